@@ -1,0 +1,52 @@
+"""The one form that every constraint compiles to: labelled rows `low <= C s <= high`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Flags, Floats
+
+SIZE_ROW = 0
+# Room for the rounding of a floating-point sum, so that 0.1 + 0.2 meets 0.3, and no more.
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Label:
+    """Where a row came from, in the user's words."""
+
+    kind: str  # "select", "budget", "quota", "include", "exclude", "rule", "pyomo", or a user's own
+    name: str  # "money"
+    part: str = ""  # one of the constraint's rows, such as a quota's level
+
+    def __str__(self) -> str:
+        return f"{self.name}[{self.part}]" if self.part else self.name
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """Rows over the variables s: first the number of times each experiment is run, then any extra variables.
+
+    Row `SIZE_ROW` always counts the experiments; its limits may be 0 and infinity. The extra variables are a
+    Pyomo user's own.
+    """
+
+    matrix: sparse.csr_array  # (rows, variables)
+    low: Floats  # (rows,), -inf where open
+    high: Floats  # (rows,), +inf where open
+    labels: tuple[Label, ...]
+    least: Floats  # (variables,)
+    most: Floats  # (variables,), +inf for unlimited repeats
+    integer: Flags  # (variables,)
+    experiments: int
+
+    @property
+    def extras(self) -> int:
+        return len(self.least) - self.experiments
+
+    def broken(self, values: Floats) -> Flags:
+        """Which rows these values of the variables break."""
+        used = self.matrix @ values
+        room = ROUNDING * (abs(self.matrix) @ np.abs(values))
+        return np.asarray((used < self.low - room) | (used > self.high + room))

@@ -1,0 +1,1 @@
+"""The only solver-specific code: Ipopt through Pyomo, the algebraic model and cvxpy."""

@@ -1,0 +1,87 @@
+"""A criterion's second-order model around one information matrix W."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """With W^-1 = U U' and B = S S', the slope of log f at W is -B, and for every M
+
+        f(M) >= floor / trace(B M).
+
+    Information comes in blocks: an array (m, k, p) stands for m matrices A = sum of x x' over k rows each.
+    The curvature between two of them is 2 trace(A W^-1 A' B) - overlap trace(A B A' B), plus `bends`.
+    """
+
+    value: float  # of the smooth stand-in, where the criterion has corners
+    floor: float  # equal to `value` for a smooth criterion
+    root: Floats  # U: (p, p)
+    slope_root: Floats  # S: (p, at most p)
+    overlap: float = 0.0
+    bends: Callable[[Floats], Floats] | None = None  # blocks -> F, adding F F' to the curvature
+    linear: bool = False  # 1/f is linear in M, so only `bends` curves it
+
+    def prices(self, blocks: Floats) -> Floats:
+        """trace(B A) for each block: the share of f that one more unit of it would save."""
+        turned = blocks.reshape(-1, blocks.shape[-1]) @ self.slope_root
+        flat = turned.reshape(*blocks.shape[:-2], blocks.shape[-2] * turned.shape[-1])
+        return np.asarray(np.einsum("...j,...j->...", flat, flat))
+
+    def price_of(self, information: Floats) -> float:
+        return float(np.vdot(information @ self.slope_root, self.slope_root))
+
+    def curvature(self, blocks: Floats) -> Floats:
+        """The Hessian in the blocks' weights, divided by f: (m, m). For a working set only."""
+        if blocks.shape[1] > 1 or self.linear:
+            factor = self.curvature_factor(blocks)
+            return factor @ factor.T
+        whitened, sloped = blocks[:, 0] @ self.root, blocks[:, 0] @ self.slope_root
+        hessian, through_slope = (2 * whitened) @ whitened.T, sloped @ sloped.T
+        if self.overlap:
+            hessian -= self.overlap * through_slope
+        hessian *= through_slope
+        if self.bends:
+            factor = self.bends(blocks)
+            hessian += factor @ factor.T
+        return hessian
+
+    def curvature_factor(self, blocks: Floats) -> Floats:
+        """F with curvature F F'. Its width is about p^2 / 2, however many blocks there are."""
+        parts = [self.bends(blocks)] if self.bends else []
+        if not self.linear:
+            slope = np.linalg.solve(self.root, self.slope_root)
+            gains, turn = np.linalg.eigh(slope @ slope.T)
+            coupling = gains[:, None] + gains - self.overlap * np.outer(gains, gains)
+            parts.append(weighted_products(blocks @ (self.root @ turn), coupling))
+        return np.hstack(parts)
+
+
+def weighted_products(blocks: Floats, coupling: Floats) -> Floats:
+    """F such that (F F')_ab is the sum over i and j of coupling_ij A_a,ij A_b,ij."""
+    first, second = _upper_triangle(blocks.shape[-1])
+    weights = np.sqrt(np.maximum(coupling[first, second], 0) * np.where(first == second, 1, 2))
+    return np.asarray((blocks.mT @ blocks)[:, first, second] * weights)
+
+
+def thin(matrix: Floats) -> Floats:
+    """A matrix with the same product S S', and no more columns than rows."""
+    return matrix if matrix.shape[1] <= matrix.shape[0] else np.linalg.qr(matrix.T, mode="r").T
+
+
+def soft_maximum(variances: Floats, sharpness: float) -> tuple[float, Floats]:
+    """The norm (sum of v^sharpness)^(1/sharpness), and its slope in each v."""
+    largest = variances.max()
+    norm = float(largest * ((variances / largest) ** sharpness).sum() ** (1 / sharpness))
+    return norm, (variances / norm) ** (sharpness - 1)
+
+
+@cache
+def _upper_triangle(size: int) -> tuple[Ints, Ints]:
+    first, second = np.triu_indices(size)
+    return first, second

@@ -1,0 +1,48 @@
+"""G: the worst variance of a prediction."""
+
+from typing import Self
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.expansion import Expansion, soft_maximum, thin
+
+_WATCHED_POINTS = 400  # only the points of highest variance can become the worst after one swap
+_BENDING_POINTS = 2000
+
+
+class LargestVariance(Criterion):
+    """The largest x' M^-1 x over the region, whose points are the columns of K; smoothed to a norm over them."""
+
+    smooth = False
+
+    def of_root(self, root: Floats) -> Floats:
+        return np.asarray(self._variances(root).max(axis=-1))
+
+    def near(self, root: Floats) -> Self:
+        if self.combinations.shape[1] <= _WATCHED_POINTS:
+            return self
+        watched = np.argpartition(self._variances(root), -_WATCHED_POINTS)[-_WATCHED_POINTS:]
+        return type(self)(self.combinations[:, watched])
+
+    def expand(self, root: Floats, sharpness: float) -> Expansion:
+        variances = self._variances(root)
+        value, slopes = soft_maximum(variances, sharpness)
+        # The points left out would add less than rounding does.
+        counted = np.flatnonzero(slopes > 1e-18 * slopes.max())
+        slopes, shares = slopes[counted], variances[counted] / value
+        points = root @ (root.T @ self.combinations[:, counted]) / np.sqrt(value)
+
+        def bends(blocks: Floats) -> Floats:
+            worst = np.argsort(-shares)[:_BENDING_POINTS]
+            falls = np.square(blocks @ points[:, worst]).sum(axis=1)
+            falls -= np.outer(falls @ slopes[worst], shares[worst])
+            return np.asarray(falls * np.sqrt((sharpness - 1) * shares[worst] ** (sharpness - 2)))
+
+        # The largest variance is at least any weighted mean of the variances.
+        return Expansion(value, value / slopes.sum(), root, thin(points * np.sqrt(slopes)), bends=bends)
+
+    def _variances(self, root: Floats) -> Floats:
+        half = root.mT @ self.combinations
+        return np.asarray(np.einsum("...ij,...ij->...j", half, half))

@@ -1,0 +1,1 @@
+"""Annealing, hardening, exchange, bounds and branching. Arrays in, arrays out."""

@@ -1,0 +1,72 @@
+"""What a solve hands back, in arrays."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from ssio_constraints.arrays import Floats, Ints
+
+Stop = Literal["proven", "effort", "time_limit", "interrupted"]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """One entry for each run. The rows of a group stand together, and a repeated row appears again."""
+
+    rows: Ints  # (runs,): positions in the table
+    cells: Floats  # (runs, c): the columns of `Problem.free`, known cells included
+    extras: Floats  # the extra variables of the linear system
+    linked: Mapping[str, float] = field(default_factory=dict)  # every cell of `Problem.links`, selected or not
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The annealer's state once it has settled at one temperature."""
+
+    temperature: float
+    cost: float
+    entropy: float
+    residuals: Floats  # (rows of the system,): how far the expected total is outside its limits, in the user's units
+    multipliers: Floats  # (rows of the system,): mu, then the nu
+    ipopt_iterations: int  # spent on the m-subproblem; 0 without free cells
+
+
+@dataclass(frozen=True)
+class Progress:
+    phase: str  # "relaxing", "annealing", "exchanging", "proving", "compiling"
+    done: float | None  # the share of the whole solve, where that is known
+    value: float | None
+    bound: float | None
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The criterion over fresh draws of the unknown cells, none of which the search saw."""
+
+    draws: int
+    mean: float
+    standard_error: float  # of the mean
+    deviation: float
+    quantiles: tuple[float, float, float]  # 5%, 50% and 95%
+    worst: float  # the worst case found, at the draws or at corners of the ranges
+
+
+@dataclass(frozen=True)
+class Certificate:
+    bound: float | None  # a value that no design can beat
+    reason: str  # why there is no bound; empty where there is one
+    shadow_prices: Floats | None  # (rows of the system,): the change in the relaxed criterion for one more unit
+
+
+@dataclass(frozen=True)
+class Outcome:
+    selection: Selection
+    value: float  # rechecked from scratch; with unknown cells, `spread.mean` or `spread.worst`
+    used: Floats  # (rows of the system,): each row's total, at the returned cell values
+    certificate: Certificate
+    optimal: bool
+    stop: Stop
+    history: tuple[Stage, ...]
+    spread: Spread | None
+    warnings: tuple[str, ...]
+    seconds: float

@@ -1,0 +1,1 @@
+"""Arithmetic on columns, held as a tree and never executed as Python."""

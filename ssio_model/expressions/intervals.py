@@ -1,0 +1,69 @@
+"""Interval arithmetic: ranges that are sure to hold an expression's values over a box."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ssio_model.expressions.tree import Expr, Functions
+
+Interval = tuple[Any, Any]
+
+
+def enclose(expression: Expr, values: Mapping[str, Any]) -> Interval:
+    """Each value is an array or a (low, high) pair of arrays. Where the expression is undefined, the range is open."""
+    with np.errstate(all="ignore"):
+        low, high = _pair(expression.evaluate(values, _FUNCTIONS))
+    return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+
+def _pair(value: Any) -> Interval:
+    return value if isinstance(value, tuple) else (value, value)
+
+
+def _multiply(left: Interval, right: Interval) -> Interval:
+    products = np.array(np.broadcast_arrays(*[a * b for a in left for b in right]))
+    return products.min(axis=0), products.max(axis=0)
+
+
+def _reciprocal(value: Interval) -> Interval:
+    low, high = value
+    spans_zero = (low <= 0) & (high >= 0)
+    return np.where(spans_zero, -np.inf, np.divide(1, high)), np.where(spans_zero, np.inf, np.divide(1, low))
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    # A power is monotone in each argument on either side of a zero base, so its extremes are among these.
+    nearest_zero = np.clip(0.0, *base)
+    powers = np.array(np.broadcast_arrays(*[np.power(b, e) for b in (*base, nearest_zero) for e in exponent]))
+    undefined = ((nearest_zero == 0) & (exponent[0] < 0)) | ((base[0] < 0) & (exponent[0] != exponent[1]))
+    return np.where(undefined, np.nan, powers.min(axis=0)), np.where(undefined, np.nan, powers.max(axis=0))
+
+
+def _sine(angle: Interval) -> Interval:
+    low, high = angle
+
+    def reaches(phase: float) -> Any:
+        return np.ceil((low - phase) / (2 * np.pi)) <= (high - phase) / (2 * np.pi)
+
+    ends = np.sin(low), np.sin(high)
+    return np.where(reaches(-np.pi / 2), -1, np.minimum(*ends)), np.where(reaches(np.pi / 2), 1, np.maximum(*ends))
+
+
+def _on_pairs(function: Callable[..., Interval]) -> Callable[..., Interval]:
+    return lambda *args: function(*map(_pair, args))
+
+
+_RULES: dict[str, Callable[..., Interval]] = {
+    "+": lambda a, b: (a[0] + b[0], a[1] + b[1]),
+    "-": lambda a, b: (a[0] - b[1], a[1] - b[0]),
+    "*": _multiply,
+    "/": lambda a, b: _multiply(a, _reciprocal(b)),
+    "^": _power,
+    "log": lambda a: (np.log(a[0]), np.log(a[1])),
+    "exp": lambda a: (np.exp(a[0]), np.exp(a[1])),
+    "sqrt": lambda a: (np.sqrt(a[0]), np.sqrt(a[1])),
+    "sin": _sine,
+    "cos": lambda a: _sine((a[0] + np.pi / 2, a[1] + np.pi / 2)),
+}
+_FUNCTIONS: Functions = {op: _on_pairs(rule) for op, rule in _RULES.items()}

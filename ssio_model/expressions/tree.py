@@ -1,0 +1,138 @@
+"""The expression tree, its evaluation through an allow-list, and its exact derivatives."""
+
+import math
+import operator
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+Functions = Mapping[str, Callable[..., Any]]
+
+OPERATORS: Functions = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+NUMPY: Functions = {
+    **OPERATORS,
+    "/": np.divide,
+    "^": np.power,
+    "log": np.log,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+}
+
+
+@dataclass(frozen=True)
+class Expr:
+    """A number, a name, or one of the operations in `NUMPY` applied to `args`.
+
+    Build with `number`, `name` and `apply`, which fold constants.
+    """
+
+    op: str
+    args: tuple["Expr", ...] = ()
+    value: float = 0.0
+    label: str = ""
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        if self.op == "name":
+            return frozenset([self.label])
+        return frozenset().union(*(arg.names for arg in self.args))
+
+    def evaluate(self, values: Mapping[str, Any], functions: Functions = NUMPY) -> Any:
+        """Works on whatever `functions` does: arrays, intervals, Pyomo variables. A constant gives a plain float."""
+        if self.op == "number":
+            return self.value
+        if self.op == "name":
+            return values[self.label]
+        return functions[self.op](*[arg.evaluate(values, functions) for arg in self.args])
+
+    def derivative(self, by: str) -> "Expr":
+        if by not in self.names:
+            return ZERO
+        if self.op == "name":
+            return ONE
+        return total([apply("*", self._partial(k), arg.derivative(by)) for k, arg in enumerate(self.args)])
+
+    def degree(self, variables: Collection[str]) -> float:
+        """The degree as a polynomial in `variables`; infinite where it isn't one."""
+        if self.names.isdisjoint(variables):
+            return 0
+        if self.op == "name":
+            return 1
+        degrees = [arg.degree(variables) for arg in self.args]
+        if self.op in ("+", "-"):
+            return max(degrees)
+        if self.op == "*" or (self.op == "/" and degrees[1] == 0):
+            return sum(degrees)
+        power = self.args[-1]
+        if self.op == "^" and power.op == "number" and power.value > 0 and power.value.is_integer():
+            return degrees[0] * power.value
+        return math.inf
+
+    def _partial(self, position: int) -> "Expr":
+        first, last = self.args[0], self.args[-1]
+        match self.op, position:
+            case ("+", _) | ("-", 0):
+                return ONE
+            case "-", _:
+                return number(-1)
+            case "*", _:
+                return self.args[1 - position]
+            case "/", 0:
+                return apply("/", ONE, last)
+            case "/", _:
+                return apply("-", ZERO, apply("/", self, last))
+            case "^", 0:
+                return apply("*", last, apply("^", first, apply("-", last, ONE)))
+            case "^", _:
+                return apply("*", self, apply("log", first))
+            case "log", _:
+                return apply("/", ONE, first)
+            case "exp", _:
+                return self
+            case "sqrt", _:
+                return apply("/", number(0.5), self)
+            case "sin", _:
+                return apply("cos", first)
+            case "cos", _:
+                return apply("-", ZERO, apply("sin", first))
+        raise AssertionError(f"no derivative for {self.op}")
+
+
+def number(value: float) -> Expr:
+    return Expr("number", value=float(value))
+
+
+def name(label: str) -> Expr:
+    return Expr("name", label=label)
+
+
+ZERO, ONE = number(0), number(1)
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    first, last = args[0], args[-1]
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(NUMPY[op](*[arg.value for arg in args]))
+    if op == "*" and ZERO in args:
+        return ZERO
+    if op == "^" and last == ZERO:
+        return ONE
+    if (op in ("+", "-") and last == ZERO) or (op in ("*", "/", "^") and last == ONE):
+        return first
+    if (op == "+" and first == ZERO) or (op == "*" and first == ONE):
+        return last
+    return Expr(op, args)
+
+
+def total(parts: Sequence[Expr]) -> Expr:
+    """A balanced sum, so that a long one stays shallow."""
+    if len(parts) <= 1:
+        return parts[0] if parts else ZERO
+    half = len(parts) // 2
+    return apply("+", total(parts[:half]), total(parts[half:]))

@@ -1,0 +1,92 @@
+"""The compiled problem: arrays and expressions, with no table and no file behind them.
+
+Shapes: n rows of the table, p terms, c columns that have free cells, u columns that have unknown cells.
+An experiment is what gets selected: one row, or with `group` up to k rows.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.system import LinearSystem
+from ssio_model.criteria.base import Criterion
+from ssio_model.expressions.tree import Expr
+
+
+@dataclass(frozen=True)
+class Blanks:
+    """The columns that hold one kind of blank, in the user's units. At a known cell all three arrays hold its value."""
+
+    names: tuple[str, ...]
+    low: Floats  # (n, columns); may be -inf for a free cell
+    high: Floats
+    start: Floats  # free: the mean of the column's known cells, clipped into the range; unknown: the range's middle
+
+    @classmethod
+    def none(cls, rows: int) -> "Blanks":
+        empty = np.empty((rows, 0))
+        return cls((), empty, empty, empty)
+
+    @property
+    def open(self) -> Flags:
+        return self.low < self.high
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`low <= expression <= high`."""
+
+    label: str
+    expression: Expr
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Links:
+    """A Pyomo user's constraints over particular free cells. They hold whether or not those rows are selected."""
+
+    cells: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # name in `limits` -> (row, column of `free`)
+    limits: tuple[Limit, ...] = ()
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Minimise criterion(prior + sum of x x' over the runs) subject to `system`, `where` and `links`."""
+
+    matrix: Floats  # (n, p): each row's x with the blanks at `start`; scaling and sqrt(weight) are folded in
+    term_names: tuple[str, ...]
+    criterion: Criterion
+    prior: Floats  # (p, p): the prior precision plus the information of the completed runs
+    system: LinearSystem  # over experiments; a cost that depends on a free cell is entered at `free.start`
+    members: Ints  # (experiments, k): the rows of each experiment, padded with -1
+    free: Blanks
+    unknown: Blanks
+    # Expressions read the names of `free`, of `unknown` and of `data`.
+    terms: Mapping[int, Expr] = field(default_factory=dict)  # the columns of `matrix` that vary with a blank
+    cell_costs: Mapping[int, Expr] = field(default_factory=dict)  # row of `system` -> the cost of one table row
+    where: tuple[Limit, ...] = ()  # within each run; only those that read a column of `free`
+    data: Mapping[str, Floats] = field(default_factory=dict)  # (n,) each
+    links: Links = field(default_factory=Links)
+    worst_case: bool = False  # over the unknown cells, instead of the expectation
+    levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
+
+    def values_at(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> dict[str, Any]:
+        """What the expressions read for these rows, given their free `cells` (..., c) and unknown `draws` (..., u)."""
+        values = {name: column[rows] for name, column in self.data.items()}
+        for blanks, given in ((self.free, cells), (self.unknown, draws)):
+            filled = blanks.start[rows] if given is None else given
+            values.update((name, filled[..., j]) for j, name in enumerate(blanks.names))
+        return values
+
+    def features(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> Floats:
+        """The x of these rows, (..., p). Leading axes of `cells` and `draws` broadcast against `rows`."""
+        shape = np.broadcast_shapes(rows.shape, *(given.shape[:-1] for given in (cells, draws) if given is not None))
+        features = self.matrix[np.broadcast_to(rows, shape)]
+        values = self.values_at(rows, cells, draws) if self.terms else {}
+        for column, term in self.terms.items():
+            features[..., column] = term.evaluate(values)
+        return features
