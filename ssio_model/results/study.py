@@ -1,0 +1,70 @@
+"""A compiled problem together with the user's labels, which is all that results need of a model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.base import Criterion
+from ssio_model.problem import Problem
+from ssio_model.tables.table import Table
+
+PLAIN_CRITERIA = ("A", "D", "E", "I", "G", "T")
+
+
+class Region(Protocol):
+    """Where predictions are wanted. Each array is worked out when it is first read, and may raise ModelError."""
+
+    @property
+    def description(self) -> str:
+        """Such as "the 27 candidate rows" or "the 4 rows of corners.csv"."""
+
+    @property
+    def root(self) -> Floats:
+        """K, (p, s), where K K' is the mean of x x' over the region."""
+
+    @property
+    def points(self) -> Floats:
+        """(m, p): the x over which G is the maximum."""
+
+    @property
+    def sample(self) -> Floats:
+        """(m, p): at most a few thousand x of equal weight, for plots."""
+
+
+@dataclass(frozen=True)
+class Runs:
+    """A design made anywhere, read against a model."""
+
+    problem: Problem  # one row for each run, no free cells and no limits; the model's criterion, prior and unknowns
+    rows: Ints  # (runs,): the candidate row of each run, or -1 where it is none of them
+    used: Floats  # (rows of the model's system,): each total, or NaN where it can't be told
+    broken: tuple[str, ...]  # a sentence for each constraint that the runs break
+    unchecked: tuple[str, ...]  # a sentence for each constraint that can't be checked, saying why
+
+
+@dataclass(frozen=True)
+class Study:
+    problem: Problem
+    table: Table  # the candidates, or the generated grid; `problem.free.names` and `.unknown.names` are its columns
+    id_column: str | None
+    ids: Sequence[Any]  # (n,): each row's id as typed, or its position where there is no id column
+    group_column: str | None
+    experiment_ids: Sequence[Any]  # (experiments,): the same as `ids`, or with `group` each group's name
+    criterion_name: str  # "A", "D", "E", "I", "G", "T" or "c"
+    criterion_text: str  # the same, or "A of temp, dose" or "c: temp - dose"
+    criterion_named: Callable[[str], Criterion]  # any of PLAIN_CRITERIA, over every term; I and G read the region
+    region: Region
+    columns: tuple[str, ...]  # the columns that the terms read
+    categories: Mapping[str, tuple[str, ...]]  # those that are categorical, and their levels with the baseline first
+    scale: str  # "none", "range" or "standard"
+    costs: Mapping[int, str]  # row of the system -> its cost as the user wrote it
+    completed: int  # runs already made, whose information is in `problem.prior`
+    inputs: tuple[Path, ...]  # every file that was read, the model file included
+    warnings: tuple[str, ...]  # found in compiling, such as one column's units dominating the criterion
+    read_runs: Callable[[Table], Runs]
+
+    @property
+    def uses_region(self) -> bool:
+        return self.criterion_name in ("I", "G")
