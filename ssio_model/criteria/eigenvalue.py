@@ -4,7 +4,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.expansion import Expansion, soft_maximum, weighted_products
+from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_bends, weighted_products
 
 
 class LargestEigenvalue(Criterion):
@@ -29,7 +29,10 @@ class LargestEigenvalue(Criterion):
             close = np.abs(apart) < 1e-9
             tangent = (sharpness - 1) * share ** (sharpness - 2)
             coupling = np.where(close, tangent, (slopes[:, None] - slopes) / np.where(close, 1, apart))
-            return weighted_products(blocks @ axes, coupling)
+            np.fill_diagonal(coupling, 0)
+            turned = blocks @ axes
+            along_axes = soft_maximum_bends(np.square(turned).sum(axis=1), share, sharpness)
+            return np.hstack([weighted_products(turned, coupling), along_axes])
 
         # The largest eigenvalue is at least any weighted mean of the variances along fixed axes.
         return Expansion(value, value / slopes.sum(), root, axes * np.sqrt(slopes), bends=bends)

@@ -81,6 +81,12 @@ def soft_maximum(variances: Floats, sharpness: float) -> tuple[float, Floats]:
     return norm, (variances / norm) ** (sharpness - 1)
 
 
+def soft_maximum_bends(falls: Floats, shares: Floats, sharpness: float) -> Floats:
+    """The factor of the norm's own curvature, given how fast each block makes each share of the norm fall."""
+    centred = falls - np.outer(falls @ shares ** (sharpness - 1), shares)
+    return np.asarray(centred * np.sqrt((sharpness - 1) * shares ** (sharpness - 2)))
+
+
 @cache
 def _upper_triangle(size: int) -> tuple[Ints, Ints]:
     first, second = np.triu_indices(size)

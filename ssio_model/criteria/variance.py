@@ -6,7 +6,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.expansion import Expansion, soft_maximum, thin
+from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_bends, thin
 
 _WATCHED_POINTS = 400  # only the points of highest variance can become the worst after one swap
 _BENDING_POINTS = 2000
@@ -37,8 +37,7 @@ class LargestVariance(Criterion):
         def bends(blocks: Floats) -> Floats:
             worst = np.argsort(-shares)[:_BENDING_POINTS]
             falls = np.square(blocks @ points[:, worst]).sum(axis=1)
-            falls -= np.outer(falls @ slopes[worst], shares[worst])
-            return np.asarray(falls * np.sqrt((sharpness - 1) * shares[worst] ** (sharpness - 2)))
+            return soft_maximum_bends(falls, shares[worst], sharpness)
 
         # The largest variance is at least any weighted mean of the variances.
         return Expansion(value, value / slopes.sum(), root, thin(points * np.sqrt(slopes)), bends=bends)

@@ -1,0 +1,115 @@
+"""The m-subproblem: with the weights of the rows held fixed, choose their free cells."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.criteria.base import Criterion, inverse_roots
+from ssio_model.criteria.expansion import soft_maximum
+from ssio_model.expressions.tree import Expr
+from ssio_model.problem import Problem
+
+_RIDGE = 1e-10  # keeps the objective finite, and so the line search alive, at a singular trial point
+
+
+@dataclass(frozen=True)
+class CellStep:
+    """What changes between two solves of one `CellProblem`."""
+
+    weights: Floats  # (t,): q while annealing, 1 for a run
+    cells: Floats  # (t, c): where to start
+    moving: Flags  # (t,): the cells of the other rows stay as they are
+    background: Floats  # (p, p) or (scenarios, p, p): all other information, in the subproblem's basis
+    limits: Mapping[int, tuple[float, float]]  # for each of `Problem.cell_costs`: what these rows' weighted cost may be
+    prices: Mapping[int, float] = field(default_factory=dict)  # nu / f: adds price * weighted cost to log f
+    sharpness: float = 50.0
+    stop: Callable[[], bool] = lambda: False
+
+
+@dataclass(frozen=True)
+class CellSolution:
+    cells: Floats  # (t, c), within their bounds; the caller rechecks every other constraint
+    iterations: int
+    converged: bool
+
+
+class CellSolver(Protocol):
+    def solve(self, step: CellStep) -> CellSolution: ...
+
+
+@dataclass(frozen=True)
+class CellProblem:
+    """Minimise log f(background + sum of weight x x') + prices, subject to bounds, `where`, `links` and `limits`.
+
+    Here x' is `problem.features(rows, cells, draws) @ basis`. With draws, f is the mean or the worst over them.
+    """
+
+    problem: Problem
+    rows: Ints  # (t,): rows of the table; those of `problem.links` stand exactly once, if `linked`
+    low: Floats  # (t, c), finite; equal to `high` at a known cell
+    high: Floats
+    basis: Floats  # (p, p)
+    criterion: Criterion  # in that basis
+    draws: Floats | None = None  # (scenarios, t, u)
+    linked: bool = True  # whether `problem.links` apply
+
+    @cached_property
+    def link_cells(self) -> dict[str, tuple[int, int]]:
+        """Where each name of `problem.links` stands in a (t, c) array."""
+        cells = self.problem.links.cells if self.linked else {}
+        return {name: (int(np.flatnonzero(self.rows == row)[0]), column) for name, (row, column) in cells.items()}
+
+    def objective(self, step: CellStep) -> tuple[float, Floats, Floats]:
+        """The value at `step`, with its slopes in the cells (t, c) and in the weights (t,)."""
+        features = self.problem.features(self.rows, step.cells, self.draws) @ self.basis
+        features = features.reshape(-1, *features.shape[-2:])
+        value, pulled = self._criterion(features, step)
+        # The paper's (17), with the factor -2 q_j that it leaves out.
+        by_term = -2 * step.weights[:, None] * (pulled @ self.basis.T)
+        values = self.problem.values_at(self.rows, step.cells, self.draws)
+        by_cell = np.zeros_like(step.cells)
+        for term, column, derivative in self._term_derivatives:
+            by_cell[:, column] += (by_term[..., term] * derivative.evaluate(values)).sum(axis=0)
+        by_weight = -np.einsum("stp,stp->t", pulled, features)
+        for row, price in step.prices.items():
+            cost = self.problem.cell_costs[row].evaluate(values)
+            value += price * float(np.sum(step.weights * cost))
+            by_weight += price * cost
+            for column, derivative in enumerate(self._cost_derivatives[row]):
+                by_cell[:, column] += price * step.weights * derivative.evaluate(values)
+        return value, np.nan_to_num(by_cell, posinf=1e12, neginf=-1e12), by_weight
+
+    def _criterion(self, features: Floats, step: CellStep) -> tuple[float, Floats]:
+        """log f, and x' B for every row and scenario, where -B is the slope of log f in that scenario's M."""
+        information = step.background + features.mT @ (step.weights[:, None] * features)
+        information += _RIDGE * np.eye(features.shape[-1])
+        expansions = [self.criterion.expand(root, step.sharpness) for root in inverse_roots(information)[0]]
+        values = np.array([expansion.value for expansion in expansions])
+        if self.problem.worst_case:
+            value, slopes = soft_maximum(values, step.sharpness)
+        else:
+            value, slopes = float(values.mean()), np.full(len(values), 1 / len(values))
+        pulled = [
+            rows @ expansion.slope_root @ expansion.slope_root.T * share
+            for rows, expansion, share in zip(features, expansions, slopes * values / value, strict=True)
+        ]
+        return math.log(value), np.array(pulled)
+
+    @cached_property
+    def _term_derivatives(self) -> list[tuple[int, int, Expr]]:
+        return [
+            (term, column, expression.derivative(name))
+            for term, expression in self.problem.terms.items()
+            for column, name in enumerate(self.problem.free.names)
+            if name in expression.names
+        ]
+
+    @cached_property
+    def _cost_derivatives(self) -> dict[int, list[Expr]]:
+        names = self.problem.free.names
+        return {row: [cost.derivative(name) for name in names] for row, cost in self.problem.cell_costs.items()}
