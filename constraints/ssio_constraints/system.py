@@ -1,15 +1,17 @@
 """The one form that every constraint compiles to: labelled rows `low <= C s <= high`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Flags, Floats, Ints
 
 SIZE_ROW = 0
 # Room for the rounding of a floating-point sum, so that 0.1 + 0.2 meets 0.3, and no more.
 ROUNDING = 1e-12
+# A continuous extra variable comes from a linear program, and is only this exact.
+_CONTINUOUS_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,8 @@ class Label:
 class LinearSystem:
     """Rows over the variables s: first the number of times each experiment is run, then any extra variables.
 
-    Row `SIZE_ROW` always counts the experiments; its limits may be 0 and infinity. The extra variables are a
-    Pyomo user's own.
+    Row `SIZE_ROW` always counts the experiments; its limits may be 0 and infinity. The extra variables are the
+    rules' switches, then a Pyomo user's own.
     """
 
     matrix: sparse.csr_array  # (rows, variables)
@@ -48,5 +50,13 @@ class LinearSystem:
     def broken(self, values: Floats) -> Flags:
         """Which rows these values of the variables break."""
         used = self.matrix @ values
-        room = ROUNDING * (abs(self.matrix) @ np.abs(values))
+        doubt = ROUNDING * np.abs(values)
+        if not self.integer.all():
+            doubt = np.where(self.integer, doubt, _CONTINUOUS_ROUNDING * np.maximum(np.abs(values), 1))
+        room = abs(self.matrix) @ doubt
         return np.asarray((used < self.low - room) | (used > self.high + room))
+
+    def with_rows(self, rows: Ints) -> "LinearSystem":
+        """Only these rows, which need not include the size row."""
+        labels = tuple(self.labels[row] for row in rows)
+        return replace(self, matrix=self.matrix[rows], low=self.low[rows], high=self.high[rows], labels=labels)

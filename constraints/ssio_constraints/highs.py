@@ -1,0 +1,128 @@
+"""One linear or integer program, handed to HiGHS."""
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.system import LinearSystem
+
+TOLERANCE = 1e-9  # in rows and gains that are scaled to about 1
+_OUTLIER = 1e3
+_SMALL = 2000  # variables; up to here HiGHS's opening heuristic costs more than the whole search usually does
+_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "mip_feasibility_tolerance": TOLERANCE,
+    "primal_feasibility_tolerance": TOLERANCE,
+    "dual_feasibility_tolerance": TOLERANCE,
+    "small_matrix_value": 1e-12,
+    "mip_abs_gap": TOLERANCE,
+}
+
+
+@dataclass(frozen=True)
+class Point:
+    values: Floats | None  # None where no point was found
+    proven_infeasible: bool = False
+    unbounded: bool = False
+    limit: float = math.inf  # a proven upper bound on gains @ s
+    duals: Floats | None = None  # of a linear program's rows: the gain from one more unit
+
+
+INFEASIBLE = Point(None, proven_infeasible=True, limit=-math.inf)
+
+
+@dataclass(frozen=True)
+class Effort:
+    deadline: float = math.inf  # on the clock `time.monotonic`
+    nodes: int | None = None
+    gap: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.0)
+
+
+def row_scales(matrix: sparse.csr_array) -> Floats:
+    """Each row's largest coefficient or, where that would drown the others, a typical one."""
+    lengths = np.diff(matrix.indptr)
+    scales = np.ones(len(lengths))
+    if matrix.nnz:
+        sizes, starts = np.abs(matrix.data), matrix.indptr[:-1][lengths > 0]
+        largest = np.maximum.reduceat(sizes, starts)
+        logarithms = np.log(sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        typical = np.exp(np.add.reduceat(logarithms, starts) / lengths[lengths > 0])
+        chosen = np.where(largest > _OUTLIER * typical, np.maximum(typical, 1e-10 * largest), largest)
+        scales[lengths > 0] = np.where(chosen > 0, chosen, 1)
+    return scales
+
+
+def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool) -> Point:
+    """The values are as HiGHS gives them: within its tolerances, and not rounded."""
+    integer = integer and bool(system.integer.any())
+    scales, unit = row_scales(system.matrix), float(np.abs(gains).max(initial=0)) or 1.0
+    solver = _solver(effort, len(gains))
+    _load(solver, system, scales, gains / unit, integer)
+    _run(solver)
+    status, statuses = solver.getModelStatus(), highspy.HighsModelStatus
+    if status == statuses.kInfeasible:
+        return INFEASIBLE
+    if status in (statuses.kUnbounded, statuses.kUnboundedOrInfeasible):
+        if not gains.any():
+            return INFEASIBLE
+        point = maximise(system, np.zeros(len(gains)), effort, integer)
+        return point if point.proven_infeasible else replace(point, unbounded=point.values is not None, limit=math.inf)
+    info, solution = solver.getInfo(), solver.getSolution()
+    found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    values = np.array(solution.col_value) if found else None
+    if integer and status in (statuses.kOptimal, statuses.kTimeLimit, statuses.kSolutionLimit):
+        return Point(values, limit=_padded(-info.mip_dual_bound) * unit)
+    if status == statuses.kOptimal:
+        duals = -np.array(solution.row_dual) * unit / scales
+        return Point(values, limit=_padded(-info.objective_function_value) * unit, duals=duals)
+    return Point(values)
+
+
+def _padded(limit: float) -> float:
+    return limit + TOLERANCE * (1 + abs(limit)) if math.isfinite(limit) else math.inf
+
+
+def _solver(effort: Effort, variables: int) -> Any:
+    solver: Any = highspy.Highs()
+    options = {
+        **_OPTIONS,
+        "time_limit": effort.seconds,
+        "mip_rel_gap": float(effort.gap),
+        "mip_heuristic_run_feasibility_jump": variables > _SMALL,
+    }
+    if effort.nodes is not None:
+        options["mip_max_nodes"] = int(effort.nodes)
+    for option, value in options.items():
+        solver.setOptionValue(option, value)
+    # Python sees Ctrl-C only while it runs, so give it a turn now and then.
+    solver.cbMipInterrupt.subscribe(lambda event: None)
+    return solver
+
+
+def _load(solver: Any, system: LinearSystem, scales: Floats, gains: Floats, integer: bool) -> None:
+    matrix = system.matrix
+    sizes = len(gains), len(scales), matrix.nnz
+    form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
+    bounds = system.least, system.most, system.low / scales, system.high / scales
+    entries = matrix.indptr, matrix.indices, matrix.data / np.repeat(scales, np.diff(matrix.indptr))
+    solver.passModel(*sizes, *form, -gains, *bounds, *entries, (system.integer & integer).astype(np.int32))
+
+
+def _run(solver: Any) -> None:
+    # HiGHS refuses to run when its shared pool was sized by another caller, so neither inherit one nor leave one.
+    solver.resetGlobalScheduler(True)
+    try:
+        solver.run()
+    finally:
+        solver.resetGlobalScheduler(True)
