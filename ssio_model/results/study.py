@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.problem import Problem
 from ssio_model.tables.table import Table
@@ -37,7 +37,8 @@ class Region(Protocol):
 class Runs:
     """A design made anywhere, read against a model."""
 
-    problem: Problem  # one row for each run, no free cells and no limits; the model's criterion, prior and unknowns
+    problem: Problem  # one row for each run, with its free cells fixed and no limits; the model's criterion and prior
+    twins: Ints  # (runs,): the first run that shares this run's unknown cells, being a repeat of the same row
     rows: Ints  # (runs,): the candidate row of each run, or -1 where it is none of them
     used: Floats  # (rows of the model's system,): each total, or NaN where it can't be told
     broken: tuple[str, ...]  # a sentence for each constraint that the runs break
@@ -48,6 +49,7 @@ class Runs:
 class Study:
     problem: Problem
     table: Table  # the candidates, or the generated grid; `problem.free.names` and `.unknown.names` are its columns
+    imputed: Flags  # (n, c): the blank cells in the columns of `problem.free`, even those whose bounds are equal
     id_column: str | None
     ids: Sequence[Any]  # (n,): each row's id as typed, or its position where there is no id column
     group_column: str | None

@@ -1,0 +1,168 @@
+"""One grammar for arithmetic, conditions and formulas. What a tree means is left to those who read it.
+
+From loosest to tightest, as in R: `~`, or, and, not, comparisons, `+ -`, `* /`, `:`, a sign, `^`.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.tokens import Token, fault_at, spell, tokenize
+
+MAX_NESTING = 30
+
+# A run of one level's operators makes one flat node, so that a long sum needs no deep recursion.
+_LEVELS = (
+    ("or", ("or",)),
+    ("and", ("and",)),
+    ("comparison", ("<=", ">=", "==", "!=", "<", ">")),
+    ("sum", ("+", "-")),
+    ("product", ("*", "/")),
+    ("interaction", (":",)),
+)
+_COMPARISON_LEVEL = 2
+
+
+@dataclass(frozen=True)
+class Node:
+    """A leaf (number, name, text, dot), a call, brackets, a sign, a power, not, or a run of one level's operators."""
+
+    kind: str
+    word: str = ""  # a leaf's text, a function's name, or the sign
+    parts: tuple["Node", ...] = ()
+    operators: tuple[str, ...] = ()  # those that stand between the parts
+    source: str = field(default="", compare=False, repr=False)
+    position: int = field(default=0, compare=False)
+
+    def fault(self, cause: str) -> ModelError:
+        return fault_at(self.source, self.position, cause)
+
+    def unbracketed(self) -> "Node":
+        return self.parts[0].unbracketed() if self.kind == "brackets" else self
+
+    def __str__(self) -> str:
+        """One spelling, whatever the spaces and synonyms in the source."""
+        parts = [str(part) for part in self.parts]
+        match self.kind:
+            case "name":
+                return spell(self.word)
+            case "text":
+                return f'"{self.word}"' if "'" in self.word else f"'{self.word}'"
+            case "call" | "brackets":
+                return f"{self.word}({', '.join(parts)})"
+            case "sign":
+                return self.word + parts[0]
+            case "not":
+                return f"not {parts[0]}"
+        if not parts:
+            return self.word
+        gap = "" if self.kind in ("product", "interaction", "power") else " "
+        return parts[0] + "".join(gap + op + gap + part for op, part in zip(self.operators, parts[1:], strict=True))
+
+
+def parse(source: str) -> Node:
+    return _Parser(source).whole()
+
+
+def parse_formula(source: str) -> Node:
+    """A response and a `~` may come first. A design doesn't depend on the response, so it is dropped."""
+    parser = _Parser(source)
+    if any(token.kind == "symbol" and token.word == "~" for token in parser.tokens) and not parser.take("~"):
+        parser.level(0)
+        parser.expect("~")
+    return parser.whole()
+
+
+class _Parser:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.tokens = tokenize(source)
+        self.index = 0
+        self.depth = 0
+
+    @property
+    def ahead(self) -> Token:
+        return self.tokens[self.index]
+
+    def whole(self) -> Node:
+        node = self.level(0)
+        if self.ahead.kind == "symbol":
+            raise self.fault(f"{self.ahead.word!r} is out of place")
+        if self.ahead.kind != "end":
+            raise self.fault("an operator is missing; a name with spaces goes in backticks, as in `Body mass`")
+        return node
+
+    def take(self, *symbols: str) -> str | None:
+        token = self.ahead
+        if token.kind != "symbol" or token.word not in symbols:
+            return None
+        self.index += 1
+        return token.word
+
+    def expect(self, symbol: str) -> None:
+        if not self.take(symbol):
+            raise self.fault(f"{symbol!r} is missing")
+
+    def level(self, level: int) -> Node:
+        start = self.ahead.start
+        if level == len(_LEVELS):
+            return self.signed()
+        if level == _COMPARISON_LEVEL and self.take("not"):
+            with self.nested():
+                return self.node(start, "not", parts=(self.level(level),))
+        kind, symbols = _LEVELS[level]
+        parts, operators = [self.level(level + 1)], []
+        while operator := self.take(*symbols):
+            operators.append(operator)
+            parts.append(self.level(level + 1))
+        return Node(kind, "", tuple(parts), tuple(operators), self.source, start) if operators else parts[0]
+
+    def signed(self) -> Node:
+        start = self.ahead.start
+        if sign := self.take("-", "+"):
+            with self.nested():
+                return self.node(start, "sign", sign, (self.signed(),))
+        base = self.operand()
+        if not self.take("^"):
+            return base
+        with self.nested():
+            return Node("power", "", (base, self.signed()), ("^",), self.source, start)
+
+    def operand(self) -> Node:
+        token = self.ahead
+        if self.take("("):
+            with self.nested():
+                inner = self.level(0)
+            self.expect(")")
+            return self.node(token.start, "brackets", parts=(inner,))
+        if self.take("."):
+            return self.node(token.start, "dot", ".")
+        if token.kind in ("symbol", "end"):
+            raise self.fault("a column or a number is missing")
+        self.index += 1
+        if token.kind == "name" and self.take("("):
+            return self.node(token.start, "call", token.word, self.arguments())
+        return self.node(token.start, token.kind, token.word)
+
+    def arguments(self) -> tuple[Node, ...]:
+        with self.nested():
+            arguments = [self.level(0)]
+            while self.take(","):
+                arguments.append(self.level(0))
+        self.expect(")")
+        return tuple(arguments)
+
+    @contextmanager
+    def nested(self) -> Iterator[None]:
+        if self.depth == MAX_NESTING:
+            raise self.fault(f"it is nested more than {MAX_NESTING} deep, which is the limit")
+        self.depth += 1
+        yield
+        self.depth -= 1
+
+    def node(self, start: int, kind: str, word: str = "", parts: tuple[Node, ...] = ()) -> Node:
+        return Node(kind, word, parts, (), self.source, start)
+
+    def fault(self, cause: str) -> ModelError:
+        return fault_at(self.source, self.ahead.start, cause)
