@@ -1,0 +1,77 @@
+"""Tables that arrive as Python objects, and the size that any table may have."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssio_constraints.errors import ModelError
+from ssio_model.tables.faults import check_size
+from ssio_model.tables.text import fold, listed, tidy
+
+MOST_ROWS = 20_000_000
+MOST_COLUMNS = 16_384
+MOST_CELLS = 500_000_000
+
+
+def check_shape(source: str, rows: int, columns: int) -> None:
+    check_size(source, rows, MOST_ROWS, "rows")
+    check_size(source, columns, MOST_COLUMNS, "columns")
+    check_size(source, rows * columns, MOST_CELLS, "cells")
+
+
+def check_names(place: str, names: Sequence[str]) -> None:
+    repeated = [name for name, count in Counter(map(tidy, names)).items() if count > 1]
+    if repeated:
+        raise ModelError(f"{place}: more than one column is named {listed(repeated)}. Give each its own name.")
+
+
+def as_frame(data: Any, source: str) -> Any:
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=False)
+    if isinstance(data, np.ma.MaskedArray) and not data.dtype.names:
+        return pd.DataFrame(data)
+    if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
+        return _from_records(data, source)
+    if isinstance(data, list | tuple):
+        return _from_lists(data, source)
+    if isinstance(data, np.ndarray | Mapping | pd.Series):
+        try:
+            return pd.DataFrame(data, copy=False)
+        except (ValueError, TypeError) as error:
+            raise ModelError(f"Can't make rows and columns of {source}: {error}.") from error
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    raise ModelError(f"A table is a path, a DataFrame, an array or a list of rows, not {type(data).__name__}.")
+
+
+def _from_records(rows: Sequence[Mapping[Any, Any]], source: str) -> Any:
+    """A name that a row leaves out is a blank there."""
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    check_shape(source, len(rows), len(names))
+    spellings: dict[str, list[Any]] = {}
+    for name in names:
+        spellings.setdefault(fold(name), []).append(name)
+    for alike in spellings.values():
+        if len(alike) > 1 and not any(all(name in row for name in alike) for row in rows):
+            raise ModelError(f"The rows of {source} spell one column as {listed(alike)}. Choose one spelling.")
+    return pd.DataFrame({name: column_of([row.get(name) for row in rows]) for name in names})
+
+
+def _from_lists(rows: Sequence[Any], source: str) -> Any:
+    for position, row in enumerate(rows):
+        if not isinstance(row, list | tuple | np.ndarray) or len(row) != len(rows[0]):
+            raise ModelError(
+                f"{source}, row {position}: give every row as names with values, or all as lists of one length."
+            )
+    return pd.DataFrame(dict(enumerate(column_of(list(cells)) for cells in zip(*rows, strict=True))))
+
+
+def column_of(cells: list[Any]) -> Any:
+    """Numbers where every cell is one; otherwise each cell stays what it is."""
+    kinds = set(map(type, cells))
+    if kinds <= {int, float, type(None)} and all(abs(cell) <= 2**53 for cell in cells if type(cell) is int):
+        return pd.Series(cells, dtype=np.int64 if kinds == {int} else float)
+    return pd.Series(cells, dtype=object)

@@ -1,0 +1,49 @@
+"""The user's text: comparing it loosely, and showing it safely."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+MOST_LISTED = 12
+INVISIBLE = "\u200b\u2060\ufeff"  # left behind by pasting from web pages and by joining files
+
+# Control codes, line separators, the marks that reorder text, and lone surrogates.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_IGNORED = re.compile(rf"[\s{INVISIBLE}]+")
+
+
+def plain(text: object) -> str:
+    """One line that can't steer a terminal or break out of a comment: control codes are spelled out."""
+    return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
+
+
+def quoted(text: object, longest: int = 60) -> str:
+    shown = str(text)
+    return f"'{plain(shown if len(shown) <= longest else shown[:longest] + '...')}'"
+
+
+def listed(names: Sequence[object]) -> str:
+    more = f" and {len(names) - MOST_LISTED:,} more" if len(names) > MOST_LISTED else ""
+    return ", ".join(quoted(name) for name in names[:MOST_LISTED]) + more
+
+
+def tidy(text: str) -> str:
+    """Without spaces around it, and with one space for each gap or line break inside it."""
+    return _IGNORED.sub(" ", text).strip()
+
+
+def fold(text: object) -> str:
+    """The key under which two spellings that differ only in spaces or letter case are the same."""
+    return _IGNORED.sub("", unicodedata.normalize("NFC", str(text))).casefold()
+
+
+def nearest(name: object, options: Iterable[str]) -> str | None:
+    by_key = {fold(option): option for option in options}
+    close = difflib.get_close_matches(fold(name), by_key, n=1)
+    return by_key[close[0]] if close else None
+
+
+def hint(option: str) -> str:
+    """How a model file spells an option of the reader."""
+    return f"`{{path: ..., {option}}}` in place of the table's path"
