@@ -1,0 +1,110 @@
+"""Every method on one model, side by side."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ssio_constraints.errors import SsioError
+from ssio_model.engine.settings import METHODS, Settings
+from ssio_model.engine.solve import check, solve
+from ssio_model.results.design import Design
+from ssio_model.results.result import Result
+from ssio_model.results.study import Study
+from ssio_model.results.view import Block, Column, Facts, Grid, Note
+from ssio_model.results.wording import aligned_figures, criterion_facts, figure, percent, sentence
+
+
+def compare(study: Study, settings: Settings) -> "Comparison":
+    check(study.problem)  # A fault of the model is one error, not a line for each method.
+    designs: dict[str, Design] = {}
+    failures: dict[str, str] = {}
+    for method in METHODS:
+        if any(design.interrupted for design in designs.values()):
+            failures[method] = "Not run, because the comparison was interrupted."
+            continue
+        own = replace(settings, method=method, prove=settings.prove and method == "default")
+        try:
+            designs[method] = Design(study, solve(study.problem, own), own)
+        except SsioError as error:
+            failures[method] = sentence(str(error))
+    return Comparison(study, designs, failures)
+
+
+class Comparison(Result):
+    """`Model.compare` returns one.
+
+    Attributes:
+        designs: the design of each method that gave one.
+        failures: why each of the others gave none.
+        bound: the highest bound that any method proved, or None. Every efficiency is taken against it.
+        best: the design with the lowest value, or None.
+    """
+
+    def __init__(self, study: Study, designs: Mapping[str, Design], failures: Mapping[str, str]) -> None:
+        self._study = study
+        self.designs, self.failures = dict(designs), dict(failures)
+        self.bound = max((design.bound for design in designs.values() if design.bound is not None), default=None)
+        self.best = min(designs.values(), key=lambda design: design.value, default=None)
+        own_warnings = [
+            f"{method}: {warning}"
+            for method, design in designs.items()
+            for warning in design.warnings
+            if warning not in study.warnings
+        ]
+        self.warnings = (*study.warnings, *own_warnings)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each method: value, ratio to the best, efficiency, seconds, and the reason for no design."""
+        numbers = dict.fromkeys(("value", "ratio", "efficiency", "seconds"), float)
+        return pd.DataFrame(self._lines()).set_index("method").astype(numbers)
+
+    def _lines(self) -> list[dict[str, Any]]:
+        lines = []
+        for method, description in METHODS.items():
+            line: dict[str, Any] = {"method": method, "description": description}
+            line |= dict.fromkeys(("value", "ratio", "efficiency", "seconds"))
+            if (design := self.designs.get(method)) and self.best:
+                line |= {"value": design.value, "ratio": design.value / self.best.value, "seconds": design.seconds}
+                line["efficiency"] = None if self.bound is None else self.bound / design.value
+            lines.append({**line, "reason": self.failures.get(method)})
+        return lines
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "criterion": self._study.criterion_name,
+            "bound": self.bound,
+            "methods": self._lines(),
+            "interrupted": any(design.interrupted for design in self.designs.values()),
+            "warnings": self.warnings,
+        }
+
+    def _view(self) -> list[Block]:
+        table = self.table
+        columns = [
+            Column("method", list(table.index), numeric=False),
+            Column(self._study.criterion_name, aligned_figures(table["value"].tolist())),
+            Column("ratio to best", [_fixed(ratio, 3) for ratio in table["ratio"]]),
+            Column("efficiency", [percent(efficiency) for efficiency in table["efficiency"]]),
+            Column("seconds", [_fixed(seconds, 2) for seconds in table["seconds"]]),
+        ]
+        legend = [
+            (method, f"{description}. No design: {self.failures[method]}" if method in self.failures else description)
+            for method, description in METHODS.items()
+        ]
+        bound = "none" if self.bound is None else f"{figure(self.bound)}, which no design can beat"
+        facts = Facts([*criterion_facts(self._study), ("Bound", bound)])
+        return [Note(self._verdict(), "lead"), Grid(columns), Facts(legend), facts]
+
+    def _verdict(self) -> str:
+        if self.best is None:
+            return "No method found a design."
+        value = self.best.value
+        winners = [method for method, design in self.designs.items() if design.value <= value * (1 + 1e-6)]
+        return f"The best value is {self._study.criterion_name} = {figure(value)}, from: {', '.join(winners)}."
+
+
+def _fixed(number: float, decimals: int) -> str:
+    return "-" if pd.isna(number) else f"{number:.{decimals}f}"

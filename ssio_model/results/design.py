@@ -1,0 +1,165 @@
+"""The answer to a solve."""
+
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ssio_model.engine.outcome import Outcome
+from ssio_model.engine.settings import METHODS, Settings
+from ssio_model.results.outputs import REPORT_SUFFIXES, SHEET_SUFFIXES
+from ssio_model.results.result import Result
+from ssio_model.results.runs import FilledRuns
+from ssio_model.results.spread import spread_facts, spread_fields, value_phrase
+from ssio_model.results.study import Study
+from ssio_model.results.totals import budgets_of, totals_grid, totals_of
+from ssio_model.results.view import Block, Facts, Note
+from ssio_model.results.wording import criterion_facts, figure, percent, sentence
+from ssio_model.tables.write import atomic_output, check_output, write_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STOPS = {
+    "proven": "the bound met the design",
+    "effort": "the search made its fixed effort",
+    "time_limit": "the time limit was reached",
+    "interrupted": "it was interrupted",
+}
+
+
+class Design(Result):
+    """The runs to make, the values to set, and how good they are. `Model.solve` returns one.
+
+    Attributes:
+        value: the criterion; lower is better. With unknown cells, its mean or worst case over fresh draws.
+        bound: a value that no design can beat, or None, and then `bound_reason` says why.
+        efficiency: bound / value, or None.
+        status: "optimal" only where the bound proves it to within the gap; otherwise "feasible".
+        stop: why the search ended: "proven", "effort", "time_limit" or "interrupted".
+        budgets: for each budget's name, what is `used`, its limits and its `shadow_price`.
+        region: for I and G, the points at which predictions were judged; otherwise None.
+        spread: with unknown cells, how the criterion varies over them; otherwise None.
+    """
+
+    def __init__(self, study: Study, outcome: Outcome, settings: Settings) -> None:
+        self._study, self._outcome = study, outcome
+        self._method, self._seed = settings.method, settings.seed
+        certificate = outcome.certificate
+        self._totals = totals_of(study.problem.system, outcome.used, certificate.shadow_prices)
+        self.criterion = study.criterion_name
+        self.value = float(outcome.value)
+        self.bound = None if certificate.bound is None else float(certificate.bound)
+        self.bound_reason = certificate.reason if self.bound is None else None
+        self.efficiency = None if self.bound is None else self.bound / self.value
+        self.status: Literal["optimal", "feasible"] = "optimal" if outcome.optimal else "feasible"
+        self.stop = outcome.stop
+        self.interrupted = outcome.stop == "interrupted"
+        self.budgets = budgets_of(self._totals)
+        self.region = study.region.description if study.uses_region else None
+        self.spread = spread_fields(outcome.spread)
+        self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings)))
+        self.seconds = float(outcome.seconds)
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """The selected rows with your own columns and index. Free cells are filled, and unknown cells stay blank."""
+        return self._runs.frame.copy()
+
+    @cached_property
+    def imputed(self) -> pd.DataFrame:
+        """Which cells of `runs` were blank and have been set."""
+        frame = self._runs.frame
+        return pd.DataFrame(self._runs.imputed, index=frame.index, columns=frame.columns, copy=True)
+
+    @cached_property
+    def history(self) -> pd.DataFrame:
+        """One row for each temperature: its cost and entropy, and each constraint's residual and multiplier."""
+        labels = self._study.problem.system.labels
+        names = ["temperature", "cost", "entropy"]
+        names += [f"{kind}[{label}]" for kind in ("residual", "multiplier") for label in labels]
+        stages = self._outcome.history
+        lines = [
+            np.r_[stage.temperature, stage.cost, stage.entropy, stage.residuals, stage.multipliers] for stage in stages
+        ]
+        history = pd.DataFrame(np.reshape(lines, (len(stages), len(names))), columns=names)
+        history["ipopt_iterations"] = np.array([stage.ipopt_iterations for stage in stages], dtype=int)
+        return history
+
+    def save(self, path: str | PathLike[str], *, shuffle: bool = False) -> None:
+        """Write the run sheet as .csv, .tsv, .xlsx, .json or .parquet. `shuffle` orders it at random, by the seed."""
+        check_output(Path(path), self._study.inputs, SHEET_SUFFIXES)
+        order = np.random.default_rng(self._seed).permutation(len(self._runs.rows)) if shuffle else None
+        sheet, marked = self._runs.sheet(order)
+        write_table(sheet, Path(path), marked=marked)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained HTML page about the design."""
+        check_output(Path(path), self._study.inputs, REPORT_SUFFIXES)
+        from ssio_model.results.report import report_page
+
+        page = report_page(self._study, self._outcome, self._runs, self._verdict(), self._facts(), self.warnings)
+        with atomic_output(Path(path)) as temporary:
+            temporary.write_text(page, encoding="utf-8")
+
+    def plot(self, kind: str = "runs", *, x: str | None = None, y: str | None = None) -> "Figure":
+        """A matplotlib figure: "runs" (of the columns x and y), "annealing", "errors", "correlations" or "variance"."""
+        from ssio_model.results.plots.design import plot_design
+
+        return plot_design(self._study, self._outcome, kind, x, y)
+
+    @cached_property
+    def _runs(self) -> FilledRuns:
+        return FilledRuns.of(self._study, self._outcome.selection)
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "status": self.status,
+            "criterion": self.criterion,
+            "value": self.value,
+            "bound": self.bound,
+            "efficiency": self.efficiency,
+            "runs": self._runs.records(),
+            "budgets": self.budgets,
+            "warnings": self.warnings,
+            "seconds": self.seconds,
+            "stop": self.stop,
+            "interrupted": self.interrupted,
+            "bound_reason": self.bound_reason,
+            "region": self.region,
+            "spread": self.spread,
+            "method": self._method,
+            "seed": self._seed,
+        }
+
+    def _view(self) -> list[Block]:
+        totals = [totals_grid(self._totals)] if self._totals else []
+        return [Note(self._verdict(), "lead"), self._runs.grid(), *totals, self._facts()]
+
+    def _verdict(self) -> str:
+        count = len(self._outcome.selection.rows)
+        value = value_phrase(self.criterion, self.value, self._outcome.spread, self._study.problem.worst_case)
+        gives = f"This run gives {value}" if count == 1 else f"These {count:,} runs give {value}"
+        opening = "Interrupted. " if self.interrupted else ""
+        if self.status == "optimal":
+            return f"{opening}{gives}, which is proven optimal."
+        if self.efficiency is None:
+            return f"{opening}{gives}; how close that is to the best is not known."
+        return f"{opening}{gives}, with a proven efficiency of at least {percent(self.efficiency)}."
+
+    def _facts(self) -> Facts:
+        bound = f"none. {sentence(self.bound_reason)}" if self.bound_reason else "none"
+        if self.bound is not None:
+            bound = f"{figure(self.bound)}, which no design can beat"
+        return Facts(
+            [
+                *criterion_facts(self._study),
+                *spread_facts(self._outcome.spread),
+                ("Bound", bound),
+                ("Status", f"{self.status}; stopped after {self.seconds:.2f} s, as {_STOPS[self.stop]}"),
+                ("Method", f"{METHODS[self._method]}; seed {self._seed}"),
+            ]
+        )

@@ -1,0 +1,137 @@
+"""The score of a design that was made anywhere."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssio_constraints.errors import ModelError, SsioError
+from ssio_model.criteria.base import Criterion
+from ssio_model.engine.outcome import Certificate, Spread
+from ssio_model.engine.scenarios import spread_of
+from ssio_model.engine.solve import certify
+from ssio_model.results.precision import has_unknown_cells, precision_of
+from ssio_model.results.result import Result
+from ssio_model.results.spread import spread_facts, spread_fields, value_phrase
+from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
+from ssio_model.results.totals import budgets_of, totals_grid, totals_of
+from ssio_model.results.view import Block, Column, Facts, Grid, Note
+from ssio_model.results.wording import aligned_figures, counted, criterion_facts, figure, meaning, percent, sentence
+from ssio_model.tables.table import Table
+
+_SEED = 0
+
+
+def evaluate(study: Study, runs: Table) -> "Evaluation":
+    read = study.read_runs(runs)
+    try:
+        certificate = certify(study.problem)
+    except SsioError as error:
+        # A design can still be scored against a model that has no solution of its own.
+        certificate = Certificate(None, str(error), None)
+    return Evaluation(study, read, certificate)
+
+
+class Evaluation(Result):
+    """How good a given design is under a model. `Model.evaluate` returns one.
+
+    Attributes:
+        value: the model's own criterion; infinite where the design is `singular`.
+        values: A, D, E, I, G and T over every term; I and G are None where the model has no finite region.
+        bound: a value that no design within the model's constraints can beat, or None (see `bound_reason`).
+        efficiency: bound / value. It can exceed 1 for a design that breaks a constraint.
+        standard_errors: of each coefficient, for noise with a standard deviation of 1.
+        feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`.
+    """
+
+    def __init__(self, study: Study, runs: Runs, certificate: Certificate) -> None:
+        self._study, self._problem, self._rows = study, runs.problem, runs.twins
+        self._cells = runs.problem.free.start
+        self._precision = precision_of(self._problem, self._rows, self._cells)
+        self._totals = totals_of(study.problem.system, runs.used, None)
+        self.warnings = study.warnings
+        self.criterion = study.criterion_name
+        self.singular = self._precision is None
+        self.value, self._spread = self._score(study.problem.criterion)
+        self.spread = spread_fields(self._spread)
+        self.region: str | None = study.region.description
+        self.values = {name: self._plain_value(name) for name in PLAIN_CRITERIA}
+        self.bound = None if certificate.bound is None else float(certificate.bound)
+        self.bound_reason = certificate.reason if self.bound is None else None
+        self.efficiency = None if self.bound is None else self.bound / self.value
+        errors = np.inf if self._precision is None else self._precision.standard_errors
+        self.standard_errors = pd.Series(errors, index=list(self._problem.term_names), name="standard_error")
+        self.budgets = {
+            name: {key: number for key, number in fields.items() if key != "shadow_price"}
+            for name, fields in budgets_of(self._totals).items()
+        }
+        self.broken, self.unchecked = runs.broken, runs.unchecked
+        self.feasible = False if runs.broken else None if runs.unchecked else True
+
+    def _score(self, criterion: Criterion) -> tuple[float, Spread | None]:
+        if self._precision is None:
+            return math.inf, None
+        if not has_unknown_cells(self._problem, self._rows):
+            return float(criterion.of_root(self._precision.root)), None
+        spread = spread_of(replace(self._problem, criterion=criterion), self._rows, self._cells, _SEED)
+        return float(spread.worst if self._study.problem.worst_case else spread.mean), spread
+
+    def _plain_value(self, name: str) -> float | None:
+        try:
+            criterion = self._study.criterion_named(name)
+        except ModelError as error:
+            self.region = None
+            self.warnings = tuple(dict.fromkeys((*self.warnings, f"I and G are left out. {error}")))
+            return None
+        return self._score(criterion)[0]
+
+    def _fields(self) -> dict[str, Any]:
+        names = (
+            *("criterion", "value", "bound", "efficiency", "bound_reason", "values", "region", "spread", "singular"),
+            *("feasible", "broken", "unchecked", "budgets", "warnings"),
+        )
+        fields = {name: getattr(self, name) for name in names}
+        return {**fields, "size": len(self._rows), "standard_errors": self.standard_errors.to_dict()}
+
+    def _view(self) -> list[Block]:
+        blocks: list[Block] = [Note(self._verdict(), "lead")]
+        faults = [("Broken", text) for text in self.broken] + [("Not checked", text) for text in self.unchecked]
+        if faults:
+            blocks.append(Facts(faults))
+        if not self.singular:
+            blocks += [self._values_grid(), self._errors_grid()]
+        if self._totals:
+            blocks.append(totals_grid(self._totals))
+        bound = f"{figure(self.bound)}, which no design within the constraints can beat"
+        if self.bound is None:
+            bound = f"none. {sentence(self.bound_reason or '')}"
+        return [*blocks, Facts([*criterion_facts(self._study), *spread_facts(self._spread), ("Bound", bound)])]
+
+    def _verdict(self) -> str:
+        subject = f"This design of {counted(len(self._rows), 'run')}"
+        if self.singular:
+            return f"{subject} is singular: it can't estimate all {counted(len(self.standard_errors), 'term')}."
+        value = value_phrase(self.criterion, self.value, self._spread, self._study.problem.worst_case)
+        if self.broken:
+            return f"{subject} gives {value}, but it breaks the model's constraints."
+        efficiency = "" if self.efficiency is None else f", which is an efficiency of {percent(self.efficiency)}"
+        meets = "It breaks no constraint that can be checked." if self.unchecked else "It meets every constraint."
+        return f"{subject} gives {value}{efficiency}{' against the bound' if efficiency else ''}. {meets}"
+
+    def _values_grid(self) -> Grid:
+        columns = [
+            Column("", list(self.values), numeric=False),
+            Column("value", [figure(value) for value in self.values.values()]),
+            Column("meaning", [meaning(name) for name in self.values], numeric=False, optional=True),
+        ]
+        return Grid(columns, [f"I and G are taken over {self.region}."] if self.region else [])
+
+    def _errors_grid(self) -> Grid:
+        columns = [
+            Column("term", list(self.standard_errors.index), numeric=False),
+            Column("standard error", aligned_figures(self.standard_errors.tolist(), 4)),
+        ]
+        scaled = "" if self._study.scale == "none" else f", and columns scaled by `{self._study.scale}`"
+        return Grid(columns, [f"For noise with a standard deviation of 1{scaled}."])

@@ -1,0 +1,130 @@
+"""What was understood of a model, before any solve."""
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.problem import Blanks
+from ssio_model.results.study import Study
+from ssio_model.results.terminal import TerminalView
+from ssio_model.results.totals import MOST_SHOWN, shown_rows
+from ssio_model.results.view import Block, Column, Facts, Grid, Note
+from ssio_model.results.wording import counted, criterion_facts, figure, limit_text, listed
+
+_SCALES = {"range": "each column to [-1, 1]", "standard": "each column to mean 0 and standard deviation 1"}
+_MOST_TERMS_SHOWN = 60
+
+
+def describe(study: Study) -> TerminalView:
+    """For rich to print, or for `str`. The warnings are left to the caller."""
+    return TerminalView(_view(study))
+
+
+def html(study: Study) -> str:
+    from ssio_model.results.pages import fragment
+
+    return fragment([*_view(study), *(Note(f"Warning: {warning}", "alert") for warning in study.warnings)])
+
+
+def _view(study: Study) -> list[Block]:
+    facts = Facts([*_term_facts(study), *criterion_facts(study), *_selection_facts(study)])
+    grids = (_blanks_grid(study), _constraints_grid(study))
+    return [Note(_headline(study), "lead"), facts, *(grid for grid in grids if grid.length)]
+
+
+def _headline(study: Study) -> str:
+    system = study.problem.system
+    low, high = system.low[SIZE_ROW], system.high[SIZE_ROW]
+    noun = "run" if study.group_column is None else "group"
+    if low == high:
+        size = counted(int(high), noun)
+    elif low <= 0 and np.isinf(high):
+        size = f"as many {noun}s as the limits allow"
+    else:
+        size = f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
+    terms = counted(len(study.problem.term_names), "term")
+    return f"Select {size} from {counted(system.experiments, 'candidate')}, to estimate {terms}."
+
+
+def _term_facts(study: Study) -> list[tuple[str, str]]:
+    facts = [("Terms", listed(study.problem.term_names, _MOST_TERMS_SHOWN))]
+    for name, (baseline, *others) in study.categories.items():
+        facts.append(("Categorical", f"{name}: {listed([f'{baseline} (baseline)', *others])}"))
+    if study.scale != "none":
+        facts.append(("Scale", _SCALES[study.scale]))
+    return facts
+
+
+def _selection_facts(study: Study) -> list[tuple[str, str]]:
+    problem, system = study.problem, study.problem.system
+    most = system.most[: system.experiments]
+    facts = [("Repeats", _repeats_text(most[most > 0]))]
+    if study.group_column is not None:
+        facts.append(("Groups", f"{counted(len(study.table), 'row')}, selected together by {study.group_column}"))
+    if ruled_out := int((most == 0).sum()):
+        facts.append(("Ruled out", counted(ruled_out, "candidate")))
+    facts += [*_rule_facts(system), *(("In each run", limit.label) for limit in problem.where)]
+    if problem.unknown.names:
+        facts.append(("Unknown cells", f"judged by the {'worst case' if problem.worst_case else 'mean'} over them"))
+    if problem.prior.any() and not study.completed:
+        facts.append(("Prior", "its information is counted"))
+    return facts + ([("Files", listed([path.name for path in study.inputs]))] if study.inputs else [])
+
+
+def _rule_facts(system: LinearSystem) -> list[tuple[str, str]]:
+    facts = []
+    for kind in ("include", "exclude"):
+        rows = [row for row, label in enumerate(system.labels) if label.kind == kind]
+        names = [system.labels[row].part or counted(system.matrix[[row]].nnz, "candidate") for row in rows]
+        if names:
+            facts.append((kind.capitalize(), listed(names)))
+    rules = list(dict.fromkeys(label.name for label in system.labels if label.kind == "rule"))
+    more = [("Rules", f"{len(rules) - MOST_SHOWN:,} more")] if len(rules) > MOST_SHOWN else []
+    return facts + [("Rule", rule) for rule in rules[:MOST_SHOWN]] + more
+
+
+def _repeats_text(most: Floats) -> str:
+    if not len(most) or most.max() == 1:
+        return "none"
+    if most.min() == most.max():
+        return "unlimited" if np.isinf(most[0]) else f"up to {most[0]:.0f} runs of each candidate"
+    return "each candidate has its own limit"
+
+
+def _blanks_grid(study: Study) -> Grid:
+    lines = [
+        (name, kind, *_blank_cells(blanks, j))
+        for kind, blanks in (("set by the design", study.problem.free), ("unknown", study.problem.unknown))
+        for j, name in enumerate(blanks.names)
+    ]
+    return _text_grid(("column", "blanks are", "cells", "range"), lines, numeric="cells")
+
+
+def _blank_cells(blanks: Blanks, j: int) -> tuple[str, str]:
+    is_open = blanks.low[:, j] < blanks.high[:, j]
+    low, high = blanks.low[is_open, j], blanks.high[is_open, j]
+    if not len(low):
+        return "0", "-"
+    varies = low.min() < low.max() or high.min() < high.max()
+    return f"{len(low):,}", f"{figure(low.min(), 7)} to {figure(high.max(), 7)}{', by row' if varies else ''}"
+
+
+def _constraints_grid(study: Study) -> Grid:
+    system = study.problem.system
+    rows = shown_rows(system)
+    shown = rows[: sum(label.kind == "budget" for label in system.labels) + MOST_SHOWN]
+    lines = [
+        (
+            str(system.labels[row]),
+            system.labels[row].kind,
+            study.costs.get(row, ""),
+            limit_text(system.low[row], system.high[row]),
+        )
+        for row in shown
+    ]
+    grid = _text_grid(("constraint", "kind", "cost", "limit"), lines)
+    return Grid(grid.columns, [f"{len(rows) - len(shown):,} more are not shown."] if len(shown) < len(rows) else [])
+
+
+def _text_grid(headers: tuple[str, ...], lines: list[tuple[str, str, str, str]], numeric: str = "") -> Grid:
+    return Grid([Column(header, [line[k] for line in lines], header == numeric) for k, header in enumerate(headers)])

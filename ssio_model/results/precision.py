@@ -1,0 +1,72 @@
+"""How precisely a design estimates the coefficients, for noise with a standard deviation of 1."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.base import SINGULAR
+from ssio_model.criteria.expansion import thin
+from ssio_model.problem import Problem
+
+_DRAWS = 400  # of the unknown cells
+
+
+@dataclass(frozen=True)
+class Precision:
+    root: Floats  # U, (p, p): the covariance is U U'; with unknown cells, its mean over their ranges
+
+    @property
+    def standard_errors(self) -> Floats:
+        return np.asarray(np.linalg.norm(self.root, axis=1))
+
+    @property
+    def correlations(self) -> Floats:
+        unit = self.root / self.standard_errors[:, None]
+        return np.asarray(np.clip(unit @ unit.T, -1, 1))
+
+    def prediction_variances(self, points: Floats) -> Floats:
+        return np.asarray(np.square(points @ self.root).sum(axis=1))
+
+
+def precision_of(problem: Problem, rows: Ints, cells: Floats) -> Precision | None:
+    """None where the design is singular."""
+    prior_root = _root_of(problem.prior)
+    roots = []
+    for draw in _draws(problem, rows):
+        root = _inverse_root(np.vstack([prior_root, problem.features(rows, cells, draw)]))
+        if root is None:
+            return None
+        roots.append(root)
+    return Precision(thin(np.hstack(roots)) / np.sqrt(len(roots)))
+
+
+def has_unknown_cells(problem: Problem, rows: Ints) -> bool:
+    return bool((problem.unknown.low[rows] < problem.unknown.high[rows]).any())
+
+
+def _draws(problem: Problem, rows: Ints) -> Floats:
+    if not has_unknown_cells(problem, rows):
+        return problem.unknown.start[rows][None]
+    distinct, repeat_of = np.unique(rows, return_inverse=True)
+    low, high = problem.unknown.low[distinct], problem.unknown.high[distinct]
+    return np.random.default_rng(0).uniform(low, high, (_DRAWS, *low.shape))[:, repeat_of]
+
+
+def _root_of(information: Floats) -> Floats:
+    """R with R'R = information, which may be singular and in any units."""
+    diagonal = np.diagonal(information)
+    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    eigenvalues, vectors = np.linalg.eigh(information / np.outer(scale, scale))
+    return np.asarray(np.sqrt(np.maximum(eigenvalues, 0))[:, None] * vectors.T * scale)
+
+
+def _inverse_root(matrix: Floats) -> Floats | None:
+    """U with U U' = (X'X)^-1. Forming X'X would square the condition number."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    if not lengths.all():
+        return None
+    _, singular_values, turn = np.linalg.svd(matrix / lengths, full_matrices=False)
+    root = turn.T / np.maximum(singular_values, SINGULAR)
+    regular = np.square(root).sum(axis=1).max() < 1 / SINGULAR
+    return root / lengths[:, None] if regular else None

@@ -1,0 +1,74 @@
+"""What every result can do: show itself on a terminal or in a notebook, and turn into JSON."""
+
+import json
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ssio_model.results.view import Block, Note
+
+if TYPE_CHECKING:
+    from ssio_model.results.terminal import TerminalView
+
+JSON_VERSION = 1
+
+
+class Result(ABC):
+    warnings: tuple[str, ...]
+
+    @abstractmethod
+    def _view(self) -> list[Block]:
+        """What to show, without the warnings: a command sends those to standard error."""
+
+    @abstractmethod
+    def _fields(self) -> dict[str, Any]:
+        """The keys of the JSON object."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain Python values, with None for anything missing or not finite."""
+        return {"version": JSON_VERSION, **_strict(self._fields())}
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), allow_nan=False)
+
+    def summary(self) -> str:
+        """The result as plain text, 80 columns wide."""
+        from ssio_model.results.terminal import TerminalView
+
+        return str(TerminalView(self._view_with_warnings()))
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def __rich__(self) -> "TerminalView":
+        from ssio_model.results.terminal import TerminalView
+
+        return TerminalView(self._view())
+
+    def _repr_html_(self) -> str:
+        from ssio_model.results.pages import fragment
+
+        return fragment(self._view_with_warnings())
+
+    def _view_with_warnings(self) -> list[Block]:
+        return [*self._view(), *(Note(f"Warning: {warning}", "alert") for warning in self.warnings)]
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_strict(item) for item in value]
+    if value is None or value is pd.NA or value is pd.NaT:
+        return None
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, np.integer | np.bool_):
+        return value.item()
+    if isinstance(value, bool | int | str):
+        return value
+    return value.isoformat() if hasattr(value, "isoformat") else str(value)

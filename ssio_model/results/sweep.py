@@ -1,0 +1,193 @@
+"""The criterion as one limit varies: what does another 100 buy?"""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError, SingularDesignError, SsioError
+from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.engine.settings import Settings
+from ssio_model.engine.sweep import solve_series
+from ssio_model.results.design import Design
+from ssio_model.results.outputs import PLOT_SUFFIXES
+from ssio_model.results.result import Result
+from ssio_model.results.study import Study
+from ssio_model.results.view import Block, Column, Facts, Grid, Note
+from ssio_model.results.wording import aligned_figures, criterion_facts, figure, listed, percent, sentence
+from ssio_model.tables.text import nearest
+from ssio_model.tables.write import atomic_output, check_output
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_POINTS = 1000
+_FAILURES = ((SingularDesignError, "singular"), (InfeasibleError, "infeasible"), (NoDesignError, "not_found"))
+_NUMBERS = ("value", "bound", "efficiency", "runs", "used", "next_step")
+
+
+def sweep(study: Study, name: str, values: Iterable[float], settings: Settings) -> "Sweep":
+    row = _row_named(study.problem.system, name)
+    side, limits = _moving_side(study.problem.system, row), _checked_limits(values, name, row)
+    studies = [_with_limit(study, row, side, limit) for limit in limits]
+    outcomes = solve_series([point.problem for point in studies], settings)
+    points = {
+        limit: outcome if isinstance(outcome, SsioError) else Design(point, outcome, settings)
+        for limit, point, outcome in zip(limits, studies, outcomes, strict=True)
+    }
+    return Sweep(study, name, side, points)
+
+
+def _row_named(system: LinearSystem, name: str) -> int:
+    rows = {str(label): row for row, label in enumerate(system.labels) if label.kind == "budget"}
+    rows.setdefault("select", SIZE_ROW)
+    if name not in rows:
+        close = nearest(name, rows)
+        hint = f"Did you mean {close!r}?" if close else f"Choose one of: {listed(list(rows))}."
+        raise ModelError(f"There is no budget {name!r} to sweep. {hint}")
+    return rows[name]
+
+
+def _moving_side(system: LinearSystem, row: int) -> str:
+    """The limit that the model gives; of two, the upper one. A size with no upper limit is swept exactly."""
+    low, high = system.low[row], system.high[row]
+    if low == high or (row == SIZE_ROW and math.isinf(high)):
+        return "equals"
+    return "at_least" if math.isinf(high) else "at_most"
+
+
+def _checked_limits(values: Iterable[float], name: str, row: int) -> list[float]:
+    limits: set[float] = set()
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise ModelError(f"A sweep needs a list of values for {name}, not {values!r}.")
+    for count, value in enumerate(values):
+        if count == MOST_POINTS:
+            raise ModelError(f"A sweep takes at most {MOST_POINTS:,} values.")
+        try:
+            limit = float(value)
+        except (TypeError, ValueError):
+            limit = math.nan
+        if not math.isfinite(limit):
+            raise ModelError(f"The values of {name} must be finite numbers, not {value!r}.")
+        if row == SIZE_ROW and (limit < 1 or not limit.is_integer()):
+            raise ModelError(f"The values of select must be whole numbers, 1 or more, not {figure(limit, 10)}.")
+        limits.add(limit)
+    if not limits:
+        raise ModelError(f"A sweep needs at least one value for {name}.")
+    return sorted(limits)
+
+
+def _with_limit(study: Study, row: int, side: str, limit: float) -> Study:
+    system = study.problem.system
+    low, high = system.low.copy(), system.high.copy()
+    if side != "at_most":
+        low[row] = limit
+    if side != "at_least":
+        high[row] = limit
+    if low[row] > high[row]:
+        raise ModelError(
+            f"{system.labels[row]} must be at least {figure(low[row], 10)}, so it can't be at most {figure(limit, 10)}."
+        )
+    return replace(study, problem=replace(study.problem, system=replace(system, low=low, high=high)))
+
+
+class Sweep(Result):
+    """`Model.sweep` returns one.
+
+    Attributes:
+        designs: the design at each limit that has one, in rising order of the limit.
+        failures: why each of the others has none.
+        best: the design with the lowest value, or None.
+    """
+
+    def __init__(self, study: Study, name: str, side: str, points: Mapping[float, Design | SsioError]) -> None:
+        self._study, self._name, self._side, self._points = study, name, side, points
+        self.designs = {limit: point for limit, point in points.items() if isinstance(point, Design)}
+        self.failures = {limit: sentence(str(point)) for limit, point in points.items() if limit not in self.designs}
+        self.best = min(self.designs.values(), key=lambda design: design.value, default=None)
+        warnings = (warning for design in self.designs.values() for warning in design.warnings)
+        self.warnings = tuple(dict.fromkeys((*study.warnings, *warnings)))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """One row for each limit. `next_step` is the value's relative change from there to the next design."""
+        return pd.DataFrame(self._lines()).set_index("limit").astype(dict.fromkeys(_NUMBERS, float) | {"runs": "Int64"})
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the value and the bound against the limit."""
+        from ssio_model.results.plots.sweep import plot_sweep
+
+        return plot_sweep(self.table, self._heading(), self._study.criterion_text)
+
+    def save_plot(self, path: str | PathLike[str]) -> None:
+        """Write the plot as .png, .svg or .pdf."""
+        check_output(Path(path), self._study.inputs, PLOT_SUFFIXES)
+        with atomic_output(Path(path)) as temporary:
+            self.plot().savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=150)
+
+    def _heading(self) -> str:
+        return self._name if self._side == "equals" else f"{self._name}, {self._side.replace('_', ' ')}"
+
+    def _lines(self) -> list[dict[str, Any]]:
+        following = dict(zip(self.designs, list(self.designs.values())[1:], strict=False))
+        lines = []
+        for limit, point in self._points.items():
+            line: dict[str, Any] = {"limit": limit, "status": _status(point), **dict.fromkeys(_NUMBERS)}
+            if isinstance(point, Design):
+                line |= {"value": point.value, "bound": point.bound, "efficiency": point.efficiency}
+                line |= {"runs": len(point.runs), "used": point.budgets.get(self._name, {}).get("used")}
+                line["next_step"] = following[limit].value / point.value - 1 if limit in following else None
+            lines.append({**line, "reason": self.failures.get(limit)})
+        return lines
+
+    def _fields(self) -> dict[str, Any]:
+        return {
+            "criterion": self._study.criterion_name,
+            "name": self._name,
+            "side": self._side,
+            "points": self._lines(),
+            "interrupted": self._interrupted(),
+            "warnings": self.warnings,
+        }
+
+    def _interrupted(self) -> bool:
+        return any(design.interrupted for design in self.designs.values())
+
+    def _view(self) -> list[Block]:
+        table = self.table
+        columns = [
+            Column(self._heading(), [figure(limit, 10) for limit in table.index]),
+            Column("status", [status.replace("_", " ") for status in table["status"]], numeric=False),
+            Column(self._study.criterion_name, aligned_figures(table["value"].tolist())),
+            Column("efficiency", [percent(efficiency) for efficiency in table["efficiency"]]),
+            Column("runs", ["-" if pd.isna(runs) else str(runs) for runs in table["runs"]]),
+            Column("next step", ["-" if pd.isna(step) else f"{step:+z.1%}" for step in table["next_step"]]),
+        ]
+        if table["used"].notna().any():
+            columns.insert(-1, Column("used", aligned_figures(table["used"].tolist(), 6)))
+        footnote = f"The next step is the change in {self._study.criterion_name} on going to the next design down."
+        blocks: list[Block] = [Note(self._verdict(), "lead"), Grid(columns, [footnote])]
+        if self.failures:
+            blocks.append(Facts([(f"At {figure(limit, 10)}", reason) for limit, reason in self.failures.items()]))
+        return [*blocks, Facts(criterion_facts(self._study))]
+
+    def _verdict(self) -> str:
+        opening, criterion = "Interrupted. " if self._interrupted() else "", self._study.criterion_name
+        if not self.designs:
+            return f"None of these values of {self._name} gave a design."
+        first, last = min(self.designs), max(self.designs)
+        start, end = figure(self.designs[first].value), figure(self.designs[last].value)
+        if first == last:
+            return f"{opening}With {self._name} at {figure(first, 10)}, {criterion} is {start}."
+        change = f"stays at {start}" if start == end else f"goes from {start} to {end}"
+        return f"{opening}As {self._name} goes from {figure(first, 10)} to {figure(last, 10)}, {criterion} {change}."
+
+
+def _status(point: Design | SsioError) -> str:
+    if isinstance(point, Design):
+        return point.status
+    return next((status for kind, status in _FAILURES if isinstance(point, kind)), "refused")
