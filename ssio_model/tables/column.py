@@ -30,7 +30,7 @@ class Column:
     warnings: list[str]  # the table's own list
     unreadable: Mapping[int, str]  # row -> why the file gives no value there
     verbatim: bool  # the user said that it is text
-    names_rows: bool = False
+    is_label: bool = False  # it was read as ids or as named levels, which output must not respell
 
     def numbers(self) -> Floats:
         self._raise(self._reading.faults)
@@ -58,14 +58,14 @@ class Column:
         return self._levels.codes, self._levels.names
 
     def ids(self) -> list[str]:
-        self.names_rows = True
+        self.is_label = True
         return self._ids
 
     def typed(self, rows: Ints) -> Any:
         cells = self.series.iloc[rows].reset_index(drop=True)
         if holds_numbers(cells) or not (cells.dtype == object or pd.api.types.is_string_dtype(cells.dtype)):
             return cells
-        if self._is_all_numbers and (self._are_plain_integers or not self.names_rows):
+        if self._is_all_numbers and (not self.is_label or self._are_plain_integers):
             values = self._reading.values[rows]
             return pd.Series(values.astype(np.int64) if self._is_whole else values)
         texts = texts_of(cells).to_pylist()
@@ -129,6 +129,8 @@ class Column:
     @cached_property
     def _is_all_numbers(self) -> bool:
         """Whether floats can stand for the cells with nothing lost."""
+        if holds_numbers(self.series):
+            return not (self.verbatim or self._reading.faults)
         if self._starts_with_word() or not self._is_mostly_numbers or self._reading.faults or self._holds_codes:
             return False
         large = np.abs(self._reading.values) >= 2**53
@@ -153,6 +155,7 @@ class Column:
         if self._is_all_numbers and not self._looks_like_labels():
             self._raise([])
             return levels_of_numbers(self._reading.values)
+        self.is_label = True
         self._raise([(matching(self._texts, _SPREADSHEET_ERROR), "is a spreadsheet's error, not a level.")])
         is_ordered = isinstance(self.series.dtype, pd.CategoricalDtype)
         order = [text_of(name).strip() for name in self.series.cat.categories] if is_ordered else []
@@ -160,9 +163,11 @@ class Column:
 
     def _looks_like_labels(self) -> bool:
         """Plots 1.1 and 1.10 are the same number but different levels; 1 and 1.0 are the same level."""
-        if holds_numbers(self.series):
-            return False
         values = self._reading.values
+        if holds_numbers(self.series):
+            return self.series.dtype.kind != "f" and bool((np.abs(values) >= 2**53).any())
+        if np.isnan(values).all():
+            return True
         fractional = ~np.isnan(values) & (values != np.floor(values))
         return len(self._texts.filter(fractional).unique()) > len(np.unique(values[fractional]))
 

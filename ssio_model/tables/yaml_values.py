@@ -6,12 +6,14 @@ No constructor runs, so no tag can name a class, and each limit is checked befor
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from ruamel.yaml import YAML, events
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.nodes import MappingNode, ScalarNode, SequenceNode
 from ruamel.yaml.reader import ReaderError
+from ruamel.yaml.representer import SafeRepresenter
 
 from ssio_constraints.errors import ModelError
 from ssio_model.tables.faults import together
@@ -42,23 +44,36 @@ def parse_yaml(text: str, source: str, most_nesting: int) -> Any:
         raise ModelError(f"{source} is not YAML 1.2: {plain(error)}") from error
 
 
-def format_yaml(data: Any) -> str:
+class _Representer(SafeRepresenter):
+    """Keeps the keys in order, and puts a list or mapping of single values on one line."""
+
+    def represent_data(self, data: Any) -> Any:
+        if isinstance(data, str):
+            is_simple = re.fullmatch(r"[^\W\d][\w ./-]*", data) and _scalar(data) == data
+            return ScalarNode("tag:yaml.org,2002:str", data, style=None if is_simple else '"')
+        if isinstance(data, list):
+            items = [self.represent_data(item) for item in data]
+            return SequenceNode("tag:yaml.org,2002:seq", items, flow_style=_are_single(data))
+        if isinstance(data, dict):
+            return self.mapping(data, one_line=_are_single(data.values()))
+        return super().represent_data(data)
+
+    def mapping(self, data: dict[str, Any], *, one_line: bool) -> Any:
+        pairs = [(self.represent_data(key), self.represent_data(value)) for key, value in data.items()]
+        return MappingNode("tag:yaml.org,2002:map", pairs, flow_style=one_line)
+
+
+def _are_single(values: Iterable[Any]) -> bool:
+    return not any(isinstance(value, dict | list) for value in values)
+
+
+def format_yaml(data: dict[str, Any]) -> str:
     yaml = YAML(typ="safe", pure=True)
-    yaml.width = 1_000_000
-    yaml.representer.sort_base_mapping_type_on_output = False
-    yaml.representer.add_representer(str, _represent_text)
+    yaml.Representer, yaml.width = _Representer, 1_000_000
     yaml.indent(mapping=2, sequence=4, offset=2)
     stream = io.StringIO()
-    for key, value in data.items():
-        # Short lists and mappings go on one line, but never the top level.
-        yaml.default_flow_style = None if isinstance(value, dict | list) else False
-        yaml.dump({key: value}, stream)
+    yaml.serialize(yaml.representer.mapping(data, one_line=False), stream)
     return stream.getvalue()
-
-
-def _represent_text(representer: Any, text: str) -> Any:
-    is_simple = re.fullmatch(r"[^\W\d][\w ./-]*", text) and _scalar(text) == text
-    return representer.represent_scalar("tag:yaml.org,2002:str", text, style=None if is_simple else '"')
 
 
 def _syntax_fault(error: MarkedYAMLError, text: str, source: str) -> str:
