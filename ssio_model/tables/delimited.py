@@ -174,7 +174,7 @@ def _fault(cells: Sequence[str], width: int, delimiter: str) -> str | None:
 
 def _width_warnings(records: Sequence[Record], header: Record, source: str) -> list[str]:
     """A delimiter too many or too few may have moved values into the wrong columns."""
-    named = max(place for place, name in enumerate(header[1]) if name.strip()) + 1
+    named = max((place + 1 for place, name in enumerate(header[1]) if name.strip()), default=len(header[1]))
     usual = Counter(len(cells) for _, cells in records).most_common(1)
     for line, cells in records:
         if len(cells) < named or len(cells) > max(len(header[1]), usual[0][0]):

@@ -30,16 +30,15 @@ def check_names(place: str, names: Sequence[str]) -> None:
 
 def as_frame(data: Any, source: str) -> Any:
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=False)
-    if isinstance(data, np.ma.MaskedArray) and not data.dtype.names:
-        return pd.DataFrame(data)
+        # A design outlives later edits of the caller's frame. Since pandas 3 a shallow copy is safe from them.
+        return data.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
     if isinstance(data, list | tuple) and data and all(isinstance(row, Mapping) for row in data):
         return _from_records(data, source)
     if isinstance(data, list | tuple):
         return _from_lists(data, source)
     if isinstance(data, np.ndarray | Mapping | pd.Series):
         try:
-            return pd.DataFrame(data, copy=False)
+            return pd.DataFrame(data, copy=True)
         except (ValueError, TypeError) as error:
             raise ModelError(f"Can't make rows and columns of {source}: {error}.") from error
     if hasattr(data, "to_pandas"):

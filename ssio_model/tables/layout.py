@@ -39,6 +39,8 @@ def find_header(records: Sequence[Record], source: str, stated: int | None) -> R
     """The fullest row of words above the data. `records` are the first rows that aren't empty."""
     if not records:
         raise ModelError(f"{source} is empty.")
+    if stated == 0:
+        return 0, [""] * len(records[0][1])
     if stated is not None:
         for record in records:
             if record[0] == stated:

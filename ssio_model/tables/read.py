@@ -38,11 +38,14 @@ def read_table(
     header: int | None = None,
     text_columns: Iterable[str] = (),
 ) -> Table:
-    """Each option settles what the file would otherwise have to show. `header` is a line number, from 1."""
+    """Each option settles what the file would otherwise have to show.
+
+    `header` is a line number, from 1. With 0 or False there is none, and the columns are named by position.
+    """
     found = find_input(path, MOST_FILE_BYTES)
     kind = _kind_of(found)
     for option, value in {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "header": header}.items():
-        if value is not None and option not in _OPTIONS[kind]:
+        if value and option not in _OPTIONS[kind]:
             raise ModelError(f"`{option}` means nothing for {plain(found.name)}, which is in {kind} format.")
     if kind == "xlsx":
         from ssio_model.tables.workbook import read_workbook
@@ -87,23 +90,28 @@ def _read_parquet(path: Path) -> tuple[Any, Origin]:
         names = file.schema_arrow.names
         check_shape(source, file.metadata.num_rows, len(names))
         check_names(source, names)
-        # One column at a time, so that the table is never held twice.
-        columns = {name: file.read([name], use_threads=False).column(name).to_pandas() for name in names}
         stored_index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
+        # One column at a time, so that the table is never held twice.
+        columns = {
+            name: file.read([name], use_threads=False).to_pandas().iloc[:, 0].reset_index(drop=True)
+            for name in names
+            if name not in stored_index
+        }
+        frame = pd.DataFrame(columns, copy=False)
+        if stored_index:
+            frame.index = _stored_index(file, stored_index[0], len(frame))
     pa.default_memory_pool().release_unused()
-    frame = pd.DataFrame(columns, copy=False)
-    for index in stored_index:  # pandas keeps a named run of whole numbers in the metadata alone
-        if isinstance(index, dict) and index.get("name") is not None and str(index["name"]) not in names:
-            counted = range(index["start"], index["stop"], index["step"])
-            if len(counted) == len(frame):
-                frame.insert(0, str(index["name"]), np.asarray(counted))
-    padding, lines = empty_rows(frame), None
-    if padding.any():
-        frame, lines = frame[~padding].reset_index(drop=True), np.flatnonzero(~padding)
-    unnamed = [name for name in names if name.startswith("__index_level_")]
-    if unnamed:
-        frame = frame.set_index(unnamed).rename_axis([None] * len(unnamed))
-    return frame, Origin(source, path, lines)
+    if stored_index or not (padding := empty_rows(frame)).any():  # a row with an index is not wholly empty
+        return frame, Origin(source, path)
+    return frame[~padding].reset_index(drop=True), Origin(source, path, np.flatnonzero(~padding))
+
+
+def _stored_index(file: Any, first_level: Any, rows: int) -> Any:
+    if not isinstance(first_level, dict):
+        return file.read([], use_pandas_metadata=True).to_pandas().index
+    # pandas keeps a run of whole numbers in the metadata alone, where it may have gone stale.
+    index = pd.RangeIndex(first_level["start"], first_level["stop"], first_level["step"], name=first_level["name"])
+    return index if len(index) == rows else pd.RangeIndex(rows)
 
 
 def _read_json(path: Path, encoding: str | None) -> tuple[Any, Origin]:

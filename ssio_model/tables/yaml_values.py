@@ -56,6 +56,9 @@ class _Representer(SafeRepresenter):
             return SequenceNode("tag:yaml.org,2002:seq", items, flow_style=_are_single(data))
         if isinstance(data, dict):
             return self.mapping(data, one_line=_are_single(data.values()))
+        if isinstance(data, float):
+            text = repr(data).replace("inf", ".inf")
+            return ScalarNode("tag:yaml.org,2002:float", text if "." in text else text.replace("e", ".0e"))
         return super().represent_data(data)
 
     def mapping(self, data: dict[str, Any], *, one_line: bool) -> Any:

@@ -139,6 +139,7 @@ def test_a_table_of_words_keeps_its_first_row(read):
 def test_options_overrule_detection(read):
     table = read("p q\na b\n1  2\n3 4\n", delimiter=" ", header=2)
     assert_array_equal(table.numbers("b"), [2, 4])
+    assert_array_equal(read("1,2\n3,4\n", header=0).numbers("column 2"), [2, 4])
     with pytest.raises(ModelError, match="`sheet` means nothing"):
         read("a\n1\n", sheet="Runs")
     with pytest.raises(ModelError, match="no encoding 'zip'"):

@@ -106,7 +106,7 @@ def test_output_rows_have_numbers_as_numbers_and_the_rest_as_typed(read):
 def test_a_frame_keeps_its_index_and_is_neither_changed_nor_copied():
     frame = pd.DataFrame({"x": [1.0, np.nan], 3: [1, 2]}, index=pd.Index(["a", "b"], name="run"))
     before, table = frame.copy(), Table.from_frame(frame)
-    assert np.shares_memory(table.numbers("x"), frame["x"].to_numpy())
+    assert np.shares_memory(table.numbers("x"), table.frame["x"].to_numpy())
     assert not table.numbers("x").flags.writeable
     assert (table.ids("run"), table.place(1), table.label("3")) == (["a", "b"], "the table, row 1 (index b)", 3)
     typed = table.typed([1, 0])
@@ -138,19 +138,29 @@ def test_what_is_not_a_table(data):
 
 @pytest.mark.parametrize("index", [pd.Index(["a", "b"], name="run"), pd.RangeIndex(1, 3, name="run")])
 def test_parquet_keeps_a_named_index(tmp_path, index):
-    frame = pd.DataFrame({"x": [0.1, np.nan], "site": pd.Categorical(["N", None])}, index=index)
+    frame = pd.DataFrame(
+        {"x": [0.1, np.nan], "site": pd.Categorical(["N", None]), "n": pd.array([1, None])}, index=index
+    )
     frame.to_parquet(tmp_path / "plan.parquet")
     table = read_table(tmp_path / "plan.parquet")
+    pd.testing.assert_frame_equal(table.frame, frame)
     assert table.ids("run") == [str(label) for label in index]
     assert_array_equal(table.numbers("x"), [0.1, np.nan])
     assert_array_equal(table.levels("site")[0], [0, -1])
 
 
 def test_parquet_padding_and_damage(tmp_path, read):
-    pd.DataFrame({"x": [1.0, np.nan, 3.0]}).to_parquet(tmp_path / "plan.parquet")
+    pd.DataFrame({"x": [1.0, np.nan, 3.0]}).to_parquet(tmp_path / "plan.parquet", index=False)
     assert_array_equal(read_table(tmp_path / "plan.parquet").numbers("x"), [1, 3])
     with pytest.raises(ModelError, match=r"cut\.parquet is damaged"):
         read((tmp_path / "plan.parquet").read_bytes()[:-20], "cut.parquet")
+
+
+@pytest.mark.parametrize("data", [np.ones((2, 1)), pd.DataFrame(np.ones((2, 1)))])
+def test_later_edits_do_not_reach_the_table(data):
+    table = Table.from_frame(data)
+    getattr(data, "iloc", data)[0, 0] = 9
+    assert_array_equal(table.numbers(0), [1, 1])
 
 
 def test_control_codes_are_spelled_out():
