@@ -49,8 +49,7 @@ class _Representer(SafeRepresenter):
 
     def represent_data(self, data: Any) -> Any:
         if isinstance(data, str):
-            is_simple = re.fullmatch(r"[^\W\d][\w ./-]*", data) and _scalar(data) == data
-            return ScalarNode("tag:yaml.org,2002:str", data, style=None if is_simple else '"')
+            return ScalarNode("tag:yaml.org,2002:str", data, style=None if is_bare_text(data) else '"')
         if isinstance(data, list):
             items = [self.represent_data(item) for item in data]
             return SequenceNode("tag:yaml.org,2002:seq", items, flow_style=_are_single(data))
@@ -64,6 +63,11 @@ class _Representer(SafeRepresenter):
     def mapping(self, data: dict[str, Any], *, one_line: bool) -> Any:
         pairs = [(self.represent_data(key), self.represent_data(value)) for key, value in data.items()]
         return MappingNode("tag:yaml.org,2002:map", pairs, flow_style=one_line)
+
+
+def is_bare_text(text: str) -> bool:
+    """Whether YAML reads this as the same text without quotation marks."""
+    return bool(re.fullmatch(r"[^\W\d][\w ./+-]*(?<! )", text)) and _scalar(text) == text
 
 
 def _are_single(values: Iterable[Any]) -> bool:

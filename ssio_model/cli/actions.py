@@ -1,0 +1,126 @@
+"""What each command does. Each returns its exit code."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ssio_constraints.errors import ModelError
+from ssio_model.cli import streams
+from ssio_model.cli.exits import Exit
+from ssio_model.cli.progress import progress_bar
+from ssio_model.cli.table_flags import TableFlags, advice_as_flags, as_flags
+from ssio_model.engine import solve as engine
+from ssio_model.engine.settings import Settings
+from ssio_model.results.design import Design
+from ssio_model.results.outputs import PLOT_SUFFIXES, REPORT_SUFFIXES, SHEET_SUFFIXES
+from ssio_model.results.result import Result
+from ssio_model.results.study import Study
+from ssio_model.tables.outputs import atomic_output, check_output
+from ssio_model.tables.text import plain
+
+
+def solve(
+    path: Path, settings: Settings, *, as_json: bool, out: Path | None, shuffle: bool, report: Path | None
+) -> Exit:
+    if shuffle and out is None:
+        raise ModelError("--random-order shuffles the run sheet, so it needs --out.")
+    study = _study(path, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
+    with progress_bar() as progress:
+        design = Design(study, engine.solve(study.problem, replace(settings, progress=progress)), settings)
+    _present(design, as_json)  # first, so that a full disk doesn't cost the user the search
+    if out is not None:
+        design.save(out, shuffle=shuffle)
+        _wrote(out)
+    if report is not None:
+        design.report(report)
+        _wrote(report)
+    return Exit.DONE
+
+
+def check(path: Path) -> Exit:
+    from ssio_model.results.overview import describe
+
+    study = _study(path)
+    streams.show(describe(study))  # what was understood helps to explain any conflict
+    streams.warn(study.warnings)
+    engine.check(study.problem)
+    return Exit.DONE
+
+
+def evaluate(path: Path, design: Path, flags: TableFlags, *, as_json: bool) -> Exit:
+    from ssio_model.results.evaluation import evaluate
+
+    study = _study(path)
+    with advice_as_flags():
+        runs = flags.read(design)
+        evaluation = evaluate(study, runs)
+    own_warnings = [warning for warning in evaluation.warnings if warning not in runs.warnings]
+    evaluation.warnings = (*own_warnings, *map(as_flags, runs.warnings))
+    _present(evaluation, as_json)
+    return Exit.DONE
+
+
+def compare(path: Path, settings: Settings, *, as_json: bool) -> Exit:
+    from ssio_model.results.comparison import compare
+
+    study = _study(path)
+    with progress_bar() as progress:
+        comparison = compare(study, replace(settings, progress=progress))
+    _present(comparison, as_json)
+    return Exit.NOT_FOUND if comparison.best is None else Exit.DONE
+
+
+def sweep(
+    path: Path, name: str, values: Sequence[float], settings: Settings, *, as_json: bool, plot: Path | None
+) -> Exit:
+    from ssio_model.results.sweep import sweep
+
+    study = _study(path, [(plot, PLOT_SUFFIXES)])
+    with progress_bar() as progress:
+        swept = sweep(study, name, values, replace(settings, progress=progress))
+    _present(swept, as_json)
+    if swept.best is None:
+        statuses = set(swept.table["status"])
+        if "not_found" in statuses:
+            return Exit.NOT_FOUND
+        return Exit.BAD_INPUT if statuses == {"refused"} else Exit.INFEASIBLE
+    if plot is not None:
+        swept.save_plot(plot)
+        _wrote(plot)
+    return Exit.DONE
+
+
+def export(path: Path, file: Path) -> Exit:
+    from ssio_model.backends.export import SUFFIXES, write
+
+    study = _study(path, [(file, SUFFIXES)])
+    streams.warn(study.warnings)
+    with atomic_output(file) as temporary:
+        write(study.problem, study.ids, temporary, study.experiment_ids)
+    _wrote(file)
+    return Exit.DONE
+
+
+def _study(path: Path, outputs: Iterable[tuple[Path | None, Sequence[str]]] = ()) -> Study:
+    """Outputs are checked before anything is read, and again once it is known which files the model reads."""
+    from ssio_model import load
+
+    wanted = [(output, suffixes) for output, suffixes in outputs if output is not None]
+    for output, suffixes in wanted:
+        check_output(output, [path], suffixes)
+    study = load(path)._compile()
+    for output, _ in wanted:
+        check_output(output, study.inputs)
+    return study
+
+
+def _present(result: Result, as_json: bool) -> None:
+    if as_json:
+        streams.emit(result.to_json())
+    else:
+        streams.show(result)
+    streams.warn(result.warnings)
+
+
+def _wrote(path: Path) -> None:
+    streams.tell(f"Wrote {plain(path)}.")

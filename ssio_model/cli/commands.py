@@ -1,0 +1,177 @@
+"""The commands and their flags. The work is in `actions`, which is slow to import."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option, Typer
+
+from ssio_model.cli import streams
+from ssio_model.cli.options import (
+    DecimalMark,
+    Delimiter,
+    Encoding,
+    Gap,
+    Header,
+    Json,
+    Method,
+    ModelFile,
+    NlpSolver,
+    Prove,
+    Seed,
+    Sheet,
+    TextColumns,
+    TimeLimit,
+    Workers,
+)
+
+app = Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="Exit codes: 0 done, 2 bad input, 3 proven infeasible, 4 no design found within the limit.",
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        streams.emit(f"ssio {version('ssio-model')}")
+        raise Exit
+
+
+@app.callback()
+def ssio(
+    version: Annotated[
+        bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Choose which experiments to run, and the settings left open, within your budgets."""
+
+
+@app.command()
+def solve(
+    model: ModelFile,
+    json: Json = False,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the run sheet: .csv, .tsv, .xlsx, .json or .parquet.")
+    ] = None,
+    random_order: Annotated[bool, Option("--random-order", help="Shuffle the run sheet, by the seed.")] = False,
+    report: Annotated[Path | None, Option(metavar="FILE", help="Write a report as one .html page.")] = None,
+    seed: Seed = 0,
+    time_limit: TimeLimit = None,
+    method: Method = "default",
+    prove: Prove = False,
+    gap: Gap = 1e-4,
+    workers: Workers = 1,
+    nlp_solver: NlpSolver = None,
+) -> int:
+    """Find a design; Ctrl-C gives the best one so far."""
+    from ssio_model.cli import actions
+    from ssio_model.engine.settings import Settings
+
+    settings = Settings(seed, time_limit, method, prove, gap, workers, nlp_solver=nlp_solver)
+    return actions.solve(model, settings, as_json=json, out=out, shuffle=random_order, report=report)
+
+
+@app.command()
+def check(model: ModelFile) -> int:
+    """Validate a model, and say what was understood."""
+    from ssio_model.cli import actions
+
+    return actions.check(model)
+
+
+@app.command()
+def evaluate(
+    model: ModelFile,
+    design: Annotated[Path, Argument(metavar="DESIGN", help="A table with one row for each run.", show_default=False)],
+    json: Json = False,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: DecimalMark = None,
+    header: Header = None,
+    text: TextColumns = None,
+) -> int:
+    """Score a design made elsewhere."""
+    from ssio_model.cli import actions
+    from ssio_model.cli.table_flags import TableFlags
+
+    return actions.evaluate(model, design, TableFlags(sheet, encoding, delimiter, decimal, header, text), as_json=json)
+
+
+@app.command()
+def compare(
+    model: ModelFile,
+    json: Json = False,
+    seed: Seed = 0,
+    time_limit: TimeLimit = None,
+    prove: Prove = False,
+    gap: Gap = 1e-4,
+    workers: Workers = 1,
+    nlp_solver: NlpSolver = None,
+) -> int:
+    """Show this engine beside the baselines."""
+    from ssio_model.cli import actions
+    from ssio_model.engine.settings import Settings
+
+    settings = Settings(seed, time_limit, prove=prove, gap=gap, workers=workers, nlp_solver=nlp_solver)
+    return actions.compare(model, settings, as_json=json)
+
+
+@app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is a value
+def sweep(
+    model: ModelFile,
+    name: Annotated[str, Argument(metavar="NAME", help="A budget, or select.", show_default=False)],
+    values: Annotated[
+        list[str], Argument(metavar="VALUES", help="300,400,500 or 300 400 500 or 300:500:100.", show_default=False)
+    ],
+    json: Json = False,
+    plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the curve: .png, .svg or .pdf.")] = None,
+    seed: Seed = 0,
+    time_limit: TimeLimit = None,
+    method: Method = "default",
+    prove: Prove = False,
+    gap: Gap = 1e-4,
+    workers: Workers = 1,
+    nlp_solver: NlpSolver = None,
+) -> int:
+    """Show the criterion as a budget, or select, varies."""
+    from ssio_model.cli import actions
+    from ssio_model.cli.values import parse_values
+    from ssio_model.engine.settings import Settings
+
+    settings = Settings(seed, time_limit, method, prove, gap, workers, nlp_solver=nlp_solver)
+    return actions.sweep(model, name, parse_values(values), settings, as_json=json, plot=plot)
+
+
+@app.command()
+def export(
+    model: ModelFile,
+    file: Annotated[Path, Argument(metavar="FILE", help="Its name ends in .nl or .gms.", show_default=False)],
+) -> int:
+    """Write the algebraic model for another solver."""
+    from ssio_model.cli import actions
+
+    return actions.export(model, file)
+
+
+@app.command()
+def init(
+    table: Annotated[
+        Path | None, Argument(metavar="[TABLE]", help="Your candidate experiments.", show_default=False)
+    ] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write it to a new file instead of printing it.")] = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: DecimalMark = None,
+    header: Header = None,
+    text: TextColumns = None,
+) -> int:
+    """Print a starter model file, fitted to a table."""
+    from ssio_model.cli.starter import init
+    from ssio_model.cli.table_flags import TableFlags
+
+    return init(table, TableFlags(sheet, encoding, delimiter, decimal, header, text), out)

@@ -1,0 +1,54 @@
+"""Running a command, and turning whatever stops it into one message and an exit code."""
+
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import typer
+
+from ssio_constraints.errors import InfeasibleError, NoDesignError, SsioError
+from ssio_model.cli import streams
+from ssio_model.cli.commands import app
+from ssio_model.cli.exits import Exit
+
+
+def main() -> NoReturn:
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: Sequence[str]) -> int:
+    streams.prepare()
+    try:
+        command = typer.main.get_command(app)
+        code = command.main(list(arguments) or ["--help"], prog_name="ssio", standalone_mode=False) or Exit.DONE
+    except (KeyboardInterrupt, typer.Abort):
+        code = Exit.INTERRUPTED
+    except Exception as error:
+        code, message = _explain(error)
+        if code == Exit.FAILED and os.environ.get("SSIO_TRACEBACK"):
+            raise
+        streams.complain(message)
+    if code == Exit.INTERRUPTED:
+        streams.tell("Interrupted.")
+    return int(code)
+
+
+def _explain(error: Exception) -> tuple[Exit, str]:
+    if isinstance(error, InfeasibleError):
+        return Exit.INFEASIBLE, str(error)
+    if isinstance(error, NoDesignError):
+        return Exit.NOT_FOUND, str(error)
+    if isinstance(error, SsioError):
+        return Exit.BAD_INPUT, str(error)
+    if hasattr(error, "format_message"):  # a usage error, whose class differs between typer's versions
+        command = getattr(getattr(error, "ctx", None), "command_path", "ssio")
+        return Exit.BAD_INPUT, f"{error.format_message()}\nSee `{command} --help`."
+    if isinstance(error, MemoryError):
+        return Exit.FAILED, "There is not enough memory for this model."
+    if isinstance(error, OSError):
+        return Exit.FAILED, str(error)
+    return Exit.FAILED, (
+        f"ssio itself has failed, with {type(error).__name__}: {error}\n"
+        "Please report this. Set SSIO_TRACEBACK=1 to see where it happened."
+    )

@@ -1,0 +1,145 @@
+"""A first guess at what each column of a table is for."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import fold, plain
+
+MOST_TERMS = 30
+MOST_LEVELS = 12
+_SAMPLE_ROWS = 20_000
+
+_ID = re.compile(r"(?:.*[\W_])?(?:id|run|row|name|no|nr|number|sample|index|label)\.?|#|column 1", re.IGNORECASE)
+_COST = re.compile(r"(?:.*[\W_])?(?:costs?|price|hours|fee|duration)(?:[\W_].*)?", re.IGNORECASE)
+_BOUND_SUFFIXES = (("_min", "_max"), ("_low", "_high"), ("min", "max"))
+
+
+@dataclass
+class Survey:
+    id: str | None = None
+    columns: list[str] = field(default_factory=list)  # for the formula
+    terms: int = 1  # with the intercept
+    levels: dict[str, int] = field(default_factory=dict)  # how many each categorical column has
+    blanks: dict[str, int] = field(default_factory=dict)
+    bounds: dict[str, tuple[str, str]] = field(default_factory=dict)  # a column -> the two that bound its blanks
+    costs: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)  # why
+    faults: list[str] = field(default_factory=list)
+
+
+def survey(table: Table) -> Survey:
+    """The chosen columns are linearly independent, so that the starter model can be solved as it stands."""
+    found = Survey(id=_id_column(table))
+    found.bounds = {name: pair for name in table.columns if (pair := _bounding_columns(table, name))}
+    found.costs = [name for name in table.columns if _COST.fullmatch(name) and _is_complete(table, name)]
+    taken = {found.id, *found.costs, *(name for pair in found.bounds.values() for name in pair)}
+    sample = np.sort(np.random.default_rng(0).permutation(len(table))[:_SAMPLE_ROWS])
+    matrix = np.ones((len(sample), 1))
+    for name in (name for name in table.columns if name not in taken):
+        block = _block(table, name, found)
+        if isinstance(block, str):
+            found.left_out[name] = block
+        elif matrix.shape[1] + block.shape[1] > min(MOST_TERMS, len(table)):
+            found.left_out[name] = "there would be too many terms"
+        elif not _adds_rank(matrix, block[sample]):
+            found.left_out[name] = "it follows from the columns before it"
+        else:
+            matrix = np.hstack([matrix, block[sample]])
+            found.columns.append(name)
+    found.terms = matrix.shape[1]
+    return found
+
+
+def _id_column(table: Table) -> str | None:
+    if table.frame.index.name is not None and table.frame.index.is_unique:
+        return str(table.frame.index.name)
+    named = [name for name in table.columns if _ID.fullmatch(name)]
+    for name in named + [first for first in table.columns[:1] if not _is_numeric(table, first)]:
+        try:
+            table.ids(name)
+        except ModelError:
+            continue
+        return name
+    return None
+
+
+def _is_numeric(table: Table, name: str) -> bool:
+    """Without leaving a warning about a column that the model may never use."""
+    warnings = list(table.warnings)
+    is_numeric = table.is_numeric(name)
+    table.warnings[:] = warnings
+    return is_numeric
+
+
+def _is_complete(table: Table, name: str) -> bool:
+    try:
+        return not np.isnan(table.numbers(name)).any()
+    except ModelError:
+        return False
+
+
+def _bounding_columns(table: Table, name: str) -> tuple[str, str] | None:
+    for suffixes in _BOUND_SUFFIXES:
+        if all(table.has(name + suffix) for suffix in suffixes):
+            try:
+                low, high = (table.resolve(name + suffix) for suffix in suffixes)
+                blank = np.isnan(table.numbers(name))
+                return (low, high) if (table.numbers(low) <= table.numbers(high))[blank].all() else None
+            except ModelError:
+                return None
+    return None
+
+
+def _block(table: Table, name: str, found: Survey) -> Floats | str:
+    """The column's part of the model matrix, or why it can have none."""
+    if "`" in name or plain(name) != name or not fold(name):
+        return "a formula can't spell its name"
+    try:
+        return _numbers(table, name, found) if _is_numeric(table, name) else _contrasts(table, name, found)
+    except ModelError as error:
+        found.faults.append(str(error))
+        return "some of its cells can't be read"
+
+
+def _numbers(table: Table, name: str, found: Survey) -> Floats | str:
+    values = table.numbers(name)
+    blank = np.isnan(values)
+    found.blanks[name] = int(blank.sum())
+    if name in found.bounds:
+        low, high = (table.numbers(bound) for bound in found.bounds[name])
+        values = np.where(blank, low + (high - low) * np.random.default_rng(len(found.blanks)).random(len(low)), values)
+    elif blank.all():
+        return "it is all blank; to use it, give it a range under impute"
+    else:
+        values = np.where(blank, values[~blank].mean(), values)
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+        return "it never varies"
+    return np.asarray((values - values.mean()) / np.ptp(values))[:, None]
+
+
+def _contrasts(table: Table, name: str, found: Survey) -> Floats | str:
+    warnings = list(table.warnings)
+    codes, names = table.levels(name)
+    reason = None
+    if len(names) > MOST_LEVELS or len(names) == len(table):
+        reason = f"it has {len(names):,} different texts"
+    elif (codes < 0).any() or any("stands for a blank" in warning for warning in table.warnings[len(warnings) :]):
+        reason = "it is a category with blanks"
+    elif len(names) < 2:
+        reason = "it never varies"
+    if reason:
+        table.warnings[:] = warnings
+        return reason
+    table.is_numeric(name)  # warns of numbers with units, and of codes
+    found.levels[name] = len(names)
+    return np.asarray(codes[:, None] == np.arange(1, len(names)), dtype=float)
+
+
+def _adds_rank(matrix: Floats, block: Floats) -> bool:
+    joined = np.hstack([matrix, block])
+    return bool(np.linalg.matrix_rank(joined, rtol=1e-6) == joined.shape[1])
