@@ -96,7 +96,9 @@ class _Search:
                 pending += [chunk[: len(chunk) // 2], chunk[len(chunk) // 2 :]]
             elif verdict is None:
                 sure = False
-        return _Conflict(self._rows(kept), irreducible=(sure and not pending) or len(kept) == 1, smallest=len(kept) == 1)
+        return _Conflict(
+            self._rows(kept), irreducible=(sure and not pending) or len(kept) == 1, smallest=len(kept) == 1
+        )
 
     def _conflicts(self, members: Sequence[int]) -> bool | None:
         """None where neither a point nor a proof was found."""

@@ -38,7 +38,9 @@ def nearest_totals(system: LinearSystem, conflict: Ints, deadline: float) -> Ite
         reach = _reach(system, conflict, row, deadline)
         if not reach.totals:
             continue
-        sentence = f"{system.labels[row]} {_demand(system, row, reach)}, but {_shortfall(system, conflict, row, reach)}."
+        sentence = (
+            f"{system.labels[row]} {_demand(system, row, reach)}, but {_shortfall(system, conflict, row, reach)}."
+        )
         if len(conflict) < len(everything):
             overall = _reach(system, everything, row, deadline)
             if overall.totals and overall.totals != reach.totals:

@@ -65,6 +65,8 @@ def _with_tight_switches(system: LinearSystem, lengths: Ints) -> LinearSystem:
     counted, switch = starts + second_counts, starts + ~second_counts
     ceilings = matrix.data[counted] * np.maximum(system.most[matrix.indices[counted]], 1)
     switches = matrix.indices[switch]
-    loose = (ceilings > 0) & (matrix.data[switch] < -ceilings) & system.integer[switches] & (system.least[switches] >= 0)
+    loose = (
+        (ceilings > 0) & (matrix.data[switch] < -ceilings) & system.integer[switches] & (system.least[switches] >= 0)
+    )
     matrix.data[switch[loose]] = -ceilings[loose]
     return replace(system, matrix=matrix)
