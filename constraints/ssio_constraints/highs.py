@@ -1,7 +1,9 @@
 """One linear or integer program, handed to HiGHS."""
 
 import math
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,7 +69,7 @@ def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool)
     """The values are as HiGHS gives them: within its tolerances, and not rounded."""
     integer = integer and bool(system.integer.any())
     scales, unit = row_scales(system.matrix), float(np.abs(gains).max(initial=0)) or 1.0
-    solver = _solver(effort, len(gains))
+    solver = _solver(effort, system)
     _load(solver, system, scales, gains / unit, integer)
     _run(solver)
     status, statuses = solver.getModelStatus(), highspy.HighsModelStatus
@@ -93,20 +95,25 @@ def _padded(limit: float) -> float:
     return limit + TOLERANCE * (1 + abs(limit)) if math.isfinite(limit) else math.inf
 
 
-def _solver(effort: Effort, variables: int) -> Any:
+def _wants_presolve(system: LinearSystem) -> bool:
+    """It finds that even costs can't make an odd total, but on plain budgets and quotas it is most of the time."""
+    two_sided = np.repeat(np.isfinite(system.low) & np.isfinite(system.high), np.diff(system.matrix.indptr))
+    return bool(system.extras or (system.matrix.data[two_sided] != 1).any())
+
+
+def _solver(effort: Effort, system: LinearSystem) -> Any:
     solver: Any = highspy.Highs()
     options = {
         **_OPTIONS,
         "time_limit": effort.seconds,
         "mip_rel_gap": float(effort.gap),
-        "mip_heuristic_run_feasibility_jump": variables > _SMALL,
+        "mip_heuristic_run_feasibility_jump": len(system.least) > _SMALL,
+        "presolve": "choose" if _wants_presolve(system) else "off",
     }
     if effort.nodes is not None:
         options["mip_max_nodes"] = int(effort.nodes)
     for option, value in options.items():
         solver.setOptionValue(option, value)
-    # Python sees Ctrl-C only while it runs, so give it a turn now and then.
-    solver.cbMipInterrupt.subscribe(lambda event: None)
     return solver
 
 
@@ -120,9 +127,14 @@ def _load(solver: Any, system: LinearSystem, scales: Floats, gains: Floats, inte
 
 
 def _run(solver: Any) -> None:
-    # HiGHS refuses to run when its shared pool was sized by another caller, so neither inherit one nor leave one.
-    solver.resetGlobalScheduler(True)
-    try:
-        solver.run()
-    finally:
-        solver.resetGlobalScheduler(True)
+    """In a thread, so that this one stays free to see Ctrl-C.
+
+    HiGHS also keeps a pool for each calling thread, and refuses to run on one that another caller has sized.
+    """
+    abandoned = threading.Event()
+    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            pool.submit(solver.run).result()
+        finally:
+            abandoned.set()

@@ -1,5 +1,8 @@
+import signal
+import threading
 from dataclasses import replace
 
+import highspy
 import numpy as np
 import pytest
 from made_up_candidates import Columns, points_of, system_of
@@ -103,3 +106,34 @@ def test_running_out_of_time_is_no_proof():
     budgets = [Budget(name, cost=name, equals=float(table.numbers(name)[:20].sum())) for name in "abcd"]
     assert not find_point(system_of(budgets, table), seconds=0).proven_infeasible
     assert not find_point(system_of(budgets, table), nodes=1).proven_infeasible
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+def test_ctrl_c_stops_a_hard_search():
+    generator = np.random.default_rng(0)
+    table = Columns(**{name: generator.integers(1, 1000, 50) for name in "abcde"})
+    system = system_of(
+        [Budget(name, cost=name, equals=float(table.numbers(name).sum() // 2)) for name in "abcde"], table
+    )
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.1, signal.pthread_kill, [threading.main_thread().ident, signal.SIGINT])
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            find_point(system, seconds=30)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, before)
+
+
+def test_highs_can_still_be_used_with_another_number_of_threads():
+    system = system_of([], Columns(price=[1, 2, 3]), size=2)
+    for _ in range(2):
+        assert find_point(system).values.sum() == 2
+        other = highspy.Highs()
+        other.silent()
+        other.resetGlobalScheduler(True)
+        other.setOptionValue("threads", 2)
+        other.addVar(0, 1)
+        assert other.run() == highspy.HighsStatus.kOk
+    other.resetGlobalScheduler(True)
