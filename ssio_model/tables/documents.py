@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,7 +26,7 @@ def read_document(path: str | os.PathLike[str], warnings: list[str] | None = Non
         raise ModelError(f"{source} is a table, not a model file. `ssio init {source}` writes a model for it.")
     data, guesses = read_utf8(found)
     if warnings is not None:
-        warnings.extend(guess.partition(" or write")[0] + "." for guess in guesses)
+        warnings.extend(re.sub(" or write .*", ".", guess) for guess in guesses)
     document = _parse(data.decode(), source)
     if document is None:
         raise ModelError(f"{source} is empty. `ssio init` writes a model file to start from.")

@@ -17,6 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257"]
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
 
@@ -43,11 +44,12 @@ def read_utf8(path: Path, encoding: str | None = None) -> tuple[bytes, list[str]
     warnings = []
     if encoding or not data.isascii() or b"\0" in data:
         known = _marked_encoding(data) or encoding or _evident_encoding(data)
-        chosen = known or _likeliest_code_page(data)
-        text = _decoded(data, chosen, source)
+        if known:
+            text = _decoded(data, known, source)
+        else:
+            text, warning = _mended_utf8(data, source) or _guessed_text(data, source)
+            warnings.append(warning)
         data = text.lstrip("\ufeff").encode(errors="replace")
-        if not known:
-            warnings.append(_guess_warning(text, chosen, source))
     if b"\0" in data:
         raise ModelError(f"{source} is not a text file.")
     if b"\r" in data:
@@ -65,6 +67,23 @@ def _evident_encoding(data: bytes) -> str | None:
     if max(even, odd) > max(len(start) // 8, 4 * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8" if b"\0" in data or _decodes(data, "utf-8") else None
+
+
+def _mended_utf8(data: bytes, source: str) -> tuple[str, str] | None:
+    """For UTF-8 into which a little text in a code page was pasted. Read as a code page, the rest would be garbled."""
+    text = data.decode(errors="surrogateescape")
+    start = "".join(re.findall(r"[^\x00-\x7f]+", text[:10_000_000]))
+    if 2 * len(_STRAY_BYTE.findall(start)) > len(start):
+        return None
+    line = text.count("\n", 0, next(_STRAY_BYTE.finditer(text)).start()) + 1
+    text = _STRAY_BYTE.sub(lambda stray: bytes([ord(stray[0]) & 0xFF]).decode("cp1252", "replace"), text)
+    return text, f"{source} is UTF-8, but line {line} has bytes that aren't. Such bytes were read as cp1252."
+
+
+def _guessed_text(data: bytes, source: str) -> tuple[str, str]:
+    encoding = _likeliest_code_page(data)
+    text = _decoded(data, encoding, source)
+    return text, _guess_warning(text, encoding, source)
 
 
 def _likeliest_code_page(data: bytes) -> str:

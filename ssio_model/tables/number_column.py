@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_model.tables.cells import among, flags, matching
-from ssio_model.tables.numbers import BLANK_WORDS, CURRENCY, GRAMMAR, GROUPING, INFINITY, SPELLINGS
+from ssio_model.tables.numbers import BLANK_WORDS, CURRENCY, FULL_WIDTH, GRAMMAR, GROUPING, INFINITY, SPELLINGS
 from ssio_model.tables.text import hint, quoted
 
 _EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
@@ -46,6 +46,10 @@ class Reading:
 def read_numbers(texts: Any, dialect: Dialect) -> Reading:
     if dialect.decimal != "," and (values := _plain_numbers(texts, dialect)) is not None:
         return Reading(values)
+    if dialect.decimal != "." and matching(texts[:_SAMPLE], "[0-9],[0-9]").any() and not matching(texts, r"\.").any():
+        values = _plain_numbers(pc.replace_substring(texts, ",", "."), dialect)
+        if values is not None:
+            return Reading(values)
     encoded = texts.dictionary_encode()  # a category has few distinct cells, so each is read once
     distinct, codes = _read_any_spelling(encoded.dictionary, dialect), encoded.indices.to_numpy()
     return Reading(
@@ -110,6 +114,7 @@ def _floats(texts: Any, known: Flags | None = None) -> Floats:
 
 def _respelled(texts: Any) -> Any:
     if matching(texts, "[^0-9.,eE+-]").any():
+        texts = pc.if_else(pc.match_substring_regex(texts, FULL_WIDTH), pc.utf8_normalize(texts, "NFKC"), texts)
         for pattern, replacement in SPELLINGS:
             texts = pc.replace_substring_regex(texts, pattern, replacement)
     return texts

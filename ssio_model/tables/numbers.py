@@ -5,16 +5,21 @@ value in a model file and for a whole column.
 """
 
 import re
+import unicodedata
 
 BLANK_WORDS = ("", "na", "n/a", "nan", "null", "?", "-", "#n/a", "<na>", "n.a.", "\u2013", "\u2014", "\u2212")
 
+_LONGEST = 400  # characters; the largest float has 309 digits
 _SIGNS = "$€£¥¢₹₽₩₺₪₫₴₦₱฿￥円元"
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR"
 CURRENCY = rf"(?:(?:US|CA|AU|NZ|HK|[ACR])\$|[{_SIGNS}]|{_CODES}|kr\.?|zł|Kč)"
 
+# As East Asian keyboards type them. Normalising any other text would turn 10² into 102.
+FULL_WIDTH = "^[ -~\uff01-\uff5e\uffe5\u2212円元]*$"
+
 # Applied in order, these leave a sign, digits, separators and an exponent.
 SPELLINGS = (
-    ("[\u2212\u2010\u2011\u2012\u2013\u2014\uff0d]", "-"),
+    ("[\u2212\u2010\u2011\u2012\u2013\u2014]", "-"),
     ("[\u00a0\u2007\u2009\u202f]", " "),
     ("\u2019", "'"),
     (rf"^([+-]?) *{CURRENCY} *([^ ])", r"\1\2"),
@@ -38,6 +43,8 @@ INFINITY = r"^[+-]?(?:\.?[iI][nN][fF](?:inity)?|∞)$"
 
 def respelled(text: str) -> str:
     text = text.strip()
+    if re.match(FULL_WIDTH, text):
+        text = unicodedata.normalize("NFKC", text)
     for pattern, replacement in SPELLINGS:
         text = re.sub(pattern, replacement, text)
     return text
@@ -45,7 +52,7 @@ def respelled(text: str) -> str:
 
 def looks_numeric(text: str) -> bool:
     """Whether this is a number under either decimal mark."""
-    if len(text) > 100:
+    if len(text) > _LONGEST:
         return False
     bare = respelled(text)
     return any(re.match(grammar, bare) for grammar in GRAMMAR.values())
@@ -53,6 +60,8 @@ def looks_numeric(text: str) -> bool:
 
 def parse_number(text: str) -> float | None:
     """A number from a model file, where the decimal mark is a point. None for anything else, and for "1,200"."""
+    if len(text) > _LONGEST:
+        return None
     bare = respelled(text)
     if re.match(INFINITY, bare):
         return float("-inf" if bare.startswith("-") else "inf")

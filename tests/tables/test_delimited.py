@@ -26,6 +26,8 @@ FORMS = {
     "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows code page": CLEAN.encode("cp1252"),
+    "utf-8 with a stray byte": CLEAN.encode().replace("ö".encode(), b"\xf6"),
+    "full-width digits": CLEAN.replace("-20.5", "\uff0d\uff12\uff10\uff0e\uff15"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "doubled cr": CLEAN.replace("\n", "\r\r\n"),
