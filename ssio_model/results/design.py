@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 _STOPS = {
     "proven": "the bound met the design",
-    "effort": "the search made its fixed effort",
-    "time_limit": "the time limit was reached",
+    "effort": "its fixed effort was spent",
+    "time_limit": "the time was up",
     "interrupted": "it was interrupted",
 }
 
@@ -159,7 +159,7 @@ class Design(Result):
                 *criterion_facts(self._study),
                 *spread_facts(self._outcome.spread),
                 ("Bound", bound),
-                ("Status", f"{self.status}; stopped after {self.seconds:.2f} s, as {_STOPS[self.stop]}"),
+                ("Status", f"{self.status}; the search took {self.seconds:.2f} s, until {_STOPS[self.stop]}"),
                 ("Method", f"{METHODS[self._method]}; seed {self._seed}"),
             ]
         )

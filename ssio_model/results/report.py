@@ -85,7 +85,7 @@ def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
         combinations(columns, 2) if len(columns) <= 3 else zip(columns[::2], [*columns, columns[0]][1::2], strict=False)
     )
     return [
-        _picture(f"{y} against {x}", "", partial(plot_runs, study, outcome.selection, x, y))
+        _picture(f"{y} against {x}", "", partial(plot_runs, study, outcome.selection, x, y), small=len(pairs) == 3)
         for x, y in pairs[:_MOST_SCATTERS]
     ]
 
@@ -113,11 +113,13 @@ def _precision_pictures(study: Study, outcome: Outcome) -> list[Picture]:
     ]
 
 
-def _picture(title: str, caption: str, draw: Callable[[], Figure]) -> Picture:
+def _picture(title: str, caption: str, draw: Callable[[], Figure], small: bool = False) -> Picture:
     try:
         drawn = draw()
     except ModelError as error:
         return Picture(title, str(error), "")
+    if small:  # Three stand in a row, and their lettering shouldn't shrink with them.
+        drawn.set_size_inches(3.4, 3.3)
     image = io.BytesIO()
     # The browser sets the text, so the page is smaller and has letters that matplotlib's own font lacks.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "ssio"}), warnings.catch_warnings():

@@ -16,7 +16,7 @@ from ssio_model.tables.text import plain
 
 _STYLES = {"lead": "bold", "plain": "", "faint": "dim", "alert": "bold red"}
 # ASCII, so that printing a result works under any code page.
-_RULE_UNDER_HEADER = Box("    \n    \n -  \n    \n    \n    \n    \n    \n", ascii=True)
+_RULE_UNDER_HEADER = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 _GAP = 2
 _WIDEST_COLUMN = 36  # longer text folds
 

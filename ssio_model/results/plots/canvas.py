@@ -53,7 +53,7 @@ def add_legend(figure: Figure) -> None:
         entries.values(),
         entries.keys(),
         loc="outside upper center",
-        ncols=len(entries) if len(entries) <= 3 else (len(entries) + 1) // 2,
+        ncols=len(entries) if len("".join(entries)) <= 30 else 2,
         frameon=False,
         fontsize=9,
         labelcolor=INK,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -13,7 +14,8 @@ from ssio_model.results.wording import figure as number
 
 _MOST_BARS = 24
 _MOST_NAMED = 16  # terms along the side of the correlations
-_MOST_WRITTEN_IN = 7
+_MOST_WRITTEN_IN = 6
+_LETTERS_ACROSS = 40
 
 
 def plot_errors(precision: Precision, terms: Sequence[str]) -> Figure:
@@ -39,17 +41,25 @@ def plot_correlations(precision: Precision, terms: Sequence[str]) -> Figure:
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
     figure.colorbar(mesh, ticks=[-1, 0, 1], aspect=30).ax.tick_params(labelsize=9, labelcolor=INK)
-    if count <= _MOST_NAMED:
-        # Numbers along the foot, because slanted names would take the room of the picture.
-        names = [f"{name}  {k}" for k, name in enumerate(tick_labels(terms), start=1)]
-        axes.set_yticks(range(1, count + 1), names, **AS_TYPED)
-        axes.set_xticks(range(1, count + 1))
-    label(axes, "term number")
+    _name_terms(axes, tick_labels(terms))
     if count <= _MOST_WRITTEN_IN:
         for (row, column), value in np.ndenumerate(correlations):
             colour = "white" if abs(value) > 0.6 else INK
             axes.text(column + 1, row + 1, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=colour)
     return figure
+
+
+def _name_terms(axes: Axes, names: list[str]) -> None:
+    places = range(1, len(names) + 1)
+    if len(names) * max(map(len, names)) <= _LETTERS_ACROSS:
+        axes.set_xticks(places, names, **AS_TYPED)
+        axes.set_yticks(places, names, **AS_TYPED)
+        return
+    # Numbers along the foot, because slanted names would take the room of the picture.
+    label(axes, "term number")
+    if len(names) <= _MOST_NAMED:
+        axes.set_xticks(places, map(str, places), fontsize=8)
+        axes.set_yticks(places, [f"{name} ({k})" for k, name in enumerate(names, start=1)], **AS_TYPED)
 
 
 def plot_variance(precision: Precision, sample: Floats) -> Figure:

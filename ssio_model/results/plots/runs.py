@@ -2,10 +2,11 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
+from matplotlib.axis import Axis, XAxis
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -47,7 +48,7 @@ def plot_runs(study: Study, selection: Selection, x: str | None = None, y: str |
     if y is None:
         runs[1] = _stacked(runs[0])
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    _draw_candidates(axes, *candidates, sampled=len(sample) < len(study.table))
+    _draw_candidates(axes, candidates[0], candidates[1], sampled=len(sample) < len(study.table))
     _draw_runs(axes, *runs)
     _name_levels(axes.xaxis, candidates[0].levels)
     _name_levels(axes.yaxis, candidates[1].levels)
@@ -96,7 +97,7 @@ def _draw_candidates(axes: Axes, x: _Values, y: _Values, sampled: bool) -> None:
     if len(points):
         many = len(points) > _MOST_VECTOR_POINTS
         name = f"{MOST_CANDIDATES:,} of the candidates" if sampled else "candidate"
-        axes.scatter(*points.T, s=6 if many else 22, c=GREY, alpha=0.6, linewidths=0, rasterized=many, label=name)
+        axes.scatter(points[:, 0], points[:, 1], 6 if many else 22, GREY, alpha=0.6, lw=0, rasterized=many, label=name)
     _draw_ranges(axes, x, y, GREY, 1.0, "range of a blank")
 
 
@@ -132,8 +133,8 @@ def _draw_ranges(axes: Axes, x: _Values, y: _Values, colour: str, width: float, 
 def _name_levels(axis: Axis, levels: tuple[str, ...]) -> None:
     if levels:
         named = range(0, len(levels), (len(levels) - 1) // _MOST_LEVELS_NAMED + 1)
-        slanted = axis.axis_name == "x" and sum(len(levels[k]) + 2 for k in named) > 50  # type: ignore[attr-defined]
-        style = {"rotation": 40, "ha": "right"} if slanted else {}
+        slanted = isinstance(axis, XAxis) and sum(len(levels[k]) + 2 for k in named) > 50
+        style: dict[str, Any] = {"rotation": 40, "ha": "right"} if slanted else {}
         axis.set_ticks(named, tick_labels(levels[k] for k in named), **style, **AS_TYPED)
 
 
