@@ -58,13 +58,13 @@ def find_point(
 
 
 def _rounded(system: LinearSystem, values: Floats, gains: Floats, effort: Effort) -> Floats:
-    values = np.clip(np.where(system.integer, np.round(values), values), system.least, system.most) + 0.0
+    values = np.clip(np.where(system.integer, np.round(values) + 0.0, values), system.least, system.most)
     if system.integer.all() or not system.broken(values).any():
         return values
     # Rounding moved the totals, so let the continuous variables follow.
     least, most = np.where(system.integer, values, system.least), np.where(system.integer, values, system.most)
     settled = maximise(replace(system, least=least, most=most), gains, effort, integer=False).values
-    return values if settled is None else np.clip(settled, least, most)
+    return values if settled is None else np.asarray(np.clip(settled, least, most))
 
 
 def _search_many(system: LinearSystem, gains: Floats, effort: Effort, integer: bool) -> Point:
@@ -76,7 +76,9 @@ def _search_many(system: LinearSystem, gains: Floats, effort: Effort, integer: b
     nodes = min(effort.nodes or _WORKING_SET_NODES, _WORKING_SET_NODES)
     values = working.solve(gains, replace(effort, nodes=nodes)) if integer else None
     found = replace(relaxed, values=values, unbounded=relaxed.unbounded and values is not None)
-    if values is not None and (found.unbounded or not gains.any() or _within(found.limit, gains @ values, effort.gap)):
+    if values is not None and (
+        found.unbounded or not gains.any() or _within(found.limit, float(gains @ values), effort.gap)
+    ):
         return found
     if not effort.seconds:
         return found

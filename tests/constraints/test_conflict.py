@@ -1,9 +1,8 @@
 import itertools
 
 import numpy as np
-import pytest
-from made_up_candidates import Columns, points_of, system_of
 
+from made_up_candidates import Columns, points_of, system_of
 from ssio_constraints.budget import Budget
 from ssio_constraints.conflict import explain
 from ssio_constraints.quota import Quota

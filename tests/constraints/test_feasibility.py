@@ -5,9 +5,9 @@ from dataclasses import replace
 import highspy
 import numpy as np
 import pytest
-from made_up_candidates import Columns, points_of, system_of
 from scipy import optimize, sparse
 
+from made_up_candidates import Columns, points_of, system_of
 from ssio_constraints.budget import Budget
 from ssio_constraints.feasibility import find_point, tightened
 from ssio_constraints.quota import Quota

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
-from made_up_candidates import Columns, points_of, system_of
 
+from made_up_candidates import Columns, points_of, system_of
 from ssio_constraints.assemble import assemble
 from ssio_constraints.base import Constraint, Row
 from ssio_constraints.budget import Budget

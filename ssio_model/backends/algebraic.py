@@ -1,0 +1,202 @@
+"""The whole design problem as a self-contained algebraic MINLP.
+
+    minimise f(M)   where   S' M S = S' (prior + sum over runs of on * x(cells) x(cells)') S = L L'
+
+S is a constant that makes a typical M the identity. Every repeat of a row with free cells is a run of its own.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo import core as pyo
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import InfeasibleError, ModelError
+from ssio_constraints.feasibility import tightened
+from ssio_constraints.highs import row_scales
+from ssio_constraints.system import LinearSystem
+from ssio_model.backends.cell_model import PYOMO, finite
+from ssio_model.backends.factored import Entries, form_of, lower_triangle, turn, weighted_sum
+from ssio_model.backends.whitening import optimistic, ranges_at, selectable_rows, whitening
+from ssio_model.expressions.intervals import enclose
+from ssio_model.problem import Problem
+
+MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One repeat of one row that has free cells."""
+
+    row: int
+    key: tuple[Any, int]  # the row's id and the repeat, from 0
+    on: Any  # 1 if it is run
+    values: dict[str, Any]  # what its expressions read
+
+
+def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any] | None = None) -> Any:
+    """A ConcreteModel with `select[experiment]`, `cell[row, column, repeat]` and the objective `criterion`."""
+    if experiment_ids is None:
+        experiment_ids = [ids[row] for row in problem.members[:, 0]]
+    _refuse_what_is_not_algebra(problem)
+    system = tightened(optimistic(problem))
+    model = pyo.ConcreteModel(name="design")
+    counts = _add_counts(model, system, experiment_ids)
+    basis = whitening(problem)
+    basis = basis @ turn(problem.criterion.in_basis(basis))
+    runs = _add_runs(model, problem, system, ids, counts)
+    _add_rows(model, problem, system, counts, runs)
+    _add_where(model, problem, runs)
+    criterion = problem.criterion.in_basis(basis)
+    model.form = pyo.Block()
+    form = form_of(model.form, criterion, _information(model, problem, basis, counts, runs))
+    form.start_at(np.eye(len(basis)))
+    model.criterion = pyo.Objective(expr=float(criterion.of_root(np.eye(len(basis)))) * form.level)
+    return model
+
+
+def features_of(problem: Problem, row: int, values: Mapping[str, Any], basis: Floats) -> list[Any]:
+    """x' S for one row, as numbers or Pyomo expressions."""
+    terms = [
+        problem.terms[column].evaluate(values, PYOMO) if column in problem.terms else float(known)
+        for column, known in enumerate(problem.matrix[row])
+    ]
+    return [sum(float(factor) * term for factor, term in zip(axis, terms, strict=True) if factor) for axis in basis.T]
+
+
+def _refuse_what_is_not_algebra(problem: Problem) -> None:
+    unknown = [problem.unknown.names[column] for column in np.flatnonzero(problem.unknown.open.any(axis=0))]
+    if unknown:
+        raise ModelError(
+            f"The criterion over the unknown cells of {', '.join(unknown)} has no algebraic form, so this model can't "
+            "be written for another solver. Fill those cells in, or use to_cvxpy() for a bound."
+        )
+    if problem.links.limits:
+        raise ModelError("Constraints from an enclosing Pyomo model can't be exported with the design.")
+
+
+def _add_counts(model: Any, system: LinearSystem, experiment_ids: Sequence[Any]) -> list[Any]:
+    model.select = pyo.Var(list(experiment_ids))
+    model.switch = pyo.Var(range(system.extras))
+    counts = [*model.select.values(), *model.switch.values()]
+    for variable, least, most, integer in zip(counts, system.least, system.most, system.integer, strict=True):
+        variable.domain = pyo.Integers if integer else pyo.Reals
+        variable.bounds = finite(least), finite(most)
+    return counts
+
+
+def _add_runs(model: Any, problem: Problem, system: LinearSystem, ids: Sequence[Any], counts: list[Any]) -> list[_Run]:
+    rows, owners = selectable_rows(problem)
+    blank = problem.free.open[rows].any(axis=1)
+    _check_size(problem, system.most[owners[blank]].sum() + (~blank).sum())
+    model.cell = pyo.Var(pyo.Any, dense=False)
+    model.repeat = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary)
+    model.repeats = pyo.ConstraintList()
+    switches = {owner: _repeats(model, counts[owner], int(system.most[owner])) for owner in np.unique(owners[blank])}
+    runs = []
+    for row, owner in zip(rows[blank], owners[blank], strict=True):
+        for repeat, on in enumerate(switches[owner]):
+            values = {name: float(value) for name, value in problem.values_at(row).items()}
+            for column in np.flatnonzero(problem.free.open[row]):
+                name = problem.free.names[column]
+                cell = model.cell[ids[row], name, repeat]
+                cell.bounds = finite(problem.free.low[row, column]), finite(problem.free.high[row, column])
+                cell.value, values[name] = values[name], cell
+            runs.append(_Run(int(row), (ids[row], repeat), on, values))
+    return runs
+
+
+def _check_size(problem: Problem, runs: float) -> None:
+    if not np.isfinite(runs):
+        raise ModelError(
+            "Each repeat has its own free cells, so an algebraic model needs a limit on `repeats` or `select`."
+        )
+    if (products := int(runs) * len(lower_triangle(len(problem.term_names)))) > MOST_PRODUCTS:
+        raise ModelError(
+            f"The algebraic model would need {products:,} products, and the limit is {MOST_PRODUCTS:,}. "
+            "Use fewer rows, repeats or terms."
+        )
+
+
+def _repeats(model: Any, count: Any, most: int) -> list[Any]:
+    """A switch for each repeat. They come on in order, so that no two settings mean the same design."""
+    if most <= 1:
+        return [count] * most
+    switches = [model.repeat[count.index(), repeat] for repeat in range(most)]
+    model.repeats.add(count == sum(switches))
+    for repeat in range(1, most):
+        model.repeats.add(switches[repeat] <= switches[repeat - 1])
+    return switches
+
+
+def _add_rows(model: Any, problem: Problem, system: LinearSystem, counts: list[Any], runs: list[_Run]) -> None:
+    """Each row is divided by its largest coefficient, since solvers' tolerances are absolute."""
+    model.limits = pyo.Constraint(pyo.Any)
+    matrix, scales = system.matrix, row_scales(system.matrix)
+    for row, label in enumerate(problem.system.labels):
+        low, high = problem.system.low[row] / scales[row], problem.system.high[row] / scales[row]
+        if np.isinf(low) and np.isinf(high):
+            continue
+        if row in problem.cell_costs:
+            total = _cell_cost(problem, row, counts, runs) / float(scales[row])
+        else:
+            entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
+            total = weighted_sum(matrix.data[entries] / scales[row], [counts[j] for j in matrix.indices[entries]])
+        if pyo.is_potentially_variable(total):
+            model.limits[row, str(label)] = total == float(low) if low == high else (finite(low), total, finite(high))
+        elif not low <= total <= high:
+            raise InfeasibleError(f"No selection meets {label}: its total is always 0.", [label.name])
+
+
+def _cell_cost(problem: Problem, row: int, counts: list[Any], runs: list[_Run]) -> Any:
+    cost = problem.cell_costs[row]
+    rows, owners = _rows_without_cells(problem)
+    known = weighted_sum(
+        np.broadcast_to(cost.evaluate(problem.values_at(rows)), rows.shape), [counts[j] for j in owners]
+    )
+    return known + sum(run.on * cost.evaluate(run.values, PYOMO) for run in runs)
+
+
+def _add_where(model: Any, problem: Problem, runs: list[_Run]) -> None:
+    """A limit holds only in the runs that are made: no value of some other row's cells may meet it."""
+    model.where = pyo.ConstraintList()
+    for run in runs:
+        for limit in problem.where:
+            body = limit.expression.evaluate(run.values, PYOMO)
+            if not pyo.is_potentially_variable(body):
+                continue
+            lowest, highest = map(float, enclose(limit.expression, ranges_at(problem, np.asarray(run.row))))
+            for excess, most in ((body - limit.high, highest - limit.high), (limit.low - body, limit.low - lowest)):
+                if most > 0:
+                    model.where.add(excess <= most * (1 - run.on) if np.isfinite(most) else run.on * excess <= 0)
+
+
+def _information(model: Any, problem: Problem, basis: Floats, counts: list[Any], runs: list[_Run]) -> Entries:
+    rows, owners = _rows_without_cells(problem)
+    known, selected = problem.matrix[rows] @ basis, [counts[owner] for owner in owners]
+    model.feature = pyo.Var(pyo.Any, dense=False)
+    model.features = pyo.ConstraintList()
+    varying = []
+    for run in runs:
+        features = features_of(problem, run.row, run.values, basis)
+        for term, feature in enumerate(features):
+            if pyo.is_potentially_variable(feature):
+                features[term] = model.feature[*run.key, term]
+                features[term].value = pyo.value(feature, exception=False)
+                model.features.add(features[term] == feature)
+        varying.append(features)
+    prior = basis.T @ problem.prior @ basis
+    return {
+        (j, k): float(prior[j, k])
+        + weighted_sum(known[:, j] * known[:, k], selected)
+        + sum(run.on * (features[j] * features[k]) for run, features in zip(runs, varying, strict=True))
+        for j, k in lower_triangle(len(basis))
+    }
+
+
+def _rows_without_cells(problem: Problem) -> tuple[Any, Any]:
+    rows, owners = selectable_rows(problem)
+    known = ~problem.free.open[rows].any(axis=1)
+    return rows[known], owners[known]

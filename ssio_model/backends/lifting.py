@@ -1,0 +1,194 @@
+"""Each row's weight, spread over the values that its free cells can take.
+
+A design puts a measure on each row's cells, whose mass is the row's number of runs. Information and costs are
+linear in that measure. A lift describes a convex set that holds every such measure, so it can't raise the optimum.
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.errors import ModelError
+from ssio_model.backends.polynomials import Family, Monomial, Polynomial, product, times
+
+MOST_COEFFICIENTS = 50_000_000  # in the map from one family's variables to the information matrix
+MOST_MOMENT_MATRICES = 5_000
+MOST_MONOMIALS = 120  # the side of one moment matrix
+_MOST_CORNERS = 128
+_MOST_VERTEX_TRIALS = 200_000
+_NEAR = 1e-9
+
+
+class Lift(ABC):
+    """Linear maps from `size` new variables, whose total for each row of the family is that row's weight."""
+
+    size: int
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+
+    @abstractmethod
+    def integral(self, polynomial: Polynomial) -> sparse.csr_array:
+        """(m, size): the polynomial's integral over each row's measure."""
+
+    @abstractmethod
+    def information(self, basis: Floats) -> Floats:
+        """(size, p (p + 1) / 2): the upper triangle of the information, in this basis."""
+
+    @abstractmethod
+    def constraints(self, variables: Any) -> Iterator[Any]:
+        """What else holds of every measure."""
+
+    def _check_size(self) -> None:
+        terms = self.family.blocks.shape[-1]
+        if (needed := self.size * terms * (terms + 1) // 2) > MOST_COEFFICIENTS:
+            raise _too_large(f"{needed:,} coefficients", MOST_COEFFICIENTS)
+
+
+def lift(family: Family) -> Lift:
+    """x x' is convex along a cell in which x is affine, so the corners hold at least as much as any point inside."""
+    variables, count = len(family.variables), len(family.rows)
+    limits = len(family.inequalities) + len(family.equalities)
+    if not limits and all(len(set(monomial)) == len(monomial) for monomial in family.used):
+        if 2**variables <= _MOST_CORNERS:
+            corners = np.array(list(itertools.product((-1.0, 1.0), repeat=variables)))
+            return Mixture(family, np.repeat(np.arange(count), len(corners)), np.tile(corners, (count, 1)))
+    elif (
+        max(map(len, family.used)) <= 1 and count * math.comb(2 * variables + limits, variables) <= _MOST_VERTEX_TRIALS
+    ):
+        return Mixture(family, *_vertices(family))
+    return Moments(family)
+
+
+class Mixture(Lift):
+    """One weight for each corner of each row."""
+
+    def __init__(self, family: Family, owners: Ints, points: Floats) -> None:
+        super().__init__(family)
+        self.size, self._owners = len(owners), owners
+        self._coordinates = dict(zip(family.variables, points.T, strict=True))
+        self._check_size()
+
+    def integral(self, polynomial: Polynomial) -> sparse.csr_array:
+        count = len(self.family.rows)
+        values = sum(np.broadcast_to(factor, count)[self._owners] * self._at(key) for key, factor in polynomial.items())
+        return sparse.csr_array((values, (self._owners, np.arange(self.size))), shape=(count, self.size))
+
+    def information(self, basis: Floats) -> Floats:
+        blocks = self.family.blocks @ basis
+        parts = (self._at(key)[:, None, None] * blocks[self._owners, j] for j, key in enumerate(self.family.monomials))
+        features = reduce(np.add, parts)
+        return _upper_products(features, features)
+
+    def constraints(self, variables: Any) -> Iterator[Any]:
+        yield variables >= 0
+
+    def _at(self, monomial: Monomial) -> Floats:
+        return reduce(np.multiply, [self._coordinates[variable] for variable in monomial], np.ones(self.size))
+
+
+class Moments(Lift):
+    """Each row's moments. Their matrix is semidefinite, and stays so when weighted by any limit that holds."""
+
+    def __init__(self, family: Family) -> None:
+        super().__init__(family)
+        halves = [half for monomial in family.used for half in (monomial[::2], monomial[1::2])]
+        self._basis = sorted({part for monomial in (*family.monomials, *halves) for part in _divisors(monomial)})
+        if len(self._basis) > MOST_MONOMIALS:
+            raise _too_large(f"a moment matrix of side {len(self._basis)}", MOST_MONOMIALS)
+        if len(family.rows) > MOST_MOMENT_MATRICES:
+            raise _too_large(f"{len(family.rows):,} moment matrices", MOST_MOMENT_MATRICES)
+        moments = sorted({times(first, second) for first in self._basis for second in self._basis})
+        self._places = {moment: place for place, moment in enumerate(moments)}
+        self.size = len(family.rows) * len(moments)
+        self._check_size()
+
+    def integral(self, polynomial: Polynomial) -> sparse.csr_array:
+        count = len(self.family.rows)
+        rows = np.arange(count)
+        values = np.concatenate([np.broadcast_to(factor, count) for factor in polynomial.values()], dtype=float)
+        columns = np.concatenate([rows * len(self._places) + self._places[monomial] for monomial in polynomial])
+        return sparse.csr_array((values, (np.tile(rows, len(polynomial)), columns)), shape=(count, self.size))
+
+    def information(self, basis: Floats) -> Floats:
+        blocks, terms = self.family.blocks @ basis, len(basis)
+        information = np.zeros((len(blocks), len(self._places), terms * (terms + 1) // 2))
+        for (j, first), (k, second) in itertools.product(enumerate(self.family.monomials), repeat=2):
+            information[:, self._places[times(first, second)]] += _upper_products(blocks[:, j], blocks[:, k])
+        return information.reshape(self.size, -1)
+
+    def constraints(self, variables: Any) -> Iterator[Any]:
+        family = self.family
+        within_box: list[Polynomial] = [{(): 1.0, (variable, variable): -1.0} for variable in family.variables]
+        faces = [{(): 1.0, (variable,): sign} for variable in family.variables for sign in (-1.0, 1.0)]
+        for limit in [{(): 1.0}, *within_box, *family.inequalities]:
+            yield from self._localised(limit, variables)
+        # Two limits that are both at least 0 have a product that is too.
+        pairs = itertools.combinations([*faces, *family.inequalities], 2)
+        if signs := [self.integral(both) for both in itertools.starmap(product, pairs) if self._reaches(both)]:
+            yield sparse.vstack(signs) @ variables >= 0
+        multiples = (product(limit, {moment: 1.0}) for limit in family.equalities for moment in self._places)
+        if zeros := [self.integral(multiple) for multiple in multiples if self._reaches(multiple)]:
+            yield sparse.vstack(zeros) @ variables == 0
+
+    def _localised(self, limit: Polynomial, variables: Any) -> Iterator[Any]:
+        """The integral of limit * phi phi' is semidefinite, for as many monomials phi as the moments reach."""
+        kept: list[Monomial] = []
+        for monomial in sorted(self._basis, key=len):
+            if all(self._reaches(product(limit, {times(monomial, other): 1.0})) for other in (*kept, monomial)):
+                kept.append(monomial)
+        entries = [self.integral(product(limit, {times(first, second): 1.0})) for first in kept for second in kept]
+        if len(kept) == 1:
+            yield entries[0] @ variables >= 0
+        elif kept:
+            stacked, count = sparse.vstack(entries, format="csr"), len(self.family.rows)
+            for row in range(count):
+                yield cp.PSD(cp.reshape(stacked[row::count] @ variables, (len(kept), len(kept)), order="F"))
+
+    def _reaches(self, polynomial: Polynomial) -> bool:
+        return all(monomial in self._places for monomial in polynomial)
+
+
+def _vertices(family: Family) -> tuple[Ints, Floats]:
+    """The corners of each row's box once its linear limits have cut it, and the row of each corner."""
+    variables, count = family.variables, len(family.rows)
+    faces = [{(): 1.0, (variable,): sign} for variable in variables for sign in (-1.0, 1.0)]
+    keys = [(), *((variable,) for variable in variables)]
+    limits = [*faces, *family.inequalities, *family.equalities]
+    planes = np.array([[np.broadcast_to(limit.get(key, 0.0), count) for key in keys] for limit in limits])
+    planes = planes.transpose(2, 0, 1)  # (m, limits, 1 + variables)
+    meeting = planes[:, list(itertools.combinations(range(len(limits)), len(variables)))]
+    owners, choices = np.nonzero(np.abs(np.linalg.det(meeting[..., 1:])) > 0)
+    meeting = meeting[owners, choices]
+    points = np.linalg.solve(meeting[..., 1:], -meeting[..., :1])[..., 0]
+    margins = planes[owners, :, 0] + (planes[owners, :, 1:] @ points[..., None])[..., 0]
+    on_equalities = margins[:, len(limits) - len(family.equalities) :] <= _NEAR
+    inside = (margins >= -_NEAR).all(axis=1) & on_equalities.all(axis=1)
+    distinct = np.unique(np.column_stack([owners[inside], points[inside].round(11) + 0.0]), axis=0)
+    return distinct[:, 0].astype(int), distinct[:, 1:]
+
+
+def _divisors(monomial: Monomial) -> Iterator[Monomial]:
+    for degree in range(len(monomial) + 1):
+        yield from itertools.combinations(monomial, degree)
+
+
+def _upper_products(left: Floats, right: Floats) -> Floats:
+    """The upper triangle of left' right, for stacks (m, any, p)."""
+    first, second = np.triu_indices(left.shape[-1])
+    return reduce(np.add, (left[:, j, first] * right[:, j, second] for j in range(left.shape[1])))
+
+
+def _too_large(needed: str, limit: int) -> ModelError:
+    return ModelError(
+        f"The cvxpy relaxation would need {needed}, and the limit is {limit:,}. Use fewer rows or free cells; "
+        "solving the model gives a bound without it."
+    )

@@ -1,0 +1,98 @@
+"""A design as a block of a Pyomo model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.var import IndexedVar
+
+from ssio_constraints.errors import ModelError
+from ssio_model.backends.cell_model import finite
+from ssio_model.model.model import Model
+from ssio_model.results.study import Study
+
+if TYPE_CHECKING:
+    from ssio_model.results.design import Design
+
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass
+class Source:
+    """What a block was built from. A clone of the block shares the model, which is never changed here."""
+
+    model: Model
+    select_bounds: dict[Any, Bounds]  # as built, to tell which of them the user has changed since
+    cell_bounds: dict[tuple[Any, str], Bounds]
+    design: "Design | None" = None
+
+    def __deepcopy__(self, memo: object) -> "Source":
+        return replace(self)
+
+
+class DesignBlock(ScalarBlock):  # type: ignore[misc]
+    """The variables of a design, for use in your own constraints. Solve with `SolverFactory("ssio")`.
+
+    `select[row]` is the number of times that a row (or group) is run, and `cell[row, column]` is a free cell.
+    Rows are named by id, or by 0-based position where there is no id column. The criterion and the model's own
+    constraints are not written out as components, so no other solver sees them: use `Model.to_pyomo` for that.
+    """
+
+    def __init__(self, *, model: Model, **options: Any) -> None:
+        if not isinstance(model, Model):
+            raise ModelError(f"DesignBlock needs an ssio_model.Model as its model, not {type(model).__name__}.")
+        super().__init__(rule=_build, **options)
+        self._source = Source(model, {}, {})
+
+    @property
+    def design(self) -> "Design | None":
+        """The design of the last solve, or None if that found none."""
+        return self._source.design
+
+
+class _ByRow(IndexedVar):  # type: ignore[misc]
+    """Also takes a whole number for a row: as an id that was read as text or, if no id is a number, as a position."""
+
+    def name_rows(self, ids: Sequence[Any]) -> None:
+        self._by_number = {int(id): id for id in ids if str(id).isdecimal()} or dict(enumerate(ids))
+
+    def __getitem__(self, index: Any) -> Any:
+        row, *rest = index if isinstance(index, tuple) and index else (index,)
+        if isinstance(row, Integral) and row in self._by_number:
+            row = self._by_number[int(row)]
+            index = (row, *rest) if rest else row
+        return super().__getitem__(index)
+
+
+def select_bounds(study: Study) -> dict[Any, Bounds]:
+    system = study.problem.system
+    return {id: (0, finite(most)) for id, most in zip(study.experiment_ids, system.most.tolist(), strict=False)}
+
+
+def cell_bounds(study: Study) -> dict[tuple[Any, str], Bounds]:
+    """In the order of `numpy.argwhere(study.imputed)`."""
+    free = study.problem.free
+    return {
+        (study.ids[row], free.names[column]): (finite(free.low[row, column]), finite(free.high[row, column]))
+        for row, column in np.argwhere(study.imputed).tolist()
+    }
+
+
+def _build(block: Any) -> None:
+    source = block._source
+    study = source.model._compile()
+    source.select_bounds, source.cell_bounds = select_bounds(study), cell_bounds(study)
+    binary = all(most is not None and most <= 1 for _, most in source.select_bounds.values())
+    block.experiments = pyo.Set(initialize=list(source.select_bounds), dimen=1)
+    block.cells = pyo.Set(initialize=list(source.cell_bounds), dimen=2)
+    select = _ByRow(
+        block.experiments, domain=pyo.Binary if binary else pyo.NonNegativeIntegers, bounds=source.select_bounds
+    )
+    cell = _ByRow(block.cells, bounds=source.cell_bounds or None)
+    select.name_rows(study.experiment_ids)
+    cell.name_rows(study.ids)
+    block.select, block.cell = select, cell

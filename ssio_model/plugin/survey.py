@@ -1,0 +1,66 @@
+"""Finds the design in a Pyomo model, and refuses by name whatever the solver could not honour."""
+
+from typing import Any
+
+import pyomo.environ as pyo
+
+from ssio_constraints.errors import ModelError
+from ssio_model.plugin.block import DesignBlock
+
+# Kinds of component that ask nothing of a solution, or that are read elsewhere. Any other kind is refused.
+_UNDERSTOOD = {
+    *("Block", "Constraint", "Var", "BooleanVar", "Param", "Expression", "ExternalFunction", "Port"),
+    *("Set", "SetOf", "RangeSet", "ContinuousSet", "BuildAction", "BuildCheck"),
+}
+_TRANSFORM = 'Turn it into linear constraints first, with TransformationFactory("{}").'
+_REMEDIES = {
+    "Objective": "The design's criterion is the objective: deactivate this one, or make it a constraint.",
+    "SOSConstraint": "Write it with binary variables.",
+    "Suffix": "It declares special ordered sets: write them with binary variables.",
+    "LogicalConstraint": _TRANSFORM.format("core.logical_to_linear"),
+    "Disjunct": _TRANSFORM.format("gdp.bigm"),
+    "Disjunction": _TRANSFORM.format("gdp.bigm"),
+    "Arc": _TRANSFORM.format("network.expand_arcs"),
+}
+_FAULTS_SHOWN = 10
+
+
+def design_block(model: Any) -> DesignBlock:
+    if not hasattr(model, "block_data_objects") or not model.is_constructed():
+        raise ModelError("The solver ssio needs a concrete Pyomo model, or an instance of an abstract one.")
+    blocks = [block for block in model.block_data_objects(active=True) if isinstance(block, DesignBlock)]
+    if not blocks:
+        raise ModelError("The Pyomo model has no active DesignBlock. Add one: m.doe = ssio.DesignBlock(model=model).")
+    if len(blocks) > 1:
+        names = ", ".join(block.name for block in blocks)
+        raise ModelError(f"The solver ssio takes one DesignBlock at a time, but these are all active: {names}.")
+    return blocks[0]
+
+
+def foreign_components(model: Any) -> list[str]:
+    """A sentence for each active component that is of a kind the solver can't honour."""
+    faults = []
+    for component in model.component_objects(active=True):
+        kind = component.ctype.__name__
+        if kind not in _UNDERSTOOD and _asks_something(component):
+            faults.append(f"{component.name} is an active {kind}. {_REMEDIES.get(kind, 'Deactivate or remove it.')}")
+    return faults
+
+
+def refuse(faults: list[str]) -> None:
+    if faults:
+        more = [f"and {len(faults) - _FAULTS_SHOWN} more."] if len(faults) > _FAULTS_SHOWN else []
+        raise ModelError(
+            "\n  ".join(["The solver ssio can't honour this Pyomo model:", *faults[:_FAULTS_SHOWN], *more])
+        )
+
+
+def _asks_something(component: Any) -> bool:
+    if component.ctype is pyo.Suffix:
+        return component.local_name == "sosno" and len(component) > 0
+    if not hasattr(component, "values"):
+        return True
+    active = [part for part in component.values() if getattr(part, "active", True)]
+    if component.ctype is pyo.Objective:  # a constant one only stands in for "any solution"
+        return any(not part.is_fixed() for part in active)
+    return bool(active)
