@@ -1,0 +1,1 @@
+"""The declarative model: its schema, and compiling it to a problem."""

@@ -1,0 +1,101 @@
+"""From a formula's terms to the columns of the model matrix: contrasts and marginality."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, too_many_terms
+from ssio_model.tables.text import quoted
+
+INTERCEPT = "Intercept"
+
+_Block = dict[Variable, bool]  # a term's categorical variables, and whether each gets a column for every level
+
+
+@dataclass(frozen=True)
+class Dummy:
+    """1 at one level of a column, -1 at the level `against` if there is one, and 0 elsewhere."""
+
+    column: str
+    level: int
+    against: int | None
+
+    @property
+    def key(self) -> str:
+        """Its name in expressions, which no column of a table can have."""
+        return f"\0{self.column}\0{self.level}\0{self.against}"
+
+    def by_level(self, count: int) -> Floats:
+        levels = np.arange(count)
+        return np.asarray(levels == self.level, float) - (levels == self.against)
+
+
+@dataclass(frozen=True)
+class Coded:
+    """One column of the model matrix: the product of its parts."""
+
+    name: str
+    term: str  # the formula's term that it comes from
+    parts: tuple[Variable | Dummy, ...]
+
+
+def code_terms(terms: Sequence[Term], levels: Mapping[str, Sequence[str]], contrasts: str) -> list[Coded]:
+    """A categorical variable loses a level in a term wherever the model already spans the term without it.
+
+    That is R's rule. Where a formula skips a margin, R's matrix can be singular; this one spans the same and isn't.
+    """
+    for column, names in levels.items():
+        if len(names) < 2:
+            raise ModelError(f"The column {quoted(column)} has one level only, so its effect can't be estimated.")
+    spanned: set[frozenset[Variable]] = set()
+    coded: list[Coded] = []
+    for term in terms:
+        if math.prod(len(levels[variable.label]) for variable in term if variable.categorical) > MAX_TERMS:
+            raise too_many_terms()
+        for block in _blocks(term, spanned):
+            coded.extend(_columns(term, block, levels, contrasts))
+        if len(coded) > MAX_TERMS:
+            raise too_many_terms()
+    return coded
+
+
+def _blocks(term: Term, spanned: set[frozenset[Variable]]) -> list[_Block]:
+    """The term spans one space for each subset of its categorical variables. Keep the new ones, merged."""
+    factors = [variable for variable in term if variable.categorical]
+    numeric = frozenset(term).difference(factors)
+    subsets = (subset for size in range(len(factors) + 1) for subset in itertools.combinations(factors, size))
+    new = [subset for subset in subsets if numeric.union(subset) not in spanned]
+    spanned.update(numeric.union(subset) for subset in new)
+    blocks = {frozenset((factor, False) for factor in subset): None for subset in new}
+    for factor in reversed(factors):
+        for block in list(blocks):
+            margin = block - {(factor, False)}
+            if margin != block and margin in blocks:  # a factor's contrasts and its margin make up all its levels
+                del blocks[block], blocks[margin]
+                blocks[margin | {(factor, True)}] = None
+    return [dict(block) for block in blocks]
+
+
+def _columns(term: Term, block: _Block, levels: Mapping[str, Sequence[str]], contrasts: str) -> Iterator[Coded]:
+    choices: list[Sequence[tuple[str, Variable | Dummy]]] = []
+    for variable in term:
+        if not variable.categorical:
+            choices.append([(variable.label, variable)])
+        elif variable in block:
+            choices.append(_dummies(variable.label, levels[variable.label], block[variable], contrasts))
+    label = ":".join(variable.label for variable in term) or INTERCEPT
+    for backwards in itertools.product(*reversed(choices)):  # as in R, the first variable changes fastest
+        chosen = backwards[::-1]
+        yield Coded(":".join(name for name, _ in chosen) or INTERCEPT, label, tuple(part for _, part in chosen))
+
+
+def _dummies(column: str, names: Sequence[str], every_level: bool, contrasts: str) -> list[tuple[str, Dummy]]:
+    last = len(names) - 1
+    if contrasts == "sum" and not every_level:
+        return [(f"{column}[{names[level]}]", Dummy(column, level, last)) for level in range(last)]
+    return [(f"{column}[{names[level]}]", Dummy(column, level, None)) for level in range(not every_level, last + 1)]

@@ -1,0 +1,196 @@
+"""From a validated model and its tables to a study."""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.base import Constraint
+from ssio_constraints.errors import InfeasibleError
+from ssio_model.criteria.base import Criterion
+from ssio_model.model.blanks import stacked
+from ssio_model.model.cells import Cells
+from ssio_model.model.criterion import plain_criterion, read_criterion
+from ssio_model.model.experiments import Experiments, read_experiments
+from ssio_model.model.faults import Faults, counted, listing
+from ssio_model.model.given import checked_matrix, completed_information, given_matrix
+from ssio_model.model.grid import grid_levels, grid_table
+from ssio_model.model.limits import Limits, read_limits
+from ssio_model.model.prior import read_prior
+from ssio_model.model.reading_terms import TermReader
+from ssio_model.model.region import PointRegion, SpreadRegion, candidate_region
+from ssio_model.model.runs import RunReader
+from ssio_model.model.schema import Spec
+from ssio_model.model.sections import Continuous
+from ssio_model.model.sources import Sources
+from ssio_model.model.terms import Terms, Values
+from ssio_model.model.units import unit_warnings
+from ssio_model.model.where import Where, read_where
+from ssio_model.problem import Problem
+from ssio_model.results.study import Study
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import quoted
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Everything that the model says about its table of candidates."""
+
+    cells: Cells
+    where: Where
+    experiments: Experiments
+    limits: Limits
+    terms: Terms
+    values: Values
+    matrix: Floats
+
+
+@dataclass(frozen=True)
+class _Objective:
+    criterion: Criterion
+    letter: str
+    text: str
+    region: PointRegion | SpreadRegion
+    prior: Floats
+    warnings: list[str]
+
+
+def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tuple[Study, float]:
+    """The study, and the seconds that it took apart from reading files."""
+    began = time.perf_counter()
+    table = _allowed_grid(spec) if spec.factors else sources.tables["experiments"]
+    read = _read_candidates(spec, own, table)
+    objective = _read_objective(spec, read, sources)
+    problem, cells, experiments = _problem(spec, read, objective), read.cells, read.experiments
+    free = [ranges.blank for ranges in cells.columns(free=True).values()]
+    study = Study(
+        problem=problem,
+        table=table,
+        imputed=np.column_stack(free) if free else np.zeros((len(table), 0), bool),
+        id_column=experiments.id_column,
+        ids=experiments.ids,
+        group_column=experiments.group_column,
+        experiment_ids=experiments.names,
+        criterion_name=objective.letter,
+        criterion_text=objective.text,
+        criterion_named=partial(plain_criterion, read.terms, objective.region),
+        region=objective.region,
+        columns=read.terms.columns,
+        categories=read.terms.categories,
+        scale=spec.scale,
+        costs=read.limits.cost_texts,
+        completed=len(sources.tables.get("completed", ())),
+        inputs=sources.inputs,
+        warnings=tuple(dict.fromkeys(_warnings(spec, read, objective, problem, sources))),
+        read_runs=RunReader(problem, read.terms, cells, read.where, experiments, read.limits),
+    )
+    return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
+
+
+def _allowed_grid(spec: Spec) -> Table:
+    """A fault met on the way is left for the proper reading to report, together with any others."""
+    assert spec.factors is not None
+    table, unreported = grid_table(spec.factors), Faults()
+    if not spec.where:
+        return table
+    allowed = read_where(spec.where, _declared_cells(spec, table, unreported), unreported).allowed
+    return grid_table(spec.factors, np.flatnonzero(allowed)) if 0 < allowed.sum() < len(table) else table
+
+
+def _declared_cells(spec: Spec, table: Table, faults: Faults) -> Cells:
+    cells = Cells(table)
+    ranges = {name: factor.between for name, factor in (spec.factors or {}).items() if isinstance(factor, Continuous)}
+    for key, columns in (("factors", ranges), ("impute", spec.impute), ("unknown", spec.unknown)):
+        for column, bounds in columns.items():
+            with faults.under(key):
+                cells.declare(column, bounds, free=key != "unknown")
+    return cells
+
+
+def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table) -> _Candidates:
+    faults = Faults()
+    cells = _declared_cells(spec, table, faults)
+    reader = TermReader(spec, cells, faults)
+    where = read_where(spec.where, cells, faults)
+    experiments = read_experiments(spec, table, faults)
+    limits = read_limits(spec, own, cells, experiments, where.allowed, faults)
+    faults.raise_any()
+    assert limits is not None
+    if not where.allowed.any():
+        raise InfeasibleError(
+            f"No row of {table.source} can meet `where`: {listing(map(quoted, spec.where))}.", ["where"]
+        )
+    terms = reader.terms()
+    values = terms.values(cells.starts(terms.numeric | terms.weight.names), lambda column: table.levels(column)[0])
+    matrix = checked_matrix(table, terms, values, weighted=True, needed=where.allowed)
+    return _Candidates(cells, where, experiments, limits, terms, values, matrix)
+
+
+def _read_objective(spec: Spec, read: _Candidates, sources: Sources) -> _Objective:
+    terms, faults, tables = read.terms, Faults(), sources.tables
+    prior, warnings = np.zeros((len(terms.names),) * 2), list[str]()
+    with faults.under("prior"):
+        prior += read_prior(spec.prior, tables.get("prior"), terms)
+    if "completed" in tables:
+        with faults.under("completed"):
+            prior += completed_information(tables["completed"], terms, read.cells, warnings)
+    region = candidate_region(terms, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors))
+    if "region" in tables:
+        with faults.under("region"):
+            points = given_matrix(tables["region"], terms, weighted=False)
+            region = PointRegion(f"the {counted(len(points), 'row')} of {tables['region'].source}", points.view)
+    with faults.under("criterion"):
+        criterion, letter, text = read_criterion(spec.criterion, terms, region)
+    faults.raise_any()
+    return _Objective(criterion, letter, text, region, prior, warnings)
+
+
+def _problem(spec: Spec, read: _Candidates, objective: _Objective) -> Problem:
+    cells, count = read.cells, len(read.matrix)
+    varying = {k: term for k, term in enumerate(read.terms.weighted) if not term.names.isdisjoint(cells.blanks)}
+    cell_costs = {row: cost for row, cost in read.limits.costs.items() if not cost.names.isdisjoint(cells.blanks)}
+    expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in read.where.limits)]
+    names = frozenset().union(*(expression.names for expression in expressions))
+    known = sorted(names.difference(cells.blanks))
+    return Problem(
+        matrix=read.matrix,
+        term_names=read.terms.names,
+        criterion=objective.criterion,
+        prior=objective.prior,
+        system=read.limits.system,
+        members=read.experiments.members,
+        free=stacked(cells.columns(free=True), count),
+        unknown=stacked({name: each for name, each in cells.columns(free=False).items() if name in names}, count),
+        terms=varying,
+        cell_costs=cell_costs,
+        where=read.where.limits,
+        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known},
+        worst_case=spec.risk == "worst_case",
+        levels=_levels(read),
+    )
+
+
+def _levels(read: _Candidates) -> Ints | None:
+    cells, terms = read.cells, read.terms
+    blanks = [cells.blanks[column].blank for column in terms.columns if column in cells.blanks]
+    if read.experiments.group_column or not all(blank.all() for blank in blanks):
+        return None
+    fixed = [column for column in terms.columns if column not in cells.blanks]
+    return grid_levels(
+        [cells.table.levels(name)[0] if name in terms.categories else cells.start(name) for name in fixed]
+    )
+
+
+def _warnings(
+    spec: Spec, read: _Candidates, objective: _Objective, problem: Problem, sources: Sources
+) -> Iterator[str]:
+    yield from sources.warnings
+    for table in (read.cells.table, *sources.tables.values()):
+        yield from table.warnings
+    yield from objective.warnings
+    yield from objective.region.warnings
+    if spec.scale == "none":
+        yield from unit_warnings(problem, read.terms, objective.letter)

@@ -1,0 +1,130 @@
+"""The part of the unit cube that meets linear limits: its corners, and integration over it."""
+
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.optimize import linprog
+from scipy.spatial import Delaunay, HalfspaceIntersection
+from scipy.special import roots_jacobi
+
+from ssio_constraints.arrays import Floats
+
+_FLAT = 1e-9
+_MOST_TRIANGULATED = 6  # dimensions; a cube of 7 already takes thousands of simplices
+
+
+@dataclass(frozen=True)
+class Polytope:
+    """The points `centre + basis z` with `faces z <= offsets`. It has volume in z, and z = 0 is inside."""
+
+    centre: Floats  # (c,)
+    basis: Floats  # (c, d)
+    faces: Floats  # (m, d)
+    offsets: Floats  # (m,)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.basis.shape[1])
+
+    def corners(self) -> Floats:
+        return self._placed(self._corners)
+
+    def quadrature(self, order: int | None, most: int) -> tuple[Floats, Floats] | None:
+        """Points and weights that are exact up to degree 2 `order` - 1, or with no order as fine as `most` allows.
+
+        None if that takes more than `most` points. Each simplex gets a Gauss rule, collapsed from a cube.
+        """
+        if not self.dimension:
+            return self.centre[None], np.ones(1)
+        if self.dimension > _MOST_TRIANGULATED and len(self._corners) > self.dimension + 1:
+            return None
+        simplices = self._simplices
+        affordable = int((most / len(simplices)) ** (1 / self.dimension))
+        if affordable < (order or 6):
+            return None
+        shares, weights = _simplex_rule(self.dimension, order or min(affordable, 200))
+        volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
+        points = (shares @ simplices).reshape(-1, self.dimension)
+        return self._placed(points), np.outer(volumes / volumes.sum(), weights).ravel()
+
+    def sample(self, count: int, generator: np.random.Generator) -> Floats:
+        """Uniform points, by hit-and-run along directions that follow the polytope's shape."""
+        points = np.zeros((count, self.dimension))
+        shape = np.linalg.qr(self._corners - self._corners.mean(axis=0), mode="r") if self.dimension else None
+        for _ in range(0 if shape is None else 10 * self.dimension + 2 * self.dimension**2):
+            directions = generator.standard_normal(points.shape) @ shape
+            closing = (directions @ self.faces.T) / np.maximum(self.offsets - points @ self.faces.T, 1e-300)
+            points += generator.uniform(1 / closing.min(axis=1), 1 / closing.max(axis=1))[:, None] * directions
+        return self._placed(points)
+
+    def _placed(self, points: Floats) -> Floats:
+        return np.asarray(np.clip(self.centre + points @ self.basis.T, 0, 1))
+
+    @cached_property
+    def _corners(self) -> Floats:
+        if self.dimension == 0:
+            return np.zeros((1, 0))
+        if self.dimension == 1:
+            closing = self.faces[:, 0] / self.offsets
+            return np.array([[1 / closing.min()], [1 / closing.max()]])
+        halfspaces = np.column_stack([self.faces, -self.offsets])
+        found = HalfspaceIntersection(halfspaces, np.zeros(self.dimension)).intersections
+        return np.asarray(found[np.unique(found.round(9), axis=0, return_index=True)[1]])
+
+    @cached_property
+    def _simplices(self) -> Floats:
+        """(simplices, d + 1, d)"""
+        if len(self._corners) == self.dimension + 1:
+            return self._corners[None]
+        # Corners often lie on one sphere, and only joggling them is sure to give simplices that don't overlap.
+        round_shape = np.linalg.qr(self._corners - self._corners.mean(axis=0))[0]
+        return np.asarray(self._corners[Delaunay(round_shape, qhull_options="QJ").simplices])
+
+
+def cut_cube(inequalities: Floats, equalities: Floats) -> Polytope | None:
+    """Each row (a, b) stands for a u <= b, or for a u = b. None if no point of the unit cube meets them all."""
+    count = inequalities.shape[1] - 1
+    cube = np.column_stack([np.vstack([np.eye(count), -np.eye(count)]), np.repeat([1, 0], count)])
+    inequalities, equalities = _normalised(np.vstack([inequalities, cube])), _normalised(equalities)
+    while True:
+        origin, basis = np.zeros(count), np.eye(count)
+        if len(equalities):
+            origin = np.linalg.lstsq(equalities[:, :-1], equalities[:, -1], rcond=_FLAT)[0]
+            basis = null_space(equalities[:, :-1], rcond=_FLAT)
+        faces, offsets = inequalities[:, :-1] @ basis, inequalities[:, -1] - inequalities[:, :-1] @ origin
+        lengths = np.linalg.norm(faces, axis=1)
+        cutting = lengths > _FLAT
+        if (np.abs(equalities @ np.append(origin, -1)) > _FLAT).any() or (offsets[~cutting] < -_FLAT).any():
+            return None
+        faces, offsets = faces[cutting] / lengths[cutting, None], offsets[cutting] / lengths[cutting]
+        if not basis.shape[1]:
+            return Polytope(origin, basis, faces, offsets)
+        inside, radius, touching = _largest_ball(faces, offsets)
+        if abs(radius) > _FLAT:
+            return Polytope(origin + basis @ inside, basis, faces, offsets - faces @ inside) if radius > 0 else None
+        # With no room for a ball, the faces that pin it are equalities in disguise.
+        equalities = np.vstack([equalities, inequalities[cutting][touching > _FLAT]])
+
+
+def _normalised(rows: Floats) -> Floats:
+    lengths = np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
+    return np.asarray(rows / np.where(lengths > 0, lengths, 1))
+
+
+def _largest_ball(faces: Floats, offsets: Floats) -> tuple[Floats, float, Floats]:
+    """Its centre, its radius (negative if the faces leave no point), and how hard each face presses on it."""
+    objective = np.append(np.zeros(faces.shape[1]), -1)
+    ball = linprog(objective, np.column_stack([faces, np.ones(len(faces))]), offsets, bounds=(None, None))
+    return ball.x[:-1], float(ball.x[-1]), -ball.ineqlin.marginals
+
+
+def _simplex_rule(dimension: int, order: int) -> tuple[Floats, Floats]:
+    """Each point's share of each corner, (order^d, d + 1), and weights that sum to 1."""
+    rules = [roots_jacobi(order, dimension - 1 - axis, 0) for axis in range(dimension)]
+    axes = np.meshgrid(*((nodes + 1) / 2 for nodes, _ in rules), indexing="ij")
+    taken = np.column_stack([*(axis.ravel() for axis in axes), np.ones(order**dimension)])
+    left = np.column_stack([np.ones(len(taken)), np.cumprod(1 - taken[:, :-1], axis=1)])
+    weights = reduce(np.multiply.outer, (weights for _, weights in rules)).ravel()
+    return taken * left, weights / weights.sum()

@@ -1,0 +1,105 @@
+"""The conditions within a run: those on fixed cells rule rows out, and those on free cells become limits."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.conditions import (
+    ROUNDING,
+    Comparison,
+    Condition,
+    IsLevel,
+    Logic,
+    conjuncts,
+    magnitude,
+    parse_condition,
+)
+from ssio_model.expressions.intervals import enclose
+from ssio_model.expressions.tree import apply
+from ssio_model.model.blanks import first_of
+from ssio_model.model.cells import Cells
+from ssio_model.model.faults import Faults, suggestion
+from ssio_model.problem import Limit
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import fold, quoted
+
+_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+
+
+@dataclass(frozen=True)
+class Where:
+    conditions: tuple[tuple[str, Condition], ...]  # as written, and as read
+    limits: tuple[Limit, ...]
+    allowed: Flags  # (n,): false for a row that can't meet them, whatever its free cells
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for _, condition in self.conditions for column in _columns_of(condition)]
+
+
+def read_where(texts: Sequence[str], cells: Cells, faults: Faults) -> Where:
+    conditions, limits, allowed = [], [], np.ones(len(cells.table), bool)
+    for text in texts:
+        with faults.under(f"where {quoted(text)}"):
+            condition = parse_condition(text, cells.lookup)
+            cells.require_no_unknown(condition.names)
+            for part in conjuncts(condition):
+                if part.names.isdisjoint(cells.blanks):
+                    allowed &= part.holds(cells.starts(part.names), partial(_has_level, cells.table))
+                else:
+                    limits.append(_limit(text, part, cells))
+                    allowed &= _within_reach(limits[-1], cells)
+            conditions.append((text, condition))
+    return Where(tuple(conditions), tuple(limits), allowed)
+
+
+def level_code(level: str, levels: Sequence[str]) -> int:
+    """-1 if it is none of them. Spaces and letter case count only where they tell two levels apart."""
+    if level in levels:
+        return levels.index(level)
+    return next((code for code, known in enumerate(levels) if fold(known) == fold(level)), -1)
+
+
+def _has_level(table: Table, column: str, level: str) -> Flags:
+    codes, levels = table.levels(column)
+    if (blank := codes < 0).any():
+        raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. Give every row a level.")
+    if (code := level_code(level, levels)) < 0:
+        raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, levels, 'levels')}")
+    return np.asarray(codes == code)
+
+
+def _limit(text: str, part: Condition, cells: Cells) -> Limit:
+    if not isinstance(part, Comparison) or part.operator not in _MIRRORED:
+        column = min(part.names.intersection(cells.blanks))
+        raise ModelError(
+            f"{quoted(column)} has free cells, which can be limited only by <=, >= and ==, joined by `and`. "
+            "With <, >, !=, `or` or `not` there may be no best value."
+        )
+    left, operator, right = part.left, part.operator, part.right
+    if left.op == "number":
+        left, operator, right = right, _MIRRORED[operator], left
+    expression, bound = (left, right.value) if right.op == "number" else (apply("-", left, right), 0.0)
+    cells.require_defined(expression, "It")
+    return Limit(text, expression, -math.inf if operator == "<=" else bound, math.inf if operator == ">=" else bound)
+
+
+def _within_reach(limit: Limit, cells: Cells) -> Flags:
+    names = limit.expression.names
+    low, high = enclose(limit.expression, cells.box(names))
+    with np.errstate(all="ignore"):
+        room = ROUNDING * (magnitude(limit.expression, cells.starts(names)) + min(abs(limit.low), abs(limit.high)))
+    return np.asarray((low <= limit.high + room) & (high >= limit.low - room))
+
+
+def _columns_of(condition: Condition) -> Iterator[str]:
+    if isinstance(condition, Logic):
+        for part in condition.parts:
+            yield from _columns_of(part)
+    else:
+        yield from [condition.column] if isinstance(condition, IsLevel) else sorted(condition.names)
