@@ -11,6 +11,7 @@ from ssio_model.cli.progress import progress_bar
 from ssio_model.cli.table_flags import TableFlags, advice_as_flags, as_flags
 from ssio_model.engine import solve as engine
 from ssio_model.engine.settings import Settings
+from ssio_model.model.model import load
 from ssio_model.results.design import Design
 from ssio_model.results.outputs import PLOT_SUFFIXES, REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.result import Result
@@ -24,7 +25,7 @@ def solve(
 ) -> Exit:
     if shuffle and out is None:
         raise ModelError("--random-order shuffles the run sheet, so it needs --out.")
-    study = _study(path, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
+    study, settings = _prepared(path, settings, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
     with progress_bar() as progress:
         design = Design(study, engine.solve(study.problem, replace(settings, progress=progress)), settings)
     _present(design, as_json)  # first, so that a full disk doesn't cost the user the search
@@ -40,7 +41,7 @@ def solve(
 def check(path: Path) -> Exit:
     from ssio_model.results.overview import describe
 
-    study = _study(path)
+    study = load(path)._compile()
     streams.show(describe(study))  # what was understood helps to explain any conflict
     streams.warn(study.warnings)
     engine.check(study.problem)
@@ -50,7 +51,7 @@ def check(path: Path) -> Exit:
 def evaluate(path: Path, design: Path, flags: TableFlags, *, as_json: bool) -> Exit:
     from ssio_model.results.evaluation import evaluate
 
-    study = _study(path)
+    study = load(path)._compile()
     with advice_as_flags():
         runs = flags.read(design)
         evaluation = evaluate(study, runs)
@@ -63,7 +64,7 @@ def evaluate(path: Path, design: Path, flags: TableFlags, *, as_json: bool) -> E
 def compare(path: Path, settings: Settings, *, as_json: bool) -> Exit:
     from ssio_model.results.comparison import compare
 
-    study = _study(path)
+    study, settings = _prepared(path, settings)
     with progress_bar() as progress:
         comparison = compare(study, replace(settings, progress=progress))
     _present(comparison, as_json)
@@ -75,7 +76,7 @@ def sweep(
 ) -> Exit:
     from ssio_model.results.sweep import sweep
 
-    study = _study(path, [(plot, PLOT_SUFFIXES)])
+    study, settings = _prepared(path, settings, [(plot, PLOT_SUFFIXES)])
     with progress_bar() as progress:
         swept = sweep(study, name, values, replace(settings, progress=progress))
     _present(swept, as_json)
@@ -93,7 +94,7 @@ def sweep(
 def export(path: Path, file: Path) -> Exit:
     from ssio_model.backends.export import SUFFIXES, write
 
-    study = _study(path, [(file, SUFFIXES)])
+    study, _ = _prepared(path, Settings(), [(file, SUFFIXES)])
     streams.warn(study.warnings)
     with atomic_output(file) as temporary:
         write(study.problem, study.ids, temporary, study.experiment_ids)
@@ -101,17 +102,17 @@ def export(path: Path, file: Path) -> Exit:
     return Exit.DONE
 
 
-def _study(path: Path, outputs: Iterable[tuple[Path | None, Sequence[str]]] = ()) -> Study:
+def _prepared(
+    path: Path, settings: Settings, outputs: Iterable[tuple[Path | None, Sequence[str]]] = ()
+) -> tuple[Study, Settings]:
     """Outputs are checked before anything is read, and again once it is known which files the model reads."""
-    from ssio_model import load
-
     wanted = [(output, suffixes) for output, suffixes in outputs if output is not None]
     for output, suffixes in wanted:
         check_output(output, [path], suffixes)
-    study = load(path)._compile()
+    study, settings = load(path)._prepared(settings)
     for output, _ in wanted:
         check_output(output, study.inputs)
-    return study
+    return study, settings
 
 
 def _present(result: Result, as_json: bool) -> None:
