@@ -135,7 +135,9 @@ class BundledSolver:
         self._ipopt.config.stop = step.stop
         results = self._ipopt.solve(self._model)
         found = cells.from_unit(np.array([variable.value for variable in cells.variables]))
-        return CellSolution(found, results.extra_info.iteration_count, results.solution_status == SolutionStatus.optimal)
+        return CellSolution(
+            found, results.extra_info.iteration_count, results.solution_status == SolutionStatus.optimal
+        )
 
     def _add_budgets(self) -> dict[int, float]:
         """A cost that depends on a cell constrains the subproblem. Returns what each such budget was divided by."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_model.criteria.expansion import Expansion
@@ -53,10 +54,19 @@ class Criterion(ABC):
         return float(self.values(information))
 
 
+def inverse_root(information: Floats) -> Floats:
+    """U with M^-1 = U U' for one M. A singular M gives a large U rather than an error."""
+    lower, failed = lapack.dpotrf(information, lower=True)
+    return inverse_roots(information)[0] if failed else np.asarray(lapack.dtrtri(lower, lower=True)[0].T)
+
+
 def inverse_roots(information: Floats) -> tuple[Floats, Flags]:
     """U with M^-1 = U U' for each M in (..., p, p), and which M are regular. U means nothing for the others."""
     diagonal = np.diagonal(information, axis1=-2, axis2=-1)
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))[..., None]
+    # The floor keeps a diagonal entry that is only rounding noise from being scaled up into information.
+    scale = (
+        1 / np.sqrt(np.maximum(diagonal, 1e-4 * SINGULAR * diagonal.max(axis=-1, keepdims=True) + 1e-100))[..., None]
+    )
     unit = information * scale * scale.mT
     try:
         lower = np.linalg.cholesky(unit)

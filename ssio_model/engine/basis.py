@@ -1,0 +1,67 @@
+"""A basis in which a typical design has M near the identity, whatever the user's units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
+
+_DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
+_SAFE_GRAM = 1e-8
+_CHUNK = 50_000
+
+
+def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequence[str]) -> Floats:
+    """S with S' (prior + weight * sum of x x') S = I, over all the rows in `parts`.
+
+    Raises if the terms are linearly dependent over those rows, since no selection of them can then be regular.
+    """
+    gram = prior + weight * sum(part.T @ part for part in parts)
+    if not np.isfinite(gram).all():
+        largest = names[int(np.argmax(np.nan_to_num(np.diag(gram), nan=np.inf)))]
+        raise ModelError(f"The values of {largest} are too large to square. Give it in larger units.")
+    lengths = np.sqrt(np.diag(gram))
+    lengths[lengths == 0] = 1
+    unit = gram / np.outer(lengths, lengths)
+    if np.linalg.eigvalsh(unit)[0] > _SAFE_GRAM:
+        triangle = np.linalg.cholesky(unit).T
+    else:
+        # Squaring has lost too many digits to tell dependence from poor conditioning.
+        triangle = np.linalg.qr(square_root(prior / np.outer(lengths, lengths)), mode="r")
+        for part in parts:
+            for start in range(0, len(part), _CHUNK):
+                chunk = part[start : start + _CHUNK] * (np.sqrt(weight) / lengths)
+                triangle = np.linalg.qr(np.vstack([triangle, chunk]), mode="r")
+        _require_independent(triangle, names)
+    return np.asarray(linalg.solve_triangular(triangle, np.eye(len(lengths))) / lengths[:, None])
+
+
+def square_root(information: Floats) -> Floats:
+    """Rows whose x x' add up to `information`: (p, p), with a row of zeros for each missing dimension."""
+    lengths = np.sqrt(np.diag(information))
+    lengths[lengths == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
+    kept = np.where(eigenvalues > 1e-14 * len(lengths), eigenvalues, 0)
+    return np.asarray(np.sqrt(kept)[:, None] * vectors.T * lengths * np.sqrt(np.diag(information) > 0))
+
+
+def _require_independent(triangle: Floats, names: Sequence[str]) -> None:
+    independent: list[int] = []
+    faults = []
+    for column, name in enumerate(names):
+        earlier, own = triangle[:, independent], triangle[:, column]
+        mixture = np.linalg.lstsq(earlier, own)[0]
+        if np.linalg.norm(own - earlier @ mixture) > _DEPENDENT:
+            independent.append(column)
+        elif partners := [names[independent[j]] for j in np.flatnonzero(np.abs(mixture) > 1e-7)]:
+            relation = "a multiple" if len(partners) == 1 else "a linear combination"
+            faults.append(f"{name} is {relation} of {', '.join(partners)}")
+        else:
+            faults.append(f"{name} is zero")
+    if faults:
+        raise ModelError(
+            f"These terms are linearly dependent whatever is selected: in every row that can be selected, "
+            f"{'; '.join(faults)}. Remove a term from each such set, or add candidates in which they vary apart."
+        )

@@ -1,0 +1,130 @@
+"""Branch and bound over the rows, the extra variables and the ranges of the cells. The lowest bound goes first."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.system import SIZE_ROW
+from ssio_model.engine.atoms import Atoms, Plan
+from ssio_model.engine.branching import Node, branches, narrowed
+from ssio_model.engine.clock import Clock, Stop
+from ssio_model.engine.copies import with_copies
+from ssio_model.engine.harden import Hardener
+from ssio_model.engine.incumbent import Incumbent
+from ssio_model.engine.interior import Iterate
+from ssio_model.engine.pricing import Pricer
+from ssio_model.engine.relaxation import Relaxation, Relaxed
+from ssio_model.engine.space import Space
+
+FINEST_GAP = 1e-8
+_MEMORY = 5e8  # bytes of open nodes, past which the search goes depth first
+_WHOLE = 1e-3
+_NODE_TRIALS = 27
+_NODE_BOXES = 300
+
+
+class Tree:
+    def __init__(
+        self, space: Space, bound: float, incumbent: Incumbent, polish: Callable[[Plan], Plan], gap: float, clock: Clock
+    ) -> None:
+        self._own_space, self._incumbent, self._polish, self._clock = space, incumbent, polish, clock
+        self._gap, self._hardener = max(gap, FINEST_GAP), Hardener(space, clock)
+        self._space, self._origin = with_copies(space)
+        system, pricer = self._space.system, Pricer(self._space, self._space.region, _NODE_TRIALS)
+        self._order = itertools.count()
+        self._heap = [(bound, 0, Node(system.least, system.most, pricer, bound, None))]
+        self._deep: list[Node] = []
+        self._most_open = _MEMORY / (16 * len(system.least) + 2000 + 200 * self._space.region.open.sum() * space.terms)
+        self._closed_bound = math.inf  # the lowest bound of a node that was closed or could not be split
+        self._tried: set[bytes] = set()
+        self.nodes = 0
+
+    @property
+    def is_exhausted(self) -> bool:
+        return not self._deep and (not self._heap or self._heap[0][0] >= self._cutoff)
+
+    @property
+    def bound(self) -> float:
+        """No design beats this. It is infinite only if there is no design at all."""
+        lowest = [entry[0] for entry in self._heap[:1]] + [node.bound for node in self._deep]
+        return min(self._incumbent.value, self._closed_bound, *lowest)
+
+    def grow(self, stop: Stop, nodes: float = math.inf) -> None:
+        last = self.nodes + nodes
+        while not self.is_exhausted and self.nodes < last and not stop():
+            node = self._deep.pop() if self._deep else heapq.heappop(self._heap)[2]
+            for child in self._expand(node):
+                if len(self._heap) < self._most_open:
+                    heapq.heappush(self._heap, (child.bound, -next(self._order), child))
+                else:
+                    self._deep.append(child)
+            self.nodes += 1
+            if self.nodes % 50 == 1:
+                self._clock.report("proving", None, self._incumbent.reported, self.bound)
+
+    @property
+    def _cutoff(self) -> float:
+        # A hair above the gap, so that rounding in the final recheck can't undo the proof.
+        return self._incumbent.value * (1 - 0.99 * self._gap)
+
+    def _expand(self, node: Node) -> list[Node]:
+        space, count = self._space, self._space.experiments
+        if node.least[:count].sum() > space.largest or node.most[:count].sum() < max(space.smallest, 1):
+            return []
+        decided = (node.least == node.most)[space.system.integer].all()
+        if decided and not node.pricer.region.open[space.rows_of(np.flatnonzero(node.most[:count]))].any():
+            rows = space.rows_of(np.arange(count))
+            self._try(Atoms(np.arange(count), node.pricer.region.low[rows]), node.most[:count])
+            return []
+        if node.breaks_a_link():
+            return []
+        relaxation = Relaxation(node.pricer, node.least, node.most, self._clock.over)
+        relaxed = relaxation.solve(self._gap / 10, self._settled, node.atoms, _NODE_BOXES)
+        bound = max(relaxed.dual.bound, node.bound)
+        if bound < self._cutoff:
+            self._try_rounding(relaxed)
+        children = None
+        if bound < self._cutoff:
+            start = relaxed.atoms[relaxed.weights > 1e-5] if count > 300 else None
+            children = branches(
+                space, narrowed(space, replace(node, bound=bound, atoms=start), relaxed, self._incumbent.value), relaxed
+            )
+        if children is None:
+            self._closed_bound = min(self._closed_bound, bound)
+        return children or []
+
+    def _settled(self, iterate: Iterate) -> bool:
+        """The node's fate is clear: it can be closed, or it is far enough below the cutoff that it must be split."""
+        value, cutoff = iterate.expansion.value, self._cutoff
+        return iterate.bound >= cutoff or (
+            iterate.miss < 1e-4 and value - iterate.bound < min(0.15 * (cutoff - value), 1e-3 * value)
+        )
+
+    def _try_rounding(self, relaxed: Relaxed) -> None:
+        space, atoms = self._space, relaxed.atoms
+        weights = np.bincount(atoms.experiments, relaxed.weights, space.experiments)
+        if np.abs(weights - weights.round()).max() > 100 * _WHOLE or relaxed.miss > _WHOLE:
+            return
+        if not space.system.low[SIZE_ROW] <= weights.round().sum() <= space.system.high[SIZE_ROW]:
+            return
+        heaviest = np.argsort(-relaxed.weights)
+        atoms = atoms[heaviest[np.unique(atoms.experiments[heaviest], return_index=True)[1]]]
+        self._try(atoms, weights.round()[atoms.experiments])
+
+    def _try(self, atoms: Atoms, counts: Floats) -> None:
+        space, runs = self._own_space, atoms[np.repeat(np.arange(len(atoms)), counts.astype(int))]
+        runs = Atoms(self._origin[runs.experiments], runs.cells)
+        extras = self._hardener.extras_for(runs.experiments) if space.system.extras else np.zeros(0)
+        if extras is None or not len(runs):
+            return
+        plan = space.plan(runs, extras, self._incumbent.best.idle)
+        key = runs.experiments.tobytes()
+        if space.has_cells and (key not in self._tried or plan.value < self._incumbent.value):
+            self._tried.add(key)
+            plan = self._polish(plan)
+        self._incumbent.offer(plan)

@@ -1,0 +1,85 @@
+"""The time limit, Ctrl-C and progress reports."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ssio_model.engine.outcome import Progress
+
+Stop = Callable[[], bool]
+
+
+class Clock:
+    """Counts solving time. Phases ask it when to stop, so that a limit or Ctrl-C never leaves a half-made answer."""
+
+    def __init__(
+        self, limit: float | None = None, spent: float = 0.0, progress: Callable[[Progress], None] | None = None
+    ) -> None:
+        self.limit = limit
+        self.interrupted = False
+        self._start = time.perf_counter() - spent
+        self._reserve = 0.0
+        self._progress = progress
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def left(self) -> float:
+        if self.interrupted:
+            return 0.0
+        return math.inf if self.limit is None else max(self.limit - self._reserve - self.elapsed, 0.0)
+
+    def over(self) -> bool:
+        return self.left == 0
+
+    def reserve(self, seconds: float) -> None:
+        """Keep this much back for the work that follows the search."""
+        self._reserve = seconds
+
+    def share(self, fraction: float) -> Stop:
+        """A check that turns true once this fraction of the time now left is used."""
+        end = self.elapsed + fraction * self.left
+        return lambda: self.interrupted or self.elapsed >= end
+
+    def seconds(self, fraction: float = 1.0, at_least: float = 0.02) -> float | None:
+        """A limit for another solver. None keeps it deterministic."""
+        return None if self.left == math.inf else max(fraction * self.left, at_least)
+
+    def report(self, phase: str, done: float | None, value: float | None = None, bound: float | None = None) -> None:
+        if self._progress:
+            timed = done if self.limit is None else min(self.elapsed / self.limit, 1.0)
+            self._progress(Progress(phase, timed, value, bound))
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For imports and compiling, which are start-up and not solving."""
+        before = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._start += time.perf_counter() - before
+
+    @contextmanager
+    def catching_interrupts(self) -> Iterator[None]:
+        """The first Ctrl-C ends the search at its next check; a second one raises as usual."""
+
+        def note(*_: Any) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        ours = threading.current_thread() is threading.main_thread()
+        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+            yield
+            return
+        signal.signal(signal.SIGINT, note)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)

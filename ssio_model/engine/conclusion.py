@@ -1,0 +1,78 @@
+"""From the search's best plans to the answer, rechecked from scratch."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_model.engine.atoms import Plan
+from ssio_model.engine.outcome import Certificate, Selection, Spread
+from ssio_model.engine.recheck import exact_value, faults, linked_values, table_runs
+from ssio_model.engine.relaxation import Relaxed
+from ssio_model.engine.scenarios import VALIDATION, spread_of
+from ssio_model.engine.space import Space
+from ssio_model.problem import Problem
+
+_ROUNDING = 1e-7
+
+
+@dataclass(frozen=True)
+class Checked:
+    plan: Plan
+    selection: Selection
+    value: float
+    spread: Spread | None
+    is_estimate: bool  # the design has unknown cells, so its value comes from draws
+
+
+def why_no_bound(space: Space) -> str:
+    if not space.region.is_bounded:
+        return "a free cell has an infinite bound, and the relaxation can draw unlimited information from it"
+    if space.scenarios.any and not space.quadrature.exact:
+        return "the terms are not low-degree polynomials in the unknown cells, so their expectation is only sampled"
+    return ""
+
+
+def certificate(space: Space, relaxed: Relaxed, bound: float, value: float | None, is_estimate: bool) -> Certificate:
+    if reason := why_no_bound(space):
+        return Certificate(None, reason, None)
+    multipliers = relaxed.dual.multipliers
+    # An interior-point method leaves a trace of a price on a slack constraint.
+    used = np.hstack([space.costs(relaxed.atoms), space.extra_columns]) @ np.append(relaxed.weights, relaxed.extras)
+    slack = np.minimum(space.high - used, used - space.low)
+    idle = (slack > 1e-3) & (np.abs(multipliers) * space.largest < slack)
+    prices = np.where(idle, 0.0, -relaxed.value * multipliers / space.scales) if relaxed.miss < 1e-4 else None
+    if not bound > 0:
+        return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
+    if value is not None and bound > value * (1 + _ROUNDING) and not is_estimate:
+        return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
+    return Certificate(bound if value is None else min(bound, value), "", prices)
+
+
+def checked(space: Space, plans: list[Plan], seed: int) -> Checked | None:
+    """The best plan that passes every check on the problem's own data."""
+    problem = space.problem
+    plans = [_in_table_order(plan) for plan in plans if plan.value < math.inf]
+    if space.scenarios.any and len(plans) > 1:
+        # The search's draws flatter its favourite, so other draws choose among its best. Neither set is reported.
+        plans.sort(
+            key=lambda plan: _of_spread(problem, spread_of(problem, *table_runs(problem, plan), seed, VALIDATION, 0.1))
+        )
+    for plan in plans:
+        rows, cells = table_runs(problem, plan)
+        is_estimate = bool(problem.unknown.open[rows].any())
+        spread = spread_of(problem, rows, cells, seed) if problem.unknown.names else None
+        value = _of_spread(problem, spread) if spread and is_estimate else exact_value(problem, rows, cells)
+        if value < math.inf and not faults(space.region, problem.system, plan):
+            return Checked(
+                plan, Selection(rows, cells, plan.extras, linked_values(problem, plan)), value, spread, is_estimate
+            )
+    return None
+
+
+def _of_spread(problem: Problem, spread: Spread) -> float:
+    return spread.worst if problem.worst_case else spread.mean
+
+
+def _in_table_order(plan: Plan) -> Plan:
+    return replace(plan, runs=plan.runs[np.argsort(plan.runs.distinct()[1], kind="stable")])

@@ -1,0 +1,149 @@
+"""What one more run of each experiment is worth, with its free cells at their best: one pass over the whole table."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.criteria.expansion import Expansion
+from ssio_model.engine.atoms import Atoms
+from ssio_model.engine.boxes import BoxBound
+from ssio_model.engine.clock import Stop
+from ssio_model.engine.region import Region
+from ssio_model.engine.space import Space
+from ssio_model.engine.trials import trial_cells
+
+_BLOCK = 2048  # rows priced at once, so that the product stays in the cache
+_TRIAL_ENTRIES = 25_000_000  # the most numbers kept for the trial cells of all rows
+_MOST_CORNERS = 4096
+_CURVED_TRIALS = 2500
+_ALL_CURVED_TRIALS = 100_000
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Row by row, trace(B A) less the priced change in the costs that depend on a cell."""
+
+    expansion: Expansion
+    multipliers: Floats  # (rows of the system,), for its scaled rows
+    of_rows: Floats  # (n,), the best found; -inf where no cells were found that meet `where`
+    best_trials: Ints  # for each row that has blanks
+
+
+class Pricer:
+    def __init__(self, space: Space, region: Region, curved_trials: int = _CURVED_TRIALS) -> None:
+        self.space, self.region, self._curved_trials = space, region, curved_trials
+        varying = region.open.any(axis=1)
+        self._rows = np.flatnonzero(
+            varying | space.problem.unknown.open.any(axis=1) if space.scenarios.any else varying
+        )
+        corners_suffice = space.is_affine and region.is_polytope
+        trials = trial_cells(
+            region, self._rows, self._allowance(corners_suffice, curved_trials), not corners_suffice, _rng()
+        )
+        self._owner, self._cells = trials.owner, trials.cells
+        self._settled = (trials.has_every_corner & corners_suffice) | ~varying[self._rows]
+        self._blocks = space.row_blocks(self._rows[self._owner], self._cells)
+        self._tried, self._starts = np.unique(self._owner, return_index=True)
+
+    def over(self, region: Region) -> "Pricer":
+        return Pricer(self.space, region, self._curved_trials)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the best trial of every row is its true best."""
+        return bool(self._settled.all())
+
+    def price(self, expansion: Expansion, multipliers: Floats) -> Prices:
+        matrix, slope = self.space.problem.matrix, self.space.basis @ expansion.slope_root
+        of_rows = np.empty(len(matrix))
+        for start in range(0, len(matrix), _BLOCK):
+            turned = matrix[start : start + _BLOCK] @ slope
+            np.einsum("ij,ij->i", turned, turned, out=of_rows[start : start + _BLOCK])
+        of_rows[self._rows] = -np.inf
+        if not len(self._owner):
+            return Prices(expansion, multipliers, of_rows, self._starts)
+        worth = np.concatenate(
+            [
+                expansion.prices(self._blocks[start : start + 8 * _BLOCK])
+                for start in range(0, len(self._owner), 8 * _BLOCK)
+            ]
+        )
+        for row, price in self._cost_prices(multipliers).items():
+            worth -= price * self._cost_changes[row]
+        best = np.maximum.reduceat(worth, self._starts)
+        of_rows[self._rows[self._tried]] = best
+        winners = np.where(worth >= of_rows[self._rows[self._owner]], np.arange(len(worth)), -1)
+        return Prices(expansion, multipliers, of_rows, np.maximum.reduceat(winners, self._starts))
+
+    def ceilings(self, prices: Prices, enough: Floats, budget: int, stop: Stop) -> Floats:
+        """`prices.of_rows`, raised to proven ceilings. There is no need to get below `enough` (n,)."""
+        rows, ceilings = self._rows[~self._settled], prices.of_rows.copy()
+        if len(rows):
+            cost_prices = self._cost_prices(prices.multipliers)
+            at_start = sum(
+                (price * self._start_costs[row][rows] for row, price in cost_prices.items()), np.zeros(len(rows))
+            )
+            bound = BoxBound(self.space, prices.expansion.slope_root, cost_prices)
+            ceilings[rows] = bound.ceilings(self.region, rows, enough[rows] - at_start, budget, stop) + at_start
+        return ceilings
+
+    def of_experiments(self, of_rows: Floats) -> Floats:
+        members = self.space.problem.members
+        return of_rows[members[:, 0]] if members.shape[1] == 1 else np.append(of_rows, 0)[members].sum(axis=1)
+
+    def best_atoms(self, experiments: Ints, prices: Prices) -> Atoms:
+        rows = self.space.rows_of(experiments)
+        cells = self.region.low[rows]
+        if len(self._tried):
+            tried = self._rows[self._tried]
+            place = np.minimum(np.searchsorted(tried, rows), len(tried) - 1)
+            cells = np.where((tried[place] == rows)[..., None], self._cells[prices.best_trials[place]], cells)
+        return Atoms(experiments, cells)
+
+    def all_atoms(self, usable: Flags, most: int) -> Atoms | None:
+        """Every trial of the usable experiments, if they are at most this many."""
+        problem = self.space.problem
+        if self.space.group_size > 1:
+            few = usable.sum() <= most and not self.region.open.any()
+            return self.space.at_start(np.flatnonzero(usable)) if few else None
+        if usable.sum() > most:
+            return None
+        plain = np.ones(len(problem.matrix), dtype=bool)
+        plain[self._rows] = False
+        rows = np.concatenate([np.flatnonzero(plain), self._rows[self._owner]])
+        experiments = np.argsort(problem.members[:, 0])[rows]
+        atoms = Atoms(experiments, np.vstack([self.region.low[plain], self._cells])[:, None])[usable[experiments]]
+        return atoms if len(atoms) <= most else None
+
+    def _allowance(self, corners_suffice: bool, curved_trials: int) -> int:
+        """How many trials a row may have."""
+        width = self.space.terms * len(self.space.quadrature.nodes) + self.region.low.shape[1]
+        if not corners_suffice:
+            return int(
+                np.clip(min(_ALL_CURVED_TRIALS, _TRIAL_ENTRIES // width) // max(len(self._rows), 1), 3, curved_trials)
+            )
+        corners, each = 2.0 ** self.region.open[self._rows].sum(axis=1), _MOST_CORNERS
+        while each > 2 and np.minimum(corners, each).sum() * width > _TRIAL_ENTRIES:
+            each //= 2
+        return each
+
+    def _cost_prices(self, multipliers: Floats) -> dict[int, float]:
+        return {row: float(multipliers[row] / self.space.scales[row]) for row in self.space.problem.cell_costs}
+
+    @cached_property
+    def _start_costs(self) -> dict[int, Floats]:
+        problem = self.space.problem
+        values = problem.values_at(np.arange(len(problem.matrix)))
+        return {row: cost.evaluate(values) + np.zeros(len(problem.matrix)) for row, cost in problem.cell_costs.items()}
+
+    @cached_property
+    def _cost_changes(self) -> dict[int, Floats]:
+        problem, rows = self.space.problem, self._rows[self._owner]
+        values = problem.values_at(rows, self._cells)
+        return {row: cost.evaluate(values) - self._start_costs[row][rows] for row, cost in problem.cell_costs.items()}
+
+
+def _rng() -> np.random.Generator:
+    return np.random.default_rng(0)

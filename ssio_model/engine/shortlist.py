@@ -1,0 +1,66 @@
+"""The working set of the annealer: the rows that the relaxation weighs, and the next best priced."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.atoms import Atoms, Shortlist
+from ssio_model.engine.relaxation import Relaxed, top
+from ssio_model.engine.space import Space
+
+_FEWEST = 120
+_JITTER = 0.05
+
+
+def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
+    return np.bincount(relaxed.atoms.experiments, relaxed.weights, space.experiments)
+
+
+def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Shortlist:
+    weights = experiment_weights(space, relaxed)
+    worth = np.where(space.system.most[: space.experiments] > 0, relaxed.dual.reduced[: space.experiments], -np.inf)
+    best = top(worth, max(_FEWEST, int(1.5 * weights.sum())))
+    experiments = np.union1d(best[worth[best] > -1e99], np.flatnonzero(weights > 1e-4))
+    listed = listed_with_repeats(space, experiments, np.ceil(1.5 * weights[experiments]) + 1, rng)
+    return _within_budgets(space, relaxed, listed, rng) if space.problem.cell_costs else listed
+
+
+def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: np.random.Generator) -> Shortlist:
+    """An experiment with free cells stands once for each of up to `repeats` runs, since each has its own cells."""
+    least, most = space.system.least[experiments], space.system.most[experiments]
+    has_cells = space.region.open[space.rows_of(experiments)].any(axis=(1, 2))
+    copies = np.where(has_cells, np.clip(repeats, least, most), 1).astype(int)
+    owner = np.repeat(np.arange(len(experiments)), copies)
+    number, split = np.arange(len(owner)) - np.repeat(np.cumsum(copies) - copies, copies), has_cells[owner]
+    atoms = space.at_start(experiments[owner])
+    atoms = _first_cells(space, atoms, rng) if split.any() else atoms
+    return Shortlist(atoms, np.where(split, number < least[owner], least[owner]), np.where(split, 1, most[owner]))
+
+
+def _first_cells(space: Space, atoms: Atoms, rng: np.random.Generator) -> Atoms:
+    """The paper starts at the means. Rows that would then coincide, at a saddle of L, start at random."""
+    rows = space.rows_of(atoms.experiments)
+    drawn = space.region.random(rows.ravel(), rng).reshape(atoms.cells.shape)
+    _, kind, alike = np.unique(space.problem.matrix[rows[:, 0]], axis=0, return_inverse=True, return_counts=True)
+    coincide = (alike[kind] > 1) | (not space.is_affine)
+    cells = atoms.cells + np.where(coincide, 1, _JITTER)[:, None, None] * (drawn - atoms.cells)
+    return Atoms(
+        atoms.experiments, space.region.project(rows.ravel(), cells.reshape(rows.size, -1)).reshape(cells.shape)
+    )
+
+
+def _within_budgets(space: Space, relaxed: Relaxed, listed: Shortlist, rng: np.random.Generator) -> Shortlist:
+    """Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells."""
+    experiments, cells = listed.atoms.experiments, listed.atoms.cells.copy()
+    for experiment in np.intersect1d(relaxed.atoms.experiments, experiments):
+        own, places = relaxed.atoms.experiments == experiment, np.flatnonzero(experiments == experiment)
+        options, shares = relaxed.atoms.cells[own], relaxed.weights[own] + 1e-12
+        if len(places) == 1 and space.region.is_polytope:
+            cells[places] = np.clip(
+                np.average(options, axis=0, weights=shares), options.min(axis=0), options.max(axis=0)
+            )
+        else:
+            spaced = (np.arange(len(places)) + rng.random()) / len(places) * shares.sum()
+            cells[places] = options[np.minimum(np.searchsorted(np.cumsum(shares), spaced), len(shares) - 1)]
+    return replace(listed, atoms=Atoms(experiments, cells))

@@ -1,0 +1,87 @@
+"""The criterion after each swap of one run for one candidate."""
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.criteria.base import Criterion, inverse_root, inverse_roots
+
+LEAST_VOLUME = 1e-7  # a swap that shrinks det(M) by more than this is taken to make it singular
+_FULL_SCORE_WORK = 30_000  # swaps scored in full x scenarios x terms^2
+_FEWEST_IN_FULL = 10
+_SCREENING_SCENARIOS = 8
+_SCREENING_SHARPNESS = 6.0
+
+
+def swap_values(
+    criterion: Criterion, current: Floats, leaving: Floats, entering: Floats, handicap: Floats, worst_case: bool
+) -> tuple[float, Floats]:
+    """The present value, and the value after each swap (r, m).
+
+    `current` is M (scenarios, p, p); `leaving` and `entering` are blocks (scenarios, r or m, k, p). Without a closed
+    form, only the swaps that look best, after adding `handicap` to their relative change, are scored; the rest get
+    infinity.
+    """
+    if criterion.swap_form and len(current) == 1 and leaving.shape[2] == 1:
+        return _closed_form(criterion, inverse_root(current[0]), leaving[0, :, 0], entering[0, :, 0])
+    roots = inverse_roots(current)[0]
+    values = criterion.of_root(roots)
+    count = max(_FULL_SCORE_WORK // current.size, _FEWEST_IN_FULL)
+    promise = handicap
+    if count < handicap.size:
+        scenarios = (
+            np.argsort(-values)[:_SCREENING_SCENARIOS] if worst_case else range(len(values))[:_SCREENING_SCENARIOS]
+        )
+        promise = handicap + np.mean(
+            [_estimate(criterion, roots[s], leaving[s], entering[s]) for s in scenarios], axis=0
+        )
+    chosen = np.argpartition(promise.ravel(), min(count, promise.size) - 1)[:count]
+    runs, candidates = np.divmod(chosen[promise.ravel()[chosen] < np.inf], promise.shape[1])
+    gone, come = leaving[:, runs], entering[:, candidates]
+    # This keeps a singular swap from failing the whole stack's Cholesky factorisation.
+    jitter = 1e-14 * np.trace(current[0]) * np.eye(current.shape[-1])
+    after = (criterion.near(roots[0]) if len(roots) == 1 else criterion).values(
+        current[:, None] + come.mT @ come - gone.mT @ gone + jitter
+    )
+    scores = np.full(promise.shape, np.inf)
+    scores[runs, candidates] = after.max(axis=0) if worst_case else after.mean(axis=0)
+    return float(values.max() if worst_case else values.mean()), scores
+
+
+def _closed_form(criterion: Criterion, root: Floats, leaving: Floats, entering: Floats) -> tuple[float, Floats]:
+    if criterion.swap_form == "determinant":
+        value, volume = float(criterion.of_root(root)), _rank_two(root, None, leaving, entering)
+        return value, np.where(
+            volume > LEAST_VOLUME, value * np.maximum(volume, LEAST_VOLUME) ** (-1 / len(root)), np.inf
+        )
+    expansion = criterion.expand(root, 1)
+    return expansion.value, expansion.value * (1 + _rank_two(root, expansion.slope_root, leaving, entering))
+
+
+def _rank_two(root: Floats, slope_root: Floats | None, leaving: Floats, entering: Floats) -> Floats:
+    """By the Woodbury identity: det(M')/det(M) without a slope, and with one the relative change in a trace."""
+    out, into = leaving @ root, entering @ root
+    shrink, grow = 1 - np.square(out).sum(axis=1)[:, None], 1 + np.square(into).sum(axis=1)
+    cross = out @ into.T
+    volume = shrink * grow + cross * cross
+    if slope_root is None:
+        return np.asarray(volume)
+    out, into = leaving @ slope_root, entering @ slope_root
+    change = (
+        np.square(out).sum(axis=1)[:, None] * grow - shrink * np.square(into).sum(axis=1) - 2 * cross * (out @ into.T)
+    )
+    return np.where(volume > LEAST_VOLUME, change / np.maximum(volume, LEAST_VOLUME), np.inf)
+
+
+def _estimate(criterion: Criterion, root: Floats, leaving: Floats, entering: Floats) -> Floats:
+    """The relative change in the trace criterion that has the same slope here."""
+    slope_root = criterion.near(root).expand(root, _SCREENING_SHARPNESS).slope_root
+    if leaving.shape[1] == 1:
+        return _rank_two(root, slope_root, leaving[:, 0], entering[:, 0])
+    return _group_change(root, slope_root, leaving, -1)[:, None] + _group_change(root, slope_root, entering, 1)
+
+
+def _group_change(root: Floats, slope_root: Floats, blocks: Floats, sign: int) -> Floats:
+    """The change from adding (1) or removing (-1) each block, taken halfway since the swap's other half undoes much."""
+    whitened, sloped = blocks @ root, blocks @ slope_root
+    core = np.eye(blocks.shape[1]) + sign * 0.5 * whitened @ whitened.mT
+    return np.asarray(-sign * (np.linalg.solve(core, sloped) * sloped).sum(axis=(1, 2)))
