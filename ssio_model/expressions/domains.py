@@ -24,7 +24,7 @@ def undefined_rows(expression: Expr, box: Box) -> Ints:
     if not names or not any(_risks(expression)):
         return np.empty(0, int)
     low, high = (np.array([box[name][side] for name in names]) for side in (0, 1))
-    rows = np.arange(low.shape[1])
+    rows: Ints = np.arange(low.shape[1])
     axes = islice(cycle(np.flatnonzero((low < high).any(axis=1))), _SPLITS)
     while True:
         suspect = _suspect(expression, {name: (low[k], high[k]) for k, name in enumerate(names)}, len(rows))

@@ -73,7 +73,7 @@ def _can_hold(system: LinearSystem, label: Label, counts: Floats) -> bool:
 
 def _miscounted(experiments: Experiments, counts: Floats, fewest: Ints) -> Iterator[str]:
     noun = "row" if experiments.group_column is None else "group"
-    if len(partial := np.flatnonzero(fewest < counts)):
+    if len(partial := np.flatnonzero(fewest < counts).tolist()):
         yield f"Groups are run as a whole, but these are run in part: {listing(experiments.names[k] for k in partial)}."
     for position in np.flatnonzero(counts > experiments.repeats).tolist():
         yield (

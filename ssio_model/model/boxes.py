@@ -64,12 +64,12 @@ def joined(parts: list[Boxes]) -> Boxes:
 
 def stacked_root(blocks: Iterable[Floats], terms: int) -> Floats:
     """K with K K' = the sum of B'B. Forming the products would square the loss of digits in ill-scaled units."""
-    triangle = np.empty((0, terms))
+    triangle: Any = np.empty((0, terms))
     for block in blocks:
         step = max(_BLOCK_ENTRIES // 10 // terms, 4 * terms)
         for first in range(0, len(block), step):
             triangle = np.linalg.qr(np.vstack([triangle, block[first : first + step]]), mode="r")
-    return triangle.T
+    return np.asarray(triangle.T)
 
 
 def moment_root(boxes: Boxes, terms: Terms, values: Values) -> Floats:

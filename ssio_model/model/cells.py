@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -96,7 +97,7 @@ class Cells:
         if expression.op == "name" or expression.names.isdisjoint(self.blanks):
             return
         box = self.box(expression.names)
-        undefined = np.zeros(len(self.table), bool)
+        undefined: Any = np.zeros(len(self.table), bool)
         undefined[undefined_rows(expression, box)] = True
         if _has_exponential(expression) and not undefined.any():
             undefined = np.isfinite(list(box.values())).all(axis=(0, 1)) & ~np.isfinite(enclose(expression, box)).all(0)

@@ -32,7 +32,7 @@ class Dummy:
 
     def by_level(self, count: int) -> Floats:
         levels = np.arange(count)
-        return np.asarray(levels == self.level, float) - (levels == self.against)
+        return np.asarray(np.subtract(levels == self.level, levels == self.against, dtype=float))
 
 
 @dataclass(frozen=True)

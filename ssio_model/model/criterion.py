@@ -73,7 +73,7 @@ def by_term(given: Mapping[str, float] | tuple[float, ...], terms: Terms, *, fam
                 raise ModelError(f"The term {quoted(typed)} is given twice.")
             numbers[positions] = number
     faults.raise_any("The list of terms")
-    return np.nan_to_num(numbers)
+    return np.where(np.isnan(numbers), 0, numbers)
 
 
 def find_terms(typed: str, terms: Terms) -> list[int]:

@@ -14,10 +14,10 @@ from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
 from ssio_model.model.faults import listing, suggestion
 from ssio_model.model.fields import OBSERVED
-from ssio_model.model.saving import keys_with, plain_data, save_keys
+from ssio_model.model.saving import keys_with, plain_data, save_keys, with_array_names
 from ssio_model.model.schema import TABLE_KEYS, Spec, validate
 from ssio_model.model.sections import is_in_memory
-from ssio_model.model.sources import is_unnamed, open_sources, open_table
+from ssio_model.model.sources import open_sources, open_table
 from ssio_model.results.study import Study
 from ssio_model.tables.documents import read_document
 from ssio_model.tables.text import plain, quoted
@@ -76,17 +76,16 @@ class Model:
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "misspelt")} | misspelt
         keys = {key: _python_value(key, value) for key, value in given.items() if value is not None or key in misspelt}
-        if is_unnamed(keys.get("experiments")) and features is None and formula is None:
-            keys["features"] = [f"x{position}" for position in range(_width(keys["experiments"]))]
         self._start(keys, Path.cwd(), None, ())
 
     def _start(self, keys: dict[str, Any], folder: Path, file: Path | None, warnings: tuple[str, ...]) -> None:
         self._folder, self._file, self._warnings = folder, file, warnings
         self._own: tuple[Constraint, ...] = ()  # those of a user's own kinds, which have no key
-        self._spec, self._keys = validate(keys, plain(file.name) if file else "The model"), keys
+        self._update(keys, plain(file.name) if file else "The model")
 
-    def _update(self, keys: dict[str, Any]) -> Self:
-        self._spec, self._keys = validate(keys), keys
+    def _update(self, keys: dict[str, Any], subject: str = "The model") -> Self:
+        keys = with_array_names(keys)
+        self._spec, self._keys = validate(keys, subject), keys
         return self
 
     def impute(self, column: str | int, low: Bound = OBSERVED, high: Bound = OBSERVED) -> Self:
@@ -226,10 +225,6 @@ def _python_value(key: str, value: Any) -> Any:
     if key == "prior" and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
         return plain_data(value.to_dict())
     return value if key in TABLE_KEYS and is_in_memory(value) else plain_data(value)
-
-
-def _width(rows: Any) -> int:
-    return len(rows[0]) if len(rows) and hasattr(rows[0], "__len__") else 1
 
 
 def _is_table(key: str, value: Any) -> bool:

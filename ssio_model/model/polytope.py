@@ -51,13 +51,13 @@ class Polytope:
 
     def sample(self, count: int, generator: np.random.Generator) -> Floats:
         """Uniform points, by hit-and-run along directions that follow the polytope's shape."""
-        points = np.zeros((count, self.dimension))
-        shape = np.linalg.qr(self._corners - self._corners.mean(axis=0), mode="r") if self.dimension else None
-        for _ in range(0 if shape is None else 10 * self.dimension + 2 * self.dimension**2):
-            directions = generator.standard_normal(points.shape) @ shape
-            closing = (directions @ self.faces.T) / np.maximum(self.offsets - points @ self.faces.T, 1e-300)
-            points += generator.uniform(1 / closing.min(axis=1), 1 / closing.max(axis=1))[:, None] * directions
-        return self._placed(points)
+        shape = np.linalg.qr(self._corners - self._corners.mean(axis=0)).R.T
+        points = np.zeros((self.dimension, count))
+        for _ in range(10 * self.dimension + self.dimension**2):
+            directions = shape @ generator.standard_normal(points.shape)
+            closing = (self.faces @ directions) / np.maximum(self.offsets[:, None] - self.faces @ points, 1e-300)
+            points += generator.uniform(1 / closing.min(axis=0), 1 / closing.max(axis=0)) * directions
+        return self._placed(points.T)
 
     def _placed(self, points: Floats) -> Floats:
         return np.asarray(np.clip(self.centre + points @ self.basis.T, 0, 1))

@@ -36,14 +36,9 @@ def _matrix(table: Table, terms: Terms) -> Floats:
     matrix = np.column_stack([table.numbers(column) for column in columns])
     if np.isnan(matrix).any():
         raise ModelError(f"The matrix has a blank at {table.place(int(np.isnan(matrix).any(axis=1).argmax()))}.")
-    if labels is None and _has_no_names(table):
+    if labels is None and columns == [str(position) for position in range(count)]:
         return matrix
     return matrix[np.ix_(_order(labels or columns, terms), _order(columns, terms))]
-
-
-def _has_no_names(table: Table) -> bool:
-    numbered = [str(position) for position in range(len(table.columns))]
-    return table.columns == tuple(numbered) or (table.has("0") and table.resolve("0") == "x0")
 
 
 def _order(names: list[str], terms: Terms) -> list[int]:

@@ -45,8 +45,9 @@ class SpreadRegion:
     """Rows of equal weight, each with its blank cells spread evenly over what their ranges and `where` allow."""
 
     def __init__(self, rows_named: str, terms: Terms, values: Values, cells: Cells, where: Where) -> None:
-        self._terms, self._values, self._cells, self._where = terms, values, cells, where
+        self._terms, self._cells, self._where = terms, cells, where
         self._limited = frozenset().union(*(limit.expression.names for limit in where.limits))
+        self._values = {**values, **cells.starts(self._limited)}
         self._names = tuple(column for column in cells.blanks if column in terms.numeric | self._limited)
         ranges = "their ranges" if len(self._names) > 1 else "its range"
         within = ", within `where`" if where.limits else ""

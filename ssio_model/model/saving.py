@@ -17,7 +17,7 @@ from ssio_constraints.rules import AtMostOneOf, Exclude, IfThen, Include
 from ssio_model.model.fields import as_number
 from ssio_model.model.schema import TABLE_KEYS
 from ssio_model.model.sections import is_in_memory
-from ssio_model.model.sources import is_unnamed
+from ssio_model.model.sources import is_unnamed, named_frame
 from ssio_model.tables.cells import is_missing, text_of
 from ssio_model.tables.documents import write_document
 from ssio_model.tables.frames import as_frame
@@ -41,6 +41,27 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return [plain_data(item) for item in value]
     return value
+
+
+def with_array_names(keys: dict[str, Any]) -> dict[str, Any]:
+    """Where the candidates have no column names, a column may be given by its position. Spell out its name."""
+    rows: Any = keys.get("experiments")
+    if not is_unnamed(rows):
+        return keys
+
+    def named(column: Any) -> Any:
+        return f"x{column}" if str(column).isdigit() else column
+
+    keys = {key: named(value) if key in ("id", "group", "weight") else value for key, value in keys.items()}
+    if isinstance(keys.get("features"), list):
+        keys["features"] = [named(column) for column in keys["features"]]
+    elif "features" not in keys and "formula" not in keys:
+        width = len(rows[0]) if len(rows) and hasattr(rows[0], "__len__") else 1
+        keys["features"] = [named(position) for position in range(width)]
+    for key in ("impute", "unknown"):
+        if isinstance(keys.get(key), dict):
+            keys[key] = {named(column): bounds for column, bounds in keys[key].items()}
+    return keys
 
 
 def keys_with(keys: Mapping[str, Any], constraint: Constraint) -> dict[str, Any] | None:
@@ -97,7 +118,7 @@ def _stored(data: Any, model_path: Path, key: str) -> Any:
     if frame.size <= MOST_INLINE_CELLS and _is_plain(frame):
         rows = [[None if is_missing(cell) else cell for cell in row] for row in frame.astype(object).to_numpy()]
         return rows if is_unnamed(data) else [dict(zip(map(str, frame.columns), row, strict=True)) for row in rows]
-    content = _parquet(frame.add_prefix("x") if is_unnamed(data) else frame)
+    content = _parquet(frame if key == "prior" else named_frame(data, "the table"))
     # Named after its content, so that it never takes the place of another table.
     file = model_path.with_name(f"{model_path.stem}-{key}-{hashlib.sha256(content).hexdigest()[:10]}.parquet")
     with atomic_output(file) as temporary:

@@ -20,7 +20,6 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 
 MAX_PRIOR_BYTES = 200_000_000
-_COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
 _IN_MEMORY = {
     "experiments": "the table",
     "completed": "the completed runs",
@@ -36,16 +35,6 @@ class Sources:
     warnings: tuple[str, ...]  # from reading the model file
 
 
-class _ArrayTable(Table):
-    """Its columns are x0, x1 and so on, and each answers to its position too."""
-
-    def has(self, name: object) -> bool:
-        return super().has(name) or super().has(f"x{name}")
-
-    def resolve(self, name: object) -> str:
-        return super().resolve(f"x{name}" if str(name).isdigit() else name)
-
-
 def open_sources(spec: Spec, folder: Path, model_file: Path | None, warnings: tuple[str, ...]) -> Sources:
     tables, faults = {}, Faults()
     for key in TABLE_KEYS:
@@ -59,7 +48,10 @@ def open_sources(spec: Spec, folder: Path, model_file: Path | None, warnings: tu
 
 
 def open_table(source: Any, folder: Path, description: str) -> Table:
-    table = _read(source, folder) if isinstance(source, TableFile) else _snapshot(source, description)
+    if isinstance(source, TableFile):
+        table = _read(source, folder)
+    else:
+        table = Table(named_frame(source, description), Origin(description))
     if not len(table):
         raise ModelError(f"There are no rows in {table.source}.")
     return table
@@ -77,14 +69,10 @@ def _read(file: TableFile, folder: Path) -> Table:
     )
 
 
-def _snapshot(data: Any, description: str) -> Table:
-    """A result reads its table later, so it must not see the caller's later changes."""
+def named_frame(data: Any, description: str) -> Any:
+    """A snapshot of a table in memory. An array's columns become x0, x1 and so on."""
     frame = as_frame(data, description)
-    if isinstance(data, np.ndarray) or not _COPIES_ON_WRITE:
-        frame = frame.copy()
-    if is_unnamed(data):
-        return _ArrayTable(frame.add_prefix("x"), Origin(description))
-    return Table(frame, Origin(description))
+    return frame.add_prefix("x") if is_unnamed(data) else frame
 
 
 def is_unnamed(data: Any) -> bool:
@@ -96,6 +84,8 @@ def is_unnamed(data: Any) -> bool:
 
 def _open_matrix(source: Any, folder: Path, description: str) -> Table:
     """Unlike any other table, a matrix in a text file may have no header."""
+    if is_unnamed(source):
+        return Table.from_frame(source, description)
     if isinstance(source, TableFile) and Path(source.path).suffix.lower() in (".csv", ".tsv", ".txt"):
         path = find_input(folder / source.path, MAX_PRIOR_BYTES)
         if rows := _bare_matrix(read_utf8(path, source.encoding)[0].decode()):

@@ -51,7 +51,7 @@ def _typical_information(problem: Problem) -> Floats:
         low, high = (
             np.where(np.isinf(side[rows]), blanks.start[rows], side[rows]) for side in (blanks.low, blanks.high)
         )
-        return low + generator.random(low.shape) * (high - low)
+        return np.asarray(generator.uniform(low, high))
 
     features = problem.features(rows, drawn(problem.free), drawn(problem.unknown))
     runs = min(problem.system.high[SIZE_ROW], _SAMPLE)
