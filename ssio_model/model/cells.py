@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Collection, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ssio_model.model.blanks import Bounds, Ranges, column_ranges, first_of
 from ssio_model.model.faults import Faults
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
+
+_Read = TypeVar("_Read")
 
 
 class Cells:
@@ -107,11 +109,17 @@ class Cells:
                 f"{describe(box, int(undefined.argmax()))}. Narrow the bounds."
             )
 
+    def is_numeric(self, column: str) -> bool:
+        return self._reading(self.table.is_numeric, column)
+
     def _numbers(self, column: str) -> Floats:
+        return self._reading(self.table.numbers, column)
+
+    def _reading(self, read: Callable[[str], _Read], column: str) -> _Read:
         began = time.perf_counter()
-        values = self.table.numbers(column)
+        result = read(column)
         self.reading_seconds += (time.perf_counter() - began) * (self.table.path is not None)
-        return values
+        return result
 
     def _undeclared(self, column: str, blank: Flags, in_cost: bool) -> ModelError:
         opening = f"The column {quoted(column)} is blank at {first_of(self.table, blank)}."

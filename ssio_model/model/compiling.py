@@ -96,7 +96,7 @@ def _allowed_grid(spec: Spec) -> Table:
     table, unreported = grid_table(spec.factors), Faults()
     if not spec.where:
         return table
-    allowed = read_where(spec.where, _declared_cells(spec, table, unreported), unreported).allowed
+    allowed = read_where(spec, _declared_cells(spec, table, unreported), unreported).allowed
     return grid_table(spec.factors, np.flatnonzero(allowed)) if 0 < allowed.sum() < len(table) else table
 
 
@@ -114,7 +114,7 @@ def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table) -> _Ca
     faults = Faults()
     cells = _declared_cells(spec, table, faults)
     reader = TermReader(spec, cells, faults)
-    where = read_where(spec.where, cells, faults)
+    where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
     limits = read_limits(spec, own, cells, experiments, where.allowed, faults)
     faults.raise_any()

@@ -13,6 +13,7 @@ from ssio_model.tables.numbers import parse_number
 from ssio_model.tables.text import fold
 
 MAX_RUNS = 1_000_000
+_LARGEST_BOUND = 1e150  # its square must not overflow
 OBSERVED = "observed"
 UNLIMITED = "unlimited"
 
@@ -115,6 +116,8 @@ def _repeats(value: object) -> str | float:
 
 def _bound(value: object) -> str | float:
     number = as_number(value)
+    if number is not None and _LARGEST_BOUND < abs(number) < math.inf:
+        raise ValueError(f"{number:g} is too large to work with. For no bound, write .inf or -.inf.")
     if number is not None:
         return number
     if not isinstance(value, str):
@@ -138,7 +141,7 @@ def _bounds(value: object) -> tuple[str | float, str | float]:
 def _span(value: object) -> tuple[float, float]:
     if not isinstance(value, list) or len(value) != 2:
         raise expected("[low, high]", value)
-    low, high = map(finite, value)
+    low, high = (float(_bound(finite(end))) for end in value)
     _check_order(low, high)
     return low, high
 

@@ -1,7 +1,7 @@
 """The model: what a model file says, held as data and compiled afresh for each use."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -14,12 +14,14 @@ from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
 from ssio_model.model.faults import listing, suggestion
 from ssio_model.model.fields import OBSERVED
-from ssio_model.model.saving import keys_with, plain_data, save_keys, with_array_names
+from ssio_model.model.keys import keys_with, plain_data, with_array_names
+from ssio_model.model.saving import save_keys
 from ssio_model.model.schema import TABLE_KEYS, Spec, validate
 from ssio_model.model.sections import is_in_memory
 from ssio_model.model.sources import open_sources, open_table
 from ssio_model.results.study import Study
 from ssio_model.tables.documents import read_document
+from ssio_model.tables.frames import as_frame
 from ssio_model.tables.text import plain, quoted
 
 if TYPE_CHECKING:
@@ -40,8 +42,10 @@ class Model:
     """Candidate experiments, the terms to estimate, and the limits on a design.
 
     Each argument is the key of that name in a model file, and takes the same values. A table may also be a
-    DataFrame or an array, whose columns are x0, x1 and so on. The model holds the table itself and never changes
-    it: each solve reads it as it is then, and a result keeps the data that it was made from.
+    DataFrame, a dict of columns, or an array, whose columns are x0, x1 and so on and by default all features.
+
+    The model holds a DataFrame, an array or a path itself, and never changes it: each solve reads it as it is then,
+    and a result keeps the data that it was made from.
     """
 
     def __init__(
@@ -224,7 +228,15 @@ def load(path: PathLike) -> Model:
 def _python_value(key: str, value: Any) -> Any:
     if key == "prior" and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
         return plain_data(value.to_dict())
+    if key != "prior" and key in TABLE_KEYS and _is_dict_of_columns(value):
+        return as_frame(dict(value), "the table")
     return value if key in TABLE_KEYS and is_in_memory(value) else plain_data(value)
+
+
+def _is_dict_of_columns(value: Any) -> bool:
+    if not isinstance(value, Mapping) or not value:
+        return False
+    return all(isinstance(column, Sized) and not isinstance(column, str | Mapping) for column in value.values())
 
 
 def _is_table(key: str, value: Any) -> bool:

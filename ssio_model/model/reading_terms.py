@@ -60,7 +60,7 @@ class TermReader:
         return name(typed)  # reading goes on, so that every missing column is reported
 
     def is_categorical(self, column: str) -> bool:
-        return self._table.has(column) and not self._table.is_numeric(column)
+        return self._table.has(column) and not self._cells.is_numeric(column)
 
     def everything(self) -> Sequence[str]:
         spec = self._spec

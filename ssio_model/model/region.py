@@ -3,8 +3,10 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
@@ -33,7 +35,8 @@ class PointRegion:
 
     @cached_property
     def root(self) -> Floats:
-        return stacked_root([self.points], self.points.shape[1]) / math.sqrt(len(self.points))
+        with _one_thread():
+            return stacked_root([self.points], self.points.shape[1]) / math.sqrt(len(self.points))
 
     @cached_property
     def sample(self) -> Floats:
@@ -60,7 +63,8 @@ class SpreadRegion:
         boxes, exact = self._boxes(order=int(degree) + 1 if degree < 100 else None)
         if not exact:
             self.warnings.append("I is a mean over sampled points of the region that `where` leaves, not an integral.")
-        return moment_root(boxes, self._terms, self._values)
+        with _one_thread():
+            return moment_root(boxes, self._terms, self._values)
 
     @cached_property
     def points(self) -> Floats:
@@ -89,7 +93,8 @@ class SpreadRegion:
             return boxes, True
         from ssio_model.model.limited import limited  # brings in SciPy's geometry, which is slow to import
 
-        boxes, exact = limited(boxes, self._where.limits, self._values, order=order, for_maximum=for_maximum)
+        with _one_thread():
+            boxes, exact = limited(boxes, self._where.limits, self._values, order=order, for_maximum=for_maximum)
         if not len(boxes.rows):
             raise ModelError("No point that meets `where` was found in the cells' ranges, so the region is empty.")
         return boxes, exact
@@ -110,6 +115,11 @@ def _unweighted_rows(terms: Terms, values: Values, matrix: Floats, allowed: Flag
     if terms.weight != ONE:
         matrix = terms.matrix(values, len(matrix), weighted=False)
     return matrix if allowed.all() else matrix[allowed]
+
+
+def _one_thread() -> Any:
+    """These are many small products, which BLAS threads make far slower on a busy machine."""
+    return threadpool_limits(1, user_api="blas")
 
 
 def _generator() -> np.random.Generator:

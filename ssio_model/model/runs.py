@@ -16,7 +16,7 @@ from ssio_model.model.blanks import Ranges, first_of, stacked
 from ssio_model.model.cells import Cells
 from ssio_model.model.experiments import Experiments
 from ssio_model.model.faults import Faults
-from ssio_model.model.given import checked_matrix, known_codes, recoded, require_filled
+from ssio_model.model.given import checked_matrix, known_codes, require_filled
 from ssio_model.model.limits import Limits
 from ssio_model.model.matching import Shared, match_runs, shared_columns
 from ssio_model.model.terms import Terms
@@ -138,9 +138,8 @@ class _RunColumns:
         return known_codes(self.table, column, levels)
 
     def has_level(self, column: str, level: str) -> Flags:
-        levels = self.cells.table.levels(column)[1]
-        codes = recoded(self.table, column, levels) if self.table.has(column) else self.codes(column, levels)
-        return np.asarray(codes == level_code(level, levels))
+        levels = (self.table if self.table.has(column) else self.cells.table).levels(column)[1]
+        return np.asarray(self.codes(column, levels) == level_code(level, levels))
 
     def costs(self, cost: Expr) -> Floats | None:
         """Each run's cost; None where that can't be told."""

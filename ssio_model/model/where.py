@@ -1,9 +1,10 @@
 """The conditions within a run: those on fixed cells rule rows out, and those on free cells become limits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from ssio_model.expressions.tree import apply
 from ssio_model.model.blanks import first_of
 from ssio_model.model.cells import Cells
 from ssio_model.model.faults import Faults, suggestion
+from ssio_model.model.schema import Spec
 from ssio_model.problem import Limit
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import fold, quoted
@@ -42,15 +44,17 @@ class Where:
         return [column for _, condition in self.conditions for column in _columns_of(condition)]
 
 
-def read_where(texts: Sequence[str], cells: Cells, faults: Faults) -> Where:
+def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
     conditions, limits, allowed = [], [], np.ones(len(cells.table), bool)
-    for text in texts:
+    for text in spec.where:
         with faults.under(f"where {quoted(text)}"):
             condition = parse_condition(text, cells.lookup)
             cells.require_no_unknown(condition.names)
             for part in conjuncts(condition):
                 if part.names.isdisjoint(cells.blanks):
-                    allowed &= part.holds(cells.starts(part.names), partial(_has_level, cells.table))
+                    allowed &= part.holds(
+                        cells.starts(part.names), partial(_has_level, cells.table, spec.factors or {})
+                    )
                 else:
                     limits.append(_limit(text, part, cells))
                     allowed &= _within_reach(limits[-1], cells)
@@ -65,13 +69,16 @@ def level_code(level: str, levels: Sequence[str]) -> int:
     return next((code for code, known in enumerate(levels) if fold(known) == fold(level)), -1)
 
 
-def _has_level(table: Table, column: str, level: str) -> Flags:
+def _has_level(table: Table, factors: Mapping[str, Any], column: str, level: str) -> Flags:
     codes, levels = table.levels(column)
     if (blank := codes < 0).any():
         raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. Give every row a level.")
-    if (code := level_code(level, levels)) < 0:
-        raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, levels, 'levels')}")
-    return np.asarray(codes == code)
+    # A grid has lost the rows that `where` rules out, and maybe with them the very level that it names.
+    listed = factors.get(table.resolve(column))
+    known = listed if isinstance(listed, tuple) and isinstance(listed[0], str) else levels
+    if level_code(level, known) < 0:
+        raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
+    return np.asarray(codes == level_code(level, levels))
 
 
 def _limit(text: str, part: Condition, cells: Cells) -> Limit:

@@ -78,6 +78,14 @@ def test_a_mixture_grid_keeps_every_blend_despite_rounding():
     assert len(study.table) == math.comb(12, 2)
 
 
+def test_where_can_take_a_whole_level_out_of_a_grid():
+    keys = {"factors": {"x": [0, 1], "metal": ["Ni", "Pt", "Pd"]}, "formula": "x + metal"}
+    problem = ssio.Model(where="metal != 'Ni'", **keys)._compile().problem
+    assert (problem.term_names, len(problem.matrix)) == (("Intercept", "x", "metal[Pd]"), 4)
+    with pytest.raises(ssio.ModelError, match="no level 'Nii'"):
+        ssio.Model(where=["x == 1", "metal != 'Nii'"], **keys)._compile()
+
+
 def test_factors_make_every_combination_with_free_cells_and_unlimited_repeats():
     factors = {"temp": [20, 50], "dose": {"between": [1, 8]}, "metal": ["Pt", "Pd", "Ni"]}
     study = ssio.Model(factors=factors, formula="temp + dose + metal")._compile()

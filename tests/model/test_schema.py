@@ -18,6 +18,10 @@ def test_every_key_of_the_file_is_a_keyword():
     assert set(inspect.signature(ssio.Model).parameters) - {"misspelt"} == set(Spec.known_keys())
 
 
+def test_a_table_may_be_a_dict_of_columns():
+    assert model_with(experiments={"x": np.array([4, 5])})._compile().problem.matrix.tolist() == [[4], [5]]
+
+
 def test_every_public_name_is_served():
     assert [getattr(ssio, name).__name__ for name in ssio.__all__] == ssio.__all__
     assert not hasattr(ssio, "Spec")
@@ -68,6 +72,7 @@ def test_numbers_may_be_written_in_any_usual_way(tmp_path):
         ({"impute": {"x": [1]}}, r"impute.x: Expected \[low, high\]"),
         ({"impute": {"x": [np.nan, 1]}}, "impute.x: Expected a number"),
         ({"impute": {"x": [np.inf, np.inf]}}, "No number lies between"),
+        ({"impute": {"x": [0, 1e308]}}, "For no bound, write .inf"),
         ({"impute": ["x"]}, "impute: Expected keys with values"),
         ({"budgets": {"b": {"cost": "price"}}}, "budgets.b: It has no limit"),
         ({"budgets": {"b": {"at_most": 1}}}, "budgets.b: The key 'cost' is missing"),
