@@ -22,4 +22,4 @@ impute:
   temp: [100, 300]
 
 budgets:
-  energy: {cost: "mass * (temp - 20) / 100", at_most: 20}
+  energy: {cost: "mass * (temp - 20) / 100", at_most: 16}

@@ -1,7 +1,9 @@
 """Which 18 penguins should get a costly assay, to relate its result to their size?
 
 Two birds were never measured. Nobody can choose a bird's bill or mass, so those blanks are `unknown`, not `impute`:
-the design is judged by its mean over the values that they might turn out to have.
+the design is judged by its mean over the values that they might turn out to have. Each is taken as uniform and
+independent, which makes an unmeasured bird likely to be unusual, and so worth having. To count on no such luck, pass
+`risk="worst_case"`.
 
 The data is real, and the assay is made up. Palmer penguins (CC0): collected by Kristen Gorman and the Palmer Station
 Long Term Ecological Research Program, published by Allison Horst, Alison Hill and Kristen Gorman.

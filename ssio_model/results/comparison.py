@@ -13,7 +13,7 @@ from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.view import Block, Column, Facts, Grid, Note
-from ssio_model.results.wording import aligned_figures, criterion_facts, figure, percent, sentence
+from ssio_model.results.wording import aligned_figures, bound_fact, criterion_facts, figure, percent, sentence
 
 
 def compare(study: Study, settings: Settings) -> "Comparison":
@@ -94,8 +94,8 @@ class Comparison(Result):
             (method, f"{description}. No design: {self.failures[method]}" if method in self.failures else description)
             for method, description in METHODS.items()
         ]
-        bound = "none" if self.bound is None else f"{figure(self.bound)}, which no design can beat"
-        facts = Facts([*criterion_facts(self._study), ("Bound", bound)])
+        bound = bound_fact(self.bound, self.best.bound_reason if self.best else None)
+        facts = Facts([*criterion_facts(self._study), bound])
         return [Note(self._verdict(), "lead"), Grid(columns), Facts(legend), facts]
 
     def _verdict(self) -> str:

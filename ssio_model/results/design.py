@@ -17,7 +17,7 @@ from ssio_model.results.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.study import Study
 from ssio_model.results.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.view import Block, Facts, Note
-from ssio_model.results.wording import criterion_facts, figure, percent, sentence
+from ssio_model.results.wording import bound_fact, criterion_facts, figure, percent
 from ssio_model.tables.write import atomic_output, check_output, write_table
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class Design(Result):
 
     def __init__(self, study: Study, outcome: Outcome, settings: Settings) -> None:
         self._study, self._outcome = study, outcome
-        self._method, self._seed = settings.method, settings.seed
+        self._method, self._seed, self._gap = settings.method, settings.seed, settings.gap
         certificate = outcome.certificate
         self._totals = totals_of(study.problem.system, outcome.used, certificate.shadow_prices)
         self.criterion = study.criterion_name
@@ -145,20 +145,20 @@ class Design(Result):
         gives = f"This run gives {value}" if count == 1 else f"These {count:,} runs give {value}"
         opening = "Interrupted. " if self.interrupted else ""
         if self.status == "optimal":
-            return f"{opening}{gives}, which is proven optimal."
+            within = f" to within {figure(100 * self._gap)}%" if self._gap > Settings.gap else ""
+            return f"{opening}{gives}, which is proven optimal{within}."
         if self.efficiency is None:
             return f"{opening}{gives}; how close that is to the best is not known."
-        return f"{opening}{gives}, with a proven efficiency of at least {percent(self.efficiency)}."
+        # With unknown cells the value, and so the ratio, rests on random draws.
+        certainty = "a proven" if self.spread is None else "an estimated"
+        return f"{opening}{gives}, with {certainty} efficiency of at least {percent(self.efficiency)}."
 
     def _facts(self) -> Facts:
-        bound = f"none. {sentence(self.bound_reason)}" if self.bound_reason else "none"
-        if self.bound is not None:
-            bound = f"{figure(self.bound)}, which no design can beat"
         return Facts(
             [
                 *criterion_facts(self._study),
                 *spread_facts(self._outcome.spread),
-                ("Bound", bound),
+                bound_fact(self.bound, self.bound_reason),
                 ("Status", f"{self.status}; the search took {self.seconds:.2f} s, until {_STOPS[self.stop]}"),
                 ("Method", f"{METHODS[self._method]}; seed {self._seed}"),
             ]

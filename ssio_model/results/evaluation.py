@@ -18,7 +18,7 @@ from ssio_model.results.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.view import Block, Column, Facts, Grid, Note
-from ssio_model.results.wording import aligned_figures, counted, criterion_facts, figure, meaning, percent, sentence
+from ssio_model.results.wording import aligned_figures, bound_fact, counted, criterion_facts, figure, meaning, percent
 from ssio_model.tables.table import Table
 
 _SEED = 0
@@ -31,7 +31,8 @@ def evaluate(study: Study, runs: Table) -> "Evaluation":
     except SsioError as error:
         # A design can still be scored against a model that has no solution of its own.
         certificate = Certificate(None, str(error), None)
-    return Evaluation(study, read, certificate)
+    # The table gathers its warnings as its columns are read.
+    return Evaluation(replace(study, warnings=(*study.warnings, *runs.warnings)), read, certificate)
 
 
 class Evaluation(Result):
@@ -51,7 +52,7 @@ class Evaluation(Result):
         self._cells = runs.problem.free.start
         self._precision = precision_of(self._problem, self._rows, self._cells)
         self._totals = totals_of(study.problem.system, runs.used, None)
-        self.warnings = study.warnings
+        self.warnings = tuple(dict.fromkeys(study.warnings))
         self.criterion = study.criterion_name
         self.singular = self._precision is None
         self.value, self._spread = self._score(study.problem.criterion)
@@ -104,10 +105,8 @@ class Evaluation(Result):
             blocks += [self._values_grid(), self._errors_grid()]
         if self._totals:
             blocks.append(totals_grid(self._totals))
-        bound = f"{figure(self.bound)}, which no design within the constraints can beat"
-        if self.bound is None:
-            bound = f"none. {sentence(self.bound_reason or '')}"
-        return [*blocks, Facts([*criterion_facts(self._study), *spread_facts(self._spread), ("Bound", bound)])]
+        bound = bound_fact(self.bound, self.bound_reason, "design within the constraints")
+        return [*blocks, Facts([*criterion_facts(self._study), *spread_facts(self._spread), bound])]
 
     def _verdict(self) -> str:
         subject = f"This design of {counted(len(self._rows), 'run')}"
@@ -124,7 +123,7 @@ class Evaluation(Result):
         columns = [
             Column("", list(self.values), numeric=False),
             Column("value", [figure(value) for value in self.values.values()]),
-            Column("meaning", [meaning(name) for name in self.values], numeric=False, optional=True),
+            Column("meaning", [meaning(name) for name in self.values], numeric=False, optional=True, widest=64),
         ]
         return Grid(columns, [f"I and G are taken over {self.region}."] if self.region else [])
 

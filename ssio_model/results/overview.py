@@ -9,7 +9,7 @@ from ssio_model.results.study import Study
 from ssio_model.results.terminal import TerminalView
 from ssio_model.results.totals import MOST_SHOWN, shown_rows
 from ssio_model.results.view import Block, Column, Facts, Grid, Note
-from ssio_model.results.wording import counted, criterion_facts, figure, limit_text, listed
+from ssio_model.results.wording import among, counted, criterion_facts, figure, limit_text, listed
 
 _SCALES = {"range": "each column to [-1, 1]", "standard": "each column to mean 0 and standard deviation 1"}
 _MOST_TERMS_SHOWN = 60
@@ -43,7 +43,7 @@ def _headline(study: Study) -> str:
     else:
         size = f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
     terms = counted(len(study.problem.term_names), "term")
-    return f"Select {size} from {counted(system.experiments, 'candidate')}, to estimate {terms}."
+    return f"Select {size}{among(system.experiments)}, to estimate {terms}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:

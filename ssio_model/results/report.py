@@ -23,7 +23,7 @@ from ssio_model.results.runs import FilledRuns
 from ssio_model.results.study import Study
 from ssio_model.results.totals import MOST_SHOWN, Total, budgets_of, totals_of
 from ssio_model.results.view import Facts
-from ssio_model.results.wording import counted, figure, limit_text
+from ssio_model.results.wording import among, counted, figure, limit_text
 
 MOST_RUNS = 2000  # lines in the table of runs
 _MOST_SCATTERS = 4
@@ -56,7 +56,7 @@ def report_page(
     shown = totals[: len(budgets_of(totals)) + MOST_SHOWN]
     return render(
         "report.html",
-        title=f"{counted(len(runs.rows), 'run')} from {counted(len(study.table), 'candidate')}",
+        title=counted(len(runs.rows), "run") + among(len(study.table)),
         verdict=verdict,
         criterion=study.criterion_name,
         facts=facts,

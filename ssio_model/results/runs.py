@@ -1,7 +1,7 @@
 """The selected runs in the user's own columns: as a table, as JSON, on screen and as a run sheet."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -125,7 +125,7 @@ def _holds_numbers(column: pd.Series) -> bool:
 
 def _only(column: Column, runs: list[int]) -> Column:
     marked = [column.marked[run] for run in runs] if column.marked else ()
-    return Column(column.header, [column.cells[run] for run in runs], column.numeric, marked, column.optional)
+    return replace(column, cells=[column.cells[run] for run in runs], marked=marked)
 
 
 def _unused_name(name: str, frame: pd.DataFrame) -> str:

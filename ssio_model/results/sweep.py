@@ -169,7 +169,7 @@ class Sweep(Result):
         ]
         if table["used"].notna().any():
             columns.insert(-1, Column("used", aligned_figures(table["used"].tolist(), 6)))
-        footnote = f"The next step is the change in {self._study.criterion_name} on going to the next design down."
+        footnote = f"The next step is the change in {self._study.criterion_name} from that design to the one below it."
         blocks: list[Block] = [Note(self._verdict(), "lead"), Grid(columns, [footnote])]
         if self.failures:
             blocks.append(Facts([(f"At {figure(limit, 10)}", reason) for limit, reason in self.failures.items()]))

@@ -18,7 +18,6 @@ _STYLES = {"lead": "bold", "plain": "", "faint": "dim", "alert": "bold red"}
 # ASCII, so that printing a result works under any code page.
 _RULE_UNDER_HEADER = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 _GAP = 2
-_WIDEST_COLUMN = 36  # longer text folds
 
 
 @dataclass(frozen=True)
@@ -89,8 +88,8 @@ def _bands(columns: Sequence[Column], width: int) -> list[list[Column]]:
 def _table(columns: Sequence[Column]) -> Table:
     table = Table(box=_RULE_UNDER_HEADER, show_edge=False, pad_edge=False, padding=(0, _GAP - 1, 0, 0))
     texts = [_texts(column) for column in columns]
-    for header, *_ in texts:
-        table.add_column(header, overflow="fold", max_width=_WIDEST_COLUMN)
+    for column, (header, *_) in zip(columns, texts, strict=True):
+        table.add_column(header, overflow="fold", max_width=column.widest)
     for row in zip(*(cells for _, *cells in texts), strict=True):
         table.add_row(*row)
     return table
@@ -109,4 +108,4 @@ def _texts(column: Column) -> list[Text]:
 
 def _width(column: Column) -> int:
     longest = max(cell_len(plain(text)) for text in (column.header, *column.cells))
-    return min(longest + bool(column.marked), _WIDEST_COLUMN)
+    return min(longest + bool(column.marked), column.widest)

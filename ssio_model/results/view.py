@@ -23,6 +23,7 @@ class Column:
     numeric: bool = True
     marked: Sequence[bool] = ()  # the imputed cells; empty where there are none
     optional: bool = False  # a narrow terminal may leave it out
+    widest: int = 36  # on a terminal, longer text folds
 
 
 @dataclass(frozen=True)

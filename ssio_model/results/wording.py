@@ -50,6 +50,11 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
+def among(candidates: int) -> str:
+    """Nothing for one candidate, which stands for the whole space of continuous factors."""
+    return f" from {candidates:,} candidates" if candidates > 1 else ""
+
+
 def listed(names: Sequence[str], most: int = 12) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
@@ -74,6 +79,12 @@ def sentence(text: str) -> str:
 
 def meaning(criterion_name: str) -> str:
     return _MEANINGS[criterion_name]
+
+
+def bound_fact(bound: float | None, reason: str | None, rival: str = "design") -> tuple[str, str]:
+    if bound is not None:
+        return "Bound", f"{figure(bound)}, which no {rival} can beat"
+    return "Bound", f"none: {' '.join(reason.split())}" if reason else "none"
 
 
 def criterion_facts(study: Study) -> list[tuple[str, str]]:

@@ -57,6 +57,7 @@ def _name_terms(axes: Axes, names: list[str]) -> None:
         return
     # Numbers along the foot, because slanted names would take the room of the picture.
     label(axes, "term number")
+    axes.locator_params(integer=True)
     if len(names) <= _MOST_NAMED:
         axes.set_xticks(places, map(str, places), fontsize=8)
         axes.set_yticks(places, [f"{name} ({k})" for k, name in enumerate(names, start=1)], **AS_TYPED)

@@ -102,7 +102,7 @@ def _draw_candidates(axes: Axes, x: _Values, y: _Values, sampled: bool) -> None:
 
 
 def _draw_runs(axes: Axes, x: _Values, y: _Values) -> None:
-    _draw_ranges(axes, x, y, BLUE, 2.5, "run, cell unknown")
+    _draw_ranges(axes, x, y, BLUE, 2.0, "run, cell unknown")
     fixed, chosen = (x.low == x.high) & (y.low == y.high), x.chosen | y.chosen
     kinds = ((fixed & ~chosen, "o", BLUE, 62, "run"), (fixed & chosen, "D", ORANGE, 44, "run, blank set"))
     for which, marker, colour, size, name in kinds:
@@ -126,8 +126,12 @@ def _draw_ranges(axes: Axes, x: _Values, y: _Values, colour: str, width: float, 
         fill = (colour, 0.08 / len(boxes) ** 0.5)
         axes.add_collection(PolyCollection(list(boxes), facecolors=[fill], linewidths=0, zorder=0, label=name))
     if flat.any():
-        lines = list(spans[flat].reshape(-1, 2, 2))
-        axes.add_collection(LineCollection(lines, colors=colour, linewidths=width, alpha=0.55, zorder=1, label=name))
+        # Dotted and capped, so as not to pass for a grid.
+        lines = spans[flat].reshape(-1, 2, 2)
+        axes.add_collection(LineCollection(list(lines), colors=colour, lw=width, ls=":", zorder=1, label=name))
+        upright = lines[:, 0, 0] == lines[:, 1, 0]
+        for ends, cap in ((lines[upright], "_"), (lines[~upright], "|")):
+            axes.plot(ends[..., 0].ravel(), ends[..., 1].ravel(), cap, color=colour, markersize=7, zorder=1)
 
 
 def _name_levels(axis: Axis, levels: tuple[str, ...]) -> None:

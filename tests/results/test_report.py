@@ -1,0 +1,107 @@
+"""The plots and the HTML report."""
+
+import base64
+import io
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssio_model as ssio
+from made_up_results import design_of, small_design, small_model, small_table
+
+MATRIX = np.array([[1, 20, 1], [1, 200 / 3, 2], [1, 50, 4]])
+COVARIANCE = np.linalg.inv(MATRIX.T @ MATRIX)
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(path.read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+    def words_in_pictures(self):
+        pictures = (ElementTree.fromstring(base64.b64decode(address.split(",")[1])) for address in self.addresses)
+        return {text for picture in pictures for text in picture.itertext()}
+
+
+def drawn(figure):
+    return {collection.get_label(): collection for collection in figure.axes[0].collections}
+
+
+def test_the_runs_plot_tells_candidates_runs_and_imputed_cells_apart():
+    parts = drawn(small_design().plot("runs", x="temp", y="dose"))
+    assert parts["candidate"].get_offsets().tolist() == [[20, 1], [50, 4], [80, 3]]
+    assert parts["run"].get_offsets().tolist() == [[20, 1], [50, 4]]
+    assert parts["run, blank set"].get_offsets().tolist() == [[200 / 3, 2]]
+    ranges = [segment.tolist() for segment in parts["range of a blank"].get_segments()]
+    assert ranges == [[[20, 1], [80, 1]], [[20, 2], [80, 2]]]
+
+
+def test_an_unknown_cell_is_drawn_as_its_range():
+    parts = drawn(design_of(small_model(impute={}, unknown={"temp": [20, 80]}), [0, 1, 2]).plot())
+    assert "run, blank set" not in parts
+    assert parts["run, cell unknown"].get_segments()[0].tolist() == [[20, 2], [80, 2]]
+
+
+def test_the_precision_plots_show_the_designs_covariance():
+    design, errors = small_design(), np.sqrt(np.diag(COVARIANCE))
+    assert [bar.get_width() for bar in design.plot("errors").axes[0].patches] == pytest.approx(errors)
+    shades = design.plot("correlations").axes[0].collections[0].get_array()
+    np.testing.assert_allclose(shades, COVARIANCE / np.outer(errors, errors))
+
+
+def test_the_fraction_of_design_space_curve_is_the_sorted_variances():
+    model = ssio.Model(pd.DataFrame({"x": [-2, -1, 0, 1]}), formula="x", select=2)
+    shares, variances = design_of(model, [1, 3]).plot("variance").axes[0].lines[0].get_data()
+    assert shares.tolist() == [0, 0.25, 0.5, 0.75, 1]
+    assert variances[1:] == pytest.approx([0.5, 1, 1, 2.5])  # (1 + x^2) / 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"kind": "pie"}, "Choose one of"),
+        ({"x": "tmp"}, "Did you mean 'temp'"),
+        ({"kind": "annealing"}, "no annealing"),
+    ],
+)
+def test_a_plot_that_cannot_be_drawn_is_refused(arguments, message):
+    with pytest.raises(ssio.ModelError, match=message):
+        small_design(history=()).plot(**arguments)
+
+
+def test_the_report_is_whole_self_contained_and_keeps_text_as_text(tmp_path):
+    script, mathtext = "<script>alert(1)</script>", r"$\oops{$"
+    table = small_table().rename(columns={"dose": mathtext}).assign(note=script)
+    model = small_model(table=table, formula=f"temp + `{mathtext}`", budgets={script: {"cost": "price", "at_most": 70}})
+    design = design_of(model, [0, 1, 2], [[20], [70], [50]], warnings=(script,))
+    design.report(tmp_path / "report.html")
+    page = Page(tmp_path / "report.html")
+    assert not page.tags & {"script", "link", "iframe"}
+    assert page.text.count(script) == 5  # three runs, the budget and the warning
+    assert len(page.addresses) == 5
+    assert all(address.startswith("data:") for address in page.addresses)
+    assert mathtext in page.words_in_pictures()
+    assert "These 3 runs give A = 2, with a proven efficiency of at least 75.0%." in page.text
+    assert "60 used (at most 70)" in page.text
+    assert "Shadow price: -0.25" in page.text
+    design.plot().savefig(io.BytesIO(), format="png")
+
+
+def test_the_report_stays_small_for_many_candidates_and_says_what_it_lacks(tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(200_000, 2)), columns=["a", "b"])
+    design_of(ssio.Model(table, features=["a", "b"], select=20), range(20), history=()).report(tmp_path / "report.html")
+    assert (tmp_path / "report.html").stat().st_size < 300_000
+    page = Page(tmp_path / "report.html")
+    assert "2,000 of the candidates" in page.words_in_pictures()
+    assert "no annealing path" in page.text

@@ -1,0 +1,118 @@
+"""Each example runs, and its answer is checked without the package's help."""
+
+import itertools
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ssio_model as ssio
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+CANDIDATES = pd.read_csv(EXAMPLES / "plan" / "candidates.csv")
+
+
+def run(script):
+    return runpy.run_path(str(EXAMPLES / script), run_name="__main__")
+
+
+def coded(values, low, high):
+    return (2 * np.asarray(values, dtype=float) - low - high) / (high - low)
+
+
+def information(*columns):
+    matrix = np.column_stack([np.ones(len(columns[0])), *columns])
+    return matrix.T @ matrix
+
+
+def test_the_plan_is_the_same_from_the_file_and_the_script(capsys):
+    scripted = run("plan/plan.py")["design"]
+    design = ssio.load(EXAMPLES / "plan" / "model.yaml").solve()
+    pd.testing.assert_frame_equal(design.runs, scripted.runs)
+    assert "These 8 runs give A = " in capsys.readouterr().out
+
+    runs, rows = design.runs, CANDIDATES.loc[design.runs.index]
+    assert runs["run"].nunique() == len(runs) == 8
+    assert rows["price"].sum() <= 400
+    assert rows["hours"].sum() <= 36
+    assert rows[["temp", "dose"]].isna().any(axis=None)
+    pd.testing.assert_frame_equal(rows.fillna(runs), runs, check_dtype=False)
+    assert runs["temp"].between(20, 80).all()
+    assert runs["dose"].between(1, 8).all()
+    columns = coded(runs["temp"], 20, 80), coded(runs["dose"], 1, 8), coded(runs["flow"], 10, 50)
+    assert design.value == pytest.approx(np.trace(np.linalg.inv(information(*columns))))
+    assert 0.9 < design.efficiency <= 1
+
+
+def test_the_picture_is_drawn(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    axes = run("plan/picture.py")["figure"].axes[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("temp", "dose")
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_more_money_never_buys_a_worse_plan():
+    table = run("plan/sweep.py")["sweep"].table
+    cheapest = CANDIDATES["price"].nsmallest(8).sum()
+    assert (table.loc[table.index < cheapest, "status"] == "infeasible").all()
+    assert table.index.min() < cheapest
+    solved = table.dropna(subset="value")
+    assert len(solved) >= 4
+    assert solved["value"].is_monotonic_decreasing
+    assert solved["value"].iloc[-1] < 0.9 * solved["value"].iloc[0]
+    assert (solved["used"] <= solved.index).all()
+
+
+def test_the_conflict_names_the_guilty_budget_and_the_nearest_total(capsys):
+    conflict = run("plan/conflict.py")["conflict"]
+    least = (CANDIDATES["flow"] * CANDIDATES["hours"]).nsmallest(8).sum()
+    assert set(conflict) == {"select", "feedstock"}
+    assert str(least) in capsys.readouterr().out
+
+
+def test_the_energy_budget_holds_at_the_chosen_temperatures():
+    design = ssio.load(EXAMPLES / "heating" / "model.yaml").solve()
+    runs = design.runs
+    energy = (runs["mass"] * (runs["temp"] - 20) / 100).sum()
+    assert 15.999 < energy <= 16 + 1e-9
+    assert runs["temp"].between(101, 299).any()
+    assert design.budgets["energy"]["used"] == pytest.approx(energy)
+
+    masses = np.array(list(itertools.combinations([1, 1.2, 1.5, 2, 2.4, 3, 3.3, 3.8, 4.5, 5], 6)))[:, None]
+    masses, temps = np.broadcast_arrays(masses, np.array(list(itertools.product([100, 300], repeat=6))))
+    affordable = (masses * (temps - 20) / 100).sum(axis=-1) <= 16
+    matrices = np.stack([np.ones_like(masses), coded(masses, 1, 5), coded(temps, 100, 300)], axis=-1)[affordable]
+    best_at_the_ends = np.linalg.det(matrices.mT @ matrices).max() ** (-1 / 3)
+    assert design.value < best_at_the_ends
+
+
+def test_the_logistic_design_is_the_known_one():
+    # Half the runs go to each logit z = +-1.5434, which solves z tanh(z / 2) = 1; the doses are 0.1 apart.
+    runs = run("logistic/logistic.py")["design"].runs
+    doses = np.sort(runs["dose"])
+    assert doses == pytest.approx([(4 - 1.5434) / 0.8] * 6 + [(4 + 1.5434) / 0.8] * 6, abs=0.1)
+
+
+def test_every_blend_is_a_feasible_mixture():
+    design = ssio.load(EXAMPLES / "mixture" / "model.yaml").solve()
+    resin, filler, solvent = shares = design.runs[["resin", "filler", "solvent"]].to_numpy().T
+    assert shares.sum(axis=0) == pytest.approx(np.ones(10), abs=1e-9)
+    assert (solvent <= 0.5 * resin + 1e-9).all()
+    assert (shares.T >= [0.3, 0.1, 0.05]).all()
+    assert (shares.T <= [0.8, 0.6, 0.3]).all()
+    matrix = np.column_stack([*shares, resin * filler, resin * solvent, filler * solvent])
+    assert design.value == pytest.approx(np.linalg.det(matrix.T @ matrix) ** (-1 / 6))
+
+
+def test_the_penguins_missing_measurements_are_never_filled():
+    example = run("penguins/penguins.py")
+    design, penguins = example["design"], example["penguins"]
+    assert penguins["body_mass_g"].isna().sum() == 2
+    assert design.runs.index.nunique() == 18
+    pd.testing.assert_frame_equal(design.runs, penguins.loc[design.runs.index], check_dtype=False)
+    assert design.runs["body_mass_g"].isna().any()
+    assert not design.imputed.any(axis=None)
+    assert (design.runs["island"].value_counts().reindex(penguins["island"].unique()) >= 4).all()
+    assert design.value == pytest.approx(design.spread["mean"])
