@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 def prepare() -> None:
     """A character that the terminal lacks is spelled out, and doesn't cost the user the result."""
-    for stream in (sys.stdout, sys.stderr):
+    for name in ("stdout", "stderr"):
+        stream = getattr(sys, name)
+        if stream is None:  # closed by the caller, or absent under pythonw
+            setattr(sys, name, io.StringIO())
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
 

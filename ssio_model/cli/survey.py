@@ -117,7 +117,8 @@ def _numbers(table: Table, name: str, found: Survey) -> Floats | str:
         return "it is all blank; to use it, give it a range under impute"
     else:
         values = np.where(blank, values[~blank].mean(), values)
-    if np.ptp(values) <= 1e-12 * np.abs(values).max():
+    values = values / (np.abs(values).max() or 1)
+    if np.ptp(values) <= 1e-12:
         return "it never varies"
     return np.asarray((values - values.mean()) / np.ptp(values))[:, None]
 

@@ -154,7 +154,8 @@ class Column:
     def _levels(self) -> Levels:
         if self._is_all_numbers and not self._looks_like_labels():
             self._raise([])
-            return levels_of_numbers(self._reading.values)
+            is_single = self.series.dtype == np.float32  # whose 0.1 would be named 0.10000000149
+            return levels_of_numbers(self.series.to_numpy() if is_single else self._reading.values)
         self.is_label = True
         self._raise([(matching(self._texts, _SPREADSHEET_ERROR), "is a spreadsheet's error, not a level.")])
         is_ordered = isinstance(self.series.dtype, pd.CategoricalDtype)
@@ -209,10 +210,11 @@ class Column:
         for row in rows_shown:
             is_last_word = row == rows_shown[-1] and found[row].endswith("is not a number.")
             advice = f" If the column holds levels, write {hint('text: [this column]')}."
-            yield f"{self._at(row)}: {found[row]}" + (advice if is_last_word and self._may_be_levels() else "")
+            yield f"{self._at(row)}: {found[row]}" + (advice if is_last_word and self._may_be_level(row) else "")
 
-    def _may_be_levels(self) -> bool:
-        return self._is_mostly_numbers and 2 * len(self._texts.unique()) <= len(self._texts)
+    def _may_be_level(self, row: int) -> bool:
+        is_word = self._texts[row].as_py().isalnum()
+        return is_word and self._is_mostly_numbers and 2 * len(self._texts.unique()) <= len(self._texts)
 
     def _at(self, row: int) -> str:
         return f"{self.place(row)}, column {quoted(self.name)}"

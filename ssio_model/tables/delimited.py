@@ -84,7 +84,7 @@ def _detect_delimiter(data: bytes, header: int | None) -> str:
 
 
 def _agreement(data: bytes, delimiter: str, header: int | None) -> float:
-    """The share of the first rows that this delimiter splits alike. Zero if it splits no row that could be a header."""
+    """A score for how many of the first rows this delimiter splits, and splits alike. Zero rules it out."""
     rows: list[Sequence[str]] = []
     try:
         for line, cells in _records(data, delimiter, ""):
@@ -102,11 +102,9 @@ def _agreement(data: bytes, delimiter: str, header: int | None) -> float:
     ):
         return 0  # one column, with a stray delimiter or with decimal commas
     width, count = Counter(map(len, split)).most_common(1)[0]
-    # Rows may leave out their last blanks, but a row wider than every row above it counts against.
-    widest_header = max(len(cells) for cells in rows[: rows.index(split[0]) + 1])
-    return (
-        len(split) + (count if width > widest_header else sum(len(cells) <= widest_header for cells in split))
-    ) / len(rows)
+    if width <= len(split[0]):  # rows may leave out their last blanks
+        count = sum(len(cells) <= len(split[0]) for cells in split)
+    return (len(split) + count) / len(rows)
 
 
 def _regular_grid(data: bytes, delimiter: str, header: Record) -> Grid | None:

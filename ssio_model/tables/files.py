@@ -51,7 +51,8 @@ def read_utf8(path: Path, encoding: str | None = None) -> tuple[bytes, list[str]
             warnings.append(warning)
         data = text.lstrip("\ufeff").encode(errors="replace")
     if b"\0" in data:
-        raise ModelError(f"{source} is not a text file.")
+        line = data.count(b"\n", 0, data.index(b"\0")) + 1
+        raise ModelError(f"{source} is not a text file: line {line} has a zero byte.")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data.removesuffix(b"\x1a"), warnings  # DOS programs end a file with Ctrl-Z
@@ -95,6 +96,7 @@ def _likeliest_code_page(data: bytes) -> str:
     is_latin = 2 * in_long_runs <= len(re.findall(rb"[\x80-\xff]", sample))
     pages = [page for page in (_LATIN_PAGES if is_latin else _OTHER_PAGES) if _decodes(data, page)]
     words = b" ".join(re.findall(rb"[A-Za-z]*[\x80-\xff][@-~\x80-\xff]*", sample))
+    pages = [page for page in pages if _gives_words(words, page)] or pages
     matches = list(from_bytes(words, cp_isolation=pages, threshold=1.0)) if pages else []
     if not matches:
         return "cp1252" if _decodes(data, "cp1252") else "latin-1"
@@ -102,6 +104,12 @@ def _likeliest_code_page(data: bytes) -> str:
     if any("cp1252" in match.could_be_from_charset and match.chaos <= matches[0].chaos for match in matches):
         return "cp1252"
     return matches[0].encoding
+
+
+def _gives_words(words: bytes, encoding: str) -> bool:
+    """A wrong alphabet puts symbols and capitals inside words, which shows in less text than statistics need."""
+    longer = [word for word in words.decode(encoding, "replace").split() if len(word) > 3]
+    return bool(longer) and all(word.isalpha() and (word.islower() or word.istitle()) for word in longer)
 
 
 def _decodes(data: bytes, encoding: str) -> bool:

@@ -27,7 +27,7 @@ def levels_of_numbers(values: Floats) -> Levels:
     distinct, positions = np.unique(values[known], return_inverse=True)
     codes = np.full(len(values), -1)
     codes[known] = positions
-    return Levels(codes, tuple(map(text_of, distinct.tolist())))
+    return Levels(codes, tuple(map(text_of, distinct)))
 
 
 def levels_of_texts(texts: Any, *, verbatim: bool, order: Sequence[str] = ()) -> Levels:

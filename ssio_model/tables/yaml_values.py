@@ -23,6 +23,8 @@ MOST_ALIASES = 1_000
 MOST_ALIASED_VALUES = 100_000  # that the aliases stand for, in all
 
 _CORE_TAGS = {f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map")}
+# Text pasted from a web page has no-break spaces in its indentation and after its keys, where YAML needs plain ones.
+_LINE_START = re.compile(r"^[ \u00a0-]*(?:[^\s:'\"#]+:[ \u00a0]+)?", re.MULTILINE)
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _INTEGER = re.compile(r"[+-]?(?:0|[1-9][0-9]{0,300})")
 # A leading zero marks a code such as 007, which stays as typed. Where a number is needed, text is read as one.
@@ -31,6 +33,7 @@ _NOT_FINITE = re.compile(r"[+-]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN)")
 
 
 def parse_yaml(text: str, source: str, most_nesting: int) -> Any:
+    text = _LINE_START.sub(lambda start: start[0].replace("\u00a0", " "), text)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

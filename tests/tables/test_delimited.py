@@ -150,7 +150,13 @@ def test_options_overrule_detection(read):
 
 @pytest.mark.parametrize(
     ("encoding", "words"),
-    [("cp1252", "Besançon"), ("cp1252", "µg São"), ("cp1251", "Москва и Санкт-Петербург"), ("cp932", "東京の実験です")],
+    [
+        ("cp1252", "Besançon"),
+        ("cp1252", "µg São"),
+        ("cp1250", "Łódź"),
+        ("cp1251", "Москва"),
+        ("cp932", "東京の実験です"),
+    ],
 )
 def test_a_guessed_code_page_is_reported(read, encoding, words):
     table = read(f"site,x\n{words},1\n".encode(encoding))

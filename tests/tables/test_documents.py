@@ -32,6 +32,10 @@ def test_only_what_yaml_1_2_calls_a_number_or_a_truth_is_one(load):
     }
 
 
+def test_no_break_spaces_from_a_web_page(load):
+    assert load("a:\n\xa0\xa0b:\xa01\nc: 'x:\xa0y'") == {"a": {"b": 1}, "c": "x:\xa0y"}
+
+
 def test_json_with_tabs(load):
     assert load(json.dumps({"a": [1, "😀"]}, indent="\t")) == {"a": [1, "😀"]}
 

@@ -32,6 +32,11 @@ def test_all_faults_are_reported_together(read):
         assert part in str(caught.value)
 
 
+def test_a_word_among_a_few_numbers_may_be_meant_as_a_level():
+    with pytest.raises(ModelError, match=r"'control' is not a number\. If the column holds levels.*text:"):
+        Table.from_frame({"x": ["1", "2", "control"] * 2}).numbers("x")
+
+
 def test_a_long_list_of_faults_is_cut_short():
     with pytest.raises(ModelError, match="990 more"):
         Table.from_frame({"x": ["word"] * 1000}).numbers("x")
