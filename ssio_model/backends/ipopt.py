@@ -6,12 +6,14 @@ from typing import Any
 
 import casadi
 import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import Constraint, Objective, value
 
 from ssio_constraints.errors import ModelError
@@ -44,8 +46,9 @@ class _Translation:
         translator = Translator()
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         bodies = [translator.walk_expression(constraint.body) for constraint in self.constraints]
-        objectives = model.component_data_objects(Objective, active=True)
+        objectives = list(model.component_data_objects(Objective, active=True))
         algebraic = sum(int(goal.sense) * translator.walk_expression(goal.expr) for goal in objectives)
+        self.sense = int(objectives[0].sense) if objectives else 1
         boxes = list(model.component_data_objects(ExternalGreyBoxBlock, active=True))
         inputs = [casadi.vertcat(*map(translator.symbol, box.inputs.values())) for box in boxes]
         self.callbacks = [GreyBoxObjective(_objective_only(box)) for box in boxes]
@@ -77,7 +80,23 @@ class _Translation:
         for callback in self.callbacks:
             if failure := callback.failure or callback.gradient.failure:
                 raise failure
-        return answer["x"].full().ravel(), float(answer["f"]), self.solver.stats()
+        return answer["x"].full().ravel(), self.sense * float(answer["f"]), self.solver.stats()
+
+
+class _Loaded(SolutionLoader):  # type: ignore[misc]
+    """The values are in the model already. Pyomo's older interface still asks for a loader."""
+
+    def __init__(self, variables: list[Any]) -> None:
+        self._variables = variables
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def get_vars(self, vars_to_load: Any = None) -> Any:
+        return ComponentMap((variable, variable.value) for variable in vars_to_load or self._variables)
+
+    def load_import_suffixes(self) -> None:
+        """No duals are offered."""
 
 
 class BundledIpopt(SolverBase):  # type: ignore[misc]
@@ -114,6 +133,7 @@ class BundledIpopt(SolverBase):  # type: ignore[misc]
         results.solver_name, results.incumbent_objective = NAME, objective
         results.termination_condition = _ENDINGS.get(statistics["return_status"], TerminationCondition.error)
         results.solution_status = SolutionStatus.optimal if statistics["success"] else SolutionStatus.noSolution
+        results.solution_loader = _Loaded(translation.variables)
         results.extra_info.iteration_count = max(statistics["iter_count"], 0)
         return results
 

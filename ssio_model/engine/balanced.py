@@ -13,6 +13,7 @@ from ssio_model.engine.pool import Pool
 _HALF = 14
 _SCORING_WORK = 1_500_000  # designs x runs x terms^2 / 10
 _PARTNERS = 4
+_CELL_PASSES = 4
 
 
 def balanced_exchange(pool: Pool, slots: Ints, rng: np.random.Generator, count: int) -> list[Ints]:
@@ -35,8 +36,29 @@ def balanced_exchange(pool: Pool, slots: Ints, rng: np.random.Generator, count: 
     designs = designs[~pool.misses(members @ pool.costs[:, core].T + pool.costs[:, kept].sum(axis=1)).any(axis=1)]
     if not len(designs):
         return []
-    values = pool.values(designs)
+    designs = designs[np.argsort(pool.values(designs))[: max(most // 100, count)]]
+    values = _settle_cells(pool, designs, rng)
     return [designs[place] for place in np.argsort(values)[:count] if values[place] < np.inf]
+
+
+def _settle_cells(pool: Pool, designs: Ints, rng: np.random.Generator) -> Floats:
+    """The core holds one atom of each experiment, so let every design try the others. Changes `designs` in place."""
+    values, sizes = pool.values(designs), np.bincount(pool.owner)
+    first = np.cumsum(sizes) - sizes
+    for _ in range(_CELL_PASSES if sizes.max() > 1 else 0):
+        design, slot = np.nonzero(sizes[pool.owner[designs]] > 1)
+        tries = np.minimum(sizes[pool.owner[designs[design, slot]]] - 1, 3)
+        design, slot = np.repeat(design, tries), np.repeat(slot, tries)
+        if not len(design):
+            break
+        variants, own = designs[design], pool.owner[designs[design, slot]]
+        shift = 1 + (np.arange(len(design)) + rng.integers(1000)) % (sizes[own] - 1)
+        variants[np.arange(len(design)), slot] = first[own] + (designs[design, slot] - first[own] + shift) % sizes[own]
+        tried = pool.values(variants)
+        better = np.flatnonzero(tried < values[design])
+        better = better[np.argsort(-tried[better])]  # where a design has several, the last and best one stays
+        designs[design[better]], values[design[better]] = variants[better], tried[better]
+    return values
 
 
 def _core(pool: Pool, slots: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:

@@ -59,7 +59,7 @@ def minimise(problem: Restricted, gap: float, stop: Stop, settled: Callable[[Ite
     path = _CentralPath(problem)
     best = path.iterate()
     for _ in range(_ITERATIONS if problem.criterion.smooth else 3 * _ITERATIONS):
-        if not path.advance(gap):
+        if not len(problem.start) or not path.advance(gap):
             break
         now = path.iterate()
         # An early iterate may have a fine bound by luck, but weights that miss the rows.

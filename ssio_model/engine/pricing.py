@@ -19,6 +19,7 @@ _TRIAL_ENTRIES = 25_000_000  # the most numbers kept for the trial cells of all 
 _MOST_CORNERS = 4096
 _CURVED_TRIALS = 2500
 _ALL_CURVED_TRIALS = 100_000
+_CLIMBING_ROWS, _CLIMBING_PASSES = 300, 4
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,8 @@ class Prices:
     expansion: Expansion
     multipliers: Floats  # (rows of the system,), for its scaled rows
     of_rows: Floats  # (n,), the best found; -inf where no cells were found that meet `where`
-    best_trials: Ints  # for each row that has blanks
+    of_trials: Floats
+    best_cells: Floats  # for each row that has blanks and trials
 
 
 class Pricer:
@@ -40,12 +42,17 @@ class Pricer:
         )
         corners_suffice = space.is_affine and region.is_polytope
         trials = trial_cells(
-            region, self._rows, self._allowance(corners_suffice, curved_trials), not corners_suffice, _rng()
+            region,
+            self._rows,
+            self._allowance(corners_suffice, curved_trials),
+            not corners_suffice,
+            np.random.default_rng(0),
         )
         self._owner, self._cells = trials.owner, trials.cells
         self._settled = (trials.has_every_corner & corners_suffice) | ~varying[self._rows]
         self._blocks = space.row_blocks(self._rows[self._owner], self._cells)
         self._tried, self._starts = np.unique(self._owner, return_index=True)
+        self._sampled = np.flatnonzero(~trials.has_every_corner[self._tried] & (not space.problem.where))
 
     def over(self, region: Region) -> "Pricer":
         return Pricer(self.space, region, self._curved_trials)
@@ -63,7 +70,7 @@ class Pricer:
             np.einsum("ij,ij->i", turned, turned, out=of_rows[start : start + _BLOCK])
         of_rows[self._rows] = -np.inf
         if not len(self._owner):
-            return Prices(expansion, multipliers, of_rows, self._starts)
+            return Prices(expansion, multipliers, of_rows, np.zeros(0), self._cells)
         worth = np.concatenate(
             [
                 expansion.prices(self._blocks[start : start + 8 * _BLOCK])
@@ -75,7 +82,29 @@ class Pricer:
         best = np.maximum.reduceat(worth, self._starts)
         of_rows[self._rows[self._tried]] = best
         winners = np.where(worth >= of_rows[self._rows[self._owner]], np.arange(len(worth)), -1)
-        return Prices(expansion, multipliers, of_rows, np.maximum.reduceat(winners, self._starts))
+        prices = Prices(expansion, multipliers, of_rows, worth, self._cells[np.maximum.reduceat(winners, self._starts)])
+        if len(self._sampled):
+            self._climb(prices, self._sampled[np.argsort(-best[self._sampled])[:_CLIMBING_ROWS]])
+        return prices
+
+    def _climb(self, prices: Prices, places: Ints) -> None:
+        """A sample of a box with many sides misses its best corner, so go on from the best trial a cell at a time."""
+        region, rows = self.region, self._rows[self._tried[places]]
+        shares = np.linspace(0, 1, 2 if self.space.is_affine else 5)[:, None]
+        for _ in range(_CLIMBING_PASSES):
+            before = prices.of_rows[rows].sum()
+            for column in np.flatnonzero(region.open[rows].any(axis=0)):
+                cells = np.repeat(prices.best_cells[places][None], len(shares), axis=0)
+                cells[..., column] = (1 - shares) * region.low[rows, column] + shares * region.high[rows, column]
+                cells = np.clip(cells, region.low[rows], region.high[rows])
+                worth = prices.expansion.prices(self.space.row_blocks(rows, cells))
+                for row, price in self._cost_prices(prices.multipliers).items():
+                    worth -= price * self._cost_change(row, rows, cells)
+                gains = np.flatnonzero(worth.max(axis=0) > prices.of_rows[rows])
+                winners = worth.argmax(axis=0)[gains], gains
+                prices.of_rows[rows[gains]], prices.best_cells[places[gains]] = worth[winners], cells[winners]
+            if prices.of_rows[rows].sum() <= before + 1e-9 * abs(before):
+                break
 
     def ceilings(self, prices: Prices, enough: Floats, budget: int, stop: Stop) -> Floats:
         """`prices.of_rows`, raised to proven ceilings. There is no need to get below `enough` (n,)."""
@@ -99,8 +128,25 @@ class Pricer:
         if len(self._tried):
             tried = self._rows[self._tried]
             place = np.minimum(np.searchsorted(tried, rows), len(tried) - 1)
-            cells = np.where((tried[place] == rows)[..., None], self._cells[prices.best_trials[place]], cells)
+            cells = np.where((tried[place] == rows)[..., None], prices.best_cells[place], cells)
         return Atoms(experiments, cells)
+
+    def runners_up(self, prices: Prices, reduced: Floats, count: int) -> Atoms:
+        """Trials that are worth entering though not their row's best: with few rows, one each would take too long.
+
+        `reduced` is each experiment's reduced price at its best cells. Half are the best, and half are drawn.
+        """
+        if self.space.group_size > 1 or not len(self._owner):
+            return self.space.at_start(np.zeros(0, dtype=int))
+        rows = self._rows[self._owner]
+        experiments = self._experiment_of[rows]
+        worth = reduced[experiments] + prices.of_trials - prices.of_rows[rows]
+        good = np.flatnonzero(worth > -0.05 * np.abs(prices.of_rows[rows]))
+        good = good[np.argsort(-worth[good])]
+        chosen = np.append(
+            good[: count // 2], np.random.default_rng(len(good)).permutation(good[count // 2 :])[: count // 2]
+        )
+        return Atoms(experiments[chosen], self._cells[chosen, None])
 
     def all_atoms(self, usable: Flags, most: int) -> Atoms | None:
         """Every trial of the usable experiments, if they are at most this many."""
@@ -113,7 +159,7 @@ class Pricer:
         plain = np.ones(len(problem.matrix), dtype=bool)
         plain[self._rows] = False
         rows = np.concatenate([np.flatnonzero(plain), self._rows[self._owner]])
-        experiments = np.argsort(problem.members[:, 0])[rows]
+        experiments = self._experiment_of[rows]
         atoms = Atoms(experiments, np.vstack([self.region.low[plain], self._cells])[:, None])[usable[experiments]]
         return atoms if len(atoms) <= most else None
 
@@ -133,6 +179,10 @@ class Pricer:
         return {row: float(multipliers[row] / self.space.scales[row]) for row in self.space.problem.cell_costs}
 
     @cached_property
+    def _experiment_of(self) -> Ints:
+        return np.argsort(self.space.problem.members[:, 0])
+
+    @cached_property
     def _start_costs(self) -> dict[int, Floats]:
         problem = self.space.problem
         values = problem.values_at(np.arange(len(problem.matrix)))
@@ -140,10 +190,11 @@ class Pricer:
 
     @cached_property
     def _cost_changes(self) -> dict[int, Floats]:
-        problem, rows = self.space.problem, self._rows[self._owner]
-        values = problem.values_at(rows, self._cells)
-        return {row: cost.evaluate(values) - self._start_costs[row][rows] for row, cost in problem.cell_costs.items()}
+        rows = self._rows[self._owner]
+        return {row: self._cost_change(row, rows, self._cells) for row in self.space.problem.cell_costs}
 
-
-def _rng() -> np.random.Generator:
-    return np.random.default_rng(0)
+    def _cost_change(self, row: int, rows: Ints, cells: Floats) -> Floats:
+        problem = self.space.problem
+        return np.asarray(
+            problem.cell_costs[row].evaluate(problem.values_at(rows, cells)) - self._start_costs[row][rows]
+        )

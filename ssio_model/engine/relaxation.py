@@ -13,7 +13,6 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.criteria.base import inverse_root
 from ssio_model.engine.atoms import Atoms
 from ssio_model.engine.clock import Stop
 from ssio_model.engine.interior import Iterate, minimise, support
@@ -48,6 +47,11 @@ class Relaxed:
     value: float
     miss: float  # how far the weights are from meeting the constraints
     dual: Dual
+    other_bound: float = 0.0  # from prices that are of no further use
+
+    @property
+    def bound(self) -> float:
+        return max(self.dual.bound, self.other_bound)
 
 
 class Relaxation:
@@ -67,7 +71,17 @@ class Relaxation:
     ) -> Relaxed:
         atoms = self._pricer.all_atoms(self._usable, _ALL_AT_ONCE)
         relaxed = self._generate_columns(gap, settled, start) if atoms is None else self._over(atoms, gap, settled)
-        return replace(relaxed, dual=self.proven(relaxed.dual, gap, boxes))
+        dual = self.proven(relaxed.dual, gap, boxes)
+        if dual.bound < 0.98 * relaxed.dual.bound and settled is None:
+            # The trial cells were too few to trust, and equal weights don't depend on them.
+            even = self.proven(self._at_equal_weights(), gap, boxes)
+            return replace(relaxed, dual=dual, other_bound=even.bound)
+        return replace(relaxed, dual=dual)
+
+    def _at_equal_weights(self) -> Dual:
+        """In the engine's basis, equal weights on all rows give W = I. On a symmetric grid that is already optimal."""
+        space = self._space
+        return self.dual(self._pricer.price(space.criterion.expand(np.eye(space.terms), 4.0), np.zeros(len(space.low))))
 
     def proven(self, dual: Dual, gap: float, boxes: int = _BOXES) -> Dual:
         """Until here, a row whose price may peak between its trial cells was priced at those cells only."""
@@ -119,9 +133,7 @@ class Relaxation:
 
     def _generate_columns(self, gap: float, settled: Callable[[Iterate], bool] | None, start: Atoms | None) -> Relaxed:
         space = self._space
-        # In the engine's basis, equal weights on all rows give W = I. On a symmetric grid that is already optimal.
-        uniform = space.criterion.expand(inverse_root(np.eye(space.terms)), 4.0)
-        best = self.dual(self._pricer.price(uniform, np.zeros(len(space.low))))
+        best = self._at_equal_weights()
         batch = max(6 * space.terms, 60, len(space.low))
         atoms = self._first_atoms(best, batch) if start is None else start[self._usable[start.experiments]]
         forced = np.flatnonzero(self._least[: space.experiments] > 0)
@@ -152,16 +164,18 @@ class Relaxation:
             members = members[members < space.experiments]
             chosen.append(members[top(worth[members], min(math.ceil(space.low[row]), space.largest) + 1)])
         experiments = np.concatenate(chosen)
-        return self._pricer.best_atoms(experiments[worth[experiments] > -1e99], dual.prices)
+        best = self._pricer.best_atoms(experiments[worth[experiments] > -1e99], dual.prices)
+        return best + self._pricer.runners_up(dual.prices, worth, batch)
 
     def _entering(self, relaxed: Relaxed, batch: int) -> Atoms:
         """The best-priced atoms that the working set lacks: new experiments, and better cells for its own."""
         worth, own = self._worth(relaxed.dual), np.unique(relaxed.atoms.experiments)
         wanted = own[worth[own] > -0.02 / max(self._space.largest, 1)]
+        others = self._pricer.runners_up(relaxed.dual.prices, worth, batch)
         worth[own] = -np.inf
         new = top(worth, max(batch, self._space.largest // 3))
         experiments = np.concatenate([wanted, new[worth[new] > -1e99]])
-        return self._pricer.best_atoms(experiments, relaxed.dual.prices)
+        return self._pricer.best_atoms(experiments, relaxed.dual.prices) + others
 
     def _filling(self, worth: Floats, count: int) -> Ints:
         """The best experiments, no more than it takes to hold `count` runs, counting repeats in part."""

@@ -1,12 +1,17 @@
 """What a caller may ask of a solve."""
 
+import math
+import sys
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, cast
 
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Progress, Selection
 
+MOST_WORKERS = 256
 METHODS = {
     "default": "annealing, then exchange over rows and cells",
     "anneal": "annealing, hardening and a last cell step",
@@ -33,15 +38,21 @@ class Settings:
     spent: float = 0.0  # seconds already used in compiling, which count toward the limit
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
+        if self.method not in list(METHODS):
             raise ModelError(f"There is no method {self.method!r}. Choose one of: {', '.join(METHODS)}.")
-        if self.time_limit is not None and not 0 < self.time_limit < float("inf"):
-            raise ModelError(f"The time limit must be a positive number of seconds, not {self.time_limit}.")
-        if not 0 <= self.gap < 1:
-            raise ModelError(f"The gap must be at least 0 and below 1, not {self.gap}.")
-        if self.seed < 0 or self.seed != int(self.seed):
-            raise ModelError(f"The seed must be a whole number, 0 or more, not {self.seed}.")
-        if self.workers < 1:
-            raise ModelError(f"The number of workers must be at least 1, not {self.workers}.")
+        if self.time_limit is not None and not _is_within(self.time_limit, Real, sys.float_info.min, math.inf):
+            raise ModelError(f"The time limit must be a positive number of seconds, not {self.time_limit!r}.")
+        if not _is_within(self.gap, Real, 0, 1):
+            raise ModelError(f"The gap must be at least 0 and below 1, not {self.gap!r}.")
+        if not _is_within(self.seed, Integral, 0, math.inf):
+            raise ModelError(f"The seed must be a whole number, 0 or more, not {self.seed!r}.")
+        if not _is_within(self.workers, Integral, 1, MOST_WORKERS + 1):
+            raise ModelError(f"The number of workers must be from 1 to {MOST_WORKERS}, not {self.workers!r}.")
+        if self.executor is not None and not callable(getattr(self.executor, "submit", None)):
+            raise ModelError(f"`executor` must be a concurrent.futures.Executor, not {self.executor!r}.")
         if self.prove and self.method != "default":
             raise ModelError(f"A proof would replace the design of the method {self.method!r}: use one or the other.")
+
+
+def _is_within(value: Any, kind: type, least: float, below: float) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool) and least <= cast(float, value) < below

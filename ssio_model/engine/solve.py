@@ -48,7 +48,7 @@ def certify(problem: Problem, gap: float = 1e-6) -> Certificate:
         relaxed = _relax(Pricer(space, space.region), gap, Clock())
         if relaxed.miss > 1e-3:
             Hardener(space, Clock()).from_whole_table(np.zeros(space.experiments), np.random.default_rng(0))
-        return certificate(space, relaxed, relaxed.dual.bound, None, False)
+        return certificate(space, relaxed, relaxed.bound, None, False)
 
 
 def check(problem: Problem) -> None:
@@ -122,7 +122,7 @@ class _Solve:
 
     @property
     def _bound(self) -> float:
-        return 0.0 if why_no_bound(self._space) else self._tree.bound if self._tree else self._relaxed.dual.bound
+        return 0.0 if why_no_bound(self._space) else self._tree.bound if self._tree else self._relaxed.bound
 
     @property
     def _good_enough(self) -> float:

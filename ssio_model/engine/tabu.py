@@ -31,7 +31,7 @@ class Walk:
         self.counts, self.totals = pool.counts(slots), pool.costs[:, slots].sum(axis=1)
         self.barred_until, self.kept_until = np.full((2, len(pool.owner)), -1, dtype=np.int64)
         self.penalties = np.full(len(pool.low), 0.5 / len(slots))
-        self.step, self.best = 0, math.inf
+        self.step, self.best, self._is_feasible = 0, math.inf, not pool.misses(self.totals).any()
         self.found: dict[bytes, tuple[float, Ints]] = {}
 
     def draw_tenures(self, steps: int) -> Ints:
@@ -48,10 +48,8 @@ class Walk:
             value, after = swap_values(
                 pool.criterion, pool.information(self.slots), leaving, pool.blocks, handicap, pool.worst_case
             )
-            misses = pool.misses(self.totals) > 0
-            if not misses.any():
+            if self._is_feasible:
                 self.note(value, self.slots)
-            self.penalties = np.clip(self.penalties * np.where(misses, RAISE, LOWER), 1e-3 / len(self.slots), 1e3)
             scores = after / value + handicap
             slot, entering = divmod(int(scores.argmin()), scores.shape[1])
             if scores[slot, entering] < math.inf:
@@ -72,6 +70,10 @@ class Walk:
         self.counts[pool.owner[leaving]] -= 1
         self.counts[pool.owner[entering]] += 1
         self.totals += pool.costs[:, entering] - pool.costs[:, leaving]
+        if len(pool.low):
+            misses = pool.misses(self.totals) > 0
+            self.penalties = np.clip(self.penalties * np.where(misses, RAISE, LOWER), 1e-3 / len(self.slots), 1e3)
+            self._is_feasible = not misses.any()
         if leaving != pool.vacancy:
             self.barred_until[leaving] = self.step + out_for
         if entering != pool.vacancy:
