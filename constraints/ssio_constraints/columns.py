@@ -12,6 +12,7 @@ from ssio_constraints.system import LinearSystem
 
 _BATCH = 500
 _ROUNDS = 200
+_UNPRICED = 1e-12  # a reduced gain this small adds less to the limit, over a whole design, than its padding
 
 
 class WorkingSet:
@@ -43,7 +44,7 @@ class WorkingSet:
         return self._spread(maximise(self._restricted(), gains[self._chosen], effort, integer=True).values)
 
     def _generate(self, gains: Floats, elastic: bool) -> Point:
-        system, tolerance = self._system, 10 * TOLERANCE * (np.abs(gains).max() or 1)
+        system, tolerance = self._system, _UNPRICED * (np.abs(gains).max() or 1)
         for _ in range(_ROUNDS):
             small, small_gains = self._restricted(), gains[self._chosen]
             if elastic:

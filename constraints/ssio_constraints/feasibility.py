@@ -15,6 +15,7 @@ from ssio_constraints.system import LinearSystem
 __all__ = ["Point", "find_point", "tightened"]
 
 _MANY_VARIABLES = 4000
+_VARIABLES_PER_ROW = 10  # with fewer, a working set would hold much of the table anyway
 _WORKING_SET_NODES = 500
 _RETREATS = (10 * TOLERANCE, 1000 * TOLERANCE)
 
@@ -39,7 +40,7 @@ def find_point(
         return INFEASIBLE if system.broken(np.zeros(0)).any() else Point(np.zeros(0), limit=0.0)
     gains = np.zeros(len(system.least)) if gains is None else np.asarray(gains, dtype=float)
     effort = Effort(math.inf if seconds is None else time.monotonic() + seconds, nodes, gap)
-    search = _search_many if len(gains) > _MANY_VARIABLES else maximise
+    search = _search_many if len(gains) > max(_MANY_VARIABLES, _VARIABLES_PER_ROW * len(system.low)) else maximise
     point = search(system, gains, effort, integer)
     if point.values is None or not integer:
         return point

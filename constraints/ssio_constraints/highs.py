@@ -133,6 +133,8 @@ def _run(solver: Any) -> None:
     """
     abandoned = threading.Event()
     solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+    if solver.getNumRow() > _SMALL:  # elsewhere a call at every pivot would cost more than the pivots
+        solver.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
     with ThreadPoolExecutor(1) as pool:
         try:
             pool.submit(solver.run).result()

@@ -24,6 +24,8 @@ MOST_MOMENT_MATRICES = 5_000
 MOST_MONOMIALS = 120  # the side of one moment matrix
 _MOST_CORNERS = 128
 _MOST_VERTEX_TRIALS = 200_000
+_MOST_COMPLETED = 15
+_MOST_PRODUCT_MATRICES = 300
 _NEAR = 1e-9
 
 
@@ -100,8 +102,7 @@ class Moments(Lift):
 
     def __init__(self, family: Family) -> None:
         super().__init__(family)
-        halves = [half for monomial in family.used for half in (monomial[::2], monomial[1::2])]
-        self._basis = sorted({part for monomial in (*family.monomials, *halves) for part in _divisors(monomial)})
+        self._basis = _basis(family)
         if len(self._basis) > MOST_MONOMIALS:
             raise _too_large(f"a moment matrix of side {len(self._basis)}", MOST_MONOMIALS)
         if len(family.rows) > MOST_MOMENT_MATRICES:
@@ -129,12 +130,17 @@ class Moments(Lift):
         family = self.family
         within_box: list[Polynomial] = [{(): 1.0, (variable, variable): -1.0} for variable in family.variables]
         faces = [{(): 1.0, (variable,): sign} for variable in family.variables for sign in (-1.0, 1.0)]
-        for limit in [{(): 1.0}, *within_box, *family.inequalities]:
+        one: Polynomial = {(): 1.0}
+        for limit in [one, *within_box, *family.inequalities]:
             yield from self._localised(limit, variables)
         # Two limits that are both at least 0 have a product that is too.
-        pairs = itertools.combinations([*faces, *family.inequalities], 2)
-        if signs := [self.integral(both) for both in itertools.starmap(product, pairs) if self._reaches(both)]:
-            yield sparse.vstack(signs) @ variables >= 0
+        pairs = itertools.combinations([*faces, *family.inequalities, *map(_headroom, family.inequalities)], 2)
+        products = [both for both in itertools.starmap(product, pairs) if self._reaches(both)]
+        if (family.inequalities or family.equalities) and len(products) * len(family.rows) <= _MOST_PRODUCT_MATRICES:
+            for both in products:
+                yield from self._localised(both, variables)
+        elif products:
+            yield sparse.vstack([self.integral(both) for both in products]) @ variables >= 0
         multiples = (product(limit, {moment: 1.0}) for limit in family.equalities for moment in self._places)
         if zeros := [self.integral(multiple) for multiple in multiples if self._reaches(multiple)]:
             yield sparse.vstack(zeros) @ variables == 0
@@ -174,6 +180,24 @@ def _vertices(family: Family) -> tuple[Ints, Floats]:
     inside = (margins >= -_NEAR).all(axis=1) & on_equalities.all(axis=1)
     distinct = np.unique(np.column_stack([owners[inside], points[inside].round(11) + 0.0]), axis=0)
     return distinct[:, 0].astype(int), distinct[:, 1:]
+
+
+def _basis(family: Family) -> list[Monomial]:
+    """Monomials whose products in pairs include all that the family uses."""
+    halves = [half for monomial in family.used for half in (monomial[::2], monomial[1::2])]
+    basis = {part for monomial in (*family.monomials, *halves) for part in _divisors(monomial)}
+    variables, degree = family.variables, max(map(len, basis))
+    if (family.inequalities or family.equalities) and math.comb(len(variables) + degree, degree) <= _MOST_COMPLETED:
+        # A limit says more when every monomial of the degree is there to multiply it by.
+        for length in range(degree + 1):
+            basis.update(itertools.combinations_with_replacement(variables, length))
+    return sorted(basis)
+
+
+def _headroom(limit: Polynomial) -> Polynomial:
+    """How far a polynomial is below the most that it can be on the box."""
+    varying = {monomial: -factor for monomial, factor in limit.items() if monomial}
+    return {(): sum(map(np.abs, varying.values())), **varying}
 
 
 def _divisors(monomial: Monomial) -> Iterator[Monomial]:

@@ -96,3 +96,5 @@ def _build(block: Any) -> None:
     select.name_rows(study.experiment_ids)
     cell.name_rows(study.ids)
     block.select, block.cell = select, cell
+    for variable, start in zip(cell.values(), study.problem.free.start[study.imputed].tolist(), strict=True):
+        variable.set_value(start, skip_validation=True)

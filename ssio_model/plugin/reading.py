@@ -60,7 +60,8 @@ class _Refused(Exception):
 
 def read(model: Any, block: DesignBlock, study: Study) -> Demands:
     source = block._source
-    if list(select_bounds(study)) != list(source.select_bounds) or list(cell_bounds(study)) != list(source.cell_bounds):
+    built = [*source.select_bounds.items(), *source.cell_bounds.items()]
+    if [*select_bounds(study).items(), *cell_bounds(study).items()] != built:
         raise ModelError(f"The model's rows or free cells have changed since {block.name} was made. Make a new block.")
     demands = Demands(
         block,

@@ -88,6 +88,8 @@ class DesignSolver:
                 _report(results, block._source.design)
                 load(values) if load_solutions else _attach(results, values)
         results.problem.name, results.problem.sense = model.name, pyo.minimize
+        results.problem.number_of_variables = model.nvariables()
+        results.problem.number_of_constraints = model.nconstraints()
         results.solver.wallclock_time = time.perf_counter() - started
         if tee:
             print(block.design or "\n".join(map(plain, results.solver.termination_message.splitlines())))

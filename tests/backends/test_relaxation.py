@@ -132,7 +132,7 @@ def test_corners_agree_with_the_engine_and_stay_below_a_grid(seed):
 )
 def test_moments_give_the_classical_polynomial_designs(formula, points):
     model = model_file(factors={"x": {"between": [-1, 1]}}, formula=formula, select=len(points), criterion="D")
-    assert relaxed(model) == pytest.approx(np.linalg.det(np.vander(points)) ** (-2 / len(points)), rel=1e-5)
+    assert relaxed(model) == pytest.approx(abs(np.linalg.det(np.vander(points))) ** (-2 / len(points)), rel=1e-5)
 
 
 def test_a_row_of_many_cells_reaches_the_orthogonal_design():

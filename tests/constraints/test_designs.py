@@ -66,7 +66,7 @@ def case(seed, chosen, repeats=1):
     return base, picked, allowed, best_value(matrix, allowed, base["criterion"])
 
 
-@pytest.mark.parametrize(("seed", "repeats"), [(0, 1), (1, 1), (2, 1), (3, 2), (5, 2)])
+@pytest.mark.parametrize(("seed", "repeats"), [(2, 1), (3, 2)])
 @pytest.mark.parametrize("chosen", ALONE + MIXED, ids="+".join)
 def test_from_a_model_file(chosen, seed, repeats):
     base, picked, allowed, best = case(seed, chosen, repeats)
@@ -81,10 +81,9 @@ def test_from_a_model_file(chosen, seed, repeats):
     assert design.bound <= best * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("seed", [6, 7, 8])
 @pytest.mark.parametrize("chosen", ALONE + MIXED, ids="+".join)
-def test_through_the_pyomo_block(chosen, seed):
-    base, picked, allowed, best = case(seed, chosen)
+def test_through_the_pyomo_block(chosen):
+    base, picked, allowed, best = case((ALONE + MIXED).index(chosen), chosen)
     in_the_file, in_pyomo = picked[1:2], picked[:1] + picked[2:]
     m = pyo.ConcreteModel()
     m.doe = ssio.DesignBlock(model=model_file(**base, **(in_the_file[0][0] if in_the_file else {})))

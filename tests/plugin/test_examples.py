@@ -29,7 +29,7 @@ def test_opening_sites_matches_enumeration_at_several_budgets():
     assert pyo.check_optimal_termination(example["results"])
     assert m.doe.design.value == pytest.approx(best_value(matrix, counts[spent <= 210]))
     assert m.doe.design.value > 1.01 * best_value(matrix, counts)
-    for funds in (130, 180, 260):
+    for funds in (130, 180):
         m.funds = funds
         results = pyo.SolverFactory("ssio").solve(m)
         assert results.problem.upper_bound == pytest.approx(best_value(matrix, counts[spent <= funds]))

@@ -8,6 +8,8 @@ from pyomo.gdp import Disjunction
 import ssio_model as ssio
 from brute_force import best_value, model_file, normal_columns, selections
 from ssio_model.engine.solve import solve as engine_solve
+from ssio_model.expressions.tree import name
+from ssio_model.plugin.expressions import FUNCTIONS, translated
 
 NAN = float("nan")
 ENDING = pyo.TerminationCondition
@@ -99,7 +101,7 @@ def test_options_come_in_pyomos_usual_ways(m):
     solver.solve(m)
     assert m.doe.design.to_dict()["seed"] == 3
     solver.options["seed"] = "4"
-    solver.solve(m, timelimit=0.5, keepfiles=False)
+    solver.solve(m, timelimit=0.2, keepfiles=False)
     assert m.doe.design.to_dict()["seed"] == 4
     with pytest.raises(ssio.ModelError, match="Did you mean 'seed'"):
         solver.solve(m, options={"sede": 1})
@@ -139,6 +141,14 @@ def test_a_budget_added_to_the_model_later_is_honoured():
     m = embedded(model)
     model.add(ssio.Budget("money", cost="price", at_most=12))
     assert solve(m).problem.upper_bound == pytest.approx(best_value(MATRIX, THREES[THREES @ COLUMNS["price"] <= 12]))
+
+
+def test_a_block_whose_cells_have_changed_is_refused():
+    model = model_file({"x": [0, NAN]}, formula="x", select=2, impute={"x": [0, 1]})
+    m = embedded(model)
+    model.impute("x", 0, 5)
+    with pytest.raises(ssio.ModelError, match="changed since doe was made"):
+        solve(m)
 
 
 def test_a_transformed_disjunction_is_honoured(m):
@@ -202,7 +212,7 @@ def test_what_cannot_be_honoured_is_refused_by_name(line, component, reason):
     line.culprit.deactivate()
     if reason == "Disjunction":
         line.culprit_disjuncts.deactivate()
-    assert solve(line).problem.upper_bound == pytest.approx(0.1)
+    assert solve(line, method="anneal").problem.upper_bound == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize(
@@ -254,7 +264,7 @@ def test_a_fixed_cell_changes_its_cost():
         (lambda x, y: x * y >= 20, 8),
         (lambda x, y: x == 2 * y + 1, 5.5),
         (lambda x, y: pyo.cosh(x - y) <= np.cosh(3), 3),
-        (lambda x, y: pyo.log10(1 + x + y) + pyo.tanh(0 * x) <= 0.5, 10**0.5 - 1),
+        (lambda x, y: pyo.log10(1 + x + y) <= 0.5, 10**0.5 - 1),
     ],
 )
 def test_smooth_constraints_between_cells(line, rule, distance):
@@ -263,6 +273,16 @@ def test_smooth_constraints_between_cells(line, rule, distance):
     results = solve(line)
     assert abs(x.value - y.value) == pytest.approx(distance, rel=1e-5)
     assert results.problem.lower_bound <= results.problem.upper_bound == pytest.approx(1 / distance, rel=1e-5)
+
+
+@pytest.mark.parametrize("function", FUNCTIONS)
+def test_functions_are_translated_faithfully(line, function):
+    x, y = line.doe.cell.values()
+    x.value, y.value = 0.3, 1.7
+    line.shared = pyo.Expression(expr=2**x / y - x)
+    body = -getattr(pyo, function)(line.shared + 1) * y
+    values = {x.name: x.value, y.name: y.value}
+    assert translated(body, lambda cell: name(cell.name)).evaluate(values) == pytest.approx(pyo.value(body))
 
 
 def test_a_link_holds_for_a_row_that_is_not_run():
@@ -278,11 +298,20 @@ def test_a_link_that_cannot_hold_is_infeasible(line):
     assert solve(line).solver.termination_condition == ENDING.infeasible
 
 
-def test_links_that_clash_give_no_design_and_claim_no_proof(line):
+def test_links_that_clash_give_no_design(line):
     x, y = line.doe.cell.values()
     line.near, line.far = pyo.Constraint(expr=(x - y) ** 2 <= 1), pyo.Constraint(expr=(x - y) ** 2 >= 4)
-    assert solve(line).solver.termination_condition == ENDING.noSolution
-    assert x.value is None
+    assert solve(line).solver.termination_condition == ENDING.infeasible
+    assert line.doe.select[0].value is None
+
+
+@pytest.mark.parametrize(("limit", "ending"), [(None, ENDING.noSolution), (1e-6, ENDING.maxTimeLimit)])
+def test_finding_nothing_is_not_called_infeasible(m, monkeypatch, limit, ending):
+    def fruitless(problem, settings):
+        raise ssio.NoDesignError("None was found.")
+
+    monkeypatch.setattr("ssio_model.plugin.solver.solve", fruitless)
+    assert solve(m, timelimit=limit).solver.termination_condition == ending
 
 
 def test_the_cells_of_a_repeatable_row_cannot_be_constrained():
