@@ -1,0 +1,1 @@
+"""What the benchmark scripts share: generated tables, an independent scorer, the peers and the reports."""
