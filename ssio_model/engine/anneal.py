@@ -17,12 +17,14 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.atoms import Shortlist
-from ssio_model.engine.cell_step import CellSolvers, WeightedCells
+from ssio_model.engine.cell_step import WeightedCells
 from ssio_model.engine.clock import Stop
+from ssio_model.engine.context import Context
 from ssio_model.engine.interior import RIDGE
+from ssio_model.engine.jumps import jump_cells
 from ssio_model.engine.multipliers import Gibbs
 from ssio_model.engine.outcome import Stage
-from ssio_model.engine.space import Space, information
+from ssio_model.engine.space import information
 from ssio_model.engine.working_set import finite_extras
 
 # Temperatures are multiples of f / r, the mean price of a selected row, so the data's units don't matter.
@@ -55,9 +57,9 @@ class _State:
 
 
 class Annealer:
-    def __init__(self, space: Space, shortlist: Shortlist, solvers: CellSolvers | None, stop: Stop) -> None:
-        """Without `solvers`, the cells stay where they are."""
-        self._space, self._shortlist, self._stop = space, shortlist, stop
+    def __init__(self, context: Context, shortlist: Shortlist, stop: Stop) -> None:
+        space, solvers = context.space, context.solvers
+        self._space, self._neighbours, self._shortlist, self._stop = space, context.neighbours, shortlist, stop
         self._count = len(shortlist.atoms)
         self._cells = WeightedCells.of(space, shortlist.atoms, solvers) if solvers else None
         self._load()
@@ -83,7 +85,10 @@ class Annealer:
                 break
             before = state.free_energy(temperature)
             prices = temperature * state.tilt / state.expansion.value
-            atoms, spent = self._cells.solve(self._shortlist.atoms, state.q, prices, _SHARPNESS, self._stop)
+            atoms = self._shortlist.atoms
+            if not self._space.problem.cell_costs:
+                atoms = jump_cells(self._space, self._neighbours, atoms, state.q[: self._count], _SHARPNESS)
+            atoms, spent = self._cells.solve(atoms, state.q, prices, _SHARPNESS, self._stop)
             self._shortlist, iterations = replace(self._shortlist, atoms=atoms), iterations + spent
             self._load()
             state = self._settle(self._state(state.drive, state.tilt), temperature)

@@ -44,8 +44,11 @@ class Clock:
 
     def share(self, fraction: float) -> Stop:
         """A check that turns true once this fraction of the time now left is used."""
-        end = self.elapsed + fraction * self.left
-        return lambda: self.interrupted or self.elapsed >= end
+        return self.after(fraction * self.left)
+
+    def after(self, seconds: float) -> Stop:
+        end = self.elapsed + seconds
+        return lambda: self.over() or self.elapsed >= end
 
     def seconds(self, fraction: float = 1.0, at_least: float = 0.02) -> float | None:
         """A limit for another solver. None keeps it deterministic."""

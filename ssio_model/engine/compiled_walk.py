@@ -77,10 +77,6 @@ class CompiledWalk(Walk):
         return np.vstack([turned[self.slots] @ turned.T, np.einsum("ij,ij->i", turned, turned)])
 
 
-def is_loaded() -> bool:
-    return bool(getattr(kernel.walk, "signatures", True))
-
-
 def load() -> None:
     """Read the kernel from the disk cache, or compile it, by walking a step on two atoms."""
     one, none, both = np.ones((1, 1)), np.zeros(0), np.ones(2)

@@ -33,7 +33,7 @@ def why_no_bound(space: Space) -> str:
     return ""
 
 
-def certificate(space: Space, relaxed: Relaxed, bound: float, value: float | None, is_estimate: bool) -> Certificate:
+def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | None = None) -> Certificate:
     if reason := why_no_bound(space):
         return Certificate(None, reason, None)
     multipliers = relaxed.dual.multipliers
@@ -44,9 +44,9 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, value: float | Non
     prices = np.where(idle, 0.0, -relaxed.value * multipliers / space.scales) if relaxed.miss < 1e-4 else None
     if not bound > 0:
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
-    if value is not None and bound > value * (1 + _ROUNDING) and not is_estimate:
+    if answer and bound > answer.value * (1 + _ROUNDING) and not answer.is_estimate:
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
-    return Certificate(bound if value is None else min(bound, value), "", prices)
+    return Certificate(min(bound, answer.value) if answer else bound, "", prices)
 
 
 def checked(space: Space, plans: list[Plan], seed: int) -> Checked | None:

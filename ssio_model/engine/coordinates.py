@@ -74,8 +74,8 @@ class CoordinateExchange:
 
     def _options(self, run: int) -> Atoms:
         system, here = self._space.system, self._runs[run : run + 1]
-        options = self._neighbours.in_cells(here, self._rng) if self._space.has_cells else here[:0]
+        options = self._neighbours.in_cells(here)[0]
         if self._neighbours.on_grid and self._counts[here.experiments[0]] > system.least[here.experiments[0]]:
-            others = self._neighbours.in_factors(here)
+            others = self._neighbours.in_factors(here)[0]
             options += others[self._counts[others.experiments] < system.most[others.experiments]]
         return options

@@ -1,4 +1,4 @@
-"""How much searching a problem gets. It depends on the problem's shape alone, never on the clock or the machine."""
+"""How much searching a problem gets. It depends on the problem's shape alone, never on the machine's speed."""
 
 from dataclasses import dataclass
 
@@ -6,66 +6,69 @@ import numpy as np
 
 from ssio_model.engine.space import Space
 
-TASKS = 4
-_SMALL = 2500  # runs x atoms: below this NumPy is quick enough, and a first answer needs no compiling
-_WHOLE_POOL = 2200
+MOST_SLOTS = 200  # runs open to exchange at a time
+_ROUNDS = 4
+_WHOLE_POOL = 2200  # with no more atoms than this, some rounds see them all
+_POOL_GROWTH = (1, 4, 1, 2, 1, 6)  # a small pool is searched more thoroughly, but may lack a row of the best design
+# Runs x atoms up to which NumPy is quick enough, so that a first answer needs no compiling.
+_PLAIN_WORK = 4200
+_PLAIN_ROUNDS = 12  # a small problem that a time limit keeps going this long is worth compiling for too
+_TASK_NANOSECONDS = 4e7
+
+
+@dataclass(frozen=True)
+class Round:
+    compiled: bool
+    atoms: int
+    steps: int  # for each task
+    patience: int
+    redraws: tuple[float, ...]  # how much of the best design each task forgets
 
 
 @dataclass(frozen=True)
 class Effort:
-    compiled: bool
     rounds: int  # without a time limit
-    steps: int  # for each task
-    patience: int
-    atoms: int  # in the first pool
+    compiled_from: float  # the first round that uses the compiled walk
     finalists: int  # how many of a round's designs have their cells or extra variables worked out
     margin: float  # how much worse than the best a finalist may look
-    coordinate_passes: int
-    coordinate_heat: float
+    needs_coordinates: bool  # there are too many atoms to pool, and no price tells which matter
+    _slots: int
+    _atoms: float
+    _rows: int  # of the system, besides the size
+    _step_cost: float  # of a walk in NumPy, against that of the closed form
 
-    def pool_size(self, round_number: int) -> int:
-        return self.atoms
+    def round(self, number: int, tasks: int) -> Round:
+        redraws = (0.1 if number else 0.0, 0.3, *[1.0] * (tasks - 2))
+        if number < self.compiled_from:
+            steps = (80 + self._slots * min(self._atoms, 400) / 20) * (1.5 if self._rows else 1) / self._step_cost
+            return Round(False, 400, max(int(steps), 20), min(20 + 3 * self._slots, max(int(steps) // 2, 10)), redraws)
+        atoms = max(400, 3 * self._slots) * _POOL_GROWTH[number % len(_POOL_GROWTH)]
+        if self._atoms <= 1.5 * atoms or (self._atoms <= _WHOLE_POOL and number % 2):
+            atoms = int(self._atoms)
+        step = 5000 + 0.5 * self._slots * atoms * (1 + 0.7 * min(self._rows, 4))
+        steps = int(np.clip(_TASK_NANOSECONDS / step, 2 * self._slots, 5000))
+        return Round(True, atoms, steps, min(30 * self._slots, steps), redraws)
 
-    def redraws(self, round_number: int) -> list[float]:
-        """How much of the best design each task forgets."""
-        return [0.0, 1.0, 1.0, 1.0] if round_number == 0 else [0.1, 0.3, 1.0, 1.0]
 
-
-def effort_for(space: Space, runs: int, timed: bool) -> Effort:
-    problem, usable = space.problem, space.system.most[: space.experiments] > 0
-    cells = (
-        space.region.open[space.rows_of(np.flatnonzero(usable))].sum(axis=(1, 2))
-        if space.has_cells
-        else np.zeros(usable.sum())
-    )
-    atoms = float(((2.0 if space.is_affine else 15.0) ** np.minimum(cells, 30)).sum())
-    closed = space.criterion.swap_form is not None and space.group_size == 1 and not space.scenarios.any
-    compiled = closed and (timed or runs * min(atoms, 400) > _SMALL) and (timed or space.experiments > 40 or runs > 25)
-    awkward = bool(problem.cell_costs or len(space.linked_rows) or space.system.extras)
-    constrained = len(space.low) > 1
-    size = (_WHOLE_POOL if atoms <= _WHOLE_POOL else max(800, 4 * min(runs, 200))) if compiled else 400
-    slots = min(runs, 200)
-    if compiled:
-        patience = 20 * slots
-        steps = int(np.clip(6e7 / (slots * min(size, atoms) + 2000), 200, 20_000))
-    else:
-        patience, steps = 20 + slots, (75 if closed else 50) * (2 if constrained else 1)
-    if space.scenarios.any:
-        patience, steps = 10, 20
+def effort_for(space: Space, runs: int) -> Effort:
+    problem, slots = space.problem, min(runs, MOST_SLOTS)
+    usable = np.flatnonzero(space.system.most[: space.experiments] > 0)
+    cells = np.sum(space.region.open[space.rows_of(usable)], axis=(1, 2)) if space.has_cells else np.zeros(1)
     curved = not space.is_affine or not space.region.is_polytope
-    finalists = 20 if awkward else 8 if space.scenarios.any else 4 if curved else 3
-    margin = 0.15 if awkward or curved else 0.05 if space.has_cells or space.scenarios.any else 0.0
-    needs_coordinates = atoms > _WHOLE_POOL and (
-        problem.levels is not None or cells.max(initial=0) > (2 if curved else 10)
-    )
+    atoms = len(usable) + float(((15.0 if curved else 2.0) ** np.minimum(cells, 30) - 1).sum())
+    closed = space.criterion.swap_form is not None and space.group_size == 1 and not space.scenarios.any
+    is_large = slots * min(atoms, 400) > _PLAIN_WORK and (len(usable) > 40 or slots > 25)
+    is_awkward = bool(problem.cell_costs or len(space.linked_rows) or space.system.extras)
+    # Only for D do the corners hold the best cells, and the rest of a range matters most to the smallest designs.
+    is_rough = curved or (space.has_cells and space.criterion.swap_form != "determinant" and runs <= space.terms + 1)
     return Effort(
-        compiled,
-        6 if awkward else 4,
-        steps,
-        patience,
-        size,
-        finalists,
-        margin,
-        12 if needs_coordinates else 0,
-        0.1 * space.terms,
+        rounds=_ROUNDS + 2 * is_awkward,
+        compiled_from=np.inf if not closed else 0 if is_large else _PLAIN_ROUNDS,
+        finalists=20 if is_awkward else 8 if space.scenarios.any else 5 if is_rough else 3,
+        margin=0.3 if is_awkward or is_rough else 0.05 if space.has_cells or space.scenarios.any else 0.0,
+        needs_coordinates=atoms > _WHOLE_POOL and (problem.levels is not None or cells.max() > (2 if curved else 10)),
+        _slots=slots,
+        _atoms=atoms,
+        _rows=len(space.low) - 1,
+        _step_cost=1 if closed else 8 if space.scenarios.any else 2,
     )

@@ -21,11 +21,11 @@ _CHECK_WORK = 5e6  # swaps scored between looks at the clock
 class Task:
     pool: Pool
     slots: Ints
-    seed: tuple[int, ...]
     steps: int
     patience: int  # a walk ends after this many steps without a gain
-    redraw: float  # the share of the runs that are drawn afresh before the first walk
     compiled: bool
+    redraw: float  # the share of the runs that are drawn afresh before the first walk
+    seed: tuple[int, ...]
 
 
 def explore(task: Task, stop: Stop = lambda: False) -> Found:
@@ -82,8 +82,8 @@ class _Explorer:
 
     def _tenure(self) -> Tenure:
         runs, atoms = len(self._task.slots), len(self._pool.owner)
-        out = int(self.rng.uniform(0.5, 1.5) * min(4 + math.sqrt(atoms) / 2, atoms / 4))
-        return Tenure(max(out, 1), int(self.rng.integers(0, 2 + min(runs // 6, 4))))
+        out = int(self.rng.uniform(0.6, 1.3) * min(14, atoms / 3))
+        return Tenure(max(out, 1), int(self.rng.integers(min(runs // 12, 2), 2 + min(runs // 8, 3))))
 
 
 def redrawn(pool: Pool, slots: Ints, share: float, rng: np.random.Generator) -> Ints:

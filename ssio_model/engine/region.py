@@ -34,7 +34,7 @@ class Region:
         low = np.where(np.isfinite(free.low), free.low, free.start - _REACH * size)
         return cls(problem, low, np.where(np.isfinite(free.high), free.high, free.start + _REACH * size), size)
 
-    @property
+    @cached_property
     def is_bounded(self) -> bool:
         """Whether the box is the user's own, and not a stand-in for an infinite one."""
         return bool(np.isfinite(self.problem.free.low).all() and np.isfinite(self.problem.free.high).all())

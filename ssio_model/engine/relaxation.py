@@ -19,6 +19,7 @@ from ssio_model.engine.interior import Iterate, minimise, support
 from ssio_model.engine.pricing import Pricer, Prices
 from ssio_model.engine.working_set import restrict
 
+NO_CELLS = -1e99  # a price below this marks a row for which no cells were found that meet `where`
 _ROUNDS = 40
 _ALL_AT_ONCE = 350
 _BOXES = 20_000
@@ -99,7 +100,7 @@ class Relaxation:
         space, least, most, count = self._space, self._least, self._most, self._space.experiments
         multipliers = prices.multipliers.copy()
         multipliers[SIZE_ROW] = 0
-        worth = np.maximum(self._pricer.of_experiments(prices.of_rows if of_rows is None else of_rows), -1e100)
+        worth = np.maximum(self._pricer.of_experiments(prices.of_rows if of_rows is None else of_rows), 10 * NO_CELLS)
         reduced = -(multipliers @ space.constraints) if multipliers.any() else np.zeros(len(least))
         reduced[:count] += np.where(self._usable, worth, 0)
         multipliers[SIZE_ROW] = _size_price(reduced[:count], least[:count], most[:count], space.smallest, space.largest)
@@ -134,7 +135,7 @@ class Relaxation:
     def _generate_columns(self, gap: float, settled: Callable[[Iterate], bool] | None, start: Atoms | None) -> Relaxed:
         space = self._space
         best = self._at_equal_weights()
-        batch = max(6 * space.terms, 60, len(space.low))
+        batch = max(6 * space.terms, 60, int((space.low > 0).sum()))
         atoms = self._first_atoms(best, batch) if start is None else start[self._usable[start.experiments]]
         forced = np.flatnonzero(self._least[: space.experiments] > 0)
         atoms = (atoms + self._pricer.best_atoms(forced, best.prices)).distinct()[0]
@@ -164,7 +165,7 @@ class Relaxation:
             members = members[members < space.experiments]
             chosen.append(members[top(worth[members], min(math.ceil(space.low[row]), space.largest) + 1)])
         experiments = np.concatenate(chosen)
-        best = self._pricer.best_atoms(experiments[worth[experiments] > -1e99], dual.prices)
+        best = self._pricer.best_atoms(experiments[worth[experiments] > NO_CELLS], dual.prices)
         return best + self._pricer.runners_up(dual.prices, worth, batch)
 
     def _entering(self, relaxed: Relaxed, batch: int) -> Atoms:
@@ -174,7 +175,7 @@ class Relaxation:
         others = self._pricer.runners_up(relaxed.dual.prices, worth, batch)
         worth[own] = -np.inf
         new = top(worth, max(batch, self._space.largest // 3))
-        experiments = np.concatenate([wanted, new[worth[new] > -1e99]])
+        experiments = np.concatenate([wanted, new[worth[new] > NO_CELLS]])
         return self._pricer.best_atoms(experiments, relaxed.dual.prices) + others
 
     def _filling(self, worth: Floats, count: int) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.atoms import Atoms, Shortlist
-from ssio_model.engine.relaxation import Relaxed, top
+from ssio_model.engine.relaxation import NO_CELLS, Relaxed, top
 from ssio_model.engine.space import Space
 
 _FEWEST = 120
@@ -21,7 +21,7 @@ def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Short
     weights = experiment_weights(space, relaxed)
     worth = np.where(space.system.most[: space.experiments] > 0, relaxed.dual.reduced[: space.experiments], -np.inf)
     best = top(worth, max(_FEWEST, int(1.5 * weights.sum())))
-    experiments = np.union1d(best[worth[best] > -1e99], np.flatnonzero(weights > 1e-4))
+    experiments = np.union1d(best[worth[best] > NO_CELLS], np.flatnonzero(weights > 1e-4))
     listed = listed_with_repeats(space, experiments, np.ceil(1.5 * weights[experiments]) + 1, rng)
     return _within_budgets(space, relaxed, listed, rng) if space.problem.cell_costs else listed
 

@@ -10,6 +10,8 @@ from ssio_model.backends import ipopt
 from ssio_model.backends.cell_problem import CellProblem, CellStep
 from ssio_model.engine.anneal import Annealer
 from ssio_model.engine.atoms import Shortlist
+from ssio_model.engine.clock import Clock
+from ssio_model.engine.context import Context
 from ssio_model.engine.limits import finite_system
 from ssio_model.engine.multipliers import Gibbs
 from ssio_model.engine.space import Space
@@ -32,7 +34,7 @@ def test_each_temperature_ends_at_the_fixed_point_of_equation_23(temperatures):
     problem, reports = model._compile().problem, []
     space = Space(problem, finite_system(problem))
     listed = Shortlist(space.at_start(np.arange(18)), np.zeros(18), np.ones(18))
-    annealer = Annealer(space, listed, None, lambda: len(reports) >= temperatures)
+    annealer = Annealer(Context.of(space, 1e-3, Clock()), listed, lambda: len(reports) >= temperatures)
     annealed = annealer.run(reports.append)
     q, stage, rows = annealed.q, annealed.history[-1], table[list("abc")].to_numpy()
     inverse = np.linalg.inv(rows.T * q @ rows)

@@ -1,0 +1,38 @@
+"""What the phases of one solve share, once the relaxation is solved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssio_model.engine.cell_step import CellSolvers
+from ssio_model.engine.clock import Clock
+from ssio_model.engine.harden import Hardener
+from ssio_model.engine.neighbours import Neighbours
+from ssio_model.engine.pricing import Pricer
+from ssio_model.engine.relaxation import Relaxation, Relaxed
+from ssio_model.engine.space import Space
+
+_RELAXING_SHARE = 0.25  # of a time limit
+
+
+@dataclass(frozen=True)
+class Context:
+    space: Space
+    pricer: Pricer
+    neighbours: Neighbours
+    relaxed: Relaxed
+    hardener: Hardener
+    solvers: CellSolvers | None  # None without free cells
+    clock: Clock
+    seed: int
+    rng: np.random.Generator
+
+    @classmethod
+    def of(cls, space: Space, gap: float, clock: Clock, solvers: CellSolvers | None = None, seed: int = 0) -> "Context":
+        """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
+        pricer, hardener, rng = Pricer(space, space.region), Hardener(space, clock), np.random.default_rng(seed)
+        stop = clock.share(_RELAXING_SHARE)
+        relaxed = Relaxation(pricer, space.system.least, space.system.most, stop).solve(gap)
+        if relaxed.miss > 1e-3 and (not stop() or relaxed.bound == np.inf):
+            hardener.from_whole_table(np.zeros(space.experiments), rng)
+        return cls(space, pricer, Neighbours(space), relaxed, hardener, solvers, clock, seed, rng)
