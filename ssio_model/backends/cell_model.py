@@ -25,7 +25,7 @@ PYOMO: Functions = {
 }
 _TOLERANCES = {"tol": 1e-7, "constr_viol_tol": 1e-11, "acceptable_constr_viol_tol": 1e-11, "acceptable_iter": 5}
 # Ipopt's defaults would push a good start away from its bounds, and spend most of their iterations coming back.
-_WARM = {"mu_init": 1e-9, "bound_push": 1e-9, "bound_frac": 1e-9, "bound_mult_init_method": "mu-based", "max_iter": 40}
+_WARM = {"mu_init": 1e-9, "bound_push": 1e-9, "bound_frac": 1e-9, "bound_mult_init_method": "mu-based", "max_iter": 15}
 _CONSTRAINED = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4, "max_iter": 200, "tol": 1e-9}
 
 
@@ -177,6 +177,6 @@ def _warm_start(objective: Callable[[Floats], Any], start: Floats, moving: Any, 
             raise StopIteration
 
     bounds = Bounds(np.where(moving, 0, start), np.where(moving, 1, start))
-    options = {"maxiter": 200, "ftol": 1e-13, "gtol": 1e-8}
+    options = {"maxiter": 100, "ftol": 1e-13, "gtol": 1e-8}
     found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=check_time)
     return np.asarray(found.x)

@@ -1,41 +1,41 @@
 """A proven ceiling on a row's price over its region, where the corners don't settle it.
 
-The price is h(m) = |x(m)' S|^2 - sum of nu_l cost_l(m). Over a box, x and the costs are replaced by their tangents
-at the middle, and interval arithmetic bounds what that leaves out. The excess falls with the square of the box's
-width, so splitting the boxes that matter closes in quickly.
+The price is h(m) = |x(m)' S|^2 - sum of nu_l cost_l(m). Over a box, each term is its tangent plus a remainder that
+interval arithmetic encloses. Letting every remainder vary freely leaves a quadratic over a box, which is easy to
+bound. The excess falls with the square of the box's width, so splitting the boxes that matter closes in quickly.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.clock import Stop
 from ssio_model.engine.region import Region
 from ssio_model.engine.space import Space
-from ssio_model.expressions.intervals import enclose
-from ssio_model.expressions.tree import Expr
+from ssio_model.expressions.tangents import Box, Tangent
 
 _CHUNK_ENTRIES = 1_000_000
-_SPLITS_EACH_ROUND = 1000
+_SPLITS_EACH_ROUND = 500
 
 
 class BoxBound:
     def __init__(self, space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> None:
         self._space, self._problem, self._cost_prices = space, space.problem, cost_prices
         self._slope = space.basis @ slope_root
-        self._derivatives: dict[int, list[Expr]] = {}
+        self._curved = [term for term, tree in self._problem.terms.items() if tree.degree(self._problem.free.names) > 1]
 
-    def ceilings(self, region: Region, rows: Ints, enough: Floats, budget: int, stop: Stop) -> Floats:
+    def ceilings(self, region: Region, rows: Ints, enough: Floats, budget: float, stop: Stop) -> Floats:
         """For each row, a value that its price never exceeds. Boxes are split while they stand above `enough`."""
         owner, low, high = np.arange(len(rows)), region.low[rows], region.high[rows]
         tops = self._in_chunks(rows, low, high)
-        widths = np.where(high > low, high - low, np.inf)
+        widths, budget = np.where(high > low, high - low, np.inf), budget / (1 + self._entries / 1000)
         while budget > 0 and not stop():
             excess = tops - enough[owner]
-            worst = np.argsort(-excess)[: min(int((excess > 0).sum()), _SPLITS_EACH_ROUND)]
+            # The boxes near the top decide the ceiling, so the budget goes to them.
+            worst = np.argsort(-excess)[
+                : min(int((excess > 0.2 * np.clip(excess.max(), 0, 1e99)).sum()), _SPLITS_EACH_ROUND)
+            ]
             if not len(worst):
                 break
             side = np.arange(len(worst)), ((high[worst] - low[worst]) / widths[owner[worst]]).argmax(axis=1)
@@ -52,89 +52,83 @@ class BoxBound:
         np.maximum.at(ceilings, owner, tops)
         return ceilings
 
+    @property
+    def _entries(self) -> int:
+        """The numbers that one box takes."""
+        nodes = len(self._space.quadrature.nodes)
+        return self._space.terms * nodes * (len(self._problem.free.names) + nodes * len(self._curved))
+
     def _in_chunks(self, rows: Ints, low: Floats, high: Floats) -> Floats:
-        size = max(_CHUNK_ENTRIES // (self._space.terms * low.shape[1] * len(self._space.quadrature.nodes)), 1)
+        size = max(_CHUNK_ENTRIES // self._entries, 1)
         parts = [slice(start, start + size) for start in range(0, len(rows), size)]
         return np.concatenate([self._over(rows[part], low[part], high[part]) for part in parts])
 
     def _over(self, rows: Ints, low: Floats, high: Floats) -> Floats:
-        """In each box, m = middle + radius * d with every d between -1 and 1."""
-        space, middle = self._space, (low + high) / 2
-        box = _Box(self._problem.values_at(rows[:, None], middle[:, None], space.node_draws(rows)), low, high)
-        level, slopes, doubt = self._features(rows, box)
+        problem, sides = self._problem, low.shape[1]
+        middle = problem.values_at(rows[:, None], (low + high)[:, None] / 2, self._space.node_draws(rows))
+        box = Box(
+            problem.free.names, low[:, None], high[:, None], middle, (len(rows), len(self._space.quadrature.nodes))
+        )
+        level, slopes = self._features(rows, box)
+        limits = [(limit, box.tangent(limit.expression).first()) for limit in problem.where]
+        for limit, tangent in limits:
+            if limit.low == limit.high and not tangent.doubt.any():
+                # On a plane, the slope across it never comes into play.
+                across = slopes[..., :sides] @ _dual_direction(tangent.slopes)[..., None]
+                level = level + across[..., 0] * (limit.low - tangent.level)[:, None]
+                slopes[..., :sides] -= across * tangent.slopes[:, None]
         linear = 2 * np.einsum("bj,bjc->bc", level, slopes)
-        gram = slopes.mT @ slopes
-        sizes = (high > low).sum(axis=1)
-        curved = np.minimum(np.abs(gram).sum(axis=(1, 2)), sizes * np.linalg.eigvalsh(gram)[:, -1])
-        constant = np.square(level).sum(axis=1) + curved
-        constant += doubt * (2 * np.sqrt(constant + np.abs(linear).sum(axis=1)) + doubt)
+        constant = np.square(level).sum(axis=1) + _quadratic_ceiling(slopes) + np.abs(linear[:, sides:]).sum(axis=1)
+        linear = linear[:, :sides]
         for row, price in self._cost_prices.items():
-            cost, cost_slopes, cost_doubt = self._tangent(self._problem.cell_costs[row], box)
-            constant += abs(price) * cost_doubt[:, 0] - price * cost[:, 0]
-            linear -= price * cost_slopes[:, 0]
-        return np.nan_to_num(self._within_limits(constant, linear, box), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+            cost = box.tangent(problem.cell_costs[row]).first()
+            constant, linear = constant + abs(price) * cost.doubt - price * cost.level, linear - price * cost.slopes
+        for limit, tangent in limits:
+            constant, linear = _within(limit.low, limit.high, tangent, constant, linear)
+        return np.nan_to_num(constant + np.abs(linear).sum(axis=1), nan=np.inf, posinf=np.inf, neginf=-np.inf)
 
-    def _features(self, rows: Ints, box: "_Box") -> tuple[Floats, Floats, Floats]:
-        """x' S at the middle (boxes, j), its slopes in d (boxes, j, c), and the most that they can be off in length."""
-        mixing = self._space.quadrature.mixing
+    def _features(self, rows: Ints, box: Box) -> tuple[Floats, Floats]:
+        """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for some d within [-1, 1]: the sides, then remainders."""
+        mixing, count = self._space.quadrature.mixing, len(rows)
         level = np.repeat(self._problem.matrix[rows][:, None], len(mixing), axis=1)
-        slopes, doubt = np.zeros((*level.shape, box.low.shape[1])), np.zeros(level.shape)
+        slopes, doubt = np.zeros((count, len(box.names), *level.shape[1:])), np.zeros(level.shape)
         for term, expression in self._problem.terms.items():
-            level[..., term], slopes[..., term, :], doubt[..., term] = self._tangent(expression, box)
-        slopes = np.moveaxis(mixing @ np.moveaxis(slopes, 3, 1) @ self._slope, 1, 3)
-        lengths = np.square(np.abs(mixing) @ doubt @ np.abs(self._slope)).sum(axis=(1, 2))
-        flat = len(rows), len(mixing) * self._slope.shape[1]
-        return (mixing @ level @ self._slope).reshape(flat), slopes.reshape(*flat, -1), np.sqrt(lengths)
-
-    def _within_limits(self, constant: Floats, linear: Floats, box: "_Box") -> Floats:
-        """Adding a multiple of a limit's slack is harmless inside the region, and can cancel the slope across it."""
-        outside: Flags = np.zeros(len(constant), dtype=bool)
-        for limit in self._problem.where:
-            level, slopes, doubt = (part[:, 0] for part in self._tangent(limit.expression, box))
-            reach = np.abs(slopes).sum(axis=1) + doubt
-            reach += 1e-9 * (reach + np.abs(level))
-            outside |= (level - reach > limit.high) | (level + reach < limit.low)
-            multiple = (linear * slopes).sum(axis=1) / np.maximum(np.square(slopes).sum(axis=1), 1e-300)
-            shifted = (
-                constant + multiple * (np.where(multiple > 0, limit.high, limit.low) - level) + np.abs(multiple) * doubt
-            )
-            tilted = linear - multiple[:, None] * slopes
-            lower = shifted + np.abs(tilted).sum(axis=1) < constant + np.abs(linear).sum(axis=1)
-            constant, linear = np.where(lower, shifted, constant), np.where(lower[:, None], tilted, linear)
-        return np.where(outside, -np.inf, constant + np.abs(linear).sum(axis=1))
-
-    def _tangent(self, expression: Expr, box: "_Box") -> tuple[Floats, Floats, Floats]:
-        """An expression's value at the middle (boxes, nodes), its slopes in d, and the most that they can be off."""
-        names, shape = self._problem.free.names, (len(box.low), len(self._space.quadrature.nodes))
-        if id(expression) not in self._derivatives:
-            self._derivatives[id(expression)] = [expression.derivative(name) for name in names]
-        level = np.broadcast_to(expression.evaluate(box.middle), shape)
-        slopes, doubt, ranges = np.zeros((*shape, len(names))), np.zeros(shape), box.ranges(names)
-        affine = expression.degree(names) <= 1
-        for column, derivative in enumerate(self._derivatives[id(expression)]):
-            if names[column] in expression.names:
-                radius, slope = (
-                    (box.high - box.low)[:, column, None] / 2,
-                    np.nan_to_num(derivative.evaluate(box.middle)),
-                )
-                slopes[..., column] = slope * radius
-                if not affine:
-                    doubt += np.where(radius > 0, _farthest(derivative, ranges, slope) * radius, 0)
-        if not np.isfinite(doubt).all():  # a slope without limit, as sqrt has at 0
-            doubt = np.fmin(doubt, _farthest(expression, ranges, level) + np.abs(slopes).sum(axis=-1))
-        return level, slopes, doubt
+            tangent = box.tangent(expression)
+            level[..., term], doubt[..., term] = tangent.level, tangent.doubt
+            slopes[..., term] = tangent.slopes.mT
+        remainders = np.einsum("bnt,mn,ts->bntms", doubt[..., self._curved], mixing, self._slope[self._curved])
+        width = len(mixing) * self._slope.shape[1]
+        along_sides = (mixing @ slopes @ self._slope).reshape(count, -1, width)
+        slopes = np.concatenate(
+            [along_sides, remainders.reshape(count, len(mixing) * len(self._curved), width)], axis=1
+        )
+        return (mixing @ level @ self._slope).reshape(count, width), slopes.mT
 
 
-@dataclass(frozen=True)
-class _Box:
-    middle: dict[str, Any]  # what the expressions read at the middle of each box
-    low: Floats
-    high: Floats
+def _quadratic_ceiling(slopes: Floats) -> Floats:
+    """A ceiling on |slopes @ d|^2 for d within [-1, 1]: term by term, or by the largest eigenvalue once scaled."""
+    gram = slopes.mT @ slopes
+    by_terms = np.abs(gram).sum(axis=(1, 2))
+    if gram.shape[1] <= 2:
+        return np.asarray(by_terms)
+    lengths = np.sqrt(np.diagonal(gram, axis1=1, axis2=2)) + 1e-150
+    scaled = np.nan_to_num(gram / np.sqrt(lengths[:, None] * lengths[..., None]), posinf=0, neginf=0)
+    by_eigenvalue = np.linalg.eigvalsh(scaled)[:, -1] * lengths.sum(axis=1)
+    return np.where(np.isfinite(by_terms), np.minimum(by_terms, by_eigenvalue), np.inf)
 
-    def ranges(self, names: tuple[str, ...]) -> dict[str, Any]:
-        return self.middle | {name: (self.low[:, j, None], self.high[:, j, None]) for j, name in enumerate(names)}
+
+def _within(low: float, high: float, limit: Tangent, constant: Floats, linear: Floats) -> tuple[Floats, Floats]:
+    """Adding a multiple of a limit's slack is harmless inside the region, and can cancel the slope across it."""
+    multiple = (linear * _dual_direction(limit.slopes)).sum(axis=1)
+    shifted = constant + multiple * (np.where(multiple > 0, high, low) - limit.level) + np.abs(multiple) * limit.doubt
+    tilted = linear - multiple[:, None] * limit.slopes
+    lower = shifted + np.abs(tilted).sum(axis=1) < constant + np.abs(linear).sum(axis=1)
+    reach = np.abs(limit.slopes).sum(axis=1) + limit.doubt
+    reach += 1e-9 * (reach + np.abs(limit.level))
+    outside = (limit.level - reach > high) | (limit.level + reach < low)
+    constant, linear = np.where(lower, shifted, constant), np.where(lower[:, None], tilted, linear)
+    return np.where(outside, -np.inf, constant), np.where(outside[:, None], 0, linear)
 
 
-def _farthest(expression: Expr, ranges: Mapping[str, Any], centre: Floats) -> Floats:
-    low, high = enclose(expression, ranges)
-    return np.asarray(np.maximum(high - centre, centre - low))
+def _dual_direction(slopes: Floats) -> Floats:
+    return np.asarray(slopes / np.maximum(np.square(slopes).sum(axis=1, keepdims=True), 1e-300))

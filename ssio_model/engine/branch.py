@@ -18,7 +18,7 @@ from ssio_model.engine.harden import Hardener
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.interior import Iterate
 from ssio_model.engine.pricing import Pricer
-from ssio_model.engine.relaxation import Relaxation, Relaxed
+from ssio_model.engine.relaxation import Aim, Relaxation, Relaxed
 from ssio_model.engine.space import Space
 
 FINEST_GAP = 1e-8
@@ -83,8 +83,8 @@ class Tree:
             return []
         if node.breaks_a_link():
             return []
-        relaxation = Relaxation(node.pricer, node.least, node.most, self._clock.over)
-        relaxed = relaxation.solve(self._gap / 10, self._settled, node.atoms, _NODE_BOXES)
+        aim = Aim(self._gap / 10, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
+        relaxed = Relaxation(node.pricer, node.least, node.most, aim).solve(node.atoms)
         bound = max(relaxed.dual.bound, node.bound)
         if bound < self._cutoff:
             self._try_rounding(relaxed)

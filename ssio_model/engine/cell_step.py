@@ -70,7 +70,7 @@ class WeightedCells:
         return subproblem.objective(replace(step, cells=cells))[0] < subproblem.objective(step)[0]
 
 
-def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop) -> Plan:
+def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_beat: float = np.inf) -> Plan:
     """The plan with its cells at a local optimum, unless that is no better. It also mends limits that cells break."""
     places = _open_places(space, plan.runs)
     run_rows = space.rows_of(plan.runs.experiments)
@@ -101,6 +101,8 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop) -> P
             run_cells[places], idle_cells[idle] = trial[: places.sum()], trial[places.sum() :]
             candidate = space.plan(Atoms(plan.runs.experiments, run_cells), plan.extras, idle_cells)
             best = candidate if candidate.value < best.value * (1 + 1e-13) else best
+        if to_beat * (1 + 1 / sharpness) < best.value:  # a sharper stand-in would not make up the difference
+            break
     return best
 
 

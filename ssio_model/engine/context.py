@@ -9,10 +9,10 @@ from ssio_model.engine.clock import Clock
 from ssio_model.engine.harden import Hardener
 from ssio_model.engine.neighbours import Neighbours
 from ssio_model.engine.pricing import Pricer
-from ssio_model.engine.relaxation import Relaxation, Relaxed
+from ssio_model.engine.relaxation import Aim, Relaxation, Relaxed
 from ssio_model.engine.space import Space
 
-_RELAXING_SHARE = 0.25  # of a time limit
+_RELAXING_SHARE, _SPLITTING_SHARE = 0.25, 0.4  # of a time limit
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Context:
     def of(cls, space: Space, gap: float, clock: Clock, solvers: CellSolvers | None = None, seed: int = 0) -> "Context":
         """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
         pricer, hardener, rng = Pricer(space, space.region), Hardener(space, clock), np.random.default_rng(seed)
-        stop = clock.share(_RELAXING_SHARE)
-        relaxed = Relaxation(pricer, space.system.least, space.system.most, stop).solve(gap)
-        if relaxed.miss > 1e-3 and (not stop() or relaxed.bound == np.inf):
+        aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
+        relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve()
+        if relaxed.miss > 1e-3 and (not aim.stop() or relaxed.bound == np.inf):
             hardener.from_whole_table(np.zeros(space.experiments), rng)
         return cls(space, pricer, Neighbours(space), relaxed, hardener, solvers, clock, seed, rng)

@@ -14,6 +14,7 @@ _POOL_GROWTH = (1, 4, 1, 2, 1, 6)  # a small pool is searched more thoroughly, b
 _PLAIN_WORK = 4200
 _PLAIN_ROUNDS = 12  # a small problem that a time limit keeps going this long is worth compiling for too
 _TASK_NANOSECONDS = 4e7
+_CACHED_SWAPS = 250_000  # past this, the tables of the compiled walk fall out of the processor's cache
 
 
 @dataclass(frozen=True)
@@ -35,14 +36,15 @@ class Effort:
     _slots: int
     _atoms: float
     _rows: int  # of the system, besides the size
-    _step_cost: float  # of a walk in NumPy, against that of the closed form
+    _most_plain_steps: float  # a step with no closed form costs several times as much
 
     def round(self, number: int, tasks: int) -> Round:
         redraws = (0.1 if number else 0.0, 0.3, *[1.0] * (tasks - 2))
         if number < self.compiled_from:
-            steps = (80 + self._slots * min(self._atoms, 400) / 20) * (1.5 if self._rows else 1) / self._step_cost
+            steps = (80 + self._slots * min(self._atoms, 400) / 20) * (1.5 if self._rows else 1)
+            steps = min(steps, self._most_plain_steps)
             return Round(False, 400, max(int(steps), 20), min(20 + 3 * self._slots, max(int(steps) // 2, 10)), redraws)
-        atoms = max(400, 3 * self._slots) * _POOL_GROWTH[number % len(_POOL_GROWTH)]
+        atoms = min(max(400, 3 * self._slots) * _POOL_GROWTH[number % len(_POOL_GROWTH)], _CACHED_SWAPS // self._slots)
         if self._atoms <= 1.5 * atoms or (self._atoms <= _WHOLE_POOL and number % 2):
             atoms = int(self._atoms)
         step = 5000 + 0.5 * self._slots * atoms * (1 + 0.7 * min(self._rows, 4))
@@ -70,5 +72,5 @@ def effort_for(space: Space, runs: int) -> Effort:
         _slots=slots,
         _atoms=atoms,
         _rows=len(space.low) - 1,
-        _step_cost=1 if closed else 8 if space.scenarios.any else 2,
+        _most_plain_steps=400 if closed else 20 if space.scenarios.any else 70,
     )

@@ -62,7 +62,8 @@ class _Explorer:
         walk = self._walk_type(pool, slots, self._tenure(), self.rng)
         work = len(slots) * len(pool.owner) * (1 if self._task.compiled else 20 if pool.has_closed_form else 2000)
         stretch, last_gain = int(np.clip(_CHECK_WORK / work, 1, max(patience // 2, 1))), 0
-        while walk.step - last_gain < patience and walk.step < 2 * self._task.steps and not self._stop():
+        most_steps = max(1.3 * self._task.steps, self.steps + 10)
+        while walk.step - last_gain < patience and self.steps + walk.step < most_steps and not self._stop():
             before = walk.best
             if not walk.advance(stretch):
                 break

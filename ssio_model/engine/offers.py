@@ -9,8 +9,8 @@ from ssio_constraints.feasibility import tightened
 from ssio_model.criteria.base import inverse_root
 from ssio_model.engine.atoms import Atoms, Plan
 from ssio_model.engine.context import Context
+from ssio_model.engine.dual import best_experiments, top
 from ssio_model.engine.interior import RIDGE
-from ssio_model.engine.relaxation import NO_CELLS, top
 from ssio_model.engine.space import information
 from ssio_model.engine.trials import trial_cells
 
@@ -34,7 +34,7 @@ class Offers:
         They are the best priced, those that this plan lacks most, and the neighbours of its runs.
         """
         space, usable = self._space, self._room(plan, runs, pinned) > 0
-        best = _best_of(self._dual.reduced[: space.experiments], usable, size)
+        best = best_experiments(self._dual.reduced[: space.experiments], usable, size)
         atoms = self._with_trial_cells(np.union1d(best, runs.experiments), size)
         if len(atoms) > size or len(best) < usable.sum():
             scores = self.worth(atoms)
@@ -97,16 +97,10 @@ class Offers:
         worth = self._pricer.of_experiments(prices.of_rows)
         if len(multipliers) > 1:
             worth = worth - (multipliers @ space.constraints)[: space.experiments]
-        return self._pricer.best_atoms(_best_of(worth, usable, count), prices)
+        return self._pricer.best_atoms(best_experiments(worth, usable, count), prices)
 
     def _with_linked_cells(self, atoms: Atoms, plan: Plan) -> Atoms:
         rows, cells = self._space.rows_of(atoms.experiments), atoms.cells.copy()
         for row, own in zip(self._space.linked_rows, plan.idle, strict=True):
             cells[rows == row] = own
         return Atoms(atoms.experiments, cells)
-
-
-def _best_of(worth: Floats, usable: Flags, count: int) -> Ints:
-    worth = np.where(usable, worth, -np.inf)
-    best = top(worth, count)
-    return best[worth[best] > NO_CELLS]

@@ -15,7 +15,7 @@ from ssio_model.engine.space import Space
 from ssio_model.engine.trials import trial_cells
 
 _BLOCK = 2048  # rows priced at once, so that the product stays in the cache
-_TRIAL_ENTRIES = 25_000_000  # the most numbers kept for the trial cells of all rows
+_TRIAL_ENTRIES = 2_000_000  # numbers kept for the trial cells of all rows, or in a large table a few times its own
 _MOST_CORNERS = 4096
 _CURVED_TRIALS = 2500
 _ALL_CURVED_TRIALS = 100_000
@@ -166,12 +166,11 @@ class Pricer:
     def _allowance(self, corners_suffice: bool, curved_trials: int) -> int:
         """How many trials a row may have."""
         width = self.space.terms * len(self.space.quadrature.nodes) + self.region.low.shape[1]
+        entries = max(_TRIAL_ENTRIES, min(8 * self.space.problem.matrix.size, 20 * _TRIAL_ENTRIES))
         if not corners_suffice:
-            return int(
-                np.clip(min(_ALL_CURVED_TRIALS, _TRIAL_ENTRIES // width) // max(len(self._rows), 1), 3, curved_trials)
-            )
+            return int(np.clip(min(_ALL_CURVED_TRIALS, entries // width) // max(len(self._rows), 1), 3, curved_trials))
         corners, each = 2.0 ** self.region.open[self._rows].sum(axis=1), _MOST_CORNERS
-        while each > 2 and np.minimum(corners, each).sum() * width > _TRIAL_ENTRIES:
+        while each > 2 and np.minimum(corners, each).sum() * width > entries:
             each //= 2
         return each
 

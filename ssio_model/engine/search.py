@@ -19,7 +19,8 @@ from ssio_model.engine.pooling import Pooled, Pooler
 from ssio_model.engine.shortlist import experiment_weights, shortlist
 
 TASKS = 4  # in a round of fixed effort, however many workers there are
-_NOISY_PASSES = 12
+_NOISY_PASSES = 8
+_HEAT = 0.02  # x terms / runs^2: about what the least change to a balanced design costs
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,9 @@ class Search:
         if plan.value < math.inf:
             moved = CoordinateExchange(space, self._neighbours, plan, self._rng).run(stop)
             plan = moved if moved.value < plan.value else plan
-        return plan if plan.value == math.inf or stop() else solve_cells(space, plan, solvers, stop)
+        return (
+            plan if plan.value == math.inf or stop() else solve_cells(space, plan, solvers, stop, self._incumbent.value)
+        )
 
     def regularise(self, plan: Plan) -> Plan:
         """A singular plan after the fewest swaps that give it full rank."""
@@ -129,10 +132,7 @@ class Search:
         space, plan = self._space, self._incumbent.best
         if plan.value == math.inf:
             return plan
-        hottest = self._rng.uniform(0.5, 1.5) * HEAT * space.terms / len(plan.runs) ** 2
+        hottest = self._rng.uniform(0.5, 1.5) * _HEAT * space.terms / len(plan.runs) ** 2
         temperatures = np.geomspace(hottest, hottest / 5, _NOISY_PASSES if self.rounds else 0)
         exchange = CoordinateExchange(space, self._neighbours, plan, self._rng)
         return self.polish(exchange.run(self._clock.over, temperatures))
-
-
-HEAT = 0.02

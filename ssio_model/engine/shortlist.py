@@ -6,7 +6,8 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.atoms import Atoms, Shortlist
-from ssio_model.engine.relaxation import NO_CELLS, Relaxed, top
+from ssio_model.engine.dual import best_experiments
+from ssio_model.engine.relaxation import Relaxed
 from ssio_model.engine.space import Space
 
 _FEWEST = 120
@@ -19,11 +20,16 @@ def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
 
 def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Shortlist:
     weights = experiment_weights(space, relaxed)
-    worth = np.where(space.system.most[: space.experiments] > 0, relaxed.dual.reduced[: space.experiments], -np.inf)
-    best = top(worth, max(_FEWEST, int(1.5 * weights.sum())))
-    experiments = np.union1d(best[worth[best] > NO_CELLS], np.flatnonzero(weights > 1e-4))
+    usable = space.system.most[: space.experiments] > 0
+    best = best_experiments(
+        relaxed.dual.reduced[: space.experiments],
+        usable,
+        max(_FEWEST, int(1.5 * min(weights.sum(), (weights > 0).sum()))),
+    )
+    experiments = np.union1d(best, np.flatnonzero(weights > 1e-4 * min(weights.max(), 1)))
     listed = listed_with_repeats(space, experiments, np.ceil(1.5 * weights[experiments]) + 1, rng)
-    return _within_budgets(space, relaxed, listed, rng) if space.problem.cell_costs else listed
+    # Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells.
+    return with_relaxed_cells(relaxed, listed, space.region.is_polytope, rng) if space.problem.cell_costs else listed
 
 
 def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: np.random.Generator) -> Shortlist:
@@ -50,13 +56,13 @@ def _first_cells(space: Space, atoms: Atoms, rng: np.random.Generator) -> Atoms:
     )
 
 
-def _within_budgets(space: Space, relaxed: Relaxed, listed: Shortlist, rng: np.random.Generator) -> Shortlist:
-    """Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells."""
+def with_relaxed_cells(relaxed: Relaxed, listed: Shortlist, average: bool, rng: np.random.Generator) -> Shortlist:
+    """Cells drawn from the relaxation's mixture for each experiment, or for a lone copy their `average`."""
     experiments, cells = listed.atoms.experiments, listed.atoms.cells.copy()
     for experiment in np.intersect1d(relaxed.atoms.experiments, experiments):
         own, places = relaxed.atoms.experiments == experiment, np.flatnonzero(experiments == experiment)
         options, shares = relaxed.atoms.cells[own], relaxed.weights[own] + 1e-12
-        if len(places) == 1 and space.region.is_polytope:
+        if len(places) == 1 and average:
             cells[places] = np.clip(
                 np.average(options, axis=0, weights=shares), options.min(axis=0), options.max(axis=0)
             )

@@ -11,7 +11,7 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.harden import Hardener
 from ssio_model.engine.limits import finite_system
 from ssio_model.engine.outcome import Selection, Stage
-from ssio_model.engine.shortlist import experiment_weights, shortlist
+from ssio_model.engine.shortlist import experiment_weights, shortlist, with_relaxed_cells
 from ssio_model.engine.space import Space
 
 Start = tuple[Plan, tuple[Stage, ...]]
@@ -63,10 +63,12 @@ def _annealed(context: Context, share: float) -> Start:
     space, clock = context.space, context.clock
     annealer = Annealer(context, shortlist(space, context.relaxed, context.rng), clock.share(share))
     annealed = annealer.run(lambda done: clock.report("annealing", share * done))
-    weights, experiments = annealed.q, annealed.shortlist.atoms.experiments
-    if len(annealed.history) < _COOLED:  # time ran out, and the relaxation is where q was heading
+    listed, weights, experiments = annealed.shortlist, annealed.q, annealed.shortlist.atoms.experiments
+    if len(annealed.history) < _COOLED:  # time ran out, and the relaxation is where annealing was heading
         weights = experiment_weights(space, context.relaxed)[experiments] / np.bincount(experiments)[experiments]
-    return _hardened(context, annealed.shortlist, weights), annealed.history
+        if space.has_cells and not space.problem.cell_costs:
+            listed = with_relaxed_cells(context.relaxed, listed, False, context.rng)
+    return _hardened(context, listed, weights), annealed.history
 
 
 def _hardened(context: Context, listed: Shortlist, weights: Floats) -> Plan:

@@ -6,8 +6,8 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion, inverse_root, inverse_roots
 
 LEAST_VOLUME = 1e-7  # a swap that shrinks det(M) by more than this is taken to make it singular
-_FULL_SCORE_WORK = 30_000  # swaps scored in full x scenarios x terms^2
-_FEWEST_IN_FULL = 10
+_FULL_SCORE_WORK = 8000  # swaps scored in full x scenarios x the size of K
+_FEWEST_IN_FULL = 16
 _SCREENING_SCENARIOS = 8
 _SCREENING_SHARPNESS = 6.0
 
@@ -24,24 +24,20 @@ def swap_values(
     if criterion.swap_form and len(current) == 1 and leaving.shape[2] == 1:
         return _closed_form(criterion, inverse_root(current[0]), leaving[0, :, 0], entering[0, :, 0])
     roots = inverse_roots(current)[0]
+    criterion = criterion.near(roots[0]) if len(roots) == 1 else criterion
     values = criterion.of_root(roots)
-    count = max(_FULL_SCORE_WORK // current.size, _FEWEST_IN_FULL)
+    count = max(_FULL_SCORE_WORK // (len(current) * (criterion.combinations.size + 50)), _FEWEST_IN_FULL)
     promise = handicap
     if count < handicap.size:
-        scenarios = (
-            np.argsort(-values)[:_SCREENING_SCENARIOS] if worst_case else range(len(values))[:_SCREENING_SCENARIOS]
-        )
-        promise = handicap + np.mean(
-            [_estimate(criterion, roots[s], leaving[s], entering[s]) for s in scenarios], axis=0
-        )
+        scenarios = (np.argsort(-values) if worst_case else np.arange(len(values)))[:_SCREENING_SCENARIOS]
+        estimates = [_estimate(criterion, roots[s], leaving[s], entering[s]) for s in scenarios]
+        promise = handicap + np.mean(estimates, axis=0)
     chosen = np.argpartition(promise.ravel(), min(count, promise.size) - 1)[:count]
     runs, candidates = np.divmod(chosen[promise.ravel()[chosen] < np.inf], promise.shape[1])
     gone, come = leaving[:, runs], entering[:, candidates]
     # This keeps a singular swap from failing the whole stack's Cholesky factorisation.
     jitter = 1e-14 * np.trace(current[0]) * np.eye(current.shape[-1])
-    after = (criterion.near(roots[0]) if len(roots) == 1 else criterion).values(
-        current[:, None] + come.mT @ come - gone.mT @ gone + jitter
-    )
+    after = criterion.values(current[:, None] + come.mT @ come - gone.mT @ gone + jitter)
     scores = np.full(promise.shape, np.inf)
     scores[runs, candidates] = after.max(axis=0) if worst_case else after.mean(axis=0)
     return float(values.max() if worst_case else values.mean()), scores
@@ -74,7 +70,7 @@ def _rank_two(root: Floats, slope_root: Floats | None, leaving: Floats, entering
 
 def _estimate(criterion: Criterion, root: Floats, leaving: Floats, entering: Floats) -> Floats:
     """The relative change in the trace criterion that has the same slope here."""
-    slope_root = criterion.near(root).expand(root, _SCREENING_SHARPNESS).slope_root
+    slope_root = criterion.expand(root, _SCREENING_SHARPNESS).slope_root
     if leaving.shape[1] == 1:
         return _rank_two(root, slope_root, leaving[:, 0], entering[:, 0])
     return _group_change(root, slope_root, leaving, -1)[:, None] + _group_change(root, slope_root, entering, 1)

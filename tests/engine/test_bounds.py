@@ -14,7 +14,7 @@ from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.boxes import BoxBound
 from ssio_model.engine.limits import finite_system
 from ssio_model.engine.pricing import Pricer
-from ssio_model.engine.relaxation import Relaxation
+from ssio_model.engine.relaxation import Aim, Relaxation
 from ssio_model.engine.solve import certify
 from ssio_model.engine.space import Space
 
@@ -31,8 +31,8 @@ def test_the_bound_holds_when_the_relaxation_is_cut_short(checks):
         space = space_of(problem.model())
         stop = lambda asked=asked: next(asked) >= checks  # noqa: E731
         with np.errstate(all="ignore"):
-            relaxation = Relaxation(Pricer(space, space.region), space.system.least, space.system.most, stop)
-            assert 0 < relaxation.solve(1e-6).dual.bound <= problem.best() * (1 + 1e-9)
+            relaxation = Relaxation(Pricer(space, space.region), space.system.least, space.system.most, Aim(1e-6, stop, stop))
+            assert 0 < relaxation.solve().bound <= problem.best() * (1 + 1e-9)
 
 
 def test_column_generation_meets_the_equivalence_theorem():
