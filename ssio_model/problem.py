@@ -6,6 +6,7 @@ An experiment is what gets selected: one row, or with `group` up to k rows.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,13 @@ class Blanks:
         empty = np.empty((rows, 0))
         return cls((), empty, empty, empty)
 
-    @property
+    @cached_property
     def open(self) -> Flags:
         return self.low < self.high
+
+    @cached_property
+    def open_rows(self) -> Flags:
+        return np.asarray(self.open.any(axis=1))
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class GreyBox(ExternalGreyBoxModel):  # type: ignore[misc]
 
     def __init__(self, size: int) -> None:
         self._size = size
+        self._inputs: Floats
         self.use(lambda inputs: (0.0, np.zeros(size)))
 
     def use(self, function: Callable[[Floats], tuple[float, Floats]]) -> None:
@@ -57,7 +58,7 @@ class GreyBox(ExternalGreyBoxModel):  # type: ignore[misc]
 
 
 class CellVariables:
-    """A subproblem's open cells as Pyomo variables on [0, 1], so that their units don't matter, with `where` and links."""
+    """The open cells as Pyomo variables on [0, 1], so that their units don't matter, under `where` and links."""
 
     def __init__(self, subproblem: CellProblem, model: Any, variables: list[Any]) -> None:
         self._subproblem, self.variables = subproblem, variables
@@ -68,7 +69,7 @@ class CellVariables:
         model.within = pyo.ConstraintList()
         for run in np.flatnonzero(self.open.any(axis=1)) if problem.where else ():
             for limit in problem.where:
-                self._require(model, limit, self.values(run))
+                self._require(model, limit, self.values(int(run)))
         named = {name: self._cell(*place) for name, place in subproblem.link_cells.items()}
         for limit in problem.links.limits if subproblem.linked else ():
             self._require(model, limit, named)

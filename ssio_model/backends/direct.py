@@ -17,7 +17,7 @@ from ssio_model.backends.ipopt import BundledIpopt
 def solve_directly(
     subproblem: CellProblem, owner: Ints, cells: Floats, system: LinearSystem, prior: Floats, stop: Callable[[], bool]
 ) -> tuple[Floats, Floats]:
-    """Weights for the system's experiments, and cells for the subproblem's rows, of which `owner` gives the experiment."""
+    """Weights for the system's experiments, and cells for the subproblem's rows; `owner` ties the two."""
     count, model = system.experiments, pyo.ConcreteModel()
     grey_box = GreyBox(count + int((subproblem.low < subproblem.high).sum()))
     model.cost = ExternalGreyBoxBlock(external_model=grey_box)

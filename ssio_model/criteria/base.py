@@ -37,9 +37,17 @@ class Criterion(ABC):
         """The closed form, if any, that gives the exact gain of a swap. Without one, swaps are scored in full."""
         return None
 
-    def near(self, root: Floats) -> Self:
-        """A criterion that is cheaper to score, and agrees with this one around M^-1 = U U'."""
+    def near(self, root: Floats, detail: int) -> Self:
+        """A criterion of at most `detail` combinations, if there is one that agrees with this around M^-1 = U U'."""
         return self
+
+    def stand_in(self, root: Floats, closeness: float) -> tuple[Floats, Floats]:
+        """K and N such that trace(K' (M - N)^-1 K) ranks designs much as this does, around M^-1 = U U'.
+
+        A trace has a closed form for swaps. `closeness`, below 1, trades its reach against its likeness.
+        """
+        slope_root = self.expand(root, 1 / (1 - closeness)).slope_root
+        return np.linalg.solve(root @ root.T, slope_root), np.zeros_like(root)
 
     def in_basis(self, basis: Floats) -> Self:
         """The same criterion, for features x' S in place of x'."""

@@ -16,6 +16,10 @@ class LargestEigenvalue(Criterion):
         half = root.mT @ self.combinations
         return np.linalg.eigvalsh(half.mT @ half)[..., -1]
 
+    def stand_in(self, root: Floats, closeness: float) -> tuple[Floats, Floats]:
+        """A barrier: it has no limit as the smallest eigenvalue of M falls to `closeness` of its present one."""
+        return self.combinations, closeness / float(self.of_root(root)) * self.combinations @ self.combinations.T
+
     def expand(self, root: Floats, sharpness: float) -> Expansion:
         turn, lengths, _ = np.linalg.svd(root.T @ self.combinations, full_matrices=False)
         variances = lengths**2

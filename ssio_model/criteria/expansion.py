@@ -71,7 +71,7 @@ def weighted_products(blocks: Floats, coupling: Floats) -> Floats:
 
 def thin(matrix: Floats) -> Floats:
     """A matrix with the same product S S', and no more columns than rows."""
-    return matrix if matrix.shape[1] <= matrix.shape[0] else np.linalg.qr(matrix.T, mode="r").T
+    return matrix if matrix.shape[1] <= matrix.shape[0] else np.asarray(np.linalg.qr(matrix.T, mode="r")).T
 
 
 def soft_maximum(variances: Floats, sharpness: float) -> tuple[float, Floats]:

@@ -8,7 +8,6 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_bends, thin
 
-_WATCHED_POINTS = 400  # only the points of highest variance can become the worst after one swap
 _BENDING_POINTS = 2000
 
 
@@ -20,10 +19,11 @@ class LargestVariance(Criterion):
     def of_root(self, root: Floats) -> Floats:
         return np.asarray(self._variances(root).max(axis=-1))
 
-    def near(self, root: Floats) -> Self:
-        if self.combinations.shape[1] <= _WATCHED_POINTS:
+    def near(self, root: Floats, detail: int) -> Self:
+        """Only the points of highest variance can become the worst after a few swaps."""
+        if self.combinations.shape[1] <= detail:
             return self
-        watched = np.argpartition(self._variances(root), -_WATCHED_POINTS)[-_WATCHED_POINTS:]
+        watched = np.argpartition(self._variances(root), -detail)[-detail:]
         return type(self)(self.combinations[:, watched])
 
     def expand(self, root: Floats, sharpness: float) -> Expansion:

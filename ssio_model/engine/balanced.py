@@ -65,7 +65,7 @@ def _core(pool: Pool, slots: Ints, rng: np.random.Generator) -> tuple[Ints, Ints
     """Slots that may be emptied, and the atoms to refill them from: their own, and one each of other experiments."""
     counts, spread = pool.counts(slots), np.std(pool.worth) + 1e-12
     order = np.argsort(pool.worth[slots] + spread * rng.gumbel(size=len(slots)))
-    spare, open_slots = counts - pool.least, []
+    spare, open_slots = counts - pool.least, list[int]()
     for slot in order:
         if spare[pool.owner[slots[slot]]] > 0 and len(open_slots) < _HALF - 3:
             spare[pool.owner[slots[slot]]] -= 1

@@ -57,7 +57,7 @@ def uniform_sample(space: Space, hardener: Hardener, clock: Clock, rng: np.rando
         if clock.over():
             break
     for _ in range(_SOLVED_SAMPLES):
-        plan = hardener.from_whole_table(rng.random(count), rng)
+        plan = hardener.from_whole_table(rng.random((count,)), rng)
         if plan.value < math.inf or clock.over():
             break
     return plan
@@ -65,7 +65,7 @@ def uniform_sample(space: Space, hardener: Hardener, clock: Clock, rng: np.rando
 
 def fedorov(space: Space, hardener: Hardener, clock: Clock, rng: np.random.Generator) -> Plan:
     """From each of a few random starts, make the best feasible swap over the whole table until none gains."""
-    plans = []
+    plans: list[Plan] = []
     while not plans or (len(plans) < _FEDOROV_STARTS and not clock.over()):
         plan = uniform_sample(space, hardener, clock, rng)
         while (

@@ -29,11 +29,11 @@ def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequ
         triangle = np.linalg.cholesky(unit).T
     else:
         # Squaring has lost too many digits to tell dependence from poor conditioning.
-        triangle = np.linalg.qr(square_root(prior / np.outer(lengths, lengths)), mode="r")
+        triangle = square_root(prior / np.outer(lengths, lengths))
         for part in parts:
             for start in range(0, len(part), _CHUNK):
                 chunk = part[start : start + _CHUNK] * (np.sqrt(weight) / lengths)
-                triangle = np.linalg.qr(np.vstack([triangle, chunk]), mode="r")
+                triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
         _require_independent(triangle, names)
     return np.asarray(linalg.solve_triangular(triangle, np.eye(len(lengths))) / lengths[:, None])
 

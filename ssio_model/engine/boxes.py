@@ -56,7 +56,7 @@ class BoxBound:
     def _entries(self) -> int:
         """The numbers that one box takes."""
         nodes = len(self._space.quadrature.nodes)
-        return self._space.terms * nodes * (len(self._problem.free.names) + nodes * len(self._curved))
+        return int(self._space.terms * nodes * (len(self._problem.free.names) + nodes * len(self._curved)))
 
     def _in_chunks(self, rows: Ints, low: Floats, high: Floats) -> Floats:
         size = max(_CHUNK_ENTRIES // self._entries, 1)
@@ -85,10 +85,11 @@ class BoxBound:
             constant, linear = constant + abs(price) * cost.doubt - price * cost.level, linear - price * cost.slopes
         for limit, tangent in limits:
             constant, linear = _within(limit.low, limit.high, tangent, constant, linear)
-        return np.nan_to_num(constant + np.abs(linear).sum(axis=1), nan=np.inf, posinf=np.inf, neginf=-np.inf)
+        tops = constant + np.abs(linear).sum(axis=1)
+        return np.where(np.isnan(tops), np.inf, tops)
 
     def _features(self, rows: Ints, box: Box) -> tuple[Floats, Floats]:
-        """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for some d within [-1, 1]: the sides, then remainders."""
+        """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for a d within [-1, 1]: sides, then remainders."""
         mixing, count = self._space.quadrature.mixing, len(rows)
         level = np.repeat(self._problem.matrix[rows][:, None], len(mixing), axis=1)
         slopes, doubt = np.zeros((count, len(box.names), *level.shape[1:])), np.zeros(level.shape)

@@ -19,6 +19,7 @@ from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.interior import Iterate
 from ssio_model.engine.pricing import Pricer
 from ssio_model.engine.relaxation import Aim, Relaxation, Relaxed
+from ssio_model.engine.shortlist import experiment_weights
 from ssio_model.engine.space import Space
 
 FINEST_GAP = 1e-8
@@ -107,7 +108,7 @@ class Tree:
 
     def _try_rounding(self, relaxed: Relaxed) -> None:
         space, atoms = self._space, relaxed.atoms
-        weights = np.bincount(atoms.experiments, relaxed.weights, space.experiments)
+        weights = experiment_weights(space, relaxed)
         if np.abs(weights - weights.round()).max() > 100 * _WHOLE or relaxed.miss > _WHOLE:
             return
         if not space.system.low[SIZE_ROW] <= weights.round().sum() <= space.system.high[SIZE_ROW]:

@@ -17,13 +17,11 @@ class CompiledWalk(Walk):
     """Needs `pool.has_closed_form`. `found` has only the designs that were the best so far."""
 
     def __init__(self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator) -> None:
-        super().__init__(pool, slots.astype(np.int64), tenure, rng)
+        super().__init__(pool, _whole(slots), tenure, rng)
         self._features = np.ascontiguousarray(pool.blocks[0, :, 0])
         self._columns = np.ascontiguousarray(self._features.T, dtype=np.float32)
-        self._owners = [
-            np.asarray(part, dtype=np.int64)
-            for part in (pool.owner, np.searchsorted(pool.owner, np.arange(len(pool.least) + 1)), pool.least, pool.most)
-        ]
+        first = np.searchsorted(pool.owner, np.arange(len(pool.least) + 1))
+        self._owners = _whole(pool.owner), _whole(first), _whole(pool.least), _whole(pool.most)
         costs = np.ascontiguousarray(pool.costs)
         limits = np.maximum(pool.low - pool.room, -_FAR), np.minimum(pool.high + pool.room, _FAR)
         self._rows = costs, costs.astype(np.float32), *limits
@@ -75,6 +73,11 @@ class CompiledWalk(Walk):
     def _table(self, root: Floats) -> Floats:
         turned = (self._features @ root).astype(np.float32)
         return np.vstack([turned[self.slots] @ turned.T, np.einsum("ij,ij->i", turned, turned)])
+
+
+def _whole(numbers: Ints) -> Ints:
+    """One type and layout, so that the kernel is compiled only once."""
+    return np.ascontiguousarray(numbers, dtype=np.int64)
 
 
 def load() -> None:

@@ -39,7 +39,7 @@ class CoordinateExchange:
         space = self._space
         self._information = space.prior + information(self._blocks)
         self._totals = self._costs.sum(axis=1) + space.extra_columns @ self._plan.extras
-        has_cells = space.region.open[space.rows_of(self._runs.experiments)].any(axis=(1, 2))
+        has_cells = space.have_cells(self._runs.experiments)
         changed = False
         for run in np.flatnonzero(has_cells | self._neighbours.on_grid):
             if stop():

@@ -18,7 +18,7 @@ def with_copies(space: Space) -> tuple[Space, Ints]:
     Where that would be too large, the space comes back as it is.
     """
     problem, system, count = space.problem, space.system, space.experiments
-    has_cells = space.region.open[problem.members[:, 0]].any(axis=1)
+    has_cells = space.region.open_rows[problem.members[:, 0]]
     copies = np.where(has_cells, system.most[:count], 1).astype(int)
     if copies.max() <= 1 or copies[has_cells].sum() > _MOST_COPIES or space.group_size > 1 or problem.links.cells:
         return space, np.arange(count)

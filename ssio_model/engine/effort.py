@@ -58,14 +58,15 @@ def effort_for(space: Space, runs: int) -> Effort:
     cells = np.sum(space.region.open[space.rows_of(usable)], axis=(1, 2)) if space.has_cells else np.zeros(1)
     curved = not space.is_affine or not space.region.is_polytope
     atoms = len(usable) + float(((15.0 if curved else 2.0) ** np.minimum(cells, 30) - 1).sum())
-    closed = space.criterion.swap_form is not None and space.group_size == 1 and not space.scenarios.any
-    is_large = slots * min(atoms, 400) > _PLAIN_WORK and (len(usable) > 40 or slots > 25)
+    single = space.group_size == 1 and not space.scenarios.any
+    closed = single and space.criterion.swap_form is not None
+    is_large = slots * min(atoms, 400) > _PLAIN_WORK / (1 if closed else 4) and (len(usable) > 40 or slots > 25)
     is_awkward = bool(problem.cell_costs or len(space.linked_rows) or space.system.extras)
     # Only for D do the corners hold the best cells, and the rest of a range matters most to the smallest designs.
     is_rough = curved or (space.has_cells and space.criterion.swap_form != "determinant" and runs <= space.terms + 1)
     return Effort(
         rounds=_ROUNDS + 2 * is_awkward,
-        compiled_from=np.inf if not closed else 0 if is_large else _PLAIN_ROUNDS,
+        compiled_from=np.inf if not single else 0 if is_large else _PLAIN_ROUNDS,
         finalists=20 if is_awkward else 8 if space.scenarios.any else 5 if is_rough else 3,
         margin=0.3 if is_awkward or is_rough else 0.05 if space.has_cells or space.scenarios.any else 0.0,
         needs_coordinates=atoms > _WHOLE_POOL and (problem.levels is not None or cells.max() > (2 if curved else 10)),

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Ints
+from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.trace import Trace
 from ssio_model.engine.balanced import balanced_exchange
 from ssio_model.engine.clock import Stop
 from ssio_model.engine.pool import Pool
@@ -14,7 +16,9 @@ from ssio_model.engine.tabu import Tenure, Walk
 
 Found = list[tuple[float, Ints]]
 _FINALISTS = 30
-_CHECK_WORK = 5e6  # swaps scored between looks at the clock
+_SWAPS_BETWEEN_CHECKS = 5e6  # of the clock, for the compiled walk
+_STAND_IN_SHARE = 0.75  # of the starts; the rest walk on the true criterion all the way
+_SCORED_STEP = 25  # what a step with no closed form costs, in compiled steps
 
 
 @dataclass(frozen=True)
@@ -33,9 +37,7 @@ def explore(task: Task, stop: Stop = lambda: False) -> Found:
     explorer = _Explorer(task, stop)
     redraw = task.redraw
     while explorer.steps < task.steps and not stop():
-        explorer.walk(redrawn(task.pool, explorer.best_slots, redraw, explorer.rng), task.patience)
-        if (task.pool.low == task.pool.high).any() and not stop():
-            explorer.rebalance()
+        explorer.search_from(redrawn(task.pool, explorer.best_slots, redraw, explorer.rng))
         redraw = explorer.rng.choice([0.15, 0.3, 1.0])
     return sorted(explorer.found.values(), key=lambda entry: entry[0])[:_FINALISTS]
 
@@ -44,42 +46,66 @@ class _Explorer:
     def __init__(self, task: Task, stop: Stop) -> None:
         self._task, self._pool, self._stop = task, task.pool, stop
         self.rng = np.random.default_rng(task.seed)
-        self.steps, self._best, self.best_slots = 0, math.inf, task.slots
+        self.steps, self._best, self.best_slots = 0.0, math.inf, task.slots
         self.found: dict[bytes, tuple[float, Ints]] = {}
-        self._walk_type = Walk
+        self._fast_walk = Walk
         if task.compiled:
             from ssio_model.engine.compiled_walk import CompiledWalk
 
-            self._walk_type = CompiledWalk
+            self._fast_walk = CompiledWalk
 
-    def walk(self, slots: Ints, patience: int) -> None:
-        pool = self._pool
-        self.steps += 5  # so that a pool with no swap to make still ends
+    def search_from(self, slots: Ints) -> None:
+        pool, task = self._pool, self._task
+        self.steps += task.steps / 20  # so that a pool with no swap to make still ends
         slots = made_regular(pool, slots, self.rng, self._stop)
         if pool.values(slots) == math.inf:
-            self.steps += len(slots)
             return
-        walk = self._walk_type(pool, slots, self._tenure(), self.rng)
-        work = len(slots) * len(pool.owner) * (1 if self._task.compiled else 20 if pool.has_closed_form else 2000)
-        stretch, last_gain = int(np.clip(_CHECK_WORK / work, 1, max(patience // 2, 1))), 0
-        most_steps = max(1.3 * self._task.steps, self.steps + 10)
-        while walk.step - last_gain < patience and self.steps + walk.step < most_steps and not self._stop():
+        if task.compiled and not pool.has_closed_form and self.rng.random() < _STAND_IN_SHARE:
+            self._walk_on_stand_ins(slots)
+        else:
+            self._keep(self._walk(pool, slots, task.patience))
+        if (pool.low == pool.high).any() and not self._stop():
+            # Short walks from the best balanced exchanges settle their cells and nearest swaps.
+            for design in balanced_exchange(pool, self.best_slots, self.rng, count=4):
+                self._keep(self._walk(pool, design, patience=6))
+            self.steps += task.patience // 2
+
+    def _walk_on_stand_ins(self, slots: Ints) -> None:
+        """Cover ground with a criterion that has a closed form, then settle each find by the true one."""
+        pool, value, failures = self._pool, math.inf, 0
+        while failures < 2 and self.steps < 1.3 * self._task.steps and not self._stop():
+            root = inverse_root(pool.information(slots)[0])
+            combinations, shift = pool.criterion.stand_in(root, self.rng.uniform(0.75, 0.95))
+            stand_in = replace(pool, criterion=Trace(combinations), background=pool.background - shift)
+            found = list(self._walk(stand_in, slots, self._task.patience // 8).found.values())
+            designs = np.array([design for _, design in found] or [slots])
+            settled = self._walk(pool, designs[pool.values(designs).argmin()], patience=10)
+            self._keep(settled)
+            failures += settled.best >= value * (1 - 1e-9)
+            if settled.best < value:
+                value, slots = min(settled.found.values(), key=lambda entry: entry[0])
+
+    def _walk(self, pool: Pool, slots: Ints, patience: int) -> Walk:
+        is_fast = self._task.compiled and pool.has_closed_form
+        walk = (self._fast_walk if is_fast else Walk)(pool, slots, self._tenure(), self.rng)
+        cost = 1 if is_fast else 20 if pool.has_closed_form else 2000
+        stretch = int(np.clip(_SWAPS_BETWEEN_CHECKS / (cost * len(slots) * len(pool.owner)), 1, max(patience // 2, 1)))
+        step_cost = _SCORED_STEP if self._task.compiled and not is_fast else 1
+        last_step, last_gain = max((1.3 * self._task.steps - self.steps) / step_cost, 10), 0
+        while walk.step < min(last_gain + patience, last_step) and not self._stop():
             before = walk.best
             if not walk.advance(stretch):
                 break
             last_gain = walk.step if walk.best < before * (1 - 1e-9) else last_gain
-        self.steps += walk.step
+        self.steps += walk.step * step_cost
+        return walk
+
+    def _keep(self, walk: Walk) -> None:
         for key, (value, design) in walk.found.items():
             if value < self.found.get(key, (math.inf,))[0]:
                 self.found[key] = value, design
             if value < self._best:
                 self._best, self.best_slots = value, design
-
-    def rebalance(self) -> None:
-        """Short walks from the best balanced exchanges settle their cells and nearest swaps."""
-        for design in balanced_exchange(self._pool, self.best_slots, self.rng, count=4):
-            self.walk(design, patience=6)
-        self.steps += self._task.patience // 2
 
     def _tenure(self) -> Tenure:
         runs, atoms = len(self._task.slots), len(self._pool.owner)

@@ -52,7 +52,7 @@ class Hardener:
         return space.plan(atoms[np.repeat(owner, values[: len(owner)].astype(int))], values[len(owner) :])
 
     def from_whole_table(self, gains: Floats, rng: np.random.Generator) -> Plan:
-        """Any selection that meets the constraints, leaning toward `gains`. Raises if there is none, or none is found."""
+        """Any selection that meets the constraints, leaning toward `gains`. Raises if none exists or is found."""
         gains = np.append(gains, np.zeros(self._space.system.extras))
         for aim, nodes in ((gains, _NODES), (None, None if self._clock.limit else _WHOLE_TABLE_NODES)):
             point = find_point(self.outer, aim, seconds=self._clock.seconds(0.5 if nodes else 1), nodes=nodes, gap=0.2)

@@ -202,7 +202,7 @@ def _update(
     vectors: Floats,
     work: Floats,
 ) -> tuple[float, float]:
-    """Add (1) or remove (-1) one x x', by Sherman and Morrison. Returns the factor in det(M) and the rise in the trace."""
+    """Add (1) or remove (-1) one x x', by Sherman-Morrison. Returns the factor in det(M) and the trace's rise."""
     terms, atoms = columns.shape
     turned, sloped, all_turned, all_sloped = vectors[0], vectors[1], work[1], work[2]
     leverage = _times(inverse, row, columns, turned, all_turned)

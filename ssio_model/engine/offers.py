@@ -64,7 +64,7 @@ class Offers:
         if space.group_size > 1:
             return self._group_trials(experiments, size)
         rows = space.rows_of(experiments)[:, 0]
-        opened = max(int(space.region.open[rows].any(axis=1).sum()), 1)
+        opened = max(int(space.region.open_rows[rows].sum()), 1)
 
         def trials(each: int, inside: bool) -> Atoms:
             found = trial_cells(space.region, rows, each, inside, self._rng)

@@ -1,29 +1,18 @@
 """Running independent tasks here, in worker processes, or on the caller's executor, with the same results."""
 
+import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
-from functools import cache
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
-
+from ssio_model.engine.blas import one_blas_thread
 from ssio_model.engine.clock import Clock
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _POLL = 0.002
-
-
-@cache
-def _thread_pools() -> Any:
-    return ThreadpoolController()
-
-
-def one_blas_thread() -> Any:
-    """The matrices are small, so more threads only cost time; and one thread makes the rounding reproducible."""
-    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 class Runner:
@@ -90,8 +79,6 @@ def workers(count: int, given: Executor | None, clock: Clock, prepare: Callable[
 
 
 def _start_worker(prepare: Callable[[], None]) -> None:
-    import signal
-
     signal.signal(
         signal.SIGINT, signal.SIG_IGN
     )  # Ctrl-C reaches the whole process group, and is the parent's to handle

@@ -40,7 +40,7 @@ class Pool:
     @cached_property
     def room(self) -> Floats:
         """Looser than the final check, which decides."""
-        return 1e-11 * np.maximum(np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max(axis=0), 1)
+        return np.asarray(1e-11 * np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max(axis=0, initial=1))
 
     def information(self, slots: Ints) -> Floats:
         """(scenarios, ..., p, p) for slots (..., r)."""

@@ -14,6 +14,8 @@ from ssio_model.engine.shortlist import experiment_weights
 from ssio_model.engine.space import information
 from ssio_model.engine.working_set import finite_extras
 
+_DETAIL = 5000
+
 
 @dataclass(frozen=True)
 class Pooled:
@@ -63,7 +65,7 @@ class Pooler:
                 low[row], high[row] = low[row] - 0.1 * np.ptp(costs[row]), high[row] + 0.1 * np.ptp(costs[row])
         multipliers = self._relaxed.dual.multipliers * (low == high) * (self._relaxed.miss < 1e-5)
         return Pool(
-            criterion=space.criterion,
+            criterion=space.criterion.near(self._relaxed.dual.prices.expansion.root, _DETAIL),
             background=space.prior + information(space.scenario_blocks(frozen)),
             blocks=space.scenario_blocks(atoms),
             owner=owner,

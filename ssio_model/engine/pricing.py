@@ -36,10 +36,8 @@ class Prices:
 class Pricer:
     def __init__(self, space: Space, region: Region, curved_trials: int = _CURVED_TRIALS) -> None:
         self.space, self.region, self._curved_trials = space, region, curved_trials
-        varying = region.open.any(axis=1)
-        self._rows = np.flatnonzero(
-            varying | space.problem.unknown.open.any(axis=1) if space.scenarios.any else varying
-        )
+        varying = region.open_rows
+        self._rows = np.flatnonzero(varying | space.problem.unknown.open_rows if space.scenarios.any else varying)
         corners_suffice = space.is_affine and region.is_polytope
         trials = trial_cells(
             region,

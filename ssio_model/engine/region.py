@@ -43,7 +43,11 @@ class Region:
     def open(self) -> Flags:
         return self.low < self.high
 
-    @property
+    @cached_property
+    def open_rows(self) -> Flags:
+        return np.asarray(self.open.any(axis=1))
+
+    @cached_property
     def is_polytope(self) -> bool:
         return all(limit.expression.degree(self.problem.free.names) <= 1 for limit in self.problem.where)
 
@@ -112,7 +116,7 @@ class Region:
         cells = np.tile(low, (len(shares), 1))
         cells[:, opened] += width[opened] * shares
         cells = np.clip(cells, low, self.high[row])
-        return cells[self.allows(np.full(len(cells), row), cells)]
+        return np.asarray(cells[self.allows(np.full(len(cells), row), cells)])
 
     def require_finite_choice(self, rows: Ints, cells: Floats) -> None:
         """Raise if a cell ran far out along an infinite bound: the criterion then has no least value."""

@@ -22,7 +22,7 @@ class Scenarios:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._problem, self._seed = problem, seed
-        self._open = problem.unknown.open.any(axis=1)
+        self._open = problem.unknown.open_rows
         self.any = bool(self._open.any())
         self._drawn: dict[int, Floats] = {}
 

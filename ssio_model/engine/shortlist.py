@@ -15,7 +15,7 @@ _JITTER = 0.05
 
 
 def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
-    return np.bincount(relaxed.atoms.experiments, relaxed.weights, space.experiments)
+    return np.asarray(np.bincount(relaxed.atoms.experiments, relaxed.weights, space.experiments), dtype=float)
 
 
 def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Shortlist:
@@ -35,7 +35,7 @@ def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Short
 def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: np.random.Generator) -> Shortlist:
     """An experiment with free cells stands once for each of up to `repeats` runs, since each has its own cells."""
     least, most = space.system.least[experiments], space.system.most[experiments]
-    has_cells = space.region.open[space.rows_of(experiments)].any(axis=(1, 2))
+    has_cells = space.have_cells(experiments)
     copies = np.where(has_cells, np.clip(repeats, least, most), 1).astype(int)
     owner = np.repeat(np.arange(len(experiments)), copies)
     number, split = np.arange(len(owner)) - np.repeat(np.cumsum(copies) - copies, copies), has_cells[owner]

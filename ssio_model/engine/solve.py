@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ssio_model.engine.blas import one_blas_thread
 from ssio_model.engine.cell_step import cell_solvers
 from ssio_model.engine.clock import Clock
 from ssio_model.engine.conclusion import certificate, checked
@@ -14,7 +15,6 @@ from ssio_model.engine.harden import Hardener, none_found
 from ssio_model.engine.improve import Improver
 from ssio_model.engine.limits import finite_system, require_enough_runs
 from ssio_model.engine.outcome import Certificate, Outcome, Stop
-from ssio_model.engine.parallel import one_blas_thread
 from ssio_model.engine.recheck import totals
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.space import Space

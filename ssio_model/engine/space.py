@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.highs import row_scales
 from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.engine.atoms import Atoms, Plan
@@ -60,6 +60,9 @@ class Space:
 
     def present(self, experiments: Ints) -> Floats:
         return (self.problem.members[experiments] >= 0).astype(float)
+
+    def have_cells(self, experiments: Ints) -> Flags:
+        return np.asarray(self.region.open_rows[self.rows_of(experiments)].any(axis=1))
 
     def at_start(self, experiments: Ints) -> Atoms:
         return Atoms(experiments, self.problem.free.start[self.rows_of(experiments)])
@@ -130,7 +133,7 @@ class Space:
         problem, usable = self.problem, self.system.most[: self.experiments] > 0
         members = problem.members[usable]
         rows = members[members >= 0]
-        varying = problem.free.open.any(axis=1) | problem.unknown.open.any(axis=1)
+        varying = problem.free.open_rows | problem.unknown.open_rows
         fixed, varied = rows[~varying[rows]], rows[varying[rows]]
         parts = [problem.matrix if len(fixed) == len(problem.matrix) else problem.matrix[fixed]]
         if len(varied):

@@ -8,6 +8,7 @@ from ssio_model.criteria.base import Criterion, inverse_root, inverse_roots
 LEAST_VOLUME = 1e-7  # a swap that shrinks det(M) by more than this is taken to make it singular
 _FULL_SCORE_WORK = 8000  # swaps scored in full x scenarios x the size of K
 _FEWEST_IN_FULL = 16
+_DETAIL = 200
 _SCREENING_SCENARIOS = 8
 _SCREENING_SHARPNESS = 6.0
 
@@ -24,7 +25,7 @@ def swap_values(
     if criterion.swap_form and len(current) == 1 and leaving.shape[2] == 1:
         return _closed_form(criterion, inverse_root(current[0]), leaving[0, :, 0], entering[0, :, 0])
     roots = inverse_roots(current)[0]
-    criterion = criterion.near(roots[0]) if len(roots) == 1 else criterion
+    criterion = criterion.near(roots[0], _DETAIL) if len(roots) == 1 else criterion
     values = criterion.of_root(roots)
     count = max(_FULL_SCORE_WORK // (len(current) * (criterion.combinations.size + 50)), _FEWEST_IN_FULL)
     promise = handicap

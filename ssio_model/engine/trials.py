@@ -65,7 +65,7 @@ def _polytope_corners(region: Region, rows: Ints, inside: bool) -> tuple[Ints, F
     known = [column[rows] for name, column in problem.data.items() if name in read]
     keys = np.column_stack([region.low[rows], region.high[rows], *known])
     _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    complete = ~region.open[rows].any(axis=1)
+    complete = ~region.open_rows[rows]
     fixed = np.flatnonzero(complete & region.allows(rows, region.low[rows]))
     owners, cells = [fixed], [region.low[rows[fixed]]]
     for number in np.flatnonzero(~complete[first])[:_MOST_POLYTOPES]:

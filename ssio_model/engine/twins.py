@@ -23,7 +23,7 @@ class Twins:
         count, rows = system.experiments, problem.members[:, 0]
         plain = problem.members.shape[1] == 1 and not problem.links.cells and not problem.unknown.names
         optional = (system.least[:count] == 0) & (system.most[:count] > 0)
-        experiments = np.flatnonzero(problem.free.open.any(axis=1)[rows] & optional)
+        experiments = np.flatnonzero(problem.free.open_rows[rows] & optional)
         if not plain or not 1 < len(experiments) <= _MOST_ROWS:
             return cls(system, system, ())
         parts = (problem.matrix, problem.free.low, problem.free.high, *problem.data.values())

@@ -28,7 +28,7 @@ class WorkingSet:
 
 
 def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> WorkingSet:
-    """Fold the fixed variables in, drop the rows that can't bind, and add one for each experiment with several atoms."""
+    """Fold in the fixed variables, drop rows that can't bind, and add one for each experiment of several atoms."""
     experiments, owner, counts = np.unique(atoms.experiments, return_inverse=True, return_counts=True)
     fewest, plenty = least[experiments], most[experiments]
     extra_least, extra_most = finite_extras(space, least, most)

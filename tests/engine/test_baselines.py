@@ -6,10 +6,10 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from tiny_problems import tiny
 
 import ssio_model as ssio
 from ssio_model.engine.settings import METHODS
+from tiny_problems import tiny
 
 
 @pytest.mark.parametrize("method", [method for method in METHODS if method != "default"])

@@ -7,7 +7,6 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from tiny_problems import tiny
 
 import ssio_model as ssio
 from ssio_model.criteria.expansion import Expansion
@@ -17,6 +16,7 @@ from ssio_model.engine.pricing import Pricer
 from ssio_model.engine.relaxation import Aim, Relaxation
 from ssio_model.engine.solve import certify
 from ssio_model.engine.space import Space
+from tiny_problems import tiny
 
 
 def space_of(model):
@@ -31,7 +31,9 @@ def test_the_bound_holds_when_the_relaxation_is_cut_short(checks):
         space = space_of(problem.model())
         stop = lambda asked=asked: next(asked) >= checks  # noqa: E731
         with np.errstate(all="ignore"):
-            relaxation = Relaxation(Pricer(space, space.region), space.system.least, space.system.most, Aim(1e-6, stop, stop))
+            relaxation = Relaxation(
+                Pricer(space, space.region), space.system.least, space.system.most, Aim(1e-6, stop, stop)
+            )
             assert 0 < relaxation.solve().bound <= problem.best() * (1 + 1e-9)
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from tiny_problems import tiny
 
 import ssio_model as ssio
 from ssio_model.engine.branch import Tree
@@ -12,6 +11,7 @@ from ssio_model.engine.harden import Hardener
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.limits import finite_system
 from ssio_model.engine.space import Space
+from tiny_problems import tiny
 
 
 @pytest.mark.parametrize("seed", range(26))

@@ -5,7 +5,6 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 
 import loky
 import numpy as np
-import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
