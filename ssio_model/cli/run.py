@@ -1,5 +1,6 @@
 """Running a command, and turning whatever stops it into one message and an exit code."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -14,7 +15,12 @@ from ssio_model.cli.exits import Exit
 
 
 def main() -> NoReturn:
-    sys.exit(run(sys.argv[1:]))
+    # The libraries make a few hundred thousand objects that live to the end. Scanning them for garbage, while they
+    # are imported and again at exit, would take as long as a small solve.
+    gc.set_threshold(200_000)
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)
 
 
 def run(arguments: Sequence[str]) -> int:
