@@ -80,7 +80,10 @@ class Tree:
         decided = (node.least == node.most)[space.system.integer].all()
         if decided and not node.pricer.region.open[space.rows_of(np.flatnonzero(node.most[:count]))].any():
             rows = space.rows_of(np.arange(count))
-            self._try(Atoms(np.arange(count), node.pricer.region.low[rows]), node.most[:count])
+            value = self._try(Atoms(np.arange(count), node.pricer.region.low[rows]), node.most[:count])
+            if value == math.inf and len(space.linked_rows) and self._incumbent.value == math.inf:
+                # The cells of unselected rows are only solved locally, so their failure proves nothing.
+                self._closed_bound = min(self._closed_bound, node.bound)
             return []
         if node.breaks_a_link():
             return []
@@ -117,15 +120,16 @@ class Tree:
         atoms = atoms[heaviest[np.unique(atoms.experiments[heaviest], return_index=True)[1]]]
         self._try(atoms, weights.round()[atoms.experiments])
 
-    def _try(self, atoms: Atoms, counts: Floats) -> None:
+    def _try(self, atoms: Atoms, counts: Floats) -> float:
         space, runs = self._own_space, atoms[np.repeat(np.arange(len(atoms)), counts.astype(int))]
         runs = Atoms(self._origin[runs.experiments], runs.cells)
         extras = self._hardener.extras_for(runs.experiments) if space.system.extras else np.zeros(0)
         if extras is None or not len(runs):
-            return
+            return math.inf
         plan = space.plan(runs, extras, self._incumbent.best.idle)
         key = runs.experiments.tobytes()
         if space.has_cells and (key not in self._tried or plan.value < self._incumbent.value):
             self._tried.add(key)
             plan = self._polish(plan)
         self._incumbent.offer(plan)
+        return plan.value

@@ -71,18 +71,24 @@ class Clock:
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:
         """The first Ctrl-C ends the search at its next check; a second one raises as usual."""
-
-        def note(*_: Any) -> None:
-            if self.interrupted:
-                raise KeyboardInterrupt
-            self.interrupted = True
-
-        ours = threading.current_thread() is threading.main_thread()
-        if not ours or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-            yield
+        is_main = threading.current_thread() is threading.main_thread()
+        if not is_main or signal.getsignal(signal.SIGINT) not in (signal.default_int_handler, _note_interrupt):
+            yield  # signals are another thread's, or the caller has a handler of their own
             return
-        signal.signal(signal.SIGINT, note)
+        _listening.append(self)
+        before = signal.signal(signal.SIGINT, _note_interrupt)
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+            signal.signal(signal.SIGINT, before)
+            _listening.remove(self)
+
+
+_listening: list[Clock] = []  # a solve within a sweep makes two
+
+
+def _note_interrupt(*_: Any) -> None:
+    if _listening[0].interrupted:
+        raise KeyboardInterrupt
+    for clock in _listening:
+        clock.interrupted = True

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssio_model.engine.atoms import Plan
+from ssio_constraints.errors import ModelError
+from ssio_model.engine.atoms import Atoms, Plan
 from ssio_model.engine.outcome import Certificate, Selection, Spread
 from ssio_model.engine.recheck import exact_value, faults, linked_values, table_runs
 from ssio_model.engine.relaxation import Relaxed
@@ -47,6 +48,25 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
     if answer and bound > answer.value * (1 + _ROUNDING) and not answer.is_estimate:
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
     return Certificate(min(bound, answer.value) if answer else bound, "", prices)
+
+
+def with_finite_cells(space: Space, plan: Plan) -> Plan:
+    """A cell far out along an infinite range comes back if that costs nothing. If it does, it has no best value."""
+    rows, free = space.rows_of(plan.runs.experiments), space.problem.free
+    if space.region.is_bounded or plan.value == math.inf:
+        return plan
+    far = space.region.far_out(rows, plan.runs.cells) & (space.present(plan.runs.experiments) > 0)[..., None]
+    for run, member, column in np.argwhere(far):
+        cells, row = plan.runs.cells.copy(), rows[run, member]
+        cells[run, member, column] = free.start[row, column]
+        nearer = space.plan(Atoms(plan.runs.experiments, cells), plan.extras, plan.idle)
+        if nearer.value > plan.value * (1 + _ROUNDING):
+            raise ModelError(
+                f"The design keeps improving as {free.names[column]} moves outward (it had reached "
+                f"{plan.runs.cells[run, member, column]:.3g}), so that cell has no best value. Give it finite bounds."
+            )
+        plan = nearer
+    return plan
 
 
 def checked(space: Space, plans: list[Plan], seed: int) -> Checked | None:

@@ -33,6 +33,7 @@ class Effort:
     finalists: int  # how many of a round's designs have their cells or extra variables worked out
     margin: float  # how much worse than the best a finalist may look
     needs_coordinates: bool  # there are too many atoms to pool, and no price tells which matter
+    pools_are_exact: bool  # a design is worth about what it seems to be in a pool
     _slots: int
     _atoms: float
     _rows: int  # of the system, besides the size
@@ -53,7 +54,7 @@ class Effort:
 
 
 def effort_for(space: Space, runs: int) -> Effort:
-    problem, slots = space.problem, min(runs, MOST_SLOTS)
+    problem, slots = space.problem, int(np.clip(runs, 1, MOST_SLOTS))
     usable = np.flatnonzero(space.system.most[: space.experiments] > 0)
     cells = np.sum(space.region.open[space.rows_of(usable)], axis=(1, 2)) if space.has_cells else np.zeros(1)
     curved = not space.is_affine or not space.region.is_polytope
@@ -65,11 +66,12 @@ def effort_for(space: Space, runs: int) -> Effort:
     # Only for D do the corners hold the best cells, and the rest of a range matters most to the smallest designs.
     is_rough = curved or (space.has_cells and space.criterion.swap_form != "determinant" and runs <= space.terms + 1)
     return Effort(
-        rounds=_ROUNDS + 2 * is_awkward,
+        rounds=3 * _ROUNDS if space.system.extras else _ROUNDS + 2 * is_awkward,
         compiled_from=np.inf if not single else 0 if is_large else _PLAIN_ROUNDS,
-        finalists=20 if is_awkward else 8 if space.scenarios.any else 5 if is_rough else 3,
+        finalists=max(200 // slots, 4) if is_awkward else 8 if space.scenarios.any else 5 if is_rough else 3,
         margin=0.3 if is_awkward or is_rough else 0.05 if space.has_cells or space.scenarios.any else 0.0,
         needs_coordinates=atoms > _WHOLE_POOL and (problem.levels is not None or cells.max() > (2 if curved else 10)),
+        pools_are_exact=closed and not is_awkward and not is_rough and atoms <= _WHOLE_POOL,
         _slots=slots,
         _atoms=atoms,
         _rows=len(space.low) - 1,

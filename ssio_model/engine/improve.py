@@ -54,7 +54,7 @@ class Improver:
             return
         self._compile_if_due()
         with workers(self._settings.workers, self._settings.executor, clock, load) as runner:
-            while self._search.rounds < self._effort.rounds and not self._is_done:
+            while not self._search.is_spent and not self._is_done:
                 self._round(runner)
                 if self._settings.prove and not self._obstacle and self._has_design and not self._is_done:
                     self._grown().grow(clock.over, _NODES_BETWEEN_ROUNDS)

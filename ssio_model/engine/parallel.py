@@ -23,7 +23,7 @@ class Runner:
     def run(
         self, remote: Callable[[_Task], _Result], local: Callable[[_Task], _Result], tasks: Sequence[_Task]
     ) -> Iterator[_Result]:
-        """Results in the tasks' order, leaving out those that time ran out on. A lost task is run again here."""
+        """Results in the tasks' order, up to the first that time ran out on. A lost task is run again here."""
         futures = [self._submit(remote, task) for task in tasks]
         try:
             for task, future in zip(tasks, futures, strict=True):
@@ -31,7 +31,9 @@ class Runner:
                     time.sleep(_POLL)
                 if future is not None and future.done() and self._succeeded(future):
                     yield future.result()
-                elif not self._clock.over():
+                elif self._clock.over():
+                    return
+                else:
                     yield local(task)
         finally:
             for future in filter(None, futures):

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import Expr
 from ssio_model.problem import Problem
 
@@ -118,18 +117,11 @@ class Region:
         cells = np.clip(cells, low, self.high[row])
         return np.asarray(cells[self.allows(np.full(len(cells), row), cells)])
 
-    def require_finite_choice(self, rows: Ints, cells: Floats) -> None:
-        """Raise if a cell ran far out along an infinite bound: the criterion then has no least value."""
+    def far_out(self, rows: Ints, cells: Floats) -> Flags:
+        """Which cells have run most of the way to the stand-in for an infinite bound."""
         free = self.problem.free
-        far = 0.5 * np.abs(np.array([self.low[rows], self.high[rows]]) - free.start[rows])
-        moved = cells - free.start[rows]
-        lost = (np.isinf(free.low[rows]) & (-moved > far[0])) | (np.isinf(free.high[rows]) & (moved > far[1]))
-        if lost.any():
-            run, column = np.argwhere(lost)[0]
-            raise ModelError(
-                f"The design keeps improving as {free.names[column]} moves outward in row {rows[run]} "
-                f"(it had reached {cells[run, column]:.3g}), so that cell has no best value. Give it finite bounds."
-            )
+        moved = (cells - free.start[rows]) / (_REACH * self.size)
+        return np.asarray((np.isinf(free.low[rows]) & (moved < -0.3)) | (np.isinf(free.high[rows]) & (moved > 0.3)))
 
     def _linearise(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
         """Each limit's value (rows, limits) and slopes (rows, limits, c)."""

@@ -39,7 +39,19 @@ class Search:
         self._neighbours = context.neighbours
         self._pooler = Pooler(context)
         self._polished: set[bytes] = set()
+        self._task_values: list[float] = []
         self.rounds = 0
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the fixed effort is done. Where pools hold the true values, it ends once every task has agreed."""
+        values, effort = self._task_values, self._effort
+        agreed = (
+            self.rounds >= 2
+            and effort.pools_are_exact
+            and max(values, default=1) <= min(values, default=0) * (1 + 1e-9) < math.inf
+        )
+        return agreed or self.rounds >= effort.rounds
 
     def round(self, runner: Runner, good_enough: float, tasks: int = TASKS) -> None:
         """One fixed amount of work, so that a longer search passes through every design of a shorter one."""
@@ -54,6 +66,7 @@ class Search:
         found: Found = []
         for designs in runner.run(explore, partial(explore, stop=clock.over), work):
             found += designs
+            self._task_values.append(designs[0][0] if designs else math.inf)
             if designs and (completed := self._completed(setting, designs[0][1])):
                 incumbent.offer(completed)
             if incumbent.value <= good_enough:

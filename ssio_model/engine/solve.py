@@ -9,7 +9,7 @@ import numpy as np
 from ssio_model.engine.blas import one_blas_thread
 from ssio_model.engine.cell_step import cell_solvers
 from ssio_model.engine.clock import Clock
-from ssio_model.engine.conclusion import certificate, checked
+from ssio_model.engine.conclusion import certificate, checked, with_finite_cells
 from ssio_model.engine.context import Context
 from ssio_model.engine.harden import Hardener, none_found
 from ssio_model.engine.improve import Improver
@@ -39,10 +39,10 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
             improver.offer(plan_near(context, settings.start, twins.merge(runs_of(space, settings.start))))
         improver.run()
         stop: Stop = "interrupted" if clock.interrupted else "time_limit" if clock.over() else "effort"
-        answer = checked(space, [twins.separate(plan) for plan in improver.incumbent.plans], settings.seed)
+        plans = [with_finite_cells(space, improver.incumbent.best), *improver.incumbent.plans[1:]]
+        answer = checked(space, [twins.separate(plan) for plan in plans], settings.seed)
         if answer is None:
             raise none_found(clock)
-        space.region.require_finite_choice(answer.selection.rows, answer.selection.cells)
         proof = certificate(space, context.relaxed, improver.bound, answer)
         optimal = not answer.is_estimate and (proof.bound or -math.inf) >= answer.value * (1 - improver.gap)
         return Outcome(

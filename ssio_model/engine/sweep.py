@@ -22,8 +22,9 @@ def solve_series(problems: Sequence[Problem], settings: Settings) -> list[Answer
     design before it, so that a looser limit never has a worse design. The time limit is for each problem."""
     clock, limit = Clock(progress=settings.progress), settings.time_limit
     alone = replace(
-        settings, workers=1, executor=None, progress=None, spent=0.0, time_limit=limit and limit * _FIRST_PASS
+        settings, workers=1, executor=None, progress=None, spent=0, time_limit=limit and limit * _FIRST_PASS
     )
+    warm = replace(alone, prove=False, time_limit=limit and limit * (1 - _FIRST_PASS))
     answers: list[Answer] = []
     with clock.catching_interrupts():
         with workers(settings.workers, settings.executor, clock, _nothing) as runner:
@@ -31,17 +32,24 @@ def solve_series(problems: Sequence[Problem], settings: Settings) -> list[Answer
                 answers.append(answer)
                 clock.report("exchanging", _FIRST_PASS * len(answers) / len(problems))
         answers += [NoDesignError("The sweep was interrupted before this point.")] * (len(problems) - len(answers))
-        previous = None
-        for done, place in enumerate(np.argsort([_looseness(problem, problems) for problem in problems]).tolist()):
-            if previous and settings.method == "default" and _may_improve(answers[place]) and not clock.over():
-                warm = replace(
-                    alone, start=previous.selection, prove=False, time_limit=limit and limit * (1 - _FIRST_PASS)
-                )
-                answers[place] = _better(answers[place], _attempt((problems[place], warm)))
-                clock.report("exchanging", _FIRST_PASS + (1 - _FIRST_PASS) * (done + 1) / len(problems))
-            previous = answer if isinstance(answer := answers[place], Outcome) else previous
+        _pass_designs_on(problems, answers, warm, clock)
     notes = tuple(runner.warnings)
     return [replace(one, warnings=one.warnings + notes) if isinstance(one, Outcome) else one for one in answers]
+
+
+def _pass_designs_on(problems: Sequence[Problem], answers: list[Answer], warm: Settings, clock: Clock) -> None:
+    previous: tuple[Problem, Outcome] | None = None
+    for done, place in enumerate(np.argsort([_looseness(problem, problems) for problem in problems]).tolist()):
+        problem, answer = problems[place], answers[place]
+        if previous and warm.method == "default" and isinstance(answer, Outcome | NoDesignError) and not clock.over():
+            answer = _better(answer, _attempt((problem, replace(warm, start=previous[1].selection))))
+            clock.report("exchanging", _FIRST_PASS + (1 - _FIRST_PASS) * (done + 1) / len(problems))
+        if isinstance(answer, Outcome):
+            # A search that ranks by draws, or has no warm start, can still end behind the tighter design.
+            if previous and _contains(problem, previous[0]) and previous[1].value < answer.value:
+                answer = _with_design_of(previous[1], answer)
+            previous = problem, answer
+        answers[place] = answer
 
 
 def _nothing() -> None:
@@ -63,17 +71,26 @@ def _looseness(problem: Problem, series: Sequence[Problem]) -> float:
     return float(system.high[highs_vary].sum() - system.low[lows_vary].sum())
 
 
-def _may_improve(answer: Answer) -> bool:
-    return isinstance(answer, Outcome | NoDesignError)
+def _contains(looser: Problem, tighter: Problem) -> bool:
+    return bool((looser.system.low <= tighter.system.low).all() and (looser.system.high >= tighter.system.high).all())
 
 
 def _better(first: Answer, second: Answer) -> Answer:
     if not isinstance(first, Outcome) or not isinstance(second, Outcome):
         return first if isinstance(first, Outcome) else second
-    seconds = first.seconds + second.seconds
-    if second.value >= first.value:
-        return replace(first, seconds=seconds)
-    if first.certificate.bound is None or first.certificate.bound <= (second.certificate.bound or 0):
-        return replace(second, seconds=seconds)
-    proof = replace(first.certificate, bound=min(first.certificate.bound, second.value))
-    return replace(second, certificate=proof, optimal=first.optimal, stop=first.stop, seconds=seconds)
+    # Only the first may have had a proof; only the second can have been proven by its better design.
+    best = first if second.value >= first.value else second if second.optimal else _with_design_of(second, first)
+    return replace(best, seconds=first.seconds + second.seconds)
+
+
+def _with_design_of(source: Outcome, outcome: Outcome) -> Outcome:
+    bound = outcome.certificate.bound
+    proof = replace(outcome.certificate, bound=bound and min(bound, source.value))
+    return replace(
+        source,
+        certificate=proof,
+        optimal=outcome.optimal,
+        stop=outcome.stop,
+        history=outcome.history,
+        seconds=outcome.seconds,
+    )
