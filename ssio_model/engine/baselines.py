@@ -1,6 +1,7 @@
 """The methods that the paper compares itself with. Each keeps to the constraints."""
 
 import math
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -139,7 +140,9 @@ def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tu
     convex = relaxation(replace(space.problem, system=space.system), cells="free")
     seconds = clock.seconds(0.8)
     try:
-        convex.problem.solve(solver="SCS", **({} if seconds is None else {"time_limit_secs": seconds}))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of inaccuracy: rough weights are enough to round
+            convex.problem.solve(solver="SCS", **({} if seconds is None else {"time_limit_secs": seconds}))
     except cvxpy.SolverError as error:
         raise NoDesignError(f"cvxpy could not solve the relaxation: {error}") from None
     if convex.weights.value is None:

@@ -16,12 +16,14 @@ from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import LinearSystem
 from ssio_model.engine.atoms import Atoms, Plan, Shortlist
 from ssio_model.engine.clock import Clock
+from ssio_model.engine.dual import top
 from ssio_model.engine.ranges import outer_system
 from ssio_model.engine.space import Space
 
 _NODES = 100
 _WHOLE_TABLE_NODES = 50_000
 _GAP = 0.05
+_IN_DOUBT = 300
 
 
 class Hardener:
@@ -31,6 +33,17 @@ class Hardener:
 
     def harden(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None = None) -> Plan | None:
         """The selection from the shortlist that keeps the most weight. Its cells may still break a limit on cells."""
+        if len(weights) > 2 * _IN_DOUBT and len(self.outer.low) > 1:
+            # In a large design most rows are settled, and the few in doubt can usually meet the constraints.
+            nearest = np.clip(weights.round(), shortlist.least, shortlist.most)
+            settled = np.ones(len(weights), dtype=bool)
+            settled[top(np.abs(weights - nearest), _IN_DOUBT)] = False
+            least, most = np.where(settled, nearest, [shortlist.least, shortlist.most])
+            if plan := self._keeping_most(Shortlist(shortlist.atoms, least, most), weights, extra_gains):
+                return plan
+        return self._keeping_most(shortlist, weights, extra_gains)
+
+    def _keeping_most(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None) -> Plan | None:
         space, atoms = self._space, shortlist.atoms
         # Each atom is three variables: the whole part of its weight, the run that rounds it up, and any further runs.
         whole = np.clip(np.floor(weights + 1e-6), shortlist.least, shortlist.most)

@@ -104,7 +104,8 @@ class Relaxation:
         return replace(relaxed, dual=best, value=min(relaxed.value, reached))
 
     def _cost(self, atoms: Atoms) -> float:
-        return len(atoms) * min(len(atoms), self._space.terms**2 / 2) ** 2
+        rows = int((np.bincount(atoms.experiments) > 1).sum())  # one for each experiment that has several atoms
+        return len(atoms) * (min(len(atoms), self._space.terms**2 / 2) + rows) ** 2
 
     def _on_every_row(self) -> tuple[Dual, float, Atoms]:
         """A bound, a value that the relaxation reaches, and a working set drawn from the weights that reach it."""

@@ -6,11 +6,11 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.atoms import Atoms, Shortlist
-from ssio_model.engine.dual import best_experiments
+from ssio_model.engine.dual import best_experiments, top
 from ssio_model.engine.relaxation import Relaxed
 from ssio_model.engine.space import Space
 
-_FEWEST = 120
+_FEWEST, _MOST_WEIGHED = 120, 500
 _JITTER = 0.05
 
 
@@ -26,7 +26,8 @@ def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Short
         usable,
         max(_FEWEST, int(1.5 * min(weights.sum(), (weights > 0).sum()))),
     )
-    experiments = np.union1d(best, np.flatnonzero(weights > 1e-4 * min(weights.max(), 1)))
+    weighed = top(weights, max(_MOST_WEIGHED, 3 * int(weights.sum())))
+    experiments = np.union1d(best, weighed[weights[weighed] > 1e-4 * min(weights.max(), 1)])
     listed = listed_with_repeats(space, experiments, np.ceil(1.5 * weights[experiments]) + 1, rng)
     # Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells.
     return with_relaxed_cells(relaxed, listed, space.region.is_polytope, rng) if space.problem.cell_costs else listed

@@ -80,5 +80,7 @@ def _estimate(criterion: Criterion, root: Floats, leaving: Floats, entering: Flo
 def _group_change(root: Floats, slope_root: Floats, blocks: Floats, sign: int) -> Floats:
     """The change from adding (1) or removing (-1) each block, taken halfway since the swap's other half undoes much."""
     whitened, sloped = blocks @ root, blocks @ slope_root
-    core = np.eye(blocks.shape[1]) + sign * 0.5 * whitened @ whitened.mT
-    return np.asarray(-sign * (np.linalg.solve(core, sloped) * sloped).sum(axis=(1, 2)))
+    leverages, axes = np.linalg.eigh(whitened @ whitened.mT)
+    return np.asarray(
+        -sign * (np.square(axes.mT @ sloped).sum(axis=2) / np.maximum(1 + sign * leverages / 2, 0.5)).sum(axis=1)
+    )
