@@ -17,8 +17,23 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.expressions.tree import Expr
 
 
+class Ranges:
+    """A range for each cell of some columns."""
+
+    low: Floats
+    high: Floats
+
+    @cached_property
+    def open(self) -> Flags:
+        return self.low < self.high
+
+    @cached_property
+    def open_rows(self) -> Flags:
+        return np.asarray(self.open.any(axis=1))
+
+
 @dataclass(frozen=True)
-class Blanks:
+class Blanks(Ranges):
     """The columns that hold one kind of blank, in the user's units. At a known cell all three arrays hold its value."""
 
     names: tuple[str, ...]
@@ -30,14 +45,6 @@ class Blanks:
     def none(cls, rows: int) -> "Blanks":
         empty = np.empty((rows, 0))
         return cls((), empty, empty, empty)
-
-    @cached_property
-    def open(self) -> Flags:
-        return self.low < self.high
-
-    @cached_property
-    def open_rows(self) -> Flags:
-        return np.asarray(self.open.any(axis=1))
 
 
 @dataclass(frozen=True)

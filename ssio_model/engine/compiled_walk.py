@@ -21,10 +21,19 @@ class CompiledWalk(Walk):
         self._features = np.ascontiguousarray(pool.blocks[0, :, 0])
         self._columns = np.ascontiguousarray(self._features.T, dtype=np.float32)
         first = np.searchsorted(pool.owner, np.arange(len(pool.least) + 1))
-        self._owners = _whole(pool.owner), _whole(first), _whole(pool.least), _whole(pool.most)
         costs = np.ascontiguousarray(pool.costs)
-        limits = np.maximum(pool.low - pool.room, -_FAR), np.minimum(pool.high + pool.room, _FAR)
-        self._rows = costs, costs.astype(np.float32), *limits
+        self._rules = kernel.Rules(
+            owner=_whole(pool.owner),
+            first=_whole(first),
+            least=_whole(pool.least),
+            most=_whole(pool.most),
+            costs=costs,
+            single_costs=costs.astype(np.float32),
+            low=np.maximum(pool.low - pool.room, -_FAR),
+            high=np.minimum(pool.high + pool.room, _FAR),
+            tilt=pool.tilt.astype(np.float32),
+            vacancy=pool.vacancy,
+        )
 
     def advance(self, steps: int) -> bool:
         end = self.step + steps
@@ -40,31 +49,14 @@ class CompiledWalk(Walk):
         self.totals = pool.costs[:, self.slots].sum(axis=1)
         if expansion.value < self.best and not pool.misses(self.totals).any():
             self.note(expansion.value, self.slots)
-        by_inverse, best_slots = self._table(root), self.slots.copy()
+        slope_root, by_inverse, best_slots = expansion.slope_root, self._table(root), self.slots.copy()
+        by_slope = self._table(slope_root) if is_trace else np.zeros_like(by_inverse)
+        matrices = root @ root.T, slope_root @ slope_root.T
+        tables = kernel.Tables(is_trace, self._features, self._columns, *matrices, by_inverse, by_slope)
+        tenures = self.barred_until, self.kept_until
+        state = kernel.State(self.slots, self.counts, self.totals, self.penalties, *tenures, best_slots)
         record = min(self.best / expansion.value, _FAR)
-        reached, made = kernel.walk(
-            is_trace,
-            self._features,
-            self._columns,
-            root @ root.T,
-            expansion.slope_root @ expansion.slope_root.T,
-            by_inverse,
-            self._table(expansion.slope_root) if is_trace else np.zeros_like(by_inverse),
-            *self._owners,
-            self.counts,
-            *self._rows,
-            self.totals,
-            self.penalties,
-            pool.tilt.astype(np.float32),
-            pool.vacancy,
-            self.slots,
-            self.barred_until,
-            self.kept_until,
-            self.draw_tenures(steps),
-            self.step,
-            record,
-            best_slots,
-        )
+        reached, made = kernel.walk(tables, self._rules, state, self.draw_tenures(steps), self.step, record)
         if reached < record:
             self.note(reached * expansion.value, best_slots)
         self.step += made

@@ -42,7 +42,7 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
     used = np.hstack([space.costs(relaxed.atoms), space.extra_columns]) @ np.append(relaxed.weights, relaxed.extras)
     slack = np.minimum(space.high - used, used - space.low)
     idle = (slack > 1e-3) & (np.abs(multipliers) * space.largest < slack)
-    prices = np.where(idle, 0.0, -relaxed.value * multipliers / space.scales) if relaxed.miss < 1e-4 else None
+    prices = np.where(idle, 0.0, -relaxed.value * multipliers / space.scales) if relaxed.is_settled else None
     if not bound > 0:
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
     if answer and bound > answer.value * (1 + _ROUNDING) and not answer.is_estimate:

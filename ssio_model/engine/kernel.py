@@ -6,13 +6,13 @@ swap; V, B and the value stay in double precision. The caller rebuilds everythin
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numba
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.engine.tabu import LOWER, RAISE
+from ssio_model.engine.tabu import HEAVIEST, LIGHTEST, LOWER, RAISE
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _BARRED = np.float32(1e20)
@@ -28,123 +28,136 @@ def _compiled(function: _Function) -> _Function:
         return cast(_Function, numba.njit(**options)(function))
 
 
+class Tables(NamedTuple):
+    is_trace: bool
+    features: Floats  # (m, p)
+    columns: Floats  # (p, m), single precision
+    inverse: Floats  # V
+    slope: Floats  # B
+    by_inverse: Floats  # (r + 1, m): x_i' V x_j, and in the last row x_j' V x_j
+    by_slope: Floats  # the same for B
+
+
+class Rules(NamedTuple):
+    """As in `Pool`."""
+
+    owner: Ints
+    first: Ints  # (owners + 1,): where each owner's atoms start
+    least: Ints
+    most: Ints
+    costs: Floats
+    single_costs: Floats
+    low: Floats  # finite, and widened by the room for rounding
+    high: Floats
+    tilt: Floats
+    vacancy: int
+
+
+class State(NamedTuple):
+    """As in `Walk`; changed in place."""
+
+    slots: Ints
+    counts: Ints
+    totals: Floats
+    penalties: Floats
+    barred_until: Ints
+    kept_until: Ints
+    best_slots: Ints
+
+
 @_compiled
-def walk(
-    is_trace: bool,
-    features: Floats,  # (m, p)
-    columns: Floats,  # (p, m), single precision
-    inverse: Floats,  # V
-    slope: Floats,  # B
-    by_inverse: Floats,  # (r + 1, m): x_i' V x_j, and in the last row x_j' V x_j
-    by_slope: Floats,  # the same for B
-    owner: Ints,
-    first: Ints,  # (owners + 1,): where each owner's atoms start
-    least: Ints,
-    most: Ints,
-    counts: Ints,
-    costs: Floats,
-    single_costs: Floats,
-    low: Floats,  # finite, and widened by the room for rounding
-    high: Floats,
-    totals: Floats,
-    penalties: Floats,
-    tilt: Floats,
-    vacancy: int,
-    slots: Ints,
-    barred_until: Ints,
-    kept_until: Ints,
-    tenures: Ints,
-    step: int,
-    record: float,
-    best_slots: Ints,
-) -> tuple[float, int]:
+def walk(tables: Tables, rules: Rules, state: State, tenures: Ints, step: int, record: float) -> tuple[float, int]:
     """Values are relative to that at the start. Returns the best one, if it beats `record`, and the steps made."""
-    runs, (atoms, terms), value = len(slots), features.shape, 1.0
-    entry, handicap = np.empty(atoms, np.float32), np.empty(atoms, np.float32)
-    scores, best_scores = np.empty(atoms, np.float32), np.empty(atoms, np.float32)
-    work, seen = np.empty((4, atoms), np.float32), np.full(atoms, -1)
-    vectors = np.empty((2, terms))
+    (atoms, terms), value = tables.features.shape, 1.0
+    work, vectors, seen = np.empty((5, atoms), np.float32), np.empty((2, terms)), np.full(atoms, -1)
     for made in range(tenures.shape[1]):
         now = step + made
-        for atom in range(atoms):
-            entry[atom] = tilt[atom]
-        for row in range(len(low)):
-            _add_penalty(entry, single_costs[row], totals[row] - high[row], low[row] - totals[row], penalties[row])
-        barrier = work[0]
-        for atom in range(atoms):
-            barrier[atom] = _BARRED if barred_until[atom] >= now else _ZERO
-        for slot in range(runs):
-            own = owner[slots[slot]]
-            if counts[own] >= most[own]:
-                barrier[first[own] : first[own + 1]] = _BARRED
-        best, best_slot = _BARRED / _TWO, -1
-        for slot in range(runs):
-            leaving = slots[slot]
-            own = owner[leaving]
-            if kept_until[leaving] >= now or seen[leaving] == now:
-                continue
-            seen[leaving] = now
-            lock = _BARRED if counts[own] <= least[own] else -tilt[leaving]
-            for atom in range(atoms):
-                handicap[atom] = entry[atom] + barrier[atom] + lock
-            for atom in range(first[own], first[own + 1]):
-                handicap[atom] = _BARRED if barred_until[atom] >= now else entry[atom] - tilt[leaving]
-            handicap[leaving] = _BARRED
-            for row in range(len(low)):
-                if costs[row, leaving] != 0:
-                    over, under, freed = totals[row] - high[row], low[row] - totals[row], costs[row, leaving]
-                    _add_penalty(handicap, single_costs[row], over - freed, under + freed, penalties[row])
-                    _add_penalty(handicap, single_costs[row], over, under, -penalties[row])
-            lowest = _score(
-                is_trace, by_inverse, by_slope, slot, leaving, 1 / (value if is_trace else terms), handicap, scores
-            )
-            if lowest < best:
-                best, best_slot, scores, best_scores = lowest, slot, best_scores, scores
-        if best_slot < 0:
+        slot, entering = _best_swap(tables, rules, state, now, 1 / (value if tables.is_trace else terms), work, seen)
+        if slot < 0:
             continue
-        leaving, entering = slots[best_slot], 0
-        while best_scores[entering] > best:
-            entering += 1
-        slots[best_slot] = entering
-        volume, change = 1.0, 0.0
-        for atom, sign in ((entering, 1.0), (leaving, -1.0)):
-            factor, rise = _update(
-                is_trace,
-                features[atom],
-                sign,
-                columns,
-                inverse,
-                slope,
-                by_inverse,
-                by_slope,
-                slots,
-                best_slot,
-                vectors,
-                work,
-            )
-            volume, change = volume * factor, change + rise
-            counts[owner[atom]] += int(sign)
-            for row in range(len(low)):
-                totals[row] += sign * costs[row, atom]
-        if volume < 1e-6:
+        leaving, state.slots[slot] = state.slots[slot], entering
+        growth, fall = _update(tables, tables.features[entering], 1.0, state.slots, slot, vectors, work)
+        shrinkage, rise = _update(tables, tables.features[leaving], -1.0, state.slots, slot, vectors, work)
+        is_feasible = _account(rules, state, leaving, entering, now + tenures[0, made], now + tenures[1, made])
+        if growth * shrinkage < 1e-6:
             return record, made
-        value = value + change if is_trace else value * volume ** (-1 / terms)
-        if leaving != vacancy:
-            barred_until[leaving] = now + tenures[0, made]
-        if entering != vacancy:
-            kept_until[entering] = now + tenures[1, made]
-        feasible = True
-        for row in range(len(low)):
-            met = low[row] <= totals[row] <= high[row]
-            penalties[row] = min(max(penalties[row] * (LOWER if met else RAISE), 1e-3 / runs), 1e3)
-            feasible &= met
-        if feasible and value < record * (1 - 1e-10):
+        value = value + fall + rise if tables.is_trace else value * (growth * shrinkage) ** (-1 / terms)
+        if is_feasible and value < record * (1 - 1e-10):
             record = value
-            for slot in range(runs):
-                best_slots[slot] = slots[slot]
+            for run in range(len(state.slots)):
+                state.best_slots[run] = state.slots[run]
         if not 0.1 < value < 10:  # the tables have lost their digits
             return record, made + 1
     return record, tenures.shape[1]
+
+
+@_compiled
+def _best_swap(
+    tables: Tables, rules: Rules, state: State, now: int, scale: float, work: Floats, seen: Ints
+) -> tuple[int, int]:
+    """The slot and the atom of the allowed swap with the lowest change plus penalty; -1 if none is allowed."""
+    entry, barrier, handicap, scores, best_scores = work[0], work[1], work[2], work[3], work[4]
+    costs, single_costs, tilt, barred_until = rules.costs, rules.single_costs, rules.tilt, state.barred_until
+    _price_entry(rules, state, now, entry, barrier)
+    best, best_slot = _BARRED / _TWO, -1
+    for slot, leaving in enumerate(state.slots):
+        if state.kept_until[leaving] >= now or seen[leaving] == now:
+            continue
+        seen[leaving], own = now, rules.owner[leaving]
+        lock = _BARRED if state.counts[own] <= rules.least[own] else -tilt[leaving]
+        for atom in range(len(entry)):
+            handicap[atom] = entry[atom] + barrier[atom] + lock
+        for atom in range(rules.first[own], rules.first[own + 1]):  # other cells for the same experiment
+            handicap[atom] = _BARRED if barred_until[atom] >= now else entry[atom] - tilt[leaving]
+        handicap[leaving] = _BARRED
+        for row in range(len(costs)):
+            freed = costs[row, leaving]
+            if freed != 0:
+                over, under = state.totals[row] - rules.high[row], rules.low[row] - state.totals[row]
+                _add_penalty(handicap, single_costs[row], over - freed, under + freed, state.penalties[row])
+                _add_penalty(handicap, single_costs[row], over, under, -state.penalties[row])
+        lowest = _score(tables.is_trace, tables.by_inverse, tables.by_slope, slot, leaving, scale, handicap, scores)
+        if lowest < best:
+            best, best_slot, scores, best_scores = lowest, slot, best_scores, scores
+    for atom in range(len(best_scores)):
+        if best_scores[atom] <= best:
+            return best_slot, atom
+    return -1, -1
+
+
+@_compiled
+def _price_entry(rules: Rules, state: State, now: int, entry: Floats, barrier: Floats) -> None:
+    """Fill in the penalty for adding each atom, and what bars it: its tenure, or its experiment being full."""
+    tilt, barred_until = rules.tilt, state.barred_until
+    for atom in range(len(entry)):
+        entry[atom], barrier[atom] = tilt[atom], _BARRED if barred_until[atom] >= now else _ZERO
+    for row, total in enumerate(state.totals):
+        _add_penalty(
+            entry, rules.single_costs[row], total - rules.high[row], rules.low[row] - total, state.penalties[row]
+        )
+    for selected in state.slots:
+        own = rules.owner[selected]
+        for atom in range(rules.first[own], rules.first[own + 1] if state.counts[own] >= rules.most[own] else 0):
+            barrier[atom] = _BARRED
+
+
+@_compiled
+def _account(rules: Rules, state: State, leaving: int, entering: int, barred_until: int, kept_until: int) -> bool:
+    """Update the counts, tenures, totals and penalties for a swap. Returns whether every constraint now holds."""
+    state.counts[rules.owner[leaving]] -= 1
+    state.counts[rules.owner[entering]] += 1
+    if leaving != rules.vacancy:
+        state.barred_until[leaving] = barred_until
+    if entering != rules.vacancy:
+        state.kept_until[entering] = kept_until
+    is_feasible = True
+    for row in range(len(state.totals)):
+        state.totals[row] += rules.costs[row, entering] - rules.costs[row, leaving]
+        met = rules.low[row] <= state.totals[row] <= rules.high[row]
+        penalty = state.penalties[row] * (LOWER if met else RAISE)
+        state.penalties[row] = min(max(penalty, LIGHTEST / len(state.slots)), HEAVIEST)
+        is_feasible &= met
+    return is_feasible
 
 
 @_compiled
@@ -189,57 +202,42 @@ def _score(
 
 @_compiled
 def _update(
-    is_trace: bool,
-    row: Floats,
-    sign: float,
-    columns: Floats,
-    inverse: Floats,
-    slope: Floats,
-    by_inverse: Floats,
-    by_slope: Floats,
-    slots: Ints,
-    slot: int,
-    vectors: Floats,
-    work: Floats,
+    tables: Tables, row: Floats, sign: float, slots: Ints, slot: int, vectors: Floats, work: Floats
 ) -> tuple[float, float]:
     """Add (1) or remove (-1) one x x', by Sherman-Morrison. Returns the factor in det(M) and the trace's rise."""
-    terms, atoms = columns.shape
-    turned, sloped, all_turned, all_sloped = vectors[0], vectors[1], work[1], work[2]
-    leverage = _times(inverse, row, columns, turned, all_turned)
-    price = _times(slope, row, columns, sloped, all_sloped) if is_trace else 0.0
-    factor = 1 + sign * leverage
+    turned, sloped, all_turned, all_sloped = vectors[0], vectors[1], work[0], work[1]
+    factor = 1 + sign * _times(tables.inverse, row, tables.columns, turned, all_turned)
+    price = _times(tables.slope, row, tables.columns, sloped, all_sloped) if tables.is_trace else 0.0
     if factor < 1e-9:
         return 0.0, 0.0
     gain = -sign / factor
-    if sign > 0:
-        for atom in range(atoms):
-            by_inverse[slot, atom], by_slope[slot, atom] = all_turned[atom], all_sloped[atom]
-    single, half = np.float32(gain), np.float32(gain * price / 2)
-    for i in range(terms):
-        for j in range(terms):
-            inverse[i, j] += gain * turned[i] * turned[j]
-    for run in range(len(slots)):
-        weight, line = single * all_turned[slots[run]], by_inverse[run]
-        for atom in range(atoms):
-            line[atom] += weight * all_turned[atom]
-    line = by_inverse[-1]
-    for atom in range(atoms):
-        line[atom] += single * all_turned[atom] * all_turned[atom]
-    if is_trace:
-        for i in range(terms):
-            sloped[i] += gain * price / 2 * turned[i]
-        for i in range(terms):
-            for j in range(terms):
-                slope[i, j] += gain * (turned[i] * sloped[j] + sloped[i] * turned[j])
-        line = by_slope[-1]
-        for atom in range(atoms):
-            all_sloped[atom] += half * all_turned[atom]
-            line[atom] += _TWO * single * all_turned[atom] * all_sloped[atom]
-        for run in range(len(slots)):
-            weight, other, line = single * all_turned[slots[run]], single * all_sloped[slots[run]], by_slope[run]
-            for atom in range(atoms):
-                line[atom] += weight * all_sloped[atom] + other * all_turned[atom]
+    for atom in range(len(all_turned) if sign > 0 else 0):  # the slot's row now belongs to the entering atom
+        tables.by_inverse[slot, atom], tables.by_slope[slot, atom] = all_turned[atom], all_sloped[atom]
+    _add_products(tables.inverse, tables.by_inverse, slots, gain / 2, turned, all_turned, turned, all_turned)
+    if tables.is_trace:
+        for term in range(len(turned)):
+            sloped[term] += gain * price / 2 * turned[term]
+        for atom in range(len(all_turned)):
+            all_sloped[atom] += np.float32(gain * price / 2) * all_turned[atom]
+        _add_products(tables.slope, tables.by_slope, slots, gain, turned, all_turned, sloped, all_sloped)
     return factor, gain * price
+
+
+@_compiled
+def _add_products(
+    matrix: Floats, table: Floats, slots: Ints, gain: float, u: Floats, all_u: Floats, v: Floats, all_v: Floats
+) -> None:
+    """Add gain (u v' + v u') to a matrix and to its table, given every x_j' u and x_j' v."""
+    for i in range(len(u)):
+        for j in range(len(u)):
+            matrix[i, j] += gain * (u[i] * v[j] + v[i] * u[j])
+    single, own = np.float32(gain), table[-1]
+    for run, selected in enumerate(slots):
+        by_u, by_v, line = single * all_u[selected], single * all_v[selected], table[run]
+        for atom in range(len(line)):
+            line[atom] += by_u * all_v[atom] + by_v * all_u[atom]
+    for atom in range(len(own)):
+        own[atom] += _TWO * single * all_u[atom] * all_v[atom]
 
 
 @_compiled

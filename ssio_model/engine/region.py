@@ -9,7 +9,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.expressions.tree import Expr
-from ssio_model.problem import Problem
+from ssio_model.problem import Problem, Ranges
 
 ROOM = 1e-10  # how far outside a limit on cells a value may be, relative to the size of the limit's parts
 _REACH = 1e3  # an infinite bound is searched this many times the column's own size out
@@ -17,7 +17,7 @@ _MOST_FACE_CHOICES = 100_000
 
 
 @dataclass(frozen=True)
-class Region:
+class Region(Ranges):
     problem: Problem
     low: Floats  # (n, c), finite
     high: Floats
@@ -37,14 +37,6 @@ class Region:
     def is_bounded(self) -> bool:
         """Whether the box is the user's own, and not a stand-in for an infinite one."""
         return bool(np.isfinite(self.problem.free.low).all() and np.isfinite(self.problem.free.high).all())
-
-    @cached_property
-    def open(self) -> Flags:
-        return self.low < self.high
-
-    @cached_property
-    def open_rows(self) -> Flags:
-        return np.asarray(self.open.any(axis=1))
 
     @cached_property
     def is_polytope(self) -> bool:

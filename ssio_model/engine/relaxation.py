@@ -32,6 +32,7 @@ class Relaxed:
     value: float
     miss: float  # how far the weights are from meeting the constraints
     dual: Dual
+    is_settled: bool = False  # close enough to the optimum for the multipliers to be shadow prices
     other_bound: float = 0.0  # from prices that are of no further use
 
     @property
@@ -57,6 +58,7 @@ class Relaxation:
     def solve(self, start: Atoms | None = None) -> Relaxed:
         aim, atoms = self._aim, self._pricer.all_atoms(self._duals.usable, _ALL_AT_ONCE)
         relaxed = self._generate_columns(start) if atoms is None else self._over(atoms, aim.gap)
+        relaxed = replace(relaxed, is_settled=relaxed.miss < 1e-4 and relaxed.dual.bound > 0.99 * relaxed.value)
         dual = self._duals.proven(relaxed.dual, aim.gap, aim.boxes, aim.stop_splitting)
         if dual.bound < 0.98 * relaxed.dual.bound and aim.settled is None:
             # The trial cells were too few to trust, and equal weights don't depend on them.

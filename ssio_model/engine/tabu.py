@@ -13,6 +13,7 @@ from ssio_model.engine.pool import Pool
 from ssio_model.engine.swaps import swap_values
 
 RAISE, LOWER = 1.2, 0.9  # what one step does to a row's penalty
+LIGHTEST, HEAVIEST = 1e-3, 1e3  # its limits; the first is divided by the number of runs
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,9 @@ class Walk:
         self.totals += pool.costs[:, entering] - pool.costs[:, leaving]
         if len(pool.low):
             misses = pool.misses(self.totals) > 0
-            self.penalties = np.clip(self.penalties * np.where(misses, RAISE, LOWER), 1e-3 / len(self.slots), 1e3)
+            self.penalties = np.clip(
+                self.penalties * np.where(misses, RAISE, LOWER), LIGHTEST / len(self.slots), HEAVIEST
+            )
             self._is_feasible = not misses.any()
         if leaving != pool.vacancy:
             self.barred_until[leaving] = self.step + out_for
