@@ -38,13 +38,16 @@ def solve(
     return Exit.DONE
 
 
-def check(path: Path) -> Exit:
-    from ssio_model.results.overview import describe
+def check(path: Path, *, as_json: bool) -> Exit:
+    from ssio_model.results import overview
 
     study = load(path)._compile()
-    streams.show(describe(study))  # what was understood helps to explain any conflict
+    if not as_json:
+        streams.show(overview.describe(study))  # what was understood helps to explain any conflict
     streams.warn(study.warnings)
     engine.check(study.problem)
+    if as_json:
+        streams.emit(overview.as_json(study))
     return Exit.DONE
 
 

@@ -75,11 +75,11 @@ def solve(
 
 
 @app.command()
-def check(model: ModelFile) -> int:
+def check(model: ModelFile, json: Json = False) -> int:
     """Validate a model, and say what was understood."""
     from ssio_model.cli import actions
 
-    return actions.check(model)
+    return actions.check(model, as_json=json)
 
 
 @app.command()

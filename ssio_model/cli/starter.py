@@ -22,7 +22,7 @@ _MOST_REASONS = 20
 _OPENING = "# A starter model. Edit it, then run `ssio check` and `ssio solve` on it."
 _CRITERION = """\
 scale: range  # so that no column's units dominate; results stay in your units
-criterion: A  # A: mean variance of the coefficients. D: joint. I: prediction."""
+criterion: A  # A: the coefficients' total variance. D: joint. I: prediction."""
 
 _WITHOUT_TABLE = f"""\
 {_OPENING}

@@ -36,14 +36,15 @@ class Vocabulary(Protocol):
 
     def is_categorical(self, column: str) -> bool: ...
 
-    def everything(self) -> Sequence[str]:
-        """The columns that a dot stands for."""
+    def everything(self, response: Sequence[str]) -> Sequence[str]:
+        """The columns that a dot stands for. As in R, those of the response are not among them."""
 
 
 def formula_terms(source: str, vocabulary: Vocabulary) -> list[Term]:
     """In R's order: the intercept, then by the number of variables, then as written."""
-    algebra = _Algebra(vocabulary)
-    terms = sorted(algebra.sum_of([("+", parse_formula(source))]), key=len)
+    response, right = parse_formula(source)
+    algebra = _Algebra(vocabulary, response)
+    terms = sorted(algebra.sum_of([("+", right)]), key=len)
     variables = list(algebra.variables)
     return [()] * algebra.intercept + [tuple(variables[k] for k in sorted(term)) for term in terms]
 
@@ -53,8 +54,8 @@ def too_many_terms() -> ModelError:
 
 
 class _Algebra:
-    def __init__(self, vocabulary: Vocabulary) -> None:
-        self.vocabulary = vocabulary
+    def __init__(self, vocabulary: Vocabulary, response: Sequence[str]) -> None:
+        self.vocabulary, self.response = vocabulary, response
         self.variables: dict[Variable, int] = {}
         self.intercept = True
         self.removing = False
@@ -71,7 +72,7 @@ class _Algebra:
             case "power":
                 return self.power_of(node)
             case "dot":
-                return _union(self.single(self.column(column)) for column in self.vocabulary.everything())
+                return _union(self.single(self.column(column)) for column in self.vocabulary.everything(self.response))
             case "call" if node.word == "quad":
                 return self.quadratic(node)
             case "name" | "call":

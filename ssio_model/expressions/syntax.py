@@ -65,13 +65,17 @@ def parse(source: str) -> Node:
     return _Parser(source).whole()
 
 
-def parse_formula(source: str) -> Node:
-    """A response and a `~` may come first. A design doesn't depend on the response, so it is dropped."""
-    parser = _Parser(source)
+def parse_formula(source: str) -> tuple[list[str], Node]:
+    """The names in the response, if one comes before a `~`, and the rest."""
+    parser, response = _Parser(source), []
     if any(token.kind == "symbol" and token.word == "~" for token in parser.tokens) and not parser.take("~"):
-        parser.level(0)
+        response = _names_in(parser.level(0))
         parser.expect("~")
-    return parser.whole()
+    return response, parser.whole()
+
+
+def _names_in(node: Node) -> list[str]:
+    return [node.word] if node.kind == "name" else [word for part in node.parts for word in _names_in(part)]
 
 
 class _Parser:

@@ -1,6 +1,7 @@
 """Splitting the text of an expression or a formula into tokens."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from typing import Literal, cast
 
@@ -46,13 +47,13 @@ def tokenize(source: str) -> list[Token]:
     """The last token is always of the kind "end"."""
     if len(source) > MAX_LENGTH:
         raise ModelError(f"The text has {len(source):,} characters, and the limit is {MAX_LENGTH:,}.")
-    tokens = []
+    tokens, masked = [], _with_marks_as_letters(source)
     position = _after_space(source, 0)
     while position < len(source):
-        match = _TOKEN.match(source, position)
+        match = _TOKEN.match(masked, position)
         if match is None:
             raise fault_at(source, position, _stray(source[position]))
-        tokens.append(_token(match))
+        tokens.append(_token(match, source))
         position = _after_space(source, match.end())
     return [*tokens, Token("end", "", position, position)]
 
@@ -66,16 +67,23 @@ def fault_at(source: str, position: int, cause: str) -> ModelError:
 
 def spell(name: str) -> str:
     """A column's name as it must be written in an expression."""
-    match = _TOKEN.fullmatch(name)
+    match = _TOKEN.fullmatch(_with_marks_as_letters(name))
     return name if match and match.lastgroup == "name" and name not in _WORDS else f"`{name}`"
+
+
+def _with_marks_as_letters(text: str) -> str:
+    """A separate accent, or a vowel sign of Hindi or Thai, is part of its word, although `re` doesn't count it so."""
+    if text.isascii():
+        return text
+    return "".join("_" if unicodedata.category(character)[0] == "M" else character for character in text)
 
 
 def _after_space(source: str, position: int) -> int:
     return cast(re.Match[str], _SPACE.match(source, position)).end()
 
 
-def _token(match: re.Match[str]) -> Token:
-    kind, word = cast(Kind, match.lastgroup), match.group()
+def _token(match: re.Match[str], source: str) -> Token:
+    kind, word = cast(Kind, match.lastgroup), source[match.start() : match.end()]
     if word[0] in "`'\"":
         return Token(kind, word[1:-1], *match.span())
     return Token("symbol" if word in _WORDS else kind, _SYNONYMS.get(word, word), *match.span())

@@ -16,7 +16,7 @@ from ssio_model.model.cells import Cells
 from ssio_model.model.criterion import plain_criterion, read_criterion
 from ssio_model.model.experiments import Experiments, read_experiments
 from ssio_model.model.faults import Faults, counted, listing
-from ssio_model.model.given import checked_matrix, completed_information, given_matrix
+from ssio_model.model.given import checked_matrix, completed_information, given_matrix, recoded
 from ssio_model.model.grid import grid_levels, grid_table
 from ssio_model.model.limits import Limits, read_limits
 from ssio_model.model.prior import read_prior
@@ -31,6 +31,7 @@ from ssio_model.model.units import unit_warnings
 from ssio_model.model.where import Where, read_where
 from ssio_model.problem import Problem
 from ssio_model.results.study import Study
+from ssio_model.tables.labels import condition_against
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
@@ -62,7 +63,7 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
     """The study, and the seconds that it took apart from reading files."""
     began = time.perf_counter()
     table = _allowed_grid(spec) if spec.factors else sources.tables["experiments"]
-    read = _read_candidates(spec, own, table)
+    read = _read_candidates(spec, own, table, sources.tables.get("completed"))
     objective = _read_objective(spec, read, sources)
     problem, cells, experiments = _problem(spec, read, objective), read.cells, read.experiments
     free = [ranges.blank for ranges in cells.columns(free=True).values()]
@@ -79,7 +80,10 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
         criterion_named=partial(plain_criterion, read.terms, objective.region),
         region=objective.region,
         columns=read.terms.columns,
+        limited_columns=read.limits.columns,
         categories=read.terms.categories,
+        baselines=read.terms.baselines,
+        contrasts=spec.contrasts,
         scale=spec.scale,
         costs=read.limits.cost_texts,
         completed=len(sources.tables.get("completed", ())),
@@ -110,21 +114,24 @@ def _declared_cells(spec: Spec, table: Table, faults: Faults) -> Cells:
     return cells
 
 
-def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table) -> _Candidates:
+def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, completed: Table | None) -> _Candidates:
     faults = Faults()
     cells = _declared_cells(spec, table, faults)
     reader = TermReader(spec, cells, faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
-    limits = read_limits(spec, own, cells, experiments, where.allowed, faults)
+    limits = read_limits(spec, own, cells, experiments, where, faults)
     faults.raise_any()
     assert limits is not None
     if not where.allowed.any():
         raise InfeasibleError(
             f"No row of {table.source} can meet `where`: {listing(map(quoted, spec.where))}.", ["where"]
         )
-    terms = reader.terms()
-    values = terms.values(cells.starts(terms.numeric | terms.weight.names), lambda column: table.levels(column)[0])
+    terms = reader.terms(where, completed)
+    values = terms.values(
+        cells.starts(terms.numeric | terms.weight.names),
+        lambda column: recoded(table, column, terms.categories[column]),
+    )
     matrix = checked_matrix(table, terms, values, weighted=True, needed=where.allowed)
     return _Candidates(cells, where, experiments, limits, terms, values, matrix)
 
@@ -188,8 +195,14 @@ def _warnings(
     spec: Spec, read: _Candidates, objective: _Objective, problem: Problem, sources: Sources
 ) -> Iterator[str]:
     yield from sources.warnings
-    for table in (read.cells.table, *sources.tables.values()):
-        yield from table.warnings
+    candidates = read.cells.table
+    heeded = [
+        condition_against(column, level)
+        for column in read.where.named_columns(candidates)
+        for level in read.where.removed_levels(candidates, column)
+    ]
+    for table in (candidates, *sources.tables.values()):
+        yield from (warning for warning in table.warnings if not any(advice in warning for advice in heeded))
     yield from objective.warnings
     yield from objective.region.warnings
     if spec.scale == "none":

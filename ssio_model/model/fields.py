@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler, PlainValidator, WithJsonSchema
 
 from ssio_model.tables.numbers import parse_number
-from ssio_model.tables.text import fold
+from ssio_model.tables.text import fold, quoted
 
 MAX_RUNS = 1_000_000
 _LARGEST_BOUND = 1e150  # its square must not overflow
@@ -169,7 +169,9 @@ def _check_distinct(levels: tuple[object, ...], keys: tuple[object, ...]) -> Non
     seen = set()
     for level, key in zip(levels, keys, strict=True):
         if key in seen:
-            raise ValueError(f"The level {level!r} is listed twice.")
+            raise ValueError(
+                f"The level {quoted(level) if isinstance(level, str) else format(level, '.12g')} is listed twice."
+            )
         seen.add(key)
 
 

@@ -75,6 +75,8 @@ def require_filled(table: Table, column: str, blank: Flags) -> None:
 def recoded(table: Table, column: str, levels: Sequence[str]) -> Ints:
     """Each row's code among the candidates' levels: -1 for a blank, and -2 for any other level."""
     codes, own = table.levels(column)
+    if tuple(own) == tuple(levels):
+        return codes
     positions = [level_code(level, levels) for level in own]
     return np.array([*(-2 if position < 0 else position for position in positions), -1])[codes]
 
@@ -86,7 +88,7 @@ def known_codes(table: Table, column: str, levels: Sequence[str]) -> Ints:
         own_codes, own = table.levels(column)
         level = own[own_codes[new.argmax()]]
         raise ModelError(
-            f"{first_of(table, new)}: no candidate has the level {quoted(level)} of {quoted(column)}. "
+            f"{first_of(table, new)}: no candidate that may be run has the level {quoted(level)} of {quoted(column)}. "
             + suggestion(level, levels, "levels")
         )
     return codes

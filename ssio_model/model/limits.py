@@ -8,7 +8,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.assemble import assemble
-from ssio_constraints.base import Constraint, Id
+from ssio_constraints.base import Candidates, Constraint, Id, Row
 from ssio_constraints.budget import Budget
 from ssio_constraints.errors import ModelError
 from ssio_constraints.quota import Quota
@@ -20,6 +20,8 @@ from ssio_model.model.cells import Cells, describe
 from ssio_model.model.experiments import Experiments
 from ssio_model.model.faults import Faults
 from ssio_model.model.schema import Spec
+from ssio_model.model.where import Where
+from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 
@@ -62,14 +64,29 @@ class _Candidates:
         return self._experiments.position(id)
 
 
+@dataclass(frozen=True, kw_only=True)
+class _TableQuota(Quota):
+    """Names a blank by its line, and asks nothing of a level that `where` removes."""
+
+    table: Table
+    where: Where
+
+    def rows(self, candidates: Candidates) -> Iterator[Row]:
+        if (blank := candidates.levels(self.by)[0] < 0).any():
+            place = first_of(self.table, blank)
+            raise ModelError(f"The column {quoted(self.by)} is blank at {place}. Give every row a level.")
+        removed = self.where.removed_levels(self.table, self.by)
+        return (row for row in super().rows(candidates) if row.part not in removed)
+
+
 def read_limits(
-    spec: Spec, own: Sequence[Constraint], cells: Cells, experiments: Experiments, allowed: Flags, faults: Faults
+    spec: Spec, own: Sequence[Constraint], cells: Cells, experiments: Experiments, where: Where, faults: Faults
 ) -> Limits | None:
     """None if a constraint is at fault."""
-    constraints = [*_declared(spec), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
-    candidates = _Candidates(cells, experiments, allowed)
+    constraints = [*_declared(spec, cells.table, where), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
+    candidates = _Candidates(cells, experiments, where.allowed)
     repeats = experiments.repeats.copy()
-    repeats[experiments.owners[~allowed]] = 0
+    repeats[experiments.owners[~where.allowed]] = 0
     size = spec.select.limits if spec.select else (0, math.inf)
     try:
         system, texts = assemble([each for _, each in constraints], candidates, size, repeats, experiments.members)
@@ -80,11 +97,11 @@ def read_limits(
     return Limits(system, texts, {row: cells.expression(text) for row, text in texts.items()}, (*candidates.columns,))
 
 
-def _declared(spec: Spec) -> Iterator[tuple[str, Constraint]]:
+def _declared(spec: Spec, table: Table, where: Where) -> Iterator[tuple[str, Constraint]]:
     for name, budget in spec.budgets.items():
         yield f"budgets.{plain(name)}", Budget(name, **dict(budget))
     for name, quota in spec.quotas.items():
-        yield f"quotas.{plain(name)}", Quota(name, **dict(quota))
+        yield f"quotas.{plain(name)}", _TableQuota(name, table=table, where=where, **dict(quota))
     if spec.include:
         yield "include", Include(spec.include)
     if spec.exclude:

@@ -47,15 +47,18 @@ def shared_columns(runs: Table, cells: Cells, numeric: Sequence[str], categorica
         yield Shared(column, runs.numbers(column), low, high)
 
 
-def match_runs(runs: Table, experiments: Experiments, shared: Sequence[Shared], rank: Floats) -> Ints:
+def match_runs(
+    runs: Table, experiments: Experiments, shared: Sequence[Shared], rank: Floats, *, all_alike: bool
+) -> Ints:
     """By id, or else by position or by values; -1 for none. Among rows that fit alike, a low `rank` comes first."""
-    if experiments.id_column and runs.has(experiments.id_column):
-        rows = np.array([experiments.find(id) for id in _ids(runs, experiments.id_column)])
+    by_id = experiments.id_column if experiments.id_column and runs.has(experiments.id_column) else None
+    if by_id:
+        rows = np.array([experiments.find(id) for id in _ids(runs, by_id)])
     else:
         rows = _positions(runs, experiments.table, can_check=bool(shared))
         for column in shared:
             rows[~column.fits(slice(None), rows)] = -1
-    if shared:
+    if shared or (all_alike and not by_id):  # a model of the intercept alone reads no column, so any row fits
         _match_by_values(rows, shared, experiments.repeats[experiments.owners], rank)
     elif (rows < 0).all():
         raise ModelError(f"No column of {runs.source} names a candidate row, or is one that the model reads.")
@@ -87,7 +90,7 @@ def _match_by_values(rows: Ints, shared: Sequence[Shared], repeats: Floats, rank
     for run in np.flatnonzero(rows < 0).tolist():
         values = np.array([column.given[run] for column in shared]).tobytes()
         if values not in found:
-            fitting = _fitting_rows(run, shared)
+            fitting = _fitting_rows(run, shared) if shared else np.arange(len(rank))
             found[values] = fitting[np.argsort(rank[fitting], kind="stable")[: len(rows)]].tolist()
         options[run] = found[values]
     taken = Counter(rows.tolist())

@@ -154,10 +154,9 @@ class Model:
 
     def evaluate(self, runs: Any) -> "Evaluation":
         """Score a design made anywhere: a table of runs, its path, or a `Design`."""
-        from ssio_model.results.design import Design
         from ssio_model.results.evaluation import evaluate
 
-        source = _python_value("completed", runs.runs if isinstance(runs, Design) else runs)
+        source = _python_value("completed", runs)
         if isinstance(source, str | dict):
             source = validate({**self._keys, "completed": source}).completed
         study, table = self._compile(), open_table(source, Path(), "the design")
@@ -226,6 +225,10 @@ def load(path: PathLike) -> Model:
 
 
 def _python_value(key: str, value: Any) -> Any:
+    if key == "completed" and value is not None:
+        from ssio_model.results.design import Design
+
+        value = value.runs if isinstance(value, Design) else value
     if key == "prior" and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
         return plain_data(value.to_dict())
     if key != "prior" and key in TABLE_KEYS and _is_dict_of_columns(value):

@@ -16,6 +16,8 @@ from ssio_model.model.grid import factor_ranges
 from ssio_model.model.scaling import Scaling
 from ssio_model.model.schema import Spec
 from ssio_model.model.terms import Terms
+from ssio_model.model.where import Where, level_code
+from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 
@@ -40,8 +42,9 @@ class TermReader:
             with faults.under("weight"):
                 self._weight = self._checked_weight(cells.expression(spec.weight))
 
-    def terms(self) -> Terms:
-        coded = code_terms(self._terms, self._levels, self._spec.contrasts)
+    def terms(self, where: Where, completed: Table | None) -> Terms:
+        levels = {column: self._kept_levels(column, where, completed) for column in self._levels}
+        coded = code_terms(self._terms, levels, self._spec.contrasts)
         scaled = Scaling(self._spec.scale, self._cells, factor_ranges(self._spec.factors or {}))
         read = (column for variable in self._variables for column in sorted(variable.expression.names))
         return Terms(
@@ -49,7 +52,7 @@ class TermReader:
             families=tuple(column.term for column in coded),
             expressions=tuple(_expression(column, scaled) for column in coded),
             columns=tuple(dict.fromkeys(read)),
-            categories=self._levels,
+            categories=levels,
             dummies={part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)},
             weight=self._weight,
         )
@@ -62,10 +65,11 @@ class TermReader:
     def is_categorical(self, column: str) -> bool:
         return self._table.has(column) and not self._cells.is_numeric(column)
 
-    def everything(self) -> Sequence[str]:
+    def everything(self, response: Sequence[str]) -> Sequence[str]:
         spec = self._spec
         bounds = [bound for pair in (*spec.impute.values(), *spec.unknown.values()) for bound in pair]
-        named = [key for key in (spec.id, spec.group, spec.weight, spec.repeats, *bounds) if isinstance(key, str)]
+        keys = (spec.id, spec.group, spec.weight, spec.repeats, *bounds, *response)
+        named = [key for key in keys if isinstance(key, str)]
         bookkeeping = {self._table.resolve(key) for key in named if self._table.has(key)}
         return [column for column in self._table.columns if column not in bookkeeping]
 
@@ -117,6 +121,13 @@ class TermReader:
                 "can be imputed or unknown: give each row a level, or list it once for each level that it may take."
             )
         return tuple(levels)
+
+    def _kept_levels(self, column: str, where: Where, completed: Table | None) -> tuple[str, ...]:
+        """A level that `where` removes needs no coefficient, unless it has been run already."""
+        removed = where.removed_levels(self._table, column)
+        if removed and completed is not None and completed.has(column):
+            removed = {level for level in removed if level_code(level, completed.levels(column)[1]) < 0}
+        return tuple(level for level in self._levels[column] if level not in removed)
 
     def _checked_weight(self, weight: Expr) -> Expr:
         with np.errstate(all="ignore"):

@@ -16,7 +16,7 @@ from ssio_model.model.blanks import Ranges, first_of, stacked
 from ssio_model.model.cells import Cells
 from ssio_model.model.experiments import Experiments
 from ssio_model.model.faults import Faults
-from ssio_model.model.given import checked_matrix, known_codes, require_filled
+from ssio_model.model.given import checked_matrix, known_codes, recoded, require_filled
 from ssio_model.model.limits import Limits
 from ssio_model.model.matching import Shared, match_runs, shared_columns
 from ssio_model.model.terms import Terms
@@ -39,8 +39,9 @@ class RunReader:
     limits: Limits
 
     def __call__(self, table: Table) -> Runs:
-        shared = list(shared_columns(table, self.cells, *self._columns_read()))
-        rows = match_runs(table, self.experiments, shared, self._rank())
+        numeric, categorical = self._columns_read()
+        shared = list(shared_columns(table, self.cells, numeric, categorical))
+        rows = match_runs(table, self.experiments, shared, self._rank(), all_alike=not (numeric or categorical))
         runs = _RunColumns(table, self.cells, rows)
         problem = self._problem_of(runs)
         costs = {row: runs.costs(cost) for row, cost in self.limits.costs.items()}
@@ -134,7 +135,9 @@ class _RunColumns:
 
     def codes(self, column: str, levels: Sequence[str]) -> Ints:
         if self._matched.all() and not self.table.has(column):
-            return self.cells.table.levels(column)[0][self.rows]
+            codes = recoded(self.cells.table, column, levels)[self.rows]
+            if (codes >= 0).all():
+                return codes
         return known_codes(self.table, column, levels)
 
     def has_level(self, column: str, level: str) -> Flags:

@@ -1,6 +1,6 @@
 """The keys of a model file. The reference page and the JSON Schema are generated from this."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
@@ -165,13 +165,32 @@ _WANTED = {
     "string_type": "text",
 }
 
+# What other tools call our keys. No likeness of spelling would find these.
+_OTHER_NAMES = {
+    **dict.fromkeys(("n", "runs", "nruns", "trials", "ntrials", "size"), "select"),
+    **dict.fromkeys(("data", "table", "candidates", "candidateset"), "experiments"),
+    **dict.fromkeys(("model", "frml"), "formula"),
+    **dict.fromkeys(("max", "limit"), "at_most"),
+    "min": "at_least",
+    "optimality": "criterion",
+    "augment": "completed",
+    "space": "region",
+}
+
+
+def _key_advice(key: str, known: Sequence[str]) -> str:
+    if key.isdigit():  # YAML splits {at_most: 1,200} at the comma
+        return "If it is the end of a number, write that with no thousands separator, and with a decimal point."
+    meant = _OTHER_NAMES.get(key.lower().replace("_", ""), key)
+    return suggestion(meant if meant in known else key, known, "keys")
+
 
 def _explained(error: Any) -> str:
     location = list(error["loc"])
     if error["type"] in ("extra_forbidden", "invalid_key"):
         key = str(location.pop())
         section = SECTIONS[location[0]] if location else Spec
-        cause = f"There is no key {key!r}. {suggestion(key, section.known_keys(), 'keys')}"
+        cause = f"There is no key {key!r}. {_key_advice(key, section.known_keys())}"
     elif error["type"] == "missing":
         cause = f"The key {location.pop()!r} is missing."
     elif error["type"] == "value_error":

@@ -44,6 +44,12 @@ class Terms:
         """The columns that the terms read as numbers."""
         return frozenset().union(*(expression.names for expression in self.expressions)).difference(self.dummies)
 
+    @property
+    def baselines(self) -> dict[str, str]:
+        """For each category that has one, the level against which the others' coefficients are differences."""
+        others = {dummy.column for dummy in self.dummies.values() if dummy.level == 0 or dummy.against is not None}
+        return {column: levels[0] for column, levels in self.categories.items() if column not in others}
+
     @cached_property
     def weighted(self) -> tuple[Expr, ...]:
         return tuple(apply("*", expression, apply("sqrt", self.weight)) for expression in self.expressions)

@@ -1,6 +1,7 @@
 """The conditions within a run: those on fixed cells rule rows out, and those on free cells become limits."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +22,7 @@ from ssio_model.expressions.conditions import (
     parse_condition,
 )
 from ssio_model.expressions.intervals import enclose
-from ssio_model.expressions.tree import apply
+from ssio_model.expressions.tree import Expr, apply
 from ssio_model.model.blanks import first_of
 from ssio_model.model.cells import Cells
 from ssio_model.model.faults import Faults, suggestion
@@ -38,6 +39,20 @@ class Where:
     conditions: tuple[tuple[str, Condition], ...]  # as written, and as read
     limits: tuple[Limit, ...]
     allowed: Flags  # (n,): false for a row that can't meet them, whatever its free cells
+    allowed_by: Mapping[str, Flags]  # the same for each column, from the conditions that read that column alone
+
+    def named_columns(self, table: Table) -> set[str]:
+        """Those that are compared with a level."""
+        numeric = frozenset().union(*(condition.names for _, condition in self.conditions))
+        return set(map(table.resolve, self.columns)) - numeric
+
+    def removed_levels(self, table: Table, column: str) -> set[str]:
+        """Only those ruled out by name. A level that is lost to a condition on other columns may be an oversight."""
+        allowed = self.allowed_by.get(table.resolve(column))
+        if allowed is None:
+            return set()
+        codes, levels = table.levels(column)
+        return {levels[code] for code in np.setdiff1d(np.arange(len(levels)), codes[allowed])}
 
     @property
     def columns(self) -> list[str]:
@@ -46,20 +61,24 @@ class Where:
 
 def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
     conditions, limits, allowed = [], [], np.ones(len(cells.table), bool)
+    allowed_by: dict[str, Flags] = {}
+    has_level = partial(_has_level, cells.table, spec.factors or {})
     for text in spec.where:
         with faults.under(f"where {quoted(text)}"):
-            condition = parse_condition(text, cells.lookup)
+            condition = parse_condition(text, partial(_lookup, cells, text))
             cells.require_no_unknown(condition.names)
             for part in conjuncts(condition):
                 if part.names.isdisjoint(cells.blanks):
-                    allowed &= part.holds(
-                        cells.starts(part.names), partial(_has_level, cells.table, spec.factors or {})
-                    )
+                    holds = part.holds(cells.starts(part.names), has_level)
+                    allowed &= holds
+                    if len(columns := set(map(cells.table.resolve, _columns_of(part)))) == 1:
+                        column = columns.pop()
+                        allowed_by[column] = allowed_by.get(column, True) & holds
                 else:
                     limits.append(_limit(text, part, cells))
                     allowed &= _within_reach(limits[-1], cells)
             conditions.append((text, condition))
-    return Where(tuple(conditions), tuple(limits), allowed)
+    return Where(tuple(conditions), tuple(limits), allowed, allowed_by)
 
 
 def level_code(level: str, levels: Sequence[str]) -> int:
@@ -67,6 +86,15 @@ def level_code(level: str, levels: Sequence[str]) -> int:
     if level in levels:
         return levels.index(level)
     return next((code for code, known in enumerate(levels) if fold(known) == fold(level)), -1)
+
+
+def _lookup(cells: Cells, text: str, typed: str) -> Expr:
+    try:
+        return cells.lookup(typed)
+    except ModelError as error:
+        if not re.search(rf"(?<![<>])=\s*{re.escape(typed)}", text):
+            raise
+        raise ModelError(f"{error} If it is a level, put it in quotation marks.") from None
 
 
 def _has_level(table: Table, factors: Mapping[str, Any], column: str, level: str) -> Flags:

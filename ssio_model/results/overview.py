@@ -1,10 +1,13 @@
 """What was understood of a model, before any solve."""
 
+import json
+
 import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.problem import Blanks
+from ssio_model.results.result import JSON_VERSION
 from ssio_model.results.study import Study
 from ssio_model.results.terminal import TerminalView
 from ssio_model.results.totals import MOST_SHOWN, shown_rows
@@ -18,6 +21,26 @@ _MOST_TERMS_SHOWN = 60
 def describe(study: Study) -> TerminalView:
     """For rich to print, or for `str`. The warnings are left to the caller."""
     return TerminalView(_view(study))
+
+
+def as_json(study: Study) -> str:
+    problem = study.problem
+    fields = {
+        "version": JSON_VERSION,
+        "criterion": study.criterion_name,
+        "candidates": int(problem.system.experiments),
+        "terms": list(problem.term_names),
+        "levels": dict(study.categories),
+        "impute": _cell_counts(problem.free),
+        "unknown": _cell_counts(problem.unknown),
+        "completed": study.completed,
+        "warnings": list(study.warnings),
+    }
+    return json.dumps(fields)
+
+
+def _cell_counts(blanks: Blanks) -> dict[str, int]:
+    return dict(zip(blanks.names, blanks.open.sum(axis=0).tolist(), strict=True))
 
 
 def html(study: Study) -> str:
@@ -48,8 +71,11 @@ def _headline(study: Study) -> str:
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
     facts = [("Terms", listed(study.problem.term_names, _MOST_TERMS_SHOWN))]
-    for name, (baseline, *others) in study.categories.items():
-        facts.append(("Categorical", f"{name}: {listed([f'{baseline} (baseline)', *others])}"))
+    for name, levels in study.categories.items():
+        marked = [f"{level} (baseline)" if level == study.baselines.get(name) else level for level in levels]
+        facts.append(("Categorical", f"{name}: {listed(marked)}"))
+    if study.categories and study.contrasts == "sum":
+        facts.append(("Contrasts", "sum: a level's coefficient is its difference from the mean of the levels"))
     if study.scale != "none":
         facts.append(("Scale", _SCALES[study.scale]))
     return facts

@@ -22,7 +22,7 @@ from ssio_model.results.plots.runs import plot_runs, plotted_columns
 from ssio_model.results.runs import FilledRuns
 from ssio_model.results.study import Study
 from ssio_model.results.totals import MOST_SHOWN, Total, budgets_of, totals_of
-from ssio_model.results.view import Facts
+from ssio_model.results.view import Facts, Grid
 from ssio_model.results.wording import among, counted, figure, limit_text
 
 MOST_RUNS = 2000  # lines in the table of runs
@@ -49,6 +49,11 @@ class Gauge:
     price: str
 
 
+def _needed_first(grid: Grid) -> Grid:
+    """A wide table scrolls, and the columns that the model reads should not be the ones out of sight."""
+    return Grid(sorted(grid.columns, key=lambda column: column.optional), grid.footnotes)
+
+
 def report_page(
     study: Study, outcome: Outcome, runs: FilledRuns, verdict: str, facts: Facts, cautions: Sequence[str]
 ) -> str:
@@ -61,7 +66,7 @@ def report_page(
         criterion=study.criterion_name,
         facts=facts,
         warnings=cautions,
-        runs=runs.grid(MOST_RUNS),
+        runs=_needed_first(runs.grid(MOST_RUNS)),
         gauges=[_gauge(total) for total in shown],
         more_gauges=len(totals) - len(shown),
         scatters=_scatters(study, outcome),

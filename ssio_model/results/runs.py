@@ -83,7 +83,7 @@ class FilledRuns:
     def _columns(self) -> list[Column]:
         study = self.study
         ids = [str(study.ids[row]) for row in self.rows]
-        needed = {*study.columns, *study.problem.free.names, *study.costs.values(), study.group_column}
+        needed = {*study.columns, *study.problem.free.names, *study.limited_columns, study.group_column}
         others = [
             Column(
                 name,

@@ -59,7 +59,10 @@ class Study:
     criterion_named: Callable[[str], Criterion]  # any of PLAIN_CRITERIA, over every term; I and G read the region
     region: Region
     columns: tuple[str, ...]  # the columns that the terms read
-    categories: Mapping[str, tuple[str, ...]]  # those that are categorical, and their levels with the baseline first
+    limited_columns: tuple[str, ...]  # those that the constraints read
+    categories: Mapping[str, tuple[str, ...]]  # the terms' categorical columns, and their levels
+    baselines: Mapping[str, str]  # the level that is coded as zeros, where there is one
+    contrasts: str  # "treatment" or "sum"
     scale: str  # "none", "range" or "standard"
     costs: Mapping[int, str]  # row of the system -> its cost as the user wrote it
     completed: int  # runs already made, whose information is in `problem.prior`

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from rich.box import Box
 from rich.cells import cell_len
-from rich.console import Console, ConsoleOptions, RenderableType
+from rich.console import Console, ConsoleOptions, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -25,6 +25,13 @@ class TerminalView:
     blocks: Sequence[Block]
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> Iterator[RenderableType]:
+        # Rich pads cells and wrapped lines with spaces, which spoil what is copied or kept in a file.
+        for segments in console.render_lines(Group(*self._parts(options.max_width)), options, pad=False):
+            line = Text.assemble(*((segment.text, segment.style or "") for segment in segments))
+            line.rstrip()
+            yield line
+
+    def _parts(self, width: int) -> Iterator[RenderableType]:
         for position, block in enumerate(self.blocks):
             if position:
                 yield Text()
@@ -33,12 +40,12 @@ class TerminalView:
             elif isinstance(block, Facts):
                 yield _facts(block)
             else:
-                yield from _grid(block, options.max_width)
+                yield from _grid(block, width)
 
     def __str__(self) -> str:
         text = io.StringIO()
         Console(file=text, width=80, color_system=None, force_jupyter=False, legacy_windows=False).print(self)
-        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+        return text.getvalue().removesuffix("\n")
 
 
 def _facts(facts: Facts) -> Table:

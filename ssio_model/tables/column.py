@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.tables.cells import flags, holds_numbers, matching, split_cells, text_of, texts_of
 from ssio_model.tables.faults import MOST_FAULTS_SHOWN, together
-from ssio_model.tables.labels import Levels, levels_of_numbers, levels_of_texts
+from ssio_model.tables.labels import Levels, condition_against, levels_of_numbers, levels_of_texts
 from ssio_model.tables.number_column import Dialect, Reading, proven_marks, read_numbers
 from ssio_model.tables.numbers import BLANK_WORDS, looks_numeric
 from ssio_model.tables.text import hint, quoted, tidy
@@ -55,6 +55,8 @@ class Column:
     def levels(self) -> tuple[Ints, Sequence[str]]:
         for assumption in self._levels.warnings:
             self._warn(f"The column {quoted(self.name)}: {assumption}")
+        for code in self._levels.doubtful:
+            self._warn(self._doubt(self._levels.names[code], np.flatnonzero(self._levels.codes == code)))
         return self._levels.codes, self._levels.names
 
     def ids(self) -> list[str]:
@@ -215,6 +217,14 @@ class Column:
     def _may_be_level(self, row: int) -> bool:
         is_word = self._texts[row].as_py().isalnum()
         return is_word and self._is_mostly_numbers and 2 * len(self._texts.unique()) <= len(self._texts)
+
+    def _doubt(self, level: str, rows: Ints) -> str:
+        return (
+            f"{self._at(int(rows[0]))}: {quoted(level)} was read as a level of its own, in {len(rows):,} of "
+            f"{len(self.series):,} rows. If it stands for a blank, fill those cells in, or leave the rows out by "
+            f"adding {condition_against(self.name, level)} to `where`. If it is a real level, "
+            f"write {hint('text: [this column]')}."
+        )
 
     def _at(self, row: int) -> str:
         return f"{self.place(row)}, column {quoted(self.name)}"

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.expressions.tokens import spell
 from ssio_model.tables.cells import text_of
-from ssio_model.tables.text import fold, hint, listed, quoted, tidy
+from ssio_model.tables.text import fold, hint, listed, plain, quoted, tidy
 
 # These can be real levels (North America, a low setting, a genotype), so among words they are kept.
-_DOUBTFUL_BLANKS = ("na", "null", "-", "\u2013", "\u2014", "\u2212")
+_DOUBTFUL_WORDS = ("na", "null")
+_DASHES = ("-", "\u2013", "\u2014", "\u2212")  # beside "+" there is no doubt
 _CERTAIN_BLANKS = ("", "n/a", "nan", "?", "#n/a", "<na>", "n.a.")
 
 
@@ -20,6 +22,7 @@ class Levels:
     codes: Ints  # -1 at a blank
     names: tuple[str, ...]
     warnings: tuple[str, ...] = ()
+    doubtful: tuple[int, ...] = ()  # the codes of the levels that may stand for a blank
 
 
 def levels_of_numbers(values: Floats) -> Levels:
@@ -44,7 +47,16 @@ def levels_of_texts(texts: Any, *, verbatim: bool, order: Sequence[str] = ()) ->
     rank = {key_of(name): place for place, name in enumerate(order)}
     code_of = {key: code for code, key in enumerate(sorted(forms, key=lambda key: (rank.get(key, 0), key)))}
     codes = np.array([code_of.get(key, -1) for key in keys], dtype=np.int64)[positions]
-    return Levels(codes, tuple(forms[key][0] for key in code_of), () if verbatim else _assumptions(forms))
+    names = tuple(forms[key][0] for key in code_of)
+    if verbatim:
+        return Levels(codes, names)
+    doubtful = _DOUBTFUL_WORDS if "+" in forms else (*_DOUBTFUL_WORDS, *_DASHES)
+    return Levels(codes, names, _assumptions(forms), tuple(code_of[key] for key in doubtful if key in code_of))
+
+
+def condition_against(column: str, level: str) -> str:
+    """The `where` that leaves a level out, as a message shows it."""
+    return f'"{plain(spell(column))} != {quoted(level)}"'
 
 
 def _level_key(spelling: str) -> str:
@@ -59,10 +71,10 @@ def _level_key(spelling: str) -> str:
 
 def _assumptions(forms: dict[str, list[str]]) -> tuple[str, ...]:
     warnings = [
-        f"{quoted(forms[key][0])} was read as a level. If it stands for a blank, leave those cells empty."
-        for key in _DOUBTFUL_BLANKS
-        if key in forms and "+" not in forms
-    ]
+        f"{listed([forms[key[:-1]][0], forms[key][0]])} were read as two levels. If they are one, spell them alike."
+        for key in forms
+        if key.endswith((".", ",", ";")) and key[:-1] in forms
+    ][:1]
     merged = [list(dict.fromkeys(spellings)) for spellings in forms.values() if len(set(spellings)) > 1]
     if merged:
         warnings.append(

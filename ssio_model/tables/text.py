@@ -11,6 +11,7 @@ INVISIBLE = "\u200b\u2060\ufeff"  # left behind by pasting from web pages and by
 # Control codes, line separators, the marks that reorder text, and lone surrogates.
 _UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _IGNORED = re.compile(rf"[\s{INVISIBLE}]+")
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # ASCII, as an East Asian keyboard types it
 
 
 def plain(text: object) -> str:
@@ -34,8 +35,9 @@ def tidy(text: str) -> str:
 
 
 def fold(text: object) -> str:
-    """The key under which two spellings that differ only in spaces or letter case are the same."""
-    return _IGNORED.sub("", unicodedata.normalize("NFC", str(text))).casefold()
+    """The key under which two spellings that differ only in spaces, letter case or width are the same."""
+    key = _IGNORED.sub("", unicodedata.normalize("NFC", str(text)))
+    return (key if key.isascii() else key.translate(_FULL_WIDTH)).casefold()
 
 
 def nearest(name: object, options: Iterable[str]) -> str | None:

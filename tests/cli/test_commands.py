@@ -154,6 +154,26 @@ def test_check_says_what_was_understood(ssio):
     assert all(part in ran.out for part in ("2 runs", "3 candidates", "money"))
 
 
+def test_check_prints_json_only_for_a_sound_model(ssio):
+    Path("plan.csv").write_text("x,kind\n1,p\n,q\n3,q\n")
+    model = "experiments: plan.csv\nformula: x + kind\nscale: range\nimpute: {x: [0, 5]}\nselect: "
+    Path("model.yaml").write_text(model + "3")
+    assert ssio("check", "model.yaml", "--json").json == {
+        **{"version": 1, "criterion": "A", "candidates": 3, "terms": ["Intercept", "x", "kind[q]"]},
+        **{"levels": {"kind": ["p", "q"]}, "impute": {"x": 1}, "unknown": {}, "completed": 0, "warnings": []},
+    }
+    Path("model.yaml").write_text(model + "2")
+    ran = ssio("check", "model.yaml", "--json")
+    assert (ran.code, ran.out) == (2, "")
+
+
+@pytest.mark.parametrize("command", ["check", "solve"])
+def test_no_line_ends_in_a_space(ssio, command):
+    lines = ssio(command, "model.yaml").out.splitlines()
+    assert len(lines) > 5
+    assert lines == [line.rstrip() for line in lines]
+
+
 def test_evaluate_offers_and_takes_the_readers_options(ssio):
     Path("mine.csv").write_text("x;y\n1,000;0\n0;1\n")
     assert "`--decimal" in ssio("evaluate", "model.yaml", "mine.csv").err

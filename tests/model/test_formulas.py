@@ -157,3 +157,13 @@ def test_too_many_terms_are_refused_as_they_are_made():
             problem_of(wide, formula)
     with pytest.raises(ssio.ModelError, match="more than 2,000 terms"):
         problem_of(pd.DataFrame({"f": range(100), "g": range(100)}), "C(f):C(g)")
+
+
+@pytest.mark.parametrize(("formula", "terms"), [("A ~ .", "b c"), ("log(a/b) ~ .", "c"), ("y ~ .", "a b c")])
+def test_a_dot_leaves_out_the_response(table, formula, terms):
+    assert problem_of(table[["a", "b", "c"]], formula).term_names == ("Intercept", *terms.split())
+
+
+@pytest.mark.parametrize(("column", "typed"), [("d\u00e9bit", "de\u0301bit"), ("तापमान", "तापमान")])
+def test_a_name_may_hold_combining_marks(column, typed):
+    assert problem_of({column: [2, 3]}, f"0 + {typed} + {typed}^2").matrix.tolist() == [[2, 4], [3, 9]]

@@ -74,3 +74,14 @@ def test_repeats_share_an_unknown_cell_until_it_is_measured():
 def test_a_free_cell_must_have_been_set():
     with pytest.raises(ssio.ModelError, match="'x' is blank at the design, row 0"):
         read([{"run": "a", "x": None}], id="run")
+
+
+def test_any_run_fits_a_model_of_the_intercept_alone():
+    evaluation = ssio.Model(TABLE, formula="1", select=2, exclude=[0]).evaluate([{"note": "p"}, {"note": "q"}])
+    assert (evaluation.value, evaluation.feasible) == (pytest.approx(0.5), True)
+
+
+def test_a_design_may_be_the_completed_runs():
+    table = {"x": [1, 2, 3]}
+    first = ssio.Model(table, features="x", select=1).solve()
+    assert ssio.Model(table, features="x", select=2, completed=first).solve().value == pytest.approx(1 / (9 + 9 + 4))

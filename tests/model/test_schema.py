@@ -83,7 +83,7 @@ def test_numbers_may_be_written_in_any_usual_way(tmp_path):
         ({"factors": {"a": [1, 2]}}, "either experiments or factors"),
         ({"experiments": None}, "needs its candidates"),
         ({"experiments": 5}, "experiments: Expected a file's path"),
-        ({"experiments": None, "factors": {"x": [1, 1.0]}}, "factors.x: The level 1.0 is listed twice"),
+        ({"experiments": None, "factors": {"x": [1, 1.0]}}, "factors.x: The level 1 is listed twice"),
         ({"experiments": None, "factors": {"x": {"between": [0, np.inf]}}}, "between: Expected a finite number"),
         ({"features": None}, "give features or formula"),
         ({"features": []}, "features: Give at least one"),
@@ -113,3 +113,16 @@ def test_a_refused_change_leaves_the_model_as_it_was():
     with pytest.raises(ssio.ModelError, match="already has a budget named 'money'"):
         model.add(ssio.Include([0]), ssio.Budget("money", cost=1, at_most=2))
     assert repr(model) == before
+
+
+@pytest.mark.parametrize(
+    ("keys", "advice"),
+    [
+        ({"nTrials": 4}, "Did you mean 'select'"),
+        ({"select": {"max": 4}}, "Did you mean 'at_most'"),
+        ({"budgets": {"money": {"cost": 1, "at_most": 1, "200": None}}}, "no thousands separator"),
+    ],
+)
+def test_a_key_from_another_tool_or_from_a_split_number_gets_advice(keys, advice):
+    with pytest.raises(ssio.ModelError, match=advice):
+        ssio.Model(factors={"a": [0, 1]}, formula="a", **keys)

@@ -105,3 +105,11 @@ def test_the_report_stays_small_for_many_candidates_and_says_what_it_lacks(tmp_p
     page = Page(tmp_path / "report.html")
     assert "2,000 of the candidates" in page.words_in_pictures()
     assert "no annealing path" in page.text
+
+
+def test_the_columns_that_the_model_reads_come_first(tmp_path):
+    table = {"remark": ["p", "q"], "island": ["n", "s"], "depth": [1, 2]}
+    model = ssio.Model(table, features="depth", select=2, quotas={"each": {"by": "island", "at_most": 1}})
+    model.solve().report(tmp_path / "report.html")
+    text = Page(tmp_path / "report.html").text
+    assert text.index("island") < text.index("depth") < text.index("remark")

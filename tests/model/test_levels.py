@@ -1,0 +1,73 @@
+"""Levels that may be blanks, and levels that `where` removes."""
+
+import numpy as np
+import pytest
+
+import ssio_model as ssio
+
+# Made-up data.
+BIRDS = "bird,sex,mass\na,F,1\nb,NA,9\nc,X,2\nd,F,4\ne,NA,3\nf,X,7\n"
+
+
+@pytest.fixture
+def birds(tmp_path):
+    (tmp_path / "birds.csv").write_text(BIRDS)
+    return tmp_path / "birds.csv"
+
+
+def model_of(table, **keys):
+    return ssio.Model(table, **{"id": "bird", "formula": "sex + mass", "criterion": "D", "select": 4} | keys)
+
+
+def test_a_level_that_may_be_a_blank_is_kept_with_a_warning(birds):
+    study = model_of(birds)._compile()
+    assert "sex[NA]" in study.problem.term_names
+    (warning,) = study.warnings
+    assert all(part in warning for part in ("birds.csv, line 3, column 'sex'", "2 of 6 rows", "sex != 'NA'"))
+    assert not model_of({"path": str(birds), "text": ["sex"]})._compile().warnings
+
+
+def test_where_removes_a_level_from_the_terms_the_quotas_and_the_warnings(birds):
+    model = model_of(birds, where="Sex != 'NA'", quotas={"each": {"by": "sex", "at_least": 2}})
+    design = model.solve()
+    matrix = np.array([[1, 0, 1], [1, 1, 2], [1, 0, 4], [1, 1, 7]])
+    assert list(design.runs["bird"]) == list("acdf")
+    assert design.value == pytest.approx(np.linalg.det(matrix.T @ matrix) ** (-1 / 3))
+    assert not design.warnings
+    by_id = model.evaluate({"bird": list("acdf")})
+    assert (by_id.value, by_id.feasible) == (pytest.approx(design.value), True)
+    with pytest.raises(ssio.ModelError, match="level 'NA'"):
+        model.evaluate({"bird": ["b"], "sex": ["NA"]})
+
+
+def test_a_removed_level_that_has_been_run_keeps_its_coefficient(birds):
+    model = model_of(birds, where="sex != 'NA'", completed=[{"sex": "NA", "mass": 5}])
+    matrix = np.array([[1, 0, 0, 1], [1, 0, 1, 2], [1, 0, 0, 4], [1, 0, 1, 7], [1, 1, 0, 5]])
+    assert model.solve().value == pytest.approx(np.linalg.det(matrix.T @ matrix) ** (-1 / 4))
+
+
+def test_a_level_lost_to_a_condition_on_another_column_is_not_dropped_in_silence(birds):
+    with pytest.raises(ssio.ModelError, match=r"sex\[NA\]"):
+        model_of(birds, where="mass != 9 and mass != 3").solve()
+    with pytest.raises(ssio.InfeasibleError):
+        model_of(birds, formula="mass", where="mass != 9 and mass != 3").add(
+            ssio.Quota("each", by="sex", at_least=1)
+        ).solve()
+
+
+def test_a_blank_under_a_quota_is_named_by_its_line(birds):
+    birds.write_text(BIRDS.replace("NA", ""))
+    with pytest.raises(ssio.ModelError, match=r"'sex' is blank at birds.csv, line 3 \(and 1 more row\)"):
+        model_of(birds, formula="mass", quotas={"each": {"by": "sex", "at_least": 1}}).solve()
+
+
+def test_a_level_without_quotation_marks_gets_advice(birds):
+    with pytest.raises(ssio.ModelError, match="put it in quotation marks"):
+        model_of(birds, where="sex == F").solve()
+
+
+@pytest.mark.parametrize(
+    ("keys", "has_baseline"), [({}, True), ({"contrasts": "sum"}, False), ({"formula": "0 + sex"}, False)]
+)
+def test_a_baseline_is_named_only_where_there_is_one(birds, keys, has_baseline):
+    assert ("F (baseline)" in model_of(birds, **keys)._repr_html_()) == has_baseline
