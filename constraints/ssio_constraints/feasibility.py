@@ -8,6 +8,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.columns import Merged, WorkingSet
+from ssio_constraints.digits import in_two_digits
 from ssio_constraints.highs import INFEASIBLE, TOLERANCE, Effort, Point, maximise, row_scales
 from ssio_constraints.propagation import tightened
 from ssio_constraints.system import LinearSystem
@@ -45,6 +46,9 @@ def find_point(
     if point.values is None or not integer:
         return point
     values = _rounded(system, point.values, gains, effort)
+    if (broken := system.broken(values)).any() and (digits := in_two_digits(system, broken, values)) is not None:
+        closer = search(digits, np.append(gains, np.zeros(digits.extras - system.extras)), effort, integer).values
+        values = values if closer is None else _rounded(system, closer[: len(gains)], gains, effort)
     inner = system
     for retreat in _RETREATS:
         if not (broken := system.broken(values)).any():

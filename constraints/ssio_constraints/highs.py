@@ -1,5 +1,6 @@
 """One linear or integer program, handed to HiGHS."""
 
+import itertools
 import math
 import threading
 import time
@@ -11,12 +12,15 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.system import LinearSystem
 
 TOLERANCE = 1e-9  # in rows and gains that are scaled to about 1
 _OUTLIER = 1e3
 _SMALL = 2000  # variables; up to here HiGHS's opening heuristic costs more than the whole search usually does
+_DIVE_STEPS = 20_000
+_NEARBY = 100  # whole steps from zero, or from a variable's one bound
+_FOUND = highspy.SolutionStatus.kSolutionStatusFeasible
 _OPTIONS = {
     "output_flag": False,
     "threads": 1,
@@ -71,8 +75,13 @@ def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool)
     scales, unit = row_scales(system.matrix), float(np.abs(gains).max(initial=0)) or 1.0
     solver = _solver(effort, system)
     _load(solver, system, scales, gains / unit, integer)
-    _run(solver)
+    # Along a whole-number variable with no bound HiGHS can dive for ever, and its node limit doesn't count that.
+    endless = system.integer & np.isinf(system.most - system.least) & integer
+    endless[: system.experiments] = False  # the size limits those
+    _run(solver, min(500 + 5 * (effort.nodes or _DIVE_STEPS), _DIVE_STEPS) if endless.any() else math.inf)
     status, statuses = solver.getModelStatus(), highspy.HighsModelStatus
+    if status == statuses.kInterrupt and solver.getInfo().primal_solution_status != _FOUND:
+        return Point(maximise(_boxed(system, endless), gains, effort, integer).values)
     if status == statuses.kInfeasible:
         return INFEASIBLE
     if status in (statuses.kUnbounded, statuses.kUnboundedOrInfeasible):
@@ -81,7 +90,7 @@ def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool)
         point = maximise(system, np.zeros(len(gains)), effort, integer)
         return point if point.proven_infeasible else replace(point, unbounded=point.values is not None, limit=math.inf)
     info, solution = solver.getInfo(), solver.getSolution()
-    found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    found = info.primal_solution_status == _FOUND
     values = np.array(solution.col_value) if found else None
     if integer and status in (statuses.kOptimal, statuses.kTimeLimit, statuses.kSolutionLimit):
         return Point(values, limit=_padded(-info.mip_dual_bound) * unit)
@@ -89,6 +98,12 @@ def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool)
         duals = -np.array(solution.row_dual) * unit / scales
         return Point(values, limit=_padded(-info.objective_function_value) * unit, duals=duals)
     return Point(values)
+
+
+def _boxed(system: LinearSystem, endless: Flags) -> LinearSystem:
+    """A part of the system in which every search ends. Its points count, but its proofs don't."""
+    middle, reach = np.clip(0, system.least, system.most), np.where(endless, _NEARBY, np.inf)
+    return replace(system, least=np.maximum(system.least, middle - reach), most=np.minimum(system.most, middle + reach))
 
 
 def _padded(limit: float) -> float:
@@ -126,13 +141,13 @@ def _load(solver: Any, system: LinearSystem, scales: Floats, gains: Floats, inte
     solver.passModel(*sizes, *form, -gains, *bounds, *entries, (system.integer & integer).astype(np.int32))
 
 
-def _run(solver: Any) -> None:
+def _run(solver: Any, steps: float) -> None:
     """In a thread, so that this one stays free to see Ctrl-C.
 
     HiGHS also keeps a pool for each calling thread, and refuses to run on one that another caller has sized.
     """
-    abandoned = threading.Event()
-    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
+    abandoned, taken = threading.Event(), itertools.count()
+    solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set() or next(taken) > steps))
     if solver.getNumRow() > _SMALL:  # elsewhere a call at every pivot would cost more than the pivots
         solver.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
     with ThreadPoolExecutor(1) as pool:

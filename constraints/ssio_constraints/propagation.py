@@ -18,7 +18,7 @@ def tightened(system: LinearSystem) -> LinearSystem:
     Rows of one variable, and rows that leave no slack at all, are folded into the bounds, and an infinite bound is
     cut to what the rows imply. `least` may then exceed `most`. To explain a conflict, use the original system.
     """
-    system = replace(system, least=system.least.astype(float), most=system.most.astype(float))
+    given, system = system, replace(system, least=system.least.astype(float), most=system.most.astype(float))
     lengths = np.diff(system.matrix.indptr)
     unbounded = np.isinf(system.least) | np.isinf(system.most)
     chosen = (lengths == 1) | (system.high == 0)
@@ -31,6 +31,9 @@ def tightened(system: LinearSystem) -> LinearSystem:
                 _propagate(system, sign * matrix[limited], limits[limited], unbounded)
         if np.isinf(system.least).sum() + np.isinf(system.most).sum() in (0, before):
             break
+    # A continuous variable's bounds can cross by rounding alone, as x <= 0.1 and 3x >= 3 * 0.1 do. Its rows decide.
+    crossed = ~system.integer & (system.least > system.most)
+    system.least[crossed], system.most[crossed] = given.least[crossed], given.most[crossed]
     return _with_tight_switches(system, lengths)
 
 

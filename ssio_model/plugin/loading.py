@@ -9,6 +9,7 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
+from ssio_constraints.arrays import Floats
 from ssio_model.engine.outcome import Selection
 from ssio_model.plugin.reading import Demands
 from ssio_model.problem import Problem
@@ -16,7 +17,7 @@ from ssio_model.problem import Problem
 _TOLERANCE = 1e-6
 
 
-def values_of(problem: Problem, demands: Demands, selection: Selection) -> Any:
+def values_of(problem: Problem, demands: Demands, selection: Selection, units: Floats) -> Any:
     """Each variable's value. A repeated row shows its first run's cells, and a row that is not run its start values."""
     counts = np.bincount(selection.rows, minlength=len(problem.matrix))[problem.members[:, 0]]
     cells = problem.free.start.copy()
@@ -24,7 +25,7 @@ def values_of(problem: Problem, demands: Demands, selection: Selection) -> Any:
     for name, place in problem.links.cells.items():
         cells[place] = selection.linked[name]
     cells[rows] = selection.cells[first_runs]
-    own = selection.extras[len(selection.extras) - len(demands.own) :].tolist()
+    own = (selection.extras[len(selection.extras) - len(units) :] * units).tolist()
     values = [
         *zip(demands.positions, counts.tolist(), strict=True),
         *((variable, float(cells[place])) for variable, place in demands.places.items()),
@@ -61,7 +62,7 @@ def _holds(constraint: Any) -> bool:
     form = generate_standard_repn(body, quadratic=False)
     parts = [factor * variable.value for factor, variable in zip(form.linear_coefs, form.linear_vars, strict=True)]
     try:
-        parts += [form.constant, 0 if form.is_linear() else float(pyo.value(form.nonlinear_expr))]
+        parts += [form.constant, 0 if form.is_linear() else float(form.nonlinear_expr())]
     except (ValueError, ArithmeticError, TypeError):
         return False
     total, room = sum(parts), _TOLERANCE * max(1, *map(abs, parts))

@@ -6,31 +6,34 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ssio_constraints.arrays import Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.system import Label, LinearSystem
-from ssio_constraints.wording import listed
 from ssio_model.backends.whitening import ranges_at
-from ssio_model.expressions.intervals import enclose
+from ssio_model.plugin.links import outside, prepared
 from ssio_model.plugin.reading import Demands, LinearRow, range_of
 from ssio_model.plugin.survey import refuse
-from ssio_model.problem import Blanks, Limit, Links, Problem
+from ssio_model.plugin.units import in_units, natural_units
+from ssio_model.problem import Blanks, Links, Problem
 
 _ROUNDING = 1e-12
 
 
-def merged(problem: Problem, demands: Demands) -> Problem:
+def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
+    """Also returns the unit in which the problem counts each of the user's own variables."""
     owners = np.zeros(len(problem.matrix), dtype=int)
     owners[problem.members[problem.members >= 0]] = np.nonzero(problem.members >= 0)[0]
     problem = _with_single_runs(problem, demands, owners)
     rows = list(demands.rows)
-    if demands.ranges:
-        changed = np.unique([demands.places[limit.cell][0] for limit in demands.ranges])
-        problem = _restarted(problem, _narrowed(problem.free, demands), changed, owners)
-        rows += _ruled_out(problem, demands, changed, owners)
     links = Links({name: demands.places[cell] for name, cell in demands.linked.items()}, tuple(demands.links))
-    _check_links(problem.free, links)
-    return replace(problem, system=_with_rows(problem.system, demands, rows), links=links)
+    if cells := [*(limit.cell for limit in demands.ranges), *demands.linked.values()]:
+        changed = np.unique([demands.places[cell][0] for cell in cells])
+        free, links = prepared(_narrowed(problem.free, demands), links)
+        problem = _restarted(problem, free, changed, owners)
+        rows += _ruled_out(problem, demands, changed, owners)
+    system = _with_rows(problem.system, demands, rows)
+    units = natural_units(system)
+    return replace(problem, system=in_units(system, units), links=links), units[len(problem.system.least) :]
 
 
 def _with_single_runs(problem: Problem, demands: Demands, owners: Ints) -> Problem:
@@ -87,27 +90,11 @@ def _ruled_out(problem: Problem, demands: Demands, changed: Ints, owners: Ints) 
     """A row whose narrowed cells can no longer meet `where` can't be run."""
     selects, rows = list(demands.positions), []
     for limit in problem.where:
-        outside = _outside(limit, ranges_at(problem, changed))
-        for owner in np.unique(owners[changed[np.broadcast_to(outside, changed.shape)]]):
+        barred = outside(limit, ranges_at(problem, changed))
+        for owner in np.unique(owners[changed[np.broadcast_to(barred, changed.shape)]]):
             label = Label("pyomo", f"{limit.label} at the narrowed cells", str(selects[owner].index()))
             rows.append(LinearRow(label, [selects[owner]], [1.0], -np.inf, 0.0))
     return rows
-
-
-def _check_links(free: Blanks, links: Links) -> None:
-    ranges = {name: (free.low[place], free.high[place]) for name, place in links.cells.items()}
-    for limit in links.limits:
-        if _outside(limit, ranges).any():
-            cells = listed(sorted(limit.expression.names))
-            raise InfeasibleError(f"{limit.label} can't hold anywhere in the ranges of {cells}.", [limit.label])
-
-
-def _outside(limit: Limit, ranges: dict[str, object] | dict[str, tuple[float, float]]) -> np.ndarray:
-    lowest, highest = enclose(limit.expression, ranges)
-    with np.errstate(invalid="ignore"):
-        above = lowest - limit.high > 1e-9 * np.maximum(np.abs(lowest), 1)
-        below = limit.low - highest > 1e-9 * np.maximum(np.abs(highest), 1)
-    return np.asarray(above | below)
 
 
 def _with_rows(system: LinearSystem, demands: Demands, rows: list[LinearRow]) -> LinearSystem:

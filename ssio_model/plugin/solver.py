@@ -70,7 +70,8 @@ class DesignSolver:
         try:
             study = block._source.model._compile()
             demands = read(model, block, study)
-            study = replace(study, problem=merged(study.problem, demands))
+            problem, units = merged(study.problem, demands)
+            study = replace(study, problem=problem)
             outcome = solve(study.problem, replace(settings, spent=time.perf_counter() - started))
         except InfeasibleError as error:
             _end(results, SolverStatus.warning, TerminationCondition.infeasible, _with_fixings(error, demands))
@@ -79,7 +80,7 @@ class DesignSolver:
             ending = TerminationCondition.maxTimeLimit if timed_out else TerminationCondition.noSolution
             _end(results, SolverStatus.aborted if timed_out else SolverStatus.warning, ending, str(error))
         else:
-            values = values_of(study.problem, demands, outcome.selection)
+            values = values_of(study.problem, demands, outcome.selection, units)
             if broken := broken_constraints(model, values):
                 message = f"The design that was found breaks {listed(broken)}, so it was not loaded."
                 _end(results, SolverStatus.error, TerminationCondition.internalSolverError, message)

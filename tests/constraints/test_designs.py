@@ -98,3 +98,10 @@ def test_through_the_pyomo_block(chosen):
     assert [m.doe.select[row].value for row in range(ROWS)] in allowed.tolist()
     assert results.problem.upper_bound == pytest.approx(best)
     assert results.problem.lower_bound <= best * (1 + 1e-9)
+
+
+def test_an_equality_in_billions_is_met_to_the_last_digit():
+    table = {"x": [-1.4, 1.3, 0.1, 0.6], "price": [4e9, 1e9, 0, 8e9 + 1]}
+    budgets = {"money": {"cost": "price", "equals": 13e9 + 1}}
+    design = ssio.Model(table, formula="x", repeats=3, budgets=budgets).solve()
+    assert sorted(design.runs.index) == [0, 1, 2, 2, 2, 3]
