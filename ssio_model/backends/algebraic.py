@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from pyomo import core as pyo
+import pyomo.environ as pyo  # it registers the file writers, which the model's own `write` needs
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError

@@ -1,6 +1,8 @@
 """An outside solver, SCIP, reads the exported model and reaches the optimum that enumeration finds."""
 
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pyomo.environ as pyo
@@ -106,3 +108,9 @@ def test_what_has_no_algebraic_form_is_refused(tmp_path):
     with pytest.raises(ssio.ModelError, match=r"\.nl or \.gms"):
         exported(model_file({"x": [0, 1, 2]}, formula="x", select=2), tmp_path / "design.lp")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_model_can_be_written_by_a_program_that_never_imports_pyomo(tmp_path):
+    build = "import ssio_model as ssio; model = ssio.Model({'x': [1, 2, 4]}, formula='x', select=2)"
+    subprocess.run([sys.executable, "-c", f"{build}; model.to_pyomo().write('line.nl')"], cwd=tmp_path, check=True)
+    assert (tmp_path / "line.nl").read_text().startswith("g3")
