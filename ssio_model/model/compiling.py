@@ -191,6 +191,16 @@ def _levels(read: _Candidates) -> Ints | None:
     )
 
 
+def _remark_warnings(read: _Candidates) -> Iterator[str]:
+    """A footnote under a table is a row of blanks. Where blanks are free, the design is sure to like it."""
+    table, blanks = read.cells.table, read.cells.blanks
+    if any(ranges.blank[-1] for ranges in blanks.values()) and (remark := table.closing_remark()):
+        yield (
+            f"{table.place(len(table) - 1)} holds only {quoted(remark)}, and was taken as a candidate with blank "
+            "cells. If it is a note, delete it."
+        )
+
+
 def _warnings(
     spec: Spec, read: _Candidates, objective: _Objective, problem: Problem, sources: Sources
 ) -> Iterator[str]:
@@ -203,6 +213,7 @@ def _warnings(
     ]
     for table in (candidates, *sources.tables.values()):
         yield from (warning for warning in table.warnings if not any(advice in warning for advice in heeded))
+    yield from _remark_warnings(read)
     yield from objective.warnings
     yield from objective.region.warnings
     if spec.scale == "none":

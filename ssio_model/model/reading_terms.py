@@ -71,6 +71,8 @@ class TermReader:
         keys = (spec.id, spec.group, spec.weight, spec.repeats, *bounds, *response)
         named = [key for key in keys if isinstance(key, str)]
         bookkeeping = {self._table.resolve(key) for key in named if self._table.has(key)}
+        if self._table.has_row_names():
+            bookkeeping.add(self._table.columns[0])
         return [column for column in self._table.columns if column not in bookkeeping]
 
     def _features(self) -> list[Term]:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
+from ssio_model.tables.cells import text_of
 from ssio_model.tables.column import Column
 from ssio_model.tables.frames import as_frame, check_names, check_shape
 from ssio_model.tables.number_column import Dialect
 from ssio_model.tables.origin import Origin
-from ssio_model.tables.text import fold, listed, nearest, plain, quoted
+from ssio_model.tables.text import fold, listed, nearest, plain, quoted, tidy
 
 
 class Table:
@@ -47,6 +48,19 @@ class Table:
 
     def has(self, name: object) -> bool:
         return bool(self._matches(name))
+
+    def has_row_names(self) -> bool:
+        """Whether the first column alone is unnamed and tells the rows apart, as R and pandas write their row names."""
+        if self.path is None or self.columns[0] != "column 1" or self.columns[1:2] in ((), ("column 2",)):
+            return False
+        return bool(self.frame.iloc[:, 0].is_unique)
+
+    def closing_remark(self) -> str | None:
+        """The words in a file's last row, if it holds nothing else."""
+        if self.path is None:
+            return None
+        filled = [text for cell in self.frame.iloc[-1] if (text := tidy(text_of(cell)))]
+        return filled[0] if len(filled) == 1 and " " in filled[0] else None
 
     def resolve(self, name: object) -> str:
         """The column of that name, ignoring spaces and letter case unless they tell two columns apart."""

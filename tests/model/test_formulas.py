@@ -167,3 +167,12 @@ def test_a_dot_leaves_out_the_response(table, formula, terms):
 @pytest.mark.parametrize(("column", "typed"), [("d\u00e9bit", "de\u0301bit"), ("तापमान", "तापमान")])
 def test_a_name_may_hold_combining_marks(column, typed):
     assert problem_of({column: [2, 3]}, f"0 + {typed} + {typed}^2").matrix.tolist() == [[2, 4], [3, 9]]
+
+
+@pytest.mark.parametrize(
+    ("text", "terms"),
+    [('"","a"\n"1",5\n"2",7\n', ("a",)), (",a\n1,5\n1,7\n", ("column 1", "a")), ("n,a\n1,5\n2,7\n", ("n", "a"))],
+)
+def test_a_dot_leaves_out_row_names(tmp_path, text, terms):
+    (tmp_path / "from_r.csv").write_text(text)
+    assert problem_of(tmp_path / "from_r.csv", "0 + .").term_names == terms
