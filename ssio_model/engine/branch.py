@@ -13,7 +13,7 @@ from ssio_constraints.system import SIZE_ROW
 from ssio_model.engine.atoms import Atoms, Plan
 from ssio_model.engine.branching import Node, branches, narrowed
 from ssio_model.engine.clock import Clock, Stop
-from ssio_model.engine.copies import with_copies
+from ssio_model.engine.copies import in_order, with_copies
 from ssio_model.engine.harden import Hardener
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.interior import Iterate
@@ -25,6 +25,7 @@ from ssio_model.engine.space import Space
 FINEST_GAP = 1e-8
 _MEMORY = 5e8  # bytes of open nodes, past which the search goes depth first
 _WHOLE = 1e-3
+_MANY_EXPERIMENTS = 300  # above this, a node starts from the working set of its parent
 _NODE_TRIALS = 27
 _NODE_BOXES = 300
 
@@ -75,32 +76,48 @@ class Tree:
 
     def _expand(self, node: Node) -> list[Node]:
         space, count = self._space, self._space.experiments
-        if node.least[:count].sum() > space.largest or node.most[:count].sum() < max(space.smallest, 1):
+        if node.least[:count].sum() > space.largest or node.most[:count].sum() < space.smallest or node.breaks_a_link():
             return []
-        decided = (node.least == node.most)[space.system.integer].all()
-        if decided and not node.pricer.region.open[space.rows_of(np.flatnonzero(node.most[:count]))].any():
-            rows = space.rows_of(np.arange(count))
-            value = self._try(Atoms(np.arange(count), node.pricer.region.low[rows]), node.most[:count])
-            if value == math.inf and len(space.linked_rows) and self._incumbent.value == math.inf:
-                # The cells of unselected rows are only solved locally, so their failure proves nothing.
-                self._closed_bound = min(self._closed_bound, node.bound)
-            return []
-        if node.breaks_a_link():
-            return []
+        if (node.least[:count] == node.most[:count]).all():
+            if (node.least != node.most).any():
+                return self._with_extras(node)
+            if not node.pricer.region.open[space.rows_of(np.flatnonzero(node.most[:count]))].any():
+                self._score(node)
+                return []
         aim = Aim(self._gap / 10, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
         relaxed = Relaxation(node.pricer, node.least, node.most, aim).solve(node.atoms)
-        bound = max(relaxed.dual.bound, node.bound)
-        if bound < self._cutoff:
+        start = relaxed.atoms[relaxed.weights > 1e-5] if count > _MANY_EXPERIMENTS else None
+        node = replace(node, bound=max(relaxed.bound, node.bound), atoms=start)
+        if node.bound < self._cutoff:
             self._try_rounding(relaxed)
-        children = None
-        if bound < self._cutoff:
-            start = relaxed.atoms[relaxed.weights > 1e-5] if count > 300 else None
-            children = branches(
-                space, narrowed(space, replace(node, bound=bound, atoms=start), relaxed, self._incumbent.value), relaxed
-            )
+        if node.bound >= self._cutoff:
+            return self._close(node)
+        children = branches(space, narrowed(space, node, relaxed, self._incumbent.value), relaxed)
         if children is None:
-            self._closed_bound = min(self._closed_bound, bound)
-        return children or []
+            return self._close(node)
+        return [child for child in (in_order(child, self._origin) for child in children) if child is not None]
+
+    def _close(self, node: Node) -> list[Node]:
+        self._closed_bound = min(self._closed_bound, node.bound)
+        return []
+
+    def _with_extras(self, node: Node) -> list[Node]:
+        """Once the selection is decided, any values of the extra variables that allow it will do."""
+        count = self._space.experiments
+        point = self._hardener.extras_point(np.repeat(self._origin, node.most[:count].astype(int)))
+        if point.values is None:
+            return [] if point.proven_infeasible else self._close(node)
+        values = np.append(node.most[:count], point.values)
+        return [replace(node, least=values, most=values)]
+
+    def _score(self, node: Node) -> None:
+        """A node that is one design."""
+        space, experiments = self._space, np.arange(self._space.experiments)
+        value = self._try(
+            Atoms(experiments, node.pricer.region.low[space.rows_of(experiments)]), node.most[experiments]
+        )
+        if value == self._incumbent.value == math.inf and len(space.linked_rows):
+            self._close(node)  # the cells of unselected rows are only solved locally, so their failure proves nothing
 
     def _settled(self, iterate: Iterate) -> bool:
         """The node's fate is clear: it can be closed, or it is far enough below the cutoff that it must be split."""

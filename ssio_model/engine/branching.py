@@ -49,7 +49,7 @@ def branches(space: Space, node: Node, relaxed: Relaxed) -> list[Node] | None:
     count, atoms = space.experiments, relaxed.atoms
     values = np.append(np.bincount(atoms.experiments, relaxed.weights, count), relaxed.extras)
     values = np.clip(values, node.least, node.most)
-    by_variable = _rounding_losses(space, relaxed, values) * (node.least < node.most) * space.system.integer
+    by_variable = _rounding_losses(space, relaxed, values) * _undecided(space, node)
     splittable = _splittable(space, node)
     by_cell, middles = (
         _mixing_losses(space, relaxed, values[:count]) if splittable.any() else (np.zeros(1), np.zeros(1))
@@ -62,6 +62,11 @@ def branches(space: Space, node: Node, relaxed: Relaxed) -> list[Node] | None:
         cell = np.unravel_index(by_cell.argmax(), by_cell.shape)
         return _split_cell(node, (int(cell[0]), int(cell[1])), float(middles[cell]))
     return _split_anything(space, node, values, splittable)
+
+
+def _undecided(space: Space, node: Node) -> Flags:
+    """Splitting a whole number with no limit might never end, and the selection alone decides the value."""
+    return np.asarray(space.system.integer & (node.least < node.most) & np.isfinite(node.most - node.least))
 
 
 def _rounding_losses(space: Space, relaxed: Relaxed, values: Floats) -> Floats:
@@ -110,7 +115,7 @@ def _splittable(space: Space, node: Node) -> Flags:
 def _split_anything(space: Space, node: Node, values: Floats, splittable: Flags) -> list[Node] | None:
     """The relaxation looks like a design, but its bound is loose: decide the rows it uses, then shrink their cells."""
     region = node.pricer.region
-    undecided = (node.least < node.most) & space.system.integer
+    undecided = _undecided(space, node) & (np.arange(len(values)) < space.experiments)
     used = np.zeros((len(region.low), 1), dtype=bool)
     used[space.rows_of(np.flatnonzero(values[: space.experiments] > 0.5))] = True
     if (undecided & (values > node.least + 0.5)).any():
@@ -122,7 +127,7 @@ def _split_anything(space: Space, node: Node, values: Floats, splittable: Flags)
     if undecided.any():
         return _split_variable(node, int(np.argmax(undecided)), values)
     # Fixing by reduced prices may have decided everything, and then the design itself is still to be scored.
-    return None if region.open[used[:, 0]].any() else [node]
+    return None if region.open[used[:, 0]].any() and (node.least == node.most).all() else [node]
 
 
 def _split_variable(node: Node, variable: int, values: Floats) -> list[Node]:

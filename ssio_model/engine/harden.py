@@ -12,7 +12,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.conflict import explain
 from ssio_constraints.errors import NoDesignError
-from ssio_constraints.feasibility import find_point
+from ssio_constraints.feasibility import Point, find_point
 from ssio_constraints.system import LinearSystem
 from ssio_model.engine.atoms import Atoms, Plan, Shortlist
 from ssio_model.engine.clock import Clock
@@ -84,12 +84,13 @@ class Hardener:
         return space.plan(Atoms(experiments, cells), values[space.experiments :])
 
     def extras_for(self, experiments: Ints) -> Floats | None:
-        """Values of the extra variables that allow this selection, if there are any."""
+        """Values of the extra variables that allow this selection, if any are found."""
+        return self.extras_point(experiments).values
+
+    def extras_point(self, experiments: Ints) -> Point:
         distinct, counts = np.unique(experiments, return_counts=True)
-        values = find_point(
-            system_over(self.outer, distinct, counts.astype(float), counts.astype(float)), nodes=_NODES
-        ).values
-        return None if values is None else values[len(distinct) :]
+        point = find_point(system_over(self.outer, distinct, counts * 1.0, counts * 1.0), nodes=10 * _NODES)
+        return point if point.values is None else replace(point, values=point.values[len(distinct) :])
 
 
 def system_over(system: LinearSystem, experiments: Ints, least: Floats, most: Floats) -> LinearSystem:

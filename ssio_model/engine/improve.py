@@ -53,10 +53,12 @@ class Improver:
         if self._is_done and self._has_design:
             return
         self._compile_if_due()
+        # The relaxation ignores links, so with them the tree is slow and the search goes first.
+        proves_early = self._settings.prove and not self._obstacle and not len(self._space.linked_rows)
         with workers(self._settings.workers, self._settings.executor, clock, load) as runner:
             while not self._search.is_spent and not self._is_done:
                 self._round(runner)
-                if self._settings.prove and not self._obstacle and self._has_design and not self._is_done:
+                if proves_early and self._has_design and not self._is_done:
                     self._grown().grow(clock.over, _NODES_BETWEEN_ROUNDS)
             self._rescue()
             self._go_on(runner)

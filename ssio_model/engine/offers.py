@@ -44,7 +44,7 @@ class Offers:
             atoms = atoms[top(scores, size)] + nearby[self._rng.permutation(len(nearby))[: size // 2]]
         if len(best) < usable.sum():
             atoms += self._suited_to(plan, usable, size // 10)
-        return self._with_linked_cells(atoms, plan) if pinned else atoms
+        return space.with_linked_cells(atoms, plan.idle) if pinned else atoms
 
     def _room(self, plan: Plan, runs: Atoms, pinned: bool) -> Floats:
         """How often each experiment could be among the runs that are open to exchange."""
@@ -98,9 +98,3 @@ class Offers:
         if len(multipliers) > 1:
             worth = worth - (multipliers @ space.constraints)[: space.experiments]
         return self._pricer.best_atoms(best_experiments(worth, usable, count), prices)
-
-    def _with_linked_cells(self, atoms: Atoms, plan: Plan) -> Atoms:
-        rows, cells = self._space.rows_of(atoms.experiments), atoms.cells.copy()
-        for row, own in zip(self._space.linked_rows, plan.idle, strict=True):
-            cells[rows == row] = own
-        return Atoms(atoms.experiments, cells)

@@ -14,11 +14,15 @@ from ssio_model.expressions.tree import Expr
 from ssio_model.problem import Problem
 
 _ALL_CORNERS = 500_000
+_MOST_PIECES = 4096
 
 
 def outer_system(problem: Problem, system: LinearSystem | None = None) -> LinearSystem:
-    """Each such budget's upper limit takes the cheapest cells, and a new row for its lower limit the dearest."""
-    system = system or problem.system
+    """Each such budget's upper limit takes the cheapest cells, and a new row for its lower limit the dearest.
+
+    By default this starts from the problem's own system, with a size of at least one run.
+    """
+    system = system or replace(problem.system, low=np.append(max(problem.system.low[0], 1), problem.system.low[1:]))
     if not problem.cell_costs:
         return system
     rows = list(problem.cell_costs)
@@ -42,8 +46,7 @@ def outer_system(problem: Problem, system: LinearSystem | None = None) -> Linear
 
 def _cost_range(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
     free, rows = problem.free, np.arange(len(problem.matrix))
-    boxes = {name: (free.low[:, j], free.high[:, j]) for j, name in enumerate(free.names)}
-    least, most = (end + np.zeros(len(rows)) for end in enclose(cost, problem.values_at(rows) | boxes))
+    least, most = _enclosed(problem, cost)
     region = Region.of(problem)
     if cost.degree(free.names) <= 1 and region.is_polytope and region.is_bounded:
         # Intervals ignore `where`, and overstate a cell that appears twice. Corners do neither.
@@ -56,3 +59,19 @@ def _cost_range(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
         least[tried[exact]] = np.minimum.reduceat(costs, starts)[exact]
         most[tried[exact]] = np.maximum.reduceat(costs, starts)[exact]
     return least, most
+
+
+def _enclosed(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
+    """By interval arithmetic, which is far tighter over small pieces of the ranges than over the whole."""
+    free, rows = problem.free, np.arange(len(problem.matrix))
+    columns = [column for column, name in enumerate(free.names) if name in cost.names]
+    pieces = int(np.clip(_ALL_CORNERS / len(rows), 1, _MOST_PIECES) ** (1 / max(len(columns), 1)))
+    if cost.degree(free.names) <= 1 or not np.isfinite([free.low[:, columns], free.high[:, columns]]).all():
+        pieces = 1
+    values, numbers = problem.values_at(rows), np.indices([pieces] * len(columns)).reshape(len(columns), -1)
+    for column, number in zip(columns, numbers, strict=True):
+        low, high = free.low[:, column], free.high[:, column]
+        edges = np.linspace(low, high, pieces + 1) if pieces > 1 else np.array([low, high])
+        values[free.names[column]] = edges[number], edges[number + 1]
+    least, most = (end + np.zeros((numbers.shape[1], len(rows))) for end in enclose(cost, values))
+    return least.min(axis=0), most.max(axis=0)

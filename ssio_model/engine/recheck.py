@@ -59,7 +59,7 @@ def faults(region: Region, system: LinearSystem, plan: Plan) -> list[str]:
     for limit in problem.links.limits:
         level = limit.expression.evaluate(named)
         room = 10 * ROOM * max([1.0, *(abs(named[name]) for name in limit.expression.names)])
-        if not limit.low - room <= level <= limit.high + room:
+        if not (np.isfinite(level) and limit.low - room <= level <= limit.high + room):
             found.append(limit.label)
     return found
 

@@ -79,7 +79,10 @@ class Search:
         space, solvers, stop = self._space, self._context.solvers, self._clock.over
         if solvers is None or stop():
             return plan
-        if plan.value == math.inf:
+        if len(space.linked_rows):
+            starts = self._linked_starts(plan)
+            plan = min((solve_cells(space, start, solvers, stop) for start in starts), key=lambda found: found.value)
+        elif plan.value == math.inf:
             plan = solve_cells(space, plan, solvers, stop)
         if plan.value < math.inf:
             moved = CoordinateExchange(space, self._neighbours, plan, self._rng).run(stop)
@@ -93,6 +96,12 @@ class Search:
         pooled = self._pooler.around(plan, 1000, True)
         slots = made_regular(pooled.pool, pooled.slots, self._rng, lambda: self._clock.interrupted)
         return self._space.plan(pooled.runs(slots), plan.extras, plan.idle)
+
+    def _linked_starts(self, plan: Plan) -> list[Plan]:
+        """Linked cells can't change one at a time, so they also start from the best plan's values, and at random."""
+        space = self._space
+        others = self._incumbent.best.idle, space.region.random(space.linked_rows, self._rng)
+        return [plan, *(space.plan(space.with_linked_cells(plan.runs, idle), plan.extras, idle) for idle in others)]
 
     def _setting(self, atoms: int) -> _Setting:
         """Rounds take turns at holding the extra variables and linked cells, letting them adapt, and redrawing them."""

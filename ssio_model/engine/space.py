@@ -112,6 +112,12 @@ class Space:
     def extra_columns(self) -> Floats:
         return self.columns(self.experiments + np.arange(self.system.extras))
 
+    def with_linked_cells(self, atoms: Atoms, idle: Floats) -> Atoms:
+        rows, cells = self.rows_of(atoms.experiments), atoms.cells.copy()
+        for row, own in zip(self.linked_rows, idle, strict=True):
+            cells[rows == row] = own
+        return Atoms(atoms.experiments, cells)
+
     def value(self, runs: Atoms) -> float:
         values = self.criterion.values(self.prior + information(self.scenario_blocks(runs)))
         return float(values.max() if self.problem.worst_case else values.mean())

@@ -131,3 +131,32 @@ def test_the_shortest_time_limit_still_gives_a_design():
 def test_a_bad_option_is_named(option):
     with pytest.raises(ssio.ModelError, match=next(iter(option)).replace("_", " ")):
         cube().solve(**option)
+
+
+def test_a_budget_that_buys_no_run_is_a_conflict_even_with_a_prior():
+    table, budgets = pd.DataFrame({"x": [1, 2, 3]}), {"money": {"cost": "x", "at_most": 0.5}}
+    with pytest.raises(ssio.InfeasibleError, match="money"):
+        ssio.Model(table, formula="x", prior=1, budgets=budgets).solve()
+
+
+def test_a_curved_cost_can_be_what_limits_the_size():
+    budgets = {"money": {"cost": "x^2 - 2*x + 2", "at_most": 10}}
+    design = ssio.Model(factors={"x": {"between": [0, 3]}}, formula="x", budgets=budgets).solve()
+    assert (design.runs.x**2 - 2 * design.runs.x + 2).sum() <= 10 + 1e-9
+    assert design.efficiency > 0.9
+
+
+def test_a_proof_over_repeats_with_their_own_cells_ends():
+    budgets = {"money": {"cost": "x", "at_most": 10}}
+    design = ssio.Model(factors={"x": {"between": [1, 3]}}, formula="x", budgets=budgets).solve(prove=True)
+    assert design.status == "optimal"
+    # Four runs at 1 and two at 3 give M = [[6, 10], [10, 22]], and no whole-number design does better.
+    assert design.value <= 28 / 32 * (1 + 1e-9)
+
+
+def test_a_cell_that_does_not_matter_stays_finite_in_an_infinite_range():
+    # The determinant of rows (1, 0) and (t, 1) is 1 whatever t is.
+    table = pd.DataFrame({"a": [1, np.nan], "b": [0, 1]})
+    design = ssio.Model(table, features=["a", "b"], select=2, criterion="D").impute("a", -np.inf, np.inf).solve()
+    assert design.value == pytest.approx(1)
+    assert abs(design.runs.a[1]) < 300
