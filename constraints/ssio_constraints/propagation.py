@@ -34,7 +34,7 @@ def tightened(system: LinearSystem) -> LinearSystem:
     # A continuous variable's bounds can cross by rounding alone, as x <= 0.1 and 3x >= 3 * 0.1 do. Its rows decide.
     crossed = ~system.integer & (system.least > system.most)
     system.least[crossed], system.most[crossed] = given.least[crossed], given.most[crossed]
-    return _with_tight_switches(system, lengths)
+    return _with_small_big_ms(_with_tight_switches(system, lengths))
 
 
 def _propagate(system: LinearSystem, matrix: sparse.csr_array, limits: Floats, unbounded: Flags) -> None:
@@ -72,4 +72,25 @@ def _with_tight_switches(system: LinearSystem, lengths: Ints) -> LinearSystem:
         (ceilings > 0) & (matrix.data[switch] < -ceilings) & system.integer[switches] & (system.least[switches] >= 0)
     )
     matrix.data[switch[loose]] = -ceilings[loose]
+    return replace(system, matrix=matrix)
+
+
+def _with_small_big_ms(system: LinearSystem) -> LinearSystem:
+    """In a Pyomo user's `amount <= M * switch`, lower M to the most that the amount can be."""
+    switches = system.integer & (system.least == 0) & (system.most == 1)
+    if not switches[system.experiments :].any():
+        return system
+    matrix, count = system.matrix.copy(), len(system.low)
+    rows, variables = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
+    signs = np.isinf(system.low).astype(float) - np.isinf(system.high)  # 0 unless the row has just one limit
+    signs *= [label.kind == "pyomo" for label in system.labels]
+    values = signs[rows] * matrix.data
+    highest = values * np.where(values > 0, system.most[variables], np.where(values < 0, system.least[variables], 0))
+    limits = np.where(signs > 0, system.high, np.where(signs < 0, -system.low, 0))
+    excess = np.bincount(rows, highest, count) - limits
+    room = _ROOM * (np.bincount(rows, np.abs(highest), count) + np.abs(limits))
+    with np.errstate(invalid="ignore"):
+        enough = np.where(excess > room, np.where(excess % 1 == 0, excess, excess + room), np.inf)[rows]
+    loose = switches[variables] & (variables >= system.experiments) & (values < -enough)
+    matrix.data[loose] = -signs[rows[loose]] * enough[loose]
     return replace(system, matrix=matrix)

@@ -12,6 +12,7 @@ from ssio_constraints.budget import Budget
 from ssio_constraints.feasibility import find_point, tightened
 from ssio_constraints.quota import Quota
 from ssio_constraints.rules import Exclude, IfThen, Include
+from ssio_constraints.system import Label, LinearSystem
 
 
 def random_system(seed, unit=1.0):
@@ -137,3 +138,15 @@ def test_highs_can_still_be_used_with_another_number_of_threads():
         other.addVar(0, 1)
         assert other.run() == highspy.HighsStatus.kOk
     other.resetGlobalScheduler(True)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_big_m_is_lowered_and_keeps_its_whole_number_points(sign):
+    rows = sparse.csr_array(np.array([[1, 1, 0], [2 * sign, 3 * sign, -1e7 * sign]]))
+    low, high = np.array([[0, 2], sorted([sign, -sign * np.inf])]).T
+    labels = Label("select", "select"), Label("pyomo", "open")
+    system = LinearSystem(rows, low, high, labels, np.zeros(3), np.ones(3), np.ones(3, dtype=bool), 2)
+    tight = tightened(system)
+    assert tight.matrix[1, 2] == -4 * sign
+    for point in np.ndindex(2, 2, 2):
+        assert (tight.broken(np.array(point)) == system.broken(np.array(point))).all()
