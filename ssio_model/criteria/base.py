@@ -38,7 +38,7 @@ class Criterion(ABC):
         return None
 
     def near(self, root: Floats, detail: int) -> Self:
-        """A criterion of at most `detail` combinations, if there is one that agrees with this around M^-1 = U U'."""
+        """A criterion of at most `detail` combinations, if there is one that agrees with this near some M^-1 = U U'."""
         return self
 
     def stand_in(self, root: Floats, closeness: float) -> tuple[Floats, Floats]:

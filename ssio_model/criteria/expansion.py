@@ -27,6 +27,11 @@ class Expansion:
     bends: Callable[[Floats], Floats] | None = None  # blocks -> F, adding F F' to the curvature
     linear: bool = False  # 1/f is linear in M, so only `bends` curves it
 
+    def has_low_rank(self, blocks: Floats) -> bool:
+        """Whether the curvature is cheaper to use as its factor than as a matrix."""
+        width = blocks.shape[2] ** 2 / 2 + (self.bends(blocks[:1]).shape[1] if self.bends else 0)
+        return bool(len(blocks) > 2.4 * width)
+
     def prices(self, blocks: Floats) -> Floats:
         """trace(B A) for each block: the share of f that one more unit of it would save."""
         turned = blocks.reshape(-1, blocks.shape[-1]) @ self.slope_root

@@ -8,7 +8,7 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_bends, thin
 
-_BENDING_POINTS = 2000
+_BENDING_POINTS = 1000  # the others bend the norm too little to matter for a Newton step
 
 
 class LargestVariance(Criterion):
@@ -20,11 +20,13 @@ class LargestVariance(Criterion):
         return np.asarray(self._variances(root).max(axis=-1))
 
     def near(self, root: Floats, detail: int) -> Self:
-        """Only the points of highest variance can become the worst after a few swaps."""
-        if self.combinations.shape[1] <= detail:
+        """The points of highest variance, and a thinning selection of the rest, in case another peak takes over."""
+        count = self.combinations.shape[1]
+        if count <= detail:
             return self
-        watched = np.argpartition(self._variances(root), -detail)[-detail:]
-        return type(self)(self.combinations[:, watched])
+        order = np.argsort(-self._variances(root).reshape(-1, count).max(axis=0))
+        later = np.geomspace(detail // 2, count - 1, detail - detail // 2).astype(int)
+        return type(self)(self.combinations[:, order[np.union1d(np.arange(detail // 2), later)]])
 
     def expand(self, root: Floats, sharpness: float) -> Expansion:
         variances = self._variances(root)

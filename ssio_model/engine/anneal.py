@@ -124,7 +124,7 @@ class Annealer:
         def response(drives: Floats) -> Floats:
             return variances[:, None] * drives - spread.T @ (held @ drives)
 
-        if self._count > self._space.terms**2:
+        if expansion.has_low_rank(self._blocks):
             factor = self._padded(expansion.curvature_factor(self._blocks))
             moved = response(factor)
             core = np.eye(factor.shape[1]) / heat + factor.T @ moved

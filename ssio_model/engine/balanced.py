@@ -19,6 +19,8 @@ _CELL_PASSES = 4
 def balanced_exchange(pool: Pool, slots: Ints, rng: np.random.Generator, count: int) -> list[Ints]:
     """The best few designs that differ from `slots` within a random core, and meet all the constraints."""
     open_slots, core = _core(pool, slots, rng)
+    if not len(open_slots):
+        return []
     core = rng.permutation(core)
     kept = np.delete(slots, open_slots)
     equalities = pool.low == pool.high

@@ -7,13 +7,14 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.backends.cell_problem import CellProblem, CellSolver, CellStep
+from ssio_model.criteria.base import inverse_roots
 from ssio_model.engine.atoms import Atoms, Plan
 from ssio_model.engine.clock import Stop
 from ssio_model.engine.space import Space, information
 
 CellSolvers = Callable[[CellProblem], CellSolver]
 _CARRIES_WEIGHT = 1e-3  # of the largest q
-_POLISH_DRAWS = 48
+_POLISH_DRAWS, _POLISH_DETAIL = 48, 300
 
 
 def cell_solvers(name: str | None) -> CellSolvers:
@@ -81,7 +82,9 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
         return plan
     subproblem = subproblem_for(space, rows, linked=True)
     if space.scenarios.any:
-        subproblem = replace(subproblem, draws=space.scenarios.draws(rows)[:_POLISH_DRAWS])
+        roots = inverse_roots(space.prior + information(space.scenario_blocks(plan.runs)[:8]))[0]
+        draws = space.scenarios.draws(rows)[:_POLISH_DRAWS]
+        subproblem = replace(subproblem, draws=draws, criterion=space.criterion.near(roots, _POLISH_DETAIL))
     cells = np.vstack([plan.runs.cells[places], plan.idle[idle]])
     weights = (np.arange(len(rows)) < places.sum()).astype(float)
     others = space.scenario_blocks(plan.runs)[:_POLISH_DRAWS] * ~places[..., None]

@@ -7,14 +7,17 @@ import numpy as np
 
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.atoms import Atoms, Plan
+from ssio_model.engine.clock import Clock
 from ssio_model.engine.outcome import Certificate, Selection, Spread
 from ssio_model.engine.recheck import exact_value, faults, linked_values, table_runs
 from ssio_model.engine.relaxation import Relaxed
 from ssio_model.engine.scenarios import VALIDATION, spread_of
-from ssio_model.engine.space import Space
+from ssio_model.engine.space import Space, information
 from ssio_model.problem import Problem
 
 _ROUNDING = 1e-7
+_VALIDATED, _VALIDATION_SHARE = 12, 0.1
+_NEARLY_SINGULAR = 1e7  # the condition number of M, in the basis where a typical design has 1
 
 
 @dataclass(frozen=True)
@@ -69,25 +72,49 @@ def with_finite_cells(space: Space, plan: Plan) -> Plan:
     return plan
 
 
-def checked(space: Space, plans: list[Plan], seed: int) -> Checked | None:
+def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
+    """Keep back what `checked` will take. Returns the share of its usual draws that a time limit leaves room for."""
+    seconds, thoroughness = 0.002 + 2e-8 * space.experiments, 1.0
+    if space.scenarios.any and clock.limit is not None:
+        before = clock.elapsed
+        spread_of(space.problem, *table_runs(space.problem, plan), 0, VALIDATION, _VALIDATION_SHARE)
+        usual = (clock.elapsed - before) * (_VALIDATED + (1 if space.problem.worst_case else 0.7 / _VALIDATION_SHARE))
+        thoroughness = min(0.3 * clock.limit / usual, 1)
+        seconds += thoroughness * usual
+    clock.reserve(seconds)
+    return thoroughness
+
+
+def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> Checked | None:
     """The best plan that passes every check on the problem's own data."""
     problem = space.problem
     plans = [_in_table_order(plan) for plan in plans if plan.value < math.inf]
-    if space.scenarios.any and len(plans) > 1:
-        # The search's draws flatter its favourite, so other draws choose among its best. Neither set is reported.
-        plans.sort(
-            key=lambda plan: _of_spread(problem, spread_of(problem, *table_runs(problem, plan), seed, VALIDATION, 0.1))
-        )
+
+    def validated(plan: Plan) -> float:
+        return _of_spread(problem, spread_of(problem, *table_runs(problem, plan), seed, VALIDATION, _VALIDATION_SHARE))
+
+    # The search's draws flatter its favourite, so other draws choose among its best. Neither set is reported.
+    if space.scenarios.any and (count := min(int(_VALIDATED * thoroughness), len(plans))) > 1:
+        plans[:count] = sorted(plans[:count], key=validated)
     for plan in plans:
         rows, cells = table_runs(problem, plan)
         is_estimate = bool(problem.unknown.open[rows].any())
-        spread = spread_of(problem, rows, cells, seed) if problem.unknown.names else None
+        spread = spread_of(problem, rows, cells, seed, share=thoroughness) if problem.unknown.names else None
         value = _of_spread(problem, spread) if spread and is_estimate else exact_value(problem, rows, cells)
         if value < math.inf and not faults(space.region, problem.system, plan):
             return Checked(
                 plan, Selection(rows, cells, plan.extras, linked_values(problem, plan)), value, spread, is_estimate
             )
     return None
+
+
+def doubts(space: Space, plan: Plan) -> list[str]:
+    if np.linalg.cond(space.prior + information(space.blocks(plan.runs))) < _NEARLY_SINGULAR:
+        return []
+    return [
+        "The design is nearly singular: it can barely estimate some combination of the terms. T, c and criteria on "
+        "a subset allow that, and tight constraints can force it."
+    ]
 
 
 def _of_spread(problem: Problem, spread: Spread) -> float:

@@ -195,7 +195,7 @@ class _CentralPath:
     def _inverse(self, diagonal: Floats) -> Callable[[Floats], Floats] | None:
         """Multiplication by (curvature + diagonal)^-1. The curvature has rank about p^2 / 2 at most."""
         blocks, weighed = self._problem.blocks, self._weighed
-        if weighed > max(1.2 * blocks.shape[2] ** 2, 150):
+        if weighed > 150 and self._expansion.has_low_rank(blocks):
             narrow = self._expansion.curvature_factor(blocks)
             self._bend: Callable[[Floats], float] = lambda move: float(np.square(move @ narrow).sum())
             tall = np.vstack([narrow, np.zeros((self._own - weighed, narrow.shape[1]))])

@@ -60,8 +60,8 @@ def _require_enough_rows(problem: Problem) -> None:
     system = problem.system
     asked, offered = system.low[SIZE_ROW], system.most[: system.experiments].sum()
     if asked > offered:
-        kind = "rows" if problem.members.shape[1] == 1 else "groups"
-        have = f"only {offered:g} {kind} can be selected"
+        kind = "row" if problem.members.shape[1] == 1 else "group"
+        have = f"only {offered:g} {kind}{'' if offered == 1 else 's'} can be selected"
         if (system.most[: system.experiments] > 1).any():
-            have = f"the {kind} and their repeats give only {offered:g}"
+            have = f"the {kind}s and their repeats give only {offered:g}"
         raise ModelError(f"select asks for {asked:g}, but {have}. Select fewer, add candidates, or raise `repeats`.")

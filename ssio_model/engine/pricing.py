@@ -129,22 +129,25 @@ class Pricer:
             cells = np.where((tried[place] == rows)[..., None], prices.best_cells[place], cells)
         return Atoms(experiments, cells)
 
-    def runners_up(self, prices: Prices, reduced: Floats, count: int) -> Atoms:
+    def runners_up(self, prices: Prices, reduced: Floats, count: int, shortfall: float) -> Atoms:
         """Trials that are worth entering though not their row's best: with few rows, one each would take too long.
 
-        `reduced` is each experiment's reduced price at its best cells. Half are the best, and half are drawn.
+        `reduced` is each experiment's reduced price at its best cells. Half are the best, and half are drawn from those
+        whose reduced price falls short of zero by no more than this share of their row's price.
         """
-        if self.space.group_size > 1 or not len(self._owner):
+        if not len(self._owner):
             return self.space.at_start(np.zeros(0, dtype=int))
         rows = self._rows[self._owner]
         experiments = self._experiment_of[rows]
         worth = reduced[experiments] + prices.of_trials - prices.of_rows[rows]
-        good = np.flatnonzero(worth > -0.05 * np.abs(prices.of_rows[rows]))
+        good = np.flatnonzero(worth > -shortfall * np.abs(prices.of_rows[rows]))
         good = good[np.argsort(-worth[good])]
         chosen = np.append(
             good[: count // 2], np.random.default_rng(len(good)).permutation(good[count // 2 :])[: count // 2]
         )
-        return Atoms(experiments[chosen], self._cells[chosen, None])
+        atoms = self.best_atoms(experiments[chosen], prices)  # the other rows of a group stay at their best
+        own = self.space.rows_of(atoms.experiments) == rows[chosen, None]
+        return Atoms(atoms.experiments, np.where(own[..., None], self._cells[chosen, None], atoms.cells))
 
     def all_atoms(self, usable: Flags, most: int) -> Atoms | None:
         """Every trial of the usable experiments, if they are at most this many."""
@@ -177,7 +180,8 @@ class Pricer:
 
     @cached_property
     def _experiment_of(self) -> Ints:
-        return np.argsort(self.space.problem.members[:, 0])
+        members = self.space.problem.members
+        return np.nonzero(members >= 0)[0][np.argsort(members[members >= 0])]
 
     @cached_property
     def _start_costs(self) -> dict[int, Floats]:

@@ -132,7 +132,7 @@ class Relaxation:
             chosen.append(members[best_experiments(worth[members], usable[members], count)])
         experiments = np.concatenate(chosen)
         experiments = experiments[best_experiments(worth[experiments], usable[experiments], len(experiments))]
-        return self._pricer.best_atoms(experiments, dual.prices) + self._runners_up(dual)
+        return self._pricer.best_atoms(experiments, dual.prices) + self._runners_up(dual, shortfall=1.0)
 
     def _filling(self, worth: Floats) -> Ints:
         """The best experiments, no more than it takes to hold the design and a batch, counting repeats in part."""
@@ -148,8 +148,10 @@ class Relaxation:
         outside[own] = False
         new = best_experiments(worth, outside, max(self._batch, min(space.largest, len(own)) // 3))
         experiments = np.append(own[worth[own] > -0.02 / max(space.largest, 1)], new)
-        return self._pricer.best_atoms(experiments, relaxed.dual.prices) + self._runners_up(relaxed.dual)
+        return self._pricer.best_atoms(experiments, relaxed.dual.prices) + self._runners_up(
+            relaxed.dual, shortfall=0.05
+        )
 
-    def _runners_up(self, dual: Dual) -> Atoms:
-        atoms = self._pricer.runners_up(dual.prices, dual.reduced, self._batch)
+    def _runners_up(self, dual: Dual, shortfall: float) -> Atoms:
+        atoms = self._pricer.runners_up(dual.prices, dual.reduced, self._batch, shortfall)
         return atoms[self._duals.usable[atoms.experiments]]

@@ -12,8 +12,9 @@ from ssio_model.problem import Problem
 
 SEARCH, VALIDATION, REPORT = range(3)  # independent streams of random numbers
 _SEARCH_DRAWS = 128
-_REPORT_WORK = 2e7  # draws x runs x terms^2
+_REPORT_WORK = 3e7  # draws x terms^2 x (runs + the criterion's combinations)
 _REPORT_DRAWS = 1000, 40_000
+_FEWEST_DRAWS = 100
 _CHUNK_ENTRIES = 2_000_000
 
 
@@ -55,8 +56,8 @@ def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: in
     """The criterion of a design over fresh draws of its unknown cells. `share` of the usual number are drawn."""
     rng = np.random.default_rng([seed, stream])
     score = _Score(problem, rows, cells, rng)
-    size = len(rows) * problem.matrix.shape[1]
-    count = int(share * np.clip(_REPORT_WORK / (size * problem.matrix.shape[1]), *_REPORT_DRAWS))
+    size = len(rows) * problem.matrix.shape[1] + problem.criterion.combinations.size
+    count = max(int(share * np.clip(_REPORT_WORK / (size * problem.matrix.shape[1]), *_REPORT_DRAWS)), _FEWEST_DRAWS)
     chunk = max(_CHUNK_ENTRIES // size, 1)
     parts, suspects = [], []
     for start in range(0, count, chunk):

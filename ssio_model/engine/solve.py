@@ -9,12 +9,12 @@ import numpy as np
 from ssio_model.engine.blas import one_blas_thread
 from ssio_model.engine.cell_step import cell_solvers
 from ssio_model.engine.clock import Clock
-from ssio_model.engine.conclusion import certificate, checked, with_finite_cells
+from ssio_model.engine.conclusion import Checked, certificate, checked, doubts, make_time_to_check, with_finite_cells
 from ssio_model.engine.context import Context
 from ssio_model.engine.harden import Hardener, none_found
 from ssio_model.engine.improve import Improver
 from ssio_model.engine.limits import finite_system, require_enough_runs
-from ssio_model.engine.outcome import Certificate, Outcome, Stop
+from ssio_model.engine.outcome import Certificate, Outcome, Stage, Stop
 from ssio_model.engine.recheck import totals
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.space import Space
@@ -34,29 +34,34 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
         plan, history = first_plan(context, settings.method)
         if settings.method.startswith("means-"):  # that plan was made for the problem with its blanks fixed
             plan = space.plan(twins.merge(plan.runs), plan.extras)
+        thoroughness = make_time_to_check(space, plan, clock)
         improver = Improver(context, settings, plan)
         if settings.start is not None:
             improver.offer(plan_near(context, settings.start, twins.merge(runs_of(space, settings.start))))
         improver.run()
         stop: Stop = "interrupted" if clock.interrupted else "time_limit" if clock.over() else "effort"
         plans = [with_finite_cells(space, improver.incumbent.best), *improver.incumbent.plans[1:]]
-        answer = checked(space, [twins.separate(plan) for plan in plans], settings.seed)
+        answer = checked(space, [twins.separate(plan) for plan in plans], settings.seed, thoroughness)
         if answer is None:
             raise none_found(clock)
-        proof = certificate(space, context.relaxed, improver.bound, answer)
-        optimal = not answer.is_estimate and (proof.bound or -math.inf) >= answer.value * (1 - improver.gap)
-        return Outcome(
-            selection=answer.selection,
-            value=answer.value,
-            used=totals(problem, answer.plan),
-            certificate=proof,
-            optimal=optimal,
-            stop="proven" if optimal else stop,
-            history=history,
-            spread=answer.spread,
-            warnings=tuple(improver.warnings),
-            seconds=clock.elapsed,
-        )
+        return _outcome(context, improver, answer, stop, history)
+
+
+def _outcome(context: Context, improver: Improver, answer: Checked, stop: Stop, history: tuple[Stage, ...]) -> Outcome:
+    proof = certificate(context.space, context.relaxed, improver.bound, answer)
+    optimal = not answer.is_estimate and (proof.bound or -math.inf) >= answer.value * (1 - improver.gap)
+    return Outcome(
+        selection=answer.selection,
+        value=answer.value,
+        used=totals(context.space.problem, answer.plan),
+        certificate=proof,
+        optimal=optimal,
+        stop="proven" if optimal else stop,
+        history=history,
+        spread=answer.spread,
+        warnings=(*improver.warnings, *doubts(context.space, answer.plan)),
+        seconds=context.clock.elapsed,
+    )
 
 
 def certify(problem: Problem, gap: float = _RELAXATION_GAP) -> Certificate:
@@ -91,8 +96,6 @@ def _space(problem: Problem, seed: int) -> tuple[Space, Twins]:
 def _relax(space: Space, settings: Settings, clock: Clock) -> Context:
     with clock.paused():
         solvers = cell_solvers(settings.nlp_solver) if space.has_cells or settings.nlp_solver else None
-    # What follows the search: the recheck, and with unknown cells the fresh draws.
-    clock.reserve(0.002 + 2e-8 * space.experiments + space.scenarios.any * min(0.4 * (clock.limit or 0), 0.4))
     clock.report("relaxing", 0.0)
     hurried = clock.limit is not None and space.experiments > 1000
     return Context.of(

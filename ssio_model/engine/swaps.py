@@ -25,7 +25,7 @@ def swap_values(
     if criterion.swap_form and len(current) == 1 and leaving.shape[2] == 1:
         return _closed_form(criterion, inverse_root(current[0]), leaving[0, :, 0], entering[0, :, 0])
     roots = inverse_roots(current)[0]
-    criterion = criterion.near(roots[0], _DETAIL) if len(roots) == 1 else criterion
+    criterion = criterion.near(roots[:_SCREENING_SCENARIOS], _DETAIL)
     values = criterion.of_root(roots)
     count = max(_FULL_SCORE_WORK // (len(current) * (criterion.combinations.size + 50)), _FEWEST_IN_FULL)
     promise = handicap
