@@ -31,7 +31,7 @@ class BoxBound:
         tops = self._in_chunks(rows, low, high)
         widths, budget = np.where(high > low, high - low, np.inf), budget / (1 + self._entries / 1000)
         while budget > 0 and not stop():
-            excess = tops - enough[owner]
+            excess = np.where(tops > enough[owner], tops - enough[owner], 0)
             # The boxes near the top decide the ceiling, so the budget goes to them.
             worst = np.argsort(-excess)[
                 : min(int((excess > 0.2 * np.clip(excess.max(), 0, 1e99)).sum()), _SPLITS_EACH_ROUND)

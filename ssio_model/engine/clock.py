@@ -11,6 +11,7 @@ from typing import Any
 from ssio_model.engine.outcome import Progress
 
 Stop = Callable[[], bool]
+_AFTER_INTERRUPT = 2.0  # seconds
 
 
 class Clock:
@@ -50,8 +51,15 @@ class Clock:
         end = self.elapsed + seconds
         return lambda: self.over() or self.elapsed >= end
 
+    def grace(self) -> Stop:
+        """For the step that yields a first design: it may run a little past the limit, or a moment past Ctrl-C."""
+        end = self.elapsed + (self.seconds(at_least=0.05) or math.inf)
+        return lambda: self.elapsed >= end
+
     def seconds(self, fraction: float = 1.0, at_least: float = 0.02) -> float | None:
         """A limit for another solver. None keeps it deterministic."""
+        if self.interrupted:
+            return _AFTER_INTERRUPT
         return None if self.left == math.inf else max(fraction * self.left, at_least)
 
     def report(self, phase: str, done: float | None, value: float | None = None, bound: float | None = None) -> None:

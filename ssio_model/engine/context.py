@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssio_constraints.arrays import Ints
+from ssio_constraints.errors import InfeasibleError, NoDesignError
 from ssio_model.engine.cell_step import CellSolvers
 from ssio_model.engine.clock import Clock
 from ssio_model.engine.harden import Hardener
@@ -31,8 +33,27 @@ class Context:
     def of(cls, space: Space, gap: float, clock: Clock, solvers: CellSolvers | None = None, seed: int = 0) -> "Context":
         """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
         pricer, hardener, rng = Pricer(space, space.region), Hardener(space, clock), np.random.default_rng(seed)
+        _require_cells(pricer)
         aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
         relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve()
         if relaxed.miss > 1e-3 and (not aim.stop() or relaxed.bound == np.inf):
             hardener.from_whole_table(np.zeros(space.experiments), rng)
         return cls(space, pricer, Neighbours(space), relaxed, hardener, solvers, clock, seed, rng)
+
+
+def _require_cells(pricer: Pricer) -> None:
+    """Raise if too few rows have any cells that meet `where`."""
+    space, (rows, proven) = pricer.space, pricer.rows_without_cells()
+    least, most = space.system.least[: space.experiments], space.system.most[: space.experiments]
+
+    def too_few(barren: Ints) -> bool:
+        lost = np.isin(space.problem.members, barren).any(axis=1)
+        return bool(least[lost].any() or most[~lost].sum() < space.smallest)
+
+    if len(rows) and too_few(rows):
+        names = [limit.label for limit in space.problem.where]
+        if too_few(rows[proven]):
+            raise InfeasibleError(
+                f"Too few rows have values of their free cells that meet {' and '.join(names)}.", names
+            )
+        raise NoDesignError(f"No values of the free cells were found that meet {' and '.join(names)} in enough rows.")

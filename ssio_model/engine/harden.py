@@ -67,8 +67,11 @@ class Hardener:
     def from_whole_table(self, gains: Floats, rng: np.random.Generator) -> Plan:
         """Any selection that meets the constraints, leaning toward `gains`. Raises if none exists or is found."""
         gains = np.append(gains, np.zeros(self._space.system.extras))
-        for aim, nodes in ((gains, _NODES), (None, None if self._clock.limit else _WHOLE_TABLE_NODES)):
-            point = find_point(self.outer, aim, seconds=self._clock.seconds(0.5 if nodes else 1), nodes=nodes, gap=0.2)
+        # With little time left, any selection is worth more than the hope of a good one.
+        attempts = [(gains, _NODES)] if self._clock.left > 1 else []
+        for aim, nodes in [*attempts, (None, None if self._clock.limit else _WHOLE_TABLE_NODES)]:
+            seconds = self._clock.seconds(1 if aim is None else 0.4, at_least=0.08)
+            point = find_point(self.outer, aim, seconds=seconds, nodes=nodes, gap=0.2)
             if point.proven_infeasible:
                 raise explain(outer_system(self._space.problem), seconds=self._clock.seconds(at_least=1.0))
             if point.values is not None:

@@ -19,7 +19,7 @@ from ssio_model.engine.starts import ANNEALING_SHARE
 
 _SMALL_TREE = 60  # experiments: up to here a proof is worth trying for whenever there is time
 _NODES_BETWEEN_ROUNDS = 200
-_NODES_FOR_EXTRAS = 300
+_NODES_FOR_EXTRAS, _TREE_FOR_EXTRAS = 300, 200
 _NODES_FOR_A_DESIGN = 2000
 _PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
 
@@ -88,7 +88,7 @@ class Improver:
         plan, solvers = self.incumbent.best, self._context.solvers
         keeps_means = self._settings.method.startswith("means-")
         if solvers and not keeps_means:
-            self.incumbent.offer(solve_cells(self._space, plan, solvers, self._clock.over))
+            self.incumbent.offer(solve_cells(self._space, plan, solvers, self._clock.grace()))
         if not self._has_design and not (solvers and keeps_means):
             self.incumbent.offer(self._search.regularise(plan))
             self._rescue()
@@ -119,7 +119,7 @@ class Improver:
         if prove and obstacle:
             self.warnings.append(f"No proof was tried: {obstacle}.")
         small = space.experiments <= _SMALL_TREE and space.region.open.sum(axis=1).max() <= 6
-        branching = not obstacle and (prove or small)
+        branching = not obstacle and (prove or small or (space.system.extras and space.experiments <= _TREE_FOR_EXTRAS))
         # Swaps alone can't open one site and close another, so extra variables get a little branching unasked.
         if clock.limit is None and branching and not self._is_done and (prove or space.system.extras):
             self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)

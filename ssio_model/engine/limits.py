@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssio_constraints.arrays import Ints
 from ssio_constraints.conflict import explain
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point, tightened
@@ -14,6 +15,7 @@ from ssio_model.engine.ranges import outer_system
 from ssio_model.problem import Problem
 
 MOST_RUNS = 1_000_000
+_OUTLIER, _MOST_OUTLIERS = 1e3, 20
 
 
 def finite_system(problem: Problem) -> LinearSystem:
@@ -36,8 +38,27 @@ def finite_system(problem: Problem) -> LinearSystem:
     low, high, most = problem.system.low.copy(), problem.system.high.copy(), narrowed.most.copy()
     low[SIZE_ROW], high[SIZE_ROW] = smallest, math.floor(largest)
     most[:count] = np.minimum(most[:count], high[SIZE_ROW])
+    most[_unaffordable_outliers(problem, narrowed)] = 0
     matrix = problem.system.matrix if problem.cell_costs else narrowed.matrix
     return replace(problem.system, matrix=matrix, low=low, high=high, least=narrowed.least, most=most)
+
+
+def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:
+    """A huge value, such as a code for "missing", would set the engine's basis and drown the rows that can be run."""
+    if len(system.low) == 1:
+        return np.zeros(0, dtype=int)
+    matrix = problem.matrix
+    typical = np.quantile(np.abs(matrix[:: 1 + len(matrix) // 2000]), 0.75, axis=0, method="lower")
+    wild = (typical > 0) & (np.maximum(matrix.max(axis=0), -matrix.min(axis=0)) > _OUTLIER * typical)
+    rows = np.flatnonzero((np.abs(matrix[:, wild]) > _OUTLIER * typical[wild]).any(axis=1))
+    suspects = np.flatnonzero(np.isin(problem.members, rows).any(axis=1))[:_MOST_OUTLIERS]
+
+    def is_unaffordable(experiment: int) -> bool:
+        least = system.least.copy()
+        least[experiment] = max(least[experiment], 1)
+        return find_point(replace(system, least=least), nodes=50).proven_infeasible
+
+    return np.array([one for one in suspects if not system.least[one] and is_unaffordable(one)], dtype=int)
 
 
 def runs_needed(problem: Problem) -> int:

@@ -60,6 +60,15 @@ class Pricer:
         """Whether the best trial of every row is its true best."""
         return bool(self._settled.all())
 
+    def rows_without_cells(self) -> tuple[Ints, Flags]:
+        """The rows for which no cells were found that meet `where`, and for which of them there are provably none."""
+        barren = np.setdiff1d(np.arange(len(self._rows)), self._tried)
+        rows, proven = self._rows[barren], self._settled[barren]
+        if not proven.all():
+            bound = BoxBound(self.space, np.zeros((self.space.terms, 1)), {})
+            proven |= bound.ceilings(self.region, rows, np.full(len(rows), -1.0), 50_000, lambda: False) == -np.inf
+        return rows, proven
+
     def price(self, expansion: Expansion, multipliers: Floats) -> Prices:
         matrix, slope = self.space.problem.matrix, self.space.basis @ expansion.slope_root
         of_rows = np.empty(len(matrix))

@@ -16,6 +16,7 @@ from ssio_constraints.system import Label, LinearSystem
 from ssio_model.engine.atoms import Plan
 from ssio_model.engine.clock import Clock
 from ssio_model.engine.harden import Hardener
+from ssio_model.engine.recheck import exact_value, table_runs
 from ssio_model.engine.space import Space, information
 
 _CUTS = 300
@@ -31,6 +32,8 @@ def regular_plan(space: Space, hardener: Hardener, plan: Plan, clock: Clock, rng
         missing = vectors[:, eigenvalues <= _NULL * eigenvalues[-1]]
         if not missing.shape[1]:
             return plan
+        if exact_value(space.problem, *table_runs(space.problem, plan)) < np.inf:
+            return None  # too ill-conditioned for the search, but not singular
         blamed = np.abs(space.basis @ missing).max(axis=1) / np.linalg.norm(space.basis, axis=1)
         reach = _rows_outside(space, missing, rng)
         if reach[plan.runs.experiments].sum() >= missing.shape[1] or clock.over():

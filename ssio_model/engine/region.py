@@ -68,11 +68,17 @@ class Region(Ranges):
         return cells
 
     def random(self, rows: Ints, rng: np.random.Generator) -> Floats:
-        """Uniform cells, kept at the column's own size along an infinite bound, then projected."""
+        """Uniform cells, kept at the column's own size along an infinite bound, then brought within `where`."""
         free = self.problem.free
         low = np.where(np.isinf(free.low[rows]), free.start[rows] - self.size, self.low[rows])
         high = np.where(np.isinf(free.high[rows]), free.start[rows] + self.size, self.high[rows])
-        return self.project(rows, low + (high - low) * rng.random(low.shape))
+        drawn = low + (high - low) * rng.random(low.shape)
+        cells = self.project(rows, drawn)
+        if (moved := np.flatnonzero((cells != drawn).any(axis=1))).size:
+            # Projection ends on the boundary, where the terms may be dependent. Steps of every size reach the inside.
+            steps = 10 ** rng.uniform(-5, -0.5, (len(moved), 1)) * rng.normal(size=cells[moved].shape)
+            cells[moved] = self.project(rows[moved], cells[moved] + (high - low)[moved] * steps)
+        return cells
 
     def grid(self, rows: Ints, levels: Ints) -> tuple[Ints, Floats]:
         """Every combination of `levels[i]` evenly spaced values in each open cell of `rows[i]`, and whose each is."""

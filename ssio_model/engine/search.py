@@ -13,10 +13,10 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.coordinates import CoordinateExchange
 from ssio_model.engine.effort import Effort
 from ssio_model.engine.explore import Found, Task, explore, made_regular
+from ssio_model.engine.extras import refilled, shaken
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.parallel import Runner
 from ssio_model.engine.pooling import Pooled, Pooler
-from ssio_model.engine.shortlist import experiment_weights, shortlist
 
 TASKS = 4  # in a round of fixed effort, however many workers there are
 _NOISY_PASSES = 8
@@ -77,6 +77,8 @@ class Search:
     def polish(self, plan: Plan) -> Plan:
         """The same selection with better cells: across each cell's range first, then continuously."""
         space, solvers, stop = self._space, self._context.solvers, self._clock.over
+        if solvers is not None and plan.value == self._incumbent.value == math.inf and not self.rounds:
+            plan = solve_cells(space, plan, solvers, self._clock.grace())
         if solvers is None or stop():
             return plan
         if len(space.linked_rows):
@@ -137,17 +139,11 @@ class Search:
         return None if extras is None else self._space.plan(runs, extras, base.idle)
 
     def _other_extras(self) -> Plan:
-        """A start with other values of the extra variables: the relaxation's weights, shaken and hardened."""
-        space, relaxed, rng = self._space, self._context.relaxed, self._rng
-        listed = shortlist(space, relaxed, rng)
-        weights = np.minimum(experiment_weights(space, relaxed)[listed.atoms.experiments], listed.most)
-        shaken = weights * rng.uniform(0.3, 1, len(weights)) + 0.3 * rng.random(len(weights))
-        span = (space.system.most - space.system.least)[space.experiments :]
-        gains = 0.05 * rng.normal(0.5, 1, len(span)) / np.maximum(span, 1)
-        return (
-            self._context.hardener.harden(listed, np.clip(shaken, listed.least, listed.most), gains)
-            or self._incumbent.best
-        )
+        context, incumbent = self._context, self._incumbent
+        incumbent.offer(refilled(context, incumbent.best))
+        plan = refilled(context, shaken(context) or incumbent.best)
+        incumbent.offer(plan)
+        return plan
 
     def _wander(self) -> Plan:
         """Coordinate exchange from the best plan, cooling from a temperature at which it forgets some of it."""

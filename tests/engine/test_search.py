@@ -160,3 +160,30 @@ def test_a_cell_that_does_not_matter_stays_finite_in_an_infinite_range():
     design = ssio.Model(table, features=["a", "b"], select=2, criterion="D").impute("a", -np.inf, np.inf).solve()
     assert design.value == pytest.approx(1)
     assert abs(design.runs.a[1]) < 300
+
+
+UNIT_SQUARE = {"a": {"between": [0, 1]}, "b": {"between": [0, 1]}}
+
+
+def test_a_tiny_region_is_not_taken_for_a_line():
+    # The best three runs are the corners of the triangle, and det(M) is then 0.001^4.
+    design = ssio.Model(factors=UNIT_SQUARE, formula="a + b", select=3, where="a + b <= 0.001", criterion="D").solve()
+    assert design.value == pytest.approx(1e4)
+
+
+def test_limits_that_no_cells_meet_are_a_conflict():
+    with pytest.raises(ssio.InfeasibleError, match=r"a\*b >= 0.5"):
+        ssio.Model(factors=UNIT_SQUARE, formula="a + b", select=3, where=["a*b >= 0.5", "a + b <= 1"]).solve()
+
+
+def test_a_huge_value_in_a_row_that_cannot_be_afforded_does_no_harm():
+    table = pd.DataFrame({"x": [1, 2, 3, 5, 1e12], "price": [1, 1, 1, 1, 50]})
+    model = ssio.Model(table, formula="x", select=3, budgets={"money": {"cost": "price", "at_most": 10}})
+    design = model.solve(prove=True)
+    assert (design.runs.x.tolist(), design.status) == ([1, 2, 5], "optimal")
+
+
+def test_constraints_that_force_every_row_leave_that_design():
+    table = pd.DataFrame({"x": [1, 2, 4], "price": [1, 2, 3]})
+    keys = {"include": [0, 1, 2], "budgets": {"money": {"cost": "price", "equals": 6}}}
+    assert len(ssio.Model(table, formula="x", select=3, criterion="G", **keys).solve().runs) == 3
