@@ -77,7 +77,8 @@ def workers(count: int, given: Executor | None, clock: Clock, prepare: Callable[
         yield Runner(executor, clock)
     finally:
         with clock.paused():
-            executor.shutdown(kill_workers=True)
+            # A task of the search ends in a moment, but after Ctrl-C a sweep's solves might not.
+            executor.shutdown(kill_workers=clock.interrupted)
 
 
 def _start_worker(prepare: Callable[[], None]) -> None:
