@@ -64,6 +64,7 @@ def run_races(report: Report, quick: bool, python: str) -> list[Target]:
     races = []
     for case, limit in race_cases(quick):
         progress(case.name)
+        _run(case, limit, 0.1, 0)  # untimed: a process's first solve loads libraries, which the peers aren't timed on
         runs = [_run(case, limit, share, seed) for share in SHARES for seed in range(1 if quick else _SEEDS)]
         peers = [attempt(peer, case, limit, 2 if quick else max(8 * limit, 12), python) for peer in EXCHANGERS]
         races.append(Race(case.name, len(case.matrix) >= 2000, limit, runs, peers))

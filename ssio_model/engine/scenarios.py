@@ -54,14 +54,17 @@ def random_draws(problem: Problem, rows: Ints, count: int, rng: np.random.Genera
 
 def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: int = REPORT, share: float = 1) -> Spread:
     """The criterion of a design over fresh draws of its unknown cells. `share` of the usual number are drawn."""
-    rng = np.random.default_rng([seed, stream])
-    score = _Score(problem, rows, cells, rng)
+    score = _Score(problem, rows, cells, np.random.default_rng(0))
     size = len(rows) * problem.matrix.shape[1] + problem.criterion.combinations.size
     count = max(int(share * np.clip(_REPORT_WORK / (size * problem.matrix.shape[1]), *_REPORT_DRAWS)), _FEWEST_DRAWS)
     chunk = max(_CHUNK_ENTRIES // size, 1)
+    # Each row has a stream of its own, so that two designs meet the same draws in the rows that they share.
+    streams = {
+        row: np.random.default_rng([seed, stream, row]) for row in rows[problem.unknown.open_rows[rows]].tolist()
+    }
     parts, suspects = [], []
     for start in range(0, count, chunk):
-        draws = random_draws(problem, rows, min(chunk, count - start), rng)
+        draws = _from_streams(problem, rows, min(chunk, count - start), streams)
         parts.append(score(draws))
         suspects.append(draws[np.argsort(parts[-1])[-8:]])
     values = np.concatenate(parts)
@@ -76,6 +79,14 @@ def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: in
         (low, middle, high),
         max(worst, values.max()),
     )
+
+
+def _from_streams(problem: Problem, rows: Ints, count: int, streams: dict[int, np.random.Generator]) -> Floats:
+    unknown = problem.unknown
+    draws = np.repeat(unknown.start[rows][None], count, axis=0)
+    for row, rng in streams.items():
+        draws[:, rows == row] = rng.uniform(unknown.low[row], unknown.high[row], (count, 1, len(unknown.names)))
+    return draws
 
 
 class _Score:
