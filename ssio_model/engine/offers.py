@@ -73,9 +73,11 @@ class Offers:
         if not space.is_affine or not space.region.is_polytope or space.problem.cell_costs:
             return trials(int(np.clip(4 * size // opened, 3, 2 * size)), inside=True)
         corners = trials(max(_TRIALS // opened, 8), inside=False)
-        if space.criterion.swap_form == "determinant" or len(corners) > _FEW_ATOMS:
+        # Only D is sure to be best at a corner. But the inside of a range matters just to the smallest designs, and in
+        # others the walk would waste its steps there.
+        is_small = len(corners) <= _FEW_ATOMS and space.largest <= space.terms + 2
+        if space.criterion.swap_form == "determinant" or not is_small:
             return corners
-        # Only D is sure to be best at a corner, and it is in the smallest designs that the middle matters.
         return corners + trials(int(np.clip(_FEW_ATOMS // opened, 3, 9)), inside=True)
 
     def _group_trials(self, experiments: Ints, size: int) -> Atoms:
