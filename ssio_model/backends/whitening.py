@@ -10,6 +10,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import LinearSystem
+from ssio_model.criteria.base import square_root
 from ssio_model.expressions.intervals import enclose
 from ssio_model.problem import Blanks, Problem
 
@@ -60,7 +61,7 @@ def whitening(problem: Problem, free: bool = True) -> Floats:
     with np.errstate(all="ignore"):
         features = problem.features(rows, cells, _spread(problem.unknown, rows, generator))
     features = features[np.isfinite(features).all(axis=1)] * math.sqrt(share / copies)
-    triangle = np.linalg.qr(np.vstack([features, _root(problem.prior)]), mode="r")
+    triangle = np.linalg.qr(np.vstack([features, square_root(problem.prior)]), mode="r")
     dependent = np.abs(np.diagonal(triangle)) <= _DEPENDENT * np.linalg.norm(triangle, axis=0)
     if dependent.any():
         cause = "whatever is selected" if free or not problem.terms else "once the free cells are at their means"
@@ -83,10 +84,3 @@ def _spread(blanks: Blanks, rows: Ints, generator: np.random.Generator) -> Float
     low = np.where(np.isfinite(blanks.low[rows]), blanks.low[rows], start - np.abs(start) - 1)
     high = np.where(np.isfinite(blanks.high[rows]), blanks.high[rows], start + np.abs(start) + 1)
     return np.asarray(low + (high - low) * generator.random(start.shape))
-
-
-def _root(prior: Floats) -> Floats:
-    """R with R'R = prior, found at a unit diagonal so that small terms keep their digits."""
-    scale = np.sqrt(np.where(np.diagonal(prior) > 0, np.diagonal(prior), 1))
-    eigenvalues, vectors = np.linalg.eigh(prior / np.outer(scale, scale))
-    return np.asarray((vectors * np.sqrt(np.where(eigenvalues > 1e-14, eigenvalues, 0))).T * scale)

@@ -62,6 +62,15 @@ class Criterion(ABC):
         return float(self.values(information))
 
 
+def square_root(information: Floats) -> Floats:
+    """Rows whose x x' add up to `information`: (p, p), with a row of zeros for each missing dimension."""
+    lengths = np.sqrt(np.diag(information))
+    lengths[lengths == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
+    kept = np.where(eigenvalues > 1e-14 * len(lengths), eigenvalues, 0)
+    return np.asarray(np.sqrt(kept)[:, None] * vectors.T * lengths * np.sqrt(np.diag(information) > 0))
+
+
 def inverse_root(information: Floats) -> Floats:
     """U with M^-1 = U U' for one M. A singular M gives a large U rather than an error."""
     lower, failed = lapack.dpotrf(information, lower=True)

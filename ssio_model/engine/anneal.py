@@ -14,17 +14,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.atoms import Shortlist
 from ssio_model.engine.cell_step import WeightedCells
 from ssio_model.engine.clock import Stop
 from ssio_model.engine.context import Context
-from ssio_model.engine.interior import RIDGE
 from ssio_model.engine.jumps import jump_cells
 from ssio_model.engine.multipliers import Gibbs
 from ssio_model.engine.outcome import Stage
-from ssio_model.engine.space import information
 from ssio_model.engine.working_set import finite_extras
 
 # Temperatures are multiples of f / r, the mean price of a selected row, so the data's units don't matter.
@@ -137,8 +134,7 @@ class Annealer:
         tilt = gibbs.balance(drive, tilt)
         logits = gibbs.logits(drive, tilt)
         q = gibbs.q(logits)
-        total = space.prior + information(self._blocks, q[: self._count]) + RIDGE * np.eye(space.terms)
-        expansion = space.criterion.expand(inverse_root(total), _SHARPNESS)
+        expansion = space.expansion(self._blocks, q[: self._count], _SHARPNESS)
         return _State(drive, tilt, logits, q, expansion, gibbs.entropy(logits))
 
     def _load(self) -> None:

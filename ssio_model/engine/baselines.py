@@ -105,7 +105,7 @@ def _best_swap(space: Space, plan: Plan) -> Plan:
 
 
 def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlist:
-    experiments = np.flatnonzero(space.system.most[: space.experiments] > 0)
+    experiments = np.flatnonzero(space.usable)
     if len(experiments) > _MOST_ROWS:
         raise ModelError(f"The method {method!r} takes at most {_MOST_ROWS:,} candidates, not {len(experiments):,}.")
     return listed_with_repeats(

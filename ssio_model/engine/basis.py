@@ -7,6 +7,7 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
+from ssio_model.criteria.base import square_root
 
 _DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
 _SAFE_GRAM = 1e-8
@@ -36,15 +37,6 @@ def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequ
                 triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
         _require_independent(triangle, names)
     return np.asarray(linalg.solve_triangular(triangle, np.eye(len(lengths))) / lengths[:, None])
-
-
-def square_root(information: Floats) -> Floats:
-    """Rows whose x x' add up to `information`: (p, p), with a row of zeros for each missing dimension."""
-    lengths = np.sqrt(np.diag(information))
-    lengths[lengths == 0] = 1
-    eigenvalues, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
-    kept = np.where(eigenvalues > 1e-14 * len(lengths), eigenvalues, 0)
-    return np.asarray(np.sqrt(kept)[:, None] * vectors.T * lengths * np.sqrt(np.diag(information) > 0))
 
 
 def _require_independent(triangle: Floats, names: Sequence[str]) -> None:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from ssio_constraints.arrays import Ints
 from ssio_constraints.system import LinearSystem
+from ssio_model.engine.atoms import numbered_copies
 from ssio_model.engine.branching import Node
 from ssio_model.engine.space import Space
 from ssio_model.problem import Blanks, Problem
@@ -24,8 +25,8 @@ def with_copies(space: Space) -> tuple[Space, Ints]:
     copies = np.where(has_cells, system.most[:count], 1).astype(int)
     if copies.max() <= 1 or copies[has_cells].sum() > _MOST_COPIES or space.group_size > 1 or problem.links.cells:
         return space, np.arange(count)
-    origin = np.repeat(np.arange(count), copies)
-    number, split = np.arange(len(origin)) - np.repeat(np.cumsum(copies) - copies, copies), has_cells[origin]
+    origin, number = numbered_copies(copies)
+    split = has_cells[origin]
     rows, columns = problem.members[origin, 0], np.append(origin, count + np.arange(system.extras))
     least, most = system.least[columns], system.most[columns]
     least[: len(origin)][split], most[: len(origin)][split] = (number < least[: len(origin)])[split], 1

@@ -55,7 +55,7 @@ class Effort:
 
 def effort_for(space: Space, runs: int) -> Effort:
     problem, slots = space.problem, int(np.clip(runs, 1, MOST_SLOTS))
-    usable = np.flatnonzero(space.system.most[: space.experiments] > 0)
+    usable = np.flatnonzero(space.usable)
     cells = np.sum(space.region.open[space.rows_of(usable)], axis=(1, 2)) if space.has_cells else np.zeros(1)
     curved = not space.is_affine or not space.region.is_polytope
     atoms = len(usable) + float(((15.0 if curved else 2.0) ** np.minimum(cells, 30) - 1).sum())

@@ -26,8 +26,7 @@ def shaken(context: Context) -> Plan | None:
 def refilled(context: Context, plan: Plan) -> Plan:
     """A few times, drop one or two runs, and let an integer program bring in what is worth most beside the rest."""
     space, dual = context.space, context.relaxed.dual
-    usable = space.system.most[: space.experiments] > 0
-    experiments = best_experiments(dual.reduced[: space.experiments], usable, _CANDIDATES)
+    experiments = best_experiments(dual.reduced[: space.experiments], space.usable, _CANDIDATES)
     candidates = context.pricer.best_atoms(experiments, dual.prices)
     for _ in range(_REFILLS):
         if plan.value == np.inf or context.clock.over():

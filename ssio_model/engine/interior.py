@@ -17,9 +17,8 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion, inverse_root
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.clock import Stop
-from ssio_model.engine.space import information
+from ssio_model.engine.space import RIDGE, information
 
-RIDGE = 1e-11  # the bound holds for any positive definite W, so this costs no rigour
 _PENALTY = 1e4
 _ITERATIONS = 60
 _SHARPNESS = 4.0, 20_000.0

@@ -8,25 +8,18 @@ row with q near 0 barely move the cost, yet decide whether that row is ever take
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.atoms import Atoms
-from ssio_model.engine.interior import RIDGE
 from ssio_model.engine.neighbours import Neighbours
-from ssio_model.engine.space import Space, information
+from ssio_model.engine.space import Space
 
 _PASSES = 3
 
 
 def jump_cells(space: Space, neighbours: Neighbours, atoms: Atoms, q: Floats, sharpness: float) -> Atoms:
     """The atoms after moving single cells to values that lower the cost at these weights."""
-
-    def expand(blocks: Floats) -> Expansion:
-        total = space.prior + information(blocks, q) + RIDGE * np.eye(space.terms)
-        return space.criterion.expand(inverse_root(total), sharpness)
-
     blocks, cells = space.blocks(atoms), atoms.cells.copy()
-    here = expand(blocks)
+    here = space.expansion(blocks, q, sharpness)
     for _ in range(_PASSES):
         options, source = neighbours.in_cells(Atoms(atoms.experiments, cells))
         offered = space.blocks(options)
@@ -38,7 +31,7 @@ def jump_cells(space: Space, neighbours: Neighbours, atoms: Atoms, q: Floats, sh
         while len(moves):
             trial = blocks.copy()
             trial[source[moves]] = offered[moves]
-            if (there := expand(trial)).value <= here.value:
+            if (there := space.expansion(trial, q, sharpness)).value <= here.value:
                 blocks, here, cells[source[moves]] = trial, there, options.cells[moves]
                 break
             moves = moves[: len(moves) // 2]

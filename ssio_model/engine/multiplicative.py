@@ -10,8 +10,8 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import inverse_root
-from ssio_model.engine.interior import RIDGE
 from ssio_model.engine.pricing import Pricer, Prices
+from ssio_model.engine.space import RIDGE
 
 _WORK = 6e9  # passes x rows x terms^2
 _PASSES = 150

@@ -20,7 +20,7 @@ class Neighbours:
             self._strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
             self._places = np.ravel_multi_index(tuple(self._levels.T), sizes)
             self._experiment_at = np.full(sizes.prod(), -1)
-            usable = np.flatnonzero(space.system.most[: space.experiments] > 0)
+            usable = np.flatnonzero(space.usable)
             self._experiment_at[self._places[space.problem.members[usable, 0]]] = usable
             self._factor = np.repeat(np.arange(len(sizes)), sizes)
             self._level = np.concatenate([np.arange(size) for size in sizes])

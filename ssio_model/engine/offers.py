@@ -6,12 +6,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.feasibility import tightened
-from ssio_model.criteria.base import inverse_root
 from ssio_model.engine.atoms import Atoms, Plan
 from ssio_model.engine.context import Context
 from ssio_model.engine.dual import best_experiments, top
-from ssio_model.engine.interior import RIDGE
-from ssio_model.engine.space import information
 from ssio_model.engine.trials import trial_cells
 
 _TRIALS = 20_000
@@ -94,8 +91,7 @@ class Offers:
 
     def _suited_to(self, plan: Plan, usable: Flags, count: int) -> Atoms:
         space, multipliers = self._space, self._dual.multipliers
-        total = space.prior + information(space.blocks(plan.runs)) + RIDGE * np.eye(space.terms)
-        prices = self._pricer.price(space.criterion.expand(inverse_root(total), 10.0), multipliers)
+        prices = self._pricer.price(space.expansion(space.blocks(plan.runs), None, 10.0), multipliers)
         worth = self._pricer.of_experiments(prices.of_rows)
         if len(multipliers) > 1:
             worth = worth - (multipliers @ space.constraints)[: space.experiments]

@@ -5,8 +5,8 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import LinearSystem
+from ssio_model.criteria.base import square_root
 from ssio_model.engine.atoms import Plan
-from ssio_model.engine.basis import square_root
 from ssio_model.engine.region import ROOM, Region
 from ssio_model.problem import Problem
 

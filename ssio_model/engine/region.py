@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.engine.atoms import numbered_copies
 from ssio_model.expressions.tree import Expr
 from ssio_model.problem import Problem, Ranges
 
@@ -84,8 +85,7 @@ class Region(Ranges):
         """Every combination of `levels[i]` evenly spaced values in each open cell of `rows[i]`, and whose each is."""
         places = np.cumsum(self.open[rows], axis=1)
         counts = levels ** self.open[rows].sum(axis=1)
-        owner = np.repeat(np.arange(len(rows)), counts)
-        number = np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+        owner, number = numbered_copies(counts)
         base = levels[owner, None]
         share = (number[:, None] // base ** np.maximum(places[owner] - 1, 0) % base) / (base - 1)
         low, high = self.low[rows[owner]], self.high[rows[owner]]

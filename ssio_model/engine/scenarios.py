@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.engine.basis import square_root
+from ssio_model.criteria.base import square_root
 from ssio_model.engine.outcome import Spread
 from ssio_model.problem import Problem
 

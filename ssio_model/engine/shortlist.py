@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.engine.atoms import Atoms, Shortlist
+from ssio_model.engine.atoms import Atoms, Shortlist, numbered_copies
 from ssio_model.engine.dual import best_experiments, top
 from ssio_model.engine.relaxation import Relaxed
 from ssio_model.engine.space import Space
@@ -20,10 +20,9 @@ def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
 
 def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Shortlist:
     weights = experiment_weights(space, relaxed)
-    usable = space.system.most[: space.experiments] > 0
     best = best_experiments(
         relaxed.dual.reduced[: space.experiments],
-        usable,
+        space.usable,
         max(_FEWEST, int(1.5 * min(weights.sum(), (weights > 0).sum()))),
     )
     weighed = top(weights, max(_MOST_WEIGHED, 3 * int(weights.sum())))
@@ -38,8 +37,8 @@ def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: n
     least, most = space.system.least[experiments], space.system.most[experiments]
     has_cells = space.have_cells(experiments)
     copies = np.where(has_cells, np.clip(repeats, least, most), 1).astype(int)
-    owner = np.repeat(np.arange(len(experiments)), copies)
-    number, split = np.arange(len(owner)) - np.repeat(np.cumsum(copies) - copies, copies), has_cells[owner]
+    owner, number = numbered_copies(copies)
+    split = has_cells[owner]
     atoms = space.at_start(experiments[owner])
     atoms = _first_cells(space, atoms, rng) if split.any() else atoms
     return Shortlist(atoms, np.where(split, number < least[owner], least[owner]), np.where(split, 1, most[owner]))

@@ -9,6 +9,8 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.highs import row_scales
 from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.criteria.base import inverse_root
+from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.atoms import Atoms, Plan
 from ssio_model.engine.basis import whitening
 from ssio_model.engine.quadrature import quadrature
@@ -17,6 +19,7 @@ from ssio_model.engine.region import Region
 from ssio_model.engine.scenarios import Scenarios, random_draws
 from ssio_model.problem import Problem
 
+RIDGE = 1e-11  # the bound holds for any positive definite W, so this costs no rigour
 _DENSE_ENTRIES = 5_000_000
 _SAMPLED_ROWS = 20_000
 
@@ -33,6 +36,7 @@ class Space:
         self.terms = problem.matrix.shape[1]
         self.smallest, self.largest = int(system.low[SIZE_ROW]), int(system.high[SIZE_ROW])
         self.linked_rows = np.unique([row for row, _ in problem.links.cells.values()]).astype(int)
+        self.usable = system.most[: self.experiments] > 0
         self.basis = self._whitening()
         self.criterion = problem.criterion.in_basis(self.basis)
         self.prior = self.basis.T @ problem.prior @ self.basis
@@ -118,6 +122,11 @@ class Space:
             cells[rows == row] = own
         return Atoms(atoms.experiments, cells)
 
+    def expansion(self, blocks: Floats, weights: Floats | None, sharpness: float) -> Expansion:
+        """The criterion around the information of these blocks, even where that is singular."""
+        total = self.prior + information(blocks, weights) + RIDGE * np.eye(self.terms)
+        return self.criterion.expand(inverse_root(total), sharpness)
+
     def value(self, runs: Atoms) -> float:
         values = self.criterion.values(self.prior + information(self.scenario_blocks(runs)))
         return float(values.max() if self.problem.worst_case else values.mean())
@@ -136,8 +145,8 @@ class Space:
         return (features.reshape(-1, self.terms) @ self.basis).reshape(features.shape)
 
     def _whitening(self) -> Floats:
-        problem, usable = self.problem, self.system.most[: self.experiments] > 0
-        members = problem.members[usable]
+        problem = self.problem
+        members = problem.members[self.usable]
         rows = members[members >= 0]
         varying = problem.free.open_rows | problem.unknown.open_rows
         fixed, varied = rows[~varying[rows]], rows[varying[rows]]

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.base import SINGULAR
+from ssio_model.criteria.base import SINGULAR, square_root
 from ssio_model.criteria.expansion import thin
+from ssio_model.engine.scenarios import random_draws
 from ssio_model.problem import Problem
 
 _DRAWS = 400  # of the unknown cells
@@ -31,7 +32,7 @@ class Precision:
 
 def precision_of(problem: Problem, rows: Ints, cells: Floats) -> Precision | None:
     """None where the design is singular."""
-    prior_root = _root_of(problem.prior)
+    prior_root = square_root(problem.prior)
     roots = []
     for draw in _draws(problem, rows):
         root = _inverse_root(np.vstack([prior_root, problem.features(rows, cells, draw)]))
@@ -42,23 +43,13 @@ def precision_of(problem: Problem, rows: Ints, cells: Floats) -> Precision | Non
 
 
 def has_unknown_cells(problem: Problem, rows: Ints) -> bool:
-    return bool((problem.unknown.low[rows] < problem.unknown.high[rows]).any())
+    return bool(problem.unknown.open[rows].any())
 
 
 def _draws(problem: Problem, rows: Ints) -> Floats:
     if not has_unknown_cells(problem, rows):
         return problem.unknown.start[rows][None]
-    distinct, repeat_of = np.unique(rows, return_inverse=True)
-    low, high = problem.unknown.low[distinct], problem.unknown.high[distinct]
-    return np.random.default_rng(0).uniform(low, high, (_DRAWS, *low.shape))[:, repeat_of]
-
-
-def _root_of(information: Floats) -> Floats:
-    """R with R'R = information, which may be singular and in any units."""
-    diagonal = np.diagonal(information)
-    scale = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    eigenvalues, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    return np.asarray(np.sqrt(np.maximum(eigenvalues, 0))[:, None] * vectors.T * scale)
+    return random_draws(problem, rows, _DRAWS, np.random.default_rng(0))
 
 
 def _inverse_root(matrix: Floats) -> Floats | None:
