@@ -13,10 +13,10 @@ from ssio_model.engine import solve as engine
 from ssio_model.engine.settings import Settings
 from ssio_model.model.model import load
 from ssio_model.results.design import Design
-from ssio_model.results.outputs import PLOT_SUFFIXES, REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
-from ssio_model.tables.outputs import atomic_output, check_output
+from ssio_model.results.suffixes import PLOT_SUFFIXES, REPORT_SUFFIXES, SHEET_SUFFIXES
+from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.text import plain
 
 

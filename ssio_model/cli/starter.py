@@ -13,10 +13,10 @@ from ssio_model.cli.exits import Exit
 from ssio_model.cli.survey import Survey, survey
 from ssio_model.cli.table_flags import TableFlags, advice_as_flags, as_flags
 from ssio_model.expressions.tokens import spell
-from ssio_model.tables.outputs import atomic_output, check_output
+from ssio_model.tables.disk.output_files import atomic_output, check_output
+from ssio_model.tables.model_files.yaml_values import is_bare_text
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
-from ssio_model.tables.yaml_values import is_bare_text
 
 _MOST_REASONS = 20
 _OPENING = "# A starter model. Edit it, then run `ssio check` and `ssio solve` on it."

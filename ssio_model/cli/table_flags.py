@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ssio_constraints.errors import ModelError
-from ssio_model.tables.read import read_table
+from ssio_model.tables.formats.read import read_table
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import hint
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from ssio_constraints.errors import ModelError
 from ssio_model.results.sweep import MOST_POINTS
-from ssio_model.tables.numbers import parse_number
+from ssio_model.tables.columns.number_grammar import parse_number
 from ssio_model.tables.text import quoted
 
 

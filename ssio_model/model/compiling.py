@@ -31,7 +31,7 @@ from ssio_model.model.units import unit_warnings
 from ssio_model.model.where import Where, read_where
 from ssio_model.problem import Problem
 from ssio_model.results.study import Study
-from ssio_model.tables.labels import condition_against
+from ssio_model.tables.columns.category_levels import condition_against
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 

@@ -15,7 +15,7 @@ from ssio_model.model.blanks import first_of
 from ssio_model.model.faults import Faults
 from ssio_model.model.fields import UNLIMITED, as_number
 from ssio_model.model.schema import Spec
-from ssio_model.tables.cells import text_of
+from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import fold, nearest, quoted
 

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler, PlainValidator, WithJsonSchema
 
-from ssio_model.tables.numbers import parse_number
+from ssio_model.tables.columns.number_grammar import parse_number
 from ssio_model.tables.text import fold, quoted
 
 MAX_RUNS = 1_000_000

@@ -12,7 +12,7 @@ from ssio_constraints.errors import ModelError
 from ssio_model.model.cells import Cells
 from ssio_model.model.experiments import Experiments
 from ssio_model.model.given import recoded
-from ssio_model.tables.cells import text_of
+from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
 
 _ROUNDING = 1e-9  # of a number that has been through a file, as a share of its size

@@ -20,8 +20,8 @@ from ssio_model.model.schema import TABLE_KEYS, Spec, validate
 from ssio_model.model.sections import is_in_memory
 from ssio_model.model.sources import open_sources, open_table
 from ssio_model.results.study import Study
-from ssio_model.tables.documents import read_document
 from ssio_model.tables.frames import as_frame
+from ssio_model.tables.model_files.documents import read_document
 from ssio_model.tables.text import plain, quoted
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from ssio_model.model.fields import as_number
 from ssio_model.model.schema import TABLE_KEYS
 from ssio_model.model.sections import is_in_memory
 from ssio_model.model.sources import is_unnamed, named_frame
-from ssio_model.tables.cells import is_missing, text_of
-from ssio_model.tables.documents import write_document
+from ssio_model.tables.columns.cell_text import is_missing, text_of
+from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.frames import as_frame
-from ssio_model.tables.outputs import atomic_output, check_output
+from ssio_model.tables.model_files.documents import write_document
 
 MOST_INLINE_CELLS = 2_000
 SUFFIXES = (".yaml", ".yml", ".json")

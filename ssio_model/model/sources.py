@@ -11,11 +11,11 @@ from ssio_constraints.errors import ModelError
 from ssio_model.model.faults import Faults
 from ssio_model.model.schema import TABLE_KEYS, Spec
 from ssio_model.model.sections import TableFile
-from ssio_model.tables.files import find_input, read_utf8
+from ssio_model.tables.columns.number_grammar import parse_number
+from ssio_model.tables.disk.input_files import find_input, read_utf8
+from ssio_model.tables.formats.read import read_table
 from ssio_model.tables.frames import as_frame
-from ssio_model.tables.numbers import parse_number
 from ssio_model.tables.origin import Origin
-from ssio_model.tables.read import read_table
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 

@@ -12,8 +12,8 @@ from ssio_model.engine.solve import check, solve
 from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
-from ssio_model.results.view import Block, Column, Facts, Grid, Note
-from ssio_model.results.wording import aligned_figures, bound_fact, criterion_facts, figure, percent, sentence
+from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
+from ssio_model.results.views.wording import aligned_figures, bound_fact, criterion_facts, figure, percent, sentence
 
 
 def compare(study: Study, settings: Settings) -> "Comparison":
@@ -81,7 +81,7 @@ class Comparison(Result):
             "warnings": self.warnings,
         }
 
-    def _view(self) -> list[Block]:
+    def _view(self) -> list[Element]:
         table = self.table
         columns = [
             Column("method", list(table.index), numeric=False),

@@ -10,15 +10,15 @@ import pandas as pd
 
 from ssio_model.engine.outcome import Outcome
 from ssio_model.engine.settings import METHODS, Settings
-from ssio_model.results.outputs import REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.result import Result
-from ssio_model.results.runs import FilledRuns
-from ssio_model.results.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.study import Study
-from ssio_model.results.totals import budgets_of, totals_grid, totals_of
-from ssio_model.results.view import Block, Facts, Note
-from ssio_model.results.wording import bound_fact, criterion_facts, figure, percent
-from ssio_model.tables.write import atomic_output, check_output, write_table
+from ssio_model.results.suffixes import REPORT_SUFFIXES, SHEET_SUFFIXES
+from ssio_model.results.summaries.filled_runs import FilledRuns
+from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
+from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
+from ssio_model.results.views.elements import Element, Facts, Note
+from ssio_model.results.views.wording import bound_fact, criterion_facts, figure, percent
+from ssio_model.tables.formats.write import atomic_output, check_output, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,7 +99,7 @@ class Design(Result):
     def report(self, path: str | PathLike[str]) -> None:
         """Write one self-contained HTML page about the design."""
         check_output(Path(path), self._study.inputs, REPORT_SUFFIXES)
-        from ssio_model.results.report import report_page
+        from ssio_model.results.views.report import report_page
 
         page = report_page(self._study, self._outcome, self._runs, self._verdict(), self._facts(), self.warnings)
         with atomic_output(Path(path)) as temporary:
@@ -107,7 +107,7 @@ class Design(Result):
 
     def plot(self, kind: str = "runs", *, x: str | None = None, y: str | None = None) -> "Figure":
         """A matplotlib figure: "runs" (of the columns x and y), "annealing", "errors", "correlations" or "variance"."""
-        from ssio_model.results.plots.design import plot_design
+        from ssio_model.results.plots.by_name import plot_design
 
         return plot_design(self._study, self._outcome, kind, x, y)
 
@@ -135,7 +135,7 @@ class Design(Result):
             "seed": self._seed,
         }
 
-    def _view(self) -> list[Block]:
+    def _view(self) -> list[Element]:
         totals = [totals_grid(self._totals)] if self._totals else []
         return [Note(self._verdict(), "lead"), self._runs.grid(), *totals, self._facts()]
 

@@ -12,13 +12,21 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.engine.outcome import Certificate, Spread
 from ssio_model.engine.scenarios import spread_of
 from ssio_model.engine.solve import certify
-from ssio_model.results.precision import has_unknown_cells, precision_of
 from ssio_model.results.result import Result
-from ssio_model.results.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
-from ssio_model.results.totals import budgets_of, totals_grid, totals_of
-from ssio_model.results.view import Block, Column, Facts, Grid, Note
-from ssio_model.results.wording import aligned_figures, bound_fact, counted, criterion_facts, figure, meaning, percent
+from ssio_model.results.summaries.precision import has_unknown_cells, precision_of
+from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
+from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
+from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
+from ssio_model.results.views.wording import (
+    aligned_figures,
+    bound_fact,
+    counted,
+    criterion_facts,
+    figure,
+    meaning,
+    percent,
+)
 from ssio_model.tables.table import Table
 
 _SEED = 0
@@ -96,17 +104,17 @@ class Evaluation(Result):
         fields = {name: getattr(self, name) for name in names}
         return {**fields, "size": len(self._rows), "standard_errors": self.standard_errors.to_dict()}
 
-    def _view(self) -> list[Block]:
-        blocks: list[Block] = [Note(self._verdict(), "lead")]
+    def _view(self) -> list[Element]:
+        elements: list[Element] = [Note(self._verdict(), "lead")]
         faults = [("Broken", text) for text in self.broken] + [("Not checked", text) for text in self.unchecked]
         if faults:
-            blocks.append(Facts(faults))
+            elements.append(Facts(faults))
         if not self.singular:
-            blocks += [self._values_grid(), self._errors_grid()]
+            elements += [self._values_grid(), self._errors_grid()]
         if self._totals:
-            blocks.append(totals_grid(self._totals))
+            elements.append(totals_grid(self._totals))
         bound = bound_fact(self.bound, self.bound_reason, "design within the constraints")
-        return [*blocks, Facts([*criterion_facts(self._study), *spread_facts(self._spread), bound])]
+        return [*elements, Facts([*criterion_facts(self._study), *spread_facts(self._spread), bound])]
 
     def _verdict(self) -> str:
         subject = f"This design of {counted(len(self._rows), 'run')}"

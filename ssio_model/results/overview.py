@@ -9,10 +9,10 @@ from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.problem import Blanks
 from ssio_model.results.result import JSON_VERSION
 from ssio_model.results.study import Study
-from ssio_model.results.terminal import TerminalView
-from ssio_model.results.totals import MOST_SHOWN, shown_rows
-from ssio_model.results.view import Block, Column, Facts, Grid, Note
-from ssio_model.results.wording import among, counted, criterion_facts, figure, limit_text, listed
+from ssio_model.results.summaries.totals import MOST_SHOWN, shown_rows
+from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
+from ssio_model.results.views.terminal import TerminalView
+from ssio_model.results.views.wording import among, counted, criterion_facts, figure, limit_text, listed
 
 _SCALES = {"range": "each column to [-1, 1]", "standard": "each column to mean 0 and standard deviation 1"}
 _MOST_TERMS_SHOWN = 60
@@ -44,12 +44,12 @@ def _cell_counts(blanks: Blanks) -> dict[str, int]:
 
 
 def html(study: Study) -> str:
-    from ssio_model.results.pages import fragment
+    from ssio_model.results.views.pages import fragment
 
     return fragment([*_view(study), *(Note(f"Warning: {warning}", "alert") for warning in study.warnings)])
 
 
-def _view(study: Study) -> list[Block]:
+def _view(study: Study) -> list[Element]:
     facts = Facts([*_term_facts(study), *criterion_facts(study), *_selection_facts(study)])
     grids = (_blanks_grid(study), _constraints_grid(study))
     return [Note(_headline(study), "lead"), facts, *(grid for grid in grids if grid.length)]

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ssio_model.results.view import Block, Note
+from ssio_model.results.views.elements import Element, Note
 
 if TYPE_CHECKING:
-    from ssio_model.results.terminal import TerminalView
+    from ssio_model.results.views.terminal import TerminalView
 
 JSON_VERSION = 1
 
@@ -21,7 +21,7 @@ class Result(ABC):
     warnings: tuple[str, ...]
 
     @abstractmethod
-    def _view(self) -> list[Block]:
+    def _view(self) -> list[Element]:
         """What to show, without the warnings: a command sends those to standard error."""
 
     @abstractmethod
@@ -37,7 +37,7 @@ class Result(ABC):
 
     def summary(self) -> str:
         """The result as plain text, 80 columns wide."""
-        from ssio_model.results.terminal import TerminalView
+        from ssio_model.results.views.terminal import TerminalView
 
         return str(TerminalView(self._view_with_warnings()))
 
@@ -45,16 +45,16 @@ class Result(ABC):
         return self.summary()
 
     def __rich__(self) -> "TerminalView":
-        from ssio_model.results.terminal import TerminalView
+        from ssio_model.results.views.terminal import TerminalView
 
         return TerminalView(self._view())
 
     def _repr_html_(self) -> str:
-        from ssio_model.results.pages import fragment
+        from ssio_model.results.views.pages import fragment
 
         return fragment(self._view_with_warnings())
 
-    def _view_with_warnings(self) -> list[Block]:
+    def _view_with_warnings(self) -> list[Element]:
         return [*self._view(), *(Note(f"Warning: {warning}", "alert") for warning in self.warnings)]
 
 

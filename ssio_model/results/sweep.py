@@ -14,13 +14,13 @@ from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.sweep import solve_series
 from ssio_model.results.design import Design
-from ssio_model.results.outputs import PLOT_SUFFIXES
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
-from ssio_model.results.view import Block, Column, Facts, Grid, Note
-from ssio_model.results.wording import aligned_figures, criterion_facts, figure, listed, percent, sentence
+from ssio_model.results.suffixes import PLOT_SUFFIXES
+from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
+from ssio_model.results.views.wording import aligned_figures, criterion_facts, figure, listed, percent, sentence
+from ssio_model.tables.formats.write import atomic_output, check_output
 from ssio_model.tables.text import nearest
-from ssio_model.tables.write import atomic_output, check_output
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -119,7 +119,7 @@ class Sweep(Result):
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the value and the bound against the limit."""
-        from ssio_model.results.plots.sweep import plot_sweep
+        from ssio_model.results.plots.sweep_curve import plot_sweep
 
         return plot_sweep(self.table, self._heading(), self._study.criterion_text)
 
@@ -157,7 +157,7 @@ class Sweep(Result):
     def _interrupted(self) -> bool:
         return any(design.interrupted for design in self.designs.values())
 
-    def _view(self) -> list[Block]:
+    def _view(self) -> list[Element]:
         table = self.table
         columns = [
             Column(self._heading(), [figure(limit, 10) for limit in table.index]),
@@ -170,10 +170,10 @@ class Sweep(Result):
         if table["used"].notna().any():
             columns.insert(-1, Column("used", aligned_figures(table["used"].tolist(), 6)))
         footnote = f"The next step is the change in {self._study.criterion_name} from that design to the one below it."
-        blocks: list[Block] = [Note(self._verdict(), "lead"), Grid(columns, [footnote])]
+        elements: list[Element] = [Note(self._verdict(), "lead"), Grid(columns, [footnote])]
         if self.failures:
-            blocks.append(Facts([(f"At {figure(limit, 10)}", reason) for limit, reason in self.failures.items()]))
-        return [*blocks, Facts(criterion_facts(self._study))]
+            elements.append(Facts([(f"At {figure(limit, 10)}", reason) for limit, reason in self.failures.items()]))
+        return [*elements, Facts(criterion_facts(self._study))]
 
     def _verdict(self) -> str:
         opening, criterion = "Interrupted. " if self._interrupted() else "", self._study.criterion_name

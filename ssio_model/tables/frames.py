@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ssio_constraints.errors import ModelError
-from ssio_model.tables.faults import check_size
+from ssio_model.tables.refusals import check_size
 from ssio_model.tables.text import fold, listed, tidy
 
 MOST_ROWS = 20_000_000

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
-from ssio_model.tables.cells import text_of
-from ssio_model.tables.column import Column
+from ssio_model.tables.columns.cell_text import text_of
+from ssio_model.tables.columns.column import Column
+from ssio_model.tables.columns.number_column import Dialect
 from ssio_model.tables.frames import as_frame, check_names, check_shape
-from ssio_model.tables.number_column import Dialect
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.text import fold, listed, nearest, plain, quoted, tidy
 

@@ -3,7 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from ssio_model.tables.documents import read_document
+from ssio_model.tables.model_files.documents import read_document
 
 AWKWARD = """\
 Made-up data

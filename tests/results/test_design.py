@@ -127,7 +127,7 @@ def test_a_design_loads_no_plotting_or_templates_and_the_report_no_pyplot():
     script = """
 import sys, ssio_model.results.design
 print({"matplotlib", "jinja2"} & set(sys.modules))
-import ssio_model.results.report
+import ssio_model.results.views.report
 print("matplotlib.pyplot" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\nFalse\n"

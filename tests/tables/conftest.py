@@ -1,6 +1,6 @@
 import pytest
 
-from ssio_model.tables.read import read_table
+from ssio_model.tables.formats.read import read_table
 
 
 @pytest.fixture

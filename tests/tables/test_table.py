@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ssio_constraints.errors import ModelError
-from ssio_model.tables.read import read_table
+from ssio_model.tables.formats.read import read_table
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 

@@ -1,0 +1,35 @@
+"""The plots of a design, by name."""
+
+from matplotlib.figure import Figure
+
+from ssio_constraints.errors import ModelError
+from ssio_model.engine.outcome import Outcome
+from ssio_model.results.plots.annealing_path import plot_annealing
+from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
+from ssio_model.results.plots.selected_runs import plot_runs
+from ssio_model.results.study import Study
+from ssio_model.results.summaries.precision import Precision, precision_of
+
+KINDS = ("runs", "annealing", "errors", "correlations", "variance")
+
+
+def plot_design(study: Study, outcome: Outcome, kind: str, x: str | None, y: str | None) -> Figure:
+    if kind not in KINDS:
+        raise ModelError(f"There is no plot {kind!r}. Choose one of: {', '.join(KINDS)}.")
+    if kind == "runs":
+        return plot_runs(study, outcome.selection, x, y)
+    if x is not None or y is not None:
+        raise ModelError(f"Only the plot 'runs' takes the columns x and y, not {kind!r}.")
+    if kind == "annealing":
+        return plot_annealing(outcome, study.criterion_name)
+    precision = design_precision(study, outcome)
+    if kind == "variance":
+        return plot_variance(precision, study.region.sample)
+    return (plot_errors if kind == "errors" else plot_correlations)(precision, study.problem.term_names)
+
+
+def design_precision(study: Study, outcome: Outcome) -> Precision:
+    precision = precision_of(study.problem, outcome.selection.rows, outcome.selection.cells)
+    if precision is None:
+        raise ModelError("The design is too near to singular for its coefficients' errors to be drawn.")
+    return precision

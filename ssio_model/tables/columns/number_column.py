@@ -1,0 +1,207 @@
+"""Reading a column of text as numbers, with one decimal mark for the whole column."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ssio_constraints.arrays import Flags, Floats
+from ssio_model.tables.columns.cell_text import among, flags, matching
+from ssio_model.tables.columns.number_grammar import (
+    BLANK_WORDS,
+    CURRENCY,
+    FULL_WIDTH,
+    GRAMMAR,
+    GROUPING,
+    INFINITY,
+    SPELLINGS,
+)
+from ssio_model.tables.text import hint, quoted
+
+_EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
+_MARK_NAMES = {".": "point", ",": "comma"}
+_SAMPLE = 200
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """What the file says about its decimal mark, for a column whose own cells leave that open."""
+
+    decimal: str | None = None  # as the user stated it
+    delimiter: str | None = None
+    marks_elsewhere: Callable[[], set[str]] = set
+
+
+@dataclass
+class Reading:
+    values: Floats  # NaN at blanks and at faults
+    faults: list[tuple[Flags, str]] = field(default_factory=list)  # the cells, and what is wrong with them
+    words: Flags | None = None  # the cells that are nothing like a number
+    warnings: list[tuple[int, str]] = field(default_factory=list)  # a row, and what was assumed about it
+
+    def refuse(self, cells: Flags, cause: str) -> None:
+        for earlier, _ in self.faults:
+            cells = cells & ~earlier
+        if cells.any():
+            self.faults.append((cells, cause))
+            self.values = np.where(cells, np.nan, self.values)
+
+
+def read_numbers(texts: Any, dialect: Dialect) -> Reading:
+    if dialect.decimal != "," and (values := _plain_numbers(texts, dialect)) is not None:
+        return Reading(values)
+    if dialect.decimal != "." and matching(texts[:_SAMPLE], "[0-9],[0-9]").any() and not matching(texts, r"\.").any():
+        values = _plain_numbers(pc.replace_substring(texts, ",", "."), dialect)
+        if values is not None:
+            return Reading(values)
+    encoded = texts.dictionary_encode()  # a category has few distinct cells, so each is read once
+    distinct, codes = _read_any_spelling(encoded.dictionary, dialect), encoded.indices.to_numpy()
+    return Reading(
+        distinct.values[codes],
+        [(cells[codes], cause) for cells, cause in distinct.faults],
+        None if distinct.words is None else distinct.words[codes],
+        [(int((codes == code).argmax()), warning) for code, warning in distinct.warnings],
+    )
+
+
+def _read_any_spelling(texts: Any, dialect: Dialect) -> Reading:
+    blank = among(texts, BLANK_WORDS)
+    bare = _respelled(texts)
+    fits = {mark: matching(bare, grammar) for mark, grammar in GRAMMAR.items()}
+    reading = Reading(np.full(len(texts), np.nan))
+    mark = dialect.decimal or _choose_mark(texts, bare, fits, dialect, reading)
+    digits = pc.replace_substring(pc.replace_substring_regex(bare, GROUPING[mark], ""), ",", ".")
+    reading.values = _floats(digits, fits[mark] & ~_refused(reading))
+    other = "," if mark == "." else "."
+    reading.refuse(
+        fits[other] & ~fits[mark],
+        f"has a decimal {_MARK_NAMES[other]}, but the column is read with a decimal {_MARK_NAMES[mark]}.",
+    )
+    _refuse_words(texts, bare, ~(blank | fits["."] | fits[","]), reading)
+    _check_money(texts, reading)
+    return reading
+
+
+def proven_marks(texts: Any) -> set[str]:
+    """The decimal mark, if only one reads every cell of this column."""
+    bare = _respelled(texts.filter(~among(texts, BLANK_WORDS)))
+    marks = {mark for mark, grammar in GRAMMAR.items() if matching(bare, grammar).all()}
+    return marks if len(marks) == 1 else set()
+
+
+def _plain_numbers(texts: Any, dialect: Dialect) -> Floats | None:
+    """The quick way, for finite numbers as programs write them."""
+    try:
+        values = _floats(texts)
+    except pa.ArrowInvalid:
+        values = None
+    if values is None or not np.isfinite(values).all():
+        known = ~among(texts, BLANK_WORDS)
+        try:
+            values = _floats(texts, known)
+        except pa.ArrowInvalid:
+            return None
+        if not np.isfinite(values[known]).all():
+            return None
+    is_clear = dialect.decimal or _proves_point(texts[:_SAMPLE]) or not matching(texts, _EITHER_WAY).any()
+    return values if is_clear or _proves_point(texts) else None
+
+
+def _proves_point(texts: Any) -> bool:
+    return bool((matching(texts, r"[0-9]\.|\.[0-9]") & ~matching(texts, _EITHER_WAY)).any())
+
+
+def _floats(texts: Any, known: Flags | None = None) -> Floats:
+    kept = texts if known is None else pc.if_else(pa.array(known), texts, pa.scalar(None, texts.type))
+    return np.asarray(kept.cast(pa.float64()).to_numpy(zero_copy_only=False))
+
+
+def _respelled(texts: Any) -> Any:
+    if matching(texts, "[^0-9.,eE+-]").any():
+        texts = pc.if_else(pc.match_substring_regex(texts, FULL_WIDTH), pc.utf8_normalize(texts, "NFKC"), texts)
+        for pattern, replacement in SPELLINGS:
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return texts
+
+
+def _refused(reading: Reading) -> Flags:
+    refused = np.zeros(len(reading.values), dtype=bool)
+    for cells, _ in reading.faults:
+        refused |= cells
+    return refused
+
+
+def _choose_mark(texts: Any, bare: Any, fits: dict[str, Flags], dialect: Dialect, reading: Reading) -> str:
+    """The column's own cells decide; failing that, the rest of the file; failing that, the user must."""
+    points, commas = (fits["."] & ~fits[","]).sum(), (fits[","] & ~fits["."]).sum()
+    doubtful = fits["."] & fits[","] & matching(bare, "[.,]")
+    if not doubtful.any():
+        return "." if points >= commas else ","
+    has_comma = matching(bare, ",")
+    if points or commas:
+        mark = "." if points >= commas else ","
+        _warn_of_thousands(doubtful & (has_comma == (mark == ".")), bare, reading)
+        return mark
+    marks = {"."} if matching(texts, "^[^R]?[$£]").any() else dialect.marks_elsewhere()
+    written = {mark for mark, cells in ((",", has_comma), (".", ~has_comma)) if (doubtful & cells).any()}
+    if settled := _mark_from_file(written, marks, dialect.delimiter):
+        return settled
+    if not marks and written == {"."} and dialect.delimiter != ";":
+        if dialect.delimiter == "\t":
+            reading.warnings.append((int(doubtful.argmax()), "was read with a decimal point. " + _remedy(",")))
+        return "."
+    if not marks and written == {","} and dialect.delimiter == "," and matching(bare, "^[0-9]{3}$").any():
+        reading.warnings.append((int(doubtful.argmax()), "was read as thousands. " + _remedy(",")))
+        return "."
+    options = hint('decimal: "."')
+    reading.refuse(doubtful, f'could be thousands or decimals. Name the decimal mark, "." or ",": write {options}.')
+    return "."
+
+
+def _mark_from_file(written: set[str], marks: set[str], delimiter: str | None) -> str | None:
+    if delimiter == "," and written == {"."}:
+        # One column of lists such as "1,5" mustn't turn every 1.234 of an ordinary CSV file into thousands.
+        return "." if "." in marks else None
+    return next(iter(marks)) if len(marks) == 1 else None
+
+
+def _warn_of_thousands(grouped: Flags, bare: Any, reading: Reading) -> None:
+    """Among small decimals, a lone 1,234 is more likely a slip of the finger than a thousand times larger."""
+    if grouped.any() and not (matching(bare, "^[+-]?(?:[0-9]{3}|[0-9]+[.,][0-9]{3}[.,])") & ~grouped).any():
+        reading.warnings.append((int(grouped.argmax()), "was read as thousands, unlike the rest of the column."))
+
+
+def _remedy(mark: str) -> str:
+    option = f'decimal: "{mark}"'
+    return f"If that is wrong, write {hint(option)}."
+
+
+def _refuse_words(texts: Any, bare: Any, words: Flags, reading: Reading) -> None:
+    if not words.any():
+        return
+    truths = among(texts, ("true",))
+    if np.isnan(reading.values).all() and np.array_equal(truths | among(texts, ("false",)), words):
+        reading.values, reading.words = np.where(words, truths, np.nan), words
+        return
+    reading.refuse(words & matching(bare, INFINITY), "is infinite.")
+    percentages = words & matching(bare, "^[+-]?[0-9.,]+ *%$")
+    reading.refuse(percentages, "is a percentage. Write the number that you mean, such as 12 or 0.12 for 12%.")
+    reading.words = words & ~_refused(reading)
+    reading.refuse(words, "is not a number.")
+
+
+def _check_money(texts: Any, reading: Reading) -> None:
+    known = ~np.isnan(reading.values)
+    bracketed = known & matching(texts, r"\(")
+    if bracketed.any():
+        reading.warnings.append((int(bracketed.argmax()), "was read as negative, as in accounts."))
+    priced = known & matching(texts, CURRENCY) if known.any() else known
+    if priced.any():
+        currencies = pc.extract_regex(texts, f"(?P<currency>{CURRENCY})").field("currency")
+        first = re.findall(CURRENCY, texts[int(priced.argmax())].as_py())[0]
+        differing = priced & ~flags(pc.equal(currencies, first).fill_null(True))
+        reading.refuse(differing, f"is in another currency than the column's first, {quoted(first)}.")

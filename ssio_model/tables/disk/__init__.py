@@ -1,0 +1,1 @@
+"""Finding and decoding input files, and writing output files whole or not at all."""

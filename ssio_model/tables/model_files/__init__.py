@@ -1,0 +1,1 @@
+"""Model files as YAML or JSON, apart from what their keys mean."""
