@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ssio_constraints.quota import Quota
     from ssio_constraints.rules import AtMostOneOf, Exclude, IfThen, Include
     from ssio_model.model.model import Model, load
-    from ssio_model.plugin.block import DesignBlock
+    from ssio_model.plugin.design_block import DesignBlock
     from ssio_model.results.comparison import Comparison
     from ssio_model.results.design import Design
     from ssio_model.results.evaluation import Evaluation
@@ -52,7 +52,7 @@ _NAMES_BY_MODULE = {
     "ssio_constraints.quota": ("Quota",),
     "ssio_constraints.rules": ("AtMostOneOf", "Exclude", "IfThen", "Include"),
     "ssio_model.model.model": ("Model", "load"),
-    "ssio_model.plugin.block": ("DesignBlock",),
+    "ssio_model.plugin.design_block": ("DesignBlock",),
     "ssio_model.results.comparison": ("Comparison",),
     "ssio_model.results.design": ("Design",),
     "ssio_model.results.evaluation": ("Evaluation",),

@@ -144,10 +144,10 @@ def test_a_wrong_snippet_fails_its_page(text, failure, scratch, capsys):
         "Bytes in a prior's file": "model.sources.MAX_PRIOR_BYTES",
         "Free cells of one run": "model.limited.MAX_LIMITED_CELLS",
         "Values in a sweep": "results.sweep.MOST_POINTS",
-        "Products in the model": "backends.algebraic.MOST_PRODUCTS",
-        "Coefficients in the relaxation": "backends.lifting.MOST_COEFFICIENTS",
-        "Moment matrices": "backends.lifting.MOST_MOMENT_MATRICES",
-        "Side of one moment matrix": "backends.lifting.MOST_MONOMIALS",
+        "Products in the model": "backends.minlp.algebraic_model.MOST_PRODUCTS",
+        "Coefficients in the relaxation": "backends.conic.lifting.MOST_COEFFICIENTS",
+        "Moment matrices": "backends.conic.lifting.MOST_MOMENT_MATRICES",
+        "Side of one moment matrix": "backends.conic.lifting.MOST_MONOMIALS",
     }.items(),
 )
 def test_the_stated_limits_are_those_in_the_code(what, constant):

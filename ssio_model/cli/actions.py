@@ -95,7 +95,7 @@ def sweep(
 
 
 def export(path: Path, file: Path) -> Exit:
-    from ssio_model.backends.export import SUFFIXES, write
+    from ssio_model.backends.minlp.solver_files import SUFFIXES, write
 
     study, _ = _prepared(path, Settings(), [(file, SUFFIXES)])
     streams.warn(study.warnings)

@@ -5,7 +5,7 @@ At falling temperatures T it minimises their free energy (22),
     L = f(R) + T sum[q log q + (1 - q) log(1 - q)] + mu (sum q - r) + nu'(sum c_i q_i - kappa),  R = sum q_i x_i x_i'
 
 where f is trace(R^-1) in the paper. The q, mu and eta updates are in `multipliers`, and the m-subproblem, with
-their (17), is in `backends.cell_problem`.
+their (17), is in `backends.nlp.cell_problem`.
 """
 
 from collections.abc import Callable

@@ -116,7 +116,7 @@ def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlis
 def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortlist, Floats]:
     """Ipopt on q and the cells together, with no entropy and no temperature."""
     with clock.paused():
-        from ssio_model.backends.direct import solve_directly
+        from ssio_model.backends.nlp.direct_baseline import solve_directly
 
     listed = whole_table(space, "direct", rng)
     present = space.present(listed.atoms.experiments) > 0
@@ -134,7 +134,7 @@ def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tu
     with clock.paused():
         import cvxpy
 
-        from ssio_model.backends.relaxation import relaxation
+        from ssio_model.backends.conic.cvxpy_problem import relaxation
 
     listed = whole_table(space, "relaxation", rng)
     convex = relaxation(replace(space.problem, system=space.system), cells="free")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_model.backends.cell_problem import CellProblem, CellSolver, CellStep
+from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolver, CellStep
 from ssio_model.criteria.base import inverse_roots
 from ssio_model.engine.atoms import Atoms, Plan
 from ssio_model.engine.clock import Stop
@@ -20,10 +20,10 @@ _POLISH_DRAWS, _POLISH_DETAIL = 48, 300
 def cell_solvers(name: str | None) -> CellSolvers:
     """Imported here, so that only a problem with free cells pays for Pyomo."""
     if name is None:
-        from ssio_model.backends.cell_model import BundledSolver
+        from ssio_model.backends.nlp.cell_model import BundledSolver
 
         return BundledSolver
-    from ssio_model.backends.named_solver import NamedSolver, solver_named
+    from ssio_model.backends.nlp.named_solver import NamedSolver, solver_named
 
     solver_named(name)
     return lambda subproblem: NamedSolver(subproblem, name)

@@ -25,7 +25,7 @@ from ssio_model.tables.model_files.documents import read_document
 from ssio_model.tables.text import plain, quoted
 
 if TYPE_CHECKING:
-    from ssio_model.backends.relaxation import Relaxation
+    from ssio_model.backends.conic.cvxpy_problem import Relaxation
     from ssio_model.results.comparison import Comparison
     from ssio_model.results.design import Design
     from ssio_model.results.evaluation import Evaluation
@@ -177,13 +177,13 @@ class Model:
 
     def to_cvxpy(self, cells: str = "free") -> "Relaxation":
         """The convex relaxation, whose value is a lower bound. With `cells="mean"` blanks are fixed, and it isn't."""
-        from ssio_model.backends.relaxation import relaxation
+        from ssio_model.backends.conic.cvxpy_problem import relaxation
 
         return relaxation(self._compile().problem, cells)
 
     def to_pyomo(self) -> Any:
         """A self-contained algebraic MINLP, as a Pyomo ConcreteModel."""
-        from ssio_model.backends.algebraic import to_pyomo
+        from ssio_model.backends.minlp.algebraic_model import to_pyomo
 
         study = self._compile()
         return to_pyomo(study.problem, study.ids, study.experiment_ids)

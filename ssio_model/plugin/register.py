@@ -25,7 +25,7 @@ def _register(module: ModuleType) -> None:
 
 
 def _solver(**options: Any) -> Any:
-    from ssio_model.plugin.solver import DesignSolver
+    from ssio_model.plugin.design_solver import DesignSolver
 
     return DesignSolver(**options)
 

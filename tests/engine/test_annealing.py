@@ -6,8 +6,8 @@ import pytest
 from scipy.special import expit, xlogy
 
 import ssio_model as ssio
-from ssio_model.backends import ipopt
-from ssio_model.backends.cell_problem import CellProblem, CellStep
+from ssio_model.backends.nlp import bundled_ipopt as ipopt
+from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
 from ssio_model.engine.anneal import Annealer
 from ssio_model.engine.atoms import Shortlist
 from ssio_model.engine.clock import Clock

@@ -17,8 +17,8 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.highs import row_scales
 from ssio_constraints.system import LinearSystem
-from ssio_model.backends.cell_model import PYOMO, finite
-from ssio_model.backends.factored import Entries, form_of, lower_triangle, turn, weighted_sum
+from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
+from ssio_model.backends.nlp.cell_model import PYOMO, finite
 from ssio_model.backends.whitening import optimistic, ranges_at, selectable_rows, whitening
 from ssio_model.expressions.intervals import enclose
 from ssio_model.problem import Problem

@@ -5,8 +5,8 @@ import pytest
 
 import ssio_model as ssio
 from brute_force import CRITERIA, model_file, normal_columns
-from ssio_model.backends.cell_problem import CellProblem, CellStep
-from ssio_model.backends.named_solver import NamedSolver
+from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
+from ssio_model.backends.nlp.named_solver import NamedSolver
 
 NAN = float("nan")
 INSIDE = {"columns": {"a": [1, NAN], "b": [0, 1]}, "features": ["a", "b"], "select": 2, "impute": {"a": [-1, 1]}}

@@ -10,7 +10,7 @@ from pyomo.repn.plugins.gams_writer import ProblemWriter_gams
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from ssio_constraints.errors import ModelError
-from ssio_model.backends.algebraic import to_pyomo
+from ssio_model.backends.minlp.algebraic_model import to_pyomo
 from ssio_model.problem import Problem
 
 SUFFIXES = (".nl", ".gms")

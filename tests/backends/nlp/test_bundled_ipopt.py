@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 import pytest
 
-from ssio_model.backends.ipopt import NAME, BundledIpopt
+from ssio_model.backends.nlp.bundled_ipopt import NAME, BundledIpopt
 
 
 def nearest_point_on_a_disc():

@@ -15,11 +15,11 @@ from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_constraints.wording import listed
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.solve import solve
-from ssio_model.plugin.loading import broken_constraints, load, values_of
-from ssio_model.plugin.merging import merged
-from ssio_model.plugin.reading import Demands, read
 from ssio_model.plugin.register import NAME
-from ssio_model.plugin.survey import design_block
+from ssio_model.plugin.translation.components import design_block
+from ssio_model.plugin.translation.demands import Demands, read
+from ssio_model.plugin.translation.merging import merged
+from ssio_model.plugin.write_back import broken_constraints, load, values_of
 from ssio_model.results.design import Design
 from ssio_model.tables.text import plain
 

@@ -11,7 +11,7 @@ import pytest
 
 import ssio_model as ssio
 from brute_force import CRITERIA, best_value, model_file, normal_columns, selections
-from ssio_model.backends.export import write
+from ssio_model.backends.minlp.solver_files import write
 
 NAN = float("nan")
 

@@ -10,10 +10,10 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.system import Label, LinearSystem
 from ssio_model.backends.whitening import ranges_at
-from ssio_model.plugin.links import outside, prepared
-from ssio_model.plugin.reading import Demands, LinearRow, range_of
-from ssio_model.plugin.survey import refuse
-from ssio_model.plugin.units import in_units, natural_units
+from ssio_model.plugin.translation.cell_links import outside, prepared
+from ssio_model.plugin.translation.components import refuse
+from ssio_model.plugin.translation.demands import Demands, LinearRow, range_of
+from ssio_model.plugin.translation.variable_units import in_units, natural_units
 from ssio_model.problem import Blanks, Links, Problem
 
 _ROUNDING = 1e-12

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
-from ssio_model.backends.polynomials import Family, Monomial, Polynomial, product, times
+from ssio_model.backends.conic.cell_polynomials import Family, Monomial, Polynomial, product, times
 
 MOST_COEFFICIENTS = 50_000_000  # in the map from one family's variables to the information matrix
 MOST_MOMENT_MATRICES = 5_000

@@ -13,8 +13,8 @@ from pyomo.contrib.solver.common.results import SolutionStatus
 from scipy.optimize import Bounds, minimize
 
 from ssio_constraints.arrays import Floats
-from ssio_model.backends.cell_problem import CellProblem, CellSolution, CellStep
-from ssio_model.backends.ipopt import BundledIpopt
+from ssio_model.backends.nlp.bundled_ipopt import BundledIpopt
+from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
 from ssio_model.expressions.tree import OPERATORS, Functions
 from ssio_model.problem import Limit
 

@@ -11,7 +11,7 @@ from pyomo.repn import generate_standard_repn
 
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.outcome import Selection
-from ssio_model.plugin.reading import Demands
+from ssio_model.plugin.translation.demands import Demands
 from ssio_model.problem import Problem
 
 _TOLERANCE = 1e-6

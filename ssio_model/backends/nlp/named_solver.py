@@ -12,11 +12,11 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
-from ssio_model.backends.algebraic import features_of
-from ssio_model.backends.cell_model import PYOMO, CellVariables
-from ssio_model.backends.cell_problem import CellProblem, CellSolution, CellStep
-from ssio_model.backends.factored import Form, form_of, lower_triangle, turn
-from ssio_model.backends.ipopt import NAME as BUNDLED
+from ssio_model.backends.minlp.algebraic_model import features_of
+from ssio_model.backends.minlp.cholesky_forms import Form, form_of, lower_triangle, turn
+from ssio_model.backends.nlp.bundled_ipopt import NAME as BUNDLED
+from ssio_model.backends.nlp.cell_model import PYOMO, CellVariables
+from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
 
 
 def solver_named(name: str) -> Any:

@@ -17,7 +17,7 @@ from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import Constraint, Objective, value
 
 from ssio_constraints.errors import ModelError
-from ssio_model.backends.casadi_bridge import GreyBoxObjective, StopCheck, Translator
+from ssio_model.backends.nlp.casadi_bridge import GreyBoxObjective, StopCheck, Translator
 
 NAME = "ssio_ipopt"
 _OPTIONS = {

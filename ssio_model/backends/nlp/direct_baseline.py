@@ -9,9 +9,9 @@ from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxB
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.highs import row_scales
 from ssio_constraints.system import SIZE_ROW, LinearSystem
-from ssio_model.backends.cell_model import PYOMO, CellVariables, GreyBox, finite
-from ssio_model.backends.cell_problem import CellProblem, CellStep
-from ssio_model.backends.ipopt import BundledIpopt
+from ssio_model.backends.nlp.bundled_ipopt import BundledIpopt
+from ssio_model.backends.nlp.cell_model import PYOMO, CellVariables, GreyBox, finite
+from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
 
 
 def solve_directly(

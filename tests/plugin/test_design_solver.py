@@ -9,7 +9,7 @@ import ssio_model as ssio
 from brute_force import best_value, model_file, normal_columns, selections
 from ssio_model.engine.solve import solve as engine_solve
 from ssio_model.expressions.tree import name
-from ssio_model.plugin.expressions import FUNCTIONS, translated
+from ssio_model.plugin.translation.smooth_functions import FUNCTIONS, translated
 
 NAN = float("nan")
 ENDING = pyo.TerminationCondition
@@ -310,7 +310,7 @@ def test_finding_nothing_is_not_called_infeasible(m, monkeypatch, limit, ending)
     def fruitless(problem, settings):
         raise ssio.NoDesignError("None was found.")
 
-    monkeypatch.setattr("ssio_model.plugin.solver.solve", fruitless)
+    monkeypatch.setattr("ssio_model.plugin.design_solver.solve", fruitless)
     assert solve(m, timelimit=limit).solver.termination_condition == ending
 
 
@@ -331,7 +331,7 @@ def test_an_answer_that_breaks_a_constraint_is_not_loaded(m, monkeypatch):
     solve(m)
     best = chosen(m)
     m.ban = pyo.Constraint(expr=m.doe.select[best[0]] == 0)
-    monkeypatch.setattr("ssio_model.plugin.solver.solve", careless)
+    monkeypatch.setattr("ssio_model.plugin.design_solver.solve", careless)
     results = solve(m)
     assert results.solver.status == pyo.SolverStatus.error
     assert "breaks ban" in results.solver.termination_message

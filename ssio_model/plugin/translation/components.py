@@ -5,7 +5,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from ssio_constraints.errors import ModelError
-from ssio_model.plugin.block import DesignBlock
+from ssio_model.plugin.design_block import DesignBlock
 
 # Kinds of component that ask nothing of a solution, or that are read elsewhere. Any other kind is refused.
 _UNDERSTOOD = {

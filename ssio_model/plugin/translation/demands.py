@@ -13,9 +13,9 @@ from pyomo.repn import generate_standard_repn
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import Label
 from ssio_model.expressions.tree import Expr, name
-from ssio_model.plugin.block import Bounds, DesignBlock, cell_bounds, select_bounds
-from ssio_model.plugin.expressions import FUNCTIONS, NotSmoothError, translated
-from ssio_model.plugin.survey import foreign_components, refuse
+from ssio_model.plugin.design_block import Bounds, DesignBlock, cell_bounds, select_bounds
+from ssio_model.plugin.translation.components import foreign_components, refuse
+from ssio_model.plugin.translation.smooth_functions import FUNCTIONS, NotSmoothError, translated
 from ssio_model.problem import Limit
 from ssio_model.results.study import Study
 

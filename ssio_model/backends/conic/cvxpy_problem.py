@@ -13,9 +13,9 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.highs import row_scales
 from ssio_constraints.system import LinearSystem
-from ssio_model.backends.conic import Fresh, epigraph
-from ssio_model.backends.lifting import lift
-from ssio_model.backends.polynomials import families
+from ssio_model.backends.conic.cell_polynomials import families
+from ssio_model.backends.conic.epigraphs import Fresh, epigraph
+from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.whitening import optimistic, selectable_rows, whitening
 from ssio_model.problem import Problem
 

@@ -1,0 +1,1 @@
+"""The convex relaxation as a conic program in cvxpy."""

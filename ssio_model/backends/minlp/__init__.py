@@ -1,0 +1,1 @@
+"""The whole design problem as an algebraic mixed-integer program, and its files for other solvers."""
