@@ -11,24 +11,24 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError
 from ssio_model.criteria.base import Criterion
-from ssio_model.model.blanks import stacked
-from ssio_model.model.cells import Cells
-from ssio_model.model.criterion import plain_criterion, read_criterion
-from ssio_model.model.experiments import Experiments, read_experiments
-from ssio_model.model.faults import Faults, counted, listing
-from ssio_model.model.given import checked_matrix, completed_information, given_matrix, recoded
-from ssio_model.model.grid import grid_levels, grid_table
-from ssio_model.model.limits import Limits, read_limits
-from ssio_model.model.prior import read_prior
-from ssio_model.model.reading_terms import TermReader
-from ssio_model.model.region import PointRegion, SpreadRegion, candidate_region
-from ssio_model.model.runs import RunReader
-from ssio_model.model.schema import Spec
-from ssio_model.model.sections import Continuous
-from ssio_model.model.sources import Sources
-from ssio_model.model.terms import Terms, Values
-from ssio_model.model.units import unit_warnings
-from ssio_model.model.where import Where, read_where
+from ssio_model.model.candidates.blank_ranges import stacked
+from ssio_model.model.candidates.experiments import Experiments, read_experiments
+from ssio_model.model.candidates.factor_grid import grid_levels, grid_table
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.fault_list import Faults, counted, listing
+from ssio_model.model.given_runs.given_tables import checked_matrix, completed_information, given_matrix, recoded
+from ssio_model.model.given_runs.run_reader import RunReader
+from ssio_model.model.inputs.sources import Sources
+from ssio_model.model.objective.named_criteria import plain_criterion, read_criterion
+from ssio_model.model.objective.prior_precision import read_prior
+from ssio_model.model.objective.unit_warnings import unit_warnings
+from ssio_model.model.prediction.regions import PointRegion, SpreadRegion, candidate_region
+from ssio_model.model.restrictions.budgets_and_rules import Limits, read_limits
+from ssio_model.model.restrictions.where import Where, read_where
+from ssio_model.model.schema.sections import Continuous
+from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.model_matrix import Terms, Values
+from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.problem import Problem
 from ssio_model.results.study import Study
 from ssio_model.tables.columns.category_levels import condition_against

@@ -12,13 +12,13 @@ from ssio_constraints.errors import ModelError, SsioError
 from ssio_model.engine.outcome import Progress
 from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
-from ssio_model.model.faults import listing, suggestion
-from ssio_model.model.fields import OBSERVED
-from ssio_model.model.keys import keys_with, plain_data, with_array_names
-from ssio_model.model.saving import save_keys
-from ssio_model.model.schema import TABLE_KEYS, Spec, validate
-from ssio_model.model.sections import is_in_memory
-from ssio_model.model.sources import open_sources, open_table
+from ssio_model.model.fault_list import listing, suggestion
+from ssio_model.model.inputs.python_values import keys_with, plain_data, with_array_names
+from ssio_model.model.inputs.saving import save_keys
+from ssio_model.model.inputs.sources import open_sources, open_table
+from ssio_model.model.schema.sections import is_in_memory
+from ssio_model.model.schema.spec import TABLE_KEYS, Spec, validate
+from ssio_model.model.schema.value_types import OBSERVED
 from ssio_model.results.study import Study
 from ssio_model.tables.frames import as_frame
 from ssio_model.tables.model_files.documents import read_document

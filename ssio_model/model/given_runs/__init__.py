@@ -1,0 +1,1 @@
+"""Runs made elsewhere: completed runs, and designs to evaluate."""

@@ -1,0 +1,104 @@
+"""A given design's totals, and the limits that they break."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.system import ROUNDING, SIZE_ROW, Label, LinearSystem
+from ssio_model.model.candidates.experiments import Experiments
+from ssio_model.model.fault_list import counted, listing
+from ssio_model.tables.text import plain, quoted
+
+
+@dataclass(frozen=True)
+class Audit:
+    used: Floats  # (rows of the system,), NaN where it can't be told
+    broken: tuple[str, ...]
+    unchecked: tuple[str, ...]
+
+
+def audit(system: LinearSystem, experiments: Experiments, rows: Ints, costs: Mapping[int, Floats | None]) -> Audit:
+    """`rows` is each run's candidate row or -1, and `costs` each run's cost for the system's rows that have one."""
+    by_row = np.bincount(rows[rows >= 0], minlength=len(experiments.owners))
+    by_member = np.where(experiments.members >= 0, by_row[experiments.members], by_row[experiments.members[:, :1]])
+    counts = by_member.max(axis=1).astype(float)
+    used, sizes = _totals(system, experiments, rows, counts, costs)
+    outside = (used < system.low - ROUNDING * sizes) | (used > system.high + ROUNDING * sizes)
+    broken = [*_miscounted(experiments, counts, by_member.min(axis=1))]
+    broken += [_outside(system, int(row), used[row]) for row in np.flatnonzero(outside)]
+    untold = list(dict.fromkeys(system.labels[row] for row in np.flatnonzero(np.isnan(used))))
+    if (rows >= 0).all():
+        switched = {system.labels[row] for row in np.flatnonzero(_reads_extras(system))}
+        broken += [_unmet(label) for label in untold if label in switched and not _can_hold(system, label, counts)]
+        untold = [label for label in untold if label not in switched]
+    cause = "some runs are not among the candidates" if (rows < 0).any() else "the runs lack a column that it reads"
+    unchecked = (f"{_subject(replace(label, part=''))} can't be checked, since {cause}." for label in untold)
+    return Audit(used, tuple(dict.fromkeys(broken)), tuple(dict.fromkeys(unchecked)))
+
+
+def _totals(
+    system: LinearSystem, experiments: Experiments, rows: Ints, counts: Floats, costs: Mapping[int, Floats | None]
+) -> tuple[Floats, Floats]:
+    """Each row's total, and the size that its rounding error is a share of."""
+    values = np.concatenate([counts, np.zeros(system.extras)])
+    used, sizes = system.matrix @ values, abs(system.matrix) @ values
+    used[_reads_extras(system) | (rows < 0).any()] = np.nan
+    if experiments.group_column is None:
+        used[SIZE_ROW] = len(rows)
+    for row, cost in costs.items():
+        used[row], sizes[row] = (np.nan, 0) if cost is None else (cost.sum(), np.abs(cost).sum())
+    return used, sizes
+
+
+def _reads_extras(system: LinearSystem) -> Flags:
+    return np.asarray(np.diff(system.matrix[:, system.experiments :].indptr) > 0)
+
+
+def _can_hold(system: LinearSystem, label: Label, counts: Floats) -> bool:
+    """Whether any values of the extra variables meet this constraint's rows."""
+    from ssio_constraints.feasibility import find_point
+
+    own = np.array([other == label for other in system.labels])
+    alone = replace(
+        system,
+        low=np.where(own, system.low, -np.inf),
+        high=np.where(own, system.high, np.inf),
+        least=np.concatenate([counts, system.least[system.experiments :]]),
+        most=np.concatenate([counts, system.most[system.experiments :]]),
+    )
+    return find_point(alone).values is not None
+
+
+def _miscounted(experiments: Experiments, counts: Floats, fewest: Ints) -> Iterator[str]:
+    noun = "row" if experiments.group_column is None else "group"
+    if len(partial := np.flatnonzero(fewest < counts).tolist()):
+        yield f"Groups are run as a whole, but these are run in part: {listing(experiments.names[k] for k in partial)}."
+    for position in np.flatnonzero(counts > experiments.repeats).tolist():
+        yield (
+            f"The {noun} {quoted(experiments.names[position])} is run {counted(int(counts[position]), 'time')}, but "
+            f"`repeats` allows {experiments.repeats[position]:.0f}."
+        )
+
+
+def _outside(system: LinearSystem, row: int, used: float) -> str:
+    label, low, high = system.labels[row], system.low[row], system.high[row]
+    if label.kind in ("include", "exclude", "rule"):
+        return _unmet(label)
+    limit = f"exactly {low:.12g}" if low == high else f"at least {low:.12g}" if used < low else f"at most {high:.12g}"
+    return f"{_subject(label)} comes to {used:.12g}, but must be {limit}."
+
+
+def _unmet(label: Label) -> str:
+    if label.kind == "include":
+        return f"The row {quoted(label.part)} is under `include`, but is not run."
+    if label.kind == "exclude":
+        return f"{f'The row {quoted(label.part)}' if label.part else 'A row'} is under `exclude`, but is run."
+    return f"{_subject(replace(label, part=''))} is broken."
+
+
+def _subject(label: Label) -> str:
+    if label.kind in ("select", "include", "exclude"):
+        return f"`{label.kind}`"
+    return f"The {plain(label.kind)} {quoted(label, 200)}"

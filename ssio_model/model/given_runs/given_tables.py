@@ -1,0 +1,94 @@
+"""Rows given beside the candidates: completed runs, a region, or a design to evaluate."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.errors import ModelError
+from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.numeric_columns import Cells, describe
+from ssio_model.model.fault_list import Faults, suggestion
+from ssio_model.model.restrictions.where import level_code
+from ssio_model.model.terms.model_matrix import Terms, Values, unusable_entries
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import plain, quoted
+
+
+def completed_information(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> Floats:
+    """An unknown cell may still be blank, as it is on a run sheet."""
+    middles = {}
+    for column, ranges in cells.columns(free=False).items():
+        if column in terms.numeric | terms.weight.names and (blank := np.isnan(table.numbers(column))).any():
+            middles[column] = float(ranges.start[ranges.blank].mean())
+            warnings.append(
+                f"{quoted(column)} is blank at {first_of(table, blank)}, and was counted at the middle of its range, "
+                f"{middles[column]:.6g}. Enter the measured values for an exact criterion."
+            )
+    matrix = given_matrix(table, terms, weighted=True, for_blanks=middles)
+    return matrix.T @ matrix
+
+
+def given_matrix(
+    table: Table, terms: Terms, *, weighted: bool, for_blanks: Mapping[str, float] | None = None
+) -> Floats:
+    """The model matrix, in the candidates' scaling and contrasts."""
+    numbers, codes, faults = {}, {}, Faults()
+    for column in sorted(terms.numeric | terms.weight.names if weighted else terms.numeric):
+        with faults.under():
+            values = table.numbers(column)
+            numbers[column] = np.where(np.isnan(values), (for_blanks or {}).get(column, np.nan), values)
+            require_filled(table, column, np.isnan(numbers[column]))
+    for column, levels in terms.categories.items():
+        with faults.under():
+            codes[column] = known_codes(table, column, levels)
+    faults.raise_any("The table")
+    return checked_matrix(table, terms, terms.values(numbers, codes.__getitem__), weighted=weighted)
+
+
+def checked_matrix(
+    table: Table, terms: Terms, values: Values, *, weighted: bool, needed: Flags | bool = True
+) -> Floats:
+    """A term must have a value in each row that is `needed`. Where it has none in another row, it is 0."""
+    matrix = terms.matrix(values, len(table), weighted=weighted)
+    unusable = unusable_entries(matrix)
+    if unusable is None:
+        return matrix
+    if (faulty := unusable.any(axis=1) & needed).any():
+        row = int(faulty.argmax())
+        term = int(unusable[row].argmax())
+        read = (terms.weighted if weighted else terms.expressions)[term].names.difference(terms.dummies)
+        cause = "is too large to square" if np.isfinite(matrix[row, term]) else "has no finite value"
+        raise ModelError(
+            f"The term {plain(terms.names[term])} {cause} at {first_of(table, faulty)}, where "
+            f"{describe({column: (values[column],) * 2 for column in read}, row)}."
+        )
+    matrix[unusable] = 0
+    return matrix
+
+
+def require_filled(table: Table, column: str, blank: Flags) -> None:
+    if blank.any():
+        raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. It needs a value there.")
+
+
+def recoded(table: Table, column: str, levels: Sequence[str]) -> Ints:
+    """Each row's code among the candidates' levels: -1 for a blank, and -2 for any other level."""
+    codes, own = table.levels(column)
+    if tuple(own) == tuple(levels):
+        return codes
+    positions = [level_code(level, levels) for level in own]
+    return np.array([*(-2 if position < 0 else position for position in positions), -1])[codes]
+
+
+def known_codes(table: Table, column: str, levels: Sequence[str]) -> Ints:
+    codes = recoded(table, column, levels)
+    require_filled(table, column, codes == -1)
+    if (new := codes < 0).any():
+        own_codes, own = table.levels(column)
+        level = own[own_codes[new.argmax()]]
+        raise ModelError(
+            f"{first_of(table, new)}: no candidate that may be run has the level {quoted(level)} of {quoted(column)}. "
+            + suggestion(level, levels, "levels")
+        )
+    return codes

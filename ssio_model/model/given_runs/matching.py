@@ -1,0 +1,106 @@
+"""Which candidate row each run of a given design is."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.errors import ModelError
+from ssio_model.model.candidates.experiments import Experiments
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.given_runs.given_tables import recoded
+from ssio_model.tables.columns.cell_text import text_of
+from ssio_model.tables.table import Table
+
+_ROUNDING = 1e-9  # of a number that has been through a file, as a share of its size
+_POSITION_COLUMN = "row"  # of a run sheet
+
+
+@dataclass(frozen=True)
+class Shared:
+    """A column that both the runs and the candidates have, as numbers or as level codes."""
+
+    name: str
+    given: Floats  # (runs,), NaN where blank
+    low: Floats  # (n,): what each candidate allows
+    high: Floats
+
+    def fits(self, runs: Any, rows: Any) -> Flags:
+        value, low, high = self.given[runs], self.low[rows], self.high[rows]
+        room = _ROUNDING * np.abs(value)
+        return np.asarray(~((value < low - room) | (value > high + room)))
+
+
+def shared_columns(runs: Table, cells: Cells, numeric: Sequence[str], categorical: Sequence[str]) -> Iterator[Shared]:
+    for column in filter(runs.has, categorical):
+        codes, levels = cells.table.levels(column)
+        given = recoded(runs, column, levels)
+        yield Shared(column, np.where(given == -1, np.nan, given), codes.astype(float), codes.astype(float))
+    for column in filter(runs.has, numeric):
+        low, high = cells.box([column])[column]
+        if column in cells.columns(free=False):  # a measurement is what it is, even outside the expected range
+            blank = cells.blanks[column].blank
+            low, high = np.where(blank, -np.inf, low), np.where(blank, np.inf, high)
+        yield Shared(column, runs.numbers(column), low, high)
+
+
+def match_runs(
+    runs: Table, experiments: Experiments, shared: Sequence[Shared], rank: Floats, *, all_alike: bool
+) -> Ints:
+    """By id, or else by position or by values; -1 for none. Among rows that fit alike, a low `rank` comes first."""
+    by_id = experiments.id_column if experiments.id_column and runs.has(experiments.id_column) else None
+    if by_id:
+        rows = np.array([experiments.find(id) for id in _ids(runs, by_id)])
+    else:
+        rows = _positions(runs, experiments.table, can_check=bool(shared))
+        for column in shared:
+            rows[~column.fits(slice(None), rows)] = -1
+    if shared or (all_alike and not by_id):  # a model of the intercept alone reads no column, so any row fits
+        _match_by_values(rows, shared, experiments.repeats[experiments.owners], rank)
+    elif (rows < 0).all():
+        raise ModelError(f"No column of {runs.source} names a candidate row, or is one that the model reads.")
+    return rows
+
+
+def _ids(runs: Table, column: str) -> list[str]:
+    """As typed. Unlike the candidates' ids, these may repeat."""
+    label, frame = runs.label(column), runs.frame
+    return [text_of(id).strip() for id in (frame[label] if label in frame else frame.index.get_level_values(label))]
+
+
+def _positions(runs: Table, candidates: Table, *, can_check: bool) -> Ints:
+    """A first guess: the positions on a run sheet, or the index that `Design.runs` keeps."""
+    if runs.has(_POSITION_COLUMN) and not candidates.has(_POSITION_COLUMN) and runs.is_numeric(_POSITION_COLUMN):
+        positions = runs.numbers(_POSITION_COLUMN)
+        valid = (positions >= 0) & (positions < len(candidates)) & (positions == np.floor(positions))
+        return np.where(valid, positions, -1).astype(int)
+    index, own = candidates.frame.index, runs.frame.index
+    if runs.path is None and can_check and index.is_unique and index.nlevels == own.nlevels:
+        return np.array(index.get_indexer(own))
+    return np.full(len(runs), -1)
+
+
+def _match_by_values(rows: Ints, shared: Sequence[Shared], repeats: Floats, rank: Floats) -> None:
+    """Fills the gaps in `rows`, repeating a row too often only where no other row fits."""
+    options: dict[int, list[int]] = {}
+    found: dict[bytes, list[int]] = {}
+    for run in np.flatnonzero(rows < 0).tolist():
+        values = np.array([column.given[run] for column in shared]).tobytes()
+        if values not in found:
+            fitting = _fitting_rows(run, shared) if shared else np.arange(len(rank))
+            found[values] = fitting[np.argsort(rank[fitting], kind="stable")[: len(rows)]].tolist()
+        options[run] = found[values]
+    taken = Counter(rows.tolist())
+    for run in sorted(filter(options.get, options), key=lambda run: len(options[run])):
+        rows[run] = next((row for row in options[run] if taken[row] < repeats[row]), options[run][0])
+        taken[int(rows[run])] += 1
+
+
+def _fitting_rows(run: int, shared: Sequence[Shared]) -> Ints:
+    rows = np.flatnonzero(shared[0].fits(run, slice(None)))
+    for column in shared[1:]:
+        rows = rows[column.fits(run, rows)]
+    return rows

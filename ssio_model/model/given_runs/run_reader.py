@@ -1,0 +1,182 @@
+"""A design made anywhere, read against the model: its model matrix, its totals, and what it breaks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.errors import ModelError
+from ssio_constraints.system import Label, LinearSystem
+from ssio_model.expressions.tree import Expr
+from ssio_model.model.candidates.blank_ranges import Ranges, first_of, stacked
+from ssio_model.model.candidates.experiments import Experiments
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.fault_list import Faults
+from ssio_model.model.given_runs.audit import audit
+from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, recoded, require_filled
+from ssio_model.model.given_runs.matching import Shared, match_runs, shared_columns
+from ssio_model.model.restrictions.budgets_and_rules import Limits
+from ssio_model.model.restrictions.where import Where, level_code
+from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.problem import Problem
+from ssio_model.results.study import Runs
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import quoted
+
+_WHERE_ROUNDING = 1e-8  # a solver meets a limit only so closely
+
+
+@dataclass(frozen=True)
+class RunReader:
+    problem: Problem
+    terms: Terms
+    cells: Cells
+    where: Where
+    experiments: Experiments
+    limits: Limits
+
+    def __call__(self, table: Table) -> Runs:
+        numeric, categorical = self._columns_read()
+        shared = list(shared_columns(table, self.cells, numeric, categorical))
+        rows = match_runs(table, self.experiments, shared, self._rank(), all_alike=not (numeric or categorical))
+        runs = _RunColumns(table, self.cells, rows)
+        problem = self._problem_of(runs)
+        costs = {row: runs.costs(cost) for row, cost in self.limits.costs.items()}
+        totals = audit(self.problem.system, self.experiments, rows, costs)
+        broken, unchecked = [*_strays(table, self.experiments, shared, rows)], list(totals.unchecked)
+        for text, condition in self.where.conditions:
+            try:
+                holds = condition.holds(runs.several(condition.names), runs.has_level, _WHERE_ROUNDING)
+            except ModelError as error:
+                unchecked.append(f"{quoted(text)} can't be checked. {error}")
+            else:
+                if not np.all(holds):
+                    broken.append(f"{quoted(text)} fails at {first_of(table, ~np.broadcast_to(holds, len(rows)))}.")
+        return Runs(problem, _twins(problem, rows), rows, totals.used, (*broken, *totals.broken), tuple(unchecked))
+
+    def _columns_read(self) -> tuple[list[str], list[str]]:
+        """Those that are read as numbers, and those that are read as levels."""
+        numeric = self.terms.numeric.union(
+            self.terms.weight.names,
+            self.cells.blanks,
+            *(cost.names for cost in self.limits.costs.values()),
+            *(condition.names for _, condition in self.where.conditions),
+        )
+        read = [*self.terms.columns, *self.where.columns, *self.limits.columns, self.experiments.group_column]
+        return sorted(numeric), [column for column in dict.fromkeys(read) if column and column not in numeric]
+
+    def _rank(self) -> Floats:
+        """Where several rows fit a run, the benefit of the doubt goes to one that may be run, with few blanks."""
+        system = self.problem.system
+        alone = np.flatnonzero(np.diff(system.matrix.indptr) == 1)
+        alone = alone[[system.labels[row].kind in ("include", "exclude") for row in alone]] if len(alone) else alone
+        rank = np.where(system.most > 0, 0.0, 2.0)
+        rank[system.matrix.indices[system.matrix.indptr[alone]]] += np.where(system.low[alone] > 0, -1, 1)
+        blanks = self.problem.free.open.sum(axis=1) + self.problem.unknown.open.sum(axis=1)
+        return np.asarray(rank[self.experiments.owners] + blanks / (1 + blanks.max()))
+
+    def _problem_of(self, runs: "_RunColumns") -> Problem:
+        terms, count, faults = self.terms, len(runs.table), Faults()
+        read, ranges, codes = terms.numeric | terms.weight.names, {}, {}
+        for column in sorted(read):
+            with faults.under():
+                ranges[column] = runs.ranges(column)
+        for column, levels in terms.categories.items():
+            with faults.under():
+                codes[column] = runs.codes(column, levels)
+        faults.raise_any("The design")
+        values = terms.values({column: each.start for column, each in ranges.items()}, codes.__getitem__)
+        free, unknown = self.problem.free.names, self.problem.unknown.names
+        return replace(
+            self.problem,
+            matrix=checked_matrix(runs.table, terms, values, weighted=True),
+            system=_all_runs(count),
+            members=np.arange(count)[:, None],
+            free=stacked({column: ranges[column] for column in free if column in read}, count),
+            unknown=stacked({column: ranges[column] for column in unknown}, count),
+            data={key: column[:] for key, column in values.items() if key in self.problem.data},
+            cell_costs={},
+            where=(),
+            levels=None,
+        )
+
+
+@dataclass(frozen=True)
+class _RunColumns:
+    """What the runs leave out or blank is taken from their candidate rows."""
+
+    table: Table
+    cells: Cells
+    rows: Ints
+
+    @cached_property
+    def _matched(self) -> Flags:
+        return self.rows >= 0
+
+    def ranges(self, column: str) -> Ranges:
+        low, high = (np.where(self._matched, side[self.rows], np.nan) for side in self.cells.box([column])[column])
+        declared = self.cells.blanks.get(column)
+        is_unknown = declared is not None and not declared.free
+        if declared is not None and is_unknown:
+            low[~self._matched] = declared.low[declared.blank].min()
+            high[~self._matched] = declared.high[declared.blank].max()
+        needs_value = np.isnan(low) | ((low < high) & (not is_unknown))
+        if self.table.has(column) or needs_value.any():
+            given = self.table.numbers(column)
+            require_filled(self.table, column, needs_value & np.isnan(given))
+            low, high = (np.where(np.isnan(given), side, given) for side in (low, high))
+        return Ranges(low < high, low, high, low / 2 + high / 2, not is_unknown)
+
+    def several(self, columns: frozenset[str]) -> dict[str, Floats]:
+        return {column: self.ranges(column).start for column in columns}
+
+    def codes(self, column: str, levels: Sequence[str]) -> Ints:
+        if self._matched.all() and not self.table.has(column):
+            codes = recoded(self.cells.table, column, levels)[self.rows]
+            if (codes >= 0).all():
+                return codes
+        return known_codes(self.table, column, levels)
+
+    def has_level(self, column: str, level: str) -> Flags:
+        levels = (self.table if self.table.has(column) else self.cells.table).levels(column)[1]
+        return np.asarray(self.codes(column, levels) == level_code(level, levels))
+
+    def costs(self, cost: Expr) -> Floats | None:
+        """Each run's cost; None where that can't be told."""
+        try:
+            values = self.several(cost.names)
+        except ModelError:
+            return None
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(cost.evaluate(values), len(self.rows))
+
+
+def _strays(table: Table, experiments: Experiments, shared: Sequence[Shared], rows: Ints) -> Iterator[str]:
+    if (unmatched := rows < 0).any():
+        yield f"No candidate row has the values, or allows the cells, of {first_of(table, unmatched)}."
+    for column in shared:
+        if (differing := ~unmatched & ~column.fits(slice(None), rows)).any():
+            row = rows[differing.argmax()]
+            low, high = column.low[row], column.high[row]
+            cause = f"is outside [{low:.12g}, {high:.12g}], the bounds of" if low < high else "differs from that of"
+            place, candidate = first_of(table, differing), quoted(experiments.ids[row])
+            yield f"{quoted(column.name)} at {place} {cause} the row {candidate}."
+
+
+def _twins(problem: Problem, rows: Ints) -> Ints:
+    """Runs are twins if they are the same candidate, and differ in nothing but their free cells."""
+    identity = np.where(rows >= 0, rows, -1 - np.arange(len(rows)))
+    fixed = [column for column in range(problem.matrix.shape[1]) if column not in problem.terms]
+    facts = [identity, problem.unknown.low, problem.unknown.high, problem.matrix[:, fixed], *problem.data.values()]
+    _, firsts, kinds = np.unique(np.column_stack(facts), axis=0, return_index=True, return_inverse=True)
+    return firsts[kinds.ravel()]
+
+
+def _all_runs(count: int) -> LinearSystem:
+    ones, size = np.ones(count), np.array([float(count)])
+    return LinearSystem(
+        sparse.csr_array(ones[None]), size, size, (Label("select", "select"),), ones, ones, ones > 0, count
+    )

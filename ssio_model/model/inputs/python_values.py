@@ -1,0 +1,70 @@
+"""From Python values and constraints to the keys of a model file."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ssio_constraints.base import Constraint
+from ssio_constraints.budget import Budget
+from ssio_constraints.errors import ModelError
+from ssio_constraints.quota import Quota
+from ssio_constraints.rules import AtMostOneOf, Exclude, IfThen, Include
+from ssio_model.model.inputs.sources import is_unnamed
+from ssio_model.tables.text import quoted
+
+
+def plain_data(value: Any) -> Any:
+    """A copy made of dicts, lists, text and numbers, as a model file would give."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, Mapping):
+        return {str(key): plain_data(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return [plain_data(item) for item in value]
+    return value
+
+
+def with_array_names(keys: dict[str, Any]) -> dict[str, Any]:
+    """Where the candidates have no column names, a column may be given by its position. Spell out its name."""
+    rows: Any = keys.get("experiments")
+    if not is_unnamed(rows):
+        return keys
+
+    def named(column: Any) -> Any:
+        return f"x{column}" if str(column).isdigit() else column
+
+    keys = {key: named(value) if key in ("id", "group", "weight") else value for key, value in keys.items()}
+    if isinstance(keys.get("features"), list):
+        keys["features"] = [named(column) for column in keys["features"]]
+    elif "features" not in keys and "formula" not in keys:
+        width = len(rows[0]) if len(rows) and hasattr(rows[0], "__len__") else 1
+        keys["features"] = [named(position) for position in range(width)]
+    for key in ("impute", "unknown"):
+        if isinstance(keys.get(key), dict):
+            keys[key] = {named(column): bounds for column, bounds in keys[key].items()}
+    return keys
+
+
+def keys_with(keys: Mapping[str, Any], constraint: Constraint) -> dict[str, Any] | None:
+    """The keys with this constraint among them; None if it is of a user's own kind, which has no key."""
+    if type(constraint) is Budget or type(constraint) is Quota:
+        key = f"{constraint.kind}s"
+        if constraint.name in keys.get(key, {}):
+            raise ModelError(f"The model already has a {constraint.kind} named {quoted(constraint.name)}.")
+        given = {name: value for name, value in vars(constraint).items() if name != "name" and value is not None}
+        return {**keys, key: {**keys.get(key, {}), constraint.name: plain_data(given)}}
+    items: Iterable[Any]
+    if type(constraint) is Include or type(constraint) is Exclude:
+        key, items = constraint.kind, constraint.ids
+    elif type(constraint) is IfThen:
+        key, items = "rules", [{"if": constraint.if_, "then": constraint.then}]
+    elif type(constraint) is AtMostOneOf:
+        key, items = "rules", [{"at_most_one_of": constraint.ids}]
+    else:
+        return None
+    before = keys.get(key, [])
+    return {**keys, key: [*(before if isinstance(before, list) else [before]), *plain_data(items)]}

@@ -1,0 +1,1 @@
+"""What is minimised: the criterion, and the prior information that it counts."""

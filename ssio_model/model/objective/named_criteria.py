@@ -1,0 +1,102 @@
+"""From the `criterion` key to a criterion, and finding terms by the names that a user gives them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
+from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.eigenvalue import LargestEigenvalue
+from ssio_model.criteria.information import MeanInformation
+from ssio_model.criteria.trace import Trace
+from ssio_model.criteria.variance import LargestVariance
+from ssio_model.model.fault_list import Faults, listing, suggestion
+from ssio_model.model.schema.sections import Focus
+from ssio_model.model.terms.contrasts import INTERCEPT
+from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.results.study import Region
+from ssio_model.tables.text import fold, plain, quoted
+
+_OF_COEFFICIENTS: dict[str, type[Criterion]] = {
+    "A": Trace,
+    "D": Determinant,
+    "E": LargestEigenvalue,
+    "T": MeanInformation,
+}
+
+
+def plain_criterion(terms: Terms, region: Region, letter: str) -> Criterion:
+    if letter in _OF_COEFFICIENTS:
+        return _OF_COEFFICIENTS[letter](np.eye(len(terms.names)))
+    criterion = Trace(region.root) if letter == "I" else LargestVariance(region.points.T)
+    if not criterion.combinations.any():
+        raise ModelError(f"Every term is 0 throughout the region, so {letter} is 0 for any design.")
+    return criterion
+
+
+def read_criterion(given: str | Focus, terms: Terms, region: Region) -> tuple[Criterion, str, str]:
+    """The criterion, its letter, and its description."""
+    if isinstance(given, str):
+        return plain_criterion(terms, region, given), given, given
+    if given.c is not None:
+        weights = by_term(given.c, terms)
+        if not weights.any():
+            raise ModelError("Every weight of c is 0.")
+        return Trace(weights[:, None]), "c", f"c: {_combination(weights, terms)}"
+    letter, faults, chosen = "A" if given.A else "D", Faults(), set()
+    for typed in given.A or given.D or ():
+        with faults.under():
+            chosen.update(find_terms(typed, terms))
+    faults.raise_any("The list of terms")
+    criterion = _OF_COEFFICIENTS[letter](np.eye(len(terms.names))[:, sorted(chosen)])
+    return criterion, letter, f"{letter} of {listing(terms.names[position] for position in sorted(chosen))}"
+
+
+def by_term(given: Mapping[str, float] | tuple[float, ...], terms: Terms, *, families: bool = False) -> Floats:
+    """A number for each term, 0 where none is given. With `families`, one name may stand for all its levels."""
+    if isinstance(given, tuple):
+        if len(given) != len(terms.names):
+            raise ModelError(
+                f"Give {len(terms.names)} values, not {len(given)}: one for each of {listing(terms.names)}."
+            )
+        return np.array(given)
+    numbers, faults = np.full(len(terms.names), np.nan), Faults()
+    for typed, number in given.items():
+        with faults.under():
+            positions = find_terms(typed, terms)
+            if len(positions) > 1 and not families:
+                several = listing(terms.names[position] for position in positions)
+                raise ModelError(f"{quoted(typed)} has several coefficients. Name one of them: {several}.")
+            if not np.isnan(numbers[positions]).all():
+                raise ModelError(f"The term {quoted(typed)} is given twice.")
+            numbers[positions] = number
+    faults.raise_any("The list of terms")
+    return np.where(np.isnan(numbers), 0, numbers)
+
+
+def find_terms(typed: str, terms: Terms) -> list[int]:
+    """The position of the term of that name, or those of all the levels of a categorical one."""
+    if typed in terms.names:
+        return [terms.names.index(typed)]
+    wanted = _key(INTERCEPT if fold(typed) in ("1", "(intercept)") else typed)
+    for names in (terms.names, terms.families):
+        if found := [position for position, name in enumerate(names) if _key(name) == wanted]:
+            return found
+    raise ModelError(f"There is no term {quoted(typed)}. {suggestion(typed, terms.names, 'terms')}")
+
+
+def _key(name: str) -> list[str]:
+    """The same for a:b and b:a, for x^2 and I(x**2), and for x and C(x)."""
+    parts = fold(name).replace("`", "").replace("**", "^").split(":")
+    return sorted(part[2:-1] if part.startswith(("i(", "c(")) and part.endswith(")") else part for part in parts)
+
+
+def _combination(weights: Floats, terms: Terms) -> str:
+    parts = [
+        ("- " if weight < 0 else "+ ") + ("" if abs(weight) == 1 else f"{abs(weight):.6g} ") + plain(name)
+        for weight, name in zip(weights.tolist(), terms.names, strict=True)
+        if weight
+    ]
+    return " ".join(parts).removeprefix("+ ")

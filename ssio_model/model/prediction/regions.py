@@ -1,0 +1,129 @@
+"""The region over which I and G are taken. Nothing is worked out until it is asked for."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.tree import ONE
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.fault_list import counted, listing
+from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, moment_root, stacked_root
+from ssio_model.model.restrictions.where import Where
+from ssio_model.model.terms.model_matrix import Terms, Values
+from ssio_model.tables.text import quoted
+
+SAMPLE_POINTS = 4_000
+
+
+class PointRegion:
+    """A list of points, of equal weight."""
+
+    warnings: Sequence[str] = ()
+
+    def __init__(self, description: str, find_points: Callable[[], Floats]) -> None:
+        self.description, self._find_points = description, find_points
+
+    @cached_property
+    def points(self) -> Floats:
+        return self._find_points()
+
+    @cached_property
+    def root(self) -> Floats:
+        with _one_thread():
+            return stacked_root([self.points], self.points.shape[1]) / math.sqrt(len(self.points))
+
+    @cached_property
+    def sample(self) -> Floats:
+        count = len(self.points)
+        return self.points[_generator().choice(count, SAMPLE_POINTS, False)] if count > SAMPLE_POINTS else self.points
+
+
+class SpreadRegion:
+    """Rows of equal weight, each with its blank cells spread evenly over what their ranges and `where` allow."""
+
+    def __init__(self, rows_named: str, terms: Terms, values: Values, cells: Cells, where: Where) -> None:
+        self._terms, self._cells, self._where = terms, cells, where
+        self._limited = frozenset().union(*(limit.expression.names for limit in where.limits))
+        self._values = {**values, **cells.starts(self._limited)}
+        self._names = tuple(column for column in cells.blanks if column in terms.numeric | self._limited)
+        ranges = "their ranges" if len(self._names) > 1 else "its range"
+        within = ", within `where`" if where.limits else ""
+        self.description = f"{rows_named}, with {listing(self._names)} spread over {ranges}{within}"
+        self.warnings: list[str] = []
+
+    @cached_property
+    def root(self) -> Floats:
+        degree = max(term.degree(self._limited.intersection(self._names)) for term in self._terms.expressions)
+        boxes, exact = self._boxes(order=int(degree) + 1 if degree < 100 else None)
+        if not exact:
+            self.warnings.append("I is a mean over sampled points of the region that `where` leaves, not an integral.")
+        with _one_thread():
+            return moment_root(boxes, self._terms, self._values)
+
+    @cached_property
+    def points(self) -> Floats:
+        points, sampled = grid_points(self._boxes(for_maximum=True)[0], self._terms, _generator())
+        if sampled:
+            self.warnings.append(
+                f"A grid over the blank cells would be too large, so G is the maximum over {len(points.rows):,} of "
+                "its points. Give a `region` table to choose them."
+            )
+        return points.features(self._terms, self._values)
+
+    @cached_property
+    def sample(self) -> Floats:
+        boxes, generator = self._boxes()[0], _generator()
+        boxes = boxes.take(generator.choice(len(boxes.rows), SAMPLE_POINTS, p=boxes.weights / boxes.weights.sum()))
+        return boxes.at(generator.random(boxes.low.shape)).features(self._terms, self._values)
+
+    def _boxes(self, *, order: int | None = None, for_maximum: bool = False) -> tuple[Boxes, bool]:
+        rows = np.flatnonzero(self._where.allowed)
+        low, high = (np.column_stack([self._cells.box([name])[name][side] for name in self._names]) for side in (0, 1))
+        boxes = Boxes(self._names, rows, np.ones(len(rows)), low[rows], high[rows])
+        if (unbounded := np.isinf(boxes.high - boxes.low).any(axis=0)).any():
+            column = quoted(self._names[unbounded.argmax()])
+            raise ModelError(f"I and G need a bounded region: give {column} finite bounds, or give a `region` table.")
+        if not self._where.limits:
+            return boxes, True
+        from ssio_model.model.prediction.within_where import (
+            limited,  # brings in SciPy's geometry, which is slow to import
+        )
+
+        with _one_thread():
+            boxes, exact = limited(boxes, self._where.limits, self._values, order=order, for_maximum=for_maximum)
+        if not len(boxes.rows):
+            raise ModelError("No point that meets `where` was found in the cells' ranges, so the region is empty.")
+        return boxes, exact
+
+
+def candidate_region(
+    terms: Terms, values: Values, cells: Cells, where: Where, matrix: Floats, *, is_grid: bool
+) -> PointRegion | SpreadRegion:
+    count = int(where.allowed.sum())
+    named = f"the {counted(count, 'combination')} of levels" if is_grid else f"the {counted(count, 'candidate row')}"
+    if not terms.numeric.isdisjoint(cells.blanks):
+        return SpreadRegion("the factors" if is_grid and count == 1 else named, terms, values, cells, where)
+    named += "" if count == len(matrix) else " that `where` leaves"
+    return PointRegion(named, partial(_unweighted_rows, terms, values, matrix, where.allowed))
+
+
+def _unweighted_rows(terms: Terms, values: Values, matrix: Floats, allowed: Flags) -> Floats:
+    if terms.weight != ONE:
+        matrix = terms.matrix(values, len(matrix), weighted=False)
+    return matrix if allowed.all() else matrix[allowed]
+
+
+def _one_thread() -> Any:
+    """These are many small products, which BLAS threads make far slower on a busy machine."""
+    return threadpool_limits(1, user_api="blas")
+
+
+def _generator() -> np.random.Generator:
+    """The region is part of the problem, so it never depends on the seed of a solve."""
+    return np.random.default_rng(0)

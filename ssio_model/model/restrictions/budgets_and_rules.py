@@ -1,0 +1,120 @@
+"""From the size, budgets, quotas and rules to the linear system."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.assemble import assemble
+from ssio_constraints.base import Candidates, Constraint, Id, Row
+from ssio_constraints.budget import Budget
+from ssio_constraints.errors import ModelError
+from ssio_constraints.quota import Quota
+from ssio_constraints.rules import Exclude, Include
+from ssio_constraints.system import LinearSystem
+from ssio_model.expressions.tree import Expr
+from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.experiments import Experiments
+from ssio_model.model.candidates.numeric_columns import Cells, describe
+from ssio_model.model.fault_list import Faults
+from ssio_model.model.restrictions.where import Where
+from ssio_model.model.schema.spec import Spec
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import plain, quoted
+
+
+@dataclass(frozen=True)
+class Limits:
+    system: LinearSystem
+    cost_texts: dict[int, str]  # by row of the system
+    costs: dict[int, Expr]
+    columns: tuple[str, ...]  # all that the constraints read
+
+
+class _Candidates:
+    """The table as constraints see it."""
+
+    def __init__(self, cells: Cells, experiments: Experiments, allowed: Flags) -> None:
+        self._cells, self._experiments, self._allowed = cells, experiments, allowed
+        self.count = len(cells.table)
+        self.columns: dict[str, None] = {}
+
+    def numbers(self, expression: str) -> Floats:
+        cost = self._cells.expression(expression)
+        self.columns.update(dict.fromkeys(sorted(cost.names)))
+        self._cells.require_no_unknown(cost.names)
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(cost.evaluate(self._cells.starts(cost.names, in_cost=True)), self.count)
+        self._cells.require_defined(cost, f"The cost {quoted(expression)}")
+        undefined = ~np.isfinite(values)
+        if (faulty := undefined & self._allowed).any():
+            raise ModelError(
+                f"The cost {quoted(expression)} has no finite value at {first_of(self._cells.table, faulty)}, where "
+                f"{describe(self._cells.box(cost.names), int(faulty.argmax()))}."
+            )
+        return np.where(undefined, 0.0, values) if undefined.any() else values
+
+    def levels(self, column: str) -> tuple[Ints, Sequence[str]]:
+        self.columns[self._cells.table.resolve(column)] = None
+        return self._cells.table.levels(column)
+
+    def position(self, id: Id) -> int:
+        return self._experiments.position(id)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TableQuota(Quota):
+    """Names a blank by its line, and asks nothing of a level that `where` removes."""
+
+    table: Table
+    where: Where
+
+    def rows(self, candidates: Candidates) -> Iterator[Row]:
+        if (blank := candidates.levels(self.by)[0] < 0).any():
+            place = first_of(self.table, blank)
+            raise ModelError(f"The column {quoted(self.by)} is blank at {place}. Give every row a level.")
+        removed = self.where.removed_levels(self.table, self.by)
+        return (row for row in super().rows(candidates) if row.part not in removed)
+
+
+def read_limits(
+    spec: Spec, own: Sequence[Constraint], cells: Cells, experiments: Experiments, where: Where, faults: Faults
+) -> Limits | None:
+    """None if a constraint is at fault."""
+    constraints = [*_declared(spec, cells.table, where), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
+    candidates = _Candidates(cells, experiments, where.allowed)
+    repeats = experiments.repeats.copy()
+    repeats[experiments.owners[~where.allowed]] = 0
+    size = spec.select.limits if spec.select else (0, math.inf)
+    try:
+        system, texts = assemble([each for _, each in constraints], candidates, size, repeats, experiments.members)
+    except ModelError as first:
+        _note_every_fault(constraints, candidates, faults)
+        faults.add(str(first))
+        return None
+    return Limits(system, texts, {row: cells.expression(text) for row, text in texts.items()}, (*candidates.columns,))
+
+
+def _declared(spec: Spec, table: Table, where: Where) -> Iterator[tuple[str, Constraint]]:
+    for name, budget in spec.budgets.items():
+        yield f"budgets.{plain(name)}", Budget(name, **dict(budget))
+    for name, quota in spec.quotas.items():
+        yield f"quotas.{plain(name)}", _TableQuota(name, table=table, where=where, **dict(quota))
+    if spec.include:
+        yield "include", Include(spec.include)
+    if spec.exclude:
+        yield "exclude", Exclude(spec.exclude)
+    for number, rule in enumerate(spec.rules, start=1):
+        yield f"rules, item {number}", rule.constraint()
+
+
+def _note_every_fault(constraints: Sequence[tuple[str, Constraint]], candidates: _Candidates, faults: Faults) -> None:
+    for key, constraint in constraints:
+        if isinstance(constraint, Include | Exclude):
+            for id in constraint.ids[: Faults.SHOWN]:
+                with faults.under(key):
+                    candidates.position(id)
+        with faults.under(key):
+            list(constraint.rows(candidates))

@@ -1,0 +1,140 @@
+"""The conditions within a run: those on fixed cells rule rows out, and those on free cells become limits."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.conditions import (
+    ROUNDING,
+    Comparison,
+    Condition,
+    IsLevel,
+    Logic,
+    conjuncts,
+    magnitude,
+    parse_condition,
+)
+from ssio_model.expressions.intervals import enclose
+from ssio_model.expressions.tree import Expr, apply
+from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.fault_list import Faults, suggestion
+from ssio_model.model.schema.spec import Spec
+from ssio_model.problem import Limit
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import fold, quoted
+
+_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+
+
+@dataclass(frozen=True)
+class Where:
+    conditions: tuple[tuple[str, Condition], ...]  # as written, and as read
+    limits: tuple[Limit, ...]
+    allowed: Flags  # (n,): false for a row that can't meet them, whatever its free cells
+    allowed_by: Mapping[str, Flags]  # the same for each column, from the conditions that read that column alone
+
+    def named_columns(self, table: Table) -> set[str]:
+        """Those that are compared with a level."""
+        numeric = frozenset().union(*(condition.names for _, condition in self.conditions))
+        return set(map(table.resolve, self.columns)) - numeric
+
+    def removed_levels(self, table: Table, column: str) -> set[str]:
+        """Only those ruled out by name. A level that is lost to a condition on other columns may be an oversight."""
+        allowed = self.allowed_by.get(table.resolve(column))
+        if allowed is None:
+            return set()
+        codes, levels = table.levels(column)
+        return {levels[code] for code in np.setdiff1d(np.arange(len(levels)), codes[allowed])}
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for _, condition in self.conditions for column in _columns_of(condition)]
+
+
+def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
+    conditions, limits, allowed = [], [], np.ones(len(cells.table), bool)
+    allowed_by: dict[str, Flags] = {}
+    has_level = partial(_has_level, cells.table, spec.factors or {})
+    for text in spec.where:
+        with faults.under(f"where {quoted(text)}"):
+            condition = parse_condition(text, partial(_lookup, cells, text))
+            cells.require_no_unknown(condition.names)
+            for part in conjuncts(condition):
+                if part.names.isdisjoint(cells.blanks):
+                    holds = part.holds(cells.starts(part.names), has_level)
+                    allowed &= holds
+                    if len(columns := set(map(cells.table.resolve, _columns_of(part)))) == 1:
+                        column = columns.pop()
+                        allowed_by[column] = allowed_by.get(column, True) & holds
+                else:
+                    limits.append(_limit(text, part, cells))
+                    allowed &= _within_reach(limits[-1], cells)
+            conditions.append((text, condition))
+    return Where(tuple(conditions), tuple(limits), allowed, allowed_by)
+
+
+def level_code(level: str, levels: Sequence[str]) -> int:
+    """-1 if it is none of them. Spaces and letter case count only where they tell two levels apart."""
+    if level in levels:
+        return levels.index(level)
+    return next((code for code, known in enumerate(levels) if fold(known) == fold(level)), -1)
+
+
+def _lookup(cells: Cells, text: str, typed: str) -> Expr:
+    try:
+        return cells.lookup(typed)
+    except ModelError as error:
+        if not re.search(rf"(?<![<>])=\s*{re.escape(typed)}", text):
+            raise
+        raise ModelError(f"{error} If it is a level, put it in quotation marks.") from None
+
+
+def _has_level(table: Table, factors: Mapping[str, Any], column: str, level: str) -> Flags:
+    codes, levels = table.levels(column)
+    if (blank := codes < 0).any():
+        raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. Give every row a level.")
+    # A grid has lost the rows that `where` rules out, and maybe with them the very level that it names.
+    listed = factors.get(table.resolve(column))
+    known = listed if isinstance(listed, tuple) and isinstance(listed[0], str) else levels
+    if level_code(level, known) < 0:
+        raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
+    return np.asarray(codes == level_code(level, levels))
+
+
+def _limit(text: str, part: Condition, cells: Cells) -> Limit:
+    if not isinstance(part, Comparison) or part.operator not in _MIRRORED:
+        column = min(part.names.intersection(cells.blanks))
+        raise ModelError(
+            f"{quoted(column)} has free cells, which can be limited only by <=, >= and ==, joined by `and`. "
+            "With <, >, !=, `or` or `not` there may be no best value."
+        )
+    left, operator, right = part.left, part.operator, part.right
+    if left.op == "number":
+        left, operator, right = right, _MIRRORED[operator], left
+    expression, bound = (left, right.value) if right.op == "number" else (apply("-", left, right), 0.0)
+    cells.require_defined(expression, "It")
+    return Limit(text, expression, -math.inf if operator == "<=" else bound, math.inf if operator == ">=" else bound)
+
+
+def _within_reach(limit: Limit, cells: Cells) -> Flags:
+    names = limit.expression.names
+    low, high = enclose(limit.expression, cells.box(names))
+    with np.errstate(all="ignore"):
+        room = ROUNDING * (magnitude(limit.expression, cells.starts(names)) + min(abs(limit.low), abs(limit.high)))
+    return np.asarray((low <= limit.high + room) & (high >= limit.low - room))
+
+
+def _columns_of(condition: Condition) -> Iterator[str]:
+    if isinstance(condition, Logic):
+        for part in condition.parts:
+            yield from _columns_of(part)
+    else:
+        yield from [condition.column] if isinstance(condition, IsLevel) else sorted(condition.names)

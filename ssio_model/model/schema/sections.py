@@ -1,0 +1,218 @@
+"""The parts of a model file that have keys of their own."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WrapValidator,
+    model_validator,
+)
+
+from ssio_constraints.base import Constraint, limits_of
+from ssio_constraints.errors import ModelError
+from ssio_constraints.rules import AtMostOneOf, IfThen
+from ssio_model.model.schema import value_types
+from ssio_model.model.schema.value_types import Cost, Count, Id, Key, Name, Number, OrAlso, Span, Word
+
+Handler = Callable[[Any], Any]
+_CRITERIA = ("A", "D", "E", "I", "V", "G", "T")
+_ONE_ITEM = OrAlso((value_types.NUMBER_SCHEMA,))
+
+Ids = Annotated[tuple[Id, ...], BeforeValidator(value_types.as_list), _ONE_ITEM]
+Names = Annotated[tuple[Name, ...], BeforeValidator(value_types.as_list), _ONE_ITEM]
+Texts = Annotated[tuple[str, ...], BeforeValidator(value_types.as_list), OrAlso((value_types.TEXT_SCHEMA,))]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @classmethod
+    def known_keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
+
+class TableFile(Section):
+    """A table's file, with what can't be told from the file itself."""
+
+    path: str = Field(description="CSV, TSV, xlsx, Parquet or JSON; relative to the model file.")
+    sheet: Id | None = Field(None, description="The name of a workbook's sheet.")
+    encoding: str | None = Field(None, description="Such as `cp1250`, where the guess is wrong.")
+    delimiter: str | None = Field(None, description="The character between cells, where the guess is wrong.")
+    header: Count | None = Field(None, description="The line that holds the columns' names, counting from 1.")
+    text: Names = Field((), description="Columns that hold levels exactly as typed, whatever they look like.")
+    decimal: Annotated[str, Word(".", ",")] | None = Field(
+        None, description="The decimal mark, `.` or `,`, where a number such as 1,250 could be read either way."
+    )
+
+
+class Size(Section):
+    """A range for the number of runs."""
+
+    at_least: Count | None = Field(None, description="The fewest runs.")
+    at_most: Count | None = Field(None, description="The most runs.")
+    equals: Count | None = Field(None, description="The same as a plain number.")
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        low, high = limits_of("It", self.equals, self.at_most, self.at_least)
+        return max(low, 0), high
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if _complain(lambda: self.limits)[1] < 1:
+            raise ValueError("A design needs at least one run.")
+        return self
+
+
+class BudgetKeys(Section):
+    """A limit on a cost, summed over the selected runs. Give `equals`, or one or both of the other limits."""
+
+    cost: Cost = Field(description="A column, an expression of columns, or one number for every run.")
+    equals: Number | None = Field(None, description="The exact total.")
+    at_most: Number | None = Field(None, description="The highest total.")
+    at_least: Number | None = Field(None, description="The lowest total.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least))
+        return self
+
+
+class QuotaKeys(Section):
+    """A limit on the number of runs at each level of a column."""
+
+    by: Name = Field(description="The column.")
+    equals: Count | None = Field(None, description="The exact number of runs at each level.")
+    at_most: Count | None = Field(None, description="The most runs at each level.")
+    at_least: Count | None = Field(None, description="The fewest runs at each level.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least))
+        return self
+
+
+class Rule(Section):
+    """Either `if` with `then`, or `at_most_one_of`."""
+
+    if_: Id | None = Field(None, alias="if", description="If this row is run at all...")
+    then: Ids | None = Field(None, description="...each of these is run too.")
+    at_most_one_of: Ids | None = Field(None, description="At most one of these rows is run.")
+
+    def constraint(self) -> Constraint:
+        if self.if_ is not None and self.then is not None and self.at_most_one_of is None:
+            return IfThen(self.if_, self.then)
+        if self.if_ is None and self.then is None and self.at_most_one_of is not None:
+            return AtMostOneOf(self.at_most_one_of)
+        raise ModelError("A rule has either 'if' with 'then', or 'at_most_one_of'.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _complain(self.constraint)
+        return self
+
+
+class Continuous(Section):
+    """A factor that may take any value in a range."""
+
+    between: Span = Field(description="`[low, high]`.")
+
+
+def _weights(value: object, handler: Handler) -> Any:
+    return tuple(map(value_types.finite, value)) if isinstance(value, list) else handler(value)
+
+
+_NUMBERS = {"type": "array", "items": value_types.NUMBER_SCHEMA}
+
+
+class Focus(Section):
+    """A criterion for some of the coefficients. Give one key."""
+
+    c: Annotated[dict[Key, Number], WrapValidator(_weights), OrAlso((_NUMBERS,))] | None = Field(
+        None, description="`{term: weight}`, or a weight for each term: the variance of that combination."
+    )
+    A: Names | None = Field(None, description="The sum of the variances of these terms' coefficients.")
+    D: Names | None = Field(None, description="The D value of these terms' coefficients.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = [terms for terms in (self.c, self.A, self.D) if terms is not None]
+        if len(given) != 1 or not given[0]:
+            raise ValueError("Give one of c, A and D, with at least one term.")
+        return self
+
+
+def _complain(check: Callable[[], Any]) -> Any:
+    try:
+        return check()
+    except ModelError as error:
+        raise ValueError(str(error)) from None
+
+
+def is_in_memory(value: object) -> bool:
+    """A DataFrame or an array, which only Python can give."""
+    is_structured = bool(getattr(getattr(value, "dtype", None), "names", None))
+    return getattr(value, "ndim", None) == 2 or is_structured or hasattr(value, "to_pandas")
+
+
+def _source(value: object, handler: Handler) -> Any:
+    if isinstance(value, str | dict):
+        return handler({"path": value} if isinstance(value, str) else value)
+    if is_in_memory(value) or (isinstance(value, list) and value and isinstance(value[0], dict | list)):
+        return value
+    raise value_types.expected("a file's path, or a table with at least one row", value)
+
+
+def _size(value: object, handler: Handler) -> Any:
+    if isinstance(value, dict):
+        return handler(value)
+    return handler({"equals": value_types.count_of(value)})
+
+
+def _factor(value: object, handler: Handler) -> Any:
+    return handler(value) if isinstance(value, dict) else value_types.levels_of(value)
+
+
+def _criterion(value: object, handler: Handler) -> Any:
+    if isinstance(value, dict):
+        return handler(value)
+    if not isinstance(value, str) or value.strip().upper() not in _CRITERIA:
+        raise value_types.expected(
+            f"{', '.join(_CRITERIA)}, {{c: {{term: weight}}}}, {{A: [terms]}} or {{D: [terms]}}", value
+        )
+    return value.strip().upper().replace("V", "I")
+
+
+def _precision(value: object) -> float:
+    if (number := value_types.finite(value)) < 0:
+        raise ValueError(f"A precision can't be negative, as {number:.12g} is.")
+    return number
+
+
+def _prior(value: object, handler: Handler) -> Any:
+    """Gives a number, a tuple or a dict of numbers, or the source of a matrix."""
+    if value_types.as_number(value) is not None:
+        return _precision(value)
+    if isinstance(value, dict) and not isinstance(value.get("path"), str):
+        return {str(term): _precision(number) for term, number in value.items()}
+    if isinstance(value, list) and value and not isinstance(value[0], list | dict):
+        return tuple(map(_precision, value))
+    if isinstance(value, str | dict | list) or is_in_memory(value):
+        return _source(value, handler)
+    raise value_types.expected("a number, a value for each term, or a matrix", value)
+
+
+_ROWS = {"type": "array", "items": {"type": ["object", "array"]}, "minItems": 1}
+_BY_TERM = {"type": "object", "additionalProperties": value_types.NUMBER_SCHEMA}
+_LEVELS = {"type": "array", "items": {"type": ["number", "string", "boolean"]}, "minItems": 1}
+
+# Each of these also lets through what its validator makes of a shorthand: rows, levels, a letter, a number.
+Source = Annotated[TableFile, WrapValidator(_source), OrAlso((value_types.TEXT_SCHEMA, _ROWS))]
+Prior = Annotated[TableFile, WrapValidator(_prior), OrAlso((value_types.NUMBER_SCHEMA, _NUMBERS, _BY_TERM, _ROWS))]
+Select = Annotated[Size, WrapValidator(_size), OrAlso(({"type": ["integer", "string"], "minimum": 1},))]
+Factor = Annotated[Continuous, WrapValidator(_factor), OrAlso((_LEVELS,))]
+CriterionKeys = Annotated[Focus, WrapValidator(_criterion), OrAlso(({"enum": list(_CRITERIA)},))]

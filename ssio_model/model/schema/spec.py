@@ -1,0 +1,204 @@
+"""The keys of a model file. The reference page and the JSON Schema are generated from this."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Annotated, Any
+
+from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
+
+from ssio_model.model.fault_list import Faults, suggestion
+from ssio_model.model.schema import value_types
+from ssio_model.model.schema.sections import (
+    BudgetKeys,
+    Continuous,
+    CriterionKeys,
+    Factor,
+    Focus,
+    Ids,
+    Names,
+    Prior,
+    QuotaKeys,
+    Rule,
+    Section,
+    Select,
+    Size,
+    Source,
+    TableFile,
+    Texts,
+)
+from ssio_model.model.schema.value_types import Bounds, Key, Name, Repeats, Word
+from ssio_model.tables.text import plain
+
+TABLE_KEYS = ("experiments", "completed", "region", "prior")
+SECTIONS: dict[str, type[Section]] = {
+    **dict.fromkeys(TABLE_KEYS, TableFile),
+    "factors": Continuous,
+    "select": Size,
+    "criterion": Focus,
+    "budgets": BudgetKeys,
+    "quotas": QuotaKeys,
+    "rules": Rule,
+}
+
+
+def _version(value: object) -> int:
+    if value_types.as_number(value) != 1:
+        raise value_types.expected("1, the only version that this release of ssio-model reads", value)
+    return 1
+
+
+class Spec(Section):
+    """An ssio model: the candidate experiments, the terms to estimate, and the limits on a design."""
+
+    version: Annotated[int, PlainValidator(_version), WithJsonSchema({"const": 1})] = Field(
+        1, description="The version of the file's format."
+    )
+    experiments: Source | None = Field(
+        None, description="The candidates, one in each row: a path, a list of rows, or a table file with options."
+    )
+    factors: dict[Key, Factor] | None = Field(
+        None,
+        description="Instead of `experiments`: each factor's list of levels, or `{between: [low, high]}` for a "
+        "continuous one. The candidates are all combinations of the levels, the last factor changing fastest.",
+    )
+    id: Name | None = Field(None, description="The column that names the rows.")
+    features: Names | None = Field(None, description="The columns of the model matrix as it stands, no intercept.")
+    formula: str | None = Field(
+        None, description="Instead of `features`: an R formula, with an intercept unless `0 +`."
+    )
+    contrasts: Annotated[str, Word("treatment", "sum")] = Field(
+        "treatment", description="How a formula codes a categorical column: `treatment` or `sum`."
+    )
+    scale: Annotated[str, Word("none", "range", "standard")] = Field(
+        "none", description="`none`, `range` (to [-1, 1]) or `standard`. Runs stay in your units."
+    )
+    select: Select | None = Field(
+        None, description="The number of runs, or a range for it. Leave it out to let the budgets decide."
+    )
+    criterion: CriterionKeys = Field(  # type: ignore[assignment]
+        "A", description="`A`, `D`, `E`, `I` (or `V`), `G`, `T`, or one for some of the coefficients."
+    )
+    region: Source | None = Field(
+        None, description="A table of the points over which I and G are taken. Without it, the candidates."
+    )
+    impute: dict[Key, Bounds] = Field(
+        {},
+        description="Blank cells that you are free to set. For each column, `observed` (the range of its known "
+        "cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or `-.inf`.",
+    )
+    unknown: dict[Key, Bounds] = Field(
+        {},
+        description="Blank cells that nobody controls, each uniform over its range. Written like `impute`, with "
+        "finite bounds.",
+    )
+    risk: Annotated[str, Word("expected", "worst_case")] = Field(
+        "expected", description="What is minimised over the unknown cells: `expected` or `worst_case`."
+    )
+    where: Texts = Field(
+        (), description="Conditions that hold within each run. They filter fixed rows and constrain free cells."
+    )
+    repeats: Repeats | None = Field(
+        None,
+        description="The most runs of one row: a number, a column, or `unlimited`. The default is 1, or "
+        "`unlimited` with `factors`. Each repeat has its own free cells.",
+    )
+    group: Name | None = Field(
+        None,
+        description="Rows that share this column's value are selected together. `select` and `repeats` then count "
+        "groups, and an id stands for its whole group; budgets and quotas still add up rows.",
+    )
+    weight: Name | None = Field(
+        None, description="A column, or an expression of columns, by which each row's information is multiplied."
+    )
+    completed: Source | None = Field(
+        None, description="A table of runs already made. They add information, and count toward no size or budget."
+    )
+    prior: Prior | None = Field(
+        None,
+        description="The prior precision: a number, a list or `{term: value}` for the diagonal, or a matrix (a "
+        "file or a list of rows, with or without the terms as its header).",
+    )
+    budgets: dict[Key, BudgetKeys] = Field({}, description="Budgets, by name.")
+    quotas: dict[Key, QuotaKeys] = Field({}, description="Quotas, by name.")
+    include: Ids = Field(
+        (),
+        description="Rows that must be run: ids, or 0-based positions where there is no `id`. They count toward the "
+        "size and the budgets.",
+    )
+    exclude: Ids = Field((), description="Rows that must not be run.")
+    rules: tuple[Rule, ...] = Field((), description="A list of rules between rows.")
+
+
+def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
+    """Raises one ModelError for all the faults."""
+    faults = Faults()
+    try:
+        spec = Spec.model_validate(dict(keys))
+    except ValidationError as invalid:
+        for error in invalid.errors():
+            faults.add(_explained(error))
+    for clash in _clashes(keys):
+        faults.add(clash)
+    faults.raise_any(subject)
+    return spec
+
+
+def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
+    # A misspelt key has been reported as such, and shouldn't be missed a second time.
+    spelt = set(keys) <= set(Spec.known_keys())
+    for first, second, need in (
+        ("experiments", "factors", "its candidates"),
+        ("features", "formula", "the terms to estimate"),
+    ):
+        if first in keys and second in keys:
+            yield f"Give either {first} or {second}, not both."
+        elif spelt and not (first in keys or second in keys):
+            yield f"The model needs {need}: give {first} or {second}."
+    for key in ("factors", "features"):
+        if isinstance(keys.get(key), list | dict) and not keys[key]:
+            yield f"{key}: Give at least one."
+
+
+_WANTED = {
+    "dict_type": "keys with values",
+    "model_type": "keys with values",
+    "tuple_type": "a list",
+    "string_type": "text",
+}
+
+# What other tools call our keys. No likeness of spelling would find these.
+_OTHER_NAMES = {
+    **dict.fromkeys(("n", "runs", "nruns", "trials", "ntrials", "size"), "select"),
+    **dict.fromkeys(("data", "table", "candidates", "candidateset"), "experiments"),
+    **dict.fromkeys(("model", "frml"), "formula"),
+    **dict.fromkeys(("max", "limit"), "at_most"),
+    "min": "at_least",
+    "optimality": "criterion",
+    "augment": "completed",
+    "space": "region",
+}
+
+
+def _key_advice(key: str, known: Sequence[str]) -> str:
+    if key.isdigit():  # YAML splits {at_most: 1,200} at the comma
+        return "If it is the end of a number, write that with no thousands separator, and with a decimal point."
+    meant = _OTHER_NAMES.get(key.lower().replace("_", ""), key)
+    return suggestion(meant if meant in known else key, known, "keys")
+
+
+def _explained(error: Any) -> str:
+    location = list(error["loc"])
+    if error["type"] in ("extra_forbidden", "invalid_key"):
+        key = str(location.pop())
+        section = SECTIONS[location[0]] if location else Spec
+        cause = f"There is no key {key!r}. {_key_advice(key, section.known_keys())}"
+    elif error["type"] == "missing":
+        cause = f"The key {location.pop()!r} is missing."
+    elif error["type"] == "value_error":
+        cause = str(error["ctx"]["error"])
+    elif error["type"] in _WANTED:
+        cause = str(value_types.expected(_WANTED[error["type"]], error["input"]))
+    else:
+        cause = f"{error['msg']}."
+    steps = (f", item {step + 1}" if isinstance(step, int) else f".{step}" for step in location if step != "[key]")
+    place = plain("".join(steps)[1:])
+    return f"{place}: {cause}" if place else cause

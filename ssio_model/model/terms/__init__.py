@@ -1,0 +1,1 @@
+"""The terms to estimate: from `formula` or `features` to the model matrix."""

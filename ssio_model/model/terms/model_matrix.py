@@ -1,0 +1,92 @@
+"""The columns of the model matrix as expressions, and evaluating them on any table's rows."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.tree import ONE, Expr, apply
+from ssio_model.model.terms.contrasts import Dummy
+
+MAX_MATRIX_ENTRIES = 250_000_000
+_BLOCK_ROWS = 4096  # few enough that a block is transposed in the processor's cache
+
+Values = Mapping[str, Any]  # name -> anything that gives numbers when indexed by rows
+
+
+@dataclass(frozen=True)
+class _DummyColumn:
+    """Made a block at a time, so that the matrix is never held twice."""
+
+    by_level: Floats
+    codes: Ints
+
+    def __getitem__(self, rows: Any) -> Floats:
+        return np.asarray(self.by_level.take(self.codes[rows]))
+
+
+@dataclass(frozen=True)
+class Terms:
+    names: tuple[str, ...]
+    families: tuple[str, ...]  # the formula's term behind each, as "catalyst" is behind "catalyst[Pt]"
+    expressions: tuple[Expr, ...]  # scaled, and without the weight
+    columns: tuple[str, ...]  # of the table, in the order of their first use
+    categories: Mapping[str, tuple[str, ...]]
+    dummies: Mapping[str, Dummy]  # by their names in the expressions
+    weight: Expr = ONE
+
+    @cached_property
+    def numeric(self) -> frozenset[str]:
+        """The columns that the terms read as numbers."""
+        return frozenset().union(*(expression.names for expression in self.expressions)).difference(self.dummies)
+
+    @property
+    def baselines(self) -> dict[str, str]:
+        """For each category that has one, the level against which the others' coefficients are differences."""
+        others = {dummy.column for dummy in self.dummies.values() if dummy.level == 0 or dummy.against is not None}
+        return {column: levels[0] for column, levels in self.categories.items() if column not in others}
+
+    @cached_property
+    def weighted(self) -> tuple[Expr, ...]:
+        return tuple(apply("*", expression, apply("sqrt", self.weight)) for expression in self.expressions)
+
+    def values(self, numbers: Mapping[str, Floats], codes_of: Callable[[str], Ints]) -> dict[str, Any]:
+        """All that the expressions read, given a table's numeric columns and its level codes."""
+        codes = {column: codes_of(column) for column in self.categories}
+        return dict(numbers) | {
+            key: _DummyColumn(dummy.by_level(len(self.categories[dummy.column])), codes[dummy.column])
+            for key, dummy in self.dummies.items()
+        }
+
+    def matrix(self, values: Values, count: int, *, weighted: bool) -> Floats:
+        """(count, p), with NaN or infinity where a term has no value."""
+        if count * len(self.names) > MAX_MATRIX_ENTRIES:
+            raise ModelError(
+                f"{count:,} rows of {len(self.names):,} terms are more than the limit of {MAX_MATRIX_ENTRIES:,} "
+                "entries in the model matrix."
+            )
+        matrix = np.empty((count, len(self.names)))
+        turned = np.empty((len(self.names), min(count, _BLOCK_ROWS) + 8))  # a power-of-two stride thrashes the cache
+        for first in range(0, count, _BLOCK_ROWS):
+            rows = slice(first, min(first + _BLOCK_ROWS, count))
+            block, part = turned[:, : rows.stop - first], {key: column[rows] for key, column in values.items()}
+            with np.errstate(all="ignore"):
+                for position, expression in enumerate(self.expressions):
+                    block[position] = expression.evaluate(part)
+                if weighted and self.weight != ONE:
+                    block *= np.sqrt(self.weight.evaluate(part))
+            matrix[rows] = block.T
+        return matrix
+
+
+def unusable_entries(matrix: Floats) -> Any:
+    """Flags for the entries that are undefined or whose square overflows; None in the usual case that none are."""
+    with np.errstate(all="ignore"):
+        if np.isfinite(np.einsum("ij,ij->", matrix, matrix)):
+            return None
+        unusable = ~np.isfinite(matrix * matrix)
+    return unusable if unusable.any() else None

@@ -1,0 +1,53 @@
+"""Scaling, which lives inside the terms so that cells stay in the user's units."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.intervals import enclose
+from ssio_model.expressions.tree import Expr, apply, number
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.fault_list import listing
+
+
+class Scaling:
+    """Products and whole powers are built from scaled parts. Anything else, such as log(x), is scaled as a whole."""
+
+    def __init__(self, kind: str, cells: Cells, declared: Mapping[str, tuple[float, float]]) -> None:
+        self._kind, self._cells, self._declared = kind, cells, declared
+        self._scaled: dict[Expr, Expr] = {}
+
+    def __call__(self, expression: Expr) -> Expr:
+        if self._kind == "none" or not expression.names:
+            return expression
+        if _is_monomial_step(expression):
+            return apply(expression.op, *map(self, expression.args))
+        if expression not in self._scaled:
+            centre, spread = self._centre_and_spread(expression)
+            shifted = apply("/", apply("-", expression, number(centre)), number(spread))
+            self._scaled[expression] = shifted if spread else expression
+        return self._scaled[expression]
+
+    def _centre_and_spread(self, expression: Expr) -> tuple[float, float]:
+        box = self._cells.box(expression.names)
+        low, high = box[expression.label] if expression.op == "name" else enclose(expression, box)
+        if self._kind == "range" and expression.label in self._declared:
+            low, high = np.array(self._declared[expression.label])[:, None]
+        if not (bounded := np.isfinite(low) & np.isfinite(high)).all():
+            low, high = low[bounded], high[bounded]
+            if not expression.names.isdisjoint(self._cells.blanks) and not (len(low) and low.min() < high.max()):
+                raise ModelError(f"scale: There is no finite range to scale {listing(sorted(expression.names))} by.")
+        if not len(low) or low.min() == high.max():
+            return 0, 0  # a constant stays as it is
+        if self._kind == "range":
+            return low.min() / 2 + high.max() / 2, high.max() / 2 - low.min() / 2
+        middle = low / 2 + high / 2
+        return float(middle.mean()), float(np.sqrt(middle.var() + np.square(high - low).mean() / 12))
+
+
+def _is_monomial_step(expression: Expr) -> bool:
+    last = expression.args[-1] if expression.args else expression
+    if expression.op == "^":
+        return last.op == "number" and last.value > 0 and last.value.is_integer()
+    return expression.op == "*" or (expression.op == "/" and last.op == "number")

@@ -1,0 +1,157 @@
+"""From `features` or `formula`, `scale` and `weight` to the terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.arithmetic import product
+from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, formula_terms, too_many_terms
+from ssio_model.expressions.tree import ONE, Expr, apply, name
+from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.factor_grid import factor_ranges
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.fault_list import Faults
+from ssio_model.model.restrictions.where import Where, level_code
+from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
+from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.model.terms.scaling import Scaling
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import plain, quoted
+
+
+class TermReader:
+    """Notes its faults when it is made. If the model turns out to have none, `terms` gives the result."""
+
+    def __init__(self, spec: Spec, cells: Cells, faults: Faults) -> None:
+        self._spec, self._cells, self._table, self._faults = spec, cells, cells.table, faults
+        self._key = "features" if spec.formula is None else "formula"
+        self._terms: list[Term] = []
+        self._levels: dict[str, tuple[str, ...]] = {}
+        self._weight = ONE
+        with faults.under(self._key):
+            self._terms = self._features() if spec.formula is None else formula_terms(spec.formula, self)
+            if not self._terms and spec.formula is not None:
+                raise ModelError("It leaves no term to estimate.")
+        self._variables = list(dict.fromkeys(variable for term in self._terms for variable in term))
+        for variable in self._variables:
+            if all(map(self._table.has, variable.expression.names)):
+                self._check(variable)
+        if spec.weight is not None:
+            with faults.under("weight"):
+                self._weight = self._checked_weight(cells.expression(spec.weight))
+
+    def terms(self, where: Where, completed: Table | None) -> Terms:
+        levels = {column: self._kept_levels(column, where, completed) for column in self._levels}
+        coded = code_terms(self._terms, levels, self._spec.contrasts)
+        scaled = Scaling(self._spec.scale, self._cells, factor_ranges(self._spec.factors or {}))
+        read = (column for variable in self._variables for column in sorted(variable.expression.names))
+        return Terms(
+            names=_distinct([column.name for column in coded]),
+            families=tuple(column.term for column in coded),
+            expressions=tuple(_expression(column, scaled) for column in coded),
+            columns=tuple(dict.fromkeys(read)),
+            categories=levels,
+            dummies={part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)},
+            weight=self._weight,
+        )
+
+    def lookup(self, typed: str) -> Expr:
+        with self._faults.under(self._key):
+            return self._cells.lookup(typed)
+        return name(typed)  # reading goes on, so that every missing column is reported
+
+    def is_categorical(self, column: str) -> bool:
+        return self._table.has(column) and not self._cells.is_numeric(column)
+
+    def everything(self, response: Sequence[str]) -> Sequence[str]:
+        spec = self._spec
+        bounds = [bound for pair in (*spec.impute.values(), *spec.unknown.values()) for bound in pair]
+        keys = (spec.id, spec.group, spec.weight, spec.repeats, *bounds, *response)
+        named = [key for key in keys if isinstance(key, str)]
+        bookkeeping = {self._table.resolve(key) for key in named if self._table.has(key)}
+        if self._table.has_row_names():
+            bookkeeping.add(self._table.columns[0])
+        return [column for column in self._table.columns if column not in bookkeeping]
+
+    def _features(self) -> list[Term]:
+        features = self._spec.features or ()
+        if len(features) > MAX_TERMS:
+            raise too_many_terms()
+        columns: dict[str, Term] = {}
+        for typed in features:
+            with self._faults.under("features"):
+                column = self._table.resolve(typed)
+                if column in columns:
+                    raise ModelError(f"The column {quoted(column)} is listed twice.")
+                columns[column] = (Variable(column, name(column)),)
+        return list(columns.values())
+
+    def _check(self, variable: Variable) -> None:
+        if variable.categorical:
+            with self._faults.under(self._key):
+                self._levels[variable.label] = self._checked_levels(variable.label)
+            return
+        readable = set()
+        for column in sorted(variable.expression.names):
+            with self._faults.under():
+                self._require_numbers(column)
+                readable.add(column)
+        if readable == variable.expression.names:
+            with self._faults.under(self._key):
+                self._cells.require_defined(variable.expression, f"The term {plain(variable.label)}")
+
+    def _require_numbers(self, column: str) -> None:
+        try:
+            self._cells.start(column)
+        except ModelError:
+            if self._table.is_numeric(column):
+                raise
+            codes, levels = self._table.levels(column)
+            raise ModelError(
+                f"The column {quoted(column)} holds text, such as {quoted(levels[codes.max()])} at "
+                f"{self._table.place(int(codes.argmax()))}, where numbers are needed. To use it as a category, name "
+                "it by itself in a `formula`."
+            ) from None
+
+    def _checked_levels(self, column: str) -> tuple[str, ...]:
+        codes, levels = self._table.levels(column)
+        if (blank := codes < 0).any():
+            raise ModelError(
+                f"The categorical column {quoted(column)} is blank at {first_of(self._table, blank)}. Only numbers "
+                "can be imputed or unknown: give each row a level, or list it once for each level that it may take."
+            )
+        return tuple(levels)
+
+    def _kept_levels(self, column: str, where: Where, completed: Table | None) -> tuple[str, ...]:
+        """A level that `where` removes needs no coefficient, unless it has been run already."""
+        removed = where.removed_levels(self._table, column)
+        if removed and completed is not None and completed.has(column):
+            removed = {level for level in removed if level_code(level, completed.levels(column)[1]) < 0}
+        return tuple(level for level in self._levels[column] if level not in removed)
+
+    def _checked_weight(self, weight: Expr) -> Expr:
+        with np.errstate(all="ignore"):
+            weights = np.broadcast_to(weight.evaluate(self._cells.starts(weight.names)), len(self._table))
+        if (faulty := ~np.isfinite(weights) | (weights < 0)).any():
+            raise ModelError(
+                f"A weight must be finite and not negative, but it is {weights[faulty.argmax()]:.12g} at "
+                f"{first_of(self._table, faulty)}."
+            )
+        self._cells.require_defined(apply("sqrt", weight), "The square root of the weight")
+        return weight
+
+
+def _expression(column: Coded, scaled: Scaling) -> Expr:
+    return product([name(part.key) if isinstance(part, Dummy) else scaled(part.expression) for part in column.parts])
+
+
+def _distinct(names: Sequence[str]) -> tuple[str, ...]:
+    """A column may itself be called Intercept, or a:b."""
+    distinct: dict[str, None] = {}
+    for candidate in names:
+        while candidate in distinct:
+            candidate += "'"
+        distinct[candidate] = None
+    return tuple(distinct)
