@@ -6,13 +6,13 @@ import numpy as np
 
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import InfeasibleError, NoDesignError
-from ssio_model.engine.cell_step import CellSolvers
-from ssio_model.engine.clock import Clock
-from ssio_model.engine.harden import Hardener
-from ssio_model.engine.neighbours import Neighbours
-from ssio_model.engine.pricing import Pricer
-from ssio_model.engine.relaxation import Aim, Relaxation, Relaxed
-from ssio_model.engine.space import Space
+from ssio_model.engine.anneal.cell_step import CellSolvers
+from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
+from ssio_model.engine.relax.pricing import Pricer
+from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.space.neighbours import Neighbours
+from ssio_model.space.space import Space
 
 _RELAXING_SHARE, _SPLITTING_SHARE = 0.25, 0.4  # of a time limit
 

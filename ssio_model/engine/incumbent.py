@@ -2,7 +2,7 @@
 
 import math
 
-from ssio_model.engine.atoms import Plan
+from ssio_model.space.atoms import Plan
 
 _KEPT = 12
 

@@ -6,21 +6,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ssio_model.engine.blas import one_blas_thread
-from ssio_model.engine.cell_step import cell_solvers
-from ssio_model.engine.clock import Clock
-from ssio_model.engine.conclusion import Checked, certificate, checked, doubts, make_time_to_check, with_finite_cells
+from ssio_model.engine.anneal.cell_step import cell_solvers
 from ssio_model.engine.context import Context
-from ssio_model.engine.harden import Hardener, none_found
-from ssio_model.engine.improve import Improver
-from ssio_model.engine.limits import finite_system, require_enough_runs
+from ssio_model.engine.first_design import first_plan, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Outcome, Stage, Stop
-from ssio_model.engine.recheck import totals
+from ssio_model.engine.presolve import Twins
+from ssio_model.engine.rounding.integer_program import Hardener, none_found
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.schedule import Improver
 from ssio_model.engine.settings import Settings
-from ssio_model.engine.space import Space
-from ssio_model.engine.starts import first_plan, plan_near, runs_of
-from ssio_model.engine.twins import Twins
+from ssio_model.engine.verify import Checked, certificate, checked, doubts, make_time_to_check, with_finite_cells
+from ssio_model.numerics.blas import one_blas_thread
 from ssio_model.problem import Problem
+from ssio_model.space.recheck import totals
+from ssio_model.space.sizes import finite_system, require_enough_runs
+from ssio_model.space.space import Space
 
 _RELAXATION_GAP = 1e-6
 _HURRIED_GAP = 3e-4  # for a large table under a time limit

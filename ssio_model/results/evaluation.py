@@ -10,7 +10,6 @@ import pandas as pd
 from ssio_constraints.errors import ModelError, SsioError
 from ssio_model.criteria.base import Criterion
 from ssio_model.engine.outcome import Certificate, Spread
-from ssio_model.engine.scenarios import spread_of
 from ssio_model.engine.solve import certify
 from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
@@ -27,6 +26,7 @@ from ssio_model.results.views.wording import (
     meaning,
     percent,
 )
+from ssio_model.space.scenarios.draws import spread_of
 from ssio_model.tables.table import Table
 
 _SEED = 0

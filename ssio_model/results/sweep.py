@@ -11,8 +11,8 @@ import pandas as pd
 
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError, SingularDesignError, SsioError
 from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.drivers.series import solve_series
 from ssio_model.engine.settings import Settings
-from ssio_model.engine.sweep import solve_series
 from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study

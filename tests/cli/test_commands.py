@@ -129,7 +129,7 @@ def test_the_design_is_shown_even_if_it_cannot_be_saved(ssio, monkeypatch):
 
 
 def test_ctrl_c_gives_the_best_design_so_far(ssio, monkeypatch):
-    from ssio_model.engine.clock import Clock
+    from ssio_model.engine.runtime.clock import Clock
 
     def interrupt_once_found(clock, phase, done, value=None, bound=None):
         if value is not None and not clock.interrupted:

@@ -8,13 +8,13 @@ from scipy.special import expit, xlogy
 import ssio_model as ssio
 from ssio_model.backends.nlp import bundled_ipopt as ipopt
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
-from ssio_model.engine.anneal import Annealer
-from ssio_model.engine.atoms import Shortlist
-from ssio_model.engine.clock import Clock
+from ssio_model.engine.anneal.annealer import Annealer
+from ssio_model.engine.anneal.multipliers import Gibbs
 from ssio_model.engine.context import Context
-from ssio_model.engine.limits import finite_system
-from ssio_model.engine.multipliers import Gibbs
-from ssio_model.engine.space import Space
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.space.atoms import Shortlist
+from ssio_model.space.sizes import finite_system
+from ssio_model.space.space import Space
 
 
 def budgeted(blanks=5, data=1.0, money=1.0, **keys):

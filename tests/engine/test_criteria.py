@@ -6,10 +6,10 @@ import pytest
 from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
-from ssio_model.criteria.information import MeanInformation
+from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
-from ssio_model.engine.swaps import swap_values
+from ssio_model.engine.exchange.swaps import swap_values
 
 TERMS, SHARPNESS = 4, 7.0
 EYE = np.eye(TERMS)

@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 
 import ssio_model as ssio
-from ssio_model.engine.branch import Tree
-from ssio_model.engine.clock import Clock
-from ssio_model.engine.harden import Hardener
+from ssio_model.engine.branch.tree import Tree
 from ssio_model.engine.incumbent import Incumbent
-from ssio_model.engine.limits import finite_system
-from ssio_model.engine.space import Space
+from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.space.sizes import finite_system
+from ssio_model.space.space import Space
 from tiny_problems import tiny
 
 

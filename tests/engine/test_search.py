@@ -10,9 +10,9 @@ import pytest
 import ssio_model as ssio
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.trace import Trace
-from ssio_model.engine.compiled_walk import CompiledWalk
-from ssio_model.engine.pool import Pool
-from ssio_model.engine.tabu import Tenure, Walk
+from ssio_model.engine.exchange.tabu.compiled_walk import CompiledWalk
+from ssio_model.engine.exchange.tabu.pool import Pool
+from ssio_model.engine.exchange.tabu.walk import Tenure, Walk
 
 
 # For D the kernel ranks swaps by a first-order form, which weighs a little differently against a penalty.

@@ -7,8 +7,8 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import SINGULAR, square_root
 from ssio_model.criteria.expansion import thin
-from ssio_model.engine.scenarios import random_draws
 from ssio_model.problem import Problem
+from ssio_model.space.scenarios.draws import random_draws
 
 _DRAWS = 400  # of the unknown cells
 

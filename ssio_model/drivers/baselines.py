@@ -1,0 +1,152 @@
+"""The methods that the paper compares itself with. Each keeps to the constraints."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError, NoDesignError
+from ssio_model.engine.anneal.cell_step import subproblem_for
+from ssio_model.engine.anneal.shortlist import listed_with_repeats
+from ssio_model.engine.exchange.swaps import swap_values
+from ssio_model.engine.rounding.integer_program import Hardener, system_over
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.problem import Blanks, Problem
+from ssio_model.space.atoms import Atoms, Plan, Shortlist
+from ssio_model.space.cells.cell_region import Region
+from ssio_model.space.space import Space, information
+
+_SAMPLES = 2000
+_SOLVED_SAMPLES = 30
+_FEDOROV_STARTS = 5  # as in AlgDesign
+_CHUNK_ENTRIES = 1_000_000
+_MOST_ROWS = 5000
+
+
+def at_means(problem: Problem) -> Problem:
+    """The problem with every blank fixed at its column's mean. Rows that then break `where` can't be selected."""
+    if problem.links.limits:
+        raise ModelError("A method that fixes the blanks at their means can't meet constraints on those cells.")
+    allowed = Region.of(problem).allows(np.arange(len(problem.matrix)), problem.free.start)
+    most = problem.system.most.copy()
+    most[: len(problem.members)] = np.where(
+        np.append(allowed, True)[problem.members].all(axis=1), most[: len(problem.members)], 0
+    )
+    free, unknown = (Blanks(kind.names, kind.start, kind.start, kind.start) for kind in (problem.free, problem.unknown))
+    system = replace(problem.system, most=most)
+    return replace(problem, free=free, unknown=unknown, system=system, terms={}, cell_costs={}, where=())
+
+
+def uniform_sample(space: Space, hardener: Hardener, clock: Clock, rng: np.random.Generator) -> Plan:
+    """A selection drawn uniformly from the feasible and regular ones, by rejection.
+
+    Where those are too rare to hit, it is the feasible one that random preferences for the rows lead to.
+    """
+    system, count = space.system, space.experiments
+    forced = np.repeat(np.arange(count), system.least[:count].astype(int))
+    ends = np.cumsum((system.most - system.least)[:count]).astype(int)
+    for _ in range(0 if system.extras else _SAMPLES):
+        size = rng.integers(max(space.smallest, len(forced), 1), space.largest + 1) - len(forced)
+        experiments = np.append(forced, np.searchsorted(ends, rng.choice(ends[-1], size, replace=False), side="right"))
+        totals = space.columns(experiments).sum(axis=1)
+        if ((totals >= space.low - 1e-9) & (totals <= space.high + 1e-9)).all():
+            plan = space.plan(space.at_start(experiments), np.zeros(0))
+            if plan.value < math.inf:
+                return plan
+        if clock.over():
+            break
+    for _ in range(_SOLVED_SAMPLES):
+        plan = hardener.from_whole_table(rng.random((count,)), rng)
+        if plan.value < math.inf or clock.over():
+            break
+    return plan
+
+
+def fedorov(space: Space, hardener: Hardener, clock: Clock, rng: np.random.Generator) -> Plan:
+    """From each of a few random starts, make the best feasible swap over the whole table until none gains."""
+    plans: list[Plan] = []
+    while not plans or (len(plans) < _FEDOROV_STARTS and not clock.over()):
+        plan = uniform_sample(space, hardener, clock, rng)
+        while (
+            plan.value < math.inf
+            and not clock.over()
+            and (better := _best_swap(space, plan)).value < plan.value * (1 - 1e-9)
+        ):
+            plan = better
+        plans.append(plan)
+    return min(plans, key=lambda plan: plan.value)
+
+
+def _best_swap(space: Space, plan: Plan) -> Plan:
+    """Where the size may grow, one more slot stands empty."""
+    system, runs, spare = space.system, plan.runs, int(len(plan.runs) < space.largest)
+    counts = np.bincount(runs.experiments, minlength=space.experiments)
+    leaving = np.pad(space.scenario_blocks(runs), ((0, 0), (0, spare), (0, 0), (0, 0)))
+    freed = np.pad(space.costs(runs), ((0, 0), (0, spare)))
+    others = freed.sum(axis=1, keepdims=True) + space.extra_columns @ plan.extras[:, None] - freed
+    may_leave = np.append(counts[runs.experiments] > system.least[runs.experiments], np.ones(spare, dtype=bool))
+    candidates = np.flatnonzero(counts < system.most[: space.experiments])
+    best, choice, chunk = plan.value, None, max(_CHUNK_ENTRIES // freed.size, 1)
+    for start in range(0, len(candidates), chunk):
+        atoms = space.at_start(candidates[start : start + chunk])
+        totals = others.T[:, None] + space.costs(atoms).T
+        feasible = ((totals >= space.low - 1e-11) & (totals <= space.high + 1e-11)).all(axis=2) & may_leave[:, None]
+        handicap = np.where(feasible, 0, np.inf)
+        current = space.prior + information(leaving)
+        after = (
+            swap_values(space.criterion, current, leaving, space.scenario_blocks(atoms), handicap, False)[1] + handicap
+        )
+        slot, place = divmod(int(after.argmin()), len(atoms))
+        if after[slot, place] < best:
+            best, choice = after[slot, place], runs[np.arange(len(runs)) != slot] + atoms[place : place + 1]
+    return plan if choice is None else space.plan(choice, plan.extras)
+
+
+def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlist:
+    experiments = np.flatnonzero(space.usable)
+    if len(experiments) > _MOST_ROWS:
+        raise ModelError(f"The method {method!r} takes at most {_MOST_ROWS:,} candidates, not {len(experiments):,}.")
+    return listed_with_repeats(
+        space, experiments, np.full(len(experiments), 2 + 2 * space.largest // len(experiments)), rng
+    )
+
+
+def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortlist, Floats]:
+    """Ipopt on q and the cells together, with no entropy and no temperature."""
+    with clock.paused():
+        from ssio_model.backends.nlp.direct_baseline import solve_directly
+
+    listed = whole_table(space, "direct", rng)
+    present = space.present(listed.atoms.experiments) > 0
+    subproblem = subproblem_for(space, space.rows_of(listed.atoms.experiments)[present], linked=False)
+    system = system_over(space.system, listed.atoms.experiments, listed.least, listed.most)
+    weights, cells = solve_directly(
+        subproblem, np.nonzero(present)[0], listed.atoms.cells[present], system, space.prior, clock.share(0.8)
+    )
+    all_cells = listed.atoms.cells.copy()
+    all_cells[present] = cells
+    return replace(listed, atoms=Atoms(listed.atoms.experiments, all_cells)), weights
+
+
+def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortlist, Floats]:
+    with clock.paused():
+        import cvxpy
+
+        from ssio_model.backends.conic.cvxpy_problem import relaxation
+
+    listed = whole_table(space, "relaxation", rng)
+    convex = relaxation(replace(space.problem, system=space.system), cells="free")
+    seconds = clock.seconds(0.8)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of inaccuracy: rough weights are enough to round
+            convex.problem.solve(solver="SCS", **({} if seconds is None else {"time_limit_secs": seconds}))
+    except cvxpy.SolverError as error:
+        raise NoDesignError(f"cvxpy could not solve the relaxation: {error}") from None
+    if convex.weights.value is None:
+        raise NoDesignError(f"cvxpy could not solve the relaxation: it ended as {convex.problem.status}.")
+    experiments = listed.atoms.experiments
+    earlier_copies = np.arange(len(experiments)) - np.searchsorted(experiments, experiments)
+    return listed, np.clip(convex.weights.value[experiments] - earlier_copies, listed.least, listed.most)

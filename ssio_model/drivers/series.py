@@ -1,0 +1,96 @@
+"""A series of problems that differ only in their limits."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.errors import NoDesignError, SsioError
+from ssio_model.engine.outcome import Outcome
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.runtime.parallel import workers
+from ssio_model.engine.settings import Settings
+from ssio_model.engine.solve import solve
+from ssio_model.problem import Problem
+
+Answer = Outcome | SsioError
+_FIRST_PASS = 0.7  # of each problem's time limit
+
+
+def solve_series(problems: Sequence[Problem], settings: Settings) -> list[Answer]:
+    """Each problem is solved alone, in parallel if asked. Then, from the tightest up, each is solved again from the
+    design before it, so that a looser limit never has a worse design. The time limit is for each problem."""
+    clock, limit = Clock(progress=settings.progress), settings.time_limit
+    alone = replace(
+        settings, workers=1, executor=None, progress=None, spent=0, time_limit=limit and limit * _FIRST_PASS
+    )
+    warm = replace(alone, prove=False, time_limit=limit and limit * (1 - _FIRST_PASS))
+    answers: list[Answer] = []
+    with clock.catching_interrupts():
+        with workers(settings.workers, settings.executor, clock, _nothing) as runner:
+            for answer in runner.run(_attempt, _attempt, [(problem, alone) for problem in problems]):
+                answers.append(answer)
+                clock.report("exchanging", _FIRST_PASS * len(answers) / len(problems))
+        answers += [NoDesignError("The sweep was interrupted before this point.")] * (len(problems) - len(answers))
+        _pass_designs_on(problems, answers, warm, clock)
+    notes = tuple(runner.warnings)
+    return [replace(one, warnings=one.warnings + notes) if isinstance(one, Outcome) else one for one in answers]
+
+
+def _pass_designs_on(problems: Sequence[Problem], answers: list[Answer], warm: Settings, clock: Clock) -> None:
+    previous: tuple[Problem, Outcome] | None = None
+    for done, place in enumerate(np.argsort([_looseness(problem, problems) for problem in problems]).tolist()):
+        problem, answer = problems[place], answers[place]
+        if previous and warm.method == "default" and isinstance(answer, Outcome | NoDesignError) and not clock.over():
+            answer = _better(answer, _attempt((problem, replace(warm, start=previous[1].selection))))
+            clock.report("exchanging", _FIRST_PASS + (1 - _FIRST_PASS) * (done + 1) / len(problems))
+        if isinstance(answer, Outcome):
+            # A search that ranks by draws, or has no warm start, can still end behind the tighter design.
+            if previous and _contains(problem, previous[0]) and previous[1].value < answer.value:
+                answer = _with_design_of(previous[1], answer)
+            previous = problem, answer
+        answers[place] = answer
+
+
+def _nothing() -> None:
+    """Workers load what they need as they go."""
+
+
+def _attempt(task: tuple[Problem, Settings]) -> Answer:
+    try:
+        return solve(*task)
+    except SsioError as error:
+        return error
+
+
+def _looseness(problem: Problem, series: Sequence[Problem]) -> float:
+    """A higher upper limit is looser, or failing that a lower lower one. A larger size counts as looser too."""
+    system, first = problem.system, series[0].system
+    highs_vary = np.any([other.system.high != first.high for other in series], axis=0)
+    lows_vary = np.any([other.system.low != first.low for other in series], axis=0) & ~highs_vary
+    return float(system.high[highs_vary].sum() - system.low[lows_vary].sum())
+
+
+def _contains(looser: Problem, tighter: Problem) -> bool:
+    return bool((looser.system.low <= tighter.system.low).all() and (looser.system.high >= tighter.system.high).all())
+
+
+def _better(first: Answer, second: Answer) -> Answer:
+    if not isinstance(first, Outcome) or not isinstance(second, Outcome):
+        return first if isinstance(first, Outcome) else second
+    # Only the first may have had a proof; only the second can have been proven by its better design.
+    best = first if second.value >= first.value else second if second.optimal else _with_design_of(second, first)
+    return replace(best, seconds=first.seconds + second.seconds)
+
+
+def _with_design_of(source: Outcome, outcome: Outcome) -> Outcome:
+    bound = outcome.certificate.bound
+    proof = replace(outcome.certificate, bound=bound and min(bound, source.value))
+    return replace(
+        source,
+        certificate=proof,
+        optimal=outcome.optimal,
+        stop=outcome.stop,
+        history=outcome.history,
+        seconds=outcome.seconds,
+    )

@@ -1,0 +1,162 @@
+"""Deterministic annealing: Algorithm 1 of Velicheti, Srivastava and Salapaka (arXiv 2103.15628), with budgets.
+
+At falling temperatures T it minimises their free energy (22),
+
+    L = f(R) + T sum[q log q + (1 - q) log(1 - q)] + mu (sum q - r) + nu'(sum c_i q_i - kappa),  R = sum q_i x_i x_i'
+
+where f is trace(R^-1) in the paper. The q, mu and eta updates are in `multipliers`, and the m-subproblem, with
+their (17), is in `backends.nlp.cell_problem`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.criteria.expansion import Expansion
+from ssio_model.engine.anneal.cell_jumps import jump_cells
+from ssio_model.engine.anneal.cell_step import WeightedCells
+from ssio_model.engine.anneal.multipliers import Gibbs
+from ssio_model.engine.context import Context
+from ssio_model.engine.outcome import Stage
+from ssio_model.engine.relax.working_set import finite_extras
+from ssio_model.engine.runtime.clock import Stop
+from ssio_model.space.atoms import Shortlist
+
+# Temperatures are multiples of f / r, the mean price of a selected row, so the data's units don't matter.
+_HOTTEST, _COLDEST, _COOLING = 2.0, 0.004, 0.5
+_ALTERNATIONS = 3
+_NEWTON_STEPS = 12
+_SETTLED = 1e-3  # the largest change in any q
+_SHARPNESS = 30.0
+
+
+@dataclass(frozen=True)
+class Annealed:
+    shortlist: Shortlist  # with the cells that the m-subproblem chose
+    q: Floats
+    history: tuple[Stage, ...]
+
+
+@dataclass(frozen=True)
+class _State:
+    drive: Floats  # settles at x' R^-2 x / T
+    tilt: Floats
+    logits: Floats  # minus the paper's xi
+    q: Floats
+    expansion: Expansion
+    entropy: float
+
+    def free_energy(self, temperature: float) -> float:
+        """(14) and (22). The multipliers' terms vanish, since q meets the constraints."""
+        return self.expansion.value - temperature * self.entropy
+
+
+class Annealer:
+    def __init__(self, context: Context, shortlist: Shortlist, stop: Stop) -> None:
+        space, solvers = context.space, context.solvers
+        self._space, self._neighbours, self._shortlist, self._stop = space, context.neighbours, shortlist, stop
+        self._count = len(shortlist.atoms)
+        self._cells = WeightedCells.of(space, shortlist.atoms, solvers) if solvers else None
+        self._load()
+
+    def run(self, report: Callable[[float], None]) -> Annealed:
+        state = self._state(np.zeros(len(self._gibbs.least)), np.zeros(len(self._space.low)))  # T infinite: q = r / n
+        temperature, history = _HOTTEST * self._mean_price(state), []
+        while True:
+            state, iterations = self._equilibrium(state, temperature)
+            history.append(self._stage(state, temperature, iterations))
+            warmth = temperature / self._mean_price(state)
+            report(float(np.clip(np.log(warmth / _HOTTEST) / np.log(_COLDEST / _HOTTEST), 0, 1)))
+            if warmth <= _COLDEST or self._stop():
+                return Annealed(self._shortlist, state.q[: self._count], tuple(history))
+            cooling = _COOLING * min(_HOTTEST / warmth, 1)
+            temperature *= cooling
+            state = self._state(state.drive / _COOLING, state.tilt / _COOLING)
+
+    def _equilibrium(self, state: _State, temperature: float) -> tuple[_State, int]:
+        state, iterations = self._settle(state, temperature), 0
+        for _ in range(_ALTERNATIONS):
+            if self._cells is None:
+                break
+            before = state.free_energy(temperature)
+            prices = temperature * state.tilt / state.expansion.value
+            atoms = self._shortlist.atoms
+            if not self._space.problem.cell_costs:
+                atoms = jump_cells(self._space, self._neighbours, atoms, state.q[: self._count], _SHARPNESS)
+            atoms, spent = self._cells.solve(atoms, state.q, prices, _SHARPNESS, self._stop)
+            self._shortlist, iterations = replace(self._shortlist, atoms=atoms), iterations + spent
+            self._load()
+            state = self._settle(self._state(state.drive, state.tilt), temperature)
+            if abs(before - state.free_energy(temperature)) < _SETTLED * state.expansion.value or self._stop():
+                break
+        return state, iterations
+
+    def _settle(self, state: _State, temperature: float) -> _State:
+        """Iterating (15) as printed stops settling as T falls, so take Newton steps with a line search on L."""
+        for _ in range(_NEWTON_STEPS):
+            move, before = self._newton_move(state, temperature), state
+            for length in 0.5 ** np.arange(10):
+                state = self._state(before.drive + length * move, before.tilt)
+                if state.free_energy(temperature) <= before.free_energy(temperature) + 1e-8 * before.expansion.value:
+                    break
+            else:
+                return before
+            if self._stop() or (length == 1 and np.abs(state.q - before.q).max() < _SETTLED):
+                break
+        return state
+
+    def _newton_move(self, state: _State, temperature: float) -> Floats:
+        """Solve (I + H P / T) move = price / T - drive, where H is f's Hessian and P is dq / d drive.
+
+        Without H this is the paper's own step, (15) or (19). P allows for the multipliers keeping the constraints.
+        """
+        gibbs, expansion, heat = self._gibbs, state.expansion, state.expansion.value / temperature
+        shortfall = heat * self._padded(expansion.prices(self._blocks)) - state.drive
+        variances, binding = gibbs.variances(state.logits), gibbs.costs[gibbs.binding(state.tilt)]
+        spread = binding * variances
+        held = np.linalg.solve(spread @ binding.T + 1e-10 * np.eye(len(binding)), spread)
+
+        def response(drives: Floats) -> Floats:
+            return variances[:, None] * drives - spread.T @ (held @ drives)
+
+        if expansion.has_low_rank(self._blocks):
+            factor = self._padded(expansion.curvature_factor(self._blocks))
+            moved = response(factor)
+            core = np.eye(factor.shape[1]) / heat + factor.T @ moved
+            return shortfall - factor @ np.linalg.solve(core, moved.T @ shortfall)
+        hessian = self._padded(self._padded(expansion.curvature(self._blocks)).T)
+        return np.linalg.solve(np.eye(len(hessian)) + heat * response(hessian).T, shortfall)
+
+    def _state(self, drive: Floats, tilt: Floats) -> _State:
+        space, gibbs = self._space, self._gibbs
+        tilt = gibbs.balance(drive, tilt)
+        logits = gibbs.logits(drive, tilt)
+        q = gibbs.q(logits)
+        expansion = space.expansion(self._blocks, q[: self._count], _SHARPNESS)
+        return _State(drive, tilt, logits, q, expansion, gibbs.entropy(logits))
+
+    def _load(self) -> None:
+        space, shortlist = self._space, self._shortlist
+        extra_least, extra_most = finite_extras(space, space.system.least, space.system.most)
+        least, most = np.append(shortlist.least, extra_least), np.append(shortlist.most, extra_most)
+        costs = np.hstack([space.costs(shortlist.atoms), space.extra_columns])
+        self._gibbs, self._blocks = (
+            Gibbs(costs, space.low, space.high, least, most - least),
+            space.blocks(shortlist.atoms),
+        )
+
+    def _padded(self, of_atoms: Floats) -> Floats:
+        """The extra variables carry no information."""
+        extras = self._space.system.extras
+        return np.concatenate([of_atoms, np.zeros((extras, *of_atoms.shape[1:]))]) if extras else of_atoms
+
+    def _mean_price(self, state: _State) -> float:
+        return state.expansion.value / max(float(state.q[: self._count].sum()), 1)
+
+    def _stage(self, state: _State, temperature: float, iterations: int) -> Stage:
+        scales = self._space.scales
+        cost = float(self._space.criterion.of_root(state.expansion.root))
+        residuals, multipliers = self._gibbs.residuals(state.q) * scales, temperature * state.tilt / scales
+        return Stage(temperature, cost, state.entropy, residuals, multipliers, iterations)

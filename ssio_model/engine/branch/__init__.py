@@ -1,0 +1,1 @@
+"""Phase 5: branch and bound, which turns a good design into a proven one."""

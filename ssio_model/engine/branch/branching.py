@@ -1,0 +1,146 @@
+"""One node of the search tree: what its prices rule out, and where to split what is left."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats
+from ssio_model.engine.relax.column_generation import Relaxed
+from ssio_model.engine.relax.pricing import Pricer
+from ssio_model.expressions.intervals import enclose
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.space import Space
+
+_NARROWEST = 1e-7  # of a cell's whole range
+_FRACTIONAL = 1e-4
+
+
+@dataclass(frozen=True)
+class Node:
+    least: Floats  # (variables,)
+    most: Floats
+    pricer: Pricer  # its region holds the node's ranges for the cells
+    bound: float
+    atoms: Atoms | None  # a first working set, in a large problem
+
+    def breaks_a_link(self) -> bool:
+        region = self.pricer.region
+        links = region.problem.links
+        ranges = {name: (region.low[cell], region.high[cell]) for name, cell in links.cells.items()}
+        ends = [(limit, *enclose(limit.expression, ranges)) for limit in links.limits]
+        return any(least > limit.high + 1e-7 or most < limit.low - 1e-7 for limit, least, most in ends)
+
+
+def narrowed(space: Space, node: Node, relaxed: Relaxed, to_beat: float) -> Node:
+    """Moving a variable against its reduced price raises the bound, so it can move only so far and still win."""
+    dual = relaxed.dual
+    spare = dual.ceiling - dual.prices.expansion.floor / to_beat
+    if not 0 < spare < math.inf or not np.isfinite([node.least, node.most]).all():
+        return node
+    reach = np.where(space.system.integer, np.floor(spare * (1 + 1e-9) / np.abs(dual.reduced)), np.inf)
+    least = np.where(dual.reduced > 0, np.maximum(node.least, node.most - reach), node.least)
+    most = np.where(dual.reduced < 0, np.minimum(node.most, node.least + reach), node.most)
+    return replace(node, least=least, most=most)
+
+
+def branches(space: Space, node: Node, relaxed: Relaxed) -> list[Node] | None:
+    """Split where the relaxation gains most from what no design can do. None if nothing is left to split."""
+    count, atoms = space.experiments, relaxed.atoms
+    values = np.append(np.bincount(atoms.experiments, relaxed.weights, count), relaxed.extras)
+    values = np.clip(values, node.least, node.most)
+    by_variable = _rounding_losses(space, relaxed, values) * _undecided(space, node)
+    splittable = _splittable(space, node)
+    by_cell, middles = (
+        _mixing_losses(space, relaxed, values[:count]) if splittable.any() else (np.zeros(1), np.zeros(1))
+    )
+    by_cell = by_cell * splittable if splittable.any() else by_cell
+    if by_variable.max() > 0 and by_variable.max() >= by_cell.max():
+        return _split_variable(node, int(by_variable.argmax()), values)
+    gap = 1 - relaxed.dual.bound / relaxed.value
+    if by_cell.max() > max(0.01 * gap, 1e-10):
+        cell = np.unravel_index(by_cell.argmax(), by_cell.shape)
+        return _split_cell(node, (int(cell[0]), int(cell[1])), float(middles[cell]))
+    return _split_anything(space, node, values, splittable)
+
+
+def _undecided(space: Space, node: Node) -> Flags:
+    """Splitting a whole number with no limit might never end, and the selection alone decides the value."""
+    return np.asarray(space.system.integer & (node.least < node.most) & np.isfinite(node.most - node.least))
+
+
+def _rounding_losses(space: Space, relaxed: Relaxed, values: Floats) -> Floats:
+    """About what each variable's fraction saves: half its variance as a coin toss, times the curvature."""
+    fraction, expansion = values - np.floor(values), relaxed.dual.prices.expansion
+    blocks = space.blocks(relaxed.atoms)
+    curvature = expansion.prices(blocks) * np.square(blocks @ expansion.root).sum(axis=(1, 2))
+    weighted = np.bincount(relaxed.atoms.experiments, relaxed.weights * curvature, space.experiments)
+    curvature = weighted / np.maximum(values[: space.experiments], 1e-12)
+    # An extra variable has no curvature of its own, but usually decides for many rows.
+    curvature = np.append(curvature, np.full(space.system.extras, 3 * curvature.max() + 1e-12))
+    variance = fraction * (1 - fraction)
+    return np.asarray(np.where(variance > _FRACTIONAL, variance * (curvature + 1e-12), 0))
+
+
+def _mixing_losses(space: Space, relaxed: Relaxed, weights: Floats) -> tuple[Floats, Floats]:
+    """(n, c): the price of the information that each cell gains by being a mixture, and the mixture's mean."""
+    atoms, shape = relaxed.atoms, space.region.low.shape
+    rows = space.rows_of(atoms.experiments)
+    shares = (relaxed.weights[:, None] * space.present(atoms.experiments))[..., None]
+    means, variances, totals = np.zeros(shape), np.zeros(shape), np.full((shape[0], 1), 1e-300)
+    np.add.at(totals, rows, shares)
+    np.add.at(means, rows, shares * atoms.cells)
+    means = np.clip(means / totals, space.region.low, space.region.high)
+    np.add.at(variances, rows, shares * np.square(atoms.cells - means[rows]))
+    mixed, columns = np.nonzero(variances * space.region.open)
+    moved = means[mixed]
+    deviations = np.sqrt(variances / totals)[mixed, columns]
+    upward = means[mixed, columns] + deviations <= space.region.high[mixed, columns]
+    moved[np.arange(len(mixed)), columns] += np.where(upward, deviations, -deviations)
+    blocks = space.row_blocks(mixed, np.clip([moved, means[mixed]], space.region.low[mixed], space.region.high[mixed]))
+    losses = np.zeros(shape)
+    losses[mixed, columns] = totals[mixed, 0] * relaxed.dual.prices.expansion.prices(blocks[0] - blocks[1])
+    return losses, means
+
+
+def _splittable(space: Space, node: Node) -> Flags:
+    """(n, c). One range can't be split for a row that may still be run twice, with different cells."""
+    region, once = node.pricer.region, np.flatnonzero(node.most[: space.experiments] == 1)
+    splittable = np.zeros(region.low.shape, dtype=bool)
+    rows = space.rows_of(once).ravel()
+    splittable[rows] = (region.high - region.low > _NARROWEST * (space.region.high - space.region.low))[rows]
+    return splittable
+
+
+def _split_anything(space: Space, node: Node, values: Floats, splittable: Flags) -> list[Node] | None:
+    """The relaxation looks like a design, but its bound is loose: decide the rows it uses, then shrink their cells."""
+    region = node.pricer.region
+    undecided = _undecided(space, node) & (np.arange(len(values)) < space.experiments)
+    used = np.zeros((len(region.low), 1), dtype=bool)
+    used[space.rows_of(np.flatnonzero(values[: space.experiments] > 0.5))] = True
+    if (undecided & (values > node.least + 0.5)).any():
+        return _split_variable(node, int(np.argmax(undecided & (values > node.least + 0.5))), values - 0.5)
+    if (splittable & used).any():
+        shares = np.where(splittable & used, (region.high - region.low) / (space.region.high - space.region.low), 0)
+        row, column = np.unravel_index(shares.argmax(), shares.shape)
+        return _split_cell(node, (int(row), int(column)), (region.low + region.high)[row, column] / 2)
+    if undecided.any():
+        return _split_variable(node, int(np.argmax(undecided)), values)
+    # Fixing by reduced prices may have decided everything, and then the design itself is still to be scored.
+    return None if region.open[used[:, 0]].any() and (node.least == node.most).all() else [node]
+
+
+def _split_variable(node: Node, variable: int, values: Floats) -> list[Node]:
+    below = np.clip(np.floor(values[variable]), node.least[variable], node.most[variable] - 1)
+    most, least = node.most.copy(), node.least.copy()
+    most[variable], least[variable] = below, below + 1
+    return [replace(node, most=most), replace(node, least=least)]
+
+
+def _split_cell(node: Node, cell: tuple[int, int], near: float) -> list[Node]:
+    region = node.pricer.region
+    width = region.high[cell] - region.low[cell]
+    low, high = region.low.copy(), region.high.copy()
+    low[cell] = high[cell] = np.clip(near, region.low[cell] + 0.3 * width, region.high[cell] - 0.3 * width)
+    halves = replace(region, high=high), replace(region, low=low)
+    return [replace(node, pricer=node.pricer.over(half), atoms=None) for half in halves]

@@ -1,0 +1,80 @@
+"""Each repeat has its own free cells, so branching on a cell needs each possible repeat as a row of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Ints
+from ssio_constraints.system import LinearSystem
+from ssio_model.engine.branch.branching import Node
+from ssio_model.problem import Blanks, Problem
+from ssio_model.space.atoms import numbered_copies
+from ssio_model.space.space import Space
+
+_MOST_COPIES = 300
+
+
+def with_copies(space: Space) -> tuple[Space, Ints]:
+    """An equivalent space in which no row with free cells repeats, and the experiment that each of its own copies.
+
+    Where that would be too large, the space comes back as it is.
+    """
+    problem, system, count = space.problem, space.system, space.experiments
+    has_cells = space.region.open_rows[problem.members[:, 0]]
+    copies = np.where(has_cells, system.most[:count], 1).astype(int)
+    if copies.max() <= 1 or copies[has_cells].sum() > _MOST_COPIES or space.group_size > 1 or problem.links.cells:
+        return space, np.arange(count)
+    origin, number = numbered_copies(copies)
+    split = has_cells[origin]
+    rows, columns = problem.members[origin, 0], np.append(origin, count + np.arange(system.extras))
+    least, most = system.least[columns], system.most[columns]
+    least[: len(origin)][split], most[: len(origin)][split] = (number < least[: len(origin)])[split], 1
+    matrix = sparse.csr_array(system.matrix[:, columns])
+    system = replace(
+        system, matrix=matrix, least=least, most=most, integer=system.integer[columns], experiments=len(rows)
+    )
+    return Space(_with_rows(problem, rows, system), system), origin
+
+
+def in_order(node: Node, origin: Ints) -> Node | None:
+    """The node without the designs that only shuffle a row's copies; None if it has no other.
+
+    Any design can be arranged so that the selected copies come first, in rising order of their first free cell.
+    """
+    if len(origin) < 2 or not (repeated := origin[1:] == origin[:-1]).any():
+        return node
+    region, least, most = node.pricer.region, node.least.copy(), node.most.copy()
+    low, high = region.low.copy(), region.high.copy()
+    for experiment in np.unique(origin[1:][repeated]):
+        copies = np.flatnonzero(origin == experiment)
+        column = int(node.pricer.space.region.open[copies[0]].argmax())
+        most[copies], least[copies[::-1]] = (
+            np.minimum.accumulate(most[copies]),
+            np.maximum.accumulate(least[copies[::-1]]),
+        )
+        copies = copies[most[copies] > 0]
+        low[copies, column] = np.maximum.accumulate(low[copies, column])
+        high[copies[::-1], column] = np.minimum.accumulate(high[copies[::-1], column])
+    if (least > most).any() or (low > high).any():
+        return None
+    unchanged = np.array_equal(low, region.low) and np.array_equal(high, region.high)
+    pricer = node.pricer if unchanged else node.pricer.over(replace(region, low=low, high=high))
+    return replace(node, least=least, most=most, pricer=pricer, atoms=node.atoms if unchanged else None)
+
+
+def _with_rows(problem: Problem, rows: Ints, system: LinearSystem) -> Problem:
+    free, unknown = (
+        Blanks(kind.names, kind.low[rows], kind.high[rows], kind.start[rows])
+        for kind in (problem.free, problem.unknown)
+    )
+    return replace(
+        problem,
+        matrix=problem.matrix[rows],
+        system=system,
+        members=np.arange(len(rows))[:, None],
+        free=free,
+        unknown=unknown,
+        data={name: column[rows] for name, column in problem.data.items()},
+        levels=None,
+    )

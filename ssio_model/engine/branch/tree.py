@@ -1,0 +1,152 @@
+"""Branch and bound over the rows, the extra variables and the ranges of the cells. The lowest bound goes first."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.system import SIZE_ROW
+from ssio_model.engine.anneal.shortlist import experiment_weights
+from ssio_model.engine.branch.branching import Node, branches, narrowed
+from ssio_model.engine.branch.repeats import in_order, with_copies
+from ssio_model.engine.incumbent import Incumbent
+from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
+from ssio_model.engine.relax.interior_point import Iterate
+from ssio_model.engine.relax.pricing import Pricer
+from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.runtime.clock import Clock, Stop
+from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.space import Space
+
+FINEST_GAP = 1e-8
+_MEMORY = 5e8  # bytes of open nodes, past which the search goes depth first
+_WHOLE = 1e-3
+_MANY_EXPERIMENTS = 300  # above this, a node starts from the working set of its parent
+_NODE_TRIALS = 27
+_NODE_BOXES = 300
+
+
+class Tree:
+    def __init__(
+        self, space: Space, bound: float, incumbent: Incumbent, polish: Callable[[Plan], Plan], gap: float, clock: Clock
+    ) -> None:
+        self._own_space, self._incumbent, self._polish, self._clock = space, incumbent, polish, clock
+        self._gap, self._hardener = max(gap, FINEST_GAP), Hardener(space, clock)
+        self._space, self._origin = with_copies(space)
+        system, pricer = self._space.system, Pricer(self._space, self._space.region, _NODE_TRIALS)
+        self._order = itertools.count()
+        self._heap = [(bound, 0, Node(system.least, system.most, pricer, bound, None))]
+        self._deep: list[Node] = []
+        self._most_open = _MEMORY / (16 * len(system.least) + 2000 + 200 * self._space.region.open.sum() * space.terms)
+        self._closed_bound = math.inf  # the lowest bound of a node that was closed or could not be split
+        self._tried: set[bytes] = set()
+        self.nodes = 0
+
+    @property
+    def is_exhausted(self) -> bool:
+        return not self._deep and (not self._heap or self._heap[0][0] >= self._cutoff)
+
+    @property
+    def bound(self) -> float:
+        """No design beats this. It is infinite only if there is no design at all."""
+        lowest = [entry[0] for entry in self._heap[:1]] + [node.bound for node in self._deep]
+        return min(self._incumbent.value, self._closed_bound, *lowest)
+
+    def grow(self, stop: Stop, nodes: float = math.inf) -> None:
+        last = self.nodes + nodes
+        while not self.is_exhausted and self.nodes < last and not stop():
+            node = self._deep.pop() if self._deep else heapq.heappop(self._heap)[2]
+            for child in self._expand(node):
+                if len(self._heap) < self._most_open:
+                    heapq.heappush(self._heap, (child.bound, -next(self._order), child))
+                else:
+                    self._deep.append(child)
+            self.nodes += 1
+            if self.nodes % 50 == 1:
+                self._clock.report("proving", None, self._incumbent.reported, self.bound)
+
+    @property
+    def _cutoff(self) -> float:
+        # A hair above the gap, so that rounding in the final recheck can't undo the proof.
+        return self._incumbent.value * (1 - 0.99 * self._gap)
+
+    def _expand(self, node: Node) -> list[Node]:
+        space, count = self._space, self._space.experiments
+        if node.least[:count].sum() > space.largest or node.most[:count].sum() < space.smallest or node.breaks_a_link():
+            return []
+        if (node.least[:count] == node.most[:count]).all():
+            if (node.least != node.most).any():
+                return self._with_extras(node)
+            if not node.pricer.region.open[space.rows_of(np.flatnonzero(node.most[:count]))].any():
+                self._score(node)
+                return []
+        aim = Aim(self._gap / 10, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
+        relaxed = Relaxation(node.pricer, node.least, node.most, aim).solve(node.atoms)
+        start = relaxed.atoms[relaxed.weights > 1e-5] if count > _MANY_EXPERIMENTS else None
+        node = replace(node, bound=max(relaxed.bound, node.bound), atoms=start)
+        if node.bound < self._cutoff:
+            self._try_rounding(relaxed)
+        if node.bound >= self._cutoff:
+            return self._close(node)
+        children = branches(space, narrowed(space, node, relaxed, self._incumbent.value), relaxed)
+        if children is None:
+            return self._close(node)
+        return [child for child in (in_order(child, self._origin) for child in children) if child is not None]
+
+    def _close(self, node: Node) -> list[Node]:
+        self._closed_bound = min(self._closed_bound, node.bound)
+        return []
+
+    def _with_extras(self, node: Node) -> list[Node]:
+        """Once the selection is decided, any values of the extra variables that allow it will do."""
+        count = self._space.experiments
+        point = self._hardener.extras_point(np.repeat(self._origin, node.most[:count].astype(int)))
+        if point.values is None:
+            return [] if point.proven_infeasible else self._close(node)
+        values = np.append(node.most[:count], point.values)
+        return [replace(node, least=values, most=values)]
+
+    def _score(self, node: Node) -> None:
+        """A node that is one design."""
+        space, experiments = self._space, np.arange(self._space.experiments)
+        value = self._try(
+            Atoms(experiments, node.pricer.region.low[space.rows_of(experiments)]), node.most[experiments]
+        )
+        if value == self._incumbent.value == math.inf and len(space.linked_rows):
+            self._close(node)  # the cells of unselected rows are only solved locally, so their failure proves nothing
+
+    def _settled(self, iterate: Iterate) -> bool:
+        """The node's fate is clear: it can be closed, or it is far enough below the cutoff that it must be split."""
+        value, cutoff = iterate.expansion.value, self._cutoff
+        return iterate.bound >= cutoff or (
+            iterate.miss < 1e-4 and value - iterate.bound < min(0.15 * (cutoff - value), 1e-3 * value)
+        )
+
+    def _try_rounding(self, relaxed: Relaxed) -> None:
+        space, atoms = self._space, relaxed.atoms
+        weights = experiment_weights(space, relaxed)
+        if np.abs(weights - weights.round()).max() > 100 * _WHOLE or relaxed.miss > _WHOLE:
+            return
+        if not space.system.low[SIZE_ROW] <= weights.round().sum() <= space.system.high[SIZE_ROW]:
+            return
+        heaviest = np.argsort(-relaxed.weights)
+        atoms = atoms[heaviest[np.unique(atoms.experiments[heaviest], return_index=True)[1]]]
+        self._try(atoms, weights.round()[atoms.experiments])
+
+    def _try(self, atoms: Atoms, counts: Floats) -> float:
+        space, runs = self._own_space, atoms[np.repeat(np.arange(len(atoms)), counts.astype(int))]
+        runs = Atoms(self._origin[runs.experiments], runs.cells)
+        extras = self._hardener.extras_for(runs.experiments) if space.system.extras else np.zeros(0)
+        if extras is None or not len(runs):
+            return math.inf
+        plan = space.plan(runs, extras, self._incumbent.best.idle)
+        key = runs.experiments.tobytes()
+        if space.has_cells and (key not in self._tried or plan.value < self._incumbent.value):
+            self._tried.add(key)
+            plan = self._polish(plan)
+        self._incumbent.offer(plan)
+        return plan.value

@@ -1,0 +1,1 @@
+"""Phase 4: local search on whole designs."""

@@ -1,0 +1,81 @@
+"""Coordinate exchange: change one free cell, or one factor of a grid, of one run at a time.
+
+It needs no shortlist, so it serves where the relaxation favours no row. Along one cell the cost can have several
+stationary points, maxima among them (the paper's (18) finds those), so values across the whole range are compared.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ssio_model.engine.exchange.swaps import swap_values
+from ssio_model.engine.runtime.clock import Stop
+from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.neighbours import Neighbours
+from ssio_model.space.space import Space, information
+
+_DESCENT_PASSES = 12
+_GAIN = 1e-7
+
+
+class CoordinateExchange:
+    def __init__(self, space: Space, neighbours: Neighbours, plan: Plan, rng: np.random.Generator) -> None:
+        """`plan` must be regular. No change takes it further from meeting a constraint."""
+        self._space, self._neighbours, self._plan, self._rng = space, neighbours, plan, rng
+        self._runs = plan.runs[np.arange(len(plan.runs))]
+        self._blocks, self._costs = space.scenario_blocks(self._runs), space.costs(self._runs)
+        self._counts = np.bincount(self._runs.experiments, minlength=space.experiments)
+
+    def run(self, stop: Stop, temperatures: Iterable[float] = ()) -> Plan:
+        """One noisy pass at each temperature, in units of relative change; then plain passes until none gains."""
+        for temperature in temperatures:
+            self._sweep(temperature, stop)
+        for _ in range(_DESCENT_PASSES):
+            if not self._sweep(0.0, stop):
+                break
+        return self._space.plan(self._runs, self._plan.extras, self._plan.idle)
+
+    def _sweep(self, temperature: float, stop: Stop) -> bool:
+        space = self._space
+        self._information = space.prior + information(self._blocks)
+        self._totals = self._costs.sum(axis=1) + space.extra_columns @ self._plan.extras
+        has_cells = space.have_cells(self._runs.experiments)
+        changed = False
+        for run in np.flatnonzero(has_cells | self._neighbours.on_grid):
+            if stop():
+                return False
+            changed |= self._improve(int(run), temperature)
+        return changed
+
+    def _improve(self, run: int, temperature: float) -> bool:
+        space, own = self._space, slice(run, run + 1)
+        options = self._options(run)
+        if not len(options):
+            return False
+        blocks, costs = space.scenario_blocks(options), space.costs(options)
+        totals = self._totals - self._costs[:, run] + costs.T
+        within = (totals <= np.maximum(space.high, self._totals) + 1e-12) & (
+            totals >= np.minimum(space.low, self._totals) - 1e-12
+        )
+        handicap = np.where(within.all(axis=1), 0, np.inf)[None]
+        value, after = swap_values(
+            space.criterion, self._information, self._blocks[:, own], blocks, handicap, space.problem.worst_case
+        )
+        changes = np.append(after[0] / value - 1 + handicap[0], -_GAIN)
+        best = int(np.argmin(changes - temperature * self._rng.gumbel(size=len(changes)) if temperature else changes))
+        if best == len(options):
+            return False
+        self._information += information(blocks[:, best : best + 1]) - information(self._blocks[:, own])
+        self._counts[self._runs.experiments[run]] -= 1
+        self._counts[options.experiments[best]] += 1
+        self._runs.experiments[run], self._runs.cells[run] = options.experiments[best], options.cells[best]
+        self._blocks[:, run], self._costs[:, run], self._totals = blocks[:, best], costs[:, best], totals[best]
+        return True
+
+    def _options(self, run: int) -> Atoms:
+        system, here = self._space.system, self._runs[run : run + 1]
+        options = self._neighbours.in_cells(here)[0]
+        if self._neighbours.on_grid and self._counts[here.experiments[0]] > system.least[here.experiments[0]]:
+            others = self._neighbours.in_factors(here)[0]
+            options += others[self._counts[others.experiments] < system.most[others.experiments]]
+        return options

@@ -1,0 +1,156 @@
+"""The exchange search: rounds of tabu tasks on a pool, then the cells of the best designs that they find."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ssio_constraints.arrays import Ints
+from ssio_model.engine.anneal.cell_step import solve_cells
+from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.coordinates import CoordinateExchange
+from ssio_model.engine.exchange.effort import Effort
+from ssio_model.engine.exchange.extra_variables import refilled, shaken
+from ssio_model.engine.exchange.tabu.pool_builder import Pooled, Pooler
+from ssio_model.engine.exchange.tabu.restarts import Found, Task, explore, made_regular
+from ssio_model.engine.incumbent import Incumbent
+from ssio_model.engine.runtime.parallel import Runner
+from ssio_model.space.atoms import Plan
+
+TASKS = 4  # in a round of fixed effort, however many workers there are
+_NOISY_PASSES = 8
+_HEAT = 0.02  # x terms / runs^2: about what the least change to a balanced design costs
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """What a round's designs are built on."""
+
+    base: Plan
+    pooled: Pooled
+    pinned: bool
+
+
+class Search:
+    def __init__(self, context: Context, incumbent: Incumbent, effort: Effort) -> None:
+        self._context, self._space, self._clock = context, context.space, context.clock
+        self._incumbent, self._effort, self._rng = incumbent, effort, context.rng
+        self._neighbours = context.neighbours
+        self._pooler = Pooler(context)
+        self._polished: set[bytes] = set()
+        self._task_values: list[float] = []
+        self.rounds = 0
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the fixed effort is done. Where pools hold the true values, it ends once every task has agreed."""
+        values, effort = self._task_values, self._effort
+        agreed = (
+            self.rounds >= 2
+            and effort.pools_are_exact
+            and max(values, default=1) <= min(values, default=0) * (1 + 1e-9) < math.inf
+        )
+        return agreed or self.rounds >= effort.rounds
+
+    def round(self, runner: Runner, good_enough: float, tasks: int = TASKS) -> None:
+        """One fixed amount of work, so that a longer search passes through every design of a shorter one."""
+        clock, incumbent, plan = self._clock, self._incumbent, self._effort.round(self.rounds, tasks)
+        if self._effort.needs_coordinates:
+            incumbent.offer(self._wander())
+        if clock.over() or incumbent.value <= good_enough:
+            return
+        setting = self._setting(plan.atoms)
+        task = partial(Task, setting.pooled.pool, setting.pooled.slots, plan.steps, plan.patience, plan.compiled)
+        work = [task(redraw, (self._context.seed, self.rounds, number)) for number, redraw in enumerate(plan.redraws)]
+        found: Found = []
+        for designs in runner.run(explore, partial(explore, stop=clock.over), work):
+            found += designs
+            self._task_values.append(designs[0][0] if designs else math.inf)
+            if designs and (completed := self._completed(setting, designs[0][1])):
+                incumbent.offer(completed)
+            if incumbent.value <= good_enough:
+                break
+        self._finish(setting, sorted(found, key=lambda entry: entry[0]))
+        self.rounds += 1
+
+    def polish(self, plan: Plan) -> Plan:
+        """The same selection with better cells: across each cell's range first, then continuously."""
+        space, solvers, stop = self._space, self._context.solvers, self._clock.over
+        if solvers is not None and plan.value == self._incumbent.value == math.inf and not self.rounds:
+            plan = solve_cells(space, plan, solvers, self._clock.grace())
+        if solvers is None or stop():
+            return plan
+        if len(space.linked_rows):
+            starts = self._linked_starts(plan)
+            plan = min((solve_cells(space, start, solvers, stop) for start in starts), key=lambda found: found.value)
+        elif plan.value == math.inf:
+            plan = solve_cells(space, plan, solvers, stop)
+        if plan.value < math.inf:
+            moved = CoordinateExchange(space, self._neighbours, plan, self._rng).run(stop)
+            plan = moved if moved.value < plan.value else plan
+        return (
+            plan if plan.value == math.inf or stop() else solve_cells(space, plan, solvers, stop, self._incumbent.value)
+        )
+
+    def regularise(self, plan: Plan) -> Plan:
+        """A singular plan after the fewest swaps that give it full rank."""
+        pooled = self._pooler.around(plan, 1000, True)
+        slots = made_regular(pooled.pool, pooled.slots, self._rng, lambda: self._clock.interrupted)
+        return self._space.plan(pooled.runs(slots), plan.extras, plan.idle)
+
+    def _linked_starts(self, plan: Plan) -> list[Plan]:
+        """Linked cells can't change one at a time, so they also start from the best plan's values, and at random."""
+        space = self._space
+        others = self._incumbent.best.idle, space.region.random(space.linked_rows, self._rng)
+        return [plan, *(space.plan(space.with_linked_cells(plan.runs, idle), plan.extras, idle) for idle in others)]
+
+    def _setting(self, atoms: int) -> _Setting:
+        """Rounds take turns at holding the extra variables and linked cells, letting them adapt, and redrawing them."""
+        space, turn, base = self._space, self.rounds % 3, self._incumbent.best
+        if space.system.extras and turn == 2:
+            base = self._other_extras()
+        pinned = turn != 1 and (base.value < math.inf or not len(space.linked_rows))
+        return _Setting(base, self._pooler.around(base, atoms, pinned), pinned)
+
+    def _finish(self, setting: _Setting, found: Found) -> None:
+        """A pool knows only trial cells and may ignore some constraints, so its runners-up can turn out best."""
+        selections: set[bytes] = set()
+        for value, slots in found:
+            if len(selections) >= self._effort.finalists or value > self._incumbent.value * (1 + self._effort.margin):
+                break
+            runs = setting.pooled.runs(slots)
+            selection = runs.experiments.tobytes() + (b"" if self._space.is_affine else np.float32(value).tobytes())
+            design = runs.experiments.tobytes() + runs.cells.tobytes()
+            if design in self._polished or selection in selections or self._clock.over():
+                continue
+            self._polished.add(design)
+            selections.add(selection)
+            if plan := self._completed(setting, slots):
+                self._incumbent.offer(self.polish(plan))
+
+    def _completed(self, setting: _Setting, slots: Ints) -> Plan | None:
+        runs, base = setting.pooled.runs(slots), setting.base
+        extras = (
+            base.extras
+            if setting.pinned or not len(base.extras)
+            else self._context.hardener.extras_for(runs.experiments)
+        )
+        return None if extras is None else self._space.plan(runs, extras, base.idle)
+
+    def _other_extras(self) -> Plan:
+        context, incumbent = self._context, self._incumbent
+        incumbent.offer(refilled(context, incumbent.best))
+        plan = refilled(context, shaken(context) or incumbent.best)
+        incumbent.offer(plan)
+        return plan
+
+    def _wander(self) -> Plan:
+        """Coordinate exchange from the best plan, cooling from a temperature at which it forgets some of it."""
+        space, plan = self._space, self._incumbent.best
+        if plan.value == math.inf:
+            return plan
+        hottest = self._rng.uniform(0.5, 1.5) * _HEAT * space.terms / len(plan.runs) ** 2
+        temperatures = np.geomspace(hottest, hottest / 5, _NOISY_PASSES if self.rounds else 0)
+        exchange = CoordinateExchange(space, self._neighbours, plan, self._rng)
+        return self.polish(exchange.run(self._clock.over, temperatures))

@@ -1,0 +1,1 @@
+"""Tabu search that swaps runs for the atoms of a pool."""

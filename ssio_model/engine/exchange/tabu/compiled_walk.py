@@ -1,0 +1,95 @@
+"""The tabu walk with its inner loop compiled. Importing this loads numba."""
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.base import inverse_root
+from ssio_model.criteria.trace import Trace
+from ssio_model.engine.exchange.tabu import walk_kernel as kernel
+from ssio_model.engine.exchange.tabu.pool import Pool
+from ssio_model.engine.exchange.tabu.walk import Tenure, Walk
+
+_REFRESH_EVERY = 250
+_FAR = 1e30
+
+
+class CompiledWalk(Walk):
+    """Needs `pool.has_closed_form`. `found` has only the designs that were the best so far."""
+
+    def __init__(self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator) -> None:
+        super().__init__(pool, _whole(slots), tenure, rng)
+        self._features = np.ascontiguousarray(pool.blocks[0, :, 0])
+        self._columns = np.ascontiguousarray(self._features.T, dtype=np.float32)
+        first = np.searchsorted(pool.owner, np.arange(len(pool.least) + 1))
+        costs = np.ascontiguousarray(pool.costs)
+        self._rules = kernel.Rules(
+            owner=_whole(pool.owner),
+            first=_whole(first),
+            least=_whole(pool.least),
+            most=_whole(pool.most),
+            costs=costs,
+            single_costs=costs.astype(np.float32),
+            low=np.maximum(pool.low - pool.room, -_FAR),
+            high=np.minimum(pool.high + pool.room, _FAR),
+            tilt=pool.tilt.astype(np.float32),
+            vacancy=pool.vacancy,
+        )
+
+    def advance(self, steps: int) -> bool:
+        end = self.step + steps
+        while self.step < end:
+            if not self._stretch(min(end - self.step, _REFRESH_EVERY)):
+                return False
+        return True
+
+    def _stretch(self, steps: int) -> bool:
+        pool, is_trace = self.pool, self.pool.criterion.swap_form == "trace"
+        root = inverse_root(pool.information(self.slots)[0])
+        expansion = pool.criterion.expand(root, 1)
+        self.totals = pool.costs[:, self.slots].sum(axis=1)
+        if expansion.value < self.best and not pool.misses(self.totals).any():
+            self.note(expansion.value, self.slots)
+        slope_root, by_inverse, best_slots = expansion.slope_root, self._table(root), self.slots.copy()
+        by_slope = self._table(slope_root) if is_trace else np.zeros_like(by_inverse)
+        matrices = root @ root.T, slope_root @ slope_root.T
+        tables = kernel.Tables(is_trace, self._features, self._columns, *matrices, by_inverse, by_slope)
+        tenures = self.barred_until, self.kept_until
+        state = kernel.State(self.slots, self.counts, self.totals, self.penalties, *tenures, best_slots)
+        record = min(self.best / expansion.value, _FAR)
+        reached, made = kernel.walk(tables, self._rules, state, self.draw_tenures(steps), self.step, record)
+        if reached < record:
+            self.note(reached * expansion.value, best_slots)
+        self.step += made
+        return made == steps or (made > 0 and bool(pool.values(self.slots) < np.inf))
+
+    def _table(self, root: Floats) -> Floats:
+        turned = (self._features @ root).astype(np.float32)
+        return np.vstack([turned[self.slots] @ turned.T, np.einsum("ij,ij->i", turned, turned)])
+
+
+def _whole(numbers: Ints) -> Ints:
+    """One type and layout, so that the kernel is compiled only once."""
+    return np.ascontiguousarray(numbers, dtype=np.int64)
+
+
+def load() -> None:
+    """Read the kernel from the disk cache, or compile it, by walking a step on two atoms."""
+    one, none, both = np.ones((1, 1)), np.zeros(0), np.ones(2)
+    blocks, owner = both.reshape(1, 2, 1, 1), np.arange(2)
+    pool = Pool(
+        Trace(one),
+        one[None],
+        blocks,
+        owner,
+        owner * 0,
+        owner + 1,
+        np.zeros((0, 2)),
+        none,
+        none,
+        both,
+        both,
+        both,
+        -1,
+        False,
+    )
+    CompiledWalk(pool, owner[:1], Tenure(1, 0), np.random.default_rng(0)).advance(1)

@@ -1,0 +1,59 @@
+"""What an exchange search works on: a few thousand atoms, in arrays small enough to send to a worker."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.base import Criterion
+from ssio_model.space.space import information
+
+
+@dataclass(frozen=True)
+class Pool:
+    """A design is an array of `slots`, each holding the position of one atom.
+
+    Where the size may vary, the last atom is the `vacancy`: it costs nothing and tells nothing, so that adding or
+    dropping a run is a swap like any other.
+    """
+
+    criterion: Criterion
+    background: Floats  # (scenarios, p, p): the prior, and the runs that this search leaves alone
+    blocks: Floats  # (scenarios, m, k, p)
+    owner: Ints  # (m,), ascending: the atoms of one experiment share its limits
+    least: Ints  # (owners,)
+    most: Ints
+    costs: Floats  # (rows, m), scaled; only the rows that a swap can break
+    low: Floats
+    high: Floats
+    tilt: Floats  # (m,): a price on the equalities, the same for every design that meets them
+    appeal: Floats  # (m,): how often the relaxation would have each atom drawn
+    worth: Floats  # (m,): each atom's reduced price in the relaxation
+    vacancy: int  # -1 where the size is fixed
+    worst_case: bool
+
+    @property
+    def has_closed_form(self) -> bool:
+        return self.criterion.swap_form is not None and self.blocks.shape[0] == self.blocks.shape[2] == 1
+
+    @cached_property
+    def room(self) -> Floats:
+        """Looser than the final check, which decides."""
+        return np.asarray(1e-11 * np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max(axis=0, initial=1))
+
+    def information(self, slots: Ints) -> Floats:
+        """(scenarios, ..., p, p) for slots (..., r)."""
+        background = self.background.reshape(-1, *[1] * (slots.ndim - 1), *self.background.shape[1:])
+        return background + information(self.blocks[:, slots])
+
+    def values(self, slots: Ints) -> Floats:
+        values = self.criterion.values(self.information(slots))
+        return np.asarray(values.max(axis=0) if self.worst_case else values.mean(axis=0))
+
+    def counts(self, slots: Ints) -> Ints:
+        return np.bincount(self.owner[slots], minlength=len(self.least))
+
+    def misses(self, totals: Floats) -> Floats:
+        """How far totals (..., rows) are outside their limits."""
+        return np.maximum(np.maximum(totals - self.high, self.low - totals) - self.room, 0)

@@ -1,0 +1,112 @@
+"""Building the pool of an exchange search around one plan."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.anneal.shortlist import experiment_weights
+from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.effort import MOST_SLOTS
+from ssio_model.engine.exchange.tabu.entrants import Offers
+from ssio_model.engine.exchange.tabu.pool import Pool
+from ssio_model.engine.relax.working_set import finite_extras
+from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.space import information
+
+_DETAIL = 5000
+
+
+@dataclass(frozen=True)
+class Pooled:
+    pool: Pool
+    slots: Ints  # the plan that it was built around
+    atoms: Atoms
+    frozen: Atoms  # runs of that plan that every design from this pool keeps
+
+    def runs(self, slots: Ints) -> Atoms:
+        return self.frozen + self.atoms[np.sort(slots[slots != self.pool.vacancy])]
+
+
+class Pooler:
+    def __init__(self, context: Context) -> None:
+        self._space, self._relaxed, self._rng = context.space, context.relaxed, context.rng
+        self._offers, self._weights = Offers(context), experiment_weights(context.space, context.relaxed)
+
+    def around(self, plan: Plan, size: int, pinned: bool) -> Pooled:
+        """A pool of about `size` atoms.
+
+        If `pinned`, the extra variables and linked cells keep the plan's values. Otherwise they are taken to adapt,
+        and a design from the pool still has to be completed.
+        """
+        space = self._space
+        frozen, runs = self._split(plan.runs)
+        atoms, places = (runs + self._offers.around(plan, runs, size, pinned)).distinct()
+        pool, slots = self._pool(atoms, frozen, *self._limits(plan, frozen, pinned)), places[: len(runs)]
+        if space.smallest < space.largest:
+            spare = min(space.largest - len(plan.runs), max(4, len(runs) // 4))
+            pool, slots = _with_vacancy(pool, len(slots), spare), np.append(slots, np.full(spare, len(atoms)))
+        return Pooled(self._with_breakable_rows(pool, len(slots)), slots, atoms, frozen)
+
+    def _split(self, runs: Atoms) -> tuple[Atoms, Atoms]:
+        """In a large design, only some runs are open to exchange at a time: mostly those of least worth."""
+        if len(runs) <= MOST_SLOTS:
+            return runs[:0], runs
+        ranks = np.argsort(np.argsort(self._relaxed.dual.reduced[runs.experiments]))
+        order = np.argsort(ranks * self._rng.random(len(runs)) ** 2)
+        return runs[order[MOST_SLOTS:]], runs[order[:MOST_SLOTS]]
+
+    def _pool(self, atoms: Atoms, frozen: Atoms, low: Floats, high: Floats) -> Pool:
+        space, costs = self._space, self._space.costs(atoms)
+        experiments, owner, sizes = np.unique(atoms.experiments, return_inverse=True, return_counts=True)
+        taken = np.bincount(frozen.experiments, minlength=space.experiments)[experiments]
+        for row in space.problem.cell_costs:
+            if low[row] == high[row]:  # trial cells can only come close; the cell step meets the total exactly
+                low[row], high[row] = low[row] - 0.1 * np.ptp(costs[row]), high[row] + 0.1 * np.ptp(costs[row])
+        multipliers = self._relaxed.dual.multipliers * (low == high) * (self._relaxed.miss < 1e-5)
+        return Pool(
+            criterion=space.criterion.near(self._relaxed.dual.prices.expansion.root, _DETAIL),
+            background=space.prior + information(space.scenario_blocks(frozen)),
+            blocks=space.scenario_blocks(atoms),
+            owner=owner,
+            least=np.maximum(space.system.least[experiments] - taken, 0).astype(int),
+            most=(space.system.most[experiments] - taken).astype(int),
+            costs=costs,
+            low=low,
+            high=high,
+            tilt=multipliers[1:] @ costs[1:],
+            appeal=((self._weights[experiments] + 0.1 * self._weights.sum() / len(experiments)) / sizes)[owner] + 1e-12,
+            worth=self._offers.worth(atoms),
+            vacancy=-1,
+            worst_case=space.problem.worst_case,
+        )
+
+    def _limits(self, plan: Plan, frozen: Atoms, pinned: bool) -> tuple[Floats, Floats]:
+        space = self._space
+        extras = (plan.extras, plan.extras) if pinned else finite_extras(space, space.system.least, space.system.most)
+        ends = np.array([space.extra_columns * values for values in extras])
+        used = space.costs(frozen).sum(axis=1)
+        return space.low - used - ends.max(axis=0).sum(axis=1), space.high - used - ends.min(axis=0).sum(axis=1)
+
+    @staticmethod
+    def _with_breakable_rows(pool: Pool, slots: int) -> Pool:
+        most = pool.most[pool.owner]
+        lowest = np.maximum(slots * pool.costs.min(axis=1), np.minimum(pool.costs, 0) @ most)
+        highest = np.minimum(slots * pool.costs.max(axis=1), np.maximum(pool.costs, 0) @ most)
+        breakable = (lowest < pool.low - 1e-9) | (highest > pool.high + 1e-9)
+        return replace(pool, costs=pool.costs[breakable], low=pool.low[breakable], high=pool.high[breakable])
+
+
+def _with_vacancy(pool: Pool, runs: int, spare: int) -> Pool:
+    return replace(
+        pool,
+        blocks=np.pad(pool.blocks, ((0, 0), (0, 1), (0, 0), (0, 0))),
+        owner=np.append(pool.owner, len(pool.least)),
+        least=np.append(pool.least, 0),
+        most=np.append(pool.most, runs + spare),
+        costs=np.pad(pool.costs, ((0, 0), (0, 1))),
+        tilt=np.append(pool.tilt, 0),
+        appeal=np.append(pool.appeal, spare),
+        worth=np.append(pool.worth, 0),
+        vacancy=len(pool.owner),
+    )

@@ -1,0 +1,1 @@
+"""Phase 1: the convex relaxation, which gives the bound, the shadow prices and a shortlist."""

@@ -1,0 +1,135 @@
+"""A proven ceiling on a row's price over its region, where the corners don't settle it.
+
+The price is h(m) = |x(m)' S|^2 - sum of nu_l cost_l(m). Over a box, each term is its tangent plus a remainder that
+interval arithmetic encloses. Letting every remainder vary freely leaves a quadratic over a box, which is easy to
+bound. The excess falls with the square of the box's width, so splitting the boxes that matter closes in quickly.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.runtime.clock import Stop
+from ssio_model.expressions.tangents import Box, Tangent
+from ssio_model.space.cells.cell_region import Region
+from ssio_model.space.space import Space
+
+_CHUNK_ENTRIES = 1_000_000
+_SPLITS_EACH_ROUND = 500
+
+
+class BoxBound:
+    def __init__(self, space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> None:
+        self._space, self._problem, self._cost_prices = space, space.problem, cost_prices
+        self._slope = space.basis @ slope_root
+        self._curved = [term for term, tree in self._problem.terms.items() if tree.degree(self._problem.free.names) > 1]
+
+    def ceilings(self, region: Region, rows: Ints, enough: Floats, budget: float, stop: Stop) -> Floats:
+        """For each row, a value that its price never exceeds. Boxes are split while they stand above `enough`."""
+        owner, low, high = np.arange(len(rows)), region.low[rows], region.high[rows]
+        tops = self._in_chunks(rows, low, high)
+        widths, budget = np.where(high > low, high - low, np.inf), budget / (1 + self._entries / 1000)
+        while budget > 0 and not stop():
+            excess = np.where(tops > enough[owner], tops - enough[owner], 0)
+            # The boxes near the top decide the ceiling, so the budget goes to them.
+            worst = np.argsort(-excess)[
+                : min(int((excess > 0.2 * np.clip(excess.max(), 0, 1e99)).sum()), _SPLITS_EACH_ROUND)
+            ]
+            if not len(worst):
+                break
+            side = np.arange(len(worst)), ((high[worst] - low[worst]) / widths[owner[worst]]).argmax(axis=1)
+            upper_low, lower_high = low[worst], high[worst]
+            upper_low[side] = lower_high[side] = (low[worst][side] + high[worst][side]) / 2
+            owner = np.concatenate([owner, owner[worst]])
+            low, high = np.vstack([low, upper_low]), np.vstack([high, high[worst]])
+            high[worst] = lower_high
+            halves = np.concatenate([worst, np.arange(len(tops), len(owner))])
+            tops = np.concatenate([tops, tops[worst]])
+            tops[halves] = np.minimum(tops[halves], self._in_chunks(rows[owner[halves]], low[halves], high[halves]))
+            budget -= max(len(halves), 100)
+        ceilings = np.full(len(rows), -np.inf)
+        np.maximum.at(ceilings, owner, tops)
+        return ceilings
+
+    @property
+    def _entries(self) -> int:
+        """The numbers that one box takes."""
+        nodes = len(self._space.quadrature.nodes)
+        return int(self._space.terms * nodes * (len(self._problem.free.names) + nodes * len(self._curved)))
+
+    def _in_chunks(self, rows: Ints, low: Floats, high: Floats) -> Floats:
+        size = max(_CHUNK_ENTRIES // self._entries, 1)
+        parts = [slice(start, start + size) for start in range(0, len(rows), size)]
+        return np.concatenate([self._over(rows[part], low[part], high[part]) for part in parts])
+
+    def _over(self, rows: Ints, low: Floats, high: Floats) -> Floats:
+        problem, sides = self._problem, low.shape[1]
+        middle = problem.values_at(rows[:, None], (low + high)[:, None] / 2, self._space.node_draws(rows))
+        box = Box(
+            problem.free.names, low[:, None], high[:, None], middle, (len(rows), len(self._space.quadrature.nodes))
+        )
+        level, slopes = self._features(rows, box)
+        limits = [(limit, box.tangent(limit.expression).first()) for limit in problem.where]
+        for limit, tangent in limits:
+            if limit.low == limit.high and not tangent.doubt.any():
+                # On a plane, the slope across it never comes into play.
+                across = slopes[..., :sides] @ _dual_direction(tangent.slopes)[..., None]
+                level = level + across[..., 0] * (limit.low - tangent.level)[:, None]
+                slopes[..., :sides] -= across * tangent.slopes[:, None]
+        linear = 2 * np.einsum("bj,bjc->bc", level, slopes)
+        constant = np.square(level).sum(axis=1) + _quadratic_ceiling(slopes) + np.abs(linear[:, sides:]).sum(axis=1)
+        linear = linear[:, :sides]
+        for row, price in self._cost_prices.items():
+            cost = box.tangent(problem.cell_costs[row]).first()
+            constant, linear = constant + abs(price) * cost.doubt - price * cost.level, linear - price * cost.slopes
+        for limit, tangent in limits:
+            constant, linear = _within(limit.low, limit.high, tangent, constant, linear)
+        tops = constant + np.abs(linear).sum(axis=1)
+        return np.where(np.isnan(tops), np.inf, tops)
+
+    def _features(self, rows: Ints, box: Box) -> tuple[Floats, Floats]:
+        """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for a d within [-1, 1]: sides, then remainders."""
+        mixing, count = self._space.quadrature.mixing, len(rows)
+        level = np.repeat(self._problem.matrix[rows][:, None], len(mixing), axis=1)
+        slopes, doubt = np.zeros((count, len(box.names), *level.shape[1:])), np.zeros(level.shape)
+        for term, expression in self._problem.terms.items():
+            tangent = box.tangent(expression)
+            level[..., term], doubt[..., term] = tangent.level, tangent.doubt
+            slopes[..., term] = tangent.slopes.mT
+        remainders = np.einsum("bnt,mn,ts->bntms", doubt[..., self._curved], mixing, self._slope[self._curved])
+        width = len(mixing) * self._slope.shape[1]
+        along_sides = (mixing @ slopes @ self._slope).reshape(count, -1, width)
+        slopes = np.concatenate(
+            [along_sides, remainders.reshape(count, len(mixing) * len(self._curved), width)], axis=1
+        )
+        return (mixing @ level @ self._slope).reshape(count, width), slopes.mT
+
+
+def _quadratic_ceiling(slopes: Floats) -> Floats:
+    """A ceiling on |slopes @ d|^2 for d within [-1, 1]: term by term, or by the largest eigenvalue once scaled."""
+    gram = slopes.mT @ slopes
+    by_terms = np.abs(gram).sum(axis=(1, 2))
+    if gram.shape[1] <= 2:
+        return np.asarray(by_terms)
+    lengths = np.sqrt(np.diagonal(gram, axis1=1, axis2=2)) + 1e-150
+    scaled = np.nan_to_num(gram / np.sqrt(lengths[:, None] * lengths[..., None]), posinf=0, neginf=0)
+    by_eigenvalue = np.linalg.eigvalsh(scaled)[:, -1] * lengths.sum(axis=1)
+    return np.where(np.isfinite(by_terms), np.minimum(by_terms, by_eigenvalue), np.inf)
+
+
+def _within(low: float, high: float, limit: Tangent, constant: Floats, linear: Floats) -> tuple[Floats, Floats]:
+    """Adding a multiple of a limit's slack is harmless inside the region, and can cancel the slope across it."""
+    multiple = (linear * _dual_direction(limit.slopes)).sum(axis=1)
+    shifted = constant + multiple * (np.where(multiple > 0, high, low) - limit.level) + np.abs(multiple) * limit.doubt
+    tilted = linear - multiple[:, None] * limit.slopes
+    lower = shifted + np.abs(tilted).sum(axis=1) < constant + np.abs(linear).sum(axis=1)
+    reach = np.abs(limit.slopes).sum(axis=1) + limit.doubt
+    reach += 1e-9 * (reach + np.abs(limit.level))
+    outside = (limit.level - reach > high) | (limit.level + reach < low)
+    constant, linear = np.where(lower, shifted, constant), np.where(lower[:, None], tilted, linear)
+    return np.where(outside, -np.inf, constant), np.where(outside[:, None], 0, linear)
+
+
+def _dual_direction(slopes: Floats) -> Floats:
+    return np.asarray(slopes / np.maximum(np.square(slopes).sum(axis=1, keepdims=True), 1e-300))

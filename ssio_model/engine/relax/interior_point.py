@@ -1,0 +1,228 @@
+"""The convex relaxation on a working set, by a primal-dual interior-point method.
+
+    minimise log f(background + sum of w_a A_a)   subject to   low <= C w <= high,  least <= w <= most
+
+Each row of C may be missed at a steep price. The problem is then always feasible, and a working set that lacks the
+rows to meet a constraint shows it by a large multiplier, which prices those rows in.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ssio_constraints.arrays import Floats
+from ssio_model.criteria.base import Criterion, inverse_root
+from ssio_model.criteria.expansion import Expansion
+from ssio_model.engine.runtime.clock import Stop
+from ssio_model.space.space import RIDGE, information
+
+_PENALTY = 1e4
+_ITERATIONS = 60
+_SHARPNESS = 4.0, 20_000.0
+
+
+@dataclass(frozen=True)
+class Restricted:
+    """The first m variables weigh the blocks; any others carry no information. Every least is below its most."""
+
+    criterion: Criterion
+    background: Floats  # (p, p)
+    blocks: Floats  # (m, k, p)
+    costs: Floats  # C: (rows, variables)
+    low: Floats
+    high: Floats
+    least: Floats
+    most: Floats
+    start: Floats  # strictly between least and most
+
+
+@dataclass(frozen=True)
+class Iterate:
+    weights: Floats
+    multipliers: Floats
+    expansion: Expansion
+    bound: float  # no weighting of this working set does better
+    miss: float  # how far the weights are from meeting the rows
+
+
+def support(multipliers: Floats, low: Floats, high: Floats) -> float:
+    """The largest multipliers' t over low <= t <= high."""
+    return float(multipliers @ np.where(multipliers > 0, high, np.where(multipliers < 0, low, 0)))
+
+
+def minimise(problem: Restricted, gap: float, stop: Stop, settled: Callable[[Iterate], bool] | None = None) -> Iterate:
+    """The iterate with the best bound, once it is within `gap` of its value, or `settled` says that it will do."""
+    path = _CentralPath(problem)
+    best = path.iterate()
+    for _ in range(_ITERATIONS if problem.criterion.smooth else 3 * _ITERATIONS):
+        if not len(problem.start) or not path.advance(gap):
+            break
+        now = path.iterate()
+        # An early iterate may have a fine bound by luck, but weights that miss the rows.
+        best = now if now.bound >= best.bound * (1 - gap) or now.miss < best.miss - 1e-7 else best
+        close = now.bound >= (1 - gap) * now.expansion.floor and now.miss < 1e-7 and path.is_sharp(gap)
+        if close or path.complementarity < 1e-3 * gap or stop() or (settled and settled(now)):
+            return now if close or now.bound >= best.bound else best
+    return best
+
+
+class _CentralPath:
+    """Variables: the problem's own, each inequality's total, then what each row is missed by from above and below.
+
+    All of them lie in boxes. `slack` and `duals` have one row for the lower ends and one for the upper ends.
+    """
+
+    def __init__(self, problem: Restricted) -> None:
+        self._problem, costs = problem, problem.costs
+        self._own, self._weighed, rows = costs.shape[1], len(problem.blocks), len(costs)
+        ends = costs * problem.least, costs * problem.most
+        low = np.maximum(problem.low, np.minimum(np.minimum(*ends).sum(axis=1), problem.high) - 1)
+        high = np.minimum(problem.high, np.maximum(np.maximum(*ends).sum(axis=1), problem.low) + 1)
+        ranged = np.flatnonzero(high - low > 1e-10)
+        self._sides = np.concatenate([ranged, np.arange(rows), np.arange(rows)])
+        self._signs = np.repeat([-1.0, -1.0, 1.0], [len(ranged), rows, rows])
+        self._target = np.where(high - low > 1e-10, 0, low)
+        margin = np.minimum(0.25 * (high - low), 1)[ranged]
+        totals = np.clip((costs @ problem.start)[ranged], low[ranged] + margin, high[ranged] - margin)
+        centre = 0.3 / max(self._own, 1)
+        self._least = np.concatenate([problem.least, low[ranged], np.zeros(2 * rows)])
+        most = np.concatenate([problem.most, high[ranged], np.full(2 * rows, 1e9)])
+        self._point = np.concatenate([problem.start, totals, np.full(2 * rows, centre / _PENALTY)])
+        self._slack = np.array([self._point - self._least, most - self._point])
+        self._duals = centre / self._slack
+        self._multipliers = np.zeros(rows)
+        self._gradient = np.concatenate([np.zeros(len(most) - 2 * rows), np.full(2 * rows, _PENALTY)])
+        self._background = problem.background + RIDGE * np.eye(len(problem.background))
+        self._sharpness = _SHARPNESS[0]
+        self._move_to(self._expand(self._point))
+
+    @property
+    def complementarity(self) -> float:
+        return float(np.vdot(self._slack, self._duals))
+
+    def is_sharp(self, gap: float) -> bool:
+        expansion = self._expansion
+        return expansion.floor >= (1 - gap) * expansion.value or self._sharpness >= _SHARPNESS[1]
+
+    def iterate(self) -> Iterate:
+        problem, weights = self._problem, self._point[: self._own]
+        multipliers = np.clip(
+            self._multipliers, np.where(problem.low > -np.inf, -np.inf, 0), np.where(problem.high < np.inf, np.inf, 0)
+        )
+        reduced = -self._gradient[: self._own] - multipliers @ problem.costs
+        ceiling = self._expansion.price_of(problem.background) + support(multipliers, problem.low, problem.high)
+        ceiling += float(np.maximum(reduced * problem.least, reduced * problem.most).sum())
+        totals = problem.costs @ weights
+        miss = float(np.maximum(totals - problem.high, problem.low - totals).max(initial=0))
+        bound = self._expansion.floor / ceiling if ceiling > 0 else math.inf
+        return Iterate(weights, multipliers, self._expansion, bound, miss)
+
+    def advance(self, gap: float) -> bool:
+        """One predictor-corrector step. False if the linear algebra has run out of digits."""
+        slack, duals, own = self._slack, self._duals, self._own
+        pull = self._gradient + np.concatenate(
+            [self._multipliers @ self._problem.costs, self._signs * self._multipliers[self._sides]]
+        )
+        stiffness = duals / slack
+        newton = self._newton(stiffness[0] + stiffness[1])
+        if newton is None:
+            return False
+        move, _ = newton(-pull)
+        moves = np.array([move, -move])
+        changes = -duals - stiffness * moves
+        length = min(_longest(slack, moves), _longest(duals, changes))
+        now = self.complementarity
+        centring = (float(np.vdot(slack + length * moves, duals + length * changes)) / now) ** 2
+        # Complementarity must not race ahead of the nonlinear residual, or the iterates jam against the bounds.
+        lag = float(np.abs(pull - duals[0] + duals[1])[:own] @ np.minimum(slack[0, :own], slack[1, :own]))
+        aim = max(
+            centring * now, min(0.1 * lag, 0.5 * now), 0 if self.is_sharp(gap) else min(0.1 / self._sharpness, now)
+        )
+        push = (aim / slack.size - length * moves * changes) / slack
+        move, multiplier_move = newton(push[0] - push[1] - pull)
+        moves = np.array([move, -move])
+        changes = push - duals - stiffness * moves
+        length, expansion = self._trusted(move, 0.995 * min(_longest(slack, moves), _longest(duals, changes)))
+        self._point, self._slack, self._duals = (
+            self._point + length * move,
+            slack + length * moves,
+            duals + length * changes,
+        )
+        self._multipliers = self._multipliers + length * multiplier_move
+        if not self.is_sharp(gap) and length > 0.5 and now + lag < 1 / self._sharpness:
+            self._sharpness *= 3
+            expansion = self._expand(self._point)
+        self._move_to(expansion)
+        return bool(np.isfinite(self._multipliers).all())
+
+    def _trusted(self, move: Floats, length: float) -> tuple[float, Expansion]:
+        """Shorten a step until the criterion rises no more than a little above its quadratic model."""
+        slope = float(self._gradient[: self._weighed] @ move[: self._weighed])
+        bend = self._bend(move[: self._weighed])
+        for _ in range(20):
+            expansion = self._expand(self._point + length * move)
+            rise = math.log(expansion.value / self._expansion.value) - length * slope
+            if rise <= length**2 * bend + 0.1 * self.complementarity + 1e-12:
+                return length, expansion
+            length /= 2
+        return 0.0, self._expansion
+
+    def _newton(self, diagonal: Floats) -> Callable[[Floats], tuple[Floats, Floats]] | None:
+        """Factor the Newton system, and return the function from its right-hand side to the two moves."""
+        costs, own, sides, signs = self._problem.costs, self._own, self._sides, self._signs
+        inverse = self._inverse(diagonal[:own])
+        if inverse is None:
+            return None
+        rows, give = len(costs), 1 / diagonal[own:]
+        through = inverse(costs.T)
+        schur = costs @ through
+        schur.flat[:: rows + 1] = schur.diagonal() * (1 + 1e-13) + np.bincount(sides, give, rows)
+        factor, failed = lapack.dpotrf(schur, lower=True, clean=False) if rows else (schur, False)
+        missing = self._target - costs @ self._point[:own] - np.bincount(sides, signs * self._point[own:], rows)
+
+        def solve(right: Floats) -> tuple[Floats, Floats]:
+            free_own, free_rest = inverse(right[:own, None])[:, 0], right[own:] * give
+            excess = costs @ free_own + np.bincount(sides, signs * free_rest, rows) - missing
+            change = lapack.dpotrs(factor, excess, lower=True)[0] if rows else excess
+            return np.concatenate([free_own - through @ change, free_rest - signs * give * change[sides]]), change
+
+        return None if failed else solve
+
+    def _inverse(self, diagonal: Floats) -> Callable[[Floats], Floats] | None:
+        """Multiplication by (curvature + diagonal)^-1. The curvature has rank about p^2 / 2 at most."""
+        blocks, weighed = self._problem.blocks, self._weighed
+        if weighed > 150 and self._expansion.has_low_rank(blocks):
+            narrow = self._expansion.curvature_factor(blocks)
+            self._bend: Callable[[Floats], float] = lambda move: float(np.square(move @ narrow).sum())
+            tall = np.vstack([narrow, np.zeros((self._own - weighed, narrow.shape[1]))])
+            soft = 1 / (diagonal + 1e-10 * np.square(tall).sum(axis=1))[:, None]
+            half = tall * np.sqrt(soft)
+            core, failed = lapack.dpotrf(half.T @ half + np.eye(tall.shape[1]), lower=True, clean=False)
+            return (
+                None
+                if failed
+                else lambda right: soft * (right - tall @ lapack.dpotrs(core, tall.T @ (soft * right), lower=True)[0])
+            )
+        curvature = self._expansion.curvature(blocks)
+        self._bend = lambda move: float(move @ curvature @ move)
+        matrix = np.zeros((self._own, self._own))
+        matrix[:weighed, :weighed] = curvature
+        matrix.flat[:: self._own + 1] = matrix.diagonal() * (1 + 1e-13) + diagonal
+        factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        return None if failed else lambda right: lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
+
+    def _expand(self, point: Floats) -> Expansion:
+        total = self._background + information(self._problem.blocks, point[: self._weighed])
+        return self._problem.criterion.expand(inverse_root(total), self._sharpness)
+
+    def _move_to(self, expansion: Expansion) -> None:
+        self._expansion = expansion
+        self._gradient[: self._weighed] = -expansion.prices(self._problem.blocks)
+
+
+def _longest(values: Floats, moves: Floats) -> float:
+    """The longest step, up to 1, that keeps the values positive."""
+    return -1 / min(float((moves / values).min()), -1.0)

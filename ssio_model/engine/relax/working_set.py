@@ -1,0 +1,75 @@
+"""From a list of atoms to the small convex problem over their weights, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats
+from ssio_model.engine.relax.interior_point import Iterate, Restricted
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.space import Space, information
+
+
+@dataclass(frozen=True)
+class WorkingSet:
+    problem: Restricted
+    miss: float  # of the rows that only fixed variables enter
+    _fixed: Floats  # (atoms + extras,): the value of each variable that can't move
+    _moves: Flags
+    _kept_rows: Flags  # (rows of the system,)
+    _atoms: int
+
+    def expand(self, iterate: Iterate) -> tuple[Floats, Floats, Floats]:
+        """The weights of all the atoms, the extra variables, and the multipliers of the system's rows."""
+        values, multipliers = self._fixed.copy(), np.zeros(len(self._kept_rows))
+        values[self._moves] = iterate.weights
+        multipliers[self._kept_rows] = iterate.multipliers[: self._kept_rows.sum()]
+        return values[: self._atoms], values[self._atoms :], multipliers
+
+
+def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> WorkingSet:
+    """Fold in the fixed variables, drop rows that can't bind, and add one for each experiment of several atoms."""
+    experiments, owner, counts = np.unique(atoms.experiments, return_inverse=True, return_counts=True)
+    fewest, plenty = least[experiments], most[experiments]
+    extra_least, extra_most = finite_extras(space, least, most)
+    lower = np.concatenate([np.where(counts == 1, fewest, 0)[owner], extra_least])
+    upper = np.concatenate([plenty[owner], extra_most])
+    moves = lower < upper
+    fixed = np.where(moves, 0, lower)
+    costs, blocks = np.hstack([space.costs(atoms), space.extra_columns]), space.blocks(atoms)
+    used = costs @ fixed
+    costs, low, high = costs[:, moves], space.low - used, space.high - used
+    ends = costs * lower[moves], costs * upper[moves]
+    kept = (np.minimum(*ends).sum(axis=1) < low - 1e-9) | (np.maximum(*ends).sum(axis=1) > high + 1e-9)
+    miss = float(np.maximum(low, -high)[~costs.any(axis=1)].max(initial=0))
+    shared = np.flatnonzero((counts > 1) & ((fewest > 0) | (plenty < space.largest)))
+    sharing = np.zeros((len(shared), len(moves)))
+    sharing[:, : len(atoms)] = shared[:, None] == owner
+    room = plenty - fewest
+    filled = np.clip((np.mean([space.smallest, space.largest]) - fewest.sum()) / max(room.sum(), 1), 1e-6, 0.95)
+    start = np.concatenate([((fewest + filled * room) / counts)[owner], (extra_least + extra_most) / 2])
+    problem = Restricted(
+        space.criterion,
+        space.prior + information(blocks, fixed[: len(atoms)]),
+        blocks[moves[: len(atoms)]],
+        np.vstack([costs[kept], sharing[:, moves]]),
+        np.concatenate([low[kept], np.where(fewest > 0, fewest, -np.inf)[shared]]),
+        np.concatenate([high[kept], plenty[shared]]),
+        lower[moves],
+        upper[moves],
+        start[moves],
+    )
+    return WorkingSet(problem, miss, fixed, moves, kept, len(atoms))
+
+
+def finite_extras(space: Space, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+    """A box for the extra variables. Where it stands in for an infinite one it guides the search, never a bound."""
+    least, most = least[space.experiments :], most[space.experiments :]
+    if np.isfinite(least).all() and np.isfinite(most).all():
+        return least, most
+    limits = np.nan_to_num(np.array([space.low, space.high]), posinf=0, neginf=0)
+    entries = np.abs(space.extra_columns)
+    activity = np.abs(limits).max(axis=0) + space.largest
+    reach = 10 * np.where(entries > 0, activity[:, None] / np.where(entries > 0, entries, 1), 1).max(axis=0)
+    centre = np.clip(0, least, most)
+    return np.where(np.isinf(least), centre - reach, least), np.where(np.isinf(most), centre + reach, most)

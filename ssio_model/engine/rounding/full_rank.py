@@ -1,0 +1,80 @@
+"""A feasible selection of full rank, or a proof that there is none.
+
+If a selection spans too little, every regular design must have enough rows outside that span. That is one more
+linear constraint, and adding such cuts either reaches full rank or runs out of selections.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import SingularDesignError
+from ssio_constraints.feasibility import find_point
+from ssio_constraints.system import Label, LinearSystem
+from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.space.atoms import Plan
+from ssio_model.space.recheck import exact_value, table_runs
+from ssio_model.space.space import Space, information
+
+_CUTS = 300
+_NULL = 1e-13  # an eigenvalue of M, relative to the largest
+_SAMPLES = 3
+
+
+def regular_plan(space: Space, hardener: Hardener, plan: Plan, clock: Clock, rng: np.random.Generator) -> Plan | None:
+    """Raises where it is proven that every feasible design is singular. None means that it gave up."""
+    system, blamed = hardener.outer, np.zeros(space.terms)
+    for _ in range(_CUTS):
+        eigenvalues, vectors = np.linalg.eigh(space.prior + information(space.blocks(plan.runs)))
+        missing = vectors[:, eigenvalues <= _NULL * eigenvalues[-1]]
+        if not missing.shape[1]:
+            return plan
+        if exact_value(space.problem, *table_runs(space.problem, plan)) < np.inf:
+            return None  # too ill-conditioned for the search, but not singular
+        blamed = np.abs(space.basis @ missing).max(axis=1) / np.linalg.norm(space.basis, axis=1)
+        reach = _rows_outside(space, missing, rng)
+        if reach[plan.runs.experiments].sum() >= missing.shape[1] or clock.over():
+            return None  # other cells might mend this selection, so no cut can exclude it
+        system = _with_cut(system, reach, missing.shape[1])
+        point = find_point(system, seconds=clock.seconds(), nodes=5000)
+        if point.proven_infeasible:
+            raise _always_singular(space, blamed)
+        if point.values is None:
+            return None
+        plan = hardener.plan_of(point.values, rng)
+    return None
+
+
+def _rows_outside(space: Space, missing: Floats, rng: np.random.Generator) -> Floats:
+    """How many of each experiment's rows can reach into the missing directions."""
+    rows = np.arange(len(space.problem.matrix))
+    outside = np.zeros(len(rows), dtype=bool)
+    for _ in range(_SAMPLES if space.has_cells else 1):
+        blocks = space.row_blocks(rows, space.region.random(rows, rng))
+        outside |= np.square(blocks @ missing).sum(axis=(1, 2)) > 1e-20 * np.square(blocks).sum(axis=(1, 2))
+    return np.asarray(np.append(outside, False)[space.problem.members].sum(axis=1), dtype=float)
+
+
+def _with_cut(system: LinearSystem, reach: Floats, needed: int) -> LinearSystem:
+    row = sparse.csr_array(np.append(reach, np.zeros(system.extras))[None])
+    return replace(
+        system,
+        matrix=sparse.vstack([system.matrix, row], format="csr"),
+        low=np.append(system.low, needed),
+        high=np.append(system.high, np.inf),
+        labels=(*system.labels, Label("rank", "rank")),
+    )
+
+
+def _always_singular(space: Space, blamed: Floats) -> SingularDesignError:
+    terms = [name for name, share in zip(space.problem.term_names, blamed, strict=True) if share > 1e-6 * blamed.max()]
+    names = list(dict.fromkeys(label.name for label in space.system.labels))
+    trouble = f"can't estimate {terms[0]}" if len(terms) == 1 else f"can't tell {', '.join(terms)} apart"
+    return SingularDesignError(
+        f"The constraints can be met, but every design that meets them is singular: one of them, for instance, "
+        f"{trouble}. Loosen {' or '.join(names[:6])}, or remove terms.",
+        names,
+    )

@@ -1,0 +1,128 @@
+"""From weights to a real selection that meets every constraint.
+
+As T falls, q tends to the optimum of the convex relaxation and not to zeros and ones, and taking the r largest can
+break a budget. So the rounding is an integer program.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.conflict import explain
+from ssio_constraints.errors import NoDesignError
+from ssio_constraints.feasibility import Point, find_point
+from ssio_constraints.system import LinearSystem
+from ssio_model.engine.relax.dual_bound import top
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.space.atoms import Atoms, Plan, Shortlist
+from ssio_model.space.outer_system import outer_system
+from ssio_model.space.space import Space
+
+_NODES = 100
+_WHOLE_TABLE_NODES = 50_000
+_GAP = 0.05
+_IN_DOUBT = 300
+
+
+class Hardener:
+    def __init__(self, space: Space, clock: Clock) -> None:
+        self._space, self._clock = space, clock
+        self.outer = outer_system(space.problem, space.system)
+
+    def harden(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None = None) -> Plan | None:
+        """The selection from the shortlist that keeps the most weight. Its cells may still break a limit on cells."""
+        if len(weights) > 2 * _IN_DOUBT and len(self.outer.low) > 1:
+            # In a large design most rows are settled, and the few in doubt can usually meet the constraints.
+            nearest = np.clip(weights.round(), shortlist.least, shortlist.most)
+            settled = np.ones(len(weights), dtype=bool)
+            settled[top(np.abs(weights - nearest), _IN_DOUBT)] = False
+            least, most = np.where(settled, nearest, [shortlist.least, shortlist.most])
+            if plan := self._keeping_most(Shortlist(shortlist.atoms, least, most), weights, extra_gains):
+                return plan
+        return self._keeping_most(shortlist, weights, extra_gains)
+
+    def _keeping_most(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None) -> Plan | None:
+        space, atoms = self._space, shortlist.atoms
+        # Each atom is three variables: the whole part of its weight, the run that rounds it up, and any further runs.
+        whole = np.clip(np.floor(weights + 1e-6), shortlist.least, shortlist.most)
+        next_run = np.minimum(shortlist.most - whole, 1)
+        least = np.concatenate([shortlist.least, np.zeros(2 * len(atoms))])
+        most = np.concatenate([whole, next_run, shortlist.most - whole - next_run])
+        gains = np.concatenate([np.ones(len(atoms)), np.maximum(weights - whole, 0), np.zeros(len(atoms))]) + 1e-3
+        parts = np.flatnonzero(most > 0)
+        owner = parts % len(atoms)
+        if len(self.outer.low) == 1 and not space.system.extras:
+            counts, extras = _largest_first(gains[parts], least[parts], most[parts], space.largest), np.zeros(0)
+            enough = counts.sum() >= space.smallest
+            return space.plan(atoms[np.repeat(owner, counts)], extras) if enough else None
+        system = system_over(self.outer, atoms.experiments[owner], least[parts], most[parts])
+        gains = np.append(gains[parts], np.zeros(space.system.extras) if extra_gains is None else extra_gains)
+        values = find_point(system, gains, seconds=self._clock.seconds(0.3), nodes=_NODES, gap=_GAP).values
+        if values is None:
+            return None
+        return space.plan(atoms[np.repeat(owner, values[: len(owner)].astype(int))], values[len(owner) :])
+
+    def from_whole_table(self, gains: Floats, rng: np.random.Generator) -> Plan:
+        """Any selection that meets the constraints, leaning toward `gains`. Raises if none exists or is found."""
+        gains = np.append(gains, np.zeros(self._space.system.extras))
+        # With little time left, any selection is worth more than the hope of a good one.
+        attempts = [(gains, _NODES)] if self._clock.left > 1 else []
+        for aim, nodes in [*attempts, (None, None if self._clock.limit else _WHOLE_TABLE_NODES)]:
+            seconds = self._clock.seconds(1 if aim is None else 0.4, at_least=0.08)
+            point = find_point(self.outer, aim, seconds=seconds, nodes=nodes, gap=0.2)
+            if point.proven_infeasible:
+                raise explain(outer_system(self._space.problem), seconds=self._clock.seconds(at_least=1.0))
+            if point.values is not None:
+                return self.plan_of(point.values, rng)
+        raise none_found(self._clock)
+
+    def plan_of(self, values: Floats, rng: np.random.Generator) -> Plan:
+        """The plan with these values of the system's variables, and random cells."""
+        space = self._space
+        experiments = np.repeat(np.arange(space.experiments), values[: space.experiments].astype(int))
+        rows = space.rows_of(experiments)
+        cells = space.region.random(rows.ravel(), rng).reshape(*rows.shape, space.region.low.shape[1])
+        return space.plan(Atoms(experiments, cells), values[space.experiments :])
+
+    def extras_for(self, experiments: Ints) -> Floats | None:
+        """Values of the extra variables that allow this selection, if any are found."""
+        return self.extras_point(experiments).values
+
+    def extras_point(self, experiments: Ints) -> Point:
+        distinct, counts = np.unique(experiments, return_counts=True)
+        point = find_point(system_over(self.outer, distinct, counts * 1.0, counts * 1.0), nodes=10 * _NODES)
+        return point if point.values is None else replace(point, values=point.values[len(distinct) :])
+
+
+def system_over(system: LinearSystem, experiments: Ints, least: Floats, most: Floats) -> LinearSystem:
+    """The system with one variable for each entry of `experiments`, within these limits, and its extra variables."""
+    extras = system.experiments + np.arange(system.extras)
+    columns = np.concatenate([experiments, extras])
+    return replace(
+        system,
+        matrix=sparse.csr_array(system.matrix[:, columns]),
+        least=np.append(least, system.least[extras]),
+        most=np.append(most, system.most[extras]),
+        integer=system.integer[columns],
+        experiments=len(experiments),
+    )
+
+
+def none_found(clock: Clock) -> NoDesignError:
+    if clock.interrupted:
+        return NoDesignError("The search was interrupted before it had found a design.")
+    remedy = "a longer time limit" if clock.limit else "a time limit, which searches for longer"
+    return NoDesignError(
+        f"No design that meets every constraint and can estimate every term was found, but it is not proven that "
+        f"there is none. Try {remedy}, or give the equalities some room."
+    )
+
+
+def _largest_first(gains: Floats, least: Floats, most: Floats, size: int) -> Ints:
+    order = np.argsort(-gains, kind="stable")
+    room = (most - least)[order]
+    counts = least.copy()
+    counts[order] += np.clip(size - least.sum() - (np.cumsum(room) - room), 0, room)
+    return counts.astype(int)

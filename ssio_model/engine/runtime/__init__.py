@@ -1,0 +1,1 @@
+"""The clock and the workers, which every phase shares."""

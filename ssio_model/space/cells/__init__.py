@@ -1,0 +1,1 @@
+"""The values that free cells may take."""

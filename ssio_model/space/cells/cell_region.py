@@ -1,0 +1,152 @@
+"""Where one row's free cells may lie: a box, cut by the `where` limits."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.expressions.tree import Expr
+from ssio_model.problem import Problem, Ranges
+from ssio_model.space.atoms import numbered_copies
+
+ROOM = 1e-10  # how far outside a limit on cells a value may be, relative to the size of the limit's parts
+_REACH = 1e3  # an infinite bound is searched this many times the column's own size out
+_MOST_FACE_CHOICES = 100_000
+
+
+@dataclass(frozen=True)
+class Region(Ranges):
+    problem: Problem
+    low: Floats  # (n, c), finite
+    high: Floats
+    size: Floats  # (c,): how large each column's values are
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Region":
+        free = problem.free
+        size = np.abs(free.start).max(axis=0, initial=0)
+        if np.isfinite(free.low).all() and np.isfinite(free.high).all():
+            return cls(problem, free.low, free.high, size)
+        size[size == 0] = np.abs(problem.matrix).max() or 1.0
+        low = np.where(np.isfinite(free.low), free.low, free.start - _REACH * size)
+        return cls(problem, low, np.where(np.isfinite(free.high), free.high, free.start + _REACH * size), size)
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        """Whether the box is the user's own, and not a stand-in for an infinite one."""
+        return bool(np.isfinite(self.problem.free.low).all() and np.isfinite(self.problem.free.high).all())
+
+    @cached_property
+    def is_polytope(self) -> bool:
+        return all(limit.expression.degree(self.problem.free.names) <= 1 for limit in self.problem.where)
+
+    def allows(self, rows: Ints, cells: Floats) -> Flags:
+        if not self.problem.where:
+            return np.ones(len(rows), dtype=bool)
+        excess, slopes = self._excess(rows, cells)
+        sizes = np.abs(slopes * np.maximum(np.abs(cells), (self.high - self.low)[rows] / _REACH)[:, None]).sum(axis=2)
+        return np.asarray((np.abs(excess) <= ROOM * sizes).all(axis=1))
+
+    def project(self, rows: Ints, cells: Floats) -> Floats:
+        """Nearby cells that meet `where`, by Gauss-Newton steps. Some may still miss: ask `allows`."""
+        low, high = self.low[rows], self.high[rows]
+        cells = np.clip(cells, low, high)
+        held = np.zeros((len(rows), len(self.problem.where)), dtype=bool)
+        for step in range(30 if self.problem.where else 0):
+            excess, slopes = self._excess(rows, cells)
+            # Limits once broken are held for a few steps, or each repair would undo the last.
+            held = (excess != 0) | (held & bool(step % 5))
+            slopes = slopes * held[..., None] * (high - low)[:, None]
+            move = _shortest_move(slopes, excess)
+            blocked = ((cells <= low) & (move < 0)) | ((cells >= high) & (move > 0))
+            move = _shortest_move(slopes * ~blocked[:, None], excess)
+            if np.abs(move).max(initial=0) < 1e-15:
+                break
+            cells = np.clip(cells + move * (high - low), low, high)
+        return cells
+
+    def random(self, rows: Ints, rng: np.random.Generator) -> Floats:
+        """Uniform cells, kept at the column's own size along an infinite bound, then brought within `where`."""
+        free = self.problem.free
+        low = np.where(np.isinf(free.low[rows]), free.start[rows] - self.size, self.low[rows])
+        high = np.where(np.isinf(free.high[rows]), free.start[rows] + self.size, self.high[rows])
+        drawn = low + (high - low) * rng.random(low.shape)
+        cells = self.project(rows, drawn)
+        if (moved := np.flatnonzero((cells != drawn).any(axis=1))).size:
+            # Projection ends on the boundary, where the terms may be dependent. Steps of every size reach the inside.
+            steps = 10 ** rng.uniform(-5, -0.5, (len(moved), 1)) * rng.normal(size=cells[moved].shape)
+            cells[moved] = self.project(rows[moved], cells[moved] + (high - low)[moved] * steps)
+        return cells
+
+    def grid(self, rows: Ints, levels: Ints) -> tuple[Ints, Floats]:
+        """Every combination of `levels[i]` evenly spaced values in each open cell of `rows[i]`, and whose each is."""
+        places = np.cumsum(self.open[rows], axis=1)
+        counts = levels ** self.open[rows].sum(axis=1)
+        owner, number = numbered_copies(counts)
+        base = levels[owner, None]
+        share = (number[:, None] // base ** np.maximum(places[owner] - 1, 0) % base) / (base - 1)
+        low, high = self.low[rows[owner]], self.high[rows[owner]]
+        return owner, np.where(share == 1, high, low + (high - low) * share)
+
+    def vertices(self, row: int) -> Floats | None:
+        """The corners of one row's region, if it is a polytope whose corners are few enough to list."""
+        opened, low, width = self.open[row], self.low[row], self.high[row] - self.low[row]
+        size, limits = int(opened.sum()), self.problem.where
+        if not self.is_polytope or math.comb(2 * size + len(limits), size) > _MOST_FACE_CHOICES:
+            return None
+        values, slopes = self._linearise(np.array([row]), low[None])
+        normals = np.vstack([np.eye(size), (slopes[0] * width)[:, opened]])
+        ends = np.array([(0.0, 1.0)] * size + [(limit.low, limit.high) for limit in limits])
+        ends[size:] -= values[0][:, None]
+        lengths = np.linalg.norm(normals, axis=1)
+        faces = [(j, end) for j, pair in enumerate(ends) for end in set(pair) if lengths[j] and math.isfinite(end)]
+        which, offsets = np.array([j for j, _ in faces]), np.array([end for _, end in faces])
+        choices = np.array(list(itertools.combinations(range(len(faces)), size)))
+        systems = (normals[which] / lengths[which, None])[choices]
+        regular = np.abs(np.linalg.det(systems)) > 1e-12
+        shares = np.linalg.solve(systems[regular], (offsets / lengths[which])[choices[regular]][..., None])[..., 0]
+        shares = shares[((shares > -1e-9) & (shares < 1 + 1e-9)).all(axis=1)]
+        shares = shares[np.unique(shares.round(11) + 0.0, axis=0, return_index=True)[1]]
+        cells = np.tile(low, (len(shares), 1))
+        cells[:, opened] += width[opened] * shares
+        cells = np.clip(cells, low, self.high[row])
+        return np.asarray(cells[self.allows(np.full(len(cells), row), cells)])
+
+    def far_out(self, rows: Ints, cells: Floats) -> Flags:
+        """Which cells have run most of the way to the stand-in for an infinite bound."""
+        free = self.problem.free
+        moved = (cells - free.start[rows]) / (_REACH * self.size)
+        return np.asarray((np.isinf(free.low[rows]) & (moved < -0.3)) | (np.isinf(free.high[rows]) & (moved > 0.3)))
+
+    def _linearise(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
+        """Each limit's value (rows, limits) and slopes (rows, limits, c)."""
+        known = self.problem.values_at(rows, cells)
+        values, slopes = (
+            np.empty((len(rows), len(self._slopes))),
+            np.empty((len(rows), len(self._slopes), cells.shape[1])),
+        )
+        for j, (limit, derivatives) in enumerate(zip(self.problem.where, self._slopes, strict=True)):
+            values[:, j] = limit.expression.evaluate(known)
+            for column, derivative in enumerate(derivatives):
+                slopes[:, j, column] = derivative.evaluate(known)
+        return values, np.nan_to_num(slopes, posinf=0, neginf=0)
+
+    def _excess(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
+        values, slopes = self._linearise(rows, cells)
+        low, high = np.array([(limit.low, limit.high) for limit in self.problem.where]).T
+        return values - np.clip(values, low, high), slopes
+
+    @cached_property
+    def _slopes(self) -> list[list[Expr]]:
+        return [[limit.expression.derivative(name) for name in self.problem.free.names] for limit in self.problem.where]
+
+
+def _shortest_move(slopes: Floats, excess: Floats) -> Floats:
+    lengths = np.linalg.norm(slopes, axis=2, keepdims=True)
+    lengths[lengths == 0] = 1
+    normals = slopes / lengths
+    gram = normals @ normals.mT + 1e-10 * np.eye(excess.shape[1])
+    return np.asarray(-(normals.mT @ np.linalg.solve(gram, np.nan_to_num(excess)[..., None] / lengths))[..., 0])

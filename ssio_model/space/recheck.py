@@ -1,0 +1,74 @@
+"""Checks of a design that use the problem's own data, and nothing that the search computed."""
+
+import numpy as np
+from scipy import linalg
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.system import LinearSystem
+from ssio_model.criteria.base import square_root
+from ssio_model.problem import Problem
+from ssio_model.space.atoms import Plan
+from ssio_model.space.cells.cell_region import ROOM, Region
+
+
+def table_runs(problem: Problem, plan: Plan) -> tuple[Ints, Floats]:
+    """The rows and cells of a plan, one entry for each run."""
+    members = problem.members[plan.runs.experiments]
+    return members[members >= 0], plan.runs.cells[members >= 0]
+
+
+def linked_values(problem: Problem, plan: Plan) -> dict[str, float]:
+    rows = sorted({row for row, _ in problem.links.cells.values()})
+    return {name: float(plan.idle[rows.index(row), column]) for name, (row, column) in problem.links.cells.items()}
+
+
+def variables(system: LinearSystem, plan: Plan) -> Floats:
+    return np.concatenate([np.bincount(plan.runs.experiments, minlength=system.experiments), plan.extras])
+
+
+def cell_costs(problem: Problem, plan: Plan) -> dict[int, Floats]:
+    """What each run costs, for the budgets that depend on a free cell."""
+    rows, cells = table_runs(problem, plan)
+    values = problem.values_at(rows, cells) if problem.cell_costs else {}
+    return {row: np.broadcast_to(cost.evaluate(values), len(rows)) for row, cost in problem.cell_costs.items()}
+
+
+def totals(problem: Problem, plan: Plan) -> Floats:
+    used = np.asarray(problem.system.matrix @ variables(problem.system, plan), dtype=float)
+    for row, costs in cell_costs(problem, plan).items():
+        used[row] = costs.sum()
+    return used
+
+
+def faults(region: Region, system: LinearSystem, plan: Plan) -> list[str]:
+    """The constraints that a plan breaks."""
+    problem, values = region.problem, variables(system, plan)
+    broken = system.broken(values)
+    for row, costs in cell_costs(problem, plan).items():
+        room = ROOM * np.abs(costs).sum() * (1 if system.low[row] == system.high[row] else 0.01)
+        broken[row] = not system.low[row] - room <= costs.sum() <= system.high[row] + room
+    found = [str(system.labels[row]) for row in np.flatnonzero(broken)]
+    if (values < system.least).any() or (values > system.most).any() or (values[system.integer] % 1).any():
+        found.append("repeats")
+    rows, cells = table_runs(problem, plan)
+    if not ((problem.free.low[rows] <= cells) & (cells <= problem.free.high[rows])).all():
+        found.append("impute")
+    if not region.allows(rows, cells).all():
+        found.append("where")
+    named = linked_values(problem, plan)
+    for limit in problem.links.limits:
+        level = limit.expression.evaluate(named)
+        room = 10 * ROOM * max([1.0, *(abs(named[name]) for name in limit.expression.names)])
+        if not (np.isfinite(level) and limit.low - room <= level <= limit.high + room):
+            found.append(limit.label)
+    return found
+
+
+def exact_value(problem: Problem, rows: Ints, cells: Floats) -> float:
+    """The criterion in the user's units, by QR, so that no digit is lost to squaring. Infinite if singular."""
+    design = np.vstack([square_root(problem.prior), problem.features(rows, cells)])
+    lengths = np.linalg.norm(design, axis=0)
+    if not lengths.all() or np.linalg.matrix_rank(design / lengths) < len(lengths):
+        return np.inf
+    root = linalg.solve_triangular(np.linalg.qr(design / lengths, mode="r"), np.eye(len(lengths)))
+    return float(problem.criterion.of_root(root / lengths[:, None]))

@@ -1,0 +1,1 @@
+"""What is not known when the design is chosen, as weighted scenarios."""

@@ -1,0 +1,88 @@
+"""Finite limits on the size and the repeats, and the plain mistakes that they reveal."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Ints
+from ssio_constraints.conflict import explain
+from ssio_constraints.errors import ModelError
+from ssio_constraints.feasibility import find_point, tightened
+from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.criteria.base import square_root
+from ssio_model.problem import Problem
+from ssio_model.space.outer_system import outer_system
+
+MOST_RUNS = 1_000_000
+_OUTLIER, _MOST_OUTLIERS = 1e3, 20
+
+
+def finite_system(problem: Problem) -> LinearSystem:
+    """The problem's system, with whole and finite limits on its size and on each experiment."""
+    count = problem.system.experiments
+    _require_enough_rows(problem)
+    outer = outer_system(problem)
+    narrowed = tightened(outer)
+    smallest = max(math.ceil(outer.low[SIZE_ROW]), 0)
+    largest = min(outer.high[SIZE_ROW], narrowed.most[:count].sum())
+    if smallest < largest:
+        point = find_point(narrowed, (np.arange(len(outer.least)) < count).astype(float), integer=False)
+        largest = -1 if point.proven_infeasible else min(largest, point.limit * (1 + 1e-6))
+    if largest == math.inf:
+        raise ModelError("Nothing limits the number of runs. Give `select`, or a budget that every run uses up.")
+    if largest < smallest or (narrowed.least > narrowed.most).any():
+        raise explain(outer)
+    if largest > MOST_RUNS:
+        raise ModelError(f"The design could have {largest:,.0f} runs, and the limit is {MOST_RUNS:,}. Lower `select`.")
+    low, high, most = problem.system.low.copy(), problem.system.high.copy(), narrowed.most.copy()
+    low[SIZE_ROW], high[SIZE_ROW] = smallest, math.floor(largest)
+    most[:count] = np.minimum(most[:count], high[SIZE_ROW])
+    most[_unaffordable_outliers(problem, narrowed)] = 0
+    matrix = problem.system.matrix if problem.cell_costs else narrowed.matrix
+    return replace(problem.system, matrix=matrix, low=low, high=high, least=narrowed.least, most=most)
+
+
+def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:
+    """A huge value, such as a code for "missing", would set the engine's basis and drown the rows that can be run."""
+    if len(system.low) == 1:
+        return np.zeros(0, dtype=int)
+    matrix = problem.matrix
+    typical = np.quantile(np.abs(matrix[:: 1 + len(matrix) // 2000]), 0.75, axis=0, method="lower")
+    wild = (typical > 0) & (np.maximum(matrix.max(axis=0), -matrix.min(axis=0)) > _OUTLIER * typical)
+    rows = np.flatnonzero((np.abs(matrix[:, wild]) > _OUTLIER * typical[wild]).any(axis=1))
+    suspects = np.flatnonzero(np.isin(problem.members, rows).any(axis=1))[:_MOST_OUTLIERS]
+
+    def is_unaffordable(experiment: int) -> bool:
+        least = system.least.copy()
+        least[experiment] = max(least[experiment], 1)
+        return find_point(replace(system, least=least), nodes=50).proven_infeasible
+
+    return np.array([one for one in suspects if not system.least[one] and is_unaffordable(one)], dtype=int)
+
+
+def runs_needed(problem: Problem) -> int:
+    """The fewest rows that can make M regular."""
+    return int((~square_root(problem.prior).any(axis=1)).sum())
+
+
+def require_enough_runs(problem: Problem) -> None:
+    asked, needed, terms = problem.system.high[SIZE_ROW], runs_needed(problem), len(problem.term_names)
+    if asked * problem.members.shape[1] < needed:
+        besides = f", {needed} of them not yet settled by the prior or the completed runs" if needed < terms else ""
+        fewest = math.ceil(needed / problem.members.shape[1])
+        raise ModelError(
+            f"select allows {asked:g}, but the model has {terms} terms{besides}. "
+            f"Select at least {fewest}, or remove terms."
+        )
+
+
+def _require_enough_rows(problem: Problem) -> None:
+    system = problem.system
+    asked, offered = system.low[SIZE_ROW], system.most[: system.experiments].sum()
+    if asked > offered:
+        kind = "row" if problem.members.shape[1] == 1 else "group"
+        have = f"only {offered:g} {kind}{'' if offered == 1 else 's'} can be selected"
+        if (system.most[: system.experiments] > 1).any():
+            have = f"the {kind}s and their repeats give only {offered:g}"
+        raise ModelError(f"select asks for {asked:g}, but {have}. Select fewer, add candidates, or raise `repeats`.")
