@@ -13,7 +13,7 @@ from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.nearest import nearest_totals
 from ssio_constraints.system import Label, LinearSystem
-from ssio_constraints.wording import listed, named_with_limits
+from ssio_constraints.wording import figure, listed
 
 _SECONDS = 20.0
 _NODES = 2000
@@ -40,7 +40,7 @@ def explain(system: LinearSystem, *, seconds: float | None = None) -> Infeasible
     parts = _Search(system, _grouped(system, conflict.rows, lambda label: label), start + 0.7 * seconds)
     narrowed = parts.irreducible(_PART_TRIALS)
     rows = narrowed.rows if narrowed.irreducible else conflict.rows
-    named = named_with_limits(system, rows)
+    named = _named_with_limits(system, rows)
     opening = "No selection meets" if len(named) == 1 else "These constraints conflict:"
     sentences = [f"{opening} {listed(named)}.", *nearest_totals(system, rows, start + seconds)]
     if not conflict.irreducible:
@@ -125,3 +125,26 @@ class _Search:
 
     def _rows(self, members: Sequence[int]) -> Ints:
         return np.array(sorted(row for member in members for row in self._members[member]), dtype=int)
+
+
+def _named_with_limits(system: LinearSystem, rows: Ints) -> list[str]:
+    """One phrase for each constraint among these rows, such as "islands[Dream] (at least 6)"."""
+    constraints = defaultdict(list)
+    for row in rows:
+        constraints[system.labels[row].kind, system.labels[row].name].append(row)
+    phrases = []
+    for (kind, name), own in constraints.items():
+        parts = list(dict.fromkeys(system.labels[row].part for row in own if system.labels[row].part))
+        phrase = f"{name}[{listed(parts)}]" if parts else name
+        if kind in ("select", "budget", "quota"):
+            phrase += f" ({_limits(system.low[own].max(), system.high[own].min())}{' each' if parts[1:] else ''})"
+        phrases.append(f"the rule '{phrase}'" if kind == "rule" else phrase)
+    return phrases
+
+
+def _limits(low: float, high: float) -> str:
+    if low == high:
+        return f"exactly {figure(low)}"
+    if np.isfinite(low) and np.isfinite(high):
+        return f"{figure(low)} to {figure(high)}"
+    return f"at least {figure(low)}" if np.isfinite(low) else f"at most {figure(high)}"

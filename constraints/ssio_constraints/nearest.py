@@ -11,7 +11,7 @@ import numpy as np
 from ssio_constraints.arrays import Ints
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import SIZE_ROW, LinearSystem
-from ssio_constraints.wording import figure
+from ssio_constraints.wording import figure, listed
 
 _NODES = 2000
 _MOST_SENTENCES = 4
@@ -108,5 +108,5 @@ def _shortfall(system: LinearSystem, conflict: Ints, row: int, reach: _Reach) ->
 def _nearest(reach: _Reach) -> str:
     found = "" if reach.proven else " found"
     if len(reach.totals) == 2:
-        return f"the nearest totals{found} are {' and '.join(reach.totals)}"
+        return f"the nearest totals{found} are {listed(reach.totals)}"
     return f"the nearest total{found} is {reach.totals[0]}"

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from ssio_constraints.base import Candidates, Constraint, Id, Row
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 
 # Up to this many exclusions get a row each, so that messages can name them. More share one row, to stay cheap.
 _NAMED_EXCLUSIONS = 100
@@ -93,5 +94,4 @@ def _located(ids: Iterable[Id], candidates: Candidates) -> dict[int, Id]:
 
 
 def _in_words(ids: tuple[Id, ...]) -> str:
-    shown = ", ".join(map(str, ids[:_IDS_IN_A_NAME]))
-    return shown if len(ids) <= _IDS_IN_A_NAME else f"{shown} and {len(ids) - _IDS_IN_A_NAME} more"
+    return listed(ids, _IDS_IN_A_NAME, last=", ")

@@ -1,44 +1,29 @@
-"""Constraints and totals, as they read in a message."""
+"""Names and totals, as they read in a message."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable
 
-import numpy as np
+_MOST_LISTED = 12  # a longer list says more, but buries the rest of its message
 
-from ssio_constraints.arrays import Ints
-from ssio_constraints.system import LinearSystem
+# Control codes, line separators, the marks that reorder text, and lone surrogates.
+_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
-_ITEMS_SHOWN = 12
+
+def plain(text: object) -> str:
+    """One line that can't steer a terminal or break out of a comment: control codes are spelled out."""
+    return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
+
+
+def listed(names: Iterable[object], most: int = _MOST_LISTED, *, last: str = " and ") -> str:
+    """The names as "a, b and c", with `last` before the final one. Those past the first `most` are only counted."""
+    every = list(names)
+    shown = [plain(name) for name in every[:most]]
+    if len(every) > most:
+        return f"{', '.join(shown)} and {len(every) - most:,} more"
+    if len(shown) > 1:
+        return ", ".join(shown[:-1]) + last + shown[-1]
+    return "".join(shown)
 
 
 def figure(total: float) -> str:
     return f"{total + 0.0:.12g}"
-
-
-def listed(items: Sequence[str]) -> str:
-    if len(items) > _ITEMS_SHOWN:
-        items = [*items[: _ITEMS_SHOWN - 1], f"{len(items) - _ITEMS_SHOWN + 1} more"]
-    return f"{', '.join(items[:-1])} and {items[-1]}" if len(items) > 1 else "".join(items)
-
-
-def named_with_limits(system: LinearSystem, rows: Ints) -> list[str]:
-    """One phrase for each constraint among these rows, such as "islands[Dream] (at least 6)"."""
-    constraints = defaultdict(list)
-    for row in rows:
-        constraints[system.labels[row].kind, system.labels[row].name].append(row)
-    phrases = []
-    for (kind, name), own in constraints.items():
-        parts = list(dict.fromkeys(system.labels[row].part for row in own if system.labels[row].part))
-        phrase = f"{name}[{listed(parts)}]" if parts else name
-        if kind in ("select", "budget", "quota"):
-            phrase += f" ({_limits(system.low[own].max(), system.high[own].min())}{' each' if parts[1:] else ''})"
-        phrases.append(f"the rule '{phrase}'" if kind == "rule" else phrase)
-    return phrases
-
-
-def _limits(low: float, high: float) -> str:
-    if low == high:
-        return f"exactly {figure(low)}"
-    if np.isfinite(low) and np.isfinite(high):
-        return f"{figure(low)} to {figure(high)}"
-    return f"at least {figure(low)}" if np.isfinite(low) else f"at most {figure(high)}"

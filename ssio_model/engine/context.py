@@ -6,6 +6,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import InfeasibleError, NoDesignError
+from ssio_constraints.wording import listed
 from ssio_model.engine.anneal.cell_step import CellSolvers
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.pricing import Pricer
@@ -53,7 +54,5 @@ def _require_cells(pricer: Pricer) -> None:
     if len(rows) and too_few(rows):
         names = [limit.label for limit in space.problem.where]
         if too_few(rows[proven]):
-            raise InfeasibleError(
-                f"Too few rows have values of their free cells that meet {' and '.join(names)}.", names
-            )
-        raise NoDesignError(f"No values of the free cells were found that meet {' and '.join(names)} in enough rows.")
+            raise InfeasibleError(f"Too few rows have values of their free cells that meet {listed(names)}.", names)
+        raise NoDesignError(f"No values of the free cells were found that meet {listed(names)} in enough rows.")

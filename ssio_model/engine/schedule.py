@@ -4,6 +4,7 @@ import math
 from functools import partial
 
 from ssio_constraints.errors import InfeasibleError
+from ssio_constraints.wording import listed
 from ssio_model.engine.anneal.cell_step import solve_cells
 from ssio_model.engine.branch.tree import FINEST_GAP, Tree
 from ssio_model.engine.context import Context
@@ -148,7 +149,7 @@ class Improver:
         if self.bound == math.inf:
             names = [str(space.system.labels[row]) for row in space.problem.cell_costs]
             names += [limit.label for limit in (*space.problem.where, *space.problem.links.limits)]
-            raise InfeasibleError(f"No values of the free cells, in any selection, meet {' and '.join(names)}.", names)
+            raise InfeasibleError(f"No values of the free cells, in any selection, meet {listed(names)}.", names)
 
 
 def _load_kernel(wanted: bool) -> None:

@@ -10,12 +10,13 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError
+from ssio_constraints.wording import listed
 from ssio_model.criteria.base import Criterion
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import grid_levels, grid_table
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.fault_list import Faults, counted, listing
+from ssio_model.model.fault_list import Faults, counted
 from ssio_model.model.given_runs.given_tables import checked_matrix, completed_information, given_matrix, recoded
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.sources import Sources
@@ -125,7 +126,7 @@ def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, comple
     assert limits is not None
     if not where.allowed.any():
         raise InfeasibleError(
-            f"No row of {table.source} can meet `where`: {listing(map(quoted, spec.where))}.", ["where"]
+            f"No row of {table.source} can meet `where`: {listed(map(quoted, spec.where))}.", ["where"]
         )
     terms = reader.terms(where, completed)
     values = terms.values(

@@ -1,12 +1,11 @@
 """Gathering a model's faults, so that they are reported together."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from ssio_constraints.errors import ModelError
-from ssio_model.tables.text import nearest, plain, quoted
-
-_NAMES_SHOWN = 12
+from ssio_constraints.wording import listed
+from ssio_model.tables.text import nearest, quoted
 
 
 class Faults:
@@ -41,12 +40,7 @@ def suggestion(typed: str, known: Sequence[str], plural: str) -> str:
     """A sentence that offers the nearest of the known names, or failing that lists them."""
     if close := nearest(typed[:200], known):
         return f"Did you mean {quoted(close)}?"
-    return f"The {plural} are {listing(known)}."
-
-
-def listing(names: Iterable[object], most: int = _NAMES_SHOWN) -> str:
-    words = [plain(str(name)) for name in names]
-    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
+    return f"The {plural} are {listed(known)}."
 
 
 def counted(count: int, noun: str) -> str:

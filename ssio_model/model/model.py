@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ssio_constraints.base import Constraint, check_name
 from ssio_constraints.errors import ModelError, SsioError
+from ssio_constraints.wording import listed
 from ssio_model.engine.outcome import Progress
 from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
-from ssio_model.model.fault_list import listing, suggestion
+from ssio_model.model.fault_list import suggestion
 from ssio_model.model.inputs.python_values import keys_with, plain_data, with_array_names
 from ssio_model.model.inputs.saving import save_keys
 from ssio_model.model.inputs.sources import open_sources, open_table
@@ -121,7 +122,7 @@ class Model:
         """Write a model file, in YAML or JSON. A table in memory goes into it, or into a Parquet file beside it."""
         if self._own:
             raise ModelError(
-                f"A model file holds data and no code, so it can't hold {listing(quoted(c.name) for c in self._own)}: "
+                f"A model file holds data and no code, so it can't hold {listed(quoted(c.name) for c in self._own)}: "
                 "save the model before adding a constraint of your own kind, and add that again after loading."
             )
         save_keys(self._keys, self._folder, Path(path))

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.criteria.base import square_root
 
 _DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
@@ -49,7 +50,7 @@ def _require_independent(triangle: Floats, names: Sequence[str]) -> None:
             independent.append(column)
         elif partners := [names[independent[j]] for j in np.flatnonzero(np.abs(mixture) > 1e-7)]:
             relation = "a multiple" if len(partners) == 1 else "a linear combination"
-            faults.append(f"{name} is {relation} of {', '.join(partners)}")
+            faults.append(f"{name} is {relation} of {listed(partners)}")
         else:
             faults.append(f"{name} is zero")
     if faults:

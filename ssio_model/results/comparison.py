@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ssio_constraints.errors import SsioError
+from ssio_constraints.wording import listed
 from ssio_model.engine.settings import METHODS, Settings
 from ssio_model.engine.solve import check, solve
 from ssio_model.results.design import Design
@@ -103,7 +104,7 @@ class Comparison(Result):
             return "No method found a design."
         value = self.best.value
         winners = [method for method, design in self.designs.items() if design.value <= value * (1 + 1e-6)]
-        return f"The best value is {self._study.criterion_name} = {figure(value)}, from: {', '.join(winners)}."
+        return f"The best value is {self._study.criterion_name} = {figure(value)}, from: {listed(winners)}."
 
 
 def _fixed(number: float, decimals: int) -> str:

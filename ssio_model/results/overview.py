@@ -6,13 +6,14 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.wording import listed
 from ssio_model.problem import Blanks
 from ssio_model.results.result import JSON_VERSION
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.totals import MOST_SHOWN, shown_rows
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.terminal import TerminalView
-from ssio_model.results.views.wording import among, counted, criterion_facts, figure, limit_text, listed
+from ssio_model.results.views.wording import among, counted, criterion_facts, figure, limit_text
 
 _SCALES = {"range": "each column to [-1, 1]", "standard": "each column to mean 0 and standard deviation 1"}
 _MOST_TERMS_SHOWN = 60
@@ -70,10 +71,10 @@ def _headline(study: Study) -> str:
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
-    facts = [("Terms", listed(study.problem.term_names, _MOST_TERMS_SHOWN))]
+    facts = [("Terms", listed(study.problem.term_names, _MOST_TERMS_SHOWN, last=", "))]
     for name, levels in study.categories.items():
         marked = [f"{level} (baseline)" if level == study.baselines.get(name) else level for level in levels]
-        facts.append(("Categorical", f"{name}: {listed(marked)}"))
+        facts.append(("Categorical", f"{name}: {listed(marked, last=', ')}"))
     if study.categories and study.contrasts == "sum":
         facts.append(("Contrasts", "sum: a level's coefficient is its difference from the mean of the levels"))
     if study.scale != "none":
@@ -94,7 +95,7 @@ def _selection_facts(study: Study) -> list[tuple[str, str]]:
         facts.append(("Unknown cells", f"judged by the {'worst case' if problem.worst_case else 'mean'} over them"))
     if problem.prior.any() and not study.completed:
         facts.append(("Prior", "its information is counted"))
-    return facts + ([("Files", listed([path.name for path in study.inputs]))] if study.inputs else [])
+    return facts + ([("Files", listed([path.name for path in study.inputs], last=", "))] if study.inputs else [])
 
 
 def _rule_facts(system: LinearSystem) -> list[tuple[str, str]]:
@@ -103,7 +104,7 @@ def _rule_facts(system: LinearSystem) -> list[tuple[str, str]]:
         rows = [row for row, label in enumerate(system.labels) if label.kind == kind]
         names = [system.labels[row].part or counted(system.matrix[[row]].nnz, "candidate") for row in rows]
         if names:
-            facts.append((kind.capitalize(), listed(names)))
+            facts.append((kind.capitalize(), listed(names, last=", ")))
     rules = list(dict.fromkeys(label.name for label in system.labels if label.kind == "rule"))
     more = [("Rules", f"{len(rules) - MOST_SHOWN:,} more")] if len(rules) > MOST_SHOWN else []
     return facts + [("Rule", rule) for rule in rules[:MOST_SHOWN]] + more

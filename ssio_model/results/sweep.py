@@ -11,6 +11,7 @@ import pandas as pd
 
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError, SingularDesignError, SsioError
 from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.wording import listed
 from ssio_model.drivers.series import solve_series
 from ssio_model.engine.settings import Settings
 from ssio_model.results.design import Design
@@ -18,7 +19,7 @@ from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import PLOT_SUFFIXES
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
-from ssio_model.results.views.wording import aligned_figures, criterion_facts, figure, listed, percent, sentence
+from ssio_model.results.views.wording import aligned_figures, criterion_facts, figure, percent, sentence
 from ssio_model.tables.formats.write import atomic_output, check_output
 from ssio_model.tables.text import nearest
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.tables.refusals import check_size
-from ssio_model.tables.text import fold, listed, tidy
+from ssio_model.tables.text import fold, quoted, tidy
 
 MOST_ROWS = 20_000_000
 MOST_COLUMNS = 16_384
@@ -25,7 +26,9 @@ def check_shape(source: str, rows: int, columns: int) -> None:
 def check_names(place: str, names: Sequence[str]) -> None:
     repeated = [name for name, count in Counter(map(tidy, names)).items() if count > 1]
     if repeated:
-        raise ModelError(f"{place}: more than one column is named {listed(repeated)}. Give each its own name.")
+        raise ModelError(
+            f"{place}: more than one column is named {listed(map(quoted, repeated))}. Give each its own name."
+        )
 
 
 def as_frame(data: Any, source: str) -> Any:
@@ -55,7 +58,9 @@ def _from_records(rows: Sequence[Mapping[Any, Any]], source: str) -> Any:
         spellings.setdefault(fold(name), []).append(name)
     for alike in spellings.values():
         if len(alike) > 1 and not any(all(name in row for name in alike) for row in rows):
-            raise ModelError(f"The rows of {source} spell one column as {listed(alike)}. Choose one spelling.")
+            raise ModelError(
+                f"The rows of {source} spell one column as {listed(map(quoted, alike))}. Choose one spelling."
+            )
     return pd.DataFrame({name: column_of([row.get(name) for row in rows]) for name in names})
 
 

@@ -9,12 +9,13 @@ import pandas as pd
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.columns.column import Column
 from ssio_model.tables.columns.number_column import Dialect
 from ssio_model.tables.frames import as_frame, check_names, check_shape
 from ssio_model.tables.origin import Origin
-from ssio_model.tables.text import fold, listed, nearest, plain, quoted, tidy
+from ssio_model.tables.text import fold, nearest, plain, quoted, tidy
 
 
 class Table:
@@ -68,9 +69,11 @@ class Table:
         if len(matches) == 1:
             return matches[0]
         if matches:
-            raise ModelError(f"In {self.source}, {quoted(name)} could be any of {listed(matches)}. Spell it exactly.")
+            raise ModelError(
+                f"In {self.source}, {quoted(name)} could be any of {listed(map(quoted, matches))}. Spell it exactly."
+            )
         close = nearest(name, self.columns)
-        advice = f"Did you mean {quoted(close)}?" if close else f"Its columns are {listed(self.columns)}."
+        advice = f"Did you mean {quoted(close)}?" if close else f"Its columns are {listed(map(quoted, self.columns))}."
         raise ModelError(f"There is no column {quoted(name)} in {self.source}. {advice}")
 
     def label(self, name: object) -> Any:

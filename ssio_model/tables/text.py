@@ -3,30 +3,19 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
-MOST_LISTED = 12
+from ssio_constraints.wording import plain as plain
+
 INVISIBLE = "\u200b\u2060\ufeff"  # left behind by pasting from web pages and by joining files
 
-# Control codes, line separators, the marks that reorder text, and lone surrogates.
-_UNSAFE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _IGNORED = re.compile(rf"[\s{INVISIBLE}]+")
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # ASCII, as an East Asian keyboard types it
-
-
-def plain(text: object) -> str:
-    """One line that can't steer a terminal or break out of a comment: control codes are spelled out."""
-    return _UNSAFE.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
 
 
 def quoted(text: object, longest: int = 60) -> str:
     shown = str(text)
     return f"'{plain(shown if len(shown) <= longest else shown[:longest] + '...')}'"
-
-
-def listed(names: Sequence[object]) -> str:
-    more = f" and {len(names) - MOST_LISTED:,} more" if len(names) > MOST_LISTED else ""
-    return ", ".join(quoted(name) for name in names[:MOST_LISTED]) + more
 
 
 def tidy(text: str) -> str:

@@ -18,7 +18,7 @@ def levels_of(cells, **options):
 def test_names_are_matched_loosely_unless_that_is_ambiguous():
     table = Table.from_frame({"Body Mass": [1], "T": [2], "t": [3]})
     assert [table.resolve(name) for name in ("bodymass", "T", "t")] == ["Body Mass", "T", "t"]
-    with pytest.raises(ModelError, match="could be any of 'T', 't'"):
+    with pytest.raises(ModelError, match="could be any of 'T' and 't'"):
         table.resolve(" t")
     with pytest.raises(ModelError, match="Did you mean 'Body Mass'"):
         table.resolve("body mas")

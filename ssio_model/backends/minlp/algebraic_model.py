@@ -17,6 +17,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.highs import row_scales
 from ssio_constraints.system import LinearSystem
+from ssio_constraints.wording import listed
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
 from ssio_model.backends.nlp.cell_model import PYOMO, finite
 from ssio_model.backends.whitening import optimistic, ranges_at, selectable_rows, whitening
@@ -70,7 +71,7 @@ def _refuse_what_is_not_algebra(problem: Problem) -> None:
     unknown = [problem.unknown.names[column] for column in np.flatnonzero(problem.unknown.open.any(axis=0))]
     if unknown:
         raise ModelError(
-            f"The criterion over the unknown cells of {', '.join(unknown)} has no algebraic form, so this model can't "
+            f"The criterion over the unknown cells of {listed(unknown)} has no algebraic form, so this model can't "
             "be written for another solver. Fill those cells in, or use to_cvxpy() for a bound."
         )
     if problem.links.limits:

@@ -10,6 +10,7 @@ from pyomo.repn.plugins.gams_writer import ProblemWriter_gams
 from pyomo.repn.plugins.nl_writer import NLWriter
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.backends.minlp.algebraic_model import to_pyomo
 from ssio_model.problem import Problem
 
@@ -21,7 +22,7 @@ def write(problem: Problem, ids: Sequence[Any], path: str | Path, experiment_ids
     """The suffix of `path` chooses the format."""
     path = Path(path)
     if path.suffix.lower() not in SUFFIXES:
-        raise ModelError(f"Can't export to {path.name!r}: the name must end in {' or '.join(SUFFIXES)}.")
+        raise ModelError(f"Can't export to {path.name!r}: the name must end in {listed(SUFFIXES, last=' or ')}.")
     model, text = to_pyomo(problem, ids, experiment_ids), io.StringIO()
     (_write_nl if path.suffix.lower() == ".nl" else _write_gams)(model, text)
     path.write_text(text.getvalue(), encoding="ascii", newline="\n")

@@ -13,6 +13,7 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import SingularDesignError
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import Label, LinearSystem
+from ssio_constraints.wording import listed
 from ssio_model.engine.rounding.integer_program import Hardener
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.space.atoms import Plan
@@ -72,9 +73,9 @@ def _with_cut(system: LinearSystem, reach: Floats, needed: int) -> LinearSystem:
 def _always_singular(space: Space, blamed: Floats) -> SingularDesignError:
     terms = [name for name, share in zip(space.problem.term_names, blamed, strict=True) if share > 1e-6 * blamed.max()]
     names = list(dict.fromkeys(label.name for label in space.system.labels))
-    trouble = f"can't estimate {terms[0]}" if len(terms) == 1 else f"can't tell {', '.join(terms)} apart"
+    trouble = f"can't estimate {terms[0]}" if len(terms) == 1 else f"can't tell {listed(terms)} apart"
     return SingularDesignError(
         f"The constraints can be met, but every design that meets them is singular: one of them, for instance, "
-        f"{trouble}. Loosen {' or '.join(names[:6])}, or remove terms.",
+        f"{trouble}. Loosen {listed(names[:6], last=' or ')}, or remove terms.",
         names,
     )

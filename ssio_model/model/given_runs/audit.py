@@ -7,8 +7,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.system import ROUNDING, SIZE_ROW, Label, LinearSystem
+from ssio_constraints.wording import listed
 from ssio_model.model.candidates.experiments import Experiments
-from ssio_model.model.fault_list import counted, listing
+from ssio_model.model.fault_list import counted
 from ssio_model.tables.text import plain, quoted
 
 
@@ -74,7 +75,7 @@ def _can_hold(system: LinearSystem, label: Label, counts: Floats) -> bool:
 def _miscounted(experiments: Experiments, counts: Floats, fewest: Ints) -> Iterator[str]:
     noun = "row" if experiments.group_column is None else "group"
     if len(partial := np.flatnonzero(fewest < counts).tolist()):
-        yield f"Groups are run as a whole, but these are run in part: {listing(experiments.names[k] for k in partial)}."
+        yield f"Groups are run as a whole, but these are run in part: {listed(experiments.names[k] for k in partial)}."
     for position in np.flatnonzero(counts > experiments.repeats).tolist():
         yield (
             f"The {noun} {quoted(experiments.names[position])} is run {counted(int(counts[position]), 'time')}, but "

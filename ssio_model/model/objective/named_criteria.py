@@ -6,13 +6,14 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
 from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
-from ssio_model.model.fault_list import Faults, listing, suggestion
+from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema.sections import Focus
 from ssio_model.model.terms.contrasts import INTERCEPT
 from ssio_model.model.terms.model_matrix import Terms
@@ -51,7 +52,8 @@ def read_criterion(given: str | Focus, terms: Terms, region: Region) -> tuple[Cr
             chosen.update(find_terms(typed, terms))
     faults.raise_any("The list of terms")
     criterion = _OF_COEFFICIENTS[letter](np.eye(len(terms.names))[:, sorted(chosen)])
-    return criterion, letter, f"{letter} of {listing(terms.names[position] for position in sorted(chosen))}"
+    names = [terms.names[position] for position in sorted(chosen)]
+    return criterion, letter, f"{letter} of {listed(names, last=', ')}"
 
 
 def by_term(given: Mapping[str, float] | tuple[float, ...], terms: Terms, *, families: bool = False) -> Floats:
@@ -59,7 +61,7 @@ def by_term(given: Mapping[str, float] | tuple[float, ...], terms: Terms, *, fam
     if isinstance(given, tuple):
         if len(given) != len(terms.names):
             raise ModelError(
-                f"Give {len(terms.names)} values, not {len(given)}: one for each of {listing(terms.names)}."
+                f"Give {len(terms.names)} values, not {len(given)}: one for each of {listed(terms.names)}."
             )
         return np.array(given)
     numbers, faults = np.full(len(terms.names), np.nan), Faults()
@@ -67,7 +69,7 @@ def by_term(given: Mapping[str, float] | tuple[float, ...], terms: Terms, *, fam
         with faults.under():
             positions = find_terms(typed, terms)
             if len(positions) > 1 and not families:
-                several = listing(terms.names[position] for position in positions)
+                several = listed(terms.names[position] for position in positions)
                 raise ModelError(f"{quoted(typed)} has several coefficients. Name one of them: {several}.")
             if not np.isnan(numbers[positions]).all():
                 raise ModelError(f"The term {quoted(typed)} is given twice.")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
-from ssio_model.model.fault_list import listing
+from ssio_constraints.wording import listed
 from ssio_model.model.objective.named_criteria import by_term, find_terms
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.tables.table import Table
@@ -29,7 +29,7 @@ def _matrix(table: Table, terms: Terms) -> Floats:
         labels = table.ids(columns.pop(0))
     if (len(table), len(columns)) != (count, count):
         raise ModelError(
-            f"The matrix needs {count} rows and {count} columns, one for each of {listing(terms.names)}. "
+            f"The matrix needs {count} rows and {count} columns, one for each of {listed(terms.names)}. "
             f"It has {len(table)} and {len(columns)} in {table.source}."
         )
     table.require_numbers(columns)
@@ -45,7 +45,7 @@ def _order(names: list[str], terms: Terms) -> list[int]:
     """Where each term stands among the names."""
     positions = [position for name in names for position in find_terms(name, terms)]
     if sorted(positions) != list(range(len(terms.names))):
-        raise ModelError(f"The matrix must name each of these once: {listing(terms.names)}.")
+        raise ModelError(f"The matrix must name each of these once: {listed(terms.names)}.")
     return [int(place) for place in np.argsort(positions)]
 
 

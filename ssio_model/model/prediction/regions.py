@@ -10,9 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.expressions.tree import ONE
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.fault_list import counted, listing
+from ssio_model.model.fault_list import counted
 from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, moment_root, stacked_root
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms, Values
@@ -54,7 +55,7 @@ class SpreadRegion:
         self._names = tuple(column for column in cells.blanks if column in terms.numeric | self._limited)
         ranges = "their ranges" if len(self._names) > 1 else "its range"
         within = ", within `where`" if where.limits else ""
-        self.description = f"{rows_named}, with {listing(self._names)} spread over {ranges}{within}"
+        self.description = f"{rows_named}, with {listed(self._names)} spread over {ranges}{within}"
         self.warnings: list[str] = []
 
     @cached_property

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, apply, number
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.fault_list import listing
 
 
 class Scaling:
@@ -37,7 +37,7 @@ class Scaling:
         if not (bounded := np.isfinite(low) & np.isfinite(high)).all():
             low, high = low[bounded], high[bounded]
             if not expression.names.isdisjoint(self._cells.blanks) and not (len(low) and low.min() < high.max()):
-                raise ModelError(f"scale: There is no finite range to scale {listing(sorted(expression.names))} by.")
+                raise ModelError(f"scale: There is no finite range to scale {listed(sorted(expression.names))} by.")
         if not len(low) or low.min() == high.max():
             return 0, 0  # a constant stays as it is
         if self._kind == "range":

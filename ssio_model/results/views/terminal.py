@@ -10,8 +10,8 @@ from rich.console import Console, ConsoleOptions, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from ssio_constraints.wording import listed
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
-from ssio_model.results.views.wording import listed
 from ssio_model.tables.text import plain
 
 _STYLES = {"lead": "bold", "plain": "", "faint": "dim", "alert": "bold red"}

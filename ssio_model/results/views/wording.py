@@ -55,11 +55,6 @@ def among(candidates: int) -> str:
     return f" from {candidates:,} candidates" if candidates > 1 else ""
 
 
-def listed(names: Sequence[str], most: int = 12) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
-
-
 def limit_text(low: float, high: float) -> str:
     least, most = figure(low, 10), figure(high, 10)
     if low == high:

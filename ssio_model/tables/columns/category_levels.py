@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.wording import listed
 from ssio_model.expressions.tokens import spell
 from ssio_model.tables.columns.cell_text import text_of
-from ssio_model.tables.text import fold, hint, listed, plain, quoted, tidy
+from ssio_model.tables.text import fold, hint, plain, quoted, tidy
 
 # These can be real levels (North America, a low setting, a genotype), so among words they are kept.
 _DOUBTFUL_WORDS = ("na", "null")
@@ -71,14 +72,15 @@ def _level_key(spelling: str) -> str:
 
 def _assumptions(forms: dict[str, list[str]]) -> tuple[str, ...]:
     warnings = [
-        f"{listed([forms[key[:-1]][0], forms[key][0]])} were read as two levels. If they are one, spell them alike."
+        f"{listed(map(quoted, [forms[key[:-1]][0], forms[key][0]]))} were read as two levels. "
+        "If they are one, spell them alike."
         for key in forms
         if key.endswith((".", ",", ";")) and key[:-1] in forms
     ][:1]
     merged = [list(dict.fromkeys(spellings)) for spellings in forms.values() if len(set(spellings)) > 1]
     if merged:
         warnings.append(
-            f"{listed(merged[0])} were read as one level. To keep such spellings apart, "
+            f"{listed(map(quoted, merged[0]))} were read as one level. To keep such spellings apart, "
             f"write {hint('text: [this column]')}."
         )
     return tuple(warnings)

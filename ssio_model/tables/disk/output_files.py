@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.tables.refusals import access_reported
 from ssio_model.tables.text import plain
 
@@ -28,7 +29,7 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = (), suffixes: Sequ
         if any(same_file(target, Path(other)) for other in inputs):
             raise ModelError(f"{refusal}: it is one of the inputs. Choose another name.")
         if suffixes and target.suffix.lower() not in suffixes:
-            raise ModelError(f"{refusal}: the name must end in {' or '.join(suffixes)}.")
+            raise ModelError(f"{refusal}: the name must end in {listed(suffixes, last=' or ')}.")
         if not _real(target).parent.is_dir():
             raise ModelError(f"{refusal}: there is no folder {plain(target.parent)}.")
         if target.exists():

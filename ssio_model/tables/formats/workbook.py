@@ -16,12 +16,13 @@ from openpyxl.utils.cell import range_boundaries
 from openpyxl.utils.escape import unescape
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.formats.layout import SAMPLE_ROWS, Grid, find_header, framed
 from ssio_model.tables.frames import column_of
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.refusals import access_reported, check_size, damage_reported
-from ssio_model.tables.text import fold, hint, listed, plain, quoted
+from ssio_model.tables.text import fold, hint, plain, quoted
 
 MOST_UNPACKED_BYTES = 500_000_000
 MOST_SHEET_CELLS = 25_000_000
@@ -87,7 +88,7 @@ def _choose_sheet(book: Any, wanted: str | int | None, source: str) -> tuple[Any
             title for title in titles if fold(title) == fold(wanted)
         ]
         if len(matches) != 1:
-            raise ModelError(f"{source} has no sheet {quoted(wanted)}. Its sheets are {listed(titles)}.")
+            raise ModelError(f"{source} has no sheet {quoted(wanted)}. Its sheets are {listed(map(quoted, titles))}.")
         return book[matches[0]], []
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
     if len(visible) == 1:
@@ -98,9 +99,11 @@ def _choose_sheet(book: Any, wanted: str | int | None, source: str) -> tuple[Any
         return book[(used or titles)[0]], []
     tables = [title for title in used if _could_be_table(starts[title])]
     if len(tables) == 1:
-        return book[tables[0]], [f"{source} has the sheets {listed(used)}. Only {quoted(tables[0])} was read."]
+        return book[tables[0]], [
+            f"{source} has the sheets {listed(map(quoted, used))}. Only {quoted(tables[0])} was read."
+        ]
     option = hint(f"sheet: {quoted((tables or used)[0])}")
-    raise ModelError(f"{source} has the sheets {listed(used)}. Choose one: write {option}.")
+    raise ModelError(f"{source} has the sheets {listed(map(quoted, used))}. Choose one: write {option}.")
 
 
 def _could_be_table(rows: list[tuple[int, list[Any]]]) -> bool:

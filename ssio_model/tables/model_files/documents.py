@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.tables.disk.input_files import find_input, read_utf8
 from ssio_model.tables.disk.output_files import atomic_output
-from ssio_model.tables.text import listed, plain
+from ssio_model.tables.text import plain, quoted
 
 MOST_DOCUMENT_BYTES = 10_000_000
 MOST_NESTING = 50
@@ -52,7 +53,7 @@ def parse_json(text: str, source: str) -> Any:
         mapping = dict(pairs)
         if len(mapping) < len(pairs):
             repeated = [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]
-            raise ModelError(f"{source}: the key {listed(repeated)} is given twice.")
+            raise ModelError(f"{source}: the key {listed(map(quoted, repeated))} is given twice.")
         return mapping
 
     too_deep = ModelError(f"{source} is nested deeper than the limit of {MOST_NESTING} levels.")

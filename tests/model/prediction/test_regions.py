@@ -45,7 +45,7 @@ def test_rows_count_equally_and_both_kinds_of_blank_are_spread():
     region = model._compile().region
     np.testing.assert_allclose(3 * moments(region), [[4 + 3 + 1, 2 + 1.5 + 3], [2 + 1.5 + 3, 1 + 1 + 12]])
     assert sorted(region.points.tolist()) == [[0, 1], [1, 0], [1, 3], [1, 6], [1.5, 1], [2, 1], [3, 1]]
-    assert region.description == "the 3 candidate rows, with x, u spread over their ranges"
+    assert region.description == "the 3 candidate rows, with x and u spread over their ranges"
 
 
 def test_the_grid_for_g_has_the_ends_and_the_middle():

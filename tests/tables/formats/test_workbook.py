@@ -44,7 +44,7 @@ def test_a_titled_table_away_from_the_corner(tmp_path):
 
 def test_several_tables_need_a_choice(tmp_path):
     path = saved(tmp_path, {"Old": ROWS[:2], "New runs": ROWS})
-    with pytest.raises(ModelError, match=r"'Old', 'New runs'\. Choose one.*sheet:"):
+    with pytest.raises(ModelError, match=r"'Old' and 'New runs'\. Choose one.*sheet:"):
         read_table(path)
     with pytest.raises(ModelError, match="no sheet 'Newer'"):
         read_table(path, sheet="Newer")
