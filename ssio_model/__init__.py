@@ -10,10 +10,10 @@ from ssio_model.plugin.register import on_import as _register_with_pyomo
 
 if TYPE_CHECKING:
     from ssio_constraints.base import Candidates, Constraint, Row
-    from ssio_constraints.budget import Budget
     from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError, SingularDesignError, SsioError
-    from ssio_constraints.quota import Quota
-    from ssio_constraints.rules import AtMostOneOf, Exclude, IfThen, Include
+    from ssio_constraints.kinds.budget import Budget
+    from ssio_constraints.kinds.quota import Quota
+    from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
     from ssio_model.model.model import Model, load
     from ssio_model.plugin.design_block import DesignBlock
     from ssio_model.results.comparison import Comparison
@@ -47,10 +47,10 @@ __all__ = [
 
 _NAMES_BY_MODULE = {
     "ssio_constraints.base": ("Candidates", "Constraint", "Row"),
-    "ssio_constraints.budget": ("Budget",),
+    "ssio_constraints.kinds.budget": ("Budget",),
     "ssio_constraints.errors": ("InfeasibleError", "ModelError", "NoDesignError", "SingularDesignError", "SsioError"),
-    "ssio_constraints.quota": ("Quota",),
-    "ssio_constraints.rules": ("AtMostOneOf", "Exclude", "IfThen", "Include"),
+    "ssio_constraints.kinds.quota": ("Quota",),
+    "ssio_constraints.kinds.rules": ("AtMostOneOf", "Exclude", "IfThen", "Include"),
     "ssio_model.model.model": ("Model", "load"),
     "ssio_model.plugin.design_block": ("DesignBlock",),
     "ssio_model.results.comparison": ("Comparison",),

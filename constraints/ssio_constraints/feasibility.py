@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.columns import Merged, WorkingSet
-from ssio_constraints.digits import in_two_digits
-from ssio_constraints.highs import INFEASIBLE, TOLERANCE, Effort, Point, maximise, row_scales
-from ssio_constraints.propagation import tightened
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.solving.columns import Merged, WorkingSet
+from ssio_constraints.solving.digits import in_two_digits
+from ssio_constraints.solving.highs import INFEASIBLE, TOLERANCE, Effort, Point, maximise
+from ssio_constraints.solving.propagation import tightened
+from ssio_constraints.system import LinearSystem, row_scales
 
 __all__ = ["Point", "find_point", "tightened"]
 

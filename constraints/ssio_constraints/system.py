@@ -12,6 +12,8 @@ SIZE_ROW = 0
 ROUNDING = 1e-12
 # A continuous extra variable comes from a linear program, and is only this exact.
 _CONTINUOUS_ROUNDING = 1e-9
+_OUTLIER = 1e3  # times a row's typical coefficient; scaling by a larger one would hide the rest from a solver
+_LEAST_SCALE = 1e-10  # of a row's largest coefficient; a smaller scale leaves numbers that solvers refuse
 
 
 @dataclass(frozen=True)
@@ -60,3 +62,18 @@ class LinearSystem:
         """Only these rows, which need not include the size row."""
         labels = tuple(self.labels[row] for row in rows)
         return replace(self, matrix=self.matrix[rows], low=self.low[rows], high=self.high[rows], labels=labels)
+
+
+def row_scales(matrix: sparse.csr_array) -> Floats:
+    """Each row's largest coefficient or, where that would drown the others, a typical one."""
+    lengths = np.diff(matrix.indptr)
+    scales = np.ones(len(lengths))
+    if matrix.nnz:
+        sizes = np.abs(matrix.data)
+        starts = matrix.indptr[:-1][lengths > 0]
+        largest = np.maximum.reduceat(sizes, starts)
+        logarithms = np.log(sizes, out=np.zeros(len(sizes)), where=sizes > 0)
+        typical = np.exp(np.add.reduceat(logarithms, starts) / lengths[lengths > 0])
+        chosen = np.where(largest > _OUTLIER * typical, np.maximum(typical, _LEAST_SCALE * largest), largest)
+        scales[lengths > 0] = np.where(chosen > 0, chosen, 1)
+    return scales

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Ints
-from ssio_constraints.conflict import explain
+from ssio_constraints.conflicts.explain import explain
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point, tightened
 from ssio_constraints.system import SIZE_ROW, LinearSystem

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_constraints.highs import row_scales
-from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.system import SIZE_ROW, LinearSystem, row_scales
 from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.numerics.whitening import whitening

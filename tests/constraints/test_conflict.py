@@ -3,10 +3,10 @@ import itertools
 import numpy as np
 
 from made_up_candidates import Columns, points_of, system_of
-from ssio_constraints.budget import Budget
-from ssio_constraints.conflict import explain
-from ssio_constraints.quota import Quota
-from ssio_constraints.rules import AtMostOneOf, Exclude, IfThen, Include
+from ssio_constraints.conflicts.explain import explain
+from ssio_constraints.kinds.budget import Budget
+from ssio_constraints.kinds.quota import Quota
+from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
 
 TABLE = Columns(price=[10, 20, 30, 40, 50, 60], hours=[2, 2, 4, 4, 6, 6], site=list("aaaabc"))
 INNOCENT = Budget("hours", cost="hours", at_most=100)

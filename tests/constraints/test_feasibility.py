@@ -8,10 +8,10 @@ import pytest
 from scipy import optimize, sparse
 
 from made_up_candidates import Columns, points_of, system_of
-from ssio_constraints.budget import Budget
 from ssio_constraints.feasibility import find_point, tightened
-from ssio_constraints.quota import Quota
-from ssio_constraints.rules import Exclude, IfThen, Include
+from ssio_constraints.kinds.budget import Budget
+from ssio_constraints.kinds.quota import Quota
+from ssio_constraints.kinds.rules import Exclude, IfThen, Include
 from ssio_constraints.system import Label, LinearSystem
 
 

@@ -8,11 +8,11 @@ import pytest
 from made_up_candidates import Columns, points_of, system_of
 from ssio_constraints.assemble import assemble
 from ssio_constraints.base import Constraint, Row
-from ssio_constraints.budget import Budget
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point, tightened
-from ssio_constraints.quota import Quota
-from ssio_constraints.rules import AtMostOneOf, Exclude, IfThen, Include
+from ssio_constraints.kinds.budget import Budget
+from ssio_constraints.kinds.quota import Quota
+from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
 
 TABLE = Columns(price=[3, -1, 4, 0], site=list("abab"))
 

@@ -11,8 +11,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import tightened
-from ssio_constraints.highs import row_scales
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.system import LinearSystem, row_scales
 from ssio_model.backends.conic.cell_polynomials import families
 from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift

@@ -15,8 +15,7 @@ import pyomo.environ as pyo  # it registers the file writers, which the model's 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
-from ssio_constraints.highs import row_scales
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
 from ssio_model.backends.nlp.cell_model import PYOMO, finite

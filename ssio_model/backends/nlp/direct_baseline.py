@@ -7,8 +7,7 @@ from pyomo import core as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.highs import row_scales
-from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.system import SIZE_ROW, LinearSystem, row_scales
 from ssio_model.backends.nlp.bundled_ipopt import BundledIpopt
 from ssio_model.backends.nlp.cell_model import PYOMO, CellVariables, GreyBox, finite
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep

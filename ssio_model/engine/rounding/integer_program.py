@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.conflict import explain
+from ssio_constraints.conflicts.explain import explain
 from ssio_constraints.errors import NoDesignError
 from ssio_constraints.feasibility import Point, find_point
 from ssio_constraints.system import LinearSystem

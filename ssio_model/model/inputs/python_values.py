@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from ssio_constraints.base import Constraint
-from ssio_constraints.budget import Budget
 from ssio_constraints.errors import ModelError
-from ssio_constraints.quota import Quota
-from ssio_constraints.rules import AtMostOneOf, Exclude, IfThen, Include
+from ssio_constraints.kinds.budget import Budget
+from ssio_constraints.kinds.quota import Quota
+from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
 from ssio_model.model.inputs.sources import is_unnamed
 from ssio_model.tables.text import quoted
 

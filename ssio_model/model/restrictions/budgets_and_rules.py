@@ -9,10 +9,10 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.assemble import assemble
 from ssio_constraints.base import Candidates, Constraint, Id, Row
-from ssio_constraints.budget import Budget
 from ssio_constraints.errors import ModelError
-from ssio_constraints.quota import Quota
-from ssio_constraints.rules import Exclude, Include
+from ssio_constraints.kinds.budget import Budget
+from ssio_constraints.kinds.quota import Quota
+from ssio_constraints.kinds.rules import Exclude, Include
 from ssio_constraints.system import LinearSystem
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import first_of

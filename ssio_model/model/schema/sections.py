@@ -14,7 +14,7 @@ from pydantic import (
 
 from ssio_constraints.base import Constraint, limits_of
 from ssio_constraints.errors import ModelError
-from ssio_constraints.rules import AtMostOneOf, IfThen
+from ssio_constraints.kinds.rules import AtMostOneOf, IfThen
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.value_types import Cost, Count, Id, Key, Name, Number, OrAlso, Span, Word
 

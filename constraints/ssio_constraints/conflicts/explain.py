@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Flags, Ints
+from ssio_constraints.conflicts.nearest import nearest_totals
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.feasibility import find_point
-from ssio_constraints.nearest import nearest_totals
 from ssio_constraints.system import Label, LinearSystem
 from ssio_constraints.wording import figure, listed
 

@@ -10,13 +10,11 @@ from typing import Any
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from ssio_constraints.arrays import Flags, Floats
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.system import LinearSystem, row_scales
 
 TOLERANCE = 1e-9  # in rows and gains that are scaled to about 1
-_OUTLIER = 1e3
 _SMALL = 2000  # variables; up to here HiGHS's opening heuristic costs more than the whole search usually does
 _DIVE_STEPS = 20_000
 _NEARBY = 100  # whole steps from zero, or from a variable's one bound
@@ -53,20 +51,6 @@ class Effort:
     @property
     def seconds(self) -> float:
         return max(self.deadline - time.monotonic(), 0.0)
-
-
-def row_scales(matrix: sparse.csr_array) -> Floats:
-    """Each row's largest coefficient or, where that would drown the others, a typical one."""
-    lengths = np.diff(matrix.indptr)
-    scales = np.ones(len(lengths))
-    if matrix.nnz:
-        sizes, starts = np.abs(matrix.data), matrix.indptr[:-1][lengths > 0]
-        largest = np.maximum.reduceat(sizes, starts)
-        logarithms = np.log(sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        typical = np.exp(np.add.reduceat(logarithms, starts) / lengths[lengths > 0])
-        chosen = np.where(largest > _OUTLIER * typical, np.maximum(typical, 1e-10 * largest), largest)
-        scales[lengths > 0] = np.where(chosen > 0, chosen, 1)
-    return scales
 
 
 def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool) -> Point:

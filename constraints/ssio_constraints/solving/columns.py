@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.highs import INFEASIBLE, TOLERANCE, Effort, Point, maximise, row_scales
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.solving.highs import INFEASIBLE, TOLERANCE, Effort, Point, maximise
+from ssio_constraints.system import LinearSystem, row_scales
 
 _BATCH = 500
 _ROUNDS = 200

@@ -1,0 +1,1 @@
+"""Telling the user why no selection meets the constraints."""

@@ -1,0 +1,1 @@
+"""The kinds of constraint that come with the package."""
