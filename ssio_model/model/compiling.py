@@ -15,16 +15,17 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import grid_levels, grid_table
+from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults, counted
-from ssio_model.model.given_runs.given_tables import checked_matrix, completed_information, given_matrix, recoded
+from ssio_model.model.given_runs.given_tables import checked_matrix, completed_information, given_matrix
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion, read_criterion
 from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.objective.unit_warnings import unit_warnings
 from ssio_model.model.prediction.regions import PointRegion, SpreadRegion, candidate_region
-from ssio_model.model.restrictions.budgets_and_rules import Limits, read_limits
+from ssio_model.model.restrictions.budgets_and_rules import Limits, read_limits, repeated_id_warnings
 from ssio_model.model.restrictions.where import Where, read_where
 from ssio_model.model.schema.sections import Continuous
 from ssio_model.model.schema.spec import Spec
@@ -63,8 +64,9 @@ class _Objective:
 def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tuple[Study, float]:
     """The study, and the seconds that it took apart from reading files."""
     began = time.perf_counter()
-    table = _allowed_grid(spec) if spec.factors else sources.tables["experiments"]
-    read = _read_candidates(spec, own, table, sources.tables.get("completed"))
+    completed = sources.tables.get("completed")
+    table = _allowed_grid(spec, completed) if spec.factors else sources.tables["experiments"]
+    read = _read_candidates(spec, own, table, completed)
     objective = _read_objective(spec, read, sources)
     problem, cells, experiments = _problem(spec, read, objective), read.cells, read.experiments
     free = [ranges.blank for ranges in cells.columns(free=True).values()]
@@ -95,18 +97,18 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
     return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
 
 
-def _allowed_grid(spec: Spec) -> Table:
+def _allowed_grid(spec: Spec, completed: Table | None) -> Table:
     """A fault met on the way is left for the proper reading to report, together with any others."""
     assert spec.factors is not None
     table, unreported = grid_table(spec.factors), Faults()
     if not spec.where:
         return table
-    allowed = read_where(spec, _declared_cells(spec, table, unreported), unreported).allowed
+    allowed = read_where(spec, _declared_cells(spec, table, completed, unreported), unreported).allowed
     return grid_table(spec.factors, np.flatnonzero(allowed)) if 0 < allowed.sum() < len(table) else table
 
 
-def _declared_cells(spec: Spec, table: Table, faults: Faults) -> Cells:
-    cells = Cells(table)
+def _declared_cells(spec: Spec, table: Table, completed: Table | None, faults: Faults) -> Cells:
+    cells = Cells(table, spec, completed)
     ranges = {name: factor.between for name, factor in (spec.factors or {}).items() if isinstance(factor, Continuous)}
     for key, columns in (("factors", ranges), ("impute", spec.impute), ("unknown", spec.unknown)):
         for column, bounds in columns.items():
@@ -117,7 +119,7 @@ def _declared_cells(spec: Spec, table: Table, faults: Faults) -> Cells:
 
 def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, completed: Table | None) -> _Candidates:
     faults = Faults()
-    cells = _declared_cells(spec, table, faults)
+    cells = _declared_cells(spec, table, completed, faults)
     reader = TermReader(spec, cells, faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
@@ -128,7 +130,7 @@ def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, comple
         raise InfeasibleError(
             f"No row of {table.source} can meet `where`: {listed(map(quoted, spec.where))}.", ["where"]
         )
-    terms = reader.terms(where, completed)
+    terms = reader.terms(where)
     values = terms.values(
         cells.starts(terms.numeric | terms.weight.names),
         lambda column: recoded(table, column, terms.categories[column]),
@@ -215,6 +217,9 @@ def _warnings(
     for table in (candidates, *sources.tables.values()):
         yield from (warning for warning in table.warnings if not any(advice in warning for advice in heeded))
     yield from _remark_warnings(read)
+    for column in read.terms.categories:
+        yield from read.cells.levels.warnings(column)
+    yield from repeated_id_warnings(spec, read.experiments)
     yield from objective.warnings
     yield from objective.region.warnings
     if spec.scale == "none":

@@ -73,7 +73,8 @@ def require_enough_runs(problem: Problem) -> None:
         fewest = math.ceil(needed / problem.members.shape[1])
         raise ModelError(
             f"select allows {asked:g}, but the model has {terms} terms{besides}. "
-            f"Select at least {fewest}, or remove terms."
+            f"Select at least {fewest}, or remove terms. With fewer runs than terms, give a `prior` for what is "
+            "already known of the coefficients."
         )
 
 

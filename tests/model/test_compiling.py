@@ -206,7 +206,7 @@ def test_a_warning_names_the_column_whose_units_dominate(criterion, culprit):
         ({"prior": [[1, 2], [0, 1]]}, "symmetric"),
         ({"prior": np.array([[1, 2], [2, 1]])}, "negative eigenvalue"),
         ({"completed": [{"x": None, "z": 1}]}, "completed: .*'x' is blank"),
-        ({"formula": "site", "completed": [{"site": "west"}]}, "no candidate that may be run has the level 'west'"),
+        ({"formula": "site", "region": [{"site": "west"}]}, "the level 'west' of 'site' has no coefficient"),
         ({"region": [{"x": 1}]}, "region: There is no column 'z'"),
         ({"impute": {"x": [0, math.inf]}, "criterion": "I"}, "bounded region"),
     ],

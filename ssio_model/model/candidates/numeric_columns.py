@@ -14,7 +14,9 @@ from ssio_model.expressions.domains import undefined_rows
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, name, number
 from ssio_model.model.candidates.blank_ranges import Bounds, Ranges, column_ranges, first_of
+from ssio_model.model.candidates.known_levels import KnownLevels
 from ssio_model.model.fault_list import Faults
+from ssio_model.model.schema.spec import Spec
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
@@ -22,8 +24,11 @@ _Read = TypeVar("_Read")
 
 
 class Cells:
-    def __init__(self, table: Table) -> None:
+    """The candidates' cells as the model reads them: numbers, levels, and a range for each declared blank."""
+
+    def __init__(self, table: Table, spec: Spec, completed: Table | None) -> None:
         self.table = table
+        self.levels = KnownLevels(table, spec.factors or {}, completed)
         self.blanks: dict[str, Ranges] = {}  # the declared columns that do have blank cells
         self.reading_seconds = 0.0  # a file's text becomes numbers only when it is needed, which isn't compiling
         self._declared: set[str] = set()

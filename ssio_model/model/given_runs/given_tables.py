@@ -7,9 +7,9 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.known_levels import BLANK, recoded
 from ssio_model.model.candidates.numeric_columns import Cells, describe
 from ssio_model.model.fault_list import Faults, suggestion
-from ssio_model.model.restrictions.where import level_code
 from ssio_model.model.terms.model_matrix import Terms, Values, unusable_entries
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
@@ -72,23 +72,14 @@ def require_filled(table: Table, column: str, blank: Flags) -> None:
         raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. It needs a value there.")
 
 
-def recoded(table: Table, column: str, levels: Sequence[str]) -> Ints:
-    """Each row's code among the candidates' levels: -1 for a blank, and -2 for any other level."""
-    codes, own = table.levels(column)
-    if tuple(own) == tuple(levels):
-        return codes
-    positions = [level_code(level, levels) for level in own]
-    return np.array([*(-2 if position < 0 else position for position in positions), -1])[codes]
-
-
 def known_codes(table: Table, column: str, levels: Sequence[str]) -> Ints:
     codes = recoded(table, column, levels)
-    require_filled(table, column, codes == -1)
+    require_filled(table, column, codes == BLANK)
     if (new := codes < 0).any():
         own_codes, own = table.levels(column)
         level = own[own_codes[new.argmax()]]
         raise ModelError(
-            f"{first_of(table, new)}: no candidate that may be run has the level {quoted(level)} of {quoted(column)}. "
-            + suggestion(level, levels, "levels")
+            f"{first_of(table, new)}: the level {quoted(level)} of {quoted(column)} has no coefficient, since no "
+            f"completed run has it, and no candidate that may be run. {suggestion(level, levels, 'levels')}"
         )
     return codes

@@ -10,8 +10,8 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.model.candidates.experiments import Experiments
+from ssio_model.model.candidates.known_levels import BLANK, recoded
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.given_runs.given_tables import recoded
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
 
@@ -38,7 +38,7 @@ def shared_columns(runs: Table, cells: Cells, numeric: Sequence[str], categorica
     for column in filter(runs.has, categorical):
         codes, levels = cells.table.levels(column)
         given = recoded(runs, column, levels)
-        yield Shared(column, np.where(given == -1, np.nan, given), codes.astype(float), codes.astype(float))
+        yield Shared(column, np.where(given == BLANK, np.nan, given), codes.astype(float), codes.astype(float))
     for column in filter(runs.has, numeric):
         low, high = cells.box([column])[column]
         if column in cells.columns(free=False):  # a measurement is what it is, even outside the expected range

@@ -13,13 +13,14 @@ from ssio_constraints.system import Label, LinearSystem
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import Ranges, first_of, stacked
 from ssio_model.model.candidates.experiments import Experiments
+from ssio_model.model.candidates.known_levels import level_code, recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit
-from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, recoded, require_filled
+from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, require_filled
 from ssio_model.model.given_runs.matching import Shared, match_runs, shared_columns
 from ssio_model.model.restrictions.budgets_and_rules import Limits
-from ssio_model.model.restrictions.where import Where, level_code
+from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
 from ssio_model.results.study import Runs

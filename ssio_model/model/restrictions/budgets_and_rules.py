@@ -1,6 +1,7 @@
 """From the size, budgets, quotas and rules to the linear system."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -95,6 +96,29 @@ def read_limits(
         faults.add(str(first))
         return None
     return Limits(system, texts, {row: cells.expression(text) for row, text in texts.items()}, (*candidates.columns,))
+
+
+def repeated_id_warnings(spec: Spec, experiments: Experiments) -> Iterator[str]:
+    """Listing a row twice looks like a way to say "twice", but these lists are sets."""
+    for id in _repeated(spec.include, experiments):
+        yield (
+            f"`include` lists the row {quoted(id)} more than once, which still asks for only one run of it. To ask for "
+            "more, allow `repeats` and add a budget with `at_least`, on a column that is 1 in that row and 0 elsewhere."
+        )
+    for number, rule in enumerate(spec.rules, start=1):
+        for id in _repeated(rule.at_most_one_of or (), experiments):
+            yield (
+                f"rules, item {number}: `at_most_one_of` lists the row {quoted(id)} more than once, and it counts "
+                "once. To limit the runs of one row, use `repeats`."
+            )
+
+
+def _repeated(ids: Sequence[Id], experiments: Experiments) -> list[Id]:
+    """One id for each row that is named more than once, in whatever spellings."""
+    spellings = defaultdict(list)
+    for id in ids:
+        spellings[experiments.position(id)].append(id)
+    return [same_row[0] for same_row in spellings.values() if len(same_row) > 1]
 
 
 def _declared(spec: Spec, table: Table, where: Where) -> Iterator[tuple[str, Constraint]]:

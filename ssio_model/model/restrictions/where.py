@@ -2,10 +2,9 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -24,12 +23,13 @@ from ssio_model.expressions.conditions import (
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, apply
 from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.known_levels import level_code
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema.spec import Spec
 from ssio_model.problem import Limit
 from ssio_model.tables.table import Table
-from ssio_model.tables.text import fold, quoted
+from ssio_model.tables.text import quoted
 
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
 
@@ -62,7 +62,7 @@ class Where:
 def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
     conditions, limits, allowed = [], [], np.ones(len(cells.table), bool)
     allowed_by: dict[str, Flags] = {}
-    has_level = partial(_has_level, cells.table, spec.factors or {})
+    has_level = partial(_has_level, cells)
     for text in spec.where:
         with faults.under(f"where {quoted(text)}"):
             condition = parse_condition(text, partial(_lookup, cells, text))
@@ -81,13 +81,6 @@ def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
     return Where(tuple(conditions), tuple(limits), allowed, allowed_by)
 
 
-def level_code(level: str, levels: Sequence[str]) -> int:
-    """-1 if it is none of them. Spaces and letter case count only where they tell two levels apart."""
-    if level in levels:
-        return levels.index(level)
-    return next((code for code, known in enumerate(levels) if fold(known) == fold(level)), -1)
-
-
 def _lookup(cells: Cells, text: str, typed: str) -> Expr:
     try:
         return cells.lookup(typed)
@@ -97,15 +90,17 @@ def _lookup(cells: Cells, text: str, typed: str) -> Expr:
         raise ModelError(f"{error} If it is a level, put it in quotation marks.") from None
 
 
-def _has_level(table: Table, factors: Mapping[str, Any], column: str, level: str) -> Flags:
+def _has_level(cells: Cells, column: str, level: str) -> Flags:
+    table = cells.table
     codes, levels = table.levels(column)
     if (blank := codes < 0).any():
         raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. Give every row a level.")
-    # A grid has lost the rows that `where` rules out, and maybe with them the very level that it names.
-    listed = factors.get(table.resolve(column))
-    known = listed if isinstance(listed, tuple) and isinstance(listed[0], str) else levels
-    if level_code(level, known) < 0:
-        raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
+    if level_code(level, levels) < 0:
+        # No candidate need have the level: a grid has lost the very rows that `where` rules out.
+        real = table.resolve(column)
+        known = list(dict.fromkeys([*cells.levels.listed(real), *cells.levels.occurring(real)]))
+        if level_code(level, known) < 0:
+            raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
     return np.asarray(codes == level_code(level, levels))
 
 

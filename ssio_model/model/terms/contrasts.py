@@ -51,7 +51,11 @@ def code_terms(terms: Sequence[Term], levels: Mapping[str, Sequence[str]], contr
     """
     for column, names in levels.items():
         if len(names) < 2:
-            raise ModelError(f"The column {quoted(column)} has one level only, so its effect can't be estimated.")
+            raise ModelError(
+                f"The column {quoted(column)} has one level only, {quoted(names[0])}, among the candidates that may be "
+                "run, so its effect can't be estimated. Take it out of the formula, allow another level, or give runs "
+                "at another level under `completed`."
+            )
     spanned: set[frozenset[Variable]] = set()
     coded: list[Coded] = []
     for term in terms:

@@ -10,14 +10,14 @@ from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, formula_te
 from ssio_model.expressions.tree import ONE, Expr, apply, name
 from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.factor_grid import factor_ranges
+from ssio_model.model.candidates.known_levels import level_code
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
-from ssio_model.model.restrictions.where import Where, level_code
+from ssio_model.model.restrictions.where import Where
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
-from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 
@@ -28,7 +28,7 @@ class TermReader:
         self._spec, self._cells, self._table, self._faults = spec, cells, cells.table, faults
         self._key = "features" if spec.formula is None else "formula"
         self._terms: list[Term] = []
-        self._levels: dict[str, tuple[str, ...]] = {}
+        self._categories: list[str] = []
         self._weight = ONE
         with faults.under(self._key):
             self._terms = self._features() if spec.formula is None else formula_terms(spec.formula, self)
@@ -42,8 +42,8 @@ class TermReader:
             with faults.under("weight"):
                 self._weight = self._checked_weight(cells.expression(spec.weight))
 
-    def terms(self, where: Where, completed: Table | None) -> Terms:
-        levels = {column: self._kept_levels(column, where, completed) for column in self._levels}
+    def terms(self, where: Where) -> Terms:
+        levels = {column: self._kept_levels(column, where) for column in self._categories}
         coded = code_terms(self._terms, levels, self._spec.contrasts)
         scaled = Scaling(self._spec.scale, self._cells, factor_ranges(self._spec.factors or {}))
         read = (column for variable in self._variables for column in sorted(variable.expression.names))
@@ -91,7 +91,8 @@ class TermReader:
     def _check(self, variable: Variable) -> None:
         if variable.categorical:
             with self._faults.under(self._key):
-                self._levels[variable.label] = self._checked_levels(variable.label)
+                self._require_levels(variable.label)
+                self._categories.append(variable.label)
             return
         readable = set()
         for column in sorted(variable.expression.names):
@@ -115,21 +116,22 @@ class TermReader:
                 "it by itself in a `formula`."
             ) from None
 
-    def _checked_levels(self, column: str) -> tuple[str, ...]:
-        codes, levels = self._table.levels(column)
-        if (blank := codes < 0).any():
+    def _require_levels(self, column: str) -> None:
+        if (blank := self._table.levels(column)[0] < 0).any():
             raise ModelError(
                 f"The categorical column {quoted(column)} is blank at {first_of(self._table, blank)}. Only numbers "
                 "can be imputed or unknown: give each row a level, or list it once for each level that it may take."
             )
-        return tuple(levels)
 
-    def _kept_levels(self, column: str, where: Where, completed: Table | None) -> tuple[str, ...]:
+    def _kept_levels(self, column: str, where: Where) -> tuple[str, ...]:
         """A level that `where` removes needs no coefficient, unless it has been run already."""
-        removed = where.removed_levels(self._table, column)
-        if removed and completed is not None and completed.has(column):
-            removed = {level for level in removed if level_code(level, completed.levels(column)[1]) < 0}
-        return tuple(level for level in self._levels[column] if level not in removed)
+        known = self._cells.levels
+        faults = Faults()
+        with faults.under("completed"):
+            already_run = known.already_run(column)
+        faults.raise_any()
+        removed = {level for level in where.removed_levels(self._table, column) if level_code(level, already_run) < 0}
+        return tuple(level for level in known.occurring(column) if level not in removed)
 
     def _checked_weight(self, weight: Expr) -> Expr:
         with np.errstate(all="ignore"):

@@ -1,6 +1,7 @@
 """Levels that may be blanks, and levels that `where` removes."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ssio_model as ssio
@@ -71,3 +72,65 @@ def test_a_level_without_quotation_marks_gets_advice(birds):
 )
 def test_a_baseline_is_named_only_where_there_is_one(birds, keys, has_baseline):
     assert ("F (baseline)" in model_of(birds, **keys)._repr_html_()) == has_baseline
+
+
+FIRST_STAGE = [{"x": 0, "stage": "first"}, {"x": 1, "stage": "first"}]
+
+
+@pytest.mark.parametrize(
+    ("candidates", "warns"),
+    [
+        ({"factors": {"x": {"between": [0, 1]}, "stage": ["first", "second"]}, "where": "stage == 'second'"}, False),
+        ({"factors": {"x": [0, 1], "stage": ["first", "second"]}, "where": "stage == 'second' or x > 1"}, False),
+        ({"factors": {"x": [0, 1], "stage": ["second"]}}, True),
+        ({"experiments": {"x": [0, 0.5, 1], "stage": ["second"] * 3}}, True),
+        ({"experiments": {"x": [0, 0.5, 1], "stage": ["second"] * 3}, "where": "stage != 'first'"}, True),
+    ],
+)
+def test_a_level_that_occurs_only_in_the_completed_runs_is_a_level(candidates, warns):
+    design = ssio.Model(**candidates, completed=FIRST_STAGE, formula="x + stage", select=2).solve()
+    matrix = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1], [1, 1, 1]])
+    assert design.value == pytest.approx(np.trace(np.linalg.inv(matrix.T @ matrix))) == 2.75
+    assert list(design.runs["stage"]) == ["second"] * 2
+    assert any("no candidate has the level 'first'" in warning for warning in design.warnings) == warns
+
+
+@pytest.mark.parametrize(
+    ("candidates", "run", "levels"),
+    [
+        ({"factors": {"g": ["pilot", "main", "last"]}, "where": "g != 'pilot'"}, "Pilot", ("pilot", "main", "last")),
+        ({"factors": {"g": ["b", "a"]}}, "c", ("b", "a", "c")),
+        ({"factors": {"g": [10, 9]}, "where": "g > 9"}, 9, ("9", "10")),
+        ({"experiments": {"g": ["c", "a"]}}, "B", ("a", "B", "c")),
+        ({"experiments": {"g": [10, 2]}}, 9, ("2", "9", "10")),
+        ({"experiments": pd.DataFrame({"g": pd.Categorical(["a"], categories=["z", "y", "a"])})}, "z", ("z", "a")),
+    ],
+)
+def test_a_completed_level_takes_its_listed_or_sorted_place(candidates, run, levels):
+    assert ssio.Model(**candidates, completed=[{"g": run}], formula="C(g)")._compile().categories == {"g": levels}
+
+
+def test_a_completed_level_may_stand_in_the_region_and_in_a_design_to_evaluate():
+    model = ssio.Model(
+        {"x": [0, 1], "stage": ["second"] * 2},
+        completed=FIRST_STAGE,
+        region=[{"x": 0, "stage": "first"}],
+        formula="x + stage",
+        criterion="I",
+    )
+    evaluation = model.evaluate([{"x": 0, "stage": "second"}, {"x": 1, "stage": "first"}])
+    matrix = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1], [1, 1, 0]])
+    assert evaluation.value == pytest.approx(np.linalg.inv(matrix.T @ matrix)[0, 0])
+    assert not evaluation.feasible
+
+
+def test_a_completed_level_that_may_be_misspelt_is_pointed_out():
+    model = ssio.Model({"site": ["north", "south"]}, completed=[{"site": "nort"}], formula="site")
+    (warning,) = model._compile().warnings
+    assert "the completed runs, row 0" in warning
+    assert "If it stands for 'north'" in warning
+
+
+def test_a_single_level_is_refused_with_the_ways_out():
+    with pytest.raises(ssio.ModelError, match=r"one level only, 'b'.*`completed`"):
+        ssio.Model(factors={"g": ["a", "b"]}, where="g == 'b'", formula="g", select=2).solve()

@@ -1,0 +1,94 @@
+"""The levels of a category, across the candidates and the completed runs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssio_constraints.arrays import Ints
+from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.schema.value_types import as_number
+from ssio_model.tables.columns.cell_text import text_of
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import fold, nearest, quoted
+
+BLANK = -1  # the code of a blank cell
+OTHER_LEVEL = -2  # the code of a level that is not among those asked for
+
+
+@dataclass(frozen=True)
+class KnownLevels:
+    """Each method takes a column as the candidates spell it."""
+
+    candidates: Table
+    factors: Mapping[str, Any]
+    completed: Table | None
+
+    def listed(self, column: str) -> list[str]:
+        """Those that `factors` or a pandas Categorical lists, in that order. No candidate need have them."""
+        if isinstance(levels := self.factors.get(column), tuple):
+            return [text_of(level) for level in levels]
+        dtype = self._dtype(column)
+        return [text_of(level).strip() for level in dtype.categories] if isinstance(dtype, pd.CategoricalDtype) else []
+
+    def already_run(self, column: str) -> Sequence[str]:
+        if self.completed is None or not self.completed.has(column):
+            return ()
+        return self.completed.levels(column)[1]
+
+    def occurring(self, column: str) -> tuple[str, ...]:
+        """Those of the candidates and of the completed runs, in the order that one table of both would give them."""
+        own = self.candidates.levels(column)[1]
+        listed = self.listed(column)
+        added = [_spelt_as_in(listed, level) for level in self.already_run(column) if level_code(level, own) < 0]
+        if not added:
+            return tuple(own)
+        levels = list(dict.fromkeys([*own, *added]))
+        if isinstance(self._dtype(column), pd.CategoricalDtype):
+            return tuple(sorted(levels, key=lambda level: listed.index(level) if level in listed else len(listed)))
+        if all(as_number(level) is not None for level in levels):
+            return tuple(sorted(levels, key=lambda level: as_number(level) or 0))
+        return tuple(sorted(levels, key=fold))
+
+    def warnings(self, column: str) -> Iterator[str]:
+        """A level that only the completed runs name may be a new stage, or a slip of the pen."""
+        if self.completed is None:
+            return
+        known = [*self.candidates.levels(column)[1], *self.listed(column)]
+        for code, level in enumerate(self.already_run(column)):
+            if level_code(level, known) < 0:
+                place = first_of(self.completed, self.completed.levels(column)[0] == code)
+                close = nearest(level, known)
+                advice = f" If it stands for {quoted(close)}, spell it so." if close else ""
+                yield (
+                    f"{place}: no candidate has the level {quoted(level)} of {quoted(column)}, so it was taken as a "
+                    f"level of its own.{advice}"
+                )
+
+    def _dtype(self, column: str) -> Any:
+        frame = self.candidates.frame
+        label = self.candidates.label(column)
+        return (frame[label] if label in frame else frame.index.get_level_values(label)).dtype
+
+
+def level_code(level: str, levels: Sequence[str]) -> int:
+    """-1 if it is none of them. Spaces and letter case count only where they tell two levels apart."""
+    if level in levels:
+        return levels.index(level)
+    return next((code for code, known in enumerate(levels) if fold(known) == fold(level)), -1)
+
+
+def recoded(table: Table, column: str, levels: Sequence[str]) -> Ints:
+    """Each row's position among these levels, or else BLANK or OTHER_LEVEL."""
+    codes, own = table.levels(column)
+    if tuple(own) == tuple(levels):
+        return codes
+    positions = [level_code(level, levels) for level in own]
+    return np.array([*(OTHER_LEVEL if position < 0 else position for position in positions), BLANK])[codes]
+
+
+def _spelt_as_in(levels: Sequence[str], level: str) -> str:
+    code = level_code(level, levels)
+    return level if code < 0 else levels[code]
