@@ -5,27 +5,17 @@ twice by rank one, so a step costs O(r m) and not O(r m p). Those tables are sin
 swap; V, B and the value stay in double precision. The caller rebuilds everything between calls, against drift.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.tabu.walk import HEAVIEST, LIGHTEST, LOWER, RAISE
+from ssio_model.numerics.compiling import compiled
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _BARRED = np.float32(1e20)
 _ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)
 _LEAST_VOLUME = np.float32(1e-3)  # below this, single precision can't score a swap; none so small is worth making
-
-
-def _compiled(function: _Function) -> _Function:
-    options = {"fastmath": True, "error_model": "numpy", "nogil": True}
-    try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # nowhere to write the cache
-        return cast(_Function, numba.njit(**options)(function))
 
 
 class Tables(NamedTuple):
@@ -65,7 +55,7 @@ class State(NamedTuple):
     best_slots: Ints
 
 
-@_compiled
+@compiled
 def walk(tables: Tables, rules: Rules, state: State, tenures: Ints, step: int, record: float) -> tuple[float, int]:
     """Values are relative to that at the start. Returns the best one, if it beats `record`, and the steps made."""
     (atoms, terms), value = tables.features.shape, 1.0
@@ -91,7 +81,7 @@ def walk(tables: Tables, rules: Rules, state: State, tenures: Ints, step: int, r
     return record, tenures.shape[1]
 
 
-@_compiled
+@compiled
 def _best_swap(
     tables: Tables, rules: Rules, state: State, now: int, scale: float, work: Floats, seen: Ints
 ) -> tuple[int, int]:
@@ -125,7 +115,7 @@ def _best_swap(
     return -1, -1
 
 
-@_compiled
+@compiled
 def _price_entry(rules: Rules, state: State, now: int, entry: Floats, barrier: Floats) -> None:
     """Fill in the penalty for adding each atom, and what bars it: its tenure, or its experiment being full."""
     tilt, barred_until = rules.tilt, state.barred_until
@@ -141,7 +131,7 @@ def _price_entry(rules: Rules, state: State, now: int, entry: Floats, barrier: F
             barrier[atom] = _BARRED
 
 
-@_compiled
+@compiled
 def _account(rules: Rules, state: State, leaving: int, entering: int, barred_until: int, kept_until: int) -> bool:
     """Update the counts, tenures, totals and penalties for a swap. Returns whether every constraint now holds."""
     state.counts[rules.owner[leaving]] -= 1
@@ -160,14 +150,14 @@ def _account(rules: Rules, state: State, leaving: int, entering: int, barred_unt
     return is_feasible
 
 
-@_compiled
+@compiled
 def _add_penalty(sums: Floats, costs: Floats, over: float, under: float, weight: float) -> None:
     above, below, price = np.float32(over), np.float32(under), np.float32(weight)
     for atom in range(len(sums)):
         sums[atom] += price * max(max(above + costs[atom], below - costs[atom]), _ZERO)
 
 
-@_compiled
+@compiled
 def _score(
     is_trace: bool,
     by_inverse: Floats,
@@ -200,7 +190,7 @@ def _score(
     return np.int32(lowest ^ ((lowest >> 31) & 0x7FFFFFFF)).view(np.float32)
 
 
-@_compiled
+@compiled
 def _update(
     tables: Tables, row: Floats, sign: float, slots: Ints, slot: int, vectors: Floats, work: Floats
 ) -> tuple[float, float]:
@@ -223,7 +213,7 @@ def _update(
     return factor, gain * price
 
 
-@_compiled
+@compiled
 def _add_products(
     matrix: Floats, table: Floats, slots: Ints, gain: float, u: Floats, all_u: Floats, v: Floats, all_v: Floats
 ) -> None:
@@ -240,7 +230,7 @@ def _add_products(
         own[atom] += _TWO * single * all_u[atom] * all_v[atom]
 
 
-@_compiled
+@compiled
 def _times(matrix: Floats, row: Floats, columns: Floats, product: Floats, with_atoms: Floats) -> float:
     """Fill in A x and every x_j' A x; returns x' A x."""
     form = 0.0

@@ -1,0 +1,69 @@
+"""The decorator for every numba kernel. Its cache on disk only saves time: no fault of the cache stops a solve.
+
+numba renews a kernel's cache only when the kernel's own file changes, so whatever a kernel calls belongs in that file.
+"""
+
+import hashlib
+import logging
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import caching, serialize
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_log = logging.getLogger(__name__)
+
+
+def compiled(function: _Function) -> _Function:
+    """Compile `function` at its first call, to run without the GIL.
+
+    Its sums may be reordered, division by zero doesn't raise, and it must not rely on infinity or NaN.
+    """
+    kernel = numba.njit(fastmath=True, error_model="numpy", nogil=True)(function)
+    try:
+        kernel._cache = _OptionalCache(function)  # where `cache=True` puts numba's own
+    except (RuntimeError, OSError) as error:
+        _log.debug("There is nowhere to cache %s: %r", function.__name__, error)
+    return cast(_Function, kernel)
+
+
+class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, self._cache_file._source_stamp)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception as error:  # a damaged pickle can raise anything
+            _log.debug("The cache of %s is damaged, so it is compiled again: %r", self._name, error)
+            with suppress(OSError):
+                self.flush()  # or else saving would fail on the same index
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except Exception as error:
+            _log.debug("%s could not be cached: %r", self._name, error)
+
+
+class _CheckedFiles(caching.IndexDataCacheFile):  # type: ignore[misc]
+    """Damaged machine code would crash the process. And numba writes the index before the code, so after a full disk
+    the index can name the code of an older source."""
+
+    def save(self, key: Any, data: Any) -> None:
+        content = serialize.dumps((self._version, self._source_stamp, key, data))
+        super().save(key, (hashlib.sha256(content).digest(), content))
+
+    def load(self, key: Any) -> Any:
+        if (stored := super().load(key)) is None:
+            return None
+        digest, content = stored
+        if hashlib.sha256(content).digest() != digest:
+            raise ValueError("its checksum is wrong")
+        *origin, data = pickle.loads(content)
+        return data if origin == [self._version, self._source_stamp, key] else None
