@@ -5,7 +5,7 @@ twice by rank one, so a step costs O(r m) and not O(r m p). Those tables are sin
 swap; V, B and the value stay in double precision. The caller rebuilds everything between calls, against drift.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
