@@ -85,6 +85,7 @@ class Problem:
     links: Links = field(default_factory=Links)
     worst_case: bool = False  # over the unknown cells, instead of the expectation
     levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
+    term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
 
     def values_at(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> dict[str, Any]:
         """What the expressions read for these rows, given their free `cells` (..., c) and unknown `draws` (..., u)."""

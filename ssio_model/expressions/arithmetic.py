@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
+from ssio_constraints.errors import ModelError
 from ssio_model.expressions.syntax import Node, parse
+from ssio_model.expressions.tokens import spell, tokenize
 from ssio_model.expressions.tree import ONE, ZERO, Expr, apply, name, number, total
 
 MAX_DEPTH = 120  # of the finished tree, whose evaluation and derivatives recurse
 
-Lookup = Callable[[str], Expr]  # a name as typed -> what it stands for; raises ModelError for one that isn't known
+DAYS = "days"  # the one function that takes dates
 
 FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "log": lambda x: apply("log", x),
@@ -22,12 +25,57 @@ FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
 }
 
 
-def parse_expression(source: str, lookup: Lookup = name) -> Expr:
-    return arithmetic(parse(source), lookup)
+class Scope(Protocol):
+    """What the names in an expression stand for. Each method raises ModelError for one that it doesn't know."""
+
+    def lookup(self, typed: str) -> Expr:
+        """A column or a constant."""
+
+    def days(self, typed: str) -> Expr:
+        """A column of dates, as a number of days."""
+
+    def day_of(self, date: str) -> Expr:
+        """One date, on the same time axis."""
 
 
-def arithmetic(node: Node, lookup: Lookup = name) -> Expr:
-    expression = _read(node, lookup)
+class _AsTyped:
+    """Every name stands for itself."""
+
+    def lookup(self, typed: str) -> Expr:
+        return name(typed)
+
+    def days(self, typed: str) -> Expr:
+        return name(days_of(typed))
+
+    def day_of(self, date: str) -> Expr:
+        raise ModelError("A date has no number without a table of dates to count from.")
+
+
+AS_TYPED = _AsTyped()
+
+
+def days_of(column: str) -> str:
+    return f"{DAYS}({spell(column)})"
+
+
+def columns_in_days(source: str) -> list[str]:
+    """The names, as typed, that stand inside days(). A text that can't be read has none."""
+    try:
+        tokens = tokenize(source)
+    except ModelError:
+        return []
+    triples = zip(tokens, tokens[1:], tokens[2:], strict=False)
+    return [
+        inner.word for call, bracket, inner in triples if (call.word, bracket.word, inner.kind) == (DAYS, "(", "name")
+    ]
+
+
+def parse_expression(source: str, scope: Scope = AS_TYPED) -> Expr:
+    return arithmetic(parse(source), scope)
+
+
+def arithmetic(node: Node, scope: Scope = AS_TYPED) -> Expr:
+    expression = _read(node, scope)
     if _depth(expression) > MAX_DEPTH:
         raise node.fault(f"it has more than {MAX_DEPTH} operations inside one another, which is the limit")
     return expression
@@ -41,23 +89,32 @@ def product(parts: Sequence[Expr]) -> Expr:
     return apply("*", product(parts[:half]), product(parts[half:]))
 
 
-def _read(node: Node, lookup: Lookup) -> Expr:
+def _read(node: Node, scope: Scope) -> Expr:
+    if node.kind == "call" and node.word == DAYS:
+        return _days(node, scope)
     if node.kind == "call" and node.word not in FUNCTIONS:
-        raise node.fault(f"there is no function {node.word!r}; the functions are {', '.join(FUNCTIONS)}")
+        raise node.fault(f"there is no function {node.word!r}; the functions are {', '.join([*FUNCTIONS, DAYS])}")
     if node.kind not in ("number", "name", "brackets", "sign", "power", "sum", "product", "call"):
         raise node.fault(f"{str(node)[:40]!r} is not arithmetic")
-    expression = _combine(node, [_read(part, lookup) for part in node.parts], lookup)
+    expression = _combine(node, [_read(part, scope) for part in node.parts], scope)
     if expression.op == "number" and not math.isfinite(expression.value):
         raise node.fault(f"{str(node)[:40]} is not a finite number")
     return expression
 
 
-def _combine(node: Node, parts: list[Expr], lookup: Lookup) -> Expr:
+def _days(node: Node, scope: Scope) -> Expr:
+    inner = node.parts[0]
+    if len(node.parts) > 1 or inner.kind not in ("name", "text"):
+        raise node.fault("days takes one column, or one date in quotation marks, as in days('2025-04-03')")
+    return scope.days(inner.word) if inner.kind == "name" else scope.day_of(inner.word)
+
+
+def _combine(node: Node, parts: list[Expr], scope: Scope) -> Expr:
     match node.kind:
         case "number":
             return number(float(node.word))
         case "name":
-            return lookup(node.word)
+            return scope.lookup(node.word)
         case "sign":
             return apply(node.word, ZERO, parts[0])
         case "power":

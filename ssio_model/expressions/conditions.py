@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ssio_model.expressions.arithmetic import Lookup, arithmetic
+from ssio_model.expressions.arithmetic import AS_TYPED, Scope, arithmetic
 from ssio_model.expressions.syntax import Node, parse
-from ssio_model.expressions.tree import Expr, name
+from ssio_model.expressions.tree import Expr
 
 # Room for rounding, as a share of the numbers that were added up: 0.1 + 0.2 + 0.7 == 1 holds.
 ROUNDING = 1e-12
@@ -72,8 +72,8 @@ class Logic:
 Condition = Comparison | IsLevel | Logic
 
 
-def parse_condition(source: str, lookup: Lookup = name) -> Condition:
-    return _read(parse(source), lookup)
+def parse_condition(source: str, scope: Scope = AS_TYPED) -> Condition:
+    return _read(parse(source), scope)
 
 
 def conjuncts(condition: Condition) -> list[Condition]:
@@ -94,21 +94,24 @@ def magnitude(expression: Expr, values: Mapping[str, Any]) -> Any:
     return combine(magnitude(left, values), magnitude(right, values))
 
 
-def _read(node: Node, lookup: Lookup) -> Condition:
+def _read(node: Node, scope: Scope) -> Condition:
     node = node.unbracketed()
     if node.kind in ("and", "or", "not"):
-        return Logic(node.kind, tuple(_read(part, lookup) for part in node.parts))
+        return Logic(node.kind, tuple(_read(part, scope) for part in node.parts))
     if node.kind != "comparison":
         raise node.fault("a comparison is missing, such as <=, >= or ==")
-    links = [_compare(a, op, b, lookup) for (a, b), op in zip(pairwise(node.parts), node.operators, strict=True)]
+    links = [_compare(a, op, b, scope) for (a, b), op in zip(pairwise(node.parts), node.operators, strict=True)]
     return links[0] if len(links) == 1 else Logic("and", tuple(links))
 
 
-def _compare(left: Node, operator: str, right: Node, lookup: Lookup) -> Condition:
+def _compare(left: Node, operator: str, right: Node, scope: Scope) -> Condition:
     if "text" not in (left.kind, right.kind):
-        return Comparison(arithmetic(left, lookup), operator, arithmetic(right, lookup))
+        return Comparison(arithmetic(left, scope), operator, arithmetic(right, scope))
     column, level = (right, left) if left.kind == "text" else (left, right)
     if column.kind != "name" or operator not in ("==", "!="):
-        raise left.fault("a level in quotes is compared with a column, by == or !=; a column's name takes backticks")
+        raise left.fault(
+            "a level in quotes is compared with a column, by == or !=; a column's name takes backticks; and dates are "
+            "compared as in days(sown) >= days('2025-04-03')"
+        )
     test = IsLevel(column.word, level.word)
     return test if operator == "==" else Logic("not", (test,))

@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Protocol
 
 from ssio_constraints.errors import ModelError
-from ssio_model.expressions.arithmetic import FUNCTIONS, arithmetic
+from ssio_model.expressions.arithmetic import DAYS, FUNCTIONS, Scope, arithmetic
 from ssio_model.expressions.syntax import Node, parse_formula
 from ssio_model.expressions.tokens import spell
 from ssio_model.expressions.tree import Expr, apply, name, number
@@ -25,16 +25,17 @@ class Variable:
     label: str = field(compare=False)
     expression: Expr
     categorical: bool = False
+    in_days: bool = field(default=False, compare=False)  # it reads dates, so its label is not a column's name
 
 
 Term = tuple[Variable, ...]  # the intercept is the empty one
 
 
-class Vocabulary(Protocol):
-    def lookup(self, typed: str) -> Expr:
-        """What a name stands for."""
+class Vocabulary(Scope, Protocol):
+    """What a formula needs to know of a table."""
 
-    def is_categorical(self, column: str) -> bool: ...
+    def is_categorical(self, column: str) -> bool:
+        """Whether the column's bare name stands for a category."""
 
     def everything(self, response: Sequence[str]) -> Sequence[str]:
         """The columns that a dot stands for. As in R, those of the response are not among them."""
@@ -111,7 +112,7 @@ class _Algebra:
         return terms
 
     def power_of(self, node: Node) -> _Terms:
-        base, exponent = node.parts[0].unbracketed(), arithmetic(node.parts[1], self.vocabulary.lookup)
+        base, exponent = node.parts[0].unbracketed(), arithmetic(node.parts[1], self.vocabulary)
         one_variable = base.kind == "name" or (base.kind == "call" and base.word != "quad")
         if one_variable and not self.variable(base).categorical:
             return self.single(self.computed(node, f"I({node})"))
@@ -145,24 +146,30 @@ class _Algebra:
             found = self.vocabulary.lookup(node.word)
             return self.column(found.label) if found.op == "name" else self.computed(node, node.word)
         if node.word in _AS_CATEGORICAL:
-            found = arithmetic(node.parts[0], self.vocabulary.lookup)
-            if len(node.parts) > 1 or found.op != "name":
+            found = arithmetic(node.parts[0], self.vocabulary)
+            if len(node.parts) > 1 or found.op != "name" or _counts_days(node):
                 raise node.fault(f"{node.word} takes the name of one column")
             return Variable(found.label, found, categorical=True)
-        if node.word not in FUNCTIONS:
-            raise node.fault(f"there is no function {node.word!r}; the functions are quad, C, {', '.join(FUNCTIONS)}")
+        if node.word not in (*FUNCTIONS, DAYS):
+            functions = ", ".join(["quad", "C", *FUNCTIONS, DAYS])
+            raise node.fault(f"there is no function {node.word!r}; the functions are {functions}")
         return self.computed(node, str(node))
 
     def column(self, column: str) -> Variable:
         return Variable(column, name(column), self.vocabulary.is_categorical(column))
 
     def computed(self, node: Node, label: str) -> Variable:
-        expression = arithmetic(node, self.vocabulary.lookup)
-        return Variable(expression.label or label, expression)
+        expression = arithmetic(node, self.vocabulary)
+        return Variable(expression.label or label, expression, in_days=_counts_days(node))
+
+
+def _counts_days(node: Node) -> bool:
+    return (node.kind == "call" and node.word == DAYS) or any(map(_counts_days, node.parts))
 
 
 def _squared(variable: Variable) -> Variable:
-    base = spell(variable.label) if variable.expression.op == "name" else variable.label
+    is_column = variable.expression.op == "name" and not variable.in_days
+    base = spell(variable.label) if is_column else variable.label
     return Variable(f"I({base}^2)", apply("^", variable.expression, number(2)))
 
 

@@ -150,7 +150,7 @@ def _read_objective(spec: Spec, read: _Candidates, sources: Sources) -> _Objecti
     region = candidate_region(terms, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors))
     if "region" in tables:
         with faults.under("region"):
-            points = given_matrix(tables["region"], terms, weighted=False)
+            points = given_matrix(tables["region"], terms, read.cells, weighted=False)
             region = PointRegion(f"the {counted(len(points), 'row')} of {tables['region'].source}", points.view)
     with faults.under("criterion"):
         criterion, letter, text = read_criterion(spec.criterion, terms, region)
@@ -180,6 +180,7 @@ def _problem(spec: Spec, read: _Candidates, objective: _Objective) -> Problem:
         data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known},
         worst_case=spec.risk == "worst_case",
         levels=_levels(read),
+        term_advice=read.terms.advice,
     )
 
 
@@ -189,9 +190,8 @@ def _levels(read: _Candidates) -> Ints | None:
     if read.experiments.group_column or not all(blank.all() for blank in blanks):
         return None
     fixed = [column for column in terms.columns if column not in cells.blanks]
-    return grid_levels(
-        [cells.table.levels(name)[0] if name in terms.categories else cells.start(name) for name in fixed]
-    )
+    labelled = {*terms.categories, *map(cells.day_counts.column_of, filter(cells.is_in_days, terms.numeric))}
+    return grid_levels([cells.table.levels(name)[0] if name in labelled else cells.start(name) for name in fixed])
 
 
 def _remark_warnings(read: _Candidates) -> Iterator[str]:

@@ -14,7 +14,7 @@ from ssio_model.engine.outcome import Progress
 from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
 from ssio_model.model.fault_list import suggestion
-from ssio_model.model.inputs.python_values import keys_with, plain_data, with_array_names
+from ssio_model.model.inputs.python_values import keys_with, plain_data, with_array_names, with_dates_as_text
 from ssio_model.model.inputs.saving import save_keys
 from ssio_model.model.inputs.sources import open_sources, open_table
 from ssio_model.model.schema.sections import is_in_memory
@@ -230,6 +230,8 @@ def _python_value(key: str, value: Any) -> Any:
         from ssio_model.results.design import Design
 
         value = value.runs if isinstance(value, Design) else value
+    if key == "factors":
+        return with_dates_as_text(plain_data(value))
     if key == "prior" and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
         return plain_data(value.to_dict())
     if key != "prior" and key in TABLE_KEYS and _is_dict_of_columns(value):

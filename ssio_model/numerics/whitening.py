@@ -15,10 +15,11 @@ _SAFE_GRAM = 1e-8
 _CHUNK = 50_000
 
 
-def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequence[str]) -> Floats:
+def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequence[str], advice: str = "") -> Floats:
     """S with S' (prior + weight * sum of x x') S = I, over all the rows in `parts`.
 
     Raises if the terms are linearly dependent over those rows, since no selection of them can then be regular.
+    The message ends with `advice`.
     """
     gram = prior + weight * sum(part.T @ part for part in parts)
     if not np.isfinite(gram).all():
@@ -36,11 +37,11 @@ def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequ
             for start in range(0, len(part), _CHUNK):
                 chunk = part[start : start + _CHUNK] * (np.sqrt(weight) / lengths)
                 triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
-        _require_independent(triangle, names)
+        _require_independent(triangle, names, advice)
     return np.asarray(linalg.solve_triangular(triangle, np.eye(len(lengths))) / lengths[:, None])
 
 
-def _require_independent(triangle: Floats, names: Sequence[str]) -> None:
+def _require_independent(triangle: Floats, names: Sequence[str], advice: str) -> None:
     independent: list[int] = []
     faults = []
     for column, name in enumerate(names):
@@ -57,4 +58,5 @@ def _require_independent(triangle: Floats, names: Sequence[str]) -> None:
         raise ModelError(
             f"These terms are linearly dependent whatever is selected: in every row that can be selected, "
             f"{'; '.join(faults)}. Remove a term from each such set, or add candidates in which they vary apart."
+            + (advice and f" {advice}")
         )

@@ -74,7 +74,7 @@ def require_enough_runs(problem: Problem) -> None:
         raise ModelError(
             f"select allows {asked:g}, but the model has {terms} terms{besides}. "
             f"Select at least {fewest}, or remove terms. With fewer runs than terms, give a `prior` for what is "
-            "already known of the coefficients."
+            f"already known of the coefficients. {problem.term_advice}".strip()
         )
 
 

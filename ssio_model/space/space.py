@@ -152,7 +152,8 @@ class Space:
         parts = [problem.matrix if len(fixed) == len(problem.matrix) else problem.matrix[fixed]]
         if len(varied):
             parts.append(self._sampled_features(varied))
-        return whitening(parts, max(self.largest, 1) / max(len(members), 1), problem.prior, problem.term_names)
+        weight = max(self.largest, 1) / max(len(members), 1)
+        return whitening(parts, weight, problem.prior, problem.term_names, problem.term_advice)
 
     def _sampled_features(self, rows: Ints) -> Floats:
         """Terms that are independent for some values of the blanks are so for almost all, so random values tell."""

@@ -3,17 +3,19 @@
 import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
-from ssio_model.expressions.arithmetic import parse_expression
+from ssio_model.expressions.arithmetic import DAYS, parse_expression
 from ssio_model.expressions.domains import undefined_rows
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, name, number
 from ssio_model.model.candidates.blank_ranges import Bounds, Ranges, column_ranges, first_of
+from ssio_model.model.candidates.day_counts import DayCounts, advice_on_dates, holds_dates
 from ssio_model.model.candidates.known_levels import KnownLevels
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.schema.spec import Spec
@@ -29,6 +31,7 @@ class Cells:
     def __init__(self, table: Table, spec: Spec, completed: Table | None) -> None:
         self.table = table
         self.levels = KnownLevels(table, spec.factors or {}, completed)
+        self.day_counts = DayCounts(table, spec)
         self.blanks: dict[str, Ranges] = {}  # the declared columns that do have blank cells
         self.reading_seconds = 0.0  # a file's text becomes numbers only when it is needed, which isn't compiling
         self._declared: set[str] = set()
@@ -55,14 +58,20 @@ class Cells:
     def lookup(self, typed: str) -> Expr:
         return number(math.pi) if typed == "pi" and not self.table.has(typed) else name(self.table.resolve(typed))
 
+    def days(self, typed: str) -> Expr:
+        return name(self.day_counts.name_for(typed))
+
+    def day_of(self, date: str) -> Expr:
+        return number(self.day_counts.day_of(date))
+
     def expression(self, text: str) -> Expr:
         """A column, whatever characters its name has, or else arithmetic."""
         if self.table.has(text):
             return name(self.table.resolve(text))
         try:
-            return parse_expression(text, self.lookup)
+            return parse_expression(text, self)
         except ModelError:
-            if not set(text) & set("+*/^`"):
+            if not set(text) & set("+*/^`") and not text.lstrip().startswith(f"{DAYS}("):
                 self.table.resolve(text)  # likelier a misspelt column than broken arithmetic
             raise
 
@@ -73,7 +82,7 @@ class Cells:
         if column in self._refused:
             raise self._refused[column]
         if column not in self._complete:
-            values = self._numbers(column)
+            values = self._numbers_or_advice(column)
             if (blank := np.isnan(values)).any():
                 raise self._undeclared(column, blank, in_cost)
             self._complete[column] = values
@@ -114,11 +123,24 @@ class Cells:
                 f"{describe(box, int(undefined.argmax()))}. Narrow the bounds."
             )
 
+    def is_in_days(self, column: str) -> bool:
+        return self.day_counts.column_of(column) != column
+
     def is_numeric(self, column: str) -> bool:
         return self._reading(self.table.is_numeric, column)
 
     def _numbers(self, column: str) -> Floats:
-        return self._reading(self.table.numbers, column)
+        return self._reading(partial(self.day_counts.numbers, self.table), column)
+
+    def _numbers_or_advice(self, column: str) -> Floats:
+        try:
+            return self._numbers(column)
+        except ModelError:
+            if self.is_in_days(column) or not holds_dates(self.table, column):
+                raise
+            raise ModelError(
+                f"The column {quoted(column)} holds dates, where numbers are needed. {advice_on_dates(column)}"
+            ) from None
 
     def _reading(self, read: Callable[[str], _Read], column: str) -> _Read:
         began = time.perf_counter()
@@ -127,7 +149,12 @@ class Cells:
         return result
 
     def _undeclared(self, column: str, blank: Flags, in_cost: bool) -> ModelError:
-        opening = f"The column {quoted(column)} is blank at {first_of(self.table, blank)}."
+        opening = f"The column {quoted(self.day_counts.column_of(column))} is blank at {first_of(self.table, blank)}."
+        if self.is_in_days(column):
+            return ModelError(
+                f"{opening} days() needs a date in every row. To let the design choose a day, give the days as a "
+                "column of numbers, and list that under `impute`."
+            )
         if in_cost:
             return ModelError(
                 f"{opening} A cost can't be blank: fill it in (with 0 where a run costs nothing), or list the column "

@@ -25,20 +25,20 @@ def completed_information(table: Table, terms: Terms, cells: Cells, warnings: li
                 f"{quoted(column)} is blank at {first_of(table, blank)}, and was counted at the middle of its range, "
                 f"{middles[column]:.6g}. Enter the measured values for an exact criterion."
             )
-    matrix = given_matrix(table, terms, weighted=True, for_blanks=middles)
+    matrix = given_matrix(table, terms, cells, weighted=True, for_blanks=middles)
     return matrix.T @ matrix
 
 
 def given_matrix(
-    table: Table, terms: Terms, *, weighted: bool, for_blanks: Mapping[str, float] | None = None
+    table: Table, terms: Terms, cells: Cells, *, weighted: bool, for_blanks: Mapping[str, float] | None = None
 ) -> Floats:
     """The model matrix, in the candidates' scaling and contrasts."""
     numbers, codes, faults = {}, {}, Faults()
     for column in sorted(terms.numeric | terms.weight.names if weighted else terms.numeric):
         with faults.under():
-            values = table.numbers(column)
+            values = cells.day_counts.numbers(table, column)
             numbers[column] = np.where(np.isnan(values), (for_blanks or {}).get(column, np.nan), values)
-            require_filled(table, column, np.isnan(numbers[column]))
+            require_filled(table, cells.day_counts.column_of(column), np.isnan(numbers[column]))
     for column, levels in terms.categories.items():
         with faults.under():
             codes[column] = known_codes(table, column, levels)

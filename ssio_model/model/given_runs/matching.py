@@ -39,12 +39,14 @@ def shared_columns(runs: Table, cells: Cells, numeric: Sequence[str], categorica
         codes, levels = cells.table.levels(column)
         given = recoded(runs, column, levels)
         yield Shared(column, np.where(given == BLANK, np.nan, given), codes.astype(float), codes.astype(float))
-    for column in filter(runs.has, numeric):
+    for column in numeric:
+        if not runs.has(cells.day_counts.column_of(column)):
+            continue
         low, high = cells.box([column])[column]
         if column in cells.columns(free=False):  # a measurement is what it is, even outside the expected range
             blank = cells.blanks[column].blank
             low, high = np.where(blank, -np.inf, low), np.where(blank, np.inf, high)
-        yield Shared(column, runs.numbers(column), low, high)
+        yield Shared(column, cells.day_counts.numbers(runs, column), low, high)
 
 
 def match_runs(

@@ -67,7 +67,8 @@ class RunReader:
             *(condition.names for _, condition in self.where.conditions),
         )
         read = [*self.terms.columns, *self.where.columns, *self.limits.columns, self.experiments.group_column]
-        return sorted(numeric), [column for column in dict.fromkeys(read) if column and column not in numeric]
+        as_numbers = {*numeric, *map(self.cells.day_counts.column_of, numeric)}
+        return sorted(numeric), [column for column in dict.fromkeys(read) if column and column not in as_numbers]
 
     def _rank(self) -> Floats:
         """Where several rows fit a run, the benefit of the doubt goes to one that may be run, with few blanks."""
@@ -125,9 +126,10 @@ class _RunColumns:
             low[~self._matched] = declared.low[declared.blank].min()
             high[~self._matched] = declared.high[declared.blank].max()
         needs_value = np.isnan(low) | ((low < high) & (not is_unknown))
-        if self.table.has(column) or needs_value.any():
-            given = self.table.numbers(column)
-            require_filled(self.table, column, needs_value & np.isnan(given))
+        source = self.cells.day_counts.column_of(column)
+        if self.table.has(source) or needs_value.any():
+            given = self.cells.day_counts.numbers(self.table, column)
+            require_filled(self.table, source, needs_value & np.isnan(given))
             low, high = (np.where(np.isnan(given), side, given) for side in (low, high))
         return Ranges(low < high, low, high, low / 2 + high / 2, not is_unknown)
 

@@ -1,5 +1,6 @@
 """From Python values and constraints to the keys of a model file."""
 
+import datetime
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,6 +11,7 @@ from ssio_constraints.kinds.budget import Budget
 from ssio_constraints.kinds.quota import Quota
 from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
 from ssio_model.model.inputs.sources import is_unnamed
+from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.text import quoted
 
 
@@ -26,6 +28,17 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return [plain_data(item) for item in value]
     return value
+
+
+def with_dates_as_text(factors: Any) -> Any:
+    """A model file holds a factor's dates as text."""
+    if not isinstance(factors, dict):
+        return factors
+
+    def written(levels: list[Any]) -> list[Any]:
+        return [text_of(level) if isinstance(level, datetime.date) else level for level in levels]
+
+    return {factor: written(levels) if isinstance(levels, list) else levels for factor, levels in factors.items()}
 
 
 def with_array_names(keys: dict[str, Any]) -> dict[str, Any]:

@@ -44,7 +44,7 @@ class _Candidates:
 
     def numbers(self, expression: str) -> Floats:
         cost = self._cells.expression(expression)
-        self.columns.update(dict.fromkeys(sorted(cost.names)))
+        self.columns.update(dict.fromkeys(map(self._cells.day_counts.column_of, sorted(cost.names))))
         self._cells.require_no_unknown(cost.names)
         with np.errstate(all="ignore"):
             values = np.broadcast_to(cost.evaluate(self._cells.starts(cost.names, in_cost=True)), self.count)

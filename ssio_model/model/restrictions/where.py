@@ -32,6 +32,8 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
 _MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
+_QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"|`[^`]*`")
+_BARE_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{4}")
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class Where:
     def named_columns(self, table: Table) -> set[str]:
         """Those that are compared with a level."""
         numeric = frozenset().union(*(condition.names for _, condition in self.conditions))
-        return set(map(table.resolve, self.columns)) - numeric
+        return {table.resolve(column) for column in self.columns if column not in numeric} - numeric
 
     def removed_levels(self, table: Table, column: str) -> set[str]:
         """Only those ruled out by name. A level that is lost to a condition on other columns may be an oversight."""
@@ -65,13 +67,14 @@ def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
     has_level = partial(_has_level, cells)
     for text in spec.where:
         with faults.under(f"where {quoted(text)}"):
-            condition = parse_condition(text, partial(_lookup, cells, text))
+            condition = parse_condition(text, _ConditionScope(cells, text))
             cells.require_no_unknown(condition.names)
             for part in conjuncts(condition):
                 if part.names.isdisjoint(cells.blanks):
                     holds = part.holds(cells.starts(part.names), has_level)
                     allowed &= holds
-                    if len(columns := set(map(cells.table.resolve, _columns_of(part)))) == 1:
+                    columns = {cells.table.resolve(cells.day_counts.column_of(read)) for read in _columns_of(part)}
+                    if len(columns) == 1:
                         column = columns.pop()
                         allowed_by[column] = allowed_by.get(column, True) & holds
                 else:
@@ -81,13 +84,28 @@ def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
     return Where(tuple(conditions), tuple(limits), allowed, allowed_by)
 
 
-def _lookup(cells: Cells, text: str, typed: str) -> Expr:
-    try:
-        return cells.lookup(typed)
-    except ModelError as error:
-        if not re.search(rf"(?<![<>])=\s*{re.escape(typed)}", text):
-            raise
-        raise ModelError(f"{error} If it is a level, put it in quotation marks.") from None
+@dataclass(frozen=True)
+class _ConditionScope:
+    """The candidates' names, with advice on the usual slips in a condition."""
+
+    cells: Cells
+    text: str
+
+    def lookup(self, typed: str) -> Expr:
+        try:
+            return self.cells.lookup(typed)
+        except ModelError as error:
+            if not re.search(rf"(?<![<>])=\s*{re.escape(typed)}", self.text):
+                raise
+            raise ModelError(f"{error} If it is a level, put it in quotation marks.") from None
+
+    def days(self, typed: str) -> Expr:
+        if date := _BARE_DATE.search(_QUOTED.sub("", self.text)):
+            raise ModelError(f"{date[0]} would be read as arithmetic. Write a date as in days('2025-04-03').")
+        return self.cells.days(typed)
+
+    def day_of(self, date: str) -> Expr:
+        return self.cells.day_of(date)
 
 
 def _has_level(cells: Cells, column: str, level: str) -> Flags:

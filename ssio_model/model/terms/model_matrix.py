@@ -38,6 +38,7 @@ class Terms:
     categories: Mapping[str, tuple[str, ...]]
     dummies: Mapping[str, Dummy]  # by their names in the expressions
     weight: Expr = ONE
+    advice: str = ""  # for the end of a refusal of too many or dependent terms
 
     @cached_property
     def numeric(self) -> frozenset[str]:

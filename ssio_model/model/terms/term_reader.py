@@ -1,6 +1,6 @@
 """From `features` or `formula`, `scale` and `weight` to the terms."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ssio_model.expressions.arithmetic import product
 from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, formula_terms, too_many_terms
 from ssio_model.expressions.tree import ONE, Expr, apply, name
 from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.day_counts import advice_on_dates, holds_dates
 from ssio_model.model.candidates.factor_grid import factor_ranges
 from ssio_model.model.candidates.known_levels import level_code
 from ssio_model.model.candidates.numeric_columns import Cells
@@ -36,7 +37,7 @@ class TermReader:
                 raise ModelError("It leaves no term to estimate.")
         self._variables = list(dict.fromkeys(variable for term in self._terms for variable in term))
         for variable in self._variables:
-            if all(map(self._table.has, variable.expression.names)):
+            if all(self._table.has(cells.day_counts.column_of(read)) for read in variable.expression.names):
                 self._check(variable)
         if spec.weight is not None:
             with faults.under("weight"):
@@ -44,23 +45,37 @@ class TermReader:
 
     def terms(self, where: Where) -> Terms:
         levels = {column: self._kept_levels(column, where) for column in self._categories}
-        coded = code_terms(self._terms, levels, self._spec.contrasts)
-        scaled = Scaling(self._spec.scale, self._cells, factor_ranges(self._spec.factors or {}))
-        read = (column for variable in self._variables for column in sorted(variable.expression.names))
+        advice = " ".join(self._advice_on_levels(levels))
+        try:
+            coded = code_terms(self._terms, levels, self._spec.contrasts)
+        except ModelError as error:
+            raise ModelError(f"{error} {advice}".strip()) from None
+        listed_ranges = factor_ranges(self._spec.factors or {}) | self._cells.day_counts.listed_ranges()
+        scaled = Scaling(self._spec.scale, self._cells, listed_ranges)
+        names_read = (read for variable in self._variables for read in sorted(variable.expression.names))
         return Terms(
             names=_distinct([column.name for column in coded]),
             families=tuple(column.term for column in coded),
             expressions=tuple(_expression(column, scaled) for column in coded),
-            columns=tuple(dict.fromkeys(read)),
+            columns=tuple(dict.fromkeys(map(self._cells.day_counts.column_of, names_read))),
             categories=levels,
             dummies={part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)},
             weight=self._weight,
+            advice=advice,
         )
 
     def lookup(self, typed: str) -> Expr:
         with self._faults.under(self._key):
             return self._cells.lookup(typed)
         return name(typed)  # reading goes on, so that every missing column is reported
+
+    def days(self, typed: str) -> Expr:
+        with self._faults.under(self._key):
+            return self._cells.days(typed)
+        return name(typed)
+
+    def day_of(self, date: str) -> Expr:
+        return self._cells.day_of(date)
 
     def is_categorical(self, column: str) -> bool:
         return self._table.has(column) and not self._cells.is_numeric(column)
@@ -107,7 +122,7 @@ class TermReader:
         try:
             self._cells.start(column)
         except ModelError:
-            if self._table.is_numeric(column):
+            if self._cells.is_in_days(column) or self._table.is_numeric(column) or holds_dates(self._table, column):
                 raise
             codes, levels = self._table.levels(column)
             raise ModelError(
@@ -132,6 +147,18 @@ class TermReader:
         faults.raise_any()
         removed = {level for level in where.removed_levels(self._table, column) if level_code(level, already_run) < 0}
         return tuple(level for level in known.occurring(column) if level not in removed)
+
+    def _advice_on_levels(self, levels: Mapping[str, Sequence[str]]) -> Iterator[str]:
+        """A column that was not meant as a category is the usual cause of more terms than a design can estimate."""
+        for column, names in levels.items():
+            each = f"each of its {len(names):,} levels has a coefficient"
+            if len(names) > 1 and holds_dates(self._table, column):
+                yield f"The column {quoted(column)} holds dates and is a category, so {each}. {advice_on_dates(column)}"
+            elif len(names) == len(self._table) > 2 and not self._spec.factors:
+                yield (
+                    f"The column {quoted(column)} is a category that differs in every row, so {each}. If it only names "
+                    "the rows, take it out of the formula and give it as `id`."
+                )
 
     def _checked_weight(self, weight: Expr) -> Expr:
         with np.errstate(all="ignore"):
