@@ -11,7 +11,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.var import IndexedVar
 
 from ssio_constraints.errors import ModelError
-from ssio_model.backends.nlp.cell_model import finite
+from ssio_model.backends.pyomo_algebra import finite
 from ssio_model.model.model import Model
 from ssio_model.results.study import Study
 

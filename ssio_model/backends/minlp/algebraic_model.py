@@ -5,7 +5,7 @@
 S is a constant that makes a typical M the identity. Every repeat of a row with free cells is a run of its own.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +18,7 @@ from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
-from ssio_model.backends.nlp.cell_model import PYOMO, finite
+from ssio_model.backends.pyomo_algebra import PYOMO, features_of, finite
 from ssio_model.backends.whitening import optimistic, ranges_at, selectable_rows, whitening
 from ssio_model.expressions.intervals import enclose
 from ssio_model.problem import Problem
@@ -55,15 +55,6 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     form.start_at(np.eye(len(basis)))
     model.criterion = pyo.Objective(expr=float(criterion.of_root(np.eye(len(basis)))) * form.level)
     return model
-
-
-def features_of(problem: Problem, row: int, values: Mapping[str, Any], basis: Floats) -> list[Any]:
-    """x' S for one row, as numbers or Pyomo expressions."""
-    terms = [
-        problem.terms[column].evaluate(values, PYOMO) if column in problem.terms else float(known)
-        for column, known in enumerate(problem.matrix[row])
-    ]
-    return [sum(float(factor) * term for factor, term in zip(axis, terms, strict=True) if factor) for axis in basis.T]
 
 
 def _refuse_what_is_not_algebra(problem: Problem) -> None:

@@ -21,7 +21,8 @@ from ssio_model.backends.nlp.casadi_bridge import GreyBoxObjective, StopCheck, T
 
 NAME = "ssio_ipopt"
 _OPTIONS = {
-    "sb": "yes",
+    "option_file_name": "",  # an ipopt.opt in the working folder was written for something else
+    "sb": "yes",  # no banner
     "print_level": 0,
     "bound_relax_factor": 0.0,  # by default Ipopt may end just outside an inequality
     "honor_original_bounds": "yes",
@@ -42,7 +43,8 @@ class _Translation:
     """One Pyomo model as a CasADi solver. Values, bounds, fixings and mutable Params are read at every solve."""
 
     def __init__(self, model: Any, options: Mapping[str, Any]) -> None:
-        self.model, self.options = model, dict(options)
+        self.model = model
+        self.options = dict(options)
         translator = Translator()
         self.constraints = list(model.component_data_objects(Constraint, active=True))
         bodies = [translator.walk_expression(constraint.body) for constraint in self.constraints]
@@ -124,13 +126,15 @@ class BundledIpopt(SolverBase):  # type: ignore[misc]
         chosen = config.solver_options.value()
         translation = self._translation
         if translation is None or translation.model is not model or translation.options != chosen:
-            translation = self._translation = _Translation(model, chosen)
+            translation = _Translation(model, chosen)
+            self._translation = translation
         translation.stop_check.stop = config.stop or (lambda: False)
         point, objective, statistics = translation.run()
         for variable, found in zip(translation.variables, point.tolist(), strict=True):
             variable.set_value(found, skip_validation=True)
         results = Results()
-        results.solver_name, results.incumbent_objective = NAME, objective
+        results.solver_name = NAME
+        results.incumbent_objective = objective
         results.termination_condition = _ENDINGS.get(statistics["return_status"], TerminationCondition.error)
         results.solution_status = SolutionStatus.optimal if statistics["success"] else SolutionStatus.noSolution
         results.solution_loader = _Loaded(translation.variables)

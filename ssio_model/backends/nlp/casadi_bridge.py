@@ -64,7 +64,9 @@ class _Callback(casadi.Callback):  # type: ignore[misc]
 
     def __init__(self, inputs: Sequence[int], output: tuple[int, int], function: Callable[[Any], Any]) -> None:
         super().__init__()
-        self._inputs, self._output, self._function = inputs, output, function
+        self._inputs = inputs
+        self._output = output
+        self._function = function
         self.failure: BaseException | None = None
         self.construct("callback", {})
 
@@ -84,7 +86,8 @@ class _Callback(casadi.Callback):  # type: ignore[misc]
         try:
             result = self._function(np.frombuffer(arguments[0]).copy())
         except BaseException as error:  # CasADi would print it and carry on; the solver raises it afterwards
-            self.failure, result = error, math.nan
+            self.failure = error
+            result = math.nan
         if results[0] is not None:
             np.frombuffer(results[0])[:] = result
         return 0

@@ -15,6 +15,8 @@ from ssio_model.expressions.tree import Expr
 from ssio_model.problem import Problem
 
 _RIDGE = 1e-10  # keeps the objective finite, and so the line search alive, at a singular trial point
+_STEEPEST = 1e12  # stands for an infinite slope, such as that of sqrt(x) at 0, at which a solver would give up
+_SHARPNESS = 50.0  # of the smooth stand-in for a maximum: a higher one is closer to it, and harder to minimise
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,7 @@ class CellStep:
     background: Floats  # (p, p) or (scenarios, p, p): all other information, in the subproblem's basis
     limits: Mapping[int, tuple[float, float]]  # for each of `Problem.cell_costs`: what these rows' weighted cost may be
     prices: Mapping[int, float] = field(default_factory=dict)  # nu / f: adds price * weighted cost to log f
-    sharpness: float = 50.0
+    sharpness: float = _SHARPNESS
     stop: Callable[[], bool] = lambda: False
 
 
@@ -59,6 +61,11 @@ class CellProblem:
     linked: bool = True  # whether `problem.links` apply
 
     @cached_property
+    def open(self) -> Flags:
+        """(t, c): the cells that can move."""
+        return self.low < self.high
+
+    @cached_property
     def link_cells(self) -> dict[str, tuple[int, int]]:
         """Where each name of `problem.links` stands in a (t, c) array."""
         cells = self.problem.links.cells if self.linked else {}
@@ -82,7 +89,7 @@ class CellProblem:
             by_weight += price * cost
             for column, derivative in enumerate(self._cost_derivatives[row]):
                 by_cell[:, column] += price * step.weights * derivative.evaluate(values)
-        return value, np.nan_to_num(by_cell, posinf=1e12, neginf=-1e12), by_weight
+        return value, np.nan_to_num(by_cell, posinf=_STEEPEST, neginf=-_STEEPEST), by_weight
 
     def _criterion(self, features: Floats, step: CellStep) -> tuple[float, Floats]:
         """log f, and x' B for every row and scenario, where -B is the slope of log f in that scenario's M."""

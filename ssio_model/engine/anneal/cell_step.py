@@ -20,7 +20,7 @@ _POLISH_DRAWS, _POLISH_DETAIL = 48, 300
 def cell_solvers(name: str | None) -> CellSolvers:
     """Imported here, so that only a problem with free cells pays for Pyomo."""
     if name is None:
-        from ssio_model.backends.nlp.cell_model import BundledSolver
+        from ssio_model.backends.nlp.grey_box_solver import BundledSolver
 
         return BundledSolver
     from ssio_model.backends.nlp.named_solver import NamedSolver, solver_named

@@ -36,3 +36,12 @@ def test_an_infeasible_model_is_not_called_solved():
     model = nearest_point_on_a_disc()
     model.far = pyo.Constraint(expr=model.x >= 5)
     assert BundledIpopt().solve(model).termination_condition.name == "locallyInfeasible"
+
+
+@pytest.mark.parametrize("options", ["print_level 5\nprint_user_options yes", "max_iter 0", "no_such_option 1"])
+def test_an_options_file_in_the_working_folder_is_not_read(options, tmp_path, monkeypatch, capfd):
+    (tmp_path / "ipopt.opt").write_text(f"{options}\noutput_file log.txt\n")
+    monkeypatch.chdir(tmp_path)
+    assert BundledIpopt().solve(nearest_point_on_a_disc()).incumbent_objective == pytest.approx(-4)
+    assert capfd.readouterr() == ("", "")
+    assert [path.name for path in tmp_path.iterdir()] == ["ipopt.opt"]

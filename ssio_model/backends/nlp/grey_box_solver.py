@@ -1,0 +1,113 @@
+"""The default solver of the m-subproblem: the bundled Ipopt, on an objective that NumPy computes.
+
+Where the cells have only bounds, L-BFGS-B goes first and leaves Ipopt little to do.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo import core as pyo
+from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
+from pyomo.contrib.solver.common.results import SolutionStatus
+from scipy.optimize import Bounds, minimize
+
+from ssio_constraints.arrays import Flags, Floats
+from ssio_model.backends.nlp.bundled_ipopt import BundledIpopt
+from ssio_model.backends.nlp.cell_model import CellModel
+from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
+
+Objective = Callable[[Floats], tuple[float, Floats]]  # a value and its gradient
+
+# The engine rejects cells that miss a constraint, so those must hold far more closely than the optimum is found.
+_TOLERANCES = {"constr_viol_tol": 1e-11, "acceptable_constr_viol_tol": 1e-11, "acceptable_iter": 5}
+# Ipopt's defaults would push a good start away from its bounds, and spend most of their iterations coming back.
+_AFTER_LBFGSB = _TOLERANCES | {
+    "tol": 1e-7,
+    "max_iter": 15,
+    "mu_init": 1e-9,
+    "bound_push": 1e-9,
+    "bound_frac": 1e-9,
+    "bound_mult_init_method": "mu-based",
+}
+# Here Ipopt does all the work, so it gets more iterations, and room to leave the constraints on which it starts.
+UNDER_CONSTRAINTS = _TOLERANCES | {
+    "tol": 1e-9,
+    "max_iter": 200,
+    "mu_init": 1e-4,
+    "bound_push": 1e-4,
+    "bound_frac": 1e-4,
+}
+# Tighter than Ipopt's tolerance, because an iteration here costs much less than one there.
+_LBFGSB = {"maxiter": 100, "ftol": 1e-13, "gtol": 1e-8}
+
+
+class GreyBox(ExternalGreyBoxModel):  # type: ignore[misc]
+    """An objective that NumPy computes together with its gradient."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self.use(lambda inputs: (0.0, np.zeros(size)))
+
+    def use(self, objective: Objective) -> None:
+        self._objective = objective
+        self._inputs: Floats = np.empty(0)
+
+    def input_names(self) -> list[int]:
+        return list(range(self._size))
+
+    def set_input_values(self, inputs: Floats) -> None:
+        if not np.array_equal(inputs, self._inputs):
+            self._value, self._gradient = self._objective(inputs)
+            self._inputs = inputs
+
+    def has_objective(self) -> bool:
+        return True
+
+    def evaluate_objective(self) -> float:
+        return self._value
+
+    def evaluate_grad_objective(self, out: Any = None) -> Floats:
+        return self._gradient
+
+
+class BundledSolver:
+    """A `CellSolver` whose Pyomo model is built once, with the criterion as a grey box."""
+
+    def __init__(self, subproblem: CellProblem) -> None:
+        self._subproblem = subproblem
+        self._grey_box = GreyBox(int(subproblem.open.sum()))
+        self._model = pyo.ConcreteModel()
+        self._model.free_energy = ExternalGreyBoxBlock(external_model=self._grey_box)
+        self._cells = CellModel(subproblem, self._model, list(self._model.free_energy.inputs.values()))
+        self._ipopt = BundledIpopt(solver_options=UNDER_CONSTRAINTS if self._cells.constrained else _AFTER_LBFGSB)
+
+    def solve(self, step: CellStep) -> CellSolution:
+        cells = self._cells
+
+        def objective(point: Floats) -> tuple[float, Floats]:
+            value, by_cell, _ = self._subproblem.objective(replace(step, cells=cells.from_unit(point)))
+            return value, cells.unit_slopes(by_cell)
+
+        start = cells.to_unit(step.cells)
+        if not cells.constrained:
+            start = _by_lbfgsb(objective, start, cells.moving(step), step.stop)
+        cells.prepare(step, start)
+        self._grey_box.use(objective)
+        self._ipopt.config.stop = step.stop
+        results = self._ipopt.solve(self._model)
+        converged = results.solution_status == SolutionStatus.optimal
+        return CellSolution(cells.from_unit(cells.point()), results.extra_info.iteration_count, converged)
+
+
+def _by_lbfgsb(objective: Objective, start: Floats, moving: Flags, stop: Callable[[], bool]) -> Floats:
+    """L-BFGS-B settles which cells lie on a bound in far fewer evaluations than an interior-point method."""
+
+    def check_time(_: Any) -> None:
+        if stop():
+            raise StopIteration
+
+    bounds = Bounds(np.where(moving, 0, start), np.where(moving, 1, start))
+    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_LBFGSB, callback=check_time)
+    return np.asarray(found.x)

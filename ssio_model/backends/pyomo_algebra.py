@@ -1,0 +1,32 @@
+"""A problem's expressions and limits, in Pyomo's spelling."""
+
+import math
+import operator
+from collections.abc import Mapping
+from typing import Any
+
+from pyomo import core as pyo
+
+from ssio_constraints.arrays import Floats
+from ssio_model.expressions.tree import OPERATORS, Functions
+from ssio_model.problem import Problem
+
+PYOMO: Functions = {
+    **OPERATORS,
+    "^": operator.pow,
+    **{name: getattr(pyo, name) for name in ("log", "exp", "sqrt", "sin", "cos")},
+}
+
+
+def finite(limit: float) -> float | None:
+    """Pyomo writes an infinite limit as None."""
+    return float(limit) if math.isfinite(limit) else None
+
+
+def features_of(problem: Problem, row: int, values: Mapping[str, Any], basis: Floats) -> list[Any]:
+    """One row's terms x, in the basis S: the entries of x' S, as numbers or Pyomo expressions."""
+    terms = [
+        problem.terms[column].evaluate(values, PYOMO) if column in problem.terms else float(known)
+        for column, known in enumerate(problem.matrix[row])
+    ]
+    return [sum(float(factor) * term for factor, term in zip(axis, terms, strict=True) if factor) for axis in basis.T]
