@@ -3,6 +3,8 @@
 Each public name is imported when it is first used, so that the command line starts quickly.
 """
 
+# pandas needs this, which can't be imported once the main script has ended, though a thread may first solve then.
+import concurrent.futures.thread as _threads  # noqa: F401
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 

@@ -11,7 +11,9 @@ from typing import Any
 from ssio_model.engine.outcome import Progress
 
 Stop = Callable[[], bool]
-_AFTER_INTERRUPT = 2.0  # seconds
+# Seconds after Ctrl-C, in all, for reaching a first design: a prompt stop against the chance of having one to give.
+_AFTER_INTERRUPT = 0.8
+_LAST_TRY = 0.05  # seconds for a step that a first design needs, when there are none left
 
 
 class Clock:
@@ -22,6 +24,7 @@ class Clock:
     ) -> None:
         self.limit = limit
         self.interrupted = False
+        self._interrupted_at = -math.inf
         self._start = time.perf_counter() - spent
         self._reserve = 0.0
         self._progress = progress
@@ -39,6 +42,18 @@ class Clock:
     def over(self) -> bool:
         return self.left == 0
 
+    def interrupt(self) -> None:
+        if not self.interrupted:
+            self._interrupted_at = time.perf_counter()
+            self.interrupted = True
+
+    @property
+    def _grace_left(self) -> float:
+        """What remains of the moment after Ctrl-C. It is the user's wait, so no pause lengthens it."""
+        if not self.interrupted:
+            return math.inf
+        return max(self._interrupted_at + _AFTER_INTERRUPT - time.perf_counter(), 0.0)
+
     def reserve(self, seconds: float) -> None:
         """Keep this much back for the work that follows the search."""
         self._reserve = seconds
@@ -53,13 +68,14 @@ class Clock:
 
     def grace(self) -> Stop:
         """For the step that yields a first design: it may run a little past the limit, or a moment past Ctrl-C."""
-        end = self.elapsed + (self.seconds(at_least=0.05) or math.inf)
-        return lambda: self.elapsed >= end
+        earliest = self.elapsed + _LAST_TRY
+        end = self.elapsed + (self.seconds(at_least=_LAST_TRY) or math.inf)
+        return lambda: self.elapsed >= (end if self._grace_left else earliest)
 
     def seconds(self, fraction: float = 1.0, at_least: float = 0.02) -> float | None:
         """A limit for another solver. None keeps it deterministic."""
         if self.interrupted:
-            return _AFTER_INTERRUPT
+            return max(fraction * self._grace_left, _LAST_TRY)
         return None if self.left == math.inf else max(fraction * self.left, at_least)
 
     def report(self, phase: str, done: float | None, value: float | None = None, bound: float | None = None) -> None:
@@ -83,6 +99,8 @@ class Clock:
         if not is_main or signal.getsignal(signal.SIGINT) not in (signal.default_int_handler, _note_interrupt):
             yield  # signals are another thread's, or the caller has a handler of their own
             return
+        if _listening and _listening[0].interrupted:
+            self.interrupt()
         _listening.append(self)
         before = signal.signal(signal.SIGINT, _note_interrupt)
         try:
@@ -99,4 +117,4 @@ def _note_interrupt(*_: Any) -> None:
     if _listening[0].interrupted:
         raise KeyboardInterrupt
     for clock in _listening:
-        clock.interrupted = True
+        clock.interrupt()

@@ -1,6 +1,5 @@
 """Running independent tasks here, in worker processes, or on the caller's executor, with the same results."""
 
-import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, Future
@@ -8,16 +7,20 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.runtime.worker_processes import WorkerProcesses
 from ssio_model.numerics.blas import one_blas_thread
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
-_POLL = 0.002
+_POLL = 0.002  # seconds between looks at a task: idle time after it ends, against the cost of looking
 
 
 class Runner:
-    def __init__(self, executor: Executor | None, clock: Clock) -> None:
-        self._executor, self._clock = executor, clock
+    def __init__(self, executor: Executor | None, clock: Clock, cancels: bool = True) -> None:
+        """Unwanted tasks are cancelled, if `cancels`."""
+        self._executor = executor
+        self._cancels = cancels
+        self._clock = clock
         self.warnings: list[str] = []
 
     def run(
@@ -27,17 +30,16 @@ class Runner:
         futures = [self._submit(remote, task) for task in tasks]
         try:
             for task, future in zip(tasks, futures, strict=True):
-                while future is not None and not future.done() and not self._clock.over():
-                    time.sleep(_POLL)
-                if future is not None and future.done() and self._succeeded(future):
+                if future is not None and _wait([future], self._clock.over) and self._succeeded(future):
                     yield future.result()
                 elif self._clock.over():
                     return
                 else:
                     yield local(task)
         finally:
-            for future in filter(None, futures):
-                future.cancel()
+            if self._cancels:
+                for future in filter(None, futures):
+                    future.cancel()
 
     def _submit(self, function: Callable[[_Task], _Result], task: _Task) -> "Future[_Result] | None":
         if self._executor is None:
@@ -62,30 +64,33 @@ class Runner:
 @contextmanager
 def workers(count: int, given: Executor | None, clock: Clock, prepare: Callable[[], None]) -> Iterator[Runner]:
     """The caller's executor is used as it is and left running. `prepare` runs in each new worker, off the clock."""
-    if given is not None or count == 1:
+    if given is not None or count == 1 or clock.interrupted:
         yield Runner(given, clock)
         return
-    with clock.paused():
-        # Unlike multiprocessing's, these workers don't run the user's script again.
-        from loky import ProcessPoolExecutor
-
-        single = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-        executor = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(prepare,), env=single)
-        for future in [executor.submit(time.sleep, 0.05) for _ in range(count)]:
-            future.exception()
+    processes = WorkerProcesses()
     try:
-        yield Runner(executor, clock)
+        with clock.paused():
+            try:
+                _wait(processes.start(count, prepare), lambda: clock.interrupted)
+                # They are killed instead, which loky fails to do once a queued task has been cancelled.
+                runner = Runner(processes.executor, clock, cancels=False)
+            except (AssertionError, RuntimeError, OSError) as error:
+                # In a daemon such as a Pool's worker, after the main script has ended, or at the system's limits.
+                runner = Runner(None, clock)
+                runner.warnings.append(f"Workers could not be started ({error}), so this process did their work.")
+        yield runner
     finally:
         with clock.paused():
-            # A task of the search ends in a moment, but after Ctrl-C a sweep's solves might not.
-            executor.shutdown(kill_workers=clock.interrupted)
+            processes.end()
 
 
-def _start_worker(prepare: Callable[[], None]) -> None:
-    signal.signal(
-        signal.SIGINT, signal.SIG_IGN
-    )  # Ctrl-C reaches the whole process group, and is the parent's to handle
-    prepare()
+def _wait(futures: Sequence["Future[Any]"], stop: Callable[[], bool]) -> bool:
+    """Whether all ended before `stop`. A blocking wait would miss the clock and, on Windows, Ctrl-C."""
+    while not all(future.done() for future in futures):
+        if stop():
+            return False
+        time.sleep(_POLL)
+    return True
 
 
 def _on_one_thread(function: Callable[[_Task], _Result], task: _Task) -> _Result:
