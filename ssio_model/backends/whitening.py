@@ -10,8 +10,8 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import LinearSystem
-from ssio_model.criteria.base import square_root
 from ssio_model.expressions.intervals import enclose
+from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Blanks, Problem
 
 _SAMPLE = 2000

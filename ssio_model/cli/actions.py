@@ -9,6 +9,7 @@ from ssio_model.cli import streams
 from ssio_model.cli.exits import Exit
 from ssio_model.cli.progress import progress_bar
 from ssio_model.cli.table_flags import TableFlags, advice_as_flags, as_flags
+from ssio_model.drivers import methods
 from ssio_model.engine import solve as engine
 from ssio_model.engine.settings import Settings
 from ssio_model.model.model import load
@@ -27,7 +28,7 @@ def solve(
         raise ModelError("--random-order shuffles the run sheet, so it needs --out.")
     study, settings = _prepared(path, settings, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
     with progress_bar() as progress:
-        design = Design(study, engine.solve(study.problem, replace(settings, progress=progress)), settings)
+        design = Design(study, methods.solve(study.problem, replace(settings, progress=progress)), settings)
     _present(design, as_json)  # first, so that a full disk doesn't cost the user the search
     if out is not None:
         design.save(out, shuffle=shuffle)

@@ -9,13 +9,10 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
 import numpy as np
-from scipy.linalg import lapack
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Floats
 from ssio_model.criteria.expansion import Expansion
-
-# M counts as singular once a term is explained by the others to within this share of its own information.
-SINGULAR = 1e-11
+from ssio_model.numerics.factorisations import inverse_roots
 
 
 @dataclass(frozen=True)
@@ -60,38 +57,3 @@ class Criterion(ABC):
 
     def value(self, information: Floats) -> float:
         return float(self.values(information))
-
-
-def square_root(information: Floats) -> Floats:
-    """Rows whose x x' add up to `information`: (p, p), with a row of zeros for each missing dimension."""
-    lengths = np.sqrt(np.diag(information))
-    lengths[lengths == 0] = 1
-    eigenvalues, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
-    kept = np.where(eigenvalues > 1e-14 * len(lengths), eigenvalues, 0)
-    return np.asarray(np.sqrt(kept)[:, None] * vectors.T * lengths * np.sqrt(np.diag(information) > 0))
-
-
-def inverse_root(information: Floats) -> Floats:
-    """U with M^-1 = U U' for one M. A singular M gives a large U rather than an error."""
-    lower, failed = lapack.dpotrf(information, lower=True)
-    return inverse_roots(information)[0] if failed else np.asarray(lapack.dtrtri(lower, lower=True)[0].T)
-
-
-def inverse_roots(information: Floats) -> tuple[Floats, Flags]:
-    """U with M^-1 = U U' for each M in (..., p, p), and which M are regular. U means nothing for the others."""
-    diagonal = np.diagonal(information, axis1=-2, axis2=-1)
-    # The floor keeps a diagonal entry that is only rounding noise from being scaled up into information.
-    scale = (
-        1 / np.sqrt(np.maximum(diagonal, 1e-4 * SINGULAR * diagonal.max(axis=-1, keepdims=True) + 1e-100))[..., None]
-    )
-    unit = information * scale * scale.mT
-    try:
-        lower = np.linalg.cholesky(unit)
-    except np.linalg.LinAlgError:
-        # One singular matrix fails the whole stack, so take the slower road that tolerates it.
-        eigenvalues, vectors = np.linalg.eigh(unit)
-        root = vectors / np.sqrt(np.maximum(eigenvalues, SINGULAR**2))[..., None, :]
-    else:
-        root = np.linalg.inv(lower).mT
-    regular = (root * root).sum(axis=-1).max(axis=-1) < 1 / SINGULAR
-    return root * scale, regular

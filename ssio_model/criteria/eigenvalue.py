@@ -26,7 +26,7 @@ class LargestEigenvalue(Criterion):
         value, slopes = soft_maximum(variances, sharpness)
         axes = root @ turn * lengths / np.sqrt(value)
 
-        def bends(blocks: Floats) -> Floats:
+        def bends(regressors: Floats) -> Floats:
             # The Hessian of a function of eigenvalues holds the divided differences of its slopes.
             share = variances / value
             apart = share[:, None] - share
@@ -34,7 +34,7 @@ class LargestEigenvalue(Criterion):
             tangent = (sharpness - 1) * share ** (sharpness - 2)
             coupling = np.where(close, tangent, (slopes[:, None] - slopes) / np.where(close, 1, apart))
             np.fill_diagonal(coupling, 0)
-            turned = blocks @ axes
+            turned = regressors @ axes
             along_axes = soft_maximum_bends(np.square(turned).sum(axis=1), share, sharpness)
             return np.hstack([weighted_products(turned, coupling), along_axes])
 

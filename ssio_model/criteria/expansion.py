@@ -15,7 +15,7 @@ class Expansion:
 
         f(M) >= floor / trace(B M).
 
-    Information comes in blocks: an array (m, k, p) stands for m matrices A = sum of x x' over k rows each.
+    Information comes in regressors: an array (m, k, p) stands for m matrices A = sum of x x' over k rows each.
     The curvature between two of them is 2 trace(A W^-1 A' B) - overlap trace(A B A' B), plus `bends`.
     """
 
@@ -24,59 +24,58 @@ class Expansion:
     root: Floats  # U: (p, p)
     slope_root: Floats  # S: (p, at most p)
     overlap: float = 0.0
-    bends: Callable[[Floats], Floats] | None = None  # blocks -> F, adding F F' to the curvature
+    bends: Callable[[Floats], Floats] | None = None  # regressors -> F, adding F F' to the curvature
     linear: bool = False  # 1/f is linear in M, so only `bends` curves it
 
-    def has_low_rank(self, blocks: Floats) -> bool:
+    def has_low_rank(self, regressors: Floats) -> bool:
         """Whether the curvature is cheaper to use as its factor than as a matrix."""
-        width = blocks.shape[2] ** 2 / 2 + (self.bends(blocks[:1]).shape[1] if self.bends else 0)
-        return bool(len(blocks) > 2.4 * width)
+        width = regressors.shape[2] ** 2 / 2 + (self.bends(regressors[:1]).shape[1] if self.bends else 0)
+        return bool(len(regressors) > 2.4 * width)
 
-    def prices(self, blocks: Floats) -> Floats:
-        """trace(B A) for each block: the share of f that one more unit of it would save."""
-        turned = blocks.reshape(-1, blocks.shape[-1]) @ self.slope_root
-        flat = turned.reshape(*blocks.shape[:-2], blocks.shape[-2] * turned.shape[-1])
+    def prices(self, regressors: Floats) -> Floats:
+        """trace(B A) for each atom: the share of f that one more unit of it would save."""
+        turned = regressors.reshape(-1, regressors.shape[-1]) @ self.slope_root
+        flat = turned.reshape(*regressors.shape[:-2], regressors.shape[-2] * turned.shape[-1])
         return np.asarray(np.einsum("...j,...j->...", flat, flat))
 
     def price_of(self, information: Floats) -> float:
         return float(np.vdot(information @ self.slope_root, self.slope_root))
 
-    def curvature(self, blocks: Floats) -> Floats:
-        """The Hessian in the blocks' weights, divided by f: (m, m). For a working set only."""
-        if blocks.shape[1] > 1 or self.linear:
-            factor = self.curvature_factor(blocks)
+    def curvature(self, regressors: Floats) -> Floats:
+        """A Hessian in the atoms' weights: (m, m). For a working set only.
+
+        For D it is that of log f. For the other criteria it is that of f, divided by f, which exceeds that of log f by
+        the outer product of the prices.
+        """
+        if regressors.shape[1] > 1 or self.linear:
+            factor = self.curvature_factor(regressors)
             return factor @ factor.T
-        whitened, sloped = blocks[:, 0] @ self.root, blocks[:, 0] @ self.slope_root
+        whitened, sloped = regressors[:, 0] @ self.root, regressors[:, 0] @ self.slope_root
         hessian, through_slope = (2 * whitened) @ whitened.T, sloped @ sloped.T
         if self.overlap:
             hessian -= self.overlap * through_slope
         hessian *= through_slope
         if self.bends:
-            factor = self.bends(blocks)
+            factor = self.bends(regressors)
             hessian += factor @ factor.T
         return hessian
 
-    def curvature_factor(self, blocks: Floats) -> Floats:
-        """F with curvature F F'. Its width is about p^2 / 2, however many blocks there are."""
-        parts = [self.bends(blocks)] if self.bends else []
+    def curvature_factor(self, regressors: Floats) -> Floats:
+        """F with curvature F F'. Its width is about p^2 / 2, however many regressors there are."""
+        parts = [self.bends(regressors)] if self.bends else []
         if not self.linear:
             slope = np.linalg.solve(self.root, self.slope_root)
             gains, turn = np.linalg.eigh(slope @ slope.T)
             coupling = gains[:, None] + gains - self.overlap * np.outer(gains, gains)
-            parts.append(weighted_products(blocks @ (self.root @ turn), coupling))
+            parts.append(weighted_products(regressors @ (self.root @ turn), coupling))
         return np.hstack(parts)
 
 
-def weighted_products(blocks: Floats, coupling: Floats) -> Floats:
+def weighted_products(regressors: Floats, coupling: Floats) -> Floats:
     """F such that (F F')_ab is the sum over i and j of coupling_ij A_a,ij A_b,ij."""
-    first, second = _upper_triangle(blocks.shape[-1])
+    first, second = _upper_triangle(regressors.shape[-1])
     weights = np.sqrt(np.maximum(coupling[first, second], 0) * np.where(first == second, 1, 2))
-    return np.asarray((blocks.mT @ blocks)[:, first, second] * weights)
-
-
-def thin(matrix: Floats) -> Floats:
-    """A matrix with the same product S S', and no more columns than rows."""
-    return matrix if matrix.shape[1] <= matrix.shape[0] else np.asarray(np.linalg.qr(matrix.T, mode="r")).T
+    return np.asarray((regressors.mT @ regressors)[:, first, second] * weights)
 
 
 def soft_maximum(variances: Floats, sharpness: float) -> tuple[float, Floats]:
@@ -87,7 +86,7 @@ def soft_maximum(variances: Floats, sharpness: float) -> tuple[float, Floats]:
 
 
 def soft_maximum_bends(falls: Floats, shares: Floats, sharpness: float) -> Floats:
-    """The factor of the norm's own curvature, given how fast each block makes each share of the norm fall."""
+    """The factor of the norm's own curvature, given how fast each atom makes each share of the norm fall."""
     centred = falls - np.outer(falls @ shares ** (sharpness - 1), shares)
     return np.asarray(centred * np.sqrt((sharpness - 1) * shares ** (sharpness - 2)))
 

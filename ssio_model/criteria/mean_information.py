@@ -21,8 +21,8 @@ class MeanInformation(Criterion):
         value = float(self.of_root(root))
         slope_root = self._directions * math.sqrt(value / len(root))
 
-        def bends(blocks: Floats) -> Floats:
-            return np.asarray(np.square(blocks @ slope_root).sum(axis=(1, 2))[:, None])
+        def bends(regressors: Floats) -> Floats:
+            return np.asarray(np.square(regressors @ slope_root).sum(axis=(1, 2))[:, None])
 
         return Expansion(value, value, root, slope_root, bends=bends, linear=True)
 

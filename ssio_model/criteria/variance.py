@@ -6,7 +6,8 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_bends, thin
+from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_bends
+from ssio_model.numerics.factorisations import thin
 
 _BENDING_POINTS = 1000  # the others bend the norm too little to matter for a Newton step
 
@@ -36,9 +37,9 @@ class LargestVariance(Criterion):
         slopes, shares = slopes[counted], variances[counted] / value
         points = root @ (root.T @ self.combinations[:, counted]) / np.sqrt(value)
 
-        def bends(blocks: Floats) -> Floats:
+        def bends(regressors: Floats) -> Floats:
             worst = np.argsort(-shares)[:_BENDING_POINTS]
-            falls = np.square(blocks @ points[:, worst]).sum(axis=1)
+            falls = np.square(regressors @ points[:, worst]).sum(axis=1)
             return soft_maximum_bends(falls, shares[worst], sharpness)
 
         # The largest variance is at least any weighted mean of the variances.

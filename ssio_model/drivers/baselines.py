@@ -8,15 +8,17 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError, NoDesignError
+from ssio_model.criteria.risk import MEAN
 from ssio_model.engine.anneal.cell_step import subproblem_for
 from ssio_model.engine.anneal.shortlist import listed_with_repeats
 from ssio_model.engine.exchange.swaps import swap_values
-from ssio_model.engine.rounding.integer_program import Hardener, system_over
+from ssio_model.engine.rounding.integer_program import Rounder, system_over
 from ssio_model.engine.runtime.clock import Clock
+from ssio_model.numerics.factorisations import gram
 from ssio_model.problem import Blanks, Problem
 from ssio_model.space.atoms import Atoms, Plan, Shortlist
-from ssio_model.space.cells.cell_region import Region
-from ssio_model.space.space import Space, information
+from ssio_model.space.cells.cell_set import CellSet
+from ssio_model.space.space import Space
 
 _SAMPLES = 2000
 _SOLVED_SAMPLES = 30
@@ -29,7 +31,7 @@ def at_means(problem: Problem) -> Problem:
     """The problem with every blank fixed at its column's mean. Rows that then break `where` can't be selected."""
     if problem.links.limits:
         raise ModelError("A method that fixes the blanks at their means can't meet constraints on those cells.")
-    allowed = Region.of(problem).allows(np.arange(len(problem.matrix)), problem.free.start)
+    allowed = CellSet.of(problem).allows(np.arange(len(problem.matrix)), problem.free.start)
     most = problem.system.most.copy()
     most[: len(problem.members)] = np.where(
         np.append(allowed, True)[problem.members].all(axis=1), most[: len(problem.members)], 0
@@ -39,36 +41,38 @@ def at_means(problem: Problem) -> Problem:
     return replace(problem, free=free, unknown=unknown, system=system, terms={}, cell_costs={}, where=())
 
 
-def uniform_sample(space: Space, hardener: Hardener, clock: Clock, rng: np.random.Generator) -> Plan:
+def uniform_sample(space: Space, rounder: Rounder, clock: Clock, rng: np.random.Generator) -> Plan:
     """A selection drawn uniformly from the feasible and regular ones, by rejection.
 
     Where those are too rare to hit, it is the feasible one that random preferences for the rows lead to.
     """
-    system, count = space.system, space.experiments
+    system, count = space.system, space.candidates.count
     forced = np.repeat(np.arange(count), system.least[:count].astype(int))
     ends = np.cumsum((system.most - system.least)[:count]).astype(int)
     for _ in range(0 if system.extras else _SAMPLES):
-        size = rng.integers(max(space.smallest, len(forced), 1), space.largest + 1) - len(forced)
+        size = rng.integers(max(space.constraints.smallest, len(forced), 1), space.constraints.largest + 1) - len(
+            forced
+        )
         experiments = np.append(forced, np.searchsorted(ends, rng.choice(ends[-1], size, replace=False), side="right"))
-        totals = space.columns(experiments).sum(axis=1)
-        if ((totals >= space.low - 1e-9) & (totals <= space.high + 1e-9)).all():
-            plan = space.plan(space.at_start(experiments), np.zeros(0))
+        totals = space.constraints.columns(experiments).sum(axis=1)
+        if ((totals >= space.constraints.low - 1e-9) & (totals <= space.constraints.high + 1e-9)).all():
+            plan = space.plan(space.candidates.at_start(experiments), np.zeros(0))
             if plan.value < math.inf:
                 return plan
         if clock.over():
             break
     for _ in range(_SOLVED_SAMPLES):
-        plan = hardener.from_whole_table(rng.random((count,)), rng)
+        plan = rounder.from_whole_table(rng.random((count,)), rng)
         if plan.value < math.inf or clock.over():
             break
     return plan
 
 
-def fedorov(space: Space, hardener: Hardener, clock: Clock, rng: np.random.Generator) -> Plan:
+def fedorov(space: Space, rounder: Rounder, clock: Clock, rng: np.random.Generator) -> Plan:
     """From each of a few random starts, make the best feasible swap over the whole table until none gains."""
     plans: list[Plan] = []
     while not plans or (len(plans) < _FEDOROV_STARTS and not clock.over()):
-        plan = uniform_sample(space, hardener, clock, rng)
+        plan = uniform_sample(space, rounder, clock, rng)
         while (
             plan.value < math.inf
             and not clock.over()
@@ -81,22 +85,27 @@ def fedorov(space: Space, hardener: Hardener, clock: Clock, rng: np.random.Gener
 
 def _best_swap(space: Space, plan: Plan) -> Plan:
     """Where the size may grow, one more slot stands empty."""
-    system, runs, spare = space.system, plan.runs, int(len(plan.runs) < space.largest)
-    counts = np.bincount(runs.experiments, minlength=space.experiments)
-    leaving = np.pad(space.scenario_blocks(runs), ((0, 0), (0, spare), (0, 0), (0, 0)))
-    freed = np.pad(space.costs(runs), ((0, 0), (0, spare)))
-    others = freed.sum(axis=1, keepdims=True) + space.extra_columns @ plan.extras[:, None] - freed
+    system, runs, spare = space.system, plan.runs, int(len(plan.runs) < space.constraints.largest)
+    counts = np.bincount(runs.experiments, minlength=space.candidates.count)
+    leaving = np.pad(space.information.by_scenario(runs), ((0, 0), (0, spare), (0, 0), (0, 0)))
+    freed = np.pad(space.constraints.costs(runs), ((0, 0), (0, spare)))
+    others = freed.sum(axis=1, keepdims=True) + space.constraints.extra_columns @ plan.extras[:, None] - freed
     may_leave = np.append(counts[runs.experiments] > system.least[runs.experiments], np.ones(spare, dtype=bool))
-    candidates = np.flatnonzero(counts < system.most[: space.experiments])
+    candidates = np.flatnonzero(counts < system.most[: space.candidates.count])
     best, choice, chunk = plan.value, None, max(_CHUNK_ENTRIES // freed.size, 1)
     for start in range(0, len(candidates), chunk):
-        atoms = space.at_start(candidates[start : start + chunk])
-        totals = others.T[:, None] + space.costs(atoms).T
-        feasible = ((totals >= space.low - 1e-11) & (totals <= space.high + 1e-11)).all(axis=2) & may_leave[:, None]
+        atoms = space.candidates.at_start(candidates[start : start + chunk])
+        totals = others.T[:, None] + space.constraints.costs(atoms).T
+        feasible = ((totals >= space.constraints.low - 1e-11) & (totals <= space.constraints.high + 1e-11)).all(
+            axis=2
+        ) & may_leave[:, None]
         handicap = np.where(feasible, 0, np.inf)
-        current = space.prior + information(leaving)
+        current = space.information.prior + gram(leaving)
         after = (
-            swap_values(space.criterion, current, leaving, space.scenario_blocks(atoms), handicap, False)[1] + handicap
+            swap_values(
+                space.objective.criterion, current, leaving, space.information.by_scenario(atoms), handicap, MEAN
+            )[1]
+            + handicap
         )
         slot, place = divmod(int(after.argmin()), len(atoms))
         if after[slot, place] < best:
@@ -105,11 +114,11 @@ def _best_swap(space: Space, plan: Plan) -> Plan:
 
 
 def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlist:
-    experiments = np.flatnonzero(space.usable)
+    experiments = np.flatnonzero(space.candidates.usable)
     if len(experiments) > _MOST_ROWS:
         raise ModelError(f"The method {method!r} takes at most {_MOST_ROWS:,} candidates, not {len(experiments):,}.")
     return listed_with_repeats(
-        space, experiments, np.full(len(experiments), 2 + 2 * space.largest // len(experiments)), rng
+        space, experiments, np.full(len(experiments), 2 + 2 * space.constraints.largest // len(experiments)), rng
     )
 
 
@@ -119,11 +128,16 @@ def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortl
         from ssio_model.backends.nlp.direct_baseline import solve_directly
 
     listed = whole_table(space, "direct", rng)
-    present = space.present(listed.atoms.experiments) > 0
-    subproblem = subproblem_for(space, space.rows_of(listed.atoms.experiments)[present], linked=False)
+    present = space.candidates.present(listed.atoms.experiments) > 0
+    subproblem = subproblem_for(space, space.candidates.rows_of(listed.atoms.experiments)[present], linked=False)
     system = system_over(space.system, listed.atoms.experiments, listed.least, listed.most)
     weights, cells = solve_directly(
-        subproblem, np.nonzero(present)[0], listed.atoms.cells[present], system, space.prior, clock.share(0.8)
+        subproblem,
+        np.nonzero(present)[0],
+        listed.atoms.cells[present],
+        system,
+        space.information.prior,
+        clock.share(0.8),
     )
     all_cells = listed.atoms.cells.copy()
     all_cells[present] = cells

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.errors import NoDesignError, SsioError
+from ssio_model.drivers.methods import solve
 from ssio_model.engine.outcome import Outcome
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import workers
 from ssio_model.engine.settings import Settings
-from ssio_model.engine.solve import solve
 from ssio_model.problem import Problem
 
 Answer = Outcome | SsioError

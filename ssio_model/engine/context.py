@@ -7,10 +7,10 @@ import numpy as np
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import InfeasibleError, NoDesignError
 from ssio_constraints.wording import listed
-from ssio_model.engine.anneal.cell_step import CellSolvers
+from ssio_model.backends.nlp.solver_choice import CellSolvers
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.pricing import Pricer
-from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.space.neighbours import Neighbours
 from ssio_model.space.space import Space
@@ -24,32 +24,34 @@ class Context:
     pricer: Pricer
     neighbours: Neighbours
     relaxed: Relaxed
-    hardener: Hardener
+    rounder: Rounder
     solvers: CellSolvers | None  # None without free cells
     clock: Clock
     seed: int
     rng: np.random.Generator
 
     @classmethod
-    def of(cls, space: Space, gap: float, clock: Clock, solvers: CellSolvers | None = None, seed: int = 0) -> "Context":
+    def relax(
+        cls, space: Space, gap: float, clock: Clock, solvers: CellSolvers | None = None, seed: int = 0
+    ) -> "Context":
         """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
-        pricer, hardener, rng = Pricer(space, space.region), Hardener(space, clock), np.random.default_rng(seed)
+        pricer, rounder, rng = Pricer(space, space.cell_set), Rounder(space, clock), np.random.default_rng(seed)
         _require_cells(pricer)
         aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
         relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve()
         if relaxed.miss > 1e-3 and (not aim.stop() or relaxed.bound == np.inf):
-            hardener.from_whole_table(np.zeros(space.experiments), rng)
-        return cls(space, pricer, Neighbours(space), relaxed, hardener, solvers, clock, seed, rng)
+            rounder.from_whole_table(np.zeros(space.candidates.count), rng)
+        return cls(space, pricer, Neighbours(space), relaxed, rounder, solvers, clock, seed, rng)
 
 
 def _require_cells(pricer: Pricer) -> None:
     """Raise if too few rows have any cells that meet `where`."""
     space, (rows, proven) = pricer.space, pricer.rows_without_cells()
-    least, most = space.system.least[: space.experiments], space.system.most[: space.experiments]
+    least, most = space.system.least[: space.candidates.count], space.system.most[: space.candidates.count]
 
     def too_few(barren: Ints) -> bool:
         lost = np.isin(space.problem.members, barren).any(axis=1)
-        return bool(least[lost].any() or most[~lost].sum() < space.smallest)
+        return bool(least[lost].any() or most[~lost].sum() < space.constraints.smallest)
 
     if len(rows) and too_few(rows):
         names = [limit.label for limit in space.problem.where]

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.space.scenarios.fresh_draws import Spread
 
-Stop = Literal["proven", "effort", "time_limit", "interrupted"]
+StopReason = Literal["proven", "effort", "time_limit", "interrupted"]
 
 
 @dataclass(frozen=True)
@@ -40,18 +41,6 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Spread:
-    """The criterion over fresh draws of the unknown cells, none of which the search saw."""
-
-    draws: int
-    mean: float
-    standard_error: float  # of the mean
-    deviation: float
-    quantiles: tuple[float, float, float]  # 5%, 50% and 95%
-    worst: float  # the worst case found, at the draws or at corners of the ranges
-
-
-@dataclass(frozen=True)
 class Certificate:
     bound: float | None  # a value that no design can beat
     reason: str  # why there is no bound; empty where there is one
@@ -65,7 +54,7 @@ class Outcome:
     used: Floats  # (rows of the system,): each row's total, at the returned cell values
     certificate: Certificate
     optimal: bool
-    stop: Stop
+    stop: StopReason
     history: tuple[Stage, ...]
     spread: Spread | None
     warnings: tuple[str, ...]

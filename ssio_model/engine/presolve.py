@@ -13,13 +13,13 @@ _MOST_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class Twins:
+class IdenticalRows:
     merged: LinearSystem
     _separate: LinearSystem
     _sets: tuple[Ints, ...]  # experiments, the first of which stands for them all
 
     @classmethod
-    def of(cls, problem: Problem, system: LinearSystem) -> "Twins":
+    def of(cls, problem: Problem, system: LinearSystem) -> "IdenticalRows":
         count, rows = system.experiments, problem.members[:, 0]
         plain = problem.members.shape[1] == 1 and not problem.links.cells and not problem.unknown.names
         optional = (system.least[:count] == 0) & (system.most[:count] > 0)

@@ -1,19 +1,20 @@
-"""The engine's entry points, and the order of its phases: relax, anneal, harden, improve, recheck."""
+"""The engine's entry points, and the order of its phases: relax, anneal, round, exchange, branch, verify."""
 
+import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from ssio_model.engine.anneal.cell_step import cell_solvers
+from ssio_model.backends.nlp.solver_choice import cell_solvers
 from ssio_model.engine.context import Context
-from ssio_model.engine.first_design import first_plan, plan_near, runs_of
-from ssio_model.engine.outcome import Certificate, Outcome, Stage, Stop
-from ssio_model.engine.presolve import Twins
-from ssio_model.engine.rounding.integer_program import Hardener, none_found
+from ssio_model.engine.first_design import DEFAULT, Method, plan_near, runs_of
+from ssio_model.engine.outcome import Certificate, Outcome, Stage, StopReason
+from ssio_model.engine.presolve import IdenticalRows
+from ssio_model.engine.rounding.integer_program import Rounder, none_found
 from ssio_model.engine.runtime.clock import Clock
-from ssio_model.engine.schedule import Improver
+from ssio_model.engine.schedule import Schedule
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import Checked, certificate, checked, doubts, make_time_to_check, with_finite_cells
 from ssio_model.numerics.blas import one_blas_thread
@@ -22,34 +23,48 @@ from ssio_model.space.recheck import totals
 from ssio_model.space.sizes import finite_system, require_enough_runs
 from ssio_model.space.space import Space
 
+_log = logging.getLogger(__name__)
 _RELAXATION_GAP = 1e-6
 _HURRIED_GAP = 3e-4  # for a large table under a time limit
 
 
-def solve(problem: Problem, settings: Settings) -> Outcome:
+def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Outcome:
     clock = Clock(settings.time_limit, settings.spent, settings.progress)
     with clock.catching_interrupts(), _numerics():
-        space, twins = _space(problem, settings.seed)
+        space, identical = _space(problem, settings.seed)
+        _log.info("set up: %d experiments, %d terms", space.candidates.count, space.information.terms)
+
         context = _relax(space, settings, clock)
-        plan, history = first_plan(context, settings.method)
-        if settings.method.startswith("means-"):  # that plan was made for the problem with its blanks fixed
-            plan = space.plan(twins.merge(plan.runs), plan.extras)
+        _log.info("relaxed at %.2f s: bound %.6g", clock.elapsed, context.relaxed.bound)
+
+        plan, history = method.start(context)
+        if not method.sets_cells:
+            plan = space.plan(identical.merge(plan.runs), plan.extras)
+        _log.info("annealed at %d temperatures and rounded at %.2f s: %.6g", len(history), clock.elapsed, plan.value)
+
         thoroughness = make_time_to_check(space, plan, clock)
-        improver = Improver(context, settings, plan)
+        schedule = Schedule(context, settings, plan)
         if settings.start is not None:
-            improver.offer(plan_near(context, settings.start, twins.merge(runs_of(space, settings.start))))
-        improver.run()
-        stop: Stop = "interrupted" if clock.interrupted else "time_limit" if clock.over() else "effort"
-        plans = [with_finite_cells(space, improver.incumbent.best), *improver.incumbent.plans[1:]]
-        answer = checked(space, [twins.separate(plan) for plan in plans], settings.seed, thoroughness)
+            schedule.offer(plan_near(context, settings.start, identical.merge(runs_of(space, settings.start))))
+        if method.exchanges:
+            schedule.exchange_and_branch()
+        else:
+            schedule.finish(method.sets_cells)
+        _log.info("searched until %.2f s: %.6g, bound %.6g", clock.elapsed, schedule.incumbent.value, schedule.bound)
+
+        stop: StopReason = "interrupted" if clock.interrupted else "time_limit" if clock.over() else "effort"
+        plans = [with_finite_cells(space, schedule.incumbent.best), *schedule.incumbent.plans[1:]]
+        answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
         if answer is None:
             raise none_found(clock)
-        return _outcome(context, improver, answer, stop, history)
+        return _outcome(context, schedule, answer, stop, history)
 
 
-def _outcome(context: Context, improver: Improver, answer: Checked, stop: Stop, history: tuple[Stage, ...]) -> Outcome:
-    proof = certificate(context.space, context.relaxed, improver.bound, answer)
-    optimal = not answer.is_estimate and (proof.bound or -math.inf) >= answer.value * (1 - improver.gap)
+def _outcome(
+    context: Context, schedule: Schedule, answer: Checked, stop: StopReason, history: tuple[Stage, ...]
+) -> Outcome:
+    proof = certificate(context.space, context.relaxed, schedule.bound, answer)
+    optimal = not answer.is_estimate and (proof.bound or -math.inf) >= answer.value * (1 - schedule.gap)
     return Outcome(
         selection=answer.selection,
         value=answer.value,
@@ -59,7 +74,7 @@ def _outcome(context: Context, improver: Improver, answer: Checked, stop: Stop, 
         stop="proven" if optimal else stop,
         history=history,
         spread=answer.spread,
-        warnings=(*improver.warnings, *doubts(context.space, answer.plan)),
+        warnings=(*schedule.warnings, *doubts(context.space, answer.plan)),
         seconds=context.clock.elapsed,
     )
 
@@ -67,7 +82,7 @@ def _outcome(context: Context, improver: Improver, answer: Checked, stop: Stop, 
 def certify(problem: Problem, gap: float = _RELAXATION_GAP) -> Certificate:
     """The relaxation's bound alone, to within this gap."""
     with _numerics():
-        context = Context.of(_space(problem, 0)[0], gap, Clock())
+        context = Context.relax(_space(problem, 0)[0], gap, Clock())
         return certificate(context.space, context.relaxed, context.relaxed.bound)
 
 
@@ -75,8 +90,8 @@ def check(problem: Problem) -> None:
     """Raise what `solve` would before its search: too few runs or rows, dependent terms, conflicting constraints."""
     with _numerics():
         space = _space(problem, 0)[0]
-        if len(space.low) > 1:
-            Hardener(space, Clock()).from_whole_table(np.zeros(space.experiments), np.random.default_rng(0))
+        if len(space.constraints.low) > 1:
+            Rounder(space, Clock()).from_whole_table(np.zeros(space.candidates.count), np.random.default_rng(0))
 
 
 @contextmanager
@@ -86,18 +101,18 @@ def _numerics() -> Iterator[None]:
         yield
 
 
-def _space(problem: Problem, seed: int) -> tuple[Space, Twins]:
-    twins = Twins.of(problem, finite_system(problem))
-    space = Space(problem, twins.merged, seed)  # dependent terms come first: more runs would not help them
+def _space(problem: Problem, seed: int) -> tuple[Space, IdenticalRows]:
+    identical = IdenticalRows.of(problem, finite_system(problem))
+    space = Space(problem, identical.merged, seed)  # dependent terms come first: more runs would not help them
     require_enough_runs(problem)
-    return space, twins
+    return space, identical
 
 
 def _relax(space: Space, settings: Settings, clock: Clock) -> Context:
     with clock.paused():
         solvers = cell_solvers(settings.nlp_solver) if space.has_cells or settings.nlp_solver else None
     clock.report("relaxing", 0.0)
-    hurried = clock.limit is not None and space.experiments > 1000
-    return Context.of(
+    hurried = clock.limit is not None and space.candidates.count > 1000
+    return Context.relax(
         space, _HURRIED_GAP if hurried else _RELAXATION_GAP, clock, solvers if space.has_cells else None, settings.seed
     )

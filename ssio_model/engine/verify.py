@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.errors import ModelError
-from ssio_model.engine.outcome import Certificate, Selection, Spread
+from ssio_model.engine.outcome import Certificate, Selection
 from ssio_model.engine.relax.column_generation import Relaxed
 from ssio_model.engine.runtime.clock import Clock
-from ssio_model.problem import Problem
+from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.recheck import exact_value, faults, linked_values, table_runs
-from ssio_model.space.scenarios.draws import VALIDATION, spread_of
-from ssio_model.space.space import Space, information
+from ssio_model.space.scenarios.draws import VALIDATION
+from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
+from ssio_model.space.space import Space
 
 _ROUNDING = 1e-7
 _VALIDATED, _VALIDATION_SHARE = 12, 0.1
@@ -30,9 +31,9 @@ class Checked:
 
 
 def why_no_bound(space: Space) -> str:
-    if not space.region.is_bounded:
+    if not space.cell_set.is_bounded:
         return "a free cell has an infinite bound, and the relaxation can draw unlimited information from it"
-    if space.scenarios.any and not space.quadrature.exact:
+    if space.scenarios.any and not space.scenarios.expectation.exact:
         return "the terms are not low-degree polynomials in the unknown cells, so their expectation is only sampled"
     return ""
 
@@ -42,10 +43,14 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
         return Certificate(None, reason, None)
     multipliers = relaxed.dual.multipliers
     # An interior-point method leaves a trace of a price on a slack constraint.
-    used = np.hstack([space.costs(relaxed.atoms), space.extra_columns]) @ np.append(relaxed.weights, relaxed.extras)
-    slack = np.minimum(space.high - used, used - space.low)
-    idle = (slack > 1e-3) & (np.abs(multipliers) * space.largest < slack)
-    prices = np.where(idle, 0.0, -relaxed.value * multipliers / space.scales) if relaxed.is_settled else None
+    used = np.hstack([space.constraints.costs(relaxed.atoms), space.constraints.extra_columns]) @ np.append(
+        relaxed.weights, relaxed.extras
+    )
+    slack = np.minimum(space.constraints.high - used, used - space.constraints.low)
+    idle = (slack > 1e-3) & (np.abs(multipliers) * space.constraints.largest < slack)
+    prices = (
+        np.where(idle, 0.0, -relaxed.value * multipliers / space.constraints.scales) if relaxed.is_settled else None
+    )
     if not bound > 0:
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
     if answer and bound > answer.value * (1 + _ROUNDING) and not answer.is_estimate:
@@ -55,10 +60,12 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
 
 def with_finite_cells(space: Space, plan: Plan) -> Plan:
     """A cell far out along an infinite range comes back if that costs nothing. If it does, it has no best value."""
-    rows, free = space.rows_of(plan.runs.experiments), space.problem.free
-    if space.region.is_bounded or plan.value == math.inf:
+    rows, free = space.candidates.rows_of(plan.runs.experiments), space.problem.free
+    if space.cell_set.is_bounded or plan.value == math.inf:
         return plan
-    far = space.region.far_out(rows, plan.runs.cells) & (space.present(plan.runs.experiments) > 0)[..., None]
+    far = (
+        space.cell_set.far_out(rows, plan.runs.cells) & (space.candidates.present(plan.runs.experiments) > 0)[..., None]
+    )
     for run, member, column in np.argwhere(far):
         cells, row = plan.runs.cells.copy(), rows[run, member]
         cells[run, member, column] = free.start[row, column]
@@ -74,11 +81,13 @@ def with_finite_cells(space: Space, plan: Plan) -> Plan:
 
 def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
     """Keep back what `checked` will take. Returns the share of its usual draws that a time limit leaves room for."""
-    seconds, thoroughness = 0.002 + 2e-8 * space.experiments, 1.0
+    seconds, thoroughness = 0.002 + 2e-8 * space.candidates.count, 1.0
     if space.scenarios.any and clock.limit is not None:
         before = clock.elapsed
         spread_of(space.problem, *table_runs(space.problem, plan), 0, VALIDATION, _VALIDATION_SHARE)
-        usual = (clock.elapsed - before) * (_VALIDATED + (1 if space.problem.worst_case else 0.7 / _VALIDATION_SHARE))
+        usual = (clock.elapsed - before) * (
+            _VALIDATED + (1 if space.problem.risk.is_worst_case else 0.7 / _VALIDATION_SHARE)
+        )
         thoroughness = min(0.3 * clock.limit / usual, 1)
         seconds += thoroughness * usual
     clock.reserve(seconds)
@@ -91,7 +100,7 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
     plans = [_in_table_order(plan) for plan in plans if plan.value < math.inf]
 
     def validated(plan: Plan) -> float:
-        return _of_spread(problem, spread_of(problem, *table_runs(problem, plan), seed, VALIDATION, _VALIDATION_SHARE))
+        return spread_of(problem, *table_runs(problem, plan), seed, VALIDATION, _VALIDATION_SHARE).value(problem.risk)
 
     # The search's draws flatter its favourite, so other draws choose among its best. Neither set is reported.
     if space.scenarios.any and (count := min(int(_VALIDATED * thoroughness), len(plans))) > 1:
@@ -100,8 +109,8 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
         rows, cells = table_runs(problem, plan)
         is_estimate = bool(problem.unknown.open[rows].any())
         spread = spread_of(problem, rows, cells, seed, share=thoroughness) if problem.unknown.names else None
-        value = _of_spread(problem, spread) if spread and is_estimate else exact_value(problem, rows, cells)
-        if value < math.inf and not faults(space.region, problem.system, plan):
+        value = spread.value(problem.risk) if spread and is_estimate else exact_value(problem, rows, cells)
+        if value < math.inf and not faults(space.cell_set, problem.system, plan):
             return Checked(
                 plan, Selection(rows, cells, plan.extras, linked_values(problem, plan)), value, spread, is_estimate
             )
@@ -109,16 +118,12 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
 
 
 def doubts(space: Space, plan: Plan) -> list[str]:
-    if np.linalg.cond(space.prior + information(space.blocks(plan.runs))) < _NEARLY_SINGULAR:
+    if np.linalg.cond(space.information.prior + gram(space.information.expected(plan.runs))) < _NEARLY_SINGULAR:
         return []
     return [
         "The design is nearly singular: it can barely estimate some combination of the terms. T, c and criteria on "
         "a subset allow that, and tight constraints can force it."
     ]
-
-
-def _of_spread(problem: Problem, spread: Spread) -> float:
-    return spread.worst if problem.worst_case else spread.mean
 
 
 def _in_table_order(plan: Plan) -> Plan:

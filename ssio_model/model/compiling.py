@@ -12,6 +12,7 @@ from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.wording import listed
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.risk import RISKS
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import grid_levels, grid_table
@@ -178,7 +179,7 @@ def _problem(spec: Spec, read: _Candidates, objective: _Objective) -> Problem:
         cell_costs=cell_costs,
         where=read.where.limits,
         data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known},
-        worst_case=spec.risk == "worst_case",
+        risk=RISKS[spec.risk],
         levels=_levels(read),
         term_advice=read.terms.advice,
     )

@@ -145,7 +145,7 @@ class Model:
         `prove` goes on until the design is within `gap` of the best possible. Restarts run in `workers` processes, or
         on any `executor`. `nlp_solver` names a Pyomo solver for the free cells, in place of the bundled Ipopt.
         """
-        from ssio_model.engine.solve import solve
+        from ssio_model.drivers.methods import solve
         from ssio_model.results.design import Design
 
         study, settings = self._prepared(

@@ -8,11 +8,10 @@ from scipy import linalg
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.criteria.base import square_root
+from ssio_model.numerics.factorisations import square_root, stacked_root
 
 _DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
 _SAFE_GRAM = 1e-8
-_CHUNK = 50_000
 
 
 def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequence[str], advice: str = "") -> Floats:
@@ -21,22 +20,19 @@ def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequ
     Raises if the terms are linearly dependent over those rows, since no selection of them can then be regular.
     The message ends with `advice`.
     """
-    gram = prior + weight * sum(part.T @ part for part in parts)
-    if not np.isfinite(gram).all():
-        largest = names[int(np.argmax(np.nan_to_num(np.diag(gram), nan=np.inf)))]
+    total = prior + weight * sum(part.T @ part for part in parts)
+    if not np.isfinite(total).all():
+        largest = names[int(np.argmax(np.nan_to_num(np.diag(total), nan=np.inf)))]
         raise ModelError(f"The values of {largest} are too large to square. Give it in larger units.")
-    lengths = np.sqrt(np.diag(gram))
+    lengths = np.sqrt(np.diag(total))
     lengths[lengths == 0] = 1
-    unit = gram / np.outer(lengths, lengths)
+    unit = total / np.outer(lengths, lengths)
     if np.linalg.eigvalsh(unit)[0] > _SAFE_GRAM:
         triangle = np.linalg.cholesky(unit).T
     else:
         # Squaring has lost too many digits to tell dependence from poor conditioning.
-        triangle = square_root(prior / np.outer(lengths, lengths))
-        for part in parts:
-            for start in range(0, len(part), _CHUNK):
-                chunk = part[start : start + _CHUNK] * (np.sqrt(weight) / lengths)
-                triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
+        scaled = (part * (np.sqrt(weight) / lengths) for part in parts)
+        triangle = stacked_root([square_root(prior / np.outer(lengths, lengths)), *scaled], len(lengths)).T
         _require_independent(triangle, names, advice)
     return np.asarray(linalg.solve_triangular(triangle, np.eye(len(lengths))) / lengths[:, None])
 

@@ -13,8 +13,8 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, Ter
 
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_constraints.wording import listed
+from ssio_model.drivers.methods import solve
 from ssio_model.engine.settings import Settings
-from ssio_model.engine.solve import solve
 from ssio_model.plugin.register import NAME
 from ssio_model.plugin.translation.components import design_block
 from ssio_model.plugin.translation.demands import Demands, read

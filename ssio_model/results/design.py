@@ -141,7 +141,7 @@ class Design(Result):
 
     def _verdict(self) -> str:
         count = len(self._outcome.selection.rows)
-        value = value_phrase(self.criterion, self.value, self._outcome.spread, self._study.problem.worst_case)
+        value = value_phrase(self.criterion, self.value, self._outcome.spread, self._study.problem.risk.is_worst_case)
         gives = f"This run gives {value}" if count == 1 else f"These {count:,} runs give {value}"
         opening = "Interrupted. " if self.interrupted else ""
         if self.status == "optimal":

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ssio_constraints.errors import ModelError, SsioError
 from ssio_model.criteria.base import Criterion
-from ssio_model.engine.outcome import Certificate, Spread
+from ssio_model.engine.outcome import Certificate
 from ssio_model.engine.solve import certify
 from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
@@ -26,7 +26,7 @@ from ssio_model.results.views.wording import (
     meaning,
     percent,
 )
-from ssio_model.space.scenarios.draws import spread_of
+from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
 from ssio_model.tables.table import Table
 
 _SEED = 0
@@ -85,7 +85,7 @@ class Evaluation(Result):
         if not has_unknown_cells(self._problem, self._rows):
             return float(criterion.of_root(self._precision.root)), None
         spread = spread_of(replace(self._problem, criterion=criterion), self._rows, self._cells, _SEED)
-        return float(spread.worst if self._study.problem.worst_case else spread.mean), spread
+        return float(spread.value(self._study.problem.risk)), spread
 
     def _plain_value(self, name: str) -> float | None:
         try:
@@ -120,7 +120,7 @@ class Evaluation(Result):
         subject = f"This design of {counted(len(self._rows), 'run')}"
         if self.singular:
             return f"{subject} is singular: it can't estimate all {counted(len(self.standard_errors), 'term')}."
-        value = value_phrase(self.criterion, self.value, self._spread, self._study.problem.worst_case)
+        value = value_phrase(self.criterion, self.value, self._spread, self._study.problem.risk.is_worst_case)
         if self.broken:
             return f"{subject} gives {value}, but it breaks the model's constraints."
         efficiency = "" if self.efficiency is None else f", which is an efficiency of {percent(self.efficiency)}"

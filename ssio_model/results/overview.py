@@ -92,7 +92,9 @@ def _selection_facts(study: Study) -> list[tuple[str, str]]:
         facts.append(("Ruled out", counted(ruled_out, "candidate")))
     facts += [*_rule_facts(system), *(("In each run", limit.label) for limit in problem.where)]
     if problem.unknown.names:
-        facts.append(("Unknown cells", f"judged by the {'worst case' if problem.worst_case else 'mean'} over them"))
+        facts.append(
+            ("Unknown cells", f"judged by the {'worst case' if problem.risk.is_worst_case else 'mean'} over them")
+        )
     if problem.prior.any() and not study.completed:
         facts.append(("Prior", "its information is counted"))
     return facts + ([("Files", listed([path.name for path in study.inputs], last=", "))] if study.inputs else [])

@@ -52,9 +52,3 @@ class Shortlist:
     atoms: Atoms
     least: Floats  # (m,)
     most: Floats
-
-
-def numbered_copies(counts: Ints) -> tuple[Ints, Ints]:
-    """For `counts[i]` copies of each i: whose each copy is, and its number among those, from 0."""
-    owner = np.repeat(np.arange(len(counts)), counts)
-    return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)

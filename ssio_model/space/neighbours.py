@@ -20,11 +20,13 @@ class Neighbours:
             self._strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
             self._places = np.ravel_multi_index(tuple(self._levels.T), sizes)
             self._experiment_at = np.full(sizes.prod(), -1)
-            usable = np.flatnonzero(space.usable)
+            usable = np.flatnonzero(space.candidates.usable)
             self._experiment_at[self._places[space.problem.members[usable, 0]]] = usable
             self._factor = np.repeat(np.arange(len(sizes)), sizes)
             self._level = np.concatenate([np.arange(size) for size in sizes])
-        at_corners = space.is_affine and space.criterion.swap_form == "determinant" and not space.problem.cell_costs
+        at_corners = (
+            space.is_affine and space.objective.criterion.swap_form == "determinant" and not space.problem.cell_costs
+        )
         self._shares = np.linspace(0, 1, 2 if at_corners else 5 if space.is_affine else 11)
 
     def in_factors(self, runs: Atoms) -> tuple[Atoms, Ints]:
@@ -42,13 +44,13 @@ class Neighbours:
         space = self._space
         if not space.has_cells:
             return runs[:0], np.zeros(0, dtype=int)
-        rows = space.rows_of(runs.experiments)
-        movable = space.region.open[rows] & (space.present(runs.experiments) > 0)[..., None]
+        rows = space.candidates.rows_of(runs.experiments)
+        movable = space.cell_set.open[rows] & (space.candidates.present(runs.experiments) > 0)[..., None]
         if len(space.linked_rows):
             movable &= ~np.isin(rows, space.linked_rows)[..., None]
         source, member, column = np.nonzero(movable)
         place, now = (rows[source, member], column), runs.cells[movable][:, None]
-        values = self._values(space.region.low[place][:, None], space.region.high[place][:, None], now)
+        values = self._values(space.cell_set.low[place][:, None], space.cell_set.high[place][:, None], now)
         cell, trial = np.nonzero(values != now)
         atoms = runs[source[cell]]
         atoms.cells[np.arange(len(cell)), member[cell], column[cell]] = values[cell, trial]
@@ -57,12 +59,12 @@ class Neighbours:
     def _values(self, low: Floats, high: Floats, now: Floats) -> Floats:
         """(cells, trials): evenly spaced, and for curved terms or a very wide range some small steps as well."""
         values = np.where(self._shares == 1, high, low + (high - low) * self._shares)
-        if self._space.is_affine and self._space.region.is_bounded:
+        if self._space.is_affine and self._space.cell_set.is_bounded:
             return values
         return np.hstack([values, np.clip(now + (high - low) * _SMALL_STEPS, low, high)])
 
     def _allowed(self, atoms: Atoms, source: Ints) -> tuple[Atoms, Ints]:
-        region, rows = self._space.region, self._space.rows_of(atoms.experiments)
-        cells = region.project(rows.ravel(), atoms.cells.reshape(rows.size, atoms.cells.shape[2]))
-        allowed = np.all(region.allows(rows.ravel(), cells).reshape(rows.shape), axis=1)
+        cell_set, rows = self._space.cell_set, self._space.candidates.rows_of(atoms.experiments)
+        cells = cell_set.project(rows.ravel(), atoms.cells.reshape(rows.size, atoms.cells.shape[2]))
+        allowed = np.all(cell_set.allows(rows.ravel(), cells).reshape(rows.shape), axis=1)
         return Atoms(atoms.experiments, cells.reshape(atoms.cells.shape))[allowed], source[allowed]

@@ -10,7 +10,7 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr
 from ssio_model.problem import Problem
-from ssio_model.space.cells.cell_region import Region
+from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.trials import trial_cells
 
 _ALL_CORNERS = 500_000
@@ -47,11 +47,11 @@ def outer_system(problem: Problem, system: LinearSystem | None = None) -> Linear
 def _cost_range(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
     free, rows = problem.free, np.arange(len(problem.matrix))
     least, most = _enclosed(problem, cost)
-    region = Region.of(problem)
-    if cost.degree(free.names) <= 1 and region.is_polytope and region.is_bounded:
+    cell_set = CellSet.of(problem)
+    if cost.degree(free.names) <= 1 and cell_set.is_polytope and cell_set.is_bounded:
         # Intervals ignore `where`, and overstate a cell that appears twice. Corners do neither.
         trials = trial_cells(
-            region, rows, max(min(_ALL_CORNERS // len(rows), 1024), 1), False, np.random.default_rng(0)
+            cell_set, rows, max(min(_ALL_CORNERS // len(rows), 1024), 1), False, np.random.default_rng(0)
         )
         costs = cost.evaluate(problem.values_at(trials.owner, trials.cells)) + np.zeros(len(trials.owner))
         tried, starts = np.unique(trials.owner, return_index=True)

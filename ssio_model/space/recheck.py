@@ -5,10 +5,10 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import LinearSystem
-from ssio_model.criteria.base import square_root
+from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Plan
-from ssio_model.space.cells.cell_region import ROOM, Region
+from ssio_model.space.cells.cell_set import ROOM, CellSet
 
 
 def table_runs(problem: Problem, plan: Plan) -> tuple[Ints, Floats]:
@@ -40,9 +40,9 @@ def totals(problem: Problem, plan: Plan) -> Floats:
     return used
 
 
-def faults(region: Region, system: LinearSystem, plan: Plan) -> list[str]:
+def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     """The constraints that a plan breaks."""
-    problem, values = region.problem, variables(system, plan)
+    problem, values = cell_set.problem, variables(system, plan)
     broken = system.broken(values)
     for row, costs in cell_costs(problem, plan).items():
         room = ROOM * np.abs(costs).sum() * (1 if system.low[row] == system.high[row] else 0.01)
@@ -53,7 +53,7 @@ def faults(region: Region, system: LinearSystem, plan: Plan) -> list[str]:
     rows, cells = table_runs(problem, plan)
     if not ((problem.free.low[rows] <= cells) & (cells <= problem.free.high[rows])).all():
         found.append("impute")
-    if not region.allows(rows, cells).all():
+    if not cell_set.allows(rows, cells).all():
         found.append("where")
     named = linked_values(problem, plan)
     for limit in problem.links.limits:

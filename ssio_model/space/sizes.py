@@ -10,7 +10,7 @@ from ssio_constraints.conflicts.explain import explain
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point, tightened
 from ssio_constraints.system import SIZE_ROW, LinearSystem
-from ssio_model.criteria.base import square_root
+from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 

@@ -21,7 +21,7 @@ def search_raises(monkeypatch):
         def solve(*_):
             raise error
 
-        monkeypatch.setattr("ssio_model.engine.solve.solve", solve)
+        monkeypatch.setattr("ssio_model.drivers.methods.solve", solve)
 
     return arrange
 

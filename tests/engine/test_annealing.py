@@ -33,8 +33,8 @@ def test_each_temperature_ends_at_the_fixed_point_of_equation_23(temperatures):
     table, model = budgeted(blanks=0)
     problem, reports = model._compile().problem, []
     space = Space(problem, finite_system(problem))
-    listed = Shortlist(space.at_start(np.arange(18)), np.zeros(18), np.ones(18))
-    annealer = Annealer(Context.of(space, 1e-3, Clock()), listed, lambda: len(reports) >= temperatures)
+    listed = Shortlist(space.candidates.at_start(np.arange(18)), np.zeros(18), np.ones(18))
+    annealer = Annealer(Context.relax(space, 1e-3, Clock()), listed, lambda: len(reports) >= temperatures)
     annealed = annealer.run(reports.append)
     q, stage, rows = annealed.q, annealed.history[-1], table[list("abc")].to_numpy()
     inverse = np.linalg.inv(rows.T * q @ rows)

@@ -32,7 +32,7 @@ def test_the_bound_holds_when_the_relaxation_is_cut_short(checks):
         stop = lambda asked=asked: next(asked) >= checks  # noqa: E731
         with np.errstate(all="ignore"):
             relaxation = Relaxation(
-                Pricer(space, space.region), space.system.least, space.system.most, Aim(1e-6, stop, stop)
+                Pricer(space, space.cell_set), space.system.least, space.system.most, Aim(1e-6, stop, stop)
             )
             assert 0 < relaxation.solve().bound <= problem.best() * (1 + 1e-9)
 
@@ -78,12 +78,12 @@ def test_a_ceiling_is_above_every_point_of_the_region_and_close_to_the_highest(f
     inside = {None: a >= 0, "a + b <= 2": a + b <= 2, "a^2 + b^2 <= 3": a**2 + b**2 <= 3}
     points = points[inside.get(where, np.abs(a + 2 * b - 1) < 1e-12)]
     for _ in range(3):
-        slope = rng.normal(size=(space.terms, 3))
-        blocks = space.row_blocks(np.zeros(len(points), dtype=int), points)
-        prices = Expansion(1, 1, slope, slope).prices(blocks) - 0.7 * (points[:, 0] ** 2 - points[:, 1])
+        slope = rng.normal(size=(space.information.terms, 3))
+        regressors = space.information.of_rows(np.zeros(len(points), dtype=int), points)
+        prices = Expansion(1, 1, slope, slope).prices(regressors) - 0.7 * (points[:, 0] ** 2 - points[:, 1])
         bound, highest = BoxBound(space, slope, {1: 0.7}), np.array([prices.max()])
         with np.errstate(all="ignore"):
-            rough, fine = (bound.ceilings(space.region, row, highest, boxes, bool)[0] for boxes in (0, 5000))
+            rough, fine = (bound.ceilings(space.cell_set, row, highest, boxes, bool)[0] for boxes in (0, 5000))
         assert rough >= fine >= prices.max() - 1e-9
         assert fine <= prices.max() + 0.02 * np.ptp(prices)
 

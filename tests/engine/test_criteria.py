@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
 from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.engine.exchange.swaps import swap_values
+from ssio_model.numerics.factorisations import inverse_root
 
 TERMS, SHARPNESS = 4, 7.0
 EYE = np.eye(TERMS)
@@ -26,8 +26,8 @@ CASES = {
 each_criterion = pytest.mark.parametrize(("criterion", "formula"), CASES.values(), ids=CASES)
 
 
-def information(blocks, weights):
-    return np.einsum("m,mki,mkj->ij", weights, blocks, blocks)
+def information(regressors, weights):
+    return np.einsum("m,mki,mkj->ij", weights, regressors, regressors)
 
 
 @each_criterion
@@ -50,21 +50,21 @@ def test_a_singular_matrix_has_no_value_and_spoils_no_other(criterion, formula):
 @pytest.mark.parametrize("rows_each", [1, 2])
 def test_slope_and_curvature_match_finite_differences(criterion, formula, rows_each):
     rng = np.random.default_rng(4)
-    blocks, weights, step = rng.normal(size=(6, rows_each, TERMS)), rng.uniform(0.5, 1, 6), 1e-5
+    regressors, weights, step = rng.normal(size=(6, rows_each, TERMS)), rng.uniform(0.5, 1, 6), 1e-5
 
     def at(weights):
-        return criterion.expand(inverse_root(information(blocks, weights)), SHARPNESS)
+        return criterion.expand(inverse_root(information(regressors, weights)), SHARPNESS)
 
     here, pairs = at(weights), [(at(weights + move), at(weights - move)) for move in step * np.eye(6)]
-    prices = here.prices(blocks)
+    prices = here.prices(regressors)
     assert -prices == pytest.approx([np.log(up.value / down.value) / (2 * step) for up, down in pairs], abs=1e-7)
-    of_logarithm = np.array([(down.prices(blocks) - up.prices(blocks)) / (2 * step) for up, down in pairs])
+    of_logarithm = np.array([(down.prices(regressors) - up.prices(regressors)) / (2 * step) for up, down in pairs])
     if isinstance(criterion, Determinant | MeanInformation):
         expected = of_logarithm
     else:
         expected = of_logarithm + np.outer(prices, prices)
-    factor = here.curvature_factor(blocks)
-    assert here.curvature(blocks) == pytest.approx(expected, abs=1e-6)
+    factor = here.curvature_factor(regressors)
+    assert here.curvature(regressors) == pytest.approx(expected, abs=1e-6)
     assert factor @ factor.T == pytest.approx(expected, abs=1e-6)
 
 
@@ -83,8 +83,8 @@ def test_the_bound_from_any_matrix_holds_for_every_other(criterion, formula):
 def test_swap_values_match_scoring_each_design(criterion, formula):
     rng = np.random.default_rng(6)
     runs, candidates = rng.normal(size=(6, TERMS)), rng.normal(size=(5, TERMS))
-    blocks = runs[None, :, None], candidates[None, :, None]
-    _, after = swap_values(criterion, (runs.T @ runs)[None], *blocks, np.zeros((6, 5)), False)
+    regressors = runs[None, :, None], candidates[None, :, None]
+    _, after = swap_values(criterion, (runs.T @ runs)[None], *regressors, np.zeros((6, 5)), False)
     for run, candidate in np.ndindex(6, 5):
         design = np.vstack([np.delete(runs, run, axis=0), candidates[candidate]])
         assert after[run, candidate] == pytest.approx(formula(np.linalg.inv(design.T @ design)))

@@ -7,7 +7,7 @@ import pytest
 import ssio_model as ssio
 from ssio_model.engine.branch.tree import Tree
 from ssio_model.engine.incumbent import Incumbent
-from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
@@ -42,7 +42,7 @@ def test_the_tree_alone_finds_the_optimum_from_a_random_design(seed):
         del problem.keys["budgets"]  # only a cell step can meet such a total exactly
     compiled = problem.model()._compile().problem
     space = Space(compiled, finite_system(compiled))
-    incumbent = Incumbent(Hardener(space, clock).from_whole_table(rng.random(space.experiments), rng))
+    incumbent = Incumbent(Rounder(space, clock).from_whole_table(rng.random(space.candidates.count), rng))
     with np.errstate(all="ignore"):
         tree = Tree(space, 0.0, incumbent, lambda plan: plan, 1e-3, clock)
         tree.grow(clock.over)

@@ -22,11 +22,11 @@ def test_the_compiled_walk_makes_the_swaps_of_the_plain_one(kind, budgets):
     owner, least, nothing = np.repeat(np.arange(30), 2), np.zeros(30, dtype=int), np.zeros(60)
     least[0], costs = 1, rng.uniform(0, 1, (budgets, 60)) * (rng.random((budgets, 60)) < 0.7)
     limits = np.full(budgets, 1.5), np.full(budgets, 2.5)
-    blocks = rng.normal(size=(1, 60, 1, 4)) / 3
+    regressors = rng.normal(size=(1, 60, 1, 4)) / 3
     pool = Pool(
         kind(np.eye(4)),
         np.zeros((1, 4, 4)),
-        blocks,
+        regressors,
         owner,
         least,
         1 + owner[::2] % 2,

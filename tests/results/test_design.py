@@ -8,7 +8,8 @@ import pytest
 
 import ssio_model as ssio
 from made_up_results import design_of, small_design, small_model, small_table
-from ssio_model.engine.outcome import Certificate, Spread
+from ssio_model.engine.outcome import Certificate
+from ssio_model.space.scenarios.fresh_draws import Spread
 
 
 def words(result):

@@ -12,10 +12,10 @@ from ssio_constraints.errors import ModelError
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
-from ssio_model.criteria.expansion import thin
 from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
+from ssio_model.numerics.factorisations import thin
 
 Entries = dict[tuple[int, int], Any]  # the lower triangle of a matrix of Pyomo expressions
 

@@ -9,9 +9,9 @@ from typing import Protocol
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_model.criteria.base import Criterion, inverse_roots
-from ssio_model.criteria.expansion import soft_maximum
+from ssio_model.criteria.base import Criterion
 from ssio_model.expressions.tree import Expr
+from ssio_model.numerics.factorisations import inverse_roots
 from ssio_model.problem import Problem
 
 _RIDGE = 1e-10  # keeps the objective finite, and so the line search alive, at a singular trial point
@@ -97,10 +97,7 @@ class CellProblem:
         information += _RIDGE * np.eye(features.shape[-1])
         expansions = [self.criterion.expand(root, step.sharpness) for root in inverse_roots(information)[0]]
         values = np.array([expansion.value for expansion in expansions])
-        if self.problem.worst_case:
-            value, slopes = soft_maximum(values, step.sharpness)
-        else:
-            value, slopes = float(values.mean()), np.full(len(values), 1 / len(values))
+        value, slopes = self.problem.risk.weigh(values, step.sharpness)
         pulled = [
             rows @ expansion.slope_root @ expansion.slope_root.T * share
             for rows, expansion, share in zip(features, expansions, slopes * values / value, strict=True)

@@ -88,7 +88,7 @@ class NamedSolver:
         """A variable above the mean or the worst of the scenarios."""
         model = self._model
         levels = [form.level for form in self._forms]
-        self._levels = levels if self._subproblem.problem.worst_case else [sum(levels) / len(levels)]
+        self._levels = levels if self._subproblem.problem.risk.is_worst_case else [sum(levels) / len(levels)]
         model.level = pyo.Var(bounds=(_LEAST_LEVEL, None))
         model.above = pyo.Constraint(range(len(self._levels)), rule=lambda _, j: self._levels[j] <= model.level)
         return model.level

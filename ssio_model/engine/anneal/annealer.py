@@ -42,7 +42,7 @@ class Annealed:
 @dataclass(frozen=True)
 class _State:
     drive: Floats  # settles at x' R^-2 x / T
-    tilt: Floats
+    multipliers: Floats
     logits: Floats  # minus the paper's xi
     q: Floats
     expansion: Expansion
@@ -62,7 +62,9 @@ class Annealer:
         self._load()
 
     def run(self, report: Callable[[float], None]) -> Annealed:
-        state = self._state(np.zeros(len(self._gibbs.least)), np.zeros(len(self._space.low)))  # T infinite: q = r / n
+        state = self._state(
+            np.zeros(len(self._gibbs.least)), np.zeros(len(self._space.constraints.low))
+        )  # T infinite: q = r / n
         temperature, history = _HOTTEST * self._mean_price(state), []
         while True:
             state, iterations = self._equilibrium(state, temperature)
@@ -73,7 +75,7 @@ class Annealer:
                 return Annealed(self._shortlist, state.q[: self._count], tuple(history))
             cooling = _COOLING * min(_HOTTEST / warmth, 1)
             temperature *= cooling
-            state = self._state(state.drive / _COOLING, state.tilt / _COOLING)
+            state = self._state(state.drive / _COOLING, state.multipliers / _COOLING)
 
     def _equilibrium(self, state: _State, temperature: float) -> tuple[_State, int]:
         state, iterations = self._settle(state, temperature), 0
@@ -81,14 +83,14 @@ class Annealer:
             if self._cells is None:
                 break
             before = state.free_energy(temperature)
-            prices = temperature * state.tilt / state.expansion.value
+            prices = temperature * state.multipliers / state.expansion.value
             atoms = self._shortlist.atoms
             if not self._space.problem.cell_costs:
                 atoms = jump_cells(self._space, self._neighbours, atoms, state.q[: self._count], _SHARPNESS)
             atoms, spent = self._cells.solve(atoms, state.q, prices, _SHARPNESS, self._stop)
             self._shortlist, iterations = replace(self._shortlist, atoms=atoms), iterations + spent
             self._load()
-            state = self._settle(self._state(state.drive, state.tilt), temperature)
+            state = self._settle(self._state(state.drive, state.multipliers), temperature)
             if abs(before - state.free_energy(temperature)) < _SETTLED * state.expansion.value or self._stop():
                 break
         return state, iterations
@@ -98,7 +100,7 @@ class Annealer:
         for _ in range(_NEWTON_STEPS):
             move, before = self._newton_move(state, temperature), state
             for length in 0.5 ** np.arange(10):
-                state = self._state(before.drive + length * move, before.tilt)
+                state = self._state(before.drive + length * move, before.multipliers)
                 if state.free_energy(temperature) <= before.free_energy(temperature) + 1e-8 * before.expansion.value:
                     break
             else:
@@ -113,38 +115,38 @@ class Annealer:
         Without H this is the paper's own step, (15) or (19). P allows for the multipliers keeping the constraints.
         """
         gibbs, expansion, heat = self._gibbs, state.expansion, state.expansion.value / temperature
-        shortfall = heat * self._padded(expansion.prices(self._blocks)) - state.drive
-        variances, binding = gibbs.variances(state.logits), gibbs.costs[gibbs.binding(state.tilt)]
+        shortfall = heat * self._padded(expansion.prices(self._regressors)) - state.drive
+        variances, binding = gibbs.variances(state.logits), gibbs.costs[gibbs.binding(state.multipliers)]
         spread = binding * variances
         held = np.linalg.solve(spread @ binding.T + 1e-10 * np.eye(len(binding)), spread)
 
         def response(drives: Floats) -> Floats:
             return variances[:, None] * drives - spread.T @ (held @ drives)
 
-        if expansion.has_low_rank(self._blocks):
-            factor = self._padded(expansion.curvature_factor(self._blocks))
+        if expansion.has_low_rank(self._regressors):
+            factor = self._padded(expansion.curvature_factor(self._regressors))
             moved = response(factor)
             core = np.eye(factor.shape[1]) / heat + factor.T @ moved
             return shortfall - factor @ np.linalg.solve(core, moved.T @ shortfall)
-        hessian = self._padded(self._padded(expansion.curvature(self._blocks)).T)
+        hessian = self._padded(self._padded(expansion.curvature(self._regressors)).T)
         return np.linalg.solve(np.eye(len(hessian)) + heat * response(hessian).T, shortfall)
 
-    def _state(self, drive: Floats, tilt: Floats) -> _State:
+    def _state(self, drive: Floats, multipliers: Floats) -> _State:
         space, gibbs = self._space, self._gibbs
-        tilt = gibbs.balance(drive, tilt)
-        logits = gibbs.logits(drive, tilt)
+        multipliers = gibbs.balance(drive, multipliers)
+        logits = gibbs.logits(drive, multipliers)
         q = gibbs.q(logits)
-        expansion = space.expansion(self._blocks, q[: self._count], _SHARPNESS)
-        return _State(drive, tilt, logits, q, expansion, gibbs.entropy(logits))
+        expansion = space.objective.expansion(self._regressors, q[: self._count], _SHARPNESS)
+        return _State(drive, multipliers, logits, q, expansion, gibbs.entropy(logits))
 
     def _load(self) -> None:
         space, shortlist = self._space, self._shortlist
         extra_least, extra_most = finite_extras(space, space.system.least, space.system.most)
         least, most = np.append(shortlist.least, extra_least), np.append(shortlist.most, extra_most)
-        costs = np.hstack([space.costs(shortlist.atoms), space.extra_columns])
-        self._gibbs, self._blocks = (
-            Gibbs(costs, space.low, space.high, least, most - least),
-            space.blocks(shortlist.atoms),
+        costs = np.hstack([space.constraints.costs(shortlist.atoms), space.constraints.extra_columns])
+        self._gibbs, self._regressors = (
+            Gibbs(costs, space.constraints.low, space.constraints.high, least, most - least),
+            space.information.expected(shortlist.atoms),
         )
 
     def _padded(self, of_atoms: Floats) -> Floats:
@@ -156,7 +158,7 @@ class Annealer:
         return state.expansion.value / max(float(state.q[: self._count].sum()), 1)
 
     def _stage(self, state: _State, temperature: float, iterations: int) -> Stage:
-        scales = self._space.scales
-        cost = float(self._space.criterion.of_root(state.expansion.root))
-        residuals, multipliers = self._gibbs.residuals(state.q) * scales, temperature * state.tilt / scales
+        scales = self._space.constraints.scales
+        cost = float(self._space.objective.criterion.of_root(state.expansion.root))
+        residuals, multipliers = self._gibbs.residuals(state.q) * scales, temperature * state.multipliers / scales
         return Stage(temperature, cost, state.entropy, residuals, multipliers, iterations)

@@ -18,21 +18,21 @@ _PASSES = 3
 
 def jump_cells(space: Space, neighbours: Neighbours, atoms: Atoms, q: Floats, sharpness: float) -> Atoms:
     """The atoms after moving single cells to values that lower the cost at these weights."""
-    blocks, cells = space.blocks(atoms), atoms.cells.copy()
-    here = space.expansion(blocks, q, sharpness)
+    regressors, cells = space.information.expected(atoms), atoms.cells.copy()
+    here = space.objective.expansion(regressors, q, sharpness)
     for _ in range(_PASSES):
         options, source = neighbours.in_cells(Atoms(atoms.experiments, cells))
-        offered = space.blocks(options)
-        changes = _changes_for_each_unit(here, blocks[source], offered, q[source])
+        offered = space.information.expected(options)
+        changes = _changes_for_each_unit(here, regressors[source], offered, q[source])
         order = np.argsort(changes * np.maximum(q[source], 1e-6))
         order = order[changes[order] < -1e-6 / q.sum()]
         moves = order[np.sort(np.unique(source[order], return_index=True)[1])]
         # Each move was scored alone, so together they may overshoot: then make fewer.
         while len(moves):
-            trial = blocks.copy()
+            trial = regressors.copy()
             trial[source[moves]] = offered[moves]
-            if (there := space.expansion(trial, q, sharpness)).value <= here.value:
-                blocks, here, cells[source[moves]] = trial, there, options.cells[moves]
+            if (there := space.objective.expansion(trial, q, sharpness)).value <= here.value:
+                regressors, here, cells[source[moves]] = trial, there, options.cells[moves]
                 break
             moves = moves[: len(moves) // 2]
         else:

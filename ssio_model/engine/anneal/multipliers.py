@@ -1,7 +1,7 @@
 """The q, mu and eta updates of Velicheti, Srivastava and Salapaka (arXiv 2103.15628), for fixed prices.
 
-Everything here is divided by the temperature: `drive` is x' R^-2 x / T, and `tilt` is (mu, nu) / T, so that the
-paper's eta_l is exp(-tilt_l). The multipliers minimise the smooth convex function `Gibbs.dual`, whose slope is what
+Everything here is divided by the temperature: `drive` is x' R^-2 x / T, and `multipliers` is (mu, nu) / T, so that the
+paper's eta_l is exp(-multipliers_l). The multipliers minimise the smooth convex function `Gibbs.dual`, whose slope is what
 each constraint is missed by. That gives every update a test, and Newton's method the same fixed point.
 """
 
@@ -28,8 +28,8 @@ class Gibbs:
     least: Floats
     room: Floats
 
-    def logits(self, drive: Floats, tilt: Floats) -> Floats:
-        return drive - tilt @ self.costs
+    def logits(self, drive: Floats, multipliers: Floats) -> Floats:
+        return drive - multipliers @ self.costs
 
     def q(self, logits: Floats) -> Floats:
         """(15) and (23): q_i = sigmoid((x_i' R^-2 x_i - mu - nu'c_i) / T)."""
@@ -46,60 +46,64 @@ class Gibbs:
         used = self.costs @ q
         return np.asarray(used - np.clip(used, self.low, self.high))
 
-    def dual(self, drive: Floats, tilt: Floats) -> float:
-        partition = self.room @ np.logaddexp(0, self.logits(drive, tilt))
-        return float(partition - tilt @ self.costs @ self.least + support(tilt, self.low, self.high))
+    def dual(self, drive: Floats, multipliers: Floats) -> float:
+        partition = self.room @ np.logaddexp(0, self.logits(drive, multipliers))
+        return float(partition - multipliers @ self.costs @ self.least + support(multipliers, self.low, self.high))
 
-    def binding(self, tilt: Floats) -> Flags:
-        return np.asarray((tilt != 0) | (self.low == self.high))
+    def binding(self, multipliers: Floats) -> Flags:
+        return np.asarray((multipliers != 0) | (self.low == self.high))
 
-    def balance(self, drive: Floats, tilt: Floats) -> Floats:
+    def balance(self, drive: Floats, multipliers: Floats) -> Floats:
         """The multipliers at which q meets every constraint in expectation."""
-        tilt = self._scaling_update(drive, tilt)
+        multipliers = self._scaling_update(drive, multipliers)
         for _ in range(_NEWTON_STEPS):
-            better = self._newton_update(drive, tilt)
+            better = self._newton_update(drive, multipliers)
             if better is None:
                 break
-            tilt = better
-        return tilt
+            multipliers = better
+        return multipliers
 
-    def _scaling_update(self, drive: Floats, tilt: Floats) -> Floats:
+    def _scaling_update(self, drive: Floats, multipliers: Floats) -> Floats:
         """(16): mu += T log(sum q / r). (24): eta_l *= kappa_l / sum c_il q_i, which is the same step in logarithms.
 
         These need positive totals and can overshoot, so each is kept only if it lowers the dual.
         """
-        is_size = np.arange(len(tilt)) == SIZE_ROW
-        for rows in (~is_size, is_size) if len(tilt) > 1 else (is_size,):
-            used = self.costs @ self.q(self.logits(drive, tilt))
-            wanted = self._targets(tilt, used)
+        is_size = np.arange(len(multipliers)) == SIZE_ROW
+        for rows in (~is_size, is_size) if len(multipliers) > 1 else (is_size,):
+            used = self.costs @ self.q(self.logits(drive, multipliers))
+            wanted = self._targets(multipliers, used)
             rows &= (used > 0) & (wanted > 0)
-            trial = self._signed(tilt + np.log(np.where(rows, used, 1) / np.where(rows, wanted, 1)), tilt, used)
-            tilt = trial if self.dual(drive, trial) < self.dual(drive, tilt) else tilt
-        return tilt
+            trial = self._signed(
+                multipliers + np.log(np.where(rows, used, 1) / np.where(rows, wanted, 1)), multipliers, used
+            )
+            multipliers = trial if self.dual(drive, trial) < self.dual(drive, multipliers) else multipliers
+        return multipliers
 
-    def _newton_update(self, drive: Floats, tilt: Floats) -> Floats | None:
-        logits = self.logits(drive, tilt)
+    def _newton_update(self, drive: Floats, multipliers: Floats) -> Floats | None:
+        logits = self.logits(drive, multipliers)
         used = self.costs @ self.q(logits)
-        excess = used - self._targets(tilt, used)
+        excess = used - self._targets(multipliers, used)
         if np.abs(excess).max() <= _MET * max(used[SIZE_ROW], 1):
             return None
-        rows = self.binding(tilt) | (excess != 0)
-        costs, step = self.costs[rows], np.zeros(len(tilt))
+        rows = self.binding(multipliers) | (excess != 0)
+        costs, step = self.costs[rows], np.zeros(len(multipliers))
         # The small diagonal covers redundant budgets, and rows whose every q has saturated.
         damping = (1e-4 * np.abs(excess).max() + 1e-12) * np.eye(len(costs))
         step[rows] = np.linalg.solve(costs * self.variances(logits) @ costs.T + damping, excess[rows])
-        before = self.dual(drive, tilt)
+        before = self.dual(drive, multipliers)
         for length in 0.5 ** np.arange(30):
-            trial = self._signed(tilt + length * step, tilt, used)
-            if self.dual(drive, trial) <= before - 1e-4 * excess @ (trial - tilt) + 1e-14 * abs(before):
+            trial = self._signed(multipliers + length * step, multipliers, used)
+            if self.dual(drive, trial) <= before - 1e-4 * excess @ (trial - multipliers) + 1e-14 * abs(before):
                 return trial
         return None
 
-    def _targets(self, tilt: Floats, used: Floats) -> Floats:
+    def _targets(self, multipliers: Floats, used: Floats) -> Floats:
         """r and kappa. An inequality aims at the limit that its multiplier holds, or else at the one that it breaks."""
-        return np.where(tilt > 0, self.high, np.where(tilt < 0, self.low, np.clip(used, self.low, self.high)))
+        return np.where(
+            multipliers > 0, self.high, np.where(multipliers < 0, self.low, np.clip(used, self.low, self.high))
+        )
 
-    def _signed(self, trial: Floats, tilt: Floats, used: Floats) -> Floats:
+    def _signed(self, trial: Floats, multipliers: Floats, used: Floats) -> Floats:
         """An inequality is a sign limit on its nu."""
-        side = np.where(tilt != 0, np.sign(tilt), np.sign(used - np.clip(used, self.low, self.high)))
+        side = np.where(multipliers != 0, np.sign(multipliers), np.sign(used - np.clip(used, self.low, self.high)))
         return np.where((self.low == self.high) | (trial * side > 0), trial, 0)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.column_generation import Relaxed
-from ssio_model.engine.relax.dual_bound import best_experiments, top
-from ssio_model.space.atoms import Atoms, Shortlist, numbered_copies
+from ssio_model.engine.relax.dual_bound import best_experiments
+from ssio_model.numerics.indexing import numbered_copies, top
+from ssio_model.space.atoms import Atoms, Shortlist
 from ssio_model.space.space import Space
 
 _FEWEST, _MOST_WEIGHED = 120, 500
@@ -15,21 +16,21 @@ _JITTER = 0.05
 
 
 def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
-    return np.asarray(np.bincount(relaxed.atoms.experiments, relaxed.weights, space.experiments), dtype=float)
+    return np.asarray(np.bincount(relaxed.atoms.experiments, relaxed.weights, space.candidates.count), dtype=float)
 
 
 def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Shortlist:
     weights = experiment_weights(space, relaxed)
     best = best_experiments(
-        relaxed.dual.reduced[: space.experiments],
-        space.usable,
+        relaxed.dual.reduced[: space.candidates.count],
+        space.candidates.usable,
         max(_FEWEST, int(1.5 * min(weights.sum(), (weights > 0).sum()))),
     )
     weighed = top(weights, max(_MOST_WEIGHED, 3 * int(weights.sum())))
     experiments = np.union1d(best, weighed[weights[weighed] > 1e-4 * min(weights.max(), 1)])
     listed = listed_with_repeats(space, experiments, np.ceil(1.5 * weights[experiments]) + 1, rng)
     # Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells.
-    return with_relaxed_cells(relaxed, listed, space.region.is_polytope, rng) if space.problem.cell_costs else listed
+    return with_relaxed_cells(relaxed, listed, space.cell_set.is_polytope, rng) if space.problem.cell_costs else listed
 
 
 def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: np.random.Generator) -> Shortlist:
@@ -39,20 +40,20 @@ def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: n
     copies = np.where(has_cells, np.clip(repeats, least, most), 1).astype(int)
     owner, number = numbered_copies(copies)
     split = has_cells[owner]
-    atoms = space.at_start(experiments[owner])
+    atoms = space.candidates.at_start(experiments[owner])
     atoms = _first_cells(space, atoms, rng) if split.any() else atoms
     return Shortlist(atoms, np.where(split, number < least[owner], least[owner]), np.where(split, 1, most[owner]))
 
 
 def _first_cells(space: Space, atoms: Atoms, rng: np.random.Generator) -> Atoms:
     """The paper starts at the means. Rows that would then coincide, at a saddle of L, start at random."""
-    rows = space.rows_of(atoms.experiments)
-    drawn = space.region.random(rows.ravel(), rng).reshape(atoms.cells.shape)
+    rows = space.candidates.rows_of(atoms.experiments)
+    drawn = space.cell_set.random(rows.ravel(), rng).reshape(atoms.cells.shape)
     _, kind, alike = np.unique(space.problem.matrix[rows[:, 0]], axis=0, return_inverse=True, return_counts=True)
     coincide = (alike[kind] > 1) | (not space.is_affine)
     cells = atoms.cells + np.where(coincide, 1, _JITTER)[:, None, None] * (drawn - atoms.cells)
     return Atoms(
-        atoms.experiments, space.region.project(rows.ravel(), cells.reshape(rows.size, -1)).reshape(cells.shape)
+        atoms.experiments, space.cell_set.project(rows.ravel(), cells.reshape(rows.size, -1)).reshape(cells.shape)
     )
 
 

@@ -25,9 +25,9 @@ class Node:
     atoms: Atoms | None  # a first working set, in a large problem
 
     def breaks_a_link(self) -> bool:
-        region = self.pricer.region
-        links = region.problem.links
-        ranges = {name: (region.low[cell], region.high[cell]) for name, cell in links.cells.items()}
+        cell_set = self.pricer.cell_set
+        links = cell_set.problem.links
+        ranges = {name: (cell_set.low[cell], cell_set.high[cell]) for name, cell in links.cells.items()}
         ends = [(limit, *enclose(limit.expression, ranges)) for limit in links.limits]
         return any(least > limit.high + 1e-7 or most < limit.low - 1e-7 for limit, least, most in ends)
 
@@ -46,7 +46,7 @@ def narrowed(space: Space, node: Node, relaxed: Relaxed, to_beat: float) -> Node
 
 def branches(space: Space, node: Node, relaxed: Relaxed) -> list[Node] | None:
     """Split where the relaxation gains most from what no design can do. None if nothing is left to split."""
-    count, atoms = space.experiments, relaxed.atoms
+    count, atoms = space.candidates.count, relaxed.atoms
     values = np.append(np.bincount(atoms.experiments, relaxed.weights, count), relaxed.extras)
     values = np.clip(values, node.least, node.most)
     by_variable = _rounding_losses(space, relaxed, values) * _undecided(space, node)
@@ -72,10 +72,10 @@ def _undecided(space: Space, node: Node) -> Flags:
 def _rounding_losses(space: Space, relaxed: Relaxed, values: Floats) -> Floats:
     """About what each variable's fraction saves: half its variance as a coin toss, times the curvature."""
     fraction, expansion = values - np.floor(values), relaxed.dual.prices.expansion
-    blocks = space.blocks(relaxed.atoms)
-    curvature = expansion.prices(blocks) * np.square(blocks @ expansion.root).sum(axis=(1, 2))
-    weighted = np.bincount(relaxed.atoms.experiments, relaxed.weights * curvature, space.experiments)
-    curvature = weighted / np.maximum(values[: space.experiments], 1e-12)
+    regressors = space.information.expected(relaxed.atoms)
+    curvature = expansion.prices(regressors) * np.square(regressors @ expansion.root).sum(axis=(1, 2))
+    weighted = np.bincount(relaxed.atoms.experiments, relaxed.weights * curvature, space.candidates.count)
+    curvature = weighted / np.maximum(values[: space.candidates.count], 1e-12)
     # An extra variable has no curvature of its own, but usually decides for many rows.
     curvature = np.append(curvature, np.full(space.system.extras, 3 * curvature.max() + 1e-12))
     variance = fraction * (1 - fraction)
@@ -84,50 +84,54 @@ def _rounding_losses(space: Space, relaxed: Relaxed, values: Floats) -> Floats:
 
 def _mixing_losses(space: Space, relaxed: Relaxed, weights: Floats) -> tuple[Floats, Floats]:
     """(n, c): the price of the information that each cell gains by being a mixture, and the mixture's mean."""
-    atoms, shape = relaxed.atoms, space.region.low.shape
-    rows = space.rows_of(atoms.experiments)
-    shares = (relaxed.weights[:, None] * space.present(atoms.experiments))[..., None]
+    atoms, shape = relaxed.atoms, space.cell_set.low.shape
+    rows = space.candidates.rows_of(atoms.experiments)
+    shares = (relaxed.weights[:, None] * space.candidates.present(atoms.experiments))[..., None]
     means, variances, totals = np.zeros(shape), np.zeros(shape), np.full((shape[0], 1), 1e-300)
     np.add.at(totals, rows, shares)
     np.add.at(means, rows, shares * atoms.cells)
-    means = np.clip(means / totals, space.region.low, space.region.high)
+    means = np.clip(means / totals, space.cell_set.low, space.cell_set.high)
     np.add.at(variances, rows, shares * np.square(atoms.cells - means[rows]))
-    mixed, columns = np.nonzero(variances * space.region.open)
+    mixed, columns = np.nonzero(variances * space.cell_set.open)
     moved = means[mixed]
     deviations = np.sqrt(variances / totals)[mixed, columns]
-    upward = means[mixed, columns] + deviations <= space.region.high[mixed, columns]
+    upward = means[mixed, columns] + deviations <= space.cell_set.high[mixed, columns]
     moved[np.arange(len(mixed)), columns] += np.where(upward, deviations, -deviations)
-    blocks = space.row_blocks(mixed, np.clip([moved, means[mixed]], space.region.low[mixed], space.region.high[mixed]))
+    regressors = space.information.of_rows(
+        mixed, np.clip([moved, means[mixed]], space.cell_set.low[mixed], space.cell_set.high[mixed])
+    )
     losses = np.zeros(shape)
-    losses[mixed, columns] = totals[mixed, 0] * relaxed.dual.prices.expansion.prices(blocks[0] - blocks[1])
+    losses[mixed, columns] = totals[mixed, 0] * relaxed.dual.prices.expansion.prices(regressors[0] - regressors[1])
     return losses, means
 
 
 def _splittable(space: Space, node: Node) -> Flags:
     """(n, c). One range can't be split for a row that may still be run twice, with different cells."""
-    region, once = node.pricer.region, np.flatnonzero(node.most[: space.experiments] == 1)
-    splittable = np.zeros(region.low.shape, dtype=bool)
-    rows = space.rows_of(once).ravel()
-    splittable[rows] = (region.high - region.low > _NARROWEST * (space.region.high - space.region.low))[rows]
+    cell_set, once = node.pricer.cell_set, np.flatnonzero(node.most[: space.candidates.count] == 1)
+    splittable = np.zeros(cell_set.low.shape, dtype=bool)
+    rows = space.candidates.rows_of(once).ravel()
+    splittable[rows] = (cell_set.high - cell_set.low > _NARROWEST * (space.cell_set.high - space.cell_set.low))[rows]
     return splittable
 
 
 def _split_anything(space: Space, node: Node, values: Floats, splittable: Flags) -> list[Node] | None:
     """The relaxation looks like a design, but its bound is loose: decide the rows it uses, then shrink their cells."""
-    region = node.pricer.region
-    undecided = _undecided(space, node) & (np.arange(len(values)) < space.experiments)
-    used = np.zeros((len(region.low), 1), dtype=bool)
-    used[space.rows_of(np.flatnonzero(values[: space.experiments] > 0.5))] = True
+    cell_set = node.pricer.cell_set
+    undecided = _undecided(space, node) & (np.arange(len(values)) < space.candidates.count)
+    used = np.zeros((len(cell_set.low), 1), dtype=bool)
+    used[space.candidates.rows_of(np.flatnonzero(values[: space.candidates.count] > 0.5))] = True
     if (undecided & (values > node.least + 0.5)).any():
         return _split_variable(node, int(np.argmax(undecided & (values > node.least + 0.5))), values - 0.5)
     if (splittable & used).any():
-        shares = np.where(splittable & used, (region.high - region.low) / (space.region.high - space.region.low), 0)
+        shares = np.where(
+            splittable & used, (cell_set.high - cell_set.low) / (space.cell_set.high - space.cell_set.low), 0
+        )
         row, column = np.unravel_index(shares.argmax(), shares.shape)
-        return _split_cell(node, (int(row), int(column)), (region.low + region.high)[row, column] / 2)
+        return _split_cell(node, (int(row), int(column)), (cell_set.low + cell_set.high)[row, column] / 2)
     if undecided.any():
         return _split_variable(node, int(np.argmax(undecided)), values)
     # Fixing by reduced prices may have decided everything, and then the design itself is still to be scored.
-    return None if region.open[used[:, 0]].any() and (node.least == node.most).all() else [node]
+    return None if cell_set.open[used[:, 0]].any() and (node.least == node.most).all() else [node]
 
 
 def _split_variable(node: Node, variable: int, values: Floats) -> list[Node]:
@@ -138,9 +142,10 @@ def _split_variable(node: Node, variable: int, values: Floats) -> list[Node]:
 
 
 def _split_cell(node: Node, cell: tuple[int, int], near: float) -> list[Node]:
-    region = node.pricer.region
-    width = region.high[cell] - region.low[cell]
-    low, high = region.low.copy(), region.high.copy()
-    low[cell] = high[cell] = np.clip(near, region.low[cell] + 0.3 * width, region.high[cell] - 0.3 * width)
-    halves = replace(region, high=high), replace(region, low=low)
+    cell_set = node.pricer.cell_set
+    width = cell_set.high[cell] - cell_set.low[cell]
+    low, high = cell_set.low.copy(), cell_set.high.copy()
+    cut = np.clip(near, low[cell] + 0.3 * width, high[cell] - 0.3 * width)
+    high[cell], low[cell] = cell_set.problem.free.domain(cell[1]).split(low[cell], high[cell], cut)
+    halves = replace(cell_set, high=high), replace(cell_set, low=low)
     return [replace(node, pricer=node.pricer.over(half), atoms=None) for half in halves]

@@ -8,8 +8,8 @@ from scipy import sparse
 from ssio_constraints.arrays import Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.engine.branch.branching import Node
-from ssio_model.problem import Blanks, Problem
-from ssio_model.space.atoms import numbered_copies
+from ssio_model.numerics.indexing import numbered_copies
+from ssio_model.problem import Problem
 from ssio_model.space.space import Space
 
 _MOST_COPIES = 300
@@ -20,10 +20,15 @@ def with_copies(space: Space) -> tuple[Space, Ints]:
 
     Where that would be too large, the space comes back as it is.
     """
-    problem, system, count = space.problem, space.system, space.experiments
-    has_cells = space.region.open_rows[problem.members[:, 0]]
+    problem, system, count = space.problem, space.system, space.candidates.count
+    has_cells = space.cell_set.open_rows[problem.members[:, 0]]
     copies = np.where(has_cells, system.most[:count], 1).astype(int)
-    if copies.max() <= 1 or copies[has_cells].sum() > _MOST_COPIES or space.group_size > 1 or problem.links.cells:
+    if (
+        copies.max() <= 1
+        or copies[has_cells].sum() > _MOST_COPIES
+        or space.candidates.group_size > 1
+        or problem.links.cells
+    ):
         return space, np.arange(count)
     origin, number = numbered_copies(copies)
     split = has_cells[origin]
@@ -44,11 +49,11 @@ def in_order(node: Node, origin: Ints) -> Node | None:
     """
     if len(origin) < 2 or not (repeated := origin[1:] == origin[:-1]).any():
         return node
-    region, least, most = node.pricer.region, node.least.copy(), node.most.copy()
-    low, high = region.low.copy(), region.high.copy()
+    cell_set, least, most = node.pricer.cell_set, node.least.copy(), node.most.copy()
+    low, high = cell_set.low.copy(), cell_set.high.copy()
     for experiment in np.unique(origin[1:][repeated]):
         copies = np.flatnonzero(origin == experiment)
-        column = int(node.pricer.space.region.open[copies[0]].argmax())
+        column = int(node.pricer.space.cell_set.open[copies[0]].argmax())
         most[copies], least[copies[::-1]] = (
             np.minimum.accumulate(most[copies]),
             np.maximum.accumulate(least[copies[::-1]]),
@@ -58,23 +63,19 @@ def in_order(node: Node, origin: Ints) -> Node | None:
         high[copies[::-1], column] = np.minimum.accumulate(high[copies[::-1], column])
     if (least > most).any() or (low > high).any():
         return None
-    unchanged = np.array_equal(low, region.low) and np.array_equal(high, region.high)
-    pricer = node.pricer if unchanged else node.pricer.over(replace(region, low=low, high=high))
+    unchanged = np.array_equal(low, cell_set.low) and np.array_equal(high, cell_set.high)
+    pricer = node.pricer if unchanged else node.pricer.over(replace(cell_set, low=low, high=high))
     return replace(node, least=least, most=most, pricer=pricer, atoms=node.atoms if unchanged else None)
 
 
 def _with_rows(problem: Problem, rows: Ints, system: LinearSystem) -> Problem:
-    free, unknown = (
-        Blanks(kind.names, kind.low[rows], kind.high[rows], kind.start[rows])
-        for kind in (problem.free, problem.unknown)
-    )
     return replace(
         problem,
         matrix=problem.matrix[rows],
         system=system,
         members=np.arange(len(rows))[:, None],
-        free=free,
-        unknown=unknown,
+        free=problem.free.take(rows),
+        unknown=problem.unknown.take(rows),
         data={name: column[rows] for name, column in problem.data.items()},
         levels=None,
     )

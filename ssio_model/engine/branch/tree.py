@@ -17,7 +17,7 @@ from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.interior_point import Iterate
 from ssio_model.engine.relax.pricing import Pricer
-from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
@@ -35,13 +35,15 @@ class Tree:
         self, space: Space, bound: float, incumbent: Incumbent, polish: Callable[[Plan], Plan], gap: float, clock: Clock
     ) -> None:
         self._own_space, self._incumbent, self._polish, self._clock = space, incumbent, polish, clock
-        self._gap, self._hardener = max(gap, FINEST_GAP), Hardener(space, clock)
+        self._gap, self._rounder = max(gap, FINEST_GAP), Rounder(space, clock)
         self._space, self._origin = with_copies(space)
-        system, pricer = self._space.system, Pricer(self._space, self._space.region, _NODE_TRIALS)
+        system, pricer = self._space.system, Pricer(self._space, self._space.cell_set, _NODE_TRIALS)
         self._order = itertools.count()
         self._heap = [(bound, 0, Node(system.least, system.most, pricer, bound, None))]
         self._deep: list[Node] = []
-        self._most_open = _MEMORY / (16 * len(system.least) + 2000 + 200 * self._space.region.open.sum() * space.terms)
+        self._most_open = _MEMORY / (
+            16 * len(system.least) + 2000 + 200 * self._space.cell_set.open.sum() * space.information.terms
+        )
         self._closed_bound = math.inf  # the lowest bound of a node that was closed or could not be split
         self._tried: set[bytes] = set()
         self.nodes = 0
@@ -75,13 +77,17 @@ class Tree:
         return self._incumbent.value * (1 - 0.99 * self._gap)
 
     def _expand(self, node: Node) -> list[Node]:
-        space, count = self._space, self._space.experiments
-        if node.least[:count].sum() > space.largest or node.most[:count].sum() < space.smallest or node.breaks_a_link():
+        space, count = self._space, self._space.candidates.count
+        if (
+            node.least[:count].sum() > space.constraints.largest
+            or node.most[:count].sum() < space.constraints.smallest
+            or node.breaks_a_link()
+        ):
             return []
         if (node.least[:count] == node.most[:count]).all():
             if (node.least != node.most).any():
                 return self._with_extras(node)
-            if not node.pricer.region.open[space.rows_of(np.flatnonzero(node.most[:count]))].any():
+            if not node.pricer.cell_set.open[space.candidates.rows_of(np.flatnonzero(node.most[:count]))].any():
                 self._score(node)
                 return []
         aim = Aim(self._gap / 10, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
@@ -103,8 +109,8 @@ class Tree:
 
     def _with_extras(self, node: Node) -> list[Node]:
         """Once the selection is decided, any values of the extra variables that allow it will do."""
-        count = self._space.experiments
-        point = self._hardener.extras_point(np.repeat(self._origin, node.most[:count].astype(int)))
+        count = self._space.candidates.count
+        point = self._rounder.extras_point(np.repeat(self._origin, node.most[:count].astype(int)))
         if point.values is None:
             return [] if point.proven_infeasible else self._close(node)
         values = np.append(node.most[:count], point.values)
@@ -112,9 +118,9 @@ class Tree:
 
     def _score(self, node: Node) -> None:
         """A node that is one design."""
-        space, experiments = self._space, np.arange(self._space.experiments)
+        space, experiments = self._space, np.arange(self._space.candidates.count)
         value = self._try(
-            Atoms(experiments, node.pricer.region.low[space.rows_of(experiments)]), node.most[experiments]
+            Atoms(experiments, node.pricer.cell_set.low[space.candidates.rows_of(experiments)]), node.most[experiments]
         )
         if value == self._incumbent.value == math.inf and len(space.linked_rows):
             self._close(node)  # the cells of unselected rows are only solved locally, so their failure proves nothing
@@ -140,7 +146,7 @@ class Tree:
     def _try(self, atoms: Atoms, counts: Floats) -> float:
         space, runs = self._own_space, atoms[np.repeat(np.arange(len(atoms)), counts.astype(int))]
         runs = Atoms(self._origin[runs.experiments], runs.cells)
-        extras = self._hardener.extras_for(runs.experiments) if space.system.extras else np.zeros(0)
+        extras = self._rounder.extras_for(runs.experiments) if space.system.extras else np.zeros(0)
         if extras is None or not len(runs):
             return math.inf
         plan = space.plan(runs, extras, self._incumbent.best.idle)

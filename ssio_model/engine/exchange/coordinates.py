@@ -10,9 +10,10 @@ import numpy as np
 
 from ssio_model.engine.exchange.swaps import swap_values
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.neighbours import Neighbours
-from ssio_model.space.space import Space, information
+from ssio_model.space.space import Space
 
 _DESCENT_PASSES = 12
 _GAIN = 1e-7
@@ -23,8 +24,8 @@ class CoordinateExchange:
         """`plan` must be regular. No change takes it further from meeting a constraint."""
         self._space, self._neighbours, self._plan, self._rng = space, neighbours, plan, rng
         self._runs = plan.runs[np.arange(len(plan.runs))]
-        self._blocks, self._costs = space.scenario_blocks(self._runs), space.costs(self._runs)
-        self._counts = np.bincount(self._runs.experiments, minlength=space.experiments)
+        self._regressors, self._costs = space.information.by_scenario(self._runs), space.constraints.costs(self._runs)
+        self._counts = np.bincount(self._runs.experiments, minlength=space.candidates.count)
 
     def run(self, stop: Stop, temperatures: Iterable[float] = ()) -> Plan:
         """One noisy pass at each temperature, in units of relative change; then plain passes until none gains."""
@@ -37,8 +38,8 @@ class CoordinateExchange:
 
     def _sweep(self, temperature: float, stop: Stop) -> bool:
         space = self._space
-        self._information = space.prior + information(self._blocks)
-        self._totals = self._costs.sum(axis=1) + space.extra_columns @ self._plan.extras
+        self._information = space.information.prior + gram(self._regressors)
+        self._totals = self._costs.sum(axis=1) + space.constraints.extra_columns @ self._plan.extras
         has_cells = space.have_cells(self._runs.experiments)
         changed = False
         for run in np.flatnonzero(has_cells | self._neighbours.on_grid):
@@ -52,24 +53,29 @@ class CoordinateExchange:
         options = self._options(run)
         if not len(options):
             return False
-        blocks, costs = space.scenario_blocks(options), space.costs(options)
+        regressors, costs = space.information.by_scenario(options), space.constraints.costs(options)
         totals = self._totals - self._costs[:, run] + costs.T
-        within = (totals <= np.maximum(space.high, self._totals) + 1e-12) & (
-            totals >= np.minimum(space.low, self._totals) - 1e-12
+        within = (totals <= np.maximum(space.constraints.high, self._totals) + 1e-12) & (
+            totals >= np.minimum(space.constraints.low, self._totals) - 1e-12
         )
         handicap = np.where(within.all(axis=1), 0, np.inf)[None]
         value, after = swap_values(
-            space.criterion, self._information, self._blocks[:, own], blocks, handicap, space.problem.worst_case
+            space.objective.criterion,
+            self._information,
+            self._regressors[:, own],
+            regressors,
+            handicap,
+            space.objective.risk,
         )
         changes = np.append(after[0] / value - 1 + handicap[0], -_GAIN)
         best = int(np.argmin(changes - temperature * self._rng.gumbel(size=len(changes)) if temperature else changes))
         if best == len(options):
             return False
-        self._information += information(blocks[:, best : best + 1]) - information(self._blocks[:, own])
+        self._information += gram(regressors[:, best : best + 1]) - gram(self._regressors[:, own])
         self._counts[self._runs.experiments[run]] -= 1
         self._counts[options.experiments[best]] += 1
         self._runs.experiments[run], self._runs.cells[run] = options.experiments[best], options.cells[best]
-        self._blocks[:, run], self._costs[:, run], self._totals = blocks[:, best], costs[:, best], totals[best]
+        self._regressors[:, run], self._costs[:, run], self._totals = regressors[:, best], costs[:, best], totals[best]
         return True
 
     def _options(self, run: int) -> Atoms:

@@ -55,16 +55,20 @@ class Effort:
 
 def effort_for(space: Space, runs: int) -> Effort:
     problem, slots = space.problem, int(np.clip(runs, 1, MOST_SLOTS))
-    usable = np.flatnonzero(space.usable)
-    cells = np.sum(space.region.open[space.rows_of(usable)], axis=(1, 2)) if space.has_cells else np.zeros(1)
-    curved = not space.is_affine or not space.region.is_polytope
+    usable = np.flatnonzero(space.candidates.usable)
+    cells = (
+        np.sum(space.cell_set.open[space.candidates.rows_of(usable)], axis=(1, 2)) if space.has_cells else np.zeros(1)
+    )
+    curved = not space.is_affine or not space.cell_set.is_polytope
     atoms = len(usable) + float(((15.0 if curved else 2.0) ** np.minimum(cells, 30) - 1).sum())
-    single = space.group_size == 1 and not space.scenarios.any
-    closed = single and space.criterion.swap_form is not None
+    single = space.candidates.group_size == 1 and not space.scenarios.any
+    closed = single and space.objective.criterion.swap_form is not None
     is_large = slots * min(atoms, 400) > _PLAIN_WORK / (1 if closed else 4) and (len(usable) > 40 or slots > 25)
     is_awkward = bool(problem.cell_costs or len(space.linked_rows) or space.system.extras)
     # Only for D do the corners hold the best cells, and the rest of a range matters most to the smallest designs.
-    is_rough = curved or (space.has_cells and space.criterion.swap_form != "determinant" and runs <= space.terms + 1)
+    is_rough = curved or (
+        space.has_cells and space.objective.criterion.swap_form != "determinant" and runs <= space.information.terms + 1
+    )
     return Effort(
         rounds=3 * _ROUNDS if space.system.extras else _ROUNDS + 2 * is_awkward,
         compiled_from=np.inf if not single else 0 if is_large else _PLAIN_ROUNDS,
@@ -74,6 +78,6 @@ def effort_for(space: Space, runs: int) -> Effort:
         pools_are_exact=closed and not is_awkward and not is_rough and atoms <= _WHOLE_POOL,
         _slots=slots,
         _atoms=atoms,
-        _rows=len(space.low) - 1,
+        _rows=len(space.constraints.low) - 1,
         _most_plain_steps=400 if closed else 20 if space.scenarios.any else 70,
     )

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from ssio_constraints.arrays import Ints
-from ssio_model.engine.anneal.cell_step import solve_cells
 from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.cell_polish import solve_cells
 from ssio_model.engine.exchange.coordinates import CoordinateExchange
 from ssio_model.engine.exchange.effort import Effort
 from ssio_model.engine.exchange.extra_variables import refilled, shaken
-from ssio_model.engine.exchange.tabu.pool_builder import Pooled, Pooler
+from ssio_model.engine.exchange.tabu.pool_builder import PoolBuilder, Pooled
 from ssio_model.engine.exchange.tabu.restarts import Found, Task, explore, made_regular
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.runtime.parallel import Runner
@@ -32,12 +32,12 @@ class _Setting:
     pinned: bool
 
 
-class Search:
+class Exchange:
     def __init__(self, context: Context, incumbent: Incumbent, effort: Effort) -> None:
         self._context, self._space, self._clock = context, context.space, context.clock
         self._incumbent, self._effort, self._rng = incumbent, effort, context.rng
         self._neighbours = context.neighbours
-        self._pooler = Pooler(context)
+        self._pool_builder = PoolBuilder(context)
         self._polished: set[bytes] = set()
         self._task_values: list[float] = []
         self.rounds = 0
@@ -95,14 +95,14 @@ class Search:
 
     def regularise(self, plan: Plan) -> Plan:
         """A singular plan after the fewest swaps that give it full rank."""
-        pooled = self._pooler.around(plan, 1000, True)
+        pooled = self._pool_builder.around(plan, 1000, True)
         slots = made_regular(pooled.pool, pooled.slots, self._rng, lambda: self._clock.interrupted)
         return self._space.plan(pooled.runs(slots), plan.extras, plan.idle)
 
     def _linked_starts(self, plan: Plan) -> list[Plan]:
         """Linked cells can't change one at a time, so they also start from the best plan's values, and at random."""
         space = self._space
-        others = self._incumbent.best.idle, space.region.random(space.linked_rows, self._rng)
+        others = self._incumbent.best.idle, space.cell_set.random(space.linked_rows, self._rng)
         return [plan, *(space.plan(space.with_linked_cells(plan.runs, idle), plan.extras, idle) for idle in others)]
 
     def _setting(self, atoms: int) -> _Setting:
@@ -111,7 +111,7 @@ class Search:
         if space.system.extras and turn == 2:
             base = self._other_extras()
         pinned = turn != 1 and (base.value < math.inf or not len(space.linked_rows))
-        return _Setting(base, self._pooler.around(base, atoms, pinned), pinned)
+        return _Setting(base, self._pool_builder.around(base, atoms, pinned), pinned)
 
     def _finish(self, setting: _Setting, found: Found) -> None:
         """A pool knows only trial cells and may ignore some constraints, so its runners-up can turn out best."""
@@ -134,7 +134,7 @@ class Search:
         extras = (
             base.extras
             if setting.pinned or not len(base.extras)
-            else self._context.hardener.extras_for(runs.experiments)
+            else self._context.rounder.extras_for(runs.experiments)
         )
         return None if extras is None else self._space.plan(runs, extras, base.idle)
 
@@ -150,7 +150,7 @@ class Search:
         space, plan = self._space, self._incumbent.best
         if plan.value == math.inf:
             return plan
-        hottest = self._rng.uniform(0.5, 1.5) * _HEAT * space.terms / len(plan.runs) ** 2
+        hottest = self._rng.uniform(0.5, 1.5) * _HEAT * space.information.terms / len(plan.runs) ** 2
         temperatures = np.geomspace(hottest, hottest / 5, _NOISY_PASSES if self.rounds else 0)
         exchange = CoordinateExchange(space, self._neighbours, plan, self._rng)
         return self.polish(exchange.run(self._clock.over, temperatures))

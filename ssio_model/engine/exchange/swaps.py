@@ -3,7 +3,9 @@
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_model.criteria.base import Criterion, inverse_root, inverse_roots
+from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.risk import Risk
+from ssio_model.numerics.factorisations import inverse_root, inverse_roots
 
 LEAST_VOLUME = 1e-7  # a swap that shrinks det(M) by more than this is taken to make it singular
 _FULL_SCORE_WORK = 8000  # swaps scored in full x scenarios x the size of K
@@ -14,11 +16,11 @@ _SCREENING_SHARPNESS = 6.0
 
 
 def swap_values(
-    criterion: Criterion, current: Floats, leaving: Floats, entering: Floats, handicap: Floats, worst_case: bool
+    criterion: Criterion, current: Floats, leaving: Floats, entering: Floats, handicap: Floats, risk: Risk
 ) -> tuple[float, Floats]:
     """The present value, and the value after each swap (r, m).
 
-    `current` is M (scenarios, p, p); `leaving` and `entering` are blocks (scenarios, r or m, k, p). Without a closed
+    `current` is M (scenarios, p, p); `leaving` and `entering` are regressors (scenarios, r or m, k, p). Without a closed
     form, only the swaps that look best, after adding `handicap` to their relative change, are scored; the rest get
     infinity.
     """
@@ -30,7 +32,7 @@ def swap_values(
     count = max(_FULL_SCORE_WORK // (len(current) * (criterion.combinations.size + 50)), _FEWEST_IN_FULL)
     promise = handicap
     if count < handicap.size:
-        scenarios = (np.argsort(-values) if worst_case else np.arange(len(values)))[:_SCREENING_SCENARIOS]
+        scenarios = risk.by_importance(values)[:_SCREENING_SCENARIOS]
         estimates = [_estimate(criterion, roots[s], leaving[s], entering[s]) for s in scenarios]
         promise = handicap + np.mean(estimates, axis=0)
     chosen = np.argpartition(promise.ravel(), min(count, promise.size) - 1)[:count]
@@ -40,8 +42,8 @@ def swap_values(
     jitter = 1e-14 * np.trace(current[0]) * np.eye(current.shape[-1])
     after = criterion.values(current[:, None] + come.mT @ come - gone.mT @ gone + jitter)
     scores = np.full(promise.shape, np.inf)
-    scores[runs, candidates] = after.max(axis=0) if worst_case else after.mean(axis=0)
-    return float(values.max() if worst_case else values.mean()), scores
+    scores[runs, candidates] = risk.combine(after)
+    return float(risk.combine(values)), scores
 
 
 def _closed_form(criterion: Criterion, root: Floats, leaving: Floats, entering: Floats) -> tuple[float, Floats]:
@@ -77,9 +79,9 @@ def _estimate(criterion: Criterion, root: Floats, leaving: Floats, entering: Flo
     return _group_change(root, slope_root, leaving, -1)[:, None] + _group_change(root, slope_root, entering, 1)
 
 
-def _group_change(root: Floats, slope_root: Floats, blocks: Floats, sign: int) -> Floats:
-    """The change from adding (1) or removing (-1) each block, taken halfway since the swap's other half undoes much."""
-    whitened, sloped = blocks @ root, blocks @ slope_root
+def _group_change(root: Floats, slope_root: Floats, regressors: Floats, sign: int) -> Floats:
+    """The change from adding (1) or removing (-1) each atom, taken halfway since the swap's other half undoes much."""
+    whitened, sloped = regressors @ root, regressors @ slope_root
     leverages, axes = np.linalg.eigh(whitened @ whitened.mT)
     return np.asarray(
         -sign * (np.square(axes.mT @ sloped).sum(axis=2) / np.maximum(1 + sign * leverages / 2, 0.5)).sum(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.expressions.tangents import Box, Tangent
-from ssio_model.space.cells.cell_region import Region
+from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
 
 _CHUNK_ENTRIES = 1_000_000
@@ -22,12 +22,12 @@ _SPLITS_EACH_ROUND = 500
 class BoxBound:
     def __init__(self, space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> None:
         self._space, self._problem, self._cost_prices = space, space.problem, cost_prices
-        self._slope = space.basis @ slope_root
+        self._slope = space.information.basis @ slope_root
         self._curved = [term for term, tree in self._problem.terms.items() if tree.degree(self._problem.free.names) > 1]
 
-    def ceilings(self, region: Region, rows: Ints, enough: Floats, budget: float, stop: Stop) -> Floats:
+    def ceilings(self, cell_set: CellSet, rows: Ints, enough: Floats, budget: float, stop: Stop) -> Floats:
         """For each row, a value that its price never exceeds. Boxes are split while they stand above `enough`."""
-        owner, low, high = np.arange(len(rows)), region.low[rows], region.high[rows]
+        owner, low, high = np.arange(len(rows)), cell_set.low[rows], cell_set.high[rows]
         tops = self._in_chunks(rows, low, high)
         widths, budget = np.where(high > low, high - low, np.inf), budget / (1 + self._entries / 1000)
         while budget > 0 and not stop():
@@ -55,8 +55,8 @@ class BoxBound:
     @property
     def _entries(self) -> int:
         """The numbers that one box takes."""
-        nodes = len(self._space.quadrature.nodes)
-        return int(self._space.terms * nodes * (len(self._problem.free.names) + nodes * len(self._curved)))
+        nodes = len(self._space.scenarios.expectation.nodes)
+        return int(self._space.information.terms * nodes * (len(self._problem.free.names) + nodes * len(self._curved)))
 
     def _in_chunks(self, rows: Ints, low: Floats, high: Floats) -> Floats:
         size = max(_CHUNK_ENTRIES // self._entries, 1)
@@ -65,9 +65,13 @@ class BoxBound:
 
     def _over(self, rows: Ints, low: Floats, high: Floats) -> Floats:
         problem, sides = self._problem, low.shape[1]
-        middle = problem.values_at(rows[:, None], (low + high)[:, None] / 2, self._space.node_draws(rows))
+        middle = problem.values_at(rows[:, None], (low + high)[:, None] / 2, self._space.scenarios.at_nodes(rows))
         box = Box(
-            problem.free.names, low[:, None], high[:, None], middle, (len(rows), len(self._space.quadrature.nodes))
+            problem.free.names,
+            low[:, None],
+            high[:, None],
+            middle,
+            (len(rows), len(self._space.scenarios.expectation.nodes)),
         )
         level, slopes = self._features(rows, box)
         limits = [(limit, box.tangent(limit.expression).first()) for limit in problem.where]
@@ -90,7 +94,7 @@ class BoxBound:
 
     def _features(self, rows: Ints, box: Box) -> tuple[Floats, Floats]:
         """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for a d within [-1, 1]: sides, then remainders."""
-        mixing, count = self._space.quadrature.mixing, len(rows)
+        mixing, count = self._space.scenarios.expectation.mixing, len(rows)
         level = np.repeat(self._problem.matrix[rows][:, None], len(mixing), axis=1)
         slopes, doubt = np.zeros((count, len(box.names), *level.shape[1:])), np.zeros(level.shape)
         for term, expression in self._problem.terms.items():

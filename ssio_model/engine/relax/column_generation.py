@@ -11,11 +11,12 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax import multiplicative
-from ssio_model.engine.relax.dual_bound import Dual, Duals, best_experiments, top
+from ssio_model.engine.relax.dual_bound import Dual, Duals, best_experiments
 from ssio_model.engine.relax.interior_point import Iterate, minimise
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.engine.relax.working_set import restrict
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.indexing import top
 from ssio_model.space.atoms import Atoms
 
 _ROUNDS = 40
@@ -53,7 +54,7 @@ class Relaxation:
     def __init__(self, pricer: Pricer, least: Floats, most: Floats, aim: Aim) -> None:
         self._pricer, self._space, self._aim = pricer, pricer.space, aim
         self._least, self._most, self._duals = least, most, Duals(pricer, least, most)
-        self._batch = max(6 * self._space.terms, 60, int((self._space.low > 0).sum()))
+        self._batch = max(6 * self._space.information.terms, 60, int((self._space.constraints.low > 0).sum()))
 
     def solve(self, start: Atoms | None = None) -> Relaxed:
         aim, atoms = self._aim, self._pricer.all_atoms(self._duals.usable, _ALL_AT_ONCE)
@@ -71,8 +72,8 @@ class Relaxation:
 
     def _at_equal_weights(self) -> Dual:
         """In the engine's basis, equal weights on all rows give W = I."""
-        expansion = self._space.criterion.expand(np.eye(self._space.terms), 4.0)
-        return self._duals.at_trials(self._pricer.price(expansion, np.zeros(len(self._space.low))))
+        expansion = self._space.objective.criterion.expand(np.eye(self._space.information.terms), 4.0)
+        return self._duals.at_trials(self._pricer.price(expansion, np.zeros(len(self._space.constraints.low))))
 
     def _over(self, atoms: Atoms, gap: float) -> Relaxed:
         working = restrict(self._space, atoms, self._least, self._most)
@@ -88,7 +89,7 @@ class Relaxation:
         else:
             best = self._at_equal_weights()
         atoms = self._first_atoms(best) if start is None else start[self._duals.usable[start.experiments]]
-        forced = np.flatnonzero(self._least[: self._space.experiments] > 0)
+        forced = np.flatnonzero(self._least[: self._space.candidates.count] > 0)
         atoms, precision, work = (atoms + self._pricer.best_atoms(forced, best.prices)).distinct()[0], 1e-2, 0.0
         for _ in range(_ROUNDS):
             relaxed = self._over(atoms, max(precision, gap / 2))
@@ -107,7 +108,7 @@ class Relaxation:
 
     def _cost(self, atoms: Atoms) -> float:
         rows = int((np.bincount(atoms.experiments) > 1).sum())  # one for each experiment that has several atoms
-        return len(atoms) * (min(len(atoms), self._space.terms**2 / 2) + rows) ** 2
+        return len(atoms) * (min(len(atoms), self._space.information.terms**2 / 2) + rows) ** 2
 
     def _on_every_row(self) -> tuple[Dual, float, Atoms]:
         """A bound, a value that the relaxation reaches, and a working set drawn from the weights that reach it."""
@@ -119,16 +120,22 @@ class Relaxation:
                 break
         assert best is not None
         keys = np.log(weights) + np.random.default_rng(0).gumbel(size=len(weights))
-        return best, reached, space.at_start(top(keys, int(1.3 * space.largest) + self._batch))
+        return best, reached, space.candidates.at_start(top(keys, int(1.3 * space.constraints.largest) + self._batch))
 
     def _first_atoms(self, dual: Dual) -> Atoms:
         """The best-priced experiments, some at random for their rank, and enough to meet each minimum."""
         space, usable, matrix = self._space, self._duals.usable, self._space.system.matrix
-        worth = dual.reduced[: space.experiments]
-        chosen = [self._filling(worth), np.random.default_rng(0).integers(space.experiments, size=2 * space.terms)]
-        for row in np.flatnonzero(space.low > 0)[1:]:
+        worth = dual.reduced[: space.candidates.count]
+        chosen = [
+            self._filling(worth),
+            np.random.default_rng(0).integers(space.candidates.count, size=2 * space.information.terms),
+        ]
+        for row in np.flatnonzero(space.constraints.low > 0)[1:]:
             members = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
-            members, count = members[members < space.experiments], min(math.ceil(space.low[row]), space.largest) + 1
+            members, count = (
+                members[members < space.candidates.count],
+                min(math.ceil(space.constraints.low[row]), space.constraints.largest) + 1,
+            )
             chosen.append(members[best_experiments(worth[members], usable[members], count)])
         experiments = np.concatenate(chosen)
         experiments = experiments[best_experiments(worth[experiments], usable[experiments], len(experiments))]
@@ -136,18 +143,20 @@ class Relaxation:
 
     def _filling(self, worth: Floats) -> Ints:
         """The best experiments, no more than it takes to hold the design and a batch, counting repeats in part."""
-        space, count = self._space, self._space.largest + self._batch
+        space, count = self._space, self._space.constraints.largest + self._batch
         best = best_experiments(worth, self._duals.usable, count)
-        room = np.cumsum(np.minimum(self._most[best], max(space.largest / (4 * space.terms), 1)))
+        room = np.cumsum(
+            np.minimum(self._most[best], max(space.constraints.largest / (4 * space.information.terms), 1))
+        )
         return best[: max(int(np.searchsorted(room, count)) + 1, self._batch)]
 
     def _entering(self, relaxed: Relaxed) -> Atoms:
         """The best-priced atoms that the working set lacks: new experiments, and better cells for its own."""
         space, own = self._space, np.unique(relaxed.atoms.experiments)
-        worth, outside = relaxed.dual.reduced[: space.experiments], self._duals.usable.copy()
+        worth, outside = relaxed.dual.reduced[: space.candidates.count], self._duals.usable.copy()
         outside[own] = False
-        new = best_experiments(worth, outside, max(self._batch, min(space.largest, len(own)) // 3))
-        experiments = np.append(own[worth[own] > -0.02 / max(space.largest, 1)], new)
+        new = best_experiments(worth, outside, max(self._batch, min(space.constraints.largest, len(own)) // 3))
+        experiments = np.append(own[worth[own] > -0.02 / max(space.constraints.largest, 1)], new)
         return self._pricer.best_atoms(experiments, relaxed.dual.prices) + self._runners_up(
             relaxed.dual, shortfall=0.05
         )

@@ -15,6 +15,7 @@ from ssio_constraints.system import SIZE_ROW
 from ssio_model.engine.relax.interior_point import support
 from ssio_model.engine.relax.pricing import Pricer, Prices
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.indexing import top
 
 NO_CELLS = -1e99  # a price below this marks a row for which no cells were found that meet `where`
 _ROUNDING = 1e-11
@@ -37,7 +38,7 @@ class Duals:
 
     def __init__(self, pricer: Pricer, least: Floats, most: Floats) -> None:
         self._pricer, self._space, self._least, self._most = pricer, pricer.space, least, most
-        self.usable = most[: self._space.experiments] > 0
+        self.usable = most[: self._space.candidates.count] > 0
 
     def at_trials(self, prices: Prices) -> Dual:
         """Not yet a bound where a row's price may peak between its trial cells: see `proven`."""
@@ -47,25 +48,31 @@ class Duals:
         if self._pricer.is_exact:
             return dual
         space, enough = self._space, dual.prices.of_rows.copy()
-        if space.group_size == 1:  # a row that is neither wanted nor forced needs only to stay unwanted
-            spare = np.maximum(-dual.reduced[: space.experiments], 0) * (self._least[: space.experiments] == 0)
+        if space.candidates.group_size == 1:  # a row that is neither wanted nor forced needs only to stay unwanted
+            spare = np.maximum(-dual.reduced[: space.candidates.count], 0) * (
+                self._least[: space.candidates.count] == 0
+            )
             enough[space.problem.members[:, 0]] += np.where(self.usable, spare, np.inf)
-        enough = np.nan_to_num(enough, nan=-np.inf, posinf=np.inf, neginf=-np.inf) + gap / max(space.largest, 1)
+        enough = np.nan_to_num(enough, nan=-np.inf, posinf=np.inf, neginf=-np.inf) + gap / max(
+            space.constraints.largest, 1
+        )
         return self._dual(dual.prices, self._pricer.ceilings(dual.prices, enough, boxes, stop))
 
     def _dual(self, prices: Prices, of_rows: Floats) -> Dual:
-        space, least, most, count = self._space, self._least, self._most, self._space.experiments
+        space, least, most, count = self._space, self._least, self._most, self._space.candidates.count
         multipliers = prices.multipliers.copy()
         multipliers[SIZE_ROW] = 0
         worth = np.where(self.usable, np.maximum(self._pricer.of_experiments(of_rows), 10 * NO_CELLS), 0)
-        reduced = -(multipliers @ space.constraints) if multipliers.any() else np.zeros(len(least))
+        reduced = -(multipliers @ space.constraints.matrix) if multipliers.any() else np.zeros(len(least))
         reduced[:count] += worth
-        multipliers[SIZE_ROW] = _size_price(reduced[:count], least[:count], most[:count], space.smallest, space.largest)
+        multipliers[SIZE_ROW] = _size_price(
+            reduced[:count], least[:count], most[:count], space.constraints.smallest, space.constraints.largest
+        )
         reduced[:count] -= multipliers[SIZE_ROW]
-        ceiling = support(multipliers, space.low, space.high) + support(reduced, least, most)
+        ceiling = support(multipliers, space.constraints.low, space.constraints.high) + support(reduced, least, most)
         if ceiling == math.inf and np.isfinite(worth).all():
             ceiling = self._ceiling_by_linear_program(worth, multipliers)
-        ceiling += prices.expansion.price_of(space.prior)
+        ceiling += prices.expansion.price_of(space.information.prior)
         return Dual(prices, multipliers, reduced, math.inf if math.isnan(ceiling) else ceiling)
 
     def _ceiling_by_linear_program(self, worth: Floats, multipliers: Floats) -> float:
@@ -73,16 +80,16 @@ class Duals:
         space = self._space
         stays_priced = np.isin(np.arange(len(multipliers)), list(space.problem.cell_costs))
         multipliers = multipliers * stays_priced
-        gains = np.append(np.maximum(worth, -1e6), np.zeros(space.system.extras)) - multipliers @ space.constraints
+        gains = (
+            np.append(np.maximum(worth, -1e6), np.zeros(space.system.extras)) - multipliers @ space.constraints.matrix
+        )
         system = replace(space.system, least=self._least, most=self._most).with_rows(np.flatnonzero(~stays_priced))
         point = find_point(system, gains, integer=False)
-        return -math.inf if point.proven_infeasible else point.limit + support(multipliers, space.low, space.high)
-
-
-def top(values: Floats, count: int) -> Ints:
-    """The positions of the `count` largest values, largest first."""
-    best = np.argpartition(values, -count)[-count:] if 0 < count < len(values) else np.arange(min(count, len(values)))
-    return best[np.argsort(-values[best], kind="stable")]
+        return (
+            -math.inf
+            if point.proven_infeasible
+            else point.limit + support(multipliers, space.constraints.low, space.constraints.high)
+        )
 
 
 def best_experiments(worth: Floats, usable: Flags, count: int) -> Ints:

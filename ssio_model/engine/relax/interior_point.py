@@ -14,10 +14,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ssio_constraints.arrays import Floats
-from ssio_model.criteria.base import Criterion, inverse_root
+from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.runtime.clock import Stop
-from ssio_model.space.space import RIDGE, information
+from ssio_model.numerics.factorisations import gram, inverse_root
+from ssio_model.space.objective import RIDGE
 
 _PENALTY = 1e4
 _ITERATIONS = 60
@@ -26,11 +27,11 @@ _SHARPNESS = 4.0, 20_000.0
 
 @dataclass(frozen=True)
 class Restricted:
-    """The first m variables weigh the blocks; any others carry no information. Every least is below its most."""
+    """The first m variables weigh the regressors; any others carry no information. Every least is below its most."""
 
     criterion: Criterion
     background: Floats  # (p, p)
-    blocks: Floats  # (m, k, p)
+    regressors: Floats  # (m, k, p)
     costs: Floats  # C: (rows, variables)
     low: Floats
     high: Floats
@@ -77,7 +78,7 @@ class _CentralPath:
 
     def __init__(self, problem: Restricted) -> None:
         self._problem, costs = problem, problem.costs
-        self._own, self._weighed, rows = costs.shape[1], len(problem.blocks), len(costs)
+        self._own, self._weighed, rows = costs.shape[1], len(problem.regressors), len(costs)
         ends = costs * problem.least, costs * problem.most
         low = np.maximum(problem.low, np.minimum(np.minimum(*ends).sum(axis=1), problem.high) - 1)
         high = np.minimum(problem.high, np.maximum(np.maximum(*ends).sum(axis=1), problem.low) + 1)
@@ -193,9 +194,9 @@ class _CentralPath:
 
     def _inverse(self, diagonal: Floats) -> Callable[[Floats], Floats] | None:
         """Multiplication by (curvature + diagonal)^-1. The curvature has rank about p^2 / 2 at most."""
-        blocks, weighed = self._problem.blocks, self._weighed
-        if weighed > 150 and self._expansion.has_low_rank(blocks):
-            narrow = self._expansion.curvature_factor(blocks)
+        regressors, weighed = self._problem.regressors, self._weighed
+        if weighed > 150 and self._expansion.has_low_rank(regressors):
+            narrow = self._expansion.curvature_factor(regressors)
             self._bend: Callable[[Floats], float] = lambda move: float(np.square(move @ narrow).sum())
             tall = np.vstack([narrow, np.zeros((self._own - weighed, narrow.shape[1]))])
             soft = 1 / (diagonal + 1e-10 * np.square(tall).sum(axis=1))[:, None]
@@ -206,7 +207,7 @@ class _CentralPath:
                 if failed
                 else lambda right: soft * (right - tall @ lapack.dpotrs(core, tall.T @ (soft * right), lower=True)[0])
             )
-        curvature = self._expansion.curvature(blocks)
+        curvature = self._expansion.curvature(regressors)
         self._bend = lambda move: float(move @ curvature @ move)
         matrix = np.zeros((self._own, self._own))
         matrix[:weighed, :weighed] = curvature
@@ -215,12 +216,12 @@ class _CentralPath:
         return None if failed else lambda right: lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
 
     def _expand(self, point: Floats) -> Expansion:
-        total = self._background + information(self._problem.blocks, point[: self._weighed])
+        total = self._background + gram(self._problem.regressors, point[: self._weighed])
         return self._problem.criterion.expand(inverse_root(total), self._sharpness)
 
     def _move_to(self, expansion: Expansion) -> None:
         self._expansion = expansion
-        self._gradient[: self._weighed] = -expansion.prices(self._problem.blocks)
+        self._gradient[: self._weighed] = -expansion.prices(self._problem.regressors)
 
 
 def _longest(values: Floats, moves: Floats) -> float:

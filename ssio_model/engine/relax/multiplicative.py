@@ -9,36 +9,39 @@ from collections.abc import Iterator
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_model.criteria.base import inverse_root
 from ssio_model.engine.relax.pricing import Pricer, Prices
-from ssio_model.space.space import RIDGE
+from ssio_model.numerics.factorisations import inverse_root
+from ssio_model.space.objective import RIDGE
 
 _WORK = 6e9  # passes x rows x terms^2
 _PASSES = 150
-_CHUNK = 4096
 
 
 def suits(pricer: Pricer) -> bool:
     space = pricer.space
-    plain = len(space.low) == 1 and space.group_size == 1 and not space.has_cells and not space.scenarios.any
-    wide = space.problem.levels is not None or space.terms > 40
-    return plain and wide and space.criterion.smooth and not space.system.least.any()
+    plain = (
+        len(space.constraints.low) == 1
+        and space.candidates.group_size == 1
+        and not space.has_cells
+        and not space.scenarios.any
+    )
+    wide = space.problem.levels is not None or space.information.terms > 40
+    return plain and wide and space.objective.criterion.smooth and not space.system.least.any()
 
 
 def passes(pricer: Pricer) -> Iterator[tuple[Floats, Prices]]:
     """Weights of the experiments that meet every limit, and the prices at them."""
     space, matrix = pricer.space, pricer.space.problem.matrix
-    most, rows = space.system.most[: space.experiments], space.problem.members[:, 0]
-    weights, of_rows = _filled((most > 0).astype(float), most, space.largest), np.zeros(len(matrix))
-    for _ in range(int(np.clip(_WORK / (matrix.size * space.terms), 1, _PASSES))):
-        total, of_rows[rows] = space.prior + RIDGE * np.eye(space.terms), np.sqrt(weights)
-        for start in range(0, len(matrix), _CHUNK):
-            whitened = matrix[start : start + _CHUNK] @ space.basis * of_rows[start : start + _CHUNK, None]
-            total += whitened.T @ whitened
-        prices = pricer.price(space.criterion.expand(inverse_root(total), 1), np.zeros(1))
+    most, rows = space.system.most[: space.candidates.count], space.problem.members[:, 0]
+    weights, of_rows = _filled((most > 0).astype(float), most, space.constraints.largest), np.zeros(len(matrix))
+    for _ in range(int(np.clip(_WORK / (matrix.size * space.information.terms), 1, _PASSES))):
+        of_rows[rows] = weights
+        total = space.information.prior + RIDGE * np.eye(space.information.terms)
+        total += space.candidates.weighted_gram(space.information.basis, of_rows)
+        prices = pricer.price(space.objective.criterion.expand(inverse_root(total), 1), np.zeros(1))
         yield weights, prices
-        power = 1 if space.criterion.swap_form == "determinant" else 0.5
-        weights = _filled(weights * prices.of_rows[rows] ** power, most, space.largest)
+        power = 1 if space.objective.criterion.swap_form == "determinant" else 0.5
+        weights = _filled(weights * prices.of_rows[rows] ** power, most, space.constraints.largest)
 
 
 def _filled(weights: Floats, most: Floats, size: int) -> Floats:

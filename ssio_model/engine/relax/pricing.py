@@ -10,11 +10,11 @@ from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.relax.box_bounds import BoxBound
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.atoms import Atoms
-from ssio_model.space.cells.cell_region import Region
+from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.trials import trial_cells
 from ssio_model.space.space import Space
 
-_BLOCK = 2048  # rows priced at once, so that the product stays in the cache
+_ROWS_AT_ONCE = 2048  # rows priced at once, so that the product stays in the cache
 _TRIAL_ENTRIES = 2_000_000  # numbers kept for the trial cells of all rows, or in a large table a few times its own
 _MOST_CORNERS = 4096
 _CURVED_TRIALS = 2500
@@ -34,13 +34,13 @@ class Prices:
 
 
 class Pricer:
-    def __init__(self, space: Space, region: Region, curved_trials: int = _CURVED_TRIALS) -> None:
-        self.space, self.region, self._curved_trials = space, region, curved_trials
-        varying = region.open_rows
+    def __init__(self, space: Space, cell_set: CellSet, curved_trials: int = _CURVED_TRIALS) -> None:
+        self.space, self.cell_set, self._curved_trials = space, cell_set, curved_trials
+        varying = cell_set.open_rows
         self._rows = np.flatnonzero(varying | space.problem.unknown.open_rows if space.scenarios.any else varying)
-        corners_suffice = space.is_affine and region.is_polytope
+        corners_suffice = space.is_affine and cell_set.is_polytope
         trials = trial_cells(
-            region,
+            cell_set,
             self._rows,
             self._allowance(corners_suffice, curved_trials),
             not corners_suffice,
@@ -48,12 +48,12 @@ class Pricer:
         )
         self._owner, self._cells = trials.owner, trials.cells
         self._settled = (trials.has_every_corner & corners_suffice) | ~varying[self._rows]
-        self._blocks = space.row_blocks(self._rows[self._owner], self._cells)
+        self._regressors = space.information.of_rows(self._rows[self._owner], self._cells)
         self._tried, self._starts = np.unique(self._owner, return_index=True)
         self._sampled = np.flatnonzero(~trials.has_every_corner[self._tried] & (not space.problem.where))
 
-    def over(self, region: Region) -> "Pricer":
-        return Pricer(self.space, region, self._curved_trials)
+    def over(self, cell_set: CellSet) -> "Pricer":
+        return Pricer(self.space, cell_set, self._curved_trials)
 
     @property
     def is_exact(self) -> bool:
@@ -65,23 +65,19 @@ class Pricer:
         barren = np.setdiff1d(np.arange(len(self._rows)), self._tried)
         rows, proven = self._rows[barren], self._settled[barren]
         if not proven.all():
-            bound = BoxBound(self.space, np.zeros((self.space.terms, 1)), {})
-            proven |= bound.ceilings(self.region, rows, np.full(len(rows), -1.0), 50_000, lambda: False) == -np.inf
+            bound = BoxBound(self.space, np.zeros((self.space.information.terms, 1)), {})
+            proven |= bound.ceilings(self.cell_set, rows, np.full(len(rows), -1.0), 50_000, lambda: False) == -np.inf
         return rows, proven
 
     def price(self, expansion: Expansion, multipliers: Floats) -> Prices:
-        matrix, slope = self.space.problem.matrix, self.space.basis @ expansion.slope_root
-        of_rows = np.empty(len(matrix))
-        for start in range(0, len(matrix), _BLOCK):
-            turned = matrix[start : start + _BLOCK] @ slope
-            np.einsum("ij,ij->i", turned, turned, out=of_rows[start : start + _BLOCK])
+        of_rows = self.space.candidates.squared_lengths(self.space.information.basis @ expansion.slope_root)
         of_rows[self._rows] = -np.inf
         if not len(self._owner):
             return Prices(expansion, multipliers, of_rows, np.zeros(0), self._cells)
         worth = np.concatenate(
             [
-                expansion.prices(self._blocks[start : start + 8 * _BLOCK])
-                for start in range(0, len(self._owner), 8 * _BLOCK)
+                expansion.prices(self._regressors[start : start + 8 * _ROWS_AT_ONCE])
+                for start in range(0, len(self._owner), 8 * _ROWS_AT_ONCE)
             ]
         )
         for row, price in self._cost_prices(multipliers).items():
@@ -96,15 +92,15 @@ class Pricer:
 
     def _climb(self, prices: Prices, places: Ints) -> None:
         """A sample of a box with many sides misses its best corner, so go on from the best trial a cell at a time."""
-        region, rows = self.region, self._rows[self._tried[places]]
+        cell_set, rows = self.cell_set, self._rows[self._tried[places]]
         shares = np.linspace(0, 1, 2 if self.space.is_affine else 5)[:, None]
         for _ in range(_CLIMBING_PASSES):
             before = prices.of_rows[rows].sum()
-            for column in np.flatnonzero(region.open[rows].any(axis=0)):
+            for column in np.flatnonzero(cell_set.open[rows].any(axis=0)):
                 cells = np.repeat(prices.best_cells[places][None], len(shares), axis=0)
-                cells[..., column] = (1 - shares) * region.low[rows, column] + shares * region.high[rows, column]
-                cells = np.clip(cells, region.low[rows], region.high[rows])
-                worth = prices.expansion.prices(self.space.row_blocks(rows, cells))
+                cells[..., column] = (1 - shares) * cell_set.low[rows, column] + shares * cell_set.high[rows, column]
+                cells = np.clip(cells, cell_set.low[rows], cell_set.high[rows])
+                worth = prices.expansion.prices(self.space.information.of_rows(rows, cells))
                 for row, price in self._cost_prices(prices.multipliers).items():
                     worth -= price * self._cost_change(row, rows, cells)
                 gains = np.flatnonzero(worth.max(axis=0) > prices.of_rows[rows])
@@ -122,7 +118,7 @@ class Pricer:
                 (price * self._start_costs[row][rows] for row, price in cost_prices.items()), np.zeros(len(rows))
             )
             bound = BoxBound(self.space, prices.expansion.slope_root, cost_prices)
-            ceilings[rows] = bound.ceilings(self.region, rows, enough[rows] - at_start, budget, stop) + at_start
+            ceilings[rows] = bound.ceilings(self.cell_set, rows, enough[rows] - at_start, budget, stop) + at_start
         return ceilings
 
     def of_experiments(self, of_rows: Floats) -> Floats:
@@ -130,8 +126,8 @@ class Pricer:
         return of_rows[members[:, 0]] if members.shape[1] == 1 else np.append(of_rows, 0)[members].sum(axis=1)
 
     def best_atoms(self, experiments: Ints, prices: Prices) -> Atoms:
-        rows = self.space.rows_of(experiments)
-        cells = self.region.low[rows]
+        rows = self.space.candidates.rows_of(experiments)
+        cells = self.cell_set.low[rows]
         if len(self._tried):
             tried = self._rows[self._tried]
             place = np.minimum(np.searchsorted(tried, rows), len(tried) - 1)
@@ -145,7 +141,7 @@ class Pricer:
         whose reduced price falls short of zero by no more than this share of their row's price.
         """
         if not len(self._owner):
-            return self.space.at_start(np.zeros(0, dtype=int))
+            return self.space.candidates.at_start(np.zeros(0, dtype=int))
         rows = self._rows[self._owner]
         experiments = self._experiment_of[rows]
         worth = reduced[experiments] + prices.of_trials - prices.of_rows[rows]
@@ -155,37 +151,39 @@ class Pricer:
             good[: count // 2], np.random.default_rng(len(good)).permutation(good[count // 2 :])[: count // 2]
         )
         atoms = self.best_atoms(experiments[chosen], prices)  # the other rows of a group stay at their best
-        own = self.space.rows_of(atoms.experiments) == rows[chosen, None]
+        own = self.space.candidates.rows_of(atoms.experiments) == rows[chosen, None]
         return Atoms(atoms.experiments, np.where(own[..., None], self._cells[chosen, None], atoms.cells))
 
     def all_atoms(self, usable: Flags, most: int) -> Atoms | None:
         """Every trial of the usable experiments, if they are at most this many."""
         problem = self.space.problem
-        if self.space.group_size > 1:
-            few = usable.sum() <= most and not self.region.open.any()
-            return self.space.at_start(np.flatnonzero(usable)) if few else None
+        if self.space.candidates.group_size > 1:
+            few = usable.sum() <= most and not self.cell_set.open.any()
+            return self.space.candidates.at_start(np.flatnonzero(usable)) if few else None
         if usable.sum() > most:
             return None
         plain = np.ones(len(problem.matrix), dtype=bool)
         plain[self._rows] = False
         rows = np.concatenate([np.flatnonzero(plain), self._rows[self._owner]])
         experiments = self._experiment_of[rows]
-        atoms = Atoms(experiments, np.vstack([self.region.low[plain], self._cells])[:, None])[usable[experiments]]
+        atoms = Atoms(experiments, np.vstack([self.cell_set.low[plain], self._cells])[:, None])[usable[experiments]]
         return atoms if len(atoms) <= most else None
 
     def _allowance(self, corners_suffice: bool, curved_trials: int) -> int:
         """How many trials a row may have."""
-        width = self.space.terms * len(self.space.quadrature.nodes) + self.region.low.shape[1]
+        width = self.space.information.terms * len(self.space.scenarios.expectation.nodes) + self.cell_set.low.shape[1]
         entries = max(_TRIAL_ENTRIES, min(8 * self.space.problem.matrix.size, 20 * _TRIAL_ENTRIES))
         if not corners_suffice:
             return int(np.clip(min(_ALL_CURVED_TRIALS, entries // width) // max(len(self._rows), 1), 3, curved_trials))
-        corners, each = 2.0 ** self.region.open[self._rows].sum(axis=1), _MOST_CORNERS
+        corners, each = 2.0 ** self.cell_set.open[self._rows].sum(axis=1), _MOST_CORNERS
         while each > 2 and np.minimum(corners, each).sum() * width > entries:
             each //= 2
         return each
 
     def _cost_prices(self, multipliers: Floats) -> dict[int, float]:
-        return {row: float(multipliers[row] / self.space.scales[row]) for row in self.space.problem.cell_costs}
+        return {
+            row: float(multipliers[row] / self.space.constraints.scales[row]) for row in self.space.problem.cell_costs
+        }
 
     @cached_property
     def _experiment_of(self) -> Ints:

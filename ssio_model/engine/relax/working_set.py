@@ -6,8 +6,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_model.engine.relax.interior_point import Iterate, Restricted
+from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Atoms
-from ssio_model.space.space import Space, information
+from ssio_model.space.space import Space
 
 
 @dataclass(frozen=True)
@@ -36,22 +37,29 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
     upper = np.concatenate([plenty[owner], extra_most])
     moves = lower < upper
     fixed = np.where(moves, 0, lower)
-    costs, blocks = np.hstack([space.costs(atoms), space.extra_columns]), space.blocks(atoms)
+    costs, regressors = (
+        np.hstack([space.constraints.costs(atoms), space.constraints.extra_columns]),
+        space.information.expected(atoms),
+    )
     used = costs @ fixed
-    costs, low, high = costs[:, moves], space.low - used, space.high - used
+    costs, low, high = costs[:, moves], space.constraints.low - used, space.constraints.high - used
     ends = costs * lower[moves], costs * upper[moves]
     kept = (np.minimum(*ends).sum(axis=1) < low - 1e-9) | (np.maximum(*ends).sum(axis=1) > high + 1e-9)
     miss = float(np.maximum(low, -high)[~costs.any(axis=1)].max(initial=0))
-    shared = np.flatnonzero((counts > 1) & ((fewest > 0) | (plenty < space.largest)))
+    shared = np.flatnonzero((counts > 1) & ((fewest > 0) | (plenty < space.constraints.largest)))
     sharing = np.zeros((len(shared), len(moves)))
     sharing[:, : len(atoms)] = shared[:, None] == owner
     room = plenty - fewest
-    filled = np.clip((np.mean([space.smallest, space.largest]) - fewest.sum()) / max(room.sum(), 1), 1e-6, 0.95)
+    filled = np.clip(
+        (np.mean([space.constraints.smallest, space.constraints.largest]) - fewest.sum()) / max(room.sum(), 1),
+        1e-6,
+        0.95,
+    )
     start = np.concatenate([((fewest + filled * room) / counts)[owner], (extra_least + extra_most) / 2])
     problem = Restricted(
-        space.criterion,
-        space.prior + information(blocks, fixed[: len(atoms)]),
-        blocks[moves[: len(atoms)]],
+        space.objective.criterion,
+        space.information.prior + gram(regressors, fixed[: len(atoms)]),
+        regressors[moves[: len(atoms)]],
         np.vstack([costs[kept], sharing[:, moves]]),
         np.concatenate([low[kept], np.where(fewest > 0, fewest, -np.inf)[shared]]),
         np.concatenate([high[kept], plenty[shared]]),
@@ -64,12 +72,12 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
 
 def finite_extras(space: Space, least: Floats, most: Floats) -> tuple[Floats, Floats]:
     """A box for the extra variables. Where it stands in for an infinite one it guides the search, never a bound."""
-    least, most = least[space.experiments :], most[space.experiments :]
+    least, most = least[space.candidates.count :], most[space.candidates.count :]
     if np.isfinite(least).all() and np.isfinite(most).all():
         return least, most
-    limits = np.nan_to_num(np.array([space.low, space.high]), posinf=0, neginf=0)
-    entries = np.abs(space.extra_columns)
-    activity = np.abs(limits).max(axis=0) + space.largest
+    limits = np.nan_to_num(np.array([space.constraints.low, space.constraints.high]), posinf=0, neginf=0)
+    entries = np.abs(space.constraints.extra_columns)
+    activity = np.abs(limits).max(axis=0) + space.constraints.largest
     reach = 10 * np.where(entries > 0, activity[:, None] / np.where(entries > 0, entries, 1), 1).max(axis=0)
     centre = np.clip(0, least, most)
     return np.where(np.isinf(least), centre - reach, least), np.where(np.isinf(most), centre + reach, most)

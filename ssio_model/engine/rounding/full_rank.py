@@ -14,28 +14,29 @@ from ssio_constraints.errors import SingularDesignError
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import Label, LinearSystem
 from ssio_constraints.wording import listed
-from ssio_model.engine.rounding.integer_program import Hardener
+from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
+from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, table_runs
-from ssio_model.space.space import Space, information
+from ssio_model.space.space import Space
 
 _CUTS = 300
 _NULL = 1e-13  # an eigenvalue of M, relative to the largest
 _SAMPLES = 3
 
 
-def regular_plan(space: Space, hardener: Hardener, plan: Plan, clock: Clock, rng: np.random.Generator) -> Plan | None:
+def regular_plan(space: Space, rounder: Rounder, plan: Plan, clock: Clock, rng: np.random.Generator) -> Plan | None:
     """Raises where it is proven that every feasible design is singular. None means that it gave up."""
-    system, blamed = hardener.outer, np.zeros(space.terms)
+    system, blamed = rounder.outer, np.zeros(space.information.terms)
     for _ in range(_CUTS):
-        eigenvalues, vectors = np.linalg.eigh(space.prior + information(space.blocks(plan.runs)))
+        eigenvalues, vectors = np.linalg.eigh(space.information.prior + gram(space.information.expected(plan.runs)))
         missing = vectors[:, eigenvalues <= _NULL * eigenvalues[-1]]
         if not missing.shape[1]:
             return plan
         if exact_value(space.problem, *table_runs(space.problem, plan)) < np.inf:
             return None  # too ill-conditioned for the search, but not singular
-        blamed = np.abs(space.basis @ missing).max(axis=1) / np.linalg.norm(space.basis, axis=1)
+        blamed = np.abs(space.information.basis @ missing).max(axis=1) / np.linalg.norm(space.information.basis, axis=1)
         reach = _rows_outside(space, missing, rng)
         if reach[plan.runs.experiments].sum() >= missing.shape[1] or clock.over():
             return None  # other cells might mend this selection, so no cut can exclude it
@@ -45,7 +46,7 @@ def regular_plan(space: Space, hardener: Hardener, plan: Plan, clock: Clock, rng
             raise _always_singular(space, blamed)
         if point.values is None:
             return None
-        plan = hardener.plan_of(point.values, rng)
+        plan = rounder.plan_of(point.values, rng)
     return None
 
 
@@ -54,8 +55,8 @@ def _rows_outside(space: Space, missing: Floats, rng: np.random.Generator) -> Fl
     rows = np.arange(len(space.problem.matrix))
     outside = np.zeros(len(rows), dtype=bool)
     for _ in range(_SAMPLES if space.has_cells else 1):
-        blocks = space.row_blocks(rows, space.region.random(rows, rng))
-        outside |= np.square(blocks @ missing).sum(axis=(1, 2)) > 1e-20 * np.square(blocks).sum(axis=(1, 2))
+        regressors = space.information.of_rows(rows, space.cell_set.random(rows, rng))
+        outside |= np.square(regressors @ missing).sum(axis=(1, 2)) > 1e-20 * np.square(regressors).sum(axis=(1, 2))
     return np.asarray(np.append(outside, False)[space.problem.members].sum(axis=1), dtype=float)
 
 

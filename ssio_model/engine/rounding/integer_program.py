@@ -14,8 +14,8 @@ from ssio_constraints.conflicts.explain import explain
 from ssio_constraints.errors import NoDesignError
 from ssio_constraints.feasibility import Point, find_point
 from ssio_constraints.system import LinearSystem
-from ssio_model.engine.relax.dual_bound import top
 from ssio_model.engine.runtime.clock import Clock
+from ssio_model.numerics.indexing import top
 from ssio_model.space.atoms import Atoms, Plan, Shortlist
 from ssio_model.space.outer_system import outer_system
 from ssio_model.space.space import Space
@@ -26,12 +26,12 @@ _GAP = 0.05
 _IN_DOUBT = 300
 
 
-class Hardener:
+class Rounder:
     def __init__(self, space: Space, clock: Clock) -> None:
         self._space, self._clock = space, clock
         self.outer = outer_system(space.problem, space.system)
 
-    def harden(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None = None) -> Plan | None:
+    def round(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None = None) -> Plan | None:
         """The selection from the shortlist that keeps the most weight. Its cells may still break a limit on cells."""
         if len(weights) > 2 * _IN_DOUBT and len(self.outer.low) > 1:
             # In a large design most rows are settled, and the few in doubt can usually meet the constraints.
@@ -54,8 +54,11 @@ class Hardener:
         parts = np.flatnonzero(most > 0)
         owner = parts % len(atoms)
         if len(self.outer.low) == 1 and not space.system.extras:
-            counts, extras = _largest_first(gains[parts], least[parts], most[parts], space.largest), np.zeros(0)
-            enough = counts.sum() >= space.smallest
+            counts, extras = (
+                _largest_first(gains[parts], least[parts], most[parts], space.constraints.largest),
+                np.zeros(0),
+            )
+            enough = counts.sum() >= space.constraints.smallest
             return space.plan(atoms[np.repeat(owner, counts)], extras) if enough else None
         system = system_over(self.outer, atoms.experiments[owner], least[parts], most[parts])
         gains = np.append(gains[parts], np.zeros(space.system.extras) if extra_gains is None else extra_gains)
@@ -81,10 +84,10 @@ class Hardener:
     def plan_of(self, values: Floats, rng: np.random.Generator) -> Plan:
         """The plan with these values of the system's variables, and random cells."""
         space = self._space
-        experiments = np.repeat(np.arange(space.experiments), values[: space.experiments].astype(int))
-        rows = space.rows_of(experiments)
-        cells = space.region.random(rows.ravel(), rng).reshape(*rows.shape, space.region.low.shape[1])
-        return space.plan(Atoms(experiments, cells), values[space.experiments :])
+        experiments = np.repeat(np.arange(space.candidates.count), values[: space.candidates.count].astype(int))
+        rows = space.candidates.rows_of(experiments)
+        cells = space.cell_set.random(rows.ravel(), rng).reshape(*rows.shape, space.cell_set.low.shape[1])
+        return space.plan(Atoms(experiments, cells), values[space.candidates.count :])
 
     def extras_for(self, experiments: Ints) -> Floats | None:
         """Values of the extra variables that allow this selection, if any are found."""

@@ -6,9 +6,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.criteria.base import inverse_roots
 from ssio_model.expressions.tree import ONE
 from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.numerics.factorisations import inverse_roots
 from ssio_model.problem import Blanks, Problem
 from ssio_model.tables.text import plain
 

@@ -1,15 +1,17 @@
 """The part of the unit cube that meets linear limits: its corners, and integration over it."""
 
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import null_space
 from scipy.optimize import linprog
-from scipy.spatial import Delaunay, HalfspaceIntersection
-from scipy.special import roots_jacobi
+from scipy.spatial import Delaunay
 
 from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
+from ssio_model.numerics.polytopes import cube_corners
+from ssio_model.numerics.quadrature import simplex_rule
 
 _FLAT = 1e-9
 _MOST_TRIANGULATED = 6  # dimensions; a cube of 7 already takes thousands of simplices
@@ -23,6 +25,7 @@ class Polytope:
     basis: Floats  # (c, d)
     faces: Floats  # (m, d)
     offsets: Floats  # (m,)
+    limits: Floats  # the same set as rows (a, b) for a u <= b, where u is in the unit cube
 
     @property
     def dimension(self) -> int:
@@ -44,7 +47,7 @@ class Polytope:
         affordable = int((most / len(simplices)) ** (1 / self.dimension))
         if affordable < (order or 6):
             return None
-        shares, weights = _simplex_rule(self.dimension, order or min(affordable, 200))
+        shares, weights = simplex_rule(self.dimension, order or min(affordable, 200))
         volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
         points = (shares @ simplices).reshape(-1, self.dimension)
         return self._placed(points), np.outer(volumes / volumes.sum(), weights).ravel()
@@ -64,14 +67,11 @@ class Polytope:
 
     @cached_property
     def _corners(self) -> Floats:
-        if self.dimension == 0:
-            return np.zeros((1, 0))
-        if self.dimension == 1:
-            closing = self.faces[:, 0] / self.offsets
-            return np.array([[1 / closing.min()], [1 / closing.max()]])
-        halfspaces = np.column_stack([self.faces, -self.offsets])
-        found = HalfspaceIntersection(halfspaces, np.zeros(self.dimension)).intersections
-        return np.asarray(found[np.unique(found.round(9), axis=0, return_index=True)[1]])
+        """In z."""
+        in_cube = cube_corners(self.limits[:, :-1], np.full(len(self.limits), -np.inf), self.limits[:, -1])
+        if in_cube is None:
+            raise ModelError("The region that `where` leaves has too many corners for I or G. Give a `region` table.")
+        return (in_cube - self.centre) @ self.basis
 
     @cached_property
     def _simplices(self) -> Floats:
@@ -86,6 +86,7 @@ class Polytope:
 def cut_cube(inequalities: Floats, equalities: Floats) -> Polytope | None:
     """Each row (a, b) stands for a u <= b, or for a u = b. None if no point of the unit cube meets them all."""
     count = inequalities.shape[1] - 1
+    limits = np.vstack([equalities, -equalities, inequalities])
     cube = np.column_stack([np.vstack([np.eye(count), -np.eye(count)]), np.repeat([1, 0], count)])
     inequalities, equalities = _normalised(np.vstack([inequalities, cube])), _normalised(equalities)
     while True:
@@ -100,10 +101,11 @@ def cut_cube(inequalities: Floats, equalities: Floats) -> Polytope | None:
             return None
         faces, offsets = faces[cutting] / lengths[cutting, None], offsets[cutting] / lengths[cutting]
         if not basis.shape[1]:
-            return Polytope(origin, basis, faces, offsets)
+            return Polytope(origin, basis, faces, offsets, limits)
         inside, radius, touching = _largest_ball(faces, offsets)
         if abs(radius) > _FLAT:
-            return Polytope(origin + basis @ inside, basis, faces, offsets - faces @ inside) if radius > 0 else None
+            centre = origin + basis @ inside
+            return Polytope(centre, basis, faces, offsets - faces @ inside, limits) if radius > 0 else None
         # With no room for a ball, the faces that pin it are equalities in disguise.
         equalities = np.vstack([equalities, inequalities[cutting][touching > _FLAT]])
 
@@ -118,13 +120,3 @@ def _largest_ball(faces: Floats, offsets: Floats) -> tuple[Floats, float, Floats
     objective = np.append(np.zeros(faces.shape[1]), -1)
     ball = linprog(objective, np.column_stack([faces, np.ones(len(faces))]), offsets, bounds=(None, None))
     return ball.x[:-1], float(ball.x[-1]), -ball.ineqlin.marginals
-
-
-def _simplex_rule(dimension: int, order: int) -> tuple[Floats, Floats]:
-    """Each point's share of each corner, (order^d, d + 1), and weights that sum to 1."""
-    rules = [roots_jacobi(order, dimension - 1 - axis, 0) for axis in range(dimension)]
-    axes = np.meshgrid(*((nodes + 1) / 2 for nodes, _ in rules), indexing="ij")
-    taken = np.column_stack([*(axis.ravel() for axis in axes), np.ones(order**dimension)])
-    left = np.column_stack([np.ones(len(taken)), np.cumprod(1 - taken[:, :-1], axis=1)])
-    weights = reduce(np.multiply.outer, (weights for _, weights in rules)).ravel()
-    return taken * left, weights / weights.sum()

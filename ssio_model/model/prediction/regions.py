@@ -14,9 +14,10 @@ from ssio_constraints.wording import listed
 from ssio_model.expressions.tree import ONE
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import counted
-from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, moment_root, stacked_root
+from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, moment_root
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms, Values
+from ssio_model.numerics.factorisations import stacked_root
 from ssio_model.tables.text import quoted
 
 SAMPLE_POINTS = 4_000

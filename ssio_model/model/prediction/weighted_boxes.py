@@ -3,18 +3,18 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.terms.model_matrix import Terms, Values
+from ssio_model.numerics.factorisations import stacked_root
+from ssio_model.numerics.quadrature import legendre_transform
 from ssio_model.tables.text import plain
 
 GRID_POINTS = 5_000  # a grid is made as fine as this allows
@@ -60,16 +60,6 @@ class Boxes:
 def joined(parts: list[Boxes]) -> Boxes:
     arrays = zip(*((part.rows, part.weights, part.low, part.high) for part in parts), strict=True)
     return Boxes(parts[0].names, *map(np.concatenate, arrays))
-
-
-def stacked_root(blocks: Iterable[Floats], terms: int) -> Floats:
-    """K with K K' = the sum of B'B. Forming the products would square the loss of digits in ill-scaled units."""
-    triangle: Any = np.empty((0, terms))
-    for block in blocks:
-        step = max(_BLOCK_ENTRIES // 10 // terms, 4 * terms)
-        for first in range(0, len(block), step):
-            triangle = np.linalg.qr(np.vstack([triangle, block[first : first + step]]), mode="r")
-    return np.asarray(triangle.T)
 
 
 def moment_root(boxes: Boxes, terms: Terms, values: Values) -> Floats:
@@ -121,21 +111,13 @@ def _coefficients(boxes: Boxes, terms: Terms, values: Values, nodes: list[dict[s
 def _expansion(term: Expr, counts: dict[str, int], boxes: Boxes, known: Values) -> Floats:
     """(*degrees, boxes)"""
     at_nodes = dict(known)
-    for name, shares in zip(counts, np.ix_(*(_gauss(count)[0] for count in counts.values())), strict=True):
+    for name, shares in zip(counts, np.ix_(*(legendre_transform(count)[0] for count in counts.values())), strict=True):
         low, high = (side[:, boxes.names.index(name)] for side in (boxes.low, boxes.high))
         at_nodes[name] = low + shares[..., None] * (high - low)
     expansion = np.broadcast_to(term.evaluate(at_nodes), (*counts.values(), len(boxes.rows)))
     for axis, count in enumerate(counts.values()):
-        expansion = np.moveaxis(np.tensordot(_gauss(count)[1], expansion, (1, axis)), 0, axis)
+        expansion = np.moveaxis(np.tensordot(legendre_transform(count)[1], expansion, (1, axis)), 0, axis)
     return expansion
-
-
-@cache
-def _gauss(count: int) -> tuple[Floats, Floats]:
-    """Nodes in [0, 1], and the matrix that takes values there to orthonormal Legendre coefficients."""
-    nodes, weights = legendre.leggauss(count)
-    polynomials = legendre.legvander(nodes, count - 1) * np.sqrt(2 * np.arange(count) + 1)
-    return (nodes + 1) / 2, polynomials.T * weights / 2
 
 
 def grid_points(boxes: Boxes, terms: Terms, generator: np.random.Generator) -> tuple[Boxes, bool]:

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.base import SINGULAR, square_root
-from ssio_model.criteria.expansion import thin
+from ssio_model.numerics.factorisations import SINGULAR, square_root, thin
 from ssio_model.problem import Problem
 from ssio_model.space.scenarios.draws import random_draws
 

@@ -1,7 +1,7 @@
 """How the criterion varies with the unknown cells."""
 
-from ssio_model.engine.outcome import Spread
 from ssio_model.results.views.wording import figure
+from ssio_model.space.scenarios.fresh_draws import Spread
 
 
 def spread_fields(spread: Spread | None) -> dict[str, float] | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_model.space.cells.cell_region import Region
+from ssio_model.space.cells.cell_set import CellSet
 
 _MOST_LEVELS = 21
 _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
@@ -13,63 +13,65 @@ _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
 
 @dataclass(frozen=True)
 class Trials:
-    """Cells that meet their bounds and `where`, sorted by owner. A row whose region is empty has none."""
+    """Cells that meet their bounds and `where`, sorted by owner. A row whose cell_set is empty has none."""
 
     owner: Ints  # (trials,): a position among the rows asked for
     cells: Floats  # (trials, c)
     has_every_corner: Flags  # (rows,)
 
 
-def trial_cells(region: Region, rows: Ints, each: int, inside: bool, rng: np.random.Generator) -> Trials:
+def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool, rng: np.random.Generator) -> Trials:
     """At most about `each` trials for a row: its corners, and points between them too if `inside`."""
-    sizes = region.open[rows].sum(axis=1)
+    sizes = cell_set.open[rows].sum(axis=1)
     listed = sizes <= np.log2(max(each, 1))
     levels = np.full(len(rows), 2)
     if inside:
         odd = (np.floor(each ** (1 / np.maximum(sizes, 1)) + 1e-9).astype(int) - 1) // 2 * 2 + 1
         levels = np.clip(odd, 2, _MOST_LEVELS)
-    owner, cells = region.grid(rows[listed], levels[listed])
+    owner, cells = cell_set.grid(rows[listed], levels[listed])
     owner = np.flatnonzero(listed)[owner]
     # A grid too coarse to have a middle is sampled as well, as is a box with too many corners.
     sampled = np.flatnonzero(~listed | (inside & (levels == 2) & (sizes > 0)))
     if len(sampled):
-        owner, cells = _joined((owner, cells), _sample(region, rows, sampled, each, inside, rng))
-    return _within_limits(region, rows, owner, cells, inside) if region.problem.where else Trials(owner, cells, listed)
+        owner, cells = _joined((owner, cells), _sample(cell_set, rows, sampled, each, inside, rng))
+    return (
+        _within_limits(cell_set, rows, owner, cells, inside) if cell_set.problem.where else Trials(owner, cells, listed)
+    )
 
 
 def _sample(
-    region: Region, rows: Ints, sampled: Ints, each: int, inside: bool, rng: np.random.Generator
+    cell_set: CellSet, rows: Ints, sampled: Ints, each: int, inside: bool, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     owner = np.repeat(sampled, each)
-    low, high = region.low[rows[owner]], region.high[rows[owner]]
+    low, high = cell_set.low[rows[owner]], cell_set.high[rows[owner]]
     share = rng.choice([0, 0.5, 1] if inside else [0, 1], low.shape)
-    return owner, np.where(share == 1, high, low + (high - low) * share)
+    return owner, cell_set.problem.free.at_shares(low, high, share)
 
 
-def _within_limits(region: Region, rows: Ints, owner: Ints, cells: Floats, inside: bool) -> Trials:
-    corner_owner, corners, complete = _polytope_corners(region, rows, inside)
+def _within_limits(cell_set: CellSet, rows: Ints, owner: Ints, cells: Floats, inside: bool) -> Trials:
+    corner_owner, corners, complete = _polytope_corners(cell_set, rows, inside)
     wanted = inside | ~complete[owner]
-    owner, cells = owner[wanted], region.project(rows[owner[wanted]], cells[wanted])
-    allowed = region.allows(rows[owner], cells)
+    owner, cells = owner[wanted], cell_set.project(rows[owner[wanted]], cells[wanted])
+    allowed = cell_set.allows(rows[owner], cells)
     owner, cells = _joined((corner_owner, corners), (owner[allowed], cells[allowed]))
-    width = np.maximum(region.high[rows[owner]] - region.low[rows[owner]], 1e-300)
-    keys = np.column_stack([owner, ((cells - region.low[rows[owner]]) / width).round(9) + 0.0])
+    width = np.maximum(cell_set.high[rows[owner]] - cell_set.low[rows[owner]], 1e-300)
+    keys = np.column_stack([owner, ((cells - cell_set.low[rows[owner]]) / width).round(9) + 0.0])
     distinct = np.unique(keys, axis=0, return_index=True)[1]
     return Trials(owner[distinct], cells[distinct], complete)
 
 
-def _polytope_corners(region: Region, rows: Ints, inside: bool) -> tuple[Ints, Floats, Flags]:
+def _polytope_corners(cell_set: CellSet, rows: Ints, inside: bool) -> tuple[Ints, Floats, Flags]:
     """Rows that the limits can't tell apart share one enumeration."""
-    problem = region.problem
+    problem = cell_set.problem
     read = frozenset().union(*(limit.expression.names for limit in problem.where))
     known = [column[rows] for name, column in problem.data.items() if name in read]
-    keys = np.column_stack([region.low[rows], region.high[rows], *known])
+    keys = np.column_stack([region.low[rows], cell_set.high[rows], *known])
     _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    complete = ~region.open_rows[rows]
-    fixed = np.flatnonzero(complete & region.allows(rows, region.low[rows]))
+    complete = ~cell_set.open_rows[rows]
+    fixed = np.flatnonzero(complete & cell_set.allows(rows, cell_set.low[rows]))
     owners, cells = [fixed], [region.low[rows[fixed]]]
     for number in np.flatnonzero(~complete[first])[:_MOST_POLYTOPES]:
-        if (corners := region.vertices(int(rows[first[number]]))) is None:
+        if (corners := cell_set.vertices(int(rows[first[number]]))) is None:
             continue
         if inside and 1 < len(corners) <= 40:
             left, right = np.triu_indices(len(corners), 1)
@@ -79,7 +81,7 @@ def _polytope_corners(region: Region, rows: Ints, inside: bool) -> tuple[Ints, F
         owners.append(np.repeat(alike, len(corners)))
         cells.append(np.tile(corners, (len(alike), 1)))
     owner = np.concatenate(owners)
-    return owner, np.clip(np.vstack(cells), region.low[rows[owner]], region.high[rows[owner]]), complete
+    return owner, np.clip(np.vstack(cells), cell_set.low[rows[owner]], cell_set.high[rows[owner]]), complete
 
 
 def _joined(*parts: tuple[Ints, Floats]) -> tuple[Ints, Floats]:

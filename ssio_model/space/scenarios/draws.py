@@ -1,21 +1,13 @@
-"""Draws of the unknown cells: one set for the search, and fresh ones for what is reported."""
-
-import math
+"""The scenarios that a search sees: draws of the unknown cells."""
 
 import numpy as np
-from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.base import square_root
-from ssio_model.engine.outcome import Spread
 from ssio_model.problem import Problem
+from ssio_model.space.scenarios.expectation import expectation_of
 
 SEARCH, VALIDATION, REPORT = range(3)  # independent streams of random numbers
 _SEARCH_DRAWS = 128
-_REPORT_WORK = 3e7  # draws x terms^2 x (runs + the criterion's combinations)
-_REPORT_DRAWS = 1000, 40_000
-_FEWEST_DRAWS = 100
-_CHUNK_ENTRIES = 2_000_000
 
 
 class Scenarios:
@@ -25,6 +17,7 @@ class Scenarios:
         self._problem, self._seed = problem, seed
         self._open = problem.unknown.open_rows
         self.any = bool(self._open.any())
+        self.expectation = expectation_of(problem)
         self._drawn: dict[int, Floats] = {}
 
     def draws(self, rows: Ints) -> Floats:
@@ -34,14 +27,20 @@ class Scenarios:
             draws[:, *place] = self._of_row(int(rows[*place]))
         return draws
 
+    def at_nodes(self, rows: Ints) -> Floats:
+        """(*rows.shape, nodes, u): the unknown cells at the nodes of `expectation`."""
+        unknown = self._problem.unknown
+        return unknown.at_shares(
+            unknown.low[rows][..., None, :], unknown.high[rows][..., None, :], self.expectation.nodes
+        )
+
     def _of_row(self, row: int) -> Floats:
         if row not in self._drawn:
             rng = np.random.default_rng([self._seed, SEARCH, row])
             low, high = self._problem.unknown.low[row], self._problem.unknown.high[row]
-            # One draw from each stratum of every range; for a worst case, the ends count as well.
-            strata = (np.arange(_SEARCH_DRAWS) + 0.5) / _SEARCH_DRAWS
-            strata = np.clip(1.5 * strata - 0.25, 0, 1) if self._problem.worst_case else strata
-            self._drawn[row] = low + (high - low) * rng.permuted(np.tile(strata, (len(low), 1)), axis=1).T
+            strata = self._problem.risk.placed((np.arange(_SEARCH_DRAWS) + 0.5) / _SEARCH_DRAWS)
+            shares = rng.permuted(np.tile(strata, (len(low), 1)), axis=1).T  # a Latin hypercube
+            self._drawn[row] = self._problem.unknown.at_shares(low, high, shares)
         return self._drawn[row]
 
 
@@ -49,74 +48,4 @@ def random_draws(problem: Problem, rows: Ints, count: int, rng: np.random.Genera
     """(count, runs, u), uniform. A blank is one unknown number, so the repeats of a row share it."""
     distinct, places = np.unique(rows, return_inverse=True)
     low, high = problem.unknown.low[distinct], problem.unknown.high[distinct]
-    return (low + (high - low) * rng.random((count, *low.shape)))[:, places]
-
-
-def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: int = REPORT, share: float = 1) -> Spread:
-    """The criterion of a design over fresh draws of its unknown cells. `share` of the usual number are drawn."""
-    score = _Score(problem, rows, cells, np.random.default_rng(0))
-    size = len(rows) * problem.matrix.shape[1] + problem.criterion.combinations.size
-    count = max(int(share * np.clip(_REPORT_WORK / (size * problem.matrix.shape[1]), *_REPORT_DRAWS)), _FEWEST_DRAWS)
-    chunk = max(_CHUNK_ENTRIES // size, 1)
-    # Each row has a stream of its own, so that two designs meet the same draws in the rows that they share.
-    streams = {
-        row: np.random.default_rng([seed, stream, row]) for row in rows[problem.unknown.open_rows[rows]].tolist()
-    }
-    parts, suspects = [], []
-    for start in range(0, count, chunk):
-        draws = _from_streams(problem, rows, min(chunk, count - start), streams)
-        parts.append(score(draws))
-        suspects.append(draws[np.argsort(parts[-1])[-8:]])
-    values = np.concatenate(parts)
-    deviation = float(values.std(ddof=1))
-    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
-    worst = _climb(score, np.concatenate(suspects)[-16:]) if problem.worst_case else 0.0
-    return Spread(
-        count,
-        float(values.mean()),
-        deviation / math.sqrt(count),
-        deviation,
-        (low, middle, high),
-        max(worst, values.max()),
-    )
-
-
-def _from_streams(problem: Problem, rows: Ints, count: int, streams: dict[int, np.random.Generator]) -> Floats:
-    unknown = problem.unknown
-    draws = np.repeat(unknown.start[rows][None], count, axis=0)
-    for row, rng in streams.items():
-        draws[:, rows == row] = rng.uniform(unknown.low[row], unknown.high[row], (count, 1, len(unknown.names)))
-    return draws
-
-
-class _Score:
-    """The criterion of one design at given draws, in a basis where that design is well conditioned."""
-
-    def __init__(self, problem: Problem, rows: Ints, cells: Floats, rng: np.random.Generator) -> None:
-        self.problem, self.rows, self._cells = problem, rows, cells
-        typical = problem.features(rows, cells, random_draws(problem, rows, 8, rng)).reshape(8 * len(rows), -1)
-        triangle = np.linalg.qr(np.vstack([square_root(problem.prior), typical]), mode="r")
-        regular = np.diag(triangle).all()
-        self._basis = linalg.solve_triangular(triangle, np.eye(len(triangle))) if regular else np.eye(len(triangle))
-        self._criterion, self._prior = (
-            problem.criterion.in_basis(self._basis),
-            self._basis.T @ problem.prior @ self._basis,
-        )
-
-    def __call__(self, draws: Floats) -> Floats:
-        features = self.problem.features(self.rows, self._cells, draws) @ self._basis
-        return self._criterion.values(self._prior + features.mT @ features)
-
-
-def _climb(score: _Score, draws: Floats) -> float:
-    """Coordinate ascent from bad draws, on ever finer steps. A worst case is seldom among random draws."""
-    unknown, rows = score.problem.unknown, score.rows
-    cells = [(row, column) for row in np.unique(rows) for column in np.flatnonzero(unknown.open[row])]
-    for reach in (1, 1, 0.5, 0.25, 0.1, 0.03, 0.01):
-        for row, column in cells:
-            low, high, runs = unknown.low[row, column], unknown.high[row, column], rows == row
-            trials = np.repeat(draws[None], 9, axis=0)
-            moved = trials[:, :, runs, column] + np.linspace(-reach, reach, 9)[:, None, None] * (high - low)
-            trials[:, :, runs, column] = np.clip(moved, low, high)
-            draws = trials[score(trials).argmax(axis=0), np.arange(len(draws))]
-    return float(score(draws).max())
+    return problem.unknown.at_shares(low, high, rng.random((count, *low.shape)))[:, places]

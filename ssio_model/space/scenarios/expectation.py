@@ -1,11 +1,11 @@
 """The expected information of a row whose unknown cells are uniform over their ranges."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats
+from ssio_model.numerics.quadrature import interval_rule, product_rule
 from ssio_model.problem import Problem
 
 _MOST_NODES = 256
@@ -13,7 +13,7 @@ _SAMPLED_NODES = 16
 
 
 @dataclass(frozen=True)
-class Quadrature:
+class Expectation:
     """E[x x'] is the sum of y y' over the rows y of `mixing @ x(nodes)`."""
 
     nodes: Floats  # (nodes, u), as fractions of each unknown cell's range
@@ -21,21 +21,19 @@ class Quadrature:
     exact: bool
 
 
-def quadrature(problem: Problem) -> Quadrature:
+def expectation_of(problem: Problem) -> Expectation:
     names = problem.unknown.names
     if max((term.degree(names) for term in problem.terms.values()), default=0) <= 1:
         # x at the middle, and one row for each cell's variance, which is width^2 / 12.
         mixing = np.eye(len(names) + 1) / np.sqrt(3)
         mixing[:, 0] = -1 / np.sqrt(3)
         mixing[0, 0] = 1
-        return Quadrature(0.5 + 0.5 * np.eye(len(names) + 1, len(names), k=-1), mixing, exact=True)
+        return Expectation(0.5 + 0.5 * np.eye(len(names) + 1, len(names), k=-1), mixing, exact=True)
     # Gauss-Legendre with d + 1 nodes integrates the square of a polynomial of degree d exactly.
     orders = [max(term.degree([name]) for term in problem.terms.values()) + 1 for name in names]
     if np.prod(orders) <= _MOST_NODES:
-        rules = [np.polynomial.legendre.leggauss(int(order)) for order in orders]
-        nodes = (np.array(list(itertools.product(*(points for points, _ in rules)))) + 1) / 2
-        weights = np.prod(list(itertools.product(*(weights / 2 for _, weights in rules))), axis=1)
-        return Quadrature(nodes, np.diag(np.sqrt(weights)), exact=True)
+        nodes, weights = product_rule([interval_rule(int(order)) for order in orders])
+        return Expectation(nodes, np.diag(np.sqrt(weights)), exact=True)
     strata = np.tile((np.arange(_SAMPLED_NODES) + 0.5) / _SAMPLED_NODES, (len(names), 1))
     nodes = np.random.default_rng(0).permuted(strata, axis=1).T
-    return Quadrature(nodes, np.eye(_SAMPLED_NODES) / np.sqrt(_SAMPLED_NODES), exact=False)
+    return Expectation(nodes, np.eye(_SAMPLED_NODES) / np.sqrt(_SAMPLED_NODES), exact=False)

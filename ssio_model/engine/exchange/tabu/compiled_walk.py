@@ -3,11 +3,12 @@
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.base import inverse_root
+from ssio_model.criteria.risk import MEAN
 from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.tabu import walk_kernel as kernel
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.exchange.tabu.walk import Tenure, Walk
+from ssio_model.numerics.factorisations import inverse_root
 
 _REFRESH_EVERY = 250
 _FAR = 1e30
@@ -18,7 +19,7 @@ class CompiledWalk(Walk):
 
     def __init__(self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator) -> None:
         super().__init__(pool, _whole(slots), tenure, rng)
-        self._features = np.ascontiguousarray(pool.blocks[0, :, 0])
+        self._features = np.ascontiguousarray(pool.regressors[0, :, 0])
         self._columns = np.ascontiguousarray(self._features.T, dtype=np.float32)
         first = np.searchsorted(pool.owner, np.arange(len(pool.least) + 1))
         costs = np.ascontiguousarray(pool.costs)
@@ -31,7 +32,7 @@ class CompiledWalk(Walk):
             single_costs=costs.astype(np.float32),
             low=np.maximum(pool.low - pool.room, -_FAR),
             high=np.minimum(pool.high + pool.room, _FAR),
-            tilt=pool.tilt.astype(np.float32),
+            equality_prices=pool.equality_prices.astype(np.float32),
             vacancy=pool.vacancy,
         )
 
@@ -75,11 +76,11 @@ def _whole(numbers: Ints) -> Ints:
 def load() -> None:
     """Read the kernel from the disk cache, or compile it, by walking a step on two atoms."""
     one, none, both = np.ones((1, 1)), np.zeros(0), np.ones(2)
-    blocks, owner = both.reshape(1, 2, 1, 1), np.arange(2)
+    regressors, owner = both.reshape(1, 2, 1, 1), np.arange(2)
     pool = Pool(
         Trace(one),
         one[None],
-        blocks,
+        regressors,
         owner,
         owner * 0,
         owner + 1,
@@ -90,6 +91,6 @@ def load() -> None:
         both,
         both,
         -1,
-        False,
+        MEAN,
     )
     CompiledWalk(pool, owner[:1], Tenure(1, 0), np.random.default_rng(0)).advance(1)

@@ -7,7 +7,8 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
-from ssio_model.space.space import information
+from ssio_model.criteria.risk import Risk
+from ssio_model.numerics.factorisations import gram
 
 
 @dataclass(frozen=True)
@@ -20,22 +21,22 @@ class Pool:
 
     criterion: Criterion
     background: Floats  # (scenarios, p, p): the prior, and the runs that this search leaves alone
-    blocks: Floats  # (scenarios, m, k, p)
+    regressors: Floats  # (scenarios, m, k, p)
     owner: Ints  # (m,), ascending: the atoms of one experiment share its limits
     least: Ints  # (owners,)
     most: Ints
     costs: Floats  # (rows, m), scaled; only the rows that a swap can break
     low: Floats
     high: Floats
-    tilt: Floats  # (m,): a price on the equalities, the same for every design that meets them
+    equality_prices: Floats  # (m,): a price on the equalities, the same for every design that meets them
     appeal: Floats  # (m,): how often the relaxation would have each atom drawn
     worth: Floats  # (m,): each atom's reduced price in the relaxation
     vacancy: int  # -1 where the size is fixed
-    worst_case: bool
+    risk: Risk
 
     @property
     def has_closed_form(self) -> bool:
-        return self.criterion.swap_form is not None and self.blocks.shape[0] == self.blocks.shape[2] == 1
+        return self.criterion.swap_form is not None and self.regressors.shape[0] == self.regressors.shape[2] == 1
 
     @cached_property
     def room(self) -> Floats:
@@ -45,11 +46,11 @@ class Pool:
     def information(self, slots: Ints) -> Floats:
         """(scenarios, ..., p, p) for slots (..., r)."""
         background = self.background.reshape(-1, *[1] * (slots.ndim - 1), *self.background.shape[1:])
-        return background + information(self.blocks[:, slots])
+        return background + gram(self.regressors[:, slots])
 
     def values(self, slots: Ints) -> Floats:
         values = self.criterion.values(self.information(slots))
-        return np.asarray(values.max(axis=0) if self.worst_case else values.mean(axis=0))
+        return self.risk.combine(values)
 
     def counts(self, slots: Ints) -> Ints:
         return np.bincount(self.owner[slots], minlength=len(self.least))

@@ -8,11 +8,10 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.anneal.shortlist import experiment_weights
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.effort import MOST_SLOTS
-from ssio_model.engine.exchange.tabu.entrants import Offers
+from ssio_model.engine.exchange.tabu.entrants import Entrants
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.relax.working_set import finite_extras
 from ssio_model.space.atoms import Atoms, Plan
-from ssio_model.space.space import information
 
 _DETAIL = 5000
 
@@ -28,10 +27,10 @@ class Pooled:
         return self.frozen + self.atoms[np.sort(slots[slots != self.pool.vacancy])]
 
 
-class Pooler:
+class PoolBuilder:
     def __init__(self, context: Context) -> None:
         self._space, self._relaxed, self._rng = context.space, context.relaxed, context.rng
-        self._offers, self._weights = Offers(context), experiment_weights(context.space, context.relaxed)
+        self._entrants, self._weights = Entrants(context), experiment_weights(context.space, context.relaxed)
 
     def around(self, plan: Plan, size: int, pinned: bool) -> Pooled:
         """A pool of about `size` atoms.
@@ -41,10 +40,10 @@ class Pooler:
         """
         space = self._space
         frozen, runs = self._split(plan.runs)
-        atoms, places = (runs + self._offers.around(plan, runs, size, pinned)).distinct()
+        atoms, places = (runs + self._entrants.around(plan, runs, size, pinned)).distinct()
         pool, slots = self._pool(atoms, frozen, *self._limits(plan, frozen, pinned)), places[: len(runs)]
-        if space.smallest < space.largest:
-            spare = min(space.largest - len(plan.runs), max(4, len(runs) // 4))
+        if space.constraints.smallest < space.constraints.largest:
+            spare = min(space.constraints.largest - len(plan.runs), max(4, len(runs) // 4))
             pool, slots = _with_vacancy(pool, len(slots), spare), np.append(slots, np.full(spare, len(atoms)))
         return Pooled(self._with_breakable_rows(pool, len(slots)), slots, atoms, frozen)
 
@@ -57,36 +56,38 @@ class Pooler:
         return runs[order[MOST_SLOTS:]], runs[order[:MOST_SLOTS]]
 
     def _pool(self, atoms: Atoms, frozen: Atoms, low: Floats, high: Floats) -> Pool:
-        space, costs = self._space, self._space.costs(atoms)
+        space, costs = self._space, self._space.constraints.costs(atoms)
         experiments, owner, sizes = np.unique(atoms.experiments, return_inverse=True, return_counts=True)
-        taken = np.bincount(frozen.experiments, minlength=space.experiments)[experiments]
+        taken = np.bincount(frozen.experiments, minlength=space.candidates.count)[experiments]
         for row in space.problem.cell_costs:
             if low[row] == high[row]:  # trial cells can only come close; the cell step meets the total exactly
                 low[row], high[row] = low[row] - 0.1 * np.ptp(costs[row]), high[row] + 0.1 * np.ptp(costs[row])
         multipliers = self._relaxed.dual.multipliers * (low == high) * (self._relaxed.miss < 1e-5)
         return Pool(
-            criterion=space.criterion.near(self._relaxed.dual.prices.expansion.root, _DETAIL),
-            background=space.prior + information(space.scenario_blocks(frozen)),
-            blocks=space.scenario_blocks(atoms),
+            criterion=space.objective.criterion.near(self._relaxed.dual.prices.expansion.root, _DETAIL),
+            background=space.information.matrices(frozen),
+            regressors=space.information.by_scenario(atoms),
             owner=owner,
             least=np.maximum(space.system.least[experiments] - taken, 0).astype(int),
             most=(space.system.most[experiments] - taken).astype(int),
             costs=costs,
             low=low,
             high=high,
-            tilt=multipliers[1:] @ costs[1:],
+            equality_prices=multipliers[1:] @ costs[1:],
             appeal=((self._weights[experiments] + 0.1 * self._weights.sum() / len(experiments)) / sizes)[owner] + 1e-12,
-            worth=self._offers.worth(atoms),
+            worth=self._entrants.worth(atoms),
             vacancy=-1,
-            worst_case=space.problem.worst_case,
+            risk=space.objective.risk,
         )
 
     def _limits(self, plan: Plan, frozen: Atoms, pinned: bool) -> tuple[Floats, Floats]:
         space = self._space
         extras = (plan.extras, plan.extras) if pinned else finite_extras(space, space.system.least, space.system.most)
-        ends = np.array([space.extra_columns * values for values in extras])
-        used = space.costs(frozen).sum(axis=1)
-        return space.low - used - ends.max(axis=0).sum(axis=1), space.high - used - ends.min(axis=0).sum(axis=1)
+        ends = np.array([space.constraints.extra_columns * values for values in extras])
+        used = space.constraints.costs(frozen).sum(axis=1)
+        return space.constraints.low - used - ends.max(axis=0).sum(axis=1), space.constraints.high - used - ends.min(
+            axis=0
+        ).sum(axis=1)
 
     @staticmethod
     def _with_breakable_rows(pool: Pool, slots: int) -> Pool:
@@ -100,12 +101,12 @@ class Pooler:
 def _with_vacancy(pool: Pool, runs: int, spare: int) -> Pool:
     return replace(
         pool,
-        blocks=np.pad(pool.blocks, ((0, 0), (0, 1), (0, 0), (0, 0))),
+        regressors=np.pad(pool.regressors, ((0, 0), (0, 1), (0, 0), (0, 0))),
         owner=np.append(pool.owner, len(pool.least)),
         least=np.append(pool.least, 0),
         most=np.append(pool.most, runs + spare),
         costs=np.pad(pool.costs, ((0, 0), (0, 1))),
-        tilt=np.append(pool.tilt, 0),
+        equality_prices=np.append(pool.equality_prices, 0),
         appeal=np.append(pool.appeal, spare),
         worth=np.append(pool.worth, 0),
         vacancy=len(pool.owner),

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Ints
-from ssio_model.criteria.base import inverse_root
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.exchange.tabu.subset_sums import balanced_exchange
 from ssio_model.engine.exchange.tabu.walk import Tenure, Walk
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.factorisations import inverse_root
 
 Found = list[tuple[float, Ints]]
 _FINALISTS = 30
@@ -139,7 +139,7 @@ def made_regular(pool: Pool, slots: Ints, rng: np.random.Generator, stop: Stop) 
         pool,
         criterion=Determinant(np.eye(terms)),
         background=pool.background[:1] + 1e-5 * np.eye(terms),
-        blocks=pool.blocks[:1],
+        regressors=pool.regressors[:1],
     )
     walk = Walk(ridged, slots, Tenure(3, 1), rng)
     walk.penalties *= 1e-3

@@ -7,8 +7,8 @@ totals of all subsets of each half of it, and pair the subsets whose totals add 
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.base import inverse_root
 from ssio_model.engine.exchange.tabu.pool import Pool
+from ssio_model.numerics.factorisations import inverse_root
 
 _HALF = 14
 _SCORING_WORK = 1_500_000  # designs x runs x terms^2 / 10
@@ -72,8 +72,10 @@ def _core(pool: Pool, slots: Ints, rng: np.random.Generator) -> tuple[Ints, Ints
         if spare[pool.owner[slots[slot]]] > 0 and len(open_slots) < _HALF - 3:
             spare[pool.owner[slots[slot]]] -= 1
             open_slots.append(slot)
-    here = pool.criterion.expand(inverse_root(pool.information(slots)[0]), 10.0).prices(pool.blocks[0])
-    candidates = np.argsort(-(pool.worth + 0.5 * (here - pool.tilt) + 0.5 * spread * rng.gumbel(size=len(here))))
+    here = pool.criterion.expand(inverse_root(pool.information(slots)[0]), 10.0).prices(pool.regressors[0])
+    candidates = np.argsort(
+        -(pool.worth + 0.5 * (here - pool.equality_prices) + 0.5 * spread * rng.gumbel(size=len(here)))
+    )
     candidates = candidates[(counts < pool.most)[pool.owner[candidates]]]
     candidates = candidates[np.sort(np.unique(pool.owner[candidates], return_index=True)[1])]
     return np.array(open_slots, dtype=int), np.concatenate(

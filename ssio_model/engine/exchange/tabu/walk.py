@@ -45,9 +45,9 @@ class Walk:
         pool = self.pool
         for out_for, kept_for in self.draw_tenures(steps).T.tolist():
             handicap = self._handicap()
-            leaving = pool.blocks[:, self.slots]
+            leaving = pool.regressors[:, self.slots]
             value, after = swap_values(
-                pool.criterion, pool.information(self.slots), leaving, pool.blocks, handicap, pool.worst_case
+                pool.criterion, pool.information(self.slots), leaving, pool.regressors, handicap, pool.risk
             )
             if self._is_feasible:
                 self.note(value, self.slots)
@@ -102,4 +102,8 @@ class Walk:
         correction = np.maximum(np.maximum(over[rows] - freed, under[rows] + freed), 0) - added[rows]
         gather = np.zeros((len(self.slots), len(rows)))
         gather[slots, np.arange(len(rows))] = self.penalties[rows]
-        return np.asarray(gather @ correction + (self.penalties @ added + pool.tilt) - pool.tilt[self.slots, None])
+        return np.asarray(
+            gather @ correction
+            + (self.penalties @ added + pool.equality_prices)
+            - pool.equality_prices[self.slots, None]
+        )

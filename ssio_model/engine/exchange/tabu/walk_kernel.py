@@ -39,7 +39,7 @@ class Rules(NamedTuple):
     single_costs: Floats
     low: Floats  # finite, and widened by the room for rounding
     high: Floats
-    tilt: Floats
+    equality_prices: Floats
     vacancy: int
 
 
@@ -87,18 +87,23 @@ def _best_swap(
 ) -> tuple[int, int]:
     """The slot and the atom of the allowed swap with the lowest change plus penalty; -1 if none is allowed."""
     entry, barrier, handicap, scores, best_scores = work[0], work[1], work[2], work[3], work[4]
-    costs, single_costs, tilt, barred_until = rules.costs, rules.single_costs, rules.tilt, state.barred_until
+    costs, single_costs, equality_prices, barred_until = (
+        rules.costs,
+        rules.single_costs,
+        rules.equality_prices,
+        state.barred_until,
+    )
     _price_entry(rules, state, now, entry, barrier)
     best, best_slot = _BARRED / _TWO, -1
     for slot, leaving in enumerate(state.slots):
         if state.kept_until[leaving] >= now or seen[leaving] == now:
             continue
         seen[leaving], own = now, rules.owner[leaving]
-        lock = _BARRED if state.counts[own] <= rules.least[own] else -tilt[leaving]
+        lock = _BARRED if state.counts[own] <= rules.least[own] else -equality_prices[leaving]
         for atom in range(len(entry)):
             handicap[atom] = entry[atom] + barrier[atom] + lock
         for atom in range(rules.first[own], rules.first[own + 1]):  # other cells for the same experiment
-            handicap[atom] = _BARRED if barred_until[atom] >= now else entry[atom] - tilt[leaving]
+            handicap[atom] = _BARRED if barred_until[atom] >= now else entry[atom] - equality_prices[leaving]
         handicap[leaving] = _BARRED
         for row in range(len(costs)):
             freed = costs[row, leaving]
@@ -118,9 +123,9 @@ def _best_swap(
 @compiled
 def _price_entry(rules: Rules, state: State, now: int, entry: Floats, barrier: Floats) -> None:
     """Fill in the penalty for adding each atom, and what bars it: its tenure, or its experiment being full."""
-    tilt, barred_until = rules.tilt, state.barred_until
+    equality_prices, barred_until = rules.equality_prices, state.barred_until
     for atom in range(len(entry)):
-        entry[atom], barrier[atom] = tilt[atom], _BARRED if barred_until[atom] >= now else _ZERO
+        entry[atom], barrier[atom] = equality_prices[atom], _BARRED if barred_until[atom] >= now else _ZERO
     for row, total in enumerate(state.totals):
         _add_penalty(
             entry, rules.single_costs[row], total - rules.high[row], rules.low[row] - total, state.penalties[row]

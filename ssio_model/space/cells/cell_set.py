@@ -1,7 +1,5 @@
 """Where one row's free cells may lie: a box, cut by the `where` limits."""
 
-import itertools
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,23 +7,23 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.expressions.tree import Expr
-from ssio_model.problem import Problem, Ranges
-from ssio_model.space.atoms import numbered_copies
+from ssio_model.numerics.indexing import numbered_copies
+from ssio_model.numerics.polytopes import cube_corners
+from ssio_model.problem import CellBounds, Problem
 
 ROOM = 1e-10  # how far outside a limit on cells a value may be, relative to the size of the limit's parts
 _REACH = 1e3  # an infinite bound is searched this many times the column's own size out
-_MOST_FACE_CHOICES = 100_000
 
 
 @dataclass(frozen=True)
-class Region(Ranges):
+class CellSet(CellBounds):
     problem: Problem
     low: Floats  # (n, c), finite
     high: Floats
     size: Floats  # (c,): how large each column's values are
 
     @classmethod
-    def of(cls, problem: Problem) -> "Region":
+    def of(cls, problem: Problem) -> "CellSet":
         free = problem.free
         size = np.abs(free.start).max(axis=0, initial=0)
         if np.isfinite(free.low).all() and np.isfinite(free.high).all():
@@ -53,7 +51,7 @@ class Region(Ranges):
     def project(self, rows: Ints, cells: Floats) -> Floats:
         """Nearby cells that meet `where`, by Gauss-Newton steps. Some may still miss: ask `allows`."""
         low, high = self.low[rows], self.high[rows]
-        cells = np.clip(cells, low, high)
+        cells = self.problem.free.nearest(low, high, cells)
         held = np.zeros((len(rows), len(self.problem.where)), dtype=bool)
         for step in range(30 if self.problem.where else 0):
             excess, slopes = self._excess(rows, cells)
@@ -73,7 +71,7 @@ class Region(Ranges):
         free = self.problem.free
         low = np.where(np.isinf(free.low[rows]), free.start[rows] - self.size, self.low[rows])
         high = np.where(np.isinf(free.high[rows]), free.start[rows] + self.size, self.high[rows])
-        drawn = low + (high - low) * rng.random(low.shape)
+        drawn = free.at_shares(low, high, rng.random(low.shape))
         cells = self.project(rows, drawn)
         if (moved := np.flatnonzero((cells != drawn).any(axis=1))).size:
             # Projection ends on the boundary, where the terms may be dependent. Steps of every size reach the inside.
@@ -89,27 +87,22 @@ class Region(Ranges):
         base = levels[owner, None]
         share = (number[:, None] // base ** np.maximum(places[owner] - 1, 0) % base) / (base - 1)
         low, high = self.low[rows[owner]], self.high[rows[owner]]
-        return owner, np.where(share == 1, high, low + (high - low) * share)
+        return owner, self.problem.free.at_shares(low, high, share)
 
     def vertices(self, row: int) -> Floats | None:
         """The corners of one row's region, if it is a polytope whose corners are few enough to list."""
-        opened, low, width = self.open[row], self.low[row], self.high[row] - self.low[row]
-        size, limits = int(opened.sum()), self.problem.where
-        if not self.is_polytope or math.comb(2 * size + len(limits), size) > _MOST_FACE_CHOICES:
+        if not self.is_polytope:
             return None
+        opened = self.open[row]
+        low = self.low[row]
+        width = self.high[row] - low
         values, slopes = self._linearise(np.array([row]), low[None])
-        normals = np.vstack([np.eye(size), (slopes[0] * width)[:, opened]])
-        ends = np.array([(0.0, 1.0)] * size + [(limit.low, limit.high) for limit in limits])
-        ends[size:] -= values[0][:, None]
-        lengths = np.linalg.norm(normals, axis=1)
-        faces = [(j, end) for j, pair in enumerate(ends) for end in set(pair) if lengths[j] and math.isfinite(end)]
-        which, offsets = np.array([j for j, _ in faces]), np.array([end for _, end in faces])
-        choices = np.array(list(itertools.combinations(range(len(faces)), size)))
-        systems = (normals[which] / lengths[which, None])[choices]
-        regular = np.abs(np.linalg.det(systems)) > 1e-12
-        shares = np.linalg.solve(systems[regular], (offsets / lengths[which])[choices[regular]][..., None])[..., 0]
-        shares = shares[((shares > -1e-9) & (shares < 1 + 1e-9)).all(axis=1)]
-        shares = shares[np.unique(shares.round(11) + 0.0, axis=0, return_index=True)[1]]
+        ends = np.array([(limit.low, limit.high) for limit in self.problem.where]).T - values[0]
+        normals = (slopes[0] * width)[:, opened]
+        cutting = normals.any(axis=1)  # the other limits read only known cells, and `allows` decides them
+        shares = cube_corners(normals[cutting], *ends[:, cutting])
+        if shares is None:
+            return None
         cells = np.tile(low, (len(shares), 1))
         cells[:, opened] += width[opened] * shares
         cells = np.clip(cells, low, self.high[row])

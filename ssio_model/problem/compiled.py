@@ -1,4 +1,4 @@
-"""The compiled problem: arrays and expressions, with no table and no file behind them.
+"""The compiled problem, and the regressors that its rows give.
 
 Shapes: n rows of the table, p terms, c columns that have free cells, u columns that have unknown cells.
 An experiment is what gets selected: one row, or with `group` up to k rows.
@@ -6,45 +6,16 @@ An experiment is what gets selected: one row, or with `group` up to k rows.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.expressions.tree import Expr
-
-
-class Ranges:
-    """A range for each cell of some columns."""
-
-    low: Floats
-    high: Floats
-
-    @cached_property
-    def open(self) -> Flags:
-        return self.low < self.high
-
-    @cached_property
-    def open_rows(self) -> Flags:
-        return np.asarray(self.open.any(axis=1))
-
-
-@dataclass(frozen=True)
-class Blanks(Ranges):
-    """The columns that hold one kind of blank, in the user's units. At a known cell all three arrays hold its value."""
-
-    names: tuple[str, ...]
-    low: Floats  # (n, columns); may be -inf for a free cell
-    high: Floats
-    start: Floats  # free: the mean of the column's known cells, clipped into the range; unknown: the range's middle
-
-    @classmethod
-    def none(cls, rows: int) -> "Blanks":
-        empty = np.empty((rows, 0))
-        return cls((), empty, empty, empty)
+from ssio_model.problem.blanks import Blanks
 
 
 @dataclass(frozen=True)
@@ -83,7 +54,7 @@ class Problem:
     where: tuple[Limit, ...] = ()  # within each run; only those that read a column of `free`
     data: Mapping[str, Floats] = field(default_factory=dict)  # (n,) each
     links: Links = field(default_factory=Links)
-    worst_case: bool = False  # over the unknown cells, instead of the expectation
+    risk: Risk = MEAN  # how the criterion is combined over the unknown cells
     levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
 

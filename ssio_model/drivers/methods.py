@@ -1,0 +1,63 @@
+"""A solve by whichever method the settings name. This is how everything above the engine calls it."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
+from ssio_model.drivers import baselines
+from ssio_model.engine import solve as engine
+from ssio_model.engine.context import Context
+from ssio_model.engine.first_design import DEFAULT, Method, Start, annealed_plan, rounded_plan
+from ssio_model.engine.outcome import Outcome
+from ssio_model.engine.rounding.integer_program import Rounder
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.settings import Settings
+from ssio_model.problem import Problem
+from ssio_model.space.atoms import Plan, Shortlist
+from ssio_model.space.sizes import finite_system
+from ssio_model.space.space import Space
+
+_Weigh = Callable[[Space, Clock, np.random.Generator], tuple[Shortlist, Floats]]
+_Choose = Callable[[Space, Rounder, Clock, np.random.Generator], Plan]
+_ANNEALING_ALONE = 0.8  # the share of a time limit that annealing gets when no exchange follows
+_GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rough
+
+
+def solve(problem: Problem, settings: Settings) -> Outcome:
+    return engine.solve(problem, settings, _METHODS[settings.method])
+
+
+def _weighed(weigh: _Weigh, context: Context) -> Start:
+    return rounded_plan(context, *weigh(context.space, context.clock, context.rng)), ()
+
+
+def _at_means(name: str, choose: _Choose | None, context: Context) -> Start:
+    """Without `choose`, by annealing."""
+    problem = baselines.at_means(context.space.problem)
+    clock = context.clock
+    try:
+        space = Space(problem, finite_system(problem))
+        if choose is None:
+            return annealed_plan(Context.relax(space, _GAP_AT_MEANS, clock, seed=context.seed), _ANNEALING_ALONE)
+        return choose(space, Rounder(space, clock), clock, context.rng), ()
+    except (ModelError, InfeasibleError) as error:
+        if not context.space.has_cells and not context.space.scenarios.any:
+            raise
+        raise NoDesignError(f"With the blanks fixed at their means, {name!r} has no design. {error}") from None
+
+
+_CHOICES_AT_MEANS = {
+    "means-uniform": baselines.uniform_sample,
+    "means-fedorov": baselines.fedorov,
+    "means-anneal": None,
+}
+_METHODS = {
+    "default": DEFAULT,
+    "anneal": Method(partial(annealed_plan, share=_ANNEALING_ALONE)),
+    "direct": Method(partial(_weighed, baselines.direct)),
+    "relaxation": Method(partial(_weighed, baselines.relaxed_by_cvxpy)),
+    **{name: Method(partial(_at_means, name, choose), sets_cells=False) for name, choose in _CHOICES_AT_MEANS.items()},
+}

@@ -1,0 +1,69 @@
+"""Sums of x x', their square roots and their inverses."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ssio_constraints.arrays import Flags, Floats
+
+# M counts as singular once a term is explained by the others to within this share of its own information.
+SINGULAR = 1e-11
+_QR_ENTRIES = 200_000  # factored at a time: fewer calls against staying in the cache
+
+
+def gram(regressors: Floats, weights: Floats | None = None) -> Floats:
+    """The sum of x x' over regressors (..., m, k, p). The k vectors of each of the m atoms share its weight."""
+    shape = (*regressors.shape[:-3], regressors.shape[-3] * regressors.shape[-2], regressors.shape[-1])
+    weighted = regressors if weights is None else regressors * weights[:, None, None]
+    return weighted.reshape(shape).mT @ regressors.reshape(shape)
+
+
+def stacked_root(parts: Iterable[Floats], terms: int) -> Floats:
+    """K with K K' = the sum of X'X. Forming the products would square the loss of digits in ill-scaled units."""
+    triangle: Floats = np.empty((0, terms))
+    step = max(_QR_ENTRIES // terms, 4 * terms)
+    for part in parts:
+        for first in range(0, len(part), step):
+            triangle = np.asarray(np.linalg.qr(np.vstack([triangle, part[first : first + step]]), mode="r"))
+    return triangle.T
+
+
+def thin(matrix: Floats) -> Floats:
+    """A matrix with the same product S S', and no more columns than rows."""
+    return matrix if matrix.shape[1] <= matrix.shape[0] else np.asarray(np.linalg.qr(matrix.T, mode="r")).T
+
+
+def square_root(information: Floats) -> Floats:
+    """Rows whose x x' add up to `information`: (p, p), with a row of zeros for each missing dimension."""
+    lengths = np.sqrt(np.diag(information))
+    lengths[lengths == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
+    kept = np.where(eigenvalues > 1e-14 * len(lengths), eigenvalues, 0)
+    return np.asarray(np.sqrt(kept)[:, None] * vectors.T * lengths * np.sqrt(np.diag(information) > 0))
+
+
+def inverse_root(information: Floats) -> Floats:
+    """U with M^-1 = U U' for one M. A singular M gives a large U rather than an error."""
+    lower, failed = lapack.dpotrf(information, lower=True)
+    return inverse_roots(information)[0] if failed else np.asarray(lapack.dtrtri(lower, lower=True)[0].T)
+
+
+def inverse_roots(information: Floats) -> tuple[Floats, Flags]:
+    """U with M^-1 = U U' for each M in (..., p, p), and which M are regular. U means nothing for the others."""
+    diagonal = np.diagonal(information, axis1=-2, axis2=-1)
+    # The floor keeps a diagonal entry that is only rounding noise from being scaled up into information.
+    scale = (
+        1 / np.sqrt(np.maximum(diagonal, 1e-4 * SINGULAR * diagonal.max(axis=-1, keepdims=True) + 1e-100))[..., None]
+    )
+    unit = information * scale * scale.mT
+    try:
+        lower = np.linalg.cholesky(unit)
+    except np.linalg.LinAlgError:
+        # One singular matrix fails the whole stack, so take the slower road that tolerates it.
+        eigenvalues, vectors = np.linalg.eigh(unit)
+        root = vectors / np.sqrt(np.maximum(eigenvalues, SINGULAR**2))[..., None, :]
+    else:
+        root = np.linalg.inv(lower).mT
+    regular = (root * root).sum(axis=-1).max(axis=-1) < 1 / SINGULAR
+    return root * scale, regular

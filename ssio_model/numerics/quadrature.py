@@ -1,0 +1,44 @@
+"""Gauss rules for means over an interval, a cube and a simplex. A rule of order n is exact up to degree 2n - 1."""
+
+from collections.abc import Sequence
+from functools import cache, reduce
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ssio_constraints.arrays import Floats
+
+Rule = tuple[Floats, Floats]  # nodes, and weights that sum to 1
+
+
+@cache
+def interval_rule(order: int) -> Rule:
+    """Gauss-Legendre on [0, 1]."""
+    nodes, weights = legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def product_rule(rules: Sequence[Rule]) -> Rule:
+    """Every combination of the nodes of independent variables: (nodes, variables), the last varying fastest."""
+    axes = np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij")
+    weights = reduce(np.multiply.outer, (weights for _, weights in rules)).ravel()
+    return np.column_stack([axis.ravel() for axis in axes]), weights
+
+
+def simplex_rule(dimension: int, order: int) -> Rule:
+    """Collapsed from a cube. Each node is its share of each corner: (order^d, d + 1)."""
+    from scipy.special import roots_jacobi
+
+    rules = [roots_jacobi(order, dimension - 1 - axis, 0) for axis in range(dimension)]
+    in_cube, weights = product_rule([((nodes + 1) / 2, weights) for nodes, weights in rules])
+    taken = np.column_stack([in_cube, np.ones(len(in_cube))])
+    left = np.column_stack([np.ones(len(taken)), np.cumprod(1 - in_cube, axis=1)])
+    return taken * left, weights / weights.sum()
+
+
+@cache
+def legendre_transform(order: int) -> tuple[Floats, Floats]:
+    """Nodes in [0, 1], and the matrix that takes values there to orthonormal Legendre coefficients."""
+    nodes, weights = interval_rule(order)
+    polynomials = legendre.legvander(2 * nodes - 1, order - 1) * np.sqrt(2 * np.arange(order) + 1)
+    return nodes, polynomials.T * weights

@@ -1,0 +1,51 @@
+"""The linear constraints as the phases see them, and what atoms cost in them."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.system import SIZE_ROW, LinearSystem, row_scales
+from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.problem import Problem
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.candidates import CandidateTable
+
+_DENSE_ENTRIES = 5_000_000  # up to here the matrix is kept dense: speed against memory
+
+
+class ScaledConstraints:
+    """Each row of the system is divided by its largest cost, so that its units don't matter."""
+
+    def __init__(self, problem: Problem, system: LinearSystem, candidates: CandidateTable) -> None:
+        self._problem = problem
+        self._system = system
+        self._candidates = candidates
+        self.smallest = int(system.low[SIZE_ROW])  # the number of experiments in a design
+        self.largest = int(system.high[SIZE_ROW])
+        self.scales = row_scales(system.matrix)
+        self.low = system.low / self.scales
+        self.high = system.high / self.scales
+        scaled = system.matrix.astype(float)
+        scaled.data /= np.repeat(self.scales, np.diff(scaled.indptr))
+        self.matrix = scaled.toarray() if math.prod(scaled.shape) <= _DENSE_ENTRIES else scaled.tocsc()
+
+    def columns(self, variables: Ints) -> Floats:
+        """(rows of the system, m), with the free cells at their start."""
+        taken = self.matrix[:, variables]
+        return np.asarray(taken if isinstance(taken, np.ndarray) else taken.toarray())
+
+    def costs(self, atoms: Atoms) -> Floats:
+        """(rows of the system, m), at the atoms' own cells."""
+        costs = self.columns(atoms.experiments)
+        if self._problem.cell_costs:
+            values = self._problem.values_at(self._candidates.rows_of(atoms.experiments), atoms.cells)
+            present = self._candidates.present(atoms.experiments)
+            for row, cost in self._problem.cell_costs.items():
+                costs[row] = (cost.evaluate(values) * present).sum(axis=1) / self.scales[row]
+        return costs
+
+    @cached_property
+    def extra_columns(self) -> Floats:
+        return self.columns(self._system.experiments + np.arange(self._system.extras))

@@ -1,0 +1,82 @@
+"""How runs become an information matrix M."""
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.numerics.factorisations import gram
+from ssio_model.numerics.whitening import whitening
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.candidates import CandidateTable
+from ssio_model.space.cells.cell_set import CellSet
+from ssio_model.space.scenarios.draws import Scenarios, random_draws
+
+_SAMPLED_ROWS = 20_000  # with blanks, drawn to find the basis: its quality against the time to start
+_DRAWS_FOR_EACH_TERM = 4  # of one such row, at most
+
+
+class Information:
+    """M is the prior plus the sum of x x' over regressors x, of which each atom has a few.
+
+    Everything is in a `basis` where a typical design of `size` experiments has M near the identity.
+    """
+
+    def __init__(self, candidates: CandidateTable, cell_set: CellSet, scenarios: Scenarios, size: int) -> None:
+        self._problem = candidates.problem
+        self._candidates = candidates
+        self._scenarios = scenarios
+        self.terms = len(self._problem.term_names)
+        self.basis = self._whitening(cell_set, size)
+        self.prior = self.basis.T @ self._problem.prior @ self.basis
+
+    def of_rows(self, rows: Ints, cells: Floats | None = None) -> Floats:
+        """(..., nodes, p): regressors for each row's information, expected over its unknown cells."""
+        if not self._scenarios.any:
+            return self._whitened(self._problem.features(rows, cells))[..., None, :]
+        at_nodes = None if cells is None else cells[..., None, :]
+        features = self._problem.features(rows[..., None], at_nodes, self._scenarios.at_nodes(rows))
+        return self._scenarios.expectation.mixing @ self._whitened(features)
+
+    def expected(self, atoms: Atoms) -> Floats:
+        """(m, k * nodes, p): regressors for each atom's expected information."""
+        regressors = self.of_rows(self._candidates.rows_of(atoms.experiments), atoms.cells)
+        if self._candidates.group_size > 1:
+            regressors *= self._candidates.present(atoms.experiments)[..., None, None]
+        return regressors.reshape(len(atoms), regressors.shape[1] * regressors.shape[2], self.terms)
+
+    def by_scenario(self, atoms: Atoms) -> Floats:
+        """(scenarios, m, k, p): each atom's regressors in each of the search's scenarios."""
+        if not self._scenarios.any:
+            return self.expected(atoms)[None]
+        rows = self._candidates.rows_of(atoms.experiments)
+        features = self._whitened(self._problem.features(rows, atoms.cells, self._scenarios.draws(rows)))
+        return features * self._candidates.present(atoms.experiments)[..., None]
+
+    def matrices(self, runs: Atoms) -> Floats:
+        """(scenarios, p, p): a design's M."""
+        return self.prior + gram(self.by_scenario(runs))
+
+    def _whitened(self, features: Floats) -> Floats:
+        return (features.reshape(-1, self.terms) @ self.basis).reshape(features.shape)
+
+    def _whitening(self, cell_set: CellSet, size: int) -> Floats:
+        problem = self._problem
+        members = problem.members[self._candidates.usable]
+        rows = members[members >= 0]
+        varying = problem.free.open_rows | problem.unknown.open_rows
+        fixed = rows[~varying[rows]]
+        varied = rows[varying[rows]]
+        parts = [problem.matrix if len(fixed) == len(problem.matrix) else problem.matrix[fixed]]
+        if len(varied):
+            parts.append(self._sampled_features(cell_set, varied))
+        weight = max(size, 1) / max(len(members), 1)
+        return whitening(parts, weight, problem.prior, problem.term_names, problem.term_advice)
+
+    def _sampled_features(self, cell_set: CellSet, rows: Ints) -> Floats:
+        """Terms that are independent for some values of the blanks are so for almost all, so random values tell."""
+        rng = np.random.default_rng(0)
+        copies = min(_DRAWS_FOR_EACH_TERM * self.terms, 1 + _SAMPLED_ROWS // len(rows))
+        drawn = np.tile(rows, copies)
+        cells = cell_set.random(drawn, rng)
+        allowed = cell_set.allows(drawn, cells)
+        features = self._problem.features(drawn, cells, random_draws(self._problem, drawn, 1, rng)[0])
+        return np.asarray((features[allowed] if allowed.any() else features) / np.sqrt(copies))

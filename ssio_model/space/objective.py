@@ -1,0 +1,30 @@
+"""What is minimised."""
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.expansion import Expansion
+from ssio_model.criteria.risk import Risk
+from ssio_model.numerics.factorisations import gram, inverse_root
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.information import Information
+
+RIDGE = 1e-11  # the bound holds for any positive definite W, so this costs no rigour
+
+
+class Objective:
+    """The criterion, in the engine's basis, combined over the scenarios."""
+
+    def __init__(self, criterion: Criterion, risk: Risk, information: Information) -> None:
+        self._information = information
+        self.criterion = criterion.in_basis(information.basis)
+        self.risk = risk
+
+    def value(self, runs: Atoms) -> float:
+        return float(self.risk.combine(self.criterion.values(self._information.matrices(runs))))
+
+    def expansion(self, regressors: Floats, weights: Floats | None, sharpness: float) -> Expansion:
+        """The criterion around the information of these atoms, even where that is singular."""
+        total = self._information.prior + gram(regressors, weights) + RIDGE * np.eye(self._information.terms)
+        return self.criterion.expand(inverse_root(total), sharpness)
