@@ -6,6 +6,7 @@ import pytest
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
 from ssio_model.criteria.mean_information import MeanInformation
+from ssio_model.criteria.risk import MEAN
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.engine.exchange.swaps import swap_values
@@ -84,7 +85,7 @@ def test_swap_values_match_scoring_each_design(criterion, formula):
     rng = np.random.default_rng(6)
     runs, candidates = rng.normal(size=(6, TERMS)), rng.normal(size=(5, TERMS))
     regressors = runs[None, :, None], candidates[None, :, None]
-    _, after = swap_values(criterion, (runs.T @ runs)[None], *regressors, np.zeros((6, 5)), False)
+    _, after = swap_values(criterion, (runs.T @ runs)[None], *regressors, np.zeros((6, 5)), MEAN)
     for run, candidate in np.ndindex(6, 5):
         design = np.vstack([np.delete(runs, run, axis=0), candidates[candidate]])
         assert after[run, candidate] == pytest.approx(formula(np.linalg.inv(design.T @ design)))

@@ -9,6 +9,7 @@ import pytest
 
 import ssio_model as ssio
 from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.risk import MEAN
 from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.tabu.compiled_walk import CompiledWalk
 from ssio_model.engine.exchange.tabu.pool import Pool
@@ -34,7 +35,7 @@ def test_the_compiled_walk_makes_the_swaps_of_the_plain_one(kind, budgets):
         *limits,
         *[nothing] * 3,
         -1,
-        False,
+        MEAN,
     )
     plain, compiled = (
         walk(pool, np.arange(0, 18, 2), Tenure(6, 2), np.random.default_rng(2)) for walk in (Walk, CompiledWalk)

@@ -1,7 +1,7 @@
 """The q, mu and eta updates of Velicheti, Srivastava and Salapaka (arXiv 2103.15628), for fixed prices.
 
-Everything here is divided by the temperature: `drive` is x' R^-2 x / T, and `multipliers` is (mu, nu) / T, so that the
-paper's eta_l is exp(-multipliers_l). The multipliers minimise the smooth convex function `Gibbs.dual`, whose slope is what
+Everything here is divided by the temperature: `drive` is x' R^-2 x / T, and `multipliers` is (mu, nu) / T, so
+that the paper's eta_l is exp(-nu_l / T). They minimise the smooth convex function `Gibbs.dual`, whose slope is what
 each constraint is missed by. That gives every update a test, and Newton's method the same fixed point.
 """
 

@@ -20,9 +20,9 @@ def swap_values(
 ) -> tuple[float, Floats]:
     """The present value, and the value after each swap (r, m).
 
-    `current` is M (scenarios, p, p); `leaving` and `entering` are regressors (scenarios, r or m, k, p). Without a closed
-    form, only the swaps that look best, after adding `handicap` to their relative change, are scored; the rest get
-    infinity.
+    `current` is M (scenarios, p, p); `leaving` and `entering` are regressors (scenarios, r or m, k, p). Without a
+    closed form, only the swaps that look best, after adding `handicap` to their relative change, are scored; the
+    rest get infinity.
     """
     if criterion.swap_form and len(current) == 1 and leaving.shape[2] == 1:
         return _closed_form(criterion, inverse_root(current[0]), leaving[0, :, 0], entering[0, :, 0])

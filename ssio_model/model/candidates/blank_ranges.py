@@ -51,7 +51,8 @@ def stacked(columns: Mapping[str, Ranges], count: int) -> Blanks:
     if not columns:
         return Blanks.none(count)
     sides = zip(*((ranges.low, ranges.high, ranges.start) for ranges in columns.values()), strict=True)
-    return Blanks(tuple(columns), *map(np.column_stack, sides))
+    low, high, start = map(np.column_stack, sides)
+    return Blanks(tuple(columns), low, high, start)
 
 
 def first_of(table: Table, flagged: Flags) -> str:

@@ -106,7 +106,10 @@ class CellSet(CellBounds):
         cells = np.tile(low, (len(shares), 1))
         cells[:, opened] += width[opened] * shares
         cells = np.clip(cells, low, self.high[row])
-        return np.asarray(cells[self.allows(np.full(len(cells), row), cells)])
+        rows = np.full(len(cells), row)
+        if (astray := ~self.allows(rows, cells)).any():  # by rounding
+            cells[astray] = self.project(rows[astray], cells[astray])
+        return np.asarray(cells[self.allows(rows, cells)])
 
     def far_out(self, rows: Ints, cells: Floats) -> Flags:
         """Which cells have run most of the way to the stand-in for an infinite bound."""

@@ -13,7 +13,7 @@ _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
 
 @dataclass(frozen=True)
 class Trials:
-    """Cells that meet their bounds and `where`, sorted by owner. A row whose cell_set is empty has none."""
+    """Cells that meet their bounds and `where`, sorted by owner. A row that can't meet them has none."""
 
     owner: Ints  # (trials,): a position among the rows asked for
     cells: Floats  # (trials, c)
@@ -65,11 +65,11 @@ def _polytope_corners(cell_set: CellSet, rows: Ints, inside: bool) -> tuple[Ints
     problem = cell_set.problem
     read = frozenset().union(*(limit.expression.names for limit in problem.where))
     known = [column[rows] for name, column in problem.data.items() if name in read]
-    keys = np.column_stack([region.low[rows], cell_set.high[rows], *known])
+    keys = np.column_stack([cell_set.low[rows], cell_set.high[rows], *known])
     _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     complete = ~cell_set.open_rows[rows]
     fixed = np.flatnonzero(complete & cell_set.allows(rows, cell_set.low[rows]))
-    owners, cells = [fixed], [region.low[rows[fixed]]]
+    owners, cells = [fixed], [cell_set.low[rows[fixed]]]
     for number in np.flatnonzero(~complete[first])[:_MOST_POLYTOPES]:
         if (corners := cell_set.vertices(int(rows[first[number]]))) is None:
             continue
