@@ -1,7 +1,7 @@
 """The model: what a model file says, held as data and compiled afresh for each use."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
@@ -13,15 +13,13 @@ from ssio_constraints.wording import listed
 from ssio_model.engine.outcome import Progress
 from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
-from ssio_model.model.fault_list import suggestion
-from ssio_model.model.inputs.python_values import keys_with, plain_data, with_array_names, with_dates_as_text
+from ssio_model.model.inputs.misspelt_options import refusing_misspelt_options
+from ssio_model.model.inputs.python_values import is_table, key_value, keys_with, plain_data, with_array_names
 from ssio_model.model.inputs.saving import save_keys
 from ssio_model.model.inputs.sources import open_sources, open_table
-from ssio_model.model.schema.sections import is_in_memory
-from ssio_model.model.schema.spec import TABLE_KEYS, Spec, validate
+from ssio_model.model.schema.spec import Spec, validate
 from ssio_model.model.schema.value_types import OBSERVED
 from ssio_model.results.study import Study
-from ssio_model.tables.frames import as_frame
 from ssio_model.tables.model_files.documents import read_document
 from ssio_model.tables.text import plain, quoted
 
@@ -36,17 +34,106 @@ PathLike = str | os.PathLike[str]
 Bound = float | str
 RowId = str | int
 
-_SOLVE_OPTIONS = ("seed", "time_limit", "method", "prove", "gap", "workers", "executor", "nlp_solver", "progress")
-
 
 class Model:
     """Candidate experiments, the terms to estimate, and the limits on a design.
 
-    Each argument is the key of that name in a model file, and takes the same values. A table may also be a
-    DataFrame, a dict of columns, or an array, whose columns are x0, x1 and so on and by default all features.
+    A model needs `experiments` or `factors`, and `features` or `formula`. Each argument is the key of that name in a
+    model file, and takes the same values; None leaves the key out. A blank cell in a column that the model reads must
+    be covered by `impute` or `unknown`.
 
-    The model holds a DataFrame, an array or a path itself, and never changes it: each solve reads it as it is then,
-    and a result keeps the data that it was made from.
+    A table may also be a DataFrame, a dict of columns, or an array, whose columns are x0, x1 and so on and by default
+    all features. `completed` may be an earlier `Design`. The model holds a DataFrame, an array or a path itself, and
+    never changes it: each solve reads it as it is then, and a result keeps the data that it was made from.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(
+        ...     factors={"dose": [0, 1, 2, 3]},
+        ...     formula="dose",
+        ...     criterion="D",
+        ...     select=2,
+        ...     budgets={"drug": {"cost": "dose", "at_most": 2}},
+        ... )
+        >>> model.solve().runs["dose"].tolist()
+        [0, 2]
+
+    Args:
+        experiments: The table of candidate runs, one in each row: a file's path, a list of rows, or a path with
+            options.
+            - `path`: CSV, TSV, xlsx, Parquet or JSON; relative to the model file. Required.
+            - `sheet`: The name of a workbook's sheet.
+            - `encoding`: Such as `cp1250`, where the guess is wrong.
+            - `delimiter`: The character between cells, where the guess is wrong.
+            - `header`: The line that holds the columns' names, counting from 1.
+            - `text`: Columns that hold levels exactly as typed, whatever they look like.
+            - `decimal`: The decimal mark, `.` or `,`, where a number such as 1,250 could be read either way.
+        factors: Instead of `experiments`: each factor's list of levels, or `{between: [low, high]}` for a continuous
+            one. The candidates are all combinations of the levels, the last factor changing fastest.
+            - `between`: The range of a continuous factor, `[low, high]`. Required.
+        id: The column that names the rows, for `include`, `exclude`, `rules` and the results.
+        features: The numeric columns that make up the model matrix as they stand, with no intercept.
+        formula: Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an
+            intercept unless it starts with `0 +`.
+        contrasts: How a formula codes a categorical column: `treatment` (each level against the first) or `sum` (each
+            level against the mean of the levels). Default: `treatment`.
+        scale: How numeric columns are scaled in the terms: `none`, `range` (to [-1, 1]) or `standard` (to mean 0 and
+            standard deviation 1). The runs stay in your units. Default: `none`.
+        select: The number of runs, or a range for it. Leave it out to let the budgets decide.
+            - `at_least`: The fewest runs.
+            - `at_most`: The most runs.
+            - `equals`: The exact number of runs, which a plain number also gives.
+        criterion: What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised variance),
+            `E` (the largest variance in any direction), `I` or `V` (the mean prediction variance), `G` (the largest
+            prediction variance), `T` (the reciprocal of the mean information), or a criterion for some of the
+            coefficients. Default: `A`.
+            - `c`: `{term: weight}`, or a weight for each term: the variance of that combination.
+            - `A`: The sum of the variances of these terms' coefficients.
+            - `D`: The generalised variance of these terms' coefficients.
+        region: A table of the settings at which you want to predict, for the criteria I and G. Without it, the
+            candidates.
+        impute: Free cells: blank cells whose values the design chooses. For each column, `observed` (the range of its
+            known cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or `-.inf`.
+        unknown: Unknown cells: blank cells that nobody controls, each uniform over its range. Written like `impute`,
+            with finite bounds.
+        risk: Whether the criterion's mean over the unknown cells is minimised (`expected`), or its largest value
+            (`worst_case`). Default: `expected`.
+        where: Conditions that each run must meet, such as `a + b <= 1`. They rule out rows, and limit the values of
+            free cells.
+        repeats: The most runs of one row: a number, a column, or `unlimited`. The default is 1, or `unlimited` with
+            `factors`. Each repeat has its own free cells.
+        group: Rows that share this column's value are selected together. `select` and `repeats` then count groups, and
+            an id stands for its whole group; budgets and quotas still add up rows.
+        weight: A column, or an expression of columns, that multiplies each row's information: the reciprocal of its
+            error's variance.
+        completed: A table of runs already made. They add information, and count toward no size or budget.
+        prior: What is already known of the coefficients, as a precision (an inverse covariance) that is added to the
+            information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix is a file or a list
+            of rows, with or without the terms as its header.
+        budgets: Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: price,
+            at_most: 400}}`.
+            - `cost`: A column, an expression of columns, or one number for every run. Required.
+            - `equals`: The exact total.
+            - `at_most`: The highest total.
+            - `at_least`: The lowest total.
+        quotas: Limits on the number of runs at each level of a column, each under a name of your choice: `{name: {by:
+            site, at_least: 2}}`.
+            - `by`: The column whose levels are counted. Required.
+            - `equals`: The exact number of runs at each level.
+            - `at_most`: The most runs at each level.
+            - `at_least`: The fewest runs at each level.
+        include: Rows that must be run at least once: ids, or 0-based positions where there is no `id`. They count
+            toward the size and the budgets.
+        exclude: Rows that must not be run, named as in `include`.
+        rules: A list of rules between rows, which are named as in `include`.
+            - `if`: A row. The rule applies if it is run at all.
+            - `then`: The rows that must then be run too.
+            - `at_most_one_of`: At most one of these rows is run.
+        version: The version of the model file's format. Default: `1`.
+        **misspelt: Any other keyword is refused, with the name that was probably meant.
+
+    Raises:
+        ModelError: An argument is wrong. Faults in the tables are found later, when the model is first used.
     """
 
     def __init__(
@@ -80,11 +167,13 @@ class Model:
         **misspelt: Any,
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "misspelt")} | misspelt
-        keys = {key: _python_value(key, value) for key, value in given.items() if value is not None or key in misspelt}
+        keys = {key: key_value(key, value) for key, value in given.items() if value is not None or key in misspelt}
         self._start(keys, Path.cwd(), None, ())
 
     def _start(self, keys: dict[str, Any], folder: Path, file: Path | None, warnings: tuple[str, ...]) -> None:
-        self._folder, self._file, self._warnings = folder, file, warnings
+        self._folder = folder
+        self._file = file
+        self._warnings = warnings
         self._own: tuple[Constraint, ...] = ()  # those of a user's own kinds, which have no key
         self._update(keys, plain(file.name) if file else "The model")
 
@@ -94,11 +183,45 @@ class Model:
         return self
 
     def impute(self, column: str | int, low: Bound = OBSERVED, high: Bound = OBSERVED) -> Self:
-        """Let the design set this column's blank cells. A bound is a number, a column, "observed" or infinite."""
+        """Let the design set a column's blank cells, each to its own value. The known cells stay as they are.
+
+        Args:
+            column: The column's name, or its position in an array.
+            low: The lowest value: a number, `-math.inf`, the name of a column that holds each row's bound, or
+                "observed" for the lowest known cell of the column.
+            high: The highest value, given in the same ways.
+
+        Returns:
+            This model, changed, so that calls can be chained.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model({"dose": [0, 1, None]}, formula="dose", criterion="D", select=2)
+            >>> model.impute("dose", 0, 5).solve().runs["dose"].round(3).tolist()
+            [0.0, 5.0]
+        """
         return self._declare("impute", column, low, high)
 
     def unknown(self, column: str | int, low: Bound = OBSERVED, high: Bound = OBSERVED) -> Self:
-        """Say that nobody controls this column's blank cells, and that each lies anywhere in this range."""
+        """Say that nobody controls a column's blank cells. Each is taken to be uniform over a range.
+
+        The model's `risk` says whether the design is to be good on average over those cells, or in the worst case.
+
+        Args:
+            column: The column's name, or its position in an array.
+            low: The lowest value: a finite number, the name of a column that holds each row's bound, or "observed"
+                for the lowest known cell of the column.
+            high: The highest value, given in the same ways.
+
+        Returns:
+            This model, changed, so that calls can be chained.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model({"age": [20, 30, None]}, formula="age", criterion="D", select=2)
+            >>> model.unknown("age", 60, 70).solve().runs.index.tolist()
+            [0, 2]
+        """
         return self._declare("unknown", column, low, high)
 
     def _declare(self, key: str, column: str | int, low: Bound, high: Bound) -> Self:
@@ -106,7 +229,21 @@ class Model:
         return self._update({**self._keys, key: columns})
 
     def add(self, *constraints: Constraint) -> Self:
-        """Add budgets, quotas, rules, or constraints of your own kinds."""
+        """Add limits on the design. If one is refused, none is added.
+
+        Args:
+            *constraints: Each is a `Budget`, `Quota`, `Include`, `Exclude`, `IfThen` or `AtMostOneOf`, or an instance
+                of your own subclass of `Constraint`.
+
+        Returns:
+            This model, changed, so that calls can be chained.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> model.add(ssio.Budget("drug", cost="dose", at_most=1)).solve().runs["dose"].tolist()
+            [0, 1]
+        """
         keys, own = self._keys, list(self._own)
         for constraint in constraints:
             if not isinstance(constraint, Constraint):
@@ -115,11 +252,26 @@ class Model:
             if (extended := keys_with(keys, constraint)) is None:
                 own.append(constraint)
             keys = extended or keys
-        self._update(keys)._own = tuple(own)
+        self._update(keys)
+        self._own = tuple(own)
         return self
 
     def save(self, path: PathLike) -> None:
-        """Write a model file, in YAML or JSON. A table in memory goes into it, or into a Parquet file beside it."""
+        """Write a model file, which `load` and the command line read.
+
+        A small table in memory goes into the file, and any other into a Parquet file beside it.
+
+        Args:
+            path: The file to write or replace. Its suffix is .yaml, .yml or .json.
+
+        Raises:
+            ModelError: The file can't be written, or the model has a constraint of your own kind, which is code.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> model.save("line.yaml")
+        """
         if self._own:
             raise ModelError(
                 f"A model file holds data and no code, so it can't hold {listed(quoted(c.name) for c in self._own)}: "
@@ -140,50 +292,187 @@ class Model:
         nlp_solver: str | None = None,
         progress: Callable[[Progress], None] | None = None,
     ) -> "Design":
-        """Find a design. Without a `time_limit` in seconds, the effort is fixed and a seed always gives the same one.
+        """Find a design. Ctrl-C returns the best one so far, with `interrupted` set.
 
-        `prove` goes on until the design is within `gap` of the best possible. Restarts run in `workers` processes, or
-        on any `executor`. `nlp_solver` names a Pyomo solver for the free cells, in place of the bundled Ipopt.
+        Args:
+            seed: Starts the random numbers. Without a time limit, the same seed always gives the same design.
+            time_limit: Seconds. The search goes on until the design is proven best or the time is up. With None, the
+                effort is fixed.
+            method: "default", or a simpler method to compare it with: "anneal", "means-uniform", "means-fedorov",
+                "means-anneal", "direct" or "relaxation".
+            prove: Go on, by branch and bound, until the design is within `gap` of the best possible or the time is up.
+            gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
+            workers: The number of processes that share the search's restarts.
+            executor: A `concurrent.futures.Executor` to run the restarts on instead, such as a Dask client's.
+            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
+            progress: A function that is called now and then with an object that has `phase`, `done` (0 to 1), `value`
+                and `bound`. The last three may be None.
+
+        Returns:
+            The design: its `runs`, its criterion's `value`, and a `bound` that no design can beat, where one is known.
+
+        Raises:
+            ModelError: The model, a table or an argument is wrong.
+            InfeasibleError: It is proven that no design meets the constraints and estimates every term.
+            NoDesignError: The search found no design, and no proof that there is none.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> design = model.solve(seed=1)
+            >>> design.runs["dose"].tolist(), round(design.value, 3), design.status
+            ([0, 2], 0.5, 'optimal')
         """
         from ssio_model.drivers.methods import solve
         from ssio_model.results.design import Design
 
-        study, settings = self._prepared(
-            Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
-        )
+        settings = Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
+        study, settings = self._prepared(settings)
         return Design(study, solve(study.problem, settings), settings)
 
     def evaluate(self, runs: Any) -> "Evaluation":
-        """Score a design made anywhere: a table of runs, its path, or a `Design`."""
+        """Score a design made anywhere, and check it against the model's constraints.
+
+        Args:
+            runs: A `Design`, or a table with a row for each run, in any form that `experiments` takes. A column that
+                it lacks is taken from the candidates, where the id or the other columns tell which row a run is.
+
+        Returns:
+            The design's `value`, `efficiency` and `standard_errors`, and the constraints that are `broken`.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> round(model.evaluate({"dose": [0, 1]}).efficiency, 3)
+            0.5
+        """
         from ssio_model.results.evaluation import evaluate
 
-        source = _python_value("completed", runs)
+        source = key_value("completed", runs)
         if isinstance(source, str | dict):
             source = validate({**self._keys, "completed": source}).completed
         study, table = self._compile(), open_table(source, Path(), "the design")
         return evaluate(study, table)
 
-    def compare(self, **options: Any) -> "Comparison":
-        """This engine beside the baselines. The options are those of `solve`."""
+    @refusing_misspelt_options
+    def compare(
+        self,
+        *,
+        seed: int = 0,
+        time_limit: float | None = None,
+        method: str = "default",
+        prove: bool = False,
+        gap: float = 1e-4,
+        workers: int = 1,
+        executor: Executor | None = None,
+        nlp_solver: str | None = None,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> "Comparison":
+        """Solve the model by each of the methods of `solve`, to see what the default gains over the simpler ones.
+
+        Args:
+            seed: Starts the random numbers of every method.
+            time_limit: Seconds for each method. With None, the effort is fixed.
+            method: Has no effect, since every method is run. It lets the arguments of `solve` be passed as they are.
+            prove: Let the default method go on until its design is within `gap` of the best possible.
+            gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
+            workers: The number of processes that share a search's restarts.
+            executor: A `concurrent.futures.Executor` to run the restarts on instead.
+            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
+            progress: A function that is told of each search's progress, as in `solve`.
+
+        Returns:
+            The `designs` by method, the `best` of them, and a `table` with a row for each method.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> round(model.compare().designs["means-fedorov"].value, 3)
+            0.5
+        """
         from ssio_model.results.comparison import compare
 
-        return compare(*self._prepared(_settings(options)))
+        settings = Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
+        return compare(*self._prepared(settings))
 
-    def sweep(self, name: str, values: Iterable[float], **options: Any) -> "Sweep":
-        """The best design for each value of a budget's limit, or of "select". The options are those of `solve`."""
+    @refusing_misspelt_options
+    def sweep(
+        self,
+        name: str,
+        values: Iterable[float],
+        *,
+        seed: int = 0,
+        time_limit: float | None = None,
+        method: str = "default",
+        prove: bool = False,
+        gap: float = 1e-4,
+        workers: int = 1,
+        executor: Executor | None = None,
+        nlp_solver: str | None = None,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> "Sweep":
+        """Find a design for each of several limits on one budget, or for several numbers of runs.
+
+        Args:
+            name: A budget's name, or "select" for the number of runs.
+            values: The limits to try. Where the budget has a lower and an upper limit, they replace the upper one.
+            seed: Starts the random numbers. Without a time limit, the same seed always gives the same designs.
+            time_limit: Seconds for each value. With None, the effort is fixed.
+            method: "default", or one of the simpler methods that `solve` lists.
+            prove: Go on until each design is within `gap` of the best possible, or the time is up.
+            gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
+            workers: The number of processes that share the values.
+            executor: A `concurrent.futures.Executor` to run them on instead.
+            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
+            progress: A function that is told of the sweep's progress, as in `solve`.
+
+        Returns:
+            The `designs` by value, and a `table` with a row for each value, including any that has no design.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> model.sweep("select", [2, 4]).table["value"].round(3).tolist()
+            [0.5, 0.25]
+        """
         from ssio_model.results.sweep import sweep
 
-        study, settings = self._prepared(_settings(options))
+        settings = Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
+        study, settings = self._prepared(settings)
         return sweep(study, name, values, settings)
 
     def to_cvxpy(self, cells: str = "free") -> "Relaxation":
-        """The convex relaxation, whose value is a lower bound. With `cells="mean"` blanks are fixed, and it isn't."""
+        """State the approximate design problem, in which a row may be run a fractional number of times, in cvxpy.
+
+        Args:
+            cells: With "free" the free cells range over their bounds, so that no design can beat the problem's value.
+                With "mean" each is fixed at its column's mean, and a design that sets them may beat it.
+
+        Returns:
+            An object with the cvxpy `problem`, the variable `weights` (the runs of each candidate), and `is_bound`.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> round(float(model.to_cvxpy().problem.solve()), 3)
+            0.5
+        """
         from ssio_model.backends.conic.cvxpy_problem import relaxation
 
         return relaxation(self._compile().problem, cells)
 
     def to_pyomo(self) -> Any:
-        """A self-contained algebraic MINLP, as a Pyomo ConcreteModel."""
+        """State the exact design problem as a mixed-integer nonlinear program, for a solver of your own.
+
+        Returns:
+            A Pyomo `ConcreteModel` that needs nothing of this package. Its objective is `criterion`.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
+            >>> model.to_pyomo().criterion.is_minimizing()
+            True
+        """
         from ssio_model.backends.minlp.algebraic_model import to_pyomo
 
         study = self._compile()
@@ -201,7 +490,7 @@ class Model:
         return study, replace(settings, spent=seconds)
 
     def __repr__(self) -> str:
-        shown = (f"{key}={'<table>' if _is_table(key, value) else repr(value)}" for key, value in self._keys.items())
+        shown = (f"{key}={'<table>' if is_table(key, value) else repr(value)}" for key, value in self._keys.items())
         return f"Model({', '.join([*shown, *(f'<{plain(each.name)}>' for each in self._own)])})"
 
     def _repr_html_(self) -> str | None:
@@ -215,7 +504,23 @@ class Model:
 
 
 def load(path: PathLike) -> Model:
-    """Read a model file. The paths in it are relative to its folder."""
+    """Read a model file. Its tables are read later, each time that the model is used.
+
+    Args:
+        path: A YAML or JSON file whose keys are the arguments of `Model`. Paths in it are relative to its folder.
+
+    Returns:
+        The model.
+
+    Raises:
+        ModelError: The file can't be read, or a key is wrong. The message lists all the faults.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", select=2).save("line.yaml")
+        >>> len(ssio.load("line.yaml").solve().runs)
+        2
+    """
     warnings: list[str] = []
     document, file = read_document(path, warnings), Path(path).absolute()
     known = Spec.known_keys()
@@ -223,34 +528,3 @@ def load(path: PathLike) -> Model:
     model = Model.__new__(Model)
     model._start(keys, file.parent, file, tuple(warnings))
     return model
-
-
-def _python_value(key: str, value: Any) -> Any:
-    if key == "completed" and value is not None:
-        from ssio_model.results.design import Design
-
-        value = value.runs if isinstance(value, Design) else value
-    if key == "factors":
-        return with_dates_as_text(plain_data(value))
-    if key == "prior" and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
-        return plain_data(value.to_dict())
-    if key != "prior" and key in TABLE_KEYS and _is_dict_of_columns(value):
-        return as_frame(dict(value), "the table")
-    return value if key in TABLE_KEYS and is_in_memory(value) else plain_data(value)
-
-
-def _is_dict_of_columns(value: Any) -> bool:
-    if not isinstance(value, Mapping) or not value:
-        return False
-    return all(isinstance(column, Sized) and not isinstance(column, str | Mapping) for column in value.values())
-
-
-def _is_table(key: str, value: Any) -> bool:
-    return key in TABLE_KEYS and (is_in_memory(value) or isinstance(value, list))
-
-
-def _settings(options: Mapping[str, Any]) -> Settings:
-    for option in options:
-        if option not in _SOLVE_OPTIONS:
-            raise ModelError(f"There is no option {quoted(option)}. {suggestion(option, _SOLVE_OPTIONS, 'options')}")
-    return Settings(**options)

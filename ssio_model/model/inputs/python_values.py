@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 from ssio_constraints.base import Constraint
@@ -11,8 +11,36 @@ from ssio_constraints.kinds.budget import Budget
 from ssio_constraints.kinds.quota import Quota
 from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
 from ssio_model.model.inputs.sources import is_unnamed
+from ssio_model.model.schema.sections import is_in_memory
+from ssio_model.model.schema.spec import TABLE_KEYS
 from ssio_model.tables.columns.cell_text import text_of
+from ssio_model.tables.frames import as_frame
 from ssio_model.tables.text import quoted
+
+
+def key_value(key: str, value: Any) -> Any:
+    """What a model holds for an argument: a table in memory as it is, and anything else as plain data."""
+    if key == "completed" and value is not None:
+        from ssio_model.results.design import Design
+
+        value = value.runs if isinstance(value, Design) else value
+    if key == "factors":
+        return _with_dates_as_text(plain_data(value))
+    if key == "prior" and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
+        return plain_data(value.to_dict())
+    if key != "prior" and key in TABLE_KEYS and _is_dict_of_columns(value):
+        return as_frame(dict(value), "the table")
+    return value if key in TABLE_KEYS and is_in_memory(value) else plain_data(value)
+
+
+def _is_dict_of_columns(value: Any) -> bool:
+    if not isinstance(value, Mapping) or not value:
+        return False
+    return all(isinstance(column, Sized) and not isinstance(column, str | Mapping) for column in value.values())
+
+
+def is_table(key: str, value: Any) -> bool:
+    return key in TABLE_KEYS and (is_in_memory(value) or isinstance(value, list))
 
 
 def plain_data(value: Any) -> Any:
@@ -30,7 +58,7 @@ def plain_data(value: Any) -> Any:
     return value
 
 
-def with_dates_as_text(factors: Any) -> Any:
+def _with_dates_as_text(factors: Any) -> Any:
     """A model file holds a factor's dates as text."""
     if not isinstance(factors, dict):
         return factors

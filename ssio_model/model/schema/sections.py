@@ -54,7 +54,7 @@ class Size(Section):
 
     at_least: Count | None = Field(None, description="The fewest runs.")
     at_most: Count | None = Field(None, description="The most runs.")
-    equals: Count | None = Field(None, description="The same as a plain number.")
+    equals: Count | None = Field(None, description="The exact number of runs, which a plain number also gives.")
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -85,7 +85,7 @@ class BudgetKeys(Section):
 class QuotaKeys(Section):
     """A limit on the number of runs at each level of a column."""
 
-    by: Name = Field(description="The column.")
+    by: Name = Field(description="The column whose levels are counted.")
     equals: Count | None = Field(None, description="The exact number of runs at each level.")
     at_most: Count | None = Field(None, description="The most runs at each level.")
     at_least: Count | None = Field(None, description="The fewest runs at each level.")
@@ -99,8 +99,8 @@ class QuotaKeys(Section):
 class Rule(Section):
     """Either `if` with `then`, or `at_most_one_of`."""
 
-    if_: Id | None = Field(None, alias="if", description="If this row is run at all...")
-    then: Ids | None = Field(None, description="...each of these is run too.")
+    if_: Id | None = Field(None, alias="if", description="A row. The rule applies if it is run at all.")
+    then: Ids | None = Field(None, description="The rows that must then be run too.")
     at_most_one_of: Ids | None = Field(None, description="At most one of these rows is run.")
 
     def constraint(self) -> Constraint:
@@ -119,7 +119,7 @@ class Rule(Section):
 class Continuous(Section):
     """A factor that may take any value in a range."""
 
-    between: Span = Field(description="`[low, high]`.")
+    between: Span = Field(description="The range of a continuous factor, `[low, high]`.")
 
 
 def _weights(value: object, handler: Handler) -> Any:
@@ -136,7 +136,7 @@ class Focus(Section):
         None, description="`{term: weight}`, or a weight for each term: the variance of that combination."
     )
     A: Names | None = Field(None, description="The sum of the variances of these terms' coefficients.")
-    D: Names | None = Field(None, description="The D value of these terms' coefficients.")
+    D: Names | None = Field(None, description="The generalised variance of these terms' coefficients.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -50,51 +50,74 @@ class Spec(Section):
     """An ssio model: the candidate experiments, the terms to estimate, and the limits on a design."""
 
     version: Annotated[int, PlainValidator(_version), WithJsonSchema({"const": 1})] = Field(
-        1, description="The version of the file's format."
+        1, description="The version of the model file's format."
     )
     experiments: Source | None = Field(
-        None, description="The candidates, one in each row: a path, a list of rows, or a table file with options."
+        None,
+        description="The table of candidate runs, one in each row: a file's path, a list of rows, or a path with "
+        "options.",
     )
     factors: dict[Key, Factor] | None = Field(
         None,
         description="Instead of `experiments`: each factor's list of levels, or `{between: [low, high]}` for a "
         "continuous one. The candidates are all combinations of the levels, the last factor changing fastest.",
     )
-    id: Name | None = Field(None, description="The column that names the rows.")
-    features: Names | None = Field(None, description="The columns of the model matrix as it stands, no intercept.")
+    id: Name | None = Field(
+        None, description="The column that names the rows, for `include`, `exclude`, `rules` and the results."
+    )
+    features: Names | None = Field(
+        None, description="The numeric columns that make up the model matrix as they stand, with no intercept."
+    )
     formula: str | None = Field(
-        None, description="Instead of `features`: an R formula, with an intercept unless `0 +`."
+        None,
+        description="Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an "
+        "intercept unless it starts with `0 +`.",
     )
     contrasts: Annotated[str, Word("treatment", "sum")] = Field(
-        "treatment", description="How a formula codes a categorical column: `treatment` or `sum`."
+        "treatment",
+        description="How a formula codes a categorical column: `treatment` (each level against the first) or `sum` "
+        "(each level against the mean of the levels).",
     )
     scale: Annotated[str, Word("none", "range", "standard")] = Field(
-        "none", description="`none`, `range` (to [-1, 1]) or `standard`. Runs stay in your units."
+        "none",
+        description="How numeric columns are scaled in the terms: `none`, `range` (to [-1, 1]) or `standard` (to mean "
+        "0 and standard deviation 1). The runs stay in your units.",
     )
     select: Select | None = Field(
         None, description="The number of runs, or a range for it. Leave it out to let the budgets decide."
     )
     criterion: CriterionKeys = Field(  # type: ignore[assignment]
-        "A", description="`A`, `D`, `E`, `I` (or `V`), `G`, `T`, or one for some of the coefficients."
+        "A",
+        description="What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised "
+        "variance), `E` (the largest variance in any direction), `I` or `V` (the mean prediction "
+        "variance), `G` (the largest prediction variance), `T` (the reciprocal of the mean information), "
+        "or a criterion for some of the coefficients.",
     )
     region: Source | None = Field(
-        None, description="A table of the points over which I and G are taken. Without it, the candidates."
+        None,
+        description="A table of the settings at which you want to predict, for the criteria I and G. Without it, the "
+        "candidates.",
     )
     impute: dict[Key, Bounds] = Field(
         {},
-        description="Blank cells that you are free to set. For each column, `observed` (the range of its known "
-        "cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or `-.inf`.",
+        description="Free cells: blank cells whose values the design chooses. For each column, `observed` (the range "
+        "of its known cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or "
+        "`-.inf`.",
     )
     unknown: dict[Key, Bounds] = Field(
         {},
-        description="Blank cells that nobody controls, each uniform over its range. Written like `impute`, with "
-        "finite bounds.",
+        description="Unknown cells: blank cells that nobody controls, each uniform over its range. Written like "
+        "`impute`, with finite bounds.",
     )
     risk: Annotated[str, Word("expected", "worst_case")] = Field(
-        "expected", description="What is minimised over the unknown cells: `expected` or `worst_case`."
+        "expected",
+        description="Whether the criterion's mean over the unknown cells is minimised (`expected`), or its largest "
+        "value (`worst_case`).",
     )
     where: Texts = Field(
-        (), description="Conditions that hold within each run. They filter fixed rows and constrain free cells."
+        (),
+        description="Conditions that each run must meet, such as `a + b <= 1`. They rule out rows, and limit the "
+        "values of free cells.",
     )
     repeats: Repeats | None = Field(
         None,
@@ -107,25 +130,36 @@ class Spec(Section):
         "groups, and an id stands for its whole group; budgets and quotas still add up rows.",
     )
     weight: Name | None = Field(
-        None, description="A column, or an expression of columns, by which each row's information is multiplied."
+        None,
+        description="A column, or an expression of columns, that multiplies each row's information: the reciprocal of "
+        "its error's variance.",
     )
     completed: Source | None = Field(
         None, description="A table of runs already made. They add information, and count toward no size or budget."
     )
     prior: Prior | None = Field(
         None,
-        description="The prior precision: a number, a list or `{term: value}` for the diagonal, or a matrix (a "
-        "file or a list of rows, with or without the terms as its header).",
+        description="What is already known of the coefficients, as a precision (an inverse covariance) that is added "
+        "to the information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix "
+        "is a file or a list of rows, with or without the terms as its header.",
     )
-    budgets: dict[Key, BudgetKeys] = Field({}, description="Budgets, by name.")
-    quotas: dict[Key, QuotaKeys] = Field({}, description="Quotas, by name.")
+    budgets: dict[Key, BudgetKeys] = Field(
+        {},
+        description="Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: "
+        "price, at_most: 400}}`.",
+    )
+    quotas: dict[Key, QuotaKeys] = Field(
+        {},
+        description="Limits on the number of runs at each level of a column, each under a name of your choice: "
+        "`{name: {by: site, at_least: 2}}`.",
+    )
     include: Ids = Field(
         (),
-        description="Rows that must be run: ids, or 0-based positions where there is no `id`. They count toward the "
-        "size and the budgets.",
+        description="Rows that must be run at least once: ids, or 0-based positions where there is no `id`. They "
+        "count toward the size and the budgets.",
     )
-    exclude: Ids = Field((), description="Rows that must not be run.")
-    rules: tuple[Rule, ...] = Field((), description="A list of rules between rows.")
+    exclude: Ids = Field((), description="Rows that must not be run, named as in `include`.")
+    rules: tuple[Rule, ...] = Field((), description="A list of rules between rows, which are named as in `include`.")
 
 
 def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
