@@ -61,6 +61,8 @@ class Result(ABC):
 def _strict(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and not value.ndim:
+        return _strict(value.item())
     if isinstance(value, list | tuple | np.ndarray):
         return [_strict(item) for item in value]
     if value is None or value is pd.NA or value is pd.NaT:

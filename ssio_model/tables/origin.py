@@ -13,6 +13,8 @@ class Origin:
     path: Path | None = None
     lines: Ints | None = None  # where each row stands in the file; None to count rows from 0
     unit: str = "row"  # what `lines` counts
+    header: int = 0  # where the names stand in the file; 0 for nowhere
     delimiter: str | None = None
     unreadable: Mapping[str, Mapping[int, str]] = field(default_factory=dict)  # column -> row -> why
+    doubts: Mapping[str, str] = field(default_factory=dict)  # column -> a warning, given if the column is used
     warnings: tuple[str, ...] = ()

@@ -13,9 +13,12 @@ from ssio_constraints.wording import listed
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.columns.column import Column
 from ssio_model.tables.columns.number_column import Dialect
-from ssio_model.tables.frames import as_frame, check_names, check_shape
+from ssio_model.tables.frames import as_frame, check_shape
+from ssio_model.tables.names import as_given
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.text import fold, nearest, plain, quoted, tidy
+
+_FEWEST_ADDENDS = 4  # with fewer, real levels such as 1, 2, 3 would often pass for a sum
 
 
 class Table:
@@ -26,12 +29,14 @@ class Table:
     ) -> None:
         if decimal not in (None, ".", ","):
             raise ModelError(f'The decimal mark is "." or ",", not {quoted(decimal)}.')
-        self.frame, self.source, self.path = frame, origin.source, origin.path
+        self.frame = frame
+        self.source = origin.source
+        self.path = origin.path
         self.columns = tuple(map(str, frame.columns))
         self.warnings = list(origin.warnings)  # grows as columns are read
         check_shape(self.source, *frame.shape)
-        check_names(self.source, self.columns)
-        self._origin, self._decimal = origin, decimal
+        self._origin = origin
+        self._decimal = decimal
         self._labels = dict(zip(self.columns, frame.columns, strict=True))
         self._index_names = {str(name): name for name in frame.index.names if name is not None}
         self._read: dict[str, Column] = {}
@@ -67,7 +72,10 @@ class Table:
         """The column of that name, ignoring spaces and letter case unless they tell two columns apart."""
         matches = self._matches(name)
         if len(matches) == 1:
+            self._check_single(matches[0])
             return matches[0]
+        for match in matches:
+            self._check_single(match)
         if matches:
             raise ModelError(
                 f"In {self.source}, {quoted(name)} could be any of {listed(map(quoted, matches))}. Spell it exactly."
@@ -90,7 +98,14 @@ class Table:
 
     def numbers(self, column: object) -> Floats:
         """Read-only, with NaN at the blanks."""
-        return self._column(column).numbers()
+        used = self._used(column)
+        values = used.numbers()
+        if self.path is not None and _ends_in_sum(values):
+            used.warn(
+                f"{self.place(len(self) - 1)}: its {quoted(used.name)} is the sum of the rows above, "
+                "but it was read as an experiment. If it is a row of totals, delete it."
+            )
+        return values
 
     def require_numbers(self, columns: Iterable[object]) -> None:
         """Raise one error for all of these columns that are missing or faulty."""
@@ -105,14 +120,14 @@ class Table:
 
     def is_numeric(self, column: object) -> bool:
         """Whether it is meant as numbers. A stray word among them is a fault, and doesn't make it a category."""
-        return self._column(column).is_numeric()
+        return self._used(column).is_numeric()
 
     def levels(self, column: object) -> tuple[Ints, Sequence[str]]:
         """Each row's code, -1 at a blank, and the names of the levels."""
-        return self._column(column).levels()
+        return self._used(column).levels()
 
     def ids(self, column: object) -> list[str]:
-        return self._column(column).ids()
+        return self._used(column).ids()
 
     def typed(self, rows: Sequence[int] | Ints) -> Any:
         """A new DataFrame of these rows for output: numbers as numbers, and anything else as it was typed."""
@@ -130,11 +145,29 @@ class Table:
     def _by_key(self) -> dict[str, list[str]]:
         by_key: dict[str, list[str]] = {}
         for name in self._index_names | self._labels:
-            by_key.setdefault(fold(name), []).append(name)
+            by_key.setdefault(fold(as_given(name)), []).append(name)
         return by_key
 
-    def _column(self, name: object) -> Column:
-        real = self.resolve(name)
+    def _check_single(self, name: str) -> None:
+        given = as_given(name)
+        alike = [as_given(other) for other in self._by_key[fold(given)] if as_given(other) != other]
+        if given == name or len(alike) == 1:
+            return
+        if len(set(map(tidy, alike))) == len(alike):
+            raise ModelError(
+                f"The rows of {self.source} spell one column as {listed(map(quoted, alike))}. Choose one spelling."
+            )
+        line = f", {self._origin.unit} {self._origin.header}" if self._origin.header else ""
+        raise ModelError(f"{self.source}{line}: more than one column is named {quoted(given)}. Give each its own name.")
+
+    def _used(self, name: object) -> Column:
+        """A column that the model reads, as against one that is only copied to the output."""
+        column = self._column(self.resolve(name))
+        if doubt := self._origin.doubts.get(column.name):
+            column.warn(doubt)
+        return column
+
+    def _column(self, real: str) -> Column:
         if real not in self._read:
             if real in self._labels:
                 series = self.frame.iloc[:, self.columns.index(real)]
@@ -153,3 +186,10 @@ class Table:
 
     def _decimal_marks(self) -> set[str]:
         return set().union(*(self._column(name).decimal_marks for name in self.columns))
+
+
+def _ends_in_sum(values: Floats) -> bool:
+    above = values[:-1]
+    if np.count_nonzero(above > 0) < _FEWEST_ADDENDS:
+        return False
+    return bool(values[-1] > np.nanmax(above) and np.isclose(np.nansum(above), values[-1], atol=0))

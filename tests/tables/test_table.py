@@ -138,7 +138,7 @@ def test_tables_in_memory(data):
     assert_array_equal(Table.from_frame(data).numbers(0), [1, np.nan, 2.5])
 
 
-@pytest.mark.parametrize("data", [5, np.zeros((2, 2, 2)), [[1, 2], [3]], [{"a": 1}, [2]], [{"a": 1}, {"A": 2}]])
+@pytest.mark.parametrize("data", [5, np.zeros((2, 2, 2)), [[1, 2], [3]], [{"a": 1}, [2]]])
 def test_what_is_not_a_table(data):
     with pytest.raises(ModelError):
         Table.from_frame(data)

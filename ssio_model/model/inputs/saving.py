@@ -13,7 +13,8 @@ from ssio_model.model.inputs.sources import is_unnamed, named_frame
 from ssio_model.model.schema.sections import is_in_memory
 from ssio_model.model.schema.spec import TABLE_KEYS
 from ssio_model.model.schema.value_types import as_number
-from ssio_model.tables.columns.cell_text import is_missing, text_of
+from ssio_model.tables.arrow import fits_parquet
+from ssio_model.tables.columns.cell_text import is_missing, text_of, texts_of
 from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.frames import as_frame
 from ssio_model.tables.model_files.documents import write_document
@@ -88,6 +89,6 @@ def _storable(column: Any) -> Any:
     """Parquet has no mixed columns, and keeps a category only if its levels are text."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.rename_categories(text_of)
-    if column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed"):
-        return column.map(lambda cell: None if is_missing(cell) else text_of(cell))
+    if (column.dtype == object and pd.api.types.infer_dtype(column).startswith("mixed")) or not fits_parquet(column):
+        return pd.Series([text or None for text in texts_of(column).to_pylist()], index=column.index, dtype=object)
     return column

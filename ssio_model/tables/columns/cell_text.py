@@ -1,6 +1,8 @@
 """A column's cells as Arrow text, whatever pandas holds them in."""
 
 import datetime
+from collections.abc import Iterable
+from contextlib import suppress
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -69,10 +71,10 @@ def texts_of(series: Any) -> Any:
         codes = series.cat.codes.to_numpy()
         return trimmed(names).take(np.where(codes < 0, len(names) - 1, codes.astype(np.int64)))
     if series.dtype.kind in "iu" or _holds_text(series):
-        texts = pa.array(series, from_pandas=True).cast(pa.large_string()).fill_null("")
-    else:
-        texts = pa.array([text_of(value) for value in series.to_numpy(dtype=object)], pa.large_string())
-    return trimmed(texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts)
+        with suppress(UnicodeEncodeError, pa.ArrowTypeError):  # half a character, or a sparse column
+            texts = pa.array(series, from_pandas=True).cast(pa.large_string()).fill_null("")
+            return trimmed(texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts)
+    return _as_arrow(map(text_of, series.to_numpy(dtype=object)))
 
 
 def split_cells(series: Any) -> tuple[Any, Floats | None]:
@@ -83,8 +85,12 @@ def split_cells(series: Any) -> tuple[Any, Floats | None]:
         return texts_of(series), None
     values = series.to_numpy(dtype=object)
     stored = np.array([_as_float(value) if is_number(value) else np.nan for value in values], dtype=float)
-    texts = pa.array(["" if is_number(value) else text_of(value) for value in values], pa.large_string())
-    return trimmed(texts), stored
+    return _as_arrow("" if is_number(value) else text_of(value) for value in values), stored
+
+
+def _as_arrow(texts: Iterable[str]) -> Any:
+    """Trimmed. Half a character, which Python's text can hold but Arrow's can't, becomes a question mark."""
+    return trimmed(pa.array([text.encode(errors="replace") for text in texts], pa.large_string()))
 
 
 def _as_float(value: Any) -> float:

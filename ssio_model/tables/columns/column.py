@@ -14,6 +14,7 @@ from ssio_model.tables.columns.category_levels import Levels, condition_against,
 from ssio_model.tables.columns.cell_text import flags, holds_numbers, matching, split_cells, text_of, texts_of
 from ssio_model.tables.columns.number_column import Dialect, Reading, proven_marks, read_numbers
 from ssio_model.tables.columns.number_grammar import BLANK_WORDS, looks_numeric
+from ssio_model.tables.frames import EXACT_WHOLE
 from ssio_model.tables.refusals import MOST_FAULTS_SHOWN, together
 from ssio_model.tables.text import hint, quoted, tidy
 
@@ -35,7 +36,7 @@ class Column:
     def numbers(self) -> Floats:
         self._raise(self._reading.faults)
         for row, assumption in self._reading.warnings:
-            self._warn(f"{self._at(row)}: {self._shown(row)} {assumption}")
+            self.warn(f"{self._at(row)}: {self._shown(row)} {assumption}")
         values = self._reading.values.view()
         values.flags.writeable = False
         return values
@@ -43,10 +44,10 @@ class Column:
     def is_numeric(self) -> bool:
         if not self._is_mostly_numbers:
             if not self.verbatim and 2 * matching(self._texts, r"^[<>~+-]?[0-9.,]+ ?[^0-9.,]").sum() > len(self.series):
-                self._warn(f"{self._at(0)}: values such as {self._shown(0)} were read as levels, not as numbers.")
+                self.warn(f"{self._at(0)}: values such as {self._shown(0)} were read as levels, not as numbers.")
             return False
         if self._holds_codes:
-            self._warn(
+            self.warn(
                 f"{self._at(self._first_code or 0)}: {self._shown(self._first_code or 0)} has a leading zero, "
                 "so the column was read as levels. If it holds numbers, remove the zeros."
             )
@@ -54,9 +55,9 @@ class Column:
 
     def levels(self) -> tuple[Ints, Sequence[str]]:
         for assumption in self._levels.warnings:
-            self._warn(f"The column {quoted(self.name)}: {assumption}")
+            self.warn(f"The column {quoted(self.name)}: {assumption}")
         for code in self._levels.doubtful:
-            self._warn(self._doubt(self._levels.names[code], np.flatnonzero(self._levels.codes == code)))
+            self.warn(self._doubt(self._levels.names[code], np.flatnonzero(self._levels.codes == code)))
         return self._levels.codes, self._levels.names
 
     def ids(self) -> list[str]:
@@ -135,7 +136,7 @@ class Column:
             return not (self.verbatim or self._reading.faults)
         if self._starts_with_word() or not self._is_mostly_numbers or self._reading.faults or self._holds_codes:
             return False
-        large = np.abs(self._reading.values) >= 2**53
+        large = np.abs(self._reading.values) >= EXACT_WHOLE
         return not (large.any() and matching(self._texts.filter(large), "^[+-]?[0-9]+$").any())
 
     def _starts_with_word(self) -> bool:
@@ -146,7 +147,7 @@ class Column:
     @cached_property
     def _is_whole(self) -> bool:
         values = self._reading.values
-        return bool(((values == np.floor(values)) & (np.abs(values) < 2**53)).all())
+        return bool(((values == np.floor(values)) & (np.abs(values) < EXACT_WHOLE)).all())
 
     @cached_property
     def _are_plain_integers(self) -> bool:
@@ -168,7 +169,7 @@ class Column:
         """Plots 1.1 and 1.10 are the same number but different levels; 1 and 1.0 are the same level."""
         values = self._reading.values
         if holds_numbers(self.series):
-            return self.series.dtype.kind != "f" and bool((np.abs(values) >= 2**53).any())
+            return self.series.dtype.kind != "f" and bool((np.abs(values) >= EXACT_WHOLE).any())
         if np.isnan(values).all():
             return True
         fractional = ~np.isnan(values) & (values != np.floor(values))
@@ -233,6 +234,6 @@ class Column:
         text = text_of(self.series.iloc[row]).strip()
         return quoted(text) if text else "a blank"
 
-    def _warn(self, warning: str) -> None:
+    def warn(self, warning: str) -> None:
         if warning not in self.warnings:
             self.warnings.append(warning)

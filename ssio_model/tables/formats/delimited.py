@@ -26,6 +26,7 @@ from ssio_model.tables.text import hint, plain, quoted
 
 _DELIMITERS = "\t;|,"  # on a tie the earlier wins, because commas also stand inside numbers
 _NO_DELIMITER = "\x1f"  # for a file of one column
+_LONGEST_CELL = 10_000_000  # characters: room for a gene, yet a quotation mark left open is soon found
 _END = "\0"  # can't be in the text, so it shows whether a quotation mark ran on to the end
 
 
@@ -57,6 +58,8 @@ def _records(data: bytes, delimiter: str, source: str) -> Iterator[Record]:
         yield from io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="\n")
         yield _END
 
+    # The csv module has one limit for the whole process, so it is only ever raised.
+    csv.field_size_limit(max(csv.field_size_limit(), min(len(data), _LONGEST_CELL)))
     reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:

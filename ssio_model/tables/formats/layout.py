@@ -13,14 +13,21 @@ from ssio_constraints.arrays import Flags, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.tables.columns.cell_text import flags, text_of, texts_of
 from ssio_model.tables.columns.number_grammar import looks_numeric
-from ssio_model.tables.frames import check_names
+from ssio_model.tables.names import told_apart
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted, tidy
 
 SAMPLE_ROWS = 100  # the header is looked for among this many rows that aren't empty
 
-_TOTAL = re.compile(r"(grand )?(totals?|totale|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+_TITLE_ROWS = 3  # above a gap, a row this near the top may be a title, though it is as wide as the table
+_FEWEST_ROWS_WITH_TOTAL = 3
+_ROUNDED_TOTAL = 1e-3  # relative; a looser match would refuse more real experiments that happen to be named "Sum"
+_TOTAL = re.compile(
+    r"(grand )?(totals?|totale|totaal|totalt|i alt|sum|summe|summa|suma|soma|somme|gesamt|gesamtergebnis|ergebnis"
+    r"|razem|celkem|yhteensä|összesen|toplam|итого?|всего|合計|合计|总计|합계|mean|average|mittelwert|moyenne):?",
+    re.IGNORECASE,
+)
 
 Record = tuple[int, Sequence[str]]  # a line number, and the text of its cells
 
@@ -33,6 +40,7 @@ class Grid:
     columns: Sequence[Any]  # one Series for each
     lines: Ints
     unreadable: Mapping[int, Mapping[int, str]] = field(default_factory=dict)  # column -> line -> why
+    doubts: Mapping[int, str] = field(default_factory=dict)  # column -> a warning for whoever uses it
 
 
 def find_header(records: Sequence[Record], source: str, stated: int | None) -> Record:
@@ -76,7 +84,7 @@ def _is_title(filled: set[int], below: set[int], cells_below: Sequence[str]) -> 
 def _outranks(index: int, best: int, records: Sequence[Record], filled: Sequence[set[int]]) -> bool:
     lines = [line for line, _ in records[index - 1 : index + 2]]
     starts_table = len(lines) == 3 and lines[1] > lines[0] + 1 and lines[2] == lines[1] + 1
-    if starts_table and index == best + 1 and best < 3 and len(filled[index]) >= len(filled[best]):
+    if starts_table and index == best + 1 and best < _TITLE_ROWS and len(filled[index]) >= len(filled[best]):
         return len(filled[best]) == 1 or any(map(looks_numeric, records[index + 1][1]))
     lacks_only_index = filled[index] - filled[best] == {0} and len(filled[best]) > 1
     return len(filled[index]) > len(filled[best]) and not lacks_only_index
@@ -84,25 +92,24 @@ def _outranks(index: int, best: int, records: Sequence[Record], filled: Sequence
 
 def framed(grid: Grid, origin: Origin) -> tuple[Any, Origin]:
     """The grid without its empty rows and unnamed empty columns."""
-    line, cells = grid.header
-    names = [tidy(cell) for cell in cells] + [""] * (len(grid.columns) - len(cells))
-    kept = {
-        place: name or f"column {place + 1}"
-        for place, name in enumerate(names)
-        if name or not _empty(grid.columns[place]).all()
-    }
-    check_names(f"{origin.source}, {origin.unit} {line}", list(kept.values()))
-    frame, lines = pd.DataFrame({name: grid.columns[place] for place, name in kept.items()}, copy=False), grid.lines
+    names = [tidy(cell) for cell in grid.header[1]]
+    names += [""] * (len(grid.columns) - len(names))
+    labels = told_apart([name or f"column {place + 1}" for place, name in enumerate(names)])
+    kept = {place: label for place, label in enumerate(labels) if names[place] or not _empty(grid.columns[place]).all()}
+    frame = pd.DataFrame({label: grid.columns[place] for place, label in kept.items()}, copy=False)
+    lines = grid.lines
     faulty_lines = [line for causes in grid.unreadable.values() for line in causes]
     padding = empty_rows(frame) & ~np.isin(lines, faulty_lines)
     if padding.any():
-        frame, lines = frame[~padding].reset_index(drop=True), lines[~padding]
+        frame = frame[~padding].reset_index(drop=True)
+        lines = lines[~padding]
     unreadable = {
         kept[place]: dict(zip(np.searchsorted(lines, list(causes)).tolist(), causes.values(), strict=True))
         for place, causes in grid.unreadable.items()
         if place in kept
     }
-    return frame, replace(origin, lines=lines, unreadable=unreadable)
+    doubts = {kept[place]: doubt for place, doubt in grid.doubts.items() if place in kept}
+    return frame, replace(origin, header=grid.header[0], lines=lines, unreadable=unreadable, doubts=doubts)
 
 
 def empty_rows(frame: Any) -> Flags:
@@ -123,7 +130,7 @@ def _empty(column: Any) -> Flags:
 
 def check_last_row(table: Table) -> None:
     """A row of totals would pass for the most informative experiment of all."""
-    if len(table) < 3:
+    if len(table) < _FEWEST_ROWS_WITH_TOTAL:
         return
     labels = [text_of(cell).strip() for cell in table.frame.iloc[-1]]
     label = next((text for text in labels if text), "")
@@ -143,4 +150,6 @@ def _ends_in_summary(table: Table, name: str) -> bool:
     except ModelError:
         return False
     above = values[:-1][~np.isnan(values[:-1])]
-    return len(np.unique(above)) > 1 and bool(np.isclose([above.sum(), above.mean()], values[-1], rtol=1e-3).any())
+    if len(np.unique(above)) <= 1:
+        return False
+    return bool(np.isclose([above.sum(), above.mean()], values[-1], rtol=_ROUNDED_TOTAL).any())

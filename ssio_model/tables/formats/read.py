@@ -5,15 +5,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from ssio_constraints.errors import ModelError
 from ssio_model.tables.disk.input_files import find_input, read_utf8
-from ssio_model.tables.formats.layout import check_last_row, empty_rows
-from ssio_model.tables.frames import as_frame, check_names, check_shape
+from ssio_model.tables.formats.layout import check_last_row
+from ssio_model.tables.frames import as_frame
 from ssio_model.tables.origin import Origin
-from ssio_model.tables.refusals import access_reported, damage_reported
+from ssio_model.tables.refusals import access_reported
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 
@@ -21,11 +18,15 @@ MOST_FILE_BYTES = 4_000_000_000
 
 _OPTIONS = {
     "text": ("encoding", "delimiter", "header"),
-    "xlsx": ("sheet", "header"),
+    "workbook": ("sheet", "header"),
     "Parquet": (),
     "JSON": ("encoding",),
 }
-_OTHER_SPREADSHEETS = (".ods", ".xlsb", ".numbers")
+_OTHER_SPREADSHEETS = (".xlsb", ".numbers")
+_ZIP = b"PK\x03\x04"  # xlsx and ods
+_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # xls
+_GZIP = b"\x1f\x8b"
+_PARQUET = b"PAR1\x15"
 
 
 def read_table(
@@ -40,25 +41,36 @@ def read_table(
 ) -> Table:
     """Each option settles what the file would otherwise have to show.
 
-    `header` is a line number, from 1. With 0 or False there is none, and the columns are named by position.
+    Args:
+        path: delimited text, a workbook (xlsx, xls or ods), Parquet or JSON.
+        sheet: the name of a workbook's sheet.
+        encoding: of a text or JSON file.
+        delimiter: one character, "tab" or "space".
+        decimal: "." or ",".
+        header: a line number, from 1. With 0 or False there is none, and the columns are named by position.
+        text_columns: the columns to take exactly as typed.
     """
     found = find_input(path, MOST_FILE_BYTES)
     kind = _kind_of(found)
     for option, value in {"sheet": sheet, "encoding": encoding, "delimiter": delimiter, "header": header}.items():
         if value and option not in _OPTIONS[kind]:
-            raise ModelError(f"`{option}` means nothing for {plain(found.name)}, which is in {kind} format.")
-    if kind == "xlsx":
-        from ssio_model.tables.formats.workbook import read_workbook
+            raise ModelError(f"`{option}` means nothing for {plain(found.name)}, which is a {kind} file.")
+    if kind == "workbook":
+        from ssio_model.tables.workbooks.sheet_table import read_workbook
 
         frame, origin = read_workbook(found, sheet, header)
     elif kind == "text":
         from ssio_model.tables.formats.delimited import read_delimited
 
         frame, origin = read_delimited(found, encoding, delimiter, header)
+    elif kind == "Parquet":
+        from ssio_model.tables.formats.parquet import read_parquet
+
+        frame, origin = read_parquet(found)
     else:
-        frame, origin = _read_parquet(found) if kind == "Parquet" else _read_json(found, encoding)
+        frame, origin = _read_json(found, encoding)
     table = Table(frame, origin, decimal=decimal, text_columns=text_columns)
-    if kind in ("text", "xlsx"):
+    if kind in ("text", "workbook"):
         check_last_row(table)
     return table
 
@@ -68,50 +80,15 @@ def _kind_of(path: Path) -> str:
     with access_reported(path, "read"), path.open("rb") as file:
         start = file.read(8)
     suffix = path.suffix.lower()
-    if start.startswith(b"\xd0\xcf\x11\xe0") or suffix in _OTHER_SPREADSHEETS:
-        raise ModelError(
-            f"{plain(path.name)} is a spreadsheet in another format, or has a password. Save it as plain xlsx or CSV."
-        )
-    if start.startswith(b"\x1f\x8b") or suffix == ".zip":
+    if suffix in _OTHER_SPREADSHEETS:
+        raise ModelError(f"{plain(path.name)} is a spreadsheet in another format. Save it as plain xlsx or CSV.")
+    if start.startswith(_GZIP) or suffix == ".zip":
         raise ModelError(f"{plain(path.name)} is compressed. Unpack it first.")
-    if start.startswith(b"PK\x03\x04"):
-        return "xlsx"
-    if start.startswith(b"PAR1\x15") or suffix in (".parquet", ".pq"):
+    if start.startswith((_ZIP, _COMPOUND_FILE)):
+        return "workbook"
+    if start.startswith(_PARQUET) or suffix in (".parquet", ".pq"):
         return "Parquet"
     return "JSON" if suffix == ".json" else "text"
-
-
-def _read_parquet(path: Path) -> tuple[Any, Origin]:
-    import pyarrow as pa
-    import pyarrow.parquet
-
-    source = plain(path.name)
-    with damage_reported(source, "a Parquet file"), pyarrow.parquet.ParquetFile(path) as file:
-        names = file.schema_arrow.names
-        check_shape(source, file.metadata.num_rows, len(names))
-        check_names(source, names)
-        stored_index = (file.schema_arrow.pandas_metadata or {}).get("index_columns", [])
-        # One column at a time, so that the table is never held twice.
-        columns = {
-            name: file.read([name], use_threads=False).to_pandas().iloc[:, 0].reset_index(drop=True)
-            for name in names
-            if name not in stored_index
-        }
-        frame = pd.DataFrame(columns, copy=False)
-        if stored_index:
-            frame.index = _stored_index(file, stored_index[0], len(frame))
-    pa.default_memory_pool().release_unused()
-    if stored_index or not (padding := empty_rows(frame)).any():  # a row with an index is not wholly empty
-        return frame, Origin(source, path)
-    return frame[~padding].reset_index(drop=True), Origin(source, path, np.flatnonzero(~padding))
-
-
-def _stored_index(file: Any, first_level: Any, rows: int) -> Any:
-    if not isinstance(first_level, dict):
-        return file.read([], use_pandas_metadata=True).to_pandas().index
-    # pandas keeps a run of whole numbers in the metadata alone, where it may have gone stale.
-    index = pd.RangeIndex(first_level["start"], first_level["stop"], first_level["step"], name=first_level["name"])
-    return index if len(index) == rows else pd.RangeIndex(rows)
 
 
 def _read_json(path: Path, encoding: str | None) -> tuple[Any, Origin]:

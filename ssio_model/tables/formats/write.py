@@ -13,7 +13,7 @@ from ssio_constraints.arrays import Flags
 from ssio_model.tables.columns.cell_text import is_missing, is_number, text_of
 from ssio_model.tables.disk.output_files import TABLE_SUFFIXES, PathLike, atomic_output, check_output
 from ssio_model.tables.formats.formula_guard import guarded
-from ssio_model.tables.frames import check_names
+from ssio_model.tables.names import told_apart
 
 __all__ = ["TABLE_SUFFIXES", "atomic_output", "check_output", "write_table"]
 
@@ -21,14 +21,17 @@ Cell = str | int | float | bool | None
 Rows = Sequence[Sequence[Cell]]
 
 _MARKED_COLOUR = "FFF2CC"
+_EXCEL_DIGITS = 15
+_NARROWEST = 8  # of a column, in characters
+_WIDEST = 42
+_MARGIN = 2
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def write_table(frame: Any, path: PathLike, marked: Any = None) -> None:
     """The format follows the name, and the index is left out. `marked`, of the frame's shape, shades xlsx cells."""
     suffix = check_output(path, suffixes=TABLE_SUFFIXES).suffix.lower()
-    names = [str(name) for name in frame.columns]
-    check_names(Path(path).name, names)
+    names = told_apart([str(name) for name in frame.columns])
     rows = [[_cell(value) for value in row] for row in frame.itertuples(index=False, name=None)]
     with atomic_output(path) as temporary:
         if suffix == ".xlsx":
@@ -89,7 +92,8 @@ def _write_workbook(names: Sequence[str], rows: Rows, shaded: Flags, path: Path)
 
     book = openpyxl.Workbook()
     sheet = book.active
-    sheet.title, sheet.freeze_panes = "Runs", "A2"
+    sheet.title = "Runs"
+    sheet.freeze_panes = "A2"
     for number, row in enumerate([names, *rows], start=1):
         for place, value in enumerate(row, start=1):
             _fill(sheet.cell(number, place), value)
@@ -97,7 +101,7 @@ def _write_workbook(names: Sequence[str], rows: Rows, shaded: Flags, path: Path)
         heading = sheet.cell(1, place + 1)
         heading.font = Font(bold=True)
         longest = max([len(name), *(len(text_of(row[place])) for row in rows)])
-        sheet.column_dimensions[heading.column_letter].width = min(max(longest, 6), 40) + 2
+        sheet.column_dimensions[heading.column_letter].width = min(max(longest + _MARGIN, _NARROWEST), _WIDEST)
     for number, place in np.argwhere(shaded).tolist():
         sheet.cell(number + 2, place + 1).fill = PatternFill("solid", fgColor=_MARKED_COLOUR)
     book.save(path)
@@ -106,7 +110,7 @@ def _write_workbook(names: Sequence[str], rows: Rows, shaded: Flags, path: Path)
 def _fill(cell: Any, value: Cell) -> None:
     if value is None or isinstance(value, bool):
         cell.value = value
-    elif isinstance(value, str) or (isinstance(value, int) and abs(value) >= 10**15):  # Excel keeps 15 digits
+    elif isinstance(value, str) or (isinstance(value, int) and abs(value) >= 10**_EXCEL_DIGITS):
         cell.value = _NOT_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", str(value))
         cell.data_type = "s"  # openpyxl would take "=..." for a formula
     else:

@@ -82,7 +82,6 @@ def test_each_form_reads_as_the_clean_file(read, form):
     ("content", "message"),
     [
         ("", "plan.csv is empty"),
-        ("a,b,a\n1,2,3\n", "line 1: more than one column is named 'a'"),
         ("a,b\n1,2\n1,5,2\n3,4\n", "line 3: there are 3 cells, but the header has 2"),
         ("a,b\n1,5,2,5\n3,5,4,5\n", "line 2: there are 4 cells"),
         ('a,b\n1,2\n3,"x\n5,6\n', "line 3: a quotation mark .* never closed"),
@@ -200,3 +199,17 @@ def test_the_raw_penguins_agree_with_pandas():
     assert [name for name in table.columns if table.is_numeric(name)] == list(expected)
     for name in expected:
         np.testing.assert_allclose(table.numbers(name), expected[name], rtol=1e-15)
+
+
+@pytest.mark.parametrize("label", ["Totaal", "Итого"])
+def test_a_total_named_in_another_language_is_refused(read, label):
+    with pytest.raises(ModelError, match=f"line 5: the row '{label}' seems to sum up"):
+        read(f"run,dose\na,1\nb,2\nc,30\n{label},33\n")
+
+
+def test_a_total_with_no_name_gives_a_warning_where_its_column_is_used(read):
+    table = read("run,dose,day\na,1,1\nb,2,2\nc,3,3\nd,30,4\n,36,5\n")
+    table.numbers("day")
+    assert table.warnings == []
+    table.numbers("dose")
+    assert "line 6: its 'dose' is the sum of the rows above" in table.warnings[0]

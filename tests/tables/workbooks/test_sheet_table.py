@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from ssio_constraints.errors import ModelError
-from ssio_model.tables.formats import workbook
 from ssio_model.tables.formats.read import read_table
+from ssio_model.tables.workbooks import sheet_table
 
 ROWS = [["run", "x"], ["a", 1.234], ["b", None], ["c", 3]]
 
@@ -97,7 +97,7 @@ def test_codes_hidden_rows_and_a_wrong_declared_size(tmp_path):
 
 
 def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(workbook, "MOST_UNPACKED_BYTES", 100_000)
+    monkeypatch.setattr(sheet_table, "MOST_UNPACKED_BYTES", 100_000)
     path = saved(tmp_path, {"Runs": ROWS})
     with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("padding", b"0" * 200_000)

@@ -1,0 +1,1 @@
+"""Spreadsheets. Each format fills a `Sheet`, and `sheet_table` finds the table in it."""

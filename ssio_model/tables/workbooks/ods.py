@@ -1,0 +1,108 @@
+"""OpenDocument spreadsheets. calamine would give a blank for an error and for a formula with no value."""
+
+import datetime
+import re
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+from xml.etree.ElementTree import Element, fromstring
+from zipfile import ZipFile
+
+import pandas as pd
+
+from ssio_model.tables.workbooks.sheet import NO_STORED_VALUE, Area, Sheet, Tab, stored_number
+
+_OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
+_STYLE = "{urn:oasis:names:tc:opendocument:xmlns:style:1.0}"
+_TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+_TEXT = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}"
+_SPACING = {_TEXT + "s": " ", _TEXT + "tab": "\t", _TEXT + "line-break": "\n"}
+_CELLS = (_TABLE + "table-cell", _TABLE + "covered-table-cell")
+_ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:[0-9]+")
+
+
+def ods_tabs(archive: ZipFile) -> list[Tab]:
+    content = fromstring(archive.read("content.xml"))
+    hidden_styles = {
+        style.get(_STYLE + "name")
+        for style in content.iter(_STYLE + "style")
+        if any(properties.get(_TABLE + "display") == "false" for properties in style)
+    }
+    return [
+        Tab(
+            table.get(_TABLE + "name", ""), table.get(_TABLE + "style-name") not in hidden_styles, partial(_fill, table)
+        )
+        for table in content.iterfind(f"{_OFFICE}body/{_OFFICE}spreadsheet/{_TABLE}table")
+    ]
+
+
+def _fill(table: Element, sheet: Sheet) -> None:
+    rows = range(1, 1)
+    for element in table.iter(_TABLE + "table-row"):
+        rows = _following(rows, element, "number-rows-repeated")
+        columns = range(0)
+        for cell in (child for child in element if child.tag in _CELLS):
+            columns = _following(columns, cell, "number-columns-repeated")
+            _fill_area(sheet, Area(rows, columns), cell)
+        if rows.start in sheet.rows and element.get(_TABLE + "visibility", "visible") != "visible":
+            sheet.has_hidden_rows = True
+        if sheet.has_enough:
+            return
+
+
+def _following(previous: range, element: Element, repeats: str) -> range:
+    """Equal rows, and equal cells in a row, are stored once with a count."""
+    return range(previous.stop, previous.stop + int(element.get(_TABLE + repeats, 1)))
+
+
+def _fill_area(sheet: Sheet, area: Area, cell: Element) -> None:
+    value = _value(cell)
+    if value is None and cell.get(_TABLE + "formula") is None:
+        return
+    for row in area.rows:
+        for column in area.columns:
+            if value is None:
+                sheet.refuse(row, column, NO_STORED_VALUE)
+            elif not str(value).strip():
+                return
+            else:
+                sheet.put(row, column, value)
+    height = int(cell.get(_TABLE + "number-rows-spanned", 1))
+    width = int(cell.get(_TABLE + "number-columns-spanned", 1))
+    if height * width > 1:
+        top = area.rows.start
+        left = area.columns.start
+        sheet.merged.append(Area(range(top, top + height), range(left, left + width)))
+
+
+def _value(cell: Element) -> Any:
+    """None where nothing is stored."""
+    kind = cell.get(_OFFICE + "value-type")
+    paragraphs = ["".join(_pieces(paragraph)) for paragraph in cell.findall(_TEXT + "p")]
+    shown = "\n".join(paragraphs)
+    if _ERROR.fullmatch(shown):  # its stored value is 0 or empty
+        return "#VALUE!" if shown.startswith("Err") else shown
+    if kind in ("float", "percentage", "currency") and (stored := cell.get(_OFFICE + "value")):
+        return shown if re.fullmatch("0[0-9]+", shown) else stored_number(stored)
+    if kind == "boolean":
+        return cell.get(_OFFICE + "boolean-value", "").lower() == "true"
+    try:
+        if kind == "date":
+            return datetime.datetime.fromisoformat(cell.get(_OFFICE + "date-value", ""))
+        if kind == "time":
+            return _time(cell.get(_OFFICE + "time-value", ""))
+    except (ValueError, OverflowError):
+        pass  # beyond Python's calendar, so it stays the text that the sheet shows
+    return shown if paragraphs else cell.get(_OFFICE + "string-value")
+
+
+def _time(duration: str) -> datetime.time | datetime.timedelta:
+    span: datetime.timedelta = pd.Timedelta(duration).to_pytimedelta()
+    return span if span.days else (datetime.datetime.min + span).time()
+
+
+def _pieces(element: Element) -> Iterator[str]:
+    yield _SPACING.get(element.tag, element.text or "")
+    for child in element:
+        yield from _pieces(child)
+        yield child.tail or ""
