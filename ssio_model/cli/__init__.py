@@ -1,5 +1,5 @@
 """The `ssio` command. Each command imports what it needs when it runs, so that `ssio --help` is quick."""
 
-from ssio_model.cli.run import main
+from ssio_model.cli.entry_point import main
 
 __all__ = ["main"]

@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ssio_constraints.errors import ModelError
-from ssio_model.cli import streams
-from ssio_model.cli.exits import Exit
-from ssio_model.cli.progress import progress_bar
-from ssio_model.cli.table_flags import TableFlags, advice_as_flags, as_flags
+from ssio_model.cli.arguments.table_flags import TableFlags, advice_as_flags, as_flags
+from ssio_model.cli.exit_codes import Exit
+from ssio_model.cli.output import streams
+from ssio_model.cli.output.progress_bar import progress_bar
 from ssio_model.drivers import methods
 from ssio_model.engine import solve as engine
 from ssio_model.engine.settings import Settings

@@ -5,8 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
-from ssio_model.cli import streams
-from ssio_model.cli.options import (
+from ssio_model.cli.arguments.shared_options import (
     DecimalMark,
     Delimiter,
     Encoding,
@@ -23,6 +22,7 @@ from ssio_model.cli.options import (
     TimeLimit,
     Workers,
 )
+from ssio_model.cli.output import streams
 
 app = Typer(
     add_completion=False,
@@ -96,7 +96,7 @@ def evaluate(
 ) -> int:
     """Score a design made elsewhere."""
     from ssio_model.cli import actions
-    from ssio_model.cli.table_flags import TableFlags
+    from ssio_model.cli.arguments.table_flags import TableFlags
 
     return actions.evaluate(model, design, TableFlags(sheet, encoding, delimiter, decimal, header, text), as_json=json)
 
@@ -139,7 +139,7 @@ def sweep(
 ) -> int:
     """Show the criterion as a budget, or select, varies."""
     from ssio_model.cli import actions
-    from ssio_model.cli.values import parse_values
+    from ssio_model.cli.arguments.sweep_values import parse_values
     from ssio_model.engine.settings import Settings
 
     settings = Settings(seed, time_limit, method, prove, gap, workers, nlp_solver=nlp_solver)
@@ -171,7 +171,7 @@ def init(
     text: TextColumns = None,
 ) -> int:
     """Print a starter model file, fitted to a table."""
-    from ssio_model.cli.starter import init
-    from ssio_model.cli.table_flags import TableFlags
+    from ssio_model.cli.arguments.table_flags import TableFlags
+    from ssio_model.cli.starter.model_text import init
 
     return init(table, TableFlags(sheet, encoding, delimiter, decimal, header, text), out)

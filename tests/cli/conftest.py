@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from ssio_model.cli.run import run
+from ssio_model.cli.entry_point import run
 
 # Of any two rows, a and c are best: trace(M^-1) = 1/100 + 1. Within 3 for money, b and c give 1/81 + 1.
 TABLE = "run,x,y,price\na,10,0,5\nb,9,0,2\nc,0,1,1\n"

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from ssio_constraints.errors import ModelError, NoDesignError
-from ssio_model.cli.progress import standing
-from ssio_model.cli.values import parse_values
+from ssio_model.cli.arguments.sweep_values import parse_values
+from ssio_model.cli.output.progress_bar import standing
 from ssio_model.engine.outcome import Progress
 from ssio_model.engine.settings import METHODS
 

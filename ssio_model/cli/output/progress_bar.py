@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from ssio_model.cli import streams
+from ssio_model.cli.output import streams
 from ssio_model.engine.outcome import Progress
 
 

@@ -9,9 +9,9 @@ from typing import NoReturn
 import typer
 
 from ssio_constraints.errors import InfeasibleError, NoDesignError, SsioError
-from ssio_model.cli import streams
 from ssio_model.cli.commands import app
-from ssio_model.cli.exits import Exit
+from ssio_model.cli.exit_codes import Exit
+from ssio_model.cli.output import streams
 
 
 def main() -> NoReturn:

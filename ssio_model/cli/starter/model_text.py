@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ssio_constraints.errors import ModelError
-from ssio_model.cli import streams
-from ssio_model.cli.exits import Exit
-from ssio_model.cli.survey import Survey, survey
-from ssio_model.cli.table_flags import TableFlags, advice_as_flags, as_flags
+from ssio_model.cli.arguments.table_flags import TableFlags, advice_as_flags, as_flags
+from ssio_model.cli.exit_codes import Exit
+from ssio_model.cli.output import streams
+from ssio_model.cli.starter.column_roles import Survey, survey
 from ssio_model.expressions.tokens import spell
 from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.model_files.yaml_values import is_bare_text

@@ -1,0 +1,1 @@
+"""What is typed after a command: its flags, and how their values are read."""

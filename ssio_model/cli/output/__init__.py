@@ -1,0 +1,1 @@
+"""What a command prints: results, messages, the log and the progress bar."""
