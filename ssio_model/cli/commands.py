@@ -20,6 +20,7 @@ from ssio_model.cli.arguments.shared_options import (
     Sheet,
     TextColumns,
     TimeLimit,
+    Verbose,
     Workers,
 )
 from ssio_model.cli.output import streams
@@ -45,6 +46,7 @@ def ssio(
     version: Annotated[
         bool, Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
     ] = False,
+    verbose: Verbose = 0,
 ) -> None:
     """Choose which experiments to run, and the settings left open, within your budgets."""
 
@@ -65,6 +67,7 @@ def solve(
     gap: Gap = 1e-4,
     workers: Workers = 1,
     nlp_solver: NlpSolver = None,
+    verbose: Verbose = 0,
 ) -> int:
     """Find a design; Ctrl-C gives the best one so far."""
     from ssio_model.cli import actions
@@ -75,7 +78,7 @@ def solve(
 
 
 @app.command()
-def check(model: ModelFile, json: Json = False) -> int:
+def check(model: ModelFile, json: Json = False, verbose: Verbose = 0) -> int:
     """Validate a model, and say what was understood."""
     from ssio_model.cli import actions
 
@@ -93,6 +96,7 @@ def evaluate(
     decimal: DecimalMark = None,
     header: Header = None,
     text: TextColumns = None,
+    verbose: Verbose = 0,
 ) -> int:
     """Score a design made elsewhere."""
     from ssio_model.cli import actions
@@ -111,6 +115,7 @@ def compare(
     gap: Gap = 1e-4,
     workers: Workers = 1,
     nlp_solver: NlpSolver = None,
+    verbose: Verbose = 0,
 ) -> int:
     """Show this engine beside the baselines."""
     from ssio_model.cli import actions
@@ -136,6 +141,7 @@ def sweep(
     gap: Gap = 1e-4,
     workers: Workers = 1,
     nlp_solver: NlpSolver = None,
+    verbose: Verbose = 0,
 ) -> int:
     """Show the criterion as a budget, or select, varies."""
     from ssio_model.cli import actions
@@ -150,6 +156,7 @@ def sweep(
 def export(
     model: ModelFile,
     file: Annotated[Path, Argument(metavar="FILE", help="Its name ends in .nl or .gms.", show_default=False)],
+    verbose: Verbose = 0,
 ) -> int:
     """Write the algebraic model for another solver."""
     from ssio_model.cli import actions
@@ -169,6 +176,7 @@ def init(
     decimal: DecimalMark = None,
     header: Header = None,
     text: TextColumns = None,
+    verbose: Verbose = 0,
 ) -> int:
     """Print a starter model file, fitted to a table."""
     from ssio_model.cli.arguments.table_flags import TableFlags

@@ -11,13 +11,15 @@ import typer
 from ssio_constraints.errors import InfeasibleError, NoDesignError, SsioError
 from ssio_model.cli.commands import app
 from ssio_model.cli.exit_codes import Exit
-from ssio_model.cli.output import streams
+from ssio_model.cli.output import log, streams
+
+# The libraries make a few hundred thousand objects that live to the end. Scanning them for garbage, while they are
+# imported and again at exit, would take as long as a small solve. A higher number holds garbage for longer.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main() -> NoReturn:
-    # The libraries make a few hundred thousand objects that live to the end. Scanning them for garbage, while they
-    # are imported and again at exit, would take as long as a small solve.
-    gc.set_threshold(200_000)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)
@@ -26,9 +28,9 @@ def main() -> NoReturn:
 def run(arguments: Sequence[str]) -> int:
     streams.prepare()
     try:
-        command = typer.main.get_command(app)
-        code = command.main(list(arguments) or ["--help"], prog_name="ssio", standalone_mode=False) or Exit.DONE
-    except (KeyboardInterrupt, typer.Abort):
+        with log.shown():
+            code = _invoke(arguments)
+    except KeyboardInterrupt:
         code = Exit.INTERRUPTED
     except Exception as error:
         code, message = _explain(error)
@@ -38,6 +40,20 @@ def run(arguments: Sequence[str]) -> int:
     if code == Exit.INTERRUPTED:
         streams.tell("Interrupted.")
     return int(code)
+
+
+def _invoke(arguments: Sequence[str]) -> int:
+    command = typer.main.get_command(app)
+    try:
+        return command.main(list(arguments) or ["--help"], prog_name="ssio", standalone_mode=False) or Exit.DONE
+    except typer.Abort as abort:
+        # typer takes any EOFError for the end of a user's typing, but no command asks for any.
+        raise abort.__cause__ or abort from None
+    except (ImportError, SystemError) as error:
+        # A compiled library that Ctrl-C stops, in an import or a callback, reports one of these in its place.
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _explain(error: Exception) -> tuple[Exit, str]:

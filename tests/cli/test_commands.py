@@ -15,6 +15,12 @@ def edit(name, old, new):
     Path(name).write_text(Path(name).read_text().replace(old, new), encoding="utf-8")
 
 
+def stopped_in_an_import():
+    error = ImportError("initialization failed")
+    error.__cause__ = KeyboardInterrupt()
+    return error
+
+
 @pytest.fixture
 def search_raises(monkeypatch):
     def arrange(error):
@@ -107,6 +113,9 @@ def test_an_infeasible_model(ssio, command):
     [
         (NoDesignError("None in time."), 4, "Error: None in time."),
         (KeyboardInterrupt(), 130, "Interrupted."),
+        (stopped_in_an_import(), 130, "Interrupted."),
+        (EOFError("Ran out of input"), 1, "EOFError: Ran out of input"),
+        (ImportError("no such library"), 1, "ImportError: no such library"),
         (MemoryError(), 1, "not enough memory"),
         (ZeroDivisionError("oops"), 1, "ZeroDivisionError: oops"),
     ],

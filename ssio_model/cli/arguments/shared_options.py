@@ -5,8 +5,21 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ssio_model.cli.output import log
+
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="The model file, in YAML or JSON.", show_default=False)]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Verbose = Annotated[
+    int,
+    Option(
+        "-v",
+        "--verbose",
+        count=True,
+        callback=log.add_detail,
+        show_default=False,
+        help="Log each phase to standard error; -vv adds detail.",
+    ),
+]
 
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same design.")]
 TimeLimit = Annotated[

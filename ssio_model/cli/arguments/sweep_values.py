@@ -33,8 +33,10 @@ def _number(text: str) -> float:
 
 def _range(text: str) -> list[float]:
     # As fractions, three steps of 0.1 reach 0.3.
-    first, last, step, *_ = numbers = [*(Fraction(repr(_number(part))) for part in text.split(":")), Fraction(1)]
-    if len(numbers) > 4 or step == 0 or (last - first) / step < 0:
+    numbers = [Fraction(repr(_number(part))) for part in text.split(":")]
+    first, last = numbers[:2]
+    step = numbers[2] if len(numbers) > 2 else Fraction(1)
+    if len(numbers) > 3 or step == 0 or (last - first) / step < 0:
         raise ModelError(f"{quoted(text)} is not a range. Write first:last:step, such as 300:500:100.")
     count = math.floor((last - first) / step) + 1
     if count > MOST_POINTS:

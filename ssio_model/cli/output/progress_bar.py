@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from ssio_model.cli.output import streams
 from ssio_model.engine.outcome import Progress
 
+_NEARLY_DONE = 0.999  # at 100% rich stops the clock, yet a sweep or a comparison goes on to another solve
+
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[Progress], None] | None]:
@@ -27,8 +29,7 @@ def progress_bar() -> Iterator[Callable[[Progress], None] | None]:
         task = bar.add_task("starting", total=1, standing="")
 
         def update(state: Progress) -> None:
-            # At 100% rich stops the clock, yet a sweep or a comparison goes on to another solve.
-            done = None if state.done is None else min(state.done, 0.999)
+            done = None if state.done is None else min(state.done, _NEARLY_DONE)
             bar.update(task, description=state.phase, completed=done, standing=standing(state))
 
         yield update

@@ -1,10 +1,13 @@
 """Results go to standard output; progress, warnings and errors go to standard error."""
 
+import errno
 import io
 import os
+import stat
 import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, TextIO
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TextIO, cast
 
 from ssio_model.tables.text import plain
 
@@ -25,11 +28,7 @@ def prepare() -> None:
 def console(stream: TextIO) -> "Console":
     from rich.console import Console
 
-    class Tolerant(Console):
-        def on_broken_pipe(self) -> None:
-            _discard(stream)
-
-    return Tolerant(file=stream, markup=False, emoji=False, highlight=False)
+    return Console(file=cast(TextIO, _Outlet(stream)), markup=False, emoji=False, highlight=False)
 
 
 def show(renderable: "RenderableType") -> None:
@@ -40,10 +39,7 @@ def emit(text: str) -> None:
     """Text for a file or a program: never wrapped, and in UTF-8 unless it goes to a terminal."""
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
-    try:
-        print(text, flush=True)
-    except BrokenPipeError:
-        _discard(sys.stdout)
+    print(text, file=_Outlet(sys.stdout), flush=True)
 
 
 def tell(message: str, heading: str = "", style: str = "") -> None:
@@ -63,8 +59,37 @@ def complain(message: str) -> None:
     tell(message, "Error: ", "bold red")
 
 
-def _discard(stream: TextIO) -> None:
-    """The reader has gone, as `head` does. Files are still to be written, so the command goes on."""
-    nowhere = os.open(os.devnull, os.O_WRONLY)
-    os.dup2(nowhere, stream.fileno())
-    os.close(nowhere)
+class _Outlet:
+    """A stream whose reader may leave, as `head` does. Files are still to be written, so the command goes on."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._discarding_if_closed():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._discarding_if_closed():
+            self._stream.flush()
+
+    @contextmanager
+    def _discarding_if_closed(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if not _is_closed_pipe(error, self._stream):
+                raise
+            nowhere = os.open(os.devnull, os.O_WRONLY)
+            os.dup2(nowhere, self._stream.fileno())
+            os.close(nowhere)
+
+
+def _is_closed_pipe(error: OSError, stream: TextIO) -> bool:
+    if error.errno == errno.EINVAL:  # how Windows says it
+        return stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode)
+    return isinstance(error, BrokenPipeError | ConnectionResetError)

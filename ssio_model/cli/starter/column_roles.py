@@ -10,9 +10,11 @@ from ssio_constraints.errors import ModelError
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import fold, plain
 
-MOST_TERMS = 30
-MOST_LEVELS = 12
-_SAMPLE_ROWS = 20_000
+MOST_TERMS = 30  # more would use more of the table, and make a starter model slow to solve
+MOST_LEVELS = 12  # a column of more texts is more likely a label than a category
+_SAMPLE_ROWS = 20_000  # for the test of rank: its time against the chance of missing a rare level
+_CONSTANT = 1e-12  # a range within this share of a column's size is only rounding
+_DEPENDENT = 1e-6  # a smaller relative singular value would leave the starter model ill-conditioned
 
 _ID = re.compile(r"(?:.*[\W_])?(?:id|run|row|name|no|nr|number|sample|index|label)\.?|#|column 1", re.IGNORECASE)
 _COST = re.compile(r"(?:.*[\W_])?(?:costs?|price|hours|fee|duration)(?:[\W_].*)?", re.IGNORECASE)
@@ -41,15 +43,15 @@ def survey(table: Table) -> Survey:
     sample = np.sort(np.random.default_rng(0).permutation(len(table))[:_SAMPLE_ROWS])
     matrix = np.ones((len(sample), 1))
     for name in (name for name in table.columns if name not in taken):
-        block = _block(table, name, found)
-        if isinstance(block, str):
-            found.left_out[name] = block
-        elif matrix.shape[1] + block.shape[1] > min(MOST_TERMS, len(table)):
+        added = _term_columns(table, name, found)
+        if isinstance(added, str):
+            found.left_out[name] = added
+        elif matrix.shape[1] + added.shape[1] > min(MOST_TERMS, len(table)):
             found.left_out[name] = "there would be too many terms"
-        elif not _adds_rank(matrix, block[sample]):
+        elif not _adds_rank(matrix, added[sample]):
             found.left_out[name] = "it follows from the columns before it"
         else:
-            matrix = np.hstack([matrix, block[sample]])
+            matrix = np.hstack([matrix, added[sample]])
             found.columns.append(name)
     found.terms = matrix.shape[1]
     return found
@@ -95,7 +97,7 @@ def _bounding_columns(table: Table, name: str) -> tuple[str, str] | None:
     return None
 
 
-def _block(table: Table, name: str, found: Survey) -> Floats | str:
+def _term_columns(table: Table, name: str, found: Survey) -> Floats | str:
     """The column's part of the model matrix, or why it can have none."""
     if "`" in name or plain(name) != name or not fold(name):
         return "a formula can't spell its name"
@@ -118,7 +120,7 @@ def _numbers(table: Table, name: str, found: Survey) -> Floats | str:
     else:
         values = np.where(blank, values[~blank].mean(), values)
     values = values / (np.abs(values).max() or 1)
-    if np.ptp(values) <= 1e-12:
+    if np.ptp(values) <= _CONSTANT:
         return "it never varies"
     return np.asarray((values - values.mean()) / np.ptp(values))[:, None]
 
@@ -141,6 +143,6 @@ def _contrasts(table: Table, name: str, found: Survey) -> Floats | str:
     return np.asarray(codes[:, None] == np.arange(1, len(names)), dtype=float)
 
 
-def _adds_rank(matrix: Floats, block: Floats) -> bool:
-    joined = np.hstack([matrix, block])
-    return bool(np.linalg.matrix_rank(joined, rtol=1e-6) == joined.shape[1])
+def _adds_rank(matrix: Floats, added: Floats) -> bool:
+    joined = np.hstack([matrix, added])
+    return bool(np.linalg.matrix_rank(joined, rtol=_DEPENDENT) == joined.shape[1])

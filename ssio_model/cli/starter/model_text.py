@@ -120,7 +120,8 @@ def _reasons(found: Survey) -> list[str]:
 
 
 def _blank_lines(found: Survey) -> list[str]:
-    free, unknown = [], []
+    free = []
+    unknown = []
     for name in (name for name in found.columns if found.blanks.get(name)):
         count = f"{found.blanks[name]:,} blank{'s' * (found.blanks[name] > 1)}"
         if name in found.bounds:
