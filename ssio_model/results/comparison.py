@@ -17,6 +17,9 @@ from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.wording import aligned_figures, bound_fact, criterion_facts, figure, percent, sentence
 
+_TIE = 1e-6  # values this near, relative to the best, differ only by the solvers' tolerances
+_RATIO_DECIMALS = 3
+
 
 def compare(study: Study, settings: Settings) -> "Comparison":
     check(study.problem)  # A fault of the model is one error, not a line for each method.
@@ -35,18 +38,28 @@ def compare(study: Study, settings: Settings) -> "Comparison":
 
 
 class Comparison(Result):
-    """`Model.compare` returns one.
+    """Every method on one model, side by side. `Model.compare` returns one; don't build it yourself.
 
     Attributes:
-        designs: the design of each method that gave one.
-        failures: why each of the others gave none.
+        table: a DataFrame with one row for each method.
+        designs: by the method's name, the `Design` of each that gave one.
+        failures: by the method's name, why each of the others gave none.
         bound: the highest bound that any method proved, or None. Every efficiency is taken against it.
         best: the design with the lowest value, or None.
+        warnings: sentences about anything that was assumed, or that you should check.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> comparison = model.compare()
+        >>> round(comparison.designs["default"].value, 3)
+        1.0
     """
 
     def __init__(self, study: Study, designs: Mapping[str, Design], failures: Mapping[str, str]) -> None:
         self._study = study
-        self.designs, self.failures = dict(designs), dict(failures)
+        self.designs = dict(designs)
+        self.failures = dict(failures)
         self.bound = max((design.bound for design in designs.values() if design.bound is not None), default=None)
         self.best = min(designs.values(), key=lambda design: design.value, default=None)
         own_warnings = [
@@ -59,7 +72,11 @@ class Comparison(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each method: value, ratio to the best, efficiency, seconds, and the reason for no design."""
+        """One row for each method, indexed by its name.
+
+        The columns are `description`, `value`, its `ratio` to the best, `efficiency`, `seconds`, and the `reason`
+        where the method gave no design.
+        """
         numbers = dict.fromkeys(("value", "ratio", "efficiency", "seconds"), float)
         return pd.DataFrame(self._lines()).set_index("method").astype(numbers)
 
@@ -88,7 +105,7 @@ class Comparison(Result):
         columns = [
             Column("method", list(table.index), numeric=False),
             Column(self._study.criterion_name, aligned_figures(table["value"].tolist())),
-            Column("ratio to best", [_fixed(ratio, 3) for ratio in table["ratio"]]),
+            Column("ratio to best", [_fixed(ratio, _RATIO_DECIMALS) for ratio in table["ratio"]]),
             Column("efficiency", [percent(efficiency) for efficiency in table["efficiency"]]),
             Column("seconds", [_fixed(seconds, 2) for seconds in table["seconds"]]),
         ]
@@ -104,7 +121,7 @@ class Comparison(Result):
         if self.best is None:
             return "No method found a design."
         value = self.best.value
-        winners = [method for method, design in self.designs.items() if design.value <= value * (1 + 1e-6)]
+        winners = [method for method, design in self.designs.items() if design.value <= value * (1 + _TIE)]
         return f"The best value is {self._study.criterion_name} = {figure(value)}, from: {listed(winners)}."
 
 

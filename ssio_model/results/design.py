@@ -32,22 +32,44 @@ _STOPS = {
 
 
 class Design(Result):
-    """The runs to make, the values to set, and how good they are. `Model.solve` returns one.
+    """The runs to make, the values to set, and how good they are. `Model.solve` returns one; don't build it yourself.
 
     Attributes:
+        runs: the selected rows, as a DataFrame.
+        imputed: which cells of `runs` were blank and have been set.
+        criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
         value: the criterion; lower is better. With unknown cells, its mean or worst case over fresh draws.
-        bound: a value that no design can beat, or None, and then `bound_reason` says why.
-        efficiency: bound / value, or None.
+        bound: a value that no design can beat, or None.
+        bound_reason: why there is no bound; otherwise None.
+        efficiency: bound / value, or None. The design is at least this efficient, and may be the best even so.
         status: "optimal" only where the bound proves it to within the gap; otherwise "feasible".
         stop: why the search ended: "proven", "effort", "time_limit" or "interrupted".
-        budgets: for each budget's name, what is `used`, its limits and its `shadow_price`.
+        interrupted: whether Ctrl-C ended the search. The design still meets every constraint.
+        budgets: for each budget's name, what is `used`, its limits and its `shadow_price`, which is the change in
+            the criterion for one more unit of the budget if parts of runs were allowed.
         region: for I and G, the points at which predictions were judged; otherwise None.
-        spread: with unknown cells, how the criterion varies over them; otherwise None.
+        spread: with unknown cells, how the criterion varies over them: `draws`, `mean`, `standard_error`,
+            `deviation`, `q05`, `median`, `q95` and `worst`. Otherwise None.
+        history: the path of the annealing, as a DataFrame.
+        seconds: the time spent solving, without start-up or reading files.
+        warnings: sentences about anything that was assumed, or that you should check.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> design = model.solve()
+        >>> design.runs["dose"].tolist()
+        [-1, 1]
+        >>> round(design.value, 3), design.status
+        (1.0, 'optimal')
     """
 
     def __init__(self, study: Study, outcome: Outcome, settings: Settings) -> None:
-        self._study, self._outcome = study, outcome
-        self._method, self._seed, self._gap = settings.method, settings.seed, settings.gap
+        self._study = study
+        self._outcome = outcome
+        self._method = settings.method
+        self._seed = settings.seed
+        self._gap = settings.gap
         certificate = outcome.certificate
         self._totals = totals_of(study.problem.system, outcome.used, certificate.shadow_prices)
         self.criterion = study.criterion_name
@@ -77,7 +99,11 @@ class Design(Result):
 
     @cached_property
     def history(self) -> pd.DataFrame:
-        """One row for each temperature: its cost and entropy, and each constraint's residual and multiplier."""
+        """One row for each temperature of the annealing; empty if the solve didn't anneal.
+
+        The columns are `temperature`, `cost`, `entropy`, `ipopt_iterations`, and for each constraint its
+        `residual[name]` and `multiplier[name]`.
+        """
         labels = self._study.problem.system.labels
         names = ["temperature", "cost", "entropy"]
         names += [f"{kind}[{label}]" for kind in ("residual", "multiplier") for label in labels]
@@ -90,14 +116,39 @@ class Design(Result):
         return history
 
     def save(self, path: str | PathLike[str], *, shuffle: bool = False) -> None:
-        """Write the run sheet as .csv, .tsv, .xlsx, .json or .parquet. `shuffle` orders it at random, by the seed."""
+        """Write the run sheet, which reads back as `completed` and in `Model.evaluate`.
+
+        Args:
+            path: ends in .csv, .tsv, .xlsx, .json or .parquet. A file there is replaced, unless the model reads it.
+            shuffle: put the runs in a random order, drawn from the solve's seed, and number them in a column `order`.
+
+        Raises:
+            ModelError: the file can't be written. What was there is left whole.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> model.solve().save("runs.csv", shuffle=True)
+        """
         check_output(Path(path), self._study.inputs, SHEET_SUFFIXES)
         order = np.random.default_rng(self._seed).permutation(len(self._runs.rows)) if shuffle else None
         sheet, marked = self._runs.sheet(order)
         write_table(sheet, Path(path), marked=marked)
 
     def report(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained HTML page about the design."""
+        """Write one HTML page with the verdict, the runs, the budgets and the plots. It fetches nothing.
+
+        Args:
+            path: ends in .html. A file there is replaced, unless the model reads it.
+
+        Raises:
+            ModelError: the file can't be written. What was there is left whole.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> model.solve().report("report.html")
+        """
         check_output(Path(path), self._study.inputs, REPORT_SUFFIXES)
         from ssio_model.results.views.report import report_page
 
@@ -106,7 +157,23 @@ class Design(Result):
             temporary.write_text(page, encoding="utf-8")
 
     def plot(self, kind: str = "runs", *, x: str | None = None, y: str | None = None) -> "Figure":
-        """A matplotlib figure: "runs" (of the columns x and y), "annealing", "errors", "correlations" or "variance"."""
+        """Draw the design, and return the matplotlib figure.
+
+        Args:
+            kind: "runs" for the runs among the candidates, "annealing" for cost and entropy as the temperature falls,
+                "errors" for the coefficients' standard errors, "correlations" for those between their estimates, or
+                "variance" for the share of the region under each prediction variance.
+            x: for "runs", the column to draw across. By default, one that the terms read.
+            y: for "runs", the column to draw upwards. By default, another that the terms read.
+
+        Raises:
+            ModelError: there is no such plot or column, or this design has nothing to show in it.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> model.solve().plot("runs", x="dose").savefig("runs.png")
+        """
         from ssio_model.results.plots.by_name import plot_design
 
         return plot_design(self._study, self._outcome, kind, x, y)

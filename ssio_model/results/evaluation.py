@@ -18,6 +18,7 @@ from ssio_model.results.summaries.spread import spread_facts, spread_fields, val
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.wording import (
+    ESTIMATE_DIGITS,
     aligned_figures,
     bound_fact,
     counted,
@@ -30,6 +31,7 @@ from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
 from ssio_model.tables.table import Table
 
 _SEED = 0
+_WIDEST_MEANING = 64  # characters: each fits whole
 
 
 def evaluate(study: Study, runs: Table) -> "Evaluation":
@@ -44,19 +46,37 @@ def evaluate(study: Study, runs: Table) -> "Evaluation":
 
 
 class Evaluation(Result):
-    """How good a given design is under a model. `Model.evaluate` returns one.
+    """How good a given design is under a model. `Model.evaluate` returns one; don't build it yourself.
 
     Attributes:
-        value: the model's own criterion; infinite where the design is `singular`.
+        criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
+        value: the model's own criterion; lower is better. Infinite where the design is `singular`.
         values: A, D, E, I, G and T over every term; I and G are None where the model has no finite region.
-        bound: a value that no design within the model's constraints can beat, or None (see `bound_reason`).
-        efficiency: bound / value. It can exceed 1 for a design that breaks a constraint.
-        standard_errors: of each coefficient, for noise with a standard deviation of 1.
-        feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`.
+        region: the points over which I and G were taken, or None.
+        spread: with unknown cells, how the criterion varies over them, as in `Design`. Otherwise None.
+        bound: a value that no design within the model's constraints can beat, or None.
+        bound_reason: why there is no bound; otherwise None.
+        efficiency: bound / value, or None. It can exceed 1 for a design that breaks a constraint.
+        standard_errors: a Series with that of each coefficient, for noise with a standard deviation of 1.
+        singular: whether some term can't be estimated from these runs.
+        feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`; otherwise True.
+        broken: a sentence for each constraint that the runs break.
+        unchecked: a sentence for each constraint that these runs don't allow to be checked.
+        budgets: for each budget's name, what is `used` and its limits.
+        warnings: sentences about anything that was assumed, or that you should check.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> evaluation = model.evaluate([{"dose": 0}, {"dose": 1}])
+        >>> round(evaluation.value, 3), round(evaluation.efficiency, 2), evaluation.feasible
+        (3.0, 0.33, True)
     """
 
     def __init__(self, study: Study, runs: Runs, certificate: Certificate) -> None:
-        self._study, self._problem, self._rows = study, runs.problem, runs.twins
+        self._study = study
+        self._problem = runs.problem
+        self._rows = runs.twins
         self._cells = runs.problem.free.start
         self._precision = precision_of(self._problem, self._rows, self._cells)
         self._totals = totals_of(study.problem.system, runs.used, None)
@@ -76,8 +96,11 @@ class Evaluation(Result):
             name: {key: number for key, number in fields.items() if key != "shadow_price"}
             for name, fields in budgets_of(self._totals).items()
         }
-        self.broken, self.unchecked = runs.broken, runs.unchecked
-        self.feasible = False if runs.broken else None if runs.unchecked else True
+        self.broken = runs.broken
+        self.unchecked = runs.unchecked
+        self.feasible: bool | None = not runs.broken
+        if runs.unchecked and not runs.broken:
+            self.feasible = None
 
     def _score(self, criterion: Criterion) -> tuple[float, Spread | None]:
         if self._precision is None:
@@ -131,14 +154,16 @@ class Evaluation(Result):
         columns = [
             Column("", list(self.values), numeric=False),
             Column("value", [figure(value) for value in self.values.values()]),
-            Column("meaning", [meaning(name) for name in self.values], numeric=False, optional=True, widest=64),
+            Column(
+                "meaning", [meaning(name) for name in self.values], numeric=False, optional=True, widest=_WIDEST_MEANING
+            ),
         ]
         return Grid(columns, [f"I and G are taken over {self.region}."] if self.region else [])
 
     def _errors_grid(self) -> Grid:
         columns = [
             Column("term", list(self.standard_errors.index), numeric=False),
-            Column("standard error", aligned_figures(self.standard_errors.tolist(), 4)),
+            Column("standard error", aligned_figures(self.standard_errors.tolist(), ESTIMATE_DIGITS)),
         ]
         scaled = "" if self._study.scale == "none" else f", and columns scaled by `{self._study.scale}`"
         return Grid(columns, [f"For noise with a standard deviation of 1{scaled}."])

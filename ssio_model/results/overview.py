@@ -13,7 +13,7 @@ from ssio_model.results.study import Study
 from ssio_model.results.summaries.totals import MOST_SHOWN, shown_rows
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.terminal import TerminalView
-from ssio_model.results.views.wording import among, counted, criterion_facts, figure, limit_text
+from ssio_model.results.views.wording import CELL_DIGITS, among, counted, criterion_facts, figure, limit_text
 
 _SCALES = {"range": "each column to [-1, 1]", "standard": "each column to mean 0 and standard deviation 1"}
 _MOST_TERMS_SHOWN = 60
@@ -58,7 +58,8 @@ def _view(study: Study) -> list[Element]:
 
 def _headline(study: Study) -> str:
     system = study.problem.system
-    low, high = system.low[SIZE_ROW], system.high[SIZE_ROW]
+    low = system.low[SIZE_ROW]
+    high = system.high[SIZE_ROW]
     noun = "run" if study.group_column is None else "group"
     if low == high:
         size = counted(int(high), noun)
@@ -83,7 +84,8 @@ def _term_facts(study: Study) -> list[tuple[str, str]]:
 
 
 def _selection_facts(study: Study) -> list[tuple[str, str]]:
-    problem, system = study.problem, study.problem.system
+    problem = study.problem
+    system = study.problem.system
     most = system.most[: system.experiments]
     facts = [("Repeats", _repeats_text(most[most > 0]))]
     if study.group_column is not None:
@@ -131,11 +133,13 @@ def _blanks_grid(study: Study) -> Grid:
 
 def _blank_cells(blanks: Blanks, j: int) -> tuple[str, str]:
     is_open = blanks.low[:, j] < blanks.high[:, j]
-    low, high = blanks.low[is_open, j], blanks.high[is_open, j]
+    low = blanks.low[is_open, j]
+    high = blanks.high[is_open, j]
     if not len(low):
         return "0", "-"
     varies = low.min() < low.max() or high.min() < high.max()
-    return f"{len(low):,}", f"{figure(low.min(), 7)} to {figure(high.max(), 7)}{', by row' if varies else ''}"
+    span = f"{figure(low.min(), CELL_DIGITS)} to {figure(high.max(), CELL_DIGITS)}"
+    return f"{len(low):,}", f"{span}, by row" if varies else span
 
 
 def _constraints_grid(study: Study) -> Grid:

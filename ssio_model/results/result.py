@@ -29,14 +29,37 @@ class Result(ABC):
         """The keys of the JSON object."""
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain Python values, with None for anything missing or not finite."""
+        """The object that `--json` prints, as plain Python values, with None for anything missing or not finite.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> model.solve().to_dict()["runs"][0]["values"]
+            {'dose': -1}
+        """
         return {"version": JSON_VERSION, **_strict(self._fields())}
 
     def to_json(self) -> str:
+        """`to_dict()` as one line of strict JSON.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> import json
+            >>> json.loads(model.solve().to_json())["status"]
+            'optimal'
+        """
         return json.dumps(self.to_dict(), allow_nan=False)
 
     def summary(self) -> str:
-        """The result as plain text, 80 columns wide."""
+        """The result and its warnings as plain text, 80 columns wide. `print` shows the same.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> model.solve().summary().splitlines()[0]
+            'These 2 runs give A = 1, which is proven optimal.'
+        """
         from ssio_model.results.views.terminal import TerminalView
 
         return str(TerminalView(self._view_with_warnings()))

@@ -19,7 +19,7 @@ from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import PLOT_SUFFIXES
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
-from ssio_model.results.views.wording import aligned_figures, criterion_facts, figure, percent, sentence
+from ssio_model.results.views.wording import LIMIT_DIGITS, aligned_figures, criterion_facts, figure, percent, sentence
 from ssio_model.tables.formats.write import atomic_output, check_output
 from ssio_model.tables.text import nearest
 
@@ -29,11 +29,14 @@ if TYPE_CHECKING:
 MOST_POINTS = 1000
 _FAILURES = ((SingularDesignError, "singular"), (InfeasibleError, "infeasible"), (NoDesignError, "not_found"))
 _NUMBERS = ("value", "bound", "efficiency", "runs", "used", "next_step")
+_USED_DIGITS = 6
+_DOTS_PER_INCH = 150
 
 
 def sweep(study: Study, name: str, values: Iterable[float], settings: Settings) -> "Sweep":
     row = _row_named(study.problem.system, name)
-    side, limits = _moving_side(study.problem.system, row), _checked_limits(values, name, row)
+    side = _moving_side(study.problem.system, row)
+    limits = _checked_limits(values, name, row)
     studies = [_with_limit(study, row, side, limit) for limit in limits]
     outcomes = solve_series([point.problem for point in studies], settings)
     points = {
@@ -55,7 +58,8 @@ def _row_named(system: LinearSystem, name: str) -> int:
 
 def _moving_side(system: LinearSystem, row: int) -> str:
     """The limit that the model gives; of two, the upper one. A size with no upper limit is swept exactly."""
-    low, high = system.low[row], system.high[row]
+    low = system.low[row]
+    high = system.high[row]
     if low == high or (row == SIZE_ROW and math.isinf(high)):
         return "equals"
     return "at_least" if math.isinf(high) else "at_most"
@@ -75,7 +79,8 @@ def _checked_limits(values: Iterable[float], name: str, row: int) -> list[float]
         if not math.isfinite(limit):
             raise ModelError(f"The values of {name} must be finite numbers, not {value!r}.")
         if row == SIZE_ROW and (limit < 1 or not limit.is_integer()):
-            raise ModelError(f"The values of select must be whole numbers, 1 or more, not {figure(limit, 10)}.")
+            shown = figure(limit, LIMIT_DIGITS)
+            raise ModelError(f"The values of select must be whole numbers, 1 or more, not {shown}.")
         limits.add(limit)
     if not limits:
         raise ModelError(f"A sweep needs at least one value for {name}.")
@@ -84,29 +89,41 @@ def _checked_limits(values: Iterable[float], name: str, row: int) -> list[float]
 
 def _with_limit(study: Study, row: int, side: str, limit: float) -> Study:
     system = study.problem.system
-    low, high = system.low.copy(), system.high.copy()
+    low = system.low.copy()
+    high = system.high.copy()
     if side != "at_most":
         low[row] = limit
     if side != "at_least":
         high[row] = limit
     if low[row] > high[row]:
-        raise ModelError(
-            f"{system.labels[row]} must be at least {figure(low[row], 10)}, so it can't be at most {figure(limit, 10)}."
-        )
+        least = figure(low[row], LIMIT_DIGITS)
+        most = figure(limit, LIMIT_DIGITS)
+        raise ModelError(f"{system.labels[row]} must be at least {least}, so it can't be at most {most}.")
     return replace(study, problem=replace(study.problem, system=replace(system, low=low, high=high)))
 
 
 class Sweep(Result):
-    """`Model.sweep` returns one.
+    """The best design found at each value of one limit. `Model.sweep` returns one; don't build it yourself.
 
     Attributes:
-        designs: the design at each limit that has one, in rising order of the limit.
-        failures: why each of the others has none.
+        table: a DataFrame with one row for each limit.
+        designs: by the limit, in rising order, the `Design` at each that has one.
+        failures: by the limit, why each of the others has none.
         best: the design with the lowest value, or None.
+        warnings: sentences about anything that was assumed, or that you should check.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> model.sweep("select", [2, 4]).table["value"].round(3).tolist()
+        [1.0, 0.5]
     """
 
     def __init__(self, study: Study, name: str, side: str, points: Mapping[float, Design | SsioError]) -> None:
-        self._study, self._name, self._side, self._points = study, name, side, points
+        self._study = study
+        self._name = name
+        self._side = side
+        self._points = points
         self.designs = {limit: point for limit, point in points.items() if isinstance(point, Design)}
         self.failures = {limit: sentence(str(point)) for limit, point in points.items() if limit not in self.designs}
         self.best = min(self.designs.values(), key=lambda design: design.value, default=None)
@@ -115,20 +132,44 @@ class Sweep(Result):
 
     @property
     def table(self) -> pd.DataFrame:
-        """One row for each limit. `next_step` is the value's relative change from there to the next design."""
+        """One row for each limit, indexed by it in rising order.
+
+        `status` is "optimal", "feasible", or why there is no design: "infeasible", "singular", "not_found" or
+        "refused", with the message in `reason`. `value`, `bound` and `efficiency` are as in `Design`. `runs` counts
+        the runs, and `used` is what they use of the budget. `next_step` is the value's relative change from this
+        design to the next: -0.05 is 5% better.
+        """
         return pd.DataFrame(self._lines()).set_index("limit").astype(dict.fromkeys(_NUMBERS, float) | {"runs": "Int64"})
 
     def plot(self) -> "Figure":
-        """A matplotlib figure of the value and the bound against the limit."""
+        """Draw the value and the bound against the limit, and return the matplotlib figure.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> model.sweep("select", [2, 4]).plot().savefig("sweep.png")
+        """
         from ssio_model.results.plots.sweep_curve import plot_sweep
 
         return plot_sweep(self.table, self._heading(), self._study.criterion_text)
 
     def save_plot(self, path: str | PathLike[str]) -> None:
-        """Write the plot as .png, .svg or .pdf."""
+        """Write the figure that `plot` draws.
+
+        Args:
+            path: ends in .png, .svg or .pdf. A file there is replaced, unless the model reads it.
+
+        Raises:
+            ModelError: the file can't be written. What was there is left whole.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+            >>> model.sweep("select", [2, 4]).save_plot("sweep.svg")
+        """
         check_output(Path(path), self._study.inputs, PLOT_SUFFIXES)
         with atomic_output(Path(path)) as temporary:
-            self.plot().savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=150)
+            self.plot().savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=_DOTS_PER_INCH)
 
     def _heading(self) -> str:
         return self._name if self._side == "equals" else f"{self._name}, {self._side.replace('_', ' ')}"
@@ -161,7 +202,7 @@ class Sweep(Result):
     def _view(self) -> list[Element]:
         table = self.table
         columns = [
-            Column(self._heading(), [figure(limit, 10) for limit in table.index]),
+            Column(self._heading(), [figure(limit, LIMIT_DIGITS) for limit in table.index]),
             Column("status", [status.replace("_", " ") for status in table["status"]], numeric=False),
             Column(self._study.criterion_name, aligned_figures(table["value"].tolist())),
             Column("efficiency", [percent(efficiency) for efficiency in table["efficiency"]]),
@@ -169,23 +210,29 @@ class Sweep(Result):
             Column("next step", ["-" if pd.isna(step) else f"{step:+z.1%}" for step in table["next_step"]]),
         ]
         if table["used"].notna().any():
-            columns.insert(-1, Column("used", aligned_figures(table["used"].tolist(), 6)))
+            columns.insert(-1, Column("used", aligned_figures(table["used"].tolist(), _USED_DIGITS)))
         footnote = f"The next step is the change in {self._study.criterion_name} from that design to the one below it."
         elements: list[Element] = [Note(self._verdict(), "lead"), Grid(columns, [footnote])]
         if self.failures:
-            elements.append(Facts([(f"At {figure(limit, 10)}", reason) for limit, reason in self.failures.items()]))
+            elements.append(
+                Facts([(f"At {figure(limit, LIMIT_DIGITS)}", reason) for limit, reason in self.failures.items()])
+            )
         return [*elements, Facts(criterion_facts(self._study))]
 
     def _verdict(self) -> str:
-        opening, criterion = "Interrupted. " if self._interrupted() else "", self._study.criterion_name
+        opening = "Interrupted. " if self._interrupted() else ""
+        criterion = self._study.criterion_name
         if not self.designs:
             return f"None of these values of {self._name} gave a design."
-        first, last = min(self.designs), max(self.designs)
-        start, end = figure(self.designs[first].value), figure(self.designs[last].value)
+        first = min(self.designs)
+        last = max(self.designs)
+        start = figure(self.designs[first].value)
+        end = figure(self.designs[last].value)
         if first == last:
-            return f"{opening}With {self._name} at {figure(first, 10)}, {criterion} is {start}."
+            return f"{opening}With {self._name} at {figure(first, LIMIT_DIGITS)}, {criterion} is {start}."
         change = f"stays at {start}" if start == end else f"goes from {start} to {end}"
-        return f"{opening}As {self._name} goes from {figure(first, 10)} to {figure(last, 10)}, {criterion} {change}."
+        span = f"from {figure(first, LIMIT_DIGITS)} to {figure(last, LIMIT_DIGITS)}"
+        return f"{opening}As {self._name} goes {span}, {criterion} {change}."
 
 
 def _status(point: Design | SsioError) -> str:

@@ -10,7 +10,11 @@ from matplotlib.figure import Figure
 from ssio_model.tables.text import plain
 
 # Blue and orange stay apart under every common kind of colour blindness.
-BLUE, ORANGE, GREY, LIGHT, INK = "#1f5fa8", "#d9660b", "#8d96a3", "#e3e6eb", "#30363f"
+BLUE = "#1f5fa8"
+ORANGE = "#d9660b"
+GREY = "#8d96a3"
+LIGHT = "#e3e6eb"
+INK = "#30363f"
 # The user's words are never mathtext or TeX.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 WIDTH = 4.6  # inches; at this size the lettering can still be read on a phone

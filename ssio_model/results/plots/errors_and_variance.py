@@ -10,12 +10,15 @@ from matplotlib.ticker import PercentFormatter
 from ssio_constraints.arrays import Floats
 from ssio_model.results.plots.canvas import AS_TYPED, BLUE, INK, LIGHT, label, new_plot, tick_labels
 from ssio_model.results.summaries.precision import Precision
+from ssio_model.results.views.wording import ROUGH_DIGITS
 from ssio_model.results.views.wording import figure as number
 
 _MOST_BARS = 24
 _MOST_NAMED = 16  # terms along the side of the correlations
 _MOST_WRITTEN_IN = 6
 _LETTERS_ACROSS = 40
+_DARK_CORRELATION = 0.6  # beyond this, a cell needs white lettering
+_CURVE_POINTS = 400  # more would enlarge the report without showing more
 
 
 def plot_errors(precision: Precision, terms: Sequence[str]) -> Figure:
@@ -23,7 +26,7 @@ def plot_errors(precision: Precision, terms: Sequence[str]) -> Figure:
     shown = np.sort(np.argsort(-errors, kind="stable")[:_MOST_BARS])
     figure, (axes,) = new_plot(height=max(3.5, 0.7 + 0.2 * len(shown)))
     bars = axes.barh(range(len(shown)), errors[shown], height=0.6, color=BLUE)
-    axes.bar_label(bars, [number(error, 3) for error in errors[shown]], padding=3, fontsize=8, color=INK)
+    axes.bar_label(bars, [number(error, ROUGH_DIGITS) for error in errors[shown]], padding=3, fontsize=8, color=INK)
     axes.set_yticks(range(len(shown)), tick_labels(terms[k] for k in shown), **AS_TYPED)
     axes.set_ylim(len(shown) - 0.4, -0.6)
     axes.margins(x=0.2)
@@ -33,7 +36,8 @@ def plot_errors(precision: Precision, terms: Sequence[str]) -> Figure:
 
 
 def plot_correlations(precision: Precision, terms: Sequence[str]) -> Figure:
-    correlations, count = precision.correlations, len(terms)
+    correlations = precision.correlations
+    count = len(terms)
     figure, (axes,) = new_plot()
     edges = np.arange(count + 1) + 0.5
     mesh = axes.pcolormesh(edges, edges, correlations, cmap="RdBu", vmin=-1, vmax=1, rasterized=count > _MOST_NAMED)
@@ -44,7 +48,7 @@ def plot_correlations(precision: Precision, terms: Sequence[str]) -> Figure:
     _name_terms(axes, tick_labels(terms))
     if count <= _MOST_WRITTEN_IN:
         for (row, column), value in np.ndenumerate(correlations):
-            colour = "white" if abs(value) > 0.6 else INK
+            colour = "white" if abs(value) > _DARK_CORRELATION else INK
             axes.text(column + 1, row + 1, f"{value:z.2f}", ha="center", va="center", fontsize=8, color=colour)
     return figure
 
@@ -66,9 +70,10 @@ def _name_terms(axes: Axes, names: list[str]) -> None:
 def plot_variance(precision: Precision, sample: Floats) -> Figure:
     """The fraction-of-design-space curve."""
     variances = np.sort(precision.prediction_variances(sample))
-    kept = np.unique(np.linspace(0, len(variances) - 1, 400).round().astype(int))
+    kept = np.unique(np.linspace(0, len(variances) - 1, _CURVE_POINTS).round().astype(int))
     figure, (axes,) = new_plot()
-    shares, heights = np.r_[0, kept + 1] / len(variances), variances[np.r_[0, kept]]
+    shares = np.r_[0, kept + 1] / len(variances)
+    heights = variances[np.r_[0, kept]]
     axes.step(shares, heights, where="pre", color=BLUE)
     axes.fill_between(shares, heights, step="pre", color=BLUE, alpha=0.1, linewidth=0)
     axes.set_xlim(0, 1)

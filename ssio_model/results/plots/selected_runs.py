@@ -20,6 +20,8 @@ MOST_CANDIDATES = 2000  # more are sampled
 _MOST_RANGES = 60
 _MOST_LEVELS_NAMED = 15
 _MOST_VECTOR_POINTS = 200
+_MOST_UPRIGHT_CHARACTERS = 50  # along an axis; more would overlap unless slanted
+_SAME_PLACE = 1e-4  # as a share of the axis
 
 
 @dataclass(frozen=True)
@@ -66,13 +68,16 @@ def _sample(count: int) -> Ints:
 
 
 def _values(study: Study, name: str | None, rows: Ints, cells: Floats | None) -> _Values:
-    free, unknown, never = study.problem.free, study.problem.unknown, np.zeros(len(rows), dtype=bool)
+    free = study.problem.free
+    unknown = study.problem.unknown
+    never = np.zeros(len(rows), dtype=bool)
     if name is None:
         return _Values(np.zeros(len(rows)), np.zeros(len(rows)), never)
     for blanks in (free, unknown):
         if name in blanks.names:
             j = blanks.names.index(name)
-            low, high = blanks.low[rows, j], blanks.high[rows, j]
+            low = blanks.low[rows, j]
+            high = blanks.high[rows, j]
             if blanks is free and cells is not None:
                 return _Values(cells[:, j], cells[:, j], low < high)
             return _Values(low, high, never)
@@ -103,7 +108,8 @@ def _draw_candidates(axes: Axes, x: _Values, y: _Values, sampled: bool) -> None:
 
 def _draw_runs(axes: Axes, x: _Values, y: _Values) -> None:
     _draw_ranges(axes, x, y, BLUE, 2.0, "run, cell unknown")
-    fixed, chosen = (x.low == x.high) & (y.low == y.high), x.chosen | y.chosen
+    fixed = (x.low == x.high) & (y.low == y.high)
+    chosen = x.chosen | y.chosen
     kinds = ((fixed & ~chosen, "o", BLUE, 62, "run"), (fixed & chosen, "D", ORANGE, 44, "run, blank set"))
     for which, marker, colour, size, name in kinds:
         if which.any():
@@ -137,12 +143,12 @@ def _draw_ranges(axes: Axes, x: _Values, y: _Values, colour: str, width: float, 
 def _name_levels(axis: Axis, levels: tuple[str, ...]) -> None:
     if levels:
         named = range(0, len(levels), (len(levels) - 1) // _MOST_LEVELS_NAMED + 1)
-        slanted = isinstance(axis, XAxis) and sum(len(levels[k]) + 2 for k in named) > 50
+        slanted = isinstance(axis, XAxis) and sum(len(levels[k]) + 2 for k in named) > _MOST_UPRIGHT_CHARACTERS
         style: dict[str, Any] = {"rotation": 40, "ha": "right"} if slanted else {}
         axis.set_ticks(named, tick_labels(levels[k] for k in named), **style, **AS_TYPED)
 
 
 def _rounded(values: Floats) -> Floats:
     """So that runs which differ only by a solver's tolerance count as one place."""
-    step = 1e-4 * (np.ptp(values) if len(values) else 0)
+    step = _SAME_PLACE * (np.ptp(values) if len(values) else 0)
     return np.round(values / step) * step if step > 0 else values

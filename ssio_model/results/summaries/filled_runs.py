@@ -11,11 +11,10 @@ from ssio_constraints.arrays import Flags, Ints
 from ssio_model.engine.outcome import Selection
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
-from ssio_model.results.views.wording import aligned_figures, counted
+from ssio_model.results.views.wording import CELL_DIGITS, VALUE_DIGITS, aligned_figures, counted
 from ssio_model.tables.text import fold
 
 MOST_SHOWN = 200  # lines, after equal runs are merged
-_CHOSEN_DIGITS, _KNOWN_DIGITS = 5, 7
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,8 @@ class FilledRuns:
     @classmethod
     def of(cls, study: Study, selection: Selection) -> "FilledRuns":
         frame = study.table.typed(selection.rows)
-        imputed, unknown = np.zeros((2, *frame.shape), dtype=bool)
+        imputed = np.zeros(frame.shape, dtype=bool)
+        unknown = np.zeros(frame.shape, dtype=bool)
         for j, name in enumerate(study.problem.free.names):
             blank = study.imputed[selection.rows, j]
             if blank.any():
@@ -64,7 +64,8 @@ class FilledRuns:
             sheet[_unused_name("imputed", sheet)] = ["; ".join(self._names(flags)) for flags in self.imputed]
             marked = np.pad(marked, ((0, 0), (0, 1)))
         if order is not None:
-            sheet, marked = sheet.iloc[order].reset_index(drop=True), np.pad(marked[order], ((0, 0), (1, 0)))
+            sheet = sheet.iloc[order].reset_index(drop=True)
+            marked = np.pad(marked[order], ((0, 0), (1, 0)))
             sheet.insert(0, _unused_name("order", sheet), np.arange(1, len(order) + 1))
         return sheet, marked
 
@@ -100,7 +101,7 @@ class FilledRuns:
     def _texts(self, j: int) -> list[str]:
         column = self.frame.iloc[:, j]
         if pd.api.types.is_float_dtype(column):
-            digits = _CHOSEN_DIGITS if self.imputed[:, j].any() else _KNOWN_DIGITS
+            digits = VALUE_DIGITS if self.imputed[:, j].any() else CELL_DIGITS
             texts = aligned_figures(column.to_numpy(dtype=float, na_value=np.nan).tolist(), digits)
         else:
             texts = [str(value) for value in column]

@@ -1,7 +1,9 @@
 """How the criterion varies with the unknown cells."""
 
-from ssio_model.results.views.wording import figure
+from ssio_model.results.views.wording import ESTIMATE_DIGITS, figure
 from ssio_model.space.scenarios.fresh_draws import Spread
+
+_NO_SPREAD = 1e-12  # relative to the mean; below this, the draws differ only by rounding
 
 
 def spread_fields(spread: Spread | None) -> dict[str, float] | None:
@@ -20,13 +22,13 @@ def spread_fields(spread: Spread | None) -> dict[str, float] | None:
 def spread_facts(spread: Spread | None) -> list[tuple[str, str]]:
     if spread is None:
         return []
-    if spread.deviation <= 1e-12 * spread.mean:
+    if spread.deviation <= _NO_SPREAD * spread.mean:
         return [("Spread", "none: the value doesn't depend on any unknown cell")]
-    low, _, high = (figure(quantile, 4) for quantile in spread.quantiles)
+    low, _, high = (figure(quantile, ESTIMATE_DIGITS) for quantile in spread.quantiles)
     text = (
-        f"over {spread.draws:,} fresh draws of the unknown cells, the mean is {figure(spread.mean, 4)} "
+        f"over {spread.draws:,} fresh draws of the unknown cells, the mean is {figure(spread.mean, ESTIMATE_DIGITS)} "
         f"(standard error {figure(spread.standard_error, 2)}) and nine in ten lie from {low} to {high}; "
-        f"the worst found is {figure(spread.worst, 4)}"
+        f"the worst found is {figure(spread.worst, ESTIMATE_DIGITS)}"
     )
     return [("Spread", text)]
 

@@ -8,7 +8,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import Label, LinearSystem
 from ssio_model.results.views.elements import Column, Grid
-from ssio_model.results.views.wording import figure, limit_text
+from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, figure, limit_text
 
 # These hold or they don't: their totals mean nothing to a reader.
 _UNSHOWN_KINDS = ("select", "include", "exclude", "rule")
@@ -58,11 +58,11 @@ def totals_grid(totals: list[Total]) -> Grid:
     shown = totals[: budgets + MOST_SHOWN]
     columns = [
         Column("budget" if budgets == len(totals) else "constraint", [str(total.label) for total in shown], False),
-        Column("used", [figure(total.used, 8) for total in shown]),
+        Column("used", [figure(total.used, TOTAL_DIGITS) for total in shown]),
         Column("limit", [limit_text(total.low, total.high) for total in shown], False),
     ]
     footnotes = [f"{len(totals) - len(shown):,} more are not shown."] if len(shown) < len(totals) else []
     if any(total.shadow_price is not None for total in shown):
-        columns.append(Column("shadow price", [figure(total.shadow_price, 3) for total in shown]))
+        columns.append(Column("shadow price", [figure(total.shadow_price, ROUGH_DIGITS) for total in shown]))
         footnotes.append("A shadow price is the change in the relaxed criterion for one more unit.")
     return Grid(columns, footnotes)

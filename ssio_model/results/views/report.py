@@ -23,7 +23,7 @@ from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, totals_of
 from ssio_model.results.views.elements import Facts, Grid
 from ssio_model.results.views.pages import render
-from ssio_model.results.views.wording import among, counted, figure, limit_text
+from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, among, counted, figure, limit_text
 
 MOST_RUNS = 2000  # lines in the table of runs
 _MOST_SCATTERS = 4
@@ -31,6 +31,9 @@ _ANNEALING = (
     "The search first gives each candidate a probability. As the temperature falls these harden toward 0 and 1, so "
     "the entropy falls. Parts of runs can do better than whole ones, so the curve may end below the design."
 )
+_IN_A_ROW = 3  # small pictures; as many columns give as many pairs
+_SMALL_INCHES = (3.4, 3.3)
+_DOTS_PER_INCH = 150  # of crowded scatters, which are drawn as pixels
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,9 @@ def report_page(
 def _gauge(total: Total) -> Gauge:
     share = total.used / total.high if 0 < total.high < math.inf and total.used >= 0 else None
     limit = limit_text(total.low, total.high)
-    return Gauge(str(total.label), figure(total.used, 8), limit, share, figure(total.shadow_price, 3))
+    return Gauge(
+        str(total.label), figure(total.used, TOTAL_DIGITS), limit, share, figure(total.shadow_price, ROUGH_DIGITS)
+    )
 
 
 def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
@@ -86,17 +91,20 @@ def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
     if len(columns) < 2:
         return [_picture(name, "", partial(plot_runs, study, outcome.selection)) for name in columns]
     # Of a few columns every pair; of more, pairs that show as many columns as they can.
-    pairs = list(
-        combinations(columns, 2) if len(columns) <= 3 else zip(columns[::2], [*columns, columns[0]][1::2], strict=False)
-    )
+    if len(columns) <= _IN_A_ROW:
+        pairs = list(combinations(columns, 2))
+    else:
+        pairs = list(zip(columns[::2], [*columns, columns[0]][1::2], strict=False))
+    small = len(pairs) == _IN_A_ROW
     return [
-        _picture(f"{y} against {x}", "", partial(plot_runs, study, outcome.selection, x, y), small=len(pairs) == 3)
+        _picture(f"{y} against {x}", "", partial(plot_runs, study, outcome.selection, x, y), small=small)
         for x, y in pairs[:_MOST_SCATTERS]
     ]
 
 
 def _precision_pictures(study: Study, outcome: Outcome) -> list[Picture]:
-    precision, terms = cache(partial(design_precision, study, outcome)), study.problem.term_names
+    precision = cache(partial(design_precision, study, outcome))
+    terms = study.problem.term_names
     scaled = "" if study.scale == "none" else " The coefficients are those of the scaled columns."
     return [
         _picture(
@@ -124,10 +132,12 @@ def _picture(title: str, caption: str, draw: Callable[[], Figure], small: bool =
     except ModelError as error:
         return Picture(title, str(error), "")
     if small:  # Three stand in a row, and their lettering shouldn't shrink with them.
-        drawn.set_size_inches(3.4, 3.3)
+        drawn.set_size_inches(*_SMALL_INCHES)
     image = io.BytesIO()
     # The browser sets the text, so the page is smaller and has letters that matplotlib's own font lacks.
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "ssio"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
-        drawn.savefig(image, format="svg", dpi=150, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        drawn.savefig(
+            image, format="svg", dpi=_DOTS_PER_INCH, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
     return Picture(title, caption, f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}")

@@ -18,6 +18,7 @@ _STYLES = {"lead": "bold", "plain": "", "faint": "dim", "alert": "bold red"}
 # ASCII, so that printing a result works under any code page.
 _RULE_UNDER_HEADER = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 _GAP = 2
+_PLAIN_WIDTH = 80  # characters, where there is no terminal to ask
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class TerminalView:
 
     def __str__(self) -> str:
         text = io.StringIO()
-        Console(file=text, width=80, color_system=None, force_jupyter=False, legacy_windows=False).print(self)
+        Console(file=text, width=_PLAIN_WIDTH, color_system=None, force_jupyter=False, legacy_windows=False).print(self)
         return text.getvalue().removesuffix("\n")
 
 
@@ -71,7 +72,8 @@ def _grid(grid: Grid, width: int) -> Iterator[RenderableType]:
 def _fitting(columns: Sequence[Column], width: int) -> tuple[list[Column], list[str]]:
     """The columns to show, and the headers of the optional ones that have no room."""
     room = width + _GAP - sum(_width(column) + _GAP for column in columns if not column.optional)
-    shown, left_out = [], []
+    shown = []
+    left_out = []
     for column in columns:
         needed = _width(column) + _GAP if column.optional else 0
         if needed and needed > room:

@@ -14,25 +14,39 @@ _MEANINGS = {
     "T": "the reciprocal of the mean information on a term",
     "c": "the variance of that combination of coefficients",
 }
+# Significant digits. More tell close numbers apart, and fewer are quicker to read.
+LIMIT_DIGITS = 10  # a limit is shown as the user typed it
+TOTAL_DIGITS = 8  # enough to see whether a total meets its limit
+CELL_DIGITS = 7
+VALUE_DIGITS = 5
+ESTIMATE_DIGITS = 4
+ROUGH_DIGITS = 3
+
+_SMALLEST_FIXED = 1e-3  # numbers outside this range get an exponent
+_LARGEST_FIXED = 1e15
+_MOST_LOST = 0.01  # the share of a number that aligning its decimals may round away
+_SOLVER_ZERO = 1e-7  # relative to the largest number in a column
+_ROUNDING_ROOM = 1e-6  # in tenths of a percent, so that 0.9999999999 shows as 100.0%
 
 
-def figure(value: float | None, digits: int = 5) -> str:
+def figure(value: float | None, digits: int = VALUE_DIGITS) -> str:
     """Rounded to `digits`, but with an exponent only where the number is very large or small."""
     if value is None or math.isnan(value):
         return "-"
-    if 10**digits <= abs(value) < 1e15:
+    if 10**digits <= abs(value) < _LARGEST_FIXED:
         return f"{value:.0f}"
     return f"{value + 0.0:.{digits}g}"
 
 
-def aligned_figures(values: Sequence[float], digits: int = 5) -> list[str]:
+def aligned_figures(values: Sequence[float], digits: int = VALUE_DIGITS) -> list[str]:
     """With the same number of decimals each, unless that would hide a small one."""
     sizes = [abs(value) for value in values if math.isfinite(value) and value]
-    if not sizes or not 1e-3 <= max(sizes) < 1e15:
+    if not sizes or not _SMALLEST_FIXED <= max(sizes) < _LARGEST_FIXED:
         return [figure(value, digits) for value in values]
     decimals = max(0, digits - 1 - math.floor(math.log10(max(sizes))))
     # Far below the others, a number is a solver's rounding of zero.
-    if any(abs(round(size, decimals) - size) > 0.01 * size for size in sizes if size > 1e-7 * max(sizes)):
+    real = [size for size in sizes if size > _SOLVER_ZERO * max(sizes)]
+    if any(abs(round(size, decimals) - size) > _MOST_LOST * size for size in real):
         return [figure(value, digits) for value in values]
     while decimals and all(round(size, decimals - 1) == round(size, decimals) for size in sizes):
         decimals -= 1
@@ -43,7 +57,7 @@ def percent(efficiency: float | None) -> str:
     """Rounded down, because an efficiency is a guarantee."""
     if efficiency is None or math.isnan(efficiency):
         return "-"
-    return f"{math.floor(efficiency * 1000 + 1e-6) / 10:.1f}%"
+    return f"{math.floor(efficiency * 1000 + _ROUNDING_ROOM) / 10:.1f}%"
 
 
 def counted(count: int, noun: str) -> str:
@@ -56,7 +70,8 @@ def among(candidates: int) -> str:
 
 
 def limit_text(low: float, high: float) -> str:
-    least, most = figure(low, 10), figure(high, 10)
+    least = figure(low, LIMIT_DIGITS)
+    most = figure(high, LIMIT_DIGITS)
     if low == high:
         return f"exactly {most}"
     if math.isinf(low) and math.isinf(high):

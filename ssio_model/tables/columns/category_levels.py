@@ -37,7 +37,8 @@ def levels_of_numbers(values: Floats) -> Levels:
 def levels_of_texts(texts: Any, *, verbatim: bool, order: Sequence[str] = ()) -> Levels:
     """Sorted, unless `order` says otherwise. Spellings that differ in case or spaces are one level, unless verbatim."""
     encoded = texts.dictionary_encode()
-    spellings, positions = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    spellings = encoded.dictionary.to_pylist()
+    positions = encoded.indices.to_numpy()
     key_of = str if verbatim else _level_key
     keys = [key_of(spelling) for spelling in spellings]
     blanks = ("",) if verbatim else _CERTAIN_BLANKS

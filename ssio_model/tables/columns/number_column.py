@@ -59,7 +59,8 @@ def read_numbers(texts: Any, dialect: Dialect) -> Reading:
         if values is not None:
             return Reading(values)
     encoded = texts.dictionary_encode()  # a category has few distinct cells, so each is read once
-    distinct, codes = _read_any_spelling(encoded.dictionary, dialect), encoded.indices.to_numpy()
+    distinct = _read_any_spelling(encoded.dictionary, dialect)
+    codes = encoded.indices.to_numpy()
     return Reading(
         distinct.values[codes],
         [(cells[codes], cause) for cells, cause in distinct.faults],
@@ -137,7 +138,8 @@ def _refused(reading: Reading) -> Flags:
 
 def _choose_mark(texts: Any, bare: Any, fits: dict[str, Flags], dialect: Dialect, reading: Reading) -> str:
     """The column's own cells decide; failing that, the rest of the file; failing that, the user must."""
-    points, commas = (fits["."] & ~fits[","]).sum(), (fits[","] & ~fits["."]).sum()
+    points = (fits["."] & ~fits[","]).sum()
+    commas = (fits[","] & ~fits["."]).sum()
     doubtful = fits["."] & fits[","] & matching(bare, "[.,]")
     if not doubtful.any():
         return "." if points >= commas else ","
@@ -185,7 +187,8 @@ def _refuse_words(texts: Any, bare: Any, words: Flags, reading: Reading) -> None
         return
     truths = among(texts, ("true",))
     if np.isnan(reading.values).all() and np.array_equal(truths | among(texts, ("false",)), words):
-        reading.values, reading.words = np.where(words, truths, np.nan), words
+        reading.values = np.where(words, truths, np.nan)
+        reading.words = words
         return
     reading.refuse(words & matching(bare, INFINITY), "is infinite.")
     percentages = words & matching(bare, "^[+-]?[0-9.,]+ *%$")

@@ -20,6 +20,15 @@ _MARKS = (
 _STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _LATIN_PAGES = ["cp1252", "cp1250", "cp1254", "cp1257"]
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950"]
+# Larger samples guess the encoding better, and take longer.
+_SAMPLE_BYTES = 10_000_000
+_SAMPLE_LINES = 500  # of those that aren't ASCII
+_UTF16_SAMPLE_BYTES = 4096
+# UTF-16 without a mark has many zero bytes, nearly all on one side of their pairs. Binary files have them on both.
+_UTF16_ZERO_SHARE = 1 / 8
+_UTF16_ZERO_IMBALANCE = 4
+_SHORTEST_TELLING_WORD = 4  # letters; shorter ones look right in any alphabet
+_CONTEXT = 20  # characters shown on each side of a guessed one
 
 
 def find_input(path: str | os.PathLike[str], most_bytes: int) -> Path:
@@ -63,9 +72,10 @@ def _marked_encoding(data: bytes) -> str | None:
 
 
 def _evident_encoding(data: bytes) -> str | None:
-    start = data[:4096]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > max(len(start) // 8, 4 * min(even, odd)):
+    start = data[:_UTF16_SAMPLE_BYTES]
+    even = start[0::2].count(0)
+    odd = start[1::2].count(0)
+    if max(even, odd) > max(_UTF16_ZERO_SHARE * len(start), _UTF16_ZERO_IMBALANCE * min(even, odd)):
         return "utf-16-le" if odd > even else "utf-16-be"
     return "utf-8" if b"\0" in data or _decodes(data, "utf-8") else None
 
@@ -73,7 +83,7 @@ def _evident_encoding(data: bytes) -> str | None:
 def _mended_utf8(data: bytes, source: str) -> tuple[str, str] | None:
     """For UTF-8 into which a little text in a code page was pasted. Read as a code page, the rest would be garbled."""
     text = data.decode(errors="surrogateescape")
-    start = "".join(re.findall(r"[^\x00-\x7f]+", text[:10_000_000]))
+    start = "".join(re.findall(r"[^\x00-\x7f]+", text[:_SAMPLE_BYTES]))
     if 2 * len(_STRAY_BYTE.findall(start)) > len(start):
         return None
     line = text.count("\n", 0, next(_STRAY_BYTE.finditer(text)).start()) + 1
@@ -90,7 +100,7 @@ def _guessed_text(data: bytes, source: str) -> tuple[str, str]:
 def _likeliest_code_page(data: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    sample = b"\n".join([line for line in data[:10_000_000].splitlines() if not line.isascii()][:500])
+    sample = b"\n".join([line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii()][:_SAMPLE_LINES])
     # Accents stand alone or in pairs among ASCII letters; other scripts fill whole words.
     in_long_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
     is_latin = 2 * in_long_runs <= len(re.findall(rb"[\x80-\xff]", sample))
@@ -108,7 +118,7 @@ def _likeliest_code_page(data: bytes) -> str:
 
 def _gives_words(words: bytes, encoding: str) -> bool:
     """A wrong alphabet puts symbols and capitals inside words, which shows in less text than statistics need."""
-    longer = [word for word in words.decode(encoding, "replace").split() if len(word) > 3]
+    longer = [word for word in words.decode(encoding, "replace").split() if len(word) >= _SHORTEST_TELLING_WORD]
     return bool(longer) and all(word.isalpha() and (word.islower() or word.istitle()) for word in longer)
 
 
@@ -136,8 +146,8 @@ def _guess_warning(text: str, encoding: str, source: str) -> str:
     first = re.search(r"[^\x00-\x7f]", text)
     position = first.start() if first else 0
     line = text.count("\n", 0, position) + 1
-    word = re.split(r"[\n\r\t,;]", text[max(0, position - 20) : position])[-1]
-    word += re.split(r"[\n\r\t,;]", text[position : position + 20])[0]
+    word = re.split(r"[\n\r\t,;]", text[max(0, position - _CONTEXT) : position])[-1]
+    word += re.split(r"[\n\r\t,;]", text[position : position + _CONTEXT])[0]
     return (
         f"{source} is not UTF-8, so it was read as {encoding}: line {line} has {quoted(word)}. "
         f"If that is wrong, save it as UTF-8 or write {hint('encoding: cp1250')}, with your code page."

@@ -34,7 +34,8 @@ def read_delimited(path: Path, encoding: str | None, delimiter: str | None, head
     source = plain(path.name)
     data, warnings = read_utf8(path, encoding)
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data):  # Excel's way to name the delimiter
-        data, delimiter = data[declared.end() :], delimiter or declared[1].decode()
+        data = data[declared.end() :]
+        delimiter = delimiter or declared[1].decode()
     delimiter = _checked(delimiter) if delimiter is not None else _detect_delimiter(data, header)
     names = find_header(_sample(data, delimiter, source, header), source, header)
     check_shape(source, data.count(b"\n"), len(names[1]))

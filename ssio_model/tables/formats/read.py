@@ -78,7 +78,7 @@ def read_table(
 def _kind_of(path: Path) -> str:
     """By content where that tells, because exports are often misnamed."""
     with access_reported(path, "read"), path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(len(_PARQUET))
     suffix = path.suffix.lower()
     if suffix in _OTHER_SPREADSHEETS:
         raise ModelError(f"{plain(path.name)} is a spreadsheet in another format. Save it as plain xlsx or CSV.")

@@ -30,6 +30,7 @@ _INTEGER = re.compile(r"[+-]?(?:0|[1-9][0-9]{0,300})")
 # A leading zero marks a code such as 007, which stays as typed. Where a number is needed, text is read as one.
 _FLOAT = re.compile(r"[+-]?(?:\.[0-9]+|(?:0|[1-9][0-9]*)(?:\.[0-9]*)?)(?:[eE][+-]?[0-9]+)?")
 _NOT_FINITE = re.compile(r"[+-]?\.(?:inf|Inf|INF)|\.(?:nan|NaN|NAN)")
+_NEVER_WRAP = 1_000_000  # characters in a line
 
 
 def parse_yaml(text: str, source: str, most_nesting: int) -> Any:
@@ -79,7 +80,8 @@ def _are_single(values: Iterable[Any]) -> bool:
 
 def format_yaml(data: dict[str, Any]) -> str:
     yaml = YAML(typ="safe", pure=True)
-    yaml.Representer, yaml.width = _Representer, 1_000_000
+    yaml.Representer = _Representer
+    yaml.width = _NEVER_WRAP
     yaml.indent(mapping=2, sequence=4, offset=2)
     stream = io.StringIO()
     yaml.serialize(yaml.representer.mapping(data, one_line=False), stream)
@@ -113,7 +115,9 @@ def _scalar(text: str) -> Any:
 
 class _Builder:
     def __init__(self, stream: Iterator[Any], source: str, most_nesting: int) -> None:
-        self._stream, self._source, self._most_nesting = stream, source, most_nesting
+        self._stream = stream
+        self._source = source
+        self._most_nesting = most_nesting
         self._anchors: dict[str, Any] = {}
         self._aliases = self._aliased_values = 0
         self._duplicates: list[str] = []
