@@ -1,155 +1,164 @@
-"""The Pyomo solver "ssio"."""
+"""The solver "ssio" for `pyomo.environ.SolverFactory` and the `pyomo solve` command."""
 
-import difflib
 import time
-from dataclasses import replace
 from importlib import metadata
-from typing import Any, Self
+from pathlib import Path
+from typing import Any
 
 import pyomo.environ as pyo
-from pyomo.common.collections import Bunch
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import OptSolver, Solution, SolutionStatus, SolverResults, SolverStatus, TerminationCondition
 
-from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
-from ssio_constraints.wording import listed
-from ssio_model.drivers.methods import solve
-from ssio_model.engine.settings import Settings
+from ssio_model.plugin.answer import Answer, answer_for
 from ssio_model.plugin.register import NAME
-from ssio_model.plugin.translation.components import design_block
-from ssio_model.plugin.translation.demands import Demands, read
-from ssio_model.plugin.translation.merging import merged
-from ssio_model.plugin.write_back import broken_constraints, load, values_of
-from ssio_model.results.design import Design
-from ssio_model.tables.text import plain
+from ssio_model.plugin.solver_options import as_mapping, settings_from
+from ssio_model.plugin.write_back import load
 
-_NUMBERS = {"seed": int, "time_limit": float, "gap": float, "workers": int}
-_OPTIONS = (*_NUMBERS, "method", "prove", "executor", "nlp_solver", "progress")
-# Pyomo's usual keywords about solver files. No file is written, so they have nothing to change.
-_ABOUT_FILES = ("keepfiles", "symbolic_solver_labels")
-_UNPROVEN = {"time_limit": TerminationCondition.maxTimeLimit, "interrupted": TerminationCondition.userInterrupt}
+_STATUS_WITHOUT_DESIGN = {
+    TerminationCondition.maxTimeLimit: SolverStatus.aborted,
+    TerminationCondition.internalSolverError: SolverStatus.error,
+}
 
 
-class DesignSolver:
+class DesignSolver(OptSolver):  # type: ignore[misc]
     """Solves a Pyomo model that holds one `DesignBlock`, under every active constraint of that model.
 
-    Options are those of `Model.solve`. Give them to the factory, in `solver.options`, or to `solve`.
+    Get one from `pyomo.environ.SolverFactory("ssio")`. Give an option to the factory, in `solver.options`, to
+    `solver.set_options`, or to `solve`, which overrides the others for that one solve.
+
+    Args:
+        options: The options below, as a dict or as text such as "seed=1 prove=true". They may also be keywords.
+        seed: Chooses the random starts. Without a time limit, one seed always gives the same design. Default 0.
+        time_limit: The most seconds to spend; Pyomo's name `timelimit` works too. By default the effort is fixed.
+        method: "default", or one of the baselines that `Model.solve` lists.
+        prove: Whether to search on until the design is proven to be within `gap` of the best. Default False.
+        gap: The relative distance from the bound at which a design counts as optimal. Default 1e-4.
+        workers: The number of processes that share the restarts. Default 1.
+        executor: A `concurrent.futures.Executor` to run the restarts on, in place of `workers`.
+        nlp_solver: The name of a Pyomo solver for the free cells, in place of the bundled Ipopt.
+        progress: A function that is called now and then with the phase, the best value and the bound.
+
+    Example:
+        >>> import pyomo.environ as pyo
+        >>> import ssio_model as ssio
+        >>> m = pyo.ConcreteModel()
+        >>> m.doe = ssio.DesignBlock(model=ssio.Model({"dose": [1, 2, 4, 8]}, formula="dose", select=2))
+        >>> results = pyo.SolverFactory("ssio", options="seed=1").solve(m, prove=True)
+        >>> print(results.solver.termination_condition)
+        optimal
     """
 
     name = NAME
 
-    def __init__(self, options: dict[str, Any] | None = None, **more: Any) -> None:
-        self.options = Bunch(**{**(options or {}), **more})
+    def __init__(self, options: Any = None, **more: Any) -> None:
+        super().__init__(type=NAME, options={**as_mapping(options), **more})
 
-    def __enter__(self) -> Self:
-        return self
+    def set_options(self, options: Any) -> None:
+        """Add to `solver.options`.
 
-    def __exit__(self, *error: object) -> None:
-        """There is nothing to release."""
-
-    def available(self, exception_flag: bool = True) -> bool:
-        return True
-
-    def license_is_valid(self) -> bool:
-        return True
-
-    def warm_start_capable(self) -> bool:
-        return False
+        Args:
+            options: A dict, or text such as "seed=1 prove=true".
+        """
+        super().set_options(as_mapping(options))
 
     def version(self) -> tuple[int, ...]:
-        return tuple(int(part) for part in metadata.version("ssio-model").split(".") if part.isdecimal())
+        """The version of ssio-model."""
+        return package_version()
 
     def solve(
-        self, model: Any, *, tee: bool = False, load_solutions: bool = True, options: Any = None, **more: Any
+        self,
+        model: Any,
+        *,
+        tee: bool = False,
+        load_solutions: bool = True,
+        logfile: str | Path | None = None,
+        report_timing: bool = False,
+        options: Any = None,
+        options_string: str | None = None,
+        solver_options: Any = None,
+        **more: Any,
     ) -> Any:
-        """Returns Pyomo's `SolverResults`. Having no design is a termination condition; bad input is a ModelError."""
-        settings = _settings(self.options, options or {}, more)
-        block, started = design_block(model), time.perf_counter()
-        block._source.design = None
-        results, demands = SolverResults(), None
-        try:
-            study = block._source.model._compile()
-            demands = read(model, block, study)
-            problem, units = merged(study.problem, demands)
-            study = replace(study, problem=problem)
-            outcome = solve(study.problem, replace(settings, spent=time.perf_counter() - started))
-        except InfeasibleError as error:
-            _end(results, SolverStatus.warning, TerminationCondition.infeasible, _with_fixings(error, demands))
-        except NoDesignError as error:
-            timed_out = settings.time_limit is not None and time.perf_counter() - started >= 0.9 * settings.time_limit
-            ending = TerminationCondition.maxTimeLimit if timed_out else TerminationCondition.noSolution
-            _end(results, SolverStatus.aborted if timed_out else SolverStatus.warning, ending, str(error))
-        else:
-            values = values_of(study.problem, demands, outcome.selection, units)
-            if broken := broken_constraints(model, values):
-                message = f"The design that was found breaks {listed(broken)}, so it was not loaded."
-                _end(results, SolverStatus.error, TerminationCondition.internalSolverError, message)
-            else:
-                block._source.design = Design(study, outcome, settings)
-                _report(results, block._source.design)
-                load(values) if load_solutions else _attach(results, values)
-        results.problem.name, results.problem.sense = model.name, pyo.minimize
-        results.problem.number_of_variables = model.nvariables()
-        results.problem.number_of_constraints = model.nconstraints()
+        """Find a design, and load it into the model's variables and the block's `design`.
+
+        Args:
+            model: A concrete Pyomo model, or one block of it. As with any Pyomo solver, constraints outside the
+                block that is given play no part.
+            tee: Whether to print the design's summary, or the reason why there is no design.
+            load_solutions: If false, the variables keep their values until `model.solutions.load_from(results)`.
+            logfile: A file to write the same summary to.
+            report_timing: Whether to print how long the solve took.
+            options: The options that the class lists, as a dict or as text such as "seed=1 prove=true".
+            options_string: Another of Pyomo's names for `options`.
+            solver_options: Another of Pyomo's names for `options`.
+            **more: The same options as keywords. Pyomo's keywords about solver files, such as `keepfiles`, do nothing.
+
+        Returns:
+            Pyomo's `SolverResults`. `problem.upper_bound` is the design's value, `problem.lower_bound` its bound, and
+            `solver.termination_condition` says whether there is a design and whether it is proven optimal.
+
+        Raises:
+            ModelError: If an option is unknown, or the model has a component that the solver can't honour.
+        """
+        settings = settings_from(self.options, options, options_string, solver_options, more)
+        started = time.perf_counter()
+        answer = answer_for(model, settings)
+        results = _results(model, answer)
+        if answer.design is not None:
+            _attach(results, answer)
+            if load_solutions:
+                _load(model, results, answer)
         results.solver.wallclock_time = time.perf_counter() - started
         if tee:
-            print(block.design or "\n".join(map(plain, results.solver.termination_message.splitlines())))
+            print(answer.summary)
+        if logfile:
+            Path(logfile).write_text(answer.summary + "\n", encoding="utf-8")
+        if report_timing:
+            print(f"      {results.solver.wallclock_time:6.2f} seconds required for solver")
         return results
 
 
-def _settings(*layers: Any) -> Settings:
-    """Later layers win."""
-    chosen: dict[str, Any] = {}
-    for layer in layers:
-        for given, value in layer.items():
-            option = "time_limit" if given == "timelimit" else given
-            if option in _OPTIONS:
-                chosen[option] = _converted(option, value)
-            elif option not in _ABOUT_FILES:
-                nearest = difflib.get_close_matches(str(option), _OPTIONS, n=1)
-                advice = f"Did you mean {nearest[0]!r}?" if nearest else f"Its options are {listed(_OPTIONS)}."
-                raise ModelError(f"The solver ssio has no option {given!r}. {advice}")
-    return Settings(**{option: value for option, value in chosen.items() if value is not None})
+def package_version() -> tuple[int, ...]:
+    return tuple(int(part) for part in metadata.version("ssio-model").split(".") if part.isdecimal())
 
 
-def _converted(option: str, value: Any) -> Any:
-    """Pyomo's command line gives every option as text."""
-    if not isinstance(value, str) or option not in (*_NUMBERS, "prove"):
-        return value
-    try:
-        return {"true": True, "false": False}[value.lower()] if option == "prove" else _NUMBERS[option](value)
-    except (KeyError, ValueError):
-        raise ModelError(f"The option {option} of the solver ssio can't be {value!r}.") from None
-
-
-def _with_fixings(error: InfeasibleError, demands: Demands | None) -> str:
-    """A fixed variable enters a constraint as a constant, so the conflict alone would not mention it."""
-    fixed = [name for member in error.conflict for name in demands.fixed.get(member, ())] if demands else []
-    return f"{error}\nFixed in these constraints: {listed(list(dict.fromkeys(fixed)))}." if fixed else str(error)
-
-
-def _end(results: Any, status: Any, condition: Any, message: str) -> None:
-    results.solver.name, results.solver.status, results.solver.termination_condition = NAME, status, condition
-    results.solver.termination_message = results.solver.message = message
-
-
-def _report(results: Any, design: Design) -> None:
-    if design.status == "optimal":
-        _end(results, SolverStatus.ok, TerminationCondition.optimal, "The design is proven optimal.")
+def _results(model: Any, answer: Answer) -> Any:
+    results = SolverResults()
+    results.solver.name = NAME
+    results.solver.termination_condition = answer.condition
+    results.solver.termination_message = answer.message
+    results.solver.message = answer.message
+    results.problem.name = model.name
+    results.problem.sense = pyo.minimize
+    results.problem.number_of_variables = sum(1 for _ in model.component_data_objects(pyo.Var, active=True))
+    results.problem.number_of_constraints = sum(1 for _ in model.component_data_objects(pyo.Constraint, active=True))
+    if answer.design is None:
+        results.solver.status = _STATUS_WITHOUT_DESIGN.get(answer.condition, SolverStatus.warning)
     else:
-        condition = _UNPROVEN.get(design.stop, TerminationCondition.feasible)
-        _end(results, SolverStatus.ok, condition, "The design meets every constraint, but is not proven optimal.")
-    results.problem.upper_bound = design.value
-    results.problem.lower_bound = -float("inf") if design.bound is None else design.bound
+        results.solver.status = SolverStatus.ok
+        results.problem.upper_bound = answer.design.value
+        results.problem.lower_bound = answer.bound
+    return results
 
 
-def _attach(results: Any, values: Any) -> None:
+def _attach(results: Any, answer: Answer) -> None:
     """Put the values where `model.solutions.load_from(results)` looks for them."""
-    solution, symbols = Solution(), SymbolMap()
-    optimal = results.solver.termination_condition == TerminationCondition.optimal
+    solution = Solution()
+    symbols = SymbolMap()
+    optimal = answer.condition == TerminationCondition.optimal
     solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-    for variable, value in values.items():
+    solution.gap = results.problem.upper_bound - results.problem.lower_bound
+    for variable, value in answer.values.items():
         symbols.addSymbol(variable, variable.name)
         solution.variable[variable.name] = {"Value": value}
     results.solution.insert(solution)
     results._smap = symbols
+
+
+def _load(model: Any, results: Any, answer: Answer) -> None:
+    """A whole model also records the solution, and `pyomo solve` reads it from there. A block has no such record."""
+    if hasattr(model, "solutions"):
+        model.solutions.load_from(results)
+    else:
+        load(answer.values)
+    results.solution.clear()
+    results._smap = None

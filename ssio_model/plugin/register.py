@@ -1,6 +1,7 @@
 """Makes `SolverFactory("ssio")` work, whichever of Pyomo and this package is imported first.
 
-Pyomo has no entry point for plugins, and importing it would slow every command. So wait until someone else does.
+Importing Pyomo would slow every command, so wait until someone else does. Its own `pyomo` command looks the solver up
+before it reads the user's file, and imports this module through the entry point `pyomo.command`.
 """
 
 import importlib.util
@@ -10,18 +11,24 @@ from types import ModuleType
 from typing import Any
 
 NAME = "ssio"
-_FACTORY_MODULE = "pyomo.opt.base.solvers"
+_DESCRIPTION = "Optimal design of experiments, for a model with a DesignBlock"
+_CLASSIC_FACTORY = "pyomo.opt.base.solvers"
+_CONTRIB_FACTORY = "pyomo.contrib.solver.common.factory"  # it imports the classic one
+_FACTORIES = (_CLASSIC_FACTORY, _CONTRIB_FACTORY)
 
 
 def on_import() -> None:
-    if _FACTORY_MODULE in sys.modules:
-        _register(sys.modules[_FACTORY_MODULE])
-    elif not any(isinstance(finder, _Watcher) for finder in sys.meta_path):
+    _register()
+    if _CONTRIB_FACTORY not in sys.modules and not any(isinstance(finder, _Watcher) for finder in sys.meta_path):
         sys.meta_path.insert(0, _Watcher())
 
 
-def _register(module: ModuleType) -> None:
-    module.SolverFactory.register(NAME, doc="Optimal design of experiments, for a model with a DesignBlock")(_solver)
+def _register() -> None:
+    """With each factory that exists by now."""
+    if (contrib := getattr(sys.modules.get(_CONTRIB_FACTORY), "SolverFactory", None)) is not None:
+        contrib.register(NAME, doc=_DESCRIPTION)(_contrib_solver, _solver)
+    if (classic := getattr(sys.modules.get(_CLASSIC_FACTORY), "SolverFactory", None)) is not None:
+        classic.register(NAME, doc=_DESCRIPTION)(_solver)
 
 
 def _solver(**options: Any) -> Any:
@@ -30,14 +37,20 @@ def _solver(**options: Any) -> Any:
     return DesignSolver(**options)
 
 
+def _contrib_solver(**options: Any) -> Any:
+    from ssio_model.plugin.contrib_solver import ContribDesignSolver
+
+    return ContribDesignSolver(**options)
+
+
 class _Watcher:
-    """An import hook that finds nothing itself: it wraps the loader of the one module that holds Pyomo's factory."""
+    """An import hook that finds nothing itself: it wraps the loaders of the modules that hold Pyomo's factories."""
 
     def __init__(self) -> None:
         self._searching = False
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name != _FACTORY_MODULE or self._searching:
+        if name not in _FACTORIES or self._searching:
             return None
         self._searching = True
         try:
@@ -58,4 +71,4 @@ class _RegisteringLoader:
 
     def exec_module(self, module: ModuleType) -> None:
         self._loader.exec_module(module)
-        _register(module)
+        _register()

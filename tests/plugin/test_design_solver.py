@@ -310,7 +310,7 @@ def test_finding_nothing_is_not_called_infeasible(m, monkeypatch, limit, ending)
     def fruitless(problem, settings):
         raise ssio.NoDesignError("None was found.")
 
-    monkeypatch.setattr("ssio_model.plugin.design_solver.solve", fruitless)
+    monkeypatch.setattr("ssio_model.plugin.answer.solve", fruitless)
     assert solve(m, timelimit=limit).solver.termination_condition == ending
 
 
@@ -331,7 +331,7 @@ def test_an_answer_that_breaks_a_constraint_is_not_loaded(m, monkeypatch):
     solve(m)
     best = chosen(m)
     m.ban = pyo.Constraint(expr=m.doe.select[best[0]] == 0)
-    monkeypatch.setattr("ssio_model.plugin.design_solver.solve", careless)
+    monkeypatch.setattr("ssio_model.plugin.answer.solve", careless)
     results = solve(m)
     assert results.solver.status == pyo.SolverStatus.error
     assert "breaks ban" in results.solver.termination_message

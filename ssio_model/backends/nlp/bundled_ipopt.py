@@ -13,11 +13,11 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
-from pyomo.contrib.solver.common.solution_loader import SolutionLoader
 from pyomo.core import Constraint, Objective, value
 
 from ssio_constraints.errors import ModelError
 from ssio_model.backends.nlp.casadi_bridge import GreyBoxObjective, StopCheck, Translator
+from ssio_model.backends.solution_values import SolutionValues
 
 NAME = "ssio_ipopt"
 _OPTIONS = {
@@ -85,22 +85,6 @@ class _Translation:
         return answer["x"].full().ravel(), self.sense * float(answer["f"]), self.solver.stats()
 
 
-class _Loaded(SolutionLoader):  # type: ignore[misc]
-    """The values are in the model already. Pyomo's older interface still asks for a loader."""
-
-    def __init__(self, variables: list[Any]) -> None:
-        self._variables = variables
-
-    def get_number_of_solutions(self) -> int:
-        return 1
-
-    def get_vars(self, vars_to_load: Any = None) -> Any:
-        return ComponentMap((variable, variable.value) for variable in vars_to_load or self._variables)
-
-    def load_import_suffixes(self) -> None:
-        """No duals are offered."""
-
-
 class BundledIpopt(SolverBase):  # type: ignore[misc]
     """Solves a smooth Pyomo model, adding the objective of any `ExternalGreyBoxBlock` to the model's own.
 
@@ -130,14 +114,15 @@ class BundledIpopt(SolverBase):  # type: ignore[misc]
             self._translation = translation
         translation.stop_check.stop = config.stop or (lambda: False)
         point, objective, statistics = translation.run()
-        for variable, found in zip(translation.variables, point.tolist(), strict=True):
+        values = ComponentMap(zip(translation.variables, point.tolist(), strict=True))
+        for variable, found in values.items():
             variable.set_value(found, skip_validation=True)
         results = Results()
         results.solver_name = NAME
         results.incumbent_objective = objective
         results.termination_condition = _ENDINGS.get(statistics["return_status"], TerminationCondition.error)
         results.solution_status = SolutionStatus.optimal if statistics["success"] else SolutionStatus.noSolution
-        results.solution_loader = _Loaded(translation.variables)
+        results.solution_loader = SolutionValues(values)
         results.extra_info.iteration_count = max(statistics["iter_count"], 0)
         return results
 
