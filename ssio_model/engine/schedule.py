@@ -14,6 +14,7 @@ from ssio_model.engine.exchange.rounds import TASKS, Exchange
 from ssio_model.engine.first_design import ANNEALING_SHARE
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.rounding.full_rank import regular_plan
+from ssio_model.engine.runtime.clock import Stop
 from ssio_model.engine.runtime.parallel import Runner, workers
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import why_no_bound
@@ -108,7 +109,7 @@ class Schedule:
         if self._exchange.rounds == self._effort.compiled_from:
             with self._clock.paused():
                 self._report("compiling")
-                _load_kernel(True)
+                _load_kernel(True, lambda: self._clock.interrupted)
 
     def _report(self, phase: str) -> None:
         done = ANNEALING_SHARE + (1 - ANNEALING_SHARE) * min(self._exchange.rounds / self._effort.rounds, 1)
@@ -155,8 +156,10 @@ class Schedule:
             raise InfeasibleError(f"No values of the free cells, in any selection, meet {listed(names)}.", names)
 
 
-def _load_kernel(wanted: bool) -> None:
-    if wanted:
+def _load_kernel(wanted: bool, stop: Stop = lambda: False) -> None:
+    if wanted and not stop():
         from ssio_model.engine.exchange.tabu.compiled_walk import load
+        from ssio_model.numerics.compiling import abandoned_when
 
-        load()
+        with abandoned_when(stop):
+            load()

@@ -6,12 +6,13 @@ numba renews a kernel's cache only when the kernel's own file changes, so whatev
 import hashlib
 import logging
 import pickle
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, serialize
+from numba.core import caching, event, serialize
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _log = logging.getLogger(__name__)
@@ -28,6 +29,30 @@ def compiled(function: _Function) -> _Function:
     except (RuntimeError, OSError) as error:
         _log.debug("There is nowhere to cache %s: %r", function.__name__, error)
     return cast(_Function, kernel)
+
+
+@contextmanager
+def abandoned_when(stop: Callable[[], bool]) -> Iterator[None]:
+    """Skip the rest of the `with` body if `stop()` turns true while this thread compiles. A later call starts over."""
+    with suppress(_Abandoned), event.install_listener("numba:run_pass", _BetweenPasses(stop)):
+        yield
+
+
+class _Abandoned(BaseException):
+    """Not an Exception, which numba would take for a fault in the kernel."""
+
+
+class _BetweenPasses(event.Listener):  # type: ignore[misc]
+    def __init__(self, stop: Callable[[], bool]) -> None:
+        self._stop = stop
+        self._thread = threading.current_thread()
+
+    def on_start(self, _: Any) -> None:
+        if threading.current_thread() is self._thread and self._stop():
+            raise _Abandoned
+
+    def on_end(self, _: Any) -> None:
+        """The next pass's start is soon enough."""
 
 
 class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]

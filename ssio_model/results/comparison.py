@@ -9,6 +9,7 @@ import pandas as pd
 from ssio_constraints.errors import SsioError
 from ssio_constraints.wording import listed
 from ssio_model.drivers.methods import solve
+from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import METHODS, Settings
 from ssio_model.engine.solve import check
 from ssio_model.results.design import Design
@@ -25,16 +26,18 @@ def compare(study: Study, settings: Settings) -> "Comparison":
     check(study.problem)  # A fault of the model is one error, not a line for each method.
     designs: dict[str, Design] = {}
     failures: dict[str, str] = {}
-    for method in METHODS:
-        if any(design.interrupted for design in designs.values()):
-            failures[method] = "Not run, because the comparison was interrupted."
-            continue
-        own = replace(settings, method=method, prove=settings.prove and method == "default")
-        try:
-            designs[method] = Design(study, solve(study.problem, own), own)
-        except SsioError as error:
-            failures[method] = sentence(str(error))
-    return Comparison(study, designs, failures)
+    clock = Clock()
+    with clock.catching_interrupts():  # also between methods, and in one that then gives no design
+        for method in METHODS:
+            if clock.interrupted:
+                failures[method] = "Not run, because the comparison was interrupted."
+                continue
+            own = replace(settings, method=method, prove=settings.prove and method == "default")
+            try:
+                designs[method] = Design(study, solve(study.problem, own), own)
+            except SsioError as error:
+                failures[method] = sentence(str(error))
+    return Comparison(study, designs, failures, clock.interrupted)
 
 
 class Comparison(Result):
@@ -56,8 +59,11 @@ class Comparison(Result):
         1.0
     """
 
-    def __init__(self, study: Study, designs: Mapping[str, Design], failures: Mapping[str, str]) -> None:
+    def __init__(
+        self, study: Study, designs: Mapping[str, Design], failures: Mapping[str, str], interrupted: bool = False
+    ) -> None:
         self._study = study
+        self._interrupted = interrupted
         self.designs = dict(designs)
         self.failures = dict(failures)
         self.bound = max((design.bound for design in designs.values() if design.bound is not None), default=None)
@@ -96,7 +102,7 @@ class Comparison(Result):
             "criterion": self._study.criterion_name,
             "bound": self.bound,
             "methods": self._lines(),
-            "interrupted": any(design.interrupted for design in self.designs.values()),
+            "interrupted": self._interrupted,
             "warnings": self.warnings,
         }
 

@@ -13,6 +13,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError, 
 from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.drivers.series import solve_series
+from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.results.design import Design
 from ssio_model.results.result import Result
@@ -38,12 +39,14 @@ def sweep(study: Study, name: str, values: Iterable[float], settings: Settings) 
     side = _moving_side(study.problem.system, row)
     limits = _checked_limits(values, name, row)
     studies = [_with_limit(study, row, side, limit) for limit in limits]
-    outcomes = solve_series([point.problem for point in studies], settings)
+    clock = Clock()
+    with clock.catching_interrupts():
+        outcomes = solve_series([point.problem for point in studies], settings)
     points = {
         limit: outcome if isinstance(outcome, SsioError) else Design(point, outcome, settings)
         for limit, point, outcome in zip(limits, studies, outcomes, strict=True)
     }
-    return Sweep(study, name, side, points)
+    return Sweep(study, name, side, points, clock.interrupted)
 
 
 def _row_named(system: LinearSystem, name: str) -> int:
@@ -119,7 +122,10 @@ class Sweep(Result):
         [1.0, 0.5]
     """
 
-    def __init__(self, study: Study, name: str, side: str, points: Mapping[float, Design | SsioError]) -> None:
+    def __init__(
+        self, study: Study, name: str, side: str, points: Mapping[float, Design | SsioError], interrupted: bool = False
+    ) -> None:
+        self._interrupted = interrupted
         self._study = study
         self._name = name
         self._side = side
@@ -192,12 +198,9 @@ class Sweep(Result):
             "name": self._name,
             "side": self._side,
             "points": self._lines(),
-            "interrupted": self._interrupted(),
+            "interrupted": self._interrupted,
             "warnings": self.warnings,
         }
-
-    def _interrupted(self) -> bool:
-        return any(design.interrupted for design in self.designs.values())
 
     def _view(self) -> list[Element]:
         table = self.table
@@ -220,7 +223,7 @@ class Sweep(Result):
         return [*elements, Facts(criterion_facts(self._study))]
 
     def _verdict(self) -> str:
-        opening = "Interrupted. " if self._interrupted() else ""
+        opening = "Interrupted. " if self._interrupted else ""
         criterion = self._study.criterion_name
         if not self.designs:
             return f"None of these values of {self._name} gave a design."

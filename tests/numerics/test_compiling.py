@@ -8,6 +8,8 @@ import numba
 import pytest
 from numba.core import caching
 
+from ssio_model.numerics.compiling import abandoned_when
+
 SOURCE = "from ssio_model.numerics.compiling import compiled\n\n@compiled\ndef times(x):\n    return {} * x\n"
 
 
@@ -72,3 +74,11 @@ def test_a_full_disk_does_not_bring_back_older_code(fresh, tmp_path, monkeypatch
     monkeypatch.setattr(caching.IndexDataCacheFile, "_save_data", full)
     assert fresh()(1) == 30
     assert fresh()(1) == 30
+
+
+def test_an_abandoned_kernel_can_be_compiled_later(fresh):
+    kernel, answers = fresh(), iter([False] * 5 + [True])
+    with abandoned_when(lambda: next(answers)):
+        kernel(21)
+    assert not kernel.signatures
+    assert kernel(21) == 42

@@ -2,13 +2,14 @@
 
 import itertools
 import json
-from dataclasses import replace
+import signal
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import ssio_model as ssio
+from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import METHODS
 from ssio_model.results import comparison
 
@@ -112,9 +113,25 @@ def test_a_comparison_has_every_method_and_shows_why_one_gave_nothing(monkeypatc
 
 def test_an_interruption_ends_the_comparison(monkeypatch):
     solve = comparison.solve
-    monkeypatch.setattr(comparison, "solve", lambda *arguments: replace(solve(*arguments), stop="interrupted"))
+
+    def interrupted_with_no_design(problem, settings):
+        if settings.method == "default":
+            return solve(problem, settings)
+        if settings.method == "anneal":
+            with Clock().catching_interrupts():
+                signal.raise_signal(signal.SIGINT)
+        raise ssio.NoDesignError("None yet.")
+
+    monkeypatch.setattr(comparison, "solve", interrupted_with_no_design)
     result = line().compare()
     assert list(result.designs) == ["default"]
+    assert "Not run" in result.failures["direct"]
+    assert result.to_dict()["interrupted"] is True
+
+
+def test_a_sweep_interrupted_between_its_points_says_so():
+    result = line().sweep("select", [2, 3], progress=lambda _: signal.raise_signal(signal.SIGINT))
+    assert list(result.designs) == [2]
     assert result.to_dict()["interrupted"] is True
 
 
