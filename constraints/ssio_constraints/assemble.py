@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -45,7 +45,8 @@ def assemble(
             if row.cost is not None:
                 costs[len(lines)] = row.cost
             lines.extend(switches.counted_once(line) if row.once else [line])
-    return _system(lines, np.concatenate([repeats, np.ones(switches.count)]), count), costs
+    system = _system(lines, np.concatenate([repeats, np.ones(switches.count)]), count)
+    return replace(system, grouped=members.shape[1] > 1), costs
 
 
 def _checked(constraints: Iterable[Constraint]) -> Iterator[Constraint]:
@@ -83,7 +84,8 @@ def _line(constraint: Constraint, row: Row, rows: int, owners: Ints | None) -> _
         positions, places = np.unique(owners[positions[owned]], return_inverse=True)
         values = np.bincount(places, values[owned], len(positions)).astype(float)
     if not values.all():
-        positions, values = positions[values != 0], values[values != 0]
+        positions = positions[values != 0]
+        values = values[values != 0]
     return _Line(label, positions, values, *limits_of(owner, row.equals, row.at_most, row.at_least))
 
 

@@ -1,24 +1,25 @@
-"""Finding a selection that meets a system, or a proof that there is none."""
+"""Finding a selection that meets a system, or a proof that there is none.
 
-import math
-import time
-from dataclasses import replace
+HiGHS does the searching. Each of its points is checked against the rows, and its word that there is none only starts
+the search for a proof.
+"""
+
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.solving.columns import Merged, WorkingSet
-from ssio_constraints.solving.digits import in_two_digits
-from ssio_constraints.solving.highs import INFEASIBLE, TOLERANCE, Effort, Point, maximise
-from ssio_constraints.solving.propagation import tightened
-from ssio_constraints.system import LinearSystem, row_scales
+from ssio_constraints.proofs.duals import dual_limit, duals_refute
+from ssio_constraints.proofs.enumeration import enumerate_boxes
+from ssio_constraints.proofs.refutation import is_refuted
+from ssio_constraints.solving.columns import Merged, has_many_variables, maximise_any_size
+from ssio_constraints.solving.effort import Effort
+from ssio_constraints.solving.highs import maximise
+from ssio_constraints.solving.point import INFEASIBLE, Point
+from ssio_constraints.solving.propagation import narrowed, tightened
+from ssio_constraints.solving.repair import repaired
+from ssio_constraints.system import LinearSystem
 
 __all__ = ["Point", "find_point", "tightened"]
-
-_MANY_VARIABLES = 4000
-_VARIABLES_PER_ROW = 10  # with fewer, a working set would hold much of the table anyway
-_WORKING_SET_NODES = 500
-_RETREATS = (10 * TOLERANCE, 1000 * TOLERANCE)
 
 
 def find_point(
@@ -30,72 +31,61 @@ def find_point(
     gap: float = 1e-2,
     integer: bool = True,
 ) -> Point:
-    """Maximise `gains @ s` to within the relative `gap`. Without `seconds`, the answer is always the same.
+    """A point of the system with a high `gains @ s`, or a proof that there is none, or neither.
 
-    The point is rounded and passes `system.broken`. With `integer=False` it solves the linear relaxation instead,
-    and meets the rows only to HiGHS's tolerance. A system of many variables may stop short of `gap`; `limit` holds.
+    The point is rounded and passes `system.broken`. It is usually within the relative `gap` of the best, but that is
+    not proven. `nodes` limits each branch and bound. Without `seconds`, the answer is always the same.
+
+    With `integer=False` it solves the linear relaxation instead, whose point meets the rows only to HiGHS's
+    tolerance, and proves a `limit` on the gain.
     """
     if (system.least > system.most).any() or (system.low > system.high).any():
         return INFEASIBLE
     if not len(system.least):
         return INFEASIBLE if system.broken(np.zeros(0)).any() else Point(np.zeros(0), limit=0.0)
     gains = np.zeros(len(system.least)) if gains is None else np.asarray(gains, dtype=float)
-    effort = Effort(math.inf if seconds is None else time.monotonic() + seconds, nodes, gap)
-    search = _search_many if len(gains) > max(_MANY_VARIABLES, _VARIABLES_PER_ROW * len(system.low)) else maximise
-    point = search(system, gains, effort, integer)
-    if point.values is None or not integer:
-        return point
-    values = _rounded(system, point.values, gains, effort)
-    if (broken := system.broken(values)).any() and (digits := in_two_digits(system, broken, values)) is not None:
-        closer = search(digits, np.append(gains, np.zeros(digits.extras - system.extras)), effort, integer).values
-        values = values if closer is None else _rounded(system, closer[: len(gains)], gains, effort)
-    inner = system
-    for retreat in _RETREATS:
-        if not (broken := system.broken(values)).any():
-            break
-        # HiGHS allows a row more room than we do. What it finds further inside proves nothing, but is a point.
-        step = np.where(broken & (system.low < system.high), retreat * row_scales(system.matrix), 0)
-        inner = replace(inner, low=inner.low + step, high=inner.high - step)
-        if not step.any() or (again := search(inner, gains, effort, integer).values) is None:
-            break
-        values = _rounded(system, again, gains, effort)
-    return replace(point, values=None if system.broken(values).any() else values)
+    effort = Effort.from_now(seconds, nodes, gap)
+    if not integer:
+        return _fractional_point(system.in_fractions(), gains, effort)
+    reply = maximise_any_size(system, gains, effort, integer=True)
+    if reply.values is None and not reply.infeasible:
+        return Point(None)
+    if (values := repaired(system, reply.values, gains, effort)) is not None:
+        return Point(values, unbounded=reply.unbounded)
+    if reply.infeasible and duals_refute(system, reply.duals):
+        return INFEASIBLE
+    if not has_many_variables(system):
+        return _second_opinion(system, gains, effort)
+    merged = Merged(system, np.zeros(len(gains)))
+    point = _second_opinion(merged.system, merged.gains, effort)
+    return point if point.values is None else Point(repaired(system, merged.spread(point.values), gains, effort))
 
 
-def _rounded(system: LinearSystem, values: Floats, gains: Floats, effort: Effort) -> Floats:
-    values = np.clip(np.where(system.integer, np.round(values) + 0.0, values), system.least, system.most)
-    if system.integer.all() or not system.broken(values).any():
-        return values
-    # Rounding moved the totals, so let the continuous variables follow.
-    least, most = np.where(system.integer, values, system.least), np.where(system.integer, values, system.most)
-    settled = maximise(replace(system, least=least, most=most), gains, effort, integer=False).values
-    return values if settled is None else np.asarray(np.clip(settled, least, most))
+def _fractional_point(system: LinearSystem, gains: Floats, effort: Effort) -> Point:
+    reply = maximise_any_size(system, gains, effort, integer=False)
+    if reply.infeasible:
+        if duals_refute(system, reply.duals) or is_refuted(system, effort):
+            return INFEASIBLE
+        reply = maximise(system, gains, effort, integer=False, strict=False)
+    return Point(reply.values, unbounded=reply.unbounded, limit=dual_limit(system, gains, reply.duals))
 
 
-def _search_many(system: LinearSystem, gains: Floats, effort: Effort, integer: bool) -> Point:
-    """Most questions about a big table are settled by its linear relaxation and a few of its columns."""
-    working = WorkingSet(system, effort)
-    relaxed = working.relax(gains)
-    if relaxed.proven_infeasible or (relaxed.values is not None and not integer):
-        return relaxed
-    nodes = min(effort.nodes or _WORKING_SET_NODES, _WORKING_SET_NODES)
-    values = working.solve(gains, replace(effort, nodes=nodes)) if integer else None
-    found = replace(relaxed, values=values, unbounded=relaxed.unbounded and values is not None)
-    if values is not None and (
-        found.unbounded or not gains.any() or _within(found.limit, float(gains @ values), effort.gap)
-    ):
-        return found
-    if not effort.seconds:
-        return found
-    merged = Merged(system, gains)
-    if values is not None and len(merged.gains) > _MANY_VARIABLES:
-        return found
-    point = maximise(merged.system, merged.gains, effort, integer)
-    if point.values is None:
-        return point if values is None else found
-    totals = np.where(merged.system.integer & integer, np.round(point.values), point.values)
-    return replace(point, values=merged.spread(totals), limit=min(point.limit, found.limit))
+def _second_opinion(system: LinearSystem, gains: Floats, effort: Effort) -> Point:
+    """For a system that HiGHS calls infeasible, or in which its point breaks a row."""
+    narrow = narrowed(system)
+    if narrow is None or is_refuted(narrow, effort):
+        return INFEASIBLE
+    reply = maximise(narrow, gains, effort, integer=True, strict=False)
+    if (values := repaired(system, reply.values, gains, effort)) is not None:
+        return Point(values)
 
+    def settle(box: LinearSystem) -> Point:
+        point = _fractional_point(box.in_fractions(), np.zeros(len(gains)), effort)
+        if point.values is None:
+            return point
+        values = np.clip(point.values, box.least, box.most)
+        if system.broken(values).any():
+            return Point(None, proven_infeasible=is_refuted(box, effort))
+        return Point(values)
 
-def _within(limit: float, reached: float, gap: float) -> bool:
-    return limit - reached <= max(gap, 100 * TOLERANCE) * abs(reached)
+    return enumerate_boxes(narrow, effort, settle)

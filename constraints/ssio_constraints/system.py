@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from ssio_constraints.arrays import Flags, Floats, Ints
@@ -12,6 +13,7 @@ SIZE_ROW = 0
 ROUNDING = 1e-12
 # A continuous extra variable comes from a linear program, and is only this exact.
 _CONTINUOUS_ROUNDING = 1e-9
+_OTHER_OPERATIONS = 32  # more than the roundings that any proof makes in a term, outside its sum
 _OUTLIER = 1e3  # times a row's typical coefficient; scaling by a larger one would hide the rest from a solver
 _LEAST_SCALE = 1e-10  # of a row's largest coefficient; a smaller scale leaves numbers that solvers refuse
 
@@ -44,6 +46,7 @@ class LinearSystem:
     most: Floats  # (variables,), +inf for unlimited repeats
     integer: Flags  # (variables,)
     experiments: int
+    grouped: bool = False  # whether an experiment is a group of the table's rows, for messages
 
     @property
     def extras(self) -> int:
@@ -62,6 +65,21 @@ class LinearSystem:
         """Only these rows, which need not include the size row."""
         labels = tuple(self.labels[row] for row in rows)
         return replace(self, matrix=self.matrix[rows], low=self.low[rows], high=self.high[rows], labels=labels)
+
+    def in_fractions(self) -> "LinearSystem":
+        """The linear relaxation."""
+        return replace(self, integer=np.zeros(len(self.least), dtype=bool))
+
+    def with_scaled_rows(self) -> "LinearSystem":
+        """Each row over its entry of `row_scales`."""
+        scales = row_scales(self.matrix)
+        matrix = sparse.csr_array(sparse.diags_array(1 / scales) @ self.matrix)
+        return replace(self, matrix=matrix, low=self.low / scales, high=self.high / scales)
+
+
+def doubt_in_sum(terms: ArrayLike) -> Floats:
+    """The share of its terms' sizes that a proof must concede: the room that `broken` gives, and its own rounding."""
+    return np.asarray(ROUNDING + np.finfo(float).eps * (np.asarray(terms) + _OTHER_OPERATIONS))
 
 
 def row_scales(matrix: sparse.csr_array) -> Floats:

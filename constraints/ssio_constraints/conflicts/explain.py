@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +12,20 @@ from ssio_constraints.arrays import Flags, Ints
 from ssio_constraints.conflicts.nearest import nearest_totals
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.feasibility import find_point
+from ssio_constraints.solving.effort import seconds_until
 from ssio_constraints.system import Label, LinearSystem
 from ssio_constraints.wording import figure, listed
 
+# Each of these trades a sharper message against a longer wait for it.
 _SECONDS = 20.0
-_NODES = 2000
-_SMALLER_TRIALS = 100
-_PART_TRIALS = 40
+_NODES = 2000  # for each question
+_SMALLER_TRIALS = 100  # sets of constraints tried in the hope of a smaller conflict
+_PART_TRIALS = 40  # sets of levels or ids tried within the conflict
+
+# Shares of the time by which the constraints, and then their parts, must be found. The rest is for the nearest totals.
+_CONSTRAINTS_SHARE = 0.5
+_PARTS_SHARE = 0.7
+_HARD_QUESTIONS = 3  # one question gets the time left over this, so that a hard one leaves time for the others
 
 
 @dataclass(frozen=True)
@@ -32,12 +39,13 @@ def explain(system: LinearSystem, *, seconds: float | None = None) -> Infeasible
     """The error for a system that is proven infeasible. Pass it as assembled: `tightened` hides the causes."""
     if (system.least > system.most).any():
         return InfeasibleError("No selection is possible: a variable's lower bound is above its upper bound.")
-    start, seconds = time.monotonic(), _SECONDS if seconds is None else seconds
+    start = time.monotonic()
+    seconds = _SECONDS if seconds is None else seconds
     limited = np.flatnonzero(np.isfinite(system.low) | np.isfinite(system.high))
     constraints = _grouped(system, limited, lambda label: (label.kind, label.name))
-    conflict = _Search(system, constraints, start + 0.5 * seconds).smallest()
+    conflict = _Search(system, constraints, start + _CONSTRAINTS_SHARE * seconds).smallest()
     # Within those constraints, name the levels or ids at fault where they are few enough to find.
-    parts = _Search(system, _grouped(system, conflict.rows, lambda label: label), start + 0.7 * seconds)
+    parts = _Search(system, _grouped(system, conflict.rows, lambda label: label), start + _PARTS_SHARE * seconds)
     narrowed = parts.irreducible(_PART_TRIALS)
     rows = narrowed.rows if narrowed.irreducible else conflict.rows
     named = _named_with_limits(system, rows)
@@ -61,7 +69,9 @@ class _Search:
     """Searches among members, each a list of rows, that are known to conflict when taken all together."""
 
     def __init__(self, system: LinearSystem, members: list[list[int]], deadline: float) -> None:
-        self._system, self._members, self._deadline = system, members, deadline
+        self._system = system
+        self._members = members
+        self._deadline = deadline
         self._broken: list[Flags] = []  # for each point seen, the members that it breaks
 
     def smallest(self) -> _Conflict:
@@ -83,9 +93,10 @@ class _Search:
 
     def irreducible(self, trials: float) -> _Conflict:
         """Drop members, many at a time and then singly, for as long as the rest still conflict."""
-        kept, sure = list(range(len(self._members))), True
+        kept = list(range(len(self._members)))
+        sure = True
         pending = [kept]
-        while pending and trials > 0 and time.monotonic() < self._deadline:
+        while pending and trials > 0 and seconds_until(self._deadline):
             chunk = pending.pop()
             rest = sorted(set(kept) - set(chunk))
             verdict = self._conflicts(rest) if rest else False
@@ -110,18 +121,21 @@ class _Search:
         return False
 
     def _smallest_cover(self) -> list[int] | None:
+        """The fewest members among which each point seen breaks one. None unless they are proven the fewest."""
         count = len(self._members)
         needs = sparse.csr_array(np.array([np.ones(count), *self._broken], dtype=float))
-        rows, ones = needs.shape[0], np.ones(count)
+        rows = needs.shape[0]
+        ones = np.ones(count)
         covering = LinearSystem(needs, np.ones(rows), np.full(rows, np.inf), (), 0 * ones, ones, ones > 0, count)
         point = find_point(covering, -ones, seconds=self._share(), nodes=_NODES, gap=0)
-        if point.values is None or point.values.sum() + point.limit > 0.5:
+        if point.values is None:
             return None
-        return np.flatnonzero(point.values).tolist()
+        high = np.append(point.values.sum() - 1, covering.high[1:])  # the first row counts the members
+        fewer = find_point(replace(covering, high=high), seconds=self._share(), nodes=_NODES)
+        return np.flatnonzero(point.values).tolist() if fewer.proven_infeasible else None
 
     def _share(self) -> float:
-        """One hard question must leave time for the others."""
-        return max(self._deadline - time.monotonic(), 0) / 3
+        return seconds_until(self._deadline) / _HARD_QUESTIONS
 
     def _rows(self, members: Sequence[int]) -> Ints:
         return np.array(sorted(row for member in members for row in self._members[member]), dtype=int)

@@ -1,21 +1,24 @@
 """For the limits in a conflict, the nearest totals that can be met."""
 
 import math
-import time
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ssio_constraints.arrays import Ints
 from ssio_constraints.feasibility import find_point
+from ssio_constraints.solving.effort import seconds_until
 from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_constraints.wording import figure, listed
 
-_NODES = 2000
+# Each of these trades a sharper message against a longer wait for it.
+_NODES = 2000  # for each question
+_IMPROVEMENTS = 6  # times that a nearer total is asked for
 _MOST_SENTENCES = 4
-_PROOF_GAP = 1e-6
+_PROOF_GAP = 1e-9  # of the sizes of a total's terms; a total that is nearer by less counts as the same
 
 
 @dataclass(frozen=True)
@@ -61,28 +64,38 @@ def _movable(system: LinearSystem, conflict: Ints) -> list[int]:
 
 
 def _reach(system: LinearSystem, rows: Ints, row: int, deadline: float) -> _Reach:
-    costs = system.matrix[[row]].toarray()[0]
-    totals: list[float | None] = []
-    proven = True
-    for sign, limits in ((1, (-math.inf, system.low[row])), (-1, (system.high[row], math.inf))):
-        totals.append(None)
-        if limits[0] == limits[1]:  # the row is open on this side
-            continue
-        low, high = system.low.copy(), system.high.copy()
-        low[row], high[row] = limits
-        seconds = max(deadline - time.monotonic(), 0) / 2
-        beyond = replace(system, low=low, high=high).with_rows(rows)
-        point = find_point(beyond, sign * costs, seconds=seconds, nodes=_NODES, gap=0)
+    others = system.with_rows(np.append(rows[rows != row], row))
+    below, none_higher = _highest_total(others, system.low[row], deadline)
+    # The lowest total above the limit is the highest one below it, once the costs change sign.
+    signs = np.append(np.ones(len(others.low) - 1), -1)
+    mirrored = replace(others, matrix=sparse.csr_array(sparse.diags_array(signs) @ others.matrix).sorted_indices())
+    above, none_lower = _highest_total(mirrored, -system.high[row], deadline)
+    return _Reach(below, None if above is None else -above, none_higher and none_lower)
+
+
+def _highest_total(system: LinearSystem, ceiling: float, deadline: float) -> tuple[float | None, bool]:
+    """The last row's highest total up to `ceiling`, in place of its own limits, and whether that is proven."""
+    if ceiling == -math.inf:
+        return None, True
+    costs = system.matrix[[-1]].toarray()[0]
+    total = None
+    floor = -math.inf
+    for _ in range(_IMPROVEMENTS):
+        window = replace(system, low=np.append(system.low[:-1], floor), high=np.append(system.high[:-1], ceiling))
+        point = find_point(window, costs, seconds=seconds_until(deadline) / 2, nodes=_NODES, gap=0)
         if point.values is None:
-            proven &= point.proven_infeasible
-        else:
-            totals[-1] = total = math.fsum(costs[point.values != 0] * point.values[point.values != 0])
-            proven &= point.limit - sign * total <= _PROOF_GAP * max(abs(total), np.abs(costs).max())
-    return _Reach(totals[0], totals[1], proven)
+            return total, point.proven_infeasible
+        terms = costs[point.values != 0] * point.values[point.values != 0]
+        total = math.fsum(terms)
+        floor = total + _PROOF_GAP * (np.abs(terms).sum() or np.abs(costs[costs != 0]).min(initial=1))
+        if find_point(window, costs, seconds=seconds_until(deadline) / 2, integer=False).limit < floor:
+            return total, True
+    return total, False
 
 
 def _demand(system: LinearSystem, row: int, reach: _Reach) -> str:
-    low, high = figure(system.low[row]), figure(system.high[row])
+    low = figure(system.low[row])
+    high = figure(system.high[row])
     if low == high:
         return f"must equal {low}"
     if reach.below is None:
@@ -94,15 +107,17 @@ def _shortfall(system: LinearSystem, conflict: Ints, row: int, reach: _Reach) ->
     if len(reach.totals) == 2 or not reach.proven:
         return _nearest(reach)
     others = set(conflict) - {SIZE_ROW} - {other for other in conflict if system.labels[other] == system.labels[row]}
-    total, allowed = reach.totals[0], " that the rest of these allow" if others else ""
+    total = reach.totals[0]
+    allowed = " that the rest of these allow" if others else ""
     if system.labels[row].kind != "budget":
         extreme = "most" if reach.above is None else "least"
         return f"the {extreme}{allowed or ' that can be reached'} is {total}"
     fixed_size = SIZE_ROW in conflict and system.low[SIZE_ROW] == system.high[SIZE_ROW] > 1
-    runs = f"{figure(system.low[SIZE_ROW])} runs" if fixed_size else "runs"
+    noun = "groups" if system.grouped else "runs"
+    selected = f"{figure(system.low[SIZE_ROW])} {noun}" if fixed_size else noun
     if reach.above is None:
-        return f"the {runs} with the highest total{allowed} reach only {total}"
-    return f"the cheapest {runs}{allowed} cost {total}"
+        return f"the {selected} with the highest total{allowed} reach only {total}"
+    return f"the cheapest {selected}{allowed} cost {total}"
 
 
 def _nearest(reach: _Reach) -> str:

@@ -8,7 +8,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.system import ROUNDING, LinearSystem
 
-_BASE = 2.0**16
+_BASE = 2.0**16  # a larger one shows HiGHS more of the last digits, and makes the row of high digits harder for it
 
 
 def in_two_digits(system: LinearSystem, broken: Flags, near: Floats) -> LinearSystem | None:
@@ -21,13 +21,16 @@ def in_two_digits(system: LinearSystem, broken: Flags, near: Floats) -> LinearSy
     rows = np.flatnonzero(broken & whole & (system.low == system.high))
     if not len(rows):
         return None
-    costs, count = system.matrix[rows], len(rows)
+    costs = system.matrix[rows]
+    count = len(rows)
     largest = np.maximum(abs(costs).max(axis=1).toarray().ravel(), np.finfo(float).tiny * _BASE)
     units = np.exp2(np.ceil(np.log2(largest))) / _BASE
     rest = sparse.csr_array(sparse.diags_array(1 / units) @ costs)
     leading = rest.rint()
-    totals, room = system.low[rows] / units, 0.5 * ROUNDING * (abs(rest) @ np.abs(near))
-    carry, endless = sparse.eye_array(count), np.full(count, np.inf)
+    totals = system.low[rows] / units
+    room = 0.5 * ROUNDING * (abs(rest) @ np.abs(near))
+    carry = sparse.eye_array(count)
+    endless = np.full(count, np.inf)
     kept = system.with_rows(np.setdiff1d(np.arange(len(system.low)), rows))
     return replace(
         system,

@@ -3,95 +3,112 @@
 import itertools
 import math
 import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
 from typing import Any
 
 import highspy
 import numpy as np
+from scipy import sparse
 
 from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.solving.effort import Effort
 from ssio_constraints.system import LinearSystem, row_scales
 
-TOLERANCE = 1e-9  # in rows and gains that are scaled to about 1
-_SMALL = 2000  # variables; up to here HiGHS's opening heuristic costs more than the whole search usually does
-_DIVE_STEPS = 20_000
-_NEARBY = 100  # whole steps from zero, or from a variable's one bound
-_FOUND = highspy.SolutionStatus.kSolutionStatusFeasible
-_OPTIONS = {
-    "output_flag": False,
-    "threads": 1,
+# In rows and gains that are scaled to about 1. At this tolerance HiGHS's points nearly always meet our rows, but it
+# also calls some feasible systems infeasible.
+TOLERANCE = 1e-9
+_STRICT = {
     "mip_feasibility_tolerance": TOLERANCE,
     "primal_feasibility_tolerance": TOLERANCE,
     "dual_feasibility_tolerance": TOLERANCE,
     "small_matrix_value": 1e-12,
     "mip_abs_gap": TOLERANCE,
 }
+_NOISE = 1e-14  # a dual this small, in scaled rows, is rounding, and may have either sign
+_SMALL = 2000  # variables; up to here HiGHS's opening heuristic costs more than the whole search usually does
+# Along a whole-number variable with no bound HiGHS can dive for ever, and its node limit doesn't count that. So its
+# steps are counted too. More of them find remote points, and take longer to give up.
+_ROOT_STEPS = 500
+_STEPS_PER_NODE = 5
+_MOST_STEPS = 20_000
+_NEARBY = 100  # whole steps from zero, or from a variable's one bound
+_POLL = 0.05  # seconds between looks for an interrupt
+_FOUND = highspy.SolutionStatus.kSolutionStatusFeasible
+_Status = highspy.HighsModelStatus
 
 
 @dataclass(frozen=True)
-class Point:
-    values: Floats | None  # None where no point was found
-    proven_infeasible: bool = False
+class Reply:
+    """What HiGHS says, none of which is checked yet."""
+
+    values: Floats | None = None  # within its tolerances, and not rounded
+    infeasible: bool = False
     unbounded: bool = False
-    limit: float = math.inf  # a proven upper bound on gains @ s
     duals: Floats | None = None  # of a linear program's rows: the gain from one more unit
 
 
-INFEASIBLE = Point(None, proven_infeasible=True, limit=-math.inf)
-
-
-@dataclass(frozen=True)
-class Effort:
-    deadline: float = math.inf  # on the clock `time.monotonic`
-    nodes: int | None = None
-    gap: float = 0.0
-
-    @property
-    def seconds(self) -> float:
-        return max(self.deadline - time.monotonic(), 0.0)
-
-
-def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool) -> Point:
-    """The values are as HiGHS gives them: within its tolerances, and not rounded."""
+def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool, *, strict: bool = True) -> Reply:
+    """Maximise `gains @ s`, to `TOLERANCE` if `strict`, and otherwise to HiGHS's default tolerances."""
     integer = integer and bool(system.integer.any())
-    scales, unit = row_scales(system.matrix), float(np.abs(gains).max(initial=0)) or 1.0
-    solver = _solver(effort, system)
-    _load(solver, system, scales, gains / unit, integer)
-    # Along a whole-number variable with no bound HiGHS can dive for ever, and its node limit doesn't count that.
-    endless = system.integer & np.isinf(system.most - system.least) & integer
-    endless[: system.experiments] = False  # the size limits those
-    _run(solver, min(500 + 5 * (effort.nodes or _DIVE_STEPS), _DIVE_STEPS) if endless.any() else math.inf)
-    status, statuses = solver.getModelStatus(), highspy.HighsModelStatus
-    if status == statuses.kInterrupt and solver.getInfo().primal_solution_status != _FOUND:
-        return Point(maximise(_boxed(system, endless), gains, effort, integer).values)
-    if status == statuses.kInfeasible:
-        return INFEASIBLE
-    if status in (statuses.kUnbounded, statuses.kUnboundedOrInfeasible):
+    scales = row_scales(system.matrix)
+    unit = float(np.abs(gains).max(initial=0)) or 1.0
+    solver = _solved(system, scales, gains / unit, effort, integer, strict)
+    status = solver.getModelStatus()
+    found = solver.getInfo().primal_solution_status == _FOUND
+    if status == _Status.kInterrupt and not found and integer and _endless(system).any():
+        return Reply(maximise(_boxed(system), gains, effort, integer, strict=strict).values)
+    if status == _Status.kInfeasible:
+        return Reply(infeasible=True)
+    if status in (_Status.kUnbounded, _Status.kUnboundedOrInfeasible):
         if not gains.any():
-            return INFEASIBLE
-        point = maximise(system, np.zeros(len(gains)), effort, integer)
-        return point if point.proven_infeasible else replace(point, unbounded=point.values is not None, limit=math.inf)
-    info, solution = solver.getInfo(), solver.getSolution()
-    found = info.primal_solution_status == _FOUND
+            return Reply(infeasible=True)
+        aimless = maximise(system, np.zeros(len(gains)), effort, integer, strict=strict)
+        return Reply(aimless.values, aimless.infeasible, unbounded=aimless.values is not None)
+    solution = solver.getSolution()
     values = np.array(solution.col_value) if found else None
-    if integer and status in (statuses.kOptimal, statuses.kTimeLimit, statuses.kSolutionLimit):
-        return Point(values, limit=_padded(-info.mip_dual_bound) * unit)
-    if status == statuses.kOptimal:
-        duals = -np.array(solution.row_dual) * unit / scales
-        return Point(values, limit=_padded(-info.objective_function_value) * unit, duals=duals)
-    return Point(values)
+    if integer or status != _Status.kOptimal:
+        return Reply(values)
+    duals = -np.array(solution.row_dual)
+    duals[np.abs(duals) < _NOISE] = 0
+    return Reply(values, duals=duals * unit / scales)
 
 
-def _boxed(system: LinearSystem, endless: Flags) -> LinearSystem:
-    """A part of the system in which every search ends. Its points count, but its proofs don't."""
-    middle, reach = np.clip(0, system.least, system.most), np.where(endless, _NEARBY, np.inf)
+def finds_infeasible(system: LinearSystem, effort: Effort) -> bool:
+    """HiGHS's verdict at its default tolerances, on the rows just as they are scaled."""
+    scales = np.ones(len(system.low))
+    solver = _solved(system, scales, np.zeros(len(system.least)), effort, integer=True, strict=False)
+    return bool(solver.getModelStatus() == _Status.kInfeasible)
+
+
+def with_slacks(system: LinearSystem) -> tuple[LinearSystem, Floats]:
+    """The system with variables that take up each row's excess or shortfall, and gains that keep those small.
+
+    If the system has no point even in fractions, the duals of this program show why.
+    """
+    count = 2 * len(system.low)
+    identity = sparse.eye_array(len(system.low))
+    elastic = replace(
+        system,
+        matrix=sparse.hstack([system.matrix, identity, -identity], format="csr"),
+        least=np.append(system.least, np.zeros(count)),
+        most=np.append(system.most, np.full(count, np.inf)),
+        integer=np.append(system.integer, np.zeros(count, dtype=bool)),
+    )
+    return elastic, np.append(np.zeros(len(system.least)), -np.ones(count))
+
+
+def _endless(system: LinearSystem) -> Flags:
+    endless = system.integer & np.isinf(system.most - system.least)
+    endless[: system.experiments] = False  # the size limits those
+    return np.asarray(endless)
+
+
+def _boxed(system: LinearSystem) -> LinearSystem:
+    """A part of the system in which every search ends."""
+    middle = np.clip(0, system.least, system.most)
+    reach = np.where(_endless(system), _NEARBY, np.inf)
     return replace(system, least=np.maximum(system.least, middle - reach), most=np.minimum(system.most, middle + reach))
-
-
-def _padded(limit: float) -> float:
-    return limit + TOLERANCE * (1 + abs(limit)) if math.isfinite(limit) else math.inf
 
 
 def _wants_presolve(system: LinearSystem) -> bool:
@@ -100,42 +117,69 @@ def _wants_presolve(system: LinearSystem) -> bool:
     return bool(system.extras or (system.matrix.data[two_sided] != 1).any())
 
 
-def _solver(effort: Effort, system: LinearSystem) -> Any:
-    solver: Any = highspy.Highs()
-    options = {
-        **_OPTIONS,
+def _solved(system: LinearSystem, scales: Floats, gains: Floats, effort: Effort, integer: bool, strict: bool) -> Any:
+    options: dict[str, object] = {
+        "output_flag": False,
+        "threads": 1,
         "time_limit": effort.seconds,
         "mip_rel_gap": float(effort.gap),
         "mip_heuristic_run_feasibility_jump": len(system.least) > _SMALL,
         "presolve": "choose" if _wants_presolve(system) else "off",
     }
+    if strict:
+        options |= _STRICT
     if effort.nodes is not None:
         options["mip_max_nodes"] = int(effort.nodes)
+    solver: Any = highspy.Highs()
     for option, value in options.items():
         solver.setOptionValue(option, value)
+    _load(solver, system, scales, gains, integer)
+    steps = math.inf
+    if integer and _endless(system).any():
+        steps = min(_ROOT_STEPS + _STEPS_PER_NODE * (effort.nodes or _MOST_STEPS), _MOST_STEPS)
+    _run(solver, steps, effort)
     return solver
 
 
 def _load(solver: Any, system: LinearSystem, scales: Floats, gains: Floats, integer: bool) -> None:
     matrix = system.matrix
-    sizes = len(gains), len(scales), matrix.nnz
-    form = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0
-    bounds = system.least, system.most, system.low / scales, system.high / scales
-    entries = matrix.indptr, matrix.indices, matrix.data / np.repeat(scales, np.diff(matrix.indptr))
+    sizes = (len(gains), len(scales), matrix.nnz)
+    form = (int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize), 0.0)
+    bounds = (system.least, system.most, system.low / scales, system.high / scales)
+    entries = (matrix.indptr, matrix.indices, matrix.data / np.repeat(scales, np.diff(matrix.indptr)))
     solver.passModel(*sizes, *form, -gains, *bounds, *entries, (system.integer & integer).astype(np.int32))
 
 
-def _run(solver: Any, steps: float) -> None:
+def _run(solver: Any, steps: float, effort: Effort) -> None:
     """In a thread, so that this one stays free to see Ctrl-C.
 
-    HiGHS also keeps a pool for each calling thread, and refuses to run on one that another caller has sized.
+    HiGHS also keeps a pool for each calling thread, and refuses to run on one that another caller has sized. The
+    thread is a plain one, because an executor takes no work once the main script has ended.
     """
-    abandoned, taken = threading.Event(), itertools.count()
+    abandoned = threading.Event()
+    taken = itertools.count()
     solver.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set() or next(taken) > steps))
     if solver.getNumRow() > _SMALL:  # elsewhere a call at every pivot would cost more than the pivots
         solver.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
-    with ThreadPoolExecutor(1) as pool:
+    outcome: Future[None] = Future()
+
+    def work() -> None:
         try:
-            pool.submit(solver.run).result()
-        finally:
-            abandoned.set()
+            outcome.set_result(solver.run())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=work, name="HiGHS")
+    try:
+        try:
+            thread.start()
+        except RuntimeError:  # some versions of Python 3.12 start no thread either, once the main script has ended
+            work()
+        while not wait([outcome], _POLL).done:  # on Windows, a wait with no timeout is deaf to Ctrl-C
+            if effort.is_abandoned:
+                abandoned.set()
+    finally:
+        abandoned.set()
+    if thread.is_alive():
+        thread.join(_POLL)
+    outcome.result(timeout=0)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.system import LinearSystem, doubt_in_sum
 
-_PASSES = 4
+_PASSES = 4  # more would follow longer chains of rows, and cost every system that has none
 _ROOM = 1e-9  # relative; it keeps rounding from cutting off a point that meets a row exactly
 
 
@@ -18,43 +18,112 @@ def tightened(system: LinearSystem) -> LinearSystem:
     Rows of one variable, and rows that leave no slack at all, are folded into the bounds, and an infinite bound is
     cut to what the rows imply. `least` may then exceed `most`. To explain a conflict, use the original system.
     """
-    given, system = system, replace(system, least=system.least.astype(float), most=system.most.astype(float))
+    least = system.least.astype(float)
+    most = system.most.astype(float)
     lengths = np.diff(system.matrix.indptr)
-    unbounded = np.isinf(system.least) | np.isinf(system.most)
+    unbounded = np.isinf(least) | np.isinf(most)
     chosen = (lengths == 1) | (system.high == 0)
     for _ in range(_PASSES):
-        before = np.isinf(system.least).sum() + np.isinf(system.most).sum()
+        before = np.isinf(least).sum() + np.isinf(most).sum()
         rows = np.flatnonzero(chosen | (before > 0))
         matrix = system.matrix if len(rows) == len(lengths) else system.matrix[rows]
         for sign, limits in ((1, system.high[rows]), (-1, -system.low[rows])):
             if len(limited := np.flatnonzero(np.isfinite(limits))):
-                _propagate(system, sign * matrix[limited], limits[limited], unbounded)
-        if np.isinf(system.least).sum() + np.isinf(system.most).sum() in (0, before):
+                _propagate(sign * matrix[limited], limits[limited], least, most, system.integer, unbounded)
+        if np.isinf(least).sum() + np.isinf(most).sum() in (0, before):
             break
     # A continuous variable's bounds can cross by rounding alone, as x <= 0.1 and 3x >= 3 * 0.1 do. Its rows decide.
-    crossed = ~system.integer & (system.least > system.most)
-    system.least[crossed], system.most[crossed] = given.least[crossed], given.most[crossed]
-    return _with_small_big_ms(_with_tight_switches(system, lengths))
+    crossed = ~system.integer & (least > most)
+    least[crossed] = system.least[crossed]
+    most[crossed] = system.most[crossed]
+    return _with_small_big_ms(_with_tight_switches(replace(system, least=least, most=most), lengths))
 
 
-def _propagate(system: LinearSystem, matrix: sparse.csr_array, limits: Floats, unbounded: Flags) -> None:
-    """Tighten the bounds in place, by `matrix @ s <= limits`."""
+def narrowed(system: LinearSystem) -> LinearSystem | None:
+    """With every bound that single rows imply, for a proof. None if they leave no point."""
+    least, most = Narrower(system, 1).narrow(system.least[None], system.most[None])
+    if not len(least):
+        return None
+    return _with_tight_switches(replace(system, least=least[0], most=most[0]), np.diff(system.matrix.indptr))
+
+
+class Narrower:
+    """Narrows up to `boxes` sets of bounds at once, as one system with a copy of the rows for each."""
+
+    def __init__(self, system: LinearSystem, boxes: int) -> None:
+        upper = np.flatnonzero(np.isfinite(system.high))
+        lower = np.flatnonzero(np.isfinite(system.low))
+        sides = sparse.vstack([system.matrix[upper], -system.matrix[lower]], format="csr")
+        self._matrix = sparse.block_diag([sides] * boxes, format="csr") if boxes > 1 else sides
+        self._limits = np.concatenate([system.high[upper], -system.low[lower]])
+        self._integer = system.integer
+
+    def narrow(self, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+        """Both are (boxes, variables). A box that can hold no point is left out of the result."""
+        # Contiguous, so that `ravel` gives views for `_propagate` to change.
+        least = np.ascontiguousarray(np.where(self._integer, np.ceil(least), least), dtype=float)
+        most = np.ascontiguousarray(np.where(self._integer, np.floor(most), most), dtype=float)
+        for _ in range(_PASSES):
+            boxes = len(least)
+            if not boxes:
+                break
+            before = np.array([least, most])
+            limits = np.tile(self._limits, boxes)
+            integer = np.tile(self._integer, boxes)
+            unmet = _propagate(self._matrix[: len(limits)], limits, least.ravel(), most.ravel(), integer, None)
+            settled = np.array_equal(before, [least, most])
+            alive = ~unmet.reshape(boxes, -1).any(axis=1) & (least <= most).all(axis=1)
+            least = least[alive]
+            most = most[alive]
+            if settled:
+                break
+        return least, most
+
+
+def _propagate(
+    matrix: sparse.csr_array, limits: Floats, least: Floats, most: Floats, integer: Flags, unbounded: Flags | None
+) -> Flags:
+    """Tighten `least` and `most` in place, by `matrix @ s <= limits`, and say which rows can't be met.
+
+    Given `unbounded`, it makes only the changes that `tightened` lists. Given None, it makes all that are proven.
+    """
     matrix.eliminate_zeros()
-    variables, values, lengths = matrix.indices, matrix.data, np.diff(matrix.indptr)
-    rows = np.repeat(np.arange(len(limits), dtype=np.int32), lengths)
-    lowest = values * np.where(values > 0, system.least[variables], system.most[variables])
+    count = len(limits)
+    variables = matrix.indices
+    values = matrix.data
+    lengths = np.diff(matrix.indptr)
+    rows = np.repeat(np.arange(count, dtype=np.int32), lengths)
+    lowest = values * np.where(values > 0, least[variables], most[variables])
     endless = np.isinf(lowest)
     lowest[endless] = 0
-    slack = limits - np.bincount(rows, lowest, len(limits))
-    room = _ROOM * (np.abs(limits) + np.bincount(rows, np.abs(lowest), len(limits)))
-    others_finite = np.bincount(rows, endless, len(limits))[rows] == endless
-    useful = others_finite & (((lengths == 1) | (slack == 0))[rows] | unbounded[variables])
-    variables, values, rows, lowest = variables[useful], values[useful], rows[useful], lowest[useful]
-    whole = system.integer[variables]
-    reach = (slack[rows] + lowest + whole * room[rows]) / np.abs(values)
+    endless_terms = np.bincount(rows, endless, count)
+    slack = limits - np.bincount(rows, lowest, count)
+    sizes = np.abs(limits) + np.bincount(rows, np.abs(lowest), count)
+    useful = endless_terms[rows] == endless  # the row's other terms are finite
+    if unbounded is None:
+        doubt = doubt_in_sum(np.bincount(rows, lowest != 0, count))
+    else:
+        doubt = np.full(count, _ROOM)
+        useful &= ((lengths == 1) | (slack == 0))[rows] | unbounded[variables]
+    room = doubt * sizes
+    variables = variables[useful]
+    values = values[useful]
+    rows = rows[useful]
+    lowest = lowest[useful]
+    whole = integer[variables]
+    # The most that each term can be. A term that is alone in its row needs no sum, in which a far bound would drown it.
+    reach = np.where(lengths[rows] == 1, limits[rows], slack[rows] + lowest)
+    if unbounded is None:
+        reach += room[rows] + 2 * doubt[rows] * np.abs(reach)
+    else:  # a continuous variable keeps a bound such as 0.5 exactly, unless taking its own term out of the sum erred
+        reach += np.where(
+            whole, room[rows], np.finfo(float).eps * np.abs(lowest) * (lengths[rows] > 1) * (slack[rows] != 0)
+        )
+    reach /= np.abs(values)
     np.floor(reach, out=reach, where=whole)
-    np.minimum.at(system.most, variables[values > 0], reach[values > 0])
-    np.maximum.at(system.least, variables[values < 0], 0 - reach[values < 0])
+    np.minimum.at(most, variables[values > 0], reach[values > 0])
+    np.maximum.at(least, variables[values < 0], 0 - reach[values < 0])
+    return np.asarray((endless_terms == 0) & (slack + room < 0))
 
 
 def _with_tight_switches(system: LinearSystem, lengths: Ints) -> LinearSystem:
@@ -65,7 +134,8 @@ def _with_tight_switches(system: LinearSystem, lengths: Ints) -> LinearSystem:
         return system
     matrix = system.matrix.copy()
     second_counts = matrix.data[starts + 1] > 0
-    counted, switch = starts + second_counts, starts + ~second_counts
+    counted = starts + second_counts
+    switch = starts + ~second_counts
     ceilings = matrix.data[counted] * np.maximum(system.most[matrix.indices[counted]], 1)
     switches = matrix.indices[switch]
     loose = (
@@ -80,8 +150,10 @@ def _with_small_big_ms(system: LinearSystem) -> LinearSystem:
     switches = system.integer & (system.least == 0) & (system.most == 1)
     if not switches[system.experiments :].any():
         return system
-    matrix, count = system.matrix.copy(), len(system.low)
-    rows, variables = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
+    matrix = system.matrix.copy()
+    count = len(system.low)
+    rows = np.repeat(np.arange(count), np.diff(matrix.indptr))
+    variables = matrix.indices
     signs = np.isinf(system.low).astype(float) - np.isinf(system.high)  # 0 unless the row has just one limit
     signs *= [label.kind == "pyomo" for label in system.labels]
     values = signs[rows] * matrix.data

@@ -1,0 +1,1 @@
+"""Arguments that a system has no point, or none above some gain, which hold whatever HiGHS said of it."""
