@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from ssio_constraints.solving.effort import stopping_when
 from ssio_model.engine.outcome import Progress
 
 Stop = Callable[[], bool]
@@ -104,7 +105,8 @@ class Clock:
         _listening.append(self)
         before = signal.signal(signal.SIGINT, _note_interrupt)
         try:
-            yield
+            with stopping_when(lambda: self.interrupted):
+                yield
         finally:
             signal.signal(signal.SIGINT, before)
             _listening.remove(self)
