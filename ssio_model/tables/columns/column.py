@@ -1,5 +1,6 @@
 """One column, read as numbers, as levels or as ids."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -212,8 +213,16 @@ class Column:
         rows_shown = sorted(found)[:MOST_FAULTS_SHOWN]
         for row in rows_shown:
             is_last_word = row == rows_shown[-1] and found[row].endswith("is not a number.")
-            advice = f" If the column holds levels, write {hint('text: [this column]')}."
-            yield f"{self._at(row)}: {found[row]}" + (advice if is_last_word and self._may_be_level(row) else "")
+            yield f"{self._at(row)}: {found[row]}" + (self._advice_on_word(row) if is_last_word else "")
+
+    def _advice_on_word(self, row: int) -> str:
+        """`row` holds the last word that is shown."""
+        advice = ""
+        if row == 0 and self._is_mostly_numbers and not re.search("[0-9#]", self._texts[row].as_py()):
+            advice += " If this row holds units, delete it."
+        if self._may_be_level(row):
+            advice += f" If the column holds levels, write {hint('text: [this column]')}."
+        return advice
 
     def _may_be_level(self, row: int) -> bool:
         is_word = self._texts[row].as_py().isalnum()

@@ -64,7 +64,15 @@ def read_utf8(path: Path, encoding: str | None = None) -> tuple[bytes, list[str]
         raise ModelError(f"{source} is not a text file: line {line} has a zero byte.")
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.removesuffix(b"\x1a"), warnings  # DOS programs end a file with Ctrl-Z
+    return _unfenced(data.removesuffix(b"\x1a")), warnings  # DOS programs end a file with Ctrl-Z
+
+
+def _unfenced(data: bytes) -> bytes:
+    """Without the lines of backticks that come with text copied from Markdown. The other lines keep their numbers."""
+    opening = re.match(rb"(\n*)```\w* *(?=\n)", data)
+    if not opening or not (whole := data.rstrip()).endswith(b"\n```"):
+        return data
+    return opening[1] + whole[opening.end() :].removesuffix(b"```")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -17,13 +17,14 @@ from ssio_model.tables.text import plain, quoted
 
 MOST_DOCUMENT_BYTES = 10_000_000
 MOST_NESTING = 50
+_COMMENTS = ("//", "/*")
 
 
 def read_document(path: str | os.PathLike[str], warnings: list[str] | None = None) -> dict[str, Any]:
     """A guess at the file's code page is added to `warnings`."""
     found = find_input(path, MOST_DOCUMENT_BYTES)
     source = plain(found.name)
-    if found.suffix.lower() in (".csv", ".tsv", ".xlsx", ".parquet"):
+    if found.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet"):
         raise ModelError(f"{source} is a table, not a model file. `ssio init {source}` writes a model for it.")
     data, guesses = read_utf8(found)
     if warnings is not None:
@@ -37,6 +38,8 @@ def read_document(path: str | os.PathLike[str], warnings: list[str] | None = Non
 
 
 def _parse(text: str, source: str) -> Any:
+    if text.lstrip().startswith(_COMMENTS):  # not YAML either, and JSON's message names the cause
+        return parse_json(text, source)
     if text.lstrip().startswith("{"):
         try:
             return parse_json(text, source)  # much quicker, and it allows tabs
@@ -62,7 +65,7 @@ def parse_json(text: str, source: str) -> Any:
         if "\\ud" in text.lower():
             json.dumps(value, ensure_ascii=False).encode()  # half of a surrogate pair can't be written anywhere
     except json.JSONDecodeError as error:
-        raise ModelError(f"{source}, line {error.lineno}, column {error.colno}: {error.msg}.") from error
+        raise ModelError(f"{source}, line {error.lineno}, column {error.colno}: {_json_fault(error)}.") from error
     except RecursionError as error:
         raise too_deep from error
     except ValueError as error:
@@ -78,6 +81,18 @@ def parse_json(text: str, source: str) -> Any:
     if level:
         raise too_deep
     return value
+
+
+def _json_fault(error: json.JSONDecodeError) -> str:
+    before = error.doc[: error.pos].rstrip()
+    after = error.doc[error.pos :]
+    if not before and not after:
+        return "the file is empty"
+    if after.startswith(_COMMENTS):
+        return "JSON allows no comments. Delete this one"
+    if re.match(r",\s*[]}]", before[-1:] + after) or re.match(r",\s*[]}]", after):  # Python 3.13 points at the comma
+        return "JSON allows no comma after the last item. Delete it"
+    return error.msg
 
 
 def write_document(path: str | os.PathLike[str], data: Mapping[str, Any]) -> None:

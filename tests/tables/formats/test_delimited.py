@@ -213,3 +213,14 @@ def test_a_total_with_no_name_gives_a_warning_where_its_column_is_used(read):
     assert table.warnings == []
     table.numbers("dose")
     assert "line 6: its 'dose' is the sum of the rows above" in table.warnings[0]
+
+
+def test_a_code_fence_is_neither_header_nor_row(read):
+    table = read("```csv\nsite\nNorth\nSouth\n```\n")
+    assert table.ids("site") == ["North", "South"]
+    assert table.place(1) == "plan.csv, line 4"
+
+
+def test_a_row_of_units_is_named(read):
+    with pytest.raises(ModelError, match=r"line 2, column 'dose': 'mg' is not a number\. If this row holds units"):
+        read("run,dose\n,mg\na,1\nb,2\n").numbers("dose")

@@ -94,3 +94,16 @@ def test_what_is_written_reads_back(tmp_path, document, name):
 def test_written_yaml_is_short_and_plain(tmp_path):
     write_document(tmp_path / "m.yaml", {"select": np.int64(3), "impute": {"t": (0.5, math.inf)}, "features": ["a"]})
     assert (tmp_path / "m.yaml").read_text() == "select: 3\nimpute:\n  t: [0.5, .inf]\nfeatures: [a]\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"), [("// May\n[]", "no comments"), ('[{"x": 1},\n]', "no comma after the last"), ("\n", "is empty")]
+)
+def test_what_is_wrong_with_json_is_named(read, text, cause):
+    with pytest.raises(ModelError, match=cause):
+        read(text, "plan.json")
+
+
+def test_a_model_file_copied_with_its_code_fence(tmp_path):
+    (tmp_path / "model.yaml").write_text("```yaml\nselect: 2\n```\n")
+    assert read_document(tmp_path / "model.yaml") == {"select": 2}
