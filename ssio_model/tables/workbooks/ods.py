@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from xml.etree.ElementTree import Element, fromstring
+from xml.etree.ElementTree import Element, iterparse
 from zipfile import ZipFile
 
 import pandas as pd
@@ -17,28 +17,45 @@ _STYLE = "{urn:oasis:names:tc:opendocument:xmlns:style:1.0}"
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _TEXT = "{urn:oasis:names:tc:opendocument:xmlns:text:1.0}"
 _SPACING = {_TEXT + "s": " ", _TEXT + "tab": "\t", _TEXT + "line-break": "\n"}
+_ROW = _TABLE + "table-row"
 _CELLS = (_TABLE + "table-cell", _TABLE + "covered-table-cell")
 _ERROR = re.compile(r"#[A-Z/0]+[!?]?|Err:[0-9]+")
 
 
 def ods_tabs(archive: ZipFile) -> list[Tab]:
-    content = fromstring(archive.read("content.xml"))
-    hidden_styles = {
-        style.get(_STYLE + "name")
-        for style in content.iter(_STYLE + "style")
-        if any(properties.get(_TABLE + "display") == "false" for properties in style)
-    }
-    return [
-        Tab(
-            table.get(_TABLE + "name", ""), table.get(_TABLE + "style-name") not in hidden_styles, partial(_fill, table)
-        )
-        for table in content.iterfind(f"{_OFFICE}body/{_OFFICE}spreadsheet/{_TABLE}table")
-    ]
+    hidden_styles = set()
+    tabs: list[Tab] = []
+    for element in _streamed(archive):
+        if element.tag == _STYLE + "style" and any(part.get(_TABLE + "display") == "false" for part in element):
+            hidden_styles.add(element.get(_STYLE + "name"))
+        elif element.tag == _TABLE + "table":
+            visible = element.get(_TABLE + "style-name") not in hidden_styles
+            tabs.append(Tab(element.get(_TABLE + "name", ""), visible, partial(_fill, archive, len(tabs))))
+    return tabs
 
 
-def _fill(table: Element, sheet: Sheet) -> None:
+def _streamed(archive: ZipFile) -> Iterator[Element]:
+    """Each element as it ends. A row is emptied once it has been seen, so the file is never held whole."""
+    with archive.open("content.xml") as file:
+        for _, element in iterparse(file):
+            yield element
+            if element.tag == _ROW:
+                element.clear()
+
+
+def _rows(archive: ZipFile, position: int) -> Iterator[Element]:
+    tables_ended = 0
+    for element in _streamed(archive):
+        tables_ended += element.tag == _TABLE + "table"
+        if tables_ended > position:
+            return
+        if tables_ended == position and element.tag == _ROW:
+            yield element
+
+
+def _fill(archive: ZipFile, position: int, sheet: Sheet) -> None:
     rows = range(1, 1)
-    for element in table.iter(_TABLE + "table-row"):
+    for element in _rows(archive, position):
         rows = _following(rows, element, "number-rows-repeated")
         columns = range(0)
         for cell in (child for child in element if child.tag in _CELLS):
