@@ -95,10 +95,10 @@ def _read(node: Node, scope: Scope) -> Expr:
     if node.kind == "call" and node.word not in FUNCTIONS:
         raise node.fault(f"there is no function {node.word!r}; the functions are {', '.join([*FUNCTIONS, DAYS])}")
     if node.kind not in ("number", "name", "brackets", "sign", "power", "sum", "product", "call"):
-        raise node.fault(f"{str(node)[:40]!r} is not arithmetic")
+        raise node.fault(f"{node.excerpt!r} is not arithmetic")
     expression = _combine(node, [_read(part, scope) for part in node.parts], scope)
     if expression.op == "number" and not math.isfinite(expression.value):
-        raise node.fault(f"{str(node)[:40]} is not a finite number")
+        raise node.fault(f"{node.excerpt} is not a finite number")
     return expression
 
 
@@ -137,7 +137,9 @@ def _split(parts: list[Expr], operators: Sequence[str], inverse: str) -> tuple[l
 
 
 def _depth(expression: Expr) -> int:
-    depth, layer = 0, [expression]
+    depth = 0
+    layer = [expression]
     while layer:
-        depth, layer = depth + 1, [arg for each in layer for arg in each.args]
+        depth = depth + 1
+        layer = [arg for each in layer for arg in each.args]
     return depth

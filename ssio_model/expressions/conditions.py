@@ -34,7 +34,9 @@ class Comparison:
             excess = np.subtract(self.left.evaluate(values), self.right.evaluate(values))
             room = rounding * (magnitude(self.left, values) + magnitude(self.right, values))
         room = np.where(np.isfinite(room), room, 0)
-        below, equal, above = excess < -room, np.abs(excess) <= room, excess > room
+        below = excess < -room
+        equal = np.abs(excess) <= room
+        above = excess > room
         outcomes = {"<": below, "<=": below | equal, "==": equal, "!=": below | above, ">=": above | equal, ">": above}
         return outcomes[self.operator]
 

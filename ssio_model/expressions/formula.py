@@ -47,7 +47,8 @@ def formula_terms(source: str, vocabulary: Vocabulary) -> list[Term]:
     algebra = _Algebra(vocabulary, response)
     terms = sorted(algebra.sum_of([("+", right)]), key=len)
     variables = list(algebra.variables)
-    return [()] * algebra.intercept + [tuple(variables[k] for k in sorted(term)) for term in terms]
+    intercept: list[Term] = [()] if algebra.intercept else []
+    return intercept + [tuple(variables[k] for k in sorted(term)) for term in terms]
 
 
 def too_many_terms() -> ModelError:
@@ -56,7 +57,8 @@ def too_many_terms() -> ModelError:
 
 class _Algebra:
     def __init__(self, vocabulary: Vocabulary, response: Sequence[str]) -> None:
-        self.vocabulary, self.response = vocabulary, response
+        self.vocabulary = vocabulary
+        self.response = response
         self.variables: dict[Variable, int] = {}
         self.intercept = True
         self.removing = False
@@ -80,14 +82,15 @@ class _Algebra:
                 return self.single(self.variable(node))
             case "number" | "sign":
                 raise node.fault(f"{node} is not a term; arithmetic goes inside I(), as in I(2*x)")
-        raise node.fault(f"{str(node)[:40]!r} is not a term; a name with spaces goes in backticks")
+        raise node.fault(f"{node.excerpt!r} is not a term; a name with spaces goes in backticks")
 
     def sum_of(self, parts: Iterable[tuple[str, Node]]) -> _Terms:
         terms: _Terms = {}
         for operator, part in parts:
             subtract = operator == "-"
             while part.kind == "sign":
-                subtract, part = subtract != (part.word == "-"), part.parts[0]
+                subtract = subtract != (part.word == "-")
+                part = part.parts[0]
             self.removing ^= subtract
             if part.kind == "number" and float(part.word) in (0, 1):
                 self.intercept = bool(float(part.word)) != self.removing
@@ -112,7 +115,8 @@ class _Algebra:
         return terms
 
     def power_of(self, node: Node) -> _Terms:
-        base, exponent = node.parts[0].unbracketed(), arithmetic(node.parts[1], self.vocabulary)
+        base = node.parts[0].unbracketed()
+        exponent = arithmetic(node.parts[1], self.vocabulary)
         one_variable = base.kind == "name" or (base.kind == "call" and base.word != "quad")
         if one_variable and not self.variable(base).categorical:
             return self.single(self.computed(node, f"I({node})"))

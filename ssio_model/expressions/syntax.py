@@ -11,9 +11,10 @@ from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tokens import Token, fault_at, spell, tokenize
 
 MAX_NESTING = 30
+_EXCERPT = 40  # characters of a node that a message shows
 
-# A run of one level's operators makes one flat node, so that a long sum needs no deep recursion.
-_LEVELS = (
+# A chain of operators of one precedence makes one flat node, so that a long sum needs no deep recursion.
+_PRECEDENCES = (
     ("or", ("or",)),
     ("and", ("and",)),
     ("comparison", ("<=", ">=", "==", "!=", "<", ">")),
@@ -21,12 +22,12 @@ _LEVELS = (
     ("product", ("*", "/")),
     ("interaction", (":",)),
 )
-_COMPARISON_LEVEL = 2
+_COMPARISON_PRECEDENCE = 2
 
 
 @dataclass(frozen=True)
 class Node:
-    """A leaf (number, name, text, dot), a call, brackets, a sign, a power, not, or a run of one level's operators."""
+    """A leaf (number, name, text, dot), a call, brackets, a sign, a power, not, or a chain of like operators."""
 
     kind: str
     word: str = ""  # a leaf's text, a function's name, or the sign
@@ -37,6 +38,10 @@ class Node:
 
     def fault(self, cause: str) -> ModelError:
         return fault_at(self.source, self.position, cause)
+
+    @property
+    def excerpt(self) -> str:
+        return str(self)[:_EXCERPT]
 
     def unbracketed(self) -> "Node":
         return self.parts[0].unbracketed() if self.kind == "brackets" else self
@@ -67,9 +72,10 @@ def parse(source: str) -> Node:
 
 def parse_formula(source: str) -> tuple[list[str], Node]:
     """The names in the response, if one comes before a `~`, and the rest."""
-    parser, response = _Parser(source), []
+    parser = _Parser(source)
+    response = []
     if any(token.kind == "symbol" and token.word == "~" for token in parser.tokens) and not parser.take("~"):
-        response = _names_in(parser.level(0))
+        response = _names_in(parser.at_precedence(0))
         parser.expect("~")
     return response, parser.whole()
 
@@ -90,7 +96,7 @@ class _Parser:
         return self.tokens[self.index]
 
     def whole(self) -> Node:
-        node = self.level(0)
+        node = self.at_precedence(0)
         if self.ahead.kind == "symbol":
             raise self.fault(f"{self.ahead.word!r} is out of place")
         if self.ahead.kind != "end":
@@ -108,18 +114,19 @@ class _Parser:
         if not self.take(symbol):
             raise self.fault(f"{symbol!r} is missing")
 
-    def level(self, level: int) -> Node:
+    def at_precedence(self, precedence: int) -> Node:
         start = self.ahead.start
-        if level == len(_LEVELS):
+        if precedence == len(_PRECEDENCES):
             return self.signed()
-        if level == _COMPARISON_LEVEL and self.take("not"):
+        if precedence == _COMPARISON_PRECEDENCE and self.take("not"):
             with self.nested():
-                return self.node(start, "not", parts=(self.level(level),))
-        kind, symbols = _LEVELS[level]
-        parts, operators = [self.level(level + 1)], []
+                return self.node(start, "not", parts=(self.at_precedence(precedence),))
+        kind, symbols = _PRECEDENCES[precedence]
+        parts = [self.at_precedence(precedence + 1)]
+        operators = []
         while operator := self.take(*symbols):
             operators.append(operator)
-            parts.append(self.level(level + 1))
+            parts.append(self.at_precedence(precedence + 1))
         return Node(kind, "", tuple(parts), tuple(operators), self.source, start) if operators else parts[0]
 
     def signed(self) -> Node:
@@ -137,7 +144,7 @@ class _Parser:
         token = self.ahead
         if self.take("("):
             with self.nested():
-                inner = self.level(0)
+                inner = self.at_precedence(0)
             self.expect(")")
             return self.node(token.start, "brackets", parts=(inner,))
         if self.take("."):
@@ -151,9 +158,9 @@ class _Parser:
 
     def arguments(self) -> tuple[Node, ...]:
         with self.nested():
-            arguments = [self.level(0)]
+            arguments = [self.at_precedence(0)]
             while self.take(","):
-                arguments.append(self.level(0))
+                arguments.append(self.at_precedence(0))
         self.expect(")")
         return tuple(arguments)
 

@@ -14,15 +14,15 @@ from ssio_model.expressions.tree import ZERO, Expr
 
 @dataclass(frozen=True)
 class Tangent:
-    """At middle + d * half the box's width, the expression is within `doubt` of level + slopes @ d."""
+    """At middle + d * half the box's width, the expression is within `remainder` of constant + slopes @ d."""
 
-    level: Floats
+    constant: Floats
     slopes: Floats  # one more axis, for the sides of the box
-    doubt: Floats
+    remainder: Floats
 
     def first(self) -> "Tangent":
         """Without the second axis, for an expression that doesn't vary along it."""
-        return Tangent(self.level[:, 0], self.slopes[:, 0], self.doubt[:, 0])
+        return Tangent(self.constant[:, 0], self.slopes[:, 0], self.remainder[:, 0])
 
 
 @dataclass(frozen=True)
@@ -35,31 +35,37 @@ class Box:
 
     def tangent(self, expression: Expr) -> Tangent:
         """By Taylor's theorem, with the second derivatives enclosed over the box."""
-        level, slopes = (
-            expression.evaluate(self.middle) + np.zeros(self.shape),
-            np.zeros((*self.shape, len(self.names))),
-        )
-        least, most, radii = np.zeros(self.shape), np.zeros(self.shape), (self.high - self.low) / 2
+        radii = (self.high - self.low) / 2
         firsts, seconds = _derivatives(expression, self.names)
+        slopes = np.zeros((*self.shape, len(self.names)))
         for side, derivative in firsts:
             slopes[..., side] = np.nan_to_num(derivative.evaluate(self.middle), posinf=0, neginf=0) * radii[..., side]
+        least = np.zeros(self.shape)  # the range of the second-order terms
+        most = np.zeros(self.shape)
         for side, other, derivative in seconds:
-            (low, high), area = enclose(derivative, self._ranges), radii[..., side] * radii[..., other]
-            reach = np.maximum(-low, high)
-            ends = (np.minimum(low, 0) / 2, np.maximum(high, 0) / 2) if side == other else (-reach, reach)
-            least, most = least + np.where(area > 0, ends[0] * area, 0), most + np.where(area > 0, ends[1] * area, 0)
-        tangent = Tangent(level + (least + most) / 2, slopes, (most - least) / 2)
+            low, high = enclose(derivative, self._ranges)
+            area = radii[..., side] * radii[..., other]
+            if side == other:  # a square is never negative
+                below = np.minimum(low, 0) / 2
+                above = np.maximum(high, 0) / 2
+            else:
+                above = np.maximum(-low, high)
+                below = -above
+            least = least + np.where(area > 0, below * area, 0)
+            most = most + np.where(area > 0, above * area, 0)
+        at_middle = expression.evaluate(self.middle) + np.zeros(self.shape)
+        tangent = Tangent(at_middle + (least + most) / 2, slopes, (most - least) / 2)
         return tangent if expression.degree(self.names) <= 2 else self._or_its_range(expression, tangent)
 
     def _or_its_range(self, expression: Expr, tangent: Tangent) -> Tangent:
         """Over a wide box, or where a derivative has no limit, the plain range says more."""
         low, high = enclose(expression, self._ranges)
-        plain = ~(tangent.doubt < (high - low) / 2)
-        level, doubt = (
-            np.where(plain, (low + high) / 2, tangent.level),
-            np.where(plain, (high - low) / 2, tangent.doubt),
+        plain = ~(tangent.remainder < (high - low) / 2)
+        return Tangent(
+            constant=np.where(plain, (low + high) / 2, tangent.constant),
+            slopes=np.where(plain[..., None], 0, tangent.slopes),
+            remainder=np.where(plain, (high - low) / 2, tangent.remainder),
         )
-        return Tangent(level, np.where(plain[..., None], 0, tangent.slopes), doubt)
 
     @cached_property
     def _ranges(self) -> dict[str, Any]:

@@ -47,7 +47,8 @@ def tokenize(source: str) -> list[Token]:
     """The last token is always of the kind "end"."""
     if len(source) > MAX_LENGTH:
         raise ModelError(f"The text has {len(source):,} characters, and the limit is {MAX_LENGTH:,}.")
-    tokens, masked = [], _with_marks_as_letters(source)
+    tokens = []
+    masked = _with_marks_as_letters(source)
     position = _after_space(source, 0)
     while position < len(source):
         match = _TOKEN.match(masked, position)
@@ -59,7 +60,8 @@ def tokenize(source: str) -> list[Token]:
 
 
 def fault_at(source: str, position: int, cause: str) -> ModelError:
-    start, end = max(position - _EXCERPT, 0), position + _EXCERPT
+    start = max(position - _EXCERPT, 0)
+    end = position + _EXCERPT
     excerpt = ("..." if start else "") + source[start:end] + ("..." if end < len(source) else "")
     place = f"at character {position + 1}" if position < len(source) else "at the end"
     return ModelError(f"Can't read {excerpt!r} {place}: {cause}.")
@@ -83,7 +85,8 @@ def _after_space(source: str, position: int) -> int:
 
 
 def _token(match: re.Match[str], source: str) -> Token:
-    kind, word = cast(Kind, match.lastgroup), source[match.start() : match.end()]
+    kind = cast(Kind, match.lastgroup)
+    word = source[match.start() : match.end()]
     if word[0] in "`'\"":
         return Token(kind, word[1:-1], *match.span())
     return Token("symbol" if word in _WORDS else kind, _SYNONYMS.get(word, word), *match.span())

@@ -74,7 +74,8 @@ class Expr:
         return math.inf
 
     def _partial(self, position: int) -> "Expr":
-        first, last = self.args[0], self.args[-1]
+        first = self.args[0]
+        last = self.args[-1]
         match self.op, position:
             case ("+", _) | ("-", 0):
                 return ONE
@@ -111,11 +112,13 @@ def name(label: str) -> Expr:
     return Expr("name", label=label)
 
 
-ZERO, ONE = number(0), number(1)
+ZERO = number(0)
+ONE = number(1)
 
 
 def apply(op: str, *args: Expr) -> Expr:
-    first, last = args[0], args[-1]
+    first = args[0]
+    last = args[-1]
     if all(arg.op == "number" for arg in args):
         with np.errstate(all="ignore"):
             return number(NUMPY[op](*[arg.value for arg in args]))

@@ -26,7 +26,7 @@ from ssio_model.model.objective.named_criteria import plain_criterion, read_crit
 from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.objective.unit_warnings import unit_warnings
 from ssio_model.model.prediction.regions import PointRegion, SpreadRegion, candidate_region
-from ssio_model.model.restrictions.budgets_and_rules import Limits, read_limits, repeated_id_warnings
+from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints, repeated_id_warnings
 from ssio_model.model.restrictions.where import Where, read_where
 from ssio_model.model.schema.sections import Continuous
 from ssio_model.model.schema.spec import Spec
@@ -40,13 +40,13 @@ from ssio_model.tables.text import quoted
 
 
 @dataclass(frozen=True)
-class _Candidates:
+class _CandidatesRead:
     """Everything that the model says about its table of candidates."""
 
     cells: Cells
     where: Where
     experiments: Experiments
-    limits: Limits
+    constraints: LinearConstraints
     terms: Terms
     values: Values
     matrix: Floats
@@ -69,7 +69,9 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
     table = _allowed_grid(spec, completed) if spec.factors else sources.tables["experiments"]
     read = _read_candidates(spec, own, table, completed)
     objective = _read_objective(spec, read, sources)
-    problem, cells, experiments = _problem(spec, read, objective), read.cells, read.experiments
+    problem = _problem(spec, read, objective)
+    cells = read.cells
+    experiments = read.experiments
     free = [ranges.blank for ranges in cells.columns(free=True).values()]
     study = Study(
         problem=problem,
@@ -84,16 +86,16 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
         criterion_named=partial(plain_criterion, read.terms, objective.region),
         region=objective.region,
         columns=read.terms.columns,
-        limited_columns=read.limits.columns,
+        limited_columns=read.constraints.columns,
         categories=read.terms.categories,
         baselines=read.terms.baselines,
         contrasts=spec.contrasts,
         scale=spec.scale,
-        costs=read.limits.cost_texts,
+        costs=read.constraints.cost_texts,
         completed=len(sources.tables.get("completed", ())),
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(_warnings(spec, read, objective, problem, sources))),
-        read_runs=RunReader(problem, read.terms, cells, read.where, experiments, read.limits),
+        read_runs=RunReader(problem, read.terms, cells, read.where, experiments, read.constraints),
     )
     return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
 
@@ -101,7 +103,8 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
 def _allowed_grid(spec: Spec, completed: Table | None) -> Table:
     """A fault met on the way is left for the proper reading to report, together with any others."""
     assert spec.factors is not None
-    table, unreported = grid_table(spec.factors), Faults()
+    table = grid_table(spec.factors)
+    unreported = Faults()
     if not spec.where:
         return table
     allowed = read_where(spec, _declared_cells(spec, table, completed, unreported), unreported).allowed
@@ -118,15 +121,15 @@ def _declared_cells(spec: Spec, table: Table, completed: Table | None, faults: F
     return cells
 
 
-def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, completed: Table | None) -> _Candidates:
+def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, completed: Table | None) -> _CandidatesRead:
     faults = Faults()
     cells = _declared_cells(spec, table, completed, faults)
     reader = TermReader(spec, cells, faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
-    limits = read_limits(spec, own, cells, experiments, where, faults)
+    constraints = read_constraints(spec, own, cells, experiments, where, faults)
     faults.raise_any()
-    assert limits is not None
+    assert constraints is not None
     if not where.allowed.any():
         raise InfeasibleError(
             f"No row of {table.source} can meet `where`: {listed(map(quoted, spec.where))}.", ["where"]
@@ -137,12 +140,15 @@ def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, comple
         lambda column: recoded(table, column, terms.categories[column]),
     )
     matrix = checked_matrix(table, terms, values, weighted=True, needed=where.allowed)
-    return _Candidates(cells, where, experiments, limits, terms, values, matrix)
+    return _CandidatesRead(cells, where, experiments, constraints, terms, values, matrix)
 
 
-def _read_objective(spec: Spec, read: _Candidates, sources: Sources) -> _Objective:
-    terms, faults, tables = read.terms, Faults(), sources.tables
-    prior, warnings = np.zeros((len(terms.names),) * 2), list[str]()
+def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Objective:
+    terms = read.terms
+    faults = Faults()
+    tables = sources.tables
+    prior = np.zeros((len(terms.names), len(terms.names)))
+    warnings = list[str]()
     with faults.under("prior"):
         prior += read_prior(spec.prior, tables.get("prior"), terms)
     if "completed" in tables:
@@ -159,10 +165,11 @@ def _read_objective(spec: Spec, read: _Candidates, sources: Sources) -> _Objecti
     return _Objective(criterion, letter, text, region, prior, warnings)
 
 
-def _problem(spec: Spec, read: _Candidates, objective: _Objective) -> Problem:
-    cells, count = read.cells, len(read.matrix)
+def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Problem:
+    cells = read.cells
+    count = len(read.matrix)
     varying = {k: term for k, term in enumerate(read.terms.weighted) if not term.names.isdisjoint(cells.blanks)}
-    cell_costs = {row: cost for row, cost in read.limits.costs.items() if not cost.names.isdisjoint(cells.blanks)}
+    cell_costs = {row: cost for row, cost in read.constraints.costs.items() if not cost.names.isdisjoint(cells.blanks)}
     expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in read.where.limits)]
     names = frozenset().union(*(expression.names for expression in expressions))
     known = sorted(names.difference(cells.blanks))
@@ -171,7 +178,7 @@ def _problem(spec: Spec, read: _Candidates, objective: _Objective) -> Problem:
         term_names=read.terms.names,
         criterion=objective.criterion,
         prior=objective.prior,
-        system=read.limits.system,
+        system=read.constraints.system,
         members=read.experiments.members,
         free=stacked(cells.columns(free=True), count),
         unknown=stacked({name: each for name, each in cells.columns(free=False).items() if name in names}, count),
@@ -180,13 +187,14 @@ def _problem(spec: Spec, read: _Candidates, objective: _Objective) -> Problem:
         where=read.where.limits,
         data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known},
         risk=RISKS[spec.risk],
-        levels=_levels(read),
+        levels=_grid_levels(read),
         term_advice=read.terms.advice,
     )
 
 
-def _levels(read: _Candidates) -> Ints | None:
-    cells, terms = read.cells, read.terms
+def _grid_levels(read: _CandidatesRead) -> Ints | None:
+    cells = read.cells
+    terms = read.terms
     blanks = [cells.blanks[column].blank for column in terms.columns if column in cells.blanks]
     if read.experiments.group_column or not all(blank.all() for blank in blanks):
         return None
@@ -195,9 +203,10 @@ def _levels(read: _Candidates) -> Ints | None:
     return grid_levels([cells.table.levels(name)[0] if name in labelled else cells.start(name) for name in fixed])
 
 
-def _remark_warnings(read: _Candidates) -> Iterator[str]:
+def _remark_warnings(read: _CandidatesRead) -> Iterator[str]:
     """A footnote under a table is a row of blanks. Where blanks are free, the design is sure to like it."""
-    table, blanks = read.cells.table, read.cells.blanks
+    table = read.cells.table
+    blanks = read.cells.blanks
     if any(ranges.blank[-1] for ranges in blanks.values()) and (remark := table.closing_remark()):
         yield (
             f"{table.place(len(table) - 1)} holds only {quoted(remark)}, and was taken as a candidate with blank "
@@ -206,7 +215,7 @@ def _remark_warnings(read: _Candidates) -> Iterator[str]:
 
 
 def _warnings(
-    spec: Spec, read: _Candidates, objective: _Objective, problem: Problem, sources: Sources
+    spec: Spec, read: _CandidatesRead, objective: _Objective, problem: Problem, sources: Sources
 ) -> Iterator[str]:
     yield from sources.warnings
     candidates = read.cells.table

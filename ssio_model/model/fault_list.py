@@ -7,6 +7,8 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.tables.text import nearest, quoted
 
+_LONGEST_COMPARED = 200  # characters of a wrong name; finding the nearest name is quadratic in them
+
 
 class Faults:
     SHOWN = 20
@@ -32,13 +34,14 @@ class Faults:
         if messages:
             lines = [f"{subject} has {len(messages)} faults:"]
             lines += ["- " + message.replace("\n", "\n  ") for message in messages[: self.SHOWN]]
-            lines += [f"and {len(messages) - self.SHOWN} more."] * (len(messages) > self.SHOWN)
+            if len(messages) > self.SHOWN:
+                lines.append(f"and {len(messages) - self.SHOWN} more.")
             raise ModelError("\n".join(lines))
 
 
 def suggestion(typed: str, known: Sequence[str], plural: str) -> str:
     """A sentence that offers the nearest of the known names, or failing that lists them."""
-    if close := nearest(typed[:200], known):
+    if close := nearest(typed[:_LONGEST_COMPARED], known):
         return f"Did you mean {quoted(close)}?"
     return f"The {plural} are {listed(known)}."
 

@@ -61,7 +61,7 @@ class Model:
     Args:
         experiments: The table of candidate runs, one in each row: a file's path, a list of rows, or a path with
             options.
-            - `path`: CSV, TSV, xlsx, Parquet or JSON; relative to the model file. Required.
+            - `path`: CSV, TSV, xlsx, xls, ods, Parquet or JSON; relative to the model file. Required.
             - `sheet`: The name of a workbook's sheet.
             - `encoding`: Such as `cp1250`, where the guess is wrong.
             - `delimiter`: The character between cells, where the guess is wrong.
@@ -179,7 +179,8 @@ class Model:
 
     def _update(self, keys: dict[str, Any], subject: str = "The model") -> Self:
         keys = with_array_names(keys)
-        self._spec, self._keys = validate(keys, subject), keys
+        self._spec = validate(keys, subject)
+        self._keys = keys
         return self
 
     def impute(self, column: str | int, low: Bound = OBSERVED, high: Bound = OBSERVED) -> Self:
@@ -244,7 +245,8 @@ class Model:
             >>> model.add(ssio.Budget("drug", cost="dose", at_most=1)).solve().runs["dose"].tolist()
             [0, 1]
         """
-        keys, own = self._keys, list(self._own)
+        keys = self._keys
+        own = list(self._own)
         for constraint in constraints:
             if not isinstance(constraint, Constraint):
                 raise ModelError(f"`add` takes constraints, such as a Budget, not a {type(constraint).__name__}.")
@@ -351,7 +353,8 @@ class Model:
         source = key_value("completed", runs)
         if isinstance(source, str | dict):
             source = validate({**self._keys, "completed": source}).completed
-        study, table = self._compile(), open_table(source, Path(), "the design")
+        study = self._compile()
+        table = open_table(source, Path(), "the design")
         return evaluate(study, table)
 
     @refusing_misspelt_options
@@ -522,7 +525,8 @@ def load(path: PathLike) -> Model:
         2
     """
     warnings: list[str] = []
-    document, file = read_document(path, warnings), Path(path).absolute()
+    document = read_document(path, warnings)
+    file = Path(path).absolute()
     known = Spec.known_keys()
     keys = {key: value for key, value in document.items() if value is not None or key not in known}
     model = Model.__new__(Model)

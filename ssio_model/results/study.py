@@ -13,7 +13,7 @@ from ssio_model.tables.table import Table
 PLAIN_CRITERIA = ("A", "D", "E", "I", "G", "T")
 
 
-class Region(Protocol):
+class PredictionRegion(Protocol):
     """Where predictions are wanted. Each array is worked out when it is first read, and may raise ModelError."""
 
     @property
@@ -57,7 +57,7 @@ class Study:
     criterion_name: str  # "A", "D", "E", "I", "G", "T" or "c"
     criterion_text: str  # the same, or "A of temp, dose" or "c: temp - dose"
     criterion_named: Callable[[str], Criterion]  # any of PLAIN_CRITERIA, over every term; I and G read the region
-    region: Region
+    region: PredictionRegion
     columns: tuple[str, ...]  # the columns that the terms read
     limited_columns: tuple[str, ...]  # those that the constraints read
     categories: Mapping[str, tuple[str, ...]]  # the terms' categorical columns, and their levels

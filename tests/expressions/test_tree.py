@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ssio_model.expressions.arithmetic import parse_expression
-from ssio_model.expressions.domains import undefined_rows
+from ssio_model.expressions.definedness import undefined_rows
 from ssio_model.expressions.intervals import enclose
 
 SMOOTH = [

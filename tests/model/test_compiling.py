@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import ssio_model as ssio
+from ssio_model.criteria.risk import RISKS
 
 
 @pytest.fixture
@@ -48,7 +49,7 @@ def test_bounds_apply_to_the_blank_cells_alone(table, bounds, low, high, start):
 def test_unknown_cells_start_in_the_middle(table):
     problem = compiled(table, impute={}, unknown={"x": [0, 10]}, risk="worst_case").problem
     assert problem.matrix[:, 0].tolist() == [1, 5, 4, 5]
-    assert (problem.free.names, problem.unknown.names, problem.worst_case) == ((), ("x",), True)
+    assert (problem.free.names, problem.unknown.names, problem.risk) == ((), ("x",), RISKS["worst_case"])
 
 
 def test_a_column_that_only_a_cost_reads_is_still_free(table):

@@ -76,17 +76,20 @@ class BoxBound:
         level, slopes = self._features(rows, box)
         limits = [(limit, box.tangent(limit.expression).first()) for limit in problem.where]
         for limit, tangent in limits:
-            if limit.low == limit.high and not tangent.doubt.any():
+            if limit.low == limit.high and not tangent.remainder.any():
                 # On a plane, the slope across it never comes into play.
                 across = slopes[..., :sides] @ _dual_direction(tangent.slopes)[..., None]
-                level = level + across[..., 0] * (limit.low - tangent.level)[:, None]
+                level = level + across[..., 0] * (limit.low - tangent.constant)[:, None]
                 slopes[..., :sides] -= across * tangent.slopes[:, None]
         linear = 2 * np.einsum("bj,bjc->bc", level, slopes)
         constant = np.square(level).sum(axis=1) + _quadratic_ceiling(slopes) + np.abs(linear[:, sides:]).sum(axis=1)
         linear = linear[:, :sides]
         for row, price in self._cost_prices.items():
             cost = box.tangent(problem.cell_costs[row]).first()
-            constant, linear = constant + abs(price) * cost.doubt - price * cost.level, linear - price * cost.slopes
+            constant, linear = (
+                constant + abs(price) * cost.remainder - price * cost.constant,
+                linear - price * cost.slopes,
+            )
         for limit, tangent in limits:
             constant, linear = _within(limit.low, limit.high, tangent, constant, linear)
         tops = constant + np.abs(linear).sum(axis=1)
@@ -99,7 +102,7 @@ class BoxBound:
         slopes, doubt = np.zeros((count, len(box.names), *level.shape[1:])), np.zeros(level.shape)
         for term, expression in self._problem.terms.items():
             tangent = box.tangent(expression)
-            level[..., term], doubt[..., term] = tangent.level, tangent.doubt
+            level[..., term], doubt[..., term] = tangent.constant, tangent.remainder
             slopes[..., term] = tangent.slopes.mT
         remainders = np.einsum("bnt,mn,ts->bntms", doubt[..., self._curved], mixing, self._slope[self._curved])
         width = len(mixing) * self._slope.shape[1]
@@ -125,12 +128,14 @@ def _quadratic_ceiling(slopes: Floats) -> Floats:
 def _within(low: float, high: float, limit: Tangent, constant: Floats, linear: Floats) -> tuple[Floats, Floats]:
     """Adding a multiple of a limit's slack is harmless inside the region, and can cancel the slope across it."""
     multiple = (linear * _dual_direction(limit.slopes)).sum(axis=1)
-    shifted = constant + multiple * (np.where(multiple > 0, high, low) - limit.level) + np.abs(multiple) * limit.doubt
+    shifted = (
+        constant + multiple * (np.where(multiple > 0, high, low) - limit.constant) + np.abs(multiple) * limit.remainder
+    )
     tilted = linear - multiple[:, None] * limit.slopes
     lower = shifted + np.abs(tilted).sum(axis=1) < constant + np.abs(linear).sum(axis=1)
-    reach = np.abs(limit.slopes).sum(axis=1) + limit.doubt
-    reach += 1e-9 * (reach + np.abs(limit.level))
-    outside = (limit.level - reach > high) | (limit.level + reach < low)
+    reach = np.abs(limit.slopes).sum(axis=1) + limit.remainder
+    reach += 1e-9 * (reach + np.abs(limit.constant))
+    outside = (limit.constant - reach > high) | (limit.constant + reach < low)
     constant, linear = np.where(lower, shifted, constant), np.where(lower[:, None], tilted, linear)
     return np.where(outside, -np.inf, constant), np.where(outside[:, None], 0, linear)
 

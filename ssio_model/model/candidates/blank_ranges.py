@@ -8,16 +8,14 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.model.fault_list import counted
-from ssio_model.model.schema.value_types import OBSERVED
+from ssio_model.model.schema.value_types import OBSERVED, Bounds
 from ssio_model.problem import Blanks
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
-Bounds = tuple[str | float, str | float]
-
 
 @dataclass(frozen=True)
-class Ranges:
+class ColumnRanges:
     """One column, (n,) each. At a known cell `low`, `high` and `start` all hold its value."""
 
     blank: Flags
@@ -27,7 +25,7 @@ class Ranges:
     free: bool
 
 
-def column_ranges(table: Table, column: str, values: Floats, bounds: Bounds, *, free: bool) -> Ranges:
+def column_ranges(table: Table, column: str, values: Floats, bounds: Bounds, *, free: bool) -> ColumnRanges:
     blank = np.isnan(values)
     low = _side(table, column, values, bounds[0], np.min)
     high = _side(table, column, values, bounds[1], np.max)
@@ -44,10 +42,10 @@ def column_ranges(table: Table, column: str, values: Floats, bounds: Bounds, *, 
         centre = values[~blank].mean()
     else:
         centre = np.where(bounded, low, 0) / 2 + np.where(bounded, high, 0) / 2
-    return Ranges(blank, low, high, np.clip(centre, low, high), free)
+    return ColumnRanges(blank, low, high, np.clip(centre, low, high), free)
 
 
-def stacked(columns: Mapping[str, Ranges], count: int) -> Blanks:
+def stacked(columns: Mapping[str, ColumnRanges], count: int) -> Blanks:
     if not columns:
         return Blanks.none(count)
     sides = zip(*((ranges.low, ranges.high, ranges.start) for ranges in columns.values()), strict=True)

@@ -41,7 +41,8 @@ class Experiments:
 
     def position(self, id: Id) -> int:
         """The row that an id stands for. A group's name stands for its first row."""
-        row, number = self.find(id), as_number(id)
+        row = self.find(id)
+        number = as_number(id)
         by_position = self.id_column is None and not self.named_by_group
         if by_position and number is not None and number.is_integer() and 0 <= number < len(self.ids):
             return int(number)
@@ -91,7 +92,8 @@ def read_experiments(spec: Spec, table: Table, faults: Faults) -> Experiments:
     id_column = group_column = None
     ids: Sequence[Any] = range(len(table))
     owners = np.arange(len(table))
-    members, groups = owners[:, None], None
+    members = owners[:, None]
+    groups = None
     if spec.group is not None:
         with faults.under("group"):
             owners, members, groups = _groups(table, spec.group)
@@ -99,7 +101,8 @@ def read_experiments(spec: Spec, table: Table, faults: Faults) -> Experiments:
     named_by_group = spec.id is not None and table.has(spec.id) and table.resolve(spec.id) == group_column
     if spec.id is not None and not named_by_group:
         with faults.under("id"):
-            ids, id_column = table.ids(spec.id), table.resolve(spec.id)
+            ids = table.ids(spec.id)
+            id_column = table.resolve(spec.id)
     repeats: Floats = np.full(len(members), math.inf if spec.factors else 1.0)
     with faults.under("repeats"):
         if isinstance(spec.repeats, str):

@@ -14,7 +14,9 @@ from ssio_model.tables.table import Table
 
 MAX_GRID_ROWS = 5_000_000
 MAX_GRID_CELLS = 100_000_000
-_SAMPLE = 256
+_SAMPLE = 256  # rows; more would turn away more tables that are no grid, and take longer over it
+_LARGEST_EXACT_INTEGER = 2**53  # of a float
+_LARGEST_COUNT_SHOWN = 10**15  # in full; a larger one is shown as a power of ten
 _FILLED = 0.5  # the share of a grid's rows that counts as most of it
 
 
@@ -43,7 +45,7 @@ def _checked_size(sizes: Sequence[int]) -> int:
     count = math.prod(sizes)
     most = min(MAX_GRID_ROWS, MAX_GRID_CELLS // len(sizes))
     if count > most:
-        shown = f"{count:,}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
+        shown = f"{count:,}" if count < _LARGEST_COUNT_SHOWN else f"about 1e{math.log10(count):.0f}"
         raise ModelError(
             f"factors: The levels have {shown} combinations, and the limit is {most:,}. Use fewer levels, or make "
             "numeric factors continuous with {between: [low, high]}."
@@ -56,7 +58,7 @@ def _column(levels: Any, codes: Ints) -> Any:
         return np.full(len(codes), np.nan)
     if isinstance(levels[0], str):
         return pd.Categorical.from_codes(codes, levels)
-    whole = all(level.is_integer() and abs(level) < 2**53 for level in levels)
+    whole = all(level.is_integer() and abs(level) < _LARGEST_EXACT_INTEGER for level in levels)
     return np.array(levels, np.int64 if whole else float)[codes]
 
 
@@ -66,7 +68,8 @@ def grid_levels(columns: Sequence[Floats | Ints]) -> Ints | None:
         return None
     count = len(columns[0])
     # A sample has no more levels than the whole, so this turns continuous data away after a few columns.
-    combinations, step = 1, max(count // _SAMPLE, 1)
+    combinations = 1
+    step = max(count // _SAMPLE, 1)
     for column in columns:
         combinations *= len(np.unique(column[::step]))
         if combinations * _FILLED > count:

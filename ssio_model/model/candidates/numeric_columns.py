@@ -11,14 +11,15 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import DAYS, parse_expression
-from ssio_model.expressions.domains import undefined_rows
+from ssio_model.expressions.definedness import undefined_rows
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, name, number
-from ssio_model.model.candidates.blank_ranges import Bounds, Ranges, column_ranges, first_of
+from ssio_model.model.candidates.blank_ranges import ColumnRanges, column_ranges, first_of
 from ssio_model.model.candidates.day_counts import DayCounts, advice_on_dates, holds_dates
 from ssio_model.model.candidates.known_levels import KnownLevels
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.schema.spec import Spec
+from ssio_model.model.schema.value_types import Bounds
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
@@ -32,7 +33,7 @@ class Cells:
         self.table = table
         self.levels = KnownLevels(table, spec.factors or {}, completed)
         self.day_counts = DayCounts(table, spec)
-        self.blanks: dict[str, Ranges] = {}  # the declared columns that do have blank cells
+        self.blanks: dict[str, ColumnRanges] = {}  # the declared columns that do have blank cells
         self.reading_seconds = 0.0  # a file's text becomes numbers only when it is needed, which isn't compiling
         self._declared: set[str] = set()
         self._refused: dict[str, ModelError] = {}
@@ -52,7 +53,7 @@ class Cells:
         if ranges.blank.any():
             self.blanks[column] = ranges
 
-    def columns(self, *, free: bool) -> dict[str, Ranges]:
+    def columns(self, *, free: bool) -> dict[str, ColumnRanges]:
         return {column: ranges for column, ranges in self.blanks.items() if ranges.free == free}
 
     def lookup(self, typed: str) -> Expr:
@@ -89,7 +90,8 @@ class Cells:
         return self._complete[column]
 
     def starts(self, columns: Iterable[str], *, in_cost: bool = False) -> dict[str, Floats]:
-        values, faults = {}, Faults()
+        values = {}
+        faults = Faults()
         for column in sorted(columns):
             with faults.under():
                 values[column] = self.start(column, in_cost=in_cost)
@@ -116,7 +118,9 @@ class Cells:
         undefined: Any = np.zeros(len(self.table), bool)
         undefined[undefined_rows(expression, box)] = True
         if _has_exponential(expression) and not undefined.any():
-            undefined = np.isfinite(list(box.values())).all(axis=(0, 1)) & ~np.isfinite(enclose(expression, box)).all(0)
+            bounded = np.isfinite(list(box.values())).all(axis=(0, 1))
+            overflows = ~np.isfinite(enclose(expression, box)).all(axis=0)
+            undefined = bounded & overflows
         if undefined.any():
             raise ModelError(
                 f"{subject} is not finite over the whole range at {first_of(self.table, undefined)}, where "
@@ -145,7 +149,8 @@ class Cells:
     def _reading(self, read: Callable[[str], _Read], column: str) -> _Read:
         began = time.perf_counter()
         result = read(column)
-        self.reading_seconds += (time.perf_counter() - began) * (self.table.path is not None)
+        if self.table.path is not None:
+            self.reading_seconds += time.perf_counter() - began
         return result
 
     def _undeclared(self, column: str, blank: Flags, in_cost: bool) -> ModelError:

@@ -12,6 +12,8 @@ from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.fault_list import counted
 from ssio_model.tables.text import plain, quoted
 
+_LONGEST_LABEL = 200  # characters; a rule's name lists its rows
+
 
 @dataclass(frozen=True)
 class Audit:
@@ -44,12 +46,14 @@ def _totals(
 ) -> tuple[Floats, Floats]:
     """Each row's total, and the size that its rounding error is a share of."""
     values = np.concatenate([counts, np.zeros(system.extras)])
-    used, sizes = system.matrix @ values, abs(system.matrix) @ values
+    used = system.matrix @ values
+    sizes = abs(system.matrix) @ values
     used[_reads_extras(system) | (rows < 0).any()] = np.nan
     if experiments.group_column is None:
         used[SIZE_ROW] = len(rows)
     for row, cost in costs.items():
-        used[row], sizes[row] = (np.nan, 0) if cost is None else (cost.sum(), np.abs(cost).sum())
+        used[row] = np.nan if cost is None else cost.sum()
+        sizes[row] = 0 if cost is None else np.abs(cost).sum()
     return used, sizes
 
 
@@ -84,10 +88,17 @@ def _miscounted(experiments: Experiments, counts: Floats, fewest: Ints) -> Itera
 
 
 def _outside(system: LinearSystem, row: int, used: float) -> str:
-    label, low, high = system.labels[row], system.low[row], system.high[row]
+    label = system.labels[row]
+    low = system.low[row]
+    high = system.high[row]
     if label.kind in ("include", "exclude", "rule"):
         return _unmet(label)
-    limit = f"exactly {low:.12g}" if low == high else f"at least {low:.12g}" if used < low else f"at most {high:.12g}"
+    if low == high:
+        limit = f"exactly {low:.12g}"
+    elif used < low:
+        limit = f"at least {low:.12g}"
+    else:
+        limit = f"at most {high:.12g}"
     return f"{_subject(label)} comes to {used:.12g}, but must be {limit}."
 
 
@@ -95,11 +106,12 @@ def _unmet(label: Label) -> str:
     if label.kind == "include":
         return f"The row {quoted(label.part)} is under `include`, but is not run."
     if label.kind == "exclude":
-        return f"{f'The row {quoted(label.part)}' if label.part else 'A row'} is under `exclude`, but is run."
+        row = f"The row {quoted(label.part)}" if label.part else "A row"
+        return f"{row} is under `exclude`, but is run."
     return f"{_subject(replace(label, part=''))} is broken."
 
 
 def _subject(label: Label) -> str:
     if label.kind in ("select", "include", "exclude"):
         return f"`{label.kind}`"
-    return f"The {plain(label.kind)} {quoted(label, 200)}"
+    return f"The {plain(label.kind)} {quoted(label, _LONGEST_LABEL)}"

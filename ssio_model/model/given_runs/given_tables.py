@@ -33,7 +33,9 @@ def given_matrix(
     table: Table, terms: Terms, cells: Cells, *, weighted: bool, for_blanks: Mapping[str, float] | None = None
 ) -> Floats:
     """The model matrix, in the candidates' scaling and contrasts."""
-    numbers, codes, faults = {}, {}, Faults()
+    numbers = {}
+    codes = {}
+    faults = Faults()
     for column in sorted(terms.numeric | terms.weight.names if weighted else terms.numeric):
         with faults.under():
             values = cells.day_counts.numbers(table, column)

@@ -20,7 +20,7 @@ _POSITION_COLUMN = "row"  # of a run sheet
 
 
 @dataclass(frozen=True)
-class Shared:
+class SharedColumn:
     """A column that both the runs and the candidates have, as numbers or as level codes."""
 
     name: str
@@ -29,30 +29,35 @@ class Shared:
     high: Floats
 
     def fits(self, runs: Any, rows: Any) -> Flags:
-        value, low, high = self.given[runs], self.low[rows], self.high[rows]
+        value = self.given[runs]
+        low = self.low[rows]
+        high = self.high[rows]
         room = _ROUNDING * np.abs(value)
         return np.asarray(~((value < low - room) | (value > high + room)))
 
 
-def shared_columns(runs: Table, cells: Cells, numeric: Sequence[str], categorical: Sequence[str]) -> Iterator[Shared]:
+def shared_columns(
+    runs: Table, cells: Cells, numeric: Sequence[str], categorical: Sequence[str]
+) -> Iterator[SharedColumn]:
     for column in filter(runs.has, categorical):
         codes, levels = cells.table.levels(column)
         given = recoded(runs, column, levels)
-        yield Shared(column, np.where(given == BLANK, np.nan, given), codes.astype(float), codes.astype(float))
+        yield SharedColumn(column, np.where(given == BLANK, np.nan, given), codes.astype(float), codes.astype(float))
     for column in numeric:
         if not runs.has(cells.day_counts.column_of(column)):
             continue
         low, high = cells.box([column])[column]
         if column in cells.columns(free=False):  # a measurement is what it is, even outside the expected range
             blank = cells.blanks[column].blank
-            low, high = np.where(blank, -np.inf, low), np.where(blank, np.inf, high)
-        yield Shared(column, cells.day_counts.numbers(runs, column), low, high)
+            low = np.where(blank, -np.inf, low)
+            high = np.where(blank, np.inf, high)
+        yield SharedColumn(column, cells.day_counts.numbers(runs, column), low, high)
 
 
 def match_runs(
-    runs: Table, experiments: Experiments, shared: Sequence[Shared], rank: Floats, *, all_alike: bool
+    runs: Table, experiments: Experiments, shared: Sequence[SharedColumn], preference: Floats, *, all_alike: bool
 ) -> Ints:
-    """By id, or else by position or by values; -1 for none. Among rows that fit alike, a low `rank` comes first."""
+    """By id, or else by position or by values; -1 for none. Of rows that fit alike, the lowest `preference` wins."""
     by_id = experiments.id_column if experiments.id_column and runs.has(experiments.id_column) else None
     if by_id:
         rows = np.array([experiments.find(id) for id in _ids(runs, by_id)])
@@ -61,7 +66,7 @@ def match_runs(
         for column in shared:
             rows[~column.fits(slice(None), rows)] = -1
     if shared or (all_alike and not by_id):  # a model of the intercept alone reads no column, so any row fits
-        _match_by_values(rows, shared, experiments.repeats[experiments.owners], rank)
+        _match_by_values(rows, shared, experiments.repeats[experiments.owners], preference)
     elif (rows < 0).all():
         raise ModelError(f"No column of {runs.source} names a candidate row, or is one that the model reads.")
     return rows
@@ -69,7 +74,8 @@ def match_runs(
 
 def _ids(runs: Table, column: str) -> list[str]:
     """As typed. Unlike the candidates' ids, these may repeat."""
-    label, frame = runs.label(column), runs.frame
+    label = runs.label(column)
+    frame = runs.frame
     return [text_of(id).strip() for id in (frame[label] if label in frame else frame.index.get_level_values(label))]
 
 
@@ -79,21 +85,22 @@ def _positions(runs: Table, candidates: Table, *, can_check: bool) -> Ints:
         positions = runs.numbers(_POSITION_COLUMN)
         valid = (positions >= 0) & (positions < len(candidates)) & (positions == np.floor(positions))
         return np.where(valid, positions, -1).astype(int)
-    index, own = candidates.frame.index, runs.frame.index
+    index = candidates.frame.index
+    own = runs.frame.index
     if runs.path is None and can_check and index.is_unique and index.nlevels == own.nlevels:
         return np.array(index.get_indexer(own))
     return np.full(len(runs), -1)
 
 
-def _match_by_values(rows: Ints, shared: Sequence[Shared], repeats: Floats, rank: Floats) -> None:
+def _match_by_values(rows: Ints, shared: Sequence[SharedColumn], repeats: Floats, preference: Floats) -> None:
     """Fills the gaps in `rows`, repeating a row too often only where no other row fits."""
     options: dict[int, list[int]] = {}
     found: dict[bytes, list[int]] = {}
     for run in np.flatnonzero(rows < 0).tolist():
         values = np.array([column.given[run] for column in shared]).tobytes()
         if values not in found:
-            fitting = _fitting_rows(run, shared) if shared else np.arange(len(rank))
-            found[values] = fitting[np.argsort(rank[fitting], kind="stable")[: len(rows)]].tolist()
+            fitting = _fitting_rows(run, shared) if shared else np.arange(len(preference))
+            found[values] = fitting[np.argsort(preference[fitting], kind="stable")[: len(rows)]].tolist()
         options[run] = found[values]
     taken = Counter(rows.tolist())
     for run in sorted(filter(options.get, options), key=lambda run: len(options[run])):
@@ -101,7 +108,7 @@ def _match_by_values(rows: Ints, shared: Sequence[Shared], repeats: Floats, rank
         taken[int(rows[run])] += 1
 
 
-def _fitting_rows(run: int, shared: Sequence[Shared]) -> Ints:
+def _fitting_rows(run: int, shared: Sequence[SharedColumn]) -> Ints:
     rows = np.flatnonzero(shared[0].fits(run, slice(None)))
     for column in shared[1:]:
         rows = rows[column.fits(run, rows)]

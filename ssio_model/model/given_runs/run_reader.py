@@ -11,15 +11,15 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import Label, LinearSystem
 from ssio_model.expressions.tree import Expr
-from ssio_model.model.candidates.blank_ranges import Ranges, first_of, stacked
+from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of, stacked
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import level_code, recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, require_filled
-from ssio_model.model.given_runs.matching import Shared, match_runs, shared_columns
-from ssio_model.model.restrictions.budgets_and_rules import Limits
+from ssio_model.model.given_runs.matching import SharedColumn, match_runs, shared_columns
+from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
@@ -28,26 +28,34 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
 _WHERE_ROUNDING = 1e-8  # a solver meets a limit only so closely
+# The order of preference among candidates that fit a run alike, lowest first.
+_INCLUDED = -1.0
+_ALLOWED = 0.0
+_EXCLUDED = 1.0
+_RULED_OUT = 2.0
 
 
 @dataclass(frozen=True)
 class RunReader:
+    """Called with a table of runs, it reads them as the model reads its candidates."""
+
     problem: Problem
     terms: Terms
     cells: Cells
     where: Where
     experiments: Experiments
-    limits: Limits
+    constraints: LinearConstraints
 
     def __call__(self, table: Table) -> Runs:
         numeric, categorical = self._columns_read()
         shared = list(shared_columns(table, self.cells, numeric, categorical))
-        rows = match_runs(table, self.experiments, shared, self._rank(), all_alike=not (numeric or categorical))
+        rows = match_runs(table, self.experiments, shared, self._preference(), all_alike=not (numeric or categorical))
         runs = _RunColumns(table, self.cells, rows)
         problem = self._problem_of(runs)
-        costs = {row: runs.costs(cost) for row, cost in self.limits.costs.items()}
+        costs = {row: runs.costs(cost) for row, cost in self.constraints.costs.items()}
         totals = audit(self.problem.system, self.experiments, rows, costs)
-        broken, unchecked = [*_strays(table, self.experiments, shared, rows)], list(totals.unchecked)
+        broken = [*_strays(table, self.experiments, shared, rows)]
+        unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
             try:
                 holds = condition.holds(runs.several(condition.names), runs.has_level, _WHERE_ROUNDING)
@@ -56,33 +64,41 @@ class RunReader:
             else:
                 if not np.all(holds):
                     broken.append(f"{quoted(text)} fails at {first_of(table, ~np.broadcast_to(holds, len(rows)))}.")
-        return Runs(problem, _twins(problem, rows), rows, totals.used, (*broken, *totals.broken), tuple(unchecked))
+        return Runs(
+            problem, _first_replicates(problem, rows), rows, totals.used, (*broken, *totals.broken), tuple(unchecked)
+        )
 
     def _columns_read(self) -> tuple[list[str], list[str]]:
         """Those that are read as numbers, and those that are read as levels."""
         numeric = self.terms.numeric.union(
             self.terms.weight.names,
             self.cells.blanks,
-            *(cost.names for cost in self.limits.costs.values()),
+            *(cost.names for cost in self.constraints.costs.values()),
             *(condition.names for _, condition in self.where.conditions),
         )
-        read = [*self.terms.columns, *self.where.columns, *self.limits.columns, self.experiments.group_column]
+        read = [*self.terms.columns, *self.where.columns, *self.constraints.columns, self.experiments.group_column]
         as_numbers = {*numeric, *map(self.cells.day_counts.column_of, numeric)}
         return sorted(numeric), [column for column in dict.fromkeys(read) if column and column not in as_numbers]
 
-    def _rank(self) -> Floats:
+    def _preference(self) -> Floats:
         """Where several rows fit a run, the benefit of the doubt goes to one that may be run, with few blanks."""
         system = self.problem.system
-        alone = np.flatnonzero(np.diff(system.matrix.indptr) == 1)
-        alone = alone[[system.labels[row].kind in ("include", "exclude") for row in alone]] if len(alone) else alone
-        rank = np.where(system.most > 0, 0.0, 2.0)
-        rank[system.matrix.indices[system.matrix.indptr[alone]]] += np.where(system.low[alone] > 0, -1, 1)
+        preference = np.where(system.most > 0, _ALLOWED, _RULED_OUT)
+        on_one_experiment = np.flatnonzero(np.diff(system.matrix.indptr) == 1)
+        naming = [row for row in on_one_experiment if system.labels[row].kind in ("include", "exclude")]
+        named = system.matrix.indices[system.matrix.indptr[naming]]
+        preference[named] += np.where(system.low[naming] > 0, _INCLUDED, _EXCLUDED)
         blanks = self.problem.free.open.sum(axis=1) + self.problem.unknown.open.sum(axis=1)
-        return np.asarray(rank[self.experiments.owners] + blanks / (1 + blanks.max()))
+        tie_break = blanks / (1 + blanks.max())  # below 1
+        return np.asarray(preference[self.experiments.owners] + tie_break)
 
     def _problem_of(self, runs: "_RunColumns") -> Problem:
-        terms, count, faults = self.terms, len(runs.table), Faults()
-        read, ranges, codes = terms.numeric | terms.weight.names, {}, {}
+        terms = self.terms
+        count = len(runs.table)
+        faults = Faults()
+        read = terms.numeric | terms.weight.names
+        ranges = {}
+        codes = {}
         for column in sorted(read):
             with faults.under():
                 ranges[column] = runs.ranges(column)
@@ -91,7 +107,8 @@ class RunReader:
                 codes[column] = runs.codes(column, levels)
         faults.raise_any("The design")
         values = terms.values({column: each.start for column, each in ranges.items()}, codes.__getitem__)
-        free, unknown = self.problem.free.names, self.problem.unknown.names
+        free = self.problem.free.names
+        unknown = self.problem.unknown.names
         return replace(
             self.problem,
             matrix=checked_matrix(runs.table, terms, values, weighted=True),
@@ -118,7 +135,7 @@ class _RunColumns:
     def _matched(self) -> Flags:
         return self.rows >= 0
 
-    def ranges(self, column: str) -> Ranges:
+    def ranges(self, column: str) -> ColumnRanges:
         low, high = (np.where(self._matched, side[self.rows], np.nan) for side in self.cells.box([column])[column])
         declared = self.cells.blanks.get(column)
         is_unknown = declared is not None and not declared.free
@@ -131,7 +148,7 @@ class _RunColumns:
             given = self.cells.day_counts.numbers(self.table, column)
             require_filled(self.table, source, needs_value & np.isnan(given))
             low, high = (np.where(np.isnan(given), side, given) for side in (low, high))
-        return Ranges(low < high, low, high, low / 2 + high / 2, not is_unknown)
+        return ColumnRanges(low < high, low, high, low / 2 + high / 2, not is_unknown)
 
     def several(self, columns: frozenset[str]) -> dict[str, Floats]:
         return {column: self.ranges(column).start for column in columns}
@@ -157,20 +174,22 @@ class _RunColumns:
             return np.broadcast_to(cost.evaluate(values), len(self.rows))
 
 
-def _strays(table: Table, experiments: Experiments, shared: Sequence[Shared], rows: Ints) -> Iterator[str]:
+def _strays(table: Table, experiments: Experiments, shared: Sequence[SharedColumn], rows: Ints) -> Iterator[str]:
     if (unmatched := rows < 0).any():
         yield f"No candidate row has the values, or allows the cells, of {first_of(table, unmatched)}."
     for column in shared:
         if (differing := ~unmatched & ~column.fits(slice(None), rows)).any():
             row = rows[differing.argmax()]
-            low, high = column.low[row], column.high[row]
+            low = column.low[row]
+            high = column.high[row]
             cause = f"is outside [{low:.12g}, {high:.12g}], the bounds of" if low < high else "differs from that of"
-            place, candidate = first_of(table, differing), quoted(experiments.ids[row])
+            place = first_of(table, differing)
+            candidate = quoted(experiments.ids[row])
             yield f"{quoted(column.name)} at {place} {cause} the row {candidate}."
 
 
-def _twins(problem: Problem, rows: Ints) -> Ints:
-    """Runs are twins if they are the same candidate, and differ in nothing but their free cells."""
+def _first_replicates(problem: Problem, rows: Ints) -> Ints:
+    """For each run, the first that is the same candidate and differs from it in nothing but its free cells."""
     identity = np.where(rows >= 0, rows, -1 - np.arange(len(rows)))
     fixed = [column for column in range(problem.matrix.shape[1]) if column not in problem.terms]
     facts = [identity, problem.unknown.low, problem.unknown.high, problem.matrix[:, fixed], *problem.data.values()]
@@ -179,7 +198,15 @@ def _twins(problem: Problem, rows: Ints) -> Ints:
 
 
 def _all_runs(count: int) -> LinearSystem:
-    ones, size = np.ones(count), np.array([float(count)])
+    ones = np.ones(count)
+    size = np.array([float(count)])
     return LinearSystem(
-        sparse.csr_array(ones[None]), size, size, (Label("select", "select"),), ones, ones, ones > 0, count
+        matrix=sparse.csr_array(ones[None]),
+        low=size,
+        high=size,
+        labels=(Label("select", "select"),),
+        least=ones,
+        most=ones,
+        integer=ones > 0,
+        experiments=count,
     )

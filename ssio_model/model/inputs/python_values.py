@@ -100,11 +100,14 @@ def keys_with(keys: Mapping[str, Any], constraint: Constraint) -> dict[str, Any]
         return {**keys, key: {**keys.get(key, {}), constraint.name: plain_data(given)}}
     items: Iterable[Any]
     if type(constraint) is Include or type(constraint) is Exclude:
-        key, items = constraint.kind, constraint.ids
+        key = constraint.kind
+        items = constraint.ids
     elif type(constraint) is IfThen:
-        key, items = "rules", [{"if": constraint.if_, "then": constraint.then}]
+        key = "rules"
+        items = [{"if": constraint.if_, "then": constraint.then}]
     elif type(constraint) is AtMostOneOf:
-        key, items = "rules", [{"at_most_one_of": constraint.ids}]
+        key = "rules"
+        items = [{"at_most_one_of": constraint.ids}]
     else:
         return None
     before = keys.get(key, [])

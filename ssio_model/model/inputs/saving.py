@@ -19,7 +19,8 @@ from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.frames import as_frame
 from ssio_model.tables.model_files.documents import write_document
 
-MOST_INLINE_CELLS = 2_000
+MOST_INLINE_CELLS = 2_000  # a larger table would bury the model's other keys
+_DIGEST_LENGTH = 10  # hexadecimal digits: a short name against the chance of a clash
 SUFFIXES = (".yaml", ".yml", ".json")
 
 
@@ -58,7 +59,8 @@ def _stored(data: Any, model_path: Path, key: str) -> Any:
         return rows if is_unnamed(data) else [dict(zip(map(str, frame.columns), row, strict=True)) for row in rows]
     content = _parquet(frame if key == "prior" else named_frame(data, "the table"))
     # Named after its content, so that it never takes the place of another table.
-    file = model_path.with_name(f"{model_path.stem}-{key}-{hashlib.sha256(content).hexdigest()[:10]}.parquet")
+    digest = hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
+    file = model_path.with_name(f"{model_path.stem}-{key}-{digest}.parquet")
     with atomic_output(file) as temporary:
         temporary.write_bytes(content)
     return file.name

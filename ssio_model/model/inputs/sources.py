@@ -36,12 +36,14 @@ class Sources:
 
 
 def open_sources(spec: Spec, folder: Path, model_file: Path | None, warnings: tuple[str, ...]) -> Sources:
-    tables, faults = {}, Faults()
+    tables = {}
+    faults = Faults()
     for key in TABLE_KEYS:
         source = getattr(spec, key)
         if source is not None and not isinstance(source, float | tuple | dict):
             with faults.under(key):
-                tables[key] = (_open_matrix if key == "prior" else open_table)(source, folder, _IN_MEMORY[key])
+                opener = _open_matrix if key == "prior" else open_table
+                tables[key] = opener(source, folder, _IN_MEMORY[key])
     faults.raise_any()
     paths = [model_file, *(table.path for table in tables.values())]
     return Sources(tables, tuple(dict.fromkeys(path for path in paths if path)), warnings)

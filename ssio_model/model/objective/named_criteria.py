@@ -14,10 +14,10 @@ from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.model.fault_list import Faults, suggestion
-from ssio_model.model.schema.sections import Focus
+from ssio_model.model.schema.sections import SubsetCriterion
 from ssio_model.model.terms.contrasts import INTERCEPT
 from ssio_model.model.terms.model_matrix import Terms
-from ssio_model.results.study import Region
+from ssio_model.results.study import PredictionRegion
 from ssio_model.tables.text import fold, plain, quoted
 
 _OF_COEFFICIENTS: dict[str, type[Criterion]] = {
@@ -28,7 +28,7 @@ _OF_COEFFICIENTS: dict[str, type[Criterion]] = {
 }
 
 
-def plain_criterion(terms: Terms, region: Region, letter: str) -> Criterion:
+def plain_criterion(terms: Terms, region: PredictionRegion, letter: str) -> Criterion:
     if letter in _OF_COEFFICIENTS:
         return _OF_COEFFICIENTS[letter](np.eye(len(terms.names)))
     criterion = Trace(region.root) if letter == "I" else LargestVariance(region.points.T)
@@ -37,7 +37,7 @@ def plain_criterion(terms: Terms, region: Region, letter: str) -> Criterion:
     return criterion
 
 
-def read_criterion(given: str | Focus, terms: Terms, region: Region) -> tuple[Criterion, str, str]:
+def read_criterion(given: str | SubsetCriterion, terms: Terms, region: PredictionRegion) -> tuple[Criterion, str, str]:
     """The criterion, its letter, and its description."""
     if isinstance(given, str):
         return plain_criterion(terms, region, given), given, given
@@ -46,7 +46,9 @@ def read_criterion(given: str | Focus, terms: Terms, region: Region) -> tuple[Cr
         if not weights.any():
             raise ModelError("Every weight of c is 0.")
         return Trace(weights[:, None]), "c", f"c: {_combination(weights, terms)}"
-    letter, faults, chosen = "A" if given.A else "D", Faults(), set()
+    letter = "A" if given.A else "D"
+    faults = Faults()
+    chosen = set()
     for typed in given.A or given.D or ():
         with faults.under():
             chosen.update(find_terms(typed, terms))
@@ -56,19 +58,20 @@ def read_criterion(given: str | Focus, terms: Terms, region: Region) -> tuple[Cr
     return criterion, letter, f"{letter} of {listed(names, last=', ')}"
 
 
-def by_term(given: Mapping[str, float] | tuple[float, ...], terms: Terms, *, families: bool = False) -> Floats:
-    """A number for each term, 0 where none is given. With `families`, one name may stand for all its levels."""
+def by_term(given: Mapping[str, float] | tuple[float, ...], terms: Terms, *, all_levels: bool = False) -> Floats:
+    """A number for each term, 0 where none is given. With `all_levels`, one name may stand for all its levels."""
     if isinstance(given, tuple):
         if len(given) != len(terms.names):
             raise ModelError(
                 f"Give {len(terms.names)} values, not {len(given)}: one for each of {listed(terms.names)}."
             )
         return np.array(given)
-    numbers, faults = np.full(len(terms.names), np.nan), Faults()
+    numbers = np.full(len(terms.names), np.nan)
+    faults = Faults()
     for typed, number in given.items():
         with faults.under():
             positions = find_terms(typed, terms)
-            if len(positions) > 1 and not families:
+            if len(positions) > 1 and not all_levels:
                 several = listed(terms.names[position] for position in positions)
                 raise ModelError(f"{quoted(typed)} has several coefficients. Name one of them: {several}.")
             if not np.isnan(numbers[positions]).all():
@@ -83,7 +86,7 @@ def find_terms(typed: str, terms: Terms) -> list[int]:
     if typed in terms.names:
         return [terms.names.index(typed)]
     wanted = _key(INTERCEPT if fold(typed) in ("1", "(intercept)") else typed)
-    for names in (terms.names, terms.families):
+    for names in (terms.names, terms.whole_terms):
         if found := [position for position, name in enumerate(names) if _key(name) == wanted]:
             return found
     raise ModelError(f"There is no term {quoted(typed)}. {suggestion(typed, terms.names, 'terms')}")

@@ -19,12 +19,14 @@ def read_prior(given: Any, table: Table | None, terms: Terms) -> Floats:
     if table is not None:
         return _checked(_matrix(table, terms), table.source, terms)
     if isinstance(given, dict | tuple):
-        return np.diag(by_term(given, terms, families=True))
+        return np.diag(by_term(given, terms, all_levels=True))
     return np.eye(len(terms.names)) * float(given or 0)
 
 
 def _matrix(table: Table, terms: Terms) -> Floats:
-    count, columns, labels = len(terms.names), list(table.columns), None
+    count = len(terms.names)
+    columns = list(table.columns)
+    labels = None
     if len(columns) == count + 1 and not table.is_numeric(columns[0]):
         labels = table.ids(columns.pop(0))
     if (len(table), len(columns)) != (count, count):
@@ -51,7 +53,8 @@ def _order(names: list[str], terms: Terms) -> list[int]:
 
 def _checked(matrix: Floats, source: str, terms: Terms) -> Floats:
     scale = np.sqrt(np.abs(np.diag(matrix)))
-    unit = matrix / np.outer(*[np.where(scale > 0, scale, 1)] * 2)
+    divisors = np.where(scale > 0, scale, 1)
+    unit = matrix / np.outer(divisors, divisors)
     if (skew := np.abs(unit - unit.T)).max() > _ROUNDING:
         first, second = (plain(terms.names[position]) for position in divmod(int(skew.argmax()), len(unit)))
         raise ModelError(f"A precision is symmetric, but {source} has two values for {first} with {second}.")

@@ -13,7 +13,8 @@ from ssio_model.problem import Blanks, Problem
 from ssio_model.tables.text import plain
 
 _DOMINANT = 0.95  # one term's share of the criterion
-_SAMPLE = 400
+_SAMPLE = 400  # rows in the typical design; more would steady the share, and slow every compile
+_LARGEST_SHARE_SHOWN = 0.99  # never 100%, since the other terms do count
 _MOST_TERMS = 200  # among more, no one term decides, and the check would no longer be free
 
 
@@ -30,6 +31,7 @@ def unit_warnings(problem: Problem, terms: Terms, letter: str) -> Iterator[str]:
     top = int(parts.argmax())
     if parts[top] < _DOMINANT * parts.sum():
         return
+    share = min(parts[top] / parts.sum(), _LARGEST_SHARE_SHOWN)
     if terms.expressions[top] == ONE:
         cause = "The columns' units make the intercept dominate"
     elif not terms.expressions[top].names.isdisjoint(terms.numeric):
@@ -37,7 +39,7 @@ def unit_warnings(problem: Problem, terms: Terms, letter: str) -> Iterator[str]:
     else:
         cause = f"The columns' units make {plain(terms.names[top])} dominate"
     yield (
-        f"{cause} {letter}: that term is about {min(parts[top] / parts.sum(), 0.99):.0%} of a typical design's value. "
+        f"{cause} {letter}: that term is about {share:.0%} of a typical design's value. "
         "Unless you mean that, set `scale: range`, or use the criterion D or I, which don't depend on units."
     )
 

@@ -20,7 +20,8 @@ from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.numerics.factorisations import stacked_root
 from ssio_model.tables.text import quoted
 
-SAMPLE_POINTS = 4_000
+SAMPLE_POINTS = 4_000  # for plots: more would smooth the curves, and slow the report
+_HIGHEST_EXACT_DEGREE = 99  # a term of higher degree is integrated like one that is no polynomial
 
 
 class PointRegion:
@@ -29,7 +30,8 @@ class PointRegion:
     warnings: Sequence[str] = ()
 
     def __init__(self, description: str, find_points: Callable[[], Floats]) -> None:
-        self.description, self._find_points = description, find_points
+        self.description = description
+        self._find_points = find_points
 
     @cached_property
     def points(self) -> Floats:
@@ -50,7 +52,9 @@ class SpreadRegion:
     """Rows of equal weight, each with its blank cells spread evenly over what their ranges and `where` allow."""
 
     def __init__(self, rows_named: str, terms: Terms, values: Values, cells: Cells, where: Where) -> None:
-        self._terms, self._cells, self._where = terms, cells, where
+        self._terms = terms
+        self._cells = cells
+        self._where = where
         self._limited = frozenset().union(*(limit.expression.names for limit in where.limits))
         self._values = {**values, **cells.starts(self._limited)}
         self._names = tuple(column for column in cells.blanks if column in terms.numeric | self._limited)
@@ -62,7 +66,7 @@ class SpreadRegion:
     @cached_property
     def root(self) -> Floats:
         degree = max(term.degree(self._limited.intersection(self._names)) for term in self._terms.expressions)
-        boxes, exact = self._boxes(order=int(degree) + 1 if degree < 100 else None)
+        boxes, exact = self._boxes(order=int(degree) + 1 if degree <= _HIGHEST_EXACT_DEGREE else None)
         if not exact:
             self.warnings.append("I is a mean over sampled points of the region that `where` leaves, not an integral.")
         with _one_thread():
@@ -80,25 +84,27 @@ class SpreadRegion:
 
     @cached_property
     def sample(self) -> Floats:
-        boxes, generator = self._boxes()[0], _generator()
+        boxes = self._boxes()[0]
+        generator = _generator()
         boxes = boxes.take(generator.choice(len(boxes.rows), SAMPLE_POINTS, p=boxes.weights / boxes.weights.sum()))
         return boxes.at(generator.random(boxes.low.shape)).features(self._terms, self._values)
 
     def _boxes(self, *, order: int | None = None, for_maximum: bool = False) -> tuple[Boxes, bool]:
         rows = np.flatnonzero(self._where.allowed)
-        low, high = (np.column_stack([self._cells.box([name])[name][side] for name in self._names]) for side in (0, 1))
+        ranges = self._cells.box(self._names)
+        low = np.column_stack([ranges[name][0] for name in self._names])
+        high = np.column_stack([ranges[name][1] for name in self._names])
         boxes = Boxes(self._names, rows, np.ones(len(rows)), low[rows], high[rows])
         if (unbounded := np.isinf(boxes.high - boxes.low).any(axis=0)).any():
             column = quoted(self._names[unbounded.argmax()])
             raise ModelError(f"I and G need a bounded region: give {column} finite bounds, or give a `region` table.")
         if not self._where.limits:
             return boxes, True
-        from ssio_model.model.prediction.within_where import (
-            limited,  # brings in SciPy's geometry, which is slow to import
-        )
+        # Imported late, since it brings in SciPy's geometry, which is slow to import.
+        from ssio_model.model.prediction.within_where import cut_by_limits
 
         with _one_thread():
-            boxes, exact = limited(boxes, self._where.limits, self._values, order=order, for_maximum=for_maximum)
+            boxes, exact = cut_by_limits(boxes, self._where.limits, self._values, order=order, for_maximum=for_maximum)
         if not len(boxes.rows):
             raise ModelError("No point that meets `where` was found in the cells' ranges, so the region is empty.")
         return boxes, exact

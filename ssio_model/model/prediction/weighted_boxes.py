@@ -20,9 +20,12 @@ from ssio_model.tables.text import plain
 GRID_POINTS = 5_000  # a grid is made as fine as this allows
 MAX_GRID_POINTS = 200_000  # past this, its points are sampled
 MAX_QUADRATURE_NODES = 50_000  # for one term
-_GRID_LEVELS = (101, 41, 21, 11, 7, 5, 3)
+_GRID_LEVELS = (101, 41, 21, 11, 7, 5, 3)  # tried in turn on each curved axis; odd, so that the middle is among them
+_ENDS = 2
+_ENDS_AND_MIDDLE = 3
+_LARGEST_LOG_SIZE = 100  # of one box's grid; past any limit, and short of overflow
 _NODES_WITHOUT_A_DEGREE = (128, 32, 12, 6)  # on each axis, by the number of such axes in the term
-_BLOCK_ENTRIES = 2_000_000
+_CHUNK_ENTRIES = 2_000_000  # coefficients held at once: memory against the number of passes
 
 
 @dataclass(frozen=True)
@@ -49,17 +52,21 @@ class Boxes:
 
     def values(self, values: Values) -> dict[str, Any]:
         """What expressions read at each box's lowest corner."""
-        return {key: column[self.rows] for key, column in values.items()} | dict(
-            zip(self.names, self.low.T, strict=True)
-        )
+        known = {key: column[self.rows] for key, column in values.items()}
+        return known | dict(zip(self.names, self.low.T, strict=True))
 
     def features(self, terms: Terms, values: Values) -> Floats:
         return terms.matrix(self.values(values), len(self.rows), weighted=False)
 
 
 def joined(parts: list[Boxes]) -> Boxes:
-    arrays = zip(*((part.rows, part.weights, part.low, part.high) for part in parts), strict=True)
-    return Boxes(parts[0].names, *map(np.concatenate, arrays))
+    return Boxes(
+        names=parts[0].names,
+        rows=np.concatenate([part.rows for part in parts]),
+        weights=np.concatenate([part.weights for part in parts]),
+        low=np.concatenate([part.low for part in parts]),
+        high=np.concatenate([part.high for part in parts]),
+    )
 
 
 def moment_root(boxes: Boxes, terms: Terms, values: Values) -> Floats:
@@ -70,14 +77,16 @@ def moment_root(boxes: Boxes, terms: Terms, values: Values) -> Floats:
     """
     boxes = replace(boxes, weights=boxes.weights / boxes.weights.sum())
     spread = boxes.open.any(axis=1)
-    points, boxes = boxes.take(~spread), boxes.take(spread)
+    points = boxes.take(~spread)
+    boxes = boxes.take(spread)
     varying = [name for name, column in zip(boxes.names, boxes.open.T, strict=True) if column.any()]
     nodes = [_node_counts(label, term, varying) for label, term in zip(terms.names, terms.expressions, strict=True)]
-    step = max(_BLOCK_ENTRIES // (len(nodes) * sum(math.prod(counts.values()) for counts in nodes)), 1)
+    entries_per_box = len(nodes) * sum(math.prod(counts.values()) for counts in nodes)
+    step = max(_CHUNK_ENTRIES // entries_per_box, 1)
     parts = (boxes.take(slice(first, first + step)) for first in range(0, len(boxes.rows), step))
-    blocks = (_coefficients(part, terms, values, nodes) for part in parts)
+    coefficients = (_coefficients(part, terms, values, nodes) for part in parts)
     at_points = points.features(terms, values) * np.sqrt(points.weights)[:, None]
-    return stacked_root(itertools.chain([at_points], blocks), len(nodes))
+    return stacked_root(itertools.chain([at_points], coefficients), len(nodes))
 
 
 def _node_counts(label: str, term: Expr, varying: list[str]) -> dict[str, int]:
@@ -94,7 +103,8 @@ def _node_counts(label: str, term: Expr, varying: list[str]) -> dict[str, int]:
 
 def _coefficients(boxes: Boxes, terms: Terms, values: Values, nodes: list[dict[str, int]]) -> Floats:
     """The c_a of every box, times the root of its weight, as rows."""
-    count, known = len(boxes.rows), boxes.values(values)
+    count = len(boxes.rows)
+    known = boxes.values(values)
     by_polynomial: dict[tuple[tuple[int, int], ...], Floats] = defaultdict(lambda: np.zeros((count, len(nodes))))
     for position, (term, counts) in enumerate(zip(terms.expressions, nodes, strict=True)):
         axes = [boxes.names.index(name) for name in counts]
@@ -102,10 +112,14 @@ def _coefficients(boxes: Boxes, terms: Terms, values: Values, nodes: list[dict[s
         for degrees in np.ndindex(*counts.values()):
             polynomial = tuple((axis, degree) for axis, degree in zip(axes, degrees, strict=True) if degree)
             by_polynomial[polynomial][:, position] = expansion[(*degrees, ...)]
-    is_open, scale = boxes.open, np.sqrt(boxes.weights)[:, None]
-    return np.vstack(
-        [(block * scale)[is_open[:, [axis for axis, _ in key]].all(axis=1)] for key, block in by_polynomial.items()]
-    )
+    is_open = boxes.open
+    scale = np.sqrt(boxes.weights)[:, None]
+    rows = []
+    for polynomial, coefficients in by_polynomial.items():
+        # In a box that fixes one of the polynomial's cells, its coefficients are 0.
+        varies = is_open[:, [axis for axis, _ in polynomial]].all(axis=1)
+        rows.append((coefficients * scale)[varies])
+    return np.vstack(rows)
 
 
 def _expansion(term: Expr, counts: dict[str, int], boxes: Boxes, known: Values) -> Floats:
@@ -126,12 +140,14 @@ def grid_points(boxes: Boxes, terms: Terms, generator: np.random.Generator) -> t
     is_open = boxes.open
     spread = int(is_open.any(axis=1).sum())
     # The variance is convex in a cell that every term is linear in, so it peaks at an end: the middle can go first.
-    for choice in [*((level, 3) for level in _GRID_LEVELS), (3, 2)]:
-        levels = np.where(curved, *choice)
-        total = np.exp(np.minimum(is_open @ np.log(levels), 100)).sum() - (len(is_open) - spread)
+    finest_first = [*((count, _ENDS_AND_MIDDLE) for count in _GRID_LEVELS), (_ENDS_AND_MIDDLE, _ENDS)]
+    for on_curved, on_linear in finest_first:
+        levels = np.where(curved, on_curved, on_linear)
+        sizes = np.exp(np.minimum(is_open @ np.log(levels), _LARGEST_LOG_SIZE))
+        total = sizes.sum() - (len(is_open) - spread)  # a box that is a single point adds nothing
         if total <= GRID_POINTS:
             break
-    most = MAX_GRID_POINTS if total <= MAX_GRID_POINTS else max(MAX_GRID_POINTS // spread, 2)
+    most = MAX_GRID_POINTS if total <= MAX_GRID_POINTS else max(MAX_GRID_POINTS // spread, _ENDS)
     grids = [
         _grid(boxes.take(rows), np.where(pattern, levels, 1), most, generator) for pattern, rows in _alike(is_open)
     ]
@@ -153,4 +169,5 @@ def _grid(boxes: Boxes, levels: Ints, most: int, generator: np.random.Generator)
     else:
         strides = size // np.cumprod(levels)
         steps = np.tile(np.arange(size)[:, None] // strides % levels, (len(boxes.rows), 1))
-    return boxes.take(np.repeat(np.arange(len(boxes.rows)), min(size, most))).at(steps / np.maximum(levels - 1, 1))
+    copies = boxes.take(np.repeat(np.arange(len(boxes.rows)), min(size, most)))
+    return copies.at(steps / np.maximum(levels - 1, 1))

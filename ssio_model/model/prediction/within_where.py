@@ -18,13 +18,15 @@ from ssio_model.tables.text import quoted
 
 MAX_LIMITED_SHAPES = 1_000
 MAX_LIMITED_CELLS = 12  # in one run
-_DRAWS = 8_000
+_DRAWS = 8_000  # where no quadrature rule is affordable: the accuracy of I against the time to sample
+_MOST_POINTS_IN_ALL = 25 * MAX_GRID_POINTS  # rows times their points, which must fit in memory
+_MOST_STEPS_ALONG_A_LINE = 40  # between two corners; even, so that the middle is among them
 _FEWEST_POINTS = 8  # for each row
-_BISECTIONS = 45
+_BISECTIONS = 45  # brings a point to within 3e-14 of a curved boundary
 _ADVICE = "Give a `region` table of the points that matter."
 
 
-class Shape:
+class CutBox:
     """One box's limited cells, as shares of their ranges, and the part of them that `where` leaves."""
 
     def __init__(self, box: Boxes, limits: Sequence[Limit], values: Values) -> None:
@@ -33,7 +35,8 @@ class Shape:
         if len(self.axes) > MAX_LIMITED_CELLS:
             raise ModelError(f"`where` limits more than {MAX_LIMITED_CELLS} cells of one run. {_ADVICE}")
         self._names = [box.names[axis] for axis in self.axes]
-        self._low, self._width = box.low[0, self.axes], (box.high - box.low)[0, self.axes]
+        self._low = box.low[0, self.axes]
+        self._width = (box.high - box.low)[0, self.axes]
         self._known = box.values(values)
         limits = [limit for limit in limits if not limit.expression.names.isdisjoint(self._names)]
         self._curved = [limit for limit in limits if limit.expression.degree(self._names) > 1]
@@ -49,7 +52,11 @@ class Shape:
             return np.empty((0, len(self.axes))), np.empty(0)
         rule = self._polytope.quadrature(None if self._curved else order, most)
         self.exact = rule is not None and not self._curved
-        points, weights = rule or (drawn := self._polytope.sample(min(most, _DRAWS), generator), np.ones(len(drawn)))
+        if rule is None:
+            points = self._polytope.sample(min(most, _DRAWS), generator)
+            weights: Floats = np.ones(len(points))
+        else:
+            points, weights = rule
         inside = self._inside(points)
         return points[inside], weights[inside] / weights[inside].sum()
 
@@ -70,7 +77,8 @@ class Shape:
 
     def _linear(self, limits: Sequence[Limit]) -> tuple[Floats, Floats]:
         count = len(self.axes)
-        inequalities, equalities = [], []
+        inequalities = []
+        equalities = []
         for limit in limits:
             at_origin, *at_ends = self._evaluate(limit, np.eye(count + 1, count, -1))
             slopes = np.array(at_ends) - at_origin
@@ -92,15 +100,19 @@ class Shape:
     def _drawn_in(self, points: Floats, anchor: Floats) -> Floats:
         """A point outside a curved limit moves toward the anchor, as far as the boundary."""
         outside = ~self._inside(points)
-        far, near = points[outside], np.tile(anchor, (outside.sum(), 1))
-        for _ in range(_BISECTIONS * outside.any()):
+        if not outside.any():
+            return points
+        far = points[outside]
+        near = np.tile(anchor, (outside.sum(), 1))
+        for _ in range(_BISECTIONS):
             middle = (near + far) / 2
             inside = self._inside(middle)[:, None]
-            near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+            near = np.where(inside, middle, near)
+            far = np.where(inside, far, middle)
         return np.vstack([points[~outside], near])
 
 
-def limited(
+def cut_by_limits(
     boxes: Boxes, limits: Sequence[Limit], values: Values, *, order: int | None, for_maximum: bool
 ) -> tuple[Boxes, bool]:
     """The boxes that remain, and whether a mean over them is exact up to degree 2 `order` - 1."""
@@ -111,12 +123,14 @@ def limited(
         return boxes, True
     if kinds.max() >= MAX_LIMITED_SHAPES:
         raise ModelError(f"`where` cuts the cells' ranges in more than {MAX_LIMITED_SHAPES:,} ways. {_ADVICE}")
-    parts, exact, boxes = [boxes.take(~cut)], True, boxes.take(cut)
+    parts = [boxes.take(~cut)]
+    exact = True
+    boxes = boxes.take(cut)
     most = max((GRID_POINTS if for_maximum else MAX_GRID_POINTS) // len(kinds), _FEWEST_POINTS)
     generator = np.random.default_rng(0)
     for kind in range(kinds.max() + 1):
         alike = boxes.take(kinds == kind)
-        shape = Shape(alike.take([0]), limits, values)
+        shape = CutBox(alike.take([0]), limits, values)
         points = shape.landmarks(most, generator) if for_maximum else shape.spread(order, most, generator)
         parts.append(_at_points(alike, shape.axes, *points))
         exact &= shape.exact
@@ -125,7 +139,9 @@ def limited(
 
 def _cut_boxes(boxes: Boxes, limits: Sequence[Limit], values: Values) -> tuple[Flags, Ints]:
     """Which boxes the limits may cut, and for each of those a number that is shared by all that are cut alike."""
-    ranges = boxes.values(values) | dict(zip(boxes.names, zip(boxes.low.T, boxes.high.T, strict=True), strict=True))
+    ranges = boxes.values(values)
+    for axis, name in enumerate(boxes.names):
+        ranges[name] = (boxes.low[:, axis], boxes.high[:, axis])
     cut = np.zeros(len(boxes.rows), bool)
     for limit in limits:
         low, high = enclose(limit.expression, ranges)
@@ -136,7 +152,7 @@ def _cut_boxes(boxes: Boxes, limits: Sequence[Limit], values: Values) -> tuple[F
 
 def _at_points(boxes: Boxes, axes: list[int], shares: Floats, weights: Floats) -> Boxes:
     count = len(boxes.rows)
-    if count * len(shares) > 25 * MAX_GRID_POINTS:
+    if count * len(shares) > _MOST_POINTS_IN_ALL:
         raise ModelError(f"`where` cuts the cells' ranges in too many rows to spread points over them. {_ADVICE}")
     boxes = boxes.take(np.repeat(np.arange(count), len(shares)))
     boxes.low[:, axes] += np.tile(shares, (count, 1)) * (boxes.high - boxes.low)[:, axes]
@@ -149,6 +165,7 @@ def _between(corners: Floats, most: int, generator: np.random.Generator) -> Floa
     if len(corners) * (len(corners) - 1) > 2 * most:
         return np.asarray(corners[generator.integers(len(corners), size=(2, most))].mean(axis=0))
     first, second = np.triu_indices(len(corners), 1)
-    steps = 2 * min((most // max(len(first), 1) + 1) // 2, 20)
+    affordable = most // max(len(first), 1) + 1
+    steps = min(affordable - affordable % 2, _MOST_STEPS_ALONG_A_LINE)
     shares = (np.arange(1, steps) / steps)[:, None, None]
     return np.asarray((corners[first] * shares + corners[second] * (1 - shares)).reshape(-1, corners.shape[1]))

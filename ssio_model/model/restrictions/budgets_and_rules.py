@@ -27,18 +27,20 @@ from ssio_model.tables.text import plain, quoted
 
 
 @dataclass(frozen=True)
-class Limits:
+class LinearConstraints:
     system: LinearSystem
     cost_texts: dict[int, str]  # by row of the system
     costs: dict[int, Expr]
     columns: tuple[str, ...]  # all that the constraints read
 
 
-class _Candidates:
+class _CandidatesView:
     """The table as constraints see it."""
 
     def __init__(self, cells: Cells, experiments: Experiments, allowed: Flags) -> None:
-        self._cells, self._experiments, self._allowed = cells, experiments, allowed
+        self._cells = cells
+        self._experiments = experiments
+        self._allowed = allowed
         self.count = len(cells.table)
         self.columns: dict[str, None] = {}
 
@@ -80,12 +82,12 @@ class _TableQuota(Quota):
         return (row for row in super().rows(candidates) if row.part not in removed)
 
 
-def read_limits(
+def read_constraints(
     spec: Spec, own: Sequence[Constraint], cells: Cells, experiments: Experiments, where: Where, faults: Faults
-) -> Limits | None:
+) -> LinearConstraints | None:
     """None if a constraint is at fault."""
     constraints = [*_declared(spec, cells.table, where), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
-    candidates = _Candidates(cells, experiments, where.allowed)
+    candidates = _CandidatesView(cells, experiments, where.allowed)
     repeats = experiments.repeats.copy()
     repeats[experiments.owners[~where.allowed]] = 0
     size = spec.select.limits if spec.select else (0, math.inf)
@@ -95,7 +97,9 @@ def read_limits(
         _note_every_fault(constraints, candidates, faults)
         faults.add(str(first))
         return None
-    return Limits(system, texts, {row: cells.expression(text) for row, text in texts.items()}, (*candidates.columns,))
+    return LinearConstraints(
+        system, texts, {row: cells.expression(text) for row, text in texts.items()}, (*candidates.columns,)
+    )
 
 
 def repeated_id_warnings(spec: Spec, experiments: Experiments) -> Iterator[str]:
@@ -134,7 +138,9 @@ def _declared(spec: Spec, table: Table, where: Where) -> Iterator[tuple[str, Con
         yield f"rules, item {number}", rule.constraint()
 
 
-def _note_every_fault(constraints: Sequence[tuple[str, Constraint]], candidates: _Candidates, faults: Faults) -> None:
+def _note_every_fault(
+    constraints: Sequence[tuple[str, Constraint]], candidates: _CandidatesView, faults: Faults
+) -> None:
     for key, constraint in constraints:
         if isinstance(constraint, Include | Exclude):
             for id in constraint.ids[: Faults.SHOWN]:

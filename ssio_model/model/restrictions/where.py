@@ -38,6 +38,8 @@ _BARE_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{4}")
 
 @dataclass(frozen=True)
 class Where:
+    """The model's `where`, read against the candidates."""
+
     conditions: tuple[tuple[str, Condition], ...]  # as written, and as read
     limits: tuple[Limit, ...]
     allowed: Flags  # (n,): false for a row that can't meet them, whatever its free cells
@@ -62,7 +64,9 @@ class Where:
 
 
 def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
-    conditions, limits, allowed = [], [], np.ones(len(cells.table), bool)
+    conditions = []
+    limits = []
+    allowed = np.ones(len(cells.table), bool)
     allowed_by: dict[str, Flags] = {}
     has_level = partial(_has_level, cells)
     for text in spec.where:
@@ -129,12 +133,18 @@ def _limit(text: str, part: Condition, cells: Cells) -> Limit:
             f"{quoted(column)} has free cells, which can be limited only by <=, >= and ==, joined by `and`. "
             "With <, >, !=, `or` or `not` there may be no best value."
         )
-    left, operator, right = part.left, part.operator, part.right
+    left = part.left
+    operator = part.operator
+    right = part.right
     if left.op == "number":
-        left, operator, right = right, _MIRRORED[operator], left
-    expression, bound = (left, right.value) if right.op == "number" else (apply("-", left, right), 0.0)
+        left, right = right, left
+        operator = _MIRRORED[operator]
+    expression = left if right.op == "number" else apply("-", left, right)
+    bound = right.value if right.op == "number" else 0.0
     cells.require_defined(expression, "It")
-    return Limit(text, expression, -math.inf if operator == "<=" else bound, math.inf if operator == ">=" else bound)
+    low = -math.inf if operator == "<=" else bound
+    high = math.inf if operator == ">=" else bound
+    return Limit(text, expression, low, high)
 
 
 def _within_reach(limit: Limit, cells: Cells) -> Flags:

@@ -129,7 +129,7 @@ def _weights(value: object, handler: Handler) -> Any:
 _NUMBERS = {"type": "array", "items": value_types.NUMBER_SCHEMA}
 
 
-class Focus(Section):
+class SubsetCriterion(Section):
     """A criterion for some of the coefficients. Give one key."""
 
     c: Annotated[dict[Key, Number], WrapValidator(_weights), OrAlso((_NUMBERS,))] | None = Field(
@@ -215,4 +215,4 @@ Source = Annotated[TableFile, WrapValidator(_source), OrAlso((value_types.TEXT_S
 Prior = Annotated[TableFile, WrapValidator(_prior), OrAlso((value_types.NUMBER_SCHEMA, _NUMBERS, _BY_TERM, _ROWS))]
 Select = Annotated[Size, WrapValidator(_size), OrAlso(({"type": ["integer", "string"], "minimum": 1},))]
 Factor = Annotated[Continuous, WrapValidator(_factor), OrAlso((_LEVELS,))]
-CriterionKeys = Annotated[Focus, WrapValidator(_criterion), OrAlso(({"enum": list(_CRITERIA)},))]
+CriterionKeys = Annotated[SubsetCriterion, WrapValidator(_criterion), OrAlso(({"enum": list(_CRITERIA)},))]

@@ -14,7 +14,7 @@ from ssio_model.tables.text import quoted
 
 INTERCEPT = "Intercept"
 
-_Block = dict[Variable, bool]  # a term's categorical variables, and whether each gets a column for every level
+_Coding = dict[Variable, bool]  # a term's categorical variables, and whether each gets a column for every level
 
 
 @dataclass(frozen=True)
@@ -61,37 +61,37 @@ def code_terms(terms: Sequence[Term], levels: Mapping[str, Sequence[str]], contr
     for term in terms:
         if math.prod(len(levels[variable.label]) for variable in term if variable.categorical) > MAX_TERMS:
             raise too_many_terms()
-        for block in _blocks(term, spanned):
-            coded.extend(_columns(term, block, levels, contrasts))
+        for coding in _codings(term, spanned):
+            coded.extend(_columns(term, coding, levels, contrasts))
         if len(coded) > MAX_TERMS:
             raise too_many_terms()
     return coded
 
 
-def _blocks(term: Term, spanned: set[frozenset[Variable]]) -> list[_Block]:
+def _codings(term: Term, spanned: set[frozenset[Variable]]) -> list[_Coding]:
     """The term spans one space for each subset of its categorical variables. Keep the new ones, merged."""
     factors = [variable for variable in term if variable.categorical]
     numeric = frozenset(term).difference(factors)
     subsets = (subset for size in range(len(factors) + 1) for subset in itertools.combinations(factors, size))
     new = [subset for subset in subsets if numeric.union(subset) not in spanned]
     spanned.update(numeric.union(subset) for subset in new)
-    blocks = {frozenset((factor, False) for factor in subset): None for subset in new}
+    codings = {frozenset((factor, False) for factor in subset): None for subset in new}
     for factor in reversed(factors):
-        for block in list(blocks):
-            margin = block - {(factor, False)}
-            if margin != block and margin in blocks:  # a factor's contrasts and its margin make up all its levels
-                del blocks[block], blocks[margin]
-                blocks[margin | {(factor, True)}] = None
-    return [dict(block) for block in blocks]
+        for coding in list(codings):
+            margin = coding - {(factor, False)}
+            if margin != coding and margin in codings:  # a factor's contrasts and its margin make up all its levels
+                del codings[coding], codings[margin]
+                codings[margin | {(factor, True)}] = None
+    return [dict(coding) for coding in codings]
 
 
-def _columns(term: Term, block: _Block, levels: Mapping[str, Sequence[str]], contrasts: str) -> Iterator[Coded]:
+def _columns(term: Term, coding: _Coding, levels: Mapping[str, Sequence[str]], contrasts: str) -> Iterator[Coded]:
     choices: list[Sequence[tuple[str, Variable | Dummy]]] = []
     for variable in term:
         if not variable.categorical:
             choices.append([(variable.label, variable)])
-        elif variable in block:
-            choices.append(_dummies(variable.label, levels[variable.label], block[variable], contrasts))
+        elif variable in coding:
+            choices.append(_dummies(variable.label, levels[variable.label], coding[variable], contrasts))
     label = ":".join(variable.label for variable in term) or INTERCEPT
     for backwards in itertools.product(*reversed(choices)):  # as in R, the first variable changes fastest
         chosen = backwards[::-1]

@@ -13,14 +13,15 @@ from ssio_model.expressions.tree import ONE, Expr, apply
 from ssio_model.model.terms.contrasts import Dummy
 
 MAX_MATRIX_ENTRIES = 250_000_000
-_BLOCK_ROWS = 4096  # few enough that a block is transposed in the processor's cache
+_CHUNK_ROWS = 4096  # few enough that a chunk is transposed in the processor's cache
+_PADDING = 8  # entries after each row of a chunk, since a power-of-two stride thrashes the cache
 
 Values = Mapping[str, Any]  # name -> anything that gives numbers when indexed by rows
 
 
 @dataclass(frozen=True)
 class _DummyColumn:
-    """Made a block at a time, so that the matrix is never held twice."""
+    """Made a chunk at a time, so that the matrix is never held twice."""
 
     by_level: Floats
     codes: Ints
@@ -31,8 +32,10 @@ class _DummyColumn:
 
 @dataclass(frozen=True)
 class Terms:
+    """The p columns of the model matrix."""
+
     names: tuple[str, ...]
-    families: tuple[str, ...]  # the formula's term behind each, as "catalyst" is behind "catalyst[Pt]"
+    whole_terms: tuple[str, ...]  # the formula's term behind each, as "catalyst" is behind "catalyst[Pt]"
     expressions: tuple[Expr, ...]  # scaled, and without the weight
     columns: tuple[str, ...]  # of the table, in the order of their first use
     categories: Mapping[str, tuple[str, ...]]
@@ -71,16 +74,17 @@ class Terms:
                 "entries in the model matrix."
             )
         matrix = np.empty((count, len(self.names)))
-        turned = np.empty((len(self.names), min(count, _BLOCK_ROWS) + 8))  # a power-of-two stride thrashes the cache
-        for first in range(0, count, _BLOCK_ROWS):
-            rows = slice(first, min(first + _BLOCK_ROWS, count))
-            block, part = turned[:, : rows.stop - first], {key: column[rows] for key, column in values.items()}
+        transposed = np.empty((len(self.names), min(count, _CHUNK_ROWS) + _PADDING))
+        for first in range(0, count, _CHUNK_ROWS):
+            rows = slice(first, min(first + _CHUNK_ROWS, count))
+            chunk = transposed[:, : rows.stop - first]
+            part = {key: column[rows] for key, column in values.items()}
             with np.errstate(all="ignore"):
                 for position, expression in enumerate(self.expressions):
-                    block[position] = expression.evaluate(part)
+                    chunk[position] = expression.evaluate(part)
                 if weighted and self.weight != ONE:
-                    block *= np.sqrt(self.weight.evaluate(part))
-            matrix[rows] = block.T
+                    chunk *= np.sqrt(self.weight.evaluate(part))
+            matrix[rows] = chunk.T
         return matrix
 
 

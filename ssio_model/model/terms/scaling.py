@@ -15,7 +15,9 @@ class Scaling:
     """Products and whole powers are built from scaled parts. Anything else, such as log(x), is scaled as a whole."""
 
     def __init__(self, kind: str, cells: Cells, declared: Mapping[str, tuple[float, float]]) -> None:
-        self._kind, self._cells, self._declared = kind, cells, declared
+        self._kind = kind
+        self._cells = cells
+        self._declared = declared
         self._scaled: dict[Expr, Expr] = {}
 
     def __call__(self, expression: Expr) -> Expr:
@@ -35,7 +37,8 @@ class Scaling:
         if self._kind == "range" and expression.label in self._declared:
             low, high = np.array(self._declared[expression.label])[:, None]
         if not (bounded := np.isfinite(low) & np.isfinite(high)).all():
-            low, high = low[bounded], high[bounded]
+            low = low[bounded]
+            high = high[bounded]
             if not expression.names.isdisjoint(self._cells.blanks) and not (len(low) and low.min() < high.max()):
                 raise ModelError(f"scale: There is no finite range to scale {listed(sorted(expression.names))} by.")
         if not len(low) or low.min() == high.max():
@@ -43,7 +46,8 @@ class Scaling:
         if self._kind == "range":
             return low.min() / 2 + high.max() / 2, high.max() / 2 - low.min() / 2
         middle = low / 2 + high / 2
-        return float(middle.mean()), float(np.sqrt(middle.var() + np.square(high - low).mean() / 12))
+        within_cells = np.square(high - low).mean() / 12  # the variance of a uniform distribution
+        return float(middle.mean()), float(np.sqrt(middle.var() + within_cells))
 
 
 def _is_monomial_step(expression: Expr) -> bool:

@@ -26,7 +26,10 @@ class TermReader:
     """Notes its faults when it is made. If the model turns out to have none, `terms` gives the result."""
 
     def __init__(self, spec: Spec, cells: Cells, faults: Faults) -> None:
-        self._spec, self._cells, self._table, self._faults = spec, cells, cells.table, faults
+        self._spec = spec
+        self._cells = cells
+        self._table = cells.table
+        self._faults = faults
         self._key = "features" if spec.formula is None else "formula"
         self._terms: list[Term] = []
         self._categories: list[str] = []
@@ -55,7 +58,7 @@ class TermReader:
         names_read = (read for variable in self._variables for read in sorted(variable.expression.names))
         return Terms(
             names=_distinct([column.name for column in coded]),
-            families=tuple(column.term for column in coded),
+            whole_terms=tuple(column.term for column in coded),
             expressions=tuple(_expression(column, scaled) for column in coded),
             columns=tuple(dict.fromkeys(map(self._cells.day_counts.column_of, names_read))),
             categories=levels,

@@ -13,7 +13,7 @@ def facts(model):
     problem, system = study.problem, study.problem.system
     arrays = [problem.matrix, problem.prior, problem.criterion.combinations, problem.members, problem.free.low]
     arrays += [problem.free.high, problem.unknown.high, system.matrix.toarray(), system.low, system.high, system.most]
-    labels = problem.term_names, list(study.ids), system.labels, problem.where, problem.worst_case
+    labels = problem.term_names, list(study.ids), system.labels, problem.where, problem.risk
     return [array.tolist() for array in arrays], labels
 
 

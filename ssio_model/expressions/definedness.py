@@ -9,13 +9,14 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr
 
-Box = Mapping[str, tuple[Floats, Floats]]  # each name's low and high, (n,) each
+_Intervals = Mapping[str, tuple[Floats, Floats]]  # each name's low and high, (n,) each
 
+# More splits clear more boxes that are wrongly suspected, but each can double the pieces held in memory.
 _SPLITS = 24
 _MOST_PIECES = 200_000
 
 
-def undefined_rows(expression: Expr, box: Box) -> Ints:
+def undefined_rows(expression: Expr, box: _Intervals) -> Ints:
     """The rows whose box may hold a point where the expression has no value.
 
     Intervals overstate the range of x*x or x - x^2, so a box under suspicion is split before it is blamed.
@@ -28,7 +29,9 @@ def undefined_rows(expression: Expr, box: Box) -> Ints:
     axes = islice(cycle(np.flatnonzero((low < high).any(axis=1))), _SPLITS)
     while True:
         suspect = _suspect(expression, {name: (low[k], high[k]) for k, name in enumerate(names)}, len(rows))
-        rows, low, high = rows[suspect], low[:, suspect], high[:, suspect]
+        rows = rows[suspect]
+        low = low[:, suspect]
+        high = high[:, suspect]
         axis = next(axes, None)
         if axis is None or not 0 < len(rows) <= _MOST_PIECES:
             return np.unique(rows)
@@ -37,8 +40,11 @@ def undefined_rows(expression: Expr, box: Box) -> Ints:
 
 def _halves(rows: Ints, low: Floats, high: Floats, axis: int) -> tuple[Ints, Floats, Floats]:
     wide = np.flatnonzero((low[axis] < high[axis]) & np.isfinite(high[axis] - low[axis]))
-    upper_low, upper_high = low[:, wide], high[:, wide]
-    upper_low[axis] = high[axis, wide] = (low[axis, wide] + high[axis, wide]) / 2
+    upper_low = low[:, wide]
+    upper_high = high[:, wide]
+    middle = (low[axis, wide] + high[axis, wide]) / 2
+    upper_low[axis] = middle
+    high[axis, wide] = middle
     return np.concatenate([rows, rows[wide]]), np.hstack([low, upper_low]), np.hstack([high, upper_high])
 
 
@@ -56,7 +62,7 @@ def _risks(expression: Expr) -> Iterator[Expr]:
         yield from _risks(arg)
 
 
-def _suspect(expression: Expr, box: Box, count: int) -> Flags:
+def _suspect(expression: Expr, box: _Intervals, count: int) -> Flags:
     suspect = np.zeros(count, bool)
     for risk in _risks(expression):
         last = risk.args[-1]
