@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 
 # Seconds that all searches share after an interrupt. More would save a first design more often, and stop later.
-_GRACE = 0.4
+_GRACE = 0.5
 _QUICK = 0.05  # seconds for a search that starts later still, such as the check of a design that is already found
 
 

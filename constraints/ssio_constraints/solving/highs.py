@@ -3,9 +3,10 @@
 import itertools
 import math
 import threading
+from collections import deque
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -48,15 +49,19 @@ class Reply:
     duals: Floats | None = None  # of a linear program's rows: the gain from one more unit
 
 
+class _Ending(NamedTuple):
+    status: Any
+    values: Floats | None
+    duals: Floats | None = None
+
+
 def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool, *, strict: bool = True) -> Reply:
     """Maximise `gains @ s`, to `TOLERANCE` if `strict`, and otherwise to HiGHS's default tolerances."""
     integer = integer and bool(system.integer.any())
     scales = row_scales(system.matrix)
     unit = float(np.abs(gains).max(initial=0)) or 1.0
-    solver = _solved(system, scales, gains / unit, effort, integer, strict)
-    status = solver.getModelStatus()
-    found = solver.getInfo().primal_solution_status == _FOUND
-    if status == _Status.kInterrupt and not found and integer and _endless(system).any():
+    status, values, duals = _solved(system, scales, gains / unit, effort, integer, strict)
+    if status == _Status.kInterrupt and values is None and integer and _endless(system).any():
         return Reply(maximise(_boxed(system), gains, effort, integer, strict=strict).values)
     if status == _Status.kInfeasible:
         return Reply(infeasible=True)
@@ -65,20 +70,16 @@ def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool,
             return Reply(infeasible=True)
         aimless = maximise(system, np.zeros(len(gains)), effort, integer, strict=strict)
         return Reply(aimless.values, aimless.infeasible, unbounded=aimless.values is not None)
-    solution = solver.getSolution()
-    values = np.array(solution.col_value) if found else None
-    if integer or status != _Status.kOptimal:
+    if duals is None:
         return Reply(values)
-    duals = -np.array(solution.row_dual)
-    duals[np.abs(duals) < _NOISE] = 0
-    return Reply(values, duals=duals * unit / scales)
+    return Reply(values, duals=np.where(np.abs(duals) < _NOISE, 0, duals) * unit / scales)
 
 
 def finds_infeasible(system: LinearSystem, effort: Effort) -> bool:
     """HiGHS's verdict at its default tolerances, on the rows just as they are scaled."""
     scales = np.ones(len(system.low))
-    solver = _solved(system, scales, np.zeros(len(system.least)), effort, integer=True, strict=False)
-    return bool(solver.getModelStatus() == _Status.kInfeasible)
+    ending = _solved(system, scales, np.zeros(len(system.least)), effort, integer=True, strict=False)
+    return bool(ending.status == _Status.kInfeasible)
 
 
 def with_slacks(system: LinearSystem) -> tuple[LinearSystem, Floats]:
@@ -117,7 +118,7 @@ def _wants_presolve(system: LinearSystem) -> bool:
     return bool(system.extras or (system.matrix.data[two_sided] != 1).any())
 
 
-def _solved(system: LinearSystem, scales: Floats, gains: Floats, effort: Effort, integer: bool, strict: bool) -> Any:
+def _solved(system: LinearSystem, scales: Floats, gains: Floats, effort: Effort, integer: bool, strict: bool) -> _Ending:
     options: dict[str, object] = {
         "output_flag": False,
         "threads": 1,
@@ -137,8 +138,16 @@ def _solved(system: LinearSystem, scales: Floats, gains: Floats, effort: Effort,
     steps = math.inf
     if integer and _endless(system).any():
         steps = min(_ROOT_STEPS + _STEPS_PER_NODE * (effort.nodes or _MOST_STEPS), _MOST_STEPS)
-    _run(solver, steps, effort)
-    return solver
+    best: deque[Floats] = deque(maxlen=1)
+    solver.cbMipImprovingSolution.subscribe(lambda event: best.append(np.array(event.data_out.mip_solution)))
+    if not _run(solver, steps, effort):
+        return _Ending(_Status.kUnknown, best[0] if best else None)
+    status = solver.getModelStatus()
+    solution = solver.getSolution()
+    values = np.array(solution.col_value) if solver.getInfo().primal_solution_status == _FOUND else None
+    if integer or status != _Status.kOptimal:
+        return _Ending(status, values)
+    return _Ending(status, values, -np.array(solution.row_dual))
 
 
 def _load(solver: Any, system: LinearSystem, scales: Floats, gains: Floats, integer: bool) -> None:
@@ -150,8 +159,10 @@ def _load(solver: Any, system: LinearSystem, scales: Floats, gains: Floats, inte
     solver.passModel(*sizes, *form, -gains, *bounds, *entries, (system.integer & integer).astype(np.int32))
 
 
-def _run(solver: Any, steps: float, effort: Effort) -> None:
-    """In a thread, so that this one stays free to see Ctrl-C.
+def _run(solver: Any, steps: float, effort: Effort) -> bool:
+    """In a thread, so that this one stays free to see Ctrl-C. False if HiGHS was left to stop by itself.
+
+    Some of its heuristics run for seconds without looking for an interrupt, and the user should not wait for them.
 
     HiGHS also keeps a pool for each calling thread, and refuses to run on one that another caller has sized. The
     thread is a plain one, because an executor takes no work once the main script has ended.
@@ -177,9 +188,10 @@ def _run(solver: Any, steps: float, effort: Effort) -> None:
             work()
         while not wait([outcome], _POLL).done:  # on Windows, a wait with no timeout is deaf to Ctrl-C
             if effort.is_abandoned:
-                abandoned.set()
+                return False
     finally:
         abandoned.set()
     if thread.is_alive():
         thread.join(_POLL)
     outcome.result(timeout=0)
+    return True
