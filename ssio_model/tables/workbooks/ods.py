@@ -4,13 +4,16 @@ import datetime
 import re
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 from xml.etree.ElementTree import Element, iterparse
 from zipfile import ZipFile
 
 import pandas as pd
 
-from ssio_model.tables.workbooks.sheet import NO_STORED_VALUE, Area, Sheet, Tab, stored_number
+from ssio_model.tables.columns.cell_text import text_of
+from ssio_model.tables.refusals import check_size
+from ssio_model.tables.workbooks.sheet import MOST_SHEET_CELLS, NO_STORED_VALUE, Area, Sheet, Tab, stored_number
 
 _OFFICE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}"
 _STYLE = "{urn:oasis:names:tc:opendocument:xmlns:style:1.0}"
@@ -74,16 +77,15 @@ def _following(previous: range, element: Element, repeats: str) -> range:
 
 def _fill_area(sheet: Sheet, area: Area, cell: Element) -> None:
     value = _value(cell)
-    if value is None and cell.get(_TABLE + "formula") is None:
+    is_uncalculated = value is None and cell.get(_TABLE + "formula") is not None
+    if not (is_uncalculated or text_of(value).strip()):
         return
-    for row in area.rows:
-        for column in area.columns:
-            if value is None:
-                sheet.refuse(row, column, NO_STORED_VALUE)
-            elif not str(value).strip():
-                return
-            else:
-                sheet.put(row, column, value)
+    check_size(sheet.source, len(area.rows) * len(area.columns), MOST_SHEET_CELLS, "cells")
+    for row, column in product(area.rows, area.columns):
+        if is_uncalculated:
+            sheet.refuse(row, column, NO_STORED_VALUE)
+        else:
+            sheet.put(row, column, value)
     height = int(cell.get(_TABLE + "number-rows-spanned", 1))
     width = int(cell.get(_TABLE + "number-columns-spanned", 1))
     if height * width > 1:
