@@ -1,6 +1,8 @@
 """What each command does. Each returns its exit code."""
 
-from collections.abc import Iterable, Sequence
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 
@@ -27,8 +29,8 @@ def solve(
     if shuffle and out is None:
         raise ModelError("--random-order shuffles the run sheet, so it needs --out.")
     study, settings = _prepared(path, settings, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
-    with progress_bar() as progress:
-        design = Design(study, methods.solve(study.problem, replace(settings, progress=progress)), settings)
+    with _searching(settings) as watched:
+        design = Design(study, methods.solve(study.problem, watched), settings)
     _present(design, as_json)  # first, so that a full disk doesn't cost the user the search
     if out is not None:
         design.save(out, shuffle=shuffle)
@@ -69,8 +71,8 @@ def compare(path: Path, settings: Settings, *, as_json: bool) -> Exit:
     from ssio_model.results.comparison import compare
 
     study, settings = _prepared(path, settings)
-    with progress_bar() as progress:
-        comparison = compare(study, replace(settings, progress=progress))
+    with _searching(settings) as watched:
+        comparison = compare(study, watched)
     _present(comparison, as_json)
     return Exit.NOT_FOUND if comparison.best is None else Exit.DONE
 
@@ -81,8 +83,8 @@ def sweep(
     from ssio_model.results.sweep import sweep
 
     study, settings = _prepared(path, settings, [(plot, PLOT_SUFFIXES)])
-    with progress_bar() as progress:
-        swept = sweep(study, name, values, replace(settings, progress=progress))
+    with _searching(settings) as watched:
+        swept = sweep(study, name, values, watched)
     _present(swept, as_json)
     if swept.best is None:
         statuses = set(swept.table["status"])
@@ -117,6 +119,13 @@ def _prepared(
     for output, _ in wanted:
         check_output(output, study.inputs)
     return study, settings
+
+
+@contextmanager
+def _searching(settings: Settings) -> Iterator[Settings]:
+    """With a progress bar. Whatever a solver prints, as SCS does at Ctrl-C, stays out of the results."""
+    with progress_bar() as progress, redirect_stdout(sys.stderr):
+        yield replace(settings, progress=progress)
 
 
 def _present(result: Result, as_json: bool) -> None:

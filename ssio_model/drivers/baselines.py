@@ -1,8 +1,10 @@
 """The methods that the paper compares itself with. Each keeps to the constraints."""
 
 import math
+import signal
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from ssio_model.criteria.risk import MEAN
 from ssio_model.engine.anneal.cell_step import subproblem_for
 from ssio_model.engine.anneal.shortlist import listed_with_repeats
 from ssio_model.engine.exchange.swaps import swap_values
-from ssio_model.engine.rounding.integer_program import Rounder, system_over
+from ssio_model.engine.rounding.integer_program import Rounder, none_found, system_over
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.numerics.factorisations import gram
 from ssio_model.problem import Blanks, Problem
@@ -24,6 +26,7 @@ _SAMPLES = 2000
 _SOLVED_SAMPLES = 30
 _FEDOROV_STARTS = 5  # as in AlgDesign
 _CHUNK_ENTRIES = 1_000_000
+_SCS_INTERRUPTED = -5  # SCS_SIGINT
 _MOST_ROWS = 5000
 
 
@@ -152,11 +155,10 @@ def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tu
 
     listed = whole_table(space, "relaxation", rng)
     convex = relaxation(replace(space.problem, system=space.system), cells="free")
-    seconds = clock.seconds(0.8)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of inaccuracy: rough weights are enough to round
-            convex.problem.solve(solver="SCS", **({} if seconds is None else {"time_limit_secs": seconds}))
+            _solve_by_scs(convex.problem, clock)
     except cvxpy.SolverError as error:
         raise NoDesignError(f"cvxpy could not solve the relaxation: {error}") from None
     if convex.weights.value is None:
@@ -164,3 +166,14 @@ def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tu
     experiments = listed.atoms.experiments
     earlier_copies = np.arange(len(experiments)) - np.searchsorted(experiments, experiments)
     return listed, np.clip(convex.weights.value[experiments] - earlier_copies, listed.least, listed.most)
+
+
+def _solve_by_scs(problem: Any, clock: Clock) -> None:
+    """In cvxpy's three steps, to see SCS's own status: it takes Ctrl-C for itself, and cvxpy calls that a failure."""
+    data, chain, inverse = problem.get_problem_data("SCS", solver_opts={})
+    seconds = clock.seconds(0.8)
+    answer = chain.solve_via_data(problem, data, solver_opts={} if seconds is None else {"time_limit_secs": seconds})
+    if answer["info"]["status_val"] == _SCS_INTERRUPTED:
+        signal.raise_signal(signal.SIGINT)
+        raise none_found(clock)
+    problem.unpack_results(answer, chain, inverse)

@@ -150,6 +150,23 @@ def test_ctrl_c_gives_the_best_design_so_far(ssio, monkeypatch):
     assert (ran.code, ran.json["interrupted"], len(pd.read_csv("runs.csv"))) == (0, True, 7)
 
 
+def test_a_ctrl_c_that_scs_takes_still_counts(ssio, monkeypatch):
+    import scs
+
+    solve = scs.solve
+
+    def as_when_interrupted(*arguments, **options):
+        answer = solve(*arguments, **options)
+        answer["info"]["status_val"] = scs.SIGINT
+        print("Failure:interrupted")
+        return answer
+
+    monkeypatch.setattr(scs, "solve", as_when_interrupted)
+    result = ssio("compare", "model.yaml", "--json").json
+    assert result["interrupted"] is True
+    assert "was interrupted" in result["methods"][list(METHODS).index("relaxation")]["reason"]
+
+
 def test_text_is_never_markup_or_an_escape_code(ssio):
     edit("plan.csv", "a,10", "[red]:x:\x1b[2J,10")
     assert "[red]:x:\\x1b[2J" in ssio("solve", "model.yaml").out
