@@ -35,11 +35,35 @@ class Source:
 
 
 class DesignBlock(ScalarBlock):  # type: ignore[misc]
-    """The variables of a design, for use in your own constraints. Solve with `SolverFactory("ssio")`.
+    """The variables of a design, for use in your own Pyomo constraints. Solve with `SolverFactory("ssio")`.
 
-    `select[row]` is the number of times that a row (or group) is run, and `cell[row, column]` is a free cell.
-    Rows are named by id, or by 0-based position where there is no id column. The criterion and the model's own
-    constraints are not written out as components, so no other solver sees them: use `Model.to_pyomo` for that.
+    The criterion and the design's own constraints are not written out as Pyomo components, so no other solver sees
+    them. `Model.to_pyomo` writes them out. `help(pyo.SolverFactory("ssio"))` explains the solver's options.
+
+    Args:
+        model: The `ssio_model.Model` that holds the candidates, the formula, the criterion and the budgets. If its
+            rows or free cells change afterwards, make a new block.
+        **options: What any Pyomo `Block` takes, such as `name` and `doc`.
+
+    Attributes:
+        select: `select[row]` is the number of times that a row, or a group, is run. A row is named by its id, or by
+            its position from 0 where the model has no `id`.
+        cell: `cell[row, column]` is a free cell, in your units. For a repeated row it shows the first run's value.
+        experiments: The Pyomo set that indexes `select`.
+        cells: The Pyomo set that indexes `cell`.
+
+    Example:
+        Two doses for a straight line, where the highest dose needs a permit that we don't have:
+
+        >>> import pyomo.environ as pyo
+        >>> import ssio_model as ssio
+        >>> m = pyo.ConcreteModel()
+        >>> m.doe = ssio.DesignBlock(model=ssio.Model({"dose": [1, 2, 4, 8]}, formula="dose", select=2))
+        >>> m.permit = pyo.Param(initialize=0, mutable=True)
+        >>> m.allowed = pyo.Constraint(expr=m.doe.select[3] <= m.permit)
+        >>> results = pyo.SolverFactory("ssio").solve(m)
+        >>> [m.doe.select[row].value for row in m.doe.experiments]
+        [1, 0, 1, 0]
     """
 
     def __init__(self, *, model: Model, **options: Any) -> None:
@@ -85,7 +109,8 @@ def cell_bounds(study: Study) -> dict[tuple[Any, str], Bounds]:
 def _build(block: Any) -> None:
     source = block._source
     study = source.model._compile()
-    source.select_bounds, source.cell_bounds = select_bounds(study), cell_bounds(study)
+    source.select_bounds = select_bounds(study)
+    source.cell_bounds = cell_bounds(study)
     binary = all(most is not None and most <= 1 for _, most in source.select_bounds.values())
     block.experiments = pyo.Set(initialize=list(source.select_bounds), dimen=1)
     block.cells = pyo.Set(initialize=list(source.cell_bounds), dimen=2)
@@ -95,6 +120,7 @@ def _build(block: Any) -> None:
     cell = _ByRow(block.cells, bounds=source.cell_bounds or None)
     select.name_rows(study.experiment_ids)
     cell.name_rows(study.ids)
-    block.select, block.cell = select, cell
+    block.select = select
+    block.cell = cell
     for variable, start in zip(cell.values(), study.problem.free.start[study.imputed].tolist(), strict=True):
         variable.set_value(start, skip_validation=True)

@@ -14,7 +14,7 @@ from ssio_model.engine.outcome import Selection
 from ssio_model.plugin.translation.demands import Demands
 from ssio_model.problem import Problem
 
-_TOLERANCE = 1e-6
+_TOLERANCE = 1e-6  # the share of its largest part by which a constraint may miss, as with Pyomo's other solvers
 
 
 def values_of(problem: Problem, demands: Demands, selection: Selection, units: Floats) -> Any:
@@ -65,5 +65,6 @@ def _holds(constraint: Any) -> bool:
         parts += [form.constant, 0 if form.is_linear() else float(form.nonlinear_expr())]
     except (ValueError, ArithmeticError, TypeError):
         return False
-    total, room = sum(parts), _TOLERANCE * max(1, *map(abs, parts))
+    total = sum(parts)
+    room = _TOLERANCE * max(1, *map(abs, parts))
     return bool((low is None or total >= low - room) and (high is None or total <= high + room))

@@ -18,19 +18,19 @@ from ssio_model.problem import Problem
 Monomial = tuple[int, ...]
 Polynomial = dict[Monomial, Any]  # each coefficient is a number, or one number for each row
 
-_HIGHEST_POWER = 8
+_HIGHEST_POWER = 8  # that is multiplied out; a higher one becomes a variable, which is looser but far smaller
 
 
 @dataclass(frozen=True)
 class Family:
     """Rows that have blanks in the same columns, and so polynomials of one shape.
 
-    With phi(t) the `monomials` at a row's free cells, its expected information is X'X for X = phi(t) @ `blocks`.
+    With phi(t) the `monomials` at a row's free cells, its expected information is X'X for X = phi(t) @ `coefficients`.
     """
 
     rows: Ints  # (m,)
     monomials: list[Monomial]  # in the variables 0, 1, ...
-    blocks: Floats  # (m, monomials, any, p)
+    coefficients: Floats  # (m, monomials, any, p)
     costs: dict[int, Polynomial]  # by row of the system
     inequalities: list[Polynomial]  # each is at least 0
     equalities: list[Polynomial]  # each is 0
@@ -44,12 +44,12 @@ class Family:
         return sorted({variable for monomial in self.used for variable in monomial})
 
 
-def families(problem: Problem, rows: Ints, free: bool) -> Iterator[Family]:
-    """Without `free`, the free cells stay at their start values."""
-    blanks = np.hstack([problem.free.open[rows] & free, problem.unknown.open[rows], np.zeros((len(rows), 1), bool)])
+def families(problem: Problem, rows: Ints) -> Iterator[Family]:
+    """The rows, grouped by which of their cells are blank."""
+    blanks = np.hstack([problem.free.open[rows], problem.unknown.open[rows], np.zeros((len(rows), 1), bool)])
     patterns, members = np.unique(np.packbits(blanks, axis=1), axis=0, return_inverse=True)
     for pattern in range(len(patterns)):
-        yield _family(problem, rows[members.ravel() == pattern], free)
+        yield _family(problem, rows[members.ravel() == pattern])
 
 
 def product(left: Polynomial, right: Polynomial) -> Polynomial:
@@ -67,11 +67,11 @@ class _Expander:
     That forgets how it is tied to x, which can only lower the relaxed value.
     """
 
-    def __init__(self, problem: Problem, rows: Ints, free: bool) -> None:
+    def __init__(self, problem: Problem, rows: Ints) -> None:
         self._values = problem.values_at(rows)
         self._variables: dict[Expr, Polynomial] = {}
         self._unknown = problem.unknown.names
-        for blanks in (problem.free, problem.unknown) if free else (problem.unknown,):
+        for blanks in (problem.free, problem.unknown):
             for column in np.flatnonzero(blanks.open[rows[0]]):
                 self._values[blanks.names[column]] = blanks.low[rows, column], blanks.high[rows, column]
         self.open = {name for name, value in self._values.items() if isinstance(value, tuple)}
@@ -79,7 +79,11 @@ class _Expander:
     def expand(self, expression: Expr, owner: str) -> Polynomial:
         if expression.names.isdisjoint(self.open):
             return {(): expression.evaluate(self._values)}
-        op, first, last = expression.op, *(expression.args[:1] + expression.args[-1:] or (expression, expression))
+        if not expression.args:
+            return self._variable(expression, owner)
+        op = expression.op
+        first = expression.args[0]
+        last = expression.args[-1]
         if op in ("+", "-"):
             return _sum(self.expand(first, owner), product({(): NUMPY[op](0.0, 1.0)}, self.expand(last, owner)))
         if op == "*":
@@ -108,8 +112,8 @@ class _Expander:
         return self._variables[expression]
 
 
-def _family(problem: Problem, rows: Ints, free: bool) -> Family:
-    expander = _Expander(problem, rows, free)
+def _family(problem: Problem, rows: Ints) -> Family:
+    expander = _Expander(problem, rows)
     terms: list[Polynomial] = [
         expander.expand(problem.terms[column], f"the term {name}")
         if column in problem.terms
@@ -120,7 +124,8 @@ def _family(problem: Problem, rows: Ints, free: bool) -> Family:
         row: _expectation(expander.expand(cost, f"the cost of {problem.system.labels[row]}"))
         for row, cost in problem.cell_costs.items()
     }
-    inequalities, equalities = [], []
+    inequalities = []
+    equalities = []
     for limit in problem.where:
         if limit.expression.names.isdisjoint(expander.open.intersection(problem.free.names)):
             continue
@@ -130,10 +135,10 @@ def _family(problem: Problem, rows: Ints, free: bool) -> Family:
         else:
             sides = (limit.low, 1), (limit.high, -1)
             inequalities += [_margin(body, end, sign) for end, sign in sides if math.isfinite(end)]
-    return Family(rows, *_blocks(terms, len(rows)), costs, inequalities, equalities)
+    return Family(rows, *_term_coefficients(terms, len(rows)), costs, inequalities, equalities)
 
 
-def _blocks(terms: Sequence[Polynomial], count: int) -> tuple[list[Monomial], Floats]:
+def _term_coefficients(terms: Sequence[Polynomial], count: int) -> tuple[list[Monomial], Floats]:
     """The mean of x x' over the unknown cells is a sum of squares, through a root of their monomials' moments."""
     splits = [_split(monomial) for term in terms for monomial in term]
     free = sorted({(), *(part for part, _ in splits)})

@@ -11,35 +11,55 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import tightened
-from ssio_constraints.system import LinearSystem, row_scales
+from ssio_constraints.system import row_scales
 from ssio_model.backends.conic.cell_polynomials import families
 from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift
-from ssio_model.backends.whitening import optimistic, selectable_rows, whitening
+from ssio_model.backends.export_space import limited_system, selectable_rows, whitening_basis
 from ssio_model.problem import Problem
+from ssio_model.space.outer_system import outer_system
+
+_SHARE_OF_SCALE = 0.25  # the power of a large criterion's size that the variables carry: see `_fresh_variables`
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    """Once `problem` is solved, its value is on the criterion's scale."""
+    """The approximate design problem in cvxpy, as `Model.to_cvxpy` returns it.
+
+    Attributes:
+        problem: A plain `cvxpy.Problem`. Once it is solved, its value is on the criterion's own scale.
+        weights: A `cvxpy.Variable` with the number of runs, perhaps fractional, of each row or group.
+        is_bound: Whether no design can beat the value. False where `cells="mean"` fixed the free cells.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> relaxation = ssio.Model({"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2).to_cvxpy()
+        >>> value = relaxation.problem.solve()
+        >>> abs(relaxation.weights.value).round(2).tolist()
+        [1.0, 0.0, 1.0]
+    """
 
     problem: cp.Problem
-    weights: cp.Variable  # (experiments,): how many times each is run
-    is_bound: bool  # false where free cells were fixed at their means: a design may then beat the value
+    weights: cp.Variable
+    is_bound: bool
 
 
 def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     """Unknown cells enter through their expected information, which by Jensen's inequality keeps the value a bound."""
     if cells not in ("free", "mean"):
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
-    basis = whitening(problem, free=cells == "free")
+    is_bound = cells == "free" or not problem.free.open.any()
+    if not is_bound:
+        problem = _at_means(problem)
+    # A share of a run may be affordable where a whole one is not, so only the size is taken from the limited system.
+    basis = whitening_basis(problem, replace(limited_system(problem), most=problem.system.most))
     criterion = problem.criterion.in_basis(basis)
     unit = float(criterion.of_root(np.eye(len(basis))))
     fresh = _fresh_variables(unit)
     system = problem.system
     weights = cp.Variable(system.experiments, name="weights")
     counts = fresh(len(system.least), name="counts")
-    lifted = _Lifted(problem, basis, counts, fresh, free=cells == "free")
+    lifted = _Lifted(problem, basis, counts, fresh)
     information = fresh(basis.shape, symmetric=True, name="information")
     upper = np.triu_indices(len(basis))
     level = fresh(name="level")
@@ -51,8 +71,14 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
         information[upper] == (basis.T @ problem.prior @ basis)[upper] + lifted.information,
         *epigraph(criterion, information, level, fresh),
     ]
-    is_bound = cells == "free" or not problem.free.open.any()
     return Relaxation(cp.Problem(cp.Minimize(unit * level), constraints), weights, is_bound)
+
+
+def _at_means(problem: Problem) -> Problem:
+    """The problem with each free cell fixed at its start, which is its column's mean."""
+    fixed = replace(problem.free, low=problem.free.start, high=problem.free.start)
+    advice = 'With cells="mean", the free cells are fixed at their means.'
+    return replace(problem, free=fixed, where=(), term_advice=advice)
 
 
 def _fresh_variables(unit: float) -> Fresh:
@@ -62,7 +88,7 @@ def _fresh_variables(unit: float) -> Fresh:
     were not. Stored this way, the primal and the dual residuals are both of order 1. A huge objective has the
     opposite risk, a false proof of infeasibility or unboundedness, which sharing its size between the two avoids.
     """
-    stored = min(unit, unit**0.25)
+    stored = min(unit, unit**_SHARE_OF_SCALE)
 
     def fresh(*shape: Any, **options: Any) -> Any:
         return cp.Variable(*shape, **options) / stored
@@ -73,20 +99,22 @@ def _fresh_variables(unit: float) -> Fresh:
 class _Lifted:
     """The information and the cell-dependent budgets, summed over the families of rows."""
 
-    def __init__(self, problem: Problem, basis: Floats, counts: Any, fresh: Fresh, free: bool) -> None:
-        rows, owners = selectable_rows(problem)
+    def __init__(self, problem: Problem, basis: Floats, counts: Any, fresh: Fresh) -> None:
+        rows, owners = selectable_rows(problem, problem.system)
         experiment_of = np.zeros(len(problem.matrix), dtype=int)
         experiment_of[rows] = owners
         self.information: Any = 0
         self.constraints: list[Any] = []
         costs: dict[int, list[tuple[Floats, Any]]] = {row: [] for row in problem.cell_costs}
-        for family in families(problem, rows, free):
-            measure, variables = lift(family), counts[experiment_of[family.rows]]
+        for family in families(problem, rows):
+            measure = lift(family)
+            weights = counts[experiment_of[family.rows]]
             if not measure.size:  # no value of the cells meets `where`
-                self.constraints.append(variables == 0)
+                self.constraints.append(weights == 0)
                 continue
+            variables = weights
             if family.variables:
-                weights, variables = variables, fresh(measure.size, name="lifted")
+                variables = fresh(measure.size, name="lifted")
                 self.constraints += [
                     measure.integral({(): 1.0}) @ variables == weights,
                     *measure.constraints(variables),
@@ -101,10 +129,9 @@ class _Lifted:
 
 
 def _linear_rows(problem: Problem, counts: Any) -> Iterator[Any]:
-    hopeful = optimistic(problem)
+    outer = outer_system(problem, problem.system)
     # Only the rules' coefficients are taken from the tightened system: its rounded bounds are no part of a relaxation.
-    system: LinearSystem = replace(hopeful, matrix=tightened(hopeful).matrix)
-    system = system.with_rows(np.arange(len(problem.system.low)))
+    system = replace(outer, matrix=tightened(outer).matrix)
     scales = row_scales(system.matrix)
     matrix = sparse.diags_array(1 / scales) @ system.matrix
     return _limits(matrix @ counts, system.low / scales, system.high / scales)

@@ -89,8 +89,11 @@ def _reciprocal_below(value: Any, level: Any) -> Any:
 def _below_geometric_mean(mean: Any, values: Any, fresh: Fresh) -> list[Any]:
     """A tree of square roots of products, over the values padded with the mean to a power of two."""
     padding = 2 ** max((values.size - 1).bit_length(), 1) - values.size
-    layer, cones = cp.hstack([values, *[mean] * padding]), []
+    layer = cp.hstack([values, *[mean] * padding])
+    cones = []
     while layer.size > 1:
-        left, right, layer = layer[::2], layer[1::2], fresh(layer.size // 2, name="roots")
+        left = layer[::2]
+        right = layer[1::2]
+        layer = fresh(layer.size // 2, name="roots")
         cones.append(cp.SOC(left + right, cp.vstack([2 * layer, left - right])))
     return [*cones, mean <= layer[0]]

@@ -18,15 +18,16 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.backends.conic.cell_polynomials import Family, Monomial, Polynomial, product, times
+from ssio_model.numerics.polytopes import cube_corners
 
 MOST_COEFFICIENTS = 50_000_000  # in the map from one family's variables to the information matrix
 MOST_MOMENT_MATRICES = 5_000
 MOST_MONOMIALS = 120  # the side of one moment matrix
-_MOST_CORNERS = 128
-_MOST_VERTEX_TRIALS = 200_000
-_MOST_COMPLETED = 15
-_MOST_PRODUCT_MATRICES = 300
-_NEAR = 1e-9
+# Each of these trades a tighter bound against the size of the conic program.
+_MOST_CORNERS = 128  # of one row's box; beyond it, moments are used
+_MOST_VERTICES = 200_000  # that a family's regions could have; beyond it, moments are used
+_MOST_COMPLETED = 15  # monomials, up to which a basis is filled out to its whole degree
+_MOST_PRODUCT_MATRICES = 300  # for products of two limits; beyond it, each gives only a linear inequality
 
 
 class Lift(ABC):
@@ -50,23 +51,22 @@ class Lift(ABC):
         """What else holds of every measure."""
 
     def _check_size(self) -> None:
-        terms = self.family.blocks.shape[-1]
+        terms = self.family.coefficients.shape[-1]
         if (needed := self.size * terms * (terms + 1) // 2) > MOST_COEFFICIENTS:
             raise _too_large(f"{needed:,} coefficients", MOST_COEFFICIENTS)
 
 
 def lift(family: Family) -> Lift:
     """x x' is convex along a cell in which x is affine, so the corners hold at least as much as any point inside."""
-    variables, count = len(family.variables), len(family.rows)
+    variables = len(family.variables)
+    count = len(family.rows)
     limits = len(family.inequalities) + len(family.equalities)
     if not limits and all(len(set(monomial)) == len(monomial) for monomial in family.used):
         if 2**variables <= _MOST_CORNERS:
             corners = np.array(list(itertools.product((-1.0, 1.0), repeat=variables)))
             return Mixture(family, np.repeat(np.arange(count), len(corners)), np.tile(corners, (count, 1)))
-    elif (
-        max(map(len, family.used)) <= 1 and count * math.comb(2 * variables + limits, variables) <= _MOST_VERTEX_TRIALS
-    ):
-        return Mixture(family, *_vertices(family))
+    elif max(map(len, family.used)) <= 1 and (vertices := _vertices(family)):
+        return Mixture(family, *vertices)
     return Moments(family)
 
 
@@ -75,7 +75,8 @@ class Mixture(Lift):
 
     def __init__(self, family: Family, owners: Ints, points: Floats) -> None:
         super().__init__(family)
-        self.size, self._owners = len(owners), owners
+        self.size = len(owners)
+        self._owners = owners
         self._coordinates = dict(zip(family.variables, points.T, strict=True))
         self._check_size()
 
@@ -85,8 +86,10 @@ class Mixture(Lift):
         return sparse.csr_array((values, (self._owners, np.arange(self.size))), shape=(count, self.size))
 
     def information(self, basis: Floats) -> Floats:
-        blocks = self.family.blocks @ basis
-        parts = (self._at(key)[:, None, None] * blocks[self._owners, j] for j, key in enumerate(self.family.monomials))
+        coefficients = self.family.coefficients @ basis
+        parts = (
+            self._at(key)[:, None, None] * coefficients[self._owners, j] for j, key in enumerate(self.family.monomials)
+        )
         features = reduce(np.add, parts)
         return _upper_products(features, features)
 
@@ -120,10 +123,13 @@ class Moments(Lift):
         return sparse.csr_array((values, (np.tile(rows, len(polynomial)), columns)), shape=(count, self.size))
 
     def information(self, basis: Floats) -> Floats:
-        blocks, terms = self.family.blocks @ basis, len(basis)
-        information = np.zeros((len(blocks), len(self._places), terms * (terms + 1) // 2))
+        coefficients = self.family.coefficients @ basis
+        terms = len(basis)
+        information = np.zeros((len(coefficients), len(self._places), terms * (terms + 1) // 2))
         for (j, first), (k, second) in itertools.product(enumerate(self.family.monomials), repeat=2):
-            information[:, self._places[times(first, second)]] += _upper_products(blocks[:, j], blocks[:, k])
+            information[:, self._places[times(first, second)]] += _upper_products(
+                coefficients[:, j], coefficients[:, k]
+            )
         return information.reshape(self.size, -1)
 
     def constraints(self, variables: Any) -> Iterator[Any]:
@@ -155,7 +161,8 @@ class Moments(Lift):
         if len(kept) == 1:
             yield entries[0] @ variables >= 0
         elif kept:
-            stacked, count = sparse.vstack(entries, format="csr"), len(self.family.rows)
+            stacked = sparse.vstack(entries, format="csr")
+            count = len(self.family.rows)
             for row in range(count):
                 yield cp.PSD(cp.reshape(stacked[row::count] @ variables, (len(kept), len(kept)), order="F"))
 
@@ -163,30 +170,36 @@ class Moments(Lift):
         return all(monomial in self._places for monomial in polynomial)
 
 
-def _vertices(family: Family) -> tuple[Ints, Floats]:
-    """The corners of each row's box once its linear limits have cut it, and the row of each corner."""
-    variables, count = family.variables, len(family.rows)
-    faces = [{(): 1.0, (variable,): sign} for variable in variables for sign in (-1.0, 1.0)]
-    keys = [(), *((variable,) for variable in variables)]
-    limits = [*faces, *family.inequalities, *family.equalities]
+def _vertices(family: Family) -> tuple[Ints, Floats] | None:
+    """The corners of each row's box once its linear limits have cut it, and the row of each. None if too many."""
+    count = len(family.rows)
+    dimension = len(family.variables)
+    limits = [*family.inequalities, *family.equalities]
+    if count * math.comb(2 * dimension + len(limits), dimension) > _MOST_VERTICES:
+        return None
+    keys = [(), *((variable,) for variable in family.variables)]
     planes = np.array([[np.broadcast_to(limit.get(key, 0.0), count) for key in keys] for limit in limits])
-    planes = planes.transpose(2, 0, 1)  # (m, limits, 1 + variables)
-    meeting = planes[:, list(itertools.combinations(range(len(limits)), len(variables)))]
-    owners, choices = np.nonzero(np.abs(np.linalg.det(meeting[..., 1:])) > 0)
-    meeting = meeting[owners, choices]
-    points = np.linalg.solve(meeting[..., 1:], -meeting[..., :1])[..., 0]
-    margins = planes[owners, :, 0] + (planes[owners, :, 1:] @ points[..., None])[..., 0]
-    on_equalities = margins[:, len(limits) - len(family.equalities) :] <= _NEAR
-    inside = (margins >= -_NEAR).all(axis=1) & on_equalities.all(axis=1)
-    distinct = np.unique(np.column_stack([owners[inside], points[inside].round(11) + 0.0]), axis=0)
-    return distinct[:, 0].astype(int), distinct[:, 1:]
+    distinct, kinds = np.unique(planes.transpose(2, 0, 1), axis=0, return_inverse=True)  # (any, limits, 1 + variables)
+    is_equality = np.arange(len(limits)) >= len(family.inequalities)
+    by_kind = []
+    for plane in distinct:
+        # With t = 2 u - 1 for u in the unit cube, c + a't >= 0 is 2 a'u >= sum(a) - c.
+        slopes = plane[:, 1:]
+        least = slopes.sum(axis=1) - plane[:, 0]
+        shares = cube_corners(2 * slopes, least, np.where(is_equality, least, np.inf))
+        if shares is None:
+            return None
+        by_kind.append(2 * shares - 1)
+    corners = [by_kind[kind] for kind in kinds.ravel()]
+    return np.repeat(np.arange(count), [len(own) for own in corners]), np.vstack(corners)
 
 
 def _basis(family: Family) -> list[Monomial]:
     """Monomials whose products in pairs include all that the family uses."""
     halves = [half for monomial in family.used for half in (monomial[::2], monomial[1::2])]
     basis = {part for monomial in (*family.monomials, *halves) for part in _divisors(monomial)}
-    variables, degree = family.variables, max(map(len, basis))
+    variables = family.variables
+    degree = max(map(len, basis))
     if (family.inequalities or family.equalities) and math.comb(len(variables) + degree, degree) <= _MOST_COMPLETED:
         # A limit says more when every monomial of the degree is there to multiply it by.
         for length in range(degree + 1):

@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo  # it registers the file writers, which the model's own `write` needs
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
+from ssio_model.backends.export_space import limited_system, ranges_at, selectable_rows, whitening_basis
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
 from ssio_model.backends.pyomo_algebra import PYOMO, features_of, finite
-from ssio_model.backends.whitening import optimistic, ranges_at, selectable_rows, whitening
 from ssio_model.expressions.intervals import enclose
 from ssio_model.problem import Problem
+from ssio_model.space.outer_system import outer_system
 
 MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
 
@@ -41,17 +42,18 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     if experiment_ids is None:
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
     _refuse_what_is_not_algebra(problem)
-    system = tightened(optimistic(problem))
+    limited = limited_system(problem)
+    basis = whitening_basis(problem, limited)
+    basis = basis @ turn(problem.criterion.in_basis(basis))
+    system = tightened(outer_system(problem, limited))
     model = pyo.ConcreteModel(name="design")
     counts = _add_counts(model, system, experiment_ids)
-    basis = whitening(problem)
-    basis = basis @ turn(problem.criterion.in_basis(basis))
     runs = _add_runs(model, problem, system, ids, counts)
     _add_rows(model, problem, system, counts, runs)
     _add_where(model, problem, runs)
     criterion = problem.criterion.in_basis(basis)
     model.form = pyo.Block()
-    form = form_of(model.form, criterion, _information(model, problem, basis, counts, runs))
+    form = form_of(model.form, criterion, _information(model, problem, system, basis, counts, runs))
     form.start_at(np.eye(len(basis)))
     model.criterion = pyo.Objective(expr=float(criterion.of_root(np.eye(len(basis)))) * form.level)
     return model
@@ -79,7 +81,7 @@ def _add_counts(model: Any, system: LinearSystem, experiment_ids: Sequence[Any])
 
 
 def _add_runs(model: Any, problem: Problem, system: LinearSystem, ids: Sequence[Any], counts: list[Any]) -> list[_Run]:
-    rows, owners = selectable_rows(problem)
+    rows, owners = selectable_rows(problem, system)
     blank = problem.free.open[rows].any(axis=1)
     _check_size(problem, system.most[owners[blank]].sum() + (~blank).sum())
     model.cell = pyo.Var(pyo.Any, dense=False)
@@ -94,16 +96,13 @@ def _add_runs(model: Any, problem: Problem, system: LinearSystem, ids: Sequence[
                 name = problem.free.names[column]
                 cell = model.cell[ids[row], name, repeat]
                 cell.bounds = finite(problem.free.low[row, column]), finite(problem.free.high[row, column])
-                cell.value, values[name] = values[name], cell
+                cell.value = values[name]
+                values[name] = cell
             runs.append(_Run(int(row), (ids[row], repeat), on, values))
     return runs
 
 
 def _check_size(problem: Problem, runs: float) -> None:
-    if not np.isfinite(runs):
-        raise ModelError(
-            "Each repeat has its own free cells, so an algebraic model needs a limit on `repeats` or `select`."
-        )
     if (products := int(runs) * len(lower_triangle(len(problem.term_names)))) > MOST_PRODUCTS:
         raise ModelError(
             f"The algebraic model would need {products:,} products, and the limit is {MOST_PRODUCTS:,}. "
@@ -125,13 +124,17 @@ def _repeats(model: Any, count: Any, most: int) -> list[Any]:
 def _add_rows(model: Any, problem: Problem, system: LinearSystem, counts: list[Any], runs: list[_Run]) -> None:
     """Each row is divided by its largest coefficient, since solvers' tolerances are absolute."""
     model.limits = pyo.Constraint(pyo.Any)
-    matrix, scales = system.matrix, row_scales(system.matrix)
+    matrix = system.matrix
+    scales = row_scales(matrix)
+    cell_rows = list(problem.cell_costs)
+    scales[cell_rows] = row_scales(problem.system.matrix)[cell_rows]  # typical costs: the cheapest may be near 0
     for row, label in enumerate(problem.system.labels):
-        low, high = problem.system.low[row] / scales[row], problem.system.high[row] / scales[row]
+        low = problem.system.low[row] / scales[row]
+        high = problem.system.high[row] / scales[row]
         if np.isinf(low) and np.isinf(high):
             continue
         if row in problem.cell_costs:
-            total = _cell_cost(problem, row, counts, runs) / float(scales[row])
+            total = _cell_cost(problem, system, row, counts, runs) / float(scales[row])
         else:
             entries = slice(matrix.indptr[row], matrix.indptr[row + 1])
             total = weighted_sum(matrix.data[entries] / scales[row], [counts[j] for j in matrix.indices[entries]])
@@ -141,9 +144,9 @@ def _add_rows(model: Any, problem: Problem, system: LinearSystem, counts: list[A
             raise InfeasibleError(f"No selection meets {label}: its total is always 0.", [label.name])
 
 
-def _cell_cost(problem: Problem, row: int, counts: list[Any], runs: list[_Run]) -> Any:
+def _cell_cost(problem: Problem, system: LinearSystem, row: int, counts: list[Any], runs: list[_Run]) -> Any:
     cost = problem.cell_costs[row]
-    rows, owners = _rows_without_cells(problem)
+    rows, owners = _rows_without_cells(problem, system)
     known = weighted_sum(
         np.broadcast_to(cost.evaluate(problem.values_at(rows)), rows.shape), [counts[j] for j in owners]
     )
@@ -164,9 +167,12 @@ def _add_where(model: Any, problem: Problem, runs: list[_Run]) -> None:
                     model.where.add(excess <= most * (1 - run.on) if np.isfinite(most) else run.on * excess <= 0)
 
 
-def _information(model: Any, problem: Problem, basis: Floats, counts: list[Any], runs: list[_Run]) -> Entries:
-    rows, owners = _rows_without_cells(problem)
-    known, selected = problem.matrix[rows] @ basis, [counts[owner] for owner in owners]
+def _information(
+    model: Any, problem: Problem, system: LinearSystem, basis: Floats, counts: list[Any], runs: list[_Run]
+) -> Entries:
+    rows, owners = _rows_without_cells(problem, system)
+    known = problem.matrix[rows] @ basis
+    selected = [counts[owner] for owner in owners]
     model.feature = pyo.Var(pyo.Any, dense=False)
     model.features = pyo.ConstraintList()
     varying = []
@@ -187,7 +193,7 @@ def _information(model: Any, problem: Problem, basis: Floats, counts: list[Any],
     }
 
 
-def _rows_without_cells(problem: Problem) -> tuple[Any, Any]:
-    rows, owners = selectable_rows(problem)
+def _rows_without_cells(problem: Problem, system: LinearSystem) -> tuple[Ints, Ints]:
+    rows, owners = selectable_rows(problem, system)
     known = ~problem.free.open[rows].any(axis=1)
     return rows[known], owners[known]

@@ -19,15 +19,16 @@ from ssio_model.numerics.factorisations import thin
 
 Entries = dict[tuple[int, int], Any]  # the lower triangle of a matrix of Pyomo expressions
 
-_LEAST_PIVOT = 1e-4
+_LEAST_PIVOT = 1e-4  # on the diagonal of L: a lower one admits designs nearer to singular, and is harder to solve
 # Where the criterion stays finite at a singular M, only the pivots keep a solver's tolerance from accepting one.
 _LEAST_UNGUARDED_PIVOT = 1e-2
-_RIDGE = 1e-7
-_NEGLIGIBLE = 1e-15
+_RIDGE = 1e-7  # lets a singular M serve as a start, at the price of a start that is slightly infeasible
+_START_INSIDE = 0.9  # the share of its largest value at which E's t starts, so that M - t K K' has a factor
+_NEGLIGIBLE = 1e-15  # a coefficient this much smaller than the largest in its sum is rounding
 
 
 class Form(ABC):
-    """Adds variables and constraints to a block, under which the least `level` is f(M) / f(identity).
+    """Adds variables and constraints to a Pyomo Block, under which the least `level` is f(M) / f(identity).
 
     M should be near the identity, and the criterion should have been turned by `turn`.
     """
@@ -35,7 +36,8 @@ class Form(ABC):
     level: Any
 
     def __init__(self, block: Any, criterion: Criterion, information: Entries) -> None:
-        self._block, self._size = block, len(criterion.combinations)
+        self._block = block
+        self._size = len(criterion.combinations)
         block.factor = pyo.Var(list(information), initialize=lambda _, j, k: float(j == k))
         self._build(criterion.combinations, information)
 
@@ -62,7 +64,8 @@ class Form(ABC):
 
     def _solve_for(self, right: Floats) -> Any:
         """Z with L Z = K, so that K' M^-1 K = Z'Z."""
-        block, places = self._block, list(np.ndindex(*right.shape))
+        block = self._block
+        places = list(np.ndindex(*right.shape))
         block.half = pyo.Var(places)
         block.solves = pyo.Constraint(
             places,
@@ -87,7 +90,8 @@ class _DeterminantForm(Form):
     """With K in the last s coordinates, (K' M^-1 K)^-1 is a Schur complement, whose pivots are the last s of L."""
 
     def _build(self, combinations: Floats, information: Entries) -> None:
-        count, factor = combinations.shape[1], self._block.factor
+        count = combinations.shape[1]
+        factor = self._block.factor
         self._factorise(information, _least_pivot(combinations))
         self.level = pyo.exp(-2 / count * sum(pyo.log(factor[j, j]) for j in range(self._size - count, self._size)))
 
@@ -100,13 +104,14 @@ class _EigenvalueForm(Form):
 
     def _build(self, combinations: Floats, information: Entries) -> None:
         self._right = combinations / np.linalg.norm(combinations, 2)
-        precision = self._block.precision = pyo.Var(bounds=(_LEAST_PIVOT**2, None))
+        precision = pyo.Var(bounds=(_LEAST_PIVOT**2, None))
+        self._block.precision = precision
         shape = self._right @ self._right.T
         self._factorise({place: entry - float(shape[place]) * precision for place, entry in information.items()}, 0)
         self.level = 1 / precision
 
     def _start_at(self, information: Floats, factor: Floats) -> None:
-        precision = 0.9 / np.linalg.norm(np.linalg.solve(factor, self._right), 2) ** 2
+        precision = _START_INSIDE / np.linalg.norm(np.linalg.solve(factor, self._right), 2) ** 2
         self._block.precision.set_value(float(precision), skip_validation=True)
         _assign(self._block.factor, np.linalg.cholesky(information - precision * self._right @ self._right.T))
 
@@ -115,7 +120,8 @@ class _VarianceForm(Form):
     """A level above x' V x at every point of the region, where V = Z'Z = M^-1."""
 
     def _build(self, combinations: Floats, information: Entries) -> None:
-        block, size = self._block, self._size
+        block = self._block
+        size = self._size
         self._points = np.unique(combinations.T, axis=0) / np.linalg.norm(combinations, axis=0).max()
         self._factorise(
             information, _LEAST_PIVOT if np.linalg.matrix_rank(combinations) == size else _LEAST_UNGUARDED_PIVOT
@@ -126,7 +132,8 @@ class _VarianceForm(Form):
             list(information),
             rule=lambda _, j, k: block.covariance[j, k] == sum(half[i, j] * half[i, k] for i in range(j, size)),
         )
-        self.level = block.worst = pyo.Var(bounds=(0, None))
+        block.worst = pyo.Var(bounds=(0, None))
+        self.level = block.worst
         block.region = pyo.ConstraintList()
         for point in self._points:
             block.region.add(_inner(np.outer(point, point), dict(block.covariance.items())) <= block.worst)
@@ -144,7 +151,8 @@ class _InformationForm(Form):
         directions = np.linalg.inv(combinations).T
         self._shape = directions @ directions.T / np.square(directions).sum()
         self._factorise(information, _LEAST_UNGUARDED_PIVOT)
-        total = self._block.total = pyo.Var(bounds=(_LEAST_PIVOT**2, None))
+        total = pyo.Var(bounds=(_LEAST_PIVOT**2, None))
+        self._block.total = total
         self._block.adds_up = pyo.Constraint(expr=total == _inner(self._shape, information))
         self.level = 1 / total
 

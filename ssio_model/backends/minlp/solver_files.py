@@ -23,7 +23,8 @@ def write(problem: Problem, ids: Sequence[Any], path: str | Path, experiment_ids
     path = Path(path)
     if path.suffix.lower() not in SUFFIXES:
         raise ModelError(f"Can't export to {path.name!r}: the name must end in {listed(SUFFIXES, last=' or ')}.")
-    model, text = to_pyomo(problem, ids, experiment_ids), io.StringIO()
+    model = to_pyomo(problem, ids, experiment_ids)
+    text = io.StringIO()
     (_write_nl if path.suffix.lower() == ".nl" else _write_gams)(model, text)
     path.write_text(text.getvalue(), encoding="ascii", newline="\n")
 
@@ -51,7 +52,8 @@ def _write_gams(model: Any, stream: TextIO) -> None:
 
 def _write_nl(model: Any, stream: TextIO) -> None:
     """The format has no names, so each variable's stands in a comment beside its bounds."""
-    plain, names = io.StringIO(), _Names()
+    plain = io.StringIO()
+    names = _Names()
     written = NLWriter().write(model, plain, linear_presolve=False, scale_model=False)
     lines = plain.getvalue().splitlines()
     first = next(number for number, line in enumerate(lines) if line.split()[0] == "b") + 1

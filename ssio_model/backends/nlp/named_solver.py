@@ -51,7 +51,7 @@ class NamedSolver:
             return CellSolution(cells.from_unit(start), 0, converged=False)
         cells.prepare(step, start)
         self._set_objective(step, cells.from_unit(start))
-        if isinstance(self._solver, BundledIpopt):
+        if not isinstance(self._solver, OutsideSolver):
             results = self._solver.solve(self._model, stop=step.stop)
             converged = results.solution_status == SolutionStatus.optimal
             return CellSolution(cells.from_unit(self._point(start)), results.extra_info.iteration_count, converged)

@@ -21,9 +21,11 @@ from ssio_model.problem import Blanks, Limit, Links
 Ranges = dict[str, tuple[float, float]]
 _SLICES = 256  # of a cell's range; none is narrowed to less than one, so no range shrinks to rounding noise
 _MOST_SLICED = 20  # cells in one constraint: the work grows with their square
-_PASSES = 10
-_DRAWS = 256
-_MOST_BLAMED = 200
+_PASSES = 10  # of narrowing: tighter ranges, and so a better bound, against the time to start
+_DRAWS = 256  # for a start that meets a curved constraint: the chance of finding one against the time to start
+_MOST_BLAMED = 200  # trials in naming a conflict: a shorter list against a longer wait
+_ROUNDING = 1e-9  # a miss of this share of a constraint's size proves nothing
+_WELL_SCALED = 10  # a constraint within this factor of size 1 is left as it was written
 
 
 def prepared(free: Blanks, links: Links) -> tuple[Blanks, Links]:
@@ -34,9 +36,12 @@ def prepared(free: Blanks, links: Links) -> tuple[Blanks, Links]:
     if narrowed is None:
         raise _conflict(limits, ranges)
     starts = _starts(limits, narrowed, {name: free.start[place] for name, place in links.cells.items()})
-    low, high, start = free.low.copy(), free.high.copy(), free.start.copy()
+    low = free.low.copy()
+    high = free.high.copy()
+    start = free.start.copy()
     for name, place in links.cells.items():
-        (low[place], high[place]), start[place] = narrowed[name], starts[name]
+        low[place], high[place] = narrowed[name]
+        start[place] = starts[name]
     return replace(free, low=low, high=high, start=start), replace(links, limits=tuple(limits))
 
 
@@ -44,8 +49,8 @@ def outside(limit: Limit, ranges: dict[str, object] | Ranges) -> Flags:
     """Where it is proven that the limit can't hold."""
     lowest, highest = enclose(limit.expression, ranges)
     with np.errstate(invalid="ignore"):
-        above = lowest - limit.high > 1e-9 * np.maximum(np.abs(lowest), 1)
-        below = limit.low - highest > 1e-9 * np.maximum(np.abs(highest), 1)
+        above = lowest - limit.high > _ROUNDING * np.maximum(np.abs(lowest), 1)
+        below = limit.low - highest > _ROUNDING * np.maximum(np.abs(highest), 1)
     return np.asarray(above | below)
 
 
@@ -68,7 +73,7 @@ def _scaled(limit: Limit, ranges: Ranges) -> Limit:
         ends = [abs(end) for end in (limit.low, limit.high, size if _is_linear(limit) else 0) if math.isfinite(end)]
         cells = [abs(end) for name in limit.expression.names for end in ranges[name] if math.isfinite(end)]
         size = max(max(ends, default=1) / max([1, *cells]), 1)
-    if not size or 0.1 <= size <= 10:
+    if not size or 1 / _WELL_SCALED <= size <= _WELL_SCALED:
         return limit
     unit = 2.0 ** round(math.log2(size))
     return Limit(limit.label, apply("/", limit.expression, number(unit)), limit.low / unit, limit.high / unit)
@@ -87,7 +92,8 @@ def _narrowed(limits: list[Limit], ranges: Ranges) -> Ranges | None:
     if any(outside(limit, ranges) for limit in limits) or _linear_parts_clash(limits, ranges):
         return None
     edges = {name: np.linspace(*ends, _SLICES + 1) for name, ends in ranges.items() if np.isfinite(ends).all()}
-    ranges, changed = dict(ranges), set(ranges)
+    ranges = dict(ranges)
+    changed = set(ranges)
     for _ in range(_PASSES):
         due = [limit for limit in limits if not changed.isdisjoint(limit.expression.names)]
         changed = set()
@@ -108,7 +114,8 @@ def _linear_parts_clash(limits: list[Limit], ranges: Ranges) -> bool:
     linear = [limit for limit in limits if _is_linear(limit)]
     if len(linear) < 2:
         return False
-    columns, zeros = {name: column for column, name in enumerate(ranges)}, dict.fromkeys(ranges, 0.0)
+    columns = {name: column for column, name in enumerate(ranges)}
+    zeros = dict.fromkeys(ranges, 0.0)
     ends = np.array(list(ranges.values()))
     units = np.abs(np.nan_to_num(ends, posinf=0, neginf=0)).max(axis=1)
     units[units == 0] = 1
@@ -117,21 +124,24 @@ def _linear_parts_clash(limits: list[Limit], ranges: Ranges) -> bool:
         for name in limit.expression.names:
             matrix[row, columns[name]] = limit.expression.derivative(name).evaluate(zeros) * units[columns[name]]
     low, high = np.array([np.subtract((one.low, one.high), one.expression.evaluate(zeros)) for one in linear]).T
-    labels, continuous = tuple(Label("pyomo", limit.label) for limit in linear), np.zeros(len(ranges), dtype=bool)
+    labels = tuple(Label("pyomo", limit.label) for limit in linear)
+    continuous = np.zeros(len(ranges), dtype=bool)
     system = LinearSystem(matrix.tocsr(), low, high, labels, ends[:, 0] / units, ends[:, 1] / units, continuous, 0)
     return find_point(system, integer=False).proven_infeasible
 
 
 def _conflict(limits: list[Limit], ranges: Ranges) -> InfeasibleError:
     """Drops the constraints without which the proof still stands, many at a time and then singly."""
-    pending, trials = [list(dict.fromkeys(limit.label for limit in limits))], _MOST_BLAMED
+    pending = [list(dict.fromkeys(limit.label for limit in limits))]
+    trials = _MOST_BLAMED
     while pending and trials:
-        chunk, trials = pending.pop(), trials - 1
-        dropped = set(chunk)
+        group = pending.pop()
+        trials = trials - 1
+        dropped = set(group)
         if _narrowed(rest := [limit for limit in limits if limit.label not in dropped], ranges) is None:
             limits = rest
-        elif len(chunk) > 1:
-            pending += [chunk[: len(chunk) // 2], chunk[len(chunk) // 2 :]]
+        elif len(group) > 1:
+            pending += [group[: len(group) // 2], group[len(group) // 2 :]]
     names = list(dict.fromkeys(limit.label for limit in limits))
     cells = listed(sorted({name for limit in limits for name in limit.expression.names}))
     together = " together" if len(names) > 1 else ""
@@ -141,7 +151,8 @@ def _conflict(limits: list[Limit], ranges: Ranges) -> InfeasibleError:
 def _starts(limits: list[Limit], ranges: Ranges, given: dict[str, float]) -> dict[str, float]:
     """A local solver can't leave the middle of (x - 2)^2 >= 1, so a curved limit that is broken draws a new start."""
     starts = {name: float(np.clip(given[name], *ranges[name])) for name in ranges}
-    rng, readers = np.random.default_rng(0), defaultdict(list)
+    rng = np.random.default_rng(0)
+    readers = defaultdict(list)
     for place, limit in enumerate(limits):
         for name in limit.expression.names:
             readers[name].append(place)
@@ -149,7 +160,8 @@ def _starts(limits: list[Limit], ranges: Ranges, given: dict[str, float]) -> dic
         if _is_linear(limit) or not _miss(limit, starts):
             continue
         draws = {name: _draws(starts[name], *ranges[name], rng) for name in sorted(limit.expression.names)}
-        touched, values = sorted({place for name in draws for place in readers[name]}), starts | draws
+        touched = sorted({place for name in draws for place in readers[name]})
+        values = starts | draws
         best = np.argmin(sum(_miss(limits[place], values) for place in touched))
         starts.update((name, float(drawn[best])) for name, drawn in draws.items())
     return starts

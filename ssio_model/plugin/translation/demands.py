@@ -19,7 +19,8 @@ from ssio_model.plugin.translation.smooth_functions import FUNCTIONS, NotSmoothE
 from ssio_model.problem import Limit
 from ssio_model.results.study import Study
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # a constant may miss its limit by this share of its size
+_SMALLEST_SIZE = 1e-3  # so that a constant near 0 has some room too
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,8 @@ def read(model: Any, block: DesignBlock, study: Study) -> Demands:
         ComponentMap((variable, position) for position, variable in enumerate(block.select.values())),
         ComponentMap(zip(block.cell.values(), map(tuple, np.argwhere(study.imputed).tolist()), strict=True)),
     )
-    faults, impossible = foreign_components(model), []
+    faults = foreign_components(model)
+    impossible = []
     steps = (
         (_read_select, block.select.values()),
         (_read_cell, block.cell.values()),
@@ -118,7 +120,8 @@ def _read_cell(demands: Demands, variable: Any) -> None:
 
 def _narrowed(variable: Any, built: Bounds, setting: str) -> tuple[float, float] | None:
     """The limits that the user has put on one of the block's variables, if any."""
-    (low, high), (least, most) = range_of(variable), _open(built)
+    low, high = range_of(variable)
+    least, most = _open(built)
     if low < least or high > most:
         raise _Refused(f"has wider bounds than its model allows. Change the {setting} in the model.")
     if variable.fixed:
@@ -151,8 +154,8 @@ def _check_fixed(variable: Any) -> None:
 
 
 def _read_constraint(demands: Demands, constraint: Any) -> None:
-    *limits, body = (constraint.to_bounded_expression(evaluate_bounds=True)[place] for place in (0, 2, 1))
-    low, high = _open((limits[0], limits[1]))
+    lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+    low, high = _open((lower, upper))
     variables = list(identify_variables(body))
     if unset := [variable.name for variable in variables if variable.fixed and variable.value is None]:
         raise _Refused(f"reads {unset[0]}, which is fixed but has no value.")
@@ -218,5 +221,5 @@ def _open(bounds: Bounds) -> tuple[float, float]:
 
 
 def _within(value: float, low: float, high: float) -> bool:
-    room = _ROUNDING * max(abs(value), 1e-3)
+    room = _ROUNDING * max(abs(value), _SMALLEST_SIZE)
     return low - room <= value <= high + room

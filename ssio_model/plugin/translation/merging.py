@@ -9,14 +9,14 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.system import Label, LinearSystem
-from ssio_model.backends.whitening import ranges_at
+from ssio_model.backends.export_space import ranges_at
 from ssio_model.plugin.translation.cell_links import outside, prepared
 from ssio_model.plugin.translation.components import refuse
 from ssio_model.plugin.translation.demands import Demands, LinearRow, range_of
 from ssio_model.plugin.translation.variable_units import in_units, natural_units
 from ssio_model.problem import Blanks, Links, Problem
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # two ends of a range that cross by this share of their size are equal, not in conflict
 
 
 def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
@@ -38,7 +38,9 @@ def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
 
 def _with_single_runs(problem: Problem, demands: Demands, owners: Ints) -> Problem:
     """Each repeat of a row has cells of its own, so `cell[row, column]` means one thing only if there is one."""
-    most, selects, faults = problem.system.most.copy(), list(demands.positions), []
+    most = problem.system.most.copy()
+    selects = list(demands.positions)
+    faults = []
     readers = [(limit.source, limit.cell) for limit in demands.ranges]
     readers += [(link.label, demands.linked[name]) for link in demands.links for name in sorted(link.expression.names)]
     for reader, cell in readers:
@@ -55,7 +57,9 @@ def _with_single_runs(problem: Problem, demands: Demands, owners: Ints) -> Probl
 
 
 def _narrowed(free: Blanks, demands: Demands) -> Blanks:
-    low, high, sources = free.low.copy(), free.high.copy(), defaultdict(dict)  # type: ignore[var-annotated]
+    low = free.low.copy()
+    high = free.high.copy()
+    sources: dict[tuple[int, int], dict[str, str]] = defaultdict(dict)  # what set each end of each cell
     for limit in demands.ranges:
         place = demands.places[limit.cell]
         if limit.low - high[place] > _ROUNDING * abs(limit.low):
@@ -63,9 +67,11 @@ def _narrowed(free: Blanks, demands: Demands) -> Blanks:
         if low[place] - limit.high > _ROUNDING * abs(limit.high):
             raise _no_value(limit.cell.name, limit.source, sources[place].get("low"))
         if limit.low > low[place]:
-            low[place], sources[place]["low"] = min(limit.low, high[place]), limit.source
+            low[place] = min(limit.low, high[place])
+            sources[place]["low"] = limit.source
         if limit.high < high[place]:
-            high[place], sources[place]["high"] = max(limit.high, low[place]), limit.source
+            high[place] = max(limit.high, low[place])
+            sources[place]["high"] = limit.source
     return replace(free, low=low, high=high, start=np.clip(free.start, low, high))
 
 
@@ -77,7 +83,8 @@ def _no_value(cell: str, source: str, other: str | None) -> InfeasibleError:
 def _restarted(problem: Problem, free: Blanks, changed: Ints, owners: Ints) -> Problem:
     """The matrix and the cell-dependent costs stand at the start values, which may have moved."""
     moved = replace(problem, free=free)
-    matrix, system = problem.matrix.copy(), problem.system
+    matrix = problem.matrix.copy()
+    system = problem.system
     matrix[changed] = moved.features(changed)
     for row, cost in problem.cell_costs.items():
         shift = cost.evaluate(moved.values_at(changed)) - cost.evaluate(problem.values_at(changed))
@@ -88,7 +95,8 @@ def _restarted(problem: Problem, free: Blanks, changed: Ints, owners: Ints) -> P
 
 def _ruled_out(problem: Problem, demands: Demands, changed: Ints, owners: Ints) -> list[LinearRow]:
     """A row whose narrowed cells can no longer meet `where` can't be run."""
-    selects, rows = list(demands.positions), []
+    selects = list(demands.positions)
+    rows = []
     for limit in problem.where:
         barred = outside(limit, ranges_at(problem, changed))
         for owner in np.unique(owners[changed[np.broadcast_to(barred, changed.shape)]]):

@@ -8,7 +8,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import LinearSystem
 
-_PASSES = 50
+_PASSES = 50  # the longest chain of constraints that is followed; a variable further out keeps the unit 1
 
 
 def natural_units(system: LinearSystem) -> Floats:
@@ -18,11 +18,14 @@ def natural_units(system: LinearSystem) -> Floats:
     """
     entries = abs(system.matrix).tocoo()
     entries.eliminate_zeros()
-    rows, variables, sizes = entries.row, entries.col, entries.data
+    rows = entries.row
+    variables = entries.col
+    sizes = entries.data
     limits = np.abs(np.nan_to_num([system.low, system.high], posinf=0, neginf=0)).max(axis=0)
     units = np.where(system.integer, 1.0, np.inf)
     for _ in range(_PASSES):
-        settled, terms = np.isfinite(units[variables]), np.zeros(len(limits))
+        settled = np.isfinite(units[variables])
+        terms = np.zeros(len(limits))
         np.maximum.at(terms, rows[settled], (sizes * units[variables])[settled])
         beside_settled = terms[rows] > 0
         reached = ~settled & np.isin(variables, variables[beside_settled])
