@@ -16,20 +16,46 @@ Id = str | int | float
 
 
 class Candidates(Protocol):
-    """The table of candidates, as a constraint sees it."""
+    """The table of candidates, as `Constraint.rows` is given it. The model makes it; you only read it.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(factors={"dose": [0, 1, 2, 3]}, formula="dose", select=2)
+        >>> class NoTopDose(ssio.Constraint):
+        ...     name = "no top dose"
+        ...
+        ...     def rows(self, candidates: ssio.Candidates):
+        ...         doses = candidates.numbers("dose")
+        ...         yield ssio.Row(doses == doses.max(), at_most=0)
+        >>> model = model.add(NoTopDose())
+        >>> model.solve().runs["dose"].tolist()
+        [0, 2]
+    """
 
     @property
     def count(self) -> int:
         """The number of rows."""
 
     def numbers(self, expression: str) -> Floats:
-        """A column, or an expression of columns, for each row. Free cells are at their start values."""
+        """One number for each row. Free cells are at their start values.
+
+        Args:
+            expression: A column, or an expression of columns such as "2*price + 5".
+        """
 
     def levels(self, column: str) -> tuple[Ints, Sequence[str]]:
-        """Each row's level as a code (-1 for a blank), and the names of the levels."""
+        """Each row's level as a code (-1 for a blank), and the names of the levels in the order of their codes.
+
+        Args:
+            column: The column's name.
+        """
 
     def position(self, id: Id) -> int:
-        """The 0-based position of the row with this id. Without an id column, the id is the position."""
+        """The position of a row in the table, counting from 0.
+
+        Args:
+            id: The row's value in the `id` column. Without such a column, the id is the position.
+        """
 
 
 @dataclass(frozen=True)
@@ -41,11 +67,26 @@ class Marked:
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """A limit on the sum of `coefficients` over the selected runs.
+    """One linear limit of a `Constraint`: on the sum of `coefficients` over the selected runs.
 
-    `coefficients` has one number for each row of the table, or maps a few rows' positions to theirs. `part` tells
-    a constraint's rows apart in messages. With `once`, a row of the table counts once however often it is repeated.
-    `cost` is the expression that the coefficients came from; give it so that they follow the free cells.
+    Give `equals`, or one or both of `at_most` and `at_least`.
+
+    Example:
+        The table's first row is run no more often than its third:
+
+        >>> import ssio_model as ssio
+        >>> ssio.Row({0: 1, 2: -1}, at_most=0).at_most
+        0
+
+    Args:
+        coefficients: One number for each row of the table, or a dict from a few rows' positions to their numbers.
+        equals: The exact sum.
+        at_most: The highest sum.
+        at_least: The lowest sum.
+        part: Tells the constraint's rows apart in messages, as "north" does in `islands[north]`.
+        once: Whether a row of the table counts only once, however often it is repeated.
+        cost: The expression that the coefficients came from. Give it so that they follow the free cells; without it
+            they stay as they are. It can't be combined with `once`.
     """
 
     coefficients: ArrayLike | Mapping[int, float] | Marked
@@ -59,14 +100,35 @@ class Row:
 
 
 class Constraint(ABC):
-    """Subclass this, with a `name` and a `rows` method, to add a kind of constraint."""
+    """The base of every kind of constraint. For a kind of your own, subclass it with a `name` and a `rows` method.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(factors={"dose": [0, 1, 2, 3]}, formula="dose", select=2)
+        >>> class MeanDose(ssio.Constraint):
+        ...     name = "mean dose of at most 1"
+        ...
+        ...     def rows(self, candidates):
+        ...         yield ssio.Row(candidates.numbers("dose") - 1, at_most=0)
+        >>> model = model.add(MeanDose())
+        >>> model.solve().runs["dose"].tolist()
+        [0, 2]
+
+    Attributes:
+        name: What results and messages call this constraint.
+        kind: What they call all constraints of the class, such as "budget".
+    """
 
     name: str
     kind: ClassVar[str] = "constraint"
 
     @abstractmethod
     def rows(self, candidates: Candidates) -> Iterable[Row]:
-        """The rows that a selection must meet."""
+        """The linear limits that a selection must meet, each as a `Row`.
+
+        Args:
+            candidates: The table, from which to read columns, levels and positions.
+        """
 
 
 def limits_of(owner: str, equals: float | None, at_most: float | None, at_least: float | None) -> tuple[float, float]:

@@ -4,7 +4,6 @@ HiGHS does the searching. Each of its points is checked against the rows, and it
 the search for a proof.
 """
 
-
 import numpy as np
 
 from ssio_constraints.arrays import Floats

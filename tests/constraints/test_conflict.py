@@ -82,3 +82,8 @@ def test_a_big_table_with_many_levels():
     error = explain(system_of(constraints, table, 12))
     assert error.conflict == ("select", "money")
     assert f"the cheapest 12 runs cost {np.sort(table.numbers('price'))[:12].sum():.10g}." in str(error)
+
+
+def test_groups_are_not_called_runs():
+    system = system_of([Budget("money", cost="price", at_most=50)], TABLE, 2, members=[[0, 1], [2, 3], [4, 5]])
+    assert "the cheapest 2 groups cost 100." in str(explain(system))

@@ -12,7 +12,23 @@ from ssio_constraints.errors import ModelError
 
 @dataclass(frozen=True)
 class Budget(Constraint):
-    """`cost` is a column, an expression of columns or one number for every run. It may have either sign."""
+    """A limit on a cost, summed over the selected runs. Give `equals`, or one or both of `at_most` and `at_least`.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model(factors={"dose": [0, 1, 2, 3]}, formula="dose", select=2)
+        >>> model = model.add(ssio.Budget("drug", cost="5*dose", at_most=10))
+        >>> model.solve().runs["dose"].tolist()
+        [0, 2]
+
+    Args:
+        name: What results and messages call the budget.
+        cost: The cost of one run: a column, an expression of columns, or one number for every run. It may have either
+            sign. If it reads a free cell, the budget limits that cell too.
+        equals: The exact total.
+        at_most: The highest total.
+        at_least: The lowest total.
+    """
 
     name: str
     _: KW_ONLY

@@ -12,7 +12,24 @@ from ssio_constraints.errors import ModelError
 
 @dataclass(frozen=True)
 class Quota(Constraint):
-    """The same limits hold for every level of the column `by`. Repeats count, and so does each row of a group."""
+    """A limit on the number of runs at each level of a column. Repeats count, and so does each row of a group.
+
+    Give `equals`, or one or both of `at_most` and `at_least`, as whole numbers. They hold for every level alike.
+
+    Example:
+        >>> import ssio_model as ssio
+        >>> model = ssio.Model({"dose": [0, 1, 2, 3], "site": ["a", "a", "b", "a"]}, formula="dose", select=2)
+        >>> model = model.add(ssio.Quota("sites", by="site", equals=1))
+        >>> model.solve().runs["dose"].tolist()
+        [0, 2]
+
+    Args:
+        name: What results and messages call the quota.
+        by: The column whose levels are counted. It must have no blanks.
+        equals: The exact number of runs at each level.
+        at_most: The most runs at each level.
+        at_least: The fewest runs at each level.
+    """
 
     name: str
     _: KW_ONLY

@@ -118,7 +118,9 @@ def _wants_presolve(system: LinearSystem) -> bool:
     return bool(system.extras or (system.matrix.data[two_sided] != 1).any())
 
 
-def _solved(system: LinearSystem, scales: Floats, gains: Floats, effort: Effort, integer: bool, strict: bool) -> _Ending:
+def _solved(
+    system: LinearSystem, scales: Floats, gains: Floats, effort: Effort, integer: bool, strict: bool
+) -> _Ending:
     options: dict[str, object] = {
         "output_flag": False,
         "threads": 1,

@@ -54,7 +54,7 @@ class Narrower:
         upper = np.flatnonzero(np.isfinite(system.high))
         lower = np.flatnonzero(np.isfinite(system.low))
         sides = sparse.vstack([system.matrix[upper], -system.matrix[lower]], format="csr")
-        self._matrix = sparse.block_diag([sides] * boxes, format="csr") if boxes > 1 else sides
+        self._matrix = sparse.kron(sparse.eye_array(boxes), sides, format="coo").tocsr() if boxes > 1 else sides
         self._limits = np.concatenate([system.high[upper], -system.low[lower]])
         self._integer = system.integer
 

@@ -122,8 +122,18 @@ class Tree:
         value = self._try(
             Atoms(experiments, node.pricer.cell_set.low[space.candidates.rows_of(experiments)]), node.most[experiments]
         )
+        if value == math.inf and self._extras_are_in_doubt(node):
+            self._close(node)
         if value == self._incumbent.value == math.inf and len(space.linked_rows):
             self._close(node)  # the cells of unselected rows are only solved locally, so their failure proves nothing
+
+    def _extras_are_in_doubt(self, node: Node) -> bool:
+        """Whether the node meets the rows, though the search for its extra variables found none."""
+        system = self._space.system
+        if not system.extras or system.broken(node.most).any():
+            return False
+        experiments = np.repeat(self._origin, node.most[: system.experiments].astype(int))
+        return self._rounder.extras_for(experiments) is None
 
     def _settled(self, iterate: Iterate) -> bool:
         """The node's fate is clear: it can be closed, or it is far enough below the cutoff that it must be split."""

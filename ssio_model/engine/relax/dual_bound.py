@@ -19,6 +19,7 @@ from ssio_model.numerics.indexing import top
 
 NO_CELLS = -1e99  # a price below this marks a row for which no cells were found that meet `where`
 _ROUNDING = 1e-11
+_CANCELLATION = 16 * np.finfo(float).eps  # of each term of a ceiling
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class Duals:
             reduced[:count], least[:count], most[:count], space.constraints.smallest, space.constraints.largest
         )
         reduced[:count] -= multipliers[SIZE_ROW]
-        ceiling = support(multipliers, space.constraints.low, space.constraints.high) + support(reduced, least, most)
+        ceiling = _safe_support(multipliers, space.constraints.low, space.constraints.high)
+        ceiling += _safe_support(reduced, least, most)
         if ceiling == math.inf and np.isfinite(worth).all():
             ceiling = self._ceiling_by_linear_program(worth, multipliers)
         ceiling += prices.expansion.price_of(space.information.prior)
@@ -100,6 +102,12 @@ def best_experiments(worth: Floats, usable: Flags, count: int) -> Ints:
         best = best[worth[best] > worth[tied].max()]
         best = np.append(best, np.random.default_rng(0).permutation(tied)[: count - len(best)])
     return best[worth[best] > NO_CELLS]
+
+
+def _safe_support(multipliers: Floats, low: Floats, high: Floats) -> float:
+    """`support`, rounded upward: costs that span many orders of magnitude give huge terms that nearly cancel."""
+    ends = np.where(multipliers > 0, high, np.where(multipliers < 0, low, 0))
+    return float(multipliers @ ends + _CANCELLATION * (np.abs(multipliers) @ np.abs(ends)))
 
 
 def _size_price(reduced: Floats, least: Floats, most: Floats, smallest: int, largest: int) -> float:
