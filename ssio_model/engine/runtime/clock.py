@@ -13,7 +13,7 @@ from ssio_model.engine.outcome import Progress
 
 Stop = Callable[[], bool]
 # Seconds after Ctrl-C, in all, for reaching a first design: a prompt stop against the chance of having one to give.
-_AFTER_INTERRUPT = 0.8
+_AFTER_INTERRUPT = 0.5
 _LAST_TRY = 0.05  # seconds for a step that a first design needs, when there are none left
 
 
