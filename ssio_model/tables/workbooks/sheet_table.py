@@ -56,7 +56,11 @@ def _tabs(data: bytes, source: str) -> list[Tab]:
     archive = zipfile.ZipFile(io.BytesIO(data))
     unpacked = sum(member.file_size for member in archive.infolist())
     check_size(source, unpacked, MOST_UNPACKED_BYTES, "bytes when unpacked")
-    return ods_tabs(archive) if "content.xml" in archive.namelist() else XlsxBook(archive).tabs()
+    if "content.xml" not in archive.namelist():
+        return XlsxBook(archive).tabs()
+    if "META-INF/manifest.xml" in archive.namelist() and b"encryption-data" in archive.read("META-INF/manifest.xml"):
+        raise ModelError(f"{source} has a password. Save it without one.")
+    return ods_tabs(archive)
 
 
 def _choose_tab(tabs: list[Tab], wanted: str | int | None, source: str) -> tuple[Tab, list[str]]:

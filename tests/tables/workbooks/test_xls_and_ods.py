@@ -88,3 +88,10 @@ def test_a_value_repeated_over_the_whole_sheet_is_refused(tmp_path):
     path = ods(tmp_path, number_cell(1, 1, 'table:number-columns-repeated="16384"'))
     with pytest.raises(ModelError, match="limit of 25,000,000 cells"):
         read_table(path)
+
+
+def test_a_password_is_named(tmp_path):
+    with zipfile.ZipFile(ods(tmp_path), "a") as archive:
+        archive.writestr("META-INF/manifest.xml", "<manifest><encryption-data/></manifest>")
+    with pytest.raises(ModelError, match="has a password"):
+        read_table(tmp_path / "plan.ods")
