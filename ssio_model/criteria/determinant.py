@@ -27,7 +27,8 @@ class Determinant(Criterion):
         return np.asarray(np.exp(2 * logarithm / self.combinations.shape[1]))
 
     def expand(self, root: Floats, sharpness: float) -> Expansion:
-        value, count = float(self.of_root(root)), self.combinations.shape[1]
+        value = float(self.of_root(root))
+        count = self.combinations.shape[1]
         span = root if self._takes_every_term else root @ np.linalg.qr(root.T @ self.combinations)[0]
         return Expansion(value, value, root, span / math.sqrt(count), overlap=count)
 

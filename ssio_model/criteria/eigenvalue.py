@@ -6,6 +6,8 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_bends, weighted_products
 
+_TIED = 1e-9  # closer eigenvalues use the derivative, since their divided difference has lost its digits
+
 
 class LargestEigenvalue(Criterion):
     """The largest eigenvalue of K' M^-1 K, smoothed to a norm of all the eigenvalues."""
@@ -30,7 +32,7 @@ class LargestEigenvalue(Criterion):
             # The Hessian of a function of eigenvalues holds the divided differences of its slopes.
             share = variances / value
             apart = share[:, None] - share
-            close = np.abs(apart) < 1e-9
+            close = np.abs(apart) < _TIED
             tangent = (sharpness - 1) * share ** (sharpness - 2)
             coupling = np.where(close, tangent, (slopes[:, None] - slopes) / np.where(close, 1, apart))
             np.fill_diagonal(coupling, 0)

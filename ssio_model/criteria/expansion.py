@@ -8,6 +8,8 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 
+_LOW_RANK_RATIO = 2.4  # atoms for each column of the factor, above which it is the quicker form
+
 
 @dataclass(frozen=True)
 class Expansion:
@@ -15,8 +17,8 @@ class Expansion:
 
         f(M) >= floor / trace(B M).
 
-    Information comes in regressors: an array (m, k, p) stands for m matrices A = sum of x x' over k rows each.
-    The curvature between two of them is 2 trace(A W^-1 A' B) - overlap trace(A B A' B), plus `bends`.
+    Each of m atoms has k regressors x, in an array (m, k, p), and its information A is the sum of their x x'.
+    The curvature between two atoms is 2 trace(A W^-1 A' B) - overlap trace(A B A' B), plus `bends`.
     """
 
     value: float  # of the smooth stand-in, where the criterion has corners
@@ -30,7 +32,7 @@ class Expansion:
     def has_low_rank(self, regressors: Floats) -> bool:
         """Whether the curvature is cheaper to use as its factor than as a matrix."""
         width = regressors.shape[2] ** 2 / 2 + (self.bends(regressors[:1]).shape[1] if self.bends else 0)
-        return bool(len(regressors) > 2.4 * width)
+        return bool(len(regressors) > _LOW_RANK_RATIO * width)
 
     def prices(self, regressors: Floats) -> Floats:
         """trace(B A) for each atom: the share of f that one more unit of it would save."""
@@ -50,8 +52,10 @@ class Expansion:
         if regressors.shape[1] > 1 or self.linear:
             factor = self.curvature_factor(regressors)
             return factor @ factor.T
-        whitened, sloped = regressors[:, 0] @ self.root, regressors[:, 0] @ self.slope_root
-        hessian, through_slope = (2 * whitened) @ whitened.T, sloped @ sloped.T
+        whitened = regressors[:, 0] @ self.root
+        sloped = regressors[:, 0] @ self.slope_root
+        hessian = (2 * whitened) @ whitened.T
+        through_slope = sloped @ sloped.T
         if self.overlap:
             hessian -= self.overlap * through_slope
         hessian *= through_slope
@@ -61,7 +65,7 @@ class Expansion:
         return hessian
 
     def curvature_factor(self, regressors: Floats) -> Floats:
-        """F with curvature F F'. Its width is about p^2 / 2, however many regressors there are."""
+        """F with curvature F F'. Its width is about p^2 / 2, however many atoms there are."""
         parts = [self.bends(regressors)] if self.bends else []
         if not self.linear:
             slope = np.linalg.solve(self.root, self.slope_root)

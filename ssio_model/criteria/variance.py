@@ -10,10 +10,11 @@ from ssio_model.criteria.expansion import Expansion, soft_maximum, soft_maximum_
 from ssio_model.numerics.factorisations import thin
 
 _BENDING_POINTS = 1000  # the others bend the norm too little to matter for a Newton step
+_NEGLIGIBLE = 1e-18  # of the largest slope
 
 
 class LargestVariance(Criterion):
-    """The largest x' M^-1 x over the region, whose points are the columns of K; smoothed to a norm over them."""
+    """The largest x' M^-1 x over the prediction region, whose points are K's columns; smoothed to a norm."""
 
     smooth = False
 
@@ -32,9 +33,10 @@ class LargestVariance(Criterion):
     def expand(self, root: Floats, sharpness: float) -> Expansion:
         variances = self._variances(root)
         value, slopes = soft_maximum(variances, sharpness)
-        # The points left out would add less than rounding does.
-        counted = np.flatnonzero(slopes > 1e-18 * slopes.max())
-        slopes, shares = slopes[counted], variances[counted] / value
+        # The points left out would add less than round-off does.
+        counted = np.flatnonzero(slopes > _NEGLIGIBLE * slopes.max())
+        slopes = slopes[counted]
+        shares = variances[counted] / value
         points = root @ (root.T @ self.combinations[:, counted]) / np.sqrt(value)
 
         def bends(regressors: Floats) -> Floats:

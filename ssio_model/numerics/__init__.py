@@ -1,1 +1,1 @@
-"""Numerical building blocks that know nothing of designs. Each exists once."""
+"""Numerical routines that know nothing of designs. Each exists once."""

@@ -10,6 +10,8 @@ from ssio_constraints.arrays import Flags, Floats
 # M counts as singular once a term is explained by the others to within this share of its own information.
 SINGULAR = 1e-11
 _QR_ENTRIES = 200_000  # factored at a time: fewer calls against staying in the cache
+_NULL_EIGENVALUE = 1e-14  # for each term, at a unit diagonal: anything smaller is round-off
+_NOISE = 1e-4 * SINGULAR  # of the largest diagonal entry
 
 
 def gram(regressors: Floats, weights: Floats | None = None) -> Floats:
@@ -39,7 +41,7 @@ def square_root(information: Floats) -> Floats:
     lengths = np.sqrt(np.diag(information))
     lengths[lengths == 0] = 1
     eigenvalues, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
-    kept = np.where(eigenvalues > 1e-14 * len(lengths), eigenvalues, 0)
+    kept = np.where(eigenvalues > _NULL_EIGENVALUE * len(lengths), eigenvalues, 0)
     return np.asarray(np.sqrt(kept)[:, None] * vectors.T * lengths * np.sqrt(np.diag(information) > 0))
 
 
@@ -52,10 +54,9 @@ def inverse_root(information: Floats) -> Floats:
 def inverse_roots(information: Floats) -> tuple[Floats, Flags]:
     """U with M^-1 = U U' for each M in (..., p, p), and which M are regular. U means nothing for the others."""
     diagonal = np.diagonal(information, axis1=-2, axis2=-1)
-    # The floor keeps a diagonal entry that is only rounding noise from being scaled up into information.
-    scale = (
-        1 / np.sqrt(np.maximum(diagonal, 1e-4 * SINGULAR * diagonal.max(axis=-1, keepdims=True) + 1e-100))[..., None]
-    )
+    # The floor keeps a diagonal entry that is only round-off from being scaled up into information.
+    floor = _NOISE * diagonal.max(axis=-1, keepdims=True) + 1e-100
+    scale = 1 / np.sqrt(np.maximum(diagonal, floor))[..., None]
     unit = information * scale * scale.mT
     try:
         lower = np.linalg.cholesky(unit)

@@ -1,6 +1,6 @@
 """The corners of the unit cube once linear limits have cut it, by the double description method.
 
-Qhull needs a point well inside, so it fails on the flat and hair-thin regions that equalities and branching make.
+Qhull needs a point well inside, so it fails on the flat and hair-thin polytopes that equalities and branching make.
 """
 
 import numpy as np
@@ -10,7 +10,8 @@ from ssio_constraints.arrays import Flags, Floats
 MOST_DIMENSIONS = 13  # the method starts from all 2^d corners of the cube
 _MOST_CORNERS = 20_000  # finding the edges takes the square of their number
 _ON_A_FACE = 1e-9  # a corner this near a face, in a cube of side 1, lies on it
-_PAIRS_AT_ONCE = 4_000_000
+_PAIRS_AT_ONCE = 4_000_000  # fewer calls against memory
+_DISTINCT_DIGITS = 11  # corners that agree to this many are one
 
 
 def cube_corners(normals: Floats, low: Floats, high: Floats) -> Floats | None:
@@ -27,7 +28,7 @@ def cube_corners(normals: Floats, low: Floats, high: Floats) -> Floats | None:
                 return None
             if offset < np.inf:
                 corners, on_face = _cut(corners, on_face, (sign * (corners @ normal) - offset) / length)
-    return np.asarray(corners[np.unique(corners.round(11) + 0.0, axis=0, return_index=True)[1]])
+    return np.asarray(corners[np.unique(corners.round(_DISTINCT_DIGITS) + 0.0, axis=0, return_index=True)[1]])
 
 
 def _cut(corners: Floats, on_face: Flags, heights: Floats) -> tuple[Floats, Flags]:

@@ -11,7 +11,8 @@ from ssio_constraints.wording import listed
 from ssio_model.numerics.factorisations import square_root, stacked_root
 
 _DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
-_SAFE_GRAM = 1e-8
+_SAFE_GRAM = 1e-8  # above this least eigenvalue Cholesky will do: its speed against the digits of QR
+_PARTNER = 1e-7  # a term with a smaller part in a dependence is not named
 
 
 def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequence[str], advice: str = "") -> Floats:
@@ -41,11 +42,12 @@ def _require_independent(triangle: Floats, names: Sequence[str], advice: str) ->
     independent: list[int] = []
     faults = []
     for column, name in enumerate(names):
-        earlier, own = triangle[:, independent], triangle[:, column]
+        earlier = triangle[:, independent]
+        own = triangle[:, column]
         mixture = np.linalg.lstsq(earlier, own)[0]
         if np.linalg.norm(own - earlier @ mixture) > _DEPENDENT:
             independent.append(column)
-        elif partners := [names[independent[j]] for j in np.flatnonzero(np.abs(mixture) > 1e-7)]:
+        elif partners := [names[independent[j]] for j in np.flatnonzero(np.abs(mixture) > _PARTNER)]:
             relation = "a multiple" if len(partners) == 1 else "a linear combination"
             faults.append(f"{name} is {relation} of {listed(partners)}")
         else:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import SIZE_ROW, LinearSystem, row_scales
-from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.candidates import CandidateTable

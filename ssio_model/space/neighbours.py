@@ -7,13 +7,16 @@ from ssio_model.space.atoms import Atoms
 from ssio_model.space.space import Space
 
 _SMALL_STEPS = np.outer([-1, 1], 10 ** -np.linspace(1.4, 3.5, 4)).ravel()  # as shares of a cell's range
+_AFFINE_LEVELS = 5  # values tried in a cell: a close optimum against time in each pass
+_CURVED_LEVELS = 11  # the same, where the terms are curved
 
 
 class Neighbours:
     """Each method returns the neighbours of some runs, and the position of the run that each comes from."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self._levels = space, space.problem.levels
+        self._space = space
+        self._levels = space.problem.levels
         self.on_grid = self._levels is not None
         if self._levels is not None:
             sizes = self._levels.max(axis=0).astype(int) + 1
@@ -27,7 +30,7 @@ class Neighbours:
         at_corners = (
             space.is_affine and space.objective.criterion.swap_form == "determinant" and not space.problem.cell_costs
         )
-        self._shares = np.linspace(0, 1, 2 if at_corners else 5 if space.is_affine else 11)
+        self._shares = np.linspace(0, 1, 2 if at_corners else _AFFINE_LEVELS if space.is_affine else _CURVED_LEVELS)
 
     def in_factors(self, runs: Atoms) -> tuple[Atoms, Ints]:
         """Free cells keep their values, as far as the new row's bounds allow."""
@@ -36,7 +39,8 @@ class Neighbours:
         rows = self._space.problem.members[runs.experiments]
         steps = (self._level - self._levels[rows, self._factor]) * self._strides[self._factor]
         experiments = self._experiment_at[self._places[rows] + steps]
-        source, _ = kept = np.nonzero((steps != 0) & (experiments >= 0))
+        kept = np.nonzero((steps != 0) & (experiments >= 0))
+        source = kept[0]
         atoms = Atoms(experiments[kept], runs.cells[source])
         return self._allowed(atoms, source) if atoms.cells.size else (atoms, source)
 
@@ -49,7 +53,8 @@ class Neighbours:
         if len(space.linked_rows):
             movable &= ~np.isin(rows, space.linked_rows)[..., None]
         source, member, column = np.nonzero(movable)
-        place, now = (rows[source, member], column), runs.cells[movable][:, None]
+        place = (rows[source, member], column)
+        now = runs.cells[movable][:, None]
         values = self._values(space.cell_set.low[place][:, None], space.cell_set.high[place][:, None], now)
         cell, trial = np.nonzero(values != now)
         atoms = runs[source[cell]]
@@ -64,7 +69,8 @@ class Neighbours:
         return np.hstack([values, np.clip(now + (high - low) * _SMALL_STEPS, low, high)])
 
     def _allowed(self, atoms: Atoms, source: Ints) -> tuple[Atoms, Ints]:
-        cell_set, rows = self._space.cell_set, self._space.candidates.rows_of(atoms.experiments)
+        cell_set = self._space.cell_set
+        rows = self._space.candidates.rows_of(atoms.experiments)
         cells = cell_set.project(rows.ravel(), atoms.cells.reshape(rows.size, atoms.cells.shape[2]))
         allowed = np.all(cell_set.allows(rows.ravel(), cells).reshape(rows.shape), axis=1)
         return Atoms(atoms.experiments, cells.reshape(atoms.cells.shape))[allowed], source[allowed]

@@ -13,8 +13,9 @@ from ssio_model.problem import Problem
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.trials import trial_cells
 
-_ALL_CORNERS = 500_000
-_MOST_PIECES = 4096
+_ALL_CORNERS = 500_000  # or pieces, over all rows: tight ranges of cost against memory
+_MOST_PIECES = 4096  # of one row's ranges: the same, against time
+_MOST_CORNERS = 1024  # of one row
 
 
 def outer_system(problem: Problem, system: LinearSystem | None = None) -> LinearSystem:
@@ -33,8 +34,10 @@ def outer_system(problem: Problem, system: LinearSystem | None = None) -> Linear
     stacked = sparse.vstack([system.matrix, sparse.csr_array(ends[:, 0]), sparse.csr_array(ends[:, 1])], format="csr")
     order = np.arange(len(system.low))
     order[rows] = len(order) + np.arange(len(rows))
-    low, high = system.low.copy(), system.high.copy()
-    low[rows], high[rows] = -np.inf, np.where(endless[:, 0], np.inf, high[rows])
+    low = system.low.copy()
+    high = system.high.copy()
+    low[rows] = -np.inf
+    high[rows] = np.where(endless[:, 0], np.inf, high[rows])
     return replace(
         system,
         matrix=stacked[np.append(order, len(order) + len(rows) + np.arange(len(rows)))],
@@ -45,14 +48,14 @@ def outer_system(problem: Problem, system: LinearSystem | None = None) -> Linear
 
 
 def _cost_range(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
-    free, rows = problem.free, np.arange(len(problem.matrix))
+    free = problem.free
+    rows = np.arange(len(problem.matrix))
     least, most = _enclosed(problem, cost)
     cell_set = CellSet.of(problem)
     if cost.degree(free.names) <= 1 and cell_set.is_polytope and cell_set.is_bounded:
         # Intervals ignore `where`, and overstate a cell that appears twice. Corners do neither.
-        trials = trial_cells(
-            cell_set, rows, max(min(_ALL_CORNERS // len(rows), 1024), 1), False, np.random.default_rng(0)
-        )
+        each = max(min(_ALL_CORNERS // len(rows), _MOST_CORNERS), 1)
+        trials = trial_cells(cell_set, rows, each, False, np.random.default_rng(0))
         costs = cost.evaluate(problem.values_at(trials.owner, trials.cells)) + np.zeros(len(trials.owner))
         tried, starts = np.unique(trials.owner, return_index=True)
         exact = trials.has_every_corner[tried]
@@ -63,14 +66,17 @@ def _cost_range(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
 
 def _enclosed(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
     """By interval arithmetic, which is far tighter over small pieces of the ranges than over the whole."""
-    free, rows = problem.free, np.arange(len(problem.matrix))
+    free = problem.free
+    rows = np.arange(len(problem.matrix))
     columns = [column for column, name in enumerate(free.names) if name in cost.names]
     pieces = int(np.clip(_ALL_CORNERS / len(rows), 1, _MOST_PIECES) ** (1 / max(len(columns), 1)))
     if cost.degree(free.names) <= 1 or not np.isfinite([free.low[:, columns], free.high[:, columns]]).all():
         pieces = 1
-    values, numbers = problem.values_at(rows), np.indices([pieces] * len(columns)).reshape(len(columns), -1)
+    values = problem.values_at(rows)
+    numbers = np.indices([pieces] * len(columns)).reshape(len(columns), -1)
     for column, number in zip(columns, numbers, strict=True):
-        low, high = free.low[:, column], free.high[:, column]
+        low = free.low[:, column]
+        high = free.high[:, column]
         edges = np.linspace(low, high, pieces + 1) if pieces > 1 else np.array([low, high])
         values[free.names[column]] = edges[number], edges[number + 1]
     least, most = (end + np.zeros((numbers.shape[1], len(rows))) for end in enclose(cost, values))

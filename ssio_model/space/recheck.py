@@ -10,6 +10,9 @@ from ssio_model.problem import Problem
 from ssio_model.space.atoms import Plan
 from ssio_model.space.cells.cell_set import ROOM, CellSet
 
+_INEQUALITY_SHARE = 0.01  # of an equality's room, since an inequality can be met from the safe side
+_LINK_ROOM = 10 * ROOM  # links are solved numerically: accepting their solutions against exactness
+
 
 def table_runs(problem: Problem, plan: Plan) -> tuple[Ints, Floats]:
     """The rows and cells of a plan, one entry for each run."""
@@ -42,10 +45,11 @@ def totals(problem: Problem, plan: Plan) -> Floats:
 
 def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     """The constraints that a plan breaks."""
-    problem, values = cell_set.problem, variables(system, plan)
+    problem = cell_set.problem
+    values = variables(system, plan)
     broken = system.broken(values)
     for row, costs in cell_costs(problem, plan).items():
-        room = ROOM * np.abs(costs).sum() * (1 if system.low[row] == system.high[row] else 0.01)
+        room = ROOM * np.abs(costs).sum() * (1 if system.low[row] == system.high[row] else _INEQUALITY_SHARE)
         broken[row] = not system.low[row] - room <= costs.sum() <= system.high[row] + room
     found = [str(system.labels[row]) for row in np.flatnonzero(broken)]
     if (values < system.least).any() or (values > system.most).any() or (values[system.integer] % 1).any():
@@ -58,7 +62,7 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     named = linked_values(problem, plan)
     for limit in problem.links.limits:
         level = limit.expression.evaluate(named)
-        room = 10 * ROOM * max([1.0, *(abs(named[name]) for name in limit.expression.names)])
+        room = _LINK_ROOM * max([1.0, *(abs(named[name]) for name in limit.expression.names)])
         if not (np.isfinite(level) and limit.low - room <= level <= limit.high + room):
             found.append(limit.label)
     return found

@@ -15,7 +15,12 @@ from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 
 MOST_RUNS = 1_000_000
-_OUTLIER, _MOST_OUTLIERS = 1e3, 20
+_OUTLIER = 1e3  # times a column's typical size: a safe basis against needless checks
+_MOST_OUTLIERS = 20  # each takes an integer program
+_OUTLIER_NODES = 50  # of that program: a proof against the time to start
+_TYPICAL_ROWS = 2000  # sampled for a column's typical size: accuracy against time
+_TYPICAL_QUANTILE = 0.75  # above the zeros of a sparse column, and below its outliers
+_SOLVER_ROOM = 1e-6  # relative, so that the linear program's tolerance never costs a run
 
 
 def finite_system(problem: Problem) -> LinearSystem:
@@ -28,15 +33,18 @@ def finite_system(problem: Problem) -> LinearSystem:
     largest = min(outer.high[SIZE_ROW], narrowed.most[:count].sum())
     if smallest < largest:
         point = find_point(narrowed, (np.arange(len(outer.least)) < count).astype(float), integer=False)
-        largest = -1 if point.proven_infeasible else min(largest, point.limit * (1 + 1e-6))
+        largest = -1 if point.proven_infeasible else min(largest, point.limit * (1 + _SOLVER_ROOM))
     if largest == math.inf:
         raise ModelError("Nothing limits the number of runs. Give `select`, or a budget that every run uses up.")
     if largest < smallest or (narrowed.least > narrowed.most).any():
         raise explain(outer)
     if largest > MOST_RUNS:
         raise ModelError(f"The design could have {largest:,.0f} runs, and the limit is {MOST_RUNS:,}. Lower `select`.")
-    low, high, most = problem.system.low.copy(), problem.system.high.copy(), narrowed.most.copy()
-    low[SIZE_ROW], high[SIZE_ROW] = smallest, math.floor(largest)
+    low = problem.system.low.copy()
+    high = problem.system.high.copy()
+    most = narrowed.most.copy()
+    low[SIZE_ROW] = smallest
+    high[SIZE_ROW] = math.floor(largest)
     most[:count] = np.minimum(most[:count], high[SIZE_ROW])
     most[_unaffordable_outliers(problem, narrowed)] = 0
     matrix = problem.system.matrix if problem.cell_costs else narrowed.matrix
@@ -48,7 +56,8 @@ def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:
     if len(system.low) == 1:
         return np.zeros(0, dtype=int)
     matrix = problem.matrix
-    typical = np.quantile(np.abs(matrix[:: 1 + len(matrix) // 2000]), 0.75, axis=0, method="lower")
+    sample = matrix[:: 1 + len(matrix) // _TYPICAL_ROWS]
+    typical = np.quantile(np.abs(sample), _TYPICAL_QUANTILE, axis=0, method="lower")
     wild = (typical > 0) & (np.maximum(matrix.max(axis=0), -matrix.min(axis=0)) > _OUTLIER * typical)
     rows = np.flatnonzero((np.abs(matrix[:, wild]) > _OUTLIER * typical[wild]).any(axis=1))
     suspects = np.flatnonzero(np.isin(problem.members, rows).any(axis=1))[:_MOST_OUTLIERS]
@@ -56,7 +65,7 @@ def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:
     def is_unaffordable(experiment: int) -> bool:
         least = system.least.copy()
         least[experiment] = max(least[experiment], 1)
-        return find_point(replace(system, least=least), nodes=50).proven_infeasible
+        return find_point(replace(system, least=least), nodes=_OUTLIER_NODES).proven_infeasible
 
     return np.array([one for one in suspects if not system.least[one] and is_unaffordable(one)], dtype=int)
 
@@ -67,7 +76,9 @@ def runs_needed(problem: Problem) -> int:
 
 
 def require_enough_runs(problem: Problem) -> None:
-    asked, needed, terms = problem.system.high[SIZE_ROW], runs_needed(problem), len(problem.term_names)
+    asked = problem.system.high[SIZE_ROW]
+    needed = runs_needed(problem)
+    terms = len(problem.term_names)
     if asked * problem.members.shape[1] < needed:
         besides = f", {needed} of them not yet settled by the prior or the completed runs" if needed < terms else ""
         fewest = math.ceil(needed / problem.members.shape[1])
@@ -80,7 +91,8 @@ def require_enough_runs(problem: Problem) -> None:
 
 def _require_enough_rows(problem: Problem) -> None:
     system = problem.system
-    asked, offered = system.low[SIZE_ROW], system.most[: system.experiments].sum()
+    asked = system.low[SIZE_ROW]
+    offered = system.most[: system.experiments].sum()
     if asked > offered:
         kind = "row" if problem.members.shape[1] == 1 else "group"
         have = f"only {offered:g} {kind}{'' if offered == 1 else 's'} can be selected"

@@ -12,7 +12,7 @@ from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.problem import Problem
 from ssio_model.space.space import Space
 
-_MOST_COPIES = 300
+_MOST_COPIES = 300  # being able to split repeated rows' cells against the size of every node
 
 
 def with_copies(space: Space) -> tuple[Space, Ints]:
@@ -20,7 +20,9 @@ def with_copies(space: Space) -> tuple[Space, Ints]:
 
     Where that would be too large, the space comes back as it is.
     """
-    problem, system, count = space.problem, space.system, space.candidates.count
+    problem = space.problem
+    system = space.system
+    count = space.candidates.count
     has_cells = space.cell_set.open_rows[problem.members[:, 0]]
     copies = np.where(has_cells, system.most[:count], 1).astype(int)
     if (
@@ -32,9 +34,13 @@ def with_copies(space: Space) -> tuple[Space, Ints]:
         return space, np.arange(count)
     origin, number = numbered_copies(copies)
     split = has_cells[origin]
-    rows, columns = problem.members[origin, 0], np.append(origin, count + np.arange(system.extras))
-    least, most = system.least[columns], system.most[columns]
-    least[: len(origin)][split], most[: len(origin)][split] = (number < least[: len(origin)])[split], 1
+    rows = problem.members[origin, 0]
+    columns = np.append(origin, count + np.arange(system.extras))
+    least = system.least[columns]
+    most = system.most[columns]
+    is_forced = number < least[: len(origin)]
+    least[: len(origin)][split] = is_forced[split]
+    most[: len(origin)][split] = 1
     matrix = sparse.csr_array(system.matrix[:, columns])
     system = replace(
         system, matrix=matrix, least=least, most=most, integer=system.integer[columns], experiments=len(rows)
@@ -49,15 +55,16 @@ def in_order(node: Node, origin: Ints) -> Node | None:
     """
     if len(origin) < 2 or not (repeated := origin[1:] == origin[:-1]).any():
         return node
-    cell_set, least, most = node.pricer.cell_set, node.least.copy(), node.most.copy()
-    low, high = cell_set.low.copy(), cell_set.high.copy()
+    cell_set = node.pricer.cell_set
+    least = node.least.copy()
+    most = node.most.copy()
+    low = cell_set.low.copy()
+    high = cell_set.high.copy()
     for experiment in np.unique(origin[1:][repeated]):
         copies = np.flatnonzero(origin == experiment)
         column = int(node.pricer.space.cell_set.open[copies[0]].argmax())
-        most[copies], least[copies[::-1]] = (
-            np.minimum.accumulate(most[copies]),
-            np.maximum.accumulate(least[copies[::-1]]),
-        )
+        most[copies] = np.minimum.accumulate(most[copies])
+        least[copies[::-1]] = np.maximum.accumulate(least[copies[::-1]])
         copies = copies[most[copies] > 0]
         low[copies, column] = np.maximum.accumulate(low[copies, column])
         high[copies[::-1], column] = np.minimum.accumulate(high[copies[::-1], column])

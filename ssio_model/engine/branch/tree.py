@@ -22,28 +22,43 @@ from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
-FINEST_GAP = 1e-8
+FINEST_GAP = 1e-8  # the bounds have too few digits to prove less
 _MEMORY = 5e8  # bytes of open nodes, past which the search goes depth first
-_WHOLE = 1e-3
+_ROUNDABLE_MISS = 1e-3  # weights that miss the constraints by more are not rounded
+_NEARLY_WHOLE = 0.1  # weights this near to whole numbers are rounded: early designs against time at each node
 _MANY_EXPERIMENTS = 300  # above this, a node starts from the working set of its parent
-_NODE_TRIALS = 27
-_NODE_BOXES = 300
+_NODE_TRIALS = 27  # trial cells for a curved row: good prices against time at each node
+_NODE_BOXES = 300  # for a node's proof: a tight bound against time at each node
+_BYTES_OF_A_NODE = 2000  # besides its arrays
+_BYTES_OF_A_VARIABLE = 16  # its two limits
+_BYTES_OF_A_CELL = 200  # for each term: the trials of a node's own pricer
+_REPORT_EVERY = 50  # nodes
+_GAP_USED = 0.99  # of the gap asked for; the rest is room for round-off
+_NODE_GAP_DIVISOR = 10  # a node's gap is this many times finer than the tree's: fewer nodes against quicker ones
+_SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the children: a small start against a full one
+_SETTLED_MISS = 1e-4  # weights that miss the constraints by more can't show that a node must be split
+_SETTLED_SHARE = 0.15  # of the distance to the cutoff, left as a node's gap: quick nodes against good splits
+_SETTLED_GAP = 1e-3  # the same, as a share of the value
 
 
 class Tree:
     def __init__(
         self, space: Space, bound: float, incumbent: Incumbent, polish: Callable[[Plan], Plan], gap: float, clock: Clock
     ) -> None:
-        self._own_space, self._incumbent, self._polish, self._clock = space, incumbent, polish, clock
-        self._gap, self._rounder = max(gap, FINEST_GAP), Rounder(space, clock)
+        self._own_space = space
+        self._incumbent = incumbent
+        self._polish = polish
+        self._clock = clock
+        self._gap = max(gap, FINEST_GAP)
+        self._rounder = Rounder(space, clock)
         self._space, self._origin = with_copies(space)
-        system, pricer = self._space.system, Pricer(self._space, self._space.cell_set, _NODE_TRIALS)
+        system = self._space.system
+        pricer = Pricer(self._space, self._space.cell_set, _NODE_TRIALS)
         self._order = itertools.count()
         self._heap = [(bound, 0, Node(system.least, system.most, pricer, bound, None))]
         self._deep: list[Node] = []
-        self._most_open = _MEMORY / (
-            16 * len(system.least) + 2000 + 200 * self._space.cell_set.open.sum() * space.information.terms
-        )
+        cell_bytes = _BYTES_OF_A_CELL * self._space.cell_set.open.sum() * space.information.terms
+        self._most_open = _MEMORY / (_BYTES_OF_A_VARIABLE * len(system.least) + _BYTES_OF_A_NODE + cell_bytes)
         self._closed_bound = math.inf  # the lowest bound of a node that was closed or could not be split
         self._tried: set[bytes] = set()
         self.nodes = 0
@@ -68,16 +83,17 @@ class Tree:
                 else:
                     self._deep.append(child)
             self.nodes += 1
-            if self.nodes % 50 == 1:
+            if self.nodes % _REPORT_EVERY == 1:
                 self._clock.report("proving", None, self._incumbent.reported, self.bound)
 
     @property
     def _cutoff(self) -> float:
-        # A hair above the gap, so that rounding in the final recheck can't undo the proof.
-        return self._incumbent.value * (1 - 0.99 * self._gap)
+        # A hair above the gap, so that round-off in the final recheck can't undo the proof.
+        return self._incumbent.value * (1 - _GAP_USED * self._gap)
 
     def _expand(self, node: Node) -> list[Node]:
-        space, count = self._space, self._space.candidates.count
+        space = self._space
+        count = self._space.candidates.count
         if (
             node.least[:count].sum() > space.constraints.largest
             or node.most[:count].sum() < space.constraints.smallest
@@ -90,9 +106,9 @@ class Tree:
             if not node.pricer.cell_set.open[space.candidates.rows_of(np.flatnonzero(node.most[:count]))].any():
                 self._score(node)
                 return []
-        aim = Aim(self._gap / 10, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
+        aim = Aim(self._gap / _NODE_GAP_DIVISOR, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
         relaxed = Relaxation(node.pricer, node.least, node.most, aim).solve(node.atoms)
-        start = relaxed.atoms[relaxed.weights > 1e-5] if count > _MANY_EXPERIMENTS else None
+        start = relaxed.atoms[relaxed.weights > _SUPPORT_WEIGHT] if count > _MANY_EXPERIMENTS else None
         node = replace(node, bound=max(relaxed.bound, node.bound), atoms=start)
         if node.bound < self._cutoff:
             self._try_rounding(relaxed)
@@ -118,10 +134,10 @@ class Tree:
 
     def _score(self, node: Node) -> None:
         """A node that is one design."""
-        space, experiments = self._space, np.arange(self._space.candidates.count)
-        value = self._try(
-            Atoms(experiments, node.pricer.cell_set.low[space.candidates.rows_of(experiments)]), node.most[experiments]
-        )
+        space = self._space
+        experiments = np.arange(self._space.candidates.count)
+        cells = node.pricer.cell_set.low[space.candidates.rows_of(experiments)]
+        value = self._try(Atoms(experiments, cells), node.most[experiments])
         if value == math.inf and self._extras_are_in_doubt(node):
             self._close(node)
         if value == self._incumbent.value == math.inf and len(space.linked_rows):
@@ -137,15 +153,17 @@ class Tree:
 
     def _settled(self, iterate: Iterate) -> bool:
         """The node's fate is clear: it can be closed, or it is far enough below the cutoff that it must be split."""
-        value, cutoff = iterate.expansion.value, self._cutoff
-        return iterate.bound >= cutoff or (
-            iterate.miss < 1e-4 and value - iterate.bound < min(0.15 * (cutoff - value), 1e-3 * value)
-        )
+        value = iterate.expansion.value
+        cutoff = self._cutoff
+        allowed_gap = min(_SETTLED_SHARE * (cutoff - value), _SETTLED_GAP * value)
+        must_be_split = iterate.miss < _SETTLED_MISS and value - iterate.bound < allowed_gap
+        return iterate.bound >= cutoff or must_be_split
 
     def _try_rounding(self, relaxed: Relaxed) -> None:
-        space, atoms = self._space, relaxed.atoms
+        space = self._space
+        atoms = relaxed.atoms
         weights = experiment_weights(space, relaxed)
-        if np.abs(weights - weights.round()).max() > 100 * _WHOLE or relaxed.miss > _WHOLE:
+        if np.abs(weights - weights.round()).max() > _NEARLY_WHOLE or relaxed.miss > _ROUNDABLE_MISS:
             return
         if not space.system.low[SIZE_ROW] <= weights.round().sum() <= space.system.high[SIZE_ROW]:
             return
@@ -154,7 +172,8 @@ class Tree:
         self._try(atoms, weights.round()[atoms.experiments])
 
     def _try(self, atoms: Atoms, counts: Floats) -> float:
-        space, runs = self._own_space, atoms[np.repeat(np.arange(len(atoms)), counts.astype(int))]
+        space = self._own_space
+        runs = atoms[np.repeat(np.arange(len(atoms)), counts.astype(int))]
         runs = Atoms(self._origin[runs.experiments], runs.cells)
         extras = self._rounder.extras_for(runs.experiments) if space.system.extras else np.zeros(0)
         if extras is None or not len(runs):

@@ -1,4 +1,4 @@
-"""A proven ceiling on a row's price over its region, where the corners don't settle it.
+"""A proven ceiling on a row's price over its cell set, where the corners don't settle it.
 
 The price is h(m) = |x(m)' S|^2 - sum of nu_l cost_l(m). Over a box, each term is its tangent plus a remainder that
 interval arithmetic encloses. Letting every remainder vary freely leaves a quadratic over a box, which is easy to
@@ -15,39 +15,50 @@ from ssio_model.expressions.tangents import Box, Tangent
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
 
-_CHUNK_ENTRIES = 1_000_000
-_SPLITS_EACH_ROUND = 500
+_CHUNK_ENTRIES = 1_000_000  # numbers held at once: fewer calls against memory
+_SPLITS_EACH_ROUND = 500  # fewer rounds against splitting boxes that a fresh look would spare
+_NEAR_THE_TOP = 0.2  # of the largest excess, above which a box is split: fewer rounds against wasted splits
+_ENTRIES_OF_A_BOX = 1000  # a box counts once more against the budget for each this many numbers that it takes
+_LEAST_ROUND_COST = 100  # boxes charged for a round, however small, since its overhead takes as long
+_ROUND_OFF = 1e-9  # relative room before a box counts as outside a limit
 
 
 class BoxBound:
     def __init__(self, space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> None:
-        self._space, self._problem, self._cost_prices = space, space.problem, cost_prices
+        self._space = space
+        self._problem = space.problem
+        self._cost_prices = cost_prices
         self._slope = space.information.basis @ slope_root
         self._curved = [term for term, tree in self._problem.terms.items() if tree.degree(self._problem.free.names) > 1]
 
     def ceilings(self, cell_set: CellSet, rows: Ints, enough: Floats, budget: float, stop: Stop) -> Floats:
         """For each row, a value that its price never exceeds. Boxes are split while they stand above `enough`."""
-        owner, low, high = np.arange(len(rows)), cell_set.low[rows], cell_set.high[rows]
+        owner = np.arange(len(rows))
+        low = cell_set.low[rows]
+        high = cell_set.high[rows]
         tops = self._in_chunks(rows, low, high)
-        widths, budget = np.where(high > low, high - low, np.inf), budget / (1 + self._entries / 1000)
+        widths = np.where(high > low, high - low, np.inf)
+        budget = budget / (1 + self._entries / _ENTRIES_OF_A_BOX)
         while budget > 0 and not stop():
             excess = np.where(tops > enough[owner], tops - enough[owner], 0)
             # The boxes near the top decide the ceiling, so the budget goes to them.
-            worst = np.argsort(-excess)[
-                : min(int((excess > 0.2 * np.clip(excess.max(), 0, 1e99)).sum()), _SPLITS_EACH_ROUND)
-            ]
+            near_the_top = excess > _NEAR_THE_TOP * np.clip(excess.max(), 0, 1e99)
+            worst = np.argsort(-excess)[: min(int(near_the_top.sum()), _SPLITS_EACH_ROUND)]
             if not len(worst):
                 break
-            side = np.arange(len(worst)), ((high[worst] - low[worst]) / widths[owner[worst]]).argmax(axis=1)
-            upper_low, lower_high = low[worst], high[worst]
+            relative_widths = (high[worst] - low[worst]) / widths[owner[worst]]
+            side = np.arange(len(worst)), relative_widths.argmax(axis=1)
+            upper_low = low[worst]
+            lower_high = high[worst]
             upper_low[side] = lower_high[side] = (low[worst][side] + high[worst][side]) / 2
             owner = np.concatenate([owner, owner[worst]])
-            low, high = np.vstack([low, upper_low]), np.vstack([high, high[worst]])
+            low = np.vstack([low, upper_low])
+            high = np.vstack([high, high[worst]])
             high[worst] = lower_high
             halves = np.concatenate([worst, np.arange(len(tops), len(owner))])
             tops = np.concatenate([tops, tops[worst]])
             tops[halves] = np.minimum(tops[halves], self._in_chunks(rows[owner[halves]], low[halves], high[halves]))
-            budget -= max(len(halves), 100)
+            budget -= max(len(halves), _LEAST_ROUND_COST)
         ceilings = np.full(len(rows), -np.inf)
         np.maximum.at(ceilings, owner, tops)
         return ceilings
@@ -64,15 +75,11 @@ class BoxBound:
         return np.concatenate([self._over(rows[part], low[part], high[part]) for part in parts])
 
     def _over(self, rows: Ints, low: Floats, high: Floats) -> Floats:
-        problem, sides = self._problem, low.shape[1]
+        problem = self._problem
+        sides = low.shape[1]
         middle = problem.values_at(rows[:, None], (low + high)[:, None] / 2, self._space.scenarios.at_nodes(rows))
-        box = Box(
-            problem.free.names,
-            low[:, None],
-            high[:, None],
-            middle,
-            (len(rows), len(self._space.scenarios.expectation.nodes)),
-        )
+        nodes = len(self._space.scenarios.expectation.nodes)
+        box = Box(problem.free.names, low[:, None], high[:, None], middle, (len(rows), nodes))
         level, slopes = self._features(rows, box)
         limits = [(limit, box.tangent(limit.expression).first()) for limit in problem.where]
         for limit, tangent in limits:
@@ -86,10 +93,8 @@ class BoxBound:
         linear = linear[:, :sides]
         for row, price in self._cost_prices.items():
             cost = box.tangent(problem.cell_costs[row]).first()
-            constant, linear = (
-                constant + abs(price) * cost.remainder - price * cost.constant,
-                linear - price * cost.slopes,
-            )
+            constant = constant + abs(price) * cost.remainder - price * cost.constant
+            linear = linear - price * cost.slopes
         for limit, tangent in limits:
             constant, linear = _within(limit.low, limit.high, tangent, constant, linear)
         tops = constant + np.abs(linear).sum(axis=1)
@@ -97,12 +102,15 @@ class BoxBound:
 
     def _features(self, rows: Ints, box: Box) -> tuple[Floats, Floats]:
         """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for a d within [-1, 1]: sides, then remainders."""
-        mixing, count = self._space.scenarios.expectation.mixing, len(rows)
+        mixing = self._space.scenarios.expectation.mixing
+        count = len(rows)
         level = np.repeat(self._problem.matrix[rows][:, None], len(mixing), axis=1)
-        slopes, doubt = np.zeros((count, len(box.names), *level.shape[1:])), np.zeros(level.shape)
+        slopes = np.zeros((count, len(box.names), *level.shape[1:]))
+        doubt = np.zeros(level.shape)
         for term, expression in self._problem.terms.items():
             tangent = box.tangent(expression)
-            level[..., term], doubt[..., term] = tangent.constant, tangent.remainder
+            level[..., term] = tangent.constant
+            doubt[..., term] = tangent.remainder
             slopes[..., term] = tangent.slopes.mT
         remainders = np.einsum("bnt,mn,ts->bntms", doubt[..., self._curved], mixing, self._slope[self._curved])
         width = len(mixing) * self._slope.shape[1]
@@ -126,17 +134,18 @@ def _quadratic_ceiling(slopes: Floats) -> Floats:
 
 
 def _within(low: float, high: float, limit: Tangent, constant: Floats, linear: Floats) -> tuple[Floats, Floats]:
-    """Adding a multiple of a limit's slack is harmless inside the region, and can cancel the slope across it."""
+    """Adding a multiple of a limit's slack is harmless inside the cell set, and can cancel the slope across it."""
     multiple = (linear * _dual_direction(limit.slopes)).sum(axis=1)
     shifted = (
         constant + multiple * (np.where(multiple > 0, high, low) - limit.constant) + np.abs(multiple) * limit.remainder
     )
-    tilted = linear - multiple[:, None] * limit.slopes
-    lower = shifted + np.abs(tilted).sum(axis=1) < constant + np.abs(linear).sum(axis=1)
+    levelled = linear - multiple[:, None] * limit.slopes
+    lower = shifted + np.abs(levelled).sum(axis=1) < constant + np.abs(linear).sum(axis=1)
     reach = np.abs(limit.slopes).sum(axis=1) + limit.remainder
-    reach += 1e-9 * (reach + np.abs(limit.constant))
+    reach += _ROUND_OFF * (reach + np.abs(limit.constant))
     outside = (limit.constant - reach > high) | (limit.constant + reach < low)
-    constant, linear = np.where(lower, shifted, constant), np.where(lower[:, None], tilted, linear)
+    constant = np.where(lower, shifted, constant)
+    linear = np.where(lower[:, None], levelled, linear)
     return np.where(outside, -np.inf, constant), np.where(outside[:, None], 0, linear)
 
 

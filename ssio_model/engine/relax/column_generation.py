@@ -1,6 +1,8 @@
 """The convex relaxation of the whole problem, cells included, by column generation.
 
-It is solved on a working set of atoms. Its prices then rank every row of the table, and the best ones enter.
+It is solved on a working set of atoms. Its prices then give every row of the table a reduced cost, and the best ones
+enter. By the equivalence theorem the weights are optimal once no row would gain by entering. The atoms that keep some
+weight are the support points.
 """
 
 import math
@@ -12,17 +14,35 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax import multiplicative
 from ssio_model.engine.relax.dual_bound import Dual, Duals, best_experiments
-from ssio_model.engine.relax.interior_point import Iterate, minimise
+from ssio_model.engine.relax.interior_point import FIRST_SHARPNESS, Iterate, minimise
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.engine.relax.working_set import restrict
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.indexing import top
 from ssio_model.space.atoms import Atoms
 
-_ROUNDS = 40
-_ALL_AT_ONCE = 350
+_ROUNDS = 40  # of column generation: a tight bound against time
+_ALL_AT_ONCE = 350  # up to this many atoms, one solve over all of them is quicker than several rounds
 _WORK = 1e10  # atoms^3, summed over the rounds: past it the bound is left a little loose
 _ROUGH_GAP = 2e-3  # close enough, once the working set would have to be very large
+_COSTLY_ROUND = _WORK / 100  # past this work in one round, the rough gap will do
+_BATCH_FOR_EACH_TERM = 6  # atoms that enter in a round: fewer rounds against a larger working set
+_SMALLEST_BATCH = 60  # below this, a round's time is all overhead
+_SETTLED_MISS = 1e-4  # with `_SETTLED_SHARE`: how often shadow prices are given against how true they are
+_SETTLED_SHARE = 0.99  # of the value, that the bound must reach
+_FEASIBLE_MISS = 1e-6  # of the scaled constraints, at which the rounds may end
+_TRUSTED_SHARE = 0.98  # if the proof keeps less of the bound, a second is tried: tightness against time
+_SECOND_PROOF_DIVISOR = 10  # the second proof gets this many times fewer boxes
+_FIRST_PRECISION = 1e-2  # the gap of the first round: quick early rounds against good prices
+_PRECISION_POWER = 1.5  # with the divisor, how far a round's gap runs ahead of the shortfall: rounds against steps
+_PRECISION_DIVISOR = 4
+_SUPPORT_WEIGHT = 1e-4  # times the precision and the largest weight: a small working set against atoms re-entering
+_DRAWN_FOR_EACH_RUN = 1.3  # atoms drawn from the multiplicative weights: a good start against a small one
+_RANDOM_FOR_EACH_TERM = 2  # atoms in the first working set: full rank against its size
+_SUPPORT_FOR_EACH_TERM = 4  # support points assumed to share the runs: a spread start against a small one
+_GROWTH_DIVISOR = 3  # a large working set grows by one part in this many: fewer rounds against their cost
+_NEARLY_WANTED = 0.02  # of a run's mean price: an experiment this near to entering has its cells renewed
+_RUNNER_UP_SHORTFALL = 0.05  # of a row's price: varied cells against atoms that will get no weight
 
 
 @dataclass(frozen=True)
@@ -52,27 +72,34 @@ class Aim:
 
 class Relaxation:
     def __init__(self, pricer: Pricer, least: Floats, most: Floats, aim: Aim) -> None:
-        self._pricer, self._space, self._aim = pricer, pricer.space, aim
-        self._least, self._most, self._duals = least, most, Duals(pricer, least, most)
-        self._batch = max(6 * self._space.information.terms, 60, int((self._space.constraints.low > 0).sum()))
+        self._pricer = pricer
+        self._space = pricer.space
+        self._aim = aim
+        self._least = least
+        self._most = most
+        self._duals = Duals(pricer, least, most)
+        minimums = int((self._space.constraints.low > 0).sum())
+        self._batch = max(_BATCH_FOR_EACH_TERM * self._space.information.terms, _SMALLEST_BATCH, minimums)
 
     def solve(self, start: Atoms | None = None) -> Relaxed:
-        aim, atoms = self._aim, self._pricer.all_atoms(self._duals.usable, _ALL_AT_ONCE)
+        aim = self._aim
+        atoms = self._pricer.all_atoms(self._duals.usable, _ALL_AT_ONCE)
         relaxed = self._generate_columns(start) if atoms is None else self._over(atoms, aim.gap)
-        relaxed = replace(relaxed, is_settled=relaxed.miss < 1e-4 and relaxed.dual.bound > 0.99 * relaxed.value)
+        is_settled = relaxed.miss < _SETTLED_MISS and relaxed.dual.bound > _SETTLED_SHARE * relaxed.value
+        relaxed = replace(relaxed, is_settled=is_settled)
         dual = self._duals.proven(relaxed.dual, aim.gap, aim.boxes, aim.stop_splitting)
-        if dual.bound < 0.98 * relaxed.dual.bound and aim.settled is None:
+        if dual.bound < _TRUSTED_SHARE * relaxed.dual.bound and aim.settled is None:
             # The trial cells were too few to trust, and equal weights don't depend on them.
-            even = self._duals.proven(self._at_equal_weights(), aim.gap, aim.boxes // 10, aim.stop_splitting)
+            boxes = aim.boxes // _SECOND_PROOF_DIVISOR
+            even = self._duals.proven(self._at_equal_weights(), aim.gap, boxes, aim.stop_splitting)
             # The prices at the trial cells still rank the rows better than loose ceilings would.
-            return replace(
-                relaxed, dual=replace(relaxed.dual, ceiling=math.inf), other_bound=max(dual.bound, even.bound)
-            )
+            unproven = replace(relaxed.dual, ceiling=math.inf)
+            return replace(relaxed, dual=unproven, other_bound=max(dual.bound, even.bound))
         return replace(relaxed, dual=dual)
 
     def _at_equal_weights(self) -> Dual:
         """In the engine's basis, equal weights on all rows give W = I."""
-        expansion = self._space.objective.criterion.expand(np.eye(self._space.information.terms), 4.0)
+        expansion = self._space.objective.criterion.expand(np.eye(self._space.information.terms), FIRST_SHARPNESS)
         return self._duals.at_trials(self._pricer.price(expansion, np.zeros(len(self._space.constraints.low))))
 
     def _over(self, atoms: Atoms, gap: float) -> Relaxed:
@@ -83,27 +110,32 @@ class Relaxation:
         return Relaxed(atoms, weights, extras, iterate.expansion.floor, max(iterate.miss, working.miss), dual)
 
     def _generate_columns(self, start: Atoms | None) -> Relaxed:
-        gap, reached = self._aim.gap, math.inf
+        gap = self._aim.gap
+        reached = math.inf
         if start is None and self._aim.settled is None and multiplicative.suits(self._pricer):
             best, reached, start = self._on_every_row()
         else:
             best = self._at_equal_weights()
         atoms = self._first_atoms(best) if start is None else start[self._duals.usable[start.experiments]]
         forced = np.flatnonzero(self._least[: self._space.candidates.count] > 0)
-        atoms, precision, work = (atoms + self._pricer.best_atoms(forced, best.prices)).distinct()[0], 1e-2, 0.0
+        atoms = (atoms + self._pricer.best_atoms(forced, best.prices)).distinct()[0]
+        precision = _FIRST_PRECISION
+        work = 0.0
         for _ in range(_ROUNDS):
             relaxed = self._over(atoms, max(precision, gap / 2))
             best = relaxed.dual if relaxed.dual.bound > best.bound else best
-            shortfall, cost = 1 - best.bound / min(relaxed.value, reached), self._cost(atoms)
+            shortfall = 1 - best.bound / min(relaxed.value, reached)
+            cost = self._cost(atoms)
             work += cost
-            enough = shortfall <= (_ROUGH_GAP if cost > _WORK / 100 else gap) or work > _WORK
-            if (enough and relaxed.miss < 1e-6) or self._aim.stop():
+            enough = shortfall <= (_ROUGH_GAP if cost > _COSTLY_ROUND else gap) or work > _WORK
+            if (enough and relaxed.miss < _FEASIBLE_MISS) or self._aim.stop():
                 break
-            kept = atoms[relaxed.weights > 1e-4 * precision * relaxed.weights.max(initial=0)]
-            grown = (kept + self._entering(relaxed)).distinct()[0]
+            support_points = atoms[relaxed.weights > _SUPPORT_WEIGHT * precision * relaxed.weights.max(initial=0)]
+            grown = (support_points + self._entering(relaxed)).distinct()[0]
             if len((atoms + grown).distinct()[0]) == len(atoms) and precision <= gap / 2:
                 break
-            atoms, precision = grown, min(precision / 2, max(shortfall, 0) ** 1.5 / 4)
+            atoms = grown
+            precision = min(precision / 2, max(shortfall, 0) ** _PRECISION_POWER / _PRECISION_DIVISOR)
         return replace(relaxed, dual=best, value=min(relaxed.value, reached))
 
     def _cost(self, atoms: Atoms) -> float:
@@ -112,54 +144,58 @@ class Relaxation:
 
     def _on_every_row(self) -> tuple[Dual, float, Atoms]:
         """A bound, a value that the relaxation reaches, and a working set drawn from the weights that reach it."""
-        space, best = self._space, None
+        space = self._space
+        best = None
         for weights, prices in multiplicative.passes(self._pricer):  # noqa: B007 (the last weights are the ones drawn from)
-            dual, reached = self._duals.at_trials(prices), prices.expansion.value
+            dual = self._duals.at_trials(prices)
+            reached = prices.expansion.value
             best = dual if best is None or dual.bound > best.bound else best
             if best.bound >= (1 - _ROUGH_GAP / 2) * reached or self._aim.stop():
                 break
         assert best is not None
         keys = np.log(weights) + np.random.default_rng(0).gumbel(size=len(weights))
-        return best, reached, space.candidates.at_start(top(keys, int(1.3 * space.constraints.largest) + self._batch))
+        drawn = top(keys, int(_DRAWN_FOR_EACH_RUN * space.constraints.largest) + self._batch)
+        return best, reached, space.candidates.at_start(drawn)
 
     def _first_atoms(self, dual: Dual) -> Atoms:
         """The best-priced experiments, some at random for their rank, and enough to meet each minimum."""
-        space, usable, matrix = self._space, self._duals.usable, self._space.system.matrix
-        worth = dual.reduced[: space.candidates.count]
-        chosen = [
-            self._filling(worth),
-            np.random.default_rng(0).integers(space.candidates.count, size=2 * space.information.terms),
-        ]
+        space = self._space
+        usable = self._duals.usable
+        matrix = self._space.system.matrix
+        count = space.candidates.count
+        worth = dual.reduced[:count]
+        at_random = np.random.default_rng(0).integers(count, size=_RANDOM_FOR_EACH_TERM * space.information.terms)
+        chosen = [self._filling(worth), at_random]
         for row in np.flatnonzero(space.constraints.low > 0)[1:]:
             members = matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]]
-            members, count = (
-                members[members < space.candidates.count],
-                min(math.ceil(space.constraints.low[row]), space.constraints.largest) + 1,
-            )
-            chosen.append(members[best_experiments(worth[members], usable[members], count)])
+            members = members[members < count]
+            needed = min(math.ceil(space.constraints.low[row]), space.constraints.largest) + 1
+            chosen.append(members[best_experiments(worth[members], usable[members], needed)])
         experiments = np.concatenate(chosen)
         experiments = experiments[best_experiments(worth[experiments], usable[experiments], len(experiments))]
         return self._pricer.best_atoms(experiments, dual.prices) + self._runners_up(dual, shortfall=1.0)
 
     def _filling(self, worth: Floats) -> Ints:
         """The best experiments, no more than it takes to hold the design and a batch, counting repeats in part."""
-        space, count = self._space, self._space.constraints.largest + self._batch
+        space = self._space
+        count = self._space.constraints.largest + self._batch
         best = best_experiments(worth, self._duals.usable, count)
-        room = np.cumsum(
-            np.minimum(self._most[best], max(space.constraints.largest / (4 * space.information.terms), 1))
-        )
+        repeats = max(space.constraints.largest / (_SUPPORT_FOR_EACH_TERM * space.information.terms), 1)
+        room = np.cumsum(np.minimum(self._most[best], repeats))
         return best[: max(int(np.searchsorted(room, count)) + 1, self._batch)]
 
     def _entering(self, relaxed: Relaxed) -> Atoms:
         """The best-priced atoms that the working set lacks: new experiments, and better cells for its own."""
-        space, own = self._space, np.unique(relaxed.atoms.experiments)
-        worth, outside = relaxed.dual.reduced[: space.candidates.count], self._duals.usable.copy()
+        space = self._space
+        own = np.unique(relaxed.atoms.experiments)
+        worth = relaxed.dual.reduced[: space.candidates.count]
+        outside = self._duals.usable.copy()
         outside[own] = False
-        new = best_experiments(worth, outside, max(self._batch, min(space.constraints.largest, len(own)) // 3))
-        experiments = np.append(own[worth[own] > -0.02 / max(space.constraints.largest, 1)], new)
-        return self._pricer.best_atoms(experiments, relaxed.dual.prices) + self._runners_up(
-            relaxed.dual, shortfall=0.05
-        )
+        size = space.constraints.largest
+        new = best_experiments(worth, outside, max(self._batch, min(size, len(own)) // _GROWTH_DIVISOR))
+        experiments = np.append(own[worth[own] > -_NEARLY_WANTED / max(size, 1)], new)
+        best = self._pricer.best_atoms(experiments, relaxed.dual.prices)
+        return best + self._runners_up(relaxed.dual, _RUNNER_UP_SHORTFALL)
 
     def _runners_up(self, dual: Dual, shortfall: float) -> Atoms:
         atoms = self._pricer.runners_up(dual.prices, dual.reduced, self._batch, shortfall)

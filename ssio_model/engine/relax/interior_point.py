@@ -20,14 +20,34 @@ from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_root
 from ssio_model.space.objective import RIDGE
 
-_PENALTY = 1e4
-_ITERATIONS = 60
-_SHARPNESS = 4.0, 20_000.0
+_PENALTY = 1e4  # the price of missing a row: meeting the constraints against good conditioning
+_ITERATIONS = 60  # a tight gap against time on a problem that has stalled
+FIRST_SHARPNESS = 4.0  # of the smooth stand-in for E and G: long first steps against likeness
+_LAST_SHARPNESS = 20_000.0  # likeness against the digits left for a Newton step
+_SHARPENING = 3  # the factor between stand-ins: fewer of them against a harder start on each
+_SHARPENING_STEP = 0.5  # only a step this long shows that the present stand-in is mastered
+_SHARPENING_CENTRE = 0.1  # over the sharpness: the complementarity kept for the stand-ins to come
+_NONSMOOTH_ITERATIONS = 3 * _ITERATIONS  # each stand-in takes some steps of its own
+_FEASIBLE_MISS = 1e-7  # a row missed by less than this is met
+_EXHAUSTED = 1e-3  # of the gap: at this complementarity, further steps gain nothing
+_EQUALITY_WIDTH = 1e-10  # a narrower range has no inside to work in, and is an equality
+_START_MARGIN = 0.25  # of a row's range, kept from its ends: a central start against a feasible one
+_START_COMPLEMENTARITY = 0.3  # shared among the variables: safe first steps against more of them
+_LARGEST_MISS = 1e9  # stands in for no limit, since every variable needs a box
+_LAG_SHARE = 0.1  # of the residual, below which complementarity is not aimed: no jamming against speed
+_SLOWEST_FALL = 0.5  # the most of the complementarity that the residual can hold back
+_TO_THE_BOUNDARY = 0.995  # of the longest step: speed against staying central
+_HALVINGS = 20  # of a step, before it is given up
+_MODEL_ERROR = 0.1  # of the complementarity, allowed above the quadratic model: long steps against safe ones
+_ROUND_OFF = 1e-12  # in the logarithm of the criterion
+_DIAGONAL_LIFT = 1e-13  # relative: a Cholesky factor that exists against an exact step
+_LOW_RANK_LIFT = 1e-10  # the same for the low-rank form, which loses more digits
+_LOW_RANK_ATOMS = 150  # with fewer atoms, the full matrix is as quick and more accurate
 
 
 @dataclass(frozen=True)
 class Restricted:
-    """The first m variables weigh the regressors; any others carry no information. Every least is below its most."""
+    """The first m variables weigh the atoms; any others carry no information. Every least is below its most."""
 
     criterion: Criterion
     background: Floats  # (p, p)
@@ -50,7 +70,7 @@ class Iterate:
 
 
 def support(multipliers: Floats, low: Floats, high: Floats) -> float:
-    """The largest multipliers' t over low <= t <= high."""
+    """The support function of a box: the largest multipliers' t over low <= t <= high."""
     return float(multipliers @ np.where(multipliers > 0, high, np.where(multipliers < 0, low, 0)))
 
 
@@ -58,14 +78,14 @@ def minimise(problem: Restricted, gap: float, stop: Stop, settled: Callable[[Ite
     """The iterate with the best bound, once it is within `gap` of its value, or `settled` says that it will do."""
     path = _CentralPath(problem)
     best = path.iterate()
-    for _ in range(_ITERATIONS if problem.criterion.smooth else 3 * _ITERATIONS):
+    for _ in range(_ITERATIONS if problem.criterion.smooth else _NONSMOOTH_ITERATIONS):
         if not len(problem.start) or not path.advance(gap):
             break
         now = path.iterate()
         # An early iterate may have a fine bound by luck, but weights that miss the rows.
-        best = now if now.bound >= best.bound * (1 - gap) or now.miss < best.miss - 1e-7 else best
-        close = now.bound >= (1 - gap) * now.expansion.floor and now.miss < 1e-7 and path.is_sharp(gap)
-        if close or path.complementarity < 1e-3 * gap or stop() or (settled and settled(now)):
+        best = now if now.bound >= best.bound * (1 - gap) or now.miss < best.miss - _FEASIBLE_MISS else best
+        close = now.bound >= (1 - gap) * now.expansion.floor and now.miss < _FEASIBLE_MISS and path.is_sharp(gap)
+        if close or path.complementarity < _EXHAUSTED * gap or stop() or (settled and settled(now)):
             return now if close or now.bound >= best.bound else best
     return best
 
@@ -77,27 +97,30 @@ class _CentralPath:
     """
 
     def __init__(self, problem: Restricted) -> None:
-        self._problem, costs = problem, problem.costs
-        self._own, self._weighed, rows = costs.shape[1], len(problem.regressors), len(costs)
+        self._problem = problem
+        costs = problem.costs
+        self._own = costs.shape[1]
+        self._weighed = len(problem.regressors)
+        rows = len(costs)
         ends = costs * problem.least, costs * problem.most
         low = np.maximum(problem.low, np.minimum(np.minimum(*ends).sum(axis=1), problem.high) - 1)
         high = np.minimum(problem.high, np.maximum(np.maximum(*ends).sum(axis=1), problem.low) + 1)
-        ranged = np.flatnonzero(high - low > 1e-10)
+        ranged = np.flatnonzero(high - low > _EQUALITY_WIDTH)
         self._sides = np.concatenate([ranged, np.arange(rows), np.arange(rows)])
         self._signs = np.repeat([-1.0, -1.0, 1.0], [len(ranged), rows, rows])
-        self._target = np.where(high - low > 1e-10, 0, low)
-        margin = np.minimum(0.25 * (high - low), 1)[ranged]
+        self._target = np.where(high - low > _EQUALITY_WIDTH, 0, low)
+        margin = np.minimum(_START_MARGIN * (high - low), 1)[ranged]
         totals = np.clip((costs @ problem.start)[ranged], low[ranged] + margin, high[ranged] - margin)
-        centre = 0.3 / max(self._own, 1)
+        centre = _START_COMPLEMENTARITY / max(self._own, 1)
         self._least = np.concatenate([problem.least, low[ranged], np.zeros(2 * rows)])
-        most = np.concatenate([problem.most, high[ranged], np.full(2 * rows, 1e9)])
+        most = np.concatenate([problem.most, high[ranged], np.full(2 * rows, _LARGEST_MISS)])
         self._point = np.concatenate([problem.start, totals, np.full(2 * rows, centre / _PENALTY)])
         self._slack = np.array([self._point - self._least, most - self._point])
         self._duals = centre / self._slack
         self._multipliers = np.zeros(rows)
         self._gradient = np.concatenate([np.zeros(len(most) - 2 * rows), np.full(2 * rows, _PENALTY)])
         self._background = problem.background + RIDGE * np.eye(len(problem.background))
-        self._sharpness = _SHARPNESS[0]
+        self._sharpness = FIRST_SHARPNESS
         self._move_to(self._expand(self._point))
 
     @property
@@ -106,13 +129,14 @@ class _CentralPath:
 
     def is_sharp(self, gap: float) -> bool:
         expansion = self._expansion
-        return expansion.floor >= (1 - gap) * expansion.value or self._sharpness >= _SHARPNESS[1]
+        return expansion.floor >= (1 - gap) * expansion.value or self._sharpness >= _LAST_SHARPNESS
 
     def iterate(self) -> Iterate:
-        problem, weights = self._problem, self._point[: self._own]
-        multipliers = np.clip(
-            self._multipliers, np.where(problem.low > -np.inf, -np.inf, 0), np.where(problem.high < np.inf, np.inf, 0)
-        )
+        problem = self._problem
+        weights = self._point[: self._own]
+        lowest = np.where(problem.low > -np.inf, -np.inf, 0)
+        highest = np.where(problem.high < np.inf, np.inf, 0)
+        multipliers = np.clip(self._multipliers, lowest, highest)
         reduced = -self._gradient[: self._own] - multipliers @ problem.costs
         ceiling = self._expansion.price_of(problem.background) + support(multipliers, problem.low, problem.high)
         ceiling += float(np.maximum(reduced * problem.least, reduced * problem.most).sum())
@@ -123,10 +147,11 @@ class _CentralPath:
 
     def advance(self, gap: float) -> bool:
         """One predictor-corrector step. False if the linear algebra has run out of digits."""
-        slack, duals, own = self._slack, self._duals, self._own
-        pull = self._gradient + np.concatenate(
-            [self._multipliers @ self._problem.costs, self._signs * self._multipliers[self._sides]]
-        )
+        slack = self._slack
+        duals = self._duals
+        own = self._own
+        priced_costs = self._multipliers @ self._problem.costs
+        pull = self._gradient + np.concatenate([priced_costs, self._signs * self._multipliers[self._sides]])
         stiffness = duals / slack
         newton = self._newton(stiffness[0] + stiffness[1])
         if newton is None:
@@ -139,22 +164,21 @@ class _CentralPath:
         centring = (float(np.vdot(slack + length * moves, duals + length * changes)) / now) ** 2
         # Complementarity must not race ahead of the nonlinear residual, or the iterates jam against the bounds.
         lag = float(np.abs(pull - duals[0] + duals[1])[:own] @ np.minimum(slack[0, :own], slack[1, :own]))
-        aim = max(
-            centring * now, min(0.1 * lag, 0.5 * now), 0 if self.is_sharp(gap) else min(0.1 / self._sharpness, now)
-        )
+        for_the_lag = min(_LAG_SHARE * lag, _SLOWEST_FALL * now)
+        for_sharpening = 0 if self.is_sharp(gap) else min(_SHARPENING_CENTRE / self._sharpness, now)
+        aim = max(centring * now, for_the_lag, for_sharpening)
         push = (aim / slack.size - length * moves * changes) / slack
         move, multiplier_move = newton(push[0] - push[1] - pull)
         moves = np.array([move, -move])
         changes = push - duals - stiffness * moves
-        length, expansion = self._trusted(move, 0.995 * min(_longest(slack, moves), _longest(duals, changes)))
-        self._point, self._slack, self._duals = (
-            self._point + length * move,
-            slack + length * moves,
-            duals + length * changes,
-        )
+        longest = min(_longest(slack, moves), _longest(duals, changes))
+        length, expansion = self._trusted(move, _TO_THE_BOUNDARY * longest)
+        self._point = self._point + length * move
+        self._slack = slack + length * moves
+        self._duals = duals + length * changes
         self._multipliers = self._multipliers + length * multiplier_move
-        if not self.is_sharp(gap) and length > 0.5 and now + lag < 1 / self._sharpness:
-            self._sharpness *= 3
+        if not self.is_sharp(gap) and length > _SHARPENING_STEP and now + lag < 1 / self._sharpness:
+            self._sharpness *= _SHARPENING
             expansion = self._expand(self._point)
         self._move_to(expansion)
         return bool(np.isfinite(self._multipliers).all())
@@ -163,29 +187,34 @@ class _CentralPath:
         """Shorten a step until the criterion rises no more than a little above its quadratic model."""
         slope = float(self._gradient[: self._weighed] @ move[: self._weighed])
         bend = self._bend(move[: self._weighed])
-        for _ in range(20):
+        for _ in range(_HALVINGS):
             expansion = self._expand(self._point + length * move)
             rise = math.log(expansion.value / self._expansion.value) - length * slope
-            if rise <= length**2 * bend + 0.1 * self.complementarity + 1e-12:
+            if rise <= length**2 * bend + _MODEL_ERROR * self.complementarity + _ROUND_OFF:
                 return length, expansion
             length /= 2
         return 0.0, self._expansion
 
     def _newton(self, diagonal: Floats) -> Callable[[Floats], tuple[Floats, Floats]] | None:
         """Factor the Newton system, and return the function from its right-hand side to the two moves."""
-        costs, own, sides, signs = self._problem.costs, self._own, self._sides, self._signs
+        costs = self._problem.costs
+        own = self._own
+        sides = self._sides
+        signs = self._signs
         inverse = self._inverse(diagonal[:own])
         if inverse is None:
             return None
-        rows, give = len(costs), 1 / diagonal[own:]
+        rows = len(costs)
+        give = 1 / diagonal[own:]
         through = inverse(costs.T)
         schur = costs @ through
-        schur.flat[:: rows + 1] = schur.diagonal() * (1 + 1e-13) + np.bincount(sides, give, rows)
+        schur.flat[:: rows + 1] = schur.diagonal() * (1 + _DIAGONAL_LIFT) + np.bincount(sides, give, rows)
         factor, failed = lapack.dpotrf(schur, lower=True, clean=False) if rows else (schur, False)
         missing = self._target - costs @ self._point[:own] - np.bincount(sides, signs * self._point[own:], rows)
 
         def solve(right: Floats) -> tuple[Floats, Floats]:
-            free_own, free_rest = inverse(right[:own, None])[:, 0], right[own:] * give
+            free_own = inverse(right[:own, None])[:, 0]
+            free_rest = right[own:] * give
             excess = costs @ free_own + np.bincount(sides, signs * free_rest, rows) - missing
             change = lapack.dpotrs(factor, excess, lower=True)[0] if rows else excess
             return np.concatenate([free_own - through @ change, free_rest - signs * give * change[sides]]), change
@@ -194,24 +223,23 @@ class _CentralPath:
 
     def _inverse(self, diagonal: Floats) -> Callable[[Floats], Floats] | None:
         """Multiplication by (curvature + diagonal)^-1. The curvature has rank about p^2 / 2 at most."""
-        regressors, weighed = self._problem.regressors, self._weighed
-        if weighed > 150 and self._expansion.has_low_rank(regressors):
+        regressors = self._problem.regressors
+        weighed = self._weighed
+        if weighed > _LOW_RANK_ATOMS and self._expansion.has_low_rank(regressors):
             narrow = self._expansion.curvature_factor(regressors)
             self._bend: Callable[[Floats], float] = lambda move: float(np.square(move @ narrow).sum())
             tall = np.vstack([narrow, np.zeros((self._own - weighed, narrow.shape[1]))])
-            soft = 1 / (diagonal + 1e-10 * np.square(tall).sum(axis=1))[:, None]
+            soft = 1 / (diagonal + _LOW_RANK_LIFT * np.square(tall).sum(axis=1))[:, None]
             half = tall * np.sqrt(soft)
             core, failed = lapack.dpotrf(half.T @ half + np.eye(tall.shape[1]), lower=True, clean=False)
-            return (
-                None
-                if failed
-                else lambda right: soft * (right - tall @ lapack.dpotrs(core, tall.T @ (soft * right), lower=True)[0])
-            )
+            if failed:
+                return None
+            return lambda right: soft * (right - tall @ lapack.dpotrs(core, tall.T @ (soft * right), lower=True)[0])
         curvature = self._expansion.curvature(regressors)
         self._bend = lambda move: float(move @ curvature @ move)
         matrix = np.zeros((self._own, self._own))
         matrix[:weighed, :weighed] = curvature
-        matrix.flat[:: self._own + 1] = matrix.diagonal() * (1 + 1e-13) + diagonal
+        matrix.flat[:: self._own + 1] = matrix.diagonal() * (1 + _DIAGONAL_LIFT) + diagonal
         factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         return None if failed else lambda right: lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
 

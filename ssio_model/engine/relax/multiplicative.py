@@ -14,7 +14,9 @@ from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.space.objective import RIDGE
 
 _WORK = 6e9  # passes x rows x terms^2
-_PASSES = 150
+_PASSES = 150  # at most: a tight bound against time
+_MANY_TERMS = 40  # above this, the support points are too many for column generation to start well by itself
+_REFILLS = 5  # of weight that the limits cut off: filling the size against time
 
 
 def suits(pricer: Pricer) -> bool:
@@ -25,16 +27,20 @@ def suits(pricer: Pricer) -> bool:
         and not space.has_cells
         and not space.scenarios.any
     )
-    wide = space.problem.levels is not None or space.information.terms > 40
+    wide = space.problem.levels is not None or space.information.terms > _MANY_TERMS
     return plain and wide and space.objective.criterion.smooth and not space.system.least.any()
 
 
 def passes(pricer: Pricer) -> Iterator[tuple[Floats, Prices]]:
     """Weights of the experiments that meet every limit, and the prices at them."""
-    space, matrix = pricer.space, pricer.space.problem.matrix
-    most, rows = space.system.most[: space.candidates.count], space.problem.members[:, 0]
-    weights, of_rows = _filled((most > 0).astype(float), most, space.constraints.largest), np.zeros(len(matrix))
-    for _ in range(int(np.clip(_WORK / (matrix.size * space.information.terms), 1, _PASSES))):
+    space = pricer.space
+    matrix = pricer.space.problem.matrix
+    most = space.system.most[: space.candidates.count]
+    rows = space.problem.members[:, 0]
+    weights = _filled((most > 0).astype(float), most, space.constraints.largest)
+    of_rows = np.zeros(len(matrix))
+    affordable = _WORK / (matrix.size * space.information.terms)
+    for _ in range(int(np.clip(affordable, 1, _PASSES))):
         of_rows[rows] = weights
         total = space.information.prior + RIDGE * np.eye(space.information.terms)
         total += space.candidates.weighted_gram(space.information.basis, of_rows)
@@ -46,7 +52,7 @@ def passes(pricer: Pricer) -> Iterator[tuple[Floats, Prices]]:
 
 def _filled(weights: Floats, most: Floats, size: int) -> Floats:
     """Scaled up to the size, as far as the limits on each allow."""
-    for _ in range(5):
+    for _ in range(_REFILLS):
         full = weights >= most
         weights = np.where(full, most, weights * max(size - most[full].sum(), 0) / max(weights[~full].sum(), 1e-300))
     weights = np.minimum(weights, most)

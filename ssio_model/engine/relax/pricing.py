@@ -16,10 +16,18 @@ from ssio_model.space.space import Space
 
 _ROWS_AT_ONCE = 2048  # rows priced at once, so that the product stays in the cache
 _TRIAL_ENTRIES = 2_000_000  # numbers kept for the trial cells of all rows, or in a large table a few times its own
-_MOST_CORNERS = 4096
-_CURVED_TRIALS = 2500
-_ALL_CURVED_TRIALS = 100_000
-_CLIMBING_ROWS, _CLIMBING_PASSES = 300, 4
+_MOST_CORNERS = 4096  # listed for one row: exact prices against memory
+_CURVED_TRIALS = 2500  # for one row whose price may peak inside: good cells against time in each pass
+_ALL_CURVED_TRIALS = 100_000  # the same, for all rows together
+_CLIMBING_ROWS = 300  # the best sampled rows, whose cells are then improved: true prices against time
+_CLIMBING_PASSES = 4  # over their cells, at most
+_CLIMBING_LEVELS = 5  # tried in a curved cell: a close peak against time
+_CLIMBING_GAIN = 1e-9  # a pass that gains a smaller share is the last
+_FEWEST_CURVED_TRIALS = 3  # both ends and the middle
+_TRIALS_AT_ONCE = 8 * _ROWS_AT_ONCE  # fewer calls against staying in the cache
+_TABLE_COPIES = 8  # the trials of a large table may take this many times its memory
+_MOST_TRIAL_ENTRIES = 20 * _TRIAL_ENTRIES  # however large the table
+_EMPTINESS_BOXES = 50_000  # spent on proving that rows have no cells: a proof against time
 
 
 @dataclass(frozen=True)
@@ -35,18 +43,16 @@ class Prices:
 
 class Pricer:
     def __init__(self, space: Space, cell_set: CellSet, curved_trials: int = _CURVED_TRIALS) -> None:
-        self.space, self.cell_set, self._curved_trials = space, cell_set, curved_trials
+        self.space = space
+        self.cell_set = cell_set
+        self._curved_trials = curved_trials
         varying = cell_set.open_rows
         self._rows = np.flatnonzero(varying | space.problem.unknown.open_rows if space.scenarios.any else varying)
         corners_suffice = space.is_affine and cell_set.is_polytope
-        trials = trial_cells(
-            cell_set,
-            self._rows,
-            self._allowance(corners_suffice, curved_trials),
-            not corners_suffice,
-            np.random.default_rng(0),
-        )
-        self._owner, self._cells = trials.owner, trials.cells
+        each = self._allowance(corners_suffice, curved_trials)
+        trials = trial_cells(cell_set, self._rows, each, not corners_suffice, np.random.default_rng(0))
+        self._owner = trials.owner
+        self._cells = trials.cells
         self._settled = (trials.has_every_corner & corners_suffice) | ~varying[self._rows]
         self._regressors = space.information.of_rows(self._rows[self._owner], self._cells)
         self._tried, self._starts = np.unique(self._owner, return_index=True)
@@ -63,10 +69,12 @@ class Pricer:
     def rows_without_cells(self) -> tuple[Ints, Flags]:
         """The rows for which no cells were found that meet `where`, and for which of them there are provably none."""
         barren = np.setdiff1d(np.arange(len(self._rows)), self._tried)
-        rows, proven = self._rows[barren], self._settled[barren]
+        rows = self._rows[barren]
+        proven = self._settled[barren]
         if not proven.all():
             bound = BoxBound(self.space, np.zeros((self.space.information.terms, 1)), {})
-            proven |= bound.ceilings(self.cell_set, rows, np.full(len(rows), -1.0), 50_000, lambda: False) == -np.inf
+            ceilings = bound.ceilings(self.cell_set, rows, np.full(len(rows), -1.0), _EMPTINESS_BOXES, lambda: False)
+            proven |= ceilings == -np.inf
         return rows, proven
 
     def price(self, expansion: Expansion, multipliers: Floats) -> Prices:
@@ -76,8 +84,8 @@ class Pricer:
             return Prices(expansion, multipliers, of_rows, np.zeros(0), self._cells)
         worth = np.concatenate(
             [
-                expansion.prices(self._regressors[start : start + 8 * _ROWS_AT_ONCE])
-                for start in range(0, len(self._owner), 8 * _ROWS_AT_ONCE)
+                expansion.prices(self._regressors[start : start + _TRIALS_AT_ONCE])
+                for start in range(0, len(self._owner), _TRIALS_AT_ONCE)
             ]
         )
         for row, price in self._cost_prices(multipliers).items():
@@ -92,8 +100,9 @@ class Pricer:
 
     def _climb(self, prices: Prices, places: Ints) -> None:
         """A sample of a box with many sides misses its best corner, so go on from the best trial a cell at a time."""
-        cell_set, rows = self.cell_set, self._rows[self._tried[places]]
-        shares = np.linspace(0, 1, 2 if self.space.is_affine else 5)[:, None]
+        cell_set = self.cell_set
+        rows = self._rows[self._tried[places]]
+        shares = np.linspace(0, 1, 2 if self.space.is_affine else _CLIMBING_LEVELS)[:, None]
         for _ in range(_CLIMBING_PASSES):
             before = prices.of_rows[rows].sum()
             for column in np.flatnonzero(cell_set.open[rows].any(axis=0)):
@@ -105,13 +114,15 @@ class Pricer:
                     worth -= price * self._cost_change(row, rows, cells)
                 gains = np.flatnonzero(worth.max(axis=0) > prices.of_rows[rows])
                 winners = worth.argmax(axis=0)[gains], gains
-                prices.of_rows[rows[gains]], prices.best_cells[places[gains]] = worth[winners], cells[winners]
-            if prices.of_rows[rows].sum() <= before + 1e-9 * abs(before):
+                prices.of_rows[rows[gains]] = worth[winners]
+                prices.best_cells[places[gains]] = cells[winners]
+            if prices.of_rows[rows].sum() <= before + _CLIMBING_GAIN * abs(before):
                 break
 
     def ceilings(self, prices: Prices, enough: Floats, budget: int, stop: Stop) -> Floats:
         """`prices.of_rows`, raised to proven ceilings. There is no need to get below `enough` (n,)."""
-        rows, ceilings = self._rows[~self._settled], prices.of_rows.copy()
+        rows = self._rows[~self._settled]
+        ceilings = prices.of_rows.copy()
         if len(rows):
             cost_prices = self._cost_prices(prices.multipliers)
             at_start = sum(
@@ -137,8 +148,8 @@ class Pricer:
     def runners_up(self, prices: Prices, reduced: Floats, count: int, shortfall: float) -> Atoms:
         """Trials that are worth entering though not their row's best: with few rows, one each would take too long.
 
-        `reduced` is each experiment's reduced price at its best cells. Half are the best, and half are drawn from those
-        whose reduced price falls short of zero by no more than this share of their row's price.
+        `reduced` is each experiment's reduced cost at its best cells. Half are the best, and half are drawn from those
+        whose reduced cost falls short of zero by no more than this share of their row's price.
         """
         if not len(self._owner):
             return self.space.candidates.at_start(np.zeros(0, dtype=int))
@@ -147,9 +158,9 @@ class Pricer:
         worth = reduced[experiments] + prices.of_trials - prices.of_rows[rows]
         good = np.flatnonzero(worth > -shortfall * np.abs(prices.of_rows[rows]))
         good = good[np.argsort(-worth[good])]
-        chosen = np.append(
-            good[: count // 2], np.random.default_rng(len(good)).permutation(good[count // 2 :])[: count // 2]
-        )
+        half = count // 2
+        drawn = np.random.default_rng(len(good)).permutation(good[half:])[:half]
+        chosen = np.append(good[:half], drawn)
         atoms = self.best_atoms(experiments[chosen], prices)  # the other rows of a group stay at their best
         own = self.space.candidates.rows_of(atoms.experiments) == rows[chosen, None]
         return Atoms(atoms.experiments, np.where(own[..., None], self._cells[chosen, None], atoms.cells))
@@ -172,10 +183,12 @@ class Pricer:
     def _allowance(self, corners_suffice: bool, curved_trials: int) -> int:
         """How many trials a row may have."""
         width = self.space.information.terms * len(self.space.scenarios.expectation.nodes) + self.cell_set.low.shape[1]
-        entries = max(_TRIAL_ENTRIES, min(8 * self.space.problem.matrix.size, 20 * _TRIAL_ENTRIES))
+        entries = max(_TRIAL_ENTRIES, min(_TABLE_COPIES * self.space.problem.matrix.size, _MOST_TRIAL_ENTRIES))
         if not corners_suffice:
-            return int(np.clip(min(_ALL_CURVED_TRIALS, entries // width) // max(len(self._rows), 1), 3, curved_trials))
-        corners, each = 2.0 ** self.cell_set.open[self._rows].sum(axis=1), _MOST_CORNERS
+            in_all = min(_ALL_CURVED_TRIALS, entries // width)
+            return int(np.clip(in_all // max(len(self._rows), 1), _FEWEST_CURVED_TRIALS, curved_trials))
+        corners = 2.0 ** self.cell_set.open[self._rows].sum(axis=1)
+        each = _MOST_CORNERS
         while each > 2 and np.minimum(corners, each).sum() * width > entries:
             each //= 2
         return each

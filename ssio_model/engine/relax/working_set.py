@@ -10,6 +10,10 @@ from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.space import Space
 
+_ROUND_OFF = 1e-9  # a scaled row that can be broken by no more than this can't bind
+_START_FILL = 1e-6, 0.95  # the least and most of its room that a weight starts at: the right size against centrality
+_EXTRA_REACH = 10  # times what the rows suggest for an unbounded extra variable: room against conditioning
+
 
 @dataclass(frozen=True)
 class WorkingSet:
@@ -22,7 +26,8 @@ class WorkingSet:
 
     def expand(self, iterate: Iterate) -> tuple[Floats, Floats, Floats]:
         """The weights of all the atoms, the extra variables, and the multipliers of the system's rows."""
-        values, multipliers = self._fixed.copy(), np.zeros(len(self._kept_rows))
+        values = self._fixed.copy()
+        multipliers = np.zeros(len(self._kept_rows))
         values[self._moves] = iterate.weights
         multipliers[self._kept_rows] = iterate.multipliers[: self._kept_rows.sum()]
         return values[: self._atoms], values[self._atoms :], multipliers
@@ -31,30 +36,28 @@ class WorkingSet:
 def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> WorkingSet:
     """Fold in the fixed variables, drop rows that can't bind, and add one for each experiment of several atoms."""
     experiments, owner, counts = np.unique(atoms.experiments, return_inverse=True, return_counts=True)
-    fewest, plenty = least[experiments], most[experiments]
+    fewest = least[experiments]
+    plenty = most[experiments]
     extra_least, extra_most = finite_extras(space, least, most)
     lower = np.concatenate([np.where(counts == 1, fewest, 0)[owner], extra_least])
     upper = np.concatenate([plenty[owner], extra_most])
     moves = lower < upper
     fixed = np.where(moves, 0, lower)
-    costs, regressors = (
-        np.hstack([space.constraints.costs(atoms), space.constraints.extra_columns]),
-        space.information.expected(atoms),
-    )
+    costs = np.hstack([space.constraints.costs(atoms), space.constraints.extra_columns])
+    regressors = space.information.expected(atoms)
     used = costs @ fixed
-    costs, low, high = costs[:, moves], space.constraints.low - used, space.constraints.high - used
+    costs = costs[:, moves]
+    low = space.constraints.low - used
+    high = space.constraints.high - used
     ends = costs * lower[moves], costs * upper[moves]
-    kept = (np.minimum(*ends).sum(axis=1) < low - 1e-9) | (np.maximum(*ends).sum(axis=1) > high + 1e-9)
+    kept = (np.minimum(*ends).sum(axis=1) < low - _ROUND_OFF) | (np.maximum(*ends).sum(axis=1) > high + _ROUND_OFF)
     miss = float(np.maximum(low, -high)[~costs.any(axis=1)].max(initial=0))
     shared = np.flatnonzero((counts > 1) & ((fewest > 0) | (plenty < space.constraints.largest)))
     sharing = np.zeros((len(shared), len(moves)))
     sharing[:, : len(atoms)] = shared[:, None] == owner
     room = plenty - fewest
-    filled = np.clip(
-        (np.mean([space.constraints.smallest, space.constraints.largest]) - fewest.sum()) / max(room.sum(), 1),
-        1e-6,
-        0.95,
-    )
+    size = np.mean([space.constraints.smallest, space.constraints.largest])
+    filled = np.clip((size - fewest.sum()) / max(room.sum(), 1), *_START_FILL)
     start = np.concatenate([((fewest + filled * room) / counts)[owner], (extra_least + extra_most) / 2])
     problem = Restricted(
         space.objective.criterion,
@@ -72,12 +75,13 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
 
 def finite_extras(space: Space, least: Floats, most: Floats) -> tuple[Floats, Floats]:
     """A box for the extra variables. Where it stands in for an infinite one it guides the search, never a bound."""
-    least, most = least[space.candidates.count :], most[space.candidates.count :]
+    least = least[space.candidates.count :]
+    most = most[space.candidates.count :]
     if np.isfinite(least).all() and np.isfinite(most).all():
         return least, most
     limits = np.nan_to_num(np.array([space.constraints.low, space.constraints.high]), posinf=0, neginf=0)
     entries = np.abs(space.constraints.extra_columns)
     activity = np.abs(limits).max(axis=0) + space.constraints.largest
-    reach = 10 * np.where(entries > 0, activity[:, None] / np.where(entries > 0, entries, 1), 1).max(axis=0)
+    reach = _EXTRA_REACH * np.where(entries > 0, activity[:, None] / np.where(entries > 0, entries, 1), 1).max(axis=0)
     centre = np.clip(0, least, most)
     return np.where(np.isinf(least), centre - reach, least), np.where(np.isinf(most), centre + reach, most)

@@ -21,14 +21,19 @@ from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, table_runs
 from ssio_model.space.space import Space
 
-_CUTS = 300
+_CUTS = 300  # a design or a proof against time
 _NULL = 1e-13  # an eigenvalue of M, relative to the largest
-_SAMPLES = 3
+_SAMPLES = 3  # of a row's cells, to see where it can reach: certainty against time
+_NODES = 5000  # of the integer program after each cut: an answer against time
+_OUTSIDE = 1e-20  # of a row's squared length: less in the missing directions is round-off
+_BLAMED = 1e-6  # of the largest share in the missing directions, above which a term is named
+_MOST_NAMED = 6  # constraints in a message
 
 
 def regular_plan(space: Space, rounder: Rounder, plan: Plan, clock: Clock, rng: np.random.Generator) -> Plan | None:
     """Raises where it is proven that every feasible design is singular. None means that it gave up."""
-    system, blamed = rounder.outer, np.zeros(space.information.terms)
+    system = rounder.outer
+    blamed = np.zeros(space.information.terms)
     for _ in range(_CUTS):
         eigenvalues, vectors = np.linalg.eigh(space.information.prior + gram(space.information.expected(plan.runs)))
         missing = vectors[:, eigenvalues <= _NULL * eigenvalues[-1]]
@@ -41,7 +46,7 @@ def regular_plan(space: Space, rounder: Rounder, plan: Plan, clock: Clock, rng: 
         if reach[plan.runs.experiments].sum() >= missing.shape[1] or clock.over():
             return None  # other cells might mend this selection, so no cut can exclude it
         system = _with_cut(system, reach, missing.shape[1])
-        point = find_point(system, seconds=clock.seconds(), nodes=5000)
+        point = find_point(system, seconds=clock.seconds(), nodes=_NODES)
         if point.proven_infeasible:
             raise _always_singular(space, blamed)
         if point.values is None:
@@ -56,7 +61,8 @@ def _rows_outside(space: Space, missing: Floats, rng: np.random.Generator) -> Fl
     outside = np.zeros(len(rows), dtype=bool)
     for _ in range(_SAMPLES if space.has_cells else 1):
         regressors = space.information.of_rows(rows, space.cell_set.random(rows, rng))
-        outside |= np.square(regressors @ missing).sum(axis=(1, 2)) > 1e-20 * np.square(regressors).sum(axis=(1, 2))
+        in_missing = np.square(regressors @ missing).sum(axis=(1, 2))
+        outside |= in_missing > _OUTSIDE * np.square(regressors).sum(axis=(1, 2))
     return np.asarray(np.append(outside, False)[space.problem.members].sum(axis=1), dtype=float)
 
 
@@ -72,11 +78,13 @@ def _with_cut(system: LinearSystem, reach: Floats, needed: int) -> LinearSystem:
 
 
 def _always_singular(space: Space, blamed: Floats) -> SingularDesignError:
-    terms = [name for name, share in zip(space.problem.term_names, blamed, strict=True) if share > 1e-6 * blamed.max()]
+    terms = [
+        name for name, share in zip(space.problem.term_names, blamed, strict=True) if share > _BLAMED * blamed.max()
+    ]
     names = list(dict.fromkeys(label.name for label in space.system.labels))
     trouble = f"can't estimate {terms[0]}" if len(terms) == 1 else f"can't tell {listed(terms)} apart"
     return SingularDesignError(
         f"The constraints can be met, but every design that meets them is singular: one of them, for instance, "
-        f"{trouble}. Loosen {listed(names[:6], last=' or ')}, or remove terms.",
+        f"{trouble}. Loosen {listed(names[:_MOST_NAMED], last=' or ')}, or remove terms.",
         names,
     )

@@ -20,15 +20,23 @@ from ssio_model.space.atoms import Atoms, Plan, Shortlist
 from ssio_model.space.outer_system import outer_system
 from ssio_model.space.space import Space
 
-_NODES = 100
-_WHOLE_TABLE_NODES = 50_000
-_GAP = 0.05
-_IN_DOUBT = 300
+_NODES = 100  # of one integer program: the weight kept against time
+_WHOLE_TABLE_NODES = 50_000  # when no time limit is set: finding any design against giving up
+_GAP = 0.05  # the weight kept is only a guide, so a closer optimum is not worth its time
+_IN_DOUBT = 300  # atoms left free at first in a large design: a quick program against a feasible one
+_EXTRAS_NODES = 1000  # to complete a selection with extra variables: an answer against time
+_WHOLE_TABLE_GAP = 0.2  # looser, since that selection is only a start
+_NEARLY_WHOLE = 1e-6  # a weight this far below a whole number counts as that number
+_GAIN_OF_ANY_RUN = 1e-3  # fills the design where there is room, without outweighing the weights
+_TIME_SHARE = 0.3  # of the time left, for one rounding: its quality against the later phases
+_GUIDED_TIME_SHARE = 0.4  # for a good selection from the whole table, before any will do
+_LEAST_SECONDS = 0.08  # finding some design against overrunning the time limit
 
 
 class Rounder:
     def __init__(self, space: Space, clock: Clock) -> None:
-        self._space, self._clock = space, clock
+        self._space = space
+        self._clock = clock
         self.outer = outer_system(space.problem, space.system)
 
     def round(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None = None) -> Plan | None:
@@ -44,25 +52,25 @@ class Rounder:
         return self._keeping_most(shortlist, weights, extra_gains)
 
     def _keeping_most(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None) -> Plan | None:
-        space, atoms = self._space, shortlist.atoms
+        space = self._space
+        atoms = shortlist.atoms
         # Each atom is three variables: the whole part of its weight, the run that rounds it up, and any further runs.
-        whole = np.clip(np.floor(weights + 1e-6), shortlist.least, shortlist.most)
+        whole = np.clip(np.floor(weights + _NEARLY_WHOLE), shortlist.least, shortlist.most)
         next_run = np.minimum(shortlist.most - whole, 1)
         least = np.concatenate([shortlist.least, np.zeros(2 * len(atoms))])
         most = np.concatenate([whole, next_run, shortlist.most - whole - next_run])
-        gains = np.concatenate([np.ones(len(atoms)), np.maximum(weights - whole, 0), np.zeros(len(atoms))]) + 1e-3
+        gains = np.concatenate([np.ones(len(atoms)), np.maximum(weights - whole, 0), np.zeros(len(atoms))])
+        gains += _GAIN_OF_ANY_RUN
         parts = np.flatnonzero(most > 0)
         owner = parts % len(atoms)
         if len(self.outer.low) == 1 and not space.system.extras:
-            counts, extras = (
-                _largest_first(gains[parts], least[parts], most[parts], space.constraints.largest),
-                np.zeros(0),
-            )
+            counts = _largest_first(gains[parts], least[parts], most[parts], space.constraints.largest)
+            extras = np.zeros(0)
             enough = counts.sum() >= space.constraints.smallest
             return space.plan(atoms[np.repeat(owner, counts)], extras) if enough else None
         system = system_over(self.outer, atoms.experiments[owner], least[parts], most[parts])
         gains = np.append(gains[parts], np.zeros(space.system.extras) if extra_gains is None else extra_gains)
-        values = find_point(system, gains, seconds=self._clock.seconds(0.3), nodes=_NODES, gap=_GAP).values
+        values = find_point(system, gains, seconds=self._clock.seconds(_TIME_SHARE), nodes=_NODES, gap=_GAP).values
         if values is None:
             return None
         return space.plan(atoms[np.repeat(owner, values[: len(owner)].astype(int))], values[len(owner) :])
@@ -73,8 +81,8 @@ class Rounder:
         # With little time left, any selection is worth more than the hope of a good one.
         attempts = [(gains, _NODES)] if self._clock.left > 1 else []
         for aim, nodes in [*attempts, (None, None if self._clock.limit else _WHOLE_TABLE_NODES)]:
-            seconds = self._clock.seconds(1 if aim is None else 0.4, at_least=0.08)
-            point = find_point(self.outer, aim, seconds=seconds, nodes=nodes, gap=0.2)
+            seconds = self._clock.seconds(1 if aim is None else _GUIDED_TIME_SHARE, at_least=_LEAST_SECONDS)
+            point = find_point(self.outer, aim, seconds=seconds, nodes=nodes, gap=_WHOLE_TABLE_GAP)
             if point.proven_infeasible:
                 raise explain(outer_system(self._space.problem), seconds=self._clock.seconds(at_least=1.0))
             if point.values is not None:
@@ -95,7 +103,7 @@ class Rounder:
 
     def extras_point(self, experiments: Ints) -> Point:
         distinct, counts = np.unique(experiments, return_counts=True)
-        point = find_point(system_over(self.outer, distinct, counts * 1.0, counts * 1.0), nodes=10 * _NODES)
+        point = find_point(system_over(self.outer, distinct, counts * 1.0, counts * 1.0), nodes=_EXTRAS_NODES)
         return point if point.values is None else replace(point, values=point.values[len(distinct) :])
 
 

@@ -13,6 +13,12 @@ from ssio_model.problem import CellBounds, Problem
 
 ROOM = 1e-10  # how far outside a limit on cells a value may be, relative to the size of the limit's parts
 _REACH = 1e3  # an infinite bound is searched this many times the column's own size out
+_PROJECTION_STEPS = 30  # meeting curved limits against time on rows that can't
+_HELD_STEPS = 5  # for which a broken limit is held: no zigzag against being held needlessly
+_DAMPING = 1e-10  # of a projection step: coping with parallel limits against a full step
+_NO_MOVE = 1e-15  # of a cell's range: a shorter step is round-off
+_INWARD_POWERS = -5, -0.5  # of ten, as shares of a range: steps that suit thin cell sets, and wide ones
+_FAR_OUT = 0.3  # of the way to the stand-in for an infinite bound: noticing a runaway against false alarms
 
 
 @dataclass(frozen=True)
@@ -50,18 +56,19 @@ class CellSet(CellBounds):
 
     def project(self, rows: Ints, cells: Floats) -> Floats:
         """Nearby cells that meet `where`, by Gauss-Newton steps. Some may still miss: ask `allows`."""
-        low, high = self.low[rows], self.high[rows]
+        low = self.low[rows]
+        high = self.high[rows]
         cells = self.problem.free.nearest(low, high, cells)
         held = np.zeros((len(rows), len(self.problem.where)), dtype=bool)
-        for step in range(30 if self.problem.where else 0):
+        for step in range(_PROJECTION_STEPS if self.problem.where else 0):
             excess, slopes = self._excess(rows, cells)
             # Limits once broken are held for a few steps, or each repair would undo the last.
-            held = (excess != 0) | (held & bool(step % 5))
+            held = (excess != 0) | (held & bool(step % _HELD_STEPS))
             slopes = slopes * held[..., None] * (high - low)[:, None]
             move = _shortest_move(slopes, excess)
-            blocked = ((cells <= low) & (move < 0)) | ((cells >= high) & (move > 0))
-            move = _shortest_move(slopes * ~blocked[:, None], excess)
-            if np.abs(move).max(initial=0) < 1e-15:
+            at_an_end = ((cells <= low) & (move < 0)) | ((cells >= high) & (move > 0))
+            move = _shortest_move(slopes * ~at_an_end[:, None], excess)
+            if np.abs(move).max(initial=0) < _NO_MOVE:
                 break
             cells = np.clip(cells + move * (high - low), low, high)
         return cells
@@ -75,7 +82,8 @@ class CellSet(CellBounds):
         cells = self.project(rows, drawn)
         if (moved := np.flatnonzero((cells != drawn).any(axis=1))).size:
             # Projection ends on the boundary, where the terms may be dependent. Steps of every size reach the inside.
-            steps = 10 ** rng.uniform(-5, -0.5, (len(moved), 1)) * rng.normal(size=cells[moved].shape)
+            lengths = 10 ** rng.uniform(*_INWARD_POWERS, (len(moved), 1))
+            steps = lengths * rng.normal(size=cells[moved].shape)
             cells[moved] = self.project(rows[moved], cells[moved] + (high - low)[moved] * steps)
         return cells
 
@@ -86,11 +94,12 @@ class CellSet(CellBounds):
         owner, number = numbered_copies(counts)
         base = levels[owner, None]
         share = (number[:, None] // base ** np.maximum(places[owner] - 1, 0) % base) / (base - 1)
-        low, high = self.low[rows[owner]], self.high[rows[owner]]
+        low = self.low[rows[owner]]
+        high = self.high[rows[owner]]
         return owner, self.problem.free.at_shares(low, high, share)
 
     def vertices(self, row: int) -> Floats | None:
-        """The corners of one row's region, if it is a polytope whose corners are few enough to list."""
+        """The corners of one row's cell set, if it is a polytope whose corners are few enough to list."""
         if not self.is_polytope:
             return None
         opened = self.open[row]
@@ -107,7 +116,7 @@ class CellSet(CellBounds):
         cells[:, opened] += width[opened] * shares
         cells = np.clip(cells, low, self.high[row])
         rows = np.full(len(cells), row)
-        if (astray := ~self.allows(rows, cells)).any():  # by rounding
+        if (astray := ~self.allows(rows, cells)).any():  # by round-off
             cells[astray] = self.project(rows[astray], cells[astray])
         return np.asarray(cells[self.allows(rows, cells)])
 
@@ -115,15 +124,15 @@ class CellSet(CellBounds):
         """Which cells have run most of the way to the stand-in for an infinite bound."""
         free = self.problem.free
         moved = (cells - free.start[rows]) / (_REACH * self.size)
-        return np.asarray((np.isinf(free.low[rows]) & (moved < -0.3)) | (np.isinf(free.high[rows]) & (moved > 0.3)))
+        return np.asarray(
+            (np.isinf(free.low[rows]) & (moved < -_FAR_OUT)) | (np.isinf(free.high[rows]) & (moved > _FAR_OUT))
+        )
 
     def _linearise(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
         """Each limit's value (rows, limits) and slopes (rows, limits, c)."""
         known = self.problem.values_at(rows, cells)
-        values, slopes = (
-            np.empty((len(rows), len(self._slopes))),
-            np.empty((len(rows), len(self._slopes), cells.shape[1])),
-        )
+        values = np.empty((len(rows), len(self._slopes)))
+        slopes = np.empty((len(rows), len(self._slopes), cells.shape[1]))
         for j, (limit, derivatives) in enumerate(zip(self.problem.where, self._slopes, strict=True)):
             values[:, j] = limit.expression.evaluate(known)
             for column, derivative in enumerate(derivatives):
@@ -144,5 +153,5 @@ def _shortest_move(slopes: Floats, excess: Floats) -> Floats:
     lengths = np.linalg.norm(slopes, axis=2, keepdims=True)
     lengths[lengths == 0] = 1
     normals = slopes / lengths
-    gram = normals @ normals.mT + 1e-10 * np.eye(excess.shape[1])
+    gram = normals @ normals.mT + _DAMPING * np.eye(excess.shape[1])
     return np.asarray(-(normals.mT @ np.linalg.solve(gram, np.nan_to_num(excess)[..., None] / lengths))[..., 0])

@@ -1,4 +1,4 @@
-"""Values to try in the free cells of rows: the corners of their regions, a grid, or a sample."""
+"""Values to try in the free cells of rows: the corners of their cell sets, a grid, or a sample."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,10 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.space.cells.cell_set import CellSet
 
-_MOST_LEVELS = 21
+_MOST_LEVELS = 21  # in one cell: a close peak against the number of trials
 _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
+_MOST_PAIRED_CORNERS = 40  # up to here every pair's midpoint is tried: cover against the square of their number
+_DISTINCT_DIGITS = 9  # trials that agree to this many digits of a range are one
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ def _sample(
     cell_set: CellSet, rows: Ints, sampled: Ints, each: int, inside: bool, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
     owner = np.repeat(sampled, each)
-    low, high = cell_set.low[rows[owner]], cell_set.high[rows[owner]]
+    low = cell_set.low[rows[owner]]
+    high = cell_set.high[rows[owner]]
     share = rng.choice([0, 0.5, 1] if inside else [0, 1], low.shape)
     return owner, cell_set.problem.free.at_shares(low, high, share)
 
@@ -51,11 +54,13 @@ def _sample(
 def _within_limits(cell_set: CellSet, rows: Ints, owner: Ints, cells: Floats, inside: bool) -> Trials:
     corner_owner, corners, complete = _polytope_corners(cell_set, rows, inside)
     wanted = inside | ~complete[owner]
-    owner, cells = owner[wanted], cell_set.project(rows[owner[wanted]], cells[wanted])
+    cells = cell_set.project(rows[owner[wanted]], cells[wanted])
+    owner = owner[wanted]
     allowed = cell_set.allows(rows[owner], cells)
     owner, cells = _joined((corner_owner, corners), (owner[allowed], cells[allowed]))
     width = np.maximum(cell_set.high[rows[owner]] - cell_set.low[rows[owner]], 1e-300)
-    keys = np.column_stack([owner, ((cells - cell_set.low[rows[owner]]) / width).round(9) + 0.0])
+    shares = (cells - cell_set.low[rows[owner]]) / width
+    keys = np.column_stack([owner, shares.round(_DISTINCT_DIGITS) + 0.0])
     distinct = np.unique(keys, axis=0, return_index=True)[1]
     return Trials(owner[distinct], cells[distinct], complete)
 
@@ -69,11 +74,12 @@ def _polytope_corners(cell_set: CellSet, rows: Ints, inside: bool) -> tuple[Ints
     _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     complete = ~cell_set.open_rows[rows]
     fixed = np.flatnonzero(complete & cell_set.allows(rows, cell_set.low[rows]))
-    owners, cells = [fixed], [cell_set.low[rows[fixed]]]
+    owners = [fixed]
+    cells = [cell_set.low[rows[fixed]]]
     for number in np.flatnonzero(~complete[first])[:_MOST_POLYTOPES]:
         if (corners := cell_set.vertices(int(rows[first[number]]))) is None:
             continue
-        if inside and 1 < len(corners) <= 40:
+        if inside and 1 < len(corners) <= _MOST_PAIRED_CORNERS:
             left, right = np.triu_indices(len(corners), 1)
             corners = np.vstack([corners, (corners[left] + corners[right]) / 2, corners.mean(axis=0)])
         alike = np.flatnonzero(kind == number)
@@ -85,6 +91,7 @@ def _polytope_corners(cell_set: CellSet, rows: Ints, inside: bool) -> tuple[Ints
 
 
 def _joined(*parts: tuple[Ints, Floats]) -> tuple[Ints, Floats]:
-    owner, cells = np.concatenate([owner for owner, _ in parts]), np.vstack([cells for _, cells in parts])
+    owner = np.concatenate([owner for owner, _ in parts])
+    cells = np.vstack([cells for _, cells in parts])
     order = np.argsort(owner, kind="stable")
     return owner[order], cells[order]

@@ -7,14 +7,15 @@ from ssio_model.problem import Problem
 from ssio_model.space.scenarios.expectation import expectation_of
 
 SEARCH, VALIDATION, REPORT = range(3)  # independent streams of random numbers
-_SEARCH_DRAWS = 128
+_SEARCH_DRAWS = 128  # a true ranking of designs against the time to score each
 
 
 class Scenarios:
     """The search's draws. A row's are the same wherever it appears, so that two designs are compared fairly."""
 
     def __init__(self, problem: Problem, seed: int) -> None:
-        self._problem, self._seed = problem, seed
+        self._problem = problem
+        self._seed = seed
         self._open = problem.unknown.open_rows
         self.any = bool(self._open.any())
         self.expectation = expectation_of(problem)
@@ -37,7 +38,8 @@ class Scenarios:
     def _of_row(self, row: int) -> Floats:
         if row not in self._drawn:
             rng = np.random.default_rng([self._seed, SEARCH, row])
-            low, high = self._problem.unknown.low[row], self._problem.unknown.high[row]
+            low = self._problem.unknown.low[row]
+            high = self._problem.unknown.high[row]
             strata = self._problem.risk.placed((np.arange(_SEARCH_DRAWS) + 0.5) / _SEARCH_DRAWS)
             shares = rng.permuted(np.tile(strata, (len(low), 1)), axis=1).T  # a Latin hypercube
             self._drawn[row] = self._problem.unknown.at_shares(low, high, shares)
@@ -47,5 +49,6 @@ class Scenarios:
 def random_draws(problem: Problem, rows: Ints, count: int, rng: np.random.Generator) -> Floats:
     """(count, runs, u), uniform. A blank is one unknown number, so the repeats of a row share it."""
     distinct, places = np.unique(rows, return_inverse=True)
-    low, high = problem.unknown.low[distinct], problem.unknown.high[distinct]
+    low = problem.unknown.low[distinct]
+    high = problem.unknown.high[distinct]
     return problem.unknown.at_shares(low, high, rng.random((count, *low.shape)))[:, places]

@@ -8,8 +8,8 @@ from ssio_constraints.arrays import Floats
 from ssio_model.numerics.quadrature import interval_rule, product_rule
 from ssio_model.problem import Problem
 
-_MOST_NODES = 256
-_SAMPLED_NODES = 16
+_MOST_NODES = 256  # an exact expectation, which a bound needs, against the regressors of each row
+_SAMPLED_NODES = 16  # where no exact rule is small enough: likeness against time
 
 
 @dataclass(frozen=True)

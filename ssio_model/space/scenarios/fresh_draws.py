@@ -13,9 +13,14 @@ from ssio_model.problem import Problem
 from ssio_model.space.scenarios.draws import REPORT, random_draws
 
 _REPORT_WORK = 3e7  # draws x terms^2 x (runs + the criterion's combinations)
-_REPORT_DRAWS = 1000, 40_000
-_FEWEST_DRAWS = 100
-_CHUNK_ENTRIES = 2_000_000
+_REPORT_DRAWS = 1000, 40_000  # the least and the most: a small standard error against time
+_FEWEST_DRAWS = 100  # when only a share is asked for
+_CHUNK_ENTRIES = 2_000_000  # numbers held at once: fewer calls against memory
+_BASIS_DRAWS = 8  # to find a well-conditioned basis
+_SUSPECTS_OF_A_CHUNK = 8  # its worst draws, kept as starts for the ascent
+_ASCENTS = 16  # the true worst case against time, as for the next two
+_ASCENT_REACHES = 1, 1, 0.5, 0.25, 0.1, 0.03, 0.01  # of a cell's range, in each pass
+_ASCENT_LEVELS = 9  # values tried in a cell
 
 
 @dataclass(frozen=True)
@@ -43,15 +48,16 @@ def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: in
     streams = {
         row: np.random.default_rng([seed, stream, row]) for row in rows[problem.unknown.open_rows[rows]].tolist()
     }
-    parts, suspects = [], []
+    parts = []
+    suspects = []
     for start in range(0, count, chunk):
         draws = _from_streams(problem, rows, min(chunk, count - start), streams)
         parts.append(score(draws))
-        suspects.append(draws[np.argsort(parts[-1])[-8:]])
+        suspects.append(draws[np.argsort(parts[-1])[-_SUSPECTS_OF_A_CHUNK:]])
     values = np.concatenate(parts)
     deviation = float(values.std(ddof=1))
     low, middle, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
-    worst = _climb(score, np.concatenate(suspects)[-16:]) if problem.risk.is_worst_case else 0.0
+    worst = _climb(score, np.concatenate(suspects)[-_ASCENTS:]) if problem.risk.is_worst_case else 0.0
     return Spread(
         count,
         float(values.mean()),
@@ -74,15 +80,16 @@ class _Score:
     """The criterion of one design at given draws, in a basis where that design is well conditioned."""
 
     def __init__(self, problem: Problem, rows: Ints, cells: Floats, rng: np.random.Generator) -> None:
-        self.problem, self.rows, self._cells = problem, rows, cells
-        typical = problem.features(rows, cells, random_draws(problem, rows, 8, rng)).reshape(8 * len(rows), -1)
+        self.problem = problem
+        self.rows = rows
+        self._cells = cells
+        draws = random_draws(problem, rows, _BASIS_DRAWS, rng)
+        typical = problem.features(rows, cells, draws).reshape(_BASIS_DRAWS * len(rows), -1)
         triangle = np.linalg.qr(np.vstack([square_root(problem.prior), typical]), mode="r")
         regular = np.diag(triangle).all()
         self._basis = linalg.solve_triangular(triangle, np.eye(len(triangle))) if regular else np.eye(len(triangle))
-        self._criterion, self._prior = (
-            problem.criterion.in_basis(self._basis),
-            self._basis.T @ problem.prior @ self._basis,
-        )
+        self._criterion = problem.criterion.in_basis(self._basis)
+        self._prior = self._basis.T @ problem.prior @ self._basis
 
     def __call__(self, draws: Floats) -> Floats:
         features = self.problem.features(self.rows, self._cells, draws) @ self._basis
@@ -91,13 +98,17 @@ class _Score:
 
 def _climb(score: _Score, draws: Floats) -> float:
     """Coordinate ascent from bad draws, on ever finer steps. A worst case is seldom among random draws."""
-    unknown, rows = score.problem.unknown, score.rows
+    unknown = score.problem.unknown
+    rows = score.rows
     cells = [(row, column) for row in np.unique(rows) for column in np.flatnonzero(unknown.open[row])]
-    for reach in (1, 1, 0.5, 0.25, 0.1, 0.03, 0.01):
+    for reach in _ASCENT_REACHES:
         for row, column in cells:
-            low, high, runs = unknown.low[row, column], unknown.high[row, column], rows == row
-            trials = np.repeat(draws[None], 9, axis=0)
-            moved = trials[:, :, runs, column] + np.linspace(-reach, reach, 9)[:, None, None] * (high - low)
+            low = unknown.low[row, column]
+            high = unknown.high[row, column]
+            runs = rows == row
+            trials = np.repeat(draws[None], _ASCENT_LEVELS, axis=0)
+            steps = np.linspace(-reach, reach, _ASCENT_LEVELS)[:, None, None] * (high - low)
+            moved = trials[:, :, runs, column] + steps
             trials[:, :, runs, column] = np.clip(moved, low, high)
             draws = trials[score(trials).argmax(axis=0), np.arange(len(draws))]
     return float(score(draws).max())
