@@ -22,12 +22,19 @@ from ssio_model.space.atoms import Atoms, Plan, Shortlist
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
 
-_SAMPLES = 2000
-_SOLVED_SAMPLES = 30
+_SAMPLES = 2000  # tries at a truly uniform draw: more keep it uniform under tighter constraints, and take longer
+_SOLVED_SAMPLES = 30  # tries after that at a regular design, each an integer program
 _FEDOROV_STARTS = 5  # as in AlgDesign
-_CHUNK_ENTRIES = 1_000_000
+_LEAST_GAIN = 1e-9  # relative; a smaller one may be round-off, and taking it could cycle
+_CHUNK_ENTRIES = 1_000_000  # totals worked out at a time: more is faster, and takes more memory
+_MOST_ROWS = 5000  # for the methods that hand the whole table to one solver, which more would swamp
+_SOLVER_SHARE = 0.8  # of a time limit; the rest is for rounding and the last cell step
+_SPARE_REPEATS = 2  # an experiment with free cells is listed this many times (its even share of the runs + 1)
+# How far past its limit round-off may take a scaled total. The final check decides.
+_SAMPLE_ROOM = 1e-9
+_SWAP_ROOM = 1e-11
+
 _SCS_INTERRUPTED = -5  # SCS_SIGINT
-_MOST_ROWS = 5000
 
 
 def at_means(problem: Problem) -> Problem:
@@ -36,12 +43,17 @@ def at_means(problem: Problem) -> Problem:
         raise ModelError("A method that fixes the blanks at their means can't meet constraints on those cells.")
     allowed = CellSet.of(problem).allows(np.arange(len(problem.matrix)), problem.free.start)
     most = problem.system.most.copy()
-    most[: len(problem.members)] = np.where(
-        np.append(allowed, True)[problem.members].all(axis=1), most[: len(problem.members)], 0
-    )
-    free, unknown = (Blanks(kind.names, kind.start, kind.start, kind.start) for kind in (problem.free, problem.unknown))
+    count = len(problem.members)
+    selectable = np.append(allowed, True)[problem.members].all(axis=1)
+    most[:count] = np.where(selectable, most[:count], 0)
+    free = _at_start(problem.free)
+    unknown = _at_start(problem.unknown)
     system = replace(problem.system, most=most)
     return replace(problem, free=free, unknown=unknown, system=system, terms={}, cell_costs={}, where=())
+
+
+def _at_start(blanks: Blanks) -> Blanks:
+    return Blanks(blanks.names, blanks.start, blanks.start, blanks.start)
 
 
 def uniform_sample(space: Space, rounder: Rounder, clock: Clock, rng: np.random.Generator) -> Plan:
@@ -49,16 +61,17 @@ def uniform_sample(space: Space, rounder: Rounder, clock: Clock, rng: np.random.
 
     Where those are too rare to hit, it is the feasible one that random preferences for the rows lead to.
     """
-    system, count = space.system, space.candidates.count
+    system = space.system
+    count = space.candidates.count
+    constraints = space.constraints
     forced = np.repeat(np.arange(count), system.least[:count].astype(int))
     ends = np.cumsum((system.most - system.least)[:count]).astype(int)
     for _ in range(0 if system.extras else _SAMPLES):
-        size = rng.integers(max(space.constraints.smallest, len(forced), 1), space.constraints.largest + 1) - len(
-            forced
-        )
-        experiments = np.append(forced, np.searchsorted(ends, rng.choice(ends[-1], size, replace=False), side="right"))
-        totals = space.constraints.columns(experiments).sum(axis=1)
-        if ((totals >= space.constraints.low - 1e-9) & (totals <= space.constraints.high + 1e-9)).all():
+        size = rng.integers(max(constraints.smallest, len(forced), 1), constraints.largest + 1)
+        drawn = rng.choice(ends[-1], size - len(forced), replace=False)
+        experiments = np.append(forced, np.searchsorted(ends, drawn, side="right"))
+        totals = constraints.columns(experiments).sum(axis=1)
+        if ((totals >= constraints.low - _SAMPLE_ROOM) & (totals <= constraints.high + _SAMPLE_ROOM)).all():
             plan = space.plan(space.candidates.at_start(experiments), np.zeros(0))
             if plan.value < math.inf:
                 return plan
@@ -76,11 +89,10 @@ def fedorov(space: Space, rounder: Rounder, clock: Clock, rng: np.random.Generat
     plans: list[Plan] = []
     while not plans or (len(plans) < _FEDOROV_STARTS and not clock.over()):
         plan = uniform_sample(space, rounder, clock, rng)
-        while (
-            plan.value < math.inf
-            and not clock.over()
-            and (better := _best_swap(space, plan)).value < plan.value * (1 - 1e-9)
-        ):
+        while plan.value < math.inf and not clock.over():
+            better = _best_swap(space, plan)
+            if not better.value < plan.value * (1 - _LEAST_GAIN):
+                break
             plan = better
         plans.append(plan)
     return min(plans, key=lambda plan: plan.value)
@@ -88,31 +100,32 @@ def fedorov(space: Space, rounder: Rounder, clock: Clock, rng: np.random.Generat
 
 def _best_swap(space: Space, plan: Plan) -> Plan:
     """Where the size may grow, one more slot stands empty."""
-    system, runs, spare = space.system, plan.runs, int(len(plan.runs) < space.constraints.largest)
+    system = space.system
+    constraints = space.constraints
+    runs = plan.runs
+    spare = int(len(runs) < constraints.largest)
     counts = np.bincount(runs.experiments, minlength=space.candidates.count)
     leaving = np.pad(space.information.by_scenario(runs), ((0, 0), (0, spare), (0, 0), (0, 0)))
-    freed = np.pad(space.constraints.costs(runs), ((0, 0), (0, spare)))
-    others = freed.sum(axis=1, keepdims=True) + space.constraints.extra_columns @ plan.extras[:, None] - freed
+    freed = np.pad(constraints.costs(runs), ((0, 0), (0, spare)))
+    others = freed.sum(axis=1, keepdims=True) + constraints.extra_columns @ plan.extras[:, None] - freed
     may_leave = np.append(counts[runs.experiments] > system.least[runs.experiments], np.ones(spare, dtype=bool))
     candidates = np.flatnonzero(counts < system.most[: space.candidates.count])
-    best, choice, chunk = plan.value, None, max(_CHUNK_ENTRIES // freed.size, 1)
+    best = plan.value
+    choice = None
+    chunk = max(_CHUNK_ENTRIES // freed.size, 1)
     for start in range(0, len(candidates), chunk):
         atoms = space.candidates.at_start(candidates[start : start + chunk])
-        totals = others.T[:, None] + space.constraints.costs(atoms).T
-        feasible = ((totals >= space.constraints.low - 1e-11) & (totals <= space.constraints.high + 1e-11)).all(
-            axis=2
-        ) & may_leave[:, None]
+        totals = others.T[:, None] + constraints.costs(atoms).T
+        within = (totals >= constraints.low - _SWAP_ROOM) & (totals <= constraints.high + _SWAP_ROOM)
+        feasible = within.all(axis=2) & may_leave[:, None]
         handicap = np.where(feasible, 0, np.inf)
         current = space.information.prior + gram(leaving)
-        after = (
-            swap_values(
-                space.objective.criterion, current, leaving, space.information.by_scenario(atoms), handicap, MEAN
-            )[1]
-            + handicap
-        )
+        entering = space.information.by_scenario(atoms)
+        after = swap_values(space.objective.criterion, current, leaving, entering, handicap, MEAN)[1] + handicap
         slot, place = divmod(int(after.argmin()), len(atoms))
         if after[slot, place] < best:
-            best, choice = after[slot, place], runs[np.arange(len(runs)) != slot] + atoms[place : place + 1]
+            best = after[slot, place]
+            choice = runs[np.arange(len(runs)) != slot] + atoms[place : place + 1]
     return plan if choice is None else space.plan(choice, plan.extras)
 
 
@@ -120,9 +133,8 @@ def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlis
     experiments = np.flatnonzero(space.candidates.usable)
     if len(experiments) > _MOST_ROWS:
         raise ModelError(f"The method {method!r} takes at most {_MOST_ROWS:,} candidates, not {len(experiments):,}.")
-    return listed_with_repeats(
-        space, experiments, np.full(len(experiments), 2 + 2 * space.constraints.largest // len(experiments)), rng
-    )
+    repeats = _SPARE_REPEATS + _SPARE_REPEATS * space.constraints.largest // len(experiments)
+    return listed_with_repeats(space, experiments, np.full(len(experiments), repeats), rng)
 
 
 def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortlist, Floats]:
@@ -140,7 +152,7 @@ def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortl
         listed.atoms.cells[present],
         system,
         space.information.prior,
-        clock.share(0.8),
+        clock.share(_SOLVER_SHARE),
     )
     all_cells = listed.atoms.cells.copy()
     all_cells[present] = cells
@@ -171,7 +183,7 @@ def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tu
 def _solve_by_scs(problem: Any, clock: Clock) -> None:
     """In cvxpy's three steps, to see SCS's own status: it takes Ctrl-C for itself, and cvxpy calls that a failure."""
     data, chain, inverse = problem.get_problem_data("SCS", solver_opts={})
-    seconds = clock.seconds(0.8)
+    seconds = clock.seconds(_SOLVER_SHARE)
     answer = chain.solve_via_data(problem, data, solver_opts={} if seconds is None else {"time_limit_secs": seconds})
     if answer["info"]["status_val"] == _SCS_INTERRUPTED:
         signal.raise_signal(signal.SIGINT)

@@ -41,7 +41,8 @@ def _at_means(name: str, choose: _Choose | None, context: Context) -> Start:
     try:
         space = Space(problem, finite_system(problem))
         if choose is None:
-            return annealed_plan(Context.relax(space, _GAP_AT_MEANS, clock, seed=context.seed), _ANNEALING_ALONE)
+            fixed = Context.relax(space, _GAP_AT_MEANS, clock, seed=context.seed)
+            return annealed_plan(fixed, _ANNEALING_ALONE)
         return choose(space, Rounder(space, clock), clock, context.rng), ()
     except (ModelError, InfeasibleError) as error:
         if not context.space.has_cells and not context.space.scenarios.any:

@@ -14,13 +14,14 @@ from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
 
 Answer = Outcome | SsioError
-_FIRST_PASS = 0.7  # of each problem's time limit
+_FIRST_PASS = 0.7  # of each problem's time limit; the rest is for the pass that starts from the tighter design
 
 
 def solve_series(problems: Sequence[Problem], settings: Settings) -> list[Answer]:
     """Each problem is solved alone, in parallel if asked. Then, from the tightest up, each is solved again from the
     design before it, so that a looser limit never has a worse design. The time limit is for each problem."""
-    clock, limit = Clock(progress=settings.progress), settings.time_limit
+    clock = Clock(progress=settings.progress)
+    limit = settings.time_limit
     alone = replace(
         settings, workers=1, executor=None, progress=None, spent=0, time_limit=limit and limit * _FIRST_PASS
     )
@@ -39,10 +40,13 @@ def solve_series(problems: Sequence[Problem], settings: Settings) -> list[Answer
 
 def _pass_designs_on(problems: Sequence[Problem], answers: list[Answer], warm: Settings, clock: Clock) -> None:
     previous: tuple[Problem, Outcome] | None = None
-    for done, place in enumerate(np.argsort([_looseness(problem, problems) for problem in problems]).tolist()):
-        problem, answer = problems[place], answers[place]
+    tightest_first = np.argsort([_looseness(problem, problems) for problem in problems]).tolist()
+    for done, place in enumerate(tightest_first):
+        problem = problems[place]
+        answer = answers[place]
         if previous and warm.method == "default" and isinstance(answer, Outcome | NoDesignError) and not clock.over():
-            answer = _better(answer, _attempt((problem, replace(warm, start=previous[1].selection))))
+            from_previous = replace(warm, start=previous[1].selection)
+            answer = _better(answer, _attempt((problem, from_previous)))
             clock.report("exchanging", _FIRST_PASS + (1 - _FIRST_PASS) * (done + 1) / len(problems))
         if isinstance(answer, Outcome):
             # A search that ranks by draws, or has no warm start, can still end behind the tighter design.
@@ -65,7 +69,8 @@ def _attempt(task: tuple[Problem, Settings]) -> Answer:
 
 def _looseness(problem: Problem, series: Sequence[Problem]) -> float:
     """A higher upper limit is looser, or failing that a lower lower one. A larger size counts as looser too."""
-    system, first = problem.system, series[0].system
+    system = problem.system
+    first = series[0].system
     highs_vary = np.any([other.system.high != first.high for other in series], axis=0)
     lows_vary = np.any([other.system.low != first.low for other in series], axis=0) & ~highs_vary
     return float(system.high[highs_vary].sum() - system.low[lows_vary].sum())
@@ -79,7 +84,12 @@ def _better(first: Answer, second: Answer) -> Answer:
     if not isinstance(first, Outcome) or not isinstance(second, Outcome):
         return first if isinstance(first, Outcome) else second
     # Only the first may have had a proof; only the second can have been proven by its better design.
-    best = first if second.value >= first.value else second if second.optimal else _with_design_of(second, first)
+    if second.value >= first.value:
+        best = first
+    elif second.optimal:
+        best = second
+    else:
+        best = _with_design_of(second, first)
     return replace(best, seconds=first.seconds + second.seconds)
 
 

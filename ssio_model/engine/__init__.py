@@ -1,1 +1,1 @@
-"""Annealing, hardening, exchange, bounds and branching. Arrays in, arrays out."""
+"""The phases of a solve: relax, anneal, round, exchange, branch. Arrays in, arrays out. Start at `solve`."""

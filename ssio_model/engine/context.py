@@ -15,7 +15,10 @@ from ssio_model.engine.runtime.clock import Clock
 from ssio_model.space.neighbours import Neighbours
 from ssio_model.space.space import Space
 
-_RELAXING_SHARE, _SPLITTING_SHARE = 0.25, 0.4  # of a time limit
+# Shares of a time limit: more buys a tighter bound with time that the search would have had.
+_RELAXING_SHARE = 0.25
+_SPLITTING_SHARE = 0.4  # by when the ranges of the cells must have been split for the bound
+_SUSPECT_MISS = 1e-3  # a relaxation that misses the constraints by more is worth an integer program to learn why
 
 
 @dataclass(frozen=True)
@@ -35,19 +38,24 @@ class Context:
         cls, space: Space, gap: float, clock: Clock, solvers: CellSolvers | None = None, seed: int = 0
     ) -> "Context":
         """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
-        pricer, rounder, rng = Pricer(space, space.cell_set), Rounder(space, clock), np.random.default_rng(seed)
+        pricer = Pricer(space, space.cell_set)
+        rounder = Rounder(space, clock)
+        rng = np.random.default_rng(seed)
         _require_cells(pricer)
         aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
         relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve()
-        if relaxed.miss > 1e-3 and (not aim.stop() or relaxed.bound == np.inf):
-            rounder.from_whole_table(np.zeros(space.candidates.count), rng)
+        if relaxed.miss > _SUSPECT_MISS and (not aim.stop() or relaxed.bound == np.inf):
+            rounder.from_whole_table(np.zeros(space.candidates.count), rng)  # raises if there is no selection
         return cls(space, pricer, Neighbours(space), relaxed, rounder, solvers, clock, seed, rng)
 
 
 def _require_cells(pricer: Pricer) -> None:
     """Raise if too few rows have any cells that meet `where`."""
-    space, (rows, proven) = pricer.space, pricer.rows_without_cells()
-    least, most = space.system.least[: space.candidates.count], space.system.most[: space.candidates.count]
+    space = pricer.space
+    rows, proven = pricer.rows_without_cells()
+    count = space.candidates.count
+    least = space.system.least[:count]
+    most = space.system.most[:count]
 
     def too_few(barren: Ints) -> bool:
         lost = np.isin(space.problem.members, barren).any(axis=1)

@@ -17,6 +17,9 @@ from ssio_model.space.space import Space
 Start = tuple[Plan, tuple[Stage, ...]]
 ANNEALING_SHARE = 0.15  # of the default method's time limit, and of its progress bar
 _COOLED = 5  # temperatures, before which q is still near uniform
+_NEWCOMER_SHARE = 0.1  # of its weight, for a row that a warm start lacks: small, so that the start's runs come first
+_TIE_BREAK = 1e-5  # relative noise in the weights: enough to settle ties, too little to reorder the rest
+_PRICE_SHARE = 0.1  # what the best reduced price counts for beside a weight of 1, in rounding over the whole table
 
 
 @dataclass(frozen=True)
@@ -36,15 +39,16 @@ def plan_near(context: Context, selection: Selection, runs: Atoms) -> Plan | Non
         return plan
     listed = shortlist(space, context.relaxed, context.rng).atoms
     experiments, first = np.unique(listed.experiments, return_index=True)
-    counts, system = np.bincount(runs.experiments, minlength=space.candidates.count), space.system
-    least = np.append(
-        system.least[runs.experiments] >= counts[runs.experiments],
-        np.maximum(system.least[experiments] - counts[experiments], 0),
-    )
-    most = np.append(np.ones(len(runs)), np.maximum(system.most[experiments] - counts[experiments], 0))
-    weights = np.append(
-        np.ones(len(runs)), 0.1 * np.minimum(experiment_weights(space, context.relaxed)[experiments], 1)
-    )
+    counts = np.bincount(runs.experiments, minlength=space.candidates.count)
+    system = space.system
+    is_required = system.least[runs.experiments] >= counts[runs.experiments]
+    still_required = np.maximum(system.least[experiments] - counts[experiments], 0)
+    still_allowed = np.maximum(system.most[experiments] - counts[experiments], 0)
+    relaxed_weights = np.minimum(experiment_weights(space, context.relaxed)[experiments], 1)
+    once_each = np.ones(len(runs))
+    least = np.append(is_required, still_required)
+    most = np.append(once_each, still_allowed)
+    weights = np.append(once_each, _NEWCOMER_SHARE * relaxed_weights)
     return context.rounder.round(Shortlist(runs + listed[first], least, most), weights)
 
 
@@ -53,16 +57,20 @@ def runs_of(space: Space, selection: Selection) -> Atoms:
     members = space.problem.members
     experiment_of = np.full(len(space.problem.matrix), -1)
     experiment_of[members[:, 0]] = np.arange(len(members))
-    atoms = space.candidates.at_start(experiment_of[selection.rows][experiment_of[selection.rows] >= 0])
+    experiments = experiment_of[selection.rows]  # -1 for all but the first row of a group
+    atoms = space.candidates.at_start(experiments[experiments >= 0])
     atoms.cells[space.candidates.present(atoms.experiments) > 0] = selection.cells
     return atoms
 
 
 def annealed_plan(context: Context, share: float) -> Start:
-    space, clock = context.space, context.clock
+    space = context.space
+    clock = context.clock
     annealer = Annealer(context, shortlist(space, context.relaxed, context.rng), clock.share(share))
     annealed = annealer.run(lambda done: clock.report("annealing", share * done))
-    listed, weights, experiments = annealed.shortlist, annealed.q, annealed.shortlist.atoms.experiments
+    listed = annealed.shortlist
+    weights = annealed.q
+    experiments = annealed.shortlist.atoms.experiments
     if len(annealed.history) < _COOLED:  # time ran out, and the relaxation is where annealing was heading
         weights = experiment_weights(space, context.relaxed)[experiments] / np.bincount(experiments)[experiments]
         if space.has_cells and not space.problem.cell_costs:
@@ -71,12 +79,14 @@ def annealed_plan(context: Context, share: float) -> Start:
 
 
 def rounded_plan(context: Context, listed: Shortlist, weights: Floats) -> Plan:
-    space, rng = context.space, context.rng
+    space = context.space
+    rng = context.rng
     # The jitter settles ties at random, and not by the table's order, which on a grid would be singular.
-    if plan := context.rounder.round(listed, weights * (1 - 1e-5 * rng.random(len(weights)))):
+    jittered = weights * (1 - _TIE_BREAK * rng.random(len(weights)))
+    if plan := context.rounder.round(listed, jittered):
         return plan
     worth = np.minimum(context.relaxed.dual.reduced[: space.candidates.count], 0) * space.constraints.largest
-    gains = np.minimum(experiment_weights(space, context.relaxed), 1) + 0.1 * np.exp(worth)
+    gains = np.minimum(experiment_weights(space, context.relaxed), 1) + _PRICE_SHARE * np.exp(worth)
     return context.rounder.from_whole_table(gains, rng)
 
 

@@ -4,7 +4,8 @@ import math
 
 from ssio_model.space.atoms import Plan
 
-_KEPT = 12
+_KEPT = 12  # more give the final check more to fall back on, and fresh draws more to choose among
+_TIE = 1e-11  # values whose relative difference is smaller count as the same
 
 
 class Incumbent:
@@ -25,6 +26,6 @@ class Incumbent:
         return self.value if self.value < math.inf else None
 
     def offer(self, plan: Plan) -> None:
-        # Among designs that differ only by rounding the first stays, so that the data's units can't sway the choice.
-        if plan.value < math.inf and all(abs(plan.value / kept.value - 1) > 1e-11 for kept in self.plans):
+        # Among designs that differ only by round-off the first stays, so that the data's units can't sway the choice.
+        if plan.value < math.inf and all(abs(plan.value / kept.value - 1) > _TIE for kept in self.plans):
             self.plans = sorted([*self.plans, plan], key=lambda kept: kept.value)[:_KEPT]

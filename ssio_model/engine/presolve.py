@@ -9,7 +9,7 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms, Plan
 
-_MOST_ROWS = 2000
+_MOST_ROWS = 2000  # with free cells; comparing more would cost time and memory on tables that seldom gain from it
 
 
 @dataclass(frozen=True)
@@ -20,21 +20,23 @@ class IdenticalRows:
 
     @classmethod
     def of(cls, problem: Problem, system: LinearSystem) -> "IdenticalRows":
-        count, rows = system.experiments, problem.members[:, 0]
+        count = system.experiments
+        rows = problem.members[:, 0]
         plain = problem.members.shape[1] == 1 and not problem.links.cells and not problem.unknown.names
         optional = (system.least[:count] == 0) & (system.most[:count] > 0)
         experiments = np.flatnonzero(problem.free.open_rows[rows] & optional)
         if not plain or not 1 < len(experiments) <= _MOST_ROWS:
             return cls(system, system, ())
         parts = (problem.matrix, problem.free.low, problem.free.high, *problem.data.values())
-        keys = np.column_stack(
-            [system.matrix[:, experiments].T.toarray(), *(part[rows[experiments]] for part in parts)]
-        )
+        costs = system.matrix[:, experiments].T.toarray()
+        keys = np.column_stack([costs, *(part[rows[experiments]] for part in parts)])
         _, kinds, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
         sets = tuple(experiments[kinds == kind] for kind in np.flatnonzero(sizes > 1))
         most = system.most.copy()
         for alike in sets:
-            most[alike], most[alike[0]] = 0, most[alike].sum()
+            repeats = most[alike].sum()
+            most[alike] = 0
+            most[alike[0]] = repeats
         return cls(replace(system, most=most), system, sets)
 
     def merge(self, runs: Atoms) -> Atoms:

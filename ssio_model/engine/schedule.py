@@ -22,16 +22,25 @@ from ssio_model.space.atoms import Plan
 
 _log = logging.getLogger(__name__)
 _SMALL_TREE = 60  # experiments: up to here a proof is worth trying for whenever there is time
-_NODES_BETWEEN_ROUNDS = 200
-_NODES_FOR_EXTRAS, _TREE_FOR_EXTRAS = 300, 200
-_NODES_FOR_A_DESIGN = 2000
+_SMALL_TREE_CELLS = 6  # the same for the free cells of a row, each of which is another range to split
+_TREE_FOR_EXTRAS = 200  # the same for experiments, where there are extra variables
+# Nodes of the tree: more make success likelier, and a failure slower.
+_NODES_BETWEEN_ROUNDS = 200  # for an early proof
+_NODES_FOR_EXTRAS = 300  # for better values of the extra variables
+_NODES_FOR_A_DESIGN = 2000  # for any design at all
+_GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
+_TASKS_PER_WORKER = 2  # in a round under a time limit: more keep the workers busier, and share the best design later
 _PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
 
 
 class Schedule:
     def __init__(self, context: Context, settings: Settings, plan: Plan) -> None:
-        self._context, self._space, self._clock, self._settings = context, context.space, context.clock, settings
-        self.incumbent, self.gap = Incumbent(plan), max(settings.gap, FINEST_GAP)
+        self._context = context
+        self._space = context.space
+        self._clock = context.clock
+        self._settings = settings
+        self.incumbent = Incumbent(plan)
+        self.gap = max(settings.gap, FINEST_GAP)
         self.warnings: list[str] = []
         self._effort = effort_for(self._space, len(plan.runs))
         self._exchange = Exchange(context, self.incumbent, self._effort)
@@ -49,7 +58,9 @@ class Schedule:
             self.incumbent.offer(self._exchange.polish(plan))
 
     def exchange_and_branch(self) -> None:
-        clock, best, load = self._clock, self.incumbent.best, partial(_load_kernel, self._effort.compiled_from == 0)
+        clock = self._clock
+        best = self.incumbent.best
+        load = partial(_load_kernel, self._effort.compiled_from == 0)
         self.offer(best if best.value < math.inf else self._exchange.regularise(best))
         if self._is_done and self._has_design:
             return
@@ -78,7 +89,7 @@ class Schedule:
 
     @property
     def _good_enough(self) -> float:
-        return self.bound / (1 - 0.99 * self.gap)
+        return self.bound / (1 - _GAP_AIMED_AT * self.gap)
 
     @property
     def _is_done(self) -> bool:
@@ -86,7 +97,8 @@ class Schedule:
 
     def finish(self, sets_cells: bool) -> None:
         """No exchange: only a last cell step if the method has one, and the swaps that a singular selection needs."""
-        plan, solvers = self.incumbent.best, self._context.solvers
+        plan = self.incumbent.best
+        solvers = self._context.solvers
         if solvers and sets_cells:
             self.incumbent.offer(solve_cells(self._space, plan, solvers, self._clock.grace()))
         if not self._has_design and (sets_cells or not solvers):
@@ -98,7 +110,7 @@ class Schedule:
         if self._exchange.rounds:
             self._compile_if_due()
         self._report("exchanging")
-        tasks = TASKS if self._clock.limit is None else max(TASKS, 2 * self._settings.workers)
+        tasks = TASKS if self._clock.limit is None else max(TASKS, _TASKS_PER_WORKER * self._settings.workers)
         self._exchange.round(runner, self._good_enough, tasks)
         _log.debug(
             "exchange round %d at %.2f s: %.6g", self._exchange.rounds, self._clock.elapsed, self.incumbent.value
@@ -117,14 +129,16 @@ class Schedule:
 
     def _go_on(self, runner: Runner) -> None:
         """After the fixed effort: prove if asked; under a time limit, share the time between proof and search."""
-        space, prove, clock = self._space, self._settings.prove, self._clock
+        space = self._space
+        prove = self._settings.prove
+        clock = self._clock
         obstacle = self._obstacle
         if prove and obstacle:
             self.warnings.append(f"No proof was tried: {obstacle}.")
-        small = space.candidates.count <= _SMALL_TREE and space.cell_set.open.sum(axis=1).max() <= 6
-        branching = not obstacle and (
-            prove or small or (space.system.extras and space.candidates.count <= _TREE_FOR_EXTRAS)
-        )
+        count = space.candidates.count
+        is_small = count <= _SMALL_TREE and space.cell_set.open.sum(axis=1).max() <= _SMALL_TREE_CELLS
+        suits_extras = space.system.extras and count <= _TREE_FOR_EXTRAS
+        branching = not obstacle and (prove or is_small or suits_extras)
         # Swaps alone can't open one site and close another, so extra variables get a little branching unasked.
         if clock.limit is None and branching and not self._is_done and (prove or space.system.extras):
             self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
@@ -132,19 +146,21 @@ class Schedule:
             before = clock.elapsed
             self._round(runner)
             if branching and not self._is_done:
-                self._grown().grow(clock.after((clock.elapsed - before) * (_PROVING_ODDS if prove else 1)))
+                searched = clock.elapsed - before
+                odds = _PROVING_ODDS if prove else 1
+                self._grown().grow(clock.after(searched * odds))
         if prove and self._tree and self._tree.is_exhausted and not self._is_done:
             self.warnings.append("The proof stopped short: the ranges of some cells could not be split any further.")
 
     def _grown(self) -> Tree:
-        self._tree = self._tree or Tree(
-            self._space, self.bound, self.incumbent, self._exchange.polish, self.gap, self._clock
-        )
+        if self._tree is None:
+            self._tree = Tree(self._space, self.bound, self.incumbent, self._exchange.polish, self.gap, self._clock)
         return self._tree
 
     def _rescue(self) -> None:
         """With no design yet, find one by integer programming and by branching, or prove that there is none."""
-        space, context = self._space, self._context
+        space = self._space
+        context = self._context
         if not self._has_design:
             self.offer(regular_plan(space, context.rounder, self.incumbent.best, self._clock, context.rng))
         if self._has_design or not space.has_cells or why_no_bound(space):

@@ -14,7 +14,7 @@ from ssio_model.engine.outcome import Progress, Selection
 MOST_WORKERS = 256
 METHODS = {
     "default": "annealing, then exchange over rows and cells",
-    "anneal": "annealing, hardening and a last cell step",
+    "anneal": "annealing, rounding and a last cell step",
     "means-uniform": "means + uniform sampling",
     "means-fedorov": "means + Fedorov exchange",
     "means-anneal": "means + annealing",

@@ -24,8 +24,9 @@ from ssio_model.space.sizes import finite_system, require_enough_runs
 from ssio_model.space.space import Space
 
 _log = logging.getLogger(__name__)
-_RELAXATION_GAP = 1e-6
-_HURRIED_GAP = 3e-4  # for a large table under a time limit
+_RELAXATION_GAP = 1e-6  # smaller tightens the bound's last digits, for more passes over the table
+_HURRIED_GAP = 3e-4  # for a large table under a time limit, where the search has better use for those passes
+_LARGE_TABLE = 1000  # experiments
 
 
 def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Outcome:
@@ -45,23 +46,30 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
         thoroughness = make_time_to_check(space, plan, clock)
         schedule = Schedule(context, settings, plan)
         if settings.start is not None:
-            schedule.offer(plan_near(context, settings.start, identical.merge(runs_of(space, settings.start))))
+            warm_runs = identical.merge(runs_of(space, settings.start))
+            schedule.offer(plan_near(context, settings.start, warm_runs))
         if method.exchanges:
             schedule.exchange_and_branch()
         else:
             schedule.finish(method.sets_cells)
         _log.info("searched until %.2f s: %.6g, bound %.6g", clock.elapsed, schedule.incumbent.value, schedule.bound)
 
-        stop: StopReason = "interrupted" if clock.interrupted else "time_limit" if clock.over() else "effort"
+        reason = _why_stopped(clock)
         plans = [with_finite_cells(space, schedule.incumbent.best), *schedule.incumbent.plans[1:]]
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
         if answer is None:
             raise none_found(clock)
-        return _outcome(context, schedule, answer, stop, history)
+        return _outcome(context, schedule, answer, reason, history)
+
+
+def _why_stopped(clock: Clock) -> StopReason:
+    if clock.interrupted:
+        return "interrupted"
+    return "time_limit" if clock.over() else "effort"
 
 
 def _outcome(
-    context: Context, schedule: Schedule, answer: Checked, stop: StopReason, history: tuple[Stage, ...]
+    context: Context, schedule: Schedule, answer: Checked, reason: StopReason, history: tuple[Stage, ...]
 ) -> Outcome:
     proof = certificate(context.space, context.relaxed, schedule.bound, answer)
     optimal = not answer.is_estimate and (proof.bound or -math.inf) >= answer.value * (1 - schedule.gap)
@@ -71,7 +79,7 @@ def _outcome(
         used=totals(context.space.problem, answer.plan),
         certificate=proof,
         optimal=optimal,
-        stop="proven" if optimal else stop,
+        stop="proven" if optimal else reason,
         history=history,
         spread=answer.spread,
         warnings=(*schedule.warnings, *doubts(context.space, answer.plan)),
@@ -112,7 +120,6 @@ def _relax(space: Space, settings: Settings, clock: Clock) -> Context:
     with clock.paused():
         solvers = cell_solvers(settings.nlp_solver) if space.has_cells or settings.nlp_solver else None
     clock.report("relaxing", 0.0)
-    hurried = clock.limit is not None and space.candidates.count > 1000
-    return Context.relax(
-        space, _HURRIED_GAP if hurried else _RELAXATION_GAP, clock, solvers if space.has_cells else None, settings.seed
-    )
+    hurried = clock.limit is not None and space.candidates.count > _LARGE_TABLE
+    gap = _HURRIED_GAP if hurried else _RELAXATION_GAP
+    return Context.relax(space, gap, clock, solvers if space.has_cells else None, settings.seed)

@@ -16,8 +16,16 @@ from ssio_model.space.scenarios.draws import VALIDATION
 from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
 from ssio_model.space.space import Space
 
-_ROUNDING = 1e-7
-_VALIDATED, _VALIDATION_SHARE = 12, 0.1
+_ROUND_OFF = 1e-7  # a relative difference between two values that is put down to arithmetic
+_SLACK = 1e-3  # a scaled constraint that is further from its limits may have its shadow price set to zero
+# With unknown cells, these buy a surer choice among the best plans with time.
+_VALIDATED = 12  # plans
+_VALIDATION_SHARE = 0.1  # of the usual draws, for each
+# What is kept back from a time limit for the final check: too little overruns the limit, too much cuts the search.
+_CHECK_SECONDS = 0.002
+_CHECK_SECONDS_PER_EXPERIMENT = 2e-8
+_LAST_DRAWS_COST = 0.7 / _VALIDATION_SHARE  # in validations, for an expected value
+_MOST_CHECKING_SHARE = 0.3  # of a time limit; past it there are fewer draws
 _NEARLY_SINGULAR = 1e7  # the condition number of M, in the basis where a typical design has 1
 
 
@@ -42,35 +50,34 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
     if reason := why_no_bound(space):
         return Certificate(None, reason, None)
     multipliers = relaxed.dual.multipliers
+    constraints = space.constraints
+    costs = np.hstack([constraints.costs(relaxed.atoms), constraints.extra_columns])
+    used = costs @ np.append(relaxed.weights, relaxed.extras)
+    slack = np.minimum(constraints.high - used, used - constraints.low)
     # An interior-point method leaves a trace of a price on a slack constraint.
-    used = np.hstack([space.constraints.costs(relaxed.atoms), space.constraints.extra_columns]) @ np.append(
-        relaxed.weights, relaxed.extras
-    )
-    slack = np.minimum(space.constraints.high - used, used - space.constraints.low)
-    idle = (slack > 1e-3) & (np.abs(multipliers) * space.constraints.largest < slack)
-    prices = (
-        np.where(idle, 0.0, -relaxed.value * multipliers / space.constraints.scales) if relaxed.is_settled else None
-    )
+    is_slack = (slack > _SLACK) & (np.abs(multipliers) * constraints.largest < slack)
+    prices = np.where(is_slack, 0.0, -relaxed.value * multipliers / constraints.scales) if relaxed.is_settled else None
     if not bound > 0:
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
-    if answer and bound > answer.value * (1 + _ROUNDING) and not answer.is_estimate:
+    if answer and bound > answer.value * (1 + _ROUND_OFF) and not answer.is_estimate:
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
     return Certificate(min(bound, answer.value) if answer else bound, "", prices)
 
 
 def with_finite_cells(space: Space, plan: Plan) -> Plan:
     """A cell far out along an infinite range comes back if that costs nothing. If it does, it has no best value."""
-    rows, free = space.candidates.rows_of(plan.runs.experiments), space.problem.free
+    rows = space.candidates.rows_of(plan.runs.experiments)
+    free = space.problem.free
     if space.cell_set.is_bounded or plan.value == math.inf:
         return plan
-    far = (
-        space.cell_set.far_out(rows, plan.runs.cells) & (space.candidates.present(plan.runs.experiments) > 0)[..., None]
-    )
+    present = space.candidates.present(plan.runs.experiments) > 0
+    far = space.cell_set.far_out(rows, plan.runs.cells) & present[..., None]
     for run, member, column in np.argwhere(far):
-        cells, row = plan.runs.cells.copy(), rows[run, member]
+        cells = plan.runs.cells.copy()
+        row = rows[run, member]
         cells[run, member, column] = free.start[row, column]
         nearer = space.plan(Atoms(plan.runs.experiments, cells), plan.extras, plan.idle)
-        if nearer.value > plan.value * (1 + _ROUNDING):
+        if nearer.value > plan.value * (1 + _ROUND_OFF):
             raise ModelError(
                 f"The design keeps improving as {free.names[column]} moves outward (it had reached "
                 f"{plan.runs.cells[run, member, column]:.3g}), so that cell has no best value. Give it finite bounds."
@@ -81,14 +88,15 @@ def with_finite_cells(space: Space, plan: Plan) -> Plan:
 
 def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
     """Keep back what `checked` will take. Returns the share of its usual draws that a time limit leaves room for."""
-    seconds, thoroughness = 0.002 + 2e-8 * space.candidates.count, 1.0
+    seconds = _CHECK_SECONDS + _CHECK_SECONDS_PER_EXPERIMENT * space.candidates.count
+    thoroughness = 1.0
     if space.scenarios.any and clock.limit is not None:
         before = clock.elapsed
         spread_of(space.problem, *table_runs(space.problem, plan), 0, VALIDATION, _VALIDATION_SHARE)
-        usual = (clock.elapsed - before) * (
-            _VALIDATED + (1 if space.problem.risk.is_worst_case else 0.7 / _VALIDATION_SHARE)
-        )
-        thoroughness = min(0.3 * clock.limit / usual, 1)
+        one_validation = clock.elapsed - before
+        last_draws = 1 if space.problem.risk.is_worst_case else _LAST_DRAWS_COST
+        usual = one_validation * (_VALIDATED + last_draws)
+        thoroughness = min(_MOST_CHECKING_SHARE * clock.limit / usual, 1)
         seconds += thoroughness * usual
     clock.reserve(seconds)
     return thoroughness
@@ -103,7 +111,8 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
         return spread_of(problem, *table_runs(problem, plan), seed, VALIDATION, _VALIDATION_SHARE).value(problem.risk)
 
     # The search's draws flatter its favourite, so other draws choose among its best. Neither set is reported.
-    if space.scenarios.any and (count := min(int(_VALIDATED * thoroughness), len(plans))) > 1:
+    count = min(int(_VALIDATED * thoroughness), len(plans))
+    if space.scenarios.any and count > 1:
         plans[:count] = sorted(plans[:count], key=validated)
     for plan in plans:
         rows, cells = table_runs(problem, plan)
@@ -111,14 +120,14 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
         spread = spread_of(problem, rows, cells, seed, share=thoroughness) if problem.unknown.names else None
         value = spread.value(problem.risk) if spread and is_estimate else exact_value(problem, rows, cells)
         if value < math.inf and not faults(space.cell_set, problem.system, plan):
-            return Checked(
-                plan, Selection(rows, cells, plan.extras, linked_values(problem, plan)), value, spread, is_estimate
-            )
+            selection = Selection(rows, cells, plan.extras, linked_values(problem, plan))
+            return Checked(plan, selection, value, spread, is_estimate)
     return None
 
 
 def doubts(space: Space, plan: Plan) -> list[str]:
-    if np.linalg.cond(space.information.prior + gram(space.information.expected(plan.runs))) < _NEARLY_SINGULAR:
+    information = space.information.prior + gram(space.information.expected(plan.runs))
+    if np.linalg.cond(information) < _NEARLY_SINGULAR:
         return []
     return [
         "The design is nearly singular: it can barely estimate some combination of the terms. T, c and criteria on "

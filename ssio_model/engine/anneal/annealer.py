@@ -1,12 +1,4 @@
-"""Deterministic annealing: Algorithm 1 of Velicheti, Srivastava and Salapaka (arXiv 2103.15628), with budgets.
-
-At falling temperatures T it minimises their free energy (22),
-
-    L = f(R) + T sum[q log q + (1 - q) log(1 - q)] + mu (sum q - r) + nu'(sum c_i q_i - kappa),  R = sum q_i x_i x_i'
-
-where f is trace(R^-1) in the paper. The q, mu and eta updates are in `multipliers`, and the m-subproblem, with
-their (17), is in `backends.nlp.cell_problem`.
-"""
+"""The paper's Algorithm 1, with budgets. The package's docstring maps its symbols and equations to the code."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,11 +17,17 @@ from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.atoms import Shortlist
 
 # Temperatures are multiples of f / r, the mean price of a selected row, so the data's units don't matter.
-_HOTTEST, _COLDEST, _COOLING = 2.0, 0.004, 0.5
-_ALTERNATIONS = 3
+_HOTTEST = 2.0  # hotter would spend stages on a q that is nearly uniform
+_COLDEST = 0.004  # colder would spend stages on a q that has nearly stopped moving
+_COOLING = 0.5  # from one temperature to the next: nearer 1 tracks the minimum more closely, in more stages
+# Each of these buys a closer equilibrium at one temperature with time.
+_ALTERNATIONS = 3  # between q and the cells
 _NEWTON_STEPS = 12
-_SETTLED = 1e-3  # the largest change in any q
-_SHARPNESS = 30.0
+_HALVINGS = 10  # of a step, in the line search
+_SETTLED = 1e-3  # the largest change in any q, or in L / f
+_ROUND_OFF = 1e-8  # a rise in L / f that the line search lets pass
+_RIDGE = 1e-10  # keeps redundant budgets from making a system singular
+_SHARPNESS = 30.0  # of the smooth stand-in for E and G: sharper is truer, and harder for Newton's method
 
 
 @dataclass(frozen=True)
@@ -55,22 +53,28 @@ class _State:
 
 class Annealer:
     def __init__(self, context: Context, shortlist: Shortlist, stop: Stop) -> None:
-        space, solvers = context.space, context.solvers
-        self._space, self._neighbours, self._shortlist, self._stop = space, context.neighbours, shortlist, stop
+        space = context.space
+        solvers = context.solvers
+        self._space = space
+        self._neighbours = context.neighbours
+        self._shortlist = shortlist
+        self._stop = stop
         self._count = len(shortlist.atoms)
         self._cells = WeightedCells.of(space, shortlist.atoms, solvers) if solvers else None
         self._load()
 
     def run(self, report: Callable[[float], None]) -> Annealed:
-        state = self._state(
-            np.zeros(len(self._gibbs.least)), np.zeros(len(self._space.constraints.low))
-        )  # T infinite: q = r / n
-        temperature, history = _HOTTEST * self._mean_price(state), []
+        no_drive = np.zeros(len(self._gibbs.least))
+        no_multipliers = np.zeros(len(self._space.constraints.low))
+        state = self._state(no_drive, no_multipliers)  # T infinite: q = r / n
+        temperature = _HOTTEST * self._mean_price(state)
+        history = []
         while True:
             state, iterations = self._equilibrium(state, temperature)
             history.append(self._stage(state, temperature, iterations))
             warmth = temperature / self._mean_price(state)
-            report(float(np.clip(np.log(warmth / _HOTTEST) / np.log(_COLDEST / _HOTTEST), 0, 1)))
+            done = np.log(warmth / _HOTTEST) / np.log(_COLDEST / _HOTTEST)
+            report(float(np.clip(done, 0, 1)))
             if warmth <= _COLDEST or self._stop():
                 return Annealed(self._shortlist, state.q[: self._count], tuple(history))
             cooling = _COOLING * min(_HOTTEST / warmth, 1)
@@ -78,7 +82,9 @@ class Annealer:
             state = self._state(state.drive / _COOLING, state.multipliers / _COOLING)
 
     def _equilibrium(self, state: _State, temperature: float) -> tuple[_State, int]:
-        state, iterations = self._settle(state, temperature), 0
+        """Alternate between q and the cells at one temperature. Also returns the cell solver's iterations."""
+        state = self._settle(state, temperature)
+        iterations = 0
         for _ in range(_ALTERNATIONS):
             if self._cells is None:
                 break
@@ -88,20 +94,24 @@ class Annealer:
             if not self._space.problem.cell_costs:
                 atoms = jump_cells(self._space, self._neighbours, atoms, state.q[: self._count], _SHARPNESS)
             atoms, spent = self._cells.solve(atoms, state.q, prices, _SHARPNESS, self._stop)
-            self._shortlist, iterations = replace(self._shortlist, atoms=atoms), iterations + spent
+            self._shortlist = replace(self._shortlist, atoms=atoms)
+            iterations = iterations + spent
             self._load()
             state = self._settle(self._state(state.drive, state.multipliers), temperature)
-            if abs(before - state.free_energy(temperature)) < _SETTLED * state.expansion.value or self._stop():
+            change = abs(before - state.free_energy(temperature))
+            if change < _SETTLED * state.expansion.value or self._stop():
                 break
         return state, iterations
 
     def _settle(self, state: _State, temperature: float) -> _State:
         """Iterating (15) as printed stops settling as T falls, so take Newton steps with a line search on L."""
         for _ in range(_NEWTON_STEPS):
-            move, before = self._newton_move(state, temperature), state
-            for length in 0.5 ** np.arange(10):
+            move = self._newton_move(state, temperature)
+            before = state
+            acceptable = before.free_energy(temperature) + _ROUND_OFF * before.expansion.value
+            for length in 0.5 ** np.arange(_HALVINGS):
                 state = self._state(before.drive + length * move, before.multipliers)
-                if state.free_energy(temperature) <= before.free_energy(temperature) + 1e-8 * before.expansion.value:
+                if state.free_energy(temperature) <= acceptable:
                     break
             else:
                 return before
@@ -110,15 +120,18 @@ class Annealer:
         return state
 
     def _newton_move(self, state: _State, temperature: float) -> Floats:
-        """Solve (I + H P / T) move = price / T - drive, where H is f's Hessian and P is dq / d drive.
+        """Solve (I + C P / T) move = price / T - drive, where C is f's Hessian and P is dq / d drive.
 
-        Without H this is the paper's own step, (15) or (19). P allows for the multipliers keeping the constraints.
+        Without C this is the paper's own step, (15) or (19). P allows for the multipliers keeping the constraints.
         """
-        gibbs, expansion, heat = self._gibbs, state.expansion, state.expansion.value / temperature
+        gibbs = self._gibbs
+        expansion = state.expansion
+        heat = state.expansion.value / temperature
         shortfall = heat * self._padded(expansion.prices(self._regressors)) - state.drive
-        variances, binding = gibbs.variances(state.logits), gibbs.costs[gibbs.binding(state.multipliers)]
+        variances = gibbs.variances(state.logits)
+        binding = gibbs.costs[gibbs.binding(state.multipliers)]
         spread = binding * variances
-        held = np.linalg.solve(spread @ binding.T + 1e-10 * np.eye(len(binding)), spread)
+        held = np.linalg.solve(spread @ binding.T + _RIDGE * np.eye(len(binding)), spread)
 
         def response(drives: Floats) -> Floats:
             return variances[:, None] * drives - spread.T @ (held @ drives)
@@ -132,7 +145,8 @@ class Annealer:
         return np.linalg.solve(np.eye(len(hessian)) + heat * response(hessian).T, shortfall)
 
     def _state(self, drive: Floats, multipliers: Floats) -> _State:
-        space, gibbs = self._space, self._gibbs
+        space = self._space
+        gibbs = self._gibbs
         multipliers = gibbs.balance(drive, multipliers)
         logits = gibbs.logits(drive, multipliers)
         q = gibbs.q(logits)
@@ -140,14 +154,16 @@ class Annealer:
         return _State(drive, multipliers, logits, q, expansion, gibbs.entropy(logits))
 
     def _load(self) -> None:
-        space, shortlist = self._space, self._shortlist
+        """Read the costs and the regressors of the shortlist, at its present cells."""
+        space = self._space
+        shortlist = self._shortlist
         extra_least, extra_most = finite_extras(space, space.system.least, space.system.most)
-        least, most = np.append(shortlist.least, extra_least), np.append(shortlist.most, extra_most)
-        costs = np.hstack([space.constraints.costs(shortlist.atoms), space.constraints.extra_columns])
-        self._gibbs, self._regressors = (
-            Gibbs(costs, space.constraints.low, space.constraints.high, least, most - least),
-            space.information.expected(shortlist.atoms),
-        )
+        least = np.append(shortlist.least, extra_least)
+        most = np.append(shortlist.most, extra_most)
+        constraints = space.constraints
+        costs = np.hstack([constraints.costs(shortlist.atoms), constraints.extra_columns])
+        self._gibbs = Gibbs(costs, constraints.low, constraints.high, least, most - least)
+        self._regressors = space.information.expected(shortlist.atoms)
 
     def _padded(self, of_atoms: Floats) -> Floats:
         """The extra variables carry no information."""
@@ -160,5 +176,6 @@ class Annealer:
     def _stage(self, state: _State, temperature: float, iterations: int) -> Stage:
         scales = self._space.constraints.scales
         cost = float(self._space.objective.criterion.of_root(state.expansion.root))
-        residuals, multipliers = self._gibbs.residuals(state.q) * scales, temperature * state.multipliers / scales
+        residuals = self._gibbs.residuals(state.q) * scales
+        multipliers = temperature * state.multipliers / scales
         return Stage(temperature, cost, state.entropy, residuals, multipliers, iterations)

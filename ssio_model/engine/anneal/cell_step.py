@@ -12,7 +12,7 @@ from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.space import Space
 
-_CARRIES_WEIGHT = 1e-3  # of the largest q
+_CARRIES_WEIGHT = 1e-3  # of the largest q; holding the cells of lighter rows shrinks the subproblem at little loss
 
 
 @dataclass(frozen=True)
@@ -29,17 +29,19 @@ class WeightedCells:
         places = open_places(space, atoms)
         if not places.any():
             return None
-        subproblem = subproblem_for(space, space.candidates.rows_of(atoms.experiments)[places], linked=False)
+        rows = space.candidates.rows_of(atoms.experiments)[places]
+        subproblem = subproblem_for(space, rows, linked=False)
         return cls(space, places, subproblem, solvers(subproblem))
 
     def solve(self, atoms: Atoms, q: Floats, prices: Floats, sharpness: float, stop: Stop) -> tuple[Atoms, int]:
         """Better cells for these q, and the solver's iterations. `prices` are nu / f for the scaled rows."""
-        space, rows = self.space, self.subproblem.rows
-        weights, before = q[np.nonzero(self.places)[0]], atoms.cells[self.places]
+        space = self.space
+        rows = self.subproblem.rows
+        weights = q[np.nonzero(self.places)[0]]
+        before = atoms.cells[self.places]
         own = (space.problem.features(rows, before) @ space.information.basis)[:, None]
-        background = (
-            space.information.prior + gram(space.information.expected(atoms), q[: len(atoms)]) - gram(own, weights)
-        )
+        whole = space.information.prior + gram(space.information.expected(atoms), q[: len(atoms)])
+        background = whole - gram(own, weights)
         limits = cost_limits(space, atoms, q, rows, before, weights)
         cost_prices = {row: float(prices[row] / space.constraints.scales[row]) for row in limits}
         moving = weights >= _CARRIES_WEIGHT * weights.max()
@@ -60,14 +62,15 @@ class WeightedCells:
 
 
 def open_places(space: Space, atoms: Atoms) -> Flags:
-    return np.asarray(
-        space.cell_set.open[space.candidates.rows_of(atoms.experiments)].any(axis=2)
-        & (space.candidates.present(atoms.experiments) > 0)
-    )
+    """(m, k): which rows of each atom have free cells."""
+    rows = space.candidates.rows_of(atoms.experiments)
+    present = space.candidates.present(atoms.experiments) > 0
+    return np.asarray(space.cell_set.open[rows].any(axis=2) & present)
 
 
 def subproblem_for(space: Space, rows: Ints, linked: bool) -> CellProblem:
-    low, high = space.cell_set.low[rows], space.cell_set.high[rows]
+    low = space.cell_set.low[rows]
+    high = space.cell_set.high[rows]
     return CellProblem(
         space.problem, rows, low, high, space.information.basis, space.objective.criterion, linked=linked
     )
@@ -79,11 +82,10 @@ def cost_limits(
     """What each cell-dependent budget leaves for `rows`, after the rest of the `amounts` of atoms and extras."""
     if not space.problem.cell_costs:
         return {}
-    used = (
-        np.hstack([space.constraints.costs(atoms), space.constraints.extra_columns])
-        @ amounts
-        * space.constraints.scales
-    )
-    values, system = space.problem.values_at(rows, cells), space.system
+    constraints = space.constraints
+    costs = np.hstack([constraints.costs(atoms), constraints.extra_columns])
+    used = costs @ amounts * constraints.scales
+    values = space.problem.values_at(rows, cells)
+    system = space.system
     rest = {row: used[row] - np.sum(weights * cost.evaluate(values)) for row, cost in space.problem.cell_costs.items()}
     return {row: (float(system.low[row] - spent), float(system.high[row] - spent)) for row, spent in rest.items()}

@@ -14,8 +14,14 @@ from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.engine.relax.interior_point import support
 
-_MET = 1e-9
+# Each of these buys constraints that are more closely met with time.
+_MET = 1e-9  # the largest miss of a constraint, for each run
 _NEWTON_STEPS = 60
+_HALVINGS = 30  # of a step, in the line search
+_DAMPING = 1e-4  # of the largest miss: more is safer, and converges more slowly
+_LEAST_DAMPING = 1e-12
+_ARMIJO = 1e-4  # the share of the fall that its slope promises which a step must deliver
+_ROUND_OFF = 1e-14  # a relative rise in the dual that the line search lets pass
 
 
 @dataclass(frozen=True)
@@ -73,37 +79,41 @@ class Gibbs:
             used = self.costs @ self.q(self.logits(drive, multipliers))
             wanted = self._targets(multipliers, used)
             rows &= (used > 0) & (wanted > 0)
-            trial = self._signed(
-                multipliers + np.log(np.where(rows, used, 1) / np.where(rows, wanted, 1)), multipliers, used
-            )
-            multipliers = trial if self.dual(drive, trial) < self.dual(drive, multipliers) else multipliers
+            step = np.log(np.where(rows, used, 1) / np.where(rows, wanted, 1))
+            trial = self._signed(multipliers + step, multipliers, used)
+            if self.dual(drive, trial) < self.dual(drive, multipliers):
+                multipliers = trial
         return multipliers
 
     def _newton_update(self, drive: Floats, multipliers: Floats) -> Floats | None:
+        """One damped Newton step on the dual; None if the constraints are met, or no step lowers it."""
         logits = self.logits(drive, multipliers)
         used = self.costs @ self.q(logits)
         excess = used - self._targets(multipliers, used)
         if np.abs(excess).max() <= _MET * max(used[SIZE_ROW], 1):
             return None
         rows = self.binding(multipliers) | (excess != 0)
-        costs, step = self.costs[rows], np.zeros(len(multipliers))
+        costs = self.costs[rows]
+        step = np.zeros(len(multipliers))
         # The small diagonal covers redundant budgets, and rows whose every q has saturated.
-        damping = (1e-4 * np.abs(excess).max() + 1e-12) * np.eye(len(costs))
-        step[rows] = np.linalg.solve(costs * self.variances(logits) @ costs.T + damping, excess[rows])
+        damping = (_DAMPING * np.abs(excess).max() + _LEAST_DAMPING) * np.eye(len(costs))
+        hessian = costs * self.variances(logits) @ costs.T
+        step[rows] = np.linalg.solve(hessian + damping, excess[rows])
         before = self.dual(drive, multipliers)
-        for length in 0.5 ** np.arange(30):
+        for length in 0.5 ** np.arange(_HALVINGS):
             trial = self._signed(multipliers + length * step, multipliers, used)
-            if self.dual(drive, trial) <= before - 1e-4 * excess @ (trial - multipliers) + 1e-14 * abs(before):
+            required_fall = _ARMIJO * excess @ (trial - multipliers)
+            if self.dual(drive, trial) <= before - required_fall + _ROUND_OFF * abs(before):
                 return trial
         return None
 
     def _targets(self, multipliers: Floats, used: Floats) -> Floats:
         """r and kappa. An inequality aims at the limit that its multiplier holds, or else at the one that it breaks."""
-        return np.where(
-            multipliers > 0, self.high, np.where(multipliers < 0, self.low, np.clip(used, self.low, self.high))
-        )
+        nearest = np.clip(used, self.low, self.high)
+        return np.select([multipliers > 0, multipliers < 0], [self.high, self.low], nearest)
 
     def _signed(self, trial: Floats, multipliers: Floats, used: Floats) -> Floats:
         """An inequality is a sign limit on its nu."""
-        side = np.where(multipliers != 0, np.sign(multipliers), np.sign(used - np.clip(used, self.low, self.high)))
+        miss = used - np.clip(used, self.low, self.high)
+        side = np.where(multipliers != 0, np.sign(multipliers), np.sign(miss))
         return np.where((self.low == self.high) | (trial * side > 0), trial, 0)

@@ -1,4 +1,4 @@
-"""The working set of the annealer: the rows that the relaxation weighs, and the next best priced."""
+"""The rows that the annealer works on: the support points of the relaxation, and the next best priced."""
 
 from dataclasses import replace
 
@@ -11,38 +11,52 @@ from ssio_model.numerics.indexing import numbered_copies, top
 from ssio_model.space.atoms import Atoms, Shortlist
 from ssio_model.space.space import Space
 
-_FEWEST, _MOST_WEIGHED = 120, 500
-_JITTER = 0.05
+# A longer shortlist is less likely to lack a row of the best design, and makes each Newton step dearer.
+_FEWEST = 120  # best priced experiments
+_MOST_SUPPORT = 500  # support points, in a design of ordinary size
+_SUPPORT_PER_RUN = 3  # in a large one
+_HEADROOM = 1.5  # times the experiments, and the repeats of each, that the relaxation uses
+_LEAST_WEIGHT = 1e-4  # of the largest; a smaller one is a trace left by the interior-point method
+_JITTER = 0.05  # of the way from the means to random cells: enough to break ties, and still the paper's start
+_TINY = 1e-12  # keeps weights that are all zero from dividing by zero
 
 
 def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
+    """How many runs of each experiment the relaxation has."""
     return np.asarray(np.bincount(relaxed.atoms.experiments, relaxed.weights, space.candidates.count), dtype=float)
 
 
 def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Shortlist:
     weights = experiment_weights(space, relaxed)
-    best = best_experiments(
-        relaxed.dual.reduced[: space.candidates.count],
-        space.candidates.usable,
-        max(_FEWEST, int(1.5 * min(weights.sum(), (weights > 0).sum()))),
-    )
-    weighed = top(weights, max(_MOST_WEIGHED, 3 * int(weights.sum())))
-    experiments = np.union1d(best, weighed[weights[weighed] > 1e-4 * min(weights.max(), 1)])
-    listed = listed_with_repeats(space, experiments, np.ceil(1.5 * weights[experiments]) + 1, rng)
+    candidates = space.candidates
+    in_use = min(weights.sum(), (weights > 0).sum())
+    reduced_prices = relaxed.dual.reduced[: candidates.count]
+    best = best_experiments(reduced_prices, candidates.usable, max(_FEWEST, int(_HEADROOM * in_use)))
+    heaviest = top(weights, max(_MOST_SUPPORT, _SUPPORT_PER_RUN * int(weights.sum())))
+    support_points = heaviest[weights[heaviest] > _LEAST_WEIGHT * min(weights.max(), 1)]
+    experiments = np.union1d(best, support_points)
+    repeats = np.ceil(_HEADROOM * weights[experiments]) + 1
+    listed = listed_with_repeats(space, experiments, repeats, rng)
+    if not space.problem.cell_costs:
+        return listed
     # Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells.
-    return with_relaxed_cells(relaxed, listed, space.cell_set.is_polytope, rng) if space.problem.cell_costs else listed
+    return with_relaxed_cells(relaxed, listed, space.cell_set.is_polytope, rng)
 
 
 def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: np.random.Generator) -> Shortlist:
     """An experiment with free cells stands once for each of up to `repeats` runs, since each has its own cells."""
-    least, most = space.system.least[experiments], space.system.most[experiments]
+    least = space.system.least[experiments]
+    most = space.system.most[experiments]
     has_cells = space.have_cells(experiments)
     copies = np.where(has_cells, np.clip(repeats, least, most), 1).astype(int)
     owner, number = numbered_copies(copies)
     split = has_cells[owner]
     atoms = space.candidates.at_start(experiments[owner])
-    atoms = _first_cells(space, atoms, rng) if split.any() else atoms
-    return Shortlist(atoms, np.where(split, number < least[owner], least[owner]), np.where(split, 1, most[owner]))
+    if split.any():
+        atoms = _first_cells(space, atoms, rng)
+    least_of_copy = np.where(split, number < least[owner], least[owner])
+    most_of_copy = np.where(split, 1, most[owner])
+    return Shortlist(atoms, least_of_copy, most_of_copy)
 
 
 def _first_cells(space: Space, atoms: Atoms, rng: np.random.Generator) -> Atoms:
@@ -52,22 +66,24 @@ def _first_cells(space: Space, atoms: Atoms, rng: np.random.Generator) -> Atoms:
     _, kind, alike = np.unique(space.problem.matrix[rows[:, 0]], axis=0, return_inverse=True, return_counts=True)
     coincide = (alike[kind] > 1) | (not space.is_affine)
     cells = atoms.cells + np.where(coincide, 1, _JITTER)[:, None, None] * (drawn - atoms.cells)
-    return Atoms(
-        atoms.experiments, space.cell_set.project(rows.ravel(), cells.reshape(rows.size, -1)).reshape(cells.shape)
-    )
+    allowed = space.cell_set.project(rows.ravel(), cells.reshape(rows.size, -1))
+    return Atoms(atoms.experiments, allowed.reshape(cells.shape))
 
 
 def with_relaxed_cells(relaxed: Relaxed, listed: Shortlist, average: bool, rng: np.random.Generator) -> Shortlist:
     """Cells drawn from the relaxation's mixture for each experiment, or for a lone copy their `average`."""
-    experiments, cells = listed.atoms.experiments, listed.atoms.cells.copy()
+    experiments = listed.atoms.experiments
+    cells = listed.atoms.cells.copy()
     for experiment in np.intersect1d(relaxed.atoms.experiments, experiments):
-        own, places = relaxed.atoms.experiments == experiment, np.flatnonzero(experiments == experiment)
-        options, shares = relaxed.atoms.cells[own], relaxed.weights[own] + 1e-12
+        own = relaxed.atoms.experiments == experiment
+        places = np.flatnonzero(experiments == experiment)
+        options = relaxed.atoms.cells[own]
+        shares = relaxed.weights[own] + _TINY
         if len(places) == 1 and average:
-            cells[places] = np.clip(
-                np.average(options, axis=0, weights=shares), options.min(axis=0), options.max(axis=0)
-            )
+            mean = np.average(options, axis=0, weights=shares)
+            cells[places] = np.clip(mean, options.min(axis=0), options.max(axis=0))
         else:
             spaced = (np.arange(len(places)) + rng.random()) / len(places) * shares.sum()
-            cells[places] = options[np.minimum(np.searchsorted(np.cumsum(shares), spaced), len(shares) - 1)]
+            drawn = np.searchsorted(np.cumsum(shares), spaced)  # a systematic sample
+            cells[places] = options[np.minimum(drawn, len(shares) - 1)]
     return replace(listed, atoms=Atoms(experiments, cells))

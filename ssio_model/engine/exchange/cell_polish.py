@@ -13,8 +13,16 @@ from ssio_model.numerics.factorisations import gram, inverse_roots
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
-_POLISH_DRAWS = 48
-_POLISH_DETAIL = 300
+# Each of these makes the subproblem truer to the criterion, and dearer to solve.
+_POLISH_DRAWS = 48  # scenarios of the unknown cells
+_POLISH_DETAIL = 300  # points of the prediction region that G keeps
+_SCREENING_DRAWS = 8  # scenarios that choose those points
+# A criterion with corners is approached through ever sharper stand-ins: each is truer, and needs a better start.
+_SHARPENING = (30.0, 300.0, 5000.0)
+_SMOOTH = (50.0,)  # one solve is enough where there are none
+_ROUND_OFF = 1e-13  # the relative loss that is accepted for cells that lie exactly on their bounds
+_FLAT = 1e-9  # a slope, over a cell's whole range, that is not worth starting a solver for
+_HAIR = 1e-6  # of a cell's range: wider tidies more values, and more often loses value by it
 
 
 def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_beat: float = np.inf) -> Plan:
@@ -28,30 +36,34 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
         return plan
     subproblem = subproblem_for(space, rows, linked=True)
     if space.scenarios.any:
-        roots = inverse_roots(space.information.prior + gram(space.information.by_scenario(plan.runs)[:8]))[0]
+        screening = space.information.by_scenario(plan.runs)[:_SCREENING_DRAWS]
+        roots = inverse_roots(space.information.prior + gram(screening))[0]
         draws = space.scenarios.draws(rows)[:_POLISH_DRAWS]
         subproblem = replace(subproblem, draws=draws, criterion=space.objective.criterion.near(roots, _POLISH_DETAIL))
     cells = np.vstack([plan.runs.cells[places], plan.idle[idle]])
     weights = (np.arange(len(rows)) < places.sum()).astype(float)
     others = space.information.by_scenario(plan.runs)[:_POLISH_DRAWS] * ~places[..., None]
-    limits = cost_limits(space, plan.runs, np.append(np.ones(len(plan.runs)), plan.extras), rows, cells, weights)
-    step = CellStep(
-        weights, cells, np.ones(len(rows), dtype=bool), space.information.prior + gram(others), limits, stop=stop
-    )
+    amounts = np.append(np.ones(len(plan.runs)), plan.extras)
+    limits = cost_limits(space, plan.runs, amounts, rows, cells, weights)
+    moving = np.ones(len(rows), dtype=bool)
+    step = CellStep(weights, cells, moving, space.information.prior + gram(others), limits, stop=stop)
     if plan.value < np.inf and _is_stationary(subproblem, step):
         return plan
-    solver, best = solvers(subproblem), plan
-    for sharpness in (
-        (50.0,) if space.objective.criterion.smooth and not space.problem.risk.is_worst_case else (30.0, 300.0, 5000.0)
-    ):
+    solver = solvers(subproblem)
+    best = plan
+    is_smooth = space.objective.criterion.smooth and not space.problem.risk.is_worst_case
+    for sharpness in _SMOOTH if is_smooth else _SHARPENING:
         found = solver.solve(replace(step, sharpness=sharpness)).cells
         step = replace(step, cells=found)
         # An interior-point method stops just short of a bound, where the user expects the bound itself.
         for trial in (found, _snapped(subproblem, found)):
-            run_cells, idle_cells = plan.runs.cells.copy(), plan.idle.copy()
-            run_cells[places], idle_cells[idle] = trial[: places.sum()], trial[places.sum() :]
-            candidate = space.plan(Atoms(plan.runs.experiments, run_cells), plan.extras, idle_cells)
-            best = candidate if candidate.value < best.value * (1 + 1e-13) else best
+            run_cells = plan.runs.cells.copy()
+            idle_cells = plan.idle.copy()
+            run_cells[places] = trial[: places.sum()]
+            idle_cells[idle] = trial[places.sum() :]
+            moved = space.plan(Atoms(plan.runs.experiments, run_cells), plan.extras, idle_cells)
+            if moved.value < best.value * (1 + _ROUND_OFF):
+                best = moved
         if to_beat * (1 + 1 / sharpness) < best.value:  # a sharper stand-in would not make up the difference
             break
     return best
@@ -61,12 +73,13 @@ def _is_stationary(subproblem: CellProblem, step: CellStep) -> bool:
     """Whether every cell presses against a bound or has no slope, so that a solver would not move it."""
     slopes = subproblem.objective(step)[1] * (subproblem.high - subproblem.low)
     pressed = ((step.cells == subproblem.low) & (slopes > 0)) | ((step.cells == subproblem.high) & (slopes < 0))
-    return bool((pressed | (np.abs(slopes) < 1e-9)).all())
+    return bool((pressed | (np.abs(slopes) < _FLAT)).all())
 
 
 def _snapped(subproblem: CellProblem, cells: Floats) -> Floats:
     """Cells within a hair of a bound, of the middle or of zero, put exactly there."""
-    low, high = subproblem.low, subproblem.high
+    low = subproblem.low
+    high = subproblem.high
     for target in (np.clip(0, low, high), (low + high) / 2, low, high):
-        cells = np.where(np.abs(cells - target) < 1e-6 * (high - low), target, cells)
+        cells = np.where(np.abs(cells - target) < _HAIR * (high - low), target, cells)
     return cells

@@ -15,28 +15,33 @@ from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.neighbours import Neighbours
 from ssio_model.space.space import Space
 
-_DESCENT_PASSES = 12
-_GAIN = 1e-7
+_DESCENT_PASSES = 12  # more would creep toward an optimum that the continuous solver reaches faster
+_GAIN = 1e-7  # the least relative gain that is worth a change, and so another pass
+_ROUND_OFF = 1e-12  # in a scaled total
 
 
 class CoordinateExchange:
     def __init__(self, space: Space, neighbours: Neighbours, plan: Plan, rng: np.random.Generator) -> None:
         """`plan` must be regular. No change takes it further from meeting a constraint."""
-        self._space, self._neighbours, self._plan, self._rng = space, neighbours, plan, rng
+        self._space = space
+        self._neighbours = neighbours
+        self._plan = plan
+        self._rng = rng
         self._runs = plan.runs[np.arange(len(plan.runs))]
-        self._regressors, self._costs = space.information.by_scenario(self._runs), space.constraints.costs(self._runs)
+        self._regressors = space.information.by_scenario(self._runs)
+        self._costs = space.constraints.costs(self._runs)
         self._counts = np.bincount(self._runs.experiments, minlength=space.candidates.count)
 
     def run(self, stop: Stop, temperatures: Iterable[float] = ()) -> Plan:
         """One noisy pass at each temperature, in units of relative change; then plain passes until none gains."""
         for temperature in temperatures:
-            self._sweep(temperature, stop)
+            self._pass(temperature, stop)
         for _ in range(_DESCENT_PASSES):
-            if not self._sweep(0.0, stop):
+            if not self._pass(0.0, stop):
                 break
         return self._space.plan(self._runs, self._plan.extras, self._plan.idle)
 
-    def _sweep(self, temperature: float, stop: Stop) -> bool:
+    def _pass(self, temperature: float, stop: Stop) -> bool:
         space = self._space
         self._information = space.information.prior + gram(self._regressors)
         self._totals = self._costs.sum(axis=1) + space.constraints.extra_columns @ self._plan.extras
@@ -49,15 +54,17 @@ class CoordinateExchange:
         return changed
 
     def _improve(self, run: int, temperature: float) -> bool:
-        space, own = self._space, slice(run, run + 1)
+        space = self._space
+        own = slice(run, run + 1)
         options = self._options(run)
         if not len(options):
             return False
-        regressors, costs = space.information.by_scenario(options), space.constraints.costs(options)
+        regressors = space.information.by_scenario(options)
+        costs = space.constraints.costs(options)
         totals = self._totals - self._costs[:, run] + costs.T
-        within = (totals <= np.maximum(space.constraints.high, self._totals) + 1e-12) & (
-            totals >= np.minimum(space.constraints.low, self._totals) - 1e-12
-        )
+        highest = np.maximum(space.constraints.high, self._totals) + _ROUND_OFF
+        lowest = np.minimum(space.constraints.low, self._totals) - _ROUND_OFF
+        within = (totals <= highest) & (totals >= lowest)
         handicap = np.where(within.all(axis=1), 0, np.inf)[None]
         value, after = swap_values(
             space.objective.criterion,
@@ -68,18 +75,24 @@ class CoordinateExchange:
             space.objective.risk,
         )
         changes = np.append(after[0] / value - 1 + handicap[0], -_GAIN)
-        best = int(np.argmin(changes - temperature * self._rng.gumbel(size=len(changes)) if temperature else changes))
+        if temperature:  # with Gumbel noise, the least is a draw from the Boltzmann distribution
+            changes = changes - temperature * self._rng.gumbel(size=len(changes))
+        best = int(np.argmin(changes))
         if best == len(options):
             return False
         self._information += gram(regressors[:, best : best + 1]) - gram(self._regressors[:, own])
         self._counts[self._runs.experiments[run]] -= 1
         self._counts[options.experiments[best]] += 1
-        self._runs.experiments[run], self._runs.cells[run] = options.experiments[best], options.cells[best]
-        self._regressors[:, run], self._costs[:, run], self._totals = regressors[:, best], costs[:, best], totals[best]
+        self._runs.experiments[run] = options.experiments[best]
+        self._runs.cells[run] = options.cells[best]
+        self._regressors[:, run] = regressors[:, best]
+        self._costs[:, run] = costs[:, best]
+        self._totals = totals[best]
         return True
 
     def _options(self, run: int) -> Atoms:
-        system, here = self._space.system, self._runs[run : run + 1]
+        system = self._space.system
+        here = self._runs[run : run + 1]
         options = self._neighbours.in_cells(here)[0]
         if self._neighbours.on_grid and self._counts[here.experiments[0]] > system.least[here.experiments[0]]:
             others = self._neighbours.in_factors(here)[0]

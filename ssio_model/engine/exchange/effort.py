@@ -6,15 +6,66 @@ import numpy as np
 
 from ssio_model.space.space import Space
 
-MOST_SLOTS = 200  # runs open to exchange at a time
+MOST_SLOTS = 200  # runs open to exchange at a time: more make each step dearer
+
+# Rounds without a time limit: more find better designs, in proportionally more time.
 _ROUNDS = 4
+_AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
+_ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
+# The share of the best design that the first two tasks of a round forget: less searches near it, more escapes it.
+_LIGHT_REDRAW = 0.1
+_HEAVY_REDRAW = 0.3
+
+_POOL = 400  # atoms in the smallest pool
+_ATOMS_PER_SLOT = 3  # or this many for each run, if that is more
+_NEARLY_ALL = 1.5  # a pool grows by up to this factor if it then holds every atom
 _WHOLE_POOL = 2200  # with no more atoms than this, some rounds see them all
 _POOL_GROWTH = (1, 4, 1, 2, 1, 6)  # a small pool is searched more thoroughly, but may lack a row of the best design
+_TRIALS_PER_CURVED_CELL = 15.0  # about how many values of a cell a pool needs, where its two ends won't do
+_TRIALS_PER_STRAIGHT_CELL = 2.0
+_MOST_COUNTED_CELLS = 30  # keeps the count of atoms from overflowing
+# With more free cells in a row than these, a pool covers too few of their values, and coordinate exchange joins in.
+_POOLED_CURVED_CELLS = 2
+_POOLED_STRAIGHT_CELLS = 10
+
 # Runs x atoms up to which NumPy is quick enough, so that a first answer needs no compiling.
 _PLAIN_WORK = 4200
+_SCORED_COST = 4  # what a step with no closed form counts for in that work
+_FEW_EXPERIMENTS = 40  # with no more experiments and runs than these, compiling never pays at once
+_FEW_SLOTS = 25
 _PLAIN_ROUNDS = 12  # a small problem that a time limit keeps going this long is worth compiling for too
+
+# The steps of a task in NumPy, and its patience: more find better designs, and delay the first answer.
+_PLAIN_STEPS = 80
+_SWAPS_PER_PLAIN_STEP = 20  # and one more step for each so many possible swaps
+_CONSTRAINED_STEPS = 1.5  # times as many under constraints, since some steps are spent outside them
+_FEWEST_PLAIN_STEPS = 20
+_MOST_CLOSED_FORM_STEPS = 400
+_MOST_SCORED_STEPS = 70
+_MOST_SCENARIO_STEPS = 20
+_PLAIN_PATIENCE = 20
+_PLAIN_PATIENCE_PER_SLOT = 3
+_LEAST_PATIENCE = 10
+
+# A compiled task gets the steps that fit in a nominal time, by a fixed model of what a step costs.
 _TASK_NANOSECONDS = 4e7
+_STEP_NANOSECONDS = 5000
+_SWAP_NANOSECONDS = 0.5
+_ROW_COST = 0.7  # the share that each constraint adds to a swap
+_MOST_COSTED_ROWS = 4  # a run seldom enters more
+_FEWEST_STEPS_PER_SLOT = 2
+_MOST_STEPS = 5000
+_PATIENCE_PER_SLOT = 30  # more searches deeper from one start, and leaves fewer starts
 _CACHED_SWAPS = 250_000  # past this, the tables of the compiled walk fall out of the processor's cache
+
+# The less a pool's values can be trusted, the more finalists are worked out in full, each at the price of a solve.
+_FINALISTS = 3
+_ROUGH_FINALISTS = 5
+_SCENARIO_FINALISTS = 8
+_AWKWARD_FINALIST_RUNS = 200  # finalists x runs
+_FEWEST_AWKWARD_FINALISTS = 4
+_WIDE_MARGIN = 0.3
+_NARROW_MARGIN = 0.05
 
 
 @dataclass(frozen=True)
@@ -40,44 +91,73 @@ class Effort:
     _most_plain_steps: float  # a step with no closed form costs several times as much
 
     def round(self, number: int, tasks: int) -> Round:
-        redraws = (0.1 if number else 0.0, 0.3, *[1.0] * (tasks - 2))
+        redraws = (_LIGHT_REDRAW if number else 0.0, _HEAVY_REDRAW, *[1.0] * (tasks - 2))
         if number < self.compiled_from:
-            steps = (80 + self._slots * min(self._atoms, 400) / 20) * (1.5 if self._rows else 1)
-            steps = min(steps, self._most_plain_steps)
-            return Round(False, 400, max(int(steps), 20), min(20 + 3 * self._slots, max(int(steps) // 2, 10)), redraws)
-        atoms = min(max(400, 3 * self._slots) * _POOL_GROWTH[number % len(_POOL_GROWTH)], _CACHED_SWAPS // self._slots)
-        if self._atoms <= 1.5 * atoms or (self._atoms <= _WHOLE_POOL and number % 2):
+            return self._plain_round(redraws)
+        return self._compiled_round(number, redraws)
+
+    def _plain_round(self, redraws: tuple[float, ...]) -> Round:
+        wanted = _PLAIN_STEPS + self._slots * min(self._atoms, _POOL) / _SWAPS_PER_PLAIN_STEP
+        if self._rows:
+            wanted *= _CONSTRAINED_STEPS
+        steps = int(min(wanted, self._most_plain_steps))
+        patience = min(_PLAIN_PATIENCE + _PLAIN_PATIENCE_PER_SLOT * self._slots, max(steps // 2, _LEAST_PATIENCE))
+        return Round(False, _POOL, max(steps, _FEWEST_PLAIN_STEPS), patience, redraws)
+
+    def _compiled_round(self, number: int, redraws: tuple[float, ...]) -> Round:
+        slots = self._slots
+        growth = _POOL_GROWTH[number % len(_POOL_GROWTH)]
+        atoms = min(max(_POOL, _ATOMS_PER_SLOT * slots) * growth, _CACHED_SWAPS // slots)
+        if self._atoms <= _NEARLY_ALL * atoms or (self._atoms <= _WHOLE_POOL and number % 2):
             atoms = int(self._atoms)
-        step = 5000 + 0.5 * self._slots * atoms * (1 + 0.7 * min(self._rows, 4))
-        steps = int(np.clip(_TASK_NANOSECONDS / step, 2 * self._slots, 5000))
-        return Round(True, atoms, steps, min(30 * self._slots, steps), redraws)
+        for_rows = 1 + _ROW_COST * min(self._rows, _MOST_COSTED_ROWS)
+        step_cost = _STEP_NANOSECONDS + _SWAP_NANOSECONDS * slots * atoms * for_rows
+        steps = int(np.clip(_TASK_NANOSECONDS / step_cost, _FEWEST_STEPS_PER_SLOT * slots, _MOST_STEPS))
+        return Round(True, atoms, steps, min(_PATIENCE_PER_SLOT * slots, steps), redraws)
 
 
 def effort_for(space: Space, runs: int) -> Effort:
-    problem, slots = space.problem, int(np.clip(runs, 1, MOST_SLOTS))
+    problem = space.problem
+    swap_form = space.objective.criterion.swap_form
+    slots = int(np.clip(runs, 1, MOST_SLOTS))
     usable = np.flatnonzero(space.candidates.usable)
-    cells = (
-        np.sum(space.cell_set.open[space.candidates.rows_of(usable)], axis=(1, 2)) if space.has_cells else np.zeros(1)
-    )
+    cells = np.zeros(1)
+    if space.has_cells:
+        cells = np.sum(space.cell_set.open[space.candidates.rows_of(usable)], axis=(1, 2))
     curved = not space.is_affine or not space.cell_set.is_polytope
-    atoms = len(usable) + float(((15.0 if curved else 2.0) ** np.minimum(cells, 30) - 1).sum())
+    trials = _TRIALS_PER_CURVED_CELL if curved else _TRIALS_PER_STRAIGHT_CELL
+    atoms = len(usable) + float((trials ** np.minimum(cells, _MOST_COUNTED_CELLS) - 1).sum())
+    has_many_cells = cells.max() > (_POOLED_CURVED_CELLS if curved else _POOLED_STRAIGHT_CELLS)
+
     single = space.candidates.group_size == 1 and not space.scenarios.any
-    closed = single and space.objective.criterion.swap_form is not None
-    is_large = slots * min(atoms, 400) > _PLAIN_WORK / (1 if closed else 4) and (len(usable) > 40 or slots > 25)
+    closed = single and swap_form is not None
+    plain_work = _PLAIN_WORK / (1 if closed else _SCORED_COST)
+    is_large = slots * min(atoms, _POOL) > plain_work and (len(usable) > _FEW_EXPERIMENTS or slots > _FEW_SLOTS)
+    first_compiled = 0 if is_large else _PLAIN_ROUNDS
+    most_scored_steps = _MOST_SCENARIO_STEPS if space.scenarios.any else _MOST_SCORED_STEPS
+
     is_awkward = bool(problem.cell_costs or len(space.linked_rows) or space.system.extras)
+    usual_rounds = _AWKWARD_ROUNDS if is_awkward else _ROUNDS
     # Only for D do the corners hold the best cells, and the rest of a range matters most to the smallest designs.
-    is_rough = curved or (
-        space.has_cells and space.objective.criterion.swap_form != "determinant" and runs <= space.information.terms + 1
-    )
+    is_rough = curved or (space.has_cells and swap_form != "determinant" and runs <= space.information.terms + 1)
+    usual_margin = _NARROW_MARGIN if space.has_cells or space.scenarios.any else 0.0
     return Effort(
-        rounds=3 * _ROUNDS if space.system.extras else _ROUNDS + 2 * is_awkward,
-        compiled_from=np.inf if not single else 0 if is_large else _PLAIN_ROUNDS,
-        finalists=max(200 // slots, 4) if is_awkward else 8 if space.scenarios.any else 5 if is_rough else 3,
-        margin=0.3 if is_awkward or is_rough else 0.05 if space.has_cells or space.scenarios.any else 0.0,
-        needs_coordinates=atoms > _WHOLE_POOL and (problem.levels is not None or cells.max() > (2 if curved else 10)),
+        rounds=_ROUNDS_WITH_EXTRAS if space.system.extras else usual_rounds,
+        compiled_from=first_compiled if single else np.inf,
+        finalists=_finalists(space, slots, is_awkward, is_rough),
+        margin=_WIDE_MARGIN if is_awkward or is_rough else usual_margin,
+        needs_coordinates=atoms > _WHOLE_POOL and (problem.levels is not None or has_many_cells),
         pools_are_exact=closed and not is_awkward and not is_rough and atoms <= _WHOLE_POOL,
         _slots=slots,
         _atoms=atoms,
         _rows=len(space.constraints.low) - 1,
-        _most_plain_steps=400 if closed else 20 if space.scenarios.any else 70,
+        _most_plain_steps=_MOST_CLOSED_FORM_STEPS if closed else most_scored_steps,
     )
+
+
+def _finalists(space: Space, slots: int, is_awkward: bool, is_rough: bool) -> int:
+    if is_awkward:
+        return max(_AWKWARD_FINALIST_RUNS // slots, _FEWEST_AWKWARD_FINALISTS)
+    if space.scenarios.any:
+        return _SCENARIO_FINALISTS
+    return _ROUGH_FINALISTS if is_rough else _FINALISTS

@@ -19,12 +19,17 @@ from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Plan
 
 TASKS = 4  # in a round of fixed effort, however many workers there are
-_NOISY_PASSES = 8
+_AGREEING_ROUNDS = 2  # after which tasks that all agree end the search: fewer is quicker, and more often a fluke
+_TIE = 1e-9  # values whose relative difference is smaller agree
+_REGULARISING_POOL = 1000  # atoms: more are likelier to hold each missing dimension, and make each swap dearer
+_NOISY_PASSES = 8  # more cool coordinate exchange more gently, and take longer
 _HEAT = 0.02  # x terms / runs^2: about what the least change to a balanced design costs
+_HEAT_SPREAD = (0.5, 1.5)  # a random factor, since no one temperature suits every problem
+_COOLING = 5  # from the first noisy pass to the last
 
 
 @dataclass(frozen=True)
-class _Setting:
+class _Footing:
     """What a round's designs are built on."""
 
     base: Plan
@@ -34,8 +39,12 @@ class _Setting:
 
 class Exchange:
     def __init__(self, context: Context, incumbent: Incumbent, effort: Effort) -> None:
-        self._context, self._space, self._clock = context, context.space, context.clock
-        self._incumbent, self._effort, self._rng = incumbent, effort, context.rng
+        self._context = context
+        self._space = context.space
+        self._clock = context.clock
+        self._incumbent = incumbent
+        self._effort = effort
+        self._rng = context.rng
         self._neighbours = context.neighbours
         self._pool_builder = PoolBuilder(context)
         self._polished: set[bytes] = set()
@@ -45,38 +54,39 @@ class Exchange:
     @property
     def is_spent(self) -> bool:
         """Whether the fixed effort is done. Where pools hold the true values, it ends once every task has agreed."""
-        values, effort = self._task_values, self._effort
-        agreed = (
-            self.rounds >= 2
-            and effort.pools_are_exact
-            and max(values, default=1) <= min(values, default=0) * (1 + 1e-9) < math.inf
-        )
-        return agreed or self.rounds >= effort.rounds
+        worst = max(self._task_values, default=1)
+        best = min(self._task_values, default=0)
+        agreed = self.rounds >= _AGREEING_ROUNDS and worst <= best * (1 + _TIE) < math.inf
+        return (agreed and self._effort.pools_are_exact) or self.rounds >= self._effort.rounds
 
     def round(self, runner: Runner, good_enough: float, tasks: int = TASKS) -> None:
         """One fixed amount of work, so that a longer search passes through every design of a shorter one."""
-        clock, incumbent, plan = self._clock, self._incumbent, self._effort.round(self.rounds, tasks)
+        clock = self._clock
+        incumbent = self._incumbent
+        size = self._effort.round(self.rounds, tasks)
         if self._effort.needs_coordinates:
             incumbent.offer(self._wander())
         if clock.over() or incumbent.value <= good_enough:
             return
-        setting = self._setting(plan.atoms)
-        task = partial(Task, setting.pooled.pool, setting.pooled.slots, plan.steps, plan.patience, plan.compiled)
-        work = [task(redraw, (self._context.seed, self.rounds, number)) for number, redraw in enumerate(plan.redraws)]
+        footing = self._footing(size.atoms)
+        task = partial(Task, footing.pooled.pool, footing.pooled.slots, size.steps, size.patience, size.compiled)
+        work = [task(redraw, (self._context.seed, self.rounds, number)) for number, redraw in enumerate(size.redraws)]
         found: Found = []
         for designs in runner.run(explore, partial(explore, stop=clock.over), work):
             found += designs
             self._task_values.append(designs[0][0] if designs else math.inf)
-            if designs and (completed := self._completed(setting, designs[0][1])):
+            if designs and (completed := self._completed(footing, designs[0][1])):
                 incumbent.offer(completed)
             if incumbent.value <= good_enough:
                 break
-        self._finish(setting, sorted(found, key=lambda entry: entry[0]))
+        self._finish(footing, sorted(found, key=lambda entry: entry[0]))
         self.rounds += 1
 
     def polish(self, plan: Plan) -> Plan:
         """The same selection with better cells: across each cell's range first, then continuously."""
-        space, solvers, stop = self._space, self._context.solvers, self._clock.over
+        space = self._space
+        solvers = self._context.solvers
+        stop = self._clock.over
         if solvers is not None and plan.value == self._incumbent.value == math.inf and not self.rounds:
             plan = solve_cells(space, plan, solvers, self._clock.grace())
         if solvers is None or stop():
@@ -89,13 +99,13 @@ class Exchange:
         if plan.value < math.inf:
             moved = CoordinateExchange(space, self._neighbours, plan, self._rng).run(stop)
             plan = moved if moved.value < plan.value else plan
-        return (
-            plan if plan.value == math.inf or stop() else solve_cells(space, plan, solvers, stop, self._incumbent.value)
-        )
+        if plan.value == math.inf or stop():
+            return plan
+        return solve_cells(space, plan, solvers, stop, self._incumbent.value)
 
     def regularise(self, plan: Plan) -> Plan:
         """A singular plan after the fewest swaps that give it full rank."""
-        pooled = self._pool_builder.around(plan, 1000, True)
+        pooled = self._pool_builder.around(plan, _REGULARISING_POOL, pinned=True)
         slots = made_regular(pooled.pool, pooled.slots, self._rng, lambda: self._clock.interrupted)
         return self._space.plan(pooled.runs(slots), plan.extras, plan.idle)
 
@@ -105,41 +115,43 @@ class Exchange:
         others = self._incumbent.best.idle, space.cell_set.random(space.linked_rows, self._rng)
         return [plan, *(space.plan(space.with_linked_cells(plan.runs, idle), plan.extras, idle) for idle in others)]
 
-    def _setting(self, atoms: int) -> _Setting:
+    def _footing(self, atoms: int) -> _Footing:
         """Rounds take turns at holding the extra variables and linked cells, letting them adapt, and redrawing them."""
-        space, turn, base = self._space, self.rounds % 3, self._incumbent.best
+        space = self._space
+        turn = self.rounds % 3
+        base = self._incumbent.best
         if space.system.extras and turn == 2:
             base = self._other_extras()
         pinned = turn != 1 and (base.value < math.inf or not len(space.linked_rows))
-        return _Setting(base, self._pool_builder.around(base, atoms, pinned), pinned)
+        return _Footing(base, self._pool_builder.around(base, atoms, pinned), pinned)
 
-    def _finish(self, setting: _Setting, found: Found) -> None:
+    def _finish(self, footing: _Footing, found: Found) -> None:
         """A pool knows only trial cells and may ignore some constraints, so its runners-up can turn out best."""
         selections: set[bytes] = set()
         for value, slots in found:
             if len(selections) >= self._effort.finalists or value > self._incumbent.value * (1 + self._effort.margin):
                 break
-            runs = setting.pooled.runs(slots)
+            runs = footing.pooled.runs(slots)
             selection = runs.experiments.tobytes() + (b"" if self._space.is_affine else np.float32(value).tobytes())
             design = runs.experiments.tobytes() + runs.cells.tobytes()
             if design in self._polished or selection in selections or self._clock.over():
                 continue
             self._polished.add(design)
             selections.add(selection)
-            if plan := self._completed(setting, slots):
+            if plan := self._completed(footing, slots):
                 self._incumbent.offer(self.polish(plan))
 
-    def _completed(self, setting: _Setting, slots: Ints) -> Plan | None:
-        runs, base = setting.pooled.runs(slots), setting.base
-        extras = (
-            base.extras
-            if setting.pinned or not len(base.extras)
-            else self._context.rounder.extras_for(runs.experiments)
-        )
+    def _completed(self, footing: _Footing, slots: Ints) -> Plan | None:
+        runs = footing.pooled.runs(slots)
+        base = footing.base
+        if footing.pinned or not len(base.extras):
+            return self._space.plan(runs, base.extras, base.idle)
+        extras = self._context.rounder.extras_for(runs.experiments)
         return None if extras is None else self._space.plan(runs, extras, base.idle)
 
     def _other_extras(self) -> Plan:
-        context, incumbent = self._context, self._incumbent
+        context = self._context
+        incumbent = self._incumbent
         incumbent.offer(refilled(context, incumbent.best))
         plan = refilled(context, shaken(context) or incumbent.best)
         incumbent.offer(plan)
@@ -147,10 +159,11 @@ class Exchange:
 
     def _wander(self) -> Plan:
         """Coordinate exchange from the best plan, cooling from a temperature at which it forgets some of it."""
-        space, plan = self._space, self._incumbent.best
+        space = self._space
+        plan = self._incumbent.best
         if plan.value == math.inf:
             return plan
-        hottest = self._rng.uniform(0.5, 1.5) * _HEAT * space.information.terms / len(plan.runs) ** 2
-        temperatures = np.geomspace(hottest, hottest / 5, _NOISY_PASSES if self.rounds else 0)
+        hottest = self._rng.uniform(*_HEAT_SPREAD) * _HEAT * space.information.terms / len(plan.runs) ** 2
+        temperatures = np.geomspace(hottest, hottest / _COOLING, _NOISY_PASSES if self.rounds else 0)
         exchange = CoordinateExchange(space, self._neighbours, plan, self._rng)
         return self.polish(exchange.run(self._clock.over, temperatures))

@@ -10,8 +10,8 @@ from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.exchange.tabu.walk import Tenure, Walk
 from ssio_model.numerics.factorisations import inverse_root
 
-_REFRESH_EVERY = 250
-_FAR = 1e30
+_REFRESH_EVERY = 250  # steps between rebuilds of the tables: more is faster, and lets single precision drift further
+_FAR = 1e30  # stands for infinity, and fits in single precision
 
 
 class CompiledWalk(Walk):
@@ -19,8 +19,8 @@ class CompiledWalk(Walk):
 
     def __init__(self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator) -> None:
         super().__init__(pool, _whole(slots), tenure, rng)
-        self._features = np.ascontiguousarray(pool.regressors[0, :, 0])
-        self._columns = np.ascontiguousarray(self._features.T, dtype=np.float32)
+        self._regressors = np.ascontiguousarray(pool.regressors[0, :, 0])
+        self._columns = np.ascontiguousarray(self._regressors.T, dtype=np.float32)
         first = np.searchsorted(pool.owner, np.arange(len(pool.least) + 1))
         costs = np.ascontiguousarray(pool.costs)
         self._rules = kernel.Rules(
@@ -44,18 +44,23 @@ class CompiledWalk(Walk):
         return True
 
     def _stretch(self, steps: int) -> bool:
-        pool, is_trace = self.pool, self.pool.criterion.swap_form == "trace"
+        pool = self.pool
+        is_trace = self.pool.criterion.swap_form == "trace"
         root = inverse_root(pool.information(self.slots)[0])
         expansion = pool.criterion.expand(root, 1)
         self.totals = pool.costs[:, self.slots].sum(axis=1)
         if expansion.value < self.best and not pool.misses(self.totals).any():
             self.note(expansion.value, self.slots)
-        slope_root, by_inverse, best_slots = expansion.slope_root, self._table(root), self.slots.copy()
+        slope_root = expansion.slope_root
+        by_inverse = self._table(root)
+        best_slots = self.slots.copy()
         by_slope = self._table(slope_root) if is_trace else np.zeros_like(by_inverse)
-        matrices = root @ root.T, slope_root @ slope_root.T
-        tables = kernel.Tables(is_trace, self._features, self._columns, *matrices, by_inverse, by_slope)
-        tenures = self.barred_until, self.kept_until
-        state = kernel.State(self.slots, self.counts, self.totals, self.penalties, *tenures, best_slots)
+        inverse = root @ root.T
+        slope = slope_root @ slope_root.T
+        tables = kernel.Tables(is_trace, self._regressors, self._columns, inverse, slope, by_inverse, by_slope)
+        state = kernel.State(
+            self.slots, self.counts, self.totals, self.penalties, self.barred_until, self.kept_until, best_slots
+        )
         record = min(self.best / expansion.value, _FAR)
         reached, made = kernel.walk(tables, self._rules, state, self.draw_tenures(steps), self.step, record)
         if reached < record:
@@ -64,7 +69,7 @@ class CompiledWalk(Walk):
         return made == steps or (made > 0 and bool(pool.values(self.slots) < np.inf))
 
     def _table(self, root: Floats) -> Floats:
-        turned = (self._features @ root).astype(np.float32)
+        turned = (self._regressors @ root).astype(np.float32)
         return np.vstack([turned[self.slots] @ turned.T, np.einsum("ij,ij->i", turned, turned)])
 
 
@@ -75,22 +80,23 @@ def _whole(numbers: Ints) -> Ints:
 
 def load() -> None:
     """Read the kernel from the disk cache, or compile it, by walking a step on two atoms."""
-    one, none, both = np.ones((1, 1)), np.zeros(0), np.ones(2)
-    regressors, owner = both.reshape(1, 2, 1, 1), np.arange(2)
+    one = np.ones((1, 1))
+    both = np.ones(2)
+    owner = np.arange(2)
     pool = Pool(
-        Trace(one),
-        one[None],
-        regressors,
-        owner,
-        owner * 0,
-        owner + 1,
-        np.zeros((0, 2)),
-        none,
-        none,
-        both,
-        both,
-        both,
-        -1,
-        MEAN,
+        criterion=Trace(one),
+        background=one[None],
+        regressors=both.reshape(1, 2, 1, 1),
+        owner=owner,
+        least=owner * 0,
+        most=owner + 1,
+        costs=np.zeros((0, 2)),
+        low=np.zeros(0),
+        high=np.zeros(0),
+        equality_prices=both,
+        appeal=both,
+        worth=both,
+        vacancy=-1,
+        risk=MEAN,
     )
     CompiledWalk(pool, owner[:1], Tenure(1, 0), np.random.default_rng(0)).advance(1)

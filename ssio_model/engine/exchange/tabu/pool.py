@@ -10,6 +10,8 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import Risk
 from ssio_model.numerics.factorisations import gram
 
+_ROUND_OFF = 1e-11  # of a limit: more lets through designs that the final check refuses, less loses exact totals
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -41,7 +43,8 @@ class Pool:
     @cached_property
     def room(self) -> Floats:
         """Looser than the final check, which decides."""
-        return np.asarray(1e-11 * np.nan_to_num(np.abs([self.low, self.high]), posinf=0).max(axis=0, initial=1))
+        limits = np.nan_to_num(np.abs([self.low, self.high]), posinf=0)
+        return np.asarray(_ROUND_OFF * limits.max(axis=0, initial=1))
 
     def information(self, slots: Ints) -> Floats:
         """(scenarios, ..., p, p) for slots (..., r)."""

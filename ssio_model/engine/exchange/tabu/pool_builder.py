@@ -13,7 +13,15 @@ from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.relax.working_set import finite_extras
 from ssio_model.space.atoms import Atoms, Plan
 
-_DETAIL = 5000
+_DETAIL = 5000  # points of the prediction region that G keeps: more are truer, and dearer to score
+# Empty slots, where the size may vary: more let a design grow further in one round, and make each step dearer.
+_FEWEST_VACANCIES = 4
+_RUNS_PER_VACANCY = 4
+_EQUALITY_ROOM = 0.1  # of the range of a cost that depends on cells: more admits designs that can't then be mended
+_MET = 1e-5  # a relaxation that misses the constraints by more has multipliers that mean nothing
+_EVEN_APPEAL = 0.1  # of the relaxation's weight, spread evenly: more makes restarts more varied, and worse
+_LEAST_APPEAL = 1e-12  # so that any atom can be drawn when the others are used up
+_ROUND_OFF = 1e-9  # in a scaled total
 
 
 @dataclass(frozen=True)
@@ -29,8 +37,11 @@ class Pooled:
 
 class PoolBuilder:
     def __init__(self, context: Context) -> None:
-        self._space, self._relaxed, self._rng = context.space, context.relaxed, context.rng
-        self._entrants, self._weights = Entrants(context), experiment_weights(context.space, context.relaxed)
+        self._space = context.space
+        self._relaxed = context.relaxed
+        self._rng = context.rng
+        self._entrants = Entrants(context)
+        self._weights = experiment_weights(context.space, context.relaxed)
 
     def around(self, plan: Plan, size: int, pinned: bool) -> Pooled:
         """A pool of about `size` atoms.
@@ -41,10 +52,15 @@ class PoolBuilder:
         space = self._space
         frozen, runs = self._split(plan.runs)
         atoms, places = (runs + self._entrants.around(plan, runs, size, pinned)).distinct()
-        pool, slots = self._pool(atoms, frozen, *self._limits(plan, frozen, pinned)), places[: len(runs)]
+        low, high = self._limits(plan, frozen, pinned)
+        pool = self._pool(atoms, frozen, low, high)
+        slots = places[: len(runs)]
         if space.constraints.smallest < space.constraints.largest:
-            spare = min(space.constraints.largest - len(plan.runs), max(4, len(runs) // 4))
-            pool, slots = _with_vacancy(pool, len(slots), spare), np.append(slots, np.full(spare, len(atoms)))
+            spare = min(
+                space.constraints.largest - len(plan.runs), max(_FEWEST_VACANCIES, len(runs) // _RUNS_PER_VACANCY)
+            )
+            pool = _with_vacancy(pool, len(slots), spare)
+            slots = np.append(slots, np.full(spare, len(atoms)))
         return Pooled(self._with_breakable_rows(pool, len(slots)), slots, atoms, frozen)
 
     def _split(self, runs: Atoms) -> tuple[Atoms, Atoms]:
@@ -56,13 +72,17 @@ class PoolBuilder:
         return runs[order[MOST_SLOTS:]], runs[order[:MOST_SLOTS]]
 
     def _pool(self, atoms: Atoms, frozen: Atoms, low: Floats, high: Floats) -> Pool:
-        space, costs = self._space, self._space.constraints.costs(atoms)
+        space = self._space
+        costs = self._space.constraints.costs(atoms)
         experiments, owner, sizes = np.unique(atoms.experiments, return_inverse=True, return_counts=True)
         taken = np.bincount(frozen.experiments, minlength=space.candidates.count)[experiments]
         for row in space.problem.cell_costs:
             if low[row] == high[row]:  # trial cells can only come close; the cell step meets the total exactly
-                low[row], high[row] = low[row] - 0.1 * np.ptp(costs[row]), high[row] + 0.1 * np.ptp(costs[row])
-        multipliers = self._relaxed.dual.multipliers * (low == high) * (self._relaxed.miss < 1e-5)
+                room = _EQUALITY_ROOM * np.ptp(costs[row])
+                low[row] -= room
+                high[row] += room
+        multipliers = self._relaxed.dual.multipliers * (low == high) * (self._relaxed.miss < _MET)
+        appeal = self._weights[experiments] + _EVEN_APPEAL * self._weights.sum() / len(experiments)
         return Pool(
             criterion=space.objective.criterion.near(self._relaxed.dual.prices.expansion.root, _DETAIL),
             background=space.information.matrices(frozen),
@@ -74,7 +94,7 @@ class PoolBuilder:
             low=low,
             high=high,
             equality_prices=multipliers[1:] @ costs[1:],
-            appeal=((self._weights[experiments] + 0.1 * self._weights.sum() / len(experiments)) / sizes)[owner] + 1e-12,
+            appeal=(appeal / sizes)[owner] + _LEAST_APPEAL,
             worth=self._entrants.worth(atoms),
             vacancy=-1,
             risk=space.objective.risk,
@@ -83,18 +103,19 @@ class PoolBuilder:
     def _limits(self, plan: Plan, frozen: Atoms, pinned: bool) -> tuple[Floats, Floats]:
         space = self._space
         extras = (plan.extras, plan.extras) if pinned else finite_extras(space, space.system.least, space.system.most)
-        ends = np.array([space.constraints.extra_columns * values for values in extras])
-        used = space.constraints.costs(frozen).sum(axis=1)
-        return space.constraints.low - used - ends.max(axis=0).sum(axis=1), space.constraints.high - used - ends.min(
-            axis=0
-        ).sum(axis=1)
+        constraints = space.constraints
+        ends = np.array([constraints.extra_columns * values for values in extras])
+        used = constraints.costs(frozen).sum(axis=1)
+        low = constraints.low - used - ends.max(axis=0).sum(axis=1)
+        high = constraints.high - used - ends.min(axis=0).sum(axis=1)
+        return low, high
 
     @staticmethod
     def _with_breakable_rows(pool: Pool, slots: int) -> Pool:
         most = pool.most[pool.owner]
         lowest = np.maximum(slots * pool.costs.min(axis=1), np.minimum(pool.costs, 0) @ most)
         highest = np.minimum(slots * pool.costs.max(axis=1), np.maximum(pool.costs, 0) @ most)
-        breakable = (lowest < pool.low - 1e-9) | (highest > pool.high + 1e-9)
+        breakable = (lowest < pool.low - _ROUND_OFF) | (highest > pool.high + _ROUND_OFF)
         return replace(pool, costs=pool.costs[breakable], low=pool.low[breakable], high=pool.high[breakable])
 
 

@@ -12,8 +12,13 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.swaps import swap_values
 from ssio_model.engine.exchange.tabu.pool import Pool
 
-RAISE, LOWER = 1.2, 0.9  # what one step does to a row's penalty
-LIGHTEST, HEAVIEST = 1e-3, 1e3  # its limits; the first is divided by the number of runs
+# A heavier penalty keeps a walk among feasible designs; a lighter one lets it cross between them.
+RAISE = 1.2  # what one step does to the penalty of a broken constraint
+LOWER = 0.9  # and of one that is met
+_FIRST_PENALTY = 0.5  # divided by the number of runs
+LIGHTEST = 1e-3  # likewise
+HEAVIEST = 1e3
+_TENURE_RANGE = 3  # the longest stay out over the shortest: wider breaks more cycles, and some stays get too short
 
 
 @dataclass(frozen=True)
@@ -28,17 +33,25 @@ class Walk:
     """One walk from one start, in NumPy, for any criterion. `found` has the best design of each selection met."""
 
     def __init__(self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator) -> None:
-        self.pool, self.slots, self.tenure, self.rng = pool, slots.copy(), tenure, rng
-        self.counts, self.totals = pool.counts(slots), pool.costs[:, slots].sum(axis=1)
-        self.barred_until, self.kept_until = np.full((2, len(pool.owner)), -1, dtype=np.int64)
-        self.penalties = np.full(len(pool.low), 0.5 / len(slots))
-        self.step, self.best, self._is_feasible = 0, math.inf, not pool.misses(self.totals).any()
+        self.pool = pool
+        self.slots = slots.copy()
+        self.tenure = tenure
+        self.rng = rng
+        self.counts = pool.counts(slots)
+        self.totals = pool.costs[:, slots].sum(axis=1)
+        self.barred_until = np.full(len(pool.owner), -1, dtype=np.int64)
+        self.kept_until = self.barred_until.copy()
+        self.penalties = np.full(len(pool.low), _FIRST_PENALTY / len(slots))
+        self.step = 0
+        self.best = math.inf
+        self._is_feasible = not pool.misses(self.totals).any()
         self.found: dict[bytes, tuple[float, Ints]] = {}
 
     def draw_tenures(self, steps: int) -> Ints:
         """(2, steps). Random lengths keep the walk from cycling."""
-        ends = [[1 + self.tenure.out // 3], [0]], [[self.tenure.out + 1], [self.tenure.kept + 1]]
-        return self.rng.integers(*ends, size=(2, steps))
+        shortest = [[1 + self.tenure.out // _TENURE_RANGE], [0]]
+        past_longest = [[self.tenure.out + 1], [self.tenure.kept + 1]]
+        return self.rng.integers(shortest, past_longest, size=(2, steps))
 
     def advance(self, steps: int) -> bool:
         """False once no swap is left to make."""
@@ -63,19 +76,20 @@ class Walk:
     def note(self, value: float, slots: Ints) -> None:
         key = np.sort(self.pool.owner[slots]).tobytes()
         if value < self.found.get(key, (math.inf,))[0]:
-            self.found[key], self.best = (value, slots.copy()), min(value, self.best)
+            self.found[key] = (value, slots.copy())
+            self.best = min(value, self.best)
 
     def _swap(self, slot: int, entering: int, out_for: int, kept_for: int) -> None:
-        pool, leaving = self.pool, self.slots[slot]
+        pool = self.pool
+        leaving = self.slots[slot]
         self.slots[slot] = entering
         self.counts[pool.owner[leaving]] -= 1
         self.counts[pool.owner[entering]] += 1
         self.totals += pool.costs[:, entering] - pool.costs[:, leaving]
         if len(pool.low):
             misses = pool.misses(self.totals) > 0
-            self.penalties = np.clip(
-                self.penalties * np.where(misses, RAISE, LOWER), LIGHTEST / len(self.slots), HEAVIEST
-            )
+            penalties = self.penalties * np.where(misses, RAISE, LOWER)
+            self.penalties = np.clip(penalties, LIGHTEST / len(self.slots), HEAVIEST)
             self._is_feasible = not misses.any()
         if leaving != pool.vacancy:
             self.barred_until[leaving] = self.step + out_for
@@ -84,7 +98,8 @@ class Walk:
 
     def _handicap(self) -> Floats:
         """(slots, atoms): infinite where a swap is forbidden, and otherwise its penalty."""
-        pool, slots = self.pool, self.slots
+        pool = self.pool
+        slots = self.slots
         owners = pool.owner[slots]
         movable = (self.counts > pool.least)[owners, None] & (self.counts < pool.most)[pool.owner]
         allowed = (movable | (owners[:, None] == pool.owner)) & (self.barred_until < self.step)
@@ -94,16 +109,15 @@ class Walk:
 
     def _penalty(self) -> Floats:
         """A swap's penalty is that of adding the atom, corrected only in the rows that the leaving run enters."""
-        pool, own = self.pool, self.pool.costs[:, self.slots]
-        over, under = (self.totals - pool.high)[:, None] + pool.costs, (pool.low - self.totals)[:, None] - pool.costs
+        pool = self.pool
+        own = self.pool.costs[:, self.slots]
+        over = (self.totals - pool.high)[:, None] + pool.costs
+        under = (pool.low - self.totals)[:, None] - pool.costs
         added = np.maximum(np.maximum(over, under), 0)
         rows, slots = np.nonzero(own)
         freed = own[rows, slots][:, None]
         correction = np.maximum(np.maximum(over[rows] - freed, under[rows] + freed), 0) - added[rows]
         gather = np.zeros((len(self.slots), len(rows)))
         gather[slots, np.arange(len(rows))] = self.penalties[rows]
-        return np.asarray(
-            gather @ correction
-            + (self.penalties @ added + pool.equality_prices)
-            - pool.equality_prices[self.slots, None]
-        )
+        on_entry = self.penalties @ added + pool.equality_prices
+        return np.asarray(gather @ correction + on_entry - pool.equality_prices[self.slots, None])

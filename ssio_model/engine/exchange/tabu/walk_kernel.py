@@ -14,13 +14,21 @@ from ssio_model.engine.exchange.tabu.walk import HEAVIEST, LIGHTEST, LOWER, RAIS
 from ssio_model.numerics.compiling import compiled
 
 _BARRED = np.float32(1e20)
-_ZERO, _ONE, _TWO = np.float32(0), np.float32(1), np.float32(2)
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
+_TWO = np.float32(2)
 _LEAST_VOLUME = np.float32(1e-3)  # below this, single precision can't score a swap; none so small is worth making
+# A walk hands back for its tables to be rebuilt past these: wider limits rebuild less often, and keep fewer digits.
+_COLLAPSED_VOLUME = 1e-6  # the factor by which a swap changed det(M)
+_SINGULAR_FACTOR = 1e-9  # the same for half a swap
+_LOWEST_VALUE = 0.1  # relative to the value at the start
+_HIGHEST_VALUE = 10
+_GAIN = 1e-10  # the least relative gain that makes a record
 
 
 class Tables(NamedTuple):
     is_trace: bool
-    features: Floats  # (m, p)
+    regressors: Floats  # (m, p)
     columns: Floats  # (p, m), single precision
     inverse: Floats  # V
     slope: Floats  # B
@@ -37,7 +45,7 @@ class Rules(NamedTuple):
     most: Ints
     costs: Floats
     single_costs: Floats
-    low: Floats  # finite, and widened by the room for rounding
+    low: Floats  # finite, and widened by the room for round-off
     high: Floats
     equality_prices: Floats
     vacancy: int
@@ -58,25 +66,30 @@ class State(NamedTuple):
 @compiled
 def walk(tables: Tables, rules: Rules, state: State, tenures: Ints, step: int, record: float) -> tuple[float, int]:
     """Values are relative to that at the start. Returns the best one, if it beats `record`, and the steps made."""
-    (atoms, terms), value = tables.features.shape, 1.0
-    work, vectors, seen = np.empty((5, atoms), np.float32), np.empty((2, terms)), np.full(atoms, -1)
+    atoms, terms = tables.regressors.shape
+    value = 1.0
+    work = np.empty((5, atoms), np.float32)
+    vectors = np.empty((2, terms))
+    seen = np.full(atoms, -1)
     for made in range(tenures.shape[1]):
         now = step + made
-        slot, entering = _best_swap(tables, rules, state, now, 1 / (value if tables.is_trace else terms), work, seen)
+        scale = 1 / (value if tables.is_trace else terms)
+        slot, entering = _best_swap(tables, rules, state, now, scale, work, seen)
         if slot < 0:
             continue
-        leaving, state.slots[slot] = state.slots[slot], entering
-        growth, fall = _update(tables, tables.features[entering], 1.0, state.slots, slot, vectors, work)
-        shrinkage, rise = _update(tables, tables.features[leaving], -1.0, state.slots, slot, vectors, work)
+        leaving = state.slots[slot]
+        state.slots[slot] = entering
+        growth, fall = _update(tables, tables.regressors[entering], 1.0, state.slots, slot, vectors, work)
+        shrinkage, rise = _update(tables, tables.regressors[leaving], -1.0, state.slots, slot, vectors, work)
         is_feasible = _account(rules, state, leaving, entering, now + tenures[0, made], now + tenures[1, made])
-        if growth * shrinkage < 1e-6:
+        if growth * shrinkage < _COLLAPSED_VOLUME:
             return record, made
         value = value + fall + rise if tables.is_trace else value * (growth * shrinkage) ** (-1 / terms)
-        if is_feasible and value < record * (1 - 1e-10):
+        if is_feasible and value < record * (1 - _GAIN):
             record = value
             for run in range(len(state.slots)):
                 state.best_slots[run] = state.slots[run]
-        if not 0.1 < value < 10:  # the tables have lost their digits
+        if not _LOWEST_VALUE < value < _HIGHEST_VALUE:  # the tables have lost their digits
             return record, made + 1
     return record, tenures.shape[1]
 
@@ -86,19 +99,23 @@ def _best_swap(
     tables: Tables, rules: Rules, state: State, now: int, scale: float, work: Floats, seen: Ints
 ) -> tuple[int, int]:
     """The slot and the atom of the allowed swap with the lowest change plus penalty; -1 if none is allowed."""
-    entry, barrier, handicap, scores, best_scores = work[0], work[1], work[2], work[3], work[4]
-    costs, single_costs, equality_prices, barred_until = (
-        rules.costs,
-        rules.single_costs,
-        rules.equality_prices,
-        state.barred_until,
-    )
+    entry = work[0]
+    barrier = work[1]
+    handicap = work[2]
+    scores = work[3]
+    best_scores = work[4]
+    costs = rules.costs
+    single_costs = rules.single_costs
+    equality_prices = rules.equality_prices
+    barred_until = state.barred_until
     _price_entry(rules, state, now, entry, barrier)
-    best, best_slot = _BARRED / _TWO, -1
+    best = _BARRED / _TWO
+    best_slot = -1
     for slot, leaving in enumerate(state.slots):
         if state.kept_until[leaving] >= now or seen[leaving] == now:
             continue
-        seen[leaving], own = now, rules.owner[leaving]
+        seen[leaving] = now
+        own = rules.owner[leaving]
         lock = _BARRED if state.counts[own] <= rules.least[own] else -equality_prices[leaving]
         for atom in range(len(entry)):
             handicap[atom] = entry[atom] + barrier[atom] + lock
@@ -108,12 +125,15 @@ def _best_swap(
         for row in range(len(costs)):
             freed = costs[row, leaving]
             if freed != 0:
-                over, under = state.totals[row] - rules.high[row], rules.low[row] - state.totals[row]
+                over = state.totals[row] - rules.high[row]
+                under = rules.low[row] - state.totals[row]
                 _add_penalty(handicap, single_costs[row], over - freed, under + freed, state.penalties[row])
                 _add_penalty(handicap, single_costs[row], over, under, -state.penalties[row])
         lowest = _score(tables.is_trace, tables.by_inverse, tables.by_slope, slot, leaving, scale, handicap, scores)
         if lowest < best:
-            best, best_slot, scores, best_scores = lowest, slot, best_scores, scores
+            best = lowest
+            best_slot = slot
+            scores, best_scores = best_scores, scores  # the two buffers trade places
     for atom in range(len(best_scores)):
         if best_scores[atom] <= best:
             return best_slot, atom
@@ -123,9 +143,11 @@ def _best_swap(
 @compiled
 def _price_entry(rules: Rules, state: State, now: int, entry: Floats, barrier: Floats) -> None:
     """Fill in the penalty for adding each atom, and what bars it: its tenure, or its experiment being full."""
-    equality_prices, barred_until = rules.equality_prices, state.barred_until
+    equality_prices = rules.equality_prices
+    barred_until = state.barred_until
     for atom in range(len(entry)):
-        entry[atom], barrier[atom] = equality_prices[atom], _BARRED if barred_until[atom] >= now else _ZERO
+        entry[atom] = equality_prices[atom]
+        barrier[atom] = _BARRED if barred_until[atom] >= now else _ZERO
     for row, total in enumerate(state.totals):
         _add_penalty(
             entry, rules.single_costs[row], total - rules.high[row], rules.low[row] - total, state.penalties[row]
@@ -157,7 +179,9 @@ def _account(rules: Rules, state: State, leaving: int, entering: int, barred_unt
 
 @compiled
 def _add_penalty(sums: Floats, costs: Floats, over: float, under: float, weight: float) -> None:
-    above, below, price = np.float32(over), np.float32(under), np.float32(weight)
+    above = np.float32(over)
+    below = np.float32(under)
+    price = np.float32(weight)
     for atom in range(len(sums)):
         sums[atom] += price * max(max(above + costs[atom], below - costs[atom]), _ZERO)
 
@@ -174,8 +198,13 @@ def _score(
     scores: Floats,
 ) -> Any:
     """The relative change for swapping one run with each atom, as in `swaps`; returns the lowest."""
-    cross, own, sloped, price = by_inverse[slot], by_inverse[-1], by_slope[slot], by_slope[-1]
-    shrink, loss, unit = _ONE - own[leaving], price[leaving], np.float32(scale)
+    cross = by_inverse[slot]
+    own = by_inverse[-1]
+    sloped = by_slope[slot]
+    price = by_slope[-1]
+    shrink = _ONE - own[leaving]
+    loss = price[leaving]
+    unit = np.float32(scale)
     if is_trace:
         for atom in range(len(scores)):
             grow = _ONE + own[atom]
@@ -189,7 +218,8 @@ def _score(
             score = unit * (_ONE - volume) / max(volume, _LEAST_VOLUME) + handicap[atom]
             scores[atom] = score if volume > _LEAST_VOLUME else _BARRED
     # As integers, floats of one sign keep their order, and that minimum vectorises where the float's does not.
-    bits, lowest = scores.view(np.int32), np.int32(0x7F7FFFFF)
+    bits = scores.view(np.int32)
+    lowest = np.int32(0x7F7FFFFF)
     for atom in range(len(bits)):
         lowest = min(lowest, np.int32(bits[atom] ^ ((bits[atom] >> 31) & 0x7FFFFFFF)))
     return np.int32(lowest ^ ((lowest >> 31) & 0x7FFFFFFF)).view(np.float32)
@@ -200,14 +230,18 @@ def _update(
     tables: Tables, row: Floats, sign: float, slots: Ints, slot: int, vectors: Floats, work: Floats
 ) -> tuple[float, float]:
     """Add (1) or remove (-1) one x x', by Sherman-Morrison. Returns the factor in det(M) and the trace's rise."""
-    turned, sloped, all_turned, all_sloped = vectors[0], vectors[1], work[0], work[1]
+    turned = vectors[0]
+    sloped = vectors[1]
+    all_turned = work[0]
+    all_sloped = work[1]
     factor = 1 + sign * _times(tables.inverse, row, tables.columns, turned, all_turned)
     price = _times(tables.slope, row, tables.columns, sloped, all_sloped) if tables.is_trace else 0.0
-    if factor < 1e-9:
+    if factor < _SINGULAR_FACTOR:
         return 0.0, 0.0
     gain = -sign / factor
     for atom in range(len(all_turned) if sign > 0 else 0):  # the slot's row now belongs to the entering atom
-        tables.by_inverse[slot, atom], tables.by_slope[slot, atom] = all_turned[atom], all_sloped[atom]
+        tables.by_inverse[slot, atom] = all_turned[atom]
+        tables.by_slope[slot, atom] = all_sloped[atom]
     _add_products(tables.inverse, tables.by_inverse, slots, gain / 2, turned, all_turned, turned, all_turned)
     if tables.is_trace:
         for term in range(len(turned)):
@@ -226,9 +260,12 @@ def _add_products(
     for i in range(len(u)):
         for j in range(len(u)):
             matrix[i, j] += gain * (u[i] * v[j] + v[i] * u[j])
-    single, own = np.float32(gain), table[-1]
+    single = np.float32(gain)
+    own = table[-1]
     for run, selected in enumerate(slots):
-        by_u, by_v, line = single * all_u[selected], single * all_v[selected], table[run]
+        by_u = single * all_u[selected]
+        by_v = single * all_v[selected]
+        line = table[run]
         for atom in range(len(line)):
             line[atom] += by_u * all_v[atom] + by_v * all_u[atom]
     for atom in range(len(own)):
@@ -245,7 +282,10 @@ def _times(matrix: Floats, row: Floats, columns: Floats, product: Floats, with_a
         entry = 0.0
         for j in range(len(row)):
             entry += matrix[i, j] * row[j]
-        product[i], form, weight, line = entry, form + entry * row[i], np.float32(entry), columns[i]
+        product[i] = entry
+        form = form + entry * row[i]
+        weight = np.float32(entry)
+        line = columns[i]
         for atom in range(len(with_atoms)):
             with_atoms[atom] += weight * line[atom]
     return form
