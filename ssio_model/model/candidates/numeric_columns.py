@@ -49,6 +49,11 @@ class Cells:
         except ModelError as error:
             # Whatever reads the column meets this same fault, and not a second one about undeclared blanks.
             self._refused[column] = error
+            if holds_dates(self.table, column):
+                raise ModelError(
+                    f"The column {quoted(column)} holds dates, and only numbers can be imputed or unknown. Give the "
+                    "days as a column of numbers instead."
+                ) from None
             raise
         if ranges.blank.any():
             self.blanks[column] = ranges

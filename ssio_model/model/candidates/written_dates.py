@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
@@ -16,6 +17,8 @@ _YEAR_FIRST = rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?)"
 _YEAR_LAST = rf"(?P<day>\d\d?)(?:[-/]|\. ?)(?P<month>\d\d?)(?:[-/]|\. ?){_YEAR}"  # or the month first
 _CERTAIN_FORMS = (_YEAR_FIRST, rf"{_DAY}[- ]{_MONTH_NAME},?[- ]{_YEAR}", rf"{_MONTH_NAME} {_DAY},? {_YEAR}")
 _SHORT_YEAR = r"\d\d?([-/.])\d\d?\1\d\d|\d\d?[- ][a-z]{3}[- ]\d\d"
+# fromisoformat takes any character between a date and its time, and so would read many a long number as a date.
+_ISO_START = re.compile(r"(?:\d{4}-\d\d-\d\d|\d{8})(?:[T ]|$)")
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
@@ -33,12 +36,10 @@ class WrittenDate:
 
 def read_date(text: str) -> WrittenDate:
     """A time of day is a fraction of a day. One with no time zone counts as UTC."""
-    try:
-        days = _days_since_epoch(datetime.datetime.fromisoformat(text))
-    except ValueError:
-        pass
-    else:
-        return WrittenDate(days, days)
+    if _ISO_START.match(text):
+        with suppress(ValueError):
+            days = _days_since_epoch(datetime.datetime.fromisoformat(text))
+            return WrittenDate(days, days)
     for form in _CERTAIN_FORMS:
         if match := re.fullmatch(form + _TIME, text, re.IGNORECASE):
             certain = _days_of(match, day=match["day"], month=match["month"])
