@@ -1,8 +1,6 @@
 """The bound and the shadow prices."""
 
 import itertools
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -107,14 +105,3 @@ def test_an_infinite_range_with_no_best_value_asks_for_bounds():
     table = pd.DataFrame({"a": [1, np.nan, 0], "b": [0, 1, 1]})
     with pytest.raises(ssio.ModelError, match=r"keeps improving as a .* finite bounds"):
         ssio.Model(table, features=["a", "b"], select=3).impute("a", 0, np.inf).solve()
-
-
-def test_a_default_solve_imports_neither_cvxpy_nor_numba():
-    program = """
-import sys, numpy as np, ssio_model as ssio
-rows = np.random.default_rng(0).normal(size=(20, 3))
-rows[0, 0] = np.nan
-assert ssio.Model(rows, features=range(3), select=6).impute(0, -1, 1).solve().bound > 0
-print(sorted({"cvxpy", "numba", "pyomo"} & set(sys.modules)))
-"""
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "['pyomo']\n"

@@ -52,10 +52,10 @@ def test_multipliers_cope_with_redundant_slack_and_negative_budgets():
     costs = np.array([np.ones(30), signed, 2 * signed, other, np.abs(other)])
     low, high = np.array([10, -2, -4, 4, -np.inf]), np.array([10, -2, -4, np.inf, 100])
     gibbs, drive = Gibbs(costs, low, high, np.zeros(30), np.ones(30)), rng.normal(0, 20, 30) - 20 * other
-    tilt = gibbs.balance(drive, np.zeros(5))
-    assert (costs @ expit(drive - tilt @ costs))[:4] == pytest.approx([10, -2, -4, 4], abs=1e-6)
-    assert tilt[3] < 0
-    assert tilt[4] == 0
+    multipliers = gibbs.balance(drive, np.zeros(5))
+    assert (costs @ expit(drive - multipliers @ costs))[:4] == pytest.approx([10, -2, -4, 4], abs=1e-6)
+    assert multipliers[3] < 0
+    assert multipliers[4] == 0
 
 
 def test_ipopt_runs_at_every_temperature_on_a_model_that_is_built_once(monkeypatch, capfd):
