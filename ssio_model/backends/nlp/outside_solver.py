@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.errors import ApplicationError
 from pyomo.common.tempfiles import TempfileManager
 
 from ssio_constraints.errors import ModelError
@@ -60,9 +61,17 @@ class OutsideSolver:
     def _attempt(self, model: Any) -> bool:
         with TempfileManager:  # a solver that is killed would leave its files behind
             results = self._solver.solve(model, load_solutions=False)
+        if _never_started(results):
+            raise ApplicationError("it wrote no answer. Check its options, such as those in ipopt.opt.")
         if len(results.solution) and results.solver.status != pyo.SolverStatus.error:
             model.solutions.load_from(results)
         return bool(pyo.check_optimal_termination(results))
+
+
+def _never_started(results: Any) -> bool:
+    """How Pyomo reports an Ipopt that stopped at its options. Too many equalities are one subproblem's fault only."""
+    no_answer = not len(results.solution) and results.solver.termination_condition == pyo.TerminationCondition.other
+    return no_answer and "degrees of freedom" not in str(results.solver.message)
 
 
 @contextmanager

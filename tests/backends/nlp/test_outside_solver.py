@@ -12,6 +12,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.common.errors import ApplicationError
+from pyomo.opt import SolverResults
 
 import ssio_model as ssio
 from ssio_model.backends.nlp.bundled_ipopt import NAME
@@ -115,6 +116,15 @@ def test_threads_leave_the_logger_and_the_output_as_they_were(name, outside):
         found = list(threads.map(lambda _: NamedSolver(subproblem, name).solve(step).cells[2, 0], range(6)))
     assert state() == before
     assert found == pytest.approx([4] * 6, abs=1e-3)
+
+
+def test_a_solver_that_writes_no_answer_is_an_error(outside):
+    results = SolverResults()  # what Pyomo returns for an Ipopt that is told to use a linear solver that it lacks
+    results.solver.status = pyo.SolverStatus.warning
+    results.solver.termination_condition = pyo.TerminationCondition.other
+    outside.solve = lambda *_, **__: results
+    with pytest.raises(ssio.ModelError, match="wrote no answer"):
+        one_cell().solve(nlp_solver="outside")
 
 
 def test_only_the_solvers_own_log_is_dropped(outside, caplog):
