@@ -55,7 +55,7 @@ class NamedSolver:
             results = self._solver.solve(self._model, stop=step.stop)
             converged = results.solution_status == SolutionStatus.optimal
             return CellSolution(cells.from_unit(self._point(start)), results.extra_info.iteration_count, converged)
-        converged = self._solver.solve(self._model, step.stop)
+        converged = self._solver.solve(self._model, stop=step.stop)
         point = self._point(start)
         if converged and cells.constrained:
             self._projection = self._projection or _Projection(self._subproblem)
