@@ -95,11 +95,13 @@ def specimens(folder):
 def member_lines(owner, thing):
     lines = set()
     for name in dir(thing):
-        if (name.startswith("_") and name not in HOOKS) or hasattr(Exception, name):
+        if (name.startswith("_") and name not in HOOKS) or hasattr(Exception, name) or not hasattr(thing, name):
             continue
         member = getattr(thing, name)
         if inspect.isroutine(member):
-            lines |= {f"{owner}.{name} is a method"} | argument_lines(f"{owner}.{name}", member)
+            lines.add(f"{owner}.{name} is a method")
+            if name not in HOOKS:  # Python and notebooks call those, always in the same way
+                lines |= argument_lines(f"{owner}.{name}", member)
             continue
         lines.add(f"{owner}.{name} is an attribute")
         if type(member).__name__ == "DataFrame":
