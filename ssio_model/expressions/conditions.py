@@ -10,10 +10,7 @@ import numpy as np
 
 from ssio_model.expressions.arithmetic import AS_TYPED, Scope, arithmetic
 from ssio_model.expressions.syntax import Node, parse
-from ssio_model.expressions.tree import Expr
-
-# Room for rounding, as a share of the numbers that were added up: 0.1 + 0.2 + 0.7 == 1 holds.
-ROUNDING = 1e-12
+from ssio_model.expressions.tree import ROUNDING, Expr
 
 HasLevel = Callable[[str, str], Any]  # (column, level) -> which rows are at that level
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssio_model.expressions.tree import Expr, Functions
+from ssio_model.expressions.tree import NUMPY, Expr, Functions
 
 Interval = tuple[Any, Any]
 
@@ -50,6 +50,39 @@ def _sine(angle: Interval) -> Interval:
     return np.where(reaches(-np.pi / 2), -1, np.minimum(*ends)), np.where(reaches(np.pi / 2), 1, np.maximum(*ends))
 
 
+def _absolute(value: Interval) -> Interval:
+    low, high = value
+    return np.abs(np.clip(0.0, low, high)), np.maximum(-low, high)
+
+
+def _ordered(op: str) -> Callable[[Interval, Interval], Interval]:
+    """`<=` or `<`. Where a side may be undefined, the answer may be either."""
+
+    def compare(left: Interval, right: Interval) -> Interval:
+        undefined = np.isnan(left[0] - right[1])
+        return NUMPY[op](left[1], right[0]), np.where(undefined, 1.0, NUMPY[op](left[0], right[1]))
+
+    return compare
+
+
+def _equal(left: Interval, right: Interval) -> Interval:
+    at_most = _ordered("<=")(left, right)
+    at_least = _ordered("<=")(right, left)
+    return at_most[0] * at_least[0], at_most[1] * at_least[1]
+
+
+def _look_up(code: Any, table: tuple[float, ...]) -> Interval:
+    low, high = (np.rint(end)[..., None] for end in _pair(code))
+    codes = np.arange(len(table))
+    reached = (low <= codes) & (codes <= high)
+    return np.where(reached, table, np.inf).min(axis=-1), np.where(reached, table, -np.inf).max(axis=-1)
+
+
+def _jump(step: Interval) -> Interval:
+    reach = np.where(step[0] == step[1], 0.0, np.inf)
+    return -reach, reach
+
+
 def _on_pairs(function: Callable[..., Interval]) -> Callable[..., Interval]:
     return lambda *args: function(*map(_pair, args))
 
@@ -65,5 +98,12 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "sqrt": lambda a: (np.sqrt(a[0]), np.sqrt(a[1])),
     "sin": _sine,
     "cos": lambda a: _sine((a[0] + np.pi / 2, a[1] + np.pi / 2)),
+    "abs": _absolute,
+    "max": lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
+    "min": lambda a, b: (np.minimum(a[0], b[0]), np.minimum(a[1], b[1])),
+    "<=": _ordered("<="),
+    "<": _ordered("<"),
+    "==": _equal,
+    "jump": _jump,
 }
-_FUNCTIONS: Functions = {op: _on_pairs(rule) for op, rule in _RULES.items()}
+_FUNCTIONS: Functions = {op: _on_pairs(rule) for op, rule in _RULES.items()} | {"lookup": _look_up}

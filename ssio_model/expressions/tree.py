@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,20 @@ import numpy as np
 Functions = Mapping[str, Callable[..., Any]]
 
 OPERATORS: Functions = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+# Room for rounding, as a share of the numbers that are compared: 0.1 + 0.2 + 0.7 == 1 holds.
+ROUNDING = 1e-12
+COMPARISONS = ("<=", "<", "==")  # each is worth 0 or 1
+STEPS = (*COMPARISONS, "lookup")  # operations that are constant but for jumps
+
+
+def _room(left: Any, right: Any) -> Any:
+    return ROUNDING * np.minimum(np.abs(left) + np.abs(right), np.finfo(float).max)
+
+
+def _look_up(code: Any, table: Sequence[float]) -> Any:
+    return np.take(table, np.rint(code).astype(int), mode="clip")
+
+
 NUMPY: Functions = {
     **OPERATORS,
     "/": np.divide,
@@ -21,6 +35,15 @@ NUMPY: Functions = {
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,
+    "abs": np.abs,
+    "max": np.maximum,
+    "min": np.minimum,
+    "<=": lambda left, right: 1.0 * (left - right <= _room(left, right)),
+    "<": lambda left, right: 1.0 * (left - right < -_room(left, right)),
+    "==": lambda left, right: 1.0 * (np.abs(left - right) <= _room(left, right)),
+    "lookup": _look_up,
+    # The derivative of a step: zero wherever there is one. Interval arithmetic gives it no bound across a jump.
+    "jump": lambda step: 0.0 * step,
 }
 
 
@@ -28,13 +51,14 @@ NUMPY: Functions = {
 class Expr:
     """A number, a name, or one of the operations in `NUMPY` applied to `args`.
 
-    Build with `number`, `name` and `apply`, which fold constants.
+    Build with `number`, `name`, `lookup` and `apply`, which fold constants.
     """
 
     op: str
     args: tuple["Expr", ...] = ()
     value: float = 0.0
     label: str = ""
+    table: tuple[float, ...] = ()  # of a lookup: its value for each code, from 0
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -48,13 +72,36 @@ class Expr:
             return self.value
         if self.op == "name":
             return values[self.label]
-        return functions[self.op](*[arg.evaluate(values, functions) for arg in self.args])
+        args = [arg.evaluate(values, functions) for arg in self.args]
+        return functions[self.op](*args, self.table) if self.table else functions[self.op](*args)
+
+    def nodes(self) -> Iterator["Expr"]:
+        """Every part of the tree, each after its own parts."""
+        for arg in self.args:
+            yield from arg.nodes()
+        yield self
+
+    def substitute(self, replacements: Mapping[str, "Expr"]) -> "Expr":
+        """With these names replaced, and the constants that result folded."""
+        if self.names.isdisjoint(replacements):
+            return self
+        if self.op == "name":
+            return replacements[self.label]
+        return self.over([arg.substitute(replacements) for arg in self.args])
+
+    def over(self, args: Sequence["Expr"]) -> "Expr":
+        """The same operation on other arguments."""
+        return lookup(args[0], self.table) if self.table else apply(self.op, *args)
 
     def derivative(self, by: str) -> "Expr":
         if by not in self.names:
             return ZERO
         if self.op == "name":
             return ONE
+        if self.op in STEPS:
+            return Expr("jump", (self,))
+        if self.op == "jump":
+            return self
         return total([apply("*", self._partial(k), arg.derivative(by)) for k, arg in enumerate(self.args)])
 
     def degree(self, variables: Collection[str]) -> float:
@@ -101,6 +148,12 @@ class Expr:
                 return apply("cos", first)
             case "cos", _:
                 return apply("-", ZERO, apply("sin", first))
+            case "abs", _:
+                return apply("-", apply("<", ZERO, first), apply("<", first, ZERO))
+            case ("max", 0) | ("min", 1):
+                return apply("<", last, first)
+            case ("max", _) | ("min", _):
+                return apply("<=", first, last)
         raise AssertionError(f"no derivative for {self.op}")
 
 
@@ -110,6 +163,14 @@ def number(value: float) -> Expr:
 
 def name(label: str) -> Expr:
     return Expr("name", label=label)
+
+
+def lookup(code: Expr, table: Iterable[float]) -> Expr:
+    """The entry of `table` at a category's code."""
+    entries = tuple(map(float, table))
+    if code.op == "number" or len(set(entries)) == 1:
+        return number(_look_up(code.value, entries))
+    return Expr("lookup", (code,), table=entries)
 
 
 ZERO = number(0)

@@ -43,6 +43,18 @@ class Blanks(CellBounds):
     def domain(self, column: int) -> Domain:
         return self.domains.get(self.names[column], INTERVAL)
 
+    @cached_property
+    def continuous(self) -> Flags:
+        """(columns,)"""
+        return np.array([self.domain(column).is_continuous for column in range(len(self.names))], dtype=bool)
+
+    def counts(self, low: Floats, high: Floats) -> Floats:
+        """`Domain.count` for all the columns, which lie along the last axis."""
+        counts = INTERVAL.count(low, high)
+        for domain, columns in self._columns_by_domain.items():
+            counts[..., columns] = domain.count(low[..., columns], high[..., columns])
+        return counts
+
     def take(self, rows: Ints) -> "Blanks":
         return replace(self, low=self.low[rows], high=self.high[rows], start=self.start[rows])
 

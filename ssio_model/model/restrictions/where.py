@@ -11,7 +11,6 @@ import numpy as np
 from ssio_constraints.arrays import Flags
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.conditions import (
-    ROUNDING,
     Comparison,
     Condition,
     IsLevel,
@@ -21,7 +20,7 @@ from ssio_model.expressions.conditions import (
     parse_condition,
 )
 from ssio_model.expressions.intervals import enclose
-from ssio_model.expressions.tree import Expr, apply
+from ssio_model.expressions.tree import ROUNDING, Expr, apply
 from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.known_levels import level_code
 from ssio_model.model.candidates.numeric_columns import Cells
