@@ -15,7 +15,7 @@ from harness.processes import Failed, Solved, run_ssio, solve_from_parquet
 from harness.race import run_races
 from harness.report import Report, Target, arguments, progress
 from harness.scoring import confirm, relaxed_optimum, require, score_design, score_rows, value_of
-from ssio_model.engine.solve import certify
+from ssio_model.drivers.methods import certify
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "plan" / "model.yaml"
 

@@ -8,14 +8,23 @@ from typing import Any
 from pyomo import core as pyo
 
 from ssio_constraints.arrays import Floats
-from ssio_model.expressions.tree import OPERATORS, Functions
+from ssio_model.expressions.tree import OPERATORS, Expr, Functions, number
 from ssio_model.problem import Problem
 
 PYOMO: Functions = {
     **OPERATORS,
     "^": operator.pow,
     **{name: getattr(pyo, name) for name in ("log", "exp", "sqrt", "sin", "cos")},
+    "abs": abs,
+    "max": lambda left, right: (left + right + abs(left - right)) / 2,
+    "min": lambda left, right: (left + right - abs(left - right)) / 2,
 }
+
+
+def in_pyomo(expression: Expr, values: Mapping[str, Any]) -> Any:
+    """The plain numbers among `values` are folded in first, which settles the lookups and comparisons on them."""
+    known = {name: number(values[name]) for name in expression.names if isinstance(values[name], float)}
+    return expression.substitute(known).evaluate(values, PYOMO)
 
 
 def finite(limit: float) -> float | None:
@@ -26,7 +35,7 @@ def finite(limit: float) -> float | None:
 def features_of(problem: Problem, row: int, values: Mapping[str, Any], basis: Floats) -> list[Any]:
     """One row's terms x, in the basis S: the entries of x' S, as numbers or Pyomo expressions."""
     terms = [
-        problem.terms[column].evaluate(values, PYOMO) if column in problem.terms else float(known)
+        in_pyomo(problem.terms[column], values) if column in problem.terms else float(known)
         for column, known in enumerate(problem.matrix[row])
     ]
     return [sum(float(factor) * term for factor, term in zip(axis, terms, strict=True) if factor) for axis in basis.T]

@@ -12,7 +12,6 @@ from ssio_model.cli.exit_codes import Exit
 from ssio_model.cli.output import streams
 from ssio_model.cli.output.progress_bar import progress_bar
 from ssio_model.drivers import methods
-from ssio_model.engine import solve as engine
 from ssio_model.engine.settings import Settings
 from ssio_model.model.model import load
 from ssio_model.results.design import Design
@@ -48,7 +47,7 @@ def check(path: Path, *, as_json: bool) -> Exit:
     if not as_json:
         streams.show(overview.describe(study))  # what was understood helps to explain any conflict
     streams.warn(study.warnings)
-    engine.check(study.problem)
+    methods.check(study.problem)
     if as_json:
         streams.emit(overview.as_json(study))
     return Exit.DONE

@@ -144,7 +144,8 @@ def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortl
 
     listed = whole_table(space, "direct", rng)
     present = space.candidates.present(listed.atoms.experiments) > 0
-    subproblem = subproblem_for(space, space.candidates.rows_of(listed.atoms.experiments)[present], linked=False)
+    rows = space.candidates.rows_of(listed.atoms.experiments)[present]
+    subproblem = subproblem_for(space, rows, listed.atoms.cells[present], linked=False)
     system = system_over(space.system, listed.atoms.experiments, listed.least, listed.most)
     weights, cells = solve_directly(
         subproblem,

@@ -1,6 +1,8 @@
 """A solve by whichever method the settings name. This is how everything above the engine calls it."""
 
+import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,10 +10,11 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_model.drivers import baselines
+from ssio_model.drivers.reduced import Reduced
 from ssio_model.engine import solve as engine
 from ssio_model.engine.context import Context
 from ssio_model.engine.first_design import DEFAULT, Method, Start, annealed_plan, rounded_plan
-from ssio_model.engine.outcome import Outcome
+from ssio_model.engine.outcome import Certificate, Outcome
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
@@ -27,7 +30,21 @@ _GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rou
 
 
 def solve(problem: Problem, settings: Settings) -> Outcome:
-    return engine.solve(problem, settings, _METHODS[settings.method])
+    began = time.perf_counter()
+    reduced = Reduced(problem)
+    settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
+    return reduced.solve(partial(engine.solve, method=_METHODS[settings.method]), settings)
+
+
+def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate:
+    """The relaxation's bound alone, to within this gap."""
+    reduced = Reduced(problem)
+    return reduced.certificate(engine.certify(reduced.problem, gap))
+
+
+def check(problem: Problem) -> None:
+    """Raise what `solve` would before its search."""
+    engine.check(Reduced(problem).problem)
 
 
 def _weighed(weigh: _Weigh, context: Context) -> Start:

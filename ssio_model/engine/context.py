@@ -28,7 +28,7 @@ class Context:
     neighbours: Neighbours
     relaxed: Relaxed
     rounder: Rounder
-    solvers: CellSolvers | None  # None without free cells
+    solvers: CellSolvers | None  # None without continuous free cells
     clock: Clock
     seed: int
     rng: np.random.Generator

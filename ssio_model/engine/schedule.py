@@ -59,6 +59,9 @@ class Schedule:
 
     def exchange_and_branch(self) -> None:
         clock = self._clock
+        if self._effort.cools and not self._is_done:
+            self._report("compiling")
+            self._exchange.start_cooling(self._good_enough)
         best = self.incumbent.best
         load = partial(_load_kernel, self._effort.compiled_from == 0)
         self.offer(best if best.value < math.inf else self._exchange.regularise(best))

@@ -24,7 +24,7 @@ from ssio_model.space.sizes import finite_system, require_enough_runs
 from ssio_model.space.space import Space
 
 _log = logging.getLogger(__name__)
-_RELAXATION_GAP = 1e-6  # smaller tightens the bound's last digits, for more passes over the table
+RELAXATION_GAP = 1e-6  # smaller tightens the bound's last digits, for more passes over the table
 _HURRIED_GAP = 3e-4  # for a large table under a time limit, where the search has better use for those passes
 _LARGE_TABLE = 1000  # experiments
 
@@ -87,7 +87,7 @@ def _outcome(
     )
 
 
-def certify(problem: Problem, gap: float = _RELAXATION_GAP) -> Certificate:
+def certify(problem: Problem, gap: float = RELAXATION_GAP) -> Certificate:
     """The relaxation's bound alone, to within this gap."""
     with _numerics():
         context = Context.relax(_space(problem, 0)[0], gap, Clock())
@@ -118,8 +118,9 @@ def _space(problem: Problem, seed: int) -> tuple[Space, IdenticalRows]:
 
 def _relax(space: Space, settings: Settings, clock: Clock) -> Context:
     with clock.paused():
-        solvers = cell_solvers(settings.nlp_solver) if space.has_cells or settings.nlp_solver else None
+        has_continuous_cells = bool(space.cell_set.open[:, space.problem.free.continuous].any())
+        solvers = cell_solvers(settings.nlp_solver) if has_continuous_cells or settings.nlp_solver else None
     clock.report("relaxing", 0.0)
     hurried = clock.limit is not None and space.candidates.count > _LARGE_TABLE
-    gap = _HURRIED_GAP if hurried else _RELAXATION_GAP
-    return Context.relax(space, gap, clock, solvers if space.has_cells else None, settings.seed)
+    gap = _HURRIED_GAP if hurried else RELAXATION_GAP
+    return Context.relax(space, gap, clock, solvers if has_continuous_cells else None, settings.seed)

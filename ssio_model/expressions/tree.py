@@ -104,6 +104,15 @@ class Expr:
             return self
         return total([apply("*", self._partial(k), arg.derivative(by)) for k, arg in enumerate(self.args)])
 
+    def slope(self, by: str) -> "Expr":
+        """The derivative between the jumps of the steps: simpler than `derivative`, but not fit to bound anything."""
+        return self.derivative(by)._without_jumps()
+
+    def _without_jumps(self) -> "Expr":
+        if self.op == "jump":
+            return ZERO
+        return self.over([arg._without_jumps() for arg in self.args]) if self.args else self
+
     def degree(self, variables: Collection[str]) -> float:
         """The degree as a polynomial in `variables`; infinite where it isn't one."""
         if self.names.isdisjoint(variables):

@@ -1,8 +1,9 @@
 """The decorator for every numba kernel. Its cache on disk only saves time: no fault of the cache stops a solve.
 
-numba renews a kernel's cache only when the kernel's own file changes, so whatever a kernel calls belongs in that file.
+A kernel's cache is renewed when any file in its folder changes, so whatever a kernel calls belongs in that folder.
 """
 
+from pathlib import Path
 import hashlib
 import logging
 import pickle
@@ -16,6 +17,8 @@ from numba.core import caching, event, serialize
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _log = logging.getLogger(__name__)
+_OPTIONS = {"fastmath": True, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+_INTERNAL = {"_nrt": False, "no_cpython_wrapper": True}
 
 
 def compiled(function: _Function) -> _Function:
@@ -23,7 +26,26 @@ def compiled(function: _Function) -> _Function:
 
     Its sums may be reordered, division by zero doesn't raise, and it must not rely on infinity or NaN.
     """
-    kernel = numba.njit(fastmath=True, error_model="numpy", nogil=True)(function)
+    return _cached(function)
+
+
+def in_place(function: _Function) -> _Function:
+    """`compiled`, for a function that makes no array. It skips counting references, which can be most of the time."""
+    return _cached(function, _nrt=False)
+
+
+def subroutine(function: _Function) -> _Function:
+    """`in_place`, for a function that only other kernels call. That spares compiling its way in from Python."""
+    return cast(_Function, numba.njit(**_OPTIONS, **_INTERNAL)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """`subroutine`, for a step of an inner loop. It is copied into its callers."""
+    return cast(_Function, numba.njit(**_OPTIONS, **_INTERNAL, forceinline=True)(function))
+
+
+def _cached(function: _Function, **options: bool) -> _Function:
+    kernel = numba.njit(**_OPTIONS, **options)(function)
     try:
         kernel._cache = _OptionalCache(function)  # where `cache=True` puts numba's own
     except (RuntimeError, OSError) as error:
@@ -58,7 +80,8 @@ class _BetweenPasses(event.Listener):  # type: ignore[misc]
 class _OptionalCache(caching.FunctionCache):  # type: ignore[misc]
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
+        sources = sorted(Path(function.__code__.co_filename).parent.glob("*.py"))
+        stamp = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
         self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:

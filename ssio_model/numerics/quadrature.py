@@ -18,6 +18,11 @@ def interval_rule(order: int) -> Rule:
     return (nodes + 1) / 2, weights / 2
 
 
+def even_rule(count: int) -> Rule:
+    """The middles of equal parts of [0, 1]."""
+    return (np.arange(count) + 0.5) / count, np.full(count, 1 / count)
+
+
 def product_rule(rules: Sequence[Rule]) -> Rule:
     """Every combination of the nodes of independent variables: (nodes, variables), the last varying fastest."""
     axes = np.meshgrid(*(nodes for nodes, _ in rules), indexing="ij")

@@ -5,7 +5,7 @@ An experiment is what gets selected: one row, or with `group` up to k rows.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -58,6 +58,22 @@ class Problem:
     risk: Risk = MEAN  # how the criterion is combined over the unknown cells
     levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
+
+    def over_rows(self, rows: Ints, free: Blanks, system: LinearSystem) -> "Problem":
+        """These rows, which may repeat, each as an experiment of its own, with other free cells and constraints."""
+        problem = replace(
+            self,
+            matrix=self.matrix[rows],
+            system=system,
+            members=np.arange(len(rows))[:, None],
+            free=free,
+            unknown=self.unknown.take(rows),
+            data={name: column[rows] for name, column in self.data.items()},
+            levels=None,
+        )
+        if np.array_equal(free.start, self.free.start[rows]):
+            return problem
+        return replace(problem, matrix=problem.features(np.arange(len(rows))))
 
     def values_at(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> dict[str, Any]:
         """What the expressions read for these rows, given their free `cells` (..., c) and unknown `draws` (..., u)."""

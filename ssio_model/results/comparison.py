@@ -8,10 +8,9 @@ import pandas as pd
 
 from ssio_constraints.errors import SsioError
 from ssio_constraints.wording import listed
-from ssio_model.drivers.methods import solve
+from ssio_model.drivers.methods import check, solve
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import METHODS, Settings
-from ssio_model.engine.solve import check
 from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study

@@ -9,8 +9,8 @@ import pandas as pd
 
 from ssio_constraints.errors import ModelError, SsioError
 from ssio_model.criteria.base import Criterion
+from ssio_model.drivers.methods import certify
 from ssio_model.engine.outcome import Certificate
-from ssio_model.engine.solve import certify
 from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.summaries.precision import has_unknown_cells, precision_of

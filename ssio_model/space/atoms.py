@@ -52,3 +52,4 @@ class Shortlist:
     atoms: Atoms
     least: Floats  # (m,)
     most: Floats
+    sets_cells: bool = True  # if not, annealing only weighs the atoms

@@ -1,5 +1,7 @@
 """The atoms that differ from a run in one factor of a grid, or in one free cell."""
 
+from ssio_model.space.grid_index import GridIndex
+from ssio_model.problem.domains import Discrete
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
@@ -8,6 +10,7 @@ from ssio_model.space.space import Space
 
 _SMALL_STEPS = np.outer([-1, 1], 10 ** -np.linspace(1.4, 3.5, 4)).ravel()  # as shares of a cell's range
 _AFFINE_LEVELS = 5  # values tried in a cell: a close optimum against time in each pass
+_DISCRETE_LEVELS = 40  # the same, for a list or a category
 _CURVED_LEVELS = 11  # the same, where the terms are curved
 
 
@@ -16,17 +19,8 @@ class Neighbours:
 
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._levels = space.problem.levels
-        self.on_grid = self._levels is not None
-        if self._levels is not None:
-            sizes = self._levels.max(axis=0).astype(int) + 1
-            self._strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1)
-            self._places = np.ravel_multi_index(tuple(self._levels.T), sizes)
-            self._experiment_at = np.full(sizes.prod(), -1)
-            usable = np.flatnonzero(space.candidates.usable)
-            self._experiment_at[self._places[space.problem.members[usable, 0]]] = usable
-            self._factor = np.repeat(np.arange(len(sizes)), sizes)
-            self._level = np.concatenate([np.arange(size) for size in sizes])
+        self.grid = GridIndex.of(space.candidates)
+        self.on_grid = bool(len(self.grid.sizes))
         at_corners = (
             space.is_affine and space.objective.criterion.swap_form == "determinant" and not space.problem.cell_costs
         )
@@ -34,14 +28,10 @@ class Neighbours:
 
     def in_factors(self, runs: Atoms) -> tuple[Atoms, Ints]:
         """Free cells keep their values, as far as the new row's bounds allow."""
-        if self._levels is None:
+        if not self.on_grid:
             return runs[:0], np.zeros(0, dtype=int)
-        rows = self._space.problem.members[runs.experiments]
-        steps = (self._level - self._levels[rows, self._factor]) * self._strides[self._factor]
-        experiments = self._experiment_at[self._places[rows] + steps]
-        kept = np.nonzero((steps != 0) & (experiments >= 0))
-        source = kept[0]
-        atoms = Atoms(experiments[kept], runs.cells[source])
+        experiments, source, _ = self.grid.neighbours(runs.experiments)
+        atoms = Atoms(experiments, runs.cells[source])
         return self._allowed(atoms, source) if atoms.cells.size else (atoms, source)
 
     def in_cells(self, runs: Atoms) -> tuple[Atoms, Ints]:
@@ -55,7 +45,11 @@ class Neighbours:
         source, member, column = np.nonzero(movable)
         place = (rows[source, member], column)
         now = runs.cells[movable][:, None]
-        values = self._values(space.cell_set.low[place][:, None], space.cell_set.high[place][:, None], now)
+        low = space.cell_set.low[place][:, None]
+        high = space.cell_set.high[place][:, None]
+        values = self._values(low, high, now)
+        if not space.problem.free.continuous.all():
+            values = self._with_discrete_values(values, column, low, high, now)
         cell, trial = np.nonzero(values != now)
         atoms = runs[source[cell]]
         atoms.cells[np.arange(len(cell)), member[cell], column[cell]] = values[cell, trial]
@@ -67,6 +61,23 @@ class Neighbours:
         if self._space.is_affine and self._space.cell_set.is_bounded:
             return values
         return np.hstack([values, np.clip(now + (high - low) * _SMALL_STEPS, low, high)])
+
+    def _with_discrete_values(self, values: Floats, column: Ints, low: Floats, high: Floats, now: Floats) -> Floats:
+        """A discrete cell is tried at each of its values or, if they are many, at some and on either side of its own."""
+        free = self._space.problem.free
+        discrete = {one: domain for one in np.unique(column) if isinstance(domain := free.domain(one), Discrete)}
+        counts = np.ones_like(now)
+        for one, domain in discrete.items():
+            counts[column == one] = domain.count(low[column == one], high[column == one])
+        width = max(values.shape[1], int(np.clip(counts.max(initial=1), 2, _DISCRETE_LEVELS)) + 2)
+        values = np.hstack([values, np.repeat(now, width - values.shape[1], axis=1)])
+        for one, domain in discrete.items():
+            own = column == one
+            spread = np.rint(np.arange(width - 2) * np.maximum((counts[own] - 1) / (width - 3), 1))
+            here = np.rint(domain.position(low[own], now[own]))
+            positions = np.hstack([spread, here + np.where(counts[own] > width - 2, [-1, 1], 0)])
+            values[own] = np.where(positions < counts[own], domain.value(low[own], high[own], positions), now[own])
+        return values
 
     def _allowed(self, atoms: Atoms, source: Ints) -> tuple[Atoms, Ints]:
         cell_set = self._space.cell_set

@@ -55,7 +55,7 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     if (values < system.least).any() or (values > system.most).any() or (values[system.integer] % 1).any():
         found.append("repeats")
     rows, cells = table_runs(problem, plan)
-    if not ((problem.free.low[rows] <= cells) & (cells <= problem.free.high[rows])).all():
+    if (problem.free.nearest(problem.free.low[rows], problem.free.high[rows], cells) != cells).any():
         found.append("impute")
     if not cell_set.allows(rows, cells).all():
         found.append("where")

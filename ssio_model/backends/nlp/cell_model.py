@@ -9,7 +9,7 @@ from pyomo import core as pyo
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
-from ssio_model.backends.pyomo_algebra import PYOMO, finite
+from ssio_model.backends.pyomo_algebra import finite, in_pyomo
 from ssio_model.problem import Limit
 
 
@@ -37,7 +37,7 @@ class CellVariables:
     def cost(self, budget: int, weights: Sequence[Any]) -> Any:
         """What the rows spend, at these weights, of the budget in this row of the linear system."""
         cost = self._subproblem.problem.cell_costs[budget]
-        return sum(weight * cost.evaluate(self.values(run), PYOMO) for run, weight in enumerate(weights))
+        return sum(weight * in_pyomo(cost, self.values(run)) for run, weight in enumerate(weights))
 
     def to_unit(self, cells: Floats) -> Floats:
         return np.clip((cells[self._open] - self._low) / self._width, 0, 1)
@@ -134,6 +134,6 @@ def plain_cell_model(subproblem: CellProblem) -> tuple[Any, CellModel]:
 
 
 def _require(model: Any, limit: Limit, values: Mapping[str, Any]) -> None:
-    body = limit.expression.evaluate(values, PYOMO)
+    body = in_pyomo(limit.expression, values)
     if pyo.is_potentially_variable(body):
         model.within.add((finite(limit.low), body, finite(limit.high)))

@@ -107,7 +107,7 @@ class CellProblem:
     @cached_property
     def _term_derivatives(self) -> list[tuple[int, int, Expr]]:
         return [
-            (term, column, expression.derivative(name))
+            (term, column, expression.slope(name))
             for term, expression in self.problem.terms.items()
             for column, name in enumerate(self.problem.free.names)
             if name in expression.names
@@ -116,4 +116,4 @@ class CellProblem:
     @cached_property
     def _cost_derivatives(self) -> dict[int, list[Expr]]:
         names = self.problem.free.names
-        return {row: [cost.derivative(name) for name in names] for row, cost in self.problem.cell_costs.items()}
+        return {row: [cost.slope(name) for name in names] for row, cost in self.problem.cell_costs.items()}

@@ -60,7 +60,8 @@ class Annealer:
         self._shortlist = shortlist
         self._stop = stop
         self._count = len(shortlist.atoms)
-        self._cells = WeightedCells.of(space, shortlist.atoms, solvers) if solvers else None
+        self._solvers = solvers if shortlist.sets_cells else None
+        self._cells = WeightedCells.of(space, shortlist.atoms, self._solvers) if self._solvers else None
         self._load()
 
     def run(self, report: Callable[[float], None]) -> Annealed:
@@ -85,17 +86,19 @@ class Annealer:
         """Alternate between q and the cells at one temperature. Also returns the cell solver's iterations."""
         state = self._settle(state, temperature)
         iterations = 0
-        for _ in range(_ALTERNATIONS):
-            if self._cells is None:
-                break
+        sets_cells = self._shortlist.sets_cells and self._space.have_cells(self._shortlist.atoms.experiments).any()
+        for _ in range(_ALTERNATIONS if sets_cells else 0):
             before = state.free_energy(temperature)
             prices = temperature * state.multipliers / state.expansion.value
             atoms = self._shortlist.atoms
             if not self._space.problem.cell_costs:
                 atoms = jump_cells(self._space, self._neighbours, atoms, state.q[: self._count], _SHARPNESS)
-            atoms, spent = self._cells.solve(atoms, state.q, prices, _SHARPNESS, self._stop)
+            if self._cells and self._solvers and not self._cells.holds(atoms):
+                self._cells = WeightedCells.of(self._space, atoms, self._solvers)
+            if self._cells:
+                atoms, spent = self._cells.solve(atoms, state.q, prices, _SHARPNESS, self._stop)
+                iterations += spent
             self._shortlist = replace(self._shortlist, atoms=atoms)
-            iterations = iterations + spent
             self._load()
             state = self._settle(self._state(state.drive, state.multipliers), temperature)
             change = abs(before - state.free_energy(temperature))

@@ -17,7 +17,10 @@ _CARRIES_WEIGHT = 1e-3  # of the largest q; holding the cells of lighter rows sh
 
 @dataclass(frozen=True)
 class WeightedCells:
-    """The m-subproblem over a shortlist. Its Pyomo model is built once, and solved at every temperature."""
+    """The m-subproblem over a shortlist. Its Pyomo model is built once, and solved at every temperature.
+
+    It sets the continuous cells. The discrete ones are left to `cell_jumps`.
+    """
 
     space: Space
     places: Flags  # (m, k): the rows that have free cells
@@ -30,8 +33,13 @@ class WeightedCells:
         if not places.any():
             return None
         rows = space.candidates.rows_of(atoms.experiments)[places]
-        subproblem = subproblem_for(space, rows, linked=False)
-        return cls(space, places, subproblem, solvers(subproblem))
+        subproblem = subproblem_for(space, rows, atoms.cells[places], linked=False)
+        return cls(space, places, subproblem, solvers(subproblem)) if subproblem.open.any() else None
+
+    def holds(self, atoms: Atoms) -> bool:
+        """Whether these atoms still have the discrete cells that the model was built with."""
+        cells = atoms.cells[self.places]
+        return bool(((self.subproblem.low <= cells) & (cells <= self.subproblem.high)).all())
 
     def solve(self, atoms: Atoms, q: Floats, prices: Floats, sharpness: float, stop: Stop) -> tuple[Atoms, int]:
         """Better cells for these q, and the solver's iterations. `prices` are nu / f for the scaled rows."""
@@ -68,9 +76,8 @@ def open_places(space: Space, atoms: Atoms) -> Flags:
     return np.asarray(space.cell_set.open[rows].any(axis=2) & present)
 
 
-def subproblem_for(space: Space, rows: Ints, linked: bool) -> CellProblem:
-    low = space.cell_set.low[rows]
-    high = space.cell_set.high[rows]
+def subproblem_for(space: Space, rows: Ints, cells: Floats, linked: bool) -> CellProblem:
+    low, high = space.cell_set.around(rows, cells)
     return CellProblem(
         space.problem, rows, low, high, space.information.basis, space.objective.criterion, linked=linked
     )

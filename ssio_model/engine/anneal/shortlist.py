@@ -19,6 +19,8 @@ _HEADROOM = 1.5  # times the experiments, and the repeats of each, that the rela
 _LEAST_WEIGHT = 1e-4  # of the largest; a smaller one is a trace left by the interior-point method
 _JITTER = 0.05  # of the way from the means to random cells: enough to break ties, and still the paper's start
 _TINY = 1e-12  # keeps weights that are all zero from dividing by zero
+_FEW_CELLS = 2  # in a row
+_MOST_CELL_WORK = 8000  # cells of the shortlist times terms
 
 
 def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
@@ -37,10 +39,19 @@ def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Short
     experiments = np.union1d(best, support_points)
     repeats = np.ceil(_HEADROOM * weights[experiments]) + 1
     listed = listed_with_repeats(space, experiments, repeats, rng)
+    if _has_too_many_cells(space, listed):
+        return replace(with_relaxed_cells(relaxed, listed, False, rng), sets_cells=False)
     if not space.problem.cell_costs:
         return listed
+    is_convex = space.cell_set.is_polytope and bool(space.problem.free.continuous.all())
     # Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells.
-    return with_relaxed_cells(relaxed, listed, space.cell_set.is_polytope, rng)
+    return with_relaxed_cells(relaxed, listed, is_convex, rng)
+
+
+def _has_too_many_cells(space: Space, listed: Shortlist) -> bool:
+    """In a large factor space the m-subproblem would take longer than the whole compiled exchange, which follows."""
+    cells = space.cell_set.open[space.candidates.rows_of(listed.atoms.experiments)].sum(axis=(1, 2))
+    return bool(cells.min() > _FEW_CELLS and cells.sum() * space.information.terms > _MOST_CELL_WORK)
 
 
 def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: np.random.Generator) -> Shortlist:
@@ -64,7 +75,7 @@ def _first_cells(space: Space, atoms: Atoms, rng: np.random.Generator) -> Atoms:
     rows = space.candidates.rows_of(atoms.experiments)
     drawn = space.cell_set.random(rows.ravel(), rng).reshape(atoms.cells.shape)
     _, kind, alike = np.unique(space.problem.matrix[rows[:, 0]], axis=0, return_inverse=True, return_counts=True)
-    coincide = (alike[kind] > 1) | (not space.is_affine)
+    coincide = (alike[kind] > 1) | (not space.is_affine or not space.problem.free.continuous.all())
     cells = atoms.cells + np.where(coincide, 1, _JITTER)[:, None, None] * (drawn - atoms.cells)
     allowed = space.cell_set.project(rows.ravel(), cells.reshape(rows.size, -1))
     return Atoms(atoms.experiments, allowed.reshape(cells.shape))

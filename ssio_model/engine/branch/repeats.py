@@ -6,10 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Ints
-from ssio_constraints.system import LinearSystem
 from ssio_model.engine.branch.branching import Node
 from ssio_model.numerics.indexing import numbered_copies
-from ssio_model.problem import Problem
 from ssio_model.space.space import Space
 
 _MOST_COPIES = 300  # being able to split repeated rows' cells against the size of every node
@@ -45,7 +43,7 @@ def with_copies(space: Space) -> tuple[Space, Ints]:
     system = replace(
         system, matrix=matrix, least=least, most=most, integer=system.integer[columns], experiments=len(rows)
     )
-    return Space(_with_rows(problem, rows, system), system), origin
+    return Space(problem.over_rows(rows, problem.free.take(rows), system), system), origin
 
 
 def in_order(node: Node, origin: Ints) -> Node | None:
@@ -73,16 +71,3 @@ def in_order(node: Node, origin: Ints) -> Node | None:
     unchanged = np.array_equal(low, cell_set.low) and np.array_equal(high, cell_set.high)
     pricer = node.pricer if unchanged else node.pricer.over(replace(cell_set, low=low, high=high))
     return replace(node, least=least, most=most, pricer=pricer, atoms=node.atoms if unchanged else None)
-
-
-def _with_rows(problem: Problem, rows: Ints, system: LinearSystem) -> Problem:
-    return replace(
-        problem,
-        matrix=problem.matrix[rows],
-        system=system,
-        members=np.arange(len(rows))[:, None],
-        free=problem.free.take(rows),
-        unknown=problem.unknown.take(rows),
-        data={name: column[rows] for name, column in problem.data.items()},
-        levels=None,
-    )

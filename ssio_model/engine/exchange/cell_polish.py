@@ -32,15 +32,15 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
     places |= np.isin(run_rows, space.linked_rows) & (space.candidates.present(plan.runs.experiments) > 0)
     idle = ~np.isin(space.linked_rows, run_rows)
     rows = np.concatenate([run_rows[places], space.linked_rows[idle]])
-    if not space.cell_set.open[rows].any():
+    cells = np.vstack([plan.runs.cells[places], plan.idle[idle]])
+    subproblem = subproblem_for(space, rows, cells, linked=True)
+    if not subproblem.open.any():
         return plan
-    subproblem = subproblem_for(space, rows, linked=True)
     if space.scenarios.any:
         screening = space.information.by_scenario(plan.runs)[:_SCREENING_DRAWS]
         roots = inverse_roots(space.information.prior + gram(screening))[0]
         draws = space.scenarios.draws(rows)[:_POLISH_DRAWS]
         subproblem = replace(subproblem, draws=draws, criterion=space.objective.criterion.near(roots, _POLISH_DETAIL))
-    cells = np.vstack([plan.runs.cells[places], plan.idle[idle]])
     weights = (np.arange(len(rows)) < places.sum()).astype(float)
     others = space.information.by_scenario(plan.runs)[:_POLISH_DRAWS] * ~places[..., None]
     amounts = np.append(np.ones(len(plan.runs)), plan.extras)

@@ -27,6 +27,8 @@ _MOST_COUNTED_CELLS = 30  # keeps the count of atoms from overflowing
 # With more free cells in a row than these, a pool covers too few of their values, and coordinate exchange joins in.
 _POOLED_CURVED_CELLS = 2
 _POOLED_STRAIGHT_CELLS = 10
+_FREE_REPEATS = 10  # a row that may be run this often is as good as unlimited
+_MOST_COOLED_RUNS = 20_000  # the compiled exchange visits every run in every pass
 
 # Runs x atoms up to which NumPy is quick enough, so that a first answer needs no compiling.
 _PLAIN_WORK = 4200
@@ -84,6 +86,8 @@ class Effort:
     finalists: int  # how many of a round's designs have their cells or extra variables worked out
     margin: float  # how much worse than the best a finalist may look
     needs_coordinates: bool  # there are too many atoms to pool, and no price tells which matter
+    cools: bool  # and the compiled exchange over cells and factors can do that work
+    pools: bool  # tabu search is worth its time too
     pools_are_exact: bool  # a design is worth about what it seems to be in a pool
     _slots: int
     _atoms: float
@@ -127,6 +131,11 @@ def effort_for(space: Space, runs: int) -> Effort:
     curved = not space.is_affine or not space.cell_set.is_polytope
     trials = _TRIALS_PER_CURVED_CELL if curved else _TRIALS_PER_STRAIGHT_CELL
     atoms = len(usable) + float((trials ** np.minimum(cells, _MOST_COUNTED_CELLS) - 1).sum())
+    if not problem.free.continuous.all():
+        rows = space.candidates.rows_of(usable)
+        counts = problem.free.counts(space.cell_set.low[rows], space.cell_set.high[rows])
+        digits = np.log(np.where(np.isinf(counts), trials, counts)).sum(axis=(1, 2))
+        atoms = float(np.exp(np.minimum(digits, _MOST_COUNTED_CELLS)).sum())
     has_many_cells = cells.max() > (_POOLED_CURVED_CELLS if curved else _POOLED_STRAIGHT_CELLS)
 
     single = space.candidates.group_size == 1 and not space.scenarios.any
@@ -141,12 +150,19 @@ def effort_for(space: Space, runs: int) -> Effort:
     # Only for D do the corners hold the best cells, and the rest of a range matters most to the smallest designs.
     is_rough = curved or (space.has_cells and swap_form != "determinant" and runs <= space.information.terms + 1)
     usual_margin = _NARROW_MARGIN if space.has_cells or space.scenarios.any else 0.0
+    # A factor space may be one row of free cells, or a few thousand patterns of them, and has no limit on repeats.
+    is_factor_space = (cells > 0).mean() > 0.5 and space.system.most[usable].max() >= min(runs, _FREE_REPEATS)
+    needs_coordinates = atoms > _WHOLE_POOL and (problem.levels is not None or has_many_cells or is_factor_space)
+    cools = needs_coordinates and single and not len(space.linked_rows) and runs <= _MOST_COOLED_RUNS
+    pools = not cools or len(space.constraints.low) > 1 or not (is_factor_space or problem.levels is not None)
     return Effort(
         rounds=_ROUNDS_WITH_EXTRAS if space.system.extras else usual_rounds,
-        compiled_from=first_compiled if single else np.inf,
+        compiled_from=first_compiled if single and pools else np.inf,
         finalists=_finalists(space, slots, is_awkward, is_rough),
         margin=_WIDE_MARGIN if is_awkward or is_rough else usual_margin,
-        needs_coordinates=atoms > _WHOLE_POOL and (problem.levels is not None or has_many_cells),
+        needs_coordinates=bool(needs_coordinates),
+        cools=bool(cools),
+        pools=bool(pools),
         pools_are_exact=closed and not is_awkward and not is_rough and atoms <= _WHOLE_POOL,
         _slots=slots,
         _atoms=atoms,

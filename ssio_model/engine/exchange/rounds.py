@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,10 +19,14 @@ from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Plan
 
+if TYPE_CHECKING:
+    from ssio_model.engine.exchange.cooling.search import Cooling
+
 TASKS = 4  # in a round of fixed effort, however many workers there are
 _AGREEING_ROUNDS = 2  # after which tasks that all agree end the search: fewer is quicker, and more often a fluke
 _TIE = 1e-9  # values whose relative difference is smaller agree
 _REGULARISING_POOL = 1000  # atoms: more are likelier to hold each missing dimension, and make each swap dearer
+_POLISHED_MARGIN = 1e-3  # about the most that Ipopt gains on a design that a chain has settled
 _NOISY_PASSES = 8  # more cool coordinate exchange more gently, and take longer
 _HEAT = 0.02  # x terms / runs^2: about what the least change to a balanced design costs
 _HEAT_SPREAD = (0.5, 1.5)  # a random factor, since no one temperature suits every problem
@@ -49,7 +54,23 @@ class Exchange:
         self._pool_builder = PoolBuilder(context)
         self._polished: set[bytes] = set()
         self._task_values: list[float] = []
+        self._cooling: Cooling | None = None
         self.rounds = 0
+
+    def start_cooling(self, good_enough: float) -> None:
+        """Load the compiled exchange, off the clock, and try the known constructions."""
+        clock = self._clock
+        with clock.paused():
+            from ssio_model.engine.exchange.cooling.search import Cooling
+            from ssio_model.numerics.compiling import abandoned_when
+        cooling = Cooling(self._context)
+        with clock.paused(), abandoned_when(lambda: clock.interrupted):
+            cooling.load(self._incumbent.best)
+            self._cooling = cooling
+        for plan in cooling.constructions(self._incumbent.best) if self._cooling else ():
+            self._incumbent.offer(plan)
+            if self._incumbent.value <= good_enough:
+                break
 
     @property
     def is_spent(self) -> bool:
@@ -64,9 +85,12 @@ class Exchange:
         clock = self._clock
         incumbent = self._incumbent
         size = self._effort.round(self.rounds, tasks)
-        if self._effort.needs_coordinates:
+        if self._cooling:
+            self._cool(self._cooling, runner, good_enough, tasks)
+        elif self._effort.needs_coordinates:
             incumbent.offer(self._wander())
-        if clock.over() or incumbent.value <= good_enough:
+        if clock.over() or incumbent.value <= good_enough or not self._effort.pools:
+            self.rounds += 1
             return
         footing = self._footing(size.atoms)
         task = partial(Task, footing.pooled.pool, footing.pooled.slots, size.steps, size.patience, size.compiled)
@@ -89,25 +113,49 @@ class Exchange:
         stop = self._clock.over
         if solvers is not None and plan.value == self._incumbent.value == math.inf and not self.rounds:
             plan = solve_cells(space, plan, solvers, self._clock.grace())
-        if solvers is None or stop():
+        if not space.has_cells or stop():
             return plan
+        if self._cooling and (moved := self._cooling.settled(plan)).value < plan.value:
+            plan = moved
+        if solvers is None:
+            return self._by_coordinates(plan)
         if len(space.linked_rows):
             starts = self._linked_starts(plan)
             plan = min((solve_cells(space, start, solvers, stop) for start in starts), key=lambda found: found.value)
         elif plan.value == math.inf:
             plan = solve_cells(space, plan, solvers, stop)
-        if plan.value < math.inf:
-            moved = CoordinateExchange(space, self._neighbours, plan, self._rng).run(stop)
-            plan = moved if moved.value < plan.value else plan
+        plan = self._by_coordinates(plan)
         if plan.value == math.inf or stop():
             return plan
         return solve_cells(space, plan, solvers, stop, self._incumbent.value)
 
     def regularise(self, plan: Plan) -> Plan:
         """A singular plan after the fewest swaps that give it full rank."""
+        if self._cooling and (settled := self._cooling.settled(plan)).value < math.inf:
+            return settled
         pooled = self._pool_builder.around(plan, _REGULARISING_POOL, pinned=True)
         slots = made_regular(pooled.pool, pooled.slots, self._rng, lambda: self._clock.interrupted)
         return self._space.plan(pooled.runs(slots), plan.extras, plan.idle)
+
+    def _by_coordinates(self, plan: Plan) -> Plan:
+        """In NumPy, unless the compiled exchange has already done the same on the true criterion."""
+        if plan.value == math.inf or (self._cooling and self._space.objective.criterion.swap_form):
+            return plan
+        moved = CoordinateExchange(self._space, self._neighbours, plan, self._rng).run(self._clock.over)
+        return moved if moved.value < plan.value else plan
+
+    def _cool(self, cooling: "Cooling", runner: Runner, good_enough: float, tasks: int) -> None:
+        incumbent = self._incumbent
+        before = incumbent.value
+        plans = []
+        for plan in cooling.round(self.rounds, incumbent.best, runner, tasks):
+            plans.append(plan)
+            incumbent.offer(plan)
+            if incumbent.value <= good_enough:
+                return
+        best = min(plans, key=lambda plan: plan.value, default=incumbent.best)
+        if best.value < before * (1 + _POLISHED_MARGIN) and abs(best.value / before - 1) > _TIE:
+            incumbent.offer(self.polish(best) if self._space.has_cells else self._by_coordinates(best))
 
     def _linked_starts(self, plan: Plan) -> list[Plan]:
         """Linked cells can't change one at a time, so they also start from the best plan's values, and at random."""

@@ -70,10 +70,21 @@ class Rounder:
             return space.plan(atoms[np.repeat(owner, counts)], extras) if enough else None
         system = system_over(self.outer, atoms.experiments[owner], least[parts], most[parts])
         gains = np.append(gains[parts], np.zeros(space.system.extras) if extra_gains is None else extra_gains)
-        values = find_point(system, gains, seconds=self._clock.seconds(_TIME_SHARE), nodes=_NODES, gap=_GAP).values
-        if values is None:
-            return None
-        return space.plan(atoms[np.repeat(owner, values[: len(owner)].astype(int))], values[len(owner) :])
+        systems = [system]
+        if space.problem.cell_costs and not space.problem.free.continuous.all():
+            systems.insert(0, self._at_own_costs(atoms[owner], least[parts], most[parts]))
+        for system in systems:
+            values = find_point(system, gains, seconds=self._clock.seconds(_TIME_SHARE), nodes=_NODES, gap=_GAP).values
+            if values is not None:
+                return space.plan(atoms[np.repeat(owner, values[: len(owner)].astype(int))], values[len(owner) :])
+        return None
+
+    def _at_own_costs(self, atoms: Atoms, least: Floats, most: Floats) -> LinearSystem:
+        """Ipopt can't move a discrete cell to meet a budget, so such atoms should meet it as they are."""
+        constraints = self._space.constraints
+        costs = np.hstack([constraints.costs(atoms), constraints.extra_columns]) * constraints.scales[:, None]
+        system = system_over(self._space.system, atoms.experiments, least, most)
+        return replace(system, matrix=sparse.csr_array(costs))
 
     def from_whole_table(self, gains: Floats, rng: np.random.Generator) -> Plan:
         """Any selection that meets the constraints, leaning toward `gains`. Raises if none exists or is found."""

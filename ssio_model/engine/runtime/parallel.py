@@ -23,6 +23,10 @@ class Runner:
         self._clock = clock
         self.warnings: list[str] = []
 
+    @property
+    def is_parallel(self) -> bool:
+        return self._executor is not None
+
     def run(
         self, remote: Callable[[_Task], _Result], local: Callable[[_Task], _Result], tasks: Sequence[_Task]
     ) -> Iterator[_Result]:

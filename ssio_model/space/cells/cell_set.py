@@ -19,6 +19,8 @@ _DAMPING = 1e-10  # of a projection step: coping with parallel limits against a 
 _NO_MOVE = 1e-15  # of a cell's range: a shorter step is round-off
 _INWARD_POWERS = -5, -0.5  # of ten, as shares of a range: steps that suit thin cell sets, and wide ones
 _FAR_OUT = 0.3  # of the way to the stand-in for an infinite bound: noticing a runaway against false alarms
+_SIZED_ROWS = 1000  # enough to tell how large a limit's parts are
+_MENDING_TRIES = 40  # for each discrete cell that a limit reads: meeting tight limits against time on rows that can't
 
 
 @dataclass(frozen=True)
@@ -55,22 +57,26 @@ class CellSet(CellBounds):
         return np.asarray((np.abs(excess) <= ROOM * sizes).all(axis=1))
 
     def project(self, rows: Ints, cells: Floats) -> Floats:
-        """Nearby cells that meet `where`, by Gauss-Newton steps. Some may still miss: ask `allows`."""
+        """Nearby cells that meet `where`, by Gauss-Newton steps on the continuous ones.
+
+        Some may still miss: ask `allows`.
+        """
         low = self.low[rows]
         high = self.high[rows]
         cells = self.problem.free.nearest(low, high, cells)
+        widths = (high - low) * self.problem.free.continuous
         held = np.zeros((len(rows), len(self.problem.where)), dtype=bool)
-        for step in range(_PROJECTION_STEPS if self.problem.where else 0):
+        for step in range(_PROJECTION_STEPS if self.problem.where and widths.any() else 0):
             excess, slopes = self._excess(rows, cells)
             # Limits once broken are held for a few steps, or each repair would undo the last.
             held = (excess != 0) | (held & bool(step % _HELD_STEPS))
-            slopes = slopes * held[..., None] * (high - low)[:, None]
+            slopes = slopes * held[..., None] * widths[:, None]
             move = _shortest_move(slopes, excess)
             at_an_end = ((cells <= low) & (move < 0)) | ((cells >= high) & (move > 0))
             move = _shortest_move(slopes * ~at_an_end[:, None], excess)
             if np.abs(move).max(initial=0) < _NO_MOVE:
                 break
-            cells = np.clip(cells + move * (high - low), low, high)
+            cells = np.clip(cells + move * widths, low, high)
         return cells
 
     def random(self, rows: Ints, rng: np.random.Generator) -> Floats:
@@ -84,8 +90,48 @@ class CellSet(CellBounds):
             # Projection ends on the boundary, where the terms may be dependent. Steps of every size reach the inside.
             lengths = 10 ** rng.uniform(*_INWARD_POWERS, (len(moved), 1))
             steps = lengths * rng.normal(size=cells[moved].shape)
-            cells[moved] = self.project(rows[moved], cells[moved] + (high - low)[moved] * steps)
+            widths = (high - low)[moved] * free.continuous
+            cells[moved] = self.project(rows[moved], cells[moved] + widths * steps)
+        return self.mended(rows, cells, rng)
+
+    def mended(self, rows: Ints, cells: Floats, rng: np.random.Generator) -> Floats:
+        """Where cells miss `where`, redraw discrete ones, and keep each draw that misses by no more. Some may still."""
+        free = self.problem.free
+        columns = np.flatnonzero(self.limited & ~free.continuous)
+        if not len(columns):
+            return cells
+        cells = cells.copy()
+        scales = self.limit_sizes()
+        scales[scales == 0] = 1
+        astray = np.flatnonzero(~self.allows(rows, cells) & self.open[rows][:, columns].any(axis=1))
+        misses = np.abs(self._misses(rows[astray], cells[astray]) / scales).sum(axis=1)
+        for _ in range(_MENDING_TRIES * len(columns)):
+            if not len(astray):
+                break
+            own = rows[astray]
+            drawn = free.at_shares(self.low[own], self.high[own], rng.random((len(own), cells.shape[1])))
+            # Two at a time can cross a plateau of `a and b or c and d`.
+            redrawn = (np.arange(cells.shape[1]) == rng.choice(columns, (2, len(own), 1))) 
+            redrawn[1] &= rng.random((len(own), 1)) < 0.5
+            trial = self.project(own, np.where(redrawn.any(axis=0), drawn, cells[astray]))
+            missed = np.abs(self._misses(own, trial) / scales).sum(axis=1)
+            better = missed <= misses
+            cells[astray[better]] = trial[better]
+            misses = np.minimum(missed, misses)
+            astray = astray[misses > ROOM]
+            misses = misses[misses > ROOM]
         return cells
+
+    @cached_property
+    def limited(self) -> Flags:
+        """(c,): the columns that `where` reads."""
+        read = frozenset().union(*(limit.expression.names for limit in self.problem.where))
+        return np.array([name in read for name in self.problem.free.names], dtype=bool)
+
+    def around(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
+        """The ends between which a continuous solver may move these cells: discrete ones stay as they are."""
+        continuous = self.problem.free.continuous
+        return np.where(continuous, self.low[rows], cells), np.where(continuous, self.high[rows], cells)
 
     def grid(self, rows: Ints, levels: Ints) -> tuple[Ints, Floats]:
         """Every combination of `levels[i]` evenly spaced values in each open cell of `rows[i]`, and whose each is."""
@@ -120,6 +166,12 @@ class CellSet(CellBounds):
             cells[astray] = self.project(rows[astray], cells[astray])
         return np.asarray(cells[self.allows(rows, cells)])
 
+    def limit_sizes(self) -> Floats:
+        """How large the parts of each `where` limit are, which its rounding is relative to."""
+        rows = np.arange(0, len(self.low), 1 + len(self.low) // _SIZED_ROWS)
+        slopes = self._linearise(rows, self.problem.free.start[rows])[1]
+        return np.asarray(np.abs(slopes * (self.high - self.low)[rows, None]).sum(axis=2).max(axis=0))
+
     def far_out(self, rows: Ints, cells: Floats) -> Flags:
         """Which cells have run most of the way to the stand-in for an infinite bound."""
         free = self.problem.free
@@ -139,6 +191,15 @@ class CellSet(CellBounds):
                 slopes[:, j, column] = derivative.evaluate(known)
         return values, np.nan_to_num(slopes, posinf=0, neginf=0)
 
+    def _misses(self, rows: Ints, cells: Floats) -> Floats:
+        """(rows, limits): `_excess` without the slopes."""
+        known = self.problem.values_at(rows, cells)
+        misses = np.empty((len(rows), len(self.problem.where)))
+        for place, limit in enumerate(self.problem.where):
+            level = limit.expression.evaluate(known)
+            misses[:, place] = level - np.clip(level, limit.low, limit.high)
+        return misses
+
     def _excess(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
         values, slopes = self._linearise(rows, cells)
         low, high = np.array([(limit.low, limit.high) for limit in self.problem.where]).T
@@ -146,7 +207,8 @@ class CellSet(CellBounds):
 
     @cached_property
     def _slopes(self) -> list[list[Expr]]:
-        return [[limit.expression.derivative(name) for name in self.problem.free.names] for limit in self.problem.where]
+        names = self.problem.free.names
+        return [[limit.expression.slope(name) for name in names] for limit in self.problem.where]
 
 
 def _shortest_move(slopes: Floats, excess: Floats) -> Floats:

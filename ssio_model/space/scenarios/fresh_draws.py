@@ -72,7 +72,8 @@ def _from_streams(problem: Problem, rows: Ints, count: int, streams: dict[int, n
     unknown = problem.unknown
     draws = np.repeat(unknown.start[rows][None], count, axis=0)
     for row, rng in streams.items():
-        draws[:, rows == row] = rng.uniform(unknown.low[row], unknown.high[row], (count, 1, len(unknown.names)))
+        shares = rng.random((count, 1, len(unknown.names)))
+        draws[:, rows == row] = unknown.at_shares(unknown.low[row], unknown.high[row], shares)
     return draws
 
 
@@ -109,6 +110,6 @@ def _climb(score: _Score, draws: Floats) -> float:
             trials = np.repeat(draws[None], _ASCENT_LEVELS, axis=0)
             steps = np.linspace(-reach, reach, _ASCENT_LEVELS)[:, None, None] * (high - low)
             moved = trials[:, :, runs, column] + steps
-            trials[:, :, runs, column] = np.clip(moved, low, high)
+            trials[:, :, runs, column] = unknown.domain(column).nearest(low, high, moved)
             draws = trials[score(trials).argmax(axis=0), np.arange(len(draws))]
     return float(score(draws).max())

@@ -7,7 +7,7 @@ from scipy import optimize
 
 import ssio_model as ssio
 from brute_force import CRITERIA, best_value, model_file, normal_columns, selections, values_of
-from ssio_model.engine.solve import certify
+from ssio_model.drivers.methods import certify
 
 NAN = float("nan")
 

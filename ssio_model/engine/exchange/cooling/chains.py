@@ -1,0 +1,109 @@
+"""One task of the compiled exchange: heat a design, cool it slowly, and settle it. It depends only on its arguments.
+
+The best designs are highly regular, and a walk finds them as a liquid finds its crystal: within a narrow range of
+temperatures, given time. That range is where a few moves in a hundred are accepted, so a short pilot looks for it.
+"""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.walker import Runs, Walker
+from ssio_model.engine.runtime.clock import Stop
+
+# Temperatures are in the logarithm of the criterion, as multiples of terms / runs^2: about the cost of the least
+# change to a balanced design.
+_PILOT = np.geomspace(0.6, 0.004, 16)
+_PILOT_TRIALS = 6000  # at each: a surer range against time
+_MOLTEN = 0.07  # the share of moves accepted at the hottest temperature that is worth any time
+_FROZEN = 0.006  # and at the coldest
+_WIDEST = 6.0  # the ratio of the two, since small steps in a continuous cell never freeze
+_SETTLING = 0.08  # the share of the passes that go on from there, with steps off the grid
+_SETTLED = 1e-3  # of the coldest temperature, where those end
+_FINE = 0.6  # the share of their trials that are such steps
+_DESCENT_PASSES = 4  # at a time, until they gain nothing
+_DESCENTS = 8
+_GAIN = 1e-6
+_WORK_BETWEEN_CHECKS = 2e7  # nominal nanoseconds between looks at the clock, each of which also renews the matrices
+_FEWEST_CHECKS = 12  # in a chain, so that a stand-in for the criterion keeps up with the design
+
+
+@dataclass(frozen=True)
+class Heat:
+    hottest: float
+    coldest: float
+
+
+@dataclass(frozen=True)
+class Chain:
+    layout: Layout
+    start: Runs
+    heat: Heat | None  # None only settles the start
+    passes: int
+    fine: float  # the share of the trials that leave the grid while it cools
+    trades: int  # in each pass
+    seed: tuple[int, ...]
+    seconds: float = math.inf  # if the passes would take longer, it cools faster
+
+
+def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> Heat:
+    walker = Walker(layout, start, rng)
+    trials = len(start.experiments) * max(len(layout.moves), 1)
+    passes = math.ceil(_PILOT_TRIALS / trials)
+    temperatures = _PILOT * len(layout.basis) / len(start.experiments) ** 2
+    shares = np.zeros(len(temperatures))
+    for place, temperature in enumerate(temperatures):
+        walker.advance(np.full(passes, temperature), 0, 0)
+        before = walker.accepted
+        walker.advance(np.full(passes, temperature), 0, 0)
+        shares[place] = (walker.accepted - before) / (passes * trials)
+        if shares[place] < _FROZEN or stop():
+            break
+    rising = np.log(np.minimum.accumulate(shares)[::-1] + _FROZEN / 10)
+    hottest, coldest = np.exp(np.interp(np.log([_MOLTEN, _FROZEN]), rising, np.log(temperatures[::-1])))
+    return Heat(hottest, max(coldest, hottest / _WIDEST))
+
+
+def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
+    """The best design that the chain meets."""
+    walker = Walker(chain.layout, chain.start, np.random.default_rng(chain.seed))
+    settling = max(int(_SETTLING * chain.passes), 1)
+    if chain.heat:
+        heat = chain.heat
+        cooling = np.geomspace(heat.hottest, heat.coldest, chain.passes)
+        _cool(chain, walker, cooling, chain.fine, (1 - 2 * _SETTLING) * chain.seconds, stop)
+        _cool(
+            chain,
+            walker,
+            np.geomspace(heat.coldest, _SETTLED * heat.coldest, settling),
+            _FINE,
+            _SETTLING * chain.seconds,
+            stop,
+        )
+        walker.return_to_best()
+    for fine in (0.0, _FINE):
+        for _ in range(_DESCENTS):
+            before = walker.best.value
+            walker.advance(np.zeros(1 if stop() else _DESCENT_PASSES), fine, 0)
+            if stop() or before <= walker.best.value * (1 + _GAIN) < math.inf:
+                break
+    return walker.best
+
+
+def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, seconds: float, stop: Stop) -> None:
+    step = max(
+        min(
+            int(_WORK_BETWEEN_CHECKS / chain.layout.pass_cost(len(chain.start.experiments))),
+            len(temperatures) // _FEWEST_CHECKS,
+        ),
+        1,
+    )
+    began = time.perf_counter()
+    done = 0
+    while done < len(temperatures) and not stop():
+        walker.advance(temperatures[done : done + step], fine, chain.trades)
+        done = max(done + step, int(len(temperatures) * (time.perf_counter() - began) / seconds))

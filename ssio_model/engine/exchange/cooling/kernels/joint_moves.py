@@ -1,0 +1,204 @@
+"""Compiled: moves of several runs at once. Each is made run by run, and undone if the whole is refused."""
+
+import math
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.exchange.cooling.kernels.arrays import (
+    DETERMINANT,
+    VACANT,
+    Backup,
+    Budgets,
+    Cells,
+    Design,
+    Record,
+    Rows,
+    Scores,
+    Trial,
+)
+from ssio_model.engine.exchange.cooling.kernels.low_rank import FORBIDDEN, score, update, visit
+from ssio_model.engine.exchange.cooling.kernels.moves import (
+    below,
+    broken_limit,
+    changed_terms,
+    keep,
+    load,
+    take_up,
+)
+from ssio_model.engine.exchange.cooling.kernels.passes import cool, has_drifted, note, recharge, threshold
+from ssio_model.engine.exchange.cooling.kernels.program import Program
+from ssio_model.numerics.compiling import in_place, inlined, subroutine
+
+
+@subroutine
+def joint_move(
+    program: Program,
+    cells: Cells,
+    rows: Rows,
+    budgets: Budgets,
+    design: Design,
+    trial: Trial,
+    scores: Scores,
+    record: Record,
+    backup: Backup,
+    runs: int,
+    charged: float,
+    temperature: float,
+) -> bool:
+    """Try moving the first `runs` of `backup.slots` to their targets, all or none. Returns whether they moved.
+
+    `charged` is by how much the caller's own part of the move has added to the budgets' misses.
+    """
+    count = len(cells.kinds)
+    before = scores.value[0]
+    _copy(scores.matrices, backup.matrices, 1 + (scores.form != DETERMINANT))
+    for row in range(len(design.totals)):
+        backup.totals[row] = design.totals[row]
+    made = 0
+    while made < runs:
+        slot = backup.slots[made]
+        take_up(design, trial, slot)
+        experiment = trial.experiment[0] = backup.target_experiments[made]
+        if experiment != VACANT:
+            for cell in range(count):
+                trial.registers[cell] = backup.targets[made, cell]
+            load(program, cells, trial.registers, experiment)
+        if not _may_become(cells, rows, design, trial, slot):
+            break
+        visit(scores, design.features[slot])
+        changed = changed_terms(program, rows, design, trial, slot, count)
+        if score(scores, trial, changed) >= FORBIDDEN:
+            break
+        if len(budgets.low):
+            charged += recharge(budgets, design, trial, slot, 1.0)
+        _save_run(design, backup, slot, made)
+        update(scores, trial, changed)
+        keep(design, trial, slot, changed)
+        made += 1
+    rise = math.log(scores.value[0] / before) + record.penalty[0] * charged
+    if made == runs and rise < threshold(trial, temperature):
+        note(budgets, design, scores, record)
+        return True
+    scores.value[0] = before
+    _copy(backup.matrices, scores.matrices, 1 + (scores.form != DETERMINANT) if made else 0)
+    for row in range(len(design.totals)):
+        design.totals[row] = backup.totals[row]
+    for number in range(made):
+        _restore_run(design, backup, backup.slots[number], number)
+    return False
+
+
+@inlined
+def _may_become(cells: Cells, rows: Rows, design: Design, trial: Trial, slot: int) -> bool:
+    old = design.experiments[slot]
+    new = trial.experiment[0]
+    if old != new and old != VACANT and design.counts[old] <= rows.least[old]:
+        return False
+    if new == VACANT:
+        return True
+    for cell in range(len(cells.kinds)):
+        if not cells.low[new, cell] <= trial.registers[cell] <= cells.high[new, cell]:
+            return False
+    return bool((old == new or design.counts[new] < rows.most[new]) and broken_limit(cells, trial.registers) < 0)
+
+
+@inlined
+def _copy(source: Floats, target: Floats, count: int) -> None:
+    for which in range(count):
+        for row in range(source.shape[1]):
+            for column in range(source.shape[2]):
+                target[which, row, column] = source[which, row, column]
+
+
+@inlined
+def _save_run(design: Design, backup: Backup, slot: int, number: int) -> None:
+    backup.experiments[number] = design.experiments[slot]
+    for register in range(design.registers.shape[1]):
+        backup.registers[number, register] = design.registers[slot, register]
+    for term in range(design.features.shape[1]):
+        backup.features[number, term] = design.features[slot, term]
+
+
+@inlined
+def _restore_run(design: Design, backup: Backup, slot: int, number: int) -> None:
+    if design.experiments[slot] != VACANT:
+        design.counts[design.experiments[slot]] -= 1
+    design.experiments[slot] = backup.experiments[number]
+    if design.experiments[slot] != VACANT:
+        design.counts[design.experiments[slot]] += 1
+    for register in range(design.registers.shape[1]):
+        design.registers[slot, register] = backup.registers[number, register]
+    for term in range(design.features.shape[1]):
+        design.features[slot, term] = backup.features[number, term]
+
+
+@inlined
+def aim(design: Design, backup: Backup, number: int, slot: int) -> None:
+    """Enter a run in a joint move, with itself as its target."""
+    backup.slots[number] = slot
+    backup.target_experiments[number] = design.experiments[slot]
+    for cell in range(backup.targets.shape[1]):
+        backup.targets[number, cell] = design.registers[slot, cell]
+
+
+@inlined
+def level_of(rows: Rows, experiment: int, factor: int) -> int:
+    return int(rows.places[experiment] // rows.strides[factor] % rows.sizes[factor])
+
+
+@inlined
+def at_level(rows: Rows, experiment: int, factor: int, level: int) -> int:
+    """The experiment that differs in one factor of the grid; negative if there is none."""
+    shift = (level - level_of(rows, experiment, factor)) * rows.strides[factor]
+    return int(rows.experiment_at[rows.places[experiment] + shift])
+
+
+@inlined
+def _aim_at_trade(rows: Rows, design: Design, trial: Trial, backup: Backup) -> bool:
+    """Two runs trade their values of one cell or factor, which keeps every count of levels. False if they can't."""
+    count = backup.targets.shape[1]
+    one = below(trial.random, len(design.experiments))
+    other = below(trial.random, len(design.experiments))
+    first = design.experiments[one]
+    second = design.experiments[other]
+    index = below(trial.random, count + len(rows.sizes))
+    if first == VACANT or second == VACANT:
+        return False
+    aim(design, backup, 0, one)
+    aim(design, backup, 1, other)
+    if index < count:
+        backup.targets[0, index] = design.registers[other, index]
+        backup.targets[1, index] = design.registers[one, index]
+        return bool(backup.targets[0, index] != backup.targets[1, index])
+    factor = index - count
+    backup.target_experiments[0] = at_level(rows, first, factor, level_of(rows, second, factor))
+    backup.target_experiments[1] = at_level(rows, second, factor, level_of(rows, first, factor))
+    return bool(
+        backup.target_experiments[0] != first and min(backup.target_experiments[0], backup.target_experiments[1]) >= 0
+    )
+
+
+@in_place
+def cool_jointly(
+    program: Program,
+    cells: Cells,
+    rows: Rows,
+    budgets: Budgets,
+    design: Design,
+    trial: Trial,
+    scores: Scores,
+    record: Record,
+    backup: Backup,
+    moves: Ints,
+    trades: int,
+    temperatures: Floats,
+    fine: float,
+) -> int:
+    """One pass at each temperature, with this many trades in each. Returns the passes made."""
+    for made, temperature in enumerate(temperatures):
+        cool(program, cells, rows, budgets, design, trial, scores, record, moves, temperatures[made : made + 1], fine)
+        for _ in range(trades):
+            if _aim_at_trade(rows, design, trial, backup):
+                joint_move(program, cells, rows, budgets, design, trial, scores, record, backup, 2, 0.0, temperature)
+        if has_drifted(scores):
+            return made + 1
+    return len(temperatures)

@@ -1,0 +1,356 @@
+"""Compiled: proposing a change to one run that keeps its cells within their domains and `where`."""
+
+import math
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.exchange.cooling.kernels.arrays import (
+    CELL,
+    CONTINUOUS,
+    FACTOR,
+    LISTED,
+    PRESENCE,
+    ROW,
+    STEPPED,
+    VACANT,
+    Budgets,
+    Cells,
+    Design,
+    Rows,
+    Trial,
+)
+from ssio_model.engine.exchange.cooling.kernels.program import OPERATIONS, Program
+from ssio_model.expressions.tree import ROUNDING
+from ssio_model.numerics.compiling import inlined, subroutine
+
+NO_MOVE = -1
+_TIMES, _PLUS, _MINUS, _OVER, _LOOKUP, _POWER, _LOG, _EXP, _SQRT, _SIN, _COS, _ABS, _MAX, _MIN, _AT_MOST, _BELOW = (
+    range(len(OPERATIONS) - 1)
+)
+_DECADES = 2.5  # over which the size of a step off the grid ranges, down from the whole range
+_ENDS_AND_MIDDLE = 0.6  # the share of trials that go there, in a cell of many steps
+_FEW_STEPS = 8
+_REDRAWN = 0.7  # the chance that a cell is drawn afresh when a new row gives it another range
+_SECANT_STEPS = 4  # one is exact for a linear limit
+_AT_AN_END = 1e-12  # of a range
+
+
+@inlined
+def uniform(random: Ints) -> float:
+    """In [0, 1), by a 64-bit linear congruence with Knuth's constants. Only its high bits are used."""
+    random[0] = random[0] * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+    return float(np.int64(random[0] >> np.uint64(11)) * 2.0**-53)
+
+
+@inlined
+def below(random: Ints, count: int) -> int:
+    return int(uniform(random) * count)
+
+
+@subroutine
+def execute(steps: Ints, first: int, last: int, tables: Floats, registers: Floats) -> None:
+    for step in range(first, last):
+        operation = steps[step, 0]
+        left = registers[steps[step, 2]]
+        if operation == _TIMES:
+            result = left * registers[steps[step, 3]]
+        elif operation == _LOOKUP:
+            result = tables[steps[step, 3] + np.uint32(left + 0.5)]
+        else:
+            result = _apply(operation, left, registers[steps[step, 3]])
+        registers[steps[step, 1]] = result
+
+
+@inlined
+def _apply(operation: int, left: float, right: float) -> float:
+    if operation == _PLUS:
+        return left + right
+    if operation == _MINUS:
+        return left - right
+    if operation == _OVER:
+        return left / right
+    if operation == _POWER:
+        return math.pow(left, right)
+    if operation == _LOG:
+        return math.log(left)
+    if operation == _EXP:
+        return math.exp(left)
+    if operation == _SQRT:
+        return math.sqrt(left)
+    if operation == _SIN:
+        return math.sin(left)
+    if operation == _COS:
+        return math.cos(left)
+    if operation == _ABS:
+        return abs(left)
+    if operation == _MAX:
+        return max(left, right)
+    if operation == _MIN:
+        return min(left, right)
+    room = ROUNDING * (abs(left) + abs(right))
+    if operation == _AT_MOST:
+        return 1.0 * (left - right <= room)
+    if operation == _BELOW:
+        return 1.0 * (left - right < -room)
+    return 1.0 * (abs(left - right) <= room)
+
+
+@inlined
+def recompute(program: Program, scope: int, registers: Floats) -> None:
+    execute(program.steps, program.step_starts[scope], program.step_starts[scope + 1], program.tables, registers)
+
+
+@inlined
+def propose(
+    program: Program, cells: Cells, rows: Rows, design: Design, trial: Trial, kind: int, index: int, fine: float
+) -> int:
+    """Change `trial`, which holds a run. Returns the scope of the change, or `NO_MOVE` with `trial` as it was.
+
+    `fine` is the share of a continuous cell's trials that leave its grid.
+    """
+    experiment = trial.experiment[0]
+    everything = len(cells.kinds)
+    if kind == CELL:
+        if experiment == VACANT or cells.low[experiment, index] == cells.high[experiment, index]:
+            return NO_MOVE
+        before = trial.registers[index]
+        value = _drawn(cells, trial.random, experiment, index, before, fine)
+        if value == before:
+            return NO_MOVE
+        trial.registers[index] = value
+        recompute(program, index, trial.registers)
+        limit = broken_limit(cells, trial.registers)
+        if limit < 0:
+            return index
+        _mend(program, cells, trial, limit, index, before)
+        return everything
+    other = _other_experiment(rows, design, trial, kind, index)
+    if other == experiment:
+        return NO_MOVE
+    trial.experiment[0] = other
+    if other != VACANT and len(trial.registers):
+        _enter(program, cells, trial, experiment)
+    return everything + 1 + index if kind == FACTOR and not len(trial.registers) else everything
+
+
+@inlined
+def _drawn(cells: Cells, random: Ints, experiment: int, cell: int, now: float, fine: float) -> float:
+    """Another value for a cell, or by chance the same."""
+    low = cells.low[experiment, cell]
+    high = cells.high[experiment, cell]
+    if cells.kinds[cell] == LISTED:
+        first = cells.value_starts[cell]
+        last = cells.value_starts[cell + 1] - 1
+        value = cells.values[first + below(random, last - first)]
+        value = cells.values[last] if value == now else value
+        return float(value if low <= value <= high else now)
+    gaps = cells.grids[cell] - 1 if cells.kinds[cell] == CONTINUOUS else int((high - low) / cells.steps[cell] + 0.5)
+    many_steps = cells.kinds[cell] == STEPPED and cells.grids[cell] > 0 and gaps > _FEW_STEPS
+    freedom = max(fine, cells.freedom[cell]) if cells.kinds[cell] == CONTINUOUS else 0.0
+    if many_steps:
+        freedom = max(fine, 1 - _ENDS_AND_MIDDLE)
+        gaps = cells.grids[cell] - 1
+    if freedom > 0 and uniform(random) < freedom:
+        reach = (high - low) * math.exp(-math.log(10) * _DECADES * uniform(random))
+        reach = max(reach, cells.steps[cell])
+        return _nearest(cells, experiment, cell, now + reach * (2 * uniform(random) - 1))
+    width = (high - low) / max(gaps, 1)
+    value = low + width * below(random, gaps)
+    if abs(value - now) < _AT_AN_END * (high - low) or (now < high and uniform(random) * (gaps + 1) < 1 and gaps > 2):
+        return float(high)
+    return _nearest(cells, experiment, cell, value) if many_steps else float(value)
+
+
+@inlined
+def _nearest(cells: Cells, experiment: int, cell: int, value: float) -> float:
+    low = cells.low[experiment, cell]
+    high = cells.high[experiment, cell]
+    if cells.kinds[cell] == STEPPED:
+        value = low + cells.steps[cell] * math.floor((value - low) / cells.steps[cell] + 0.5)
+    elif cells.kinds[cell] == LISTED:
+        wanted = value
+        value = low
+        for place in range(cells.value_starts[cell], cells.value_starts[cell + 1]):
+            if abs(cells.values[place] - wanted) < abs(value - wanted):
+                value = cells.values[place]
+    room = _AT_AN_END * (high - low)
+    return float(low if value < low + room else high if value > high - room else value)
+
+
+@inlined
+def broken_limit(cells: Cells, registers: Floats) -> int:
+    """The first `where` limit that a run breaks, or -1."""
+    for limit in range(len(cells.limit_registers)):
+        if abs(_excess(cells, registers, limit)) > cells.limit_ends[limit, 2]:
+            return limit
+    return -1
+
+
+@inlined
+def _excess(cells: Cells, registers: Floats, limit: int) -> float:
+    level = registers[cells.limit_registers[limit]]
+    return float(level - min(max(level, cells.limit_ends[limit, 0]), cells.limit_ends[limit, 1]))
+
+
+@subroutine
+def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, before: float) -> None:
+    """A cell has moved from `before` and broken a limit. Let another make up for it, or hold the first back.
+
+    This keeps a mixture's sum, slides along a face, and passes from one allowed set of listed values to another.
+    """
+    experiment = trial.experiment[0]
+    registers = trial.registers
+    ends = cells.limit_ends[limit]
+    target = ends[1] if _excess(cells, registers, limit) > 0 else ends[0]
+    first = cells.limit_starts[limit]
+    partner = int(cells.limit_cells[first + below(trial.random, cells.limit_starts[limit + 1] - first)])
+    alone = partner == cell or (ends[0] < ends[1] and uniform(trial.random) < 0.5)
+    for turn in range(int(alone), 2):
+        moving = cell if turn else partner
+        low = cells.low[experiment, moving]
+        high = cells.high[experiment, moving]
+        value = before if turn else low if registers[moving] > (low + high) / 2 else high
+        if not turn and cells.grids[moving] == 0:  # a category has no direction
+            value = _drawn(cells, trial.random, experiment, moving, registers[moving], 0.0)
+        for _ in range(_SECANT_STEPS):
+            last_value = registers[moving]
+            last_level = registers[cells.limit_registers[limit]]
+            if value == last_value:
+                break
+            registers[moving] = value
+            recompute(program, moving, registers)
+            level = registers[cells.limit_registers[limit]]
+            if level == last_level or (abs(level - target) <= ends[2] and value != before):
+                break
+            secant = value + (target - level) * (value - last_value) / (level - last_level)
+            value = _nearest(cells, experiment, moving, secant)
+        if abs(_excess(cells, registers, limit)) <= ends[2]:
+            return
+
+
+@inlined
+def _other_experiment(rows: Rows, design: Design, trial: Trial, kind: int, index: int) -> int:
+    """One that the run may become, or else its own."""
+    experiment = int(trial.experiment[0])
+    other = VACANT
+    if experiment == VACANT:
+        if kind != PRESENCE:
+            return experiment
+        other = below(trial.random, len(rows.most))
+    elif design.counts[experiment] <= rows.least[experiment]:
+        return experiment
+    elif kind == FACTOR:
+        place = rows.places[experiment]
+        level = np.int64(np.uint32(place) // np.uint32(rows.strides[index]) % np.uint32(rows.sizes[index]))
+        drawn = below(trial.random, rows.sizes[index] - 1)
+        drawn += drawn >= level
+        other = rows.experiment_at[place + (drawn - level) * rows.strides[index]]
+        if other < 0:
+            return experiment
+    elif kind == ROW:
+        anywhere = index > 0 or not rows.nearby.shape[1]
+        nearby = 0 if anywhere else rows.nearby[experiment, below(trial.random, rows.nearby.shape[1])]
+        other = below(trial.random, len(rows.most)) if anywhere else nearby
+    return int(other) if other == VACANT or design.counts[other] < rows.most[other] else experiment
+
+
+@subroutine
+def _enter(program: Program, cells: Cells, trial: Trial, earlier: int) -> None:
+    """Fill the registers for the trial's new experiment. Its cells stay where its ranges are those of the old."""
+    experiment = trial.experiment[0]
+    count = len(cells.kinds)
+    for cell in range(count):
+        low = cells.low[experiment, cell]
+        high = cells.high[experiment, cell]
+        is_new = earlier == VACANT or low != cells.low[earlier, cell] or high != cells.high[earlier, cell]
+        if is_new:
+            value = _nearest(cells, experiment, cell, trial.registers[cell])
+            if low < high and uniform(trial.random) < _REDRAWN:
+                value = _drawn(cells, trial.random, experiment, cell, value, 0.0)
+            trial.registers[cell] = value
+    load(program, cells, trial.registers, experiment)
+
+
+@inlined
+def load(program: Program, cells: Cells, registers: Floats, experiment: int) -> None:
+    """Work out every register from the cells and the experiment's data."""
+    count = len(cells.kinds)
+    for column in range(cells.data.shape[1]):
+        registers[count + column] = cells.data[experiment, column]
+    recompute(program, count, registers)
+
+
+@inlined
+def changed_terms(program: Program, rows: Rows, design: Design, trial: Trial, slot: int, scope: int) -> int:
+    """Fill in how the trial's x differs from the run's. Returns the number of terms that do."""
+    experiment = trial.experiment[0]
+    count = 0
+    for place in range(program.term_starts[scope], program.term_starts[scope + 1]):
+        term = program.terms[place]
+        register = program.term_registers[term]
+        value = 0.0
+        if experiment != VACANT:
+            value = trial.registers[np.uint32(register)] if register >= 0 else rows.matrix[np.uint32(experiment), term]
+        change = value - design.features[slot, term]
+        trial.terms[np.uint32(count)] = term
+        trial.changes[np.uint32(count)] = change
+        count += change != 0
+    return count
+
+
+@inlined
+def charge(budgets: Budgets, totals: Floats, experiment: int, registers: Floats, sign: float) -> float:
+    """Add or remove one run's costs. Returns the rise in the amount by which the totals miss their limits."""
+    rise = 0.0
+    if experiment != VACANT:
+        for entry in range(budgets.starts[experiment], budgets.starts[experiment + 1]):
+            rise += add_cost(budgets, totals, budgets.rows[entry], sign * budgets.costs[entry])
+        for entry in range(len(budgets.cell_rows)):
+            rise += add_cost(budgets, totals, budgets.cell_rows[entry], sign * registers[budgets.cell_registers[entry]])
+    return rise
+
+
+@inlined
+def add_cost(budgets: Budgets, totals: Floats, row: int, cost: float) -> float:
+    before = miss(budgets, totals, row)
+    totals[row] += cost
+    return miss(budgets, totals, row) - before
+
+
+@inlined
+def miss(budgets: Budgets, totals: Floats, row: int) -> float:
+    return float(max(totals[row] - budgets.high[row], budgets.low[row] - totals[row], 0.0))
+
+
+@inlined
+def take_up(design: Design, trial: Trial, slot: int) -> None:
+    """Make `trial` a copy of a run."""
+    trial.experiment[0] = design.experiments[slot]
+    for register in range(len(trial.registers)):
+        trial.registers[register] = design.registers[slot, register]
+
+
+@inlined
+def give_up(program: Program, design: Design, trial: Trial, slot: int, scope: int, cells: int) -> None:
+    """Undo a proposal of this scope."""
+    if scope >= cells:
+        take_up(design, trial, slot)
+        return
+    trial.registers[scope] = design.registers[slot, scope]
+    for step in range(program.step_starts[scope], program.step_starts[scope + 1]):
+        trial.registers[program.steps[step, 1]] = design.registers[slot, program.steps[step, 1]]
+
+
+@inlined
+def keep(design: Design, trial: Trial, slot: int, changed: int) -> None:
+    """Make the run a copy of `trial`."""
+    if design.experiments[slot] != VACANT:
+        design.counts[design.experiments[slot]] -= 1
+    if trial.experiment[0] != VACANT:
+        design.counts[trial.experiment[0]] += 1
+    design.experiments[slot] = trial.experiment[0]
+    for register in range(len(trial.registers)):
+        design.registers[slot, register] = trial.registers[register]
+    for place in range(changed):
+        design.features[slot, trial.terms[place]] += trial.changes[place]

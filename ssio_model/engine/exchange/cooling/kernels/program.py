@@ -1,0 +1,118 @@
+"""Expressions as a flat list of steps on registers, so that a compiled loop can redo only what a cell affects."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.expressions.tree import Expr
+
+OPERATIONS = (
+    "*",
+    "+",
+    "-",
+    "/",
+    "lookup",
+    "^",
+    "log",
+    "exp",
+    "sqrt",
+    "sin",
+    "cos",
+    "abs",
+    "max",
+    "min",
+    "<=",
+    "<",
+    "==",
+)
+_MULTIPLIED_POWERS = (2, 3, 4)  # a few products cost less than a call of pow
+
+
+class Program(NamedTuple):
+    """A scope is a part of the work: one for each cell, then one for everything, then one for each factor of a grid."""
+
+    steps: Ints  # (steps, 4): the operation, the register that it writes, and the two that it reads
+    step_starts: Ints  # (scopes + 1,)
+    terms: Ints  # those that may change in each scope
+    term_starts: Ints
+    term_registers: Ints  # (p,): -1 for a term that is read from the table
+    tables: Floats  # of the lookups, end to end; a lookup's second argument is where its own starts
+
+
+class Assembler:
+    """The first registers hold the `inputs`. A part that several expressions share gets one register."""
+
+    def __init__(self, inputs: Sequence[str]) -> None:
+        self._registers: dict[object, int] = {label: place for place, label in enumerate(inputs)}
+        self._reads = [frozenset([place]) for place in range(len(inputs))]
+        self._steps: list[tuple[int, int, int, int]] = []
+        self._tables: list[float] = []
+        self._table_starts: dict[tuple[float, ...], int] = {}
+        self.initial = [0.0] * len(inputs)  # each register's first value, which for a number is its only one
+
+    def add(self, expression: Expr) -> int:
+        """The register that will hold its value."""
+        if expression.op == "name":
+            return self._registers[expression.label]
+        if expression.op == "number":
+            return self._register(expression.value, frozenset(), expression.value)
+        left = self.add(expression.args[0])
+        last = expression.args[-1]
+        if expression.table:
+            if expression.table not in self._table_starts:
+                self._table_starts[expression.table] = len(self._tables)
+                self._tables += expression.table
+            return self._step("lookup", left, self._table_starts[expression.table])
+        if expression.op == "^" and last.op == "number" and last.value in _MULTIPLIED_POWERS:
+            power = left
+            for _ in range(int(last.value) - 1):
+                power = self._step("*", power, left)
+            return power
+        return self._step(expression.op, left, self.add(last) if len(expression.args) > 1 else left)
+
+    def reads(self, register: int) -> frozenset[int]:
+        """The inputs that a register's value depends on."""
+        return self._reads[register]
+
+    def program(self, cells: int, term_registers: Ints, terms_of_factors: Sequence[Ints]) -> Program:
+        """The first `cells` inputs get a scope each."""
+        steps: list[list[tuple[int, int, int, int]]] = [[] for _ in range(cells)]
+        terms: list[list[int]] = [[] for _ in range(cells)]
+        for step in self._steps:
+            for cell in self._reads[step[1]].intersection(range(cells)):
+                steps[cell].append(step)
+        for term in np.flatnonzero(term_registers >= 0).tolist():
+            for cell in self._reads[term_registers[term]].intersection(range(cells)):
+                terms[cell].append(term)
+        steps += [self._steps, *([] for _ in terms_of_factors)]
+        terms += [list(range(len(term_registers))), *(own.tolist() for own in terms_of_factors)]
+        flat_steps, step_starts = flattened(steps)
+        return Program(
+            flat_steps.reshape(-1, 4),
+            step_starts,
+            *flattened(terms),
+            term_registers,
+            np.array(self._tables, dtype=float),
+        )
+
+    def _step(self, operation: str, left: int, right: int) -> int:
+        key = (operation, left, right)
+        if key not in self._registers:
+            reads = self._reads[left] if operation == "lookup" else self._reads[left] | self._reads[right]
+            self._steps.append((OPERATIONS.index(operation), self._register(key, reads), left, right))
+        return self._registers[key]
+
+    def _register(self, key: object, reads: frozenset[int], value: float = 0.0) -> int:
+        if key not in self._registers:
+            self._registers[key] = len(self._reads)
+            self._reads.append(reads)
+            self.initial.append(value)
+        return self._registers[key]
+
+
+def flattened(lists: Sequence[Sequence[object]]) -> tuple[Ints, Ints]:
+    """The lists end to end, and where each starts. Unsigned, which spares the compiled loop a test for each index."""
+    entries = np.array([entry for entries in lists for entry in entries], dtype=np.uint32)
+    return entries, np.cumsum([0, *map(len, lists)]).astype(np.uint32)

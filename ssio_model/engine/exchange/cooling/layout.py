@@ -1,0 +1,238 @@
+"""From a space to the arrays of the compiled exchange."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.system import SIZE_ROW
+from ssio_model.criteria.base import Criterion
+from ssio_model.engine.exchange.cooling.kernels import arrays
+from ssio_model.engine.exchange.cooling.kernels.program import Assembler, Program, flattened
+from ssio_model.expressions.tree import apply, number
+from ssio_model.problem import Blanks
+from ssio_model.problem.domains import Listed, Stepped
+from ssio_model.space.grid_index import GridIndex
+from ssio_model.space.space import Space
+
+_FAR = 1e30  # stands for infinity, which the compiled code must not meet
+_ROOM = 1e-12  # for rounding in a limit, relative to its size; tighter than the final check
+_MOST_TRIALS = 3  # of one cell or factor in a visit to a run: more of them against fresher neighbours
+_FINEST_GRID = 21  # values of a cell whose terms aren't polynomials
+_CURVED_FREEDOM = (
+    0.3  # the least share of trials off the grid, where `where`, a cost or a curve puts the best value there
+)
+_SAMPLED_EXPERIMENTS = 300  # whose neighbours show which terms a factor changes
+_FEW_EXPERIMENTS = 30  # up to here, any is as near as another
+_ORDERINGS = 16  # each gives an experiment two others that are much like it
+_ILL_CONDITIONED = 1e3  # past this condition of the basis, sparse updates in the user's own terms lose too many digits
+_TRIAL_NANOSECONDS = 50
+_GATHER_NANOSECONDS = 0.3
+_ENTRY_NANOSECONDS = 0.25
+_USUAL_ACCEPTANCE = 0.04
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that a chain needs, apart from its first design. It can be sent to a worker."""
+
+    program: Program
+    cells: arrays.Cells
+    rows: arrays.Rows
+    budgets: arrays.Budgets
+    registers: Floats  # their first values
+    moves: Ints  # (moves, 2): the kind and the index of each trial in a visit to a run
+    criterion: Criterion  # in the basis
+    prior: Floats
+    basis: Floats
+    is_dense: bool  # the updates are made in the basis too
+
+    @classmethod
+    def of(cls, space: Space, grid: GridIndex) -> "Layout":
+        """For a space whose experiments are single rows, with one scenario and no links."""
+        problem = space.problem
+        assembler = Assembler([*problem.free.names, *problem.data])
+        term_registers = np.full(problem.matrix.shape[1], -1, dtype=np.int32)
+        for term, expression in problem.terms.items():
+            term_registers[term] = assembler.add(expression)
+        cells = _cells(space, assembler)
+        budgets = _budgets(space, assembler)
+        rows = _rows(space, grid, cells)
+        program = assembler.program(len(problem.free.names), term_registers, _terms_of_factors(grid, rows.matrix))
+        basis = space.information.basis
+        is_dense = np.linalg.cond(basis / np.linalg.norm(basis, axis=1, keepdims=True)) > _ILL_CONDITIONED
+        return cls(
+            program,
+            cells,
+            rows,
+            budgets,
+            np.array(assembler.initial, dtype=float),
+            _moves(space, cells, grid),
+            space.objective.criterion,
+            space.information.prior,
+            np.ascontiguousarray(basis),
+            bool(is_dense),
+        )
+
+    def pass_cost(self, slots: int) -> float:
+        """Nominal nanoseconds for one pass, by a fixed model, so that effort never depends on the machine."""
+        terms = len(self.basis)
+        starts = self.program.term_starts.astype(int)
+        scopes = np.where(self.moves[:, 0] == arrays.CELL, self.moves[:, 1], len(self.cells.kinds))
+        scopes += np.where(self.moves[:, 0] == arrays.FACTOR, 1 + self.moves[:, 1], 0)
+        changed = np.diff(starts)[scopes] * (2 if len(self.cells.limit_registers) else 1)
+        changed = np.full(len(scopes), terms) if self.is_dense else np.minimum(changed, terms)
+        matrices = 1 if self.criterion.swap_form == "determinant" else 2
+        update = _ENTRY_NANOSECONDS * matrices * terms**2
+        trials = _TRIAL_NANOSECONDS + _GATHER_NANOSECONDS * matrices * changed**2 + _USUAL_ACCEPTANCE * update
+        return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS))
+
+
+def _by_experiment(space: Space, of_rows: Floats) -> Floats:
+    """Writable and in one layout, so that the kernel is compiled only once."""
+    rows = space.problem.members[:, 0]
+    in_order = len(rows) == len(of_rows) and bool((np.diff(rows) > 0).all())
+    return np.require(of_rows if in_order else of_rows[rows], float, ["C", "W"])
+
+
+def _cells(space: Space, assembler: Assembler) -> arrays.Cells:
+    problem = space.problem
+    free = problem.free
+    domains = [free.domain(column) for column in range(len(free.names))]
+    kinds = [
+        arrays.CONTINUOUS if domain.is_continuous else arrays.LISTED if isinstance(domain, Listed) else arrays.STEPPED
+        for domain in domains
+    ]
+    steps = [domain.step if isinstance(domain, Stepped) else float(not domain.is_ordered) for domain in domains]
+    lists = [domain.values if isinstance(domain, Listed) else () for domain in domains]
+    grids, freedom = _grids(space)
+    limit_registers = [assembler.add(limit.expression) for limit in problem.where]
+    read = [sorted(assembler.reads(register).intersection(range(len(domains)))) for register in limit_registers]
+    data = np.column_stack([np.empty((len(problem.matrix), 0)), *problem.data.values()])
+    return arrays.Cells(
+        _by_experiment(space, space.cell_set.low),
+        _by_experiment(space, space.cell_set.high),
+        _by_experiment(space, data),
+        np.array(kinds, dtype=np.int64),
+        np.array(steps, dtype=float),
+        np.array([value for values in lists for value in values], dtype=float),
+        np.cumsum([0, *map(len, lists)]).astype(np.int64),
+        grids,
+        freedom,
+        np.array(limit_registers, dtype=np.uint32),
+        _limit_ends(space),
+        *(entries.astype(np.int64) for entries in flattened(read)),
+    )
+
+
+def _grids(space: Space) -> tuple[Ints, Floats]:
+    """The best values of a cell in a polynomial of degree d lie near d + 1 points. A category has no grid."""
+    problem = space.problem
+    degrees = dict.fromkeys(problem.free.names, 1.0)
+    for term in problem.terms.values():
+        for name in term.names.intersection(degrees):
+            degrees[name] = max(degrees[name], term.degree([name]))
+    limited = [*(limit.expression for limit in problem.where), *problem.cell_costs.values()]
+    bounded = frozenset().union(*(expression.names for expression in limited))
+    grids = np.zeros(len(degrees), dtype=np.int64)
+    freedom = np.zeros(len(degrees))
+    for column, (name, degree) in enumerate(degrees.items()):
+        if problem.free.domain(column).is_ordered:
+            grids[column] = min(max(2 * degree - 1, 2), _FINEST_GRID)
+            freedom[column] = _CURVED_FREEDOM * (degree > 2 or name in bounded or not space.cell_set.is_bounded)
+    return grids, freedom
+
+
+def _limit_ends(space: Space) -> Floats:
+    problem = space.problem
+    ends = np.empty((len(problem.where), 3))
+    sizes = space.cell_set.limit_sizes() if problem.where else np.zeros(0)
+    for place, limit in enumerate(problem.where):
+        ends[place] = max(limit.low, -_FAR), min(limit.high, _FAR), _ROOM * sizes[place]
+    return ends
+
+
+def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
+    constraints = space.constraints
+    count = space.candidates.count
+    cell_costs = space.problem.cell_costs
+    is_priced_by_row = np.ones(len(constraints.low))
+    is_priced_by_row[[SIZE_ROW, *cell_costs]] = 0
+    costs = sparse.csc_array(sparse.diags_array(is_priced_by_row / constraints.scales) @ space.system.matrix[:, :count])
+    costs.eliminate_zeros()
+    registers = [assembler.add(apply("/", cost, number(constraints.scales[row]))) for row, cost in cell_costs.items()]
+    room = _ROOM * np.nan_to_num(np.abs([constraints.low, constraints.high]), posinf=0).max(axis=0, initial=1)
+    low = np.maximum(constraints.low - room, -_FAR)
+    high = np.minimum(constraints.high + room, _FAR)
+    low[SIZE_ROW] = -_FAR  # moves keep to the size by themselves
+    kept = len(low) if len(low) > 1 else 0
+    return arrays.Budgets(
+        costs.indptr.astype(np.int64),
+        costs.indices.astype(np.int64),
+        costs.data.astype(float),
+        np.array(list(cell_costs), dtype=np.int64),
+        np.array(registers, dtype=np.uint32),
+        low[:kept],
+        high[:kept],
+        np.array([max(constraints.smallest, 1), constraints.largest], dtype=np.int64),
+    )
+
+
+def _rows(space: Space, grid: GridIndex, cells: arrays.Cells) -> arrays.Rows:
+    count = space.candidates.count
+    matrix = _by_experiment(space, space.problem.matrix)
+    nearby = np.zeros((count, 0), dtype=np.int64)
+    if count > _FEW_EXPERIMENTS and not len(grid.sizes):
+        nearby = _nearby([*cells.low.T, *cells.high.T, *cells.data.T])
+    least = space.system.least[:count].astype(float)
+    most = space.system.most[:count].astype(float)
+    return arrays.Rows(matrix, least, most, nearby, grid.sizes, grid.strides, grid.places, grid.experiment_at)
+
+
+def _nearby(columns: Sequence[Floats]) -> Ints:
+    """Sorted on their columns in any order, experiments that stand side by side differ in few of them."""
+    coded = [np.unique(column, return_inverse=True)[1] for column in columns if np.ptp(column)]
+    codes = np.array(coded or [np.arange(len(columns[0]))])
+    codes = codes.astype(np.min_scalar_type(codes.max()))
+    rng = np.random.default_rng(0)
+    nearby = np.empty((codes.shape[1], 2 * _ORDERINGS), dtype=np.int64)
+    for ordering in range(_ORDERINGS):
+        order = np.lexsort(codes[rng.permutation(len(codes))])
+        nearby[order, 2 * ordering] = np.roll(order, 1)
+        nearby[order, 2 * ordering + 1] = np.roll(order, -1)
+    return nearby
+
+
+def _terms_of_factors(grid: GridIndex, matrix: Floats) -> list[Ints]:
+    """A term that a sample misses only misleads the search for a moment: every design is scored afresh."""
+    if not len(grid.sizes):
+        return []
+    sample = np.random.default_rng(0).permutation(len(matrix))[:_SAMPLED_EXPERIMENTS]
+    found, source, factor = grid.neighbours(sample)
+    differs = matrix[found] != matrix[sample[source]]
+    return [np.flatnonzero(differs[factor == one].any(axis=0)) for one in range(len(grid.sizes))]
+
+
+def _moves(space: Space, cells: arrays.Cells, grid: GridIndex) -> Ints:
+    moves = []
+    for column, options in enumerate(_options(space.problem.free, cells)):
+        moves += [(arrays.CELL, column)] * options
+    for factor, size in enumerate(grid.sizes):
+        moves += [(arrays.FACTOR, factor)] * min(size - 1, _MOST_TRIALS)
+    if space.candidates.usable.sum() > 1 and not len(grid.sizes):
+        moves += [(arrays.ROW, 0)] * math.ceil(math.log2(space.candidates.count))
+    if space.candidates.usable.sum() > 1 and (not len(grid.sizes) or (grid.experiment_at < 0).any()):
+        moves.append((arrays.ROW, 1))  # to any experiment at all, in case the near ones don't connect
+    if space.constraints.smallest < space.constraints.largest:
+        moves.append((arrays.PRESENCE, 0))
+    return np.array(moves, dtype=np.int64).reshape(-1, 2)
+
+
+def _options(free: Blanks, cells: arrays.Cells) -> Ints:
+    """How often each cell is tried in a visit."""
+    counts = free.counts(cells.low, cells.high).max(axis=0, initial=1)
+    on_grid = np.where(cells.freedom > 0, np.inf, cells.grids)
+    return np.minimum(np.where(np.isinf(counts), on_grid, counts) - 1, _MOST_TRIALS).astype(int)
