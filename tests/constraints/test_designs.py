@@ -100,6 +100,24 @@ def test_through_the_pyomo_block(chosen):
     assert results.problem.lower_bound <= best * (1 + 1e-9)
 
 
+@pytest.mark.parametrize("chosen", MIXED, ids="+".join)
+def test_constraints_that_the_engine_keeps_sparse_give_the_same_optimum(chosen, monkeypatch):
+    monkeypatch.setattr("ssio_model.space.constraints._DENSE_ENTRIES", 0)
+    base, picked, allowed, best = case(3, chosen, repeats=2)
+    model = model_file(**base, **{key: value for keys, _ in picked for key, value in keys.items()})
+    design = model.solve(prove=True, gap=1e-6)
+    assert np.bincount(design.runs.index, minlength=ROWS).tolist() in allowed.tolist()
+    assert design.status == "optimal"
+    assert design.value == pytest.approx(best)
+
+
+def test_a_sparse_budget_limits_the_free_cells(monkeypatch):
+    monkeypatch.setattr("ssio_model.space.constraints._DENSE_ENTRIES", 0)
+    budgets = {"drug": {"cost": "dose", "at_most": 3}}
+    model = ssio.Model(factors={"dose": {"between": [0, 10]}}, formula="dose", criterion="D", select=2, budgets=budgets)
+    assert sorted(model.solve().runs["dose"]) == pytest.approx([0, 3], abs=1e-5)
+
+
 def test_an_equality_in_billions_is_met_to_the_last_digit():
     table = {"x": [-1.4, 1.3, 0.1, 0.6], "price": [4e9, 1e9, 0, 8e9 + 1]}
     budgets = {"money": {"cost": "price", "equals": 13e9 + 1}}

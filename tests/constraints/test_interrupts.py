@@ -40,7 +40,8 @@ def test_the_first_ctrl_c_ends_a_solve_that_is_inside_highs():
         while not finished.wait(0.5):
             running = {thread for thread in threading.enumerate() if thread.name == "HiGHS"}
             if running & seen:
-                return signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+                return
             seen = running
 
     before = signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -20,9 +20,9 @@ class Include(Constraint):
     Example:
         >>> import ssio_model as ssio
         >>> model = ssio.Model(factors={"dose": [0, 1, 2, 3]}, formula="dose", select=2)
-        >>> model = model.add(ssio.Include(1))
+        >>> model = model.add(ssio.Include(2))
         >>> model.solve().runs["dose"].tolist()
-        [1, 3]
+        [0, 2]
 
     Args:
         ids: A row's id, or several. Without an `id` column, a row's id is its position, counting from 0.

@@ -37,8 +37,8 @@ def well_scaled(system: LinearSystem) -> LinearSystem:
     matrix = system.matrix.copy()
     matrix.data = matrix.data / scales[rows]
     matrix.data[exact[rows]] = matrix.data[exact[rows]].round()
-    low = system.low / scales
-    high = system.high / scales
+    low: Floats = system.low / scales
+    high: Floats = system.high / scales
     margins = _MARGIN * (largest > 0) + doubt_in_sum(0) * _sizes(system) / scales
     low, high = _moderate(np.where(exact, low.round(), low - margins), np.where(exact, high.round(), high + margins))
     low[crossed] = 1
