@@ -27,7 +27,7 @@ class Expansion:
     slope_root: Floats  # S: (p, at most p)
     overlap: float = 0.0
     bends: Callable[[Floats], Floats] | None = None  # regressors -> F, adding F F' to the curvature
-    linear: bool = False  # 1/f is linear in M, so only `bends` curves it
+    linear: bool = False  # `bends` is the whole curvature, as where 1/f is linear in M
 
     def has_low_rank(self, regressors: Floats) -> bool:
         """Whether the curvature is cheaper to use as its factor than as a matrix."""

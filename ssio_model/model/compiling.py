@@ -30,6 +30,7 @@ from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, r
 from ssio_model.model.restrictions.where import Where, read_where
 from ssio_model.model.schema.sections import Continuous
 from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.problem import Problem
@@ -84,6 +85,7 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
         criterion_name=objective.letter,
         criterion_text=objective.text,
         criterion_named=partial(plain_criterion, read.terms, objective.region),
+        hypotheses=partial(term_hypotheses, read.terms),
         region=objective.region,
         columns=read.terms.columns,
         limited_columns=read.constraints.columns,

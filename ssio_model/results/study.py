@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem import Problem
 from ssio_model.tables.table import Table
 
@@ -57,6 +58,7 @@ class Study:
     criterion_name: str  # "A", "D", "E", "I", "G", "T" or "c"
     criterion_text: str  # the same, or "A of temp, dose" or "c: temp - dose"
     criterion_named: Callable[[str], Criterion]  # any of PLAIN_CRITERIA, over every term; I and G read the region
+    hypotheses: Callable[[], Mapping[str, Hypothesis]]  # for each term of the formula, that it has no effect
     region: PredictionRegion
     columns: tuple[str, ...]  # the columns that the terms read
     limited_columns: tuple[str, ...]  # those that the constraints read

@@ -9,8 +9,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
+from ssio_model.expressions.formula import Term
 from ssio_model.expressions.tree import ONE, Expr, apply
-from ssio_model.model.terms.contrasts import Dummy
+from ssio_model.model.terms.contrasts import Coded, Dummy
 
 MAX_MATRIX_ENTRIES = 250_000_000
 _CHUNK_ROWS = 4096  # few enough that a chunk is transposed in the processor's cache
@@ -40,6 +41,8 @@ class Terms:
     columns: tuple[str, ...]  # of the table, in the order of their first use
     categories: Mapping[str, tuple[str, ...]]
     dummies: Mapping[str, Dummy]  # by their names in the expressions
+    formula: tuple[Term, ...]  # before any column is coded
+    coded: tuple[Coded, ...]  # what each column is a product of
     weight: Expr = ONE
     advice: str = ""  # for the end of a refusal of too many or dependent terms
 

@@ -63,6 +63,8 @@ class TermReader:
             columns=tuple(dict.fromkeys(map(self._cells.day_counts.column_of, names_read))),
             categories=levels,
             dummies={part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)},
+            formula=tuple(self._terms),
+            coded=tuple(coded),
             weight=self._weight,
             advice=advice,
         )
