@@ -10,7 +10,7 @@ from ssio_model.engine.branch.tree import FINEST_GAP, Tree
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cell_polish import solve_cells
 from ssio_model.engine.exchange.effort import effort_for
-from ssio_model.engine.exchange.rounds import TASKS, Exchange
+from ssio_model.engine.exchange.rounds import Exchange
 from ssio_model.engine.first_design import ANNEALING_SHARE
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.rounding.full_rank import regular_plan
@@ -29,7 +29,6 @@ _NODES_BETWEEN_ROUNDS = 200  # for an early proof
 _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
-_TASKS_PER_WORKER = 2  # in a round under a time limit: more keep the workers busier, and share the best design later
 _PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
 
 
@@ -113,8 +112,7 @@ class Schedule:
         if self._exchange.rounds:
             self._compile_if_due()
         self._report("exchanging")
-        tasks = TASKS if self._clock.limit is None else max(TASKS, _TASKS_PER_WORKER * self._settings.workers)
-        self._exchange.round(runner, self._good_enough, tasks)
+        self._exchange.round(runner, self._good_enough, 1 if self._clock.limit is None else self._settings.workers)
         _log.debug(
             "exchange round %d at %.2f s: %.6g", self._exchange.rounds, self._clock.elapsed, self.incumbent.value
         )

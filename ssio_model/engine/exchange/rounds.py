@@ -22,7 +22,8 @@ from ssio_model.space.atoms import Plan
 if TYPE_CHECKING:
     from ssio_model.engine.exchange.cooling.search import Cooling
 
-TASKS = 4  # in a round of fixed effort, however many workers there are
+_TASKS = 4  # in a round of fixed effort, however many workers there are
+_TASKS_PER_WORKER = 2  # in a round under a time limit: more keep the workers busier, and share the best design later
 _AGREEING_ROUNDS = 2  # after which tasks that all agree end the search: fewer is quicker, and more often a fluke
 _TIE = 1e-9  # values whose relative difference is smaller agree
 _REGULARISING_POOL = 1000  # atoms: more are likelier to hold each missing dimension, and make each swap dearer
@@ -80,13 +81,13 @@ class Exchange:
         agreed = self.rounds >= _AGREEING_ROUNDS and worst <= best * (1 + _TIE) < math.inf
         return (agreed and self._effort.pools_are_exact) or self.rounds >= self._effort.rounds
 
-    def round(self, runner: Runner, good_enough: float, tasks: int = TASKS) -> None:
+    def round(self, runner: Runner, good_enough: float, workers: int = 1) -> None:
         """One fixed amount of work, so that a longer search passes through every design of a shorter one."""
         clock = self._clock
         incumbent = self._incumbent
-        size = self._effort.round(self.rounds, tasks)
+        size = self._effort.round(self.rounds, max(_TASKS, _TASKS_PER_WORKER * workers))
         if self._cooling:
-            self._cool(self._cooling, runner, good_enough, tasks)
+            self._cool(self._cooling, runner, good_enough, workers)
         elif self._effort.needs_coordinates:
             incumbent.offer(self._wander())
         if clock.over() or incumbent.value <= good_enough or not self._effort.pools:
@@ -144,11 +145,11 @@ class Exchange:
         moved = CoordinateExchange(self._space, self._neighbours, plan, self._rng).run(self._clock.over)
         return moved if moved.value < plan.value else plan
 
-    def _cool(self, cooling: "Cooling", runner: Runner, good_enough: float, tasks: int) -> None:
+    def _cool(self, cooling: "Cooling", runner: Runner, good_enough: float, workers: int) -> None:
         incumbent = self._incumbent
         before = incumbent.value
         plans = []
-        for plan in cooling.round(self.rounds, incumbent.best, runner, tasks):
+        for plan in cooling.round(self.rounds, incumbent.best, runner, workers):
             plans.append(plan)
             incumbent.offer(plan)
             if incumbent.value <= good_enough:

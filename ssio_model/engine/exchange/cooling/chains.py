@@ -6,11 +6,13 @@ temperatures, given time. That range is where a few moves in a hundred are accep
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats
+from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.engine.runtime.clock import Stop
@@ -19,17 +21,20 @@ from ssio_model.engine.runtime.clock import Stop
 # change to a balanced design.
 _PILOT = np.geomspace(0.6, 0.004, 16)
 _PILOT_TRIALS = 6000  # at each: a surer range against time
-_MOLTEN = 0.07  # the share of moves accepted at the hottest temperature that is worth any time
-_FROZEN = 0.006  # and at the coldest
-_WIDEST = 6.0  # the ratio of the two, since small steps in a continuous cell never freeze
+_MOLTEN = 0.04  # the share of moves accepted at the hottest temperature that is worth any time
+_FROZEN = 0.01  # and at the coldest
+_WIDEST = 6.0  # the ratio of the two, at most
+_MELTING = 5.0  # times the hottest: a few passes there wipe out the start
+_MELTING_PASSES = 4
 _SETTLING = 0.08  # the share of the passes that go on from there, with steps off the grid
 _SETTLED = 1e-3  # of the coldest temperature, where those end
 _FINE = 0.6  # the share of their trials that are such steps
-_DESCENT_PASSES = 4  # at a time, until they gain nothing
+_DESCENT_PASSES = 30  # at a time, or as many as fit in this work, until they gain next to nothing
+_DESCENT_WORK = 1e7
 _DESCENTS = 8
-_GAIN = 1e-6
+_GAIN = 5e-5
 _WORK_BETWEEN_CHECKS = 2e7  # nominal nanoseconds between looks at the clock, each of which also renews the matrices
-_FEWEST_CHECKS = 12  # in a chain, so that a stand-in for the criterion keeps up with the design
+_STAND_INS = 25  # in a chain, for a criterion with no closed form, so that they keep up with the design
 
 
 @dataclass(frozen=True)
@@ -47,11 +52,13 @@ class Chain:
     fine: float  # the share of the trials that leave the grid while it cools
     trades: int  # in each pass
     seed: tuple[int, ...]
+    melts: bool = True  # if not, a good start keeps its pattern and loses only its flaws
     seconds: float = math.inf  # if the passes would take longer, it cools faster
 
 
 def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> Heat:
-    walker = Walker(layout, start, rng)
+    on_grid = layout.cells._replace(freedom=0 * layout.cells.freedom)  # small steps are accepted at any temperature
+    walker = Walker(replace(layout, cells=on_grid), start, rng)
     trials = len(start.experiments) * max(len(layout.moves), 1)
     passes = math.ceil(_PILOT_TRIALS / trials)
     temperatures = _PILOT * len(layout.basis) / len(start.experiments) ** 2
@@ -74,6 +81,7 @@ def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
     settling = max(int(_SETTLING * chain.passes), 1)
     if chain.heat:
         heat = chain.heat
+        walker.advance(np.full(_MELTING_PASSES * chain.melts, _MELTING * heat.hottest), chain.fine, chain.trades)
         cooling = np.geomspace(heat.hottest, heat.coldest, chain.passes)
         _cool(chain, walker, cooling, chain.fine, (1 - 2 * _SETTLING) * chain.seconds, stop)
         _cool(
@@ -85,23 +93,20 @@ def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
             stop,
         )
         walker.return_to_best()
-    for fine in (0.0, _FINE):
-        for _ in range(_DESCENTS):
-            before = walker.best.value
-            walker.advance(np.zeros(1 if stop() else _DESCENT_PASSES), fine, 0)
-            if stop() or before <= walker.best.value * (1 + _GAIN) < math.inf:
-                break
+    passes = int(np.clip(_DESCENT_WORK / chain.layout.pass_cost(len(chain.start.experiments)), 1, _DESCENT_PASSES))
+    for _ in range(_DESCENTS):
+        before = walker.best.value
+        walker.advance(np.zeros(1 if stop() else passes), _FINE, 0)
+        if stop() or before <= walker.best.value * (1 + _GAIN) < math.inf:
+            break
     return walker.best
 
 
 def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, seconds: float, stop: Stop) -> None:
-    step = max(
-        min(
-            int(_WORK_BETWEEN_CHECKS / chain.layout.pass_cost(len(chain.start.experiments))),
-            len(temperatures) // _FEWEST_CHECKS,
-        ),
-        1,
-    )
+    step = int(_WORK_BETWEEN_CHECKS / chain.layout.pass_cost(len(chain.start.experiments)))
+    if not isinstance(chain.layout.criterion, Determinant | Trace):
+        step = min(step, len(temperatures) // _STAND_INS)
+    step = max(step, 1)
     began = time.perf_counter()
     done = 0
     while done < len(temperatures) and not stop():

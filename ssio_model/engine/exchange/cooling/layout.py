@@ -29,10 +29,10 @@ _SAMPLED_EXPERIMENTS = 300  # whose neighbours show which terms a factor changes
 _FEW_EXPERIMENTS = 30  # up to here, any is as near as another
 _ORDERINGS = 16  # each gives an experiment two others that are much like it
 _ILL_CONDITIONED = 1e3  # past this condition of the basis, sparse updates in the user's own terms lose too many digits
-_TRIAL_NANOSECONDS = 50
-_GATHER_NANOSECONDS = 0.3
-_ENTRY_NANOSECONDS = 0.25
-_USUAL_ACCEPTANCE = 0.04
+_TRIAL_NANOSECONDS = 100
+_GATHER_NANOSECONDS = 0.4
+_ENTRY_NANOSECONDS = 0.35
+_USUAL_ACCEPTANCE = 0.03
 
 
 @dataclass(frozen=True)

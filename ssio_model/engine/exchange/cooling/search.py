@@ -16,13 +16,23 @@ from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Atoms, Plan
 
-# Chains get longer from round to round: short ones give an early answer, and long ones find the most regular designs.
-_FIRST_PASSES = 60
-_GROWTH = 3
-_MOST_PASSES = 40_000  # for each run: past this, more chains do better than longer ones
-_FIRST_WORK = 2e7  # nominal nanoseconds in a chain of the first round, at most
+# Rounds take turns at these lengths of chain, in passes. Long chains find the most regular designs, and many short
+# ones the best of the irregular. Each time round, the long ones get longer.
+_LENGTHS = (60, 1000, 150, 2000, 100, 1200)
+_LONG = 1000
+_LENGTHENING = 1.5
+_MOST_LENGTHENINGS = 12
+_ROUND_PASSES = 6000  # a round's work, within these limits in nominal nanoseconds
+_LEAST_WORK = 1.5e8
+_MOST_WORK = 1.5e9
+_SHORT_SHARE = 0.3  # of that work, for a round of short chains where the work is large
+_CHAIN_WORK = 3e6  # to start and settle a chain, apart from passes
+_SETTLING_PASSES = 60
+_CHILL = 4.0  # steps off the grid want colder chains, by a random factor of up to this
 _LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the rest is for Ipopt
-_FINE = (0.0, 0.0, 0.15, 0.4)  # by turns, the share of trials off the grid: the best values are often on it, not always
+_CHILL_AT_THE_END = 1.4  # the power of that factor at the cold end
+_FINE = (0.0, 0.3, 0.3)  # by turns, the share of a short chain's trials that leave the grid
+_KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
 _TRADES = 0.02  # for each trial of a single run, under constraints; each costs about thirty of those
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
 _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a worker costs more than it saves
@@ -45,7 +55,7 @@ class Cooling:
 
     def settled(self, plan: Plan) -> Plan:
         """After changes that only gain. They also bring a singular design to full rank."""
-        chain = self._chain(plan, None, 0)
+        chain = Chain(self._layout, self._runs(plan), None, 0, 0.0, 0, (self._context.seed,))
         return self._plan(follow(chain, self._context.clock.over), plan)
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:
@@ -57,30 +67,47 @@ class Cooling:
                 yield start
                 yield self.settled(start)
 
-    def round(self, number: int, plan: Plan, runner: Runner, tasks: int) -> Iterator[Plan]:
-        """The best design of each chain."""
+    def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
+        """The best design of each chain. There is work for this many `workers`."""
         clock = self._context.clock
         start = self._runs(plan)
         self._heat = self._heat or pilot(self._layout, start, self._context.rng, clock.over)
-        first = min(_FIRST_PASSES, _FIRST_WORK / self._layout.pass_cost(len(start.experiments)))
-        passes = int(min(max(first, 1) * _GROWTH ** min(number, 20), _MOST_PASSES))
+        passes, count = self._lengths(number, len(start.experiments))
+        count *= workers
         is_here = not runner.is_parallel or self._layout.rows.matrix.size > _LARGEST_SENT
-        for batch in [1] * tasks if is_here else [tasks]:
-            seconds = _LAST_SHARE * clock.left / (1 if is_here else 2)
-            chains = [replace(self._chain(plan, self._heat, passes), seconds=seconds) for _ in range(batch)]
-            local = partial(follow, stop=clock.over)
+        batch = 1 if is_here else count if clock.limit is None else workers
+        local = partial(follow, stop=clock.over)
+        for _ in range(0, count, batch):
             if clock.over():
                 return
+            chains = [self._chain(start, self._heat, passes, _LAST_SHARE * clock.left) for _ in range(batch)]
             for runs in map(local, chains) if is_here else runner.run(follow, local, chains):
                 yield self._plan(runs, plan)
 
-    def _chain(self, plan: Plan, heat: Heat | None, passes: int) -> Chain:
+    def _lengths(self, number: int, slots: int) -> tuple[int, int]:
+        """The passes of each chain in a round, and the number of chains."""
+        cost = self._layout.pass_cost(slots)
+        cycle, turn = divmod(number, len(_LENGTHS))
+        work = float(np.clip(_ROUND_PASSES * cost, _LEAST_WORK, _MOST_WORK))
+        passes = float(_LENGTHS[turn])
+        if passes >= _LONG:
+            growth = _LENGTHENING ** min(cycle, _MOST_LENGTHENINGS)
+            passes = min(passes, work / cost) * growth
+        else:
+            work = max(_SHORT_SHARE * work, _LEAST_WORK)
+            passes = min(passes, work / cost)
+        return max(int(passes), 1), max(round(work / ((passes + _SETTLING_PASSES) * cost + _CHAIN_WORK)), 1)
+
+    def _chain(self, start: Runs, heat: Heat, passes: int, seconds: float) -> Chain:
         layout = self._layout
-        start = self._runs(plan)
-        self._chains += heat is not None
-        fine = _FINE[self._chains % len(_FINE)] * (layout.cells.kinds == CONTINUOUS).any()
+        self._chains += 1
+        seed = (self._context.seed, self._chains)
+        is_continuous = (layout.cells.kinds == CONTINUOUS) & (layout.cells.low < layout.cells.high).any(axis=0)
+        fine = _FINE[self._chains % len(_FINE)] * bool(is_continuous.any()) * (passes < _LONG)
+        chill = _CHILL ** np.random.default_rng(seed).random() if fine or layout.cells.freedom.any() else 1.0
         trades = math.ceil(_TRADES * len(start.experiments) * len(layout.moves)) * bool(len(layout.budgets.low))
-        return Chain(layout, start, heat, passes, fine, trades, (self._context.seed, self._chains))
+        heat = Heat(heat.hottest / chill, heat.coldest / chill**_CHILL_AT_THE_END)
+        return Chain(layout, start, heat, passes, fine, trades, seed, bool(self._chains % _KEPT_STARTS), seconds)
 
     def _runs(self, plan: Plan) -> Runs:
         constraints = self._space.constraints
