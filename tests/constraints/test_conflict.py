@@ -87,3 +87,13 @@ def test_a_big_table_with_many_levels():
 def test_groups_are_not_called_runs():
     system = system_of([Budget("money", cost="price", at_most=50)], TABLE, 2, members=[[0, 1], [2, 3], [4, 5]])
     assert "the cheapest 2 groups cost 100." in str(explain(system))
+
+
+def test_a_total_of_real_costs_is_proven_nearest_where_fractions_would_do_better():
+    generator = np.random.default_rng(0)
+    table = Columns(price=generator.uniform(20, 50, 60), hours=generator.uniform(1, 9, 60))
+    budgets = [Budget("money", cost="price", at_most=200), Budget("hours", cost="hours", at_most=12)]
+    error = explain(system_of(budgets, table, 8))
+    assert error.conflict == ("select", "money", "hours")
+    assert "the cheapest 8 runs that the rest of these allow cost" in str(error)
+    assert "found" not in str(error)

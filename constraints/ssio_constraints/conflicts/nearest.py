@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ssio_constraints.arrays import Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.solving.effort import seconds_until
-from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.system import SIZE_ROW, Label, LinearSystem
 from ssio_constraints.wording import figure, listed
 
 # Each of these trades a sharper message against a longer wait for it.
@@ -90,7 +90,26 @@ def _highest_total(system: LinearSystem, ceiling: float, deadline: float) -> tup
         floor = total + _PROOF_GAP * (np.abs(terms).sum() or np.abs(costs[costs != 0]).min(initial=1))
         if find_point(window, costs, seconds=seconds_until(deadline) / 2, integer=False).limit < floor:
             return total, True
+        system = _without_point(system, point.values)
     return total, False
+
+
+def _without_point(system: LinearSystem, values: Floats) -> LinearSystem:
+    """With a first row that only this point breaks, if it is a corner of the bounds.
+
+    The point misses the next floor by less than a well-scaled relaxation can see, and would spoil that proof.
+    """
+    at_least = values == system.least
+    if not (system.integer & (at_least | (values == system.most))).all():
+        return system
+    inward = np.where(at_least, 1.0, -1.0)
+    return replace(
+        system,
+        matrix=sparse.vstack([sparse.csr_array(inward[None]), system.matrix], format="csr"),
+        low=np.append(inward @ values + 1, system.low),
+        high=np.append(np.inf, system.high),
+        labels=(Label("cut", "another point"), *system.labels),
+    )
 
 
 def _demand(system: LinearSystem, row: int, reach: _Reach) -> str:

@@ -16,8 +16,8 @@ from ssio_constraints.solving.propagation import Narrower
 from ssio_constraints.system import LinearSystem
 
 # Work is counted in entries of the matrix, summed over the boxes. More decides more, and gives up later.
-_MOST_WORK = 20_000_000  # a few seconds
-_WORK_PER_NODE = 5000  # about as long as one node takes HiGHS
+_MOST_WORK = 10_000_000  # a few seconds
+_WORK_PER_NODE = 2000  # about as long as one node takes HiGHS
 _WORK_PER_PROGRAM = 50_000
 _BATCH = 20_000  # a larger batch of boxes spends less time in Python, and reaches a first point later
 
