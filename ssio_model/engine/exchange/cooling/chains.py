@@ -24,7 +24,7 @@ _PILOT_TRIALS = 6000  # at each: a surer range against time
 _MOLTEN = 0.04  # the share of moves accepted at the hottest temperature that is worth any time
 _FROZEN = 0.01  # and at the coldest
 _WIDEST = 6.0  # the ratio of the two, at most
-_MELTING = 5.0  # times the hottest: a few passes there wipe out the start
+_MELTING = 0.6  # a few passes there wipe out the start
 _MELTING_PASSES = 4
 _SETTLING = 0.08  # the share of the passes that go on from there, with steps off the grid
 _SETTLED = 1e-3  # of the coldest temperature, where those end
@@ -33,6 +33,7 @@ _DESCENT_PASSES = 30  # at a time, or as many as fit in this work, until they ga
 _DESCENT_WORK = 1e7
 _DESCENTS = 8
 _GAIN = 5e-5
+_HOPELESS = 3e-3  # further descents won't make up this much
 _WORK_BETWEEN_CHECKS = 2e7  # nominal nanoseconds between looks at the clock, each of which also renews the matrices
 _STAND_INS = 25  # in a chain, for a criterion with no closed form, so that they keep up with the design
 
@@ -53,6 +54,7 @@ class Chain:
     trades: int  # in each pass
     seed: tuple[int, ...]
     melts: bool = True  # if not, a good start keeps its pattern and loses only its flaws
+    to_beat: float = math.inf
     seconds: float = math.inf  # if the passes would take longer, it cools faster
 
 
@@ -61,7 +63,7 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
     walker = Walker(replace(layout, cells=on_grid), start, rng)
     trials = len(start.experiments) * max(len(layout.moves), 1)
     passes = math.ceil(_PILOT_TRIALS / trials)
-    temperatures = _PILOT * len(layout.basis) / len(start.experiments) ** 2
+    temperatures = _PILOT * _unit(layout, start)
     shares = np.zeros(len(temperatures))
     for place, temperature in enumerate(temperatures):
         walker.advance(np.full(passes, temperature), 0, 0)
@@ -75,13 +77,21 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
     return Heat(hottest, max(coldest, hottest / _WIDEST))
 
 
+def _unit(layout: Layout, runs: Runs) -> float:
+    return len(layout.basis) / len(runs.experiments) ** 2
+
+
 def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
     """The best design that the chain meets."""
     walker = Walker(chain.layout, chain.start, np.random.default_rng(chain.seed))
     settling = max(int(_SETTLING * chain.passes), 1)
     if chain.heat:
         heat = chain.heat
-        walker.advance(np.full(_MELTING_PASSES * chain.melts, _MELTING * heat.hottest), chain.fine, chain.trades)
+        walker.advance(
+            np.full(_MELTING_PASSES * chain.melts, _MELTING * _unit(chain.layout, chain.start)),
+            chain.fine,
+            chain.trades,
+        )
         cooling = np.geomspace(heat.hottest, heat.coldest, chain.passes)
         _cool(chain, walker, cooling, chain.fine, (1 - 2 * _SETTLING) * chain.seconds, stop)
         _cool(
@@ -97,7 +107,11 @@ def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
     for _ in range(_DESCENTS):
         before = walker.best.value
         walker.advance(np.zeros(1 if stop() else passes), _FINE, 0)
-        if stop() or before <= walker.best.value * (1 + _GAIN) < math.inf:
+        if (
+            stop()
+            or walker.best.value > chain.to_beat * (1 + _HOPELESS)
+            or before <= walker.best.value * (1 + _GAIN) < math.inf
+        ):
             break
     return walker.best
 

@@ -33,6 +33,7 @@ _TRIAL_NANOSECONDS = 100
 _GATHER_NANOSECONDS = 0.4
 _ENTRY_NANOSECONDS = 0.35
 _USUAL_ACCEPTANCE = 0.03
+_MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class Layout:
         matrices = 1 if self.criterion.swap_form == "determinant" else 2
         update = _ENTRY_NANOSECONDS * matrices * terms**2
         trials = _TRIAL_NANOSECONDS + _GATHER_NANOSECONDS * matrices * changed**2 + _USUAL_ACCEPTANCE * update
+        trials *= _MENDING_COST if len(self.cells.limit_registers) else 1
         return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS))
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,26 +16,34 @@ from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Atoms, Plan
 
-# Rounds take turns at these lengths of chain, in passes. Long chains find the most regular designs, and many short
-# ones the best of the irregular. Each time round, the long ones get longer.
-_LENGTHS = (60, 1000, 150, 2000, 100, 1200)
-_LONG = 1000
-_LENGTHENING = 1.5
-_MOST_LENGTHENINGS = 12
 _ROUND_PASSES = 6000  # a round's work, within these limits in nominal nanoseconds
-_LEAST_WORK = 1.5e8
-_MOST_WORK = 1.5e9
-_SHORT_SHARE = 0.3  # of that work, for a round of short chains where the work is large
-_CHAIN_WORK = 3e6  # to start and settle a chain, apart from passes
-_SETTLING_PASSES = 60
-_CHILL = 4.0  # steps off the grid want colder chains, by a random factor of up to this
+_LEAST_WORK = 2e8
+_MOST_WORK = 1.3e9
+_FIRST_SHARE = 0.25  # of that work and of the passes, for the first round, which gives an early answer
+_LEADERS_SHARE = 0.75  # of a round's work goes to the recipe that has found the best design
+_SMALL_DESIGN = 600  # runs x terms, below which the best design is seldom regular
+_LENGTHENING = 1.15  # of every other round's chains, from round to round
+_MOST_LENGTHENINGS = 30
+_CHAIN_WORK = 2e6  # to start and settle a chain, apart from passes
+_SETTLING_PASSES = 40
 _LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the rest is for Ipopt
-_CHILL_AT_THE_END = 1.4  # the power of that factor at the cold end
-_FINE = (0.0, 0.3, 0.3)  # by turns, the share of a short chain's trials that leave the grid
+_TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
 _KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
 _TRADES = 0.02  # for each trial of a single run, under constraints; each costs about thirty of those
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
 _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a worker costs more than it saves
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    passes: int
+    fine: float  # the share of the trials that leave a continuous cell's grid
+    chill: tuple[float, float]  # what the hottest and the coldest temperature are divided by
+
+
+_REGULAR = _Recipe(1200, 0.0, (1, 1))  # long chains on the grid find the most regular designs
+_IRREGULAR = _Recipe(250, 0.5, (3, 8))  # small steps need colder chains, and gain more from many of them
+_QUICK = _Recipe(150, 0.0, (1, 2))  # the same where every cell is discrete
 
 
 class Cooling:
@@ -45,6 +53,12 @@ class Cooling:
         self._layout = Layout.of(context.space, context.neighbours.grid)
         self._heat: Heat | None = None
         self._chains = 0
+        cells = self._layout.cells
+        is_continuous = (cells.kinds == CONTINUOUS) & (cells.low < cells.high).any(axis=0)
+        recipes = [_REGULAR, _IRREGULAR if is_continuous.any() else _QUICK]
+        is_small = self._space.constraints.largest * self._space.information.terms < _SMALL_DESIGN
+        # The best value of each recipe. Until they have one, the likelier comes first.
+        self._records = dict.fromkeys(recipes[::-1] if is_small or cells.freedom.any() else recipes, math.inf)
 
     def load(self, plan: Plan) -> None:
         """Read the kernels from the disk cache, or compile them, by making a pass with no moves."""
@@ -72,42 +86,52 @@ class Cooling:
         clock = self._context.clock
         start = self._runs(plan)
         self._heat = self._heat or pilot(self._layout, start, self._context.rng, clock.over)
-        passes, count = self._lengths(number, len(start.experiments))
-        count *= workers
         is_here = not runner.is_parallel or self._layout.rows.matrix.size > _LARGEST_SENT
-        batch = 1 if is_here else count if clock.limit is None else workers
         local = partial(follow, stop=clock.over)
-        for _ in range(0, count, batch):
-            if clock.over():
-                return
-            chains = [self._chain(start, self._heat, passes, _LAST_SHARE * clock.left) for _ in range(batch)]
-            for runs in map(local, chains) if is_here else runner.run(follow, local, chains):
-                yield self._plan(runs, plan)
+        recipes = sorted(self._records, key=self._records.__getitem__) if number > 1 else list(self._records)
+        for recipe, share in zip(recipes, (_LEADERS_SHARE, 1 - _LEADERS_SHARE), strict=True):
+            passes, count = self._lengths(recipe, share, number, len(start.experiments))
+            batch = 1 if is_here else count if clock.limit is None else workers
+            for _ in range(0, count * workers, batch):
+                if clock.over():
+                    return
+                chains = [self._chain(start, plan.value, recipe, passes) for _ in range(batch)]
+                for runs in map(local, chains) if is_here else runner.run(follow, local, chains):
+                    self._records[recipe] = min(
+                        self._records[recipe], runs.value * (1 + _TIE * (recipe is not recipes[0]))
+                    )
+                    yield self._plan(runs, plan)
 
-    def _lengths(self, number: int, slots: int) -> tuple[int, int]:
-        """The passes of each chain in a round, and the number of chains."""
+    def _lengths(self, recipe: _Recipe, share: float, number: int, slots: int) -> tuple[int, int]:
+        """The passes of each of a recipe's chains in a round, and the number of chains."""
         cost = self._layout.pass_cost(slots)
-        cycle, turn = divmod(number, len(_LENGTHS))
-        work = float(np.clip(_ROUND_PASSES * cost, _LEAST_WORK, _MOST_WORK))
-        passes = float(_LENGTHS[turn])
-        if passes >= _LONG:
-            growth = _LENGTHENING ** min(cycle, _MOST_LENGTHENINGS)
-            passes = min(passes, work / cost) * growth
-        else:
-            work = max(_SHORT_SHARE * work, _LEAST_WORK)
-            passes = min(passes, work / cost)
+        early = 1 if number else _FIRST_SHARE
+        work = float(np.clip(_ROUND_PASSES * cost, _LEAST_WORK, _MOST_WORK)) * share * early
+        passes = min(recipe.passes * early, work / cost) * _LENGTHENING ** min(
+            number * (number % 2), _MOST_LENGTHENINGS
+        )
         return max(int(passes), 1), max(round(work / ((passes + _SETTLING_PASSES) * cost + _CHAIN_WORK)), 1)
 
-    def _chain(self, start: Runs, heat: Heat, passes: int, seconds: float) -> Chain:
+    def _chain(self, start: Runs, to_beat: float, recipe: _Recipe, passes: int) -> Chain:
+        assert self._heat is not None
         layout = self._layout
         self._chains += 1
-        seed = (self._context.seed, self._chains)
-        is_continuous = (layout.cells.kinds == CONTINUOUS) & (layout.cells.low < layout.cells.high).any(axis=0)
-        fine = _FINE[self._chains % len(_FINE)] * bool(is_continuous.any()) * (passes < _LONG)
-        chill = _CHILL ** np.random.default_rng(seed).random() if fine or layout.cells.freedom.any() else 1.0
+        heat = Heat(self._heat.hottest / recipe.chill[0], self._heat.coldest / recipe.chill[1])
         trades = math.ceil(_TRADES * len(start.experiments) * len(layout.moves)) * bool(len(layout.budgets.low))
-        heat = Heat(heat.hottest / chill, heat.coldest / chill**_CHILL_AT_THE_END)
-        return Chain(layout, start, heat, passes, fine, trades, seed, bool(self._chains % _KEPT_STARTS), seconds)
+        seed = (self._context.seed, self._chains)
+        melts = bool(self._chains % _KEPT_STARTS)
+        return Chain(
+            layout,
+            start,
+            heat,
+            passes,
+            recipe.fine,
+            trades,
+            seed,
+            melts,
+            to_beat,
+            _LAST_SHARE * self._context.clock.left,
+        )
 
     def _runs(self, plan: Plan) -> Runs:
         constraints = self._space.constraints
