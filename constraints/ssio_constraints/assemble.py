@@ -1,6 +1,7 @@
 """From constraints on the table's rows to one sparse system over the experiments."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -11,11 +12,15 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.base import Candidates, Constraint, Marked, Row, check_name, limits_of
 from ssio_constraints.errors import ModelError
-from ssio_constraints.system import Label, LinearSystem
+from ssio_constraints.kinds.setups import LevelCosts, RowWithSetups
+from ssio_constraints.system import SETUP, Label, LevelSwitch, LinearSystem
 
 # "Run at all" is linear only below some number of repeats. This one does not depend on the size or on a budget,
 # which a sweep changes; `tightened` lowers it to what those allow.
 MOST_REPEATS_IN_A_RULE = 100_000
+# A row `s <= repeats * switch` for each experiment gives the tightest relaxation, but the engine's rows are dense. Past
+# this many, a level keeps only the row for the sum of its runs.
+_MOST_SINGLE_GATES = 100
 
 
 @dataclass(frozen=True)
@@ -38,15 +43,19 @@ def assemble(
     owners = _owners(members, candidates.count)
     switches = _Switches(repeats, size[1])
     lines = [_Line(Label("select", "select"), np.arange(count), np.ones(count), *size)]
+    setups = _Setups(switches, owners)
     costs = {}
     for constraint in _checked(constraints):
         for row in constraint.rows(candidates):
             line = _line(constraint, row, candidates.count, owners)
             if row.cost is not None:
                 costs[len(lines)] = row.cost
+            if isinstance(row, RowWithSetups):
+                line = setups.charged(line, row.setups)
             lines.extend(switches.counted_once(line) if row.once else [line])
+    level_switches = setups.tie_to_runs(lines)
     system = _system(lines, np.concatenate([repeats, np.ones(switches.count)]), count)
-    return replace(system, grouped=members.shape[1] > 1), costs
+    return replace(system, grouped=members.shape[1] > 1, setups=level_switches), costs
 
 
 def _checked(constraints: Iterable[Constraint]) -> Iterator[Constraint]:
@@ -108,16 +117,20 @@ def _entries(owner: str, row: Row, rows: int) -> tuple[Ints, Floats]:
 
 
 class _Switches:
-    """Binary extra variables that say whether a repeatable experiment is run at all."""
+    """Binary extra variables that say whether a repeatable experiment is run at all, or a level is used."""
 
     def __init__(self, repeats: Floats, largest_size: float) -> None:
         self.count = 0
-        self._repeats = repeats
-        self._ceiling = max(MOST_REPEATS_IN_A_RULE, largest_size if math.isfinite(largest_size) else 0)
+        self.repeats = repeats
+        self.ceiling = max(MOST_REPEATS_IN_A_RULE, largest_size if math.isfinite(largest_size) else 0)
+
+    def new(self, count: int) -> Ints:
+        self.count += count
+        return len(self.repeats) + np.arange(self.count - count, self.count)
 
     def counted_once(self, line: _Line) -> Iterator[_Line]:
-        repeats = self._repeats[line.variables]
-        most = np.where(np.isfinite(repeats), np.maximum(repeats, 1), self._ceiling)
+        repeats = self.repeats[line.variables]
+        most = np.where(np.isfinite(repeats), np.maximum(repeats, 1), self.ceiling)
         if sorted(line.values) == [-1, 1] and (line.low, line.high) == (-math.inf, 0):
             # An implication needs no switch: s_if <= most_if * s_then.
             values = np.where(line.values > 0, 1, -most[np.argmax(line.values)])
@@ -125,14 +138,75 @@ class _Switches:
             return
         variables = line.variables.copy()
         repeatable = np.flatnonzero(most > 1)
-        variables[repeatable] = len(self._repeats) + self.count + np.arange(len(repeatable))
-        self.count += len(repeatable)
+        variables[repeatable] = self.new(len(repeatable))
         yield _Line(line.label, variables, line.values, line.low, line.high)
         for entry in repeatable:
             pair = np.array([line.variables[entry], variables[entry]])
             yield _Line(line.label, pair, np.array([1, -most[entry]]), -math.inf, 0)
             if math.isfinite(line.low if line.values[entry] > 0 else line.high):  # a switch left on would help
                 yield _Line(line.label, pair, np.array([1.0, -1.0]), 0, math.inf)
+
+
+@dataclass
+class _Level:
+    code: int
+    name: str
+    variable: int
+    experiments: Ints
+    budgets: list[Label]
+
+
+class _Setups:
+    """One switch for each level that has a set-up cost. Budgets that pay by the same column share them."""
+
+    def __init__(self, switches: _Switches, owners: Ints | None) -> None:
+        self._switches = switches
+        self._owners = owners
+        self._levels: dict[str, list[_Level]] = {}
+
+    def charged(self, line: _Line, setups: Iterable[LevelCosts]) -> _Line:
+        costs: dict[int, float] = defaultdict(float)
+        for setup in setups:
+            if setup.by not in self._levels:
+                self._levels[setup.by] = list(self._usable_levels(setup))
+            for level in self._levels[setup.by]:
+                level.budgets.append(line.label)
+                costs[level.variable] += setup.costs[level.code]
+        paid = [variable for variable, cost in costs.items() if cost]
+        if not paid:
+            return line
+        values = np.append(line.values, [costs[variable] for variable in paid])
+        return replace(line, variables=np.append(line.variables, paid), values=values)
+
+    def _usable_levels(self, setup: LevelCosts) -> Iterator[_Level]:
+        ends = np.cumsum(np.bincount(setup.codes, minlength=len(setup.levels)))
+        for code, rows in enumerate(np.split(np.argsort(setup.codes, kind="stable"), ends[:-1])):
+            experiments = rows if self._owners is None else np.setdiff1d(self._owners[rows], -1)
+            experiments = experiments[self._switches.repeats[experiments] > 0]
+            if len(experiments):
+                yield _Level(code, setup.levels[code], int(self._switches.new(1)[0]), experiments, [])
+
+    def tie_to_runs(self, lines: list[_Line]) -> tuple[LevelSwitch, ...]:
+        """Add the rows by which each switch is 1 exactly when its level has a run."""
+        repeats = self._switches.repeats
+        levels = [(by, level) for by, own in self._levels.items() for level in own]
+        singles = sum(np.isfinite(repeats[level.experiments]).sum() for _, level in levels)
+        switches = []
+        for by, level in levels:
+            label = Label(SETUP, by, level.name)
+            budgets = tuple(dict.fromkeys(level.budgets))
+            switches.append(LevelSwitch(by, level.name, level.variable - len(repeats), len(lines), budgets))
+            variables = np.append(level.experiments, level.variable)
+            most = repeats[level.experiments]
+            ones = np.ones(len(most))
+            ceiling = most.sum() if np.isfinite(most).all() else self._switches.ceiling
+            lines.append(_Line(label, variables, np.append(ones, -1), 0, math.inf))
+            lines.append(_Line(label, variables, np.append(ones, -ceiling), -math.inf, 0))
+            if singles <= _MOST_SINGLE_GATES and len(most) > 1:
+                for experiment in level.experiments[np.isfinite(most)]:
+                    pair = np.array([experiment, level.variable])
+                    lines.append(_Line(label, pair, np.array([1, -repeats[experiment]]), -math.inf, 0))
+        return tuple(switches)
 
 
 def _system(lines: list[_Line], most: Floats, experiments: int) -> LinearSystem:

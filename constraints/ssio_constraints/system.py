@@ -9,6 +9,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Flags, Floats, Ints
 
 SIZE_ROW = 0
+SETUP = "setup"  # the kind of the rows that tie a level's switch to its runs; alone they rule out no selection
 # Room for the rounding of a floating-point sum, so that 0.1 + 0.2 meets 0.3, and no more.
 ROUNDING = 1e-12
 # A continuous extra variable comes from a linear program, and is only this exact.
@@ -22,7 +23,7 @@ _LEAST_SCALE = 1e-10  # of a row's largest coefficient; a smaller scale leaves n
 class Label:
     """Where a row came from, in the user's words."""
 
-    kind: str  # "select", "budget", "quota", "include", "exclude", "rule", "pyomo", or a user's own
+    kind: str  # "select", "budget", "quota", "include", "exclude", "rule", "setup", "pyomo", or a user's own
     name: str  # "money"
     part: str = ""  # one of the constraint's rows, such as a quota's level
 
@@ -31,11 +32,22 @@ class Label:
 
 
 @dataclass(frozen=True)
+class LevelSwitch:
+    """A binary extra variable that is 1 exactly when some run is at this level of a column."""
+
+    by: str
+    level: str
+    extra: int  # its place among the extra variables
+    row: int  # of the assembled system: the one that counts the runs at this level
+    budgets: tuple[Label, ...]  # those that pay for it
+
+
+@dataclass(frozen=True)
 class LinearSystem:
     """Rows over the variables s: first the number of times each experiment is run, then any extra variables.
 
     Row `SIZE_ROW` always counts the experiments; its limits may be 0 and infinity. The extra variables are the
-    rules' switches, then a Pyomo user's own.
+    switches of the rules and the set-ups, then a Pyomo user's own.
     """
 
     matrix: sparse.csr_array  # (rows, variables)
@@ -47,6 +59,7 @@ class LinearSystem:
     integer: Flags  # (variables,)
     experiments: int
     grouped: bool = False  # whether an experiment is a group of the table's rows, for messages
+    setups: tuple[LevelSwitch, ...] = ()
 
     @property
     def extras(self) -> int:
@@ -60,6 +73,13 @@ class LinearSystem:
             doubt = np.where(self.integer, doubt, _CONTINUOUS_ROUNDING * np.maximum(np.abs(values), 1))
         room = abs(self.matrix) @ doubt
         return np.asarray((used < self.low - room) | (used > self.high + room))
+
+    def used_by_extras(self, extras: Floats) -> Floats:
+        """What these values of the extra variables add to each row."""
+        return np.asarray(self.matrix @ np.append(np.zeros(self.experiments), extras), dtype=float)
+
+    def rows_of_kind(self, kind: str) -> Ints:
+        return np.flatnonzero([label.kind == kind for label in self.labels])
 
     def with_rows(self, rows: Ints) -> "LinearSystem":
         """Only these rows, which need not include the size row."""

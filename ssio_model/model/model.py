@@ -112,7 +112,8 @@ class Model:
             of rows, with or without the terms as its header.
         budgets: Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: price,
             at_most: 400}}`.
-            - `cost`: A column, an expression of columns, or one number for every run. Required.
+            - `cost`: A column, an expression of columns, or one number for every run. Optional with `setup`.
+            - `setup`: A cost that is paid once for each level that is used, or a list of them.
             - `equals`: The exact total.
             - `at_most`: The highest total.
             - `at_least`: The lowest total.

@@ -46,7 +46,8 @@ class Design(Result):
         stop: why the search ended: "proven", "effort", "time_limit" or "interrupted".
         interrupted: whether Ctrl-C ended the search. The design still meets every constraint.
         budgets: for each budget's name, what is `used`, its limits and its `shadow_price`, which is the change in
-            the criterion for one more unit of the budget if parts of runs were allowed.
+            the criterion for one more unit of the budget if parts of runs were allowed. With `setup`, `used` is split
+            into `runs` and `setups`, and `opened` lists the levels that are used, for each column.
         region: for I and G, the points at which predictions were judged; otherwise None.
         spread: with unknown cells, how the criterion varies over them: `draws`, `mean`, `standard_error`,
             `deviation`, `q05`, `median`, `q95` and `worst`. Otherwise None.
@@ -71,7 +72,9 @@ class Design(Result):
         self._seed = settings.seed
         self._gap = settings.gap
         certificate = outcome.certificate
-        self._totals = totals_of(study.problem.system, outcome.used, certificate.shadow_prices)
+        self._totals = totals_of(
+            study.problem.system, outcome.used, outcome.selection.extras, certificate.shadow_prices
+        )
         self.criterion = study.criterion_name
         self.value = float(outcome.value)
         self.bound = None if certificate.bound is None else float(certificate.bound)

@@ -62,7 +62,7 @@ class Evaluation(Result):
         feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`; otherwise True.
         broken: a sentence for each constraint that the runs break.
         unchecked: a sentence for each constraint that these runs don't allow to be checked.
-        budgets: for each budget's name, what is `used` and its limits.
+        budgets: for each budget's name, what is `used` and its limits, with set-ups split as in `Design`.
         warnings: sentences about anything that was assumed, or that you should check.
 
     Example:
@@ -79,7 +79,7 @@ class Evaluation(Result):
         self._rows = runs.twins
         self._cells = runs.problem.free.start
         self._precision = precision_of(self._problem, self._rows, self._cells)
-        self._totals = totals_of(study.problem.system, runs.used, None)
+        self._totals = totals_of(study.problem.system, runs.used, runs.extras, None)
         self.warnings = tuple(dict.fromkeys(study.warnings))
         self.criterion = study.criterion_name
         self.singular = self._precision is None

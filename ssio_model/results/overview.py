@@ -150,13 +150,20 @@ def _constraints_grid(study: Study) -> Grid:
         (
             str(system.labels[row]),
             system.labels[row].kind,
-            study.costs.get(row, ""),
+            _cost_text(study, row),
             limit_text(system.low[row], system.high[row]),
         )
         for row in shown
     ]
     grid = _text_grid(("constraint", "kind", "cost", "limit"), lines)
     return Grid(grid.columns, [f"{len(rows) - len(shown):,} more are not shown."] if len(shown) < len(rows) else [])
+
+
+def _cost_text(study: Study, row: int) -> str:
+    system = study.problem.system
+    columns = dict.fromkeys(switch.by for switch in system.setups if system.labels[row] in switch.budgets)
+    parts = [study.costs.get(row, ""), *(f"a set-up by {column}" for column in columns)]
+    return ", ".join(filter(None, parts))
 
 
 def _text_grid(headers: tuple[str, ...], lines: list[tuple[str, str, str, str]], numeric: str = "") -> Grid:

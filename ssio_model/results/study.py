@@ -42,6 +42,7 @@ class Runs:
     twins: Ints  # (runs,): the first run that shares this run's unknown cells, being a repeat of the same row
     rows: Ints  # (runs,): the candidate row of each run, or -1 where it is none of them
     used: Floats  # (rows of the model's system,): each total, or NaN where it can't be told
+    extras: Floats | None  # the extra variables that say which levels are set up; None where that can't be told
     broken: tuple[str, ...]  # a sentence for each constraint that the runs break
     unchecked: tuple[str, ...]  # a sentence for each constraint that can't be checked, saying why
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.system import ROUNDING, LinearSystem
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Plan
@@ -39,7 +39,7 @@ def cell_costs(problem: Problem, plan: Plan) -> dict[int, Floats]:
 def totals(problem: Problem, plan: Plan) -> Floats:
     used = np.asarray(problem.system.matrix @ variables(problem.system, plan), dtype=float)
     for row, costs in cell_costs(problem, plan).items():
-        used[row] = costs.sum()
+        used[row] = costs.sum() + problem.system.used_by_extras(plan.extras)[row]
     return used
 
 
@@ -50,7 +50,9 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     broken = system.broken(values)
     for row, costs in cell_costs(problem, plan).items():
         room = ROOM * np.abs(costs).sum() * (1 if system.low[row] == system.high[row] else _INEQUALITY_SHARE)
-        broken[row] = not system.low[row] - room <= costs.sum() <= system.high[row] + room
+        setups = system.used_by_extras(plan.extras)[row] if system.setups else 0
+        room += ROUNDING * abs(setups)
+        broken[row] = not system.low[row] - room <= costs.sum() + setups <= system.high[row] + room
     found = [str(system.labels[row]) for row in np.flatnonzero(broken)]
     if (values < system.least).any() or (values > system.most).any() or (values[system.integer] % 1).any():
         found.append("repeats")

@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Ints
+from ssio_constraints.assemble import MOST_REPEATS_IN_A_RULE
 from ssio_constraints.conflicts.explain import explain
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point, tightened
-from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.solving.gates import with_low_ceilings
+from ssio_constraints.system import SETUP, SIZE_ROW, LinearSystem
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
@@ -34,7 +36,7 @@ def finite_system(problem: Problem) -> LinearSystem:
     if smallest < largest:
         point = find_point(narrowed, (np.arange(len(outer.least)) < count).astype(float), integer=False)
         largest = -1 if point.proven_infeasible else min(largest, point.limit * (1 + _SOLVER_ROOM))
-    if largest == math.inf:
+    if largest == math.inf or (largest >= MOST_REPEATS_IN_A_RULE and _only_setups_limit(outer)):
         raise ModelError("Nothing limits the number of runs. Give `select`, or a budget that every run uses up.")
     if largest < smallest or (narrowed.least > narrowed.most).any():
         raise explain(outer)
@@ -48,7 +50,15 @@ def finite_system(problem: Problem) -> LinearSystem:
     most[:count] = np.minimum(most[:count], high[SIZE_ROW])
     most[_unaffordable_outliers(problem, narrowed)] = 0
     matrix = problem.system.matrix if problem.cell_costs else narrowed.matrix
-    return replace(problem.system, matrix=matrix, low=low, high=high, least=narrowed.least, most=most)
+    system = replace(problem.system, matrix=matrix, low=low, high=high, least=narrowed.least, most=most)
+    return with_low_ceilings(system, replace(narrowed, high=np.append(high[SIZE_ROW], narrowed.high[1:]), most=most))
+
+
+def _only_setups_limit(system: LinearSystem) -> bool:
+    """A set-up's rows need some ceiling on the runs at a level, which is not a limit that the user gave."""
+    others = system.with_rows(np.setdiff1d(np.arange(len(system.low)), system.rows_of_kind(SETUP)))
+    runs = (np.arange(len(system.least)) < system.experiments).astype(float)
+    return bool(system.setups) and find_point(tightened(others), runs, integer=False).limit == math.inf
 
 
 def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:

@@ -13,7 +13,7 @@ from ssio_constraints.conflicts.nearest import nearest_totals
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.solving.effort import seconds_until
-from ssio_constraints.system import Label, LinearSystem
+from ssio_constraints.system import SETUP, Label, LinearSystem
 from ssio_constraints.wording import figure, listed
 
 # Each of these trades a sharper message against a longer wait for it.
@@ -42,6 +42,7 @@ def explain(system: LinearSystem, *, seconds: float | None = None) -> Infeasible
     start = time.monotonic()
     seconds = _SECONDS if seconds is None else seconds
     limited = np.flatnonzero(np.isfinite(system.low) | np.isfinite(system.high))
+    limited = np.setdiff1d(limited, system.rows_of_kind(SETUP))
     constraints = _grouped(system, limited, lambda label: (label.kind, label.name))
     conflict = _Search(system, constraints, start + _CONSTRAINTS_SHARE * seconds).smallest()
     # Within those constraints, name the levels or ids at fault where they are few enough to find.
@@ -71,6 +72,7 @@ class _Search:
     def __init__(self, system: LinearSystem, members: list[list[int]], deadline: float) -> None:
         self._system = system
         self._members = members
+        self._definitions = system.rows_of_kind(SETUP)  # these hold in every trial, and are never to blame
         self._deadline = deadline
         self._broken: list[Flags] = []  # for each point seen, the members that it breaks
 
@@ -113,7 +115,8 @@ class _Search:
 
     def _conflicts(self, members: Sequence[int]) -> bool | None:
         """None where neither a point nor a proof was found."""
-        point = find_point(self._system.with_rows(self._rows(members)), seconds=self._share(), nodes=_NODES)
+        rows = np.append(self._rows(members), self._definitions)
+        point = find_point(self._system.with_rows(rows), seconds=self._share(), nodes=_NODES)
         if point.values is None:
             return True if point.proven_infeasible else None
         broken = self._system.broken(point.values)

@@ -11,7 +11,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.solving.effort import seconds_until
-from ssio_constraints.system import SIZE_ROW, Label, LinearSystem
+from ssio_constraints.system import SETUP, SIZE_ROW, Label, LinearSystem
 from ssio_constraints.wording import figure, listed
 
 # Each of these trades a sharper message against a longer wait for it.
@@ -36,7 +36,7 @@ class _Reach:
 
 def nearest_totals(system: LinearSystem, conflict: Ints, deadline: float) -> Iterator[str]:
     """A sentence for each row of the conflict whose limit a user could move."""
-    everything = np.arange(len(system.low))
+    everything = np.setdiff1d(np.arange(len(system.low)), system.rows_of_kind(SETUP))
     for row in _movable(system, conflict)[:_MOST_SENTENCES]:
         reach = _reach(system, conflict, row, deadline)
         if not reach.totals:
@@ -64,7 +64,7 @@ def _movable(system: LinearSystem, conflict: Ints) -> list[int]:
 
 
 def _reach(system: LinearSystem, rows: Ints, row: int, deadline: float) -> _Reach:
-    others = system.with_rows(np.append(rows[rows != row], row))
+    others = system.with_rows(np.concatenate([rows[rows != row], system.rows_of_kind(SETUP), [row]]))
     below, none_higher = _highest_total(others, system.low[row], deadline)
     # The lowest total above the limit is the highest one below it, once the costs change sign.
     signs = np.append(np.ones(len(others.low) - 1), -1)

@@ -11,6 +11,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import tightened
+from ssio_constraints.solving.gates import with_low_ceilings
 from ssio_constraints.system import row_scales
 from ssio_model.backends.conic.cell_polynomials import families
 from ssio_model.backends.conic.epigraphs import Fresh, epigraph
@@ -123,6 +124,9 @@ class _Lifted:
             for row, cost in family.costs.items():
                 costs[row].append((measure.integral(cost).sum(axis=0), variables))
         for row, parts in costs.items():
+            setups = problem.system.matrix[[row]].toarray()[0, problem.system.experiments :]
+            if setups.any():
+                parts.append((setups, counts[problem.system.experiments :]))
             scale = max((np.abs(prices).max() for prices, _ in parts), default=0) or 1
             spent = cp.hstack([sum(prices / scale @ variables for prices, variables in parts)])
             self.constraints += _limits(spent, problem.system.low[[row]] / scale, problem.system.high[[row]] / scale)
@@ -130,8 +134,9 @@ class _Lifted:
 
 def _linear_rows(problem: Problem, counts: Any) -> Iterator[Any]:
     outer = outer_system(problem, problem.system)
-    # Only the rules' coefficients are taken from the tightened system: its rounded bounds are no part of a relaxation.
-    system = replace(outer, matrix=tightened(outer).matrix)
+    # Only the switches' ceilings are taken from the tightened system: its rounded bounds are no part of a relaxation.
+    narrowed = tightened(outer)
+    system = replace(outer, matrix=with_low_ceilings(narrowed, narrowed).matrix)
     scales = row_scales(system.matrix)
     matrix = sparse.diags_array(1 / scales) @ system.matrix
     return _limits(matrix @ counts, system.low / scales, system.high / scales)

@@ -150,7 +150,12 @@ def _cell_cost(problem: Problem, system: LinearSystem, row: int, counts: list[An
     known = weighted_sum(
         np.broadcast_to(cost.evaluate(problem.values_at(rows)), rows.shape), [counts[j] for j in owners]
     )
-    return known + sum(run.on * cost.evaluate(run.values, PYOMO) for run in runs)
+    setups = system.matrix[[row]].toarray()[0, system.experiments :]
+    return (
+        known
+        + weighted_sum(setups, counts[system.experiments :])
+        + sum(run.on * cost.evaluate(run.values, PYOMO) for run in runs)
+    )
 
 
 def _add_where(model: Any, problem: Problem, runs: list[_Run]) -> None:

@@ -45,17 +45,16 @@ def solve_directly(
 
 
 def _add_system(model: Any, system: LinearSystem, variables: list[Any], costs: dict[int, Any]) -> None:
-    """Put `variables` under the system, from equal weights. `costs` replace the rows that depend on the cells."""
+    """Put `variables` under the system, from equal weights. `costs` replace the runs' costs that depend on cells."""
     even = np.clip(system.high[SIZE_ROW] / system.experiments, system.least, system.most)
     for variable, least, most, start in zip(variables, system.least, system.most, even.tolist(), strict=True):
         variable.bounds = (finite(least), finite(most))
         variable.value = start
     model.rows = pyo.ConstraintList()
     for row, scale in enumerate(row_scales(system.matrix).tolist()):
-        if row in costs:
-            total = costs[row]
-        else:
-            entries = system.matrix[[row]]
-            total = sum(entry * variables[j] for j, entry in zip(entries.indices, entries.data.tolist(), strict=True))
+        first = system.experiments if row in costs else 0
+        entries = system.matrix[[row]]
+        pairs = zip(entries.indices, entries.data.tolist(), strict=True)
+        total = costs.get(row, 0) + sum(entry * variables[j] for j, entry in pairs if j >= first)
         if pyo.is_potentially_variable(total):
             model.rows.add((finite(system.low[row] / scale), total / scale, finite(system.high[row] / scale)))

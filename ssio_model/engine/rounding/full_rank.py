@@ -12,7 +12,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import SingularDesignError
 from ssio_constraints.feasibility import find_point
-from ssio_constraints.system import Label, LinearSystem
+from ssio_constraints.system import SETUP, Label, LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
@@ -81,7 +81,7 @@ def _always_singular(space: Space, blamed: Floats) -> SingularDesignError:
     terms = [
         name for name, share in zip(space.problem.term_names, blamed, strict=True) if share > _BLAMED * blamed.max()
     ]
-    names = list(dict.fromkeys(label.name for label in space.system.labels))
+    names = list(dict.fromkeys(label.name for label in space.system.labels if label.kind != SETUP))
     trouble = f"can't estimate {terms[0]}" if len(terms) == 1 else f"can't tell {listed(terms)} apart"
     return SingularDesignError(
         f"The constraints can be met, but every design that meets them is singular: one of them, for instance, "

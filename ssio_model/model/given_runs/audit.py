@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_constraints.system import ROUNDING, SIZE_ROW, Label, LinearSystem
+from ssio_constraints.system import ROUNDING, SETUP, SIZE_ROW, Label, LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.fault_list import counted
@@ -18,6 +18,7 @@ _LONGEST_LABEL = 200  # characters; a rule's name lists its rows
 @dataclass(frozen=True)
 class Audit:
     used: Floats  # (rows of the system,), NaN where it can't be told
+    extras: Floats | None  # the set-ups' switches, and 0 for the others; None where they can't be told
     broken: tuple[str, ...]
     unchecked: tuple[str, ...]
 
@@ -27,7 +28,8 @@ def audit(system: LinearSystem, experiments: Experiments, rows: Ints, costs: Map
     by_row = np.bincount(rows[rows >= 0], minlength=len(experiments.owners))
     by_member = np.where(experiments.members >= 0, by_row[experiments.members], by_row[experiments.members[:, :1]])
     counts = by_member.max(axis=1).astype(float)
-    used, sizes = _totals(system, experiments, rows, counts, costs)
+    extras = _switches(system, counts)
+    used, sizes = _totals(system, experiments, rows, counts, extras, costs)
     outside = (used < system.low - ROUNDING * sizes) | (used > system.high + ROUNDING * sizes)
     broken = [*_miscounted(experiments, counts, by_member.min(axis=1))]
     broken += [_outside(system, int(row), used[row]) for row in np.flatnonzero(outside)]
@@ -38,27 +40,46 @@ def audit(system: LinearSystem, experiments: Experiments, rows: Ints, costs: Map
         untold = [label for label in untold if label not in switched]
     cause = "some runs are not among the candidates" if (rows < 0).any() else "the runs lack a column that it reads"
     unchecked = (f"{_subject(replace(label, part=''))} can't be checked, since {cause}." for label in untold)
-    return Audit(used, tuple(dict.fromkeys(broken)), tuple(dict.fromkeys(unchecked)))
+    return Audit(
+        used, extras if (rows >= 0).all() else None, tuple(dict.fromkeys(broken)), tuple(dict.fromkeys(unchecked))
+    )
+
+
+def _switches(system: LinearSystem, counts: Floats) -> Floats:
+    extras = np.zeros(system.extras)
+    runs = system.matrix @ np.append(counts, extras)
+    for switch in system.setups:
+        extras[switch.extra] = runs[switch.row] > 0
+    return extras
 
 
 def _totals(
-    system: LinearSystem, experiments: Experiments, rows: Ints, counts: Floats, costs: Mapping[int, Floats | None]
+    system: LinearSystem,
+    experiments: Experiments,
+    rows: Ints,
+    counts: Floats,
+    extras: Floats,
+    costs: Mapping[int, Floats | None],
 ) -> tuple[Floats, Floats]:
     """Each row's total, and the size that its rounding error is a share of."""
-    values = np.concatenate([counts, np.zeros(system.extras)])
+    values = np.concatenate([counts, extras])
     used = system.matrix @ values
     sizes = abs(system.matrix) @ values
     used[_reads_extras(system) | (rows < 0).any()] = np.nan
     if experiments.group_column is None:
         used[SIZE_ROW] = len(rows)
+    setups = system.used_by_extras(extras if (rows >= 0).all() else np.full(system.extras, np.nan))
     for row, cost in costs.items():
-        used[row] = np.nan if cost is None else cost.sum()
-        sizes[row] = 0 if cost is None else np.abs(cost).sum()
+        used[row] = np.nan if cost is None else cost.sum() + setups[row]
+        sizes[row] = 0 if cost is None else np.abs(cost).sum() + abs(setups[row])
+    used[system.rows_of_kind(SETUP)] = 0  # these only define the switches
     return used, sizes
 
 
 def _reads_extras(system: LinearSystem) -> Flags:
-    return np.asarray(np.diff(system.matrix[:, system.experiments :].indptr) > 0)
+    """Those of a rule, that is: the runs decide a set-up's."""
+    others = np.setdiff1d(np.arange(system.extras), [switch.extra for switch in system.setups])
+    return np.asarray(np.diff(system.matrix[:, system.experiments + others].indptr) > 0)
 
 
 def _can_hold(system: LinearSystem, label: Label, counts: Floats) -> bool:

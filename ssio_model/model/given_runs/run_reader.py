@@ -65,7 +65,13 @@ class RunReader:
                 if not np.all(holds):
                     broken.append(f"{quoted(text)} fails at {first_of(table, ~np.broadcast_to(holds, len(rows)))}.")
         return Runs(
-            problem, _first_replicates(problem, rows), rows, totals.used, (*broken, *totals.broken), tuple(unchecked)
+            problem,
+            _first_replicates(problem, rows),
+            rows,
+            totals.used,
+            totals.extras,
+            (*broken, *totals.broken),
+            tuple(unchecked),
         )
 
     def _columns_read(self) -> tuple[list[str], list[str]]:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.kinds.budget import Budget
 from ssio_constraints.kinds.quota import Quota
 from ssio_constraints.kinds.rules import Exclude, Include
+from ssio_constraints.kinds.setups import LevelCosts, Setup
 from ssio_constraints.system import LinearSystem
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import first_of
@@ -75,18 +76,41 @@ class _TableQuota(Quota):
     where: Where
 
     def rows(self, candidates: Candidates) -> Iterator[Row]:
-        if (blank := candidates.levels(self.by)[0] < 0).any():
-            place = first_of(self.table, blank)
-            raise ModelError(f"The column {quoted(self.by)} is blank at {place}. Give every row a level.")
+        _require_levels(self.table, self.by)
         removed = self.where.removed_levels(self.table, self.by)
         return (row for row in super().rows(candidates) if row.part not in removed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TableBudget(Budget):
+    """Refuses a set-up that depends on a blank, since which rows share a set-up must be known beforehand."""
+
+    cells: Cells
+
+    def _level_costs(self, setup: Setup, candidates: Candidates) -> LevelCosts:
+        cells = self.cells
+        by = cells.table.resolve(setup.by)
+        read = cells.expression(setup.cost).names if isinstance(setup.cost, str) else ()
+        for column in (by, *sorted(read)):
+            if column in cells.blanks and cells.blanks[column].blank.any():
+                raise ModelError(
+                    f"`setup` can't read {quoted(column)}, which has cells that are left to the design or unknown. "
+                    "List a candidate row for each of its values instead."
+                )
+        _require_levels(cells.table, by)
+        return replace(setup, by=by).level_costs(candidates)
+
+
+def _require_levels(table: Table, column: str) -> None:
+    if (blank := table.levels(column)[0] < 0).any():
+        raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. Give every row a level.")
 
 
 def read_constraints(
     spec: Spec, own: Sequence[Constraint], cells: Cells, experiments: Experiments, where: Where, faults: Faults
 ) -> LinearConstraints | None:
     """None if a constraint is at fault."""
-    constraints = [*_declared(spec, cells.table, where), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
+    constraints = [*_declared(spec, cells, where), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
     candidates = _CandidatesView(cells, experiments, where.allowed)
     repeats = experiments.repeats.copy()
     repeats[experiments.owners[~where.allowed]] = 0
@@ -125,11 +149,14 @@ def _repeated(ids: Sequence[Id], experiments: Experiments) -> list[Id]:
     return [same_row[0] for same_row in spellings.values() if len(same_row) > 1]
 
 
-def _declared(spec: Spec, table: Table, where: Where) -> Iterator[tuple[str, Constraint]]:
+def _declared(spec: Spec, cells: Cells, where: Where) -> Iterator[tuple[str, Constraint]]:
     for name, budget in spec.budgets.items():
-        yield f"budgets.{plain(name)}", Budget(name, **dict(budget))
+        yield (
+            f"budgets.{plain(name)}",
+            _TableBudget(name, cells=cells, **dict(budget) | {"setup": [*map(dict, budget.setup)]}),
+        )
     for name, quota in spec.quotas.items():
-        yield f"quotas.{plain(name)}", _TableQuota(name, table=table, where=where, **dict(quota))
+        yield f"quotas.{plain(name)}", _TableQuota(name, table=cells.table, where=where, **dict(quota))
     if spec.include:
         yield "include", Include(spec.include)
     if spec.exclude:

@@ -19,6 +19,7 @@ from ssio_model.model.schema.sections import (
     Rule,
     Section,
     Select,
+    SetupKeys,
     Size,
     Source,
     SubsetCriterion,
@@ -35,6 +36,7 @@ SECTIONS: dict[str, type[Section]] = {
     "select": Size,
     "criterion": SubsetCriterion,
     "budgets": BudgetKeys,
+    "setup": SetupKeys,
     "quotas": QuotaKeys,
     "rules": Rule,
 }
@@ -224,6 +226,8 @@ def _explained(error: Any) -> str:
     if error["type"] in ("extra_forbidden", "invalid_key"):
         key = str(location.pop())
         section = SECTIONS[location[0]] if location else Spec
+        if section is BudgetKeys and "setup" in location[2:]:
+            section = SECTIONS["setup"]
         cause = f"There is no key {key!r}. {_key_advice(key, section.known_keys())}"
     elif error["type"] == "missing":
         cause = f"The key {location.pop()!r} is missing."

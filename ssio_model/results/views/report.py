@@ -20,7 +20,7 @@ from ssio_model.results.plots.errors_and_variance import plot_correlations, plot
 from ssio_model.results.plots.selected_runs import plot_runs, plotted_columns
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.filled_runs import FilledRuns
-from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, totals_of
+from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
 from ssio_model.results.views.elements import Facts, Grid
 from ssio_model.results.views.pages import render
 from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, among, counted, figure, limit_text
@@ -50,6 +50,7 @@ class Gauge:
     limit: str
     share: float | None  # of the upper limit
     price: str
+    setups: list[str]
 
 
 def _needed_first(grid: Grid) -> Grid:
@@ -60,7 +61,7 @@ def _needed_first(grid: Grid) -> Grid:
 def report_page(
     study: Study, outcome: Outcome, runs: FilledRuns, verdict: str, facts: Facts, cautions: Sequence[str]
 ) -> str:
-    totals = totals_of(study.problem.system, outcome.used, outcome.certificate.shadow_prices)
+    totals = totals_of(study.problem.system, outcome.used, outcome.selection.extras, outcome.certificate.shadow_prices)
     shown = totals[: len(budgets_of(totals)) + MOST_SHOWN]
     return render(
         "report.html",
@@ -82,7 +83,12 @@ def _gauge(total: Total) -> Gauge:
     share = total.used / total.high if 0 < total.high < math.inf and total.used >= 0 else None
     limit = limit_text(total.low, total.high)
     return Gauge(
-        str(total.label), figure(total.used, TOTAL_DIGITS), limit, share, figure(total.shadow_price, ROUGH_DIGITS)
+        str(total.label),
+        figure(total.used, TOTAL_DIGITS),
+        limit,
+        share,
+        figure(total.shadow_price, ROUGH_DIGITS),
+        setup_notes([total]),
     )
 
 

@@ -1,0 +1,93 @@
+"""Rows of the form `sum of a s <= ceiling * switch`, by which a binary extra variable shuts experiments out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.system import SETUP, LinearSystem
+
+_MOST_LIMITS = 8  # rows that a ceiling is derived from, the longest first: tighter ceilings against time
+_ROOM = 1e-9  # relative; it keeps rounding from cutting off a point that meets a row exactly
+
+
+@dataclass(frozen=True)
+class Gate:
+    row: int
+    switch: int  # a variable of the system
+    entry: int  # of the switch, in the matrix's data
+    experiments: Ints  # none of which can be run while the switch is 0
+    amounts: Floats  # their coefficients, each above 0
+    ceiling: float
+
+
+def gates_of(system: LinearSystem) -> Iterator[Gate]:
+    matrix = system.matrix
+    count = system.experiments
+    is_binary = system.integer & (system.least >= 0) & (system.most <= 1)
+    if not is_binary[count:].any():
+        return
+    one_extra = np.diff(matrix[:, count:].indptr) == 1
+    for sign, limits in ((1, system.high), (-1, system.low)):
+        for row in np.flatnonzero(one_extra & (limits == 0)).tolist():
+            start = matrix.indptr[row]
+            variables = matrix.indices[start : matrix.indptr[row + 1]]
+            values = sign * matrix.data[start : matrix.indptr[row + 1]]
+            place = int(variables.argmax())
+            runs = variables < count
+            if is_binary[variables[place]] and values[place] < 0 and runs.any() and (values[runs] > 0).all():
+                yield Gate(row, int(variables[place]), start + place, variables[runs], values[runs], -values[place])
+
+
+def with_low_ceilings(system: LinearSystem, limits: LinearSystem) -> LinearSystem:
+    """Each ceiling lowered to what the rows and bounds of `limits` allow, which every point of `system` must meet.
+
+    The whole-number points stay the same, and a fraction of a switch lets less through.
+    """
+    gates = [
+        gate
+        for gate in gates_of(system)
+        if system.labels[gate.row].kind in (SETUP, "pyomo")
+        and not (np.isfinite(system.low[gate.row]) and np.isfinite(system.high[gate.row]))
+    ]
+    if not gates:
+        return system
+    knapsacks = list(_knapsacks(limits, [gate.row for gate in gates]))
+    matrix = system.matrix.copy()
+    for gate in gates:
+        least = limits.least[gate.experiments]
+        room = limits.most[gate.experiments] - least
+        most = gate.amounts @ room
+        for costs, slack in knapsacks:
+            opening = max(costs[gate.switch], 0) * (1 - limits.least[gate.switch])
+            most = min(most, _fullest(gate.amounts, costs[gate.experiments], room, slack - opening))
+        ceiling = (most + gate.amounts @ least) * (1 + _ROOM)
+        if not (gate.amounts % 1).any():
+            ceiling = np.floor(ceiling)
+        # A ceiling of 0 would take the switch out of its row.
+        ceiling = max(ceiling, gate.amounts.min())
+        if ceiling < gate.ceiling:
+            matrix.data[gate.entry] = np.copysign(ceiling, matrix.data[gate.entry])
+    return replace(system, matrix=matrix)
+
+
+def _knapsacks(system: LinearSystem, skipped: list[int]) -> Iterator[tuple[Floats, float]]:
+    """Upper limits, each as its coefficients and what is left of it once every variable costs as little as it can."""
+    lengths = np.diff(system.matrix.indptr) * np.isfinite(system.high)
+    lengths[skipped] = 0
+    for row in np.argsort(-lengths, kind="stable")[: min(_MOST_LIMITS, np.count_nonzero(lengths))]:
+        costs = system.matrix[[row]].toarray()[0]
+        lowest = costs * np.where(costs > 0, system.least, np.where(costs < 0, system.most, 0))
+        if np.isfinite(lowest).all():
+            yield costs, system.high[row] - lowest.sum() + _ROOM * (abs(system.high[row]) + np.abs(lowest).sum())
+
+
+def _fullest(amounts: Floats, costs: Floats, room: Floats, slack: float) -> float:
+    """The most of `amounts` that `slack` buys, in fractions."""
+    paid = np.flatnonzero(costs > 0)
+    order = paid[np.argsort(costs[paid] / amounts[paid])]
+    slack = max(slack, 0)
+    spent = np.minimum(np.cumsum(np.minimum(costs[order] * room[order], slack)), slack)
+    bought = np.diff(spent, prepend=0) / costs[order]
+    return float(amounts[costs <= 0] @ room[costs <= 0] + amounts[order] @ bought)
