@@ -12,6 +12,7 @@ from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
+from ssio_model.space.atoms import Atoms
 from ssio_model.space.neighbours import Neighbours
 from ssio_model.space.space import Space
 
@@ -35,7 +36,13 @@ class Context:
 
     @classmethod
     def relax(
-        cls, space: Space, gap: float, clock: Clock, solvers: CellSolvers | None = None, seed: int = 0
+        cls,
+        space: Space,
+        gap: float,
+        clock: Clock,
+        solvers: CellSolvers | None = None,
+        seed: int = 0,
+        working_set: Atoms | None = None,
     ) -> "Context":
         """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
         pricer = Pricer(space, space.cell_set)
@@ -43,7 +50,7 @@ class Context:
         rng = np.random.default_rng(seed)
         _require_cells(pricer)
         aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
-        relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve()
+        relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve(working_set)
         if relaxed.miss > _SUSPECT_MISS and (not aim.stop() or relaxed.bound == np.inf):
             rounder.from_whole_table(np.zeros(space.candidates.count), rng)  # raises if there is no selection
         return cls(space, pricer, Neighbours(space), relaxed, rounder, solvers, clock, seed, rng)

@@ -44,6 +44,8 @@ class Schedule:
         self._effort = effort_for(self._space, len(plan.runs))
         self._exchange = Exchange(context, self.incumbent, self._effort)
         self._tree: Tree | None = None
+        self.enough = 0.0  # a design of this value ends the search
+        self.ceiling = math.inf  # a proof need only show that no design is below this
 
     @property
     def bound(self) -> float:
@@ -56,34 +58,58 @@ class Schedule:
             self.incumbent.offer(plan)
             self.incumbent.offer(self._exchange.polish(plan))
 
-    def exchange_and_branch(self) -> None:
-        clock = self._clock
+    def begin(self) -> None:
+        """Load what the search needs, and make the most of the first plan."""
         if self._effort.cools and not self._is_done:
             self._report("compiling")
             self._exchange.start_cooling(self._good_enough)
         best = self.incumbent.best
-        load = partial(_load_kernel, self._effort.compiled_from == 0)
         self.offer(best if best.value < math.inf else self._exchange.regularise(best))
+
+    def search(self, runner: Runner, rounds: int | None) -> None:
+        """After `begin`: this many more rounds of exchange, or with None what is left of the fixed effort."""
+        last = math.inf if rounds is None else self._exchange.rounds + rounds
+        while self._exchange.rounds < last and not self._is_done and (rounds or not self._exchange.is_spent):
+            self._compile_if_due()
+            self._round(runner)
+        self._rescue()
+
+    def branch(self, stop: Stop, nodes: float) -> None:
+        self._grown().grow(lambda: stop() or self.incumbent.value <= self.enough, nodes)
+
+    def exchange_and_branch(self) -> None:
+        clock = self._clock
+        load = partial(_load_kernel, self._effort.compiled_from == 0)
+        self.begin()
         if self._is_done and self._has_design:
             return
         self._compile_if_due()
         # The relaxation ignores links, so with them the tree is slow and the search goes first.
-        proves_early = self._settings.prove and not self._obstacle and not len(self._space.linked_rows)
+        proves_early = self._settings.prove and not self.obstacle and not len(self._space.linked_rows)
         with workers(self._settings.workers, self._settings.executor, clock, load) as runner:
             while not self._exchange.is_spent and not self._is_done:
                 self._round(runner)
                 if proves_early and self._has_design and not self._is_done:
                     self._grown().grow(clock.over, _NODES_BETWEEN_ROUNDS)
             self._rescue()
-            self._go_on(runner)
+            self.go_on(runner)
         self.warnings += runner.warnings
 
     @property
-    def _obstacle(self) -> str:
+    def obstacle(self) -> str:
         """Why there can be no proof."""
         if self._space.scenarios.any:
             return "with unknown cells, a design's value is an estimate"
         return why_no_bound(self._space)
+
+    @property
+    def branches(self) -> bool:
+        """Whether a proof is possible, and either asked for or worth trying unasked."""
+        space = self._space
+        count = space.candidates.count
+        is_small = count <= _SMALL_TREE and space.cell_set.open.sum(axis=1).max() <= _SMALL_TREE_CELLS
+        suits_extras = space.system.extras and count <= _TREE_FOR_EXTRAS
+        return not self.obstacle and bool(self._settings.prove or is_small or suits_extras)
 
     @property
     def _has_design(self) -> bool:
@@ -91,7 +117,7 @@ class Schedule:
 
     @property
     def _good_enough(self) -> float:
-        return self.bound / (1 - _GAP_AIMED_AT * self.gap)
+        return max(self.bound / (1 - _GAP_AIMED_AT * self.gap), self.enough)
 
     @property
     def _is_done(self) -> bool:
@@ -128,18 +154,15 @@ class Schedule:
         done = ANNEALING_SHARE + (1 - ANNEALING_SHARE) * min(self._exchange.rounds / self._effort.rounds, 1)
         self._clock.report(phase, done, self.incumbent.reported, self.bound or None)
 
-    def _go_on(self, runner: Runner) -> None:
+    def go_on(self, runner: Runner) -> None:
         """After the fixed effort: prove if asked; under a time limit, share the time between proof and search."""
         space = self._space
         prove = self._settings.prove
         clock = self._clock
-        obstacle = self._obstacle
+        obstacle = self.obstacle
         if prove and obstacle:
             self.warnings.append(f"No proof was tried: {obstacle}.")
-        count = space.candidates.count
-        is_small = count <= _SMALL_TREE and space.cell_set.open.sum(axis=1).max() <= _SMALL_TREE_CELLS
-        suits_extras = space.system.extras and count <= _TREE_FOR_EXTRAS
-        branching = not obstacle and (prove or is_small or suits_extras)
+        branching = self.branches
         # Swaps alone can't open one site and close another, so extra variables get a little branching unasked.
         if clock.limit is None and branching and not self._is_done and (prove or space.system.extras):
             self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
@@ -156,6 +179,7 @@ class Schedule:
     def _grown(self) -> Tree:
         if self._tree is None:
             self._tree = Tree(self._space, self.bound, self.incumbent, self._exchange.polish, self.gap, self._clock)
+            self._tree.ceiling = self.ceiling
         return self._tree
 
     def _rescue(self) -> None:

@@ -19,6 +19,7 @@ from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import Checked, certificate, checked, doubts, make_time_to_check, with_finite_cells
 from ssio_model.numerics.blas import one_blas_thread
 from ssio_model.problem import Problem
+from ssio_model.space.atoms import Atoms
 from ssio_model.space.recheck import totals
 from ssio_model.space.sizes import finite_system, require_enough_runs
 from ssio_model.space.space import Space
@@ -31,11 +32,11 @@ _LARGE_TABLE = 1000  # experiments
 
 def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Outcome:
     clock = Clock(settings.time_limit, settings.spent, settings.progress)
-    with clock.catching_interrupts(), _numerics():
+    with clock.catching_interrupts(), numerics():
         space, identical = _space(problem, settings.seed)
         _log.info("set up: %d experiments, %d terms", space.candidates.count, space.information.terms)
 
-        context = _relax(space, settings, clock)
+        context = relaxed_context(space, settings, clock)
         _log.info("relaxed at %.2f s: bound %.6g", clock.elapsed, context.relaxed.bound)
 
         plan, history = method.start(context)
@@ -54,21 +55,21 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
             schedule.finish(method.sets_cells)
         _log.info("searched until %.2f s: %.6g, bound %.6g", clock.elapsed, schedule.incumbent.value, schedule.bound)
 
-        reason = _why_stopped(clock)
+        reason = why_stopped(clock)
         plans = [with_finite_cells(space, schedule.incumbent.best), *schedule.incumbent.plans[1:]]
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
         if answer is None:
             raise none_found(clock)
-        return _outcome(context, schedule, answer, reason, history)
+        return outcome_of(context, schedule, answer, reason, history)
 
 
-def _why_stopped(clock: Clock) -> StopReason:
+def why_stopped(clock: Clock) -> StopReason:
     if clock.interrupted:
         return "interrupted"
     return "time_limit" if clock.over() else "effort"
 
 
-def _outcome(
+def outcome_of(
     context: Context, schedule: Schedule, answer: Checked, reason: StopReason, history: tuple[Stage, ...]
 ) -> Outcome:
     proof = certificate(context.space, context.relaxed, schedule.bound, answer)
@@ -89,21 +90,21 @@ def _outcome(
 
 def certify(problem: Problem, gap: float = RELAXATION_GAP) -> Certificate:
     """The relaxation's bound alone, to within this gap."""
-    with _numerics():
+    with numerics():
         context = Context.relax(_space(problem, 0)[0], gap, Clock())
         return certificate(context.space, context.relaxed, context.relaxed.bound)
 
 
 def check(problem: Problem) -> None:
     """Raise what `solve` would before its search: too few runs or rows, dependent terms, conflicting constraints."""
-    with _numerics():
+    with numerics():
         space = _space(problem, 0)[0]
         if len(space.constraints.low) > 1:
             Rounder(space, Clock()).from_whole_table(np.zeros(space.candidates.count), np.random.default_rng(0))
 
 
 @contextmanager
-def _numerics() -> Iterator[None]:
+def numerics() -> Iterator[None]:
     # Infinity stands for singular and for forbidden throughout the engine, and every answer is rechecked.
     with one_blas_thread(), np.errstate(all="ignore"):
         yield
@@ -116,11 +117,11 @@ def _space(problem: Problem, seed: int) -> tuple[Space, IdenticalRows]:
     return space, identical
 
 
-def _relax(space: Space, settings: Settings, clock: Clock) -> Context:
+def relaxed_context(space: Space, settings: Settings, clock: Clock, working_set: Atoms | None = None) -> Context:
     with clock.paused():
         has_continuous_cells = bool(space.cell_set.open[:, space.problem.free.continuous].any())
         solvers = cell_solvers(settings.nlp_solver) if has_continuous_cells or settings.nlp_solver else None
     clock.report("relaxing", 0.0)
     hurried = clock.limit is not None and space.candidates.count > _LARGE_TABLE
     gap = _HURRIED_GAP if hurried else RELAXATION_GAP
-    return Context.relax(space, gap, clock, solvers if has_continuous_cells else None, settings.seed)
+    return Context.relax(space, gap, clock, solvers if has_continuous_cells else None, settings.seed, working_set)

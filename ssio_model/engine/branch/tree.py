@@ -62,6 +62,7 @@ class Tree:
         self._closed_bound = math.inf  # the lowest bound of a node that was closed or could not be split
         self._tried: set[bytes] = set()
         self.nodes = 0
+        self.ceiling = math.inf  # if set before growing, the only question is whether any design is below it
 
     @property
     def is_exhausted(self) -> bool:
@@ -71,7 +72,7 @@ class Tree:
     def bound(self) -> float:
         """No design beats this. It is infinite only if there is no design at all."""
         lowest = [entry[0] for entry in self._heap[:1]] + [node.bound for node in self._deep]
-        return min(self._incumbent.value, self._closed_bound, *lowest)
+        return min(self._incumbent.value, self.ceiling, self._closed_bound, *lowest)
 
     def grow(self, stop: Stop, nodes: float = math.inf) -> None:
         last = self.nodes + nodes
@@ -88,6 +89,8 @@ class Tree:
 
     @property
     def _cutoff(self) -> float:
+        if self.ceiling < self._incumbent.value:
+            return self.ceiling
         # A hair above the gap, so that round-off in the final recheck can't undo the proof.
         return self._incumbent.value * (1 - _GAP_USED * self._gap)
 
@@ -114,7 +117,7 @@ class Tree:
             self._try_rounding(relaxed)
         if node.bound >= self._cutoff:
             return self._close(node)
-        children = branches(space, narrowed(space, node, relaxed, self._incumbent.value), relaxed)
+        children = branches(space, narrowed(space, node, relaxed, min(self._incumbent.value, self.ceiling)), relaxed)
         if children is None:
             return self._close(node)
         return [child for child in (in_order(child, self._origin) for child in children) if child is not None]
