@@ -21,8 +21,11 @@ FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "sqrt": lambda x: apply("sqrt", x),
     "sin": lambda x: apply("sin", x),
     "cos": lambda x: apply("cos", x),
+    "abs": lambda x: apply("abs", x),
     "I": lambda x: x,
 }
+_EXTREMES = {"pmax": "max", "pmin": "min"}  # R's names: its own max and min run down a whole column
+FUNCTION_NAMES = (*FUNCTIONS, *_EXTREMES, DAYS)
 
 
 class Scope(Protocol):
@@ -82,18 +85,22 @@ def arithmetic(node: Node, scope: Scope = AS_TYPED) -> Expr:
 
 
 def product(parts: Sequence[Expr]) -> Expr:
-    """A balanced product, so that a long one stays shallow."""
-    if len(parts) <= 1:
-        return parts[0] if parts else ONE
+    return _balanced("*", parts) if parts else ONE
+
+
+def _balanced(op: str, parts: Sequence[Expr]) -> Expr:
+    """The parts joined by `op`, half against half, so that a long chain stays shallow."""
+    if len(parts) == 1:
+        return parts[0]
     half = len(parts) // 2
-    return apply("*", product(parts[:half]), product(parts[half:]))
+    return apply(op, _balanced(op, parts[:half]), _balanced(op, parts[half:]))
 
 
 def _read(node: Node, scope: Scope) -> Expr:
     if node.kind == "call" and node.word == DAYS:
         return _days(node, scope)
-    if node.kind == "call" and node.word not in FUNCTIONS:
-        raise node.fault(f"there is no function {node.word!r}; the functions are {', '.join([*FUNCTIONS, DAYS])}")
+    if node.kind == "call" and node.word not in FUNCTION_NAMES:
+        raise node.fault(f"there is no function {node.word!r}; the functions are {', '.join(FUNCTION_NAMES)}")
     if node.kind not in ("number", "name", "brackets", "sign", "power", "sum", "product", "call"):
         raise node.fault(f"{node.excerpt!r} is not arithmetic")
     expression = _combine(node, [_read(part, scope) for part in node.parts], scope)
@@ -123,11 +130,19 @@ def _combine(node: Node, parts: list[Expr], scope: Scope) -> Expr:
             return apply("-", *map(total, _split(parts, node.operators, "-")))
         case "product":
             return apply("/", *map(product, _split(parts, node.operators, "/")))
+        case "call" if node.word in _EXTREMES:
+            return _extreme(node, parts)
         case "call" if len(parts) != 1:
             raise node.fault(f"{node.word} takes one argument, not {len(parts)}")
         case "call":
             return FUNCTIONS[node.word](parts[0])
     return parts[0]
+
+
+def _extreme(node: Node, parts: list[Expr]) -> Expr:
+    if len(parts) < 2:
+        raise node.fault(f"{node.word} takes two or more arguments, as in {node.word}(x, 0)")
+    return _balanced(_EXTREMES[node.word], parts)
 
 
 def _split(parts: list[Expr], operators: Sequence[str], inverse: str) -> tuple[list[Expr], list[Expr]]:

@@ -6,7 +6,7 @@ from itertools import combinations
 from typing import Protocol
 
 from ssio_constraints.errors import ModelError
-from ssio_model.expressions.arithmetic import DAYS, FUNCTIONS, Scope, arithmetic
+from ssio_model.expressions.arithmetic import DAYS, FUNCTION_NAMES, Scope, arithmetic
 from ssio_model.expressions.syntax import Node, parse_formula
 from ssio_model.expressions.tokens import spell
 from ssio_model.expressions.tree import Expr, apply, name, number
@@ -154,8 +154,8 @@ class _Algebra:
             if len(node.parts) > 1 or found.op != "name" or _counts_days(node):
                 raise node.fault(f"{node.word} takes the name of one column")
             return Variable(found.label, found, categorical=True)
-        if node.word not in (*FUNCTIONS, DAYS):
-            functions = ", ".join(["quad", "C", *FUNCTIONS, DAYS])
+        if node.word not in FUNCTION_NAMES:
+            functions = ", ".join(["quad", "C", *FUNCTION_NAMES])
             raise node.fault(f"there is no function {node.word!r}; the functions are {functions}")
         return self.computed(node, str(node))
 

@@ -21,6 +21,7 @@ _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
     (pyomo_expr.DivisionExpression, operator.truediv),
     (pyomo_expr.PowExpression, operator.pow),
     (pyomo_expr.NegationExpression, operator.neg),
+    (pyomo_expr.AbsExpression, casadi.fabs),
 )
 
 
