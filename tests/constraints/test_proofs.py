@@ -12,6 +12,7 @@ from ssio_constraints import feasibility
 from ssio_constraints.feasibility import find_point, tightened
 from ssio_constraints.proofs.duals import dual_limit
 from ssio_constraints.proofs.enumeration import enumerate_boxes
+from ssio_constraints.proofs.refutation import is_refuted
 from ssio_constraints.proofs.well_scaled import well_scaled
 from ssio_constraints.solving.columns import Merged
 from ssio_constraints.solving.effort import Effort
@@ -95,6 +96,24 @@ def test_big_ms_over_continuous_amounts_are_decided(needed, possible):
     point = find_point(dense_system(rows, low, [0, 0, 1, np.inf], [0] * 4, [5, 5, 1, 1], [False, False, True, True]))
     assert (point.values is not None) == possible
     assert point.proven_infeasible != possible
+
+
+def test_a_system_that_the_presolve_of_highs_calls_infeasible_is_not_refuted():
+    rows = [
+        [1] * 10,
+        [126, 10522, 73200, 434, 2688, 127, 901, 2724, 73233, 10850],
+        [0, 0.3872238, 1, 0.01809969, 0, 0, 0.002852406, 3.813571e-05, 0, 0.004499025],
+    ]
+    system = dense_system(rows, [6, 90522, 0.0073895], [6, 90522, np.inf], [0] * 10, [1] * 10, [True] * 10)
+    assert len(points_of(system))
+    assert not is_refuted(system, Effort.from_now())
+
+
+@pytest.mark.parametrize("total", [200, 201])
+def test_six_odd_costs_make_only_even_totals(total):
+    prices = 2 * np.random.default_rng(0).integers(1, 50, 40) + 1
+    system = system_of([ssio.Budget("money", cost="price", equals=total)], Columns(price=prices), 6)
+    assert is_refuted(system, Effort.from_now(nodes=1)) == (total == 201)
 
 
 def test_a_far_bound_does_not_drown_a_row_of_one_variable():

@@ -4,6 +4,7 @@ import itertools
 import math
 import threading
 from collections import deque
+from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -60,7 +61,7 @@ def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool,
     integer = integer and bool(system.integer.any())
     scales = row_scales(system.matrix)
     unit = float(np.abs(gains).max(initial=0)) or 1.0
-    status, values, duals = _solved(system, scales, gains / unit, effort, integer, strict)
+    status, values, duals = _solved(system, scales, gains / unit, effort, integer, _STRICT if strict else {})
     if status == _Status.kInterrupt and values is None and integer and _endless(system).any():
         return Reply(maximise(_boxed(system), gains, effort, integer, strict=strict).values)
     if status == _Status.kInfeasible:
@@ -76,9 +77,12 @@ def maximise(system: LinearSystem, gains: Floats, effort: Effort, integer: bool,
 
 
 def finds_infeasible(system: LinearSystem, effort: Effort) -> bool:
-    """HiGHS's verdict at its default tolerances, on the rows just as they are scaled."""
+    """HiGHS's verdict at its default tolerances, on the rows just as they are scaled.
+
+    Its presolve stays off, because that has dropped the only point of a system even as well scaled as these.
+    """
     scales = np.ones(len(system.low))
-    ending = _solved(system, scales, np.zeros(len(system.least)), effort, integer=True, strict=False)
+    ending = _solved(system, scales, np.zeros(len(system.least)), effort, integer=True, settings={"presolve": "off"})
     return bool(ending.status == _Status.kInfeasible)
 
 
@@ -119,7 +123,7 @@ def _wants_presolve(system: LinearSystem) -> bool:
 
 
 def _solved(
-    system: LinearSystem, scales: Floats, gains: Floats, effort: Effort, integer: bool, strict: bool
+    system: LinearSystem, scales: Floats, gains: Floats, effort: Effort, integer: bool, settings: Mapping[str, object]
 ) -> _Ending:
     options: dict[str, object] = {
         "output_flag": False,
@@ -128,9 +132,8 @@ def _solved(
         "mip_rel_gap": float(effort.gap),
         "mip_heuristic_run_feasibility_jump": len(system.least) > _SMALL,
         "presolve": "choose" if _wants_presolve(system) else "off",
+        **settings,
     }
-    if strict:
-        options |= _STRICT
     if effort.nodes is not None:
         options["mip_max_nodes"] = int(effort.nodes)
     solver: Any = highspy.Highs()
