@@ -45,6 +45,7 @@ class Certificate:
     bound: float | None  # a value that no design can beat
     reason: str  # why there is no bound; empty where there is one
     shadow_prices: Floats | None  # (rows of the system,): the change in the relaxed criterion for one more unit
+    is_loose: bool = False  # the bound is well short of the relaxation's value, so it may understate the design
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from ssio_model.space.space import Space
 
 _ROUND_OFF = 1e-7  # a relative difference between two values that is put down to arithmetic
 _SLACK = 1e-3  # a scaled constraint that is further from its limits may have its shadow price set to zero
+_LOOSE_SHARE = 0.9  # of a value that the relaxation reaches, below which a bound is loose: candour against false alarms
 # With unknown cells, these buy a surer choice among the best plans with time.
 _VALIDATED = 12  # plans
 _VALIDATION_SHARE = 0.1  # of the usual draws, for each
@@ -61,7 +62,9 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
     if answer and bound > answer.value * (1 + _ROUND_OFF) and not answer.is_estimate:
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
-    return Certificate(min(bound, answer.value) if answer else bound, "", prices)
+    reached = min(relaxed.value, answer.value) if answer else relaxed.value
+    is_loose = bool(bound < _LOOSE_SHARE * reached)
+    return Certificate(min(bound, answer.value) if answer else bound, "", prices, is_loose)
 
 
 def with_finite_cells(space: Space, plan: Plan) -> Plan:

@@ -57,9 +57,13 @@ class Box:
         tangent = Tangent(at_middle + (least + most) / 2, slopes, (most - least) / 2)
         return tangent if expression.degree(self.names) <= 2 else self._or_its_range(expression, tangent)
 
+    def range(self, expression: Expr) -> tuple[Floats, Floats]:
+        """By interval arithmetic."""
+        return enclose(expression, self._ranges)
+
     def _or_its_range(self, expression: Expr, tangent: Tangent) -> Tangent:
         """Over a wide box, or where a derivative has no limit, the plain range says more."""
-        low, high = enclose(expression, self._ranges)
+        low, high = self.range(expression)
         plain = ~(tangent.remainder < (high - low) / 2)
         return Tangent(
             constant=np.where(plain, (low + high) / 2, tangent.constant),

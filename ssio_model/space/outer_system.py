@@ -53,7 +53,8 @@ def _cost_range(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
     rows = np.arange(len(problem.matrix))
     least, most = _enclosed(problem, cost)
     cell_set = CellSet.of(problem)
-    if cost.degree(free.names) <= 1 and cell_set.is_polytope and cell_set.is_bounded:
+    continuous = {name for name, is_one in zip(free.names, free.continuous, strict=True) if is_one}
+    if cost.degree(continuous) <= 1 and cell_set.is_bounded:
         # Intervals ignore `where`, and overstate a cell that appears twice. Corners do neither.
         each = max(min(_ALL_CORNERS // len(rows), _MOST_CORNERS), 1)
         trials = trial_cells(cell_set, rows, each, False, np.random.default_rng(0))
@@ -74,11 +75,12 @@ def _enclosed(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
     if cost.degree(free.names) <= 1 or not np.isfinite([free.low[:, columns], free.high[:, columns]]).all():
         pieces = 1
     values = problem.values_at(rows)
-    numbers = np.indices([pieces] * len(columns)).reshape(len(columns), -1)
+    numbers = np.arange(pieces ** len(columns)) // pieces ** np.arange(len(columns))[:, None] % pieces
     for column, number in zip(columns, numbers, strict=True):
         low = free.low[:, column]
         high = free.high[:, column]
         edges = np.linspace(low, high, pieces + 1) if pieces > 1 else np.array([low, high])
+        edges = free.domain(column).nearest(low, high, edges)  # each value still lies between two neighbouring edges
         values[free.names[column]] = edges[number], edges[number + 1]
     least, most = (end + np.zeros((numbers.shape[1], len(rows))) for end in enclose(cost, values))
     return least.min(axis=0), most.max(axis=0)

@@ -40,17 +40,15 @@ class BoxBound:
         widths = np.where(high > low, high - low, np.inf)
         budget = budget / (1 + self._entries / _ENTRIES_OF_A_BOX)
         while budget > 0 and not stop():
-            excess = np.where(tops > enough[owner], tops - enough[owner], 0)
+            excess = np.where(tops > enough[owner], tops - enough[owner], 0) * (low < high).any(axis=1)
+            excess[np.isnan(excess)] = 0
             # The boxes near the top decide the ceiling, so the budget goes to them.
             near_the_top = excess > _NEAR_THE_TOP * np.clip(excess.max(), 0, 1e99)
             worst = np.argsort(-excess)[: min(int(near_the_top.sum()), _SPLITS_EACH_ROUND)]
             if not len(worst):
                 break
             relative_widths = (high[worst] - low[worst]) / widths[owner[worst]]
-            side = np.arange(len(worst)), relative_widths.argmax(axis=1)
-            upper_low = low[worst]
-            lower_high = high[worst]
-            upper_low[side] = lower_high[side] = (low[worst][side] + high[worst][side]) / 2
+            lower_high, upper_low = self._halves(low[worst], high[worst], relative_widths.argmax(axis=1))
             owner = np.concatenate([owner, owner[worst]])
             low = np.vstack([low, upper_low])
             high = np.vstack([high, high[worst]])
@@ -62,6 +60,16 @@ class BoxBound:
         ceilings = np.full(len(rows), -np.inf)
         np.maximum.at(ceilings, owner, tops)
         return ceilings
+
+    def _halves(self, low: Floats, high: Floats, sides: Ints) -> tuple[Floats, Floats]:
+        """Each box cut across one side: the high corner of its lower half, and the low corner of its upper."""
+        lower_high = high.copy()
+        upper_low = low.copy()
+        for side in np.unique(sides):
+            cut = sides == side, side
+            domain = self._problem.free.domain(side)
+            lower_high[cut], upper_low[cut] = domain.split(low[cut], high[cut], (low[cut] + high[cut]) / 2)
+        return lower_high, upper_low
 
     @property
     def _entries(self) -> int:
@@ -98,7 +106,12 @@ class BoxBound:
         for limit, tangent in limits:
             constant, linear = _within(limit.low, limit.high, tangent, constant, linear)
         tops = constant + np.abs(linear).sum(axis=1)
-        return np.where(np.isnan(tops), np.inf, tops)
+        tops = np.where(np.isnan(tops), np.inf, tops)
+        for limit in problem.where:
+            least, most = (np.broadcast_to(end, box.shape)[:, 0] for end in box.range(limit.expression))
+            room = _ROUND_OFF * (np.abs(least) + np.abs(most))
+            tops[(least - room > limit.high) | (most + room < limit.low)] = -np.inf
+        return tops
 
     def _features(self, rows: Ints, box: Box) -> tuple[Floats, Floats]:
         """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for a d within [-1, 1]: sides, then remainders."""

@@ -7,11 +7,12 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.expansion import Expansion
+from ssio_model.engine.relax.ascent import climbed
 from ssio_model.engine.relax.box_bounds import BoxBound
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.cells.cell_set import CellSet
-from ssio_model.space.cells.trials import trial_cells
+from ssio_model.space.cells.trials import corner_levels, curved_columns, trial_cells
 from ssio_model.space.space import Space
 
 _ROWS_AT_ONCE = 2048  # rows priced at once, so that the product stays in the cache
@@ -21,12 +22,12 @@ _CURVED_TRIALS = 2500  # for one row whose price may peak inside: good cells aga
 _ALL_CURVED_TRIALS = 100_000  # the same, for all rows together
 _CLIMBING_ROWS = 300  # the best sampled rows, whose cells are then improved: true prices against time
 _CLIMBING_PASSES = 4  # over their cells, at most
-_CLIMBING_LEVELS = 5  # tried in a curved cell: a close peak against time
-_CLIMBING_GAIN = 1e-9  # a pass that gains a smaller share is the last
+_CLIMBING_WORK = 6000  # steps times terms: the same, for rows of very many cells
 _FEWEST_CURVED_TRIALS = 3  # both ends and the middle
 _TRIALS_AT_ONCE = 8 * _ROWS_AT_ONCE  # fewer calls against staying in the cache
 _TABLE_COPIES = 8  # the trials of a large table may take this many times its memory
 _MOST_TRIAL_ENTRIES = 20 * _TRIAL_ENTRIES  # however large the table
+_EXACT_TRIAL_ENTRIES = 6 * _TRIAL_ENTRIES  # allowed if every corner is then listed: exact prices against memory
 _EMPTINESS_BOXES = 50_000  # spent on proving that rows have no cells: a proof against time
 
 
@@ -48,15 +49,16 @@ class Pricer:
         self._curved_trials = curved_trials
         varying = cell_set.open_rows
         self._rows = np.flatnonzero(varying | space.problem.unknown.open_rows if space.scenarios.any else varying)
-        corners_suffice = space.is_affine and cell_set.is_polytope
-        each = self._allowance(corners_suffice, curved_trials)
-        trials = trial_cells(cell_set, self._rows, each, not corners_suffice, np.random.default_rng(0))
+        self._peaks_inside = _peaks_inside(cell_set)
+        corners_suffice = ~(cell_set.open[self._rows] & self._peaks_inside).any(axis=1)
+        each = self._allowance(bool(corners_suffice.all()), curved_trials)
+        trials = trial_cells(cell_set, self._rows, each, self._peaks_inside, np.random.default_rng(0))
         self._owner = trials.owner
         self._cells = trials.cells
         self._settled = (trials.has_every_corner & corners_suffice) | ~varying[self._rows]
         self._regressors = space.information.of_rows(self._rows[self._owner], self._cells)
         self._tried, self._starts = np.unique(self._owner, return_index=True)
-        self._sampled = np.flatnonzero(~trials.has_every_corner[self._tried] & (not space.problem.where))
+        self._sampled = np.flatnonzero(~trials.has_every_corner[self._tried] & varying[self._rows[self._tried]])
 
     def over(self, cell_set: CellSet) -> "Pricer":
         return Pricer(self.space, cell_set, self._curved_trials)
@@ -100,24 +102,27 @@ class Pricer:
 
     def _climb(self, prices: Prices, places: Ints) -> None:
         """A sample of a box with many sides misses its best corner, so go on from the best trial a cell at a time."""
-        cell_set = self.cell_set
         rows = self._rows[self._tried[places]]
-        shares = np.linspace(0, 1, 2 if self.space.is_affine else _CLIMBING_LEVELS)[:, None]
-        for _ in range(_CLIMBING_PASSES):
-            before = prices.of_rows[rows].sum()
-            for column in np.flatnonzero(cell_set.open[rows].any(axis=0)):
-                cells = np.repeat(prices.best_cells[places][None], len(shares), axis=0)
-                cells[..., column] = (1 - shares) * cell_set.low[rows, column] + shares * cell_set.high[rows, column]
-                cells = np.clip(cells, cell_set.low[rows], cell_set.high[rows])
-                worth = prices.expansion.prices(self.space.information.of_rows(rows, cells))
-                for row, price in self._cost_prices(prices.multipliers).items():
-                    worth -= price * self._cost_change(row, rows, cells)
-                gains = np.flatnonzero(worth.max(axis=0) > prices.of_rows[rows])
-                winners = worth.argmax(axis=0)[gains], gains
-                prices.of_rows[rows[gains]] = worth[winners]
-                prices.best_cells[places[gains]] = cells[winners]
-            if prices.of_rows[rows].sum() <= before + _CLIMBING_GAIN * abs(before):
-                break
+        cells, worth = self.climbed(rows, prices.best_cells[places], prices, _CLIMBING_PASSES, np.random.default_rng(0))
+        prices.of_rows[rows] = worth
+        prices.best_cells[places] = cells
+
+    def climbed(
+        self, rows: Ints, cells: Floats, prices: Prices, passes: int, rng: np.random.Generator
+    ) -> tuple[Floats, Floats]:
+        """Allowed cells whose price is at least that of these, and that price."""
+
+        def worth(rows: Ints, cells: Floats) -> Floats:
+            worth = prices.expansion.prices(self.space.information.of_rows(rows, cells))
+            for row, price in self._cost_prices(prices.multipliers).items():
+                worth -= price * self._cost_change(row, rows, cells)
+            return worth
+
+        cell_set = self.cell_set
+        steps = passes * int(cell_set.open[rows].sum(axis=1).max())
+        steps = min(steps, _CLIMBING_WORK // max(len(self.space.problem.terms), 1))
+        ends_suffice = not self._peaks_inside.any() and corner_levels(cell_set, rows).max() <= 2
+        return climbed(cell_set, rows, cells, worth, ends_suffice, steps, rng)
 
     def ceilings(self, prices: Prices, enough: Floats, budget: int, stop: Stop) -> Floats:
         """`prices.of_rows`, raised to proven ceilings. There is no need to get below `enough` (n,)."""
@@ -187,7 +192,9 @@ class Pricer:
         if not corners_suffice:
             in_all = min(_ALL_CURVED_TRIALS, entries // width)
             return int(np.clip(in_all // max(len(self._rows), 1), _FEWEST_CURVED_TRIALS, curved_trials))
-        corners = 2.0 ** self.cell_set.open[self._rows].sum(axis=1)
+        corners = corner_levels(self.cell_set, self._rows).prod(axis=1)
+        if corners.max(initial=0) <= _MOST_CORNERS and corners.sum() * width <= _EXACT_TRIAL_ENTRIES:
+            return _MOST_CORNERS
         each = _MOST_CORNERS
         while each > 2 and np.minimum(corners, each).sum() * width > entries:
             each //= 2
@@ -219,3 +226,17 @@ class Pricer:
         return np.asarray(
             problem.cell_costs[row].evaluate(problem.values_at(rows, cells)) - self._start_costs[row][rows]
         )
+
+
+def _peaks_inside(cell_set: CellSet) -> Flags:
+    """(c,): the continuous columns in which a price may peak away from the corners.
+
+    Elsewhere the price is convex: along one cell where the terms are affine in it, and over the cells that `where`
+    ties together where the terms are affine in all of those at once.
+    """
+    problem = cell_set.problem
+    tied = cell_set.limited & problem.free.continuous
+    names = {name for name, is_tied in zip(problem.free.names, tied, strict=True) if is_tied}
+    expressions = [*problem.terms.values(), *problem.cell_costs.values()]
+    is_convex = cell_set.has_flat_faces and all(expression.degree(names) <= 1 for expression in expressions)
+    return np.asarray((curved_columns(problem) & problem.free.continuous) | (tied & (not is_convex)))

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr
 from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.numerics.polytopes import cube_corners
@@ -48,6 +49,23 @@ class CellSet(CellBounds):
     @cached_property
     def is_polytope(self) -> bool:
         return all(limit.expression.degree(self.problem.free.names) <= 1 for limit in self.problem.where)
+
+    @cached_property
+    def has_flat_faces(self) -> bool:
+        """Whether each setting of the discrete cells leaves a polytope to the continuous ones."""
+        free = self.problem.free
+        continuous = {name for name, is_one in zip(free.names, free.continuous, strict=True) if is_one}
+        return all(limit.expression.degree(continuous) <= 1 for limit in self.problem.where)
+
+    @cached_property
+    def cut_rows(self) -> Flags:
+        """(n,): the rows in whose box `where` may fail somewhere."""
+        cut = np.zeros(len(self.low), dtype=bool)
+        ranges = {name: (self.low[:, j], self.high[:, j]) for j, name in enumerate(self.problem.free.names)}
+        for limit in self.problem.where:
+            least, most = enclose(limit.expression, {**self.problem.data, **ranges})
+            cut |= (least < limit.low) | (most > limit.high) | np.isinf(least) | np.isinf(most)
+        return cut
 
     def allows(self, rows: Ints, cells: Floats) -> Flags:
         if not self.problem.where:
@@ -134,24 +152,23 @@ class CellSet(CellBounds):
         return np.where(continuous, self.low[rows], cells), np.where(continuous, self.high[rows], cells)
 
     def grid(self, rows: Ints, levels: Ints) -> tuple[Ints, Floats]:
-        """Every combination of `levels[i]` evenly spaced values in each open cell of `rows[i]`, and whose each is."""
-        places = np.cumsum(self.open[rows], axis=1)
-        counts = levels ** self.open[rows].sum(axis=1)
-        owner, number = numbered_copies(counts)
-        base = levels[owner, None]
-        share = (number[:, None] // base ** np.maximum(places[owner] - 1, 0) % base) / (base - 1)
+        """Every combination of `levels[i, j]` evenly spaced values in cell j of `rows[i]`, and whose each is."""
+        strides = np.cumprod(levels, axis=1) // levels
+        owner, number = numbered_copies(levels.prod(axis=1))
+        share = (number[:, None] // strides[owner] % levels[owner]) / np.maximum(levels - 1, 1)[owner]
         low = self.low[rows[owner]]
         high = self.high[rows[owner]]
         return owner, self.problem.free.at_shares(low, high, share)
 
-    def vertices(self, row: int) -> Floats | None:
-        """The corners of one row's cell set, if it is a polytope whose corners are few enough to list."""
-        if not self.is_polytope:
-            return None
-        opened = self.open[row]
-        low = self.low[row]
+    def vertices(self, row: int, setting: Floats) -> Floats | None:
+        """The corners of the polytope of the continuous cells that `where` reads, with the others as in `setting`.
+
+        It needs `has_flat_faces`. None if the corners are too many to list.
+        """
+        opened = self.open[row] & self.limited & self.problem.free.continuous
+        low = np.where(opened, self.low[row], setting)
         width = self.high[row] - low
-        values, slopes = self._linearise(np.array([row]), low[None])
+        values, slopes = self.linearise(np.array([row]), low[None])
         ends = np.array([(limit.low, limit.high) for limit in self.problem.where]).T - values[0]
         normals = (slopes[0] * width)[:, opened]
         cutting = normals.any(axis=1)  # the other limits read only known cells, and `allows` decides them
@@ -169,7 +186,7 @@ class CellSet(CellBounds):
     def limit_sizes(self) -> Floats:
         """How large the parts of each `where` limit are, which its rounding is relative to."""
         rows = np.arange(0, len(self.low), 1 + len(self.low) // _SIZED_ROWS)
-        slopes = self._linearise(rows, self.problem.free.start[rows])[1]
+        slopes = self.linearise(rows, self.problem.free.start[rows])[1]
         return np.asarray(np.abs(slopes * (self.high - self.low)[rows, None]).sum(axis=2).max(axis=0))
 
     def far_out(self, rows: Ints, cells: Floats) -> Flags:
@@ -180,7 +197,7 @@ class CellSet(CellBounds):
             (np.isinf(free.low[rows]) & (moved < -_FAR_OUT)) | (np.isinf(free.high[rows]) & (moved > _FAR_OUT))
         )
 
-    def _linearise(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
+    def linearise(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
         """Each limit's value (rows, limits) and slopes (rows, limits, c)."""
         known = self.problem.values_at(rows, cells)
         values = np.empty((len(rows), len(self._slopes)))
@@ -201,7 +218,7 @@ class CellSet(CellBounds):
         return misses
 
     def _excess(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
-        values, slopes = self._linearise(rows, cells)
+        values, slopes = self.linearise(rows, cells)
         low, high = np.array([(limit.low, limit.high) for limit in self.problem.where]).T
         return values - np.clip(values, low, high), slopes
 

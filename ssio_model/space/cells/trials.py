@@ -1,93 +1,135 @@
-"""Values to try in the free cells of rows: the corners of their cell sets, a grid, or a sample."""
+"""Values to try in the free cells of rows: the corners of their cell sets, a grid, or a sample.
+
+A row's *corners* are each setting of its discrete cells, with each corner of what that leaves to its continuous ones.
+Only the ends count of a discrete cell in which every term and cost is affine, unless `where` cuts its range.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.numerics.indexing import numbered_copies
+from ssio_model.problem import Problem
 from ssio_model.space.cells.cell_set import CellSet
 
 _MOST_LEVELS = 21  # in one cell: a close peak against the number of trials
 _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
+_FEW_SETTINGS = 64  # of the cells outside a polytope, which are listed however few trials are asked for
 _MOST_PAIRED_CORNERS = 40  # up to here every pair's midpoint is tried: cover against the square of their number
 _DISTINCT_DIGITS = 9  # trials that agree to this many digits of a range are one
 
 
 @dataclass(frozen=True)
 class Trials:
-    """Cells that meet their bounds and `where`, sorted by owner. A row that can't meet them has none."""
+    """Values of the cells' domains that meet `where`, sorted by owner. A row that can't meet it has none."""
 
     owner: Ints  # (trials,): a position among the rows asked for
     cells: Floats  # (trials, c)
     has_every_corner: Flags  # (rows,)
 
 
-def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool, rng: np.random.Generator) -> Trials:
-    """At most about `each` trials for a row: its corners, and points between them too if `inside`."""
-    sizes = cell_set.open[rows].sum(axis=1)
-    listed = sizes <= np.log2(max(each, 1))
-    levels = np.full(len(rows), 2)
-    if inside:
-        odd = (np.floor(each ** (1 / np.maximum(sizes, 1)) + 1e-9).astype(int) - 1) // 2 * 2 + 1
-        levels = np.clip(odd, 2, _MOST_LEVELS)
-    owner, cells = cell_set.grid(rows[listed], levels[listed])
+def curved_columns(problem: Problem) -> Flags:
+    """(c,): the free columns in which, taken alone, some term or cost is not affine."""
+    expressions = [*problem.terms.values(), *problem.cell_costs.values()]
+    curved = {name for expression in expressions for name in expression.names if expression.degree([name]) > 1}
+    return np.array([name in curved for name in problem.free.names], dtype=bool)
+
+
+def corner_levels(cell_set: CellSet, rows: Ints) -> Floats:
+    """(rows, c): how many values of each cell the corners of the row's box take."""
+    free = cell_set.problem.free
+    counts = free.counts(cell_set.low[rows], cell_set.high[rows])
+    if free.continuous.all():
+        return np.minimum(counts, 2)
+    needs_all = curved_columns(cell_set.problem) | (cell_set.limited & cell_set.cut_rows[rows, None])
+    return np.where(needs_all & ~free.continuous, counts, np.minimum(counts, 2))
+
+
+def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool | Flags, rng: np.random.Generator) -> Trials:
+    """At most about `each` trials for a row: its corners, and points between them in the columns that are `inside`."""
+    counts = cell_set.problem.free.counts(cell_set.low[rows], cell_set.high[rows])
+    fewest = corner_levels(cell_set, rows)
+    listed = fewest.prod(axis=1) <= max(each, 1)
+    between = inside & (counts > fewest)
+    has_between = between.any(axis=1)
+    spare = each / np.where(between, 1, fewest).prod(axis=1)
+    odd = (np.floor(spare ** (1 / np.maximum(between.sum(axis=1), 1)) + 1e-9) - 1) // 2 * 2 + 1
+    levels = np.where(between, np.minimum(counts, np.clip(odd, 2, _MOST_LEVELS)[:, None]), fewest)
+    owner, cells = cell_set.grid(rows[listed], levels[listed].astype(int))
     owner = np.flatnonzero(listed)[owner]
     # A grid too coarse to have a middle is sampled as well, as is a box with too many corners.
-    sampled = np.flatnonzero(~listed | (inside & (levels == 2) & (sizes > 0)))
+    sampled = np.flatnonzero(~listed | (has_between & (odd < 3)))
     if len(sampled):
-        owner, cells = _joined((owner, cells), _sample(cell_set, rows, sampled, each, inside, rng))
-    return (
-        _within_limits(cell_set, rows, owner, cells, inside) if cell_set.problem.where else Trials(owner, cells, listed)
-    )
+        drawn = np.repeat(sampled, each)
+        sample = _sample(cell_set, rows[drawn], fewest[drawn] > 2, between[drawn], rng)
+        owner, cells = _joined((owner, cells), (drawn, sample))
+    trials = Trials(owner, cells, listed)
+    return _within_limits(cell_set, rows, trials, each, has_between) if cell_set.cut_rows[rows].any() else trials
 
 
-def _sample(
-    cell_set: CellSet, rows: Ints, sampled: Ints, each: int, inside: bool, rng: np.random.Generator
-) -> tuple[Ints, Floats]:
-    owner = np.repeat(sampled, each)
-    low = cell_set.low[rows[owner]]
-    high = cell_set.high[rows[owner]]
-    share = rng.choice([0, 0.5, 1] if inside else [0, 1], low.shape)
-    return owner, cell_set.problem.free.at_shares(low, high, share)
+def _sample(cell_set: CellSet, rows: Ints, anywhere: Flags, between: Flags, rng: np.random.Generator) -> Floats:
+    shares = rng.random(between.shape)
+    shares = np.where(anywhere, shares, shares.round())
+    if between.any():
+        # Each trial has its own chance of a middle, so that some are nearly corners and some nearly the centre.
+        shares[between & (rng.random(between.shape) < rng.random((len(rows), 1)))] = 0.5
+    cells = cell_set.problem.free.at_shares(cell_set.low[rows], cell_set.high[rows], shares)
+    if (cut := np.flatnonzero(cell_set.cut_rows[rows])).size and not cell_set.problem.free.continuous.all():
+        cells[cut] = cell_set.mended(rows[cut], cell_set.project(rows[cut], cells[cut]), rng)
+    return cells
 
 
-def _within_limits(cell_set: CellSet, rows: Ints, owner: Ints, cells: Floats, inside: bool) -> Trials:
-    corner_owner, corners, complete = _polytope_corners(cell_set, rows, inside)
-    wanted = inside | ~complete[owner]
-    cells = cell_set.project(rows[owner[wanted]], cells[wanted])
-    owner = owner[wanted]
+def _within_limits(cell_set: CellSet, rows: Ints, in_box: Trials, each: int, has_between: Flags) -> Trials:
+    cut = cell_set.cut_rows[rows]
+    sliding = (cell_set.open[rows] & cell_set.limited & cell_set.problem.free.continuous).any(axis=1) & cut
+    corners = _polytope_corners(cell_set, rows, sliding, each, bool(has_between.any()))
+    whole = ~cut[in_box.owner]
+    wanted = ~whole & (has_between | ~corners.has_every_corner)[in_box.owner]
+    owner = in_box.owner[wanted]
+    cells = in_box.cells[wanted]
+    moves = sliding[owner]
+    cells[moves] = cell_set.project(rows[owner[moves]], cells[moves])
     allowed = cell_set.allows(rows[owner], cells)
-    owner, cells = _joined((corner_owner, corners), (owner[allowed], cells[allowed]))
+    owner, cells = _joined((corners.owner, corners.cells), (owner[allowed], cells[allowed]))
     width = np.maximum(cell_set.high[rows[owner]] - cell_set.low[rows[owner]], 1e-300)
     shares = (cells - cell_set.low[rows[owner]]) / width
     keys = np.column_stack([owner, shares.round(_DISTINCT_DIGITS) + 0.0])
     distinct = np.unique(keys, axis=0, return_index=True)[1]
-    return Trials(owner[distinct], cells[distinct], complete)
+    owner, cells = _joined((owner[distinct], cells[distinct]), (in_box.owner[whole], in_box.cells[whole]))
+    return Trials(owner, cells, np.where(sliding, corners.has_every_corner, in_box.has_every_corner))
 
 
-def _polytope_corners(cell_set: CellSet, rows: Ints, inside: bool) -> tuple[Ints, Floats, Flags]:
-    """Rows that the limits can't tell apart share one enumeration."""
+def _polytope_corners(cell_set: CellSet, rows: Ints, wanted: Flags, each: int, inside: bool) -> Trials:
+    """Each setting of the other cells leaves a polytope to the continuous ones that `where` reads.
+
+    Settings that the limits can't tell apart share one enumeration.
+    """
     problem = cell_set.problem
+    sliding = cell_set.limited & problem.free.continuous
+    levels = np.where(sliding, 1, corner_levels(cell_set, rows))
+    complete = wanted & (levels.prod(axis=1) <= max(each, _FEW_SETTINGS)) & cell_set.has_flat_faces
+    owner, settings = cell_set.grid(rows[complete], levels[complete].astype(int))
+    owner = np.flatnonzero(complete)[owner]
     read = frozenset().union(*(limit.expression.names for limit in problem.where))
-    known = [column[rows] for name, column in problem.data.items() if name in read]
-    keys = np.column_stack([cell_set.low[rows], cell_set.high[rows], *known])
+    known = [column[rows[owner]] for name, column in problem.data.items() if name in read]
+    keys = np.column_stack([settings[:, cell_set.limited], cell_set.high[rows[owner]][:, sliding], *known])
     _, first, kind = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    complete = ~cell_set.open_rows[rows]
-    fixed = np.flatnonzero(complete & cell_set.allows(rows, cell_set.low[rows]))
-    owners = [fixed]
-    cells = [cell_set.low[rows[fixed]]]
-    for number in np.flatnonzero(~complete[first])[:_MOST_POLYTOPES]:
-        if (corners := cell_set.vertices(int(rows[first[number]]))) is None:
+    is_done = np.zeros(len(first), dtype=bool)
+    parts = [(owner[:0], settings[:0])]
+    for number, place in enumerate(first[:_MOST_POLYTOPES]):
+        if (corners := cell_set.vertices(int(rows[owner[place]]), settings[place])) is None:
             continue
         if inside and 1 < len(corners) <= _MOST_PAIRED_CORNERS:
             left, right = np.triu_indices(len(corners), 1)
             corners = np.vstack([corners, (corners[left] + corners[right]) / 2, corners.mean(axis=0)])
+        is_done[number] = True
         alike = np.flatnonzero(kind == number)
-        complete[alike] = True
-        owners.append(np.repeat(alike, len(corners)))
-        cells.append(np.tile(corners, (len(alike), 1)))
-    owner = np.concatenate(owners)
-    return owner, np.clip(np.vstack(cells), cell_set.low[rows[owner]], cell_set.high[rows[owner]]), complete
+        setting, corner = numbered_copies(np.full(len(alike), len(corners)))
+        parts.append((owner[alike[setting]], np.where(sliding, corners[corner], settings[alike[setting]])))
+    complete[owner[~is_done[kind]]] = False
+    owner, cells = _joined(*parts)
+    return Trials(owner, np.clip(cells, cell_set.low[rows[owner]], cell_set.high[rows[owner]]), complete)
 
 
 def _joined(*parts: tuple[Ints, Floats]) -> tuple[Ints, Floats]:
