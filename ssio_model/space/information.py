@@ -78,5 +78,7 @@ class Information:
         drawn = np.tile(rows, copies)
         cells = cell_set.random(drawn, rng)
         allowed = cell_set.allows(drawn, cells)
+        if not allowed.any():  # the near misses huddle together, and would pass for dependent terms
+            cells = self._problem.free.at_shares(cell_set.low[drawn], cell_set.high[drawn], rng.random(cells.shape))
         features = self._problem.features(drawn, cells, random_draws(self._problem, drawn, 1, rng)[0])
         return np.asarray((features[allowed] if allowed.any() else features) / np.sqrt(copies))
