@@ -53,16 +53,25 @@ def check(path: Path, *, as_json: bool) -> Exit:
     return Exit.DONE
 
 
-def evaluate(path: Path, design: Path, flags: TableFlags, *, as_json: bool) -> Exit:
+def evaluate(
+    path: Path, design: Path, flags: TableFlags, *, effect: float, alpha: float, as_json: bool, report: Path | None
+) -> Exit:
     from ssio_model.results.evaluation import evaluate
+    from ssio_model.results.summaries.power import PowerSettings
 
+    settings = PowerSettings(effect, alpha)
     study = load(path)._compile()
+    if report is not None:
+        check_output(report, (*study.inputs, design), REPORT_SUFFIXES)
     with advice_as_flags():
         runs = flags.read(design)
-        evaluation = evaluate(study, runs)
+        evaluation = evaluate(study, runs, settings)
     own_warnings = [warning for warning in evaluation.warnings if warning not in runs.warnings]
     evaluation.warnings = (*own_warnings, *map(as_flags, runs.warnings))
     _present(evaluation, as_json)
+    if report is not None:
+        evaluation.report(report)
+        _wrote(report)
     return Exit.DONE
 
 

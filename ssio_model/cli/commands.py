@@ -16,6 +16,7 @@ from ssio_model.cli.arguments.shared_options import (
     ModelFile,
     NlpSolver,
     Prove,
+    Report,
     Seed,
     Sheet,
     TextColumns,
@@ -59,7 +60,7 @@ def solve(
         Path | None, Option(metavar="FILE", help="Write the run sheet: .csv, .tsv, .xlsx, .json or .parquet.")
     ] = None,
     random_order: Annotated[bool, Option("--random-order", help="Shuffle the run sheet, by the seed.")] = False,
-    report: Annotated[Path | None, Option(metavar="FILE", help="Write a report as one .html page.")] = None,
+    report: Report = None,
     seed: Seed = 0,
     time_limit: TimeLimit = None,
     method: Method = "default",
@@ -90,6 +91,11 @@ def evaluate(
     model: ModelFile,
     design: Annotated[Path, Argument(metavar="DESIGN", help="A table with one row for each run.", show_default=False)],
     json: Json = False,
+    report: Report = None,
+    effect: Annotated[
+        float, Option(metavar="SIZE", help="For power: a coefficient's size over the noise's standard deviation.")
+    ] = 1,
+    alpha: Annotated[float, Option(metavar="LEVEL", help="For power: the significance level of each test.")] = 0.05,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -98,11 +104,12 @@ def evaluate(
     text: TextColumns = None,
     verbose: Verbose = 0,
 ) -> int:
-    """Score a design made elsewhere."""
+    """Score a design made elsewhere, with its power and aliases."""
     from ssio_model.cli import actions
     from ssio_model.cli.arguments.table_flags import TableFlags
 
-    return actions.evaluate(model, design, TableFlags(sheet, encoding, delimiter, decimal, header, text), as_json=json)
+    flags = TableFlags(sheet, encoding, delimiter, decimal, header, text)
+    return actions.evaluate(model, design, flags, effect=effect, alpha=alpha, as_json=json, report=report)
 
 
 @app.command()

@@ -5,6 +5,7 @@ For the hypothesis L b = 0 of rank r, the noncentrality is (L b)' (L M^-1 L')^-1
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -84,6 +85,7 @@ def power_of(noncentrality: ArrayLike, rank: ArrayLike, freedom: ArrayLike, alph
     return np.asarray(np.where(np.isnan(error), np.nan, 1 - np.nan_to_num(missed)))
 
 
+@lru_cache(maxsize=1024)  # many terms share their degrees of freedom
 def noncentrality_for(power: float, rank: int, freedom: int, alpha: float) -> float:
     """The least noncentrality that gives this power, rounded up; infinite where none does."""
 

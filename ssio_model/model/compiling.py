@@ -97,7 +97,7 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
         completed=len(sources.tables.get("completed", ())),
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(_warnings(spec, read, objective, problem, sources))),
-        read_runs=RunReader(problem, read.terms, cells, read.where, experiments, read.constraints),
+        read_runs=RunReader(problem, read.terms, cells, read.where, experiments, read.constraints, completed),
     )
     return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
 

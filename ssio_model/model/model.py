@@ -333,15 +333,17 @@ class Model:
         study, settings = self._prepared(settings)
         return Design(study, solve(study.problem, settings), settings)
 
-    def evaluate(self, runs: Any) -> "Evaluation":
+    def evaluate(self, runs: Any, effect: float = 1, alpha: float = 0.05) -> "Evaluation":
         """Score a design made anywhere, and check it against the model's constraints.
 
         Args:
             runs: A `Design`, or a table with a row for each run, in any form that `experiments` takes. A column that
                 it lacks is taken from the candidates, where the id or the other columns tell which row a run is.
+            effect: For `power`, the size of a coefficient, on the scaled terms, over the noise's standard deviation.
+            alpha: For `power`, the significance level of each term's F test.
 
         Returns:
-            The design's `value`, `efficiency` and `standard_errors`, and the constraints that are `broken`.
+            The design's `value`, `efficiency`, `standard_errors`, `power` and `aliases`, and what is `broken`.
 
         Example:
             >>> import ssio_model as ssio
@@ -350,13 +352,15 @@ class Model:
             0.5
         """
         from ssio_model.results.evaluation import evaluate
+        from ssio_model.results.summaries.power import PowerSettings
 
+        settings = PowerSettings(effect, alpha)
         source = key_value("completed", runs)
         if isinstance(source, str | dict):
             source = validate({**self._keys, "completed": source}).completed
         study = self._compile()
         table = open_table(source, Path(), "the design")
-        return evaluate(study, table)
+        return evaluate(study, table, settings)
 
     @refusing_misspelt_options
     def compare(

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +15,13 @@ from ssio_model.drivers.methods import certify
 from ssio_model.engine.outcome import Certificate
 from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
+from ssio_model.results.suffixes import REPORT_SUFFIXES
+from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
 from ssio_model.results.summaries.precision import has_unknown_cells, precision_of
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
+from ssio_model.results.views.power_tables import power_elements
 from ssio_model.results.views.wording import (
     ESTIMATE_DIGITS,
     aligned_figures,
@@ -28,13 +33,14 @@ from ssio_model.results.views.wording import (
     percent,
 )
 from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
+from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.table import Table
 
 _SEED = 0
 _WIDEST_MEANING = 64  # characters: each fits whole
 
 
-def evaluate(study: Study, runs: Table) -> "Evaluation":
+def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation":
     read = study.read_runs(runs)
     try:
         certificate = certify(study.problem)
@@ -42,7 +48,7 @@ def evaluate(study: Study, runs: Table) -> "Evaluation":
         # A design can still be scored against a model that has no solution of its own.
         certificate = Certificate(None, str(error), None)
     # The table gathers its warnings as its columns are read.
-    return Evaluation(replace(study, warnings=(*study.warnings, *runs.warnings)), read, certificate)
+    return Evaluation(replace(study, warnings=(*study.warnings, *runs.warnings)), read, certificate, settings)
 
 
 class Evaluation(Result):
@@ -58,6 +64,10 @@ class Evaluation(Result):
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. It can exceed 1 for a design that breaks a constraint.
         standard_errors: a Series with that of each coefficient, for noise with a standard deviation of 1.
+        power: for each term of the formula, the power of its F test; None where nothing is left to estimate the error.
+        freedom: for each term, the degrees of freedom of its error; and the design's `pure_error` and `lack_of_fit`.
+        aliases: {term: {left-out term: coefficient}}, for the two-factor interactions that the formula leaves out.
+        aliases_reason: why `aliases` is None, as it is where they are too many; otherwise None.
         singular: whether some term can't be estimated from these runs.
         feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`; otherwise True.
         broken: a sentence for each constraint that the runs break.
@@ -73,14 +83,20 @@ class Evaluation(Result):
         (3.0, 0.33, True)
     """
 
-    def __init__(self, study: Study, runs: Runs, certificate: Certificate) -> None:
+    def __init__(self, study: Study, runs: Runs, certificate: Certificate, settings: PowerSettings) -> None:
         self._study = study
         self._problem = runs.problem
         self._rows = runs.twins
         self._cells = runs.problem.free.start
         self._precision = precision_of(self._problem, self._rows, self._cells)
         self._totals = totals_of(study.problem.system, runs.used, runs.extras, None)
-        self.warnings = tuple(dict.fromkeys(study.warnings))
+        self._analysis = PowerAnalysis(study, runs, self._precision, settings)
+        self.power = self._analysis.power
+        self.freedom = self._analysis.freedom
+        aliases = self._analysis.aliases
+        self.aliases = None if isinstance(aliases, str) else aliases.as_dict()
+        self.aliases_reason = aliases if isinstance(aliases, str) else None
+        self.warnings = tuple(dict.fromkeys((*study.warnings, *self._analysis.warnings)))
         self.criterion = study.criterion_name
         self.singular = self._precision is None
         self.value, self._spread = self._score(study.problem.criterion)
@@ -101,6 +117,28 @@ class Evaluation(Result):
         self.feasible: bool | None = not runs.broken
         if runs.unchecked and not runs.broken:
             self.feasible = None
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one HTML page with the scores, each term's power and the aliases. It fetches nothing.
+
+        Args:
+            path: ends in .html. A file there is replaced, unless the model reads it.
+
+        Raises:
+            ModelError: the file can't be written. What was there is left whole.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=4)
+            >>> model.evaluate({"dose": [-1, -1, 1, 1]}).report("evaluation.html")
+        """
+        check_output(Path(path), self._study.inputs, REPORT_SUFFIXES)
+        from ssio_model.results.views.report import evaluation_page
+
+        scores = self._scores([])
+        page = evaluation_page(self._study, len(self._rows), self._verdict(), scores, self._analysis, self.warnings)
+        with atomic_output(Path(path)) as temporary:
+            temporary.write_text(page, encoding="utf-8")
 
     def _score(self, criterion: Criterion) -> tuple[float, Spread | None]:
         if self._precision is None:
@@ -123,17 +161,21 @@ class Evaluation(Result):
         names = (
             *("criterion", "value", "bound", "efficiency", "bound_reason", "values", "region", "spread", "singular"),
             *("feasible", "broken", "unchecked", "budgets", "warnings"),
+            *("power", "freedom", "aliases", "aliases_reason"),
         )
         fields = {name: getattr(self, name) for name in names}
         return {**fields, "size": len(self._rows), "standard_errors": self.standard_errors.to_dict()}
 
     def _view(self) -> list[Element]:
-        elements: list[Element] = [Note(self._verdict(), "lead")]
+        return [Note(self._verdict(), "lead"), *self._scores(power_elements(self._study, self._analysis))]
+
+    def _scores(self, tests: list[Element]) -> list[Element]:
+        elements: list[Element] = []
         faults = [("Broken", text) for text in self.broken] + [("Not checked", text) for text in self.unchecked]
         if faults:
             elements.append(Facts(faults))
         if not self.singular:
-            elements += [self._values_grid(), self._errors_grid()]
+            elements += [self._values_grid(), self._errors_grid(), *tests]
         if self._totals:
             elements.append(totals_grid(self._totals))
         bound = bound_fact(self.bound, self.bound_reason, "design within the constraints")

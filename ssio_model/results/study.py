@@ -34,12 +34,36 @@ class PredictionRegion(Protocol):
         """(m, p): at most a few thousand x of equal weight, for plots."""
 
 
+class FittedRuns(Protocol):
+    """The runs that an analysis would fit together: those of a design, and then the completed ones."""
+
+    @property
+    def completed_information(self) -> Floats:
+        """(p, p): the problem's `prior` without the prior precision."""
+
+    @property
+    def count(self) -> int:
+        """Those whose weight is above 0."""
+
+    @property
+    def distinct(self) -> int:
+        """The settings among those, of the columns that the terms read."""
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        """The q columns of the two-factor interactions that the formula leaves out. ModelError if they are too many."""
+
+    def matrices(self, draws: Floats) -> Floats:
+        """(draws, runs, p + q), weighted, for `draws` of the design's unknown cells in (draws, its runs, u)."""
+
+
 @dataclass(frozen=True)
 class Runs:
     """A design made anywhere, read against a model."""
 
     problem: Problem  # one row for each run, with its free cells fixed and no limits; the model's criterion and prior
     twins: Ints  # (runs,): the first run that shares this run's unknown cells, being a repeat of the same row
+    fitted: FittedRuns
     rows: Ints  # (runs,): the candidate row of each run, or -1 where it is none of them
     used: Floats  # (rows of the model's system,): each total, or NaN where it can't be told
     extras: Floats | None  # the extra variables that say which levels are set up; None where that can't be told

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from scipy import stats
 
 from ssio_constraints.errors import ModelError, NoDesignError
 from ssio_model.cli.arguments.sweep_values import parse_values
@@ -204,6 +205,14 @@ def test_evaluate_offers_and_takes_the_readers_options(ssio):
     Path("mine.csv").write_text("x;y\n1,000;0\n0;1\n")
     assert "`--decimal" in ssio("evaluate", "model.yaml", "mine.csv").err
     assert ssio("evaluate", "model.yaml", "mine.csv", "--decimal", ",", "--json").json["value"] == pytest.approx(2)
+
+
+def test_evaluate_takes_the_effect_and_alpha_and_writes_a_report(ssio):
+    Path("mine.csv").write_text("x,y\n10,0\n0,1\n0,1\n")
+    ran = ssio("evaluate", "model.yaml", "mine.csv", "--effect", "3", "--alpha", "0.2", "--json", "--report", "e.html")
+    assert ran.json["power"]["y"] == pytest.approx(stats.ncf.sf(stats.f.isf(0.2, 1, 1), 1, 1, 2 * 3**2))
+    assert "alpha = 0.2" in Path("e.html").read_text(encoding="utf-8")
+    assert ssio("evaluate", "model.yaml", "mine.csv", "--alpha", "5").code == 2
 
 
 def test_compare_lists_every_method(ssio):

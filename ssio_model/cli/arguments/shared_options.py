@@ -9,6 +9,7 @@ from ssio_model.cli.output import log
 
 ModelFile = Annotated[Path, Argument(metavar="MODEL", help="The model file, in YAML or JSON.", show_default=False)]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Report = Annotated[Path | None, Option(metavar="FILE", help="Write a report as one .html page.")]
 Verbose = Annotated[
     int,
     Option(

@@ -16,7 +16,13 @@ from ssio_model.tables.text import plain, quoted
 
 
 def completed_information(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> Floats:
-    """An unknown cell may still be blank, as it is on a run sheet."""
+    middles = unknown_middles(table, terms, cells, warnings)
+    matrix = given_matrix(table, terms, cells, weighted=True, for_blanks=middles)
+    return matrix.T @ matrix
+
+
+def unknown_middles(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> dict[str, float]:
+    """An unknown cell of a completed run may still be blank, as it is on a run sheet."""
     middles = {}
     for column, ranges in cells.columns(free=False).items():
         if column in terms.numeric | terms.weight.names and (blank := np.isnan(table.numbers(column))).any():
@@ -25,14 +31,21 @@ def completed_information(table: Table, terms: Terms, cells: Cells, warnings: li
                 f"{quoted(column)} is blank at {first_of(table, blank)}, and was counted at the middle of its range, "
                 f"{middles[column]:.6g}. Enter the measured values for an exact criterion."
             )
-    matrix = given_matrix(table, terms, cells, weighted=True, for_blanks=middles)
-    return matrix.T @ matrix
+    return middles
 
 
 def given_matrix(
     table: Table, terms: Terms, cells: Cells, *, weighted: bool, for_blanks: Mapping[str, float] | None = None
 ) -> Floats:
     """The model matrix, in the candidates' scaling and contrasts."""
+    numbers, codes = given_columns(table, terms, cells, weighted=weighted, for_blanks=for_blanks)
+    return checked_matrix(table, terms, terms.values(numbers, codes.__getitem__), weighted=weighted)
+
+
+def given_columns(
+    table: Table, terms: Terms, cells: Cells, *, weighted: bool, for_blanks: Mapping[str, float] | None
+) -> tuple[dict[str, Floats], dict[str, Ints]]:
+    """The numbers and the level codes that the terms read."""
     numbers = {}
     codes = {}
     faults = Faults()
@@ -45,7 +58,7 @@ def given_matrix(
         with faults.under():
             codes[column] = known_codes(table, column, levels)
     faults.raise_any("The table")
-    return checked_matrix(table, terms, terms.values(numbers, codes.__getitem__), weighted=weighted)
+    return numbers, codes
 
 
 def checked_matrix(

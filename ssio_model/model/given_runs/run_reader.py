@@ -17,6 +17,7 @@ from ssio_model.model.candidates.known_levels import level_code, recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit
+from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, require_filled
 from ssio_model.model.given_runs.matching import SharedColumn, match_runs, shared_columns
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
@@ -45,6 +46,7 @@ class RunReader:
     where: Where
     experiments: Experiments
     constraints: LinearConstraints
+    completed: Table | None
 
     def __call__(self, table: Table) -> Runs:
         numeric, categorical = self._columns_read()
@@ -64,14 +66,10 @@ class RunReader:
             else:
                 if not np.all(holds):
                     broken.append(f"{quoted(text)} fails at {first_of(table, ~np.broadcast_to(holds, len(rows)))}.")
+        twins = _first_replicates(problem, rows)
+        fitted = DesignAndCompleted(self.terms, self.cells, self.completed, problem, twins, runs.several, runs.codes)
         return Runs(
-            problem,
-            _first_replicates(problem, rows),
-            rows,
-            totals.used,
-            totals.extras,
-            (*broken, *totals.broken),
-            tuple(unchecked),
+            problem, twins, fitted, rows, totals.used, totals.extras, (*broken, *totals.broken), tuple(unchecked)
         )
 
     def _columns_read(self) -> tuple[list[str], list[str]]:

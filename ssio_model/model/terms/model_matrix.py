@@ -43,6 +43,7 @@ class Terms:
     dummies: Mapping[str, Dummy]  # by their names in the expressions
     formula: tuple[Term, ...]  # before any column is coded
     coded: tuple[Coded, ...]  # what each column is a product of
+    for_formula: Callable[[tuple[Term, ...]], "Terms"]  # other terms of the same variables, coded and scaled alike
     weight: Expr = ONE
     advice: str = ""  # for the end of a refusal of too many or dependent terms
 

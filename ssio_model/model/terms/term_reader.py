@@ -1,6 +1,7 @@
 """From `features` or `formula`, `scale` and `weight` to the terms."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -46,11 +47,12 @@ class TermReader:
             with faults.under("weight"):
                 self._weight = self._checked_weight(cells.expression(spec.weight))
 
-    def terms(self, where: Where) -> Terms:
+    def terms(self, where: Where, formula: tuple[Term, ...] = ()) -> Terms:
+        formula = formula or tuple(self._terms)
         levels = {column: self._kept_levels(column, where) for column in self._categories}
         advice = " ".join(self._advice_on_levels(levels))
         try:
-            coded = code_terms(self._terms, levels, self._spec.contrasts)
+            coded = code_terms(formula, levels, self._spec.contrasts)
         except ModelError as error:
             raise ModelError(f"{error} {advice}".strip()) from None
         listed_ranges = factor_ranges(self._spec.factors or {}) | self._cells.day_counts.listed_ranges()
@@ -63,8 +65,9 @@ class TermReader:
             columns=tuple(dict.fromkeys(map(self._cells.day_counts.column_of, names_read))),
             categories=levels,
             dummies={part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)},
-            formula=tuple(self._terms),
+            formula=formula,
             coded=tuple(coded),
+            for_formula=partial(self.terms, where),
             weight=self._weight,
             advice=advice,
         )

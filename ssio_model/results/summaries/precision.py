@@ -33,7 +33,7 @@ def precision_of(problem: Problem, rows: Ints, cells: Floats) -> Precision | Non
     """None where the design is singular."""
     prior_root = square_root(problem.prior)
     roots = []
-    for draw in _draws(problem, rows):
+    for draw in unknown_draws(problem, rows):
         root = _inverse_root(np.vstack([prior_root, problem.features(rows, cells, draw)]))
         if root is None:
             return None
@@ -45,7 +45,8 @@ def has_unknown_cells(problem: Problem, rows: Ints) -> bool:
     return bool(problem.unknown.open[rows].any())
 
 
-def _draws(problem: Problem, rows: Ints) -> Floats:
+def unknown_draws(problem: Problem, rows: Ints) -> Floats:
+    """(draws, runs, u): the same at every call, and only one where no cell is unknown."""
     if not has_unknown_cells(problem, rows):
         return problem.unknown.start[rows][None]
     return random_draws(problem, rows, _DRAWS, np.random.default_rng(0))

@@ -15,14 +15,17 @@ from matplotlib.figure import Figure
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Outcome
 from ssio_model.results.plots.annealing_path import plot_annealing
-from ssio_model.results.plots.by_name import design_precision
+from ssio_model.results.plots.by_name import design_analysis, design_precision
 from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
+from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs, plotted_columns
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.filled_runs import FilledRuns
+from ssio_model.results.summaries.power import PowerAnalysis
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
-from ssio_model.results.views.elements import Facts, Grid
+from ssio_model.results.views.elements import Element, Facts, Grid, Note
 from ssio_model.results.views.pages import render
+from ssio_model.results.views.power_tables import power_grid
 from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, among, counted, figure, limit_text
 
 MOST_RUNS = 2000  # lines in the table of runs
@@ -53,6 +56,12 @@ class Gauge:
     setups: list[str]
 
 
+@dataclass(frozen=True)
+class PowerSection:
+    elements: Sequence[Element]
+    pictures: Sequence[Picture] = ()
+
+
 def _needed_first(grid: Grid) -> Grid:
     """A wide table scrolls, and the columns that the model reads should not be the ones out of sight."""
     return Grid(sorted(grid.columns, key=lambda column: column.optional), grid.footnotes)
@@ -75,8 +84,43 @@ def report_page(
         more_gauges=len(totals) - len(shown),
         scatters=_scatters(study, outcome),
         precision=_precision_pictures(study, outcome),
+        power=_design_power(study, outcome),
         annealing=_picture("Annealing path", _ANNEALING, partial(plot_annealing, outcome, study.criterion_name)),
     )
+
+
+def evaluation_page(
+    study: Study, size: int, verdict: str, scores: Sequence[Element], analysis: PowerAnalysis, cautions: Sequence[str]
+) -> str:
+    power = _power_section(study, analysis)
+    title = counted(size, "run")
+    return render("evaluation.html", title=title, verdict=verdict, warnings=cautions, scores=scores, power=power)
+
+
+def _design_power(study: Study, outcome: Outcome) -> PowerSection:
+    try:
+        return _power_section(study, design_analysis(study, outcome))
+    except ModelError as error:
+        return PowerSection([Note(f"No power or alias is given. {error}", "faint")])
+
+
+def _power_section(study: Study, analysis: PowerAnalysis) -> PowerSection:
+    if not analysis.tests:
+        without = " without the prior" if analysis.omits_prior else ""
+        return PowerSection([Note(f"These runs can't estimate every term{without}, so none can be tested.", "faint")])
+    pictures = [
+        _picture(
+            "Power against the effect's size",
+            "The chance of detecting each term, as its coefficient grows. The dotted line is the customary 80%.",
+            partial(plot_power, analysis),
+        ),
+        _picture(
+            "Aliases",
+            "The multiple of each left-out interaction that each estimate takes in. At 0, it does no harm.",
+            partial(plot_aliases, analysis),
+        ),
+    ]
+    return PowerSection([power_grid(study, analysis)], pictures)
 
 
 def _gauge(total: Total) -> Gauge:

@@ -89,7 +89,7 @@ def test_the_report_is_whole_self_contained_and_keeps_text_as_text(tmp_path):
     page = Page(tmp_path / "report.html")
     assert not page.tags & {"script", "link", "iframe"}
     assert page.text.count(script) == 5  # three runs, the budget and the warning
-    assert len(page.addresses) == 5
+    assert len(page.addresses) == 6
     assert all(address.startswith("data:") for address in page.addresses)
     assert mathtext in page.words_in_pictures()
     assert "These 3 runs give A = 2, with a proven efficiency of at least 75.0%." in page.text

@@ -1,0 +1,104 @@
+"""The runs that an analysis would fit together: those of a design, and then the completed ones."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.given_runs.given_tables import completed_information, given_columns, unknown_middles
+from ssio_model.model.terms.interactions import with_interactions
+from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.problem import Problem
+from ssio_model.tables.table import Table
+
+_STEPS = 1e6  # over a free column's range; a solver sets two runs alike only so closely
+
+
+@dataclass(frozen=True)
+class DesignAndCompleted:
+    """See `FittedRuns`. Nothing is worked out until it is read."""
+
+    terms: Terms
+    cells: Cells
+    completed: Table | None
+    problem: Problem  # one row for each of the design's runs
+    twins: Ints
+    numbers_of: Callable[[frozenset[str]], dict[str, Floats]]
+    codes_of: Callable[[str, Sequence[str]], Ints]
+
+    @property
+    def completed_information(self) -> Floats:
+        if self.completed is None:
+            return np.zeros_like(self.problem.prior)
+        return completed_information(self.completed, self.terms, self.cells, [])
+
+    @cached_property
+    def count(self) -> int:
+        return int(self._has_weight.sum())
+
+    @property
+    def distinct(self) -> int:
+        numbers, codes = self._columns
+        keys = [self._unknown_identities(), *codes.values()]
+        for column in self.terms.numeric:
+            values = numbers[column]
+            if column in self.problem.free.names and np.ptp(values):
+                values = np.round((values - values.min()) / np.ptp(values) * _STEPS)
+            keys.append(values)
+        settings = np.zeros(self.count, dtype=np.int64)
+        for key in keys:
+            settings = pd.factorize(settings * self.count + pd.factorize(key[self._has_weight])[0])[0]
+        return int(settings.max(initial=-1)) + 1
+
+    @property
+    def left_out(self) -> tuple[str, ...]:
+        return self._extended.names[len(self.terms.names) :]
+
+    def matrices(self, draws: Floats) -> Floats:
+        numbers, codes = self._columns
+        runs = len(self._has_weight)
+        drawn = {column: np.tile(values, (len(draws), 1)) for column, values in numbers.items()}
+        for position, column in enumerate(self.problem.unknown.names):
+            if column in drawn:
+                drawn[column][:, : len(self.twins)] = draws[..., position]
+        stacked = {column: values.ravel() for column, values in drawn.items()}
+        values = self._extended.values(stacked, lambda column: np.tile(codes[column], len(draws)))
+        return self._extended.matrix(values, len(draws) * runs, weighted=True).reshape(len(draws), runs, -1)
+
+    @cached_property
+    def _extended(self) -> Terms:
+        return with_interactions(self.terms)
+
+    @cached_property
+    def _columns(self) -> tuple[dict[str, Floats], dict[str, Ints]]:
+        numbers = self.numbers_of(self.terms.numeric | self.terms.weight.names)
+        codes = {column: self.codes_of(column, levels) for column, levels in self.terms.categories.items()}
+        if self.completed is None:
+            return numbers, codes
+        middles = unknown_middles(self.completed, self.terms, self.cells, [])
+        more_numbers, more_codes = given_columns(
+            self.completed, self.terms, self.cells, weighted=True, for_blanks=middles
+        )
+        return (
+            {column: np.r_[values, more_numbers[column]] for column, values in numbers.items()},
+            {column: np.r_[values, more_codes[column]] for column, values in codes.items()},
+        )
+
+    @cached_property
+    def _has_weight(self) -> Flags:
+        runs = len(self.twins) + len(self.completed or ())
+        return np.broadcast_to(self.terms.weight.evaluate(self._columns[0]) > 0, runs)
+
+    def _unknown_identities(self) -> Ints:
+        """A run with an unknown cell can be a replicate only of those that share the cell. The others have -1."""
+        identities = np.full(len(self._has_weight), -1)
+        identities[: len(self.twins)] = np.where(self.problem.unknown.open.any(axis=1), self.twins, -1)
+        if self.completed is not None:
+            for column in unknown_middles(self.completed, self.terms, self.cells, []):
+                blank = len(self.twins) + np.flatnonzero(np.isnan(self.completed.numbers(column)))
+                identities[blank] = blank
+        return identities

@@ -1,0 +1,70 @@
+"""Power, degrees of freedom and aliases, as tables and notes."""
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.results.study import Study
+from ssio_model.results.summaries.aliases import Aliases
+from ssio_model.results.summaries.power import PowerAnalysis
+from ssio_model.results.views.elements import Column, Element, Grid, Note
+from ssio_model.results.views.wording import ROUGH_DIGITS, counted, figure
+
+_MOST_LINES = 40  # of aliases
+_MOST_IN_A_LINE = 3
+_WIDEST_LINE = 56  # characters
+
+
+def power_elements(study: Study, analysis: PowerAnalysis) -> list[Element]:
+    return [power_grid(study, analysis), _alias_element(analysis.aliases)] if analysis.tests else []
+
+
+def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
+    settings = analysis.settings
+    columns = [
+        Column("term", [test.term for test in analysis.tests], numeric=False),
+        Column("power", ["-" if power is None else f"{power:.3f}" for power in analysis.power.values()]),
+        Column("df", [str(test.rank) for test in analysis.tests]),
+        Column("error df", [f"{test.freedom:,}" for test in analysis.tests]),
+    ]
+    units = "in the columns' own units" if study.scale == "none" else "of the scaled columns"
+    notes = [
+        f"The chance that an F test at alpha = {figure(settings.alpha)} detects a coefficient, {units}, of "
+        f"{figure(settings.effect)} times the noise's standard deviation.",
+        f"Degrees of freedom (df): {analysis.pure_error:,} for pure error, {analysis.lack_of_fit:,} for lack of fit.",
+    ]
+    if analysis.omits_prior:
+        notes.append("The tests and the aliases leave out the prior.")
+    return Grid(columns, notes)
+
+
+def _alias_element(aliases: Aliases | str) -> Element:
+    if isinstance(aliases, str):
+        return Note(f"Aliases are not given. {aliases}", "faint")
+    if not aliases.matrix.any():
+        return Note(no_aliases(aliases), "faint")
+    strength = np.abs(aliases.matrix).max(axis=1)
+    aliased = np.count_nonzero(strength)
+    shown = np.sort(np.argsort(-strength, kind="stable")[: min(aliased, _MOST_LINES)])
+    lines = [_strongest(aliases.matrix[row], aliases.left_out) for row in shown]
+    columns = [
+        Column("term", [aliases.terms[row] for row in shown], numeric=False),
+        Column("aliases", lines, numeric=False, widest=_WIDEST_LINE),
+    ]
+    notes = ["Each estimate takes in these multiples of the interactions that the formula leaves out."]
+    if aliased > len(shown):
+        notes.append(f"Not shown: {counted(int(aliased) - len(shown), 'more term')}. The JSON has them all.")
+    return Grid(columns, notes)
+
+
+def no_aliases(aliases: Aliases) -> str:
+    if aliases.left_out:
+        return "No term is aliased with a two-factor interaction that the formula leaves out."
+    return "The formula leaves out no two-factor interaction, so there are no aliases."
+
+
+def _strongest(row: Floats, names: tuple[str, ...]) -> str:
+    count = int(np.count_nonzero(row))
+    # In single precision, so that rounding doesn't reorder equal aliases.
+    strongest = np.argsort(-np.abs(row).astype(np.float32), kind="stable")[: min(count, _MOST_IN_A_LINE)]
+    parts = [f"{figure(row[column], ROUGH_DIGITS)} {names[column]}" for column in strongest]
+    return ", ".join(parts) + (f" and {count - len(parts):,} more" if count > len(parts) else "")
