@@ -20,7 +20,7 @@ def freedom_from_counts(runs: int, levels: Ints, blocks: Sequence[int] = (), fix
     whether each level is fixed; left out, all are random. A level has its number of blocks, less that of the level
     above, less the columns that belong to it. Without blocks that is N - p. The intercept takes the outermost error.
     """
-    units = [np.count_nonzero(levels == INTERCEPT_LEVEL), *blocks, runs]
+    units = [int(np.count_nonzero(levels == INTERCEPT_LEVEL)), *blocks, runs]
     left = np.diff(units) - np.bincount(levels[levels != INTERCEPT_LEVEL], minlength=len(blocks) + 1)
     if any(fixed):
         left[: np.flatnonzero(fixed)[-1] + 1] = 0  # fixed blocks take up every difference between them

@@ -26,7 +26,7 @@ class InverseNoncentrality(Criterion):
     """
 
     def of_root(self, root: Floats) -> Floats:
-        triangle = np.linalg.qr(root.mT @ self.combinations, mode="r")
+        triangle = np.asarray(np.linalg.qr(root.mT @ self.combinations, mode="r"))
         return np.asarray(np.square(triangle[..., -1, -1]))
 
     def expand(self, root: Floats, sharpness: float) -> Expansion:

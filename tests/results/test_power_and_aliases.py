@@ -130,6 +130,20 @@ def test_runs_are_replicates_only_if_they_share_their_unknown_cells():
     assert [row["x:u"] for row in evaluation.aliases.values()] == pytest.approx(bias, abs=0.05)
 
 
+def test_completed_runs_with_unknown_cells_are_not_replicates():
+    table = pd.DataFrame({"x": [-1, 1, 1], "u": [np.nan, 0, 1]})
+    completed = pd.DataFrame({"x": [-1, -1, 1], "u": [np.nan, np.nan, 1]})
+    model = ssio.Model(table, formula="x + u", unknown={"u": [0, 1]}, completed=completed, select=3)
+    assert model.evaluate(table).freedom["pure_error"] == 1
+
+
+def test_the_terminal_shows_power_and_the_largest_aliases():
+    evaluation = screening().evaluate(plackett_burman())
+    lines = [" ".join(line.split()) for line in str(evaluation).splitlines()]
+    assert "a 0.842 1 7" in lines
+    assert "a " + ", ".join(f"{alias:.3f} {name}" for name, alias in evaluation.aliases["a"].items() if alias) in lines
+
+
 def test_free_cells_that_differ_by_a_solvers_rounding_are_replicates():
     model = ssio.Model(factors={"x": {"between": [-1, 1]}}, formula="x", select=5)
     assert model.evaluate({"x": [-1, -1 + 1e-9, 0, 0.01, 1]}).freedom["pure_error"] == 1

@@ -43,7 +43,7 @@ class DesignAndCompleted:
     @property
     def distinct(self) -> int:
         numbers, codes = self._columns
-        keys = [self._unknown_identities(), *codes.values()]
+        keys: list[Ints | Floats] = [self._unknown_identities(), *codes.values()]
         for column in self.terms.numeric:
             values = numbers[column]
             if column in self.problem.free.names and np.ptp(values):

@@ -25,7 +25,7 @@ def term_hypotheses(terms: Terms) -> dict[str, Hypothesis]:
     combinations = _recoding(terms.coded, summed, terms.categories).T
     hypotheses = {}
     first = 0
-    for label, columns in itertools.groupby(summed, lambda column: column.term):
+    for (label, _), columns in itertools.groupby(summed, lambda column: (column.term, not column.parts)):
         rank = len(list(columns))
         name = terms.names[first] if label in hypotheses else label  # a column may itself be called Intercept
         hypotheses[name] = Hypothesis(combinations[:, first : first + rank])

@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
-from ssio_model.results.plots.canvas import AS_TYPED, BLUE, GREY, INK, LIGHT, ORANGE, label, new_plot, tick_labels
+from ssio_model.results.plots.canvas import AS_TYPED, BLUE, INK, LIGHT, ORANGE, label, new_plot, tick_labels
 from ssio_model.results.summaries.power import PowerAnalysis, TermTest
 from ssio_model.results.views.power_tables import no_aliases
 
@@ -32,7 +32,7 @@ def plot_power(analysis: PowerAnalysis) -> Figure:
     widest = max(group[0].effect_for(_POWER_AT_EDGE, alpha) for group in shown)
     effects = np.linspace(0, widest if 0 < widest < np.inf else analysis.settings.effect, _CURVE_POINTS)
     figure, (axes,) = new_plot(height=3.9)
-    axes.axhline(_CUSTOMARY_POWER, color=GREY, linewidth=1, linestyle=":")
+    axes.axhline(_CUSTOMARY_POWER, color=INK, linewidth=1, linestyle=":")
     lines = [
         axes.plot(effects, group[0].power(effects, alpha), color=colour, linestyle=dashes)[0]
         for group, (colour, dashes) in zip(shown, _STYLES, strict=False)
@@ -46,6 +46,7 @@ def plot_power(analysis: PowerAnalysis) -> Figure:
     axes.set_ylim(0, 1.02)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.grid(color=LIGHT)
+    axes.set_axisbelow(True)
     which = "" if len(shown) == len(groups) else f": {len(shown)} lowest of {len(groups)} curves"
     label(axes, "effect, in standard deviations of the noise", f"power{which}")
     return figure

@@ -26,10 +26,10 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
         Column("df", [str(test.rank) for test in analysis.tests]),
         Column("error df", [f"{test.freedom:,}" for test in analysis.tests]),
     ]
-    units = "in the columns' own units" if study.scale == "none" else "of the scaled columns"
+    units = "in their own units" if study.scale == "none" else f"scaled by `{study.scale}`"
     notes = [
-        f"The chance that an F test at alpha = {figure(settings.alpha)} detects a coefficient, {units}, of "
-        f"{figure(settings.effect)} times the noise's standard deviation.",
+        f"The chance that an F test at alpha = {figure(settings.alpha)} detects a coefficient of "
+        f"{figure(settings.effect)}, for noise with a standard deviation of 1 and columns {units}.",
         f"Degrees of freedom (df): {analysis.pure_error:,} for pure error, {analysis.lack_of_fit:,} for lack of fit.",
     ]
     if analysis.omits_prior:
@@ -67,4 +67,8 @@ def _strongest(row: Floats, names: tuple[str, ...]) -> str:
     # In single precision, so that rounding doesn't reorder equal aliases.
     strongest = np.argsort(-np.abs(row).astype(np.float32), kind="stable")[: min(count, _MOST_IN_A_LINE)]
     parts = [f"{figure(row[column], ROUGH_DIGITS)} {names[column]}" for column in strongest]
-    return ", ".join(parts) + (f" and {count - len(parts):,} more" if count > len(parts) else "")
+    while True:
+        line = ", ".join(parts) + (f" and {count - len(parts):,} more" if count > len(parts) else "")
+        if len(line) <= _WIDEST_LINE or len(parts) == 1:
+            return line
+        parts.pop()

@@ -37,3 +37,8 @@ def test_a_noncentrality_is_the_sum_of_squares_of_the_term(formula, contrasts):
 def test_hypotheses_are_named_by_the_formulas_terms():
     ranks = {name: hypothesis.rank for name, hypothesis in compiled("a * b + x", "treatment").hypotheses().items()}
     assert ranks == {"Intercept": 1, "a": 2, "b": 3, "x": 1, "a:b": 6}
+
+
+def test_a_column_called_intercept_has_a_hypothesis_of_its_own():
+    study = ssio.Model(factors={"Intercept": [0, 1]}, formula="Intercept", select=3)._compile()
+    assert list(study.hypotheses()) == ["Intercept", "Intercept'"]
