@@ -1,15 +1,19 @@
-"""Reading a syntax tree as arithmetic, through an allow-list."""
+"""Reading a syntax tree as arithmetic or as a condition, through an allow-list."""
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Protocol
 
 from ssio_constraints.errors import ModelError
+from ssio_model.expressions.conditions import all_of, any_of, balanced, compare, negation
 from ssio_model.expressions.syntax import Node, parse
 from ssio_model.expressions.tokens import spell, tokenize
 from ssio_model.expressions.tree import ONE, ZERO, Expr, apply, name, number, total
 
 MAX_DEPTH = 120  # of the finished tree, whose evaluation and derivatives recurse
+
+_CONDITIONS = ("or", "and", "not", "comparison", "membership")
 
 DAYS = "days"  # the one function that takes dates
 
@@ -40,6 +44,9 @@ class Scope(Protocol):
     def day_of(self, date: str) -> Expr:
         """One date, on the same time axis."""
 
+    def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
+        """1 where a column is at one of these levels, and 0 elsewhere."""
+
 
 class _AsTyped:
     """Every name stands for itself."""
@@ -52,6 +59,9 @@ class _AsTyped:
 
     def day_of(self, date: str) -> Expr:
         raise ModelError("A date has no number without a table of dates to count from.")
+
+    def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
+        raise ModelError("A level has no meaning without a table that has it.")
 
 
 AS_TYPED = _AsTyped()
@@ -78,7 +88,15 @@ def parse_expression(source: str, scope: Scope = AS_TYPED) -> Expr:
 
 
 def arithmetic(node: Node, scope: Scope = AS_TYPED) -> Expr:
-    expression = _read(node, scope)
+    return balanced(_shallow(_read(node, scope), node))
+
+
+def parse_condition(source: str, scope: Scope = AS_TYPED) -> Expr:
+    node = parse(source)
+    return _shallow(_condition(node, scope), node)
+
+
+def _shallow(expression: Expr, node: Node) -> Expr:
     if _depth(expression) > MAX_DEPTH:
         raise node.fault(f"it has more than {MAX_DEPTH} operations inside one another, which is the limit")
     return expression
@@ -97,6 +115,8 @@ def _balanced(op: str, parts: Sequence[Expr]) -> Expr:
 
 
 def _read(node: Node, scope: Scope) -> Expr:
+    if node.kind in _CONDITIONS:
+        return _condition(node, scope)
     if node.kind == "call" and node.word == DAYS:
         return _days(node, scope)
     if node.kind == "call" and node.word not in FUNCTION_NAMES:
@@ -107,6 +127,41 @@ def _read(node: Node, scope: Scope) -> Expr:
     if expression.op == "number" and not math.isfinite(expression.value):
         raise node.fault(f"{node.excerpt} is not a finite number")
     return expression
+
+
+def _condition(node: Node, scope: Scope) -> Expr:
+    node = node.unbracketed()
+    match node.kind:
+        case "not":
+            return negation(_condition(node.parts[0], scope))
+        case "and" | "or":
+            return (all_of if node.kind == "and" else any_of)([_condition(part, scope) for part in node.parts])
+        case "membership":
+            among = _is_among(node.parts[0], node.parts[1].parts, scope)
+            return among if node.operators == ("in",) else negation(among)
+        case "comparison":
+            links = zip(pairwise(node.parts), node.operators, strict=True)
+            return all_of([_compared(left, operator, right, scope) for (left, right), operator in links])
+    raise node.fault("a comparison is missing, such as <=, >= or ==")
+
+
+def _compared(left: Node, operator: str, right: Node, scope: Scope) -> Expr:
+    if "text" not in (left.kind, right.kind):
+        return compare(_read(left, scope), operator, _read(right, scope))
+    column, level = (right, left) if left.kind == "text" else (left, right)
+    if column.kind != "name" or operator not in ("==", "!="):
+        raise left.fault(
+            "a level in quotes is compared with a column, by == or !=; a column's name takes backticks; and dates are "
+            "compared as in days(sown) >= days('2025-04-03')"
+        )
+    test = scope.is_among(column.word, [level.word])
+    return test if operator == "==" else negation(test)
+
+
+def _is_among(subject: Node, items: Sequence[Node], scope: Scope) -> Expr:
+    if subject.kind == "name" and all(item.kind == "text" for item in items):
+        return scope.is_among(subject.word, [item.word for item in items])
+    return any_of([_compared(subject, "==", item, scope) for item in items])
 
 
 def _days(node: Node, scope: Scope) -> Expr:

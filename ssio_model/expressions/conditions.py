@@ -1,85 +1,87 @@
-"""Reading a syntax tree as a condition that a run must meet."""
+"""Conditions as expressions that are worth 1 where they hold, and 0 elsewhere."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from functools import reduce
-from itertools import pairwise
+import math
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ssio_model.expressions.arithmetic import AS_TYPED, Scope, arithmetic
-from ssio_model.expressions.syntax import Node, parse
-from ssio_model.expressions.tree import ROUNDING, Expr
-
-HasLevel = Callable[[str, str], Any]  # (column, level) -> which rows are at that level
+from ssio_model.expressions.tree import COMPARISONS, ONE, ROUNDING, ZERO, Expr, apply, total
 
 
-@dataclass(frozen=True)
-class Comparison:
-    left: Expr
-    operator: str
-    right: Expr
-
-    @property
-    def names(self) -> frozenset[str]:
-        return self.left.names | self.right.names
-
-    def holds(self, values: Mapping[str, Any], has_level: HasLevel, rounding: float = ROUNDING) -> Any:
-        """False where either side is undefined."""
-        with np.errstate(all="ignore"):
-            excess = np.subtract(self.left.evaluate(values), self.right.evaluate(values))
-            room = rounding * (magnitude(self.left, values) + magnitude(self.right, values))
-        room = np.where(np.isfinite(room), room, 0)
-        below = excess < -room
-        equal = np.abs(excess) <= room
-        above = excess > room
-        outcomes = {"<": below, "<=": below | equal, "==": equal, "!=": below | above, ">=": above | equal, ">": above}
-        return outcomes[self.operator]
+def compare(left: Expr, operator: str, right: Expr) -> Expr:
+    """It fails where either side is undefined."""
+    if operator in (">", ">="):
+        return apply(operator.replace(">", "<"), right, left)
+    if operator != "!=":
+        return apply(operator, left, right)
+    if all(math.isfinite(side.degree(side.names)) for side in (left, right)):
+        return negation(apply("==", left, right))
+    return any_of([apply("<", left, right), apply("<", right, left)])
 
 
-@dataclass(frozen=True)
-class IsLevel:
-    column: str
-    level: str
-
-    @property
-    def names(self) -> frozenset[str]:
-        """The columns that are read as numbers."""
-        return frozenset()
-
-    def holds(self, values: Mapping[str, Any], has_level: HasLevel, rounding: float = ROUNDING) -> Any:
-        return has_level(self.column, self.level)
+def negation(condition: Expr) -> Expr:
+    return apply("-", ONE, condition)
 
 
-@dataclass(frozen=True)
-class Logic:
-    operator: str  # "and", "or" or "not"
-    parts: tuple["Condition", ...]
-
-    @property
-    def names(self) -> frozenset[str]:
-        return frozenset().union(*(part.names for part in self.parts))
-
-    def holds(self, values: Mapping[str, Any], has_level: HasLevel, rounding: float = ROUNDING) -> Any:
-        outcomes = (part.holds(values, has_level, rounding) for part in self.parts)
-        if self.operator == "not":
-            return np.logical_not(next(outcomes))
-        return reduce(np.logical_and if self.operator == "and" else np.logical_or, outcomes)
+def all_of(conditions: Sequence[Expr]) -> Expr:
+    return _joined("min", conditions)
 
 
-Condition = Comparison | IsLevel | Logic
+def any_of(conditions: Sequence[Expr]) -> Expr:
+    return _joined("max", conditions)
 
 
-def parse_condition(source: str, scope: Scope = AS_TYPED) -> Condition:
-    return _read(parse(source), scope)
+def _joined(op: str, parts: Sequence[Expr]) -> Expr:
+    """By halves, so that a long list stays shallow."""
+    half = len(parts) // 2
+    return apply(op, _joined(op, parts[:half]), _joined(op, parts[half:])) if half else parts[0]
 
 
-def conjuncts(condition: Condition) -> list[Condition]:
+def conjuncts(condition: Expr) -> list[Expr]:
     """The parts that must each hold."""
-    if isinstance(condition, Logic) and condition.operator == "and":
-        return [each for part in condition.parts for each in conjuncts(part)]
-    return [condition]
+    return [each for part in condition.args for each in conjuncts(part)] if condition.op == "min" else [condition]
+
+
+def compared_names(expression: Expr, among: Collection[str]) -> set[str]:
+    """Those of these names that some comparison reads."""
+    if expression.op in COMPARISONS:
+        return set(expression.names.intersection(among))
+    return set().union(*(compared_names(arg, among) for arg in expression.args))
+
+
+def balanced(expression: Expr) -> Expr:
+    """With nothing subtracted on either side of a comparison, whose room for rounding is a share of its two sides."""
+    if not compared_names(expression, expression.names):
+        return expression
+    args = [balanced(arg) for arg in expression.args]
+    if expression.op not in COMPARISONS:
+        return expression.over(args)
+    left, right = _added_and_subtracted(Expr("-", tuple(args)))
+    return apply(expression.op, total(left), total(right))
+
+
+def _added_and_subtracted(expression: Expr) -> tuple[list[Expr], list[Expr]]:
+    if expression.op not in ("+", "-"):
+        return [] if expression == ZERO else [expression], []
+    first, last = map(_added_and_subtracted, expression.args)
+    last = last if expression.op == "+" else (last[1], last[0])
+    return first[0] + last[0], first[1] + last[1]
+
+
+def truth(condition: Expr, values: Mapping[str, Any], rounding: float = ROUNDING) -> Any:
+    """Like `evaluate`, but each comparison forgives this share of all the parts of its sides."""
+    if not compared_names(condition, condition.names):
+        with np.errstate(all="ignore"):
+            return condition.evaluate(values)
+    parts = {str(place): truth(arg, values, rounding) for place, arg in enumerate(condition.args)}
+    with np.errstate(all="ignore"):
+        if condition.op not in COMPARISONS:
+            return condition.over([Expr("name", label=place) for place in parts]).evaluate(parts)
+        excess = np.subtract(*parts.values())
+        room = rounding * sum(magnitude(side, values) for side in condition.args)
+    room = np.where(np.isfinite(room), room, 0)
+    return 1.0 * {"<": excess < -room, "<=": excess <= room, "==": np.abs(excess) <= room}[condition.op]
 
 
 def magnitude(expression: Expr, values: Mapping[str, Any]) -> Any:
@@ -91,26 +93,3 @@ def magnitude(expression: Expr, values: Mapping[str, Any]) -> Any:
         return np.divide(magnitude(left, values), np.abs(right.evaluate(values)))
     combine = np.multiply if expression.op == "*" else np.add
     return combine(magnitude(left, values), magnitude(right, values))
-
-
-def _read(node: Node, scope: Scope) -> Condition:
-    node = node.unbracketed()
-    if node.kind in ("and", "or", "not"):
-        return Logic(node.kind, tuple(_read(part, scope) for part in node.parts))
-    if node.kind != "comparison":
-        raise node.fault("a comparison is missing, such as <=, >= or ==")
-    links = [_compare(a, op, b, scope) for (a, b), op in zip(pairwise(node.parts), node.operators, strict=True)]
-    return links[0] if len(links) == 1 else Logic("and", tuple(links))
-
-
-def _compare(left: Node, operator: str, right: Node, scope: Scope) -> Condition:
-    if "text" not in (left.kind, right.kind):
-        return Comparison(arithmetic(left, scope), operator, arithmetic(right, scope))
-    column, level = (right, left) if left.kind == "text" else (left, right)
-    if column.kind != "name" or operator not in ("==", "!="):
-        raise left.fault(
-            "a level in quotes is compared with a column, by == or !=; a column's name takes backticks; and dates are "
-            "compared as in days(sown) >= days('2025-04-03')"
-        )
-    test = IsLevel(column.word, level.word)
-    return test if operator == "==" else Logic("not", (test,))

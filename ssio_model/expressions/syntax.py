@@ -1,6 +1,6 @@
 """One grammar for arithmetic, conditions and formulas. What a tree means is left to those who read it.
 
-From loosest to tightest, as in R: `~`, or, and, not, comparisons, `+ -`, `* /`, `:`, a sign, `^`.
+From loosest to tightest, as in R: `~`, or, and, not, comparisons and `in`, `+ -`, `* /`, `:`, a sign, `^`.
 """
 
 from collections.abc import Iterator
@@ -27,7 +27,7 @@ _COMPARISON_PRECEDENCE = 2
 
 @dataclass(frozen=True)
 class Node:
-    """A leaf (number, name, text, dot), a call, brackets, a sign, a power, not, or a chain of like operators."""
+    """A leaf (number, name, text, dot), a call, brackets, a list, a sign, a power, not, or a chain of like operators."""
 
     kind: str
     word: str = ""  # a leaf's text, a function's name, or the sign
@@ -56,6 +56,8 @@ class Node:
                 return f'"{self.word}"' if "'" in self.word else f"'{self.word}'"
             case "call" | "brackets":
                 return f"{self.word}({', '.join(parts)})"
+            case "list":
+                return f"[{', '.join(parts)}]"
             case "sign":
                 return self.word + parts[0]
             case "not":
@@ -123,11 +125,33 @@ class _Parser:
                 return self.node(start, "not", parts=(self.at_precedence(precedence),))
         kind, symbols = _PRECEDENCES[precedence]
         parts = [self.at_precedence(precedence + 1)]
+        if precedence == _COMPARISON_PRECEDENCE and (operator := self.take_in()):
+            return Node("membership", "", (parts[0], self.items()), (operator,), self.source, start)
         operators = []
         while operator := self.take(*symbols):
             operators.append(operator)
             parts.append(self.at_precedence(precedence + 1))
         return Node(kind, "", tuple(parts), tuple(operators), self.source, start) if operators else parts[0]
+
+    def take_in(self) -> str | None:
+        """`in` is an operator only after an operand, so a column may have that name."""
+        words = [self.source[token.start : token.end] for token in self.tokens[self.index : self.index + 2]]
+        for operator in (["in"], ["not", "in"]):
+            if words[: len(operator)] == operator:
+                self.index += len(operator)
+                return " ".join(operator)
+        return None
+
+    def items(self) -> Node:
+        start = self.ahead.start
+        if not self.take("["):
+            raise self.fault("a list in square brackets is missing, as in kind in ['A', 'B']")
+        with self.nested():
+            items = [self.at_precedence(0)]
+            while self.take(","):
+                items.append(self.at_precedence(0))
+        self.expect("]")
+        return self.node(start, "list", parts=tuple(items))
 
     def signed(self) -> Node:
         start = self.ahead.start

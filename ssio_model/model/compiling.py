@@ -10,12 +10,21 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError
-from ssio_constraints.wording import listed
+from ssio_constraints.wording import listed as in_words
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import RISKS
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
-from ssio_model.model.candidates.factor_grid import grid_levels, grid_table
+from ssio_model.model.candidates.factor_grid import (
+    can_be_listed,
+    factor_blanks,
+    grid_levels,
+    grid_table,
+    is_better_unlisted,
+    keys_naming_rows,
+    listed_factors,
+)
+from ssio_model.model.candidates.included_points import CandidateRows, with_points
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults, counted
@@ -27,14 +36,14 @@ from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.objective.unit_warnings import unit_warnings
 from ssio_model.model.prediction.regions import PointRegion, SpreadRegion, candidate_region
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints, repeated_id_warnings
+from ssio_model.model.restrictions.fixed_steps import FixedSteps
 from ssio_model.model.restrictions.where import Where, read_where
-from ssio_model.model.schema.sections import Continuous
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.hypotheses import term_hypotheses
-from ssio_model.model.terms.model_matrix import Terms, Values
+from ssio_model.model.terms.model_matrix import MatrixTooLargeError, Terms, Values
 from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.problem import Problem
-from ssio_model.results.study import Study
+from ssio_model.results.study import Study, UnlistedGrid
 from ssio_model.tables.columns.category_levels import condition_against
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
@@ -63,12 +72,26 @@ class _Objective:
     warnings: list[str]
 
 
-def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tuple[Study, float]:
-    """The study, and the seconds that it took apart from reading files."""
+def compile_study(
+    spec: Spec, own: Sequence[Constraint], sources: Sources, *, needs_rows: bool = True
+) -> tuple[Study, float]:
+    """The study, and the seconds that it took apart from reading files.
+
+    Unless the caller `needs_rows`, a large grid goes unlisted wherever that changes nothing in a design.
+    """
     began = time.perf_counter()
     completed = sources.tables.get("completed")
-    table = _allowed_grid(spec, completed) if spec.factors else sources.tables["experiments"]
-    read = _read_candidates(spec, own, table, completed)
+    has_numbers = not spec.factors or can_be_listed(spec.factors)
+    rows = _candidate_rows(spec, own, sources, listed=has_numbers and (needs_rows or not is_better_unlisted(spec, own)))
+    try:
+        read = _read_candidates(spec, own, rows, completed)
+    except MatrixTooLargeError:
+        if not spec.factors:
+            raise
+        has_numbers = False
+        rows = _candidate_rows(spec, own, sources, listed=False)
+        read = _read_candidates(spec, own, rows, completed)
+    table = rows.table
     objective = _read_objective(spec, read, sources)
     problem = _problem(spec, read, objective)
     cells = read.cells
@@ -78,6 +101,8 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
         problem=problem,
         table=table,
         imputed=np.column_stack(free) if free else np.zeros((len(table), 0), bool),
+        cell_levels={column: ranges.levels for column, ranges in cells.blanks.items() if ranges.levels},
+        unlisted=None if rows.listed else UnlistedGrid(listed_factors(spec.factors or {}), has_numbers),
         id_column=experiments.id_column,
         ids=experiments.ids,
         group_column=experiments.group_column,
@@ -102,6 +127,18 @@ def compile_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> tu
     return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
 
 
+def _candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, listed: bool) -> CandidateRows:
+    if not spec.factors:
+        return with_points(spec, sources.tables["experiments"], listed=True)
+    if not listed and (keys := keys_naming_rows(spec, own)):
+        raise ModelError(
+            f"{in_words(keys)} can't be used with these factors. Their grid is too large to list, so it has no rows "
+            "to name or count. Use `where`, budgets, quotas, or points under `include`."
+        )
+    table = _allowed_grid(spec, sources.tables.get("completed")) if listed else grid_table(spec.factors, listed=False)
+    return with_points(spec, table, listed=listed)
+
+
 def _allowed_grid(spec: Spec, completed: Table | None) -> Table:
     """A fault met on the way is left for the proper reading to report, together with any others."""
     assert spec.factors is not None
@@ -109,33 +146,47 @@ def _allowed_grid(spec: Spec, completed: Table | None) -> Table:
     unreported = Faults()
     if not spec.where:
         return table
-    allowed = read_where(spec, _declared_cells(spec, table, completed, unreported), unreported).allowed
+    cells = _declared_cells(spec, CandidateRows(table, len(table)), completed, unreported)
+    allowed = read_where(spec, cells, unreported).allowed
     return grid_table(spec.factors, np.flatnonzero(allowed)) if 0 < allowed.sum() < len(table) else table
 
 
-def _declared_cells(spec: Spec, table: Table, completed: Table | None, faults: Faults) -> Cells:
-    cells = Cells(table, spec, completed)
-    ranges = {name: factor.between for name, factor in (spec.factors or {}).items() if isinstance(factor, Continuous)}
-    for key, columns in (("factors", ranges), ("impute", spec.impute), ("unknown", spec.unknown)):
-        for column, bounds in columns.items():
+def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, faults: Faults) -> Cells:
+    cells = Cells(rows.table, spec, completed, rows.own)
+    factors = factor_blanks(spec.factors or {}, listed=rows.listed)
+    for key, columns in (("factors", factors), ("impute", spec.impute), ("unknown", spec.unknown)):
+        for column, keys in columns.items():
             with faults.under(key):
-                cells.declare(column, bounds, free=key != "unknown")
+                cells.declare(column, keys, free=key != "unknown")
     return cells
 
 
-def _read_candidates(spec: Spec, own: Sequence[Constraint], table: Table, completed: Table | None) -> _CandidatesRead:
+def _require_possible_runs(spec: Spec, rows: CandidateRows, where: Where) -> None:
+    if not where.allowed[: rows.own].any():
+        alone = [text for text, allowed in where.allowed_by.items() if not allowed[: rows.own].any()]
+        blamed = in_words(map(quoted, alone or spec.where))
+        raise InfeasibleError(f"No row of {rows.table.source} can meet `where`: {blamed}.", ["where"])
+    for point in rows.points.values():
+        if broken := [text for text, allowed in where.allowed_by.items() if not allowed[point.row]]:
+            raise InfeasibleError(
+                f"The included point {point.name} breaks `where`: {in_words(map(quoted, broken))}.",
+                ["include", "where"],
+            )
+
+
+def _read_candidates(
+    spec: Spec, own: Sequence[Constraint], rows: CandidateRows, completed: Table | None
+) -> _CandidatesRead:
     faults = Faults()
-    cells = _declared_cells(spec, table, completed, faults)
+    table = rows.table
+    cells = _declared_cells(spec, rows, completed, faults)
     reader = TermReader(spec, cells, faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
-    constraints = read_constraints(spec, own, cells, experiments, where, faults)
+    constraints = read_constraints(spec, own, cells, experiments, where, faults, rows.points)
     faults.raise_any()
     assert constraints is not None
-    if not where.allowed.any():
-        raise InfeasibleError(
-            f"No row of {table.source} can meet `where`: {listed(map(quoted, spec.where))}.", ["where"]
-        )
+    _require_possible_runs(spec, rows, where)
     terms = reader.terms(where)
     values = terms.values(
         cells.starts(terms.numeric | terms.weight.names),
@@ -172,9 +223,13 @@ def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Proble
     count = len(read.matrix)
     varying = {k: term for k, term in enumerate(read.terms.weighted) if not term.names.isdisjoint(cells.blanks)}
     cell_costs = {row: cost for row, cost in read.constraints.costs.items() if not cost.names.isdisjoint(cells.blanks)}
-    expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in read.where.limits)]
+    fixed = FixedSteps(cells)
+    cell_costs = {row: fixed.as_data(cost) for row, cost in cell_costs.items()}
+    limits = fixed.limits(read.where.limits)
+    logic = fixed.limits(read.where.logic)
+    expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in (*limits, *logic))]
     names = frozenset().union(*(expression.names for expression in expressions))
-    known = sorted(names.difference(cells.blanks))
+    known = sorted(names.difference(cells.blanks, fixed.data))
     return Problem(
         matrix=read.matrix,
         term_names=read.terms.names,
@@ -186,8 +241,9 @@ def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Proble
         unknown=stacked({name: each for name, each in cells.columns(free=False).items() if name in names}, count),
         terms=varying,
         cell_costs=cell_costs,
-        where=read.where.limits,
-        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known},
+        where=limits,
+        logic=logic,
+        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | fixed.data,
         risk=RISKS[spec.risk],
         levels=_grid_levels(read),
         term_advice=read.terms.advice,
@@ -201,7 +257,7 @@ def _grid_levels(read: _CandidatesRead) -> Ints | None:
     if read.experiments.group_column or not all(blank.all() for blank in blanks):
         return None
     fixed = [column for column in terms.columns if column not in cells.blanks]
-    labelled = {*terms.categories, *map(cells.day_counts.column_of, filter(cells.is_in_days, terms.numeric))}
+    labelled = {*terms.categories, *(cells.column_of(name) for name in terms.numeric if cells.column_of(name) != name)}
     return grid_levels([cells.table.levels(name)[0] if name in labelled else cells.start(name) for name in fixed])
 
 
@@ -223,8 +279,8 @@ def _warnings(
     candidates = read.cells.table
     heeded = [
         condition_against(column, level)
-        for column in read.where.named_columns(candidates)
-        for level in read.where.removed_levels(candidates, column)
+        for column in read.where.named_columns
+        for level in read.where.removed_levels(column)
     ]
     for table in (candidates, *sources.tables.values()):
         yield from (warning for warning in table.warnings if not any(advice in warning for advice in heeded))

@@ -70,7 +70,8 @@ class Model:
             - `decimal`: The decimal mark, `.` or `,`, where a number such as 1,250 could be read either way.
         factors: Instead of `experiments`: each factor's list of levels, or `{between: [low, high]}` for a continuous
             one. The candidates are all combinations of the levels, the last factor changing fastest.
-            - `between`: The range of a continuous factor, `[low, high]`. Required.
+            - `between`: The factor's range, `[low, high]`. Required.
+            - `step`: The factor is `low` plus a whole number of these steps. Without it, it is continuous.
         id: The column that names the rows, for `include`, `exclude`, `rules` and the results.
         features: The numeric columns that make up the model matrix as they stand, with no intercept.
         formula: Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an
@@ -93,9 +94,13 @@ class Model:
         region: A table of the settings at which you want to predict, for the criteria I and G. Without it, the
             candidates.
         impute: Free cells: blank cells whose values the design chooses. For each column, `observed` (the range of its
-            known cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or `-.inf`.
-        unknown: Unknown cells: blank cells that nobody controls, each uniform over its range. Written like `impute`,
-            with finite bounds.
+            known cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or `-.inf`. `{between,
+            step}` and `{one_of}` allow only some values, or the levels of a category.
+            - `between`: `[low, high]` or `observed`, as in the short form.
+            - `step`: With `between`: the cell is `low` plus a whole number of these steps.
+            - `one_of`: A list of numbers or of a category's levels, or `observed` for those of the known cells.
+        unknown: Unknown cells: blank cells that nobody controls, each uniform over its range or its values. Written
+            like `impute`, with finite bounds.
         risk: Whether the criterion's mean over the unknown cells is minimised (`expected`), or its largest value
             (`worst_case`). Default: `expected`.
         where: Conditions that each run must meet, such as `a + b <= 1`. They rule out rows, and limit the values of
@@ -123,10 +128,12 @@ class Model:
             - `equals`: The exact number of runs at each level.
             - `at_most`: The most runs at each level.
             - `at_least`: The fewest runs at each level.
-        include: Rows that must be run at least once: ids, or 0-based positions where there is no `id`. They count
-            toward the size and the budgets.
-        exclude: Rows that must not be run, named as in `include`.
-        rules: A list of rules between rows, which are named as in `include`.
+        include: Rows that must be run at least once: ids, or 0-based positions where there is no `id`. `{run, times}`
+            asks for replicates, or for a point of the factors. They count toward the size and the budgets.
+            - `run`: A row's id or position. With `factors` it may be a point: a value for each factor. Required.
+            - `times`: The fewest runs of it. Default: `1`.
+        exclude: Rows that must not be run, by id or position.
+        rules: A list of rules between rows, which are named by id or position.
             - `if`: A row. The rule applies if it is run at all.
             - `then`: The rows that must then be run too.
             - `at_most_one_of`: At most one of these rows is run.
@@ -150,8 +157,8 @@ class Model:
         select: int | Mapping[str, int] | None = None,
         criterion: str | Mapping[str, Any] | None = None,
         region: Any = None,
-        impute: Mapping[Any, str | Sequence[Bound]] | None = None,
-        unknown: Mapping[Any, str | Sequence[Bound]] | None = None,
+        impute: Mapping[Any, str | Sequence[Bound] | Mapping[str, Any]] | None = None,
+        unknown: Mapping[Any, str | Sequence[Bound] | Mapping[str, Any]] | None = None,
         risk: str | None = None,
         where: str | Iterable[str] | None = None,
         repeats: int | str | None = None,
@@ -161,7 +168,7 @@ class Model:
         prior: Any = None,
         budgets: Mapping[str, Mapping[str, Any]] | None = None,
         quotas: Mapping[str, Mapping[str, Any]] | None = None,
-        include: Iterable[RowId] | None = None,
+        include: Iterable[RowId | Mapping[str, Any]] | None = None,
         exclude: Iterable[RowId] | None = None,
         rules: Iterable[Mapping[str, Any]] | None = None,
         version: int | None = None,
@@ -184,7 +191,15 @@ class Model:
         self._keys = keys
         return self
 
-    def impute(self, column: str | int, low: Bound = OBSERVED, high: Bound = OBSERVED) -> Self:
+    def impute(
+        self,
+        column: str | int,
+        low: Bound = OBSERVED,
+        high: Bound = OBSERVED,
+        *,
+        step: float | None = None,
+        one_of: Iterable[float | str] | None = None,
+    ) -> Self:
         """Let the design set a column's blank cells, each to its own value. The known cells stay as they are.
 
         Args:
@@ -192,6 +207,9 @@ class Model:
             low: The lowest value: a number, `-math.inf`, the name of a column that holds each row's bound, or
                 "observed" for the lowest known cell of the column.
             high: The highest value, given in the same ways.
+            step: Allow only `low` plus a whole number of these steps.
+            one_of: Instead of a range, the numbers or the levels of a category that a cell may take. A category that is
+                given neither may take any of its known levels.
 
         Returns:
             This model, changed, so that calls can be chained.
@@ -202,9 +220,17 @@ class Model:
             >>> model.impute("dose", 0, 5).solve().runs["dose"].round(3).tolist()
             [0.0, 5.0]
         """
-        return self._declare("impute", column, low, high)
+        return self._declare("impute", column, [low, high], step, one_of)
 
-    def unknown(self, column: str | int, low: Bound = OBSERVED, high: Bound = OBSERVED) -> Self:
+    def unknown(
+        self,
+        column: str | int,
+        low: Bound = OBSERVED,
+        high: Bound = OBSERVED,
+        *,
+        step: float | None = None,
+        one_of: Iterable[float | str] | None = None,
+    ) -> Self:
         """Say that nobody controls a column's blank cells. Each is taken to be uniform over a range.
 
         The model's `risk` says whether the design is to be good on average over those cells, or in the worst case.
@@ -214,6 +240,9 @@ class Model:
             low: The lowest value: a finite number, the name of a column that holds each row's bound, or "observed"
                 for the lowest known cell of the column.
             high: The highest value, given in the same ways.
+            step: Allow only `low` plus a whole number of these steps.
+            one_of: Instead of a range, the numbers or the levels of a category that a cell may take. A category that is
+                given neither may take any of its known levels.
 
         Returns:
             This model, changed, so that calls can be chained.
@@ -224,10 +253,13 @@ class Model:
             >>> model.unknown("age", 60, 70).solve().runs.index.tolist()
             [0, 2]
         """
-        return self._declare("unknown", column, low, high)
+        return self._declare("unknown", column, [low, high], step, one_of)
 
-    def _declare(self, key: str, column: str | int, low: Bound, high: Bound) -> Self:
-        columns = {**self._keys.get(key, {}), str(column): plain_data([low, high])}
+    def _declare(self, key: str, column: str | int, between: list[Bound], step: float | None, one_of: object) -> Self:
+        is_default = one_of is not None and between == [OBSERVED, OBSERVED]
+        given = {"between": None if is_default else between, "step": step, "one_of": one_of}
+        keys = {name: value for name, value in given.items() if value is not None}
+        columns = {**self._keys.get(key, {}), str(column): plain_data(between if list(keys) == ["between"] else keys)}
         return self._update({**self._keys, key: columns})
 
     def add(self, *constraints: Constraint) -> Self:
@@ -401,7 +433,7 @@ class Model:
         from ssio_model.results.comparison import compare
 
         settings = Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
-        return compare(*self._prepared(settings))
+        return compare(*self._prepared(settings, needs_rows=True))
 
     @refusing_misspelt_options
     def sweep(
@@ -489,12 +521,13 @@ class Model:
     def _compile(self) -> Study:
         return self._timed_compile()[0]
 
-    def _timed_compile(self) -> tuple[Study, float]:
+    def _timed_compile(self, *, needs_rows: bool = True) -> tuple[Study, float]:
         sources = open_sources(self._spec, self._folder, self._file, self._warnings)
-        return compile_study(self._spec, self._own, sources)
+        return compile_study(self._spec, self._own, sources, needs_rows=needs_rows)
 
-    def _prepared(self, settings: Settings) -> tuple[Study, Settings]:
-        study, seconds = self._timed_compile()
+    def _prepared(self, settings: Settings, *, needs_rows: bool = False) -> tuple[Study, Settings]:
+        """The simpler methods, and a proof, choose among rows."""
+        study, seconds = self._timed_compile(needs_rows=needs_rows or settings.prove or settings.method != "default")
         return study, replace(settings, spent=seconds)
 
     def __repr__(self) -> str:

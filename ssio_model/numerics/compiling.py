@@ -3,13 +3,13 @@
 A kernel's cache is renewed when any file in its folder changes, so whatever a kernel calls belongs in that folder.
 """
 
-from pathlib import Path
 import hashlib
 import logging
 import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba

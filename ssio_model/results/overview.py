@@ -8,6 +8,7 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.problem import Blanks
+from ssio_model.problem.domains import Listed, Stepped
 from ssio_model.results.result import JSON_VERSION
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.totals import MOST_SHOWN, shown_rows
@@ -92,7 +93,8 @@ def _selection_facts(study: Study) -> list[tuple[str, str]]:
         facts.append(("Groups", f"{counted(len(study.table), 'row')}, selected together by {study.group_column}"))
     if ruled_out := int((most == 0).sum()):
         facts.append(("Ruled out", counted(ruled_out, "candidate")))
-    facts += [*_rule_facts(system), *(("In each run", limit.label) for limit in problem.where)]
+    conditions = dict.fromkeys(limit.label for limit in (*problem.where, *problem.logic))
+    facts += [*_rule_facts(system), *(("In each run", label) for label in conditions)]
     if problem.unknown.names:
         facts.append(
             ("Unknown cells", f"judged by the {'worst case' if problem.risk.is_worst_case else 'mean'} over them")
@@ -124,21 +126,28 @@ def _repeats_text(most: Floats) -> str:
 
 def _blanks_grid(study: Study) -> Grid:
     lines = [
-        (name, kind, *_blank_cells(blanks, j))
+        (name, kind, *_blank_cells(blanks, j, study.cell_levels.get(name, ())))
         for kind, blanks in (("set by the design", study.problem.free), ("unknown", study.problem.unknown))
         for j, name in enumerate(blanks.names)
     ]
     return _text_grid(("column", "blanks are", "cells", "range"), lines, numeric="cells")
 
 
-def _blank_cells(blanks: Blanks, j: int) -> tuple[str, str]:
+def _blank_cells(blanks: Blanks, j: int, levels: tuple[str, ...]) -> tuple[str, str]:
     is_open = blanks.low[:, j] < blanks.high[:, j]
     low = blanks.low[is_open, j]
     high = blanks.high[is_open, j]
     if not len(low):
         return "0", "-"
+    domain = blanks.domain(j)
+    if isinstance(domain, Listed):
+        return f"{len(low):,}", listed([figure(value, CELL_DIGITS) for value in domain.values], last=" or ")
+    if levels:
+        return f"{len(low):,}", listed(levels[: int(high.max()) + 1], last=" or ")
     varies = low.min() < low.max() or high.min() < high.max()
     span = f"{figure(low.min(), CELL_DIGITS)} to {figure(high.max(), CELL_DIGITS)}"
+    if isinstance(domain, Stepped):
+        span += f" in steps of {figure(domain.step, CELL_DIGITS)}"
     return f"{len(low):,}", f"{span}, by row" if varies else span
 
 

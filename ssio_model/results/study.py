@@ -72,10 +72,20 @@ class Runs:
 
 
 @dataclass(frozen=True)
+class UnlistedGrid:
+    """A grid whose factors are all free cells of one row, the first of the table."""
+
+    levels: Mapping[str, tuple[Any, ...]]  # of each factor that has a list of them
+    has_numbers: bool  # whether it is small enough for its combinations to have row numbers
+
+
+@dataclass(frozen=True)
 class Study:
     problem: Problem
     table: Table  # the candidates, or the generated grid; `problem.free.names` and `.unknown.names` are its columns
     imputed: Flags  # (n, c): the blank cells in the columns of `problem.free`, even those whose bounds are equal
+    cell_levels: Mapping[str, tuple[str, ...]]  # for each category with blanks, the level that each code stands for
+    unlisted: UnlistedGrid | None
     id_column: str | None
     ids: Sequence[Any]  # (n,): each row's id as typed, or its position where there is no id column
     group_column: str | None

@@ -1,11 +1,11 @@
 """The atoms that differ from a run in one factor of a grid, or in one free cell."""
 
-from ssio_model.space.grid_index import GridIndex
-from ssio_model.problem.domains import Discrete
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.problem.domains import Discrete
 from ssio_model.space.atoms import Atoms
+from ssio_model.space.grid_index import GridIndex
 from ssio_model.space.space import Space
 
 _SMALL_STEPS = np.outer([-1, 1], 10 ** -np.linspace(1.4, 3.5, 4)).ravel()  # as shares of a cell's range

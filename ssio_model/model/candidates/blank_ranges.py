@@ -1,17 +1,23 @@
-"""The ranges of the blank cells in a column."""
+"""The values that are open to the blank cells in a column."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
+from ssio_model.expressions.formula import MAX_TERMS
+from ssio_model.model.candidates.discrete_values import MOST_COMBINATIONS, each_value
 from ssio_model.model.fault_list import counted
 from ssio_model.model.schema.value_types import OBSERVED, Bounds
 from ssio_model.problem import Blanks
+from ssio_model.problem.domains import INTERVAL, Domain, Levels, Listed, Stepped
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
+
+MAX_STEPS = 1_000_000_000  # in one range; finer steps would be lost in rounding
+_MISFIT = 1e-14  # the most that a range may miss a whole number of steps by, as a share of the size of its ends
 
 
 @dataclass(frozen=True)
@@ -23,6 +29,50 @@ class ColumnRanges:
     high: Floats
     start: Floats
     free: bool
+    domain: Domain = INTERVAL
+    levels: tuple[str, ...] = ()  # of a category, by code; those that a blank may take come first
+
+    def few_values(self) -> Floats | None:
+        """All that the blanks may take, if they are few enough to be the levels of a category."""
+        if self.domain.is_continuous:
+            return None
+        low, high = np.unique([self.low[self.blank], self.high[self.blank]], axis=1)
+        if self.domain.count(low, high).sum() > MOST_COMBINATIONS:
+            return None
+        values = np.unique(each_value(self.domain, low, high)[1])
+        return values if len(values) <= MAX_TERMS else None
+
+    def within(self, domain: Domain) -> "ColumnRanges":
+        return replace(self, domain=domain, start=domain.nearest(self.low, self.high, self.start))
+
+
+def stepped_ranges(table: Table, column: str, ranges: ColumnRanges, step: float) -> ColumnRanges:
+    steps = (ranges.high - ranges.low) / step
+    if not np.isfinite(steps).all() or steps.max() > MAX_STEPS:
+        raise ModelError(f"{quoted(column)} has a step, so its range must be finite and at most {MAX_STEPS:,} steps.")
+    misfit = np.abs(steps - np.rint(steps)) * step > _MISFIT * (np.abs(ranges.low) + np.abs(ranges.high))
+    if misfit.any():
+        row = int(misfit.argmax())
+        low = ranges.low[row]
+        below = low + np.floor(steps[row]) * step
+        place = f" at {first_of(table, misfit)}" if (misfit != ranges.blank).any() else ""
+        raise ModelError(
+            f"The step {step:.12g} doesn't fit the range of {quoted(column)}, {low:.12g} to "
+            f"{ranges.high[row]:.12g}{place}. Change the step, or end the range at {below:.12g} or {below + step:.12g}."
+        )
+    return ranges.within(Stepped(step))
+
+
+def listed_ranges(table: Table, column: str, values: Floats, choices: Sequence[float], *, free: bool) -> ColumnRanges:
+    ranges = column_ranges(table, column, values, (min(choices), max(choices)), free=free)
+    return ranges.within(Listed(tuple(sorted(choices))))
+
+
+def level_ranges(codes: Ints, levels: tuple[str, ...], choices: int, *, free: bool) -> ColumnRanges:
+    """A blank, whose code is negative, may take any of the first `choices` levels."""
+    blank = codes < 0
+    low = np.where(blank, 0.0, codes)
+    return ColumnRanges(blank, low, np.where(blank, choices - 1.0, codes), low, free, Levels(len(levels)), levels)
 
 
 def column_ranges(table: Table, column: str, values: Floats, bounds: Bounds, *, free: bool) -> ColumnRanges:
@@ -50,7 +100,8 @@ def stacked(columns: Mapping[str, ColumnRanges], count: int) -> Blanks:
         return Blanks.none(count)
     sides = zip(*((ranges.low, ranges.high, ranges.start) for ranges in columns.values()), strict=True)
     low, high, start = map(np.column_stack, sides)
-    return Blanks(tuple(columns), low, high, start)
+    domains = {name: ranges.domain for name, ranges in columns.items() if not ranges.domain.is_continuous}
+    return Blanks(tuple(columns), low, high, start, domains)
 
 
 def first_of(table: Table, flagged: Flags) -> str:

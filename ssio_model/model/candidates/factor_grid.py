@@ -8,55 +8,104 @@ import numpy as np
 import pandas as pd
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.errors import ModelError
-from ssio_model.model.schema.sections import Continuous
+from ssio_constraints.base import Constraint
+from ssio_model.expressions.arithmetic import columns_in_days
+from ssio_model.model.schema.sections import BlankKeys, FactorRange
+from ssio_model.model.schema.spec import Spec
 from ssio_model.tables.table import Table
+from ssio_model.tables.text import plain
 
+# A larger grid is never listed, and its runs have no row numbers.
 MAX_GRID_ROWS = 5_000_000
 MAX_GRID_CELLS = 100_000_000
+_LARGE_GRID = 200_000  # rows; a smaller list gives a tighter bound, and a larger one takes too much memory
 _SAMPLE = 256  # rows; more would turn away more tables that are no grid, and take longer over it
 _LARGEST_EXACT_INTEGER = 2**53  # of a float
-_LARGEST_COUNT_SHOWN = 10**15  # in full; a larger one is shown as a power of ten
 _FILLED = 0.5  # the share of a grid's rows that counts as most of it
 
 
-def grid_table(factors: Mapping[str, Any], rows: Ints | None = None) -> Table:
-    """Every combination of the levels, or only these rows of that grid. A continuous factor is blank throughout."""
-    sizes = [1 if isinstance(levels, Continuous) else len(levels) for levels in factors.values()]
-    stride = _checked_size(sizes)
+def can_be_listed(factors: Mapping[str, Any]) -> bool:
+    return grid_size(factors) <= min(MAX_GRID_ROWS, MAX_GRID_CELLS // len(factors))
+
+
+def keys_naming_rows(spec: Spec, own: Sequence[Constraint]) -> list[str]:
+    """The parts of a model that have a meaning only where a grid is listed."""
+    given = {
+        "`id`": spec.id is not None,
+        "`group`": spec.group is not None,
+        "`repeats`": spec.repeats not in (None, math.inf),
+        "`include` by position": any(included.point is None for included in spec.include),
+        "`exclude`": spec.exclude,
+        "`rules`": spec.rules,
+    }
+    return [key for key, is_given in given.items() if is_given] + [f"`{plain(each.name)}`" for each in own]
+
+
+def is_better_unlisted(spec: Spec, own: Sequence[Constraint]) -> bool:
+    """Whether a grid is large, and its rows' numbers and its region can be had without listing it."""
+    if not spec.factors or grid_size(spec.factors) <= _LARGE_GRID or keys_naming_rows(spec, own):
+        return False
+    # Rows are numbered after `where`, G is taken over every row, and a list of costs is simpler than one of cells.
+    texts = [text for text in (spec.formula, spec.weight) if text]
+    needs_rows = spec.where or spec.include or spec.criterion == "G" or spec.budgets or spec.quotas
+    return not (needs_rows or spec.impute or spec.unknown or any(map(columns_in_days, texts)))
+
+
+def grid_size(factors: Mapping[str, Any]) -> int:
+    return math.prod(len(levels) for levels in listed_factors(factors).values())
+
+
+def listed_factors(factors: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
+    return {factor: levels for factor, levels in factors.items() if not isinstance(levels, FactorRange)}
+
+
+def grid_table(factors: Mapping[str, Any], rows: Ints | None = None, *, listed: bool = True) -> Table:
+    """Every combination of the levels, or only these rows of that grid. A factor with a range is blank throughout.
+
+    A grid that is not `listed` is one row, in which every factor is blank.
+    """
+    stride = grid_size(factors) if listed else 1
     rows = np.arange(stride, dtype=np.int32) if rows is None else rows
     columns = {}
-    for (factor, levels), size in zip(factors.items(), sizes, strict=True):
-        stride //= size
-        columns[factor] = _column(levels, rows // stride % size)
-    labelled = [factor for factor, column in columns.items() if isinstance(column, pd.Categorical)]
-    return Table.from_frame(pd.DataFrame(columns, copy=False), "the factors", text_columns=labelled)
+    for factor, levels in factors.items():
+        if listed and not isinstance(levels, FactorRange):
+            stride //= len(levels)
+            columns[factor] = level_column(levels, rows // stride % len(levels))
+        elif is_category(levels):
+            columns[factor] = level_column(levels, np.full(len(rows), -1))
+        else:
+            columns[factor] = np.full(len(rows), np.nan)
+    return factor_table(pd.DataFrame(columns, copy=False))
+
+
+def factor_table(frame: Any) -> Table:
+    labelled = [factor for factor, dtype in frame.dtypes.items() if isinstance(dtype, pd.CategoricalDtype)]
+    return Table.from_frame(frame, "the factors", text_columns=labelled)
+
+
+def factor_blanks(factors: Mapping[str, Any], *, listed: bool) -> dict[str, BlankKeys]:
+    """What the blank cells of `grid_table` may take."""
+    return {
+        factor: BlankKeys.model_construct(**(dict(levels) if isinstance(levels, FactorRange) else {"one_of": levels}))
+        for factor, levels in factors.items()
+        if isinstance(levels, FactorRange) or not listed
+    }
 
 
 def factor_ranges(factors: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
     """The lowest and highest value of each numeric factor."""
     listed = {
-        factor: levels.between if isinstance(levels, Continuous) else levels for factor, levels in factors.items()
+        factor: levels.between if isinstance(levels, FactorRange) else levels for factor, levels in factors.items()
     }
     return {factor: (min(levels), max(levels)) for factor, levels in listed.items() if isinstance(levels[0], float)}
 
 
-def _checked_size(sizes: Sequence[int]) -> int:
-    count = math.prod(sizes)
-    most = min(MAX_GRID_ROWS, MAX_GRID_CELLS // len(sizes))
-    if count > most:
-        shown = f"{count:,}" if count < _LARGEST_COUNT_SHOWN else f"about 1e{math.log10(count):.0f}"
-        raise ModelError(
-            f"factors: The levels have {shown} combinations, and the limit is {most:,}. Use fewer levels, or make "
-            "numeric factors continuous with {between: [low, high]}."
-        )
-    return count
+def is_category(levels: Any) -> bool:
+    return not isinstance(levels, FactorRange) and isinstance(levels[0], str)
 
 
-def _column(levels: Any, codes: Ints) -> Any:
-    if isinstance(levels, Continuous):
-        return np.full(len(codes), np.nan)
-    if isinstance(levels[0], str):
+def level_column(levels: Any, codes: Ints) -> Any:
+    if is_category(levels):
         return pd.Categorical.from_codes(codes, levels)
     whole = all(level.is_integer() and abs(level) < _LARGEST_EXACT_INTEGER for level in levels)
     return np.array(levels, np.int64 if whole else float)[codes]

@@ -1,7 +1,7 @@
 """The levels of a category, across the candidates and the completed runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ class KnownLevels:
     candidates: Table
     factors: Mapping[str, Any]
     completed: Table | None
+    choices: dict[str, Sequence[str]] = field(default_factory=dict)  # those that a column's blank cells may take
 
     def listed(self, column: str) -> list[str]:
         """Those that `factors` or a pandas Categorical lists, in that order. No candidate need have them."""
@@ -39,10 +40,12 @@ class KnownLevels:
         return self.completed.levels(column)[1]
 
     def occurring(self, column: str) -> tuple[str, ...]:
-        """Those of the candidates and of the completed runs, in the order that one table of both would give them."""
+        """Those of the candidates, blank or not, and of the completed runs, in the order that one table would give."""
         own = self.candidates.levels(column)[1]
         listed = self.listed(column)
-        added = [_spelt_as_in(listed, level) for level in self.already_run(column) if level_code(level, own) < 0]
+        choices = self.choices.get(column, ())
+        others = [*choices, *self.already_run(column)]
+        added = [spelt_as_in([*listed, *choices], level) for level in others if level_code(level, own) < 0]
         if not added:
             return tuple(own)
         levels = list(dict.fromkeys([*own, *added]))
@@ -56,7 +59,7 @@ class KnownLevels:
         """A level that only the completed runs name may be a new stage, or a slip of the pen."""
         if self.completed is None:
             return
-        known = [*self.candidates.levels(column)[1], *self.listed(column)]
+        known = [*self.candidates.levels(column)[1], *self.listed(column), *self.choices.get(column, ())]
         for code, level in enumerate(self.already_run(column)):
             if level_code(level, known) < 0:
                 place = first_of(self.completed, self.completed.levels(column)[0] == code)
@@ -89,6 +92,6 @@ def recoded(table: Table, column: str, levels: Sequence[str]) -> Ints:
     return np.array([*(OTHER_LEVEL if position < 0 else position for position in positions), BLANK])[codes]
 
 
-def _spelt_as_in(levels: Sequence[str], level: str) -> str:
+def spelt_as_in(levels: Sequence[str], level: str) -> str:
     code = level_code(level, levels)
     return level if code < 0 else levels[code]

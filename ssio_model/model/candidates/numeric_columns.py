@@ -2,24 +2,36 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import DAYS, parse_expression
+from ssio_model.expressions.conditions import compared_names
 from ssio_model.expressions.definedness import undefined_rows
 from ssio_model.expressions.intervals import enclose
-from ssio_model.expressions.tree import Expr, name, number
-from ssio_model.model.candidates.blank_ranges import ColumnRanges, column_ranges, first_of
+from ssio_model.expressions.tokens import spell
+from ssio_model.expressions.tree import Expr, apply, lookup, name, number, total
+from ssio_model.model.candidates.blank_ranges import (
+    ColumnRanges,
+    column_ranges,
+    first_of,
+    level_ranges,
+    listed_ranges,
+    stepped_ranges,
+)
 from ssio_model.model.candidates.day_counts import DayCounts, advice_on_dates, holds_dates
-from ssio_model.model.candidates.known_levels import KnownLevels
-from ssio_model.model.fault_list import Faults
+from ssio_model.model.candidates.discrete_values import MOST_COMBINATIONS, each_value
+from ssio_model.model.candidates.known_levels import BLANK, OTHER_LEVEL, KnownLevels, level_code, recoded, spelt_as_in
+from ssio_model.model.fault_list import Faults, suggestion
+from ssio_model.model.schema.sections import BlankKeys
 from ssio_model.model.schema.spec import Spec
-from ssio_model.model.schema.value_types import Bounds
+from ssio_model.model.schema.value_types import OBSERVED
+from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
@@ -29,23 +41,26 @@ _Read = TypeVar("_Read")
 class Cells:
     """The candidates' cells as the model reads them: numbers, levels, and a range for each declared blank."""
 
-    def __init__(self, table: Table, spec: Spec, completed: Table | None) -> None:
+    def __init__(self, table: Table, spec: Spec, completed: Table | None, own_rows: int) -> None:
         self.table = table
+        self.own_rows = own_rows  # any later ones are included points, which are no part of the scale or the region
         self.levels = KnownLevels(table, spec.factors or {}, completed)
         self.day_counts = DayCounts(table, spec)
         self.blanks: dict[str, ColumnRanges] = {}  # the declared columns that do have blank cells
         self.reading_seconds = 0.0  # a file's text becomes numbers only when it is needed, which isn't compiling
+        self._coded: dict[str, tuple[str, tuple[str, ...]]] = {}  # a name that holds codes -> its column and levels
+        self._level_costs: dict[str, Expr] = {}
         self._declared: set[str] = set()
         self._refused: dict[str, ModelError] = {}
         self._complete: dict[str, Floats] = {}
 
-    def declare(self, typed: str, bounds: Bounds, *, free: bool) -> None:
+    def declare(self, typed: str, keys: BlankKeys, *, free: bool) -> None:
         column = self.table.resolve(typed)
         if column in self._declared:
             raise ModelError(f"The blanks of {quoted(column)} are declared twice. They are either imputed or unknown.")
         self._declared.add(column)
         try:
-            ranges = column_ranges(self.table, column, self._numbers(column), bounds, free=free)
+            ranges = self._ranges(column, keys, free)
         except ModelError as error:
             # Whatever reads the column meets this same fault, and not a second one about undeclared blanks.
             self._refused[column] = error
@@ -57,6 +72,101 @@ class Cells:
             raise
         if ranges.blank.any():
             self.blanks[column] = ranges
+            if ranges.levels:
+                self._coded[column] = (column, ranges.levels)
+            elif (values := ranges.few_values()) is not None:
+                self.levels.choices[column] = [text_of(value) for value in values]
+
+    def _ranges(self, column: str, keys: BlankKeys, free: bool) -> ColumnRanges:
+        table = self.table
+        choices = keys.one_of
+        if keys.between == (OBSERVED, OBSERVED) and keys.step is None and not self.is_numeric(column):
+            choices = None if holds_dates(table, column) else OBSERVED
+        if choices is None:
+            assert keys.between is not None
+            ranges = column_ranges(table, column, self._numbers(column), keys.between, free=free)
+            return ranges if keys.step is None else stepped_ranges(table, column, ranges, keys.step)
+        if isinstance(choices, str) and not table.levels(column)[1]:
+            raise ModelError(f"No cell of {quoted(column)} is known, so it has no {OBSERVED} values. List them.")
+        if (isinstance(choices[0], str) and not isinstance(choices, str)) or not self.is_numeric(column):
+            return self._level_ranges(column, table.levels(column)[1] if isinstance(choices, str) else choices, free)
+        values = self._numbers(column)
+        numbers = np.unique(values[~np.isnan(values)] if isinstance(choices, str) else choices)
+        return listed_ranges(table, column, values, numbers.tolist(), free=free)
+
+    def _level_ranges(self, column: str, choices: Sequence[str | float], free: bool) -> ColumnRanges:
+        own = self.table.levels(column)[1]
+        chosen = [spelt_as_in(own, text_of(choice)) for choice in choices]
+        if (self.table.levels(column)[0] < 0).any():
+            self.levels.choices[column] = chosen
+        levels = tuple(dict.fromkeys([*chosen, *self.levels.occurring(column)]))
+        return level_ranges(recoded(self.table, column, levels), levels, len(chosen), free=free)
+
+    @property
+    def continuous(self) -> list[str]:
+        """The columns whose free cells may take any value in a range."""
+        return [column for column, each in self.columns(free=True).items() if each.domain.is_continuous]
+
+    def is_discrete(self, column: str) -> bool:
+        """Whether it has blank cells, each with finitely many values."""
+        return column in self.blanks and not self.blanks[column].domain.is_continuous
+
+    def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
+        column = self.table.resolve(typed)
+        self.require_accepted(column)
+        if column not in self.levels.choices and (blank := self.table.levels(column)[0] < 0).any():
+            raise ModelError(
+                f"The column {quoted(column)} is blank at {first_of(self.table, blank)}. Give every row a level."
+            )
+        # No candidate need have the level: a grid has lost the very rows that `where` rules out.
+        known = list(dict.fromkeys([*self.levels.listed(column), *self.levels.occurring(column)]))
+        for level in levels:
+            if level_code(level, known) < 0:
+                raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
+        codes = [level_code(level, known) for level in levels]
+        if column in self.blanks:
+            return self.by_level(column, {known[code]: 1.0 for code in codes})
+        label = f"C({spell(column)})"
+        while label in self.table.columns:
+            label += "'"
+        self._coded[label] = (column, tuple(known))
+        # The last entry is for the runs of a given design that are at some other level.
+        return lookup(name(label), np.isin(np.arange(len(known) + 1), codes))
+
+    def by_level(self, column: str, values: Mapping[str, float]) -> Expr:
+        """For a column with discrete blanks: these values at these levels, and 0 at any other."""
+        if levels := self.blanks[column].levels:
+            return lookup(name(column), (values.get(level, 0) for level in levels))
+        tests = {level: apply("==", name(column), number(float(level))) for level in values}
+        return total([apply("*", number(value), tests[level]) for level, value in values.items()])
+
+    def level_cost(self, column: str, level: str) -> str:
+        """A text for which `expression` gives 1 at this level, whatever characters the level has."""
+        text = f"{spell(column)} == {level!r}"
+        self._level_costs[text] = self.is_among(column, [level])
+        return text
+
+    def column_of(self, label: str) -> str:
+        """The table's column behind any name in an expression."""
+        return self._coded[label][0] if label in self._coded else self.day_counts.column_of(label)
+
+    def numbers_in(self, table: Table, label: str) -> Floats:
+        """What any name in an expression stands for in this table, with NaN at the blanks."""
+        if label not in self._coded:
+            return self.day_counts.numbers(table, label)
+        column, levels = self._coded[label]
+        codes = recoded(table, column, levels)
+        if label in self.blanks and (other := codes == OTHER_LEVEL).any():
+            own_codes, own = table.levels(column)
+            level = own[own_codes[other.argmax()]]
+            raise ModelError(
+                f"{first_of(table, other)}: {quoted(column)} has no level {quoted(level)}. "
+                f"{suggestion(level, levels, 'levels')}"
+            )
+        return np.where(codes == BLANK, np.nan, np.where(codes == OTHER_LEVEL, len(levels), codes))
+
+    def stands_for_levels(self, label: str) -> bool:
+        return label in self._coded
 
     def columns(self, *, free: bool) -> dict[str, ColumnRanges]:
         return {column: ranges for column, ranges in self.blanks.items() if ranges.free == free}
@@ -72,21 +182,45 @@ class Cells:
 
     def expression(self, text: str) -> Expr:
         """A column, whatever characters its name has, or else arithmetic."""
-        if self.table.has(text):
-            return name(self.table.resolve(text))
+        if text in self._level_costs:
+            return self._level_costs[text]
         try:
-            return parse_expression(text, self)
+            expression = name(self.table.resolve(text)) if self.table.has(text) else parse_expression(text, self)
         except ModelError:
-            if not set(text) & set("+*/^`") and not text.lstrip().startswith(f"{DAYS}("):
+            if not set(text) & set("+*/^`<>=[") and not text.lstrip().startswith(f"{DAYS}("):
                 self.table.resolve(text)  # likelier a misspelt column than broken arithmetic
             raise
+        self.require_no_codes(expression)
+        self.require_no_jump(expression, quoted(text))
+        return expression
+
+    def require_accepted(self, column: str) -> None:
+        if column in self._refused:
+            raise self._refused[column]
+
+    def require_no_codes(self, expression: Expr) -> None:
+        """A category's blank holds a code, which is no quantity."""
+        if expression.op == "name" and expression.label in self._coded:
+            column = expression.label
+            raise ModelError(
+                f"The column {quoted(column)} is a category, where numbers are needed. Name it by itself in a "
+                f"`formula`, or compare it with a level, as in ({spell(column)} == {self._coded[column][1][0]!r})."
+            )
+        for arg in () if expression.op == "lookup" else expression.args:
+            self.require_no_codes(arg)
+
+    def require_no_jump(self, expression: Expr, subject: str) -> None:
+        if compared := compared_names(expression, self.continuous):
+            raise ModelError(
+                f"{subject} compares {quoted(min(compared))}, whose free cells are continuous, so it has jumps that no "
+                "solver can follow. Only `where` may do that. Give those cells a `step` or a list of values."
+            )
 
     def start(self, column: str, *, in_cost: bool = False) -> Floats:
         """The column, with each blank at its start value."""
         if column in self.blanks:
             return self.blanks[column].start
-        if column in self._refused:
-            raise self._refused[column]
+        self.require_accepted(column)
         if column not in self._complete:
             values = self._numbers_or_advice(column)
             if (blank := np.isnan(values)).any():
@@ -107,6 +241,21 @@ class Cells:
         known = {column: (values, values) for column, values in self.starts(columns).items()}
         return known | {column: (each.low, each.high) for column, each in self.blanks.items() if column in known}
 
+    def listed_box(self, columns: Iterable[str]) -> tuple[Ints, dict[str, tuple[Floats, Floats]]]:
+        """`box`, with an entry for each combination of a row's discrete cells if there are few, and each one's row."""
+        box = self.box(columns)
+        rows = np.arange(len(self.table))
+        domains = {column: self.blanks[column].domain for column in box if self.is_discrete(column)}
+        counts = [np.log(domain.count(*box[column])) for column, domain in domains.items()]
+        if not counts or np.exp(np.minimum(sum(counts), np.log(2 * MOST_COMBINATIONS))).sum() > MOST_COMBINATIONS:
+            return rows, box
+        for column, domain in domains.items():
+            owners, values = each_value(domain, *box[column])
+            rows = rows[owners]
+            box = {other: (low[owners], high[owners]) for other, (low, high) in box.items()}
+            box[column] = (values, values)
+        return rows, box
+
     def require_no_unknown(self, columns: Collection[str]) -> None:
         for column, ranges in self.columns(free=False).items():
             if column in columns:
@@ -119,16 +268,17 @@ class Cells:
         """Wherever its blank cells may go."""
         if expression.op == "name" or expression.names.isdisjoint(self.blanks):
             return
-        box = self.box(expression.names)
-        undefined: Any = np.zeros(len(self.table), bool)
+        rows, box = self.listed_box(expression.names)
+        undefined: Any = np.zeros(len(rows), bool)
         undefined[undefined_rows(expression, box)] = True
         if _has_exponential(expression) and not undefined.any():
             bounded = np.isfinite(list(box.values())).all(axis=(0, 1))
             overflows = ~np.isfinite(enclose(expression, box)).all(axis=0)
             undefined = bounded & overflows
         if undefined.any():
+            faulty = np.isin(np.arange(len(self.table)), rows[undefined])
             raise ModelError(
-                f"{subject} is not finite over the whole range at {first_of(self.table, undefined)}, where "
+                f"{subject} is not finite over the whole range at {first_of(self.table, faulty)}, where "
                 f"{describe(box, int(undefined.argmax()))}. Narrow the bounds."
             )
 
@@ -136,10 +286,10 @@ class Cells:
         return self.day_counts.column_of(column) != column
 
     def is_numeric(self, column: str) -> bool:
-        return self._reading(self.table.is_numeric, column)
+        return column not in self._coded and self._reading(self.table.is_numeric, column)
 
     def _numbers(self, column: str) -> Floats:
-        return self._reading(partial(self.day_counts.numbers, self.table), column)
+        return self._reading(partial(self.numbers_in, self.table), column)
 
     def _numbers_or_advice(self, column: str) -> Floats:
         try:
@@ -160,6 +310,10 @@ class Cells:
 
     def _undeclared(self, column: str, blank: Flags, in_cost: bool) -> ModelError:
         opening = f"The column {quoted(self.day_counts.column_of(column))} is blank at {first_of(self.table, blank)}."
+        if self.is_in_days(column) and self.column_of(column) in self.levels.factors:
+            return ModelError(
+                f"days() can't read {quoted(self.column_of(column))} in a grid that is too large to list."
+            )
         if self.is_in_days(column):
             return ModelError(
                 f"{opening} days() needs a date in every row. To let the design choose a day, give the days as a "

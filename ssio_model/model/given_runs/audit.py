@@ -112,6 +112,8 @@ def _outside(system: LinearSystem, row: int, used: float) -> str:
     label = system.labels[row]
     low = system.low[row]
     high = system.high[row]
+    if label.kind == "include" and low > 1:
+        return f"`include` asks for {low:.0f} runs of {quoted(label.part)}, but the design has {used:.0f}."
     if label.kind in ("include", "exclude", "rule"):
         return _unmet(label)
     if low == high:

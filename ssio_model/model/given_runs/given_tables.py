@@ -25,7 +25,8 @@ def unknown_middles(table: Table, terms: Terms, cells: Cells, warnings: list[str
     """An unknown cell of a completed run may still be blank, as it is on a run sheet."""
     middles = {}
     for column, ranges in cells.columns(free=False).items():
-        if column in terms.numeric | terms.weight.names and (blank := np.isnan(table.numbers(column))).any():
+        is_quantity = column in terms.numeric | terms.weight.names and not (ranges.levels or column in terms.categories)
+        if is_quantity and (blank := np.isnan(table.numbers(column))).any():
             middles[column] = float(ranges.start[ranges.blank].mean())
             warnings.append(
                 f"{quoted(column)} is blank at {first_of(table, blank)}, and was counted at the middle of its range, "
@@ -51,9 +52,9 @@ def given_columns(
     faults = Faults()
     for column in sorted(terms.numeric | terms.weight.names if weighted else terms.numeric):
         with faults.under():
-            values = cells.day_counts.numbers(table, column)
+            values = cells.numbers_in(table, column)
             numbers[column] = np.where(np.isnan(values), (for_blanks or {}).get(column, np.nan), values)
-            require_filled(table, cells.day_counts.column_of(column), np.isnan(numbers[column]))
+            require_filled(table, cells.column_of(column), np.isnan(numbers[column]))
     for column, levels in terms.categories.items():
         with faults.under():
             codes[column] = known_codes(table, column, levels)

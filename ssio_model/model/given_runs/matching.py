@@ -12,6 +12,7 @@ from ssio_constraints.errors import ModelError
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import BLANK, recoded
 from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.problem.domains import INTERVAL, Domain
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
 
@@ -27,12 +28,15 @@ class SharedColumn:
     given: Floats  # (runs,), NaN where blank
     low: Floats  # (n,): what each candidate allows
     high: Floats
+    domain: Domain = INTERVAL
 
     def fits(self, runs: Any, rows: Any) -> Flags:
         value = self.given[runs]
         low = self.low[rows]
         high = self.high[rows]
         room = _ROUNDING * np.abs(value)
+        if not self.domain.is_continuous:
+            low = high = self.domain.nearest(low, high, np.nan_to_num(value))
         return np.asarray(~((value < low - room) | (value > high + room)))
 
 
@@ -44,14 +48,19 @@ def shared_columns(
         given = recoded(runs, column, levels)
         yield SharedColumn(column, np.where(given == BLANK, np.nan, given), codes.astype(float), codes.astype(float))
     for column in numeric:
-        if not runs.has(cells.day_counts.column_of(column)):
+        if not runs.has(cells.column_of(column)):
             continue
         low, high = cells.box([column])[column]
-        if column in cells.columns(free=False):  # a measurement is what it is, even outside the expected range
-            blank = cells.blanks[column].blank
-            low = np.where(blank, -np.inf, low)
-            high = np.where(blank, np.inf, high)
-        yield SharedColumn(column, cells.day_counts.numbers(runs, column), low, high)
+        given = cells.numbers_in(runs, column)
+        ranges = cells.blanks.get(column)
+        if ranges is None:
+            yield SharedColumn(column, given, low, high)
+        elif ranges.free:
+            yield SharedColumn(column, given, low, high, ranges.domain)
+        else:  # a measurement is what it is, even outside the expected range
+            yield SharedColumn(
+                column, given, np.where(ranges.blank, -np.inf, low), np.where(ranges.blank, np.inf, high)
+            )
 
 
 def match_runs(

@@ -10,10 +10,11 @@ from scipy import sparse
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import Label, LinearSystem
+from ssio_model.expressions.conditions import truth
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of, stacked
 from ssio_model.model.candidates.experiments import Experiments
-from ssio_model.model.candidates.known_levels import level_code, recoded
+from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit
@@ -24,6 +25,7 @@ from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
+from ssio_model.problem.domains import INTERVAL
 from ssio_model.results.study import Runs
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
@@ -60,7 +62,7 @@ class RunReader:
         unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
             try:
-                holds = condition.holds(runs.several(condition.names), runs.has_level, _WHERE_ROUNDING)
+                holds = truth(condition, runs.several(condition.names), _WHERE_ROUNDING) > 0
             except ModelError as error:
                 unchecked.append(f"{quoted(text)} can't be checked. {error}")
             else:
@@ -80,8 +82,15 @@ class RunReader:
             *(cost.names for cost in self.constraints.costs.values()),
             *(condition.names for _, condition in self.where.conditions),
         )
-        read = [*self.terms.columns, *self.where.columns, *self.constraints.columns, self.experiments.group_column]
-        as_numbers = {*numeric, *map(self.cells.day_counts.column_of, numeric)}
+        coded = set(filter(self.cells.stands_for_levels, numeric)).difference(self.cells.blanks)
+        numeric -= coded
+        read = [
+            *self.terms.columns,
+            *map(self.cells.column_of, sorted(coded)),
+            *self.constraints.columns,
+            self.experiments.group_column,
+        ]
+        as_numbers = {*numeric, *map(self.cells.column_of, numeric)}
         return sorted(numeric), [column for column in dict.fromkeys(read) if column and column not in as_numbers]
 
     def _preference(self) -> Floats:
@@ -107,8 +116,9 @@ class RunReader:
             with faults.under():
                 ranges[column] = runs.ranges(column)
         for column, levels in terms.categories.items():
-            with faults.under():
-                codes[column] = runs.codes(column, levels)
+            if column not in self.problem.unknown.names:
+                with faults.under():
+                    codes[column] = runs.codes(column, levels)
         faults.raise_any("The design")
         values = terms.values({column: each.start for column, each in ranges.items()}, codes.__getitem__)
         free = self.problem.free.names
@@ -123,6 +133,7 @@ class RunReader:
             data={key: column[:] for key, column in values.items() if key in self.problem.data},
             cell_costs={},
             where=(),
+            logic=(),
             levels=None,
         )
 
@@ -147,12 +158,13 @@ class _RunColumns:
             low[~self._matched] = declared.low[declared.blank].min()
             high[~self._matched] = declared.high[declared.blank].max()
         needs_value = np.isnan(low) | ((low < high) & (not is_unknown))
-        source = self.cells.day_counts.column_of(column)
+        source = self.cells.column_of(column)
         if self.table.has(source) or needs_value.any():
-            given = self.cells.day_counts.numbers(self.table, column)
+            given = self.cells.numbers_in(self.table, column)
             require_filled(self.table, source, needs_value & np.isnan(given))
             low, high = (np.where(np.isnan(given), side, given) for side in (low, high))
-        return ColumnRanges(low < high, low, high, low / 2 + high / 2, not is_unknown)
+        ranges = ColumnRanges(low < high, low, high, low / 2 + high / 2, not is_unknown)
+        return ranges.within(declared.domain if declared else INTERVAL)
 
     def several(self, columns: frozenset[str]) -> dict[str, Floats]:
         return {column: self.ranges(column).start for column in columns}
@@ -163,10 +175,6 @@ class _RunColumns:
             if (codes >= 0).all():
                 return codes
         return known_codes(self.table, column, levels)
-
-    def has_level(self, column: str, level: str) -> Flags:
-        levels = (self.table if self.table.has(column) else self.cells.table).levels(column)[1]
-        return np.asarray(self.codes(column, levels) == level_code(level, levels))
 
     def costs(self, cost: Expr) -> Floats | None:
         """Each run's cost; None where that can't be told."""
@@ -187,6 +195,8 @@ def _strays(table: Table, experiments: Experiments, shared: Sequence[SharedColum
             low = column.low[row]
             high = column.high[row]
             cause = f"is outside [{low:.12g}, {high:.12g}], the bounds of" if low < high else "differs from that of"
+            if low < high and not column.domain.is_continuous:
+                cause = "is not among the values that are open to"
             place = first_of(table, differing)
             candidate = quoted(experiments.ids[row])
             yield f"{quoted(column.name)} at {place} {cause} the row {candidate}."

@@ -53,7 +53,7 @@ def _typical_information(problem: Problem) -> Floats:
         low, high = (
             np.where(np.isinf(side[rows]), blanks.start[rows], side[rows]) for side in (blanks.low, blanks.high)
         )
-        return np.asarray(generator.uniform(low, high))
+        return blanks.at_shares(low, high, generator.random(low.shape))
 
     features = problem.features(rows, drawn(problem.free), drawn(problem.unknown))
     runs = min(problem.system.high[SIZE_ROW], _SAMPLE)

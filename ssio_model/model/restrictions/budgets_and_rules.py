@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,9 +19,11 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.experiments import Experiments
+from ssio_model.model.candidates.included_points import Point
 from ssio_model.model.candidates.numeric_columns import Cells, describe
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.restrictions.where import Where
+from ssio_model.model.schema.sections import IncludedRun
 from ssio_model.model.schema.spec import Spec
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
@@ -47,7 +49,7 @@ class _CandidatesView:
 
     def numbers(self, expression: str) -> Floats:
         cost = self._cells.expression(expression)
-        self.columns.update(dict.fromkeys(map(self._cells.day_counts.column_of, sorted(cost.names))))
+        self.columns.update(dict.fromkeys(map(self._cells.column_of, sorted(cost.names))))
         self._cells.require_no_unknown(cost.names)
         with np.errstate(all="ignore"):
             values = np.broadcast_to(cost.evaluate(self._cells.starts(cost.names, in_cost=True)), self.count)
@@ -77,7 +79,6 @@ class _TableQuota(Quota):
 
     def rows(self, candidates: Candidates) -> Iterator[Row]:
         _require_levels(self.table, self.by)
-        removed = self.where.removed_levels(self.table, self.by)
         return (row for row in super().rows(candidates) if row.part not in removed)
 
 
@@ -106,13 +107,44 @@ def _require_levels(table: Table, column: str) -> None:
         raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. Give every row a level.")
 
 
+@dataclass(frozen=True)
+class _Included(Constraint):
+    """`include`, with the number of times and the points that only a model file can give."""
+
+    runs: Sequence[IncludedRun]
+    points: Mapping[int, Point]
+
+    kind = "include"
+    name = "include"
+
+    def rows(self, candidates: Candidates) -> Iterator[Row]:
+        asked: dict[int, Point] = {}
+        for place, run in enumerate(self.runs):
+            point = self.points.get(place) or Point(candidates.position(run.run), run.times, str(run.run))
+            if point.row not in asked or point.times >= asked[point.row].times:
+                asked[point.row] = point
+        return (Row({point.row: 1}, at_least=point.times, part=point.name) for point in asked.values())
+
+    @property
+    def ids(self) -> list[Id]:
+        return [run.run for run in self.runs if run.point is None]
+
+
 def read_constraints(
-    spec: Spec, own: Sequence[Constraint], cells: Cells, experiments: Experiments, where: Where, faults: Faults
+    spec: Spec,
+    own: Sequence[Constraint],
+    cells: Cells,
+    experiments: Experiments,
+    where: Where,
+    faults: Faults,
+    points: Mapping[int, Point],
 ) -> LinearConstraints | None:
     """None if a constraint is at fault."""
     constraints = [*_declared(spec, cells, where), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
     candidates = _CandidatesView(cells, experiments, where.allowed)
     repeats = experiments.repeats.copy()
+    for row in range(cells.own_rows, len(cells.table)):  # these are no candidates, so they are run only as asked
+        repeats[experiments.owners[row]] = max(point.times for point in points.values() if point.row == row)
     repeats[experiments.owners[~where.allowed]] = 0
     size = spec.select.limits if spec.select else (0, math.inf)
     try:
@@ -128,10 +160,10 @@ def read_constraints(
 
 def repeated_id_warnings(spec: Spec, experiments: Experiments) -> Iterator[str]:
     """Listing a row twice looks like a way to say "twice", but these lists are sets."""
-    for id in _repeated(spec.include, experiments):
+    for id in _repeated(_Included(spec.include, {}).ids, experiments):
         yield (
-            f"`include` lists the row {quoted(id)} more than once, which still asks for only one run of it. To ask for "
-            "more, allow `repeats` and add a budget with `at_least`, on a column that is 1 in that row and 0 elsewhere."
+            f"`include` lists the row {quoted(id)} more than once, and the entries don't add up. To ask for more "
+            "runs of it, allow `repeats` and write {run: its id, times: 2}."
         )
     for number, rule in enumerate(spec.rules, start=1):
         for id in _repeated(rule.at_most_one_of or (), experiments):
@@ -158,7 +190,7 @@ def _declared(spec: Spec, cells: Cells, where: Where) -> Iterator[tuple[str, Con
     for name, quota in spec.quotas.items():
         yield f"quotas.{plain(name)}", _TableQuota(name, table=cells.table, where=where, **dict(quota))
     if spec.include:
-        yield "include", Include(spec.include)
+        yield "include", _Included(spec.include, points)
     if spec.exclude:
         yield "exclude", Exclude(spec.exclude)
     for number, rule in enumerate(spec.rules, start=1):
@@ -169,7 +201,7 @@ def _note_every_fault(
     constraints: Sequence[tuple[str, Constraint]], candidates: _CandidatesView, faults: Faults
 ) -> None:
     for key, constraint in constraints:
-        if isinstance(constraint, Include | Exclude):
+        if isinstance(constraint, _Included | Include | Exclude):
             for id in constraint.ids[: Faults.SHOWN]:
                 with faults.under(key):
                     candidates.position(id)

@@ -2,35 +2,23 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags
+from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
-from ssio_model.expressions.conditions import (
-    Comparison,
-    Condition,
-    IsLevel,
-    Logic,
-    conjuncts,
-    magnitude,
-    parse_condition,
-)
+from ssio_model.expressions.arithmetic import parse_condition
+from ssio_model.expressions.conditions import balanced, compared_names, conjuncts, magnitude, truth
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import ROUNDING, Expr, apply
-from ssio_model.model.candidates.blank_ranges import first_of
-from ssio_model.model.candidates.known_levels import level_code
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.fault_list import Faults, suggestion
+from ssio_model.model.fault_list import Faults
 from ssio_model.model.schema.spec import Spec
 from ssio_model.problem import Limit
-from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
-_MIRRORED = {"<=": ">=", ">=": "<=", "==": "=="}
 _QUOTED = re.compile(r"'[^']*'|\"[^\"]*\"|`[^`]*`")
 _BARE_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{4}")
 
@@ -39,52 +27,69 @@ _BARE_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{4}")
 class Where:
     """The model's `where`, read against the candidates."""
 
-    conditions: tuple[tuple[str, Condition], ...]  # as written, and as read
-    limits: tuple[Limit, ...]
+    cells: Cells
+    conditions: tuple[tuple[str, Expr], ...]  # as written, and as read
+    limits: tuple[Limit, ...]  # as in `Problem.where`
+    logic: tuple[Limit, ...]  # as in `Problem.logic`
     allowed: Flags  # (n,): false for a row that can't meet them, whatever its free cells
-    allowed_by: Mapping[str, Flags]  # the same for each column, from the conditions that read that column alone
+    allowed_by: Mapping[str, Flags]  # the same for each condition, by its text
 
-    def named_columns(self, table: Table) -> set[str]:
-        """Those that are compared with a level."""
-        numeric = frozenset().union(*(condition.names for _, condition in self.conditions))
-        return {table.resolve(column) for column in self.columns if column not in numeric} - numeric
-
-    def removed_levels(self, table: Table, column: str) -> set[str]:
-        """Only those ruled out by name. A level that is lost to a condition on other columns may be an oversight."""
-        allowed = self.allowed_by.get(table.resolve(column))
-        if allowed is None:
-            return set()
-        codes, levels = table.levels(column)
-        return {levels[code] for code in np.setdiff1d(np.arange(len(levels)), codes[allowed])}
+    @property
+    def names(self) -> list[str]:
+        return [label for _, condition in self.conditions for label in sorted(condition.names)]
 
     @property
     def columns(self) -> list[str]:
-        return [column for _, condition in self.conditions for column in _columns_of(condition)]
+        return [self.cells.column_of(label) for label in self.names]
+
+    @property
+    def named_columns(self) -> set[str]:
+        """Those that are compared with a level, and never read as numbers."""
+        coded = set(filter(self.cells.stands_for_levels, self.names))
+        return set(map(self.cells.column_of, coded)) - (set(self.names) - coded)
+
+    def removed_levels(self, typed: str) -> set[str]:
+        """Only those ruled out by name. A level that is lost to a condition on other columns may be an oversight."""
+        cells = self.cells
+        column = cells.table.resolve(typed)
+        parts = [part for _, condition in self.conditions for part in conjuncts(condition)]
+        parts = [part for part in parts if set(map(cells.column_of, part.names)) == {column}]
+        if not parts:
+            return set()
+        if column in cells.blanks:
+            levels: Sequence[str] = cells.blanks[column].levels or cells.levels.occurring(column)
+            codes = np.arange(len(levels))
+            values: dict[str, Floats] = {column: np.array(codes if cells.blanks[column].levels else levels, float)}
+        else:
+            codes, levels = cells.table.levels(column)
+            values = cells.starts(frozenset().union(*(part.names for part in parts)))
+        allowed = np.all([truth(part, values) for part in parts], axis=0)
+        return {levels[code] for code in np.setdiff1d(np.arange(len(levels)), codes[allowed])}
 
 
 def read_where(spec: Spec, cells: Cells, faults: Faults) -> Where:
     conditions = []
-    limits = []
+    limits: list[Limit] = []
+    logic: list[Limit] = []
     allowed = np.ones(len(cells.table), bool)
-    allowed_by: dict[str, Flags] = {}
-    has_level = partial(_has_level, cells)
+    allowed_by = {}
     for text in spec.where:
         with faults.under(f"where {quoted(text)}"):
             condition = parse_condition(text, _ConditionScope(cells, text))
             cells.require_no_unknown(condition.names)
+            cells.require_no_codes(condition)
+            possible = np.ones(len(cells.table), bool)
             for part in conjuncts(condition):
                 if part.names.isdisjoint(cells.blanks):
-                    holds = part.holds(cells.starts(part.names), has_level)
-                    allowed &= holds
-                    columns = {cells.table.resolve(cells.day_counts.column_of(read)) for read in _columns_of(part)}
-                    if len(columns) == 1:
-                        column = columns.pop()
-                        allowed_by[column] = allowed_by.get(column, True) & holds
+                    possible &= truth(part, cells.starts(part.names)) > 0
                 else:
-                    limits.append(_limit(text, part, cells))
-                    allowed &= _within_reach(limits[-1], cells)
+                    limit = _limit(text, part, cells)
+                    (logic if compared_names(limit.expression, cells.continuous) else limits).append(limit)
+                    possible &= _within_reach(limit, cells)
+            allowed &= possible
+            allowed_by[text] = possible
             conditions.append((text, condition))
-    return Where(tuple(conditions), tuple(limits), allowed, allowed_by)
+    return Where(cells, tuple(conditions), tuple(limits), tuple(logic), allowed, allowed_by)
 
 
 @dataclass(frozen=True)
@@ -110,53 +115,31 @@ class _ConditionScope:
     def day_of(self, date: str) -> Expr:
         return self.cells.day_of(date)
 
-
-def _has_level(cells: Cells, column: str, level: str) -> Flags:
-    table = cells.table
-    codes, levels = table.levels(column)
-    if (blank := codes < 0).any():
-        raise ModelError(f"The column {quoted(column)} is blank at {first_of(table, blank)}. Give every row a level.")
-    if level_code(level, levels) < 0:
-        # No candidate need have the level: a grid has lost the very rows that `where` rules out.
-        real = table.resolve(column)
-        known = list(dict.fromkeys([*cells.levels.listed(real), *cells.levels.occurring(real)]))
-        if level_code(level, known) < 0:
-            raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
-    return np.asarray(codes == level_code(level, levels))
+    def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
+        return self.cells.is_among(typed, levels)
 
 
-def _limit(text: str, part: Condition, cells: Cells) -> Limit:
-    if not isinstance(part, Comparison) or part.operator not in _MIRRORED:
-        column = min(part.names.intersection(cells.blanks))
-        raise ModelError(
-            f"{quoted(column)} has free cells, which can be limited only by <=, >= and ==, joined by `and`. "
-            "With <, >, !=, `or` or `not` there may be no best value."
-        )
-    left = part.left
-    operator = part.operator
-    right = part.right
-    if left.op == "number":
-        left, right = right, left
-        operator = _MIRRORED[operator]
-    expression = left if right.op == "number" else apply("-", left, right)
-    bound = right.value if right.op == "number" else 0.0
-    cells.require_defined(expression, "It")
-    low = -math.inf if operator == "<=" else bound
-    high = math.inf if operator == ">=" else bound
-    return Limit(text, expression, low, high)
+def _limit(text: str, part: Expr, cells: Cells) -> Limit:
+    """A comparison by <= or == limits the difference of its sides. Any other condition must be worth 1."""
+    if part.op not in ("<=", "=="):
+        limit = Limit(text, balanced(part), 1, math.inf)
+    else:
+        left, right = map(balanced, part.args)
+        if left.op == "number":
+            limit = Limit(text, right, left.value, left.value if part.op == "==" else math.inf)
+        else:
+            expression = left if right.op == "number" else apply("-", left, right)
+            limit = Limit(text, expression, right.value if part.op == "==" else -math.inf, right.value)
+    cells.require_defined(limit.expression, "It")
+    return limit
 
 
 def _within_reach(limit: Limit, cells: Cells) -> Flags:
     names = limit.expression.names
-    low, high = enclose(limit.expression, cells.box(names))
+    rows, box = cells.listed_box(names)
+    starts = {label: np.clip(start[rows], *box[label]) for label, start in cells.starts(names).items()}
     with np.errstate(all="ignore"):
-        room = ROUNDING * (magnitude(limit.expression, cells.starts(names)) + min(abs(limit.low), abs(limit.high)))
-    return np.asarray((low <= limit.high + room) & (high >= limit.low - room))
-
-
-def _columns_of(condition: Condition) -> Iterator[str]:
-    if isinstance(condition, Logic):
-        for part in condition.parts:
-            yield from _columns_of(part)
-    else:
-        yield from [condition.column] if isinstance(condition, IsLevel) else sorted(condition.names)
+        room = ROUNDING * (magnitude(limit.expression, starts) + min(abs(limit.low), abs(limit.high)))
+    low, high = enclose(limit.expression, box)
+    reached = (low <= limit.high + room) & (high >= limit.low - room)
+    return np.bincount(rows, reached, len(cells.table)) > 0

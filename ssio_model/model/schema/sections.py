@@ -137,10 +137,53 @@ class Rule(Section):
         return self
 
 
-class Continuous(Section):
-    """A factor that may take any value in a range."""
+class FactorRange(Section):
+    """A numeric factor that takes its values from a range."""
 
-    between: Span = Field(description="The range of a continuous factor, `[low, high]`.")
+    between: Span = Field(description="The factor's range, `[low, high]`.")
+    step: value_types.Step | None = Field(
+        None, description="The factor is `low` plus a whole number of these steps. Without it, it is continuous."
+    )
+
+
+class BlankKeys(Section):
+    """The values that a column's blank cells may take. Give `between` or `one_of`."""
+
+    between: value_types.Bounds | None = Field(None, description="`[low, high]` or `observed`, as in the short form.")
+    step: value_types.Step | None = Field(
+        None, description="With `between`: the cell is `low` plus a whole number of these steps."
+    )
+    one_of: value_types.Choices | None = Field(
+        None, description="A list of numbers or of a category's levels, or `observed` for those of the known cells."
+    )
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.between is None) == (self.one_of is None):
+            raise ValueError("Give either between or one_of.")
+        if self.step is not None and self.between is None:
+            raise ValueError("A step goes with between, not with one_of.")
+        return self
+
+
+def _run(value: object, handler: Handler) -> Any:
+    if not isinstance(value, dict):
+        return handler(value)
+    return {str(factor): value_types.levels_of([level])[0] for factor, level in value.items()}
+
+
+class IncludedRun(Section):
+    """A run that the design must have, and how often."""
+
+    run: Annotated[Id, WrapValidator(_run), OrAlso(({"type": "object"},))] = Field(
+        description="A row's id or position. With `factors` it may be a point: a value for each factor."
+    )
+    times: Count = Field(1, description="The fewest runs of it.")
+
+    @property
+    def point(self) -> dict[str, float | str] | None:
+        run: object = self.run
+        return run if isinstance(run, dict) else None
 
 
 def _weights(value: object, handler: Handler) -> Any:
@@ -195,7 +238,23 @@ def _size(value: object, handler: Handler) -> Any:
 
 
 def _factor(value: object, handler: Handler) -> Any:
+    if isinstance(value, dict) and list(value) == ["one_of"]:
+        return value_types.levels_of(value["one_of"])
     return handler(value) if isinstance(value, dict) else value_types.levels_of(value)
+
+
+def _blank(value: object, handler: Handler) -> Any:
+    if isinstance(value, dict):
+        return handler(value)
+    return BlankKeys.model_construct(between=value_types.bounds_of(value))
+
+
+def _included(value: object, handler: Handler) -> Any:
+    return handler(value) if isinstance(value, dict) else IncludedRun.model_construct(run=value_types.id_of(value))
+
+
+def _as_items(value: object) -> object:
+    return [value] if isinstance(value, dict) else value_types.as_list(value)
 
 
 def _criterion(value: object, handler: Handler) -> Any:
@@ -229,11 +288,15 @@ def _prior(value: object, handler: Handler) -> Any:
 
 _ROWS = {"type": "array", "items": {"type": ["object", "array"]}, "minItems": 1}
 _BY_TERM = {"type": "object", "additionalProperties": value_types.NUMBER_SCHEMA}
-_LEVELS = {"type": "array", "items": {"type": ["number", "string", "boolean"]}, "minItems": 1}
+_ONE_OF = {"type": "object", "properties": {"one_of": value_types.LEVELS_SCHEMA}, "required": ["one_of"]}
 
 # Each of these also lets through what its validator makes of a shorthand: rows, levels, a letter, a number.
 Source = Annotated[TableFile, WrapValidator(_source), OrAlso((value_types.TEXT_SCHEMA, _ROWS))]
 Prior = Annotated[TableFile, WrapValidator(_prior), OrAlso((value_types.NUMBER_SCHEMA, _NUMBERS, _BY_TERM, _ROWS))]
 Select = Annotated[Size, WrapValidator(_size), OrAlso(({"type": ["integer", "string"], "minimum": 1},))]
-Factor = Annotated[Continuous, WrapValidator(_factor), OrAlso((_LEVELS,))]
+Factor = Annotated[FactorRange, WrapValidator(_factor), OrAlso((value_types.LEVELS_SCHEMA, _ONE_OF))]
+Blank = Annotated[BlankKeys, WrapValidator(_blank), OrAlso(value_types.BOUNDS_SCHEMAS)]
+Included = Annotated[
+    tuple[Annotated[IncludedRun, WrapValidator(_included), _ONE_ITEM], ...], BeforeValidator(_as_items), _ONE_ITEM
+]
 CriterionKeys = Annotated[SubsetCriterion, WrapValidator(_criterion), OrAlso(({"enum": list(_CRITERIA)},))]

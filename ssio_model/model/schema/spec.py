@@ -8,11 +8,15 @@ from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import (
+    Blank,
+    BlankKeys,
     BudgetKeys,
-    Continuous,
     CriterionKeys,
     Factor,
+    FactorRange,
     Ids,
+    Included,
+    IncludedRun,
     Names,
     Prior,
     QuotaKeys,
@@ -26,13 +30,17 @@ from ssio_model.model.schema.sections import (
     TableFile,
     Texts,
 )
-from ssio_model.model.schema.value_types import Bounds, Key, Name, Repeats, Word
+from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
 from ssio_model.tables.text import plain
 
+MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
 TABLE_KEYS = ("experiments", "completed", "region", "prior")
 SECTIONS: dict[str, type[Section]] = {
     **dict.fromkeys(TABLE_KEYS, TableFile),
-    "factors": Continuous,
+    "factors": FactorRange,
+    "impute": BlankKeys,
+    "unknown": BlankKeys,
+    "include": IncludedRun,
     "select": Size,
     "criterion": SubsetCriterion,
     "budgets": BudgetKeys,
@@ -100,16 +108,16 @@ class Spec(Section):
         description="A table of the settings at which you want to predict, for the criteria I and G. Without it, the "
         "candidates.",
     )
-    impute: dict[Key, Bounds] = Field(
+    impute: dict[Key, Blank] = Field(
         {},
         description="Free cells: blank cells whose values the design chooses. For each column, `observed` (the range "
         "of its known cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or "
-        "`-.inf`.",
+        "`-.inf`. `{between, step}` and `{one_of}` allow only some values, or the levels of a category.",
     )
-    unknown: dict[Key, Bounds] = Field(
+    unknown: dict[Key, Blank] = Field(
         {},
-        description="Unknown cells: blank cells that nobody controls, each uniform over its range. Written like "
-        "`impute`, with finite bounds.",
+        description="Unknown cells: blank cells that nobody controls, each uniform over its range or its values. "
+        "Written like `impute`, with finite bounds.",
     )
     risk: Annotated[str, Word("expected", "worst_case")] = Field(
         "expected",
@@ -155,13 +163,13 @@ class Spec(Section):
         description="Limits on the number of runs at each level of a column, each under a name of your choice: "
         "`{name: {by: site, at_least: 2}}`.",
     )
-    include: Ids = Field(
+    include: Included = Field(
         (),
-        description="Rows that must be run at least once: ids, or 0-based positions where there is no `id`. They "
-        "count toward the size and the budgets.",
+        description="Rows that must be run at least once: ids, or 0-based positions where there is no `id`. "
+        "`{run, times}` asks for replicates, or for a point of the factors. They count toward the size and the budgets.",
     )
-    exclude: Ids = Field((), description="Rows that must not be run, named as in `include`.")
-    rules: tuple[Rule, ...] = Field((), description="A list of rules between rows, which are named as in `include`.")
+    exclude: Ids = Field((), description="Rows that must not be run, by id or position.")
+    rules: tuple[Rule, ...] = Field((), description="A list of rules between rows, which are named by id or position.")
 
 
 def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
@@ -189,6 +197,8 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
             yield f"Give either {first} or {second}, not both."
         elif spelt and not (first in keys or second in keys):
             yield f"The model needs {need}: give {first} or {second}."
+    if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:
+        yield f"factors: There are {len(factors):,}, and the limit is {MAX_FACTORS:,}."
     for key in ("factors", "features"):
         if isinstance(keys.get(key), list | dict) and not keys[key]:
             yield f"{key}: Give at least one."

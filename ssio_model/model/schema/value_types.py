@@ -19,6 +19,7 @@ UNLIMITED = "unlimited"
 
 NUMBER_SCHEMA = {"type": ["number", "string"]}
 TEXT_SCHEMA = {"type": "string"}
+LEVELS_SCHEMA = {"type": "array", "items": {"type": ["number", "string", "boolean"]}, "minItems": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +90,7 @@ def _name(value: object) -> str:
     return str(value)
 
 
-def _id(value: object) -> str | int | float:
+def id_of(value: object) -> str | int | float:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise expected("a row's id or position", value)
     return value
@@ -125,7 +126,7 @@ def _bound(value: object) -> str | float:
     return OBSERVED if value.strip().lower() == OBSERVED else value
 
 
-def _bounds(value: object) -> tuple[str | float, str | float]:
+def bounds_of(value: object) -> tuple[str | float, str | float]:
     if isinstance(value, str) and _bound(value) == OBSERVED:
         return OBSERVED, OBSERVED
     if not isinstance(value, list) or len(value) != 2:
@@ -165,6 +166,20 @@ def levels_of(value: object) -> tuple[float, ...] | tuple[str, ...]:
     return names
 
 
+def _choices(value: object) -> tuple[float, ...] | tuple[str, ...] | str:
+    if isinstance(value, str) and value.strip().lower() == OBSERVED:
+        return OBSERVED
+    if not isinstance(value, list) or not value:
+        raise expected(f"a list of values, or {OBSERVED}", value)
+    return levels_of(value)
+
+
+def _step(value: object) -> float:
+    if (step := finite(value)) <= 0:
+        raise expected("a step above 0", value)
+    return step
+
+
 def _check_distinct(levels: tuple[object, ...], keys: tuple[object, ...]) -> None:
     seen = set()
     for level, key in zip(levels, keys, strict=True):
@@ -188,12 +203,17 @@ Number = Annotated[float, PlainValidator(finite), WithJsonSchema(NUMBER_SCHEMA)]
 Count = Annotated[int, PlainValidator(count_of), WithJsonSchema({"type": ["integer", "string"], "minimum": 0})]
 Name = Annotated[str, PlainValidator(_name), WithJsonSchema(NUMBER_SCHEMA)]
 Key = Annotated[str, PlainValidator(_name), WithJsonSchema(TEXT_SCHEMA)]
-Id = Annotated[str | int | float, PlainValidator(_id), WithJsonSchema(NUMBER_SCHEMA)]
+Id = Annotated[str | int | float, PlainValidator(id_of), WithJsonSchema(NUMBER_SCHEMA)]
 Cost = Annotated[str | float, PlainValidator(_cost), WithJsonSchema(NUMBER_SCHEMA)]
 Repeats = Annotated[str | float, PlainValidator(_repeats), WithJsonSchema(NUMBER_SCHEMA)]
 Span = Annotated[tuple[float, float], PlainValidator(_span), WithJsonSchema(_pair_of(NUMBER_SCHEMA))]
+BOUNDS_SCHEMAS = ({"const": OBSERVED}, _pair_of(NUMBER_SCHEMA))
 Bounds = Annotated[
-    tuple[str | float, str | float],
-    PlainValidator(_bounds),
-    WithJsonSchema({"anyOf": [{"const": OBSERVED}, _pair_of(NUMBER_SCHEMA)]}),
+    tuple[str | float, str | float], PlainValidator(bounds_of), WithJsonSchema({"anyOf": list(BOUNDS_SCHEMAS)})
+]
+Step = Annotated[float, PlainValidator(_step), WithJsonSchema(NUMBER_SCHEMA)]
+Choices = Annotated[
+    tuple[float, ...] | tuple[str, ...] | str,
+    PlainValidator(_choices),
+    WithJsonSchema({"anyOf": [{"const": OBSERVED}, LEVELS_SCHEMA]}),
 ]

@@ -20,6 +20,10 @@ _PADDING = 8  # entries after each row of a chunk, since a power-of-two stride t
 Values = Mapping[str, Any]  # name -> anything that gives numbers when indexed by rows
 
 
+class MatrixTooLargeError(ModelError):
+    """A grid that meets this can still be searched without being listed."""
+
+
 @dataclass(frozen=True)
 class _DummyColumn:
     """Made a chunk at a time, so that the matrix is never held twice."""
@@ -64,16 +68,19 @@ class Terms:
 
     def values(self, numbers: Mapping[str, Floats], codes_of: Callable[[str], Ints]) -> dict[str, Any]:
         """All that the expressions read, given a table's numeric columns and its level codes."""
-        codes = {column: codes_of(column) for column in self.categories}
+        # A category with blanks is among the numbers, and no expression reads its dummies.
+        read = frozenset().union(*(expression.names for expression in self.expressions))
+        dummies = {key: dummy for key, dummy in self.dummies.items() if key in read}
+        codes = {column: codes_of(column) for column in {dummy.column for dummy in dummies.values()}}
         return dict(numbers) | {
             key: _DummyColumn(dummy.by_level(len(self.categories[dummy.column])), codes[dummy.column])
-            for key, dummy in self.dummies.items()
+            for key, dummy in dummies.items()
         }
 
     def matrix(self, values: Values, count: int, *, weighted: bool) -> Floats:
         """(count, p), with NaN or infinity where a term has no value."""
         if count * len(self.names) > MAX_MATRIX_ENTRIES:
-            raise ModelError(
+            raise MatrixTooLargeError(
                 f"{count:,} rows of {len(self.names):,} terms are more than the limit of {MAX_MATRIX_ENTRIES:,} "
                 "entries in the model matrix."
             )

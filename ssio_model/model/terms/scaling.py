@@ -17,6 +17,7 @@ class Scaling:
     def __init__(self, kind: str, cells: Cells, declared: Mapping[str, tuple[float, float]]) -> None:
         self._kind = kind
         self._cells = cells
+        self._own = cells.own_rows
         self._declared = declared
         self._scaled: dict[Expr, Expr] = {}
 
@@ -32,11 +33,15 @@ class Scaling:
         return self._scaled[expression]
 
     def _centre_and_spread(self, expression: Expr) -> tuple[float, float]:
-        box = self._cells.box(expression.names)
+        rows, box = self._cells.listed_box(expression.names)
+        box = {label: (low[rows < self._own], high[rows < self._own]) for label, (low, high) in box.items()}
+        rows = rows[rows < self._own]
+        weights = 1 / np.bincount(rows)[rows]
         low, high = box[expression.label] if expression.op == "name" else enclose(expression, box)
         if self._kind == "range" and expression.label in self._declared:
             low, high = np.array(self._declared[expression.label])[:, None]
         if not (bounded := np.isfinite(low) & np.isfinite(high)).all():
+            weights = weights[bounded]
             low = low[bounded]
             high = high[bounded]
             if not expression.names.isdisjoint(self._cells.blanks) and not (len(low) and low.min() < high.max()):
@@ -46,8 +51,9 @@ class Scaling:
         if self._kind == "range":
             return low.min() / 2 + high.max() / 2, high.max() / 2 - low.min() / 2
         middle = low / 2 + high / 2
-        within_cells = np.square(high - low).mean() / 12  # the variance of a uniform distribution
-        return float(middle.mean()), float(np.sqrt(middle.var() + within_cells))
+        mean = np.average(middle, weights=weights)
+        within_cells = np.square(high - low) / 12  # the variance of a uniform distribution
+        return float(mean), float(np.sqrt(np.average(np.square(middle - mean) + within_cells, weights=weights)))
 
 
 def _is_monomial_step(expression: Expr) -> bool:

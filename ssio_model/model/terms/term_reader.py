@@ -41,7 +41,7 @@ class TermReader:
                 raise ModelError("It leaves no term to estimate.")
         self._variables = list(dict.fromkeys(variable for term in self._terms for variable in term))
         for variable in self._variables:
-            if all(self._table.has(cells.day_counts.column_of(read)) for read in variable.expression.names):
+            if all(self._table.has(cells.column_of(read)) for read in variable.expression.names):
                 self._check(variable)
         if spec.weight is not None:
             with faults.under("weight"):
@@ -58,13 +58,19 @@ class TermReader:
         listed_ranges = factor_ranges(self._spec.factors or {}) | self._cells.day_counts.listed_ranges()
         scaled = Scaling(self._spec.scale, self._cells, listed_ranges)
         names_read = (read for variable in self._variables for read in sorted(variable.expression.names))
+        dummies = {part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)}
+        blank_dummies = {
+            key: self._of_blanks(dummy, levels[dummy.column])
+            for key, dummy in dummies.items()
+            if dummy.column in self._cells.blanks
+        }
         return Terms(
             names=_distinct([column.name for column in coded]),
             whole_terms=tuple(column.term for column in coded),
-            expressions=tuple(_expression(column, scaled) for column in coded),
-            columns=tuple(dict.fromkeys(map(self._cells.day_counts.column_of, names_read))),
+            expressions=tuple(_expression(column, scaled, blank_dummies) for column in coded),
+            columns=tuple(dict.fromkeys(map(self._cells.column_of, names_read))),
             categories=levels,
-            dummies={part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)},
+            dummies=dummies,
             formula=formula,
             coded=tuple(coded),
             for_formula=partial(self.terms, where),
@@ -85,18 +91,24 @@ class TermReader:
     def day_of(self, date: str) -> Expr:
         return self._cells.day_of(date)
 
+    def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
+        return self._cells.is_among(typed, levels)
+
     def is_categorical(self, column: str) -> bool:
         return self._table.has(column) and not self._cells.is_numeric(column)
 
     def everything(self, response: Sequence[str]) -> Sequence[str]:
         spec = self._spec
-        bounds = [bound for pair in (*spec.impute.values(), *spec.unknown.values()) for bound in pair]
+        bounds = [bound for keys in (*spec.impute.values(), *spec.unknown.values()) for bound in keys.between or ()]
         keys = (spec.id, spec.group, spec.weight, spec.repeats, *bounds, *response)
         named = [key for key in keys if isinstance(key, str)]
         bookkeeping = {self._table.resolve(key) for key in named if self._table.has(key)}
         if self._table.has_row_names():
             bookkeeping.add(self._table.columns[0])
         return [column for column in self._table.columns if column not in bookkeeping]
+
+    def _of_blanks(self, dummy: Dummy, levels: Sequence[str]) -> Expr:
+        return self._cells.by_level(dummy.column, dict(zip(levels, dummy.by_level(len(levels)), strict=True)))
 
     def _features(self) -> list[Term]:
         features = self._spec.features or ()
@@ -124,6 +136,8 @@ class TermReader:
                 readable.add(column)
         if readable == variable.expression.names:
             with self._faults.under(self._key):
+                self._cells.require_no_codes(variable.expression)
+                self._cells.require_no_jump(variable.expression, f"The term {plain(variable.label)}")
                 self._cells.require_defined(variable.expression, f"The term {plain(variable.label)}")
 
     def _require_numbers(self, column: str) -> None:
@@ -140,10 +154,11 @@ class TermReader:
             ) from None
 
     def _require_levels(self, column: str) -> None:
-        if (blank := self._table.levels(column)[0] < 0).any():
+        self._cells.require_accepted(column)
+        if column not in self._cells.levels.choices and (blank := self._table.levels(column)[0] < 0).any():
             raise ModelError(
-                f"The categorical column {quoted(column)} is blank at {first_of(self._table, blank)}. Only numbers "
-                "can be imputed or unknown: give each row a level, or list it once for each level that it may take."
+                f"The categorical column {quoted(column)} is blank at {first_of(self._table, blank)}. Give each row a "
+                "level, or list the column under `impute` or `unknown` with `{one_of: [levels]}` or `observed`."
             )
 
     def _kept_levels(self, column: str, where: Where) -> tuple[str, ...]:
@@ -153,7 +168,7 @@ class TermReader:
         with faults.under("completed"):
             already_run = known.already_run(column)
         faults.raise_any()
-        removed = {level for level in where.removed_levels(self._table, column) if level_code(level, already_run) < 0}
+        removed = {level for level in where.removed_levels(column) if level_code(level, already_run) < 0}
         return tuple(level for level in known.occurring(column) if level not in removed)
 
     def _advice_on_levels(self, levels: Mapping[str, Sequence[str]]) -> Iterator[str]:
@@ -180,8 +195,9 @@ class TermReader:
         return weight
 
 
-def _expression(column: Coded, scaled: Scaling) -> Expr:
-    return product([name(part.key) if isinstance(part, Dummy) else scaled(part.expression) for part in column.parts])
+def _expression(column: Coded, scaled: Scaling, blank_dummies: Mapping[str, Expr]) -> Expr:
+    parts = [name(part.key) if isinstance(part, Dummy) else scaled(part.expression) for part in column.parts]
+    return product(parts).substitute(blank_dummies)
 
 
 def _distinct(names: Sequence[str]) -> tuple[str, ...]:

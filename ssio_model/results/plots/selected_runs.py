@@ -78,9 +78,11 @@ def _values(study: Study, name: str | None, rows: Ints, cells: Floats | None) ->
             j = blanks.names.index(name)
             low = blanks.low[rows, j]
             high = blanks.high[rows, j]
+            named = study.cell_levels.get(name, ())
             if blanks is free and cells is not None:
-                return _Values(cells[:, j], cells[:, j], low < high)
-            return _Values(low, high, never)
+                is_factor = study.unlisted is not None and name in study.unlisted.levels
+                return _Values(cells[:, j], cells[:, j], never if is_factor else low < high, named)
+            return _Values(low, high, never, named)
     if name in study.categories or not study.table.is_numeric(name):
         codes, levels = study.table.levels(name)
         positions = np.where(codes[rows] >= 0, codes[rows], np.nan)

@@ -12,6 +12,7 @@ from ssio_model.engine.outcome import Selection
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import CELL_DIGITS, VALUE_DIGITS, aligned_figures, counted
+from ssio_model.tables.frames import EXACT_WHOLE
 from ssio_model.tables.text import fold
 
 MOST_SHOWN = 200  # lines, after equal runs are merged
@@ -20,7 +21,8 @@ MOST_SHOWN = 200  # lines, after equal runs are merged
 @dataclass(frozen=True)
 class FilledRuns:
     study: Study
-    rows: Ints
+    rows: list[int | None]  # None in a grid that is too large to number
+    ids: list[Any]
     frame: pd.DataFrame  # free cells are filled; unknown cells stay blank
     imputed: Flags  # of the frame's shape
     unknown: Flags
@@ -30,22 +32,43 @@ class FilledRuns:
         frame = study.table.typed(selection.rows)
         imputed = np.zeros(frame.shape, dtype=bool)
         unknown = np.zeros(frame.shape, dtype=bool)
+        factors = study.unlisted.levels if study.unlisted else {}
         for j, name in enumerate(study.problem.free.names):
             blank = study.imputed[selection.rows, j]
-            if blank.any():
-                label = study.table.label(name)
-                frame[label] = selection.cells[:, j].astype(float) + 0.0  # The sum turns -0 into 0.
-                imputed[:, frame.columns.get_loc(label)] = blank
+            label = study.table.label(name)
+            values = selection.cells[:, j].astype(float) + 0.0  # The sum turns -0 into 0.
+            if name in study.cell_levels:
+                frame[label] = _with_levels(frame[label], blank, np.take(study.cell_levels[name], values.astype(int)))
+            elif name in factors and all(map(_is_whole, (*factors[name], *values))):
+                frame[label] = values.astype(np.int64)
+            elif blank.any():
+                frame[label] = values
+            imputed[:, frame.columns.get_loc(label)] = blank & (name not in factors)
         for name in set(study.problem.unknown.names) & set(study.table.columns):
-            unknown[:, study.table.columns.index(name)] = np.isnan(study.table.numbers(name)[selection.rows])
-        return cls(study, selection.rows, frame, imputed, unknown)
+            table = study.table
+            blank = table.levels(name)[0] < 0 if name in study.cell_levels else np.isnan(table.numbers(name))
+            unknown[:, table.columns.index(name)] = blank[selection.rows]
+        if study.unlisted is None:
+            rows = selection.rows.tolist()
+            return cls(study, rows, [study.ids[row] for row in rows], frame, imputed, unknown)
+        if not study.unlisted.has_numbers:
+            nothing: list[int | None] = [None] * len(frame)
+            return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown)
+        codes = [[levels.index(value) for value in frame[name]] for name, levels in factors.items()]
+        numbers = np.ravel_multi_index(codes, [len(levels) for levels in factors.values()])
+        order = np.argsort(numbers, kind="stable")
+        rows = numbers[order].tolist()
+        return cls(study, rows, rows, frame.set_axis(numbers).iloc[order], imputed[order], unknown[order])
+
+    @property
+    def _has_rows(self) -> bool:
+        return None not in self.rows
 
     def records(self) -> list[dict[str, Any]]:
         names = self.study.table.columns
         records = []
         for run, values in enumerate(self.frame.itertuples(index=False, name=None)):
-            row = int(self.rows[run])
-            record = {"row": row, "id": self.study.ids[row], "values": dict(zip(names, values, strict=True))}
+            record = {"row": self.rows[run], "id": self.ids[run], "values": dict(zip(names, values, strict=True))}
             record["imputed"] = self._names(self.imputed[run])
             if self.study.problem.unknown.names:
                 record["unknown"] = self._names(self.unknown[run])
@@ -55,12 +78,12 @@ class FilledRuns:
     def sheet(self, order: Ints | None) -> tuple[pd.DataFrame, Flags]:
         """The run sheet, and which of its cells are imputed. `order` is a permutation of the runs."""
         sheet = self.frame.reset_index(drop=True)
-        if self.study.id_column is None:
+        if self.study.id_column is None and self._has_rows:
             sheet.insert(0, _unused_name("row", sheet), self.rows)
-        elif self.study.id_column not in self.study.table.columns:  # The ids are a DataFrame's index.
-            sheet.insert(0, self.study.id_column, [self.study.ids[row] for row in self.rows])
+        elif self.study.id_column not in (None, *self.study.table.columns):  # The ids are a DataFrame's index.
+            sheet.insert(0, self.study.id_column, self.ids)
         marked = np.pad(self.imputed, ((0, 0), (sheet.shape[1] - self.frame.shape[1], 0)))
-        if self.study.problem.free.names:
+        if set(self.study.problem.free.names).difference(self.study.unlisted.levels if self.study.unlisted else ()):
             sheet[_unused_name("imputed", sheet)] = ["; ".join(self._names(flags)) for flags in self.imputed]
             marked = np.pad(marked, ((0, 0), (0, 1)))
         if order is not None:
@@ -78,12 +101,12 @@ class FilledRuns:
         columns = [_only(column, shown) for column in columns]
         times = [repeats[lines[run]] for run in shown]
         if len(repeats) < len(lines):
-            columns.insert(1, Column("times", [str(count) for count in times]))
+            columns.insert(int(self._has_rows), Column("times", [str(count) for count in times]))
         return Grid(columns, self._footnotes(len(lines) - sum(times)))
 
     def _columns(self) -> list[Column]:
         study = self.study
-        ids = [str(study.ids[row]) for row in self.rows]
+        ids = [str(id) for id in self.ids]
         needed = {*study.columns, *study.problem.free.names, *study.limited_columns, study.group_column}
         others = [
             Column(
@@ -96,7 +119,11 @@ class FilledRuns:
             for j, name in enumerate(study.table.columns)
             if name != study.id_column
         ]
-        return [Column(study.id_column or "row", ids, numeric=study.id_column is None), *others]
+        return (
+            [Column(study.id_column or "row", ids, numeric=study.id_column is None), *others]
+            if self._has_rows
+            else others
+        )
 
     def _texts(self, j: int) -> list[str]:
         column = self.frame.iloc[:, j]
@@ -118,6 +145,19 @@ class FilledRuns:
 
     def _names(self, flags: Flags) -> list[str]:
         return [str(name) for name in self.frame.columns[flags]]
+
+
+def _with_levels(column: pd.Series, blank: Flags, levels: Any) -> Any:
+    """The known cells stay as they were typed, and a pandas Categorical stays one if it has these levels."""
+    filled = column.to_numpy(dtype=object, copy=True)
+    filled[blank] = levels[blank].tolist()
+    if isinstance(column.dtype, pd.CategoricalDtype) and set(filled) <= set(column.dtype.categories):
+        return pd.Categorical(filled, dtype=column.dtype)
+    return filled
+
+
+def _is_whole(value: float) -> bool:
+    return float(value).is_integer() and abs(value) < EXACT_WHOLE
 
 
 def _holds_numbers(column: pd.Series) -> bool:

@@ -129,7 +129,7 @@ class CellSet(CellBounds):
             own = rows[astray]
             drawn = free.at_shares(self.low[own], self.high[own], rng.random((len(own), cells.shape[1])))
             # Two at a time can cross a plateau of `a and b or c and d`.
-            redrawn = (np.arange(cells.shape[1]) == rng.choice(columns, (2, len(own), 1))) 
+            redrawn = np.arange(cells.shape[1]) == rng.choice(columns, (2, len(own), 1))
             redrawn[1] &= rng.random((len(own), 1)) < 0.5
             trial = self.project(own, np.where(redrawn.any(axis=0), drawn, cells[astray]))
             missed = np.abs(self._misses(own, trial) / scales).sum(axis=1)
