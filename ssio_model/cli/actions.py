@@ -78,7 +78,7 @@ def evaluate(
 def compare(path: Path, settings: Settings, *, as_json: bool) -> Exit:
     from ssio_model.results.comparison import compare
 
-    study, settings = _prepared(path, settings)
+    study, settings = _prepared(path, settings, needs_rows=True)
     with _searching(settings) as watched:
         comparison = compare(study, watched)
     _present(comparison, as_json)
@@ -108,7 +108,7 @@ def sweep(
 def export(path: Path, file: Path) -> Exit:
     from ssio_model.backends.minlp.solver_files import SUFFIXES, write
 
-    study, _ = _prepared(path, Settings(), [(file, SUFFIXES)])
+    study, _ = _prepared(path, Settings(), [(file, SUFFIXES)], needs_rows=True)
     streams.warn(study.warnings)
     with atomic_output(file) as temporary:
         write(study.problem, study.ids, temporary, study.experiment_ids)
@@ -117,13 +117,17 @@ def export(path: Path, file: Path) -> Exit:
 
 
 def _prepared(
-    path: Path, settings: Settings, outputs: Iterable[tuple[Path | None, Sequence[str]]] = ()
+    path: Path,
+    settings: Settings,
+    outputs: Iterable[tuple[Path | None, Sequence[str]]] = (),
+    *,
+    needs_rows: bool = False,
 ) -> tuple[Study, Settings]:
     """Outputs are checked before anything is read, and again once it is known which files the model reads."""
     wanted = [(output, suffixes) for output, suffixes in outputs if output is not None]
     for output, suffixes in wanted:
         check_output(output, [path], suffixes)
-    study, settings = load(path)._prepared(settings)
+    study, settings = load(path)._prepared(settings, needs_rows=needs_rows)
     for output, _ in wanted:
         check_output(output, study.inputs)
     return study, settings

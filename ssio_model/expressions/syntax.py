@@ -27,7 +27,7 @@ _COMPARISON_PRECEDENCE = 2
 
 @dataclass(frozen=True)
 class Node:
-    """A leaf (number, name, text, dot), a call, brackets, a list, a sign, a power, not, or a chain of like operators."""
+    """A leaf (number, name, text, dot), a call, brackets, a list, a sign, a power, not, or a chain of operators."""
 
     kind: str
     word: str = ""  # a leaf's text, a function's name, or the sign

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.base import Constraint
-from ssio_constraints.errors import InfeasibleError
+from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.wording import listed as in_words
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import RISKS

@@ -129,7 +129,7 @@ class Model:
             - `at_most`: The most runs at each level.
             - `at_least`: The fewest runs at each level.
         include: Rows that must be run at least once: ids, or 0-based positions where there is no `id`. `{run, times}`
-            asks for replicates, or for a point of the factors. They count toward the size and the budgets.
+            asks for replicates, or a point of the factors. They count toward the size and the budgets.
             - `run`: A row's id or position. With `factors` it may be a point: a value for each factor. Required.
             - `times`: The fewest runs of it. Default: `1`.
         exclude: Rows that must not be run, by id or position.

@@ -47,3 +47,22 @@ def legendre_transform(order: int) -> tuple[Floats, Floats]:
     nodes, weights = interval_rule(order)
     polynomials = legendre.legvander(2 * nodes - 1, order - 1) * np.sqrt(2 * np.arange(order) + 1)
     return nodes, polynomials.T * weights
+
+
+def discrete_transform(values: Floats, order: int) -> tuple[Floats, Floats]:
+    """`legendre_transform` for equally likely, ascending values. With as many nodes as values, they are the values.
+
+    The Lanczos process gives the polynomials that are orthonormal over the values, and their Gauss rule.
+    """
+    middle = values.mean()
+    centred = values - middle
+    basis = np.full((order, len(values)), 1 / np.sqrt(len(values)))
+    for degree in range(1, order):
+        vector = centred * basis[degree - 1]
+        for _ in range(2):  # once leaves it short of orthogonal
+            vector -= basis[:degree] @ vector @ basis[:degree]
+        basis[degree] = vector / np.linalg.norm(vector)
+    if order == len(values):
+        return values, basis / np.sqrt(order)
+    nodes, vectors = np.linalg.eigh(basis * centred @ basis.T)
+    return middle + nodes, vectors * vectors[0]

@@ -1,7 +1,7 @@
 """A compiled problem together with the user's labels, which is all that results need of a model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -84,8 +84,6 @@ class Study:
     problem: Problem
     table: Table  # the candidates, or the generated grid; `problem.free.names` and `.unknown.names` are its columns
     imputed: Flags  # (n, c): the blank cells in the columns of `problem.free`, even those whose bounds are equal
-    cell_levels: Mapping[str, tuple[str, ...]]  # for each category with blanks, the level that each code stands for
-    unlisted: UnlistedGrid | None
     id_column: str | None
     ids: Sequence[Any]  # (n,): each row's id as typed, or its position where there is no id column
     group_column: str | None
@@ -106,6 +104,9 @@ class Study:
     inputs: tuple[Path, ...]  # every file that was read, the model file included
     warnings: tuple[str, ...]  # found in compiling, such as one column's units dominating the criterion
     read_runs: Callable[[Table], Runs]
+    # For each category with blanks, the level that each code stands for.
+    cell_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    unlisted: UnlistedGrid | None = None
 
     @property
     def uses_region(self) -> bool:

@@ -6,8 +6,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from ssio_constraints.errors import ModelError
-from ssio_model.expressions.arithmetic import parse_expression
-from ssio_model.expressions.conditions import parse_condition
+from ssio_model.expressions.arithmetic import parse_condition, parse_expression
 from ssio_model.expressions.syntax import MAX_NESTING, parse
 from ssio_model.expressions.tokens import MAX_LENGTH, spell
 

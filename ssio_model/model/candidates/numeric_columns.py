@@ -311,9 +311,7 @@ class Cells:
     def _undeclared(self, column: str, blank: Flags, in_cost: bool) -> ModelError:
         opening = f"The column {quoted(self.day_counts.column_of(column))} is blank at {first_of(self.table, blank)}."
         if self.is_in_days(column) and self.column_of(column) in self.levels.factors:
-            return ModelError(
-                f"days() can't read {quoted(self.column_of(column))} in a grid that is too large to list."
-            )
+            return ModelError(f"days() can't read {quoted(self.column_of(column))} in a grid too large to list.")
         if self.is_in_days(column):
             return ModelError(
                 f"{opening} days() needs a date in every row. To let the design choose a day, give the days as a "

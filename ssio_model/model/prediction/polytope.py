@@ -1,5 +1,6 @@
 """The part of the unit cube that meets linear limits: its corners, and integration over it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,6 +35,16 @@ class Polytope:
     def corners(self) -> Floats:
         return self._placed(self._corners)
 
+    def volume(self, scales: Floats) -> float | None:
+        """In its own dimension, once each axis of the cube is stretched by its scale. None if it can't be told."""
+        if not self.dimension:
+            return 1.0
+        if not self._can_be_triangulated:
+            return None
+        stretched = self.basis * scales[:, None]
+        stretch = math.sqrt(np.linalg.det(stretched.T @ stretched))
+        return float(self._volumes.sum()) / math.factorial(self.dimension) * stretch
+
     def quadrature(self, order: int | None, most: int) -> tuple[Floats, Floats] | None:
         """Points and weights that are exact up to degree 2 `order` - 1, or with no order as fine as `most` allows.
 
@@ -41,14 +52,14 @@ class Polytope:
         """
         if not self.dimension:
             return self.centre[None], np.ones(1)
-        if self.dimension > _MOST_TRIANGULATED and len(self._corners) > self.dimension + 1:
+        if not self._can_be_triangulated:
             return None
         simplices = self._simplices
         affordable = int((most / len(simplices)) ** (1 / self.dimension))
         if affordable < (order or 6):
             return None
         shares, weights = simplex_rule(self.dimension, order or min(affordable, 200))
-        volumes = np.abs(np.linalg.det(simplices[:, 1:] - simplices[:, :1]))
+        volumes = self._volumes
         points = (shares @ simplices).reshape(-1, self.dimension)
         return self._placed(points), np.outer(volumes / volumes.sum(), weights).ravel()
 
@@ -61,6 +72,15 @@ class Polytope:
             closing = (self.faces @ directions) / np.maximum(self.offsets[:, None] - self.faces @ points, 1e-300)
             points += generator.uniform(1 / closing.min(axis=0), 1 / closing.max(axis=0)) * directions
         return self._placed(points.T)
+
+    @property
+    def _can_be_triangulated(self) -> bool:
+        return self.dimension <= _MOST_TRIANGULATED or len(self._corners) <= self.dimension + 1
+
+    @property
+    def _volumes(self) -> Floats:
+        """Of the simplices, times d!."""
+        return np.asarray(np.abs(np.linalg.det(self._simplices[:, 1:] - self._simplices[:, :1])))
 
     def _placed(self, points: Floats) -> Floats:
         return np.asarray(np.clip(self.centre + points @ self.basis.T, 0, 1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.tree import ONE
+from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import counted
 from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, moment_root
@@ -55,17 +57,21 @@ class SpreadRegion:
         self._terms = terms
         self._cells = cells
         self._where = where
-        self._limited = frozenset().union(*(limit.expression.names for limit in where.limits))
+        self._limits = (*where.limits, *where.logic)
+        self._limited = frozenset().union(*(limit.expression.names for limit in self._limits))
         self._values = {**values, **cells.starts(self._limited)}
         self._names = tuple(column for column in cells.blanks if column in terms.numeric | self._limited)
-        ranges = "their ranges" if len(self._names) > 1 else "its range"
-        within = ", within `where`" if where.limits else ""
+        noun = "values" if all(map(cells.is_discrete, self._names)) else "range" + "s" * (len(self._names) > 1)
+        ranges = f"their {noun}" if len(self._names) > 1 else f"its {noun}"
+        within = ", within `where`" if self._limits else ""
         self.description = f"{rows_named}, with {listed(self._names)} spread over {ranges}{within}"
         self.warnings: list[str] = []
 
     @cached_property
     def root(self) -> Floats:
-        degree = max(term.degree(self._limited.intersection(self._names)) for term in self._terms.expressions)
+        degree = max(
+            term.degree(self._limited.intersection(self._cells.continuous)) for term in self._terms.expressions
+        )
         boxes, exact = self._boxes(order=int(degree) + 1 if degree <= _HIGHEST_EXACT_DEGREE else None)
         if not exact:
             self.warnings.append("I is a mean over sampled points of the region that `where` leaves, not an integral.")
@@ -90,35 +96,54 @@ class SpreadRegion:
         return boxes.at(generator.random(boxes.low.shape)).features(self._terms, self._values)
 
     def _boxes(self, *, order: int | None = None, for_maximum: bool = False) -> tuple[Boxes, bool]:
-        rows = np.flatnonzero(self._where.allowed)
-        ranges = self._cells.box(self._names)
-        low = np.column_stack([ranges[name][0] for name in self._names])
-        high = np.column_stack([ranges[name][1] for name in self._names])
-        boxes = Boxes(self._names, rows, np.ones(len(rows)), low[rows], high[rows])
+        rows = np.flatnonzero(_in_region(self._cells, self._where))
+        blanks = stacked({name: self._cells.blanks[name] for name in self._names}, len(self._cells.table))
+        boxes = Boxes(blanks, rows, np.ones(len(rows)), blanks.low[rows], blanks.high[rows])
         if (unbounded := np.isinf(boxes.high - boxes.low).any(axis=0)).any():
             column = quoted(self._names[unbounded.argmax()])
             raise ModelError(f"I and G need a bounded region: give {column} finite bounds, or give a `region` table.")
-        if not self._where.limits:
+        if not self._limits:
             return boxes, True
-        # Imported late, since it brings in SciPy's geometry, which is slow to import.
-        from ssio_model.model.prediction.within_where import cut_by_limits
-
         with _one_thread():
-            boxes, exact = cut_by_limits(boxes, self._where.limits, self._values, order=order, for_maximum=for_maximum)
+            boxes, exact = self._within_where(boxes, order, for_maximum)
         if not len(boxes.rows):
             raise ModelError("No point that meets `where` was found in the cells' ranges, so the region is empty.")
         return boxes, exact
+
+    def _within_where(self, boxes: Boxes, order: int | None, for_maximum: bool) -> tuple[Boxes, bool]:
+        # Imported late, since they bring in SciPy's geometry, which is slow to import.
+        from ssio_model.model.prediction.pieces import split_by_logic, with_discrete_cells_set
+        from ssio_model.model.prediction.within_where import cut_by_limits
+
+        values = {name: self._values[name] for name in self._limited}
+        boxes, is_complete = with_discrete_cells_set(boxes, self._limits, values)
+        if for_maximum and not is_complete:
+            self.warnings.append("G is the maximum over a sample of the combinations that `where` allows.")
+        limits = [limit for limit in self._limits if not limit.expression.names.isdisjoint(self._cells.continuous)]
+        exact = True
+        if self._where.logic and len(boxes.rows):
+            boxes = split_by_logic(boxes, self._where.logic, limits, values, for_maximum=for_maximum)
+        if limits and len(boxes.rows):
+            boxes, exact = cut_by_limits(boxes, limits, values, order=order, for_maximum=for_maximum)
+        # Each row counts alike, however few of its combinations are left.
+        weights = boxes.weights / np.bincount(boxes.rows, boxes.weights)[boxes.rows]
+        return replace(boxes, weights=weights), exact and is_complete
 
 
 def candidate_region(
     terms: Terms, values: Values, cells: Cells, where: Where, matrix: Floats, *, is_grid: bool
 ) -> PointRegion | SpreadRegion:
-    count = int(where.allowed.sum())
+    allowed = _in_region(cells, where)
+    count = int(allowed.sum())
     named = f"the {counted(count, 'combination')} of levels" if is_grid else f"the {counted(count, 'candidate row')}"
     if not terms.numeric.isdisjoint(cells.blanks):
         return SpreadRegion("the factors" if is_grid and count == 1 else named, terms, values, cells, where)
-    named += "" if count == len(matrix) else " that `where` leaves"
-    return PointRegion(named, partial(_unweighted_rows, terms, values, matrix, where.allowed))
+    named += "" if count == cells.own_rows else " that `where` leaves"
+    return PointRegion(named, partial(_unweighted_rows, terms, values, matrix, allowed))
+
+
+def _in_region(cells: Cells, where: Where) -> Flags:
+    return where.allowed & (np.arange(len(cells.table)) < cells.own_rows)
 
 
 def _unweighted_rows(terms: Terms, values: Values, matrix: Floats, allowed: Flags) -> Floats:

@@ -78,8 +78,18 @@ class _TableQuota(Quota):
     where: Where
 
     def rows(self, candidates: Candidates) -> Iterator[Row]:
+        cells = self.where.cells
+        removed = self.where.removed_levels(self.by)
+        column = self.table.resolve(self.by)
+        if column in cells.levels.choices:  # the design sets the level, so each level's count is a cost
+            kept = (level for level in cells.levels.occurring(column) if level not in removed)
+            return (self._as_cost(cells.level_cost(column, level), level, candidates) for level in kept)
         _require_levels(self.table, self.by)
         return (row for row in super().rows(candidates) if row.part not in removed)
+
+    def _as_cost(self, cost: str, level: str, candidates: Candidates) -> Row:
+        counts = candidates.numbers(cost)
+        return Row(counts, equals=self.equals, at_most=self.at_most, at_least=self.at_least, part=level, cost=cost)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,7 +150,10 @@ def read_constraints(
     points: Mapping[int, Point],
 ) -> LinearConstraints | None:
     """None if a constraint is at fault."""
-    constraints = [*_declared(spec, cells, where), *((f"{each.kind} {quoted(each.name)}", each) for each in own)]
+    constraints = [
+        *_declared(spec, cells, where, points),
+        *((f"{each.kind} {quoted(each.name)}", each) for each in own),
+    ]
     candidates = _CandidatesView(cells, experiments, where.allowed)
     repeats = experiments.repeats.copy()
     for row in range(cells.own_rows, len(cells.table)):  # these are no candidates, so they are run only as asked
@@ -181,7 +194,7 @@ def _repeated(ids: Sequence[Id], experiments: Experiments) -> list[Id]:
     return [same_row[0] for same_row in spellings.values() if len(same_row) > 1]
 
 
-def _declared(spec: Spec, cells: Cells, where: Where) -> Iterator[tuple[str, Constraint]]:
+def _declared(spec: Spec, cells: Cells, where: Where, points: Mapping[int, Point]) -> Iterator[tuple[str, Constraint]]:
     for name, budget in spec.budgets.items():
         yield (
             f"budgets.{plain(name)}",

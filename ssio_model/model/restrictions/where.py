@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -135,11 +136,14 @@ def _limit(text: str, part: Expr, cells: Cells) -> Limit:
 
 
 def _within_reach(limit: Limit, cells: Cells) -> Flags:
-    names = limit.expression.names
-    rows, box = cells.listed_box(names)
-    starts = {label: np.clip(start[rows], *box[label]) for label, start in cells.starts(names).items()}
-    with np.errstate(all="ignore"):
-        room = ROUNDING * (magnitude(limit.expression, starts) + min(abs(limit.low), abs(limit.high)))
+    rows, box = cells.listed_box(limit.expression.names)
+    starts = {label: np.clip(start[rows], *box[label]) for label, start in cells.starts(box).items()}
+    return np.bincount(rows, may_hold(limit, box, starts), len(cells.table)) > 0
+
+
+def may_hold(limit: Limit, box: Mapping[str, Any], point: Mapping[str, Floats]) -> Flags:
+    """False only for the boxes in which it can't. A `point` in each shows how large the numbers are."""
     low, high = enclose(limit.expression, box)
-    reached = (low <= limit.high + room) & (high >= limit.low - room)
-    return np.bincount(rows, reached, len(cells.table)) > 0
+    with np.errstate(all="ignore"):
+        room = ROUNDING * (magnitude(limit.expression, point) + min(abs(limit.low), abs(limit.high)))
+    return np.asarray((low <= limit.high + room) & (high >= limit.low - room))

@@ -166,7 +166,7 @@ class Spec(Section):
     include: Included = Field(
         (),
         description="Rows that must be run at least once: ids, or 0-based positions where there is no `id`. "
-        "`{run, times}` asks for replicates, or for a point of the factors. They count toward the size and the budgets.",
+        "`{run, times}` asks for replicates, or a point of the factors. They count toward the size and the budgets.",
     )
     exclude: Ids = Field((), description="Rows that must not be run, by id or position.")
     rules: tuple[Rule, ...] = Field((), description="A list of rules between rows, which are named by id or position.")
