@@ -188,8 +188,7 @@ def test_a_warning_names_the_column_whose_units_dominate(criterion, culprit):
         ({"unknown": {"least": [0, 1]}, "where": "least <= z"}, "where 'least <= z': .*which is unknown"),
         ({"formula": "log(x)"}, r"log\(x\) is not finite over the whole range at the table, row 1"),
         ({"formula": "exp(100*x)"}, "not finite over the whole range"),
-        ({"formula": "C(x)"}, "Only numbers can be imputed"),
-        ({"where": "x < 3"}, "only by <=, >= and =="),
+        ({"formula": "C(x)"}, "Give each row a level, or list"),
         ({"where": "site == 'nort'"}, "Did you mean 'north'"),
         ({"features": ["site"]}, "'site' holds text.*formula"),
         ({"features": ["z", "Z"]}, "listed twice"),
@@ -230,8 +229,8 @@ def test_a_where_that_no_row_can_meet_is_infeasible(table):
 
 
 def test_sizes_past_the_limits_are_refused_before_they_are_allocated():
-    with pytest.raises(ssio.ModelError, match="about 1e40 combinations"):
-        ssio.Model(factors={f"f{k}": range(10) for k in range(40)}, formula=".")._compile()
+    with pytest.raises(ssio.ModelError, match="There are 1,001, and the limit is 1,000"):
+        ssio.Model(factors={f"x{j}": [0, 1] for j in range(1001)}, formula=".")
     with pytest.raises(ssio.ModelError, match="entries in the model matrix"):
         ssio.Model(pd.DataFrame({"f": np.arange(200_000) % 1500}), formula="C(f)")._compile()
 

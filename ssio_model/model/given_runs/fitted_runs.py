@@ -76,7 +76,8 @@ class DesignAndCompleted:
     @cached_property
     def _columns(self) -> tuple[dict[str, Floats], dict[str, Ints]]:
         numbers = self.numbers_of(self.terms.numeric | self.terms.weight.names)
-        codes = {column: self.codes_of(column, levels) for column, levels in self.terms.categories.items()}
+        known = {column: levels for column, levels in self.terms.categories.items() if column not in numbers}
+        codes = {column: self.codes_of(column, levels) for column, levels in known.items()}
         if self.completed is None:
             return numbers, codes
         middles = unknown_middles(self.completed, self.terms, self.cells, [])

@@ -21,7 +21,7 @@ def model_with(**keys):
 def test_a_row_that_is_included_twice_is_run_once_with_a_warning(model):
     design = model.solve()
     (warning,) = design.warnings
-    assert "more than once, which still asks for only one run" in warning
+    assert "more than once, and the entries don't add up" in warning
     assert list(design.runs["run"]).count("b") == 1
 
 
