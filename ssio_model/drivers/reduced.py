@@ -5,12 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssio_constraints.errors import NoDesignError
 from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
+from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.reductions.row_splitting import SplitRows
 from ssio_model.space.cells.cell_set import CellSet
+from ssio_model.space.recheck import exact_value
+
+_BLOCK_TERMS_ROOM = 1e-4  # by which the tiny prior on fixed blocks may flatter a design that is not singular
 
 
 class Reduced:
@@ -18,14 +23,21 @@ class Reduced:
 
     def __init__(self, problem: Problem) -> None:
         self._rows = len(problem.system.low)
+        self._original = problem
         self._split = with_patterns(problem) if problem.logic else None
-        self.problem = self._split.problem if self._split else problem
+        self.problem = with_block_terms(self._split.problem if self._split else problem)
 
     def solve(self, solver: Callable[[Problem, Settings], Outcome], settings: Settings) -> Outcome:
+        start = settings.start
+        if start and self._split:
+            start = _in_pieces(self._split, start)
+        if start and not self.problem.blocking:
+            start = replace(start, blocks=None)
+        return self._in_given_blocks(self._in_own_rows(solver(self.problem, replace(settings, start=start))))
+
+    def _in_own_rows(self, outcome: Outcome) -> Outcome:
         if self._split is None:
-            return solver(self.problem, settings)
-        start = settings.start and _in_pieces(self._split, settings.start)
-        outcome = solver(self.problem, replace(settings, start=start))
+            return outcome
         own = slice(self._rows)
         return replace(
             outcome,
@@ -37,6 +49,25 @@ class Reduced:
                 for stage in outcome.history
             ),
         )
+
+    def _in_given_blocks(self, outcome: Outcome) -> Outcome:
+        """The runs by block, and their value worked out again from the blocks themselves."""
+        problem = self._original
+        if problem.blocking is None or not problem.blocking.is_given:
+            return outcome
+        selection = outcome.selection
+        labels = problem.blocking.given_labels(selection.rows)
+        # The rows of a group must stay together.
+        order = np.lexsort(labels.T[::-1]) if problem.members.shape[1] == 1 else np.arange(len(labels))
+        selection = replace(selection, rows=selection.rows[order], cells=selection.cells[order], blocks=labels[order])
+        if problem.unknown.open[selection.rows].any():
+            return replace(outcome, selection=selection)
+        value = exact_value(problem, selection.rows, selection.cells, selection.blocks)
+        if value > outcome.value * (1 + _BLOCK_TERMS_ROOM):
+            raise NoDesignError("No design was found that can estimate every term within the fixed blocks.")
+        bound = outcome.certificate.bound
+        certificate = replace(outcome.certificate, bound=bound and min(bound, value))
+        return replace(outcome, selection=selection, value=value, certificate=certificate)
 
     def certificate(self, certificate: Certificate) -> Certificate:
         prices = certificate.shadow_prices

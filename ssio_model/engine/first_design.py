@@ -1,7 +1,7 @@
 """The first design of a solve: annealed and rounded, or handed in by the caller."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -60,7 +60,7 @@ def runs_of(space: Space, selection: Selection) -> Atoms:
     experiments = experiment_of[selection.rows]  # -1 for all but the first row of a group
     atoms = space.candidates.at_start(experiments[experiments >= 0])
     atoms.cells[space.candidates.present(atoms.experiments) > 0] = selection.cells
-    return atoms
+    return replace(atoms, blocks=selection.blocks)
 
 
 def annealed_plan(context: Context, share: float) -> Start:

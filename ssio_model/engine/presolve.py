@@ -22,7 +22,12 @@ class IdenticalRows:
     def of(cls, problem: Problem, system: LinearSystem) -> "IdenticalRows":
         count = system.experiments
         rows = problem.members[:, 0]
-        plain = problem.members.shape[1] == 1 and not problem.links.cells and not problem.unknown.names
+        plain = (
+            problem.members.shape[1] == 1
+            and not problem.links.cells
+            and not problem.unknown.names
+            and not problem.blocking
+        )
         optional = (system.least[:count] == 0) & (system.most[:count] > 0)
         experiments = np.flatnonzero(problem.free.open_rows[rows] & optional)
         if not plain or not 1 < len(experiments) <= _MOST_ROWS:
@@ -43,11 +48,11 @@ class IdenticalRows:
         experiments = runs.experiments.copy()
         for alike in self._sets:
             experiments[np.isin(experiments, alike)] = alike[0]
-        return Atoms(experiments, runs.cells)
+        return replace(runs, experiments=experiments)
 
     def separate(self, plan: Plan) -> Plan:
         experiments = plan.runs.experiments.copy()
         for alike in self._sets:
             places = np.flatnonzero(experiments == alike[0])
             experiments[places] = np.repeat(alike, self._separate.most[alike].astype(int))[: len(places)]
-        return replace(plan, runs=Atoms(experiments, plan.runs.cells))
+        return replace(plan, runs=replace(plan.runs, experiments=experiments))

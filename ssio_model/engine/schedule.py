@@ -100,6 +100,8 @@ class Schedule:
         """Why there can be no proof."""
         if self._space.scenarios.any:
             return "with unknown cells, a design's value is an estimate"
+        if not self._space.information.is_additive:
+            return "the tree chooses runs, and not the blocks that they go in"
         return why_no_bound(self._space)
 
     @property
@@ -188,7 +190,7 @@ class Schedule:
         context = self._context
         if not self._has_design:
             self.offer(regular_plan(space, context.rounder, self.incumbent.best, self._clock, context.rng))
-        if self._has_design or not space.has_cells or why_no_bound(space):
+        if self._has_design or not space.has_cells or why_no_bound(space) or not space.information.is_additive:
             return
         self._grown().grow(lambda: self._clock.over() or self._has_design, _NODES_FOR_A_DESIGN)
         if self.bound == math.inf:

@@ -10,7 +10,7 @@ from ssio_model.engine.outcome import Certificate, Selection
 from ssio_model.engine.relax.column_generation import Relaxed
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.numerics.factorisations import gram
-from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, faults, linked_values, table_runs
 from ssio_model.space.scenarios.draws import VALIDATION
 from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
@@ -79,7 +79,7 @@ def with_finite_cells(space: Space, plan: Plan) -> Plan:
         cells = plan.runs.cells.copy()
         row = rows[run, member]
         cells[run, member, column] = free.start[row, column]
-        nearer = space.plan(Atoms(plan.runs.experiments, cells), plan.extras, plan.idle)
+        nearer = space.plan(replace(plan.runs, cells=cells), plan.extras, plan.idle)
         if nearer.value > plan.value * (1 + _ROUND_OFF):
             raise ModelError(
                 f"The design keeps improving as {free.names[column]} moves outward (it had reached "
@@ -121,9 +121,13 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
         rows, cells = table_runs(problem, plan)
         is_estimate = bool(problem.unknown.open[rows].any())
         spread = spread_of(problem, rows, cells, seed, share=thoroughness) if problem.unknown.names else None
-        value = spread.value(problem.risk) if spread and is_estimate else exact_value(problem, rows, cells)
+        value = (
+            spread.value(problem.risk)
+            if spread and is_estimate
+            else exact_value(problem, rows, cells, plan.runs.blocks)
+        )
         if value < math.inf and not faults(space.cell_set, problem.system, plan):
-            selection = Selection(rows, cells, plan.extras, linked_values(problem, plan))
+            selection = Selection(rows, cells, plan.extras, linked_values(problem, plan), plan.runs.blocks)
             return Checked(plan, selection, value, spread, is_estimate)
     return None
 
@@ -139,4 +143,5 @@ def doubts(space: Space, plan: Plan) -> list[str]:
 
 
 def _in_table_order(plan: Plan) -> Plan:
-    return replace(plan, runs=plan.runs[np.argsort(plan.runs.distinct()[1], kind="stable")])
+    labels = [] if plan.runs.blocks is None else plan.runs.blocks.T[::-1]
+    return replace(plan, runs=plan.runs[np.lexsort([plan.runs.distinct()[1], *labels])])

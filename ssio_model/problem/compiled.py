@@ -16,6 +16,7 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.expressions.tree import Expr
 from ssio_model.problem.blanks import Blanks
+from ssio_model.problem.blocking import Blocking
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,12 @@ class Problem:
     links: Links = field(default_factory=Links)
     risk: Risk = MEAN  # how the criterion is combined over the unknown cells
     levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
+    blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
+
+    def in_terms(self, embedding: Floats) -> "Problem":
+        """With every criterion restated for the features x' embedding."""
+        return replace(self, criterion=self.criterion.in_basis(embedding))
 
     def over_rows(self, rows: Ints, free: Blanks, system: LinearSystem) -> "Problem":
         """These rows, which may repeat, each as an experiment of its own, with other free cells and constraints."""
@@ -70,6 +76,7 @@ class Problem:
             unknown=self.unknown.take(rows),
             data={name: column[rows] for name, column in self.data.items()},
             levels=None,
+            blocking=self.blocking and self.blocking.take(rows),
         )
         if np.array_equal(free.start, self.free.start[rows]):
             return problem

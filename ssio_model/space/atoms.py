@@ -13,12 +13,13 @@ class Atoms:
 
     experiments: Ints  # (m,)
     cells: Floats  # (m, k, c)
+    blocks: Ints | None = None  # (m, levels): a design's labels, once its runs have been assigned to blocks
 
     def __len__(self) -> int:
         return len(self.experiments)
 
     def __getitem__(self, which: Ints | Flags | slice) -> "Atoms":
-        return Atoms(self.experiments[which], self.cells[which])
+        return Atoms(self.experiments[which], self.cells[which], None if self.blocks is None else self.blocks[which])
 
     def __add__(self, other: "Atoms") -> "Atoms":
         return Atoms(np.concatenate([self.experiments, other.experiments]), np.concatenate([self.cells, other.cells]))

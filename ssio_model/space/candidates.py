@@ -18,7 +18,9 @@ class CandidateTable:
     def __init__(self, problem: Problem, system: LinearSystem) -> None:
         self.problem = problem
         self.count, self.group_size = problem.members.shape
-        self.usable = system.most[: self.count] > 0
+        self.least = system.least[: self.count]  # how often each is run
+        self.most = system.most[: self.count]
+        self.usable = self.most > 0
 
     def rows_of(self, experiments: Ints) -> Ints:
         """(m, k): a short group repeats its first row, which `present` marks as padding."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import gram
 from ssio_model.numerics.whitening import whitening
 from ssio_model.space.atoms import Atoms
@@ -20,13 +21,27 @@ class Information:
     Everything is in a `basis` where a typical design of `size` experiments has M near the identity.
     """
 
+    is_additive = True  # a design's M is the sum over its atoms
+
     def __init__(self, candidates: CandidateTable, cell_set: CellSet, scenarios: Scenarios, size: int) -> None:
         self._problem = candidates.problem
         self._candidates = candidates
         self._scenarios = scenarios
         self.terms = len(self._problem.term_names)
         self.basis = self._whitening(cell_set, size)
-        self.prior = self.basis.T @ self._problem.prior @ self.basis
+        self.own_prior = self.basis.T @ self._problem.prior @ self.basis
+        self.prior = self.own_prior
+
+    def guide(self, criterion: Criterion) -> Criterion:
+        """The criterion as a function of `prior` plus a sum over atoms, which is what every phase adds up.
+
+        For no design may it be above the true value, and where `is_additive` it is that value.
+        """
+        return criterion
+
+    def arranged(self, runs: Atoms, extras: Floats, rng: np.random.Generator | None = None) -> Atoms:
+        """The runs with whatever else a design needs before it has an M."""
+        return runs
 
     def of_rows(self, rows: Ints, cells: Floats | None = None) -> Floats:
         """(..., nodes, p): regressors for each row's information, expected over its unknown cells."""

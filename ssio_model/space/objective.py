@@ -18,11 +18,12 @@ class Objective:
 
     def __init__(self, criterion: Criterion, risk: Risk, information: Information) -> None:
         self._information = information
-        self.criterion = criterion.in_basis(information.basis)
+        self.own_criterion = criterion.in_basis(information.basis)
+        self.criterion = information.guide(self.own_criterion)
         self.risk = risk
 
     def value(self, runs: Atoms) -> float:
-        return float(self.risk.combine(self.criterion.values(self._information.matrices(runs))))
+        return float(self.risk.combine(self.own_criterion.values(self._information.matrices(runs))))
 
     def expansion(self, regressors: Floats, weights: Floats | None, sharpness: float) -> Expansion:
         """The criterion around the information of these atoms, even where that is singular."""

@@ -61,6 +61,9 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
         found.append("impute")
     if not cell_set.allows(rows, cells).all():
         found.append("where")
+    if problem.blocking:
+        labels = plan.runs.blocks
+        found += ["blocks"] if labels is None else problem.blocking.faults(rows, cells, labels, plan.extras)
     named = linked_values(problem, plan)
     for limit in problem.links.limits:
         level = limit.expression.evaluate(named)
@@ -70,10 +73,14 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     return found
 
 
-def exact_value(problem: Problem, rows: Ints, cells: Floats) -> float:
+def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> float:
     """The criterion in the user's units, by QR, so that no digit is lost to squaring. Infinite if singular."""
     design = np.vstack([square_root(problem.prior), problem.features(rows, cells)])
-    lengths = np.linalg.norm(design, axis=0)
+    lengths = np.linalg.norm(
+        design, axis=0
+    )  # before blocks take their share, so that a term they absorb counts as lost
+    if problem.blocking and labels is not None:
+        design[-len(rows) :] = problem.blocking.decorrelation(labels).apply(design[-len(rows) :])
     if not lengths.all() or np.linalg.matrix_rank(design / lengths) < len(lengths):
         return np.inf
     root = linalg.solve_triangular(np.linalg.qr(design / lengths, mode="r"), np.eye(len(lengths)))

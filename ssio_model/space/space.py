@@ -10,6 +10,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.blocks.blocked_information import BlockedInformation
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.constraints import ScaledConstraints
@@ -32,7 +33,8 @@ class Space:
         self.cell_set = CellSet.of(problem)
         self.scenarios = Scenarios(problem, seed)
         self.constraints = ScaledConstraints(problem, system, self.candidates)
-        self.information = Information(self.candidates, self.cell_set, self.scenarios, self.constraints.largest)
+        kind = BlockedInformation if problem.blocking else Information
+        self.information = kind(self.candidates, self.cell_set, self.scenarios, self.constraints.largest)
         self.objective = Objective(problem.criterion, problem.risk, self.information)
         self.linked_rows = np.unique([row for row, _ in problem.links.cells.values()]).astype(int)
 
@@ -58,6 +60,7 @@ class Space:
 
     def plan(self, runs: Atoms, extras: Floats, idle: Floats | None = None) -> Plan:
         """Score a design. Its value is finite only if it meets every constraint."""
+        runs = self.information.arranged(runs, extras)
         idle = (self.problem.free.start[self.linked_rows] if idle is None else idle).copy()
         rows = self.candidates.rows_of(runs.experiments)
         for position, row in enumerate(self.linked_rows):

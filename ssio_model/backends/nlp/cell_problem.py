@@ -12,6 +12,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.expressions.tree import Expr
 from ssio_model.numerics.factorisations import inverse_roots
+from ssio_model.numerics.shared_errors import Decorrelation
 from ssio_model.problem import Problem
 
 _RIDGE = 1e-10  # keeps the objective finite, and so the line search alive, at a singular trial point
@@ -59,6 +60,7 @@ class CellProblem:
     criterion: Criterion  # in that basis
     draws: Floats | None = None  # (scenarios, t, u)
     linked: bool = True  # whether `problem.links` apply
+    decorrelation: Decorrelation | None = None  # where the rows are a whole design in blocks
 
     @cached_property
     def open(self) -> Flags:
@@ -75,7 +77,11 @@ class CellProblem:
         """The value at `step`, with its slopes in the cells (t, c) and in the weights (t,)."""
         features = self.problem.features(self.rows, step.cells, self.draws) @ self.basis
         features = features.reshape(-1, *features.shape[-2:])
-        value, pulled = self._criterion(features, step)
+        if self.decorrelation:
+            value, pulled = self._criterion(self.decorrelation.apply(features[0])[None], step)
+            pulled = self.decorrelation.transposed(pulled[0])[None]
+        else:
+            value, pulled = self._criterion(features, step)
         # The paper's (17), with the factor -2 q_j that it leaves out.
         by_term = -2 * step.weights[:, None] * (pulled @ self.basis.T)
         values = self.problem.values_at(self.rows, step.cells, self.draws)

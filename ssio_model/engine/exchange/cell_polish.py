@@ -10,7 +10,7 @@ from ssio_model.backends.nlp.solver_choice import CellSolvers
 from ssio_model.engine.anneal.cell_step import cost_limits, open_places, subproblem_for
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_roots
-from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.atoms import Plan
 from ssio_model.space.space import Space
 
 # Each of these makes the subproblem truer to the criterion, and dearer to solve.
@@ -30,10 +30,11 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
     places = open_places(space, plan.runs)
     run_rows = space.candidates.rows_of(plan.runs.experiments)
     places |= np.isin(run_rows, space.linked_rows) & (space.candidates.present(plan.runs.experiments) > 0)
+    places |= plan.runs.blocks is not None  # runs that share an error can't be taken apart
     idle = ~np.isin(space.linked_rows, run_rows)
     rows = np.concatenate([run_rows[places], space.linked_rows[idle]])
     cells = np.vstack([plan.runs.cells[places], plan.idle[idle]])
-    subproblem = subproblem_for(space, rows, cells, linked=True)
+    subproblem = _of_design(space, plan, subproblem_for(space, rows, cells, linked=True), cells)
     if not subproblem.open.any():
         return plan
     if space.scenarios.any:
@@ -46,7 +47,7 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
     amounts = np.append(np.ones(len(plan.runs)), plan.extras)
     limits = cost_limits(space, plan.runs, amounts, rows, cells, weights)
     moving = np.ones(len(rows), dtype=bool)
-    step = CellStep(weights, cells, moving, space.information.prior + gram(others), limits, stop=stop)
+    step = CellStep(weights, cells, moving, space.information.own_prior + gram(others), limits, stop=stop)
     if plan.value < np.inf and _is_stationary(subproblem, step):
         return plan
     solver = solvers(subproblem)
@@ -61,12 +62,27 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
             idle_cells = plan.idle.copy()
             run_cells[places] = trial[: places.sum()]
             idle_cells[idle] = trial[places.sum() :]
-            moved = space.plan(Atoms(plan.runs.experiments, run_cells), plan.extras, idle_cells)
+            moved = space.plan(replace(plan.runs, cells=run_cells), plan.extras, idle_cells)
             if moved.value < best.value * (1 + _ROUND_OFF):
                 best = moved
         if to_beat * (1 + 1 / sharpness) < best.value:  # a sharper stand-in would not make up the difference
             break
     return best
+
+
+def _of_design(space: Space, plan: Plan, subproblem: CellProblem, cells: Floats) -> CellProblem:
+    """Under blocks: the true information, with the held cells left as the compiled exchange set them."""
+    blocking = space.problem.blocking
+    if blocking is None or plan.runs.blocks is None:
+        return subproblem
+    held = np.isin(np.arange(cells.shape[1]), [column for level in blocking.levels for column in level.held_cells])
+    return replace(
+        subproblem,
+        low=np.where(held, cells, subproblem.low),
+        high=np.where(held, cells, subproblem.high),
+        criterion=space.objective.own_criterion,
+        decorrelation=blocking.decorrelation(plan.runs.blocks),
+    )
 
 
 def _is_stationary(subproblem: CellProblem, step: CellStep) -> bool:

@@ -155,8 +155,14 @@ def effort_for(space: Space, runs: int) -> Effort:
     needs_coordinates = atoms > _WHOLE_POOL and (problem.levels is not None or has_many_cells or is_factor_space)
     cools = needs_coordinates and single and not len(space.linked_rows) and runs <= _MOST_COOLED_RUNS
     pools = not cools or len(space.constraints.low) > 1 or not (is_factor_space or problem.levels is not None)
+    extras = space.system.extras
+    if problem.blocking:  # only the compiled exchange moves runs between blocks, and it sets their number too
+        extras -= sum(level.counter is not None for level in problem.blocking.levels)
+        cools = True
+        pools = extras > 0
+        usual_rounds = _ROUNDS
     return Effort(
-        rounds=_ROUNDS_WITH_EXTRAS if space.system.extras else usual_rounds,
+        rounds=_ROUNDS_WITH_EXTRAS if extras else usual_rounds,
         compiled_from=first_compiled if single and pools else np.inf,
         finalists=_finalists(space, slots, is_awkward, is_rough),
         margin=_WIDE_MARGIN if is_awkward or is_rough else usual_margin,

@@ -62,11 +62,13 @@ class Exchange:
         """Load the compiled exchange, off the clock, and try the known constructions."""
         clock = self._clock
         with clock.paused():
+            from ssio_model.engine.exchange.cooling.block_search import BlockCooling
             from ssio_model.engine.exchange.cooling.search import Cooling
             from ssio_model.numerics.compiling import abandoned_when
-        cooling = Cooling(self._context)
+        cooling = (BlockCooling if self._space.problem.blocking else Cooling)(self._context)
+        start = cooling.prepared(self._incumbent.best)
         with clock.paused(), abandoned_when(lambda: clock.interrupted):
-            cooling.load(self._incumbent.best)
+            cooling.load(start)
             self._cooling = cooling
         for plan in cooling.constructions(self._incumbent.best) if self._cooling else ():
             self._incumbent.offer(plan)
@@ -114,7 +116,7 @@ class Exchange:
         stop = self._clock.over
         if solvers is not None and plan.value == self._incumbent.value == math.inf and not self.rounds:
             plan = solve_cells(space, plan, solvers, self._clock.grace())
-        if not space.has_cells or stop():
+        if (not space.has_cells and space.information.is_additive) or stop():
             return plan
         if self._cooling and (moved := self._cooling.settled(plan)).value < plan.value:
             plan = moved
@@ -140,7 +142,9 @@ class Exchange:
 
     def _by_coordinates(self, plan: Plan) -> Plan:
         """In NumPy, unless the compiled exchange has already done the same on the true criterion."""
-        if plan.value == math.inf or (self._cooling and self._space.objective.criterion.swap_form):
+        if plan.value == math.inf or not self._space.information.is_additive:
+            return plan
+        if self._cooling and self._space.objective.criterion.swap_form:
             return plan
         moved = CoordinateExchange(self._space, self._neighbours, plan, self._rng).run(self._clock.over)
         return moved if moved.value < plan.value else plan

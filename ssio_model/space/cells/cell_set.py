@@ -1,6 +1,6 @@
 """Where one row's free cells may lie: a box, cut by the `where` limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -145,6 +145,16 @@ class CellSet(CellBounds):
         """(c,): the columns that `where` reads."""
         read = frozenset().union(*(limit.expression.names for limit in self.problem.where))
         return np.array([name in read for name in self.problem.free.names], dtype=bool)
+
+    def pinned(self, rows: Ints, columns: list[int], values: Floats) -> "CellSet":
+        """The cell sets of these rows, numbered from 0, with some columns at given values."""
+        free = self.problem.free.take(rows)
+        low = self.low[rows]
+        high = self.high[rows]
+        low[:, columns] = high[:, columns] = values
+        data = {name: column[rows] for name, column in self.problem.data.items()}
+        problem = replace(self.problem, free=free, unknown=self.problem.unknown.take(rows), data=data)
+        return CellSet(problem, low, high, self.size)
 
     def around(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
         """The ends between which a continuous solver may move these cells: discrete ones stay as they are."""

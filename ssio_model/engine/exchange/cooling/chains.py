@@ -51,7 +51,6 @@ class Chain:
     heat: Heat | None  # None only settles the start
     passes: int
     fine: float  # the share of the trials that leave the grid while it cools
-    trades: int  # in each pass
     seed: tuple[int, ...]
     melts: bool = True  # if not, a good start keeps its pattern and loses only its flaws
     to_beat: float = math.inf
@@ -66,9 +65,9 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
     temperatures = _PILOT * _unit(layout, start)
     shares = np.zeros(len(temperatures))
     for place, temperature in enumerate(temperatures):
-        walker.advance(np.full(passes, temperature), 0, 0)
+        walker.advance(np.full(passes, temperature), 0, bool(len(layout.blocks.held)))
         before = walker.accepted
-        walker.advance(np.full(passes, temperature), 0, 0)
+        walker.advance(np.full(passes, temperature), 0, False)
         shares[place] = (walker.accepted - before) / (passes * trials)
         if shares[place] < _FROZEN or stop():
             break
@@ -78,7 +77,7 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
 
 
 def _unit(layout: Layout, runs: Runs) -> float:
-    return len(layout.basis) / len(runs.experiments) ** 2
+    return (len(layout.basis) - layout.block_terms) / len(runs.experiments) ** 2
 
 
 def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
@@ -90,7 +89,7 @@ def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
         walker.advance(
             np.full(_MELTING_PASSES * chain.melts, _MELTING * _unit(chain.layout, chain.start)),
             chain.fine,
-            chain.trades,
+            True,
         )
         cooling = np.geomspace(heat.hottest, heat.coldest, chain.passes)
         _cool(chain, walker, cooling, chain.fine, (1 - 2 * _SETTLING) * chain.seconds, stop)
@@ -106,7 +105,9 @@ def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
     passes = int(np.clip(_DESCENT_WORK / chain.layout.pass_cost(len(chain.start.experiments)), 1, _DESCENT_PASSES))
     for _ in range(_DESCENTS):
         before = walker.best.value
-        walker.advance(np.zeros(1 if stop() else passes), _FINE, 0)
+        walker.advance(
+            np.zeros(1 if stop() else passes), _FINE, bool(chain.layout.block_terms or len(chain.layout.blocks.held))
+        )
         if (
             stop()
             or walker.best.value > chain.to_beat * (1 + _HOPELESS)
@@ -124,5 +125,5 @@ def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, secon
     began = time.perf_counter()
     done = 0
     while done < len(temperatures) and not stop():
-        walker.advance(temperatures[done : done + step], fine, chain.trades)
+        walker.advance(temperatures[done : done + step], fine, True)
         done = max(done + step, int(len(temperatures) * (time.perf_counter() - began) / seconds))

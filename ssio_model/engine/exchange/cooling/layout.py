@@ -12,7 +12,7 @@ from ssio_constraints.system import SIZE_ROW
 from ssio_model.criteria.base import Criterion
 from ssio_model.engine.exchange.cooling.kernels import arrays
 from ssio_model.engine.exchange.cooling.kernels.program import Assembler, Program, flattened
-from ssio_model.expressions.tree import apply, number
+from ssio_model.expressions.tree import Expr, apply, number
 from ssio_model.problem import Blanks
 from ssio_model.problem.domains import Listed, Stepped
 from ssio_model.space.grid_index import GridIndex
@@ -20,6 +20,7 @@ from ssio_model.space.space import Space
 
 _FAR = 1e30  # stands for infinity, which the compiled code must not meet
 _ROOM = 1e-12  # for rounding in a limit, relative to its size; tighter than the final check
+_TRADES = 0.02  # for each trial of a single run, under constraints; each costs about thirty of those
 _MOST_TRIALS = 3  # of one cell or factor in a visit to a run: more of them against fresher neighbours
 _FINEST_GRID = 21  # values of a cell whose terms aren't polynomials
 _CURVED_FREEDOM = (
@@ -32,6 +33,8 @@ _ILL_CONDITIONED = 1e3  # past this condition of the basis, sparse updates in th
 _TRIAL_NANOSECONDS = 100
 _GATHER_NANOSECONDS = 0.4
 _ENTRY_NANOSECONDS = 0.35
+_UPDATE_NANOSECONDS = 400
+_JOINT_UPDATES = 3  # what a move of several runs costs
 _USUAL_ACCEPTANCE = 0.03
 _MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
 
@@ -50,32 +53,45 @@ class Layout:
     prior: Floats
     basis: Floats
     is_dense: bool  # the updates are made in the basis too
+    blocks: arrays.Blocks
+    joint: float  # moves of several runs in a pass, for each run
+    block_terms: int = 0  # the last terms stand for blocks. `criterion` is for what is left once they are estimated
+    is_rigid: bool = False  # those blocks keep their sizes, so D on the other terms ranks designs as D on all does
 
     @classmethod
-    def of(cls, space: Space, grid: GridIndex) -> "Layout":
-        """For a space whose experiments are single rows, with one scenario and no links."""
+    def of(cls, space: Space, grid: GridIndex, labels: Sequence[str] = (), more_terms: Sequence[Expr] = ()) -> "Layout":
+        """For a space whose experiments are single rows, with one scenario and no links.
+
+        The program keeps room for further cells, `labels`, and works out `more_terms` from them.
+        """
         problem = space.problem
-        assembler = Assembler([*problem.free.names, *problem.data])
-        term_registers = np.full(problem.matrix.shape[1], -1, dtype=np.int32)
-        for term, expression in problem.terms.items():
+        assembler = Assembler([*problem.free.names, *labels, *problem.data])
+        term_registers = np.full(problem.matrix.shape[1] + len(more_terms), -1, dtype=np.int32)
+        for term, expression in [*problem.terms.items(), *enumerate(more_terms, problem.matrix.shape[1])]:
             term_registers[term] = assembler.add(expression)
         cells = _cells(space, assembler)
         budgets = _budgets(space, assembler)
         rows = _rows(space, grid, cells)
-        program = assembler.program(len(problem.free.names), term_registers, _terms_of_factors(grid, rows.matrix))
+        program = assembler.program(
+            len(cells.kinds) + len(labels), term_registers, _terms_of_factors(grid, rows.matrix)
+        )
         basis = space.information.basis
         is_dense = np.linalg.cond(basis / np.linalg.norm(basis, axis=1, keepdims=True)) > _ILL_CONDITIONED
+        moves = _moves(space, cells, grid)
+        no_blocks = np.zeros((0, 2), dtype=np.int64), np.zeros((0, 3), dtype=np.int64), np.ones(1)
         return cls(
             program,
             cells,
             rows,
             budgets,
             np.array(assembler.initial, dtype=float),
-            _moves(space, cells, grid),
-            space.objective.criterion,
-            space.information.prior,
+            moves,
+            space.objective.own_criterion,
+            space.information.own_prior,
             np.ascontiguousarray(basis),
             bool(is_dense),
+            arrays.Blocks(len(cells.kinds), *no_blocks),
+            _TRADES * len(moves) * bool(len(budgets.low)),
         )
 
     def pass_cost(self, slots: int) -> float:
@@ -86,11 +102,12 @@ class Layout:
         scopes += np.where(self.moves[:, 0] == arrays.FACTOR, 1 + self.moves[:, 1], 0)
         changed = np.diff(starts)[scopes] * (2 if len(self.cells.limit_registers) else 1)
         changed = np.full(len(scopes), terms) if self.is_dense else np.minimum(changed, terms)
-        matrices = 1 if self.criterion.swap_form == "determinant" else 2
+        matrices = 1 if self.criterion.swap_form == "determinant" and (self.is_rigid or not self.block_terms) else 2
         update = _ENTRY_NANOSECONDS * matrices * terms**2
         trials = _TRIAL_NANOSECONDS + _GATHER_NANOSECONDS * matrices * changed**2 + _USUAL_ACCEPTANCE * update
         trials *= _MENDING_COST if len(self.cells.limit_registers) else 1
-        return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS))
+        joint = self.joint * _JOINT_UPDATES * (update + _UPDATE_NANOSECONDS)
+        return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS + joint))
 
 
 def _by_experiment(space: Space, of_rows: Floats) -> Floats:
@@ -124,6 +141,7 @@ def _cells(space: Space, assembler: Assembler) -> arrays.Cells:
         np.cumsum([0, *map(len, lists)]).astype(np.int64),
         grids,
         freedom,
+        np.full(len(domains), arrays.FREE, dtype=np.int64),
         np.array(limit_registers, dtype=np.uint32),
         _limit_ends(space),
         *(entries.astype(np.int64) for entries in flattened(read)),
@@ -187,11 +205,14 @@ def _rows(space: Space, grid: GridIndex, cells: arrays.Cells) -> arrays.Rows:
     count = space.candidates.count
     matrix = _by_experiment(space, space.problem.matrix)
     nearby = np.zeros((count, 0), dtype=np.int64)
-    if count > _FEW_EXPERIMENTS and not len(grid.sizes):
+    if count > _FEW_EXPERIMENTS and not len(grid.sizes) and cells.low.shape[1] + cells.data.shape[1]:
         nearby = _nearby([*cells.low.T, *cells.high.T, *cells.data.T])
     least = space.system.least[:count].astype(float)
     most = space.system.most[:count].astype(float)
-    return arrays.Rows(matrix, least, most, nearby, grid.sizes, grid.strides, grid.places, grid.experiment_at)
+    has_inputs = bool(cells.low.shape[1] + cells.data.shape[1])
+    on_grid = grid.sizes, grid.strides, grid.places, grid.experiment_at
+    no_order = np.zeros(0, dtype=np.int64)
+    return arrays.Rows(matrix, least, most, nearby, *on_grid, has_inputs, no_order, no_order, no_order.reshape(0, 0, 2))
 
 
 def _nearby(columns: Sequence[Floats]) -> Ints:

@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.constructions import constructed
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
-from ssio_model.engine.exchange.cooling.kernels.arrays import CONTINUOUS, VACANT
+from ssio_model.engine.exchange.cooling.kernels.arrays import VACANT
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.engine.runtime.parallel import Runner
@@ -29,47 +29,49 @@ _SETTLING_PASSES = 40
 _LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the rest is for Ipopt
 _TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
 _KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
-_TRADES = 0.02  # for each trial of a single run, under constraints; each costs about thirty of those
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
 _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a worker costs more than it saves
 
 
 @dataclass(frozen=True)
-class _Recipe:
+class Recipe:
     passes: int
     fine: float  # the share of the trials that leave a continuous cell's grid
     chill: tuple[float, float]  # what the hottest and the coldest temperature are divided by
 
 
-_REGULAR = _Recipe(1200, 0.0, (1, 1))  # long chains on the grid find the most regular designs
-_IRREGULAR = _Recipe(250, 0.5, (3, 8))  # small steps need colder chains, and gain more from many of them
-_QUICK = _Recipe(150, 0.0, (1, 2))  # the same where every cell is discrete
+_REGULAR = Recipe(1200, 0.0, (1, 1))  # long chains on the grid find the most regular designs
+_IRREGULAR = Recipe(250, 0.5, (3, 8))  # small steps need colder chains, and gain more from many of them
+QUICK = Recipe(150, 0.0, (1, 2))  # the same where every cell is discrete
 
 
 class Cooling:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._space = context.space
-        self._layout = Layout.of(context.space, context.neighbours.grid)
         self._heat: Heat | None = None
         self._chains = 0
-        cells = self._layout.cells
-        is_continuous = (cells.kinds == CONTINUOUS) & (cells.low < cells.high).any(axis=0)
-        recipes = [_REGULAR, _IRREGULAR if is_continuous.any() else _QUICK]
+        is_continuous = self._space.cell_set.open[:, self._space.problem.free.continuous]
+        recipes = [_REGULAR, _IRREGULAR if is_continuous.any() else QUICK]
         is_small = self._space.constraints.largest * self._space.information.terms < _SMALL_DESIGN
         # The best value of each recipe. Until they have one, the likelier comes first.
-        self._records = dict.fromkeys(recipes[::-1] if is_small or cells.freedom.any() else recipes, math.inf)
+        self._records = dict.fromkeys(recipes[::-1] if is_small or self._space.problem.where else recipes, math.inf)
+
+    def prepared(self, plan: Plan) -> Plan:
+        """A plan that a chain can start from, with its layout made."""
+        self._layout_for(plan)
+        return plan
 
     def load(self, plan: Plan) -> None:
         """Read the kernels from the disk cache, or compile them, by making a pass with no moves."""
-        idle = replace(self._layout, moves=self._layout.moves[:0])
-        Walker(idle, self._runs(plan), np.random.default_rng(0)).advance(
-            np.zeros(1), 0, int(bool(len(idle.budgets.low)))
-        )
+        layout = self._layout_for(plan)
+        idle = replace(layout, moves=layout.moves[:0])
+        for jointly in (False, True):
+            Walker(idle, self._runs(plan), np.random.default_rng(0)).advance(np.zeros(1), 0, jointly)
 
     def settled(self, plan: Plan) -> Plan:
         """After changes that only gain. They also bring a singular design to full rank."""
-        chain = Chain(self._layout, self._runs(plan), None, 0, 0.0, 0, (self._context.seed,))
+        chain = Chain(self._layout_for(plan), self._runs(plan), None, 0, 0.0, (self._context.seed,))
         return self._plan(follow(chain, self._context.clock.over), plan)
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:
@@ -84,27 +86,25 @@ class Cooling:
     def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
         """The best design of each chain. There is work for this many `workers`."""
         clock = self._context.clock
-        start = self._runs(plan)
-        self._heat = self._heat or pilot(self._layout, start, self._context.rng, clock.over)
-        is_here = not runner.is_parallel or self._layout.rows.matrix.size > _LARGEST_SENT
+        layout = self._layout_for(plan)
+        is_here = not runner.is_parallel or layout.rows.matrix.size > _LARGEST_SENT
         local = partial(follow, stop=clock.over)
         recipes = sorted(self._records, key=self._records.__getitem__) if number > 1 else list(self._records)
         for recipe, share in zip(recipes, (_LEADERS_SHARE, 1 - _LEADERS_SHARE), strict=True):
-            passes, count = self._lengths(recipe, share, number, len(start.experiments))
+            passes, count = self._lengths(recipe, share, number, layout.pass_cost(len(plan.runs)))
             batch = 1 if is_here else count if clock.limit is None else workers
             for _ in range(0, count * workers, batch):
                 if clock.over():
                     return
-                chains = [self._chain(start, plan.value, recipe, passes) for _ in range(batch)]
+                chains = [self._chain(plan, recipe, passes) for _ in range(batch)]
                 for runs in map(local, chains) if is_here else runner.run(follow, local, chains):
                     self._records[recipe] = min(
                         self._records[recipe], runs.value * (1 + _TIE * (recipe is not recipes[0]))
                     )
                     yield self._plan(runs, plan)
 
-    def _lengths(self, recipe: _Recipe, share: float, number: int, slots: int) -> tuple[int, int]:
+    def _lengths(self, recipe: Recipe, share: float, number: int, cost: float) -> tuple[int, int]:
         """The passes of each of a recipe's chains in a round, and the number of chains."""
-        cost = self._layout.pass_cost(slots)
         early = 1 if number else _FIRST_SHARE
         work = float(np.clip(_ROUND_PASSES * cost, _LEAST_WORK, _MOST_WORK)) * share * early
         passes = min(recipe.passes * early, work / cost) * _LENGTHENING ** min(
@@ -112,32 +112,30 @@ class Cooling:
         )
         return max(int(passes), 1), max(round(work / ((passes + _SETTLING_PASSES) * cost + _CHAIN_WORK)), 1)
 
-    def _chain(self, start: Runs, to_beat: float, recipe: _Recipe, passes: int) -> Chain:
-        assert self._heat is not None
-        layout = self._layout
+    def _chain(self, plan: Plan, recipe: Recipe, passes: int) -> Chain:
+        layout = self._layout_for(plan)
+        start = self._runs(plan)
+        self._heat = self._heat or pilot(layout, start, self._context.rng, self._context.clock.over)
         self._chains += 1
         heat = Heat(self._heat.hottest / recipe.chill[0], self._heat.coldest / recipe.chill[1])
-        trades = math.ceil(_TRADES * len(start.experiments) * len(layout.moves)) * bool(len(layout.budgets.low))
         seed = (self._context.seed, self._chains)
         melts = bool(self._chains % _KEPT_STARTS)
-        return Chain(
-            layout,
-            start,
-            heat,
-            passes,
-            recipe.fine,
-            trades,
-            seed,
-            melts,
-            to_beat,
-            _LAST_SHARE * self._context.clock.left,
-        )
+        seconds = _LAST_SHARE * self._context.clock.left
+        return Chain(layout, start, heat, passes, recipe.fine, seed, melts, plan.value, seconds)
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.of(self._space, self._context.neighbours.grid)
+
+    def _layout_for(self, plan: Plan) -> Layout:
+        return self._layout
 
     def _runs(self, plan: Plan) -> Runs:
         constraints = self._space.constraints
         spare = min(constraints.largest - len(plan.runs), _SPARE_SLOTS + len(plan.runs) // 4)
         experiments = np.append(plan.runs.experiments, np.full(spare, VACANT))
-        cells = np.pad(plan.runs.cells[:, 0], ((0, spare), (0, 0)))
+        labels = [] if plan.runs.blocks is None else [plan.runs.blocks]
+        cells = np.pad(np.hstack([plan.runs.cells[:, 0], *labels]), ((0, spare), (0, 0)))
         return Runs(experiments, cells, constraints.extra_columns @ plan.extras)
 
     def _plan(self, runs: Runs, base: Plan) -> Plan:
@@ -145,5 +143,7 @@ class Cooling:
         present = runs.experiments != VACANT
         experiments = runs.experiments[present]
         rows = space.problem.members[experiments, 0]
-        cells = space.problem.free.nearest(space.cell_set.low[rows], space.cell_set.high[rows], runs.cells[present])
-        return space.plan(Atoms(experiments, cells[:, None]), base.extras, base.idle)
+        cells, labels = np.hsplit(runs.cells[present], [len(space.problem.free.names)])
+        cells = space.problem.free.nearest(space.cell_set.low[rows], space.cell_set.high[rows], cells)
+        atoms = Atoms(experiments, cells[:, None], labels.astype(int) if labels.size else None)
+        return space.plan(atoms, base.extras, base.idle)

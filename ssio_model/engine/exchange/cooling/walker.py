@@ -11,7 +11,7 @@ from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.cooling.kernels import arrays, joint_moves, passes
 from ssio_model.engine.exchange.cooling.layout import Layout
-from ssio_model.numerics.factorisations import inverse_root
+from ssio_model.numerics.factorisations import inverse_root, inverse_roots
 
 _EXPONENTIALS = -np.log((np.arange(1024) + 0.5) / 1024)
 _RIDGE = 1e-4  # of a typical design's information: it lets a singular design find its way to full rank
@@ -74,14 +74,17 @@ class Walker:
     def accepted(self) -> int:
         return int(self._record.accepted[0])
 
-    def advance(self, temperatures: Floats, fine: float, trades: int) -> None:
+    def advance(self, temperatures: Floats, fine: float, jointly: bool) -> None:
         """One pass at each temperature. `fine` is the share of trials that leave the grid of a continuous cell."""
         layout = self._layout
         while len(temperatures):
             state = (*self._state, self._scores, self._record)
             temperatures = np.ascontiguousarray(temperatures, dtype=float)
-            if trades:
-                made = joint_moves.cool_jointly(*state, self._backup, layout.moves, trades, temperatures, float(fine))
+            if jointly and layout.joint:
+                joint = math.ceil(layout.joint * len(self._design.experiments))
+                made = joint_moves.cool_jointly(
+                    *state, self._backup, layout.blocks, layout.moves, joint, temperatures, float(fine)
+                )
             else:
                 made = passes.cool(*state, layout.moves, temperatures, float(fine))
             temperatures = temperatures[made:]
@@ -108,7 +111,7 @@ class Walker:
                 features=np.empty_like(self._design.features),
                 totals=self._spent.copy(),
             )
-            self._offer(design, self._layout.criterion.value(self._information(design)))
+            self._offer(design, self._value(self._information(design)))
 
     def _offer(self, design: arrays.Design, value: float) -> None:
         budgets = self._layout.budgets
@@ -124,21 +127,36 @@ class Walker:
         whitened = design.features @ layout.basis
         return layout.prior + whitened.T @ whitened
 
+    def _value(self, information: Floats) -> float:
+        if self._layout.block_terms and not inverse_roots(information)[1]:
+            return math.inf
+        return self._layout.criterion.value(self._on_own_terms(information))
+
+    def _on_own_terms(self, information: Floats) -> Floats:
+        """What is left once the blocks' terms are estimated."""
+        own = len(information) - self._layout.block_terms
+        if own == len(information):
+            return information
+        explained = information[:own, own:] @ inverse_root(information[own:, own:])
+        return information[:own, :own] - explained @ explained.T
+
     def _refresh(self) -> None:
         """Make everything again from the cells, against drift."""
-        criterion = self._layout.criterion
+        layout = self._layout
+        criterion = layout.criterion
         information = self._information(self._design)
-        self.value = criterion.value(information)
+        own = len(information) - layout.block_terms
+        self.value = self._value(information)
         self._offer(self._design, self.value)
+        is_exact = self.value < math.inf and isinstance(criterion, Determinant | Trace)
         if self.value == math.inf:
-            criterion = Determinant(np.eye(len(information)))
+            criterion = Determinant(np.eye(own))
             information += _RIDGE * np.eye(len(information))
         elif not isinstance(criterion, Determinant | Trace):
-            combinations, shift = criterion.stand_in(inverse_root(information), _CLOSENESS)
+            combinations, shift = criterion.stand_in(inverse_root(self._on_own_terms(information)), _CLOSENESS)
             criterion = Trace(combinations)
-            information -= shift
-        self._scores = self._scores_for(criterion, information)
-        is_exact = criterion is self._layout.criterion
+            information[:own, :own] -= shift
+        self._scores = self._scores_for(criterion.in_basis(np.eye(own, len(information))), information)
         self._to_beat = min(self.best.value / self.value, _NO_RECORD) if is_exact else _NO_RECORD
         self._record.value[0] = self._to_beat
 
@@ -150,7 +168,7 @@ class Walker:
         if isinstance(criterion, Trace):
             form = arrays.TRACE
             companion = criterion.expand(root, 1).slope_root
-        elif combinations < terms:
+        elif combinations < terms - self._layout.block_terms * self._layout.is_rigid:
             form = arrays.SUBSET
             others = null_space(criterion.combinations.T)
             companion = others @ inverse_root(others.T @ information @ others)

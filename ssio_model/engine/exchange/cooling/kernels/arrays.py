@@ -7,6 +7,7 @@ from ssio_constraints.arrays import Floats, Ints
 CONTINUOUS, STEPPED, LISTED = range(3)  # kinds of cell
 CELL, FACTOR, ROW, PRESENCE = range(4)  # kinds of move
 DETERMINANT, TRACE, SUBSET = range(3)  # forms of the criterion
+FREE = 1_000_000  # the level that holds a cell which no block holds
 VACANT = -1  # the experiment of a slot that holds no run
 
 
@@ -20,9 +21,10 @@ class Cells(NamedTuple):
     value_starts: Ints
     grids: Ints  # (c,): how many evenly spaced values a continuous cell is tried at
     freedom: Floats  # (c,): the least share of its trials that leave that grid
+    held_from: Ints  # (c,): the outermost level of blocks that holds each, or `FREE`. A run's labels are cells too
     limit_registers: Ints  # the `where` limits
     limit_ends: Floats  # (limits, 3): low, high, and the room for rounding
-    limit_cells: Ints  # the cells that each reads, end to end
+    limit_cells: Ints  # the cells that each reads and that aren't held, end to end
     limit_starts: Ints
 
 
@@ -35,6 +37,18 @@ class Rows(NamedTuple):
     strides: Ints
     places: Ints  # (n,): each experiment's place in that grid
     experiment_at: Ints  # -1 where the grid has no usable row
+    has_inputs: bool  # whether a run's registers depend on its experiment
+    # The experiments in an order where those that may share a block stand together. All are empty without blocks.
+    order: Ints  # (n,)
+    ranks: Ints  # (n,): each experiment's place in that order
+    spans: Ints  # (levels, n, 2): the stretch of it that each may share a block with
+
+
+class Blocks(NamedTuple):
+    first_label: int  # the cell that holds a run's outermost label; the other levels follow
+    sizes: Ints  # (levels, 2): the fewest and the most runs in a block
+    held: Ints  # (a few, 3): a level, and the kind and the index of a move that changes what it holds
+    shares: Floats  # (5,): cumulative chances of a trade, a swap, a change of what is held, a transfer, an add or drop
 
 
 class Budgets(NamedTuple):

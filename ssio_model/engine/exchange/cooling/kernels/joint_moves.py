@@ -7,6 +7,7 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     DETERMINANT,
     VACANT,
     Backup,
+    Blocks,
     Budgets,
     Cells,
     Design,
@@ -15,11 +16,11 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     Scores,
     Trial,
 )
+from ssio_model.engine.exchange.cooling.kernels.joint_targets import aim_jointly
 from ssio_model.engine.exchange.cooling.kernels.low_rank import FORBIDDEN, score, update, visit
 from ssio_model.engine.exchange.cooling.kernels.moves import (
-    below,
-    broken_limit,
     changed_terms,
+    is_allowed,
     keep,
     load,
     take_up,
@@ -41,18 +42,15 @@ def joint_move(
     record: Record,
     backup: Backup,
     runs: int,
-    charged: float,
     temperature: float,
 ) -> bool:
-    """Try moving the first `runs` of `backup.slots` to their targets, all or none. Returns whether they moved.
-
-    `charged` is by how much the caller's own part of the move has added to the budgets' misses.
-    """
+    """Try moving the first `runs` of `backup.slots` to their targets, all or none. Returns whether they moved."""
     count = len(cells.kinds)
     before = scores.value[0]
     _copy(scores.matrices, backup.matrices, 1 + (scores.form != DETERMINANT))
     for row in range(len(design.totals)):
         backup.totals[row] = design.totals[row]
+    charged = 0.0
     made = 0
     while made < runs:
         slot = backup.slots[made]
@@ -93,12 +91,7 @@ def _may_become(cells: Cells, rows: Rows, design: Design, trial: Trial, slot: in
     new = trial.experiment[0]
     if old != new and old != VACANT and design.counts[old] <= rows.least[old]:
         return False
-    if new == VACANT:
-        return True
-    for cell in range(len(cells.kinds)):
-        if not cells.low[new, cell] <= trial.registers[cell] <= cells.high[new, cell]:
-            return False
-    return bool((old == new or design.counts[new] < rows.most[new]) and broken_limit(cells, trial.registers) < 0)
+    return bool((old == new or new == VACANT or design.counts[new] < rows.most[new]) and is_allowed(cells, trial))
 
 
 @inlined
@@ -131,52 +124,6 @@ def _restore_run(design: Design, backup: Backup, slot: int, number: int) -> None
         design.features[slot, term] = backup.features[number, term]
 
 
-@inlined
-def aim(design: Design, backup: Backup, number: int, slot: int) -> None:
-    """Enter a run in a joint move, with itself as its target."""
-    backup.slots[number] = slot
-    backup.target_experiments[number] = design.experiments[slot]
-    for cell in range(backup.targets.shape[1]):
-        backup.targets[number, cell] = design.registers[slot, cell]
-
-
-@inlined
-def level_of(rows: Rows, experiment: int, factor: int) -> int:
-    return int(rows.places[experiment] // rows.strides[factor] % rows.sizes[factor])
-
-
-@inlined
-def at_level(rows: Rows, experiment: int, factor: int, level: int) -> int:
-    """The experiment that differs in one factor of the grid; negative if there is none."""
-    shift = (level - level_of(rows, experiment, factor)) * rows.strides[factor]
-    return int(rows.experiment_at[rows.places[experiment] + shift])
-
-
-@inlined
-def _aim_at_trade(rows: Rows, design: Design, trial: Trial, backup: Backup) -> bool:
-    """Two runs trade their values of one cell or factor, which keeps every count of levels. False if they can't."""
-    count = backup.targets.shape[1]
-    one = below(trial.random, len(design.experiments))
-    other = below(trial.random, len(design.experiments))
-    first = design.experiments[one]
-    second = design.experiments[other]
-    index = below(trial.random, count + len(rows.sizes))
-    if first == VACANT or second == VACANT:
-        return False
-    aim(design, backup, 0, one)
-    aim(design, backup, 1, other)
-    if index < count:
-        backup.targets[0, index] = design.registers[other, index]
-        backup.targets[1, index] = design.registers[one, index]
-        return bool(backup.targets[0, index] != backup.targets[1, index])
-    factor = index - count
-    backup.target_experiments[0] = at_level(rows, first, factor, level_of(rows, second, factor))
-    backup.target_experiments[1] = at_level(rows, second, factor, level_of(rows, first, factor))
-    return bool(
-        backup.target_experiments[0] != first and min(backup.target_experiments[0], backup.target_experiments[1]) >= 0
-    )
-
-
 @in_place
 def cool_jointly(
     program: Program,
@@ -188,17 +135,19 @@ def cool_jointly(
     scores: Scores,
     record: Record,
     backup: Backup,
+    blocks: Blocks,
     moves: Ints,
-    trades: int,
+    joint: int,
     temperatures: Floats,
     fine: float,
 ) -> int:
-    """One pass at each temperature, with this many trades in each. Returns the passes made."""
+    """One pass at each temperature, with this many joint moves in each. Returns the passes made."""
     for made, temperature in enumerate(temperatures):
         cool(program, cells, rows, budgets, design, trial, scores, record, moves, temperatures[made : made + 1], fine)
-        for _ in range(trades):
-            if _aim_at_trade(rows, design, trial, backup):
-                joint_move(program, cells, rows, budgets, design, trial, scores, record, backup, 2, 0.0, temperature)
+        for _ in range(joint):
+            runs = aim_jointly(cells, rows, blocks, budgets, design, trial.random, backup, fine)
+            if runs:
+                joint_move(program, cells, rows, budgets, design, trial, scores, record, backup, runs, temperature)
         if has_drifted(scores):
             return made + 1
     return len(temperatures)

@@ -9,6 +9,7 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     CELL,
     CONTINUOUS,
     FACTOR,
+    FREE,
     LISTED,
     PRESENCE,
     ROW,
@@ -115,7 +116,7 @@ def propose(
         if experiment == VACANT or cells.low[experiment, index] == cells.high[experiment, index]:
             return NO_MOVE
         before = trial.registers[index]
-        value = _drawn(cells, trial.random, experiment, index, before, fine)
+        value = drawn_value(cells, trial.random, experiment, index, before, fine)
         if value == before:
             return NO_MOVE
         trial.registers[index] = value
@@ -129,13 +130,13 @@ def propose(
     if other == experiment:
         return NO_MOVE
     trial.experiment[0] = other
-    if other != VACANT and len(trial.registers):
+    if other != VACANT and rows.has_inputs:
         _enter(program, cells, trial, experiment)
-    return everything + 1 + index if kind == FACTOR and not len(trial.registers) else everything
+    return everything + 1 + index if kind == FACTOR and not rows.has_inputs else everything
 
 
 @inlined
-def _drawn(cells: Cells, random: Ints, experiment: int, cell: int, now: float, fine: float) -> float:
+def drawn_value(cells: Cells, random: Ints, experiment: int, cell: int, now: float, fine: float) -> float:
     """Another value for a cell, or by chance the same."""
     low = cells.low[experiment, cell]
     high = cells.high[experiment, cell]
@@ -154,16 +155,16 @@ def _drawn(cells: Cells, random: Ints, experiment: int, cell: int, now: float, f
     if freedom > 0 and uniform(random) < freedom:
         reach = (high - low) * math.exp(-math.log(10) * _DECADES * uniform(random))
         reach = max(reach, cells.steps[cell])
-        return _nearest(cells, experiment, cell, now + reach * (2 * uniform(random) - 1))
+        return nearest_value(cells, experiment, cell, now + reach * (2 * uniform(random) - 1))
     width = (high - low) / max(gaps, 1)
     value = low + width * below(random, gaps)
     if abs(value - now) < _AT_AN_END * (high - low) or (now < high and uniform(random) * (gaps + 1) < 1 and gaps > 2):
         return float(high)
-    return _nearest(cells, experiment, cell, value) if many_steps else float(value)
+    return nearest_value(cells, experiment, cell, value) if many_steps else float(value)
 
 
 @inlined
-def _nearest(cells: Cells, experiment: int, cell: int, value: float) -> float:
+def nearest_value(cells: Cells, experiment: int, cell: int, value: float) -> float:
     low = cells.low[experiment, cell]
     high = cells.high[experiment, cell]
     if cells.kinds[cell] == STEPPED:
@@ -212,7 +213,7 @@ def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, b
         high = cells.high[experiment, moving]
         value = before if turn else low if registers[moving] > (low + high) / 2 else high
         if not turn and cells.grids[moving] == 0:  # a category has no direction
-            value = _drawn(cells, trial.random, experiment, moving, registers[moving], 0.0)
+            value = drawn_value(cells, trial.random, experiment, moving, registers[moving], 0.0)
         for _ in range(_SECANT_STEPS):
             last_value = registers[moving]
             last_level = registers[cells.limit_registers[limit]]
@@ -224,7 +225,7 @@ def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, b
             if level == last_level or (abs(level - target) <= ends[2] and value != before):
                 break
             secant = value + (target - level) * (value - last_value) / (level - last_level)
-            value = _nearest(cells, experiment, moving, secant)
+            value = nearest_value(cells, experiment, moving, secant)
         if abs(_excess(cells, registers, limit)) <= ends[2]:
             return
 
@@ -248,11 +249,33 @@ def _other_experiment(rows: Rows, design: Design, trial: Trial, kind: int, index
         other = rows.experiment_at[place + (drawn - level) * rows.strides[index]]
         if other < 0:
             return experiment
+    elif kind == ROW and len(rows.order):
+        other = peer(rows, trial.random, len(rows.spans) - 1, experiment)
     elif kind == ROW:
         anywhere = index > 0 or not rows.nearby.shape[1]
         nearby = 0 if anywhere else rows.nearby[experiment, below(trial.random, rows.nearby.shape[1])]
         other = below(trial.random, len(rows.most)) if anywhere else nearby
     return int(other) if other == VACANT or design.counts[other] < rows.most[other] else experiment
+
+
+@inlined
+def peer(rows: Rows, random: Ints, level: int, experiment: int) -> int:
+    """Any experiment that may share a block of this level with the given one. At level -1, any at all."""
+    first = 0 if level < 0 else rows.spans[level, experiment, 0]
+    last = len(rows.order) if level < 0 else rows.spans[level, experiment, 1]
+    return int(rows.order[first + below(random, last - first)])
+
+
+@inlined
+def is_allowed(cells: Cells, trial: Trial) -> bool:
+    """Whether the trial's cells are within its experiment's ranges, and meet `where`."""
+    experiment = trial.experiment[0]
+    if experiment == VACANT:
+        return True
+    for cell in range(len(cells.kinds)):
+        if not cells.low[experiment, cell] <= trial.registers[cell] <= cells.high[experiment, cell]:
+            return False
+    return bool(broken_limit(cells, trial.registers) < 0)
 
 
 @subroutine
@@ -264,10 +287,10 @@ def _enter(program: Program, cells: Cells, trial: Trial, earlier: int) -> None:
         low = cells.low[experiment, cell]
         high = cells.high[experiment, cell]
         is_new = earlier == VACANT or low != cells.low[earlier, cell] or high != cells.high[earlier, cell]
-        if is_new:
-            value = _nearest(cells, experiment, cell, trial.registers[cell])
+        if is_new and cells.held_from[cell] == FREE:
+            value = nearest_value(cells, experiment, cell, trial.registers[cell])
             if low < high and uniform(trial.random) < _REDRAWN:
-                value = _drawn(cells, trial.random, experiment, cell, value, 0.0)
+                value = drawn_value(cells, trial.random, experiment, cell, value, 0.0)
             trial.registers[cell] = value
     load(program, cells, trial.registers, experiment)
 

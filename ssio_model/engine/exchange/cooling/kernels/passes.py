@@ -18,10 +18,10 @@ from ssio_model.engine.exchange.cooling.kernels.low_rank import FORBIDDEN, score
 from ssio_model.engine.exchange.cooling.kernels.moves import (
     NO_MOVE,
     below,
-    broken_limit,
     changed_terms,
     charge,
     give_up,
+    is_allowed,
     keep,
     load,
     miss,
@@ -83,7 +83,7 @@ def cool(
             if scope == NO_MOVE:
                 continue
             grown = size + (trial.experiment[0] != VACANT) - (design.experiments[slot] != VACANT)
-            allowed = scope < count or (budgets.sizes[0] <= grown <= budgets.sizes[1] and _meets_where(cells, trial))
+            allowed = scope < count or (budgets.sizes[0] <= grown <= budgets.sizes[1] and is_allowed(cells, trial))
             changed = changed_terms(program, rows, design, trial, slot, scope)
             change = score(scores, trial, changed) if allowed else FORBIDDEN
             allowance = threshold(trial, temperature)
@@ -120,11 +120,6 @@ def _size(design: Design) -> int:
     for experiment in design.experiments:
         size += experiment != VACANT
     return size
-
-
-@inlined
-def _meets_where(cells: Cells, trial: Trial) -> bool:
-    return bool(trial.experiment[0] == VACANT or broken_limit(cells, trial.registers) < 0)
 
 
 @inlined

@@ -1,0 +1,123 @@
+"""The layout of a design in blocks. Each block is one more term, with a prior precision of 1 over its variance."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.exchange.cooling.kernels import arrays
+from ssio_model.engine.exchange.cooling.kernels.program import flattened
+from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.expressions.tree import apply, name, number
+from ssio_model.problem.blocking import FIXED, BlockLevel
+from ssio_model.space.blocks.blocked_information import BlockedInformation
+from ssio_model.space.grid_index import GridIndex
+from ssio_model.space.space import Space
+
+# Joint moves in a pass, for each run: more of a kind explore it better, and each costs about thirty single moves.
+_TRADES = 0.4
+_SWAPS = 0.6
+_HELD_TRIALS = 1.5  # for each block and each thing that it holds
+_TRANSFERS = 0.4
+_RESIZINGS = 0.4
+_SAMPLED_EXPERIMENTS = 300  # whose neighbours show which factors are held
+
+
+def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout:
+    """For this many blocks at each level."""
+    information = space.information
+    assert isinstance(information, BlockedInformation)
+    levels = information.blocking.levels
+    labels = [f"\nlabel {depth}" for depth in range(len(levels))]  # no column has a line break in its name
+    innermost_fixed = max((depth for depth, level in enumerate(levels) if level.variance == FIXED), default=0)
+    effects = [
+        (depth, block)
+        for depth in range(innermost_fixed, len(levels))
+        for block in range(int(levels[depth].variance == FIXED), counts[depth])  # the constant stands for the first
+        if levels[depth].variance
+    ]
+    terms = [apply("==", name(labels[depth]), number(block)) for depth, block in effects]
+    layout = Layout.of(space, grid, labels, terms)
+    rows = _with_classes(layout.rows, information.arranger.classes)
+    cells = _with_labels(layout.cells, information.arranger.held_cells, counts)
+    held = _held_moves(cells, rows, grid, len(levels))
+    is_single = [
+        (kind, index) not in {(one[1], one[2]) for one in held if one[1] != arrays.ROW} for kind, index in layout.moves
+    ]
+    moves = layout.moves[np.array(is_single, dtype=bool) & (layout.moves[:, 0] != arrays.PRESENCE)]
+    runs = space.constraints.largest
+    amounts = _joint_amounts(space, levels, sum(counts[level] for level, _, _ in held) / runs)
+    sizes = np.array([(runs, 0) if level.sizes else level.size for level in levels], dtype=np.int64)
+    precisions = np.array([1 / levels[depth].variance for depth, _ in effects])
+    scales = np.array([np.sqrt(counts[depth] / runs) for depth, _ in effects])
+    return replace(
+        layout,
+        cells=cells,
+        rows=rows,
+        moves=moves,
+        prior=linalg.block_diag(layout.prior, np.diag(precisions * scales**2)),
+        basis=linalg.block_diag(layout.basis, np.diag(scales)),
+        blocks=arrays.Blocks(len(layout.cells.kinds), sizes, held, np.cumsum(amounts) / amounts.sum() + 1e-12),
+        joint=float(amounts.sum()),
+        block_terms=len(effects),
+        is_rigid=not amounts[-2:].any(),
+    )
+
+
+def _joint_amounts(space: Space, levels: Sequence[BlockLevel], held: float) -> Floats:
+    innermost = levels[-1]
+    is_flexible = innermost.size[0] < innermost.size[1] and not innermost.sizes
+    grows = is_flexible and space.constraints.smallest < space.constraints.largest
+    return np.array([_TRADES, _SWAPS, _HELD_TRIALS * held, _TRANSFERS * is_flexible, _RESIZINGS * grows])
+
+
+def _with_classes(rows: arrays.Rows, classes: Ints) -> arrays.Rows:
+    order = np.lexsort(classes[::-1]).astype(np.int64)
+    spans = np.empty((*classes.shape, 2), dtype=np.int64)
+    for depth, own in enumerate(classes):
+        spans[depth, :, 0] = np.searchsorted(own[order], own, side="left")
+        spans[depth, :, 1] = np.searchsorted(own[order], own, side="right")
+    return rows._replace(order=order, ranks=np.argsort(order).astype(np.int64), spans=spans)
+
+
+def _with_labels(cells: arrays.Cells, held_cells: Sequence[Sequence[int]], counts: Sequence[int]) -> arrays.Cells:
+    held_from = np.append(cells.held_from, np.arange(len(counts)))
+    for depth in reversed(range(len(counts))):
+        held_from[list(held_cells[depth])] = depth
+    limits = np.split(cells.limit_cells, cells.limit_starts[1:-1]) if len(cells.limit_registers) else []
+    limit_cells, limit_starts = flattened([own[held_from[own] == arrays.FREE].tolist() for own in limits])
+    nothing = np.zeros(len(counts), dtype=np.int64)
+    return cells._replace(
+        low=np.pad(cells.low, ((0, 0), (0, len(counts)))),
+        high=np.hstack([cells.high, np.tile(np.array(counts) - 1.0, (len(cells.high), 1))]),
+        kinds=np.append(cells.kinds, nothing + arrays.STEPPED),
+        steps=np.append(cells.steps, nothing + 1.0),
+        value_starts=np.append(cells.value_starts, nothing + cells.value_starts[-1]),
+        grids=np.append(cells.grids, nothing),
+        freedom=np.append(cells.freedom, nothing),
+        held_from=held_from,
+        limit_cells=limit_cells.astype(np.int64),
+        limit_starts=limit_starts.astype(np.int64),
+    )
+
+
+def _held_moves(cells: arrays.Cells, rows: arrays.Rows, grid: GridIndex, levels: int) -> Ints:
+    own_cells = cells.held_from[: len(cells.held_from) - levels]
+    moves = [(level, arrays.CELL, cell) for cell, level in enumerate(own_cells) if level != arrays.FREE]
+    factors: set[int] = set()
+    found = source = factor = np.zeros(0, dtype=int)
+    sample = np.random.default_rng(0).permutation(len(rows.order))[:_SAMPLED_EXPERIMENTS]
+    if len(grid.sizes):
+        found, source, factor = grid.neighbours(sample)
+    above = 1
+    for level, spans in enumerate(rows.spans):
+        own = set(factor[spans[found, 0] != spans[sample[source], 0]].tolist()) - factors
+        moves += [(level, arrays.FACTOR, one) for one in sorted(own)]
+        factors |= own
+        classes = len(np.unique(spans[:, 0]))
+        if classes > above and (not own or (grid.experiment_at < 0).any()):
+            moves.append((level, arrays.ROW, 0))
+        above = classes
+    return np.array(moves, dtype=np.int64).reshape(-1, 3)

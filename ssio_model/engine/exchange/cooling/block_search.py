@@ -1,0 +1,148 @@
+"""The compiled exchange on designs in blocks. A chain keeps the number of blocks, so this opens and closes them."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.errors import NoDesignError
+from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.cooling.block_layout import block_layout
+from ssio_model.engine.exchange.cooling.chains import follow
+from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.search import QUICK, Cooling
+from ssio_model.engine.runtime.parallel import Runner
+from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.blocks.structures import even_labels
+
+Counts = tuple[int, ...]  # of the blocks at each level
+_STRIDE = 0.2  # of a count: larger steps cross a wide range sooner
+_MOST_SCOUTED = 24  # counts in a round
+_SCOUTING_WORK = 4e7  # nominal nanoseconds for each
+_RIVALS = 0.03  # counts whose best design is within this of the best take turns with it
+_SIZES_TRIED = 200  # numbers of runs, nearest first, for one that the blocks can hold
+
+
+class BlockCooling(Cooling):
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        assert self._space.problem.blocking is not None
+        self._blocking = self._space.problem.blocking
+        self._layouts: dict[Counts, Layout] = {}
+        self._best: dict[Counts, Plan | None] = {}  # None where no design has those counts
+
+    def prepared(self, plan: Plan) -> Plan:
+        counts = self._blocking.counts(plan.extras)
+        for trial in [] if plan.runs.blocks is not None else [counts, *self._around(counts)]:
+            if found := self._with_counts(plan, trial):
+                plan = found
+                break
+        if plan.runs.blocks is None:
+            raise NoDesignError(
+                "No way was found to fill the blocks with runs that agree in what each holds. Allow more `repeats`, "
+                "or give the sizes of the blocks some room."
+            )
+        return super().prepared(plan)
+
+    def settled(self, plan: Plan) -> Plan:
+        return super().settled(self.prepared(plan))
+
+    def constructions(self, plan: Plan) -> Iterator[Plan]:
+        """The known arrays know nothing of blocks."""
+        return iter(())
+
+    def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
+        plan = self._noted(self.prepared(plan))
+        yield from map(self._noted, self._scout(plan))
+        ranked = self._ranked()
+        rivals = [one for one in ranked if one.value <= ranked[0].value * (1 + _RIVALS)]
+        turn = 1 + number // 2 % (len(rivals) - 1) if len(rivals) > 1 and number % 2 == 0 and number else 0
+        yield from map(self._noted, super().round(number, rivals[turn], runner, workers))
+
+    def _scout(self, plan: Plan) -> Iterator[Plan]:
+        """Climb through the counts, with a short chain on each that is next to the best so far."""
+        clock = self._context.clock
+        waiting = self._around(self._blocking.counts(plan.extras))
+        if waiting and len(self._best) == 1:
+            yield self._scouted(plan)
+        for _ in range(_MOST_SCOUTED):
+            best = self._ranked()[0]
+            waiting = [one for one in self._around(self._blocking.counts(best.extras)) if one not in self._best]
+            if not waiting and best.value == math.inf:  # too few blocks for the held terms, perhaps
+                waiting = [one for tried in self._best for one in self._around(tried) if one not in self._best]
+            if not waiting or clock.over():
+                return
+            self._best[waiting[0]] = None
+            if start := self._with_counts(best, waiting[0]):
+                yield self._scouted(start)
+
+    def _scouted(self, plan: Plan) -> Plan:
+        passes = min(QUICK.passes, math.ceil(_SCOUTING_WORK / self._layout_for(plan).pass_cost(len(plan.runs))))
+        return self._plan(follow(self._chain(plan, QUICK, passes), self._context.clock.over), plan)
+
+    def _ranked(self) -> list[Plan]:
+        return sorted(filter(None, self._best.values()), key=lambda plan: plan.value)
+
+    def _noted(self, plan: Plan) -> Plan:
+        counts = self._blocking.counts(plan.extras)
+        earlier = self._best.get(counts)
+        if earlier is None or plan.value < earlier.value:
+            self._best[counts] = plan
+        return plan
+
+    def _around(self, counts: Counts) -> list[Counts]:
+        """With blocks opened or closed at one level, or in proportion at all."""
+        levels = self._blocking.levels
+        nearby = []
+        for depth, count in enumerate(counts):
+            stride = math.ceil(_STRIDE * count)
+            for change in (1, -1, stride, -stride):
+                nearby.append((*counts[:depth], count + change, *counts[depth + 1 :]))
+                nearby.append((*counts[:depth], *(inner + change * (inner // count) for inner in counts[depth:])))
+        return [
+            one
+            for one in dict.fromkeys(nearby)
+            if all(level.count[0] <= count <= level.count[1] for level, count in zip(levels, one, strict=True))
+        ]
+
+    def _with_counts(self, plan: Plan, counts: Counts) -> Plan | None:
+        """The plan's runs in this many blocks, with as few dropped or added as they need. It may break a budget."""
+        space = self._space
+        rng = self._context.rng
+        extras = plan.extras.copy()
+        for level, count in zip(self._blocking.levels, counts, strict=True):
+            if level.counter is not None:
+                extras[level.counter] = count
+        pairs = list(zip(self._blocking.levels, counts, strict=True))
+        fewest = max(space.constraints.smallest, *(count * level.size[0] for level, count in pairs))
+        most = min(space.constraints.largest, *(count * level.size[1] for level, count in pairs))
+        sizes = sorted(range(fewest, most + 1), key=lambda size: abs(size - len(plan.runs)))[:_SIZES_TRIED]
+        size = next((size for size in sizes if even_labels(self._blocking, counts, size) is not None), None)
+        runs = None if size is None else self._resized(replace(plan.runs, blocks=None), size)
+        if runs is None or (runs := space.information.arranged(runs, extras, rng)).blocks is None:
+            return None
+        return space.plan(runs, extras, plan.idle)
+
+    def _resized(self, runs: Atoms, size: int) -> Atoms | None:
+        candidates = self._space.candidates
+        rng = self._context.rng
+        counts = np.bincount(runs.experiments, minlength=candidates.count)
+        while len(runs) != size:
+            spare = np.flatnonzero((counts > candidates.least)[runs.experiments])
+            room = np.flatnonzero(counts < candidates.most)
+            if not len(spare if len(runs) > size else room):
+                return None
+            if len(runs) > size:
+                runs = runs[np.arange(len(runs)) != rng.choice(spare)]
+            else:
+                added = rng.choice(room, 1)
+                runs += Atoms(added, self._space.cell_set.random(candidates.rows_of(added)[:, 0], rng)[:, None])
+            counts = np.bincount(runs.experiments, minlength=candidates.count)
+        return runs
+
+    def _layout_for(self, plan: Plan) -> Layout:
+        counts = self._blocking.counts(plan.extras)
+        if counts not in self._layouts:
+            self._layouts[counts] = block_layout(self._space, self._context.neighbours.grid, counts)
+        return self._layouts[counts]

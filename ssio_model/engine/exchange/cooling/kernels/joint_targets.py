@@ -1,0 +1,233 @@
+"""Compiled: which runs a joint move changes, and to what. Each keeps to the sizes of blocks and to what they hold."""
+
+from ssio_constraints.arrays import Ints
+from ssio_model.engine.exchange.cooling.kernels.arrays import (
+    CELL,
+    FACTOR,
+    FREE,
+    VACANT,
+    Backup,
+    Blocks,
+    Budgets,
+    Cells,
+    Design,
+    Rows,
+)
+from ssio_model.engine.exchange.cooling.kernels.moves import below, drawn_value, peer, uniform
+from ssio_model.numerics.compiling import inlined, subroutine
+
+_TRADE, _SWAP, _HELD, _TRANSFER = range(4)
+
+
+@subroutine
+def aim_jointly(
+    cells: Cells,
+    rows: Rows,
+    blocks: Blocks,
+    budgets: Budgets,
+    design: Design,
+    random: Ints,
+    backup: Backup,
+    fine: float,
+) -> int:
+    """Fill in the targets of one move at random. Returns how many runs it changes: 0 if it can't be made."""
+    one = below(random, len(design.experiments))
+    other = below(random, len(design.experiments))
+    chance = uniform(random)
+    kind = 0
+    while chance > blocks.shares[kind]:
+        kind += 1
+    if design.experiments[other] == VACANT or (design.experiments[one] == VACANT and kind <= _TRANSFER):
+        return 0
+    _aim(design, backup, 0, one)
+    _aim(design, backup, 1, other)
+    if kind == _TRADE:
+        runs = _trade(rows, blocks, random, backup)
+    elif kind == _HELD:
+        runs = _change_held(cells, rows, blocks, design, random, backup, fine)
+    elif kind <= _TRANSFER and _share_a_block(blocks, design, one, other, len(blocks.sizes) - 1):
+        return 0
+    elif kind == _SWAP:
+        _adopt(cells, rows, design, backup, 0, other)
+        _adopt(cells, rows, design, backup, 1, one)
+        runs = 2
+    else:
+        runs = _resize(cells, rows, blocks, budgets, design, random, backup, kind == _TRANSFER)
+    return runs if _holds(cells, rows, blocks, design, backup, runs, kind == _HELD) else 0
+
+
+@inlined
+def _aim(design: Design, backup: Backup, number: int, slot: int) -> None:
+    """Enter a run in the move, with itself as its target."""
+    backup.slots[number] = slot
+    backup.target_experiments[number] = design.experiments[slot]
+    for cell in range(backup.targets.shape[1]):
+        backup.targets[number, cell] = design.registers[slot, cell]
+
+
+@inlined
+def _level_of(rows: Rows, experiment: int, factor: int) -> int:
+    return int(rows.places[experiment] // rows.strides[factor] % rows.sizes[factor])
+
+
+@inlined
+def _at_level(rows: Rows, experiment: int, factor: int, level: int) -> int:
+    """The experiment that differs in one factor of the grid; negative if there is none."""
+    shift = (level - _level_of(rows, experiment, factor)) * rows.strides[factor]
+    return int(rows.experiment_at[rows.places[experiment] + shift])
+
+
+@inlined
+def _trade(rows: Rows, blocks: Blocks, random: Ints, backup: Backup) -> int:
+    """Two runs trade their values of one cell or factor, which keeps every count of levels."""
+    index = below(random, blocks.first_label + len(rows.sizes))
+    if index < blocks.first_label:
+        value = backup.targets[0, index]
+        backup.targets[0, index] = backup.targets[1, index]
+        backup.targets[1, index] = value
+        return 2 if backup.targets[0, index] != value else 0
+    if not len(rows.sizes):
+        return 0
+    factor = index - blocks.first_label
+    first = backup.target_experiments[0]
+    second = backup.target_experiments[1]
+    backup.target_experiments[0] = _at_level(rows, first, factor, _level_of(rows, second, factor))
+    backup.target_experiments[1] = _at_level(rows, second, factor, _level_of(rows, first, factor))
+    exists = min(backup.target_experiments[0], backup.target_experiments[1]) >= 0
+    return 2 if exists and backup.target_experiments[0] != first else 0
+
+
+@inlined
+def _share_a_block(blocks: Blocks, design: Design, one: int, other: int, level: int) -> bool:
+    label = blocks.first_label + level
+    return bool(design.registers[one, label] == design.registers[other, label])
+
+
+@inlined
+def _counterpart(rows: Rows, level: int, experiment: int, host: int) -> int:
+    """The experiment that may share a block with `host` and is otherwise most like the given one.
+
+    That is the one at the same place in its stretch: in a grid, exactly the same in every other factor.
+    """
+    first = rows.spans[level, host, 0]
+    offset = rows.ranks[experiment] - rows.spans[level, experiment, 0]
+    return int(rows.order[first + offset % (rows.spans[level, host, 1] - first)])
+
+
+@inlined
+def _adopt(cells: Cells, rows: Rows, design: Design, backup: Backup, number: int, host: int) -> None:
+    """Put a target in the block of the run in slot `host`, with all that the block holds."""
+    innermost = len(rows.spans) - 1
+    backup.target_experiments[number] = _counterpart(
+        rows, innermost, backup.target_experiments[number], design.experiments[host]
+    )
+    for cell in range(backup.targets.shape[1]):
+        if cells.held_from[cell] != FREE:
+            backup.targets[number, cell] = design.registers[host, cell]
+
+
+@inlined
+def _change_held(
+    cells: Cells, rows: Rows, blocks: Blocks, design: Design, random: Ints, backup: Backup, fine: float
+) -> int:
+    """Move one held factor for a whole block."""
+    leader = backup.slots[0]
+    experiment = design.experiments[leader]
+    choice = below(random, len(blocks.held))
+    level = blocks.held[choice, 0]
+    kind = blocks.held[choice, 1]
+    index = blocks.held[choice, 2]
+    host = experiment
+    value = 0.0
+    if kind == CELL:
+        if cells.low[experiment, index] == cells.high[experiment, index]:
+            return 0
+        value = drawn_value(cells, random, experiment, index, design.registers[leader, index], fine)
+        if value == design.registers[leader, index]:
+            return 0
+    else:
+        host = (
+            _at_level(rows, experiment, index, below(random, rows.sizes[index]))
+            if kind == FACTOR
+            else peer(rows, random, level - 1, experiment)
+        )
+        if host < 0 or rows.spans[level, host, 0] == rows.spans[level, experiment, 0]:
+            return 0
+    runs = 0
+    for slot in range(len(design.experiments)):
+        if design.experiments[slot] != VACANT and _share_a_block(blocks, design, slot, leader, level):
+            _aim(design, backup, runs, slot)
+            backup.target_experiments[runs] = _counterpart(rows, level, design.experiments[slot], host)
+            if kind == CELL:
+                backup.targets[runs, index] = value
+            runs += 1
+    return runs
+
+
+@inlined
+def _resize(
+    cells: Cells,
+    rows: Rows,
+    blocks: Blocks,
+    budgets: Budgets,
+    design: Design,
+    random: Ints,
+    backup: Backup,
+    transfers: bool,
+) -> int:
+    """The first run goes to the block of the second. Or else it is dropped, or if vacant is added to that block."""
+    slot = backup.slots[0]
+    host = backup.slots[1]
+    leaves = design.experiments[slot] != VACANT
+    joins = transfers or not leaves
+    size = 0
+    for level in range(len(blocks.sizes)):
+        left = 0
+        joined = 0
+        size = 0
+        for run in range(len(design.experiments)):
+            if design.experiments[run] != VACANT:
+                size += 1
+                left += _share_a_block(blocks, design, run, slot, level)
+                joined += _share_a_block(blocks, design, run, host, level)
+        stays = transfers and _share_a_block(blocks, design, slot, host, level)
+        if not stays and ((leaves and left <= blocks.sizes[level, 0]) or (joins and joined >= blocks.sizes[level, 1])):
+            return 0
+    if not budgets.sizes[0] <= size + joins - leaves <= budgets.sizes[1]:
+        return 0
+    if not leaves:  # like any run of the design, or any experiment at all
+        source = below(random, len(design.experiments))
+        _aim(design, backup, 0, host if design.experiments[source] == VACANT else source)
+        backup.slots[0] = slot
+        if uniform(random) < 0.5:
+            backup.target_experiments[0] = peer(rows, random, -1, 0)
+    if joins:
+        _adopt(cells, rows, design, backup, 0, host)
+    else:
+        backup.target_experiments[0] = VACANT
+    return 1
+
+
+@inlined
+def _holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Backup, runs: int, whole: bool) -> bool:
+    """Whether each target agrees with the rest of its innermost block, as it will be. A `whole` move takes it all."""
+    innermost = len(blocks.sizes) - 1
+    label = blocks.first_label + innermost
+    for number in range(runs if innermost >= 0 else 0):
+        experiment = backup.target_experiments[number]
+        if experiment == VACANT:
+            continue
+        span = rows.spans[innermost, experiment, 0]
+        for other in range(number):
+            shares = backup.targets[other, label] == backup.targets[number, label]
+            if shares and rows.spans[innermost, backup.target_experiments[other], 0] != span:
+                return False
+        for slot in range(0 if whole else len(design.experiments)):
+            if design.experiments[slot] != VACANT and design.registers[slot, label] == backup.targets[number, label]:
+                if rows.spans[innermost, design.experiments[slot], 0] != span:
+                    return False
+                for cell in range(blocks.first_label):
+                    if cells.held_from[cell] != FREE and design.registers[slot, cell] != backup.targets[number, cell]:
+                        return False
+                break
+    return True

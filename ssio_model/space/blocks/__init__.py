@@ -1,0 +1,1 @@
+"""Designs whose runs are assigned to blocks."""

@@ -1,0 +1,121 @@
+"""A first assignment of runs to blocks. It keeps to the blocks' rules, and leaves the rest to the exchange."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.problem.blocking import Blocking
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.blocks.structures import even_labels
+from ssio_model.space.candidates import CandidateTable
+from ssio_model.space.cells.cell_set import CellSet
+
+_ATTEMPTS = 8  # at a whole arrangement
+_LEADERS = 12  # settings tried for the held factors of one block
+_STAND_INS = 40  # experiments tried in place of a run that doesn't suit its block
+
+
+class Arranger:
+    def __init__(self, candidates: CandidateTable, cell_set: CellSet, blocking: Blocking) -> None:
+        self._candidates = candidates
+        self._cell_set = cell_set
+        self._blocking = blocking
+        self._rows = candidates.problem.members[:, 0]
+        # (levels, experiments): those of one class may share a block of that level. Classes nest as the levels do.
+        self.classes = np.zeros((len(blocking.levels), candidates.count), dtype=np.int64)
+        self.held_cells: list[list[int]] = []  # at each level, with those of the levels above
+        codes = np.zeros(candidates.count, dtype=np.int64)
+        held: list[int] = []
+        for depth, level in enumerate(blocking.levels):
+            if level.held_codes is not None:
+                own = level.held_codes[self._rows].astype(np.int64)
+                codes = np.unique(codes * (own.max() + 1) + own, return_inverse=True)[1]
+            held = sorted({*held, *level.held_cells})
+            self.classes[depth] = codes
+            self.held_cells.append(held)
+
+    def arranged(self, runs: Atoms, counts: Sequence[int], rng: np.random.Generator) -> Atoms:
+        """The runs with labels, changed as little as holding needs. They have none if no way was found."""
+        labels = even_labels(self._blocking, counts, len(runs))
+        for attempt in range(_ATTEMPTS if labels is not None else 0):
+            trial = replace(runs[self._order(runs, attempt, rng)], blocks=labels)
+            if all(self._hold(trial, depth, rng) for depth in range(len(counts))):
+                return trial
+        return runs
+
+    def _order(self, runs: Atoms, attempt: int, rng: np.random.Generator) -> Ints:
+        """Runs that agree in the held factors stand together. Later attempts start at another place in that order."""
+        keys = [rng.random(len(runs))]
+        for classes, held in zip(self.classes[::-1], self.held_cells[::-1], strict=True):
+            keys += [*runs.cells[:, 0, held].T, classes[runs.experiments]]
+        return np.roll(np.lexsort(keys), rng.integers(len(runs)) if attempt else 0)
+
+    def _hold(self, runs: Atoms, depth: int, rng: np.random.Generator) -> bool:
+        """Make each block of one level agree, in place."""
+        assert runs.blocks is not None
+        if not self.held_cells[depth] and not self.classes[depth].any():
+            return True
+        starts = np.flatnonzero(np.diff(runs.blocks[:, depth], prepend=-1))
+        for block in np.split(np.arange(len(runs)), starts[1:]):
+            is_forced = self._candidates.least[runs.experiments[block]] > 0
+            leaders = block[np.lexsort([rng.random(len(block)), ~is_forced])][:_LEADERS]
+            if not any(self._follow(runs, block, runs[[leader]], depth, rng) for leader in leaders):
+                outsiders = self._outsiders(runs[block[:1]], depth, rng)
+                if not any(self._follow(runs, block, outsiders[[one]], depth, rng) for one in range(len(outsiders))):
+                    return False
+        return True
+
+    def _outsiders(self, run: Atoms, depth: int, rng: np.random.Generator) -> Atoms:
+        """Other settings for a block, within the block above it."""
+        suits = self._candidates.usable.copy()
+        if depth:
+            suits &= self.classes[depth - 1] == self.classes[depth - 1, run.experiments[0]]
+        experiments = rng.choice(np.flatnonzero(suits), _LEADERS)
+        cells = self._cell_set.random(self._rows[experiments], rng)[:, None]
+        above = self.held_cells[depth - 1] if depth else []
+        cells[..., above] = run.cells[..., above]
+        return Atoms(experiments, cells)
+
+    def _follow(self, runs: Atoms, block: Ints, leader: Atoms, depth: int, rng: np.random.Generator) -> bool:
+        """Give every run of a block the leader's held factors, or change nothing and return False."""
+        held = self.held_cells[depth]
+        classes = self.classes[depth]
+        experiments = runs.experiments.copy()
+        cells = runs.cells[block, 0]
+        agrees = (classes[experiments[block]] == classes[leader.experiments[0]]) & (
+            cells[:, held] == leader.cells[0, 0, held]
+        ).all(axis=1)
+        counts = np.bincount(experiments, minlength=len(classes))
+        peers = np.flatnonzero(classes == classes[leader.experiments[0]])
+        for place in np.flatnonzero(~agrees):
+            own = experiments[block[place]]
+            counts[own] -= 1
+            has_room = peers[counts[peers] < self._candidates.most[peers]]
+            options = np.full(_STAND_INS, own)
+            if counts[own] >= self._candidates.least[own] and len(has_room):
+                options[1:] = rng.choice(has_room, _STAND_INS - 1)
+            options = options[classes[options] == classes[leader.experiments[0]]]
+            found = self._with_held(options, cells[place], leader, held, rng)
+            if not len(found):
+                return False
+            experiments[block[place]] = found.experiments[0]
+            cells[place] = found.cells[0, 0]
+            counts[found.experiments[0]] += 1
+        runs.experiments[:] = experiments
+        runs.cells[block, 0] = cells
+        return True
+
+    def _with_held(self, options: Ints, own: Floats, leader: Atoms, held: list[int], rng: np.random.Generator) -> Atoms:
+        """Those of the experiments that can take the leader's held cells. The first keeps its others if it can."""
+        cell_set = self._cell_set
+        rows = self._rows[options]
+        values = leader.cells[0, 0, held]
+        reaches = ((cell_set.low[rows][:, held] <= values) & (values <= cell_set.high[rows][:, held])).all(axis=1)
+        rows = rows[reaches]
+        pinned = cell_set.pinned(rows, held, values)
+        places = np.arange(len(rows))
+        cells = pinned.random(places, rng)
+        cells[:1] = pinned.project(places[:1], np.tile(own, (len(rows[:1]), 1)))
+        return Atoms(options[reaches], cells[:, None])[pinned.allows(places, cells)]

@@ -1,0 +1,50 @@
+"""Ways to share a number of runs among nested blocks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ssio_constraints.arrays import Ints
+from ssio_model.problem.blocking import Blocking, BlockLevel
+
+
+def even_labels(blocking: Blocking, counts: Sequence[int], runs: int) -> Ints | None:
+    """(runs, levels): blocks as even as their limits allow, each a stretch of the runs. None if none are found."""
+    levels = blocking.levels
+    # Share out the runs at one level, then split its blocks inward and join them outward.
+    for pivot, level in enumerate(levels):
+        sizes = {pivot: np.array(level.sizes) if level.sizes else _even(runs, counts[pivot])}
+        for depth in range(pivot + 1, len(levels)):
+            sizes[depth] = _split(sizes[depth - 1], levels[depth], counts[depth])
+        for depth in reversed(range(pivot)):
+            sizes[depth] = _joined(sizes[depth + 1], levels[depth], counts[depth])
+        if all(_fits(sizes[depth], one, counts[depth], runs) for depth, one in enumerate(levels)):
+            labels = np.column_stack([np.repeat(np.arange(count), sizes[depth]) for depth, count in enumerate(counts)])
+            if (np.diff(labels[:, :-1], axis=0) <= np.diff(labels[:, 1:], axis=0)).all():
+                return labels
+    return None
+
+
+def _even(total: int, count: int) -> Ints:
+    return np.asarray(total // max(count, 1) + (np.arange(count) < total % max(count, 1)))
+
+
+def _split(outer: Ints, level: BlockLevel, count: int) -> Ints:
+    if level.sizes:
+        return np.array(level.sizes)
+    parts = np.maximum(-(-outer // level.size[1]), 1)
+    for _ in range(count - int(parts.sum())):
+        parts[np.argmax(outer / (parts + 1))] += 1
+    return np.concatenate([_even(int(size), int(part)) for size, part in zip(outer, parts, strict=True)])
+
+
+def _joined(inner: Ints, level: BlockLevel, count: int) -> Ints:
+    if level.sizes:
+        return np.array(level.sizes)
+    ends = np.append(0, np.cumsum(inner))
+    return np.diff(ends[np.append(0, np.cumsum(_even(len(inner), count)))])
+
+
+def _fits(sizes: Ints, level: BlockLevel, count: int, runs: int) -> bool:
+    within = (level.size[0] <= sizes) & (sizes <= level.size[1])
+    return bool(len(sizes) == count and sizes.sum() == runs and within.all())

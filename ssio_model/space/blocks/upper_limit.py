@@ -1,0 +1,79 @@
+"""A criterion of the plain sum M of x x' that no assignment of the runs to blocks can beat.
+
+A block of k runs with mean m loses the share kv / (1 + kv) of k m m'. Whatever is the same throughout each block, as
+the intercept and the held factors' terms are, is all mean. So with N for those terms, the blocks together lose at least
+that share of M N (N'MN)^-1 N'M, the part of M that regression on them explains. What is left is concave in M and
+homogeneous, so every bound of the engine holds for it.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.expansion import Expansion
+from ssio_model.numerics.factorisations import inverse_roots, thin
+
+
+@dataclass(frozen=True)
+class Stratum:
+    held: Floats  # N: (p, h). It spans that of each level above
+    loss: float  # the share that this level takes, on top of those below
+
+
+@dataclass(frozen=True)
+class WithinBlocks(Criterion):
+    criterion: Criterion
+    strata: tuple[Stratum, ...]  # innermost first
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.criterion.smooth
+
+    def in_basis(self, basis: Floats) -> Self:
+        strata = tuple(Stratum(np.linalg.solve(basis, one.held), one.loss) for one in self.strata)
+        return type(self)(basis.T @ self.combinations, self.criterion.in_basis(basis), strata)
+
+    def of_root(self, root: Floats) -> Floats:
+        return self.criterion.of_root(self.reduced_root(root))
+
+    def reduced_root(self, root: Floats) -> Floats:
+        """U for what is left of M. With M^-1 = U U', each part of it is a projection in the coordinates of U."""
+        kept = np.eye(root.shape[-1]) + np.zeros_like(root)
+        for stratum in self.strata:
+            span = self._span(root, stratum)
+            kept -= stratum.loss * span @ span.mT
+        return np.asarray(root @ inverse_roots(kept)[0])
+
+    def expand(self, root: Floats, sharpness: float) -> Expansion:
+        inner = self.criterion.expand(self.reduced_root(root), sharpness)
+        spans = [self._span(root, stratum) for stratum in self.strata]
+        # x becomes several vectors: the part outside every span in full, and each further part at its own share.
+        parts = []
+        outside = np.eye(len(root))
+        kept = 1.0
+        for stratum, span in zip(self.strata, spans, strict=True):
+            parts.append(np.sqrt(kept) * (outside - span @ span.T))
+            outside = span @ span.T
+            kept -= stratum.loss
+        parts.append(np.sqrt(kept) * outside)
+        maps = [root @ part @ np.linalg.inv(root) for part in parts]
+        slope_root = thin(np.hstack([one @ inner.slope_root for one in maps]))
+
+        def bends(regressors: Floats) -> Floats:
+            factors = [inner.curvature_factor(np.concatenate([regressors @ one for one in maps], axis=1))]
+            whitened = regressors @ root
+            sloped = np.linalg.solve(root, inner.slope_root)
+            for stratum, span in zip(self.strata, spans, strict=True):
+                residuals = whitened @ (sloped - span @ (span.T @ sloped))
+                crossed = residuals.mT @ (whitened @ span)
+                factors.append(np.sqrt(2 * stratum.loss) * crossed.reshape(len(regressors), -1))
+            return np.hstack(factors)
+
+        return Expansion(inner.value, inner.floor, root, slope_root, bends=bends, linear=True)
+
+    @staticmethod
+    def _span(root: Floats, stratum: Stratum) -> Floats:
+        return np.asarray(np.linalg.qr(np.linalg.solve(root, stratum.held))[0])
