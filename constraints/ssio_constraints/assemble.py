@@ -12,6 +12,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.base import Candidates, Constraint, Marked, Row, check_name, limits_of
 from ssio_constraints.errors import ModelError
+from ssio_constraints.kinds.budget import Budget
 from ssio_constraints.kinds.setups import LevelCosts, RowWithSetups
 from ssio_constraints.system import SETUP, Label, LevelSwitch, LinearSystem
 
@@ -95,7 +96,8 @@ def _line(constraint: Constraint, row: Row, rows: int, owners: Ints | None) -> _
     if not values.all():
         positions = positions[values != 0]
         values = values[values != 0]
-    return _Line(label, positions, values, *limits_of(owner, row.equals, row.at_most, row.at_least))
+    limits = limits_of(owner, row.equals, row.at_most, row.at_least, optional=isinstance(constraint, Budget))
+    return _Line(label, positions, values, *limits)
 
 
 def _entries(owner: str, row: Row, rows: int) -> tuple[Ints, Floats]:

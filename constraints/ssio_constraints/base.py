@@ -131,7 +131,9 @@ class Constraint(ABC):
         """
 
 
-def limits_of(owner: str, equals: float | None, at_most: float | None, at_least: float | None) -> tuple[float, float]:
+def limits_of(
+    owner: str, equals: float | None, at_most: float | None, at_least: float | None, *, optional: bool = False
+) -> tuple[float, float]:
     """The lowest and the highest total allowed. `owner` starts any message, as in "The budget 'money'"."""
     given = {"equals": equals, "at_most": at_most, "at_least": at_least}
     for word, limit in given.items():
@@ -141,7 +143,7 @@ def limits_of(owner: str, equals: float | None, at_most: float | None, at_least:
         if at_most is not None or at_least is not None:
             raise ModelError(f"{owner} has equals and another limit. Give equals alone, or at_least and at_most.")
         return float(equals), float(equals)
-    if at_most is None and at_least is None:
+    if at_most is None and at_least is None and not optional:
         raise ModelError(f"{owner} has no limit. Give equals, at_most or at_least.")
     low = -math.inf if at_least is None else float(at_least)
     high = math.inf if at_most is None else float(at_most)

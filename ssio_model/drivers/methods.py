@@ -10,6 +10,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_model.drivers import baselines
+from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.reduced import Reduced
 from ssio_model.engine import solve as engine
 from ssio_model.engine.context import Context
@@ -33,6 +34,8 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
     began = time.perf_counter()
     reduced = Reduced(problem)
     settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
+    if problem.has_goals:
+        return reduced.solve(cheapest.solve, settings)
     return reduced.solve(partial(engine.solve, method=_METHODS[settings.method]), settings)
 
 
@@ -44,7 +47,7 @@ def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate
 
 def check(problem: Problem) -> None:
     """Raise what `solve` would before its search."""
-    engine.check(Reduced(problem).problem)
+    (cheapest.check if problem.has_goals else engine.check)(Reduced(problem).problem)
 
 
 def _weighed(weigh: _Weigh, context: Context) -> Start:

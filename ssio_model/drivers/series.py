@@ -28,7 +28,7 @@ def solve_series(problems: Sequence[Problem], settings: Settings) -> list[Answer
     warm = replace(alone, prove=False, time_limit=limit and limit * (1 - _FIRST_PASS))
     answers: list[Answer] = []
     with clock.catching_interrupts():
-        with workers(settings.workers, settings.executor, clock, _nothing) as runner:
+        with workers(settings.workers, settings.executor, clock) as runner:
             for answer in runner.run(_attempt, _attempt, [(problem, alone) for problem in problems]):
                 answers.append(answer)
                 clock.report("exchanging", _FIRST_PASS * len(answers) / len(problems))
@@ -54,10 +54,6 @@ def _pass_designs_on(problems: Sequence[Problem], answers: list[Answer], warm: S
                 answer = _with_design_of(previous[1], answer)
             previous = problem, answer
         answers[place] = answer
-
-
-def _nothing() -> None:
-    """Workers load what they need as they go."""
 
 
 def _attempt(task: tuple[Problem, Settings]) -> Answer:

@@ -50,6 +50,15 @@ class Certificate:
 
 
 @dataclass(frozen=True)
+class Spending:
+    """The total of the minimised row."""
+
+    total: float
+    bound: float | None  # no design that meets the targets has a lower one
+    reason: str  # why there is no bound; empty where there is one
+
+
+@dataclass(frozen=True)
 class Outcome:
     selection: Selection
     value: float  # rechecked from scratch; with unknown cells, `spread.mean` or `spread.worst`
@@ -61,3 +70,5 @@ class Outcome:
     spread: Spread | None
     warnings: tuple[str, ...]
     seconds: float
+    spending: Spending | None = None  # where a row is minimised, which is then what `optimal` speaks of
+    reached: tuple[float, ...] = ()  # for each target, in the user's terms

@@ -29,7 +29,7 @@ _NODES_BETWEEN_ROUNDS = 200  # for an early proof
 _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
-_PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
+PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
 
 
 class Schedule:
@@ -114,6 +114,11 @@ class Schedule:
         return not self.obstacle and bool(self._settings.prove or is_small or suits_extras)
 
     @property
+    def is_exhausted(self) -> bool:
+        """Whether the best design meets the bound, or the tree has nothing left to split."""
+        return self.incumbent.value <= self._good_enough or bool(self._tree and self._tree.is_exhausted)
+
+    @property
     def _has_design(self) -> bool:
         return self.incumbent.value < math.inf
 
@@ -173,7 +178,7 @@ class Schedule:
             self._round(runner)
             if branching and not self._is_done:
                 searched = clock.elapsed - before
-                odds = _PROVING_ODDS if prove else 1
+                odds = PROVING_ODDS if prove else 1
                 self._grown().grow(clock.after(searched * odds))
         if prove and self._tree and self._tree.is_exhausted and not self._is_done:
             self.warnings.append("The proof stopped short: the ranges of some cells could not be split any further.")

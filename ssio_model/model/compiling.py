@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +33,7 @@ from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion, read_criterion
 from ssio_model.model.objective.prior_precision import read_prior
+from ssio_model.model.objective.targets import read_goals
 from ssio_model.model.objective.unit_warnings import unit_warnings
 from ssio_model.model.prediction.regions import PointRegion, SpreadRegion, candidate_region
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints, repeated_id_warnings
@@ -94,6 +95,8 @@ def compile_study(
     table = rows.table
     objective = _read_objective(spec, read, sources)
     problem = _problem(spec, read, objective)
+    targets, minimised = read_goals(spec, read.terms, problem.criterion, problem.system)
+    problem = replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
     cells = read.cells
     experiments = read.experiments
     free = [ranges.blank for ranges in cells.columns(free=True).values()]

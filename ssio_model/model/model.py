@@ -171,6 +171,9 @@ class Model:
         include: Iterable[RowId | Mapping[str, Any]] | None = None,
         exclude: Iterable[RowId] | None = None,
         rules: Iterable[Mapping[str, Any]] | None = None,
+        targets: Mapping[str, Any] | None = None,
+        minimise: str | None = None,
+        minimize: str | None = None,
         version: int | None = None,
         **misspelt: Any,
     ) -> None:

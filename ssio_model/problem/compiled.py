@@ -4,7 +4,7 @@ Shapes: n rows of the table, p terms, c columns that have free cells, u columns 
 An experiment is what gets selected: one row, or with `group` up to k rows.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.expressions.tree import Expr
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.blocking import Blocking
+from ssio_model.problem.goals import Cost, Target
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,38 @@ class Problem:
     levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
     blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
+    completed: int = 0  # runs already made, whose information is in `prior`
+    # The engine reads none of these three: `drivers.cheapest` turns them into problems without them.
+    targets: tuple[Target, ...] = ()
+    minimised: Cost | None = None  # in place of the criterion
+    criterion_costs: Mapping[int, float] = field(default_factory=dict)  # row with an upper limit only -> a factor > 0
+
+    @property
+    def has_goals(self) -> bool:
+        return bool(self.targets or self.minimised or self.criterion_costs)
+
+    def freedom(self, term: str, runs: int) -> int:
+        """The most degrees of freedom for the error of this term's test, in a design of at most this many runs."""
+        return max(runs + self.completed - len(self.term_names), 0)
+
+    def target_limits(self, runs: int) -> list[float]:
+        return [target.limit(self.freedom(target.term, runs)) for target in self.targets]
+
+    def reached(self, values: Sequence[float], runs: int) -> tuple[float, ...]:
+        """The value of each target's criterion, in the user's terms."""
+        pairs = zip(self.targets, values, strict=True)
+        return tuple(target.reached(value, self.freedom(target.term, runs)) for target, value in pairs)
+
+    def used_by_criterion(self, value: float) -> Floats:
+        """(rows of the system,): what this value of the criterion adds to each total."""
+        used = np.zeros(len(self.system.low))
+        used[list(self.criterion_costs)] = [cost * value for cost in self.criterion_costs.values()]
+        return used
 
     def in_terms(self, embedding: Floats) -> "Problem":
         """With every criterion restated for the features x' embedding."""
-        return replace(self, criterion=self.criterion.in_basis(embedding))
+        targets = tuple(replace(target, criterion=target.criterion.in_basis(embedding)) for target in self.targets)
+        return replace(self, criterion=self.criterion.in_basis(embedding), targets=targets)
 
     def over_rows(self, rows: Ints, free: Blanks, system: LinearSystem) -> "Problem":
         """These rows, which may repeat, each as an experiment of its own, with other free cells and constraints."""

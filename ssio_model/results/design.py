@@ -14,6 +14,7 @@ from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.summaries.filled_runs import FilledRuns
+from ssio_model.results.summaries.goals import cost_verdict, objective_fields, target_fields, targets_grid
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Element, Facts, Note
@@ -39,10 +40,14 @@ class Design(Result):
         imputed: which cells of `runs` were blank and have been set.
         criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
         value: the criterion; lower is better. With unknown cells, its mean or worst case over fresh draws.
-        bound: a value that no design can beat, or None.
+        bound: a value that no design can beat, or None. Under `minimise`, no design that costs no more.
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. The design is at least this efficient, and may be the best even so.
-        status: "optimal" only where the bound proves it to within the gap; otherwise "feasible".
+        status: "optimal" only where the bound proves it to within the gap; otherwise "feasible". Under `minimise`
+            it speaks of the cost.
+        objective: under `minimise`, the `name` of the cost, its `value`, and a `bound` that no design that meets the
+            targets can beat, which may be None. Otherwise None.
+        targets: for each target, such as "value" or "power[temp]", what was `reached`, and its `at_most` or `at_least`.
         stop: why the search ended: "proven", "effort", "time_limit" or "interrupted".
         interrupted: whether Ctrl-C ended the search. The design still meets every constraint.
         budgets: for each budget's name, what is `used`, its limits and its `shadow_price`, which is the change in
@@ -81,6 +86,8 @@ class Design(Result):
         self.bound_reason = certificate.reason if self.bound is None else None
         self.efficiency = None if self.bound is None else self.bound / self.value
         self.status: Literal["optimal", "feasible"] = "optimal" if outcome.optimal else "feasible"
+        self.objective = objective_fields(study.problem, outcome)
+        self.targets = target_fields(study.problem.targets, outcome.reached)
         self.stop = outcome.stop
         self.interrupted = outcome.stop == "interrupted"
         self.budgets = budgets_of(self._totals)
@@ -204,19 +211,24 @@ class Design(Result):
             "spread": self.spread,
             "method": self._method,
             "seed": self._seed,
+            **({"objective": self.objective} if self.objective else {}),
+            **({"targets": self.targets} if self.targets else {}),
         }
 
     def _view(self) -> list[Element]:
         totals = [totals_grid(self._totals)] if self._totals else []
-        return [Note(self._verdict(), "lead"), self._runs.grid(), *totals, self._facts()]
+        targets = [targets_grid(self._study, self._outcome.reached)] if self.targets else []
+        return [Note(self._verdict(), "lead"), *targets, self._runs.grid(), *totals, self._facts()]
 
     def _verdict(self) -> str:
         count = len(self._outcome.selection.rows)
         value = value_phrase(self.criterion, self.value, self._outcome.spread, self._study.problem.risk.is_worst_case)
         gives = f"This run gives {value}" if count == 1 else f"These {count:,} runs give {value}"
         opening = "Interrupted. " if self.interrupted else ""
+        within = f" to within {figure(100 * self._gap)}%" if self._gap > Settings.gap else ""
+        if self.objective:
+            return opening + cost_verdict(self._study.problem, self._outcome, within)
         if self.status == "optimal":
-            within = f" to within {figure(100 * self._gap)}%" if self._gap > Settings.gap else ""
             return f"{opening}{gives}, which is proven optimal{within}."
         if self.efficiency is None:
             return f"{opening}{gives}; how close that is to the best is not known."
@@ -224,12 +236,19 @@ class Design(Result):
         certainty = "a proven" if self.spread is None else "an estimated"
         return f"{opening}{gives}, with {certainty} efficiency of at least {percent(self.efficiency)}."
 
+    def _bound_facts(self) -> list[tuple[str, str]]:
+        spending = self._outcome.spending
+        if spending is None:
+            return [bound_fact(self.bound, self.bound_reason)]
+        facts = [("Value", figure(self.value)), bound_fact(self.bound, self.bound_reason, "design as cheap")]
+        return facts if spending.bound is not None else [*facts, ("Bound on cost", f"none: {spending.reason}")]
+
     def _facts(self) -> Facts:
         return Facts(
             [
                 *criterion_facts(self._study),
                 *spread_facts(self._outcome.spread),
-                bound_fact(self.bound, self.bound_reason),
+                *self._bound_facts(),
                 ("Status", f"{self.status}; the search took {self.seconds:.2f} s, until {_STOPS[self.stop]}"),
                 ("Method", f"{METHODS[self._method]}; seed {self._seed}"),
             ]

@@ -11,6 +11,7 @@ from ssio_model.problem import Blanks
 from ssio_model.problem.domains import Listed, Stepped
 from ssio_model.results.result import JSON_VERSION
 from ssio_model.results.study import Study
+from ssio_model.results.summaries.goals import targets_grid
 from ssio_model.results.summaries.totals import MOST_SHOWN, shown_rows
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.terminal import TerminalView
@@ -53,7 +54,7 @@ def html(study: Study) -> str:
 
 def _view(study: Study) -> list[Element]:
     facts = Facts([*_term_facts(study), *criterion_facts(study), *_selection_facts(study)])
-    grids = (_blanks_grid(study), _constraints_grid(study))
+    grids = (_blanks_grid(study), _constraints_grid(study), targets_grid(study))
     return [Note(_headline(study), "lead"), facts, *(grid for grid in grids if grid.length)]
 
 
@@ -65,11 +66,12 @@ def _headline(study: Study) -> str:
     if low == high:
         size = counted(int(high), noun)
     elif low <= 0 and np.isinf(high):
-        size = f"as many {noun}s as the limits allow"
+        size = f"as many {noun}s as the {'targets need' if study.problem.minimised else 'limits allow'}"
     else:
         size = f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
     terms = counted(len(study.problem.term_names), "term")
-    return f"Select {size}{among(system.experiments)}, to estimate {terms}."
+    aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
+    return f"Select {size}{among(system.experiments)}, to estimate {terms}{aim}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:

@@ -25,6 +25,10 @@ _TYPICAL_QUANTILE = 0.75  # above the zeros of a sparse column, and below its ou
 _SOLVER_ROOM = 1e-6  # relative, so that the linear program's tolerance never costs a run
 
 
+class UnlimitedSizeError(ModelError):
+    pass
+
+
 def finite_system(problem: Problem) -> LinearSystem:
     """The problem's system, with whole and finite limits on its size and on each experiment."""
     count = problem.system.experiments
@@ -37,7 +41,9 @@ def finite_system(problem: Problem) -> LinearSystem:
         point = find_point(narrowed, (np.arange(len(outer.least)) < count).astype(float), integer=False)
         largest = -1 if point.proven_infeasible else min(largest, point.limit * (1 + _SOLVER_ROOM))
     if largest == math.inf or (largest >= MOST_REPEATS_IN_A_RULE and _only_setups_limit(outer)):
-        raise ModelError("Nothing limits the number of runs. Give `select`, or a budget that every run uses up.")
+        raise UnlimitedSizeError(
+            "Nothing limits the number of runs. Give `select`, or a budget that every run uses up."
+        )
     if largest < smallest or (narrowed.least > narrowed.most).any():
         raise explain(outer)
     if largest > MOST_RUNS:

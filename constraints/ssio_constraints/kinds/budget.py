@@ -15,6 +15,8 @@ from ssio_constraints.kinds.setups import LevelCosts, RowWithSetups, Setup, Setu
 class Budget(Constraint):
     """A limit on a cost, summed over the selected runs. Give `equals`, or one or both of `at_most` and `at_least`.
 
+    In a model with `minimise`, it needs no limit.
+
     Example:
         >>> import ssio_model as ssio
         >>> model = ssio.Model(factors={"dose": [0, 1, 2, 3]}, formula="dose", select=2)
@@ -45,7 +47,7 @@ class Budget(Constraint):
 
     def __post_init__(self) -> None:
         check_name(self.kind, self.name)
-        limits_of(f"The budget {self.name!r}", self.equals, self.at_most, self.at_least)
+        limits_of(f"The budget {self.name!r}", self.equals, self.at_most, self.at_least, optional=True)
         if not Setup.each_of(self.name, self.setup) and self.cost is None:
             raise ModelError(f"The budget {self.name!r} needs a cost, a setup or both.")
         if self.cost is not None and not isinstance(self.cost, str) and not is_finite_number(self.cost):

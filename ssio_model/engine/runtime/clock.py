@@ -29,6 +29,7 @@ class Clock:
         self._start = time.perf_counter() - spent
         self._reserve = 0.0
         self._progress = progress
+        self._shown: tuple[float | None, float | None] | None = None
 
     @property
     def elapsed(self) -> float:
@@ -82,7 +83,15 @@ class Clock:
     def report(self, phase: str, done: float | None, value: float | None = None, bound: float | None = None) -> None:
         if self._progress:
             timed = done if self.limit is None else min(self.elapsed / self.limit, 1.0)
+            if self._shown:
+                value, bound = self._shown
+                timed = None if self.limit is None else timed
             self._progress(Progress(phase, timed, value, bound))
+
+    def report_instead(self, phase: str, value: float | None, bound: float | None) -> None:
+        """For a driver: from now on these are shown, in place of the figures of the solves that it makes."""
+        self._shown = value, bound
+        self.report(phase, None)
 
     @contextmanager
     def paused(self) -> Iterator[None]:

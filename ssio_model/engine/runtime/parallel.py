@@ -65,8 +65,14 @@ class Runner:
             self.warnings.append(f"A worker failed ({type(error).__name__}), so its work was done in this process.")
 
 
+def _nothing() -> None:
+    """Workers load what they need as they go."""
+
+
 @contextmanager
-def workers(count: int, given: Executor | None, clock: Clock, prepare: Callable[[], None]) -> Iterator[Runner]:
+def workers(
+    count: int, given: Executor | None, clock: Clock, prepare: Callable[[], None] = _nothing
+) -> Iterator[Runner]:
     """The caller's executor is used as it is and left running. `prepare` runs in each new worker, off the clock."""
     if given is not None or count == 1 or clock.interrupted:
         yield Runner(given, clock)

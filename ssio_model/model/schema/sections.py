@@ -99,7 +99,7 @@ class BudgetKeys(Section):
     def _check(self) -> Self:
         if self.cost is None and not self.setup:
             raise ValueError("The key 'cost' is missing.")
-        _complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least))
+        _complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least, optional=True))
         return self
 
 

@@ -31,6 +31,7 @@ from ssio_model.model.schema.sections import (
     Texts,
 )
 from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
+from ssio_model.model.schema.targets import PowerKeys, TargetKeys
 from ssio_model.tables.text import plain
 
 MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
@@ -47,6 +48,7 @@ SECTIONS: dict[str, type[Section]] = {
     "setup": SetupKeys,
     "quotas": QuotaKeys,
     "rules": Rule,
+    "targets": TargetKeys,
 }
 
 
@@ -170,6 +172,19 @@ class Spec(Section):
     )
     exclude: Ids = Field((), description="Rows that must not be run, by id or position.")
     rules: tuple[Rule, ...] = Field((), description="A list of rules between rows, which are named by id or position.")
+    targets: TargetKeys | None = Field(
+        None, description="What the design must reach. Without `minimise`, they are constraints on the best design."
+    )
+    minimise: Name | None = Field(
+        None,
+        description="A budget's name, or `select`: find the design that meets the `targets` with the least of it. A "
+        "budget then needs no limit.",
+    )
+    minimize: Name | None = Field(None, description="Another spelling of `minimise`.")
+
+    @property
+    def minimised(self) -> str | None:
+        return self.minimise or self.minimize
 
 
 def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
@@ -199,9 +214,33 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
             yield f"The model needs {need}: give {first} or {second}."
     if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:
         yield f"factors: There are {len(factors):,}, and the limit is {MAX_FACTORS:,}."
+    if "minimise" in keys and "minimize" in keys:
+        yield "Give either minimise or minimize, not both."
+    yield from _missing_limits(keys, spelt)
     for key in ("factors", "features"):
         if isinstance(keys.get(key), list | dict) and not keys[key]:
             yield f"{key}: Give at least one."
+
+
+def _missing_limits(keys: Mapping[Any, Any], spelt: bool) -> Iterator[str]:
+    minimised = keys.get("minimise", keys.get("minimize"))
+    targets = keys.get("targets") or {}
+    if (
+        spelt
+        and minimised is not None
+        and isinstance(targets, dict)
+        and set(map(type, targets.values())) <= {type(None)}
+    ):
+        yield (
+            "minimise: There is no target, so the cheapest design would be good for nothing. Add `targets`, with a "
+            "`value`, a `standard_error` or a `power`."
+        )
+    budgets = keys.get("budgets")
+    # Beside a minimised cost, a budget with no limit is a way to see another total.
+    for name, budget in budgets.items() if spelt and minimised is None and isinstance(budgets, dict) else ():
+        is_spelt = isinstance(budget, dict) and set(budget) <= set(BudgetKeys.known_keys())
+        if is_spelt and all(budget.get(limit) is None for limit in ("equals", "at_most", "at_least")):
+            yield f"budgets.{plain(name)}: It has no limit. Give equals, at_most or at_least."
 
 
 _WANTED = {
@@ -238,6 +277,8 @@ def _explained(error: Any) -> str:
         section = SECTIONS[location[0]] if location else Spec
         if section is BudgetKeys and "setup" in location[2:]:
             section = SECTIONS["setup"]
+        if section is TargetKeys and "power" in location[1:]:
+            section = PowerKeys
         cause = f"There is no key {key!r}. {_key_advice(key, section.known_keys())}"
     elif error["type"] == "missing":
         cause = f"The key {location.pop()!r} is missing."

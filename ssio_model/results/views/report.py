@@ -21,6 +21,7 @@ from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs, plotted_columns
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.filled_runs import FilledRuns
+from ssio_model.results.summaries.goals import targets_grid
 from ssio_model.results.summaries.power import PowerAnalysis
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
@@ -80,6 +81,7 @@ def report_page(
         facts=facts,
         warnings=cautions,
         runs=_needed_first(runs.grid(MOST_RUNS)),
+        targets=targets_grid(study, outcome.reached) if outcome.reached else None,
         gauges=[_gauge(total) for total in shown],
         more_gauges=len(totals) - len(shown),
         scatters=_scatters(study, outcome),

@@ -1,0 +1,137 @@
+"""The ordinary problems that the search puts to the engine."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ssio_constraints.errors import InfeasibleError, ModelError
+from ssio_constraints.system import SIZE_ROW, Label, LinearSystem
+from ssio_model.criteria.shortfall import Limited, as_one
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.settings import Settings
+from ssio_model.engine.trial import Trial
+from ssio_model.problem import Problem
+from ssio_model.problem.goals import ValueTarget
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.sizes import MOST_RUNS, UnlimitedSizeError, finite_system, runs_needed
+
+
+class TooManyRunsError(ModelError):
+    """A budget leaves the size unlimited, or beyond what the engine takes."""
+
+    is_unlimited = False
+
+
+@dataclass(frozen=True)
+class Box:
+    """The designs whose number of runs and criterion lie in these ranges.
+
+    A question about them takes the limits of power at the most runs, and charges the lowest criterion to the rows
+    that it enters. Both err toward yes, and the less so the smaller the box.
+    """
+
+    fewest_runs: float = 0
+    most_runs: float = math.inf
+    lowest: float = 0.0
+    highest: float = math.inf
+
+    @classmethod
+    def of_every_design(cls, problem: Problem) -> "Box":
+        tested = [target.term for target in problem.targets if target.needs_freedom]
+
+        def can_be_tested(runs: int) -> bool:
+            return all(problem.freedom(term, runs) > 0 for term in tested)
+
+        return cls(fewest_runs=bisect_left(range(MOST_RUNS), True, key=can_be_tested))
+
+
+class Questions:
+    """Makes trials, each of whose relaxations starts from the support points of the one before."""
+
+    def __init__(self, problem: Problem, settings: Settings, clock: Clock) -> None:
+        self.problem = problem
+        self._settings = settings
+        self._clock = clock
+        self._working_set: Atoms | None = None
+
+    def within(self, box: Box, budget: float = math.inf) -> Problem:
+        """The linear constraints on a design in the box that costs at most this."""
+        problem = self.problem
+        system = problem.system
+        low = system.low.copy()
+        high = system.high.copy()
+        if problem.minimised:
+            high[problem.minimised.row] = min(high[problem.minimised.row], budget)
+        high -= problem.used_by_criterion(box.lowest)
+        group_size = problem.members.shape[1]
+        low[SIZE_ROW] = max(low[SIZE_ROW], math.ceil(max(runs_needed(problem), box.fewest_runs) / group_size), 1)
+        high[SIZE_ROW] = min(high[SIZE_ROW], box.most_runs)
+        system = replace(system, low=low, high=high)
+        if group_size > 1 and (box.fewest_runs > 0 or box.most_runs < math.inf):
+            system = _with_runs_counted(problem, system, box)
+        return replace(problem, system=system, targets=(), minimised=None, criterion_costs={})
+
+    def ask(self, box: Box, budget: float) -> tuple[Trial, int] | None:
+        """The trial, and the most runs that it allows. None where it is already proven that there is no design."""
+        problem = self.problem
+        plain = self.within(box, budget)
+        system = _finite(plain)
+        if system is None:
+            return None
+        runs = int(min(system.high[SIZE_ROW] * problem.members.shape[1], box.most_runs))
+        level = box.highest if problem.minimised else min(box.highest, budget)
+        parts: list[Limited] = []
+        for target, limit in zip(problem.targets, problem.target_limits(runs), strict=True):
+            if isinstance(target, ValueTarget):
+                level = min(level, limit)
+            elif limit < math.inf:
+                parts.append((target.criterion, limit))
+        if level < math.inf or not parts:
+            parts.append((problem.criterion, level))
+        if level < box.lowest or any(limit <= 0 for _, limit in parts):
+            return None
+        criterion, level = as_one(parts)
+        trial = self._trial(replace(plain, criterion=criterion), system, level)
+        return None if trial is None else (trial, runs)
+
+    def without_targets(self) -> Trial | None:
+        """The ordinary solve of the model's criterion."""
+        plain = replace(self.problem, targets=(), minimised=None, criterion_costs={})
+        return self._trial(plain, finite_system(plain), math.inf)
+
+    def _trial(self, problem: Problem, system: LinearSystem, level: float) -> Trial | None:
+        try:
+            trial = Trial(problem, system, level, self._settings, self._clock, self._working_set)
+        except InfeasibleError:
+            return None
+        self._working_set = trial.working_set
+        return trial
+
+
+def _finite(problem: Problem) -> LinearSystem | None:
+    system = problem.system
+    if (system.low > system.high).any() or system.low[SIZE_ROW] > system.most[: system.experiments].sum():
+        return None
+    try:
+        return finite_system(problem)
+    except InfeasibleError:
+        return None
+    except ModelError as error:
+        too_many = TooManyRunsError(str(error))
+        too_many.is_unlimited = isinstance(error, UnlimitedSizeError)
+        raise too_many from None
+
+
+def _with_runs_counted(problem: Problem, system: LinearSystem, box: Box) -> LinearSystem:
+    """The size row counts groups."""
+    runs = np.append((problem.members >= 0).sum(axis=1), np.zeros(system.extras))
+    return replace(
+        system,
+        matrix=sparse.vstack([system.matrix, sparse.csr_array(runs[None])], format="csr"),
+        low=np.append(system.low, box.fewest_runs),
+        high=np.append(system.high, box.most_runs),
+        labels=(*system.labels, Label("select", "runs")),
+    )

@@ -1,0 +1,166 @@
+"""A solve that its caller runs in steps, to learn whether any design reaches a level of the criterion."""
+
+import math
+from collections.abc import Sequence
+
+from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
+from ssio_constraints.system import LinearSystem
+from ssio_model.engine.first_design import DEFAULT, plan_near, runs_of
+from ssio_model.engine.outcome import Certificate, Selection, Stage
+from ssio_model.engine.presolve import IdenticalRows
+from ssio_model.engine.runtime.clock import Clock, Stop
+from ssio_model.engine.runtime.parallel import Runner
+from ssio_model.engine.schedule import Schedule
+from ssio_model.engine.settings import Settings
+from ssio_model.engine.solve import relaxed_context
+from ssio_model.engine.verify import Checked, certificate, checked, doubts, why_no_bound, with_finite_cells
+from ssio_model.problem import Problem
+from ssio_model.problem.goals import MET
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.space import Space
+
+OUT_OF_REACH = 1 + 1e-8  # a bound proves a level out of reach from this multiple of it, which round-off can't bridge
+_SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the next trial: a small start against a full one
+_NEAR_SIZE = 0.15  # a start whose size is further from the relaxation's is no substitute for annealing
+
+
+class Trial:
+    """Its relaxation is solved at once. `system` is the problem's own, from `finite_system`.
+
+    Raises InfeasibleError where it is proven that there is no design at all.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        system: LinearSystem,
+        level: float,
+        settings: Settings,
+        clock: Clock,
+        working_set: Atoms | None = None,
+    ) -> None:
+        self.level = level
+        self.history: tuple[Stage, ...] = ()
+        self._settings = settings
+        self._identical = IdenticalRows.of(problem, system)
+        try:
+            self._space = Space(problem, self._identical.merged, settings.seed)
+        except ModelError as error:  # the rows that these limits leave can't tell the terms apart
+            raise InfeasibleError(str(error)) from None
+        if working_set is not None and not self._space.candidates.usable[working_set.experiments].any():
+            working_set = None
+        self._context = relaxed_context(self._space, settings, clock, working_set)
+        self._schedule: Schedule | None = None
+        self._has_no_design = False
+
+    @property
+    def working_set(self) -> Atoms:
+        """A warm start for the relaxation of a trial with other limits."""
+        relaxed = self._context.relaxed
+        return relaxed.atoms[relaxed.weights > _SUPPORT_WEIGHT]
+
+    @property
+    def why_no_bound(self) -> str:
+        return why_no_bound(self._space)
+
+    @property
+    def bound(self) -> float:
+        if self._has_no_design:
+            return math.inf
+        if self._schedule:
+            return self._schedule.bound
+        return 0.0 if self.why_no_bound else self._context.relaxed.bound
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        return self.bound >= self.level * OUT_OF_REACH
+
+    @property
+    def value(self) -> float:
+        """Of the best design so far."""
+        return self._schedule.incumbent.value if self._schedule else math.inf
+
+    @property
+    def is_reached(self) -> bool:
+        return self.value < math.inf and self.value <= self.level * MET
+
+    @property
+    def branches(self) -> bool:
+        return self._schedule is not None and self._schedule.branches
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether more search would be futile."""
+        return self._schedule is None or self._has_no_design or self._schedule.is_exhausted
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._schedule.warnings if self._schedule else []
+
+    def start(self, designs: Sequence[Selection], *, settles: bool, anneals: bool = False) -> None:
+        """Begin the search from these designs, which need not be feasible here. Does nothing once it has begun.
+
+        If it `settles`, the search ends at the first design that reaches the level.
+        """
+        if self._schedule or self._has_no_design:
+            return
+        context = self._context
+        size = context.relaxed.weights.sum()
+        starts = [(design, self._identical.merge(runs_of(self._space, design))) for design in designs]
+        plans = [plan for design, runs in starts if (plan := plan_near(context, design, runs))]
+        if anneals or not any(abs(len(plan.runs) - size) <= _NEAR_SIZE * size + 1 for plan in plans):
+            try:
+                annealed, self.history = DEFAULT.start(context)
+                plans.append(self._space.plan(self._identical.merge(annealed.runs), annealed.extras))
+            except InfeasibleError:
+                self._has_no_design = True
+                return
+            except NoDesignError:
+                if not plans:
+                    return
+        plans.sort(key=lambda plan: plan.value)
+        self._schedule = Schedule(context, self._settings, plans[0])
+        self._schedule.enough = self.level * MET if settles and self.level < math.inf else 0.0
+        self._schedule.ceiling = self.level * OUT_OF_REACH
+        self._schedule.begin()
+        for plan in plans[1:]:
+            self._schedule.offer(plan)
+
+    def search(self, runner: Runner, rounds: int | None) -> None:
+        """This many more rounds of exchange, or with None what is left of the fixed effort."""
+        try:
+            if self._schedule:
+                self._schedule.search(runner, rounds)
+        except InfeasibleError:
+            self._has_no_design = True
+
+    def search_thoroughly(self, runner: Runner, nodes: int) -> None:
+        """The whole fixed effort. In a small problem, a few nodes of the tree often make most of it needless."""
+        self.search(runner, 1)
+        if not self.is_exhausted:
+            self.branch(self._context.clock.over, nodes)
+        if not self.is_out_of_reach:
+            self.search(runner, None)
+
+    def branch(self, stop: Stop, nodes: float) -> None:
+        if self._schedule and self.branches:
+            self._schedule.branch(lambda: stop() or (self.is_reached and self.level < math.inf), nodes)
+
+    def go_on(self, runner: Runner) -> None:
+        """End as an ordinary solve does."""
+        if self._schedule:
+            self._schedule.go_on(runner)
+
+    def answer(self) -> Checked | None:
+        """The best design, rechecked from scratch."""
+        if self._schedule is None:
+            return None
+        best, *others = self._schedule.incumbent.plans
+        plans = [self._identical.separate(plan) for plan in (with_finite_cells(self._space, best), *others)]
+        return checked(self._space, plans, self._settings.seed, 1.0)
+
+    def doubts(self, answer: Checked) -> list[str]:
+        return doubts(self._space, answer.plan)
+
+    def certificate(self, answer: Checked | None = None) -> Certificate:
+        return certificate(self._space, self._context.relaxed, self.bound, answer)

@@ -1,0 +1,69 @@
+"""The `targets` of a model file."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import Field, PlainValidator, WithJsonSchema, WrapValidator, model_validator
+
+from ssio_model.model.schema import value_types
+from ssio_model.model.schema.sections import Handler, Names, Section
+from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Key, OrAlso
+
+_SMALLEST = 1e-100  # the square of a number outside this range, or its ratio to another, could overflow
+_LARGEST = 1e100
+
+
+def positive(value: object) -> float:
+    if not _SMALLEST <= (number := value_types.finite(value)) <= _LARGEST:
+        raise value_types.expected("a positive number" if number <= 0 else "a number of a less extreme size", value)
+    return number
+
+
+def chance(value: object) -> float:
+    if not 0 < (number := value_types.finite(value)) < 1:
+        raise value_types.expected("a number above 0 and below 1", value)
+    return number
+
+
+Positive = Annotated[float, PlainValidator(positive), WithJsonSchema(NUMBER_SCHEMA)]
+Chance = Annotated[float, PlainValidator(chance), WithJsonSchema(NUMBER_SCHEMA)]
+
+
+class PowerKeys(Section):
+    """The power that each term's F test must have."""
+
+    at_least: Chance = Field(description="The lowest power, such as 0.8.")
+    effect: Positive = Field(1.0, description="The size of a coefficient, over the noise's standard deviation.")
+    alpha: Chance = Field(0.05, description="The level of the test.")
+    terms: Names = Field((), description="The terms to test. By default, all but the intercept.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.at_least <= self.alpha:
+            raise ValueError(f"Any test has a power of at least its alpha, {self.alpha:.12g}. Ask for more than that.")
+        return self
+
+
+def _errors(value: object, handler: Handler) -> Any:
+    if value == {}:
+        raise value_types.expected("a number, or a limit for at least one term", value)
+    return handler(value) if isinstance(value, dict) else positive(value)
+
+
+def _power(value: object, handler: Handler) -> Any:
+    return handler(value if isinstance(value, dict) else {"at_least": chance(value)})
+
+
+class TargetKeys(Section):
+    """What a design must reach."""
+
+    value: Positive | None = Field(None, description="The highest value of the criterion.")
+    standard_error: Annotated[dict[Key, Positive], WrapValidator(_errors), OrAlso((NUMBER_SCHEMA,))] | None = Field(
+        None,
+        description="The highest standard error of every coefficient, or `{term: limit}`, for noise with a standard "
+        "deviation of 1.",
+    )
+    power: Annotated[PowerKeys, WrapValidator(_power), OrAlso((NUMBER_SCHEMA,))] | None = Field(
+        None,
+        description="The lowest power of each term's F test, or `{at_least: 0.8, effect: 1, alpha: 0.05, terms: "
+        "[temp]}`. Those are the default `effect` and `alpha`, and the default `terms` are all but the intercept.",
+    )

@@ -1,0 +1,94 @@
+"""What a design must reach, and what is minimised in place of the criterion."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import ClassVar
+
+from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.power import noncentrality_for, power_of
+
+MET = 1 + 1e-10  # times its limit: a value up to this meets it, since 1 / 2 is seldom computed as 0.5
+
+_noncentrality_for = lru_cache(maxsize=4096)(noncentrality_for)
+
+
+@dataclass(frozen=True)
+class Target(ABC):
+    """A limit on a criterion. It may depend on the error's degrees of freedom, and never tightens as they grow."""
+
+    criterion: Criterion
+    asked: float  # in the user's terms
+    term: str = ""  # empty for the model's own criterion
+
+    kind: ClassVar[str]  # its key in `targets`
+    needs_freedom: ClassVar[bool] = False
+    is_upper_limit: ClassVar[bool] = True  # in the user's terms
+
+    @abstractmethod
+    def limit(self, freedom: int) -> float:
+        """The highest value of `criterion` that meets the target."""
+
+    @abstractmethod
+    def reached(self, value: float, freedom: int) -> float:
+        """A value of `criterion`, in the user's terms."""
+
+    def __str__(self) -> str:
+        return f"{self.kind}[{self.term}]" if self.term else self.kind
+
+
+@dataclass(frozen=True)
+class ValueTarget(Target):
+    kind = "value"
+
+    def limit(self, freedom: int) -> float:
+        return self.asked
+
+    def reached(self, value: float, freedom: int) -> float:
+        return value
+
+
+@dataclass(frozen=True)
+class ErrorTarget(Target):
+    """Its criterion is one coefficient's variance."""
+
+    kind = "standard_error"
+
+    def limit(self, freedom: int) -> float:
+        return self.asked * self.asked
+
+    def reached(self, value: float, freedom: int) -> float:
+        return math.sqrt(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PowerTarget(Target):
+    """Its criterion is the reciprocal of the noncentrality, for an effect of 1."""
+
+    rank: int
+    effect: float
+    alpha: float
+
+    kind = "power"
+    needs_freedom = True
+    is_upper_limit = False
+
+    def limit(self, freedom: int) -> float:
+        return self.effect * self.effect / _noncentrality_for(self.asked, self.rank, freedom, self.alpha)
+
+    def reached(self, value: float, freedom: int) -> float:
+        return float(power_of(self.effect * self.effect / value, self.rank, freedom, self.alpha))
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A row of the linear system, whose total is minimised. The user sees `sign * (total + offset)`."""
+
+    name: str
+    row: int
+    offset: float = 0.0
+    sign: int = 1  # -1 where a Pyomo objective is maximised
+
+    def for_user(self, total: float) -> float:
+        return self.sign * (total + self.offset) + 0.0
