@@ -137,6 +137,15 @@ class Model:
             - `if`: A row. The rule applies if it is run at all.
             - `then`: The rows that must then be run too.
             - `at_most_one_of`: At most one of these rows is run.
+        targets: What the design must reach. Without `minimise`, they are constraints on the best design.
+            - `value`: The highest value of the criterion.
+            - `standard_error`: The highest standard error of every coefficient, or `{term: limit}`, for noise with a
+              standard deviation of 1.
+            - `power`: The lowest power of each term's F test, or `{at_least: 0.8, effect: 1, alpha: 0.05, terms:
+              [temp]}`. Those are the default `effect` and `alpha`, and the default `terms` are all but the intercept.
+        minimise: A budget's name, or `select`: find the design that meets the `targets` with the least of it. A budget
+            then needs no limit.
+        minimize: Another spelling of `minimise`.
         version: The version of the model file's format. Default: `1`.
         **misspelt: Any other keyword is refused, with the name that was probably meant.
 

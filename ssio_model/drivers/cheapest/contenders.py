@@ -11,8 +11,7 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.engine.rounding.integer_program import system_over
 from ssio_model.engine.verify import Checked
 from ssio_model.problem import Problem
-from ssio_model.problem.goals import ValueTarget
-from ssio_model.problem.goals import MET
+from ssio_model.problem.goals import MET, ValueTarget
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, totals, variables
 from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
@@ -52,9 +51,7 @@ def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ..
         return exact_value(own, selection.rows, selection.cells), spread
 
     value, spread = measured(problem.criterion)
-    values = [
-        value if isinstance(target, ValueTarget) else measured(target.criterion)[0] for target in problem.targets
-    ]
+    values = [value if isinstance(target, ValueTarget) else measured(target.criterion)[0] for target in problem.targets]
     limits = problem.target_limits(len(selection.rows))
     shortfalls = [own / limit if limit > 0 else math.inf for own, limit in zip(values, limits, strict=True)]
     extras = _best_extras(problem, answer.plan, value)

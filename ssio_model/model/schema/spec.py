@@ -30,8 +30,8 @@ from ssio_model.model.schema.sections import (
     TableFile,
     Texts,
 )
-from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
 from ssio_model.model.schema.targets import PowerKeys, TargetKeys
+from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
 from ssio_model.tables.text import plain
 
 MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
