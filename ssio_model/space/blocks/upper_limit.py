@@ -50,15 +50,10 @@ class WithinBlocks(Criterion):
     def expand(self, root: Floats, sharpness: float) -> Expansion:
         inner = self.criterion.expand(self.reduced_root(root), sharpness)
         spans = [self._span(root, stratum) for stratum in self.strata]
-        # x becomes several vectors: the part outside every span in full, and each further part at its own share.
-        parts = []
-        outside = np.eye(len(root))
-        kept = 1.0
-        for stratum, span in zip(self.strata, spans, strict=True):
-            parts.append(np.sqrt(kept) * (outside - span @ span.T))
-            outside = span @ span.T
-            kept -= stratum.loss
-        parts.append(np.sqrt(kept) * outside)
+        # Each level replaces its share of x x' by that of the residual from the regression on its held terms.
+        identity = np.eye(len(root))
+        parts = [np.sqrt(1 - sum(stratum.loss for stratum in self.strata)) * identity]
+        parts += [np.sqrt(one.loss) * (identity - span @ span.T) for one, span in zip(self.strata, spans, strict=True)]
         maps = [root @ part @ np.linalg.inv(root) for part in parts]
         slope_root = thin(np.hstack([one @ inner.slope_root for one in maps]))
 
