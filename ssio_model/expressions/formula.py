@@ -14,6 +14,7 @@ from ssio_model.expressions.tree import Expr, apply, name, number
 MAX_TERMS = 2000
 _MAX_CROSSINGS = 1_000_000  # a formula can keep its terms few and still cross them without end
 _AS_CATEGORICAL = ("C", "factor", "as.factor")
+_BASES = ("poly", "bs")
 
 _Terms = dict[frozenset[int], None]  # an ordered set; each term is the positions of its variables
 
@@ -26,6 +27,8 @@ class Variable:
     expression: Expr
     categorical: bool = False
     in_days: bool = field(default=False, compare=False)  # it reads dates, so its label is not a column's name
+    basis: tuple["Variable", ...] = ()  # the functions of `expression` that stand for it in the model matrix
+    is_scaled: bool = True  # whether `scale` applies to it
 
 
 Term = tuple[Variable, ...]  # the intercept is the empty one
@@ -40,12 +43,21 @@ class Vocabulary(Scope, Protocol):
     def everything(self, response: Sequence[str]) -> Sequence[str]:
         """The columns that a dot stands for. As in R, those of the response are not among them."""
 
+    def basis(self, call: Node) -> Variable:
+        """A call of `poly` or `bs`."""
+
+    def needs_square(self, expression: Expr) -> bool:
+        """False if nothing could tell its square from a straight line."""
+
 
 def formula_terms(source: str, vocabulary: Vocabulary) -> list[Term]:
     """In R's order: the intercept, then by the number of variables, then as written."""
     response, right = parse_formula(source)
-    algebra = _Algebra(vocabulary, response)
-    terms = sorted(algebra.sum_of([("+", right)]), key=len)
+    for every_square in (False, True):  # without an intercept, the square of a two-level factor can stand in for it
+        algebra = _Algebra(vocabulary, response, every_square)
+        terms = sorted(algebra.sum_of([("+", right)]), key=len)
+        if algebra.intercept or not algebra.lacks_a_square:
+            break
     variables = list(algebra.variables)
     intercept: list[Term] = [()] if algebra.intercept else []
     return intercept + [tuple(variables[k] for k in sorted(term)) for term in terms]
@@ -56,8 +68,10 @@ def too_many_terms() -> ModelError:
 
 
 class _Algebra:
-    def __init__(self, vocabulary: Vocabulary, response: Sequence[str]) -> None:
+    def __init__(self, vocabulary: Vocabulary, response: Sequence[str], every_square: bool) -> None:
         self.vocabulary = vocabulary
+        self.every_square = every_square
+        self.lacks_a_square = False
         self.response = response
         self.variables: dict[Variable, int] = {}
         self.intercept = True
@@ -117,7 +131,7 @@ class _Algebra:
     def power_of(self, node: Node) -> _Terms:
         base = node.parts[0].unbracketed()
         exponent = arithmetic(node.parts[1], self.vocabulary)
-        one_variable = base.kind == "name" or (base.kind == "call" and base.word != "quad")
+        one_variable = base.kind == "name" or (base.kind == "call" and base.word not in ("quad", *_BASES))
         if one_variable and not self.variable(base).categorical:
             return self.single(self.computed(node, f"I({node})"))
         if exponent.op != "number" or exponent.value < 1 or not exponent.value.is_integer():
@@ -129,11 +143,13 @@ class _Algebra:
 
     def quadratic(self, node: Node) -> _Terms:
         linear = _union(self.terms(part) for part in node.parts)
-        if any(len(term) > 1 for term in linear):
-            raise node.fault("quad takes single columns, as in quad(a, b, c)")
         known = list(self.variables)
+        if any(len(term) > 1 or any(known[k].basis for k in term) for term in linear):
+            raise node.fault("quad takes single columns, as in quad(a, b, c)")
         numeric = [known[k] for (k,) in linear if not known[k].categorical]
-        squares = _union(self.single(_squared(variable)) for variable in numeric)
+        curved = [each for each in numeric if self.every_square or self.vocabulary.needs_square(each.expression)]
+        self.lacks_a_square |= len(curved) < len(numeric)
+        squares = _union(self.single(_squared(variable)) for variable in curved)
         return _extend(_union([linear, squares]), (a | b for a, b in combinations(linear, 2)))
 
     def crossed(self, left: _Terms, right: _Terms) -> _Terms:
@@ -154,8 +170,10 @@ class _Algebra:
             if len(node.parts) > 1 or found.op != "name" or _counts_days(node):
                 raise node.fault(f"{node.word} takes the name of one column")
             return Variable(found.label, found, categorical=True)
+        if node.word in _BASES:
+            return self.vocabulary.basis(node)
         if node.word not in FUNCTION_NAMES:
-            functions = ", ".join(["quad", "C", *FUNCTION_NAMES])
+            functions = ", ".join(["quad", "C", *_BASES, *FUNCTION_NAMES])
             raise node.fault(f"there is no function {node.word!r}; the functions are {functions}")
         return self.computed(node, str(node))
 

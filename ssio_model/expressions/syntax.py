@@ -171,6 +171,8 @@ class _Parser:
                 inner = self.at_precedence(0)
             self.expect(")")
             return self.node(token.start, "brackets", parts=(inner,))
+        if (token.kind, token.word) == ("symbol", "["):
+            return self.items()
         if self.take("."):
             return self.node(token.start, "dot", ".")
         if token.kind in ("symbol", "end"):

@@ -17,6 +17,10 @@ from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.terminal import TerminalView
 from ssio_model.results.views.wording import CELL_DIGITS, among, counted, criterion_facts, figure, limit_text
 
+_CONTRASTS = {
+    "sum": "sum: a level's coefficient is its difference from the mean of the levels",
+    "orthogonal": "orthogonal: a level's column sets it against those before it, with mean 0 and mean square 1",
+}
 _SCALES = {"range": "each column to [-1, 1]", "standard": "each column to mean 0 and standard deviation 1"}
 _MOST_TERMS_SHOWN = 60
 
@@ -79,8 +83,8 @@ def _term_facts(study: Study) -> list[tuple[str, str]]:
     for name, levels in study.categories.items():
         marked = [f"{level} (baseline)" if level == study.baselines.get(name) else level for level in levels]
         facts.append(("Categorical", f"{name}: {listed(marked, last=', ')}"))
-    if study.categories and study.contrasts == "sum":
-        facts.append(("Contrasts", "sum: a level's coefficient is its difference from the mean of the levels"))
+    if study.categories and study.contrasts in _CONTRASTS:
+        facts.append(("Contrasts", _CONTRASTS[study.contrasts]))
     if study.scale != "none":
         facts.append(("Scale", _SCALES[study.scale]))
     return facts

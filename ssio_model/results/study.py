@@ -97,7 +97,7 @@ class Study:
     limited_columns: tuple[str, ...]  # those that the constraints read
     categories: Mapping[str, tuple[str, ...]]  # the terms' categorical columns, and their levels
     baselines: Mapping[str, str]  # the level that is coded as zeros, where there is one
-    contrasts: str  # "treatment" or "sum"
+    contrasts: str  # "treatment", "sum" or "orthogonal"
     scale: str  # "none", "range" or "standard"
     costs: Mapping[int, str]  # row of the system -> its cost as the user wrote it
     completed: int  # runs already made, whose information is in `problem.prior`

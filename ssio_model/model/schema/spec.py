@@ -85,10 +85,11 @@ class Spec(Section):
         description="Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an "
         "intercept unless it starts with `0 +`.",
     )
-    contrasts: Annotated[str, Word("treatment", "sum")] = Field(
+    contrasts: Annotated[str, Word("treatment", "sum", "orthogonal")] = Field(
         "treatment",
-        description="How a formula codes a categorical column: `treatment` (each level against the first) or `sum` "
-        "(each level against the mean of the levels).",
+        description="How a formula codes a categorical column: `treatment` (each level against the first), `sum` "
+        "(each level against the mean of the levels) or `orthogonal` (each level against those before it, with mean 0 "
+        "and mean square 1 over the levels).",
     )
     scale: Annotated[str, Word("none", "range", "standard")] = Field(
         "none",

@@ -19,11 +19,12 @@ _Coding = dict[Variable, bool]  # a term's categorical variables, and whether ea
 
 @dataclass(frozen=True)
 class Dummy:
-    """1 at one level of a column, -1 at the level `against` if there is one, and 0 elsewhere."""
+    """`height` at one level of a column. The levels in `against` share its negative, and the others have 0."""
 
     column: str
     level: int
-    against: int | None
+    against: range = range(0)
+    height: float = 1.0
 
     @property
     def key(self) -> str:
@@ -31,8 +32,11 @@ class Dummy:
         return f"\0{self.column}\0{self.level}\0{self.against}"
 
     def by_level(self, count: int) -> Floats:
-        levels = np.arange(count)
-        return np.asarray(np.subtract(levels == self.level, levels == self.against, dtype=float))
+        values = np.zeros(count)
+        values[self.level] = self.height
+        if self.against:
+            values[self.against] = -self.height / len(self.against)
+        return values
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,8 @@ def code_terms(terms: Sequence[Term], levels: Mapping[str, Sequence[str]], contr
     spanned: set[frozenset[Variable]] = set()
     coded: list[Coded] = []
     for term in terms:
-        if math.prod(len(levels[variable.label]) for variable in term if variable.categorical) > MAX_TERMS:
+        widths = (len(levels[each.label] if each.categorical else each.basis or [each]) for each in term)
+        if math.prod(widths) > MAX_TERMS:
             raise too_many_terms()
         for coding in _codings(term, spanned):
             coded.extend(_columns(term, coding, levels, contrasts))
@@ -89,7 +94,7 @@ def _columns(term: Term, coding: _Coding, levels: Mapping[str, Sequence[str]], c
     choices: list[Sequence[tuple[str, Variable | Dummy]]] = []
     for variable in term:
         if not variable.categorical:
-            choices.append([(variable.label, variable)])
+            choices.append([(part.label, part) for part in variable.basis or [variable]])
         elif variable in coding:
             choices.append(_dummies(variable.label, levels[variable.label], coding[variable], contrasts))
     label = ":".join(variable.label for variable in term) or INTERCEPT
@@ -99,7 +104,11 @@ def _columns(term: Term, coding: _Coding, levels: Mapping[str, Sequence[str]], c
 
 
 def _dummies(column: str, names: Sequence[str], every_level: bool, contrasts: str) -> list[tuple[str, Dummy]]:
-    last = len(names) - 1
-    if contrasts == "sum" and not every_level:
-        return [(f"{column}[{names[level]}]", Dummy(column, level, last)) for level in range(last)]
-    return [(f"{column}[{names[level]}]", Dummy(column, level, None)) for level in range(not every_level, last + 1)]
+    count = len(names)
+    if every_level or contrasts == "treatment":
+        dummies = [Dummy(column, level) for level in range(not every_level, count)]
+    elif contrasts == "sum":
+        dummies = [Dummy(column, level, range(count - 1, count)) for level in range(count - 1)]
+    else:  # Helmert's contrasts, each at the height that gives it a mean square of 1
+        dummies = [Dummy(column, k, range(k), math.sqrt(count * k / (k + 1))) for k in range(1, count)]
+    return [(f"{column}[{names[dummy.level]}]", dummy) for dummy in dummies]

@@ -59,7 +59,7 @@ class Terms:
     @property
     def baselines(self) -> dict[str, str]:
         """For each category that has one, the level against which the others' coefficients are differences."""
-        others = {dummy.column for dummy in self.dummies.values() if dummy.level == 0 or dummy.against is not None}
+        others = {dummy.column for dummy in self.dummies.values() if dummy.level == 0 or dummy.against}
         return {column: levels[0] for column, levels in self.categories.items() if column not in others}
 
     @cached_property

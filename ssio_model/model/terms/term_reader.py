@@ -8,6 +8,7 @@ import numpy as np
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import product
 from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, formula_terms, too_many_terms
+from ssio_model.expressions.syntax import Node
 from ssio_model.expressions.tree import ONE, Expr, apply, name
 from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.day_counts import advice_on_dates, holds_dates
@@ -17,6 +18,8 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.bases.calls import BasisCall
+from ssio_model.model.terms.bases.spread import Spread
 from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
@@ -94,6 +97,25 @@ class TermReader:
     def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
         return self._cells.is_among(typed, levels)
 
+    def basis(self, call: Node) -> Variable:
+        read = BasisCall(call, self)
+        spread = self._spread(read.x)
+        return Variable(read.label, read.x) if spread is None else read.variable(spread)
+
+    def needs_square(self, expression: Expr) -> bool:
+        """A prior, or a completed run at a third value, can settle the square of a two-level factor."""
+        spread = self._spread(expression)
+        if spread is None or self._spec.prior is not None or len(values := spread.rule(3)[0]) != 2:
+            return True
+        if (completed := self._cells.levels.completed) is None:
+            return False
+        try:
+            numbers = {label: self._cells.numbers_in(completed, label) for label in expression.names}
+        except ModelError:
+            return True  # reading the completed runs reports it
+        with np.errstate(all="ignore"):
+            return not np.isin(expression.evaluate(numbers), values).all()
+
     def is_categorical(self, column: str) -> bool:
         return self._table.has(column) and not self._cells.is_numeric(column)
 
@@ -106,6 +128,13 @@ class TermReader:
         if self._table.has_row_names():
             bookkeeping.add(self._table.columns[0])
         return [column for column in self._table.columns if column not in bookkeeping]
+
+    def _spread(self, expression: Expr) -> Spread | None:
+        """None where its columns have a fault, which `_check` reports."""
+        try:
+            return Spread.of(expression, self._cells)
+        except ModelError:
+            return None
 
     def _of_blanks(self, dummy: Dummy, levels: Sequence[str]) -> Expr:
         return self._cells.by_level(dummy.column, dict(zip(levels, dummy.by_level(len(levels)), strict=True)))
@@ -196,7 +225,12 @@ class TermReader:
 
 
 def _expression(column: Coded, scaled: Scaling, blank_dummies: Mapping[str, Expr]) -> Expr:
-    parts = [name(part.key) if isinstance(part, Dummy) else scaled(part.expression) for part in column.parts]
+    parts = []
+    for part in column.parts:
+        if isinstance(part, Dummy):
+            parts.append(name(part.key))
+        else:
+            parts.append(scaled(part.expression) if part.is_scaled else part.expression)
     return product(parts).substitute(blank_dummies)
 
 

@@ -138,7 +138,7 @@ def test_a_factor_is_scaled_by_its_listed_levels_even_where_some_are_ruled_out()
     [
         ("a + 2*b", r"inside I\(\)"),
         ("(a + b)^1.5", "whole number"),
-        ("poly(a, 2)", "no function 'poly'.*quad"),
+        ("ns(a, 2)", "no function 'ns'.*quad"),
         ("log(f)", "'f' holds text"),
         ("a - a - 1", "no term"),
         ("log(n - 1)", r"log\(n - 1\) has no finite value at the table, row 0 .*n is 1"),

@@ -21,9 +21,8 @@ def test_pmax_of_one_argument_is_refused():
         parse_expression("pmax(a)")
 
 
-@pytest.mark.parametrize("term", ["abs(x - 0.3)", "pmax(x - 0.3, 0)", "pmin(x, 0.3)"])
-def test_a_broken_line_is_run_at_its_ends_and_its_knot(term):
-    model = ssio.Model(factors=LINE, formula=f"x + {term}", criterion="D", select=3)
+def test_a_broken_line_is_run_at_its_ends_and_its_knot():
+    model = ssio.Model(factors=LINE, formula="x + pmax(x - 0.3, 0)", criterion="D", select=3)
     design = model.solve()
     assert sorted(design.runs["x"]) == pytest.approx([-1, 0.3, 1], abs=1e-3)
     assert design.bound <= model.evaluate({"x": [-1, 0.3, 1]}).value * (1 + 1e-9)

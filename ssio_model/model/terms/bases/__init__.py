@@ -1,0 +1,1 @@
+"""`poly()` and `bs()`: several columns from one variable, fixed by the candidates."""
