@@ -19,7 +19,7 @@ def limited_system(problem: Problem) -> LinearSystem:
     Constraints that conflict may be exported for a second opinion. Then `select` alone sets the limits, if it can.
     """
     try:
-        return finite_system(problem)
+        return finite_system(problem, most_runs=math.inf)  # only the search needs room for each run
     except InfeasibleError:
         system = problem.system
         if math.isinf(system.high[SIZE_ROW]):

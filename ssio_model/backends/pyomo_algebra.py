@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from pyomo import core as pyo
@@ -32,10 +32,10 @@ def finite(limit: float) -> float | None:
     return float(limit) if math.isfinite(limit) else None
 
 
-def features_of(problem: Problem, row: int, values: Mapping[str, Any], basis: Floats) -> list[Any]:
-    """One row's terms x, in the basis S: the entries of x' S, as numbers or Pyomo expressions."""
+def features_of(problem: Problem, row: int, write: Callable[[Expr], Any], basis: Floats) -> list[Any]:
+    """One row's terms x, in the basis S: the entries of x' S, as numbers or as `write` gives them in Pyomo."""
     terms = [
-        in_pyomo(problem.terms[column], values) if column in problem.terms else float(known)
+        write(problem.terms[column]) if column in problem.terms else float(known)
         for column, known in enumerate(problem.matrix[row])
     ]
     return [sum(float(factor) * term for factor, term in zip(axis, terms, strict=True) if factor) for axis in basis.T]

@@ -27,12 +27,13 @@ from ssio_model.space.space import Space
 _Weigh = Callable[[Space, Clock, np.random.Generator], tuple[Shortlist, Floats]]
 _Choose = Callable[[Space, Rounder, Clock, np.random.Generator], Plan]
 _ANNEALING_ALONE = 0.8  # the share of a time limit that annealing gets when no exchange follows
+_ON_LISTED_CELLS = ("direct", "relaxation")  # their solvers move only continuous variables
 _GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rough
 
 
 def solve(problem: Problem, settings: Settings) -> Outcome:
     began = time.perf_counter()
-    reduced = Reduced(problem)
+    reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
     settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
     if problem.has_goals:
         return reduced.solve(cheapest.solve, settings)

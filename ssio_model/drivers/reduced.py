@@ -10,6 +10,7 @@ from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
 from ssio_model.reductions.block_terms import with_block_terms
+from ssio_model.reductions.listing import with_cells_listed
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.reductions.row_splitting import SplitRows
 from ssio_model.space.cells.cell_set import CellSet
@@ -21,11 +22,18 @@ _BLOCK_TERMS_ROOM = 1e-4  # by which the tiny prior on fixed blocks may flatter 
 class Reduced:
     """`problem` is one that the engine takes. The methods translate between it and the user's."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, listed_for: str | None = None) -> None:
+        """`listed_for` names a method that can't set discrete cells, and so needs a row for each of their values."""
         self._rows = len(problem.system.low)
         self._original = problem
         self._split = with_patterns(problem) if problem.logic else None
-        self.problem = with_block_terms(self._split.problem if self._split else problem)
+        plain = self._split.problem if self._split else problem
+        if listed_for and plain.free.open[:, ~plain.free.continuous].any():
+            purpose = f"With discrete free cells, the method {listed_for!r}"
+            listed = with_cells_listed(plain, ~plain.free.continuous, purpose)
+            self._split = replace(listed, origin=self._split.origin[listed.origin]) if self._split else listed
+            plain = listed.problem
+        self.problem = with_block_terms(plain)
 
     def solve(self, solver: Callable[[Problem, Settings], Outcome], settings: Settings) -> Outcome:
         start = settings.start

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import SIZE_ROW, Label, LinearSystem
 from ssio_model.problem import Problem
@@ -21,7 +21,8 @@ class SplitRows:
     @classmethod
     def of(cls, problem: Problem, origin: Ints, low: Floats, high: Floats, purpose: str) -> "SplitRows":
         """Every row needs a piece. `purpose` names the cause of the split, in a refusal."""
-        _refuse_ties(problem, origin, purpose)
+        if cause := tie(problem, np.bincount(origin, minlength=len(problem.matrix)) > 1):
+            raise ModelError(f"{purpose} can't be combined with {cause}.")
         start = problem.free.nearest(low, high, problem.free.start[origin])
         free = replace(problem.free, low=low, high=high, start=start)
         if len(origin) == len(problem.matrix):
@@ -31,18 +32,15 @@ class SplitRows:
         return cls(_with_start_costs(problem.over_rows(origin, free, _shared(problem.system, experiments))), origin)
 
 
-def _refuse_ties(problem: Problem, origin: Ints, purpose: str) -> None:
-    """Each of these ties a row to others, or its repeats to each other, in a way that its pieces would not be."""
-    is_split = np.bincount(origin, minlength=len(problem.matrix)) > 1
+def tie(problem: Problem, is_split: Flags) -> str | None:
+    """What ties these rows to others, or their repeats to each other, in a way that their pieces would not be."""
     repeats = problem.system.most[: problem.system.experiments].max() > 1
     ties = {
         "`group`": problem.members.shape[1] > 1,
         "Pyomo constraints on free cells": bool(problem.links.cells),
         "repeats of a row that has an unknown cell": repeats and problem.unknown.open_rows[is_split].any(),
     }
-    for name, is_there in ties.items():
-        if is_there and is_split.any():
-            raise ModelError(f"{purpose} can't be combined with {name}.")
+    return next((name for name, is_there in ties.items() if is_there and is_split.any()), None)
 
 
 def _shared(system: LinearSystem, experiments: Ints) -> LinearSystem:

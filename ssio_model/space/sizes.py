@@ -29,7 +29,7 @@ class UnlimitedSizeError(ModelError):
     pass
 
 
-def finite_system(problem: Problem) -> LinearSystem:
+def finite_system(problem: Problem, most_runs: float = MOST_RUNS) -> LinearSystem:
     """The problem's system, with whole and finite limits on its size and on each experiment."""
     count = problem.system.experiments
     _require_enough_rows(problem)
@@ -46,8 +46,8 @@ def finite_system(problem: Problem) -> LinearSystem:
         )
     if largest < smallest or (narrowed.least > narrowed.most).any():
         raise explain(outer)
-    if largest > MOST_RUNS:
-        raise ModelError(f"The design could have {largest:,.0f} runs, and the limit is {MOST_RUNS:,}. Lower `select`.")
+    if largest > most_runs:
+        raise ModelError(f"The design could have {largest:,.0f} runs, and the limit is {most_runs:,}. Lower `select`.")
     low = problem.system.low.copy()
     high = problem.system.high.copy()
     most = narrowed.most.copy()

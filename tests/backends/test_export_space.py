@@ -53,3 +53,19 @@ def test_cells_at_their_means_spend_what_they_cost_there():
     model.impute("x", 0, 4)
     model.add(ssio.Budget("energy", cost="x", at_most=6))
     assert model.to_cvxpy(cells="mean").problem.solve() == pytest.approx(6**-0.5, rel=1e-4)
+
+
+def test_a_budget_for_more_runs_than_the_search_takes_is_exported():
+    budgets = {"money": {"cost": "price", "at_most": 4e6}}
+    model = ssio.Model({"x": [-1, 1], "price": [1, 1]}, formula="x", repeats="unlimited", budgets=budgets)
+    assert model.to_cvxpy().problem.solve() == pytest.approx(2 / 4e6, rel=1e-3)
+    assert model.to_pyomo().select[0].ub == 4e6
+
+
+def test_an_unknown_cell_is_not_taken_for_independent_of_its_own_function():
+    keys = {"formula": "0 + u + sin(u)", "criterion": {"c": {"u": 1, "sin(u)": 1}}, "select": 12, "prior": 1}
+    model = ssio.Model({"u": [np.nan] * 12}, unknown={"u": [-1, 1]}, **keys)
+    draws = np.random.default_rng(0).uniform(-1, 1, (4000, 12))
+    runs = np.stack([draws, np.sin(draws)], axis=2)
+    mean = np.linalg.inv(np.eye(2) + runs.mT @ runs).sum(axis=(1, 2)).mean()
+    assert model.to_cvxpy().problem.solve() <= mean

@@ -11,7 +11,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.intervals import enclose
-from ssio_model.expressions.tree import NUMPY, Expr
+from ssio_model.expressions.tree import NUMPY, STEPS, Expr
 from ssio_model.problem import Problem
 
 # A sorted tuple of variables, such as (0, 0, 1) for t0^2 t1. An unknown cell's number is negative.
@@ -64,17 +64,23 @@ def times(*monomials: Monomial) -> Monomial:
 class _Expander:
     """Whatever is no polynomial, such as log(x), becomes one more free variable over its range.
 
-    That forgets how it is tied to x, which can only lower the relaxed value.
+    That forgets how it is tied to x, which can only lower the relaxed value. So does taking a discrete cell for an
+    interval, or an unknown cell for a free one. Only the cells in `uniform` are averaged over.
     """
 
-    def __init__(self, problem: Problem, rows: Ints) -> None:
+    def __init__(self, problem: Problem, rows: Ints, uniform: frozenset[str]) -> None:
         self._values = problem.values_at(rows)
         self._variables: dict[Expr, Polynomial] = {}
-        self._unknown = problem.unknown.names
+        self._uniform = uniform
         for blanks in (problem.free, problem.unknown):
             for column in np.flatnonzero(blanks.open[rows[0]]):
                 self._values[blanks.names[column]] = blanks.low[rows, column], blanks.high[rows, column]
         self.open = {name for name, value in self._values.items() if isinstance(value, tuple)}
+
+    @property
+    def hidden(self) -> frozenset[str]:
+        """The cells that have been met inside something that is no polynomial."""
+        return frozenset().union(*(expression.names for expression in self._variables if expression.args))
 
     def expand(self, expression: Expr, owner: str) -> Polynomial:
         if expression.names.isdisjoint(self.open):
@@ -104,7 +110,7 @@ class _Expander:
                     'Give them finite bounds within which it is defined, or fix the free cells with cells="mean".'
                 )
             number = len(self._variables)
-            unknown = expression.op == "name" and expression.label in self._unknown
+            unknown = expression.op == "name" and expression.label in self._uniform
             self._variables[expression] = {
                 (): (low + high) / 2,
                 (-1 - number if unknown else number,): (high - low) / 2,
@@ -113,13 +119,14 @@ class _Expander:
 
 
 def _family(problem: Problem, rows: Ints) -> Family:
-    expander = _Expander(problem, rows)
-    terms: list[Polynomial] = [
-        expander.expand(problem.terms[column], f"the term {name}")
-        if column in problem.terms
-        else {(): problem.matrix[rows, column]}
-        for column, name in enumerate(problem.term_names)
-    ]
+    """Averaging takes a cell for uniform and independent of each variable, which u isn't of one for log(u)."""
+    unknown = problem.unknown
+    uniform = frozenset(name for name, is_one in zip(unknown.names, unknown.continuous, strict=True) if is_one)
+    expander = _Expander(problem, rows, uniform)
+    terms = _terms(problem, rows, expander)
+    if uniform & expander.hidden:
+        expander = _Expander(problem, rows, uniform - expander.hidden)
+        terms = _terms(problem, rows, expander)
     costs = {
         row: _expectation(expander.expand(cost, f"the cost of {problem.system.labels[row]}"))
         for row, cost in problem.cell_costs.items()
@@ -129,6 +136,8 @@ def _family(problem: Problem, rows: Ints) -> Family:
     for limit in problem.where:
         if limit.expression.names.isdisjoint(expander.open.intersection(problem.free.names)):
             continue
+        if any(node.op in STEPS and node.names & expander.open for node in limit.expression.nodes()):
+            continue  # a new variable for the step would be tied to no cell, and so limit none
         body = _expectation(expander.expand(limit.expression, f"the limit {limit.label}"))
         if limit.low == limit.high:
             equalities.append(_margin(body, limit.low, 1))
@@ -136,6 +145,15 @@ def _family(problem: Problem, rows: Ints) -> Family:
             sides = (limit.low, 1), (limit.high, -1)
             inequalities += [_margin(body, end, sign) for end, sign in sides if math.isfinite(end)]
     return Family(rows, *_term_coefficients(terms, len(rows)), costs, inequalities, equalities)
+
+
+def _terms(problem: Problem, rows: Ints, expander: _Expander) -> list[Polynomial]:
+    return [
+        expander.expand(problem.terms[column], f"the term {name}")
+        if column in problem.terms
+        else {(): problem.matrix[rows, column]}
+        for column, name in enumerate(problem.term_names)
+    ]
 
 
 def _term_coefficients(terms: Sequence[Polynomial], count: int) -> tuple[list[Monomial], Floats]:

@@ -12,15 +12,18 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.solving.gates import with_low_ceilings
-from ssio_constraints.system import row_scales
+from ssio_constraints.system import SIZE_ROW, LinearSystem, row_scales
 from ssio_model.backends.conic.cell_polynomials import families
 from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift
+from ssio_model.backends.conic.restating import restated
 from ssio_model.backends.export_space import limited_system, selectable_rows, whitening_basis
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 
 _SHARE_OF_SCALE = 0.25  # the power of a large criterion's size that the variables carry: see `_fresh_variables`
+# A larger design is counted in batches of runs, since solvers allow every row an error that grows with the largest.
+_MOST_BATCHES = 100
 
 
 @dataclass(frozen=True)
@@ -52,22 +55,25 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:
         problem = _at_means(problem)
+    problem, totals = restated(problem)
     # A share of a run may be affordable where a whole one is not, so only the size is taken from the limited system.
-    basis = whitening_basis(problem, replace(limited_system(problem), most=problem.system.most))
+    limited = replace(limited_system(problem), most=problem.system.most)
+    basis = whitening_basis(problem, limited)
+    batch = max(float(limited.high[SIZE_ROW]) / _MOST_BATCHES, 1.0)
     criterion = problem.criterion.in_basis(basis)
     unit = float(criterion.of_root(np.eye(len(basis))))
     fresh = _fresh_variables(unit)
-    system = problem.system
-    weights = cp.Variable(system.experiments, name="weights")
+    system = _in_batches(problem.system, batch)
+    weights = cp.Variable(totals.shape[0], name="weights")
     counts = fresh(len(system.least), name="counts")
-    lifted = _Lifted(problem, basis, counts, fresh)
+    lifted = _Lifted(replace(problem, system=system), basis * batch**0.5, counts, fresh)
     information = fresh(basis.shape, symmetric=True, name="information")
     upper = np.triu_indices(len(basis))
     level = fresh(name="level")
     constraints = [
-        weights == counts[: system.experiments],
+        weights / batch == totals @ counts[: system.experiments],
         *_limits(counts, system.least, system.most),
-        *_linear_rows(problem, counts),
+        *_linear_rows(problem, counts, batch),
         *lifted.constraints,
         information[upper] == (basis.T @ problem.prior @ basis)[upper] + lifted.information,
         *epigraph(criterion, information, level, fresh),
@@ -79,7 +85,13 @@ def _at_means(problem: Problem) -> Problem:
     """The problem with each free cell fixed at its start, which is its column's mean."""
     fixed = replace(problem.free, low=problem.free.start, high=problem.free.start)
     advice = 'With cells="mean", the free cells are fixed at their means.'
-    return replace(problem, free=fixed, where=(), term_advice=advice)
+    return replace(problem, free=fixed, where=(), logic=(), term_advice=advice)
+
+
+def _in_batches(system: LinearSystem, batch: float) -> LinearSystem:
+    return replace(
+        system, low=system.low / batch, high=system.high / batch, least=system.least / batch, most=system.most / batch
+    )
 
 
 def _fresh_variables(unit: float) -> Fresh:
@@ -132,11 +144,11 @@ class _Lifted:
             self.constraints += _limits(spent, problem.system.low[[row]] / scale, problem.system.high[[row]] / scale)
 
 
-def _linear_rows(problem: Problem, counts: Any) -> Iterator[Any]:
+def _linear_rows(problem: Problem, counts: Any, batch: float) -> Iterator[Any]:
     outer = outer_system(problem, problem.system)
     # Only the switches' ceilings are taken from the tightened system: its rounded bounds are no part of a relaxation.
     narrowed = tightened(outer)
-    system = replace(outer, matrix=with_low_ceilings(narrowed, narrowed).matrix)
+    system = _in_batches(replace(outer, matrix=with_low_ceilings(narrowed, narrowed).matrix), batch)
     scales = row_scales(system.matrix)
     matrix = sparse.diags_array(1 / scales) @ system.matrix
     return _limits(matrix @ counts, system.low / scales, system.high / scales)

@@ -17,14 +17,17 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
-from ssio_model.backends.export_space import limited_system, ranges_at, selectable_rows, whitening_basis
+from ssio_model.backends.export_space import limited_system, selectable_rows, whitening_basis
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
-from ssio_model.backends.pyomo_algebra import PYOMO, features_of, finite
-from ssio_model.expressions.intervals import enclose
+from ssio_model.backends.minlp.run_algebra import RunAlgebra, add_cell_components, binaries_by_row
+from ssio_model.backends.pyomo_algebra import features_of, finite
+from ssio_model.expressions.tree import NUMPY
 from ssio_model.problem import Problem
+from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.outer_system import outer_system
 
 MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
+MOST_CHOICES = 200_000  # binaries for the values of discrete cells, over all the runs
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class _Run:
     row: int
     key: tuple[Any, int]  # the row's id and the repeat, from 0
     on: Any  # 1 if it is run
-    values: dict[str, Any]  # what its expressions read
+    algebra: RunAlgebra
 
 
 def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any] | None = None) -> Any:
@@ -43,7 +46,7 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
     _refuse_what_is_not_algebra(problem)
     limited = limited_system(problem)
-    basis = whitening_basis(problem, limited)
+    basis = _basis(problem, limited)
     basis = basis @ turn(problem.criterion.in_basis(basis))
     system = tightened(outer_system(problem, limited))
     model = pyo.ConcreteModel(name="design")
@@ -70,6 +73,14 @@ def _refuse_what_is_not_algebra(problem: Problem) -> None:
         raise ModelError("Constraints from an enclosing Pyomo model can't be exported with the design.")
 
 
+def _basis(problem: Problem, limited: LinearSystem) -> Floats:
+    """Logic can make terms dependent, as `a == 0 or b == 0` does a:b. Only its patterns show that."""
+    if not problem.logic:
+        return whitening_basis(problem, limited)
+    plain = with_patterns(problem).problem
+    return whitening_basis(plain, limited_system(plain))
+
+
 def _add_counts(model: Any, system: LinearSystem, experiment_ids: Sequence[Any]) -> list[Any]:
     model.select = pyo.Var(list(experiment_ids))
     model.switch = pyo.Var(range(system.extras))
@@ -84,21 +95,16 @@ def _add_runs(model: Any, problem: Problem, system: LinearSystem, ids: Sequence[
     rows, owners = selectable_rows(problem, system)
     blank = problem.free.open[rows].any(axis=1)
     _check_size(problem, system.most[owners[blank]].sum() + (~blank).sum())
-    model.cell = pyo.Var(pyo.Any, dense=False)
+    _check_choices(float(system.most[owners] @ binaries_by_row(problem)[rows]))
+    add_cell_components(model)
     model.repeat = pyo.Var(pyo.Any, dense=False, domain=pyo.Binary)
     model.repeats = pyo.ConstraintList()
     switches = {owner: _repeats(model, counts[owner], int(system.most[owner])) for owner in np.unique(owners[blank])}
     runs = []
     for row, owner in zip(rows[blank], owners[blank], strict=True):
         for repeat, on in enumerate(switches[owner]):
-            values = {name: float(value) for name, value in problem.values_at(row).items()}
-            for column in np.flatnonzero(problem.free.open[row]):
-                name = problem.free.names[column]
-                cell = model.cell[ids[row], name, repeat]
-                cell.bounds = finite(problem.free.low[row, column]), finite(problem.free.high[row, column])
-                cell.value = values[name]
-                values[name] = cell
-            runs.append(_Run(int(row), (ids[row], repeat), on, values))
+            key = ids[row], repeat
+            runs.append(_Run(int(row), key, on, RunAlgebra(model, problem, int(row), key)))
     return runs
 
 
@@ -107,6 +113,14 @@ def _check_size(problem: Problem, runs: float) -> None:
         raise ModelError(
             f"The algebraic model would need {products:,} products, and the limit is {MOST_PRODUCTS:,}. "
             "Use fewer rows, repeats or terms."
+        )
+
+
+def _check_choices(binaries: float) -> None:
+    if binaries > MOST_CHOICES:
+        raise ModelError(
+            f"The algebraic model would need {binaries:,.0f} binary variables for the values of discrete cells, and "
+            f"the limit is {MOST_CHOICES:,}. Use fewer runs, factors or levels."
         )
 
 
@@ -151,22 +165,20 @@ def _cell_cost(problem: Problem, system: LinearSystem, row: int, counts: list[An
         np.broadcast_to(cost.evaluate(problem.values_at(rows)), rows.shape), [counts[j] for j in owners]
     )
     setups = system.matrix[[row]].toarray()[0, system.experiments :]
-    return (
-        known
-        + weighted_sum(setups, counts[system.experiments :])
-        + sum(run.on * cost.evaluate(run.values, PYOMO) for run in runs)
-    )
+    return known + weighted_sum(setups, counts[system.experiments :]) + sum(run.on * run.algebra(cost) for run in runs)
 
 
 def _add_where(model: Any, problem: Problem, runs: list[_Run]) -> None:
     """A limit holds only in the runs that are made: no value of some other row's cells may meet it."""
     model.where = pyo.ConstraintList()
     for run in runs:
-        for limit in problem.where:
-            body = limit.expression.evaluate(run.values, PYOMO)
+        for limit in (*problem.where, *problem.logic):
+            body = run.algebra(limit.expression)
             if not pyo.is_potentially_variable(body):
+                if not (NUMPY["<="](limit.low, body) and NUMPY["<="](body, limit.high)):
+                    model.where.add(run.on == 0)
                 continue
-            lowest, highest = map(float, enclose(limit.expression, ranges_at(problem, np.asarray(run.row))))
+            lowest, highest = run.algebra.range_of(limit.expression)
             for excess, most in ((body - limit.high, highest - limit.high), (limit.low - body, limit.low - lowest)):
                 if most > 0:
                     model.where.add(excess <= most * (1 - run.on) if np.isfinite(most) else run.on * excess <= 0)
@@ -182,7 +194,7 @@ def _information(
     model.features = pyo.ConstraintList()
     varying = []
     for run in runs:
-        features = features_of(problem, run.row, run.values, basis)
+        features = features_of(problem, run.row, run.algebra, basis)
         for term, feature in enumerate(features):
             if pyo.is_potentially_variable(feature):
                 features[term] = model.feature[*run.key, term]

@@ -1,5 +1,6 @@
 """The m-subproblem in algebraic form, for any NLP solver that Pyomo knows by name."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ssio_model.backends.nlp.cell_model import plain_cell_model
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
 from ssio_model.backends.nlp.grey_box_solver import UNDER_CONSTRAINTS
 from ssio_model.backends.nlp.outside_solver import OutsideSolver
-from ssio_model.backends.pyomo_algebra import features_of
+from ssio_model.backends.pyomo_algebra import features_of, in_pyomo
 
 _BUNDLED_OPTIONS = {"tol": 1e-9}  # as accurate as the default solver is under constraints
 _LEAST_LEVEL = 1e-12  # keeps the logarithm defined; a typical design's level is 1
@@ -74,7 +75,7 @@ class NamedSolver:
         for run, row in enumerate(subproblem.rows):
             draw = problem.unknown.start[row] if subproblem.draws is None else subproblem.draws[scenario, run]
             values = self._cells.values(run) | dict(zip(problem.unknown.names, draw.tolist(), strict=True))
-            features.append(features_of(problem, row, values, basis))
+            features.append(features_of(problem, row, partial(in_pyomo, values=values), basis))
         places = lower_triangle(len(basis))
         if subproblem.decorrelation:
             mixing = subproblem.decorrelation.apply(np.eye(len(features)))

@@ -112,7 +112,7 @@ def _read_select(demands: Demands, variable: Any) -> None:
 
 def _read_cell(demands: Demands, variable: Any) -> None:
     if not variable.is_continuous():
-        raise _Refused(f"has the domain {variable.domain}, but a free cell is continuous. List its levels as rows.")
+        raise _Refused(f"has the domain {variable.domain}. To limit a free cell, give it `step` or `one_of`.")
     if narrowed := _narrowed(variable, demands.block._source.cell_bounds[variable.index()], "range of the cell"):
         source = f"the {'fixed value' if variable.fixed else 'bounds'} of {variable.name}"
         demands.ranges.append(CellRange(source, variable, *narrowed))

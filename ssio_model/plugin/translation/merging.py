@@ -12,11 +12,13 @@ from ssio_constraints.system import Label, LinearSystem
 from ssio_model.backends.export_space import ranges_at
 from ssio_model.plugin.translation.cell_links import outside, prepared
 from ssio_model.plugin.translation.components import refuse
-from ssio_model.plugin.translation.demands import Demands, LinearRow, range_of
+from ssio_model.plugin.translation.demands import CellRange, Demands, LinearRow, range_of
 from ssio_model.plugin.translation.variable_units import in_units, natural_units
 from ssio_model.problem import Blanks, Links, Problem
+from ssio_model.problem.domains import Discrete
 
 _ROUNDING = 1e-12  # two ends of a range that cross by this share of their size are equal, not in conflict
+_POSITION_DIGITS = 9  # to which an end is rounded, in steps, so that a limit of 0.3 allows three steps of 0.1
 
 
 def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
@@ -24,6 +26,7 @@ def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
     owners = np.zeros(len(problem.matrix), dtype=int)
     owners[problem.members[problem.members >= 0]] = np.nonzero(problem.members >= 0)[0]
     problem = _with_single_runs(problem, demands, owners)
+    _refuse_discrete_links(problem.free, demands)
     rows = list(demands.rows)
     links = Links({name: demands.places[cell] for name, cell in demands.linked.items()}, tuple(demands.links))
     if cells := [*(limit.cell for limit in demands.ranges), *demands.linked.values()]:
@@ -56,12 +59,26 @@ def _with_single_runs(problem: Problem, demands: Demands, owners: Ints) -> Probl
     return replace(problem, system=replace(problem.system, most=most))
 
 
+def _refuse_discrete_links(free: Blanks, demands: Demands) -> None:
+    """Ipopt is what meets a link, and it moves only continuous cells."""
+    cells = ((link.label, demands.linked[name]) for link in demands.links for name in sorted(link.expression.names))
+    refuse(
+        [
+            f"{label}: {cell.name} takes only certain values, and a constraint on such a cell may only be a linear "
+            "limit on it alone. Use `where` or a Budget in the model, or list its values as rows."
+            for label, cell in cells
+            if not free.continuous[demands.places[cell][1]]
+        ]
+    )
+
+
 def _narrowed(free: Blanks, demands: Demands) -> Blanks:
     low = free.low.copy()
     high = free.high.copy()
     sources: dict[tuple[int, int], dict[str, str]] = defaultdict(dict)  # what set each end of each cell
-    for limit in demands.ranges:
-        place = demands.places[limit.cell]
+    for asked in demands.ranges:
+        place = demands.places[asked.cell]
+        limit = _on_allowed_values(asked, free, place)
         if limit.low - high[place] > _ROUNDING * abs(limit.low):
             raise _no_value(limit.cell.name, limit.source, sources[place].get("high"))
         if low[place] - limit.high > _ROUNDING * abs(limit.high):
@@ -73,6 +90,21 @@ def _narrowed(free: Blanks, demands: Demands) -> Blanks:
             high[place] = max(limit.high, low[place])
             sources[place]["high"] = limit.source
     return replace(free, low=low, high=high, start=np.clip(free.start, low, high))
+
+
+def _on_allowed_values(limit: CellRange, free: Blanks, place: tuple[int, int]) -> CellRange:
+    """With each end that cuts a discrete cell's range moved inwards to one of its values."""
+    domain = free.domain(place[1])
+    low = free.low[place]
+    high = free.high[place]
+    ends = np.clip([limit.low, limit.high], low, high)
+    if not isinstance(domain, Discrete) or limit.low > high or limit.high < low:
+        return limit
+    first, last = np.round(domain.position(low, ends), _POSITION_DIGITS)
+    least, most = domain.value(low, high, np.array([np.ceil(first), np.floor(last)])).tolist()
+    if least > most:
+        raise _no_value(limit.cell.name, limit.source, None)
+    return replace(limit, low=least, high=most)
 
 
 def _no_value(cell: str, source: str, other: str | None) -> InfeasibleError:
