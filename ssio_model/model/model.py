@@ -76,8 +76,9 @@ class Model:
         features: The numeric columns that make up the model matrix as they stand, with no intercept.
         formula: Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an
             intercept unless it starts with `0 +`.
-        contrasts: How a formula codes a categorical column: `treatment` (each level against the first) or `sum` (each
-            level against the mean of the levels). Default: `treatment`.
+        contrasts: How a formula codes a categorical column: `treatment` (each level against the first), `sum` (each
+            level against the mean of the levels) or `orthogonal` (each level against those before it, with mean 0 and
+            mean square 1 over the levels). Default: `treatment`.
         scale: How numeric columns are scaled in the terms: `none`, `range` (to [-1, 1]) or `standard` (to mean 0 and
             standard deviation 1). The runs stay in your units. Default: `none`.
         select: The number of runs, or a range for it. Leave it out to let the budgets decide.
