@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssio_model.engine.exchange.extra_variables.switches import Switches
 from ssio_model.space.space import Space
 
 MOST_SLOTS = 200  # runs open to exchange at a time: more make each step dearer
@@ -12,6 +13,7 @@ MOST_SLOTS = 200  # runs open to exchange at a time: more make each step dearer
 _ROUNDS = 4
 _AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
 _ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
+_MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
 # The share of the best design that the first two tasks of a round forget: less searches near it, more escapes it.
 _LIGHT_REDRAW = 0.1
 _HEAVY_REDRAW = 0.3
@@ -89,6 +91,8 @@ class Effort:
     cools: bool  # and the compiled exchange over cells and factors can do that work
     pools: bool  # tabu search is worth its time too
     pools_are_exact: bool  # a design is worth about what it seems to be in a pool
+    switches: Switches | None  # those that a search of their own opens and closes
+    redraws_extras: bool  # there are extra variables that it leaves alone
     _slots: int
     _atoms: float
     _rows: int  # of the system, besides the size
@@ -161,8 +165,11 @@ def effort_for(space: Space, runs: int) -> Effort:
         cools = True
         pools = extras > 0
         usual_rounds = _ROUNDS
+    reopens = extras and not problem.blocking and runs <= _MOST_REOPENED_RUNS
+    switches = Switches.of(space.system) if reopens else None
+    redraws_extras = extras > (switches.gating.sum() if switches else 0)
     return Effort(
-        rounds=_ROUNDS_WITH_EXTRAS if extras else usual_rounds,
+        rounds=_ROUNDS_WITH_EXTRAS if redraws_extras else usual_rounds,
         compiled_from=first_compiled if single and pools else np.inf,
         finalists=_finalists(space, slots, is_awkward, is_rough),
         margin=_WIDE_MARGIN if is_awkward or is_rough else usual_margin,
@@ -170,6 +177,8 @@ def effort_for(space: Space, runs: int) -> Effort:
         cools=bool(cools),
         pools=bool(pools),
         pools_are_exact=closed and not is_awkward and not is_rough and atoms <= _WHOLE_POOL,
+        switches=switches,
+        redraws_extras=bool(redraws_extras),
         _slots=slots,
         _atoms=atoms,
         _rows=len(space.constraints.low) - 1,

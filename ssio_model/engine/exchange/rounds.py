@@ -11,8 +11,9 @@ from ssio_constraints.arrays import Ints
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cell_polish import solve_cells
 from ssio_model.engine.exchange.coordinates import CoordinateExchange
-from ssio_model.engine.exchange.effort import Effort
-from ssio_model.engine.exchange.extra_variables import refilled, shaken
+from ssio_model.engine.exchange.effort import Effort, Round
+from ssio_model.engine.exchange.extra_variables.redraws import refilled, shaken
+from ssio_model.engine.exchange.extra_variables.search import reopened
 from ssio_model.engine.exchange.tabu.pool_builder import PoolBuilder, Pooled
 from ssio_model.engine.exchange.tabu.restarts import Found, Task, explore, made_regular
 from ssio_model.engine.incumbent import Incumbent
@@ -92,6 +93,7 @@ class Exchange:
             self._cool(self._cooling, runner, good_enough, workers)
         elif self._effort.needs_coordinates:
             incumbent.offer(self._wander())
+        self._reopen(runner, good_enough, size)
         if clock.over() or incumbent.value <= good_enough or not self._effort.pools:
             self.rounds += 1
             return
@@ -162,6 +164,16 @@ class Exchange:
         if best.value < before * (1 + _POLISHED_MARGIN) and abs(best.value / before - 1) > _TIE:
             incumbent.offer(self.polish(best) if self._space.has_cells else self._by_coordinates(best))
 
+    def _reopen(self, runner: Runner, good_enough: float, size: Round) -> None:
+        incumbent = self._incumbent
+        switches = self._effort.switches
+        if switches is None or self._clock.over() or incumbent.value <= good_enough:
+            return
+        for plan in reopened(self._context, switches, self._pool_builder, incumbent.best, size, self.rounds, runner):
+            incumbent.offer(self.polish(plan))
+            if incumbent.value <= good_enough:
+                return
+
     def _linked_starts(self, plan: Plan) -> list[Plan]:
         """Linked cells can't change one at a time, so they also start from the best plan's values, and at random."""
         space = self._space
@@ -171,7 +183,8 @@ class Exchange:
     def _footing(self, atoms: int) -> _Footing:
         """Rounds take turns at holding the extra variables and linked cells, letting them adapt, and redrawing them."""
         space = self._space
-        turn = self.rounds % 3
+        has_only_switches = self._effort.switches and not self._effort.redraws_extras and not len(space.linked_rows)
+        turn = 0 if has_only_switches else self.rounds % 3
         base = self._incumbent.best
         if space.system.extras and turn == 2:
             base = self._other_extras()

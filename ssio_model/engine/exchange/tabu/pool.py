@@ -1,6 +1,6 @@
 """What an exchange search works on: a few thousand atoms, in arrays small enough to send to a worker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,7 @@ from ssio_model.criteria.risk import Risk
 from ssio_model.numerics.factorisations import gram
 
 _ROUND_OFF = 1e-11  # of a limit: more lets through designs that the final check refuses, less loses exact totals
+_UNBREAKABLE = 1e-9  # a scaled total that can miss its limit by no more than this needs no watching
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,13 @@ class Pool:
 
     def counts(self, slots: Ints) -> Ints:
         return np.bincount(self.owner[slots], minlength=len(self.least))
+
+    def with_breakable_rows(self, slots: int) -> "Pool":
+        most = self.most[self.owner]
+        lowest = np.maximum(slots * self.costs.min(axis=1), np.minimum(self.costs, 0) @ most)
+        highest = np.minimum(slots * self.costs.max(axis=1), np.maximum(self.costs, 0) @ most)
+        breakable = (lowest < self.low - _UNBREAKABLE) | (highest > self.high + _UNBREAKABLE)
+        return replace(self, costs=self.costs[breakable], low=self.low[breakable], high=self.high[breakable])
 
     def misses(self, totals: Floats) -> Floats:
         """How far totals (..., rows) are outside their limits."""

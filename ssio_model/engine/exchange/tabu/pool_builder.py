@@ -21,7 +21,6 @@ _EQUALITY_ROOM = 0.1  # of the range of a cost that depends on cells: more admit
 _MET = 1e-5  # a relaxation that misses the constraints by more has multipliers that mean nothing
 _EVEN_APPEAL = 0.1  # of the relaxation's weight, spread evenly: more makes restarts more varied, and worse
 _LEAST_APPEAL = 1e-12  # so that any atom can be drawn when the others are used up
-_ROUND_OFF = 1e-9  # in a scaled total
 
 
 @dataclass(frozen=True)
@@ -51,17 +50,30 @@ class PoolBuilder:
         """
         space = self._space
         frozen, runs = self._split(plan.runs)
-        atoms, places = (runs + self._entrants.around(plan, runs, size, pinned)).distinct()
-        low, high = self._limits(plan, frozen, pinned)
+        extras = (plan.extras, plan.extras) if pinned else finite_extras(space, space.system.least, space.system.most)
+        pooled = self._pooled(frozen, runs, self._entrants.around(plan, runs, size, pinned), extras)
+        return replace(pooled, pool=pooled.pool.with_breakable_rows(len(pooled.slots)))
+
+    def of_every_site(self, plan: Plan, size: int, switches: Ints) -> Pooled:
+        """A pool with every row of the system, whose limits take these extra variables at 0 and the others to adapt."""
+        space = self._space
+        least, most = np.array(finite_extras(space, space.system.least, space.system.most))
+        most[switches] = 0
+        entrants = space.with_linked_cells(self._entrants.around(plan, plan.runs, size, pinned=False), plan.idle)
+        return self._pooled(plan.runs[:0], plan.runs, entrants, (least, most))
+
+    def _pooled(self, frozen: Atoms, runs: Atoms, entrants: Atoms, extras: tuple[Floats, Floats]) -> Pooled:
+        space = self._space
+        atoms, places = (runs + entrants).distinct()
+        low, high = self._limits(frozen, extras)
         pool = self._pool(atoms, frozen, low, high)
         slots = places[: len(runs)]
         if space.constraints.smallest < space.constraints.largest:
-            spare = min(
-                space.constraints.largest - len(plan.runs), max(_FEWEST_VACANCIES, len(runs) // _RUNS_PER_VACANCY)
-            )
+            room = space.constraints.largest - len(frozen) - len(runs)
+            spare = min(room, max(_FEWEST_VACANCIES, len(runs) // _RUNS_PER_VACANCY))
             pool = _with_vacancy(pool, len(slots), spare)
             slots = np.append(slots, np.full(spare, len(atoms)))
-        return Pooled(self._with_breakable_rows(pool, len(slots)), slots, atoms, frozen)
+        return Pooled(pool, slots, atoms, frozen)
 
     def _split(self, runs: Atoms) -> tuple[Atoms, Atoms]:
         """In a large design, only some runs are open to exchange at a time: mostly those of least worth."""
@@ -100,23 +112,13 @@ class PoolBuilder:
             risk=space.objective.risk,
         )
 
-    def _limits(self, plan: Plan, frozen: Atoms, pinned: bool) -> tuple[Floats, Floats]:
-        space = self._space
-        extras = (plan.extras, plan.extras) if pinned else finite_extras(space, space.system.least, space.system.most)
-        constraints = space.constraints
+    def _limits(self, frozen: Atoms, extras: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+        constraints = self._space.constraints
         ends = np.array([constraints.extra_columns * values for values in extras])
         used = constraints.costs(frozen).sum(axis=1)
         low = constraints.low - used - ends.max(axis=0).sum(axis=1)
         high = constraints.high - used - ends.min(axis=0).sum(axis=1)
         return low, high
-
-    @staticmethod
-    def _with_breakable_rows(pool: Pool, slots: int) -> Pool:
-        most = pool.most[pool.owner]
-        lowest = np.maximum(slots * pool.costs.min(axis=1), np.minimum(pool.costs, 0) @ most)
-        highest = np.minimum(slots * pool.costs.max(axis=1), np.maximum(pool.costs, 0) @ most)
-        breakable = (lowest < pool.low - _ROUND_OFF) | (highest > pool.high + _ROUND_OFF)
-        return replace(pool, costs=pool.costs[breakable], low=pool.low[breakable], high=pool.high[breakable])
 
 
 def _with_vacancy(pool: Pool, runs: int, spare: int) -> Pool:

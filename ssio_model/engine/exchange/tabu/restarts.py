@@ -58,6 +58,7 @@ class Task:
     compiled: bool
     redraw: float  # the share of the runs that are drawn afresh before the first walk
     seed: tuple[int, ...]
+    strictness: float = 1.0  # times the usual penalty on a broken constraint, at the start of each walk
 
 
 def explore(task: Task, stop: Stop = lambda: False) -> Found:
@@ -124,6 +125,7 @@ class _Explorer:
         is_fast = self._task.compiled and pool.has_closed_form
         kind = self._fast_walk if is_fast else Walk
         walk = kind(pool, slots, self._tenure(), self.rng)
+        walk.penalties *= self._task.strictness
         plain_cost = _PLAIN_SWAP if pool.has_closed_form else _SCORED_SWAP
         swaps_per_step = (1 if is_fast else plain_cost) * len(slots) * len(pool.owner)
         stretch = int(np.clip(_SWAPS_BETWEEN_CHECKS / swaps_per_step, 1, max(patience // 2, 1)))

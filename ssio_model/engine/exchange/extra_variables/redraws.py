@@ -1,4 +1,4 @@
-"""Moves that change the extra variables along with the rows. A walk holds them fixed, so it can't open a site."""
+"""New values for extra variables of any kind, from integer programs."""
 
 import numpy as np
 
