@@ -1,14 +1,17 @@
 """Rows of the form `sum of a s <= ceiling * switch`, by which a binary extra variable shuts experiments out."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.system import SETUP, LinearSystem
+from ssio_constraints.system import SETUP, Label, LinearSystem
 
 _MOST_LIMITS = 8  # rows that a ceiling is derived from, the longest first: tighter ceilings against time
+_MOST_UNSUMMED = 300  # rows that each gate one experiment: a tighter relaxation against time and memory
 _ROOM = 1e-9  # relative; it keeps rounding from cutting off a point that meets a row exactly
 
 
@@ -48,8 +51,7 @@ def with_low_ceilings(system: LinearSystem, limits: LinearSystem) -> LinearSyste
     gates = [
         gate
         for gate in gates_of(system)
-        if system.labels[gate.row].kind in (SETUP, "pyomo")
-        and not (np.isfinite(system.low[gate.row]) and np.isfinite(system.high[gate.row]))
+        if system.labels[gate.row].kind in (SETUP, "pyomo") and _is_one_sided(system, gate.row)
     ]
     if not gates:
         return system
@@ -91,3 +93,39 @@ def _fullest(amounts: Floats, costs: Floats, room: Floats, slack: float) -> floa
     spent = np.minimum(np.cumsum(np.minimum(costs[order] * room[order], slack)), slack)
     bought = np.diff(spent, prepend=0) / costs[order]
     return float(amounts[costs <= 0] @ room[costs <= 0] + amounts[order] @ bought)
+
+
+def with_summed_gates(system: LinearSystem) -> LinearSystem:
+    """Very many of a Pyomo user's rows `s <= switch` become one for each switch, with the same whole-number points.
+
+    The relaxation is looser for it, but the engine's rows are dense, and it could not use that many.
+    """
+    groups = defaultdict(list)
+    for gate in gates_of(system):
+        label = system.labels[gate.row]
+        only_gates = len(gate.experiments) == 1 and gate.amounts @ system.most[gate.experiments] <= gate.ceiling
+        if label.kind == "pyomo" and only_gates and _is_one_sided(system, gate.row):
+            groups[label.name, gate.switch].append(gate)
+    if sum(map(len, groups.values())) <= _MOST_UNSUMMED:
+        return system
+    matrix = system.matrix.tolil()
+    low = system.low.copy()
+    high = system.high.copy()
+    labels = list(system.labels)
+    kept = np.ones(len(low), dtype=bool)
+    for (name, switch), gates in groups.items():
+        row = gates[0].row
+        experiments = np.unique([gate.experiments[0] for gate in gates])
+        kept[[gate.row for gate in gates[1:]]] = False
+        matrix.rows[row] = [*experiments.tolist(), switch]
+        matrix.data[row] = [1.0] * len(experiments) + [-max(system.most[experiments].sum(), 1.0)]
+        low[row] = -np.inf
+        high[row] = 0
+        if len(gates) > 1:
+            labels[row] = Label("pyomo", name, f"{labels[row].part} and {len(gates) - 1} more")
+    summed = replace(system, matrix=sparse.csr_array(matrix), low=low, high=high, labels=tuple(labels))
+    return summed.with_rows(np.flatnonzero(kept))
+
+
+def _is_one_sided(system: LinearSystem, row: int) -> bool:
+    return bool(np.isinf(system.low[row]) or np.isinf(system.high[row]))

@@ -14,6 +14,7 @@ _ROUNDS = 4
 _AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
 _ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
 _MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
+_PLAIN_SWITCH_ROUNDS = 2  # a small problem has few sets of sites, and the tree follows
 # The share of the best design that the first two tasks of a round forget: less searches near it, more escapes it.
 _LIGHT_REDRAW = 0.1
 _HEAVY_REDRAW = 0.3
@@ -168,8 +169,10 @@ def effort_for(space: Space, runs: int) -> Effort:
     reopens = extras and not problem.blocking and runs <= _MOST_REOPENED_RUNS
     switches = Switches.of(space.system) if reopens else None
     redraws_extras = extras > (switches.gating.sum() if switches else 0)
+    if switches and not redraws_extras and not problem.cell_costs and not len(space.linked_rows):
+        usual_rounds = _ROUNDS if is_large or space.has_cells else _PLAIN_SWITCH_ROUNDS
     return Effort(
-        rounds=_ROUNDS_WITH_EXTRAS if redraws_extras else usual_rounds,
+        rounds=_ROUNDS_WITH_EXTRAS if redraws_extras and not switches else usual_rounds,
         compiled_from=first_compiled if single and pools else np.inf,
         finalists=_finalists(space, slots, is_awkward, is_rough),
         margin=_WIDE_MARGIN if is_awkward or is_rough else usual_margin,

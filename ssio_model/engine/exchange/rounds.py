@@ -11,9 +11,9 @@ from ssio_constraints.arrays import Ints
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cell_polish import solve_cells
 from ssio_model.engine.exchange.coordinates import CoordinateExchange
-from ssio_model.engine.exchange.effort import Effort, Round
+from ssio_model.engine.exchange.effort import Effort
 from ssio_model.engine.exchange.extra_variables.redraws import refilled, shaken
-from ssio_model.engine.exchange.extra_variables.search import reopened
+from ssio_model.engine.exchange.extra_variables.search import SwitchSearch
 from ssio_model.engine.exchange.tabu.pool_builder import PoolBuilder, Pooled
 from ssio_model.engine.exchange.tabu.restarts import Found, Task, explore, made_regular
 from ssio_model.engine.incumbent import Incumbent
@@ -54,6 +54,7 @@ class Exchange:
         self._rng = context.rng
         self._neighbours = context.neighbours
         self._pool_builder = PoolBuilder(context)
+        self._switch_search = effort.switches and SwitchSearch(context, effort.switches, self._pool_builder)
         self._polished: set[bytes] = set()
         self._task_values: list[float] = []
         self._cooling: Cooling | None = None
@@ -93,7 +94,7 @@ class Exchange:
             self._cool(self._cooling, runner, good_enough, workers)
         elif self._effort.needs_coordinates:
             incumbent.offer(self._wander())
-        self._reopen(runner, good_enough, size)
+        self._reopen(runner, good_enough, len(size.redraws), size.compiled)
         if clock.over() or incumbent.value <= good_enough or not self._effort.pools:
             self.rounds += 1
             return
@@ -164,12 +165,11 @@ class Exchange:
         if best.value < before * (1 + _POLISHED_MARGIN) and abs(best.value / before - 1) > _TIE:
             incumbent.offer(self.polish(best) if self._space.has_cells else self._by_coordinates(best))
 
-    def _reopen(self, runner: Runner, good_enough: float, size: Round) -> None:
+    def _reopen(self, runner: Runner, good_enough: float, tasks: int, compiled: bool) -> None:
         incumbent = self._incumbent
-        switches = self._effort.switches
-        if switches is None or self._clock.over() or incumbent.value <= good_enough:
+        if self._switch_search is None or self._clock.over() or incumbent.value <= good_enough:
             return
-        for plan in reopened(self._context, switches, self._pool_builder, incumbent.best, size, self.rounds, runner):
+        for plan in self._switch_search.round(self.rounds, incumbent.best, runner, tasks, compiled):
             incumbent.offer(self.polish(plan))
             if incumbent.value <= good_enough:
                 return

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError
+from ssio_constraints.solving.gates import with_summed_gates
 from ssio_constraints.system import Label, LinearSystem
 from ssio_model.backends.export_space import ranges_at
 from ssio_model.plugin.translation.cell_links import outside, prepared
@@ -34,7 +35,7 @@ def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
         free, links = prepared(_narrowed(problem.free, demands), links)
         problem = _restarted(problem, free, changed, owners)
         rows += _ruled_out(problem, demands, changed, owners)
-    system = _with_rows(problem.system, demands, rows)
+    system = with_summed_gates(_with_rows(problem.system, demands, rows))
     units = natural_units(system)
     return replace(problem, system=in_units(system, units), links=links), units[len(problem.system.least) :]
 

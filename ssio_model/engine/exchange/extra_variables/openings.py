@@ -21,12 +21,12 @@ _MOVES = ((1, 1), (1, 0), (0, 1), (2, 1), (1, 2), (2, 2))
 _MOVE_SHARES = (0.55, 0.12, 0.12, 0.07, 0.07, 0.07)
 _PROPOSALS = 4  # for each trial, before the moves that are left are taken to be all tried or all forbidden
 _HEAT = 0.3  # of one run's share of the criterion: hotter crosses between good sets of sites, and settles later
-_GREED = 0.2  # the chance of stopping at each site, from the most promising down: more trusts the prices further
-_PROMISE = 2.0  # about what a site's runs gain together, over the norm of their separate gains
+_GREED = 0.15  # the chance of stopping at each site, from the most promising down: more trusts the prices further
+_PROMISE = 0.8  # what a site's runs are taken to gain, over the norm of their prices: less favours cheap sites
 _RIDGE = 0.1  # of the design's information: it keeps a closed site's directions from taking all the price
 _SHARPNESS = 10.0  # of the stand-in for a maximum: blunt enough to price what is nearly the worst too
-_CLOSE = 0.4  # of one run's share: a set this near the best gets a longer walk, since a short one may have missed it
-_LONGER = 8  # times the steps of a short walk
+_CLOSE = 0.7  # of one run's share, about what a short walk misses: a set that is this near gets a longer one
+_LONGER = 4  # times the steps of a short walk
 _PATIENCE = 1.3  # times a walk's steps: so short a walk is better run to its end than started again
 _STRICTNESS = 8.0  # an opening breaks the budget, and a short walk has no time to wait for the penalty to rise
 _REPAIRS = 4  # further switches that a move may flip, to mend rows that no run enters
@@ -66,7 +66,7 @@ class OpeningTask:
 
 
 def anneal_openings(task: OpeningTask, stop: Stop = lambda: False) -> Opening:
-    """The best design met."""
+    """The best design met since the kicks."""
     return _Chain(task, stop).run()
 
 
@@ -101,14 +101,17 @@ class _Chain:
                 continue
             trials += 1
             trial = self._walked(current.slots, *move, task.steps)
-            if trial.value < best.value * (1 + _CLOSE * share):
+            if trials <= task.kicks:
+                current = trial if trial.value < math.inf else current
+                best = current
+                continue
+            bar = current.value * (1 + _HEAT * share * (1 - trials / (task.trials + 1)) * self._rng.exponential())
+            if trial.value < bar * (1 + _CLOSE * share):
                 longer = self._walked(trial.slots, trial.is_on, self._gains(trial.slots), _LONGER * task.steps)
                 trial = longer if longer.value < trial.value else trial
-                trials += _LONGER // 2  # its steps, less the overhead that they share
+                trials += 1
+            current = trial if trial.value < bar else current
             best = trial if trial.value < best.value else best
-            allowance = _HEAT * share * (1 - trials / (task.trials + 1)) * self._rng.exponential()
-            if trial.value < math.inf and (trials <= task.kicks or trial.value < current.value * (1 + allowance)):
-                current = trial
         return best
 
     def _proposed(self, current: Opening) -> tuple[Flags, Floats] | None:

@@ -1,4 +1,4 @@
-"""A round of the search over switches: from a plan to tasks, and from their designs back to plans."""
+"""The rounds of the search over switches: from plans to tasks, and from their designs back to plans."""
 
 import math
 from collections.abc import Iterator
@@ -8,55 +8,92 @@ import numpy as np
 from scipy import sparse
 
 from ssio_model.engine.context import Context
-from ssio_model.engine.exchange.effort import Round
 from ssio_model.engine.exchange.extra_variables.openings import Opening, OpeningTask, Sites, anneal_openings
 from ssio_model.engine.exchange.extra_variables.switches import Switches
 from ssio_model.engine.exchange.tabu.pool_builder import PoolBuilder
 from ssio_model.engine.runtime.parallel import Runner
-from ssio_model.space.atoms import Plan
+from ssio_model.space.atoms import Atoms, Plan
 
-_CATALOGUE = 3000  # atoms from all the sites: more reach rows that the relaxation has no use for, and slow each trial
-_CATALOGUE_ENTRIES = 4_000_000  # atoms x rows of the system: the same, against memory
+_CATALOGUE = 2500  # atoms from all the sites: more reach rows that the relaxation has no use for, and slow each trial
+_CATALOGUE_ENTRIES = 2_000_000  # atoms x rows of the system: the same, against memory
 _ATOMS = 100  # in the walk for one set of sites, besides the runs: more judge the set better, and leave fewer trials
-_STEPS_PER_SLOT = 0.4  # of that walk: the same
-_FEWEST_STEPS = 8
+_STEPS_PER_SLOT = 0.5  # of that walk: the same
+_FEWEST_STEPS = 6
 _MOST_STEPS = 200
 # Sets of sites that a task tries: more find better ones, in proportionally more time.
 _TRIALS_PER_SWITCH = 1.5
 _COMPILED_WORK = 4000  # trials x slots
 _PLAIN_WORK = 120  # the same in NumPy
 _FEWEST_TRIALS = 6
-_KICKS = (0, 0, 2, 5)  # bad moves that the tasks start with: more leave the best design further behind
+_KICKED_SHARE = 0.7  # of the open sites, for a fresh start: more leaves the best design further behind
+_GAIN = 1e-3  # the least relative gain for which a chain is carried on: less finishes it better, and delays the next
 _STREAM = 1  # keeps these tasks' random numbers apart from those of the tabu search
 
 
-def reopened(
-    context: Context, switches: Switches, builder: PoolBuilder, plan: Plan, size: Round, number: int, runner: Runner
-) -> Iterator[Plan]:
-    """Each task's best design, if it beats `plan` at its trial cells. Its own cells may still need mending."""
-    space = context.space
-    constraints = space.constraints
-    catalogue = max(min(_CATALOGUE, _CATALOGUE_ENTRIES // len(constraints.low)), _ATOMS)
-    pooled = builder.of_every_site(plan, catalogue, switches.places)
-    pool = pooled.pool
-    gated = sparse.csr_array(switches.gated[:, pooled.atoms.experiments])
-    gated.resize((len(switches.places), len(pool.owner)))  # the vacancy needs no switch
-    columns = constraints.extra_columns[:, switches.places]
-    sites = Sites(pool, gated, columns, switches.own_rows, context.relaxed.dual.multipliers)
-    value = float(pool.values(pooled.slots)) if plan.value < math.inf else math.inf
-    start = Opening(value, pooled.slots, plan.extras[switches.places] > 0)
-    steps = int(np.clip(_STEPS_PER_SLOT * len(pooled.slots), _FEWEST_STEPS, _MOST_STEPS))
-    affordable = (_COMPILED_WORK if size.compiled else _PLAIN_WORK) / len(pooled.slots)
-    trials = int(max(min(_TRIALS_PER_SWITCH * len(switches.places), affordable), _FEWEST_TRIALS))
-    task = partial(OpeningTask, sites, start, trials, _ATOMS, steps, size.compiled)
-    work = [task(_KICKS[k % len(_KICKS)], (context.seed, number, k, _STREAM)) for k in range(len(size.redraws))]
-    for found in runner.run(anneal_openings, partial(anneal_openings, stop=context.clock.over), work):
-        if found.value < start.value:
-            runs = space.with_linked_cells(pooled.runs(found.slots), plan.idle)
-            extras = plan.extras.copy()
-            extras[switches.places] = found.is_on
-            moved = space.plan(runs, extras, plan.idle)
-            if moved.value == math.inf and len(switches.places) < len(extras):
-                others = context.rounder.extras_for(runs.experiments)
-                moved = moved if others is None else space.plan(runs, others, plan.idle)
-            yield moved
+class SwitchSearch:
+    """The first task of a round starts from the best plan.
+
+    Good sets of sites can have little in common, so each of the others keeps a plan of its own for as long as that
+    improves, and then starts afresh, some way from the best.
+    """
+
+    def __init__(self, context: Context, switches: Switches, builder: PoolBuilder) -> None:
+        self._context = context
+        self._switches = switches
+        self._builder = builder
+        self._carried: dict[int, Plan] = {}
+
+    def round(self, number: int, best: Plan, runner: Runner, tasks: int, compiled: bool) -> Iterator[Plan]:
+        """Each task's best design, whose cells may still need mending."""
+        context = self._context
+        space = context.space
+        carried = self._carried
+        self._carried = {}
+        starts = [carried.get(place, best) for place in range(tasks)]
+        work = []
+        catalogues = []
+        for place, plan in enumerate(starts):
+            is_fresh = bool(number and place) and place not in carried
+            task, atoms = self._task(plan, is_fresh, compiled, (context.seed, number, place, _STREAM))
+            work.append(task)
+            catalogues.append(atoms)
+        answers = runner.run(anneal_openings, partial(anneal_openings, stop=context.clock.over), work)
+        for place, found in enumerate(answers):
+            task = work[place]
+            if found.value == math.inf or not (task.kicks or found.value < task.start.value):
+                continue
+            runs = catalogues[place][np.sort(found.slots[found.slots != task.sites.pool.vacancy])]
+            plan = self._completed(starts[place], space.with_linked_cells(runs, starts[place].idle), found)
+            if place and plan.value < math.inf and (task.kicks or found.value < task.start.value * (1 - _GAIN)):
+                self._carried[place] = plan
+            yield plan
+
+    def _task(self, plan: Plan, is_fresh: bool, compiled: bool, seed: tuple[int, ...]) -> tuple[OpeningTask, Atoms]:
+        context = self._context
+        constraints = context.space.constraints
+        switches = self._switches
+        size = max(min(_CATALOGUE, _CATALOGUE_ENTRIES // len(constraints.low)), _ATOMS)
+        pooled = self._builder.of_every_site(plan, size, switches.places)
+        pool = pooled.pool
+        gated = sparse.csr_array(switches.gated[:, pooled.atoms.experiments])
+        gated.resize((len(switches.places), len(pool.owner)))  # the vacancy needs no switch
+        columns = constraints.extra_columns[:, switches.places]
+        sites = Sites(pool, gated, columns, switches.own_rows, context.relaxed.dual.multipliers)
+        value = float(pool.values(pooled.slots)) if plan.value < math.inf else math.inf
+        start = Opening(value, pooled.slots, plan.extras[switches.places] > 0)
+        steps = int(np.clip(_STEPS_PER_SLOT * len(pooled.slots), _FEWEST_STEPS, _MOST_STEPS))
+        affordable = (_COMPILED_WORK if compiled else _PLAIN_WORK) / len(pooled.slots)
+        trials = int(max(min(_TRIALS_PER_SWITCH * len(switches.places), affordable), _FEWEST_TRIALS))
+        kicks = min(math.ceil(_KICKED_SHARE * start.is_on.sum()), trials // 2) if is_fresh else 0
+        return OpeningTask(sites, start, trials, _ATOMS, steps, compiled, kicks, seed), pooled.atoms
+
+    def _completed(self, start: Plan, runs: Atoms, found: Opening) -> Plan:
+        """The pool took the other extra variables to adapt, so they may need new values."""
+        space = self._context.space
+        extras = start.extras.copy()
+        extras[self._switches.places] = found.is_on
+        plan = space.plan(runs, extras, start.idle)
+        if plan.value < math.inf or len(self._switches.places) == len(extras):
+            return plan
+        others = self._context.rounder.extras_for(runs.experiments)
+        return plan if others is None else space.plan(runs, others, start.idle)
