@@ -165,7 +165,7 @@ def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, fa
 
 
 def _require_possible_runs(spec: Spec, rows: CandidateRows, where: Where) -> None:
-    if not where.allowed[: rows.own].any():
+    if not where.allowed[: rows.own].any() or where.clash(rows.own):
         alone = [text for text, allowed in where.allowed_by.items() if not allowed[: rows.own].any()]
         blamed = in_words(map(quoted, alone or spec.where))
         raise InfeasibleError(f"No row of {rows.table.source} can meet `where`: {blamed}.", ["where"])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import parse_condition
 from ssio_model.expressions.conditions import balanced, compared_names, conjuncts, magnitude, truth
@@ -48,6 +48,16 @@ class Where:
         """Those that are compared with a level, and never read as numbers."""
         coded = set(filter(self.cells.stands_for_levels, self.names))
         return set(map(self.cells.column_of, coded)) - (set(self.names) - coded)
+
+    def clash(self, count: int) -> bool:
+        """Whether listing the discrete cells shows that none of the first `count` rows can meet all the limits."""
+        cells = self.cells
+        limits = (*self.limits, *self.logic)
+        names = frozenset().union(*(limit.expression.names for limit in limits))
+        if len(limits) < 2 or not any(map(cells.is_discrete, names)):
+            return False
+        rows, possible = _possible_entries(limits, cells)
+        return not (possible & self.allowed[rows] & (rows < count)).any()
 
     def removed_levels(self, typed: str) -> set[str]:
         """Only those ruled out by name. A level that is lost to a condition on other columns may be an oversight."""
@@ -136,9 +146,14 @@ def _limit(text: str, part: Expr, cells: Cells) -> Limit:
 
 
 def _within_reach(limit: Limit, cells: Cells) -> Flags:
-    rows, box = cells.listed_box(limit.expression.names)
+    return np.bincount(*_possible_entries([limit], cells), len(cells.table)) > 0
+
+
+def _possible_entries(limits: Sequence[Limit], cells: Cells) -> tuple[Ints, Flags]:
+    """The row of each entry of `Cells.listed_box`, and whether every limit may hold there."""
+    rows, box = cells.listed_box(frozenset().union(*(limit.expression.names for limit in limits)))
     starts = {label: np.clip(start[rows], *box[label]) for label, start in cells.starts(box).items()}
-    return np.bincount(rows, may_hold(limit, box, starts), len(cells.table)) > 0
+    return rows, np.all([may_hold(limit, box, starts) for limit in limits], axis=0)
 
 
 def may_hold(limit: Limit, box: Mapping[str, Any], point: Mapping[str, Floats]) -> Flags:
