@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.var import IndexedVar
 
+from ssio_constraints.arrays import Flags
 from ssio_constraints.errors import ModelError
 from ssio_model.backends.pyomo_algebra import finite
 from ssio_model.model.model import Model
@@ -97,18 +98,28 @@ def select_bounds(study: Study) -> dict[Any, Bounds]:
     return {id: (0, finite(most)) for id, most in zip(study.experiment_ids, system.most.tolist(), strict=False)}
 
 
+def numeric_cells(study: Study) -> Flags:
+    """The free cells that have a variable. A category's level is no number, so only the design shows it."""
+    return study.imputed & np.array([name not in study.cell_levels for name in study.problem.free.names], bool)
+
+
 def cell_bounds(study: Study) -> dict[tuple[Any, str], Bounds]:
-    """In the order of `numpy.argwhere(study.imputed)`."""
+    """In the order of `numpy.argwhere(numeric_cells(study))`."""
     free = study.problem.free
     return {
         (study.ids[row], free.names[column]): (finite(free.low[row, column]), finite(free.high[row, column]))
-        for row, column in np.argwhere(study.imputed).tolist()
+        for row, column in np.argwhere(numeric_cells(study)).tolist()
     }
 
 
 def _build(block: Any) -> None:
     source = block._source
     study = source.model._compile()
+    if study.unlisted is not None:
+        raise ModelError(
+            "A DesignBlock has a `select` for each row, and the grid of these factors is too large to list. Limit the "
+            "design with the model's own `where`, budgets and quotas, or give a table of candidates."
+        )
     source.select_bounds = select_bounds(study)
     source.cell_bounds = cell_bounds(study)
     binary = all(most is not None and most <= 1 for _, most in source.select_bounds.values())
@@ -122,5 +133,5 @@ def _build(block: Any) -> None:
     cell.name_rows(study.ids)
     block.select = select
     block.cell = cell
-    for variable, start in zip(cell.values(), study.problem.free.start[study.imputed].tolist(), strict=True):
+    for variable, start in zip(cell.values(), study.problem.free.start[numeric_cells(study)].tolist(), strict=True):
         variable.set_value(start, skip_validation=True)

@@ -232,6 +232,8 @@ class Design(Result):
             return f"{opening}{gives}, which is proven optimal{within}."
         if self.efficiency is None:
             return f"{opening}{gives}; how close that is to the best is not known."
+        if self._outcome.certificate.is_loose:
+            return f"{opening}{gives}; the bound is too loose here to say how close that is to the best."
         # With unknown cells the value, and so the ratio, rests on random draws.
         certainty = "a proven" if self.spread is None else "an estimated"
         return f"{opening}{gives}, with {certainty} efficiency of at least {percent(self.efficiency)}."
@@ -239,7 +241,7 @@ class Design(Result):
     def _bound_facts(self) -> list[tuple[str, str]]:
         spending = self._outcome.spending
         if spending is None:
-            return [bound_fact(self.bound, self.bound_reason)]
+            return [bound_fact(self.bound, self.bound_reason, is_loose=self._outcome.certificate.is_loose)]
         facts = [("Value", figure(self.value)), bound_fact(self.bound, self.bound_reason, "design as cheap")]
         return facts if spending.bound is not None else [*facts, ("Bound on cost", f"none: {spending.reason}")]
 

@@ -105,6 +105,7 @@ class Evaluation(Result):
         self.values = {name: self._plain_value(name) for name in PLAIN_CRITERIA}
         self.bound = None if certificate.bound is None else float(certificate.bound)
         self.bound_reason = certificate.reason if self.bound is None else None
+        self._is_loose = certificate.is_loose
         self.efficiency = None if self.bound is None else self.bound / self.value
         errors = np.inf if self._precision is None else self._precision.standard_errors
         self.standard_errors = pd.Series(errors, index=list(self._problem.term_names), name="standard_error")
@@ -178,7 +179,7 @@ class Evaluation(Result):
             elements += [self._values_grid(), self._errors_grid(), *tests]
         if self._totals:
             elements.append(totals_grid(self._totals))
-        bound = bound_fact(self.bound, self.bound_reason, "design within the constraints")
+        bound = bound_fact(self.bound, self.bound_reason, "design within the constraints", is_loose=self._is_loose)
         return [*elements, Facts([*criterion_facts(self._study), *spread_facts(self._spread), bound])]
 
     def _verdict(self) -> str:
@@ -188,7 +189,9 @@ class Evaluation(Result):
         value = value_phrase(self.criterion, self.value, self._spread, self._study.problem.risk.is_worst_case)
         if self.broken:
             return f"{subject} gives {value}, but it breaks the model's constraints."
-        efficiency = "" if self.efficiency is None else f", which is an efficiency of {percent(self.efficiency)}"
+        efficiency = ""
+        if self.efficiency is not None and not self._is_loose:
+            efficiency = f", which is an efficiency of {percent(self.efficiency)}"
         meets = "It breaks no constraint that can be checked." if self.unchecked else "It meets every constraint."
         return f"{subject} gives {value}{efficiency}{' against the bound' if efficiency else ''}. {meets}"
 

@@ -132,3 +132,10 @@ import ssio_model.results.views.report
 print("matplotlib.pyplot" in sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "set()\nFalse\n"
+
+
+def test_a_loose_bound_is_called_so_and_does_not_lead():
+    design = small_design(certificate=Certificate(0.04, "", None, is_loose=True))
+    assert "2.0%" not in words(design)
+    assert "the bound is too loose here" in words(design)
+    assert design.efficiency == pytest.approx(0.02)

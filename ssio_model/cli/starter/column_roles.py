@@ -131,7 +131,9 @@ def _contrasts(table: Table, name: str, found: Survey) -> Floats | str:
     reason = None
     if len(names) > MOST_LEVELS or len(names) == len(table):
         reason = f"it has {len(names):,} different texts"
-    elif (codes < 0).any() or any("stands for a blank" in warning for warning in table.warnings[len(warnings) :]):
+    elif (codes < 0).any():
+        reason = "it is a category with blanks; to use it, list it under impute or unknown"
+    elif any("stands for a blank" in warning for warning in table.warnings[len(warnings) :]):
         reason = "it is a category with blanks"
     elif len(names) < 2:
         reason = "it never varies"

@@ -91,9 +91,12 @@ def meaning(criterion_name: str) -> str:
     return _MEANINGS[criterion_name]
 
 
-def bound_fact(bound: float | None, reason: str | None, rival: str = "design") -> tuple[str, str]:
+def bound_fact(
+    bound: float | None, reason: str | None, rival: str = "design", *, is_loose: bool = False
+) -> tuple[str, str]:
     if bound is not None:
-        return "Bound", f"{figure(bound)}, which no {rival} can beat"
+        caveat = ". It is loose here, so a low efficiency against it is no sign of a poor design" if is_loose else ""
+        return "Bound", f"{figure(bound)}, which no {rival} can beat{caveat}"
     return "Bound", f"none: {' '.join(reason.split())}" if reason else "none"
 
 

@@ -35,7 +35,7 @@ def check(model, best, *, prove=True):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_blanks_of_every_kind_under_a_budget(seed):
     rng = np.random.default_rng(seed)
-    table = pd.DataFrame({"x": rng.integers(0, 9, 5) / 2, "kind": list("abab") + [None]})
+    table = pd.DataFrame({"x": rng.integers(0, 9, 5) / 2, "kind": [*"abab", None]})
     table.loc[[0, 4], "x"] = np.nan
     values = sorted(rng.choice(9, 3, replace=False) / 2) if seed % 2 else [0, 1.5, 3]
     impute = {"x": {"one_of": values} if seed % 2 else {"between": [0, 3], "step": 1.5}, "kind": "observed"}
