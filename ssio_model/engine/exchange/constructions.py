@@ -17,10 +17,13 @@ _LARGEST_ORDER = 2048  # a larger design repeats a smaller array
 def constructed(space: Space, grid: GridIndex, size: int, rng: np.random.Generator) -> Iterator[Atoms]:
     """Designs of this size, with the runs that must be included. They may break `where` or a budget."""
     count = space.candidates.count
-    forced = space.candidates.at_start(np.repeat(np.arange(count), space.system.least[:count].astype(int)))
     is_open = space.cell_set.open[space.problem.members[:, 0]] & space.candidates.usable[:, None]
     experiment = int(is_open.sum(axis=1).argmax())
     columns = np.flatnonzero(is_open[experiment])
+    least = space.system.least[:count].astype(int)
+    if len(columns) and not len(grid.sizes):
+        least[experiment] = 0  # the array's runs are all of this experiment, however many of them the size forces
+    forced = space.candidates.at_start(np.repeat(np.arange(count), least))
     for shares in _arrays(size - len(forced), len(grid.sizes) + len(columns), rng):
         experiments = np.full(len(shares), experiment)
         if len(grid.sizes):
