@@ -54,7 +54,7 @@ class Exchange:
         self._rng = context.rng
         self._neighbours = context.neighbours
         self._pool_builder = PoolBuilder(context)
-        self._switch_search = effort.switches and SwitchSearch(context, effort.switches, self._pool_builder)
+        self._switch_search = SwitchSearch(context, effort.switches, self._pool_builder) if effort.switches else None
         self._polished: set[bytes] = set()
         self._task_values: list[float] = []
         self._cooling: Cooling | None = None

@@ -196,10 +196,9 @@ def _repeated(ids: Sequence[Id], experiments: Experiments) -> list[Id]:
 
 def _declared(spec: Spec, cells: Cells, where: Where, points: Mapping[int, Point]) -> Iterator[tuple[str, Constraint]]:
     for name, budget in spec.budgets.items():
-        yield (
-            f"budgets.{plain(name)}",
-            _TableBudget(name, cells=cells, **dict(budget) | {"setup": [*map(dict, budget.setup)]}),
-        )
+        keys = dict(budget)
+        keys["setup"] = [dict(setup) for setup in budget.setup]
+        yield f"budgets.{plain(name)}", _TableBudget(name, cells=cells, **keys)
     for name, quota in spec.quotas.items():
         yield f"quotas.{plain(name)}", _TableQuota(name, table=cells.table, where=where, **dict(quota))
     if spec.include:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.engine.exchange.tabu.pool import Pool
-from ssio_model.engine.exchange.tabu.restarts import Task, explore
+from ssio_model.engine.exchange.tabu.restarts import Task, explore, made_regular
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_root
 from ssio_model.numerics.indexing import top
@@ -183,17 +183,11 @@ class _Chain:
         atoms = np.unique(np.concatenate([start, ranked, self._best_of_each(is_on, np.where(usable, gains, -np.inf))]))
         while not self._stop():
             pool = self._restricted(atoms, is_on, len(start))
+            places = made_regular(pool, np.searchsorted(atoms, start), self._rng, self._stop)
+            if pool.values(places) == math.inf:
+                break
             seed = (int(self._rng.integers(2**32)),)
-            walk = Task(
-                pool,
-                np.searchsorted(atoms, start),
-                steps,
-                math.ceil(_PATIENCE * steps),
-                task.compiled,
-                0.0,
-                seed,
-                _STRICTNESS,
-            )
+            walk = Task(pool, places, steps, math.ceil(_PATIENCE * steps), task.compiled, 0.0, seed, _STRICTNESS)
             found = explore(walk, self._stop)
             if not found:
                 break
