@@ -6,11 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.errors import InfeasibleError
+from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.problem import Problem
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
+
+
+def refuse_blocks_and_goals(problem: Problem) -> None:
+    """Neither export states them, and without them it would be of another problem."""
+    for keys, is_there in (("`blocks`", problem.blocking), ("`targets` or `minimise`", problem.has_goals)):
+        if is_there:
+            raise ModelError(f"A model with {keys} can't be written for cvxpy or for another solver.")
 
 
 def limited_system(problem: Problem) -> LinearSystem:

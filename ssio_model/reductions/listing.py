@@ -45,7 +45,7 @@ def _pieces(problem: Problem, columns: Flags) -> tuple[Ints, Floats, Floats]:
     origin: Ints = np.arange(len(problem.matrix))
     low = problem.free.low
     high = problem.free.high
-    for column in np.flatnonzero(columns):
+    for column in np.flatnonzero(columns).tolist():
         domain = problem.free.domain(column)
         assert isinstance(domain, Discrete)
         counts = domain.count(low[:, column], high[:, column]).astype(int)

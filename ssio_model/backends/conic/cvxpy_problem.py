@@ -17,7 +17,7 @@ from ssio_model.backends.conic.cell_polynomials import families
 from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.conic.restating import restated
-from ssio_model.backends.export_space import limited_system, selectable_rows, whitening_basis
+from ssio_model.backends.export_space import limited_system, refuse_blocks_and_goals, selectable_rows, whitening_basis
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 
@@ -52,6 +52,7 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     """Unknown cells enter through their expected information, which by Jensen's inequality keeps the value a bound."""
     if cells not in ("free", "mean"):
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
+    refuse_blocks_and_goals(problem)
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:
         problem = _at_means(problem)

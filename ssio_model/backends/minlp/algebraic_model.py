@@ -17,7 +17,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
-from ssio_model.backends.export_space import limited_system, selectable_rows, whitening_basis
+from ssio_model.backends.export_space import limited_system, refuse_blocks_and_goals, selectable_rows, whitening_basis
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
 from ssio_model.backends.minlp.run_algebra import RunAlgebra, add_cell_components, binaries_by_row
 from ssio_model.backends.pyomo_algebra import features_of, finite
@@ -44,6 +44,7 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     """A ConcreteModel with `select[experiment]`, `cell[row, column, repeat]` and the objective `criterion`."""
     if experiment_ids is None:
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
+    refuse_blocks_and_goals(problem)
     _refuse_what_is_not_algebra(problem)
     limited = limited_system(problem)
     basis = _basis(problem, limited)

@@ -54,7 +54,7 @@ class RunAlgebra:
         self._choices: dict[str, list[Any]] = {}  # a binary for each of those values
         self._written: dict[Expr, Any] = {}
         free = problem.free
-        for column in np.flatnonzero(free.open[row]):
+        for column in np.flatnonzero(free.open[row]).tolist():
             index = key[0], free.names[column], key[1]
             cell = model.cell[index]
             cell.bounds = finite(free.low[row, column]), finite(free.high[row, column])

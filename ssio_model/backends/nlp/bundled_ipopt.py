@@ -29,6 +29,13 @@ _OPTIONS = {
     "mu_strategy": "monotone",
     "mumps_pivot_order": 0,  # AMD: the bundled METIS 4 has a licence that limits commercial use
 }
+# No gradient vanishes at a kink, so there Ipopt must also stop once it is feasible and its objective has settled.
+AT_KINKS = {
+    "acceptable_tol": 1e10,
+    "acceptable_compl_inf_tol": 1e-6,
+    "acceptable_obj_change_tol": 1e-7,
+    "acceptable_iter": 2,
+}
 _ENDINGS = {
     "Solve_Succeeded": TerminationCondition.convergenceCriteriaSatisfied,
     "Solved_To_Acceptable_Level": TerminationCondition.convergenceCriteriaSatisfied,

@@ -68,6 +68,17 @@ class CellProblem:
         return self.low < self.high
 
     @cached_property
+    def has_kinks(self) -> bool:
+        """Whether abs, max or min reads a continuous cell."""
+        problem = self.problem
+        continuous = {name for name, is_one in zip(problem.free.names, problem.free.continuous, strict=True) if is_one}
+        limits = (limit.expression for limit in problem.where)
+        nodes = (
+            node for each in (*problem.terms.values(), *problem.cell_costs.values(), *limits) for node in each.nodes()
+        )
+        return any(node.op in ("abs", "max", "min") and node.names & continuous for node in nodes)
+
+    @cached_property
     def link_cells(self) -> dict[str, tuple[int, int]]:
         """Where each name of `problem.links` stands in a (t, c) array."""
         cells = self.problem.links.cells if self.linked else {}

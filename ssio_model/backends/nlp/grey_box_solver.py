@@ -14,7 +14,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus
 from scipy.optimize import Bounds, minimize
 
 from ssio_constraints.arrays import Flags, Floats
-from ssio_model.backends.nlp.bundled_ipopt import BundledIpopt
+from ssio_model.backends.nlp.bundled_ipopt import AT_KINKS, BundledIpopt
 from ssio_model.backends.nlp.cell_model import CellModel
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
 
@@ -81,7 +81,8 @@ class BundledSolver:
         self._model = pyo.ConcreteModel()
         self._model.free_energy = ExternalGreyBoxBlock(external_model=self._grey_box)
         self._cells = CellModel(subproblem, self._model, list(self._model.free_energy.inputs.values()))
-        self._ipopt = BundledIpopt(solver_options=UNDER_CONSTRAINTS if self._cells.constrained else _AFTER_LBFGSB)
+        options = UNDER_CONSTRAINTS if self._cells.constrained else _AFTER_LBFGSB
+        self._ipopt = BundledIpopt(solver_options=options | (AT_KINKS if subproblem.has_kinks else {}))
 
     def solve(self, step: CellStep) -> CellSolution:
         cells = self._cells

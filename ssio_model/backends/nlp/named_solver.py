@@ -9,8 +9,8 @@ from pyomo.contrib.solver.common.results import SolutionStatus
 
 from ssio_constraints.arrays import Floats
 from ssio_model.backends.minlp.cholesky_forms import Form, form_of, lower_triangle, turn
+from ssio_model.backends.nlp.bundled_ipopt import AT_KINKS, BundledIpopt
 from ssio_model.backends.nlp.bundled_ipopt import NAME as BUNDLED
-from ssio_model.backends.nlp.bundled_ipopt import BundledIpopt
 from ssio_model.backends.nlp.cell_model import plain_cell_model
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
 from ssio_model.backends.nlp.grey_box_solver import UNDER_CONSTRAINTS
@@ -18,15 +18,18 @@ from ssio_model.backends.nlp.outside_solver import OutsideSolver
 from ssio_model.backends.pyomo_algebra import features_of, in_pyomo
 
 _BUNDLED_OPTIONS = {"tol": 1e-9}  # as accurate as the default solver is under constraints
+# An Ipopt that circles a kink would otherwise take 3,000 iterations, and gain nothing by them.
+_NAMED_AT_KINKS = AT_KINKS | {"acceptable_constr_viol_tol": 1e-10, "max_iter": 60}
 _LEAST_LEVEL = 1e-12  # keeps the logarithm defined; a typical design's level is 1
 # The weight of the squared move back onto the constraints. Ipopt's barrier holds a point off its bounds by about
 # sqrt(tolerance / weight), here 3e-8, and a larger weight would drown the tolerance in rounding.
 _STIFFNESS = 1e6
 
 
-def solver_named(name: str) -> BundledIpopt | OutsideSolver:
+def solver_named(name: str, *, has_kinks: bool = False) -> BundledIpopt | OutsideSolver:
     """The solver, or a ModelError."""
-    return BundledIpopt(solver_options=_BUNDLED_OPTIONS) if name == BUNDLED else OutsideSolver(name)
+    options = _NAMED_AT_KINKS if has_kinks else {}
+    return BundledIpopt(solver_options=_BUNDLED_OPTIONS | options) if name == BUNDLED else OutsideSolver(name, options)
 
 
 class NamedSolver:
@@ -37,7 +40,7 @@ class NamedSolver:
 
     def __init__(self, subproblem: CellProblem, name: str) -> None:
         self._subproblem = subproblem
-        self._solver = solver_named(name)
+        self._solver = solver_named(name, has_kinks=subproblem.has_kinks)
         self._turn = turn(subproblem.criterion)
         self._model, self._cells = plain_cell_model(subproblem)
         self._model.scenario = pyo.Block(range(1 if subproblem.draws is None else len(subproblem.draws)))

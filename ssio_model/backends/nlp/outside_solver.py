@@ -26,7 +26,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 class OutsideSolver:
     """A solver from Pyomo's factory. One that is unknown or missing is a ModelError: nothing stands in for it."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, for_ipopt: dict[str, Any] | None = None) -> None:
         self._name = name
         with _undisturbed():
             self._solver = pyo.SolverFactory(name)
@@ -37,7 +37,7 @@ class OutsideSolver:
             raise ModelError(f"The NLP solver {name!r} {cause}. Leave it out to use the bundled Ipopt.")
         for part, options in _OPTIONS.items():
             if part in name.replace("\\", "/").rpartition("/")[-1].lower():  # the name may be a path
-                self._solver.options.update(options)
+                self._solver.options.update(options | (for_ipopt or {}) if part == "ipopt" else options)
 
     def solve(self, model: Any, stop: Callable[[], bool]) -> bool:
         """Load the solver's answer, if it has one, and say whether it converged."""

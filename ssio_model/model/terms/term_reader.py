@@ -105,7 +105,7 @@ class TermReader:
     def needs_square(self, expression: Expr) -> bool:
         """A prior, or a completed run at a third value, can settle the square of a two-level factor."""
         spread = self._spread(expression)
-        if spread is None or self._spec.prior is not None or len(values := spread.rule(3)[0]) != 2:
+        if spread is None or self._spec.prior is not None or not spread.has_two_values:
             return True
         if (completed := self._cells.levels.completed) is None:
             return False
@@ -114,7 +114,7 @@ class TermReader:
         except ModelError:
             return True  # reading the completed runs reports it
         with np.errstate(all="ignore"):
-            return not np.isin(expression.evaluate(numbers), values).all()
+            return not np.isin(expression.evaluate(numbers), spread.ends).all()
 
     def is_categorical(self, column: str) -> bool:
         return self._table.has(column) and not self._cells.is_numeric(column)

@@ -39,3 +39,9 @@ def test_a_cost_with_a_kink_is_kept():
     design = ssio.Model(factors=LINE, formula="x", budgets=budgets, criterion="D", select=2).solve()
     assert design.runs["x"].abs().sum() <= 1 + 1e-9
     assert design.value == pytest.approx(1, rel=1e-4)
+
+
+def test_a_named_solver_takes_a_kink():
+    model = ssio.Model(factors=LINE, formula="x + abs(x - 0.3)", criterion="D", select=3)
+    best = model.evaluate({"x": [-1, 0.3, 1]}).value
+    assert model.solve(nlp_solver="ssio_ipopt").value == pytest.approx(best, rel=1e-3)

@@ -33,6 +33,10 @@ class Spread:
     def ends(self) -> list[float]:
         return [float(self.low.min()), float(self.high.max())] if len(self.low) else []
 
+    @property
+    def has_two_values(self) -> bool:
+        return len(set(self.ends)) == 2 and bool(((self.low == self.high) & np.isin(self.low, self.ends)).all())
+
     def within(self, low: float, high: float) -> "Spread":
         """The part between these ends, or an even spread between them if there is none."""
         left = np.maximum(self.low, low)
@@ -50,7 +54,8 @@ class Spread:
         ranges = self._take(is_open)
         nodes = ranges.low[:, None] + (ranges.high - ranges.low)[:, None] * shares
         points, places = np.unique(np.append(self.low[~is_open], nodes), return_inverse=True)
-        return points, np.bincount(places, np.append(self.weights[~is_open], np.outer(ranges.weights, weights)))
+        masses = np.append(self.weights[~is_open], np.outer(ranges.weights, weights))
+        return points, np.bincount(places, masses).astype(float)
 
     def quantiles(self, shares: Floats) -> list[float]:
         """As R takes them, where the values are known and count equally."""
