@@ -50,8 +50,6 @@ def _with_single_runs(problem: Problem, demands: Demands, owners: Ints) -> Probl
     for reader, cell in readers:
         owner = owners[demands.places[cell][0]]
         select = selects[owner]
-        if not problem.free.continuous[demands.places[cell][1]]:
-            faults.append(f"{reader}: {cell.name} has a `step` or `one_of`, so only the model's `where` can limit it.")
         if min(most[owner], select.value if select.fixed else range_of(select)[1]) > 1:
             faults.append(
                 f"{reader}: the row of {cell.name} may be repeated, and each repeat has its own cells. "
