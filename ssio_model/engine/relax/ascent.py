@@ -31,7 +31,7 @@ def climbed(
     before = best.sum()
     for step in range(steps):
         column = order[everyone, step % sizes]
-        direction = np.zeros(low.shape)
+        direction = np.zeros_like(low)
         direction[everyone, column] = (high - low)[everyone, column]
         back, forth = _reach(low - cells, high - cells, direction)
         if is_cut:

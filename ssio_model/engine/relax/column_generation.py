@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.engine.relax import multiplicative
+from ssio_model.engine.relax import multiplicative, sampled_weights
 from ssio_model.engine.relax.dual_bound import Dual, Duals, best_experiments
 from ssio_model.engine.relax.interior_point import FIRST_SHARPNESS, Iterate, minimise
 from ssio_model.engine.relax.pricing import Pricer
@@ -24,6 +24,8 @@ from ssio_model.space.atoms import Atoms
 _ROUNDS = 40  # of column generation: a tight bound against time
 _ALL_AT_ONCE = 350  # up to this many atoms, one solve over all of them is quicker than several rounds
 _WORK = 1e10  # atoms^3, summed over the rounds: past it the bound is left a little loose
+_SAMPLED_GAP = 5e-3  # close enough for the proof of prices that come from a sample
+_FEW_NONSMOOTH_TERMS = 40  # up to here, column generation does better for E and G than a sample does
 _ROUGH_GAP = 2e-3  # close enough, once the working set would have to be very large
 _COSTLY_ROUND = _WORK / 100  # past this work in one round, the rough gap will do
 _BATCH_FOR_EACH_TERM = 6  # atoms that enter in a round: fewer rounds against a larger working set
@@ -70,6 +72,18 @@ class Aim:
     settled: Callable[[Iterate], bool] | None = None  # a node of the search tree may be decided before `gap`
 
 
+def _with_settled(relaxed: Relaxed) -> Relaxed:
+    is_settled = relaxed.miss < _SETTLED_MISS and relaxed.dual.bound > _SETTLED_SHARE * relaxed.value
+    return replace(relaxed, is_settled=is_settled)
+
+
+def _with_proof(relaxed: Relaxed, proven: Dual, other_bound: float = 0.0) -> Relaxed:
+    if proven.bound >= _TRUSTED_SHARE * relaxed.dual.bound:
+        return replace(relaxed, dual=proven, other_bound=other_bound)
+    # The prices at the trial cells still rank the rows better than loose ceilings would.
+    return replace(relaxed, dual=replace(relaxed.dual, ceiling=math.inf), other_bound=max(proven.bound, other_bound))
+
+
 class Relaxation:
     def __init__(self, pricer: Pricer, least: Floats, most: Floats, aim: Aim) -> None:
         self._pricer = pricer
@@ -84,17 +98,57 @@ class Relaxation:
     def solve(self, start: Atoms | None = None) -> Relaxed:
         aim = self._aim
         atoms = self._pricer.all_atoms(self._duals.usable, _ALL_AT_ONCE)
-        relaxed = self._generate_columns(start) if atoms is None else self._over(atoms, aim.gap)
-        is_settled = relaxed.miss < _SETTLED_MISS and relaxed.dual.bound > _SETTLED_SHARE * relaxed.value
-        relaxed = replace(relaxed, is_settled=is_settled)
+        if atoms is not None:
+            return self._proven(self._over(atoms, aim.gap))
+        sampled = self._on_a_sample() if start is None and aim.settled is None else None
+        if sampled is None:
+            return self._proven(self._generate_columns(start))
+        space = self._space
+        is_smooth_enough = space.objective.criterion.smooth or space.information.terms > _FEW_NONSMOOTH_TERMS
+        if is_smooth_enough and sampled.miss < _FEASIBLE_MISS:
+            return sampled
+        relaxed = self._proven(self._generate_columns(sampled.atoms))
+        return replace(relaxed, other_bound=max(relaxed.other_bound, sampled.bound))
+
+    def _on_a_sample(self) -> Relaxed | None:
+        """Its weights may miss the constraints, which it ignores. Its bound holds all the same."""
+        aim = self._aim
+        if not sampled_weights.suits(self._pricer, self._least, self._most):
+            return None
+        sample = sampled_weights.SampledWeights(self._pricer, self._least, self._most, aim.stop)
+        found = []
+        for weighing in sample.rounds():
+            found.append((self._duals.at_trials(weighing.prices), weighing))
+            if found[-1][0].bound >= (1 - _ROUGH_GAP) * weighing.prices.expansion.floor or aim.stop():
+                break
+        if not found:
+            return None
+        dual, weighing = max(found, key=lambda pair: pair[0].bound)
+        atoms, weights = sample.thinned(weighing)
+        constraints = self._space.constraints
+        used = constraints.costs(atoms) @ weights
+        miss = float(np.maximum(constraints.low - used, used - constraints.high).max())
+        count = self._space.candidates.count
+        miss = max(miss, float((self._least[:count] - np.bincount(atoms.experiments, weights, count)).max()))
+        extras = np.clip(0, self._least[count:], self._most[count:])
+        value = min(other.prices.expansion.floor for _, other in found)
+        relaxed = _with_settled(Relaxed(atoms, weights, extras, value, math.inf if len(extras) else max(miss, 0), dual))
+        proven = self._duals.proven(dual, max(aim.gap, _SAMPLED_GAP), aim.boxes, aim.stop_splitting)
+        if proven.bound >= _TRUSTED_SHARE * dual.bound or dual is found[0][0]:
+            return _with_proof(relaxed, proven)
+        # The first weights are the most symmetric, so their ceiling may be the easier to prove.
+        first = self._duals.proven(found[0][0], _SAMPLED_GAP, aim.boxes // _SECOND_PROOF_DIVISOR, aim.stop_splitting)
+        return _with_proof(relaxed, proven, first.bound)
+
+    def _proven(self, relaxed: Relaxed) -> Relaxed:
+        aim = self._aim
+        relaxed = _with_settled(relaxed)
         dual = self._duals.proven(relaxed.dual, aim.gap, aim.boxes, aim.stop_splitting)
         if dual.bound < _TRUSTED_SHARE * relaxed.dual.bound and aim.settled is None:
             # The trial cells were too few to trust, and equal weights don't depend on them.
             boxes = aim.boxes // _SECOND_PROOF_DIVISOR
             even = self._duals.proven(self._at_equal_weights(), aim.gap, boxes, aim.stop_splitting)
-            # The prices at the trial cells still rank the rows better than loose ceilings would.
-            unproven = replace(relaxed.dual, ceiling=math.inf)
-            return replace(relaxed, dual=unproven, other_bound=max(dual.bound, even.bound))
+            return _with_proof(relaxed, dual, even.bound)
         return replace(relaxed, dual=dual)
 
     def _at_equal_weights(self) -> Dual:

@@ -8,7 +8,8 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.relax.ascent import climbed
-from ssio_model.engine.relax.box_bounds import BoxBound
+from ssio_model.engine.relax.ceilings.boxes import BoxBound
+from ssio_model.engine.relax.ceilings.lowest import lowest_ceilings
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.cells.cell_set import CellSet
@@ -23,6 +24,8 @@ _ALL_CURVED_TRIALS = 100_000  # the same, for all rows together
 _CLIMBING_ROWS = 300  # the best sampled rows, whose cells are then improved: true prices against time
 _CLIMBING_PASSES = 4  # over their cells, at most
 _CLIMBING_WORK = 6000  # steps times terms: the same, for rows of very many cells
+_FLAT = 1e-9  # a price that varies by a smaller share has no peak to climb
+_FLAT_TRIALS = 100  # fewer may agree by chance
 _FEWEST_CURVED_TRIALS = 3  # both ends and the middle
 _TRIALS_AT_ONCE = 8 * _ROWS_AT_ONCE  # fewer calls against staying in the cache
 _TABLE_COPIES = 8  # the trials of a large table may take this many times its memory
@@ -96,21 +99,15 @@ class Pricer:
         of_rows[self._rows[self._tried]] = best
         winners = np.where(worth >= of_rows[self._rows[self._owner]], np.arange(len(worth)), -1)
         prices = Prices(expansion, multipliers, of_rows, worth, self._cells[np.maximum.reduceat(winners, self._starts)])
-        if len(self._sampled):
-            self._climb(prices, self._sampled[np.argsort(-best[self._sampled])[:_CLIMBING_ROWS]])
+        # A sample of a box with many sides misses its best corner, unless the price is the same everywhere.
+        if len(self._sampled) and (len(worth) < _FLAT_TRIALS or np.ptp(worth) > _FLAT * np.abs(worth).max()):
+            places = self._sampled[np.argsort(-best[self._sampled])[:_CLIMBING_ROWS]]
+            rows = self._rows[self._tried[places]]
+            self.climb(prices, rows, prices.best_cells[places], _CLIMBING_PASSES, np.random.default_rng(0))
         return prices
 
-    def _climb(self, prices: Prices, places: Ints) -> None:
-        """A sample of a box with many sides misses its best corner, so go on from the best trial a cell at a time."""
-        rows = self._rows[self._tried[places]]
-        cells, worth = self.climbed(rows, prices.best_cells[places], prices, _CLIMBING_PASSES, np.random.default_rng(0))
-        prices.of_rows[rows] = worth
-        prices.best_cells[places] = cells
-
-    def climbed(
-        self, rows: Ints, cells: Floats, prices: Prices, passes: int, rng: np.random.Generator
-    ) -> tuple[Floats, Floats]:
-        """Allowed cells whose price is at least that of these, and that price."""
+    def climb(self, prices: Prices, rows: Ints, cells: Floats, passes: int, rng: np.random.Generator) -> Floats:
+        """Allowed cells whose price is at least that of these. Those that are their row's best go into `prices`."""
 
         def worth(rows: Ints, cells: Floats) -> Floats:
             worth = prices.expansion.prices(self.space.information.of_rows(rows, cells))
@@ -122,7 +119,11 @@ class Pricer:
         steps = passes * int(cell_set.open[rows].sum(axis=1).max())
         steps = min(steps, _CLIMBING_WORK // max(len(self.space.problem.terms), 1))
         ends_suffice = not self._peaks_inside.any() and corner_levels(cell_set, rows).max() <= 2
-        return climbed(cell_set, rows, cells, worth, ends_suffice, steps, rng)
+        cells, found = climbed(cell_set, rows, cells, worth, ends_suffice, steps, rng)
+        np.maximum.at(prices.of_rows, rows, found)
+        records = found >= prices.of_rows[rows]
+        prices.best_cells[np.searchsorted(self._rows[self._tried], rows[records])] = cells[records]
+        return cells
 
     def ceilings(self, prices: Prices, enough: Floats, budget: int, stop: Stop) -> Floats:
         """`prices.of_rows`, raised to proven ceilings. There is no need to get below `enough` (n,)."""
@@ -133,8 +134,10 @@ class Pricer:
             at_start = sum(
                 (price * self._start_costs[row][rows] for row, price in cost_prices.items()), np.zeros(len(rows))
             )
-            bound = BoxBound(self.space, prices.expansion.slope_root, cost_prices)
-            ceilings[rows] = bound.ceilings(self.cell_set, rows, enough[rows] - at_start, budget, stop) + at_start
+            slope_root = prices.expansion.slope_root
+            ceilings[rows] = at_start + lowest_ceilings(
+                self.space, slope_root, cost_prices, self.cell_set, rows, enough[rows] - at_start, budget, stop
+            )
         return ceilings
 
     def of_experiments(self, of_rows: Floats) -> Floats:
@@ -172,18 +175,22 @@ class Pricer:
 
     def all_atoms(self, usable: Flags, most: int) -> Atoms | None:
         """Every trial of the usable experiments, if they are at most this many."""
-        problem = self.space.problem
         if self.space.candidates.group_size > 1:
             few = usable.sum() <= most and not self.cell_set.open.any()
             return self.space.candidates.at_start(np.flatnonzero(usable)) if few else None
         if usable.sum() > most:
             return None
-        plain = np.ones(len(problem.matrix), dtype=bool)
-        plain[self._rows] = False
-        rows = np.concatenate([np.flatnonzero(plain), self._rows[self._owner]])
-        experiments = self._experiment_of[rows]
-        atoms = Atoms(experiments, np.vstack([self.cell_set.low[plain], self._cells])[:, None])[usable[experiments]]
+        atoms = self.trial_atoms(usable)[0]
         return atoms if len(atoms) <= most else None
+
+    def trial_atoms(self, usable: Flags) -> tuple[Atoms, Ints]:
+        """Every trial of these ungrouped experiments, and its place in `Prices.of_trials`; -1 without blanks."""
+        plain = np.ones(len(self.space.problem.matrix), dtype=bool)
+        plain[self._rows] = False
+        experiments = self._experiment_of[np.concatenate([np.flatnonzero(plain), self._rows[self._owner]])]
+        atoms = Atoms(experiments, np.vstack([self.cell_set.low[plain], self._cells])[:, None])
+        places = np.maximum(np.arange(len(atoms)) - plain.sum(), -1)
+        return atoms[usable[experiments]], places[usable[experiments]]
 
     def _allowance(self, corners_suffice: bool, curved_trials: int) -> int:
         """How many trials a row may have."""

@@ -52,7 +52,7 @@ def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool | Flags, 
     fewest = corner_levels(cell_set, rows)
     listed = fewest.prod(axis=1) <= max(each, 1)
     between = inside & (counts > fewest)
-    has_between = between.any(axis=1)
+    has_between = np.asarray(between.any(axis=1))
     spare = each / np.where(between, 1, fewest).prod(axis=1)
     odd = (np.floor(spare ** (1 / np.maximum(between.sum(axis=1), 1)) + 1e-9) - 1) // 2 * 2 + 1
     levels = np.where(between, np.minimum(counts, np.clip(odd, 2, _MOST_LEVELS)[:, None]), fewest)

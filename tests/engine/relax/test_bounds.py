@@ -9,7 +9,7 @@ import pytest
 import ssio_model as ssio
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.drivers.methods import certify
-from ssio_model.engine.relax.box_bounds import BoxBound
+from ssio_model.engine.relax.ceilings.boxes import BoxBound
 from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.space.sizes import finite_system

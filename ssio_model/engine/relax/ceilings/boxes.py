@@ -1,8 +1,8 @@
-"""A proven ceiling on a row's price over its cell set, where the corners don't settle it.
+"""A ceiling from boxes that cover the cell set, which suits any terms and few cells.
 
-The price is h(m) = |x(m)' S|^2 - sum of nu_l cost_l(m). Over a box, each term is its tangent plus a remainder that
-interval arithmetic encloses. Letting every remainder vary freely leaves a quadratic over a box, which is easy to
-bound. The excess falls with the square of the box's width, so splitting the boxes that matter closes in quickly.
+Over a box, each term is its tangent plus a remainder that interval arithmetic encloses. Letting every remainder vary
+freely leaves a quadratic over a box, which is easy to bound. The excess falls with the square of the box's width, so
+splitting the boxes that matter closes in quickly.
 """
 
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.relax.ceilings.base import Ceiling
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.expressions.tangents import Box, Tangent
 from ssio_model.space.cells.cell_set import CellSet
@@ -20,25 +21,27 @@ _SPLITS_EACH_ROUND = 500  # fewer rounds against splitting boxes that a fresh lo
 _NEAR_THE_TOP = 0.2  # of the largest excess, above which a box is split: fewer rounds against wasted splits
 _ENTRIES_OF_A_BOX = 1000  # a box counts once more against the budget for each this many numbers that it takes
 _LEAST_ROUND_COST = 100  # boxes charged for a round, however small, since its overhead takes as long
+_STALLED = 0.98  # of the largest excess, still left after some rounds: stopping early against the last digits
+_PATIENCE = 2  # those rounds, for each side of a box
+_NARROW = 0.01  # of each range: the highest box must be this small before its ceiling is believed
 _ROUND_OFF = 1e-9  # relative room before a box counts as outside a limit
 
 
-class BoxBound:
+class BoxBound(Ceiling):
     def __init__(self, space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> None:
-        self._space = space
-        self._problem = space.problem
-        self._cost_prices = cost_prices
-        self._slope = space.information.basis @ slope_root
+        super().__init__(space, slope_root, cost_prices)
         self._curved = [term for term, tree in self._problem.terms.items() if tree.degree(self._problem.free.names) > 1]
 
     def ceilings(self, cell_set: CellSet, rows: Ints, enough: Floats, budget: float, stop: Stop) -> Floats:
-        """For each row, a value that its price never exceeds. Boxes are split while they stand above `enough`."""
+        """Boxes are split while they stand above `enough`."""
         owner = np.arange(len(rows))
         low = cell_set.low[rows]
         high = cell_set.high[rows]
         tops = self._in_chunks(rows, low, high)
         widths = np.where(high > low, high - low, np.inf)
         budget = budget / (1 + self._entries / _ENTRIES_OF_A_BOX)
+        largest_excesses = []
+        patience = _PATIENCE * (int(cell_set.open[rows].sum(axis=1).max(initial=0)) + 1)
         while budget > 0 and not stop():
             excess = np.where(tops > enough[owner], tops - enough[owner], 0) * (low < high).any(axis=1)
             excess[np.isnan(excess)] = 0
@@ -48,6 +51,10 @@ class BoxBound:
             if not len(worst):
                 break
             relative_widths = (high[worst] - low[worst]) / widths[owner[worst]]
+            largest_excesses.append(excess.max())
+            has_stalled = len(largest_excesses) > patience and excess.max() > _STALLED * largest_excesses[-1 - patience]
+            if has_stalled and relative_widths[0].max() < _NARROW and excess.max() < np.inf:
+                break  # the price really does rise above `enough`
             lower_high, upper_low = self._halves(low[worst], high[worst], relative_widths.argmax(axis=1))
             owner = np.concatenate([owner, owner[worst]])
             low = np.vstack([low, upper_low])

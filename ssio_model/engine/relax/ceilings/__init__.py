@@ -1,0 +1,1 @@
+"""Ways to prove that a row's price stays below some value all over its cell set."""

@@ -1,0 +1,55 @@
+"""Every way of proving a ceiling in turn, the quickest first, until one is low enough."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.relax.ceilings.boxes import BoxBound
+from ssio_model.engine.relax.ceilings.contrasts import ContrastBound
+from ssio_model.engine.relax.ceilings.mixtures import MixtureBound
+from ssio_model.engine.relax.ceilings.squares import SquaresBound
+from ssio_model.engine.runtime.clock import Stop
+from ssio_model.space.cells.cell_set import CellSet
+from ssio_model.space.space import Space
+
+_MANY_CELLS = 3  # with fewer open cells in a row, boxes alone close in quickly
+_BOXES_FOR_A_SERIES = 2500  # of the budget, for each row that is expanded: more rows against time
+_TOO_MANY_CELLS = 6  # with this many, splitting boxes seldom improves on a series
+_CLOSE = 0.02  # nor does it on a ceiling that is within this share of low enough
+_TOKEN_SHARE = 0.02  # of the budget, that boxes get there: a lucky gain against time
+
+
+def lowest_ceilings(
+    space: Space,
+    slope_root: Floats,
+    cost_prices: Mapping[int, float],
+    cell_set: CellSet,
+    rows: Ints,
+    enough: Floats,
+    budget: float,
+    stop: Stop,
+) -> Floats:
+    """`Ceiling.ceilings`, by whichever way does best for each row."""
+    ceilings = np.full(len(rows), np.inf)
+    sizes = cell_set.open[rows].sum(axis=1)
+    wide = np.flatnonzero((sizes >= _MANY_CELLS) & (enough < np.inf))
+    boxes = BoxBound(space, slope_root, cost_prices)
+    most = budget // _BOXES_FOR_A_SERIES
+    if len(wide) > most > 0:  # in a table, one box is enough for the rows that aren't wanted
+        ceilings[wide] = boxes.ceilings(cell_set, rows[wide], enough[wide], 0, stop)
+        wide = wide[ceilings[wide] > enough[wide]]
+    expanded = wide if len(wide) <= most else wide[:0]
+    for way in (ContrastBound, MixtureBound, SquaresBound):
+        if len(wide := expanded[ceilings[expanded] > enough[expanded]]):
+            found = way(space, slope_root, cost_prices).ceilings(cell_set, rows[wide], enough[wide], budget, stop)
+            ceilings[wide] = np.minimum(ceilings[wide], found)
+    left = np.flatnonzero((ceilings > enough) | (ceilings == np.inf))
+    if len(left):
+        is_close = ceilings[left] - enough[left] < _CLOSE * np.abs(enough[left])
+        has_series = np.isin(left, expanded) & np.isfinite(ceilings[left])
+        if (has_series & (is_close | (sizes[left] >= _TOO_MANY_CELLS))).all():
+            budget *= _TOKEN_SHARE
+        found = boxes.ceilings(cell_set, rows[left], enough[left], budget, stop)
+        ceilings[left] = np.minimum(ceilings[left], found)
+    return ceilings
