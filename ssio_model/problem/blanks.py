@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import SupportsIndex
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Blanks(CellBounds):
         empty = np.empty((rows, 0))
         return cls((), empty, empty, empty)
 
-    def domain(self, column: int) -> Domain:
+    def domain(self, column: SupportsIndex) -> Domain:
         return self.domains.get(self.names[column], INTERVAL)
 
     @cached_property

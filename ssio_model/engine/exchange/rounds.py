@@ -83,6 +83,9 @@ class Exchange:
         worst = max(self._task_values, default=1)
         best = min(self._task_values, default=0)
         agreed = self.rounds >= _AGREEING_ROUNDS and worst <= best * (1 + _TIE) < math.inf
+        if self._cooling and not self._effort.pools:
+            agreed = self.rounds >= _AGREEING_ROUNDS and self._cooling.has_agreed
+            return agreed or self.rounds >= self._effort.rounds
         return (agreed and self._effort.pools_are_exact) or self.rounds >= self._effort.rounds
 
     def round(self, runner: Runner, good_enough: float, workers: int = 1) -> None:

@@ -21,11 +21,14 @@ from ssio_model.engine.runtime.clock import Stop
 # change to a balanced design.
 _PILOT = np.geomspace(0.6, 0.004, 16)
 _PILOT_TRIALS = 6000  # at each: a surer range against time
+_DEAREST_PILOT = 3e6  # nominal nanoseconds for a pass, past which the usual range is taken on trust
+_USUAL = 0.06, 0.025
 _MOLTEN = 0.04  # the share of moves accepted at the hottest temperature that is worth any time
 _FROZEN = 0.01  # and at the coldest
 _WIDEST = 6.0  # the ratio of the two, at most
 _MELTING = 0.6  # a few passes there wipe out the start
 _MELTING_PASSES = 4
+_PASSES_FOR_EACH_MELTING = 30  # since a melting pass accepts most moves, and costs as much as that many
 _SETTLING = 0.08  # the share of the passes that go on from there, with steps off the grid
 _SETTLED = 1e-3  # of the coldest temperature, where those end
 _FINE = 0.6  # the share of their trials that are such steps
@@ -58,11 +61,15 @@ class Chain:
 
 
 def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> Heat:
-    on_grid = layout.cells._replace(freedom=0 * layout.cells.freedom)  # small steps are accepted at any temperature
+    unit = _unit(layout, start)
+    if layout.pass_cost(len(start.experiments)) > _DEAREST_PILOT:
+        return Heat(_USUAL[0] * unit, _USUAL[1] * unit)
+    # Small steps are accepted at any temperature, so the pilot takes none.
+    on_grid = layout.cells._replace(freedom=np.minimum(layout.cells.freedom, 0))
     walker = Walker(replace(layout, cells=on_grid), start, rng)
     trials = len(start.experiments) * max(len(layout.moves), 1)
     passes = math.ceil(_PILOT_TRIALS / trials)
-    temperatures = _PILOT * _unit(layout, start)
+    temperatures = _PILOT * unit
     shares = np.zeros(len(temperatures))
     for place, temperature in enumerate(temperatures):
         walker.advance(np.full(passes, temperature), 0, bool(len(layout.blocks.held)))
@@ -82,48 +89,42 @@ def _unit(layout: Layout, runs: Runs) -> float:
 
 def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
     """The best design that the chain meets."""
-    walker = Walker(chain.layout, chain.start, np.random.default_rng(chain.seed))
-    settling = max(int(_SETTLING * chain.passes), 1)
-    if chain.heat:
-        heat = chain.heat
-        walker.advance(
-            np.full(_MELTING_PASSES * chain.melts, _MELTING * _unit(chain.layout, chain.start)),
-            chain.fine,
-            True,
-        )
+    layout = chain.layout
+    walker = Walker(layout, chain.start, np.random.default_rng(chain.seed))
+    cost = layout.pass_cost(len(chain.start.experiments))
+    if heat := chain.heat:
+        if chain.melts:
+            melting = min(_MELTING_PASSES, math.ceil(chain.passes / _PASSES_FOR_EACH_MELTING))
+            walker.advance(np.full(melting, _MELTING * _unit(layout, chain.start)), chain.fine, True)
+            walker.forget()
         cooling = np.geomspace(heat.hottest, heat.coldest, chain.passes)
-        _cool(chain, walker, cooling, chain.fine, (1 - 2 * _SETTLING) * chain.seconds, stop)
-        _cool(
-            chain,
-            walker,
-            np.geomspace(heat.coldest, _SETTLED * heat.coldest, settling),
-            _FINE,
-            _SETTLING * chain.seconds,
-            stop,
-        )
+        _cool(chain, walker, cooling, chain.fine, 1 - 2 * _SETTLING, stop)
+        settling = np.geomspace(heat.coldest, _SETTLED * heat.coldest, math.ceil(_SETTLING * chain.passes))
+        _cool(chain, walker, settling, _FINE, _SETTLING, stop)
         walker.return_to_best()
-    passes = int(np.clip(_DESCENT_WORK / chain.layout.pass_cost(len(chain.start.experiments)), 1, _DESCENT_PASSES))
+    passes = int(np.clip(_DESCENT_WORK / cost, 1, _DESCENT_PASSES))
     for _ in range(_DESCENTS):
         before = walker.best.value
-        walker.advance(
-            np.zeros(1 if stop() else passes), _FINE, bool(chain.layout.block_terms or len(chain.layout.blocks.held))
-        )
-        if (
-            stop()
-            or walker.best.value > chain.to_beat * (1 + _HOPELESS)
-            or before <= walker.best.value * (1 + _GAIN) < math.inf
-        ):
+        walker.advance(np.zeros(1 if stop() else passes), _FINE, bool(len(layout.blocks.sizes)))
+        value = walker.best.value
+        if stop() or (value < math.inf and (value > chain.to_beat * (1 + _HOPELESS) or before <= value * (1 + _GAIN))):
             break
     return walker.best
 
 
-def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, seconds: float, stop: Stop) -> None:
-    step = int(_WORK_BETWEEN_CHECKS / chain.layout.pass_cost(len(chain.start.experiments)))
-    if not isinstance(chain.layout.criterion, Determinant | Trace):
+def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, share: float, stop: Stop) -> None:
+    """It skips ahead where accepted moves use up its work, or where it falls behind its `share` of the chain's time."""
+    layout = chain.layout
+    cost = layout.pass_cost(len(chain.start.experiments))
+    step = int(_WORK_BETWEEN_CHECKS / cost)
+    if not isinstance(layout.criterion, Determinant | Trace):
         step = min(step, len(temperatures) // _STAND_INS)
     step = max(step, 1)
     began = time.perf_counter()
+    accepted = walker.accepted
     done = 0
     while done < len(temperatures) and not stop():
         walker.advance(temperatures[done : done + step], fine, True)
-        done = max(done + step, int(len(temperatures) * (time.perf_counter() - began) / seconds))
+        by_work = (walker.accepted - accepted) * layout.update_cost / cost
+        by_time = len(temperatures) * (time.perf_counter() - began) / (share * chain.seconds)
+        done = max(done + step, int(by_work), int(by_time))

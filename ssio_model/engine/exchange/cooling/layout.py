@@ -34,7 +34,7 @@ _TRIAL_NANOSECONDS = 100
 _GATHER_NANOSECONDS = 0.4
 _ENTRY_NANOSECONDS = 0.35
 _UPDATE_NANOSECONDS = 400
-_JOINT_UPDATES = 3  # what a move of several runs costs
+_JOINT_UPDATES = 4  # what a move of several runs costs
 _USUAL_ACCEPTANCE = 0.03
 _MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
 
@@ -94,6 +94,15 @@ class Layout:
             _TRADES * len(moves) * bool(len(budgets.low)),
         )
 
+    @property
+    def update_cost(self) -> float:
+        """Nominal nanoseconds for making a move."""
+        return _UPDATE_NANOSECONDS + _ENTRY_NANOSECONDS * self._matrices * len(self.basis) ** 2
+
+    @property
+    def _matrices(self) -> int:
+        return 1 if self.criterion.swap_form == "determinant" and (self.is_rigid or not self.block_terms) else 2
+
     def pass_cost(self, slots: int) -> float:
         """Nominal nanoseconds for one pass, by a fixed model, so that effort never depends on the machine."""
         terms = len(self.basis)
@@ -102,11 +111,11 @@ class Layout:
         scopes += np.where(self.moves[:, 0] == arrays.FACTOR, 1 + self.moves[:, 1], 0)
         changed = np.diff(starts)[scopes] * (2 if len(self.cells.limit_registers) else 1)
         changed = np.full(len(scopes), terms) if self.is_dense else np.minimum(changed, terms)
-        matrices = 1 if self.criterion.swap_form == "determinant" and (self.is_rigid or not self.block_terms) else 2
-        update = _ENTRY_NANOSECONDS * matrices * terms**2
+        matrices = self._matrices
+        update = self.update_cost
         trials = _TRIAL_NANOSECONDS + _GATHER_NANOSECONDS * matrices * changed**2 + _USUAL_ACCEPTANCE * update
         trials *= _MENDING_COST if len(self.cells.limit_registers) else 1
-        joint = self.joint * _JOINT_UPDATES * (update + _UPDATE_NANOSECONDS)
+        joint = self.joint * _JOINT_UPDATES * update
         return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS + joint))
 
 
@@ -157,12 +166,15 @@ def _grids(space: Space) -> tuple[Ints, Floats]:
             degrees[name] = max(degrees[name], term.degree([name]))
     limited = [*(limit.expression for limit in problem.where), *problem.cell_costs.values()]
     bounded = frozenset().union(*(expression.names for expression in limited))
+    at_ends = space.objective.own_criterion.swap_form == "determinant"  # det(M) is convex along such a cell
     grids = np.zeros(len(degrees), dtype=np.int64)
     freedom = np.zeros(len(degrees))
     for column, (name, degree) in enumerate(degrees.items()):
         if problem.free.domain(column).is_ordered:
             grids[column] = min(max(2 * degree - 1, 2), _FINEST_GRID)
             freedom[column] = _CURVED_FREEDOM * (degree > 2 or name in bounded or not space.cell_set.is_bounded)
+            if degree == 1 and not freedom[column] and at_ends:
+                freedom[column] = arrays.ENDS_ONLY
     return grids, freedom
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.constructions import constructed
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
-from ssio_model.engine.exchange.cooling.kernels.arrays import VACANT
+from ssio_model.engine.exchange.cooling.kernels.arrays import CONTINUOUS, ENDS_ONLY, VACANT
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.engine.runtime.parallel import Runner
@@ -28,6 +28,7 @@ _CHAIN_WORK = 2e6  # to start and settle a chain, apart from passes
 _SETTLING_PASSES = 40
 _LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the rest is for Ipopt
 _TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
+_AGREEING_CHAINS = 6  # fewer end the search sooner, and more often at a design that is only easy to find
 _KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
 _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a worker costs more than it saves
@@ -51,11 +52,14 @@ class Cooling:
         self._space = context.space
         self._heat: Heat | None = None
         self._chains = 0
-        is_continuous = self._space.cell_set.open[:, self._space.problem.free.continuous]
-        recipes = [_REGULAR, _IRREGULAR if is_continuous.any() else QUICK]
-        is_small = self._space.constraints.largest * self._space.information.terms < _SMALL_DESIGN
-        # The best value of each recipe. Until they have one, the likelier comes first.
-        self._records = dict.fromkeys(recipes[::-1] if is_small or self._space.problem.where else recipes, math.inf)
+        self._values: list[float] = []  # of the chains that melted their start
+        self._records: dict[Recipe, float] = {}  # the best value of each
+
+    @property
+    def has_agreed(self) -> bool:
+        """Whether so many chains have reached the best value from scratch that more are unlikely to beat it."""
+        values = np.array(self._values or [math.inf])
+        return values.min() < math.inf and bool((values <= values.min() * (1 + _TIE)).sum() >= _AGREEING_CHAINS)
 
     def prepared(self, plan: Plan) -> Plan:
         """A plan that a chain can start from, with its layout made."""
@@ -89,6 +93,7 @@ class Cooling:
         layout = self._layout_for(plan)
         is_here = not runner.is_parallel or layout.rows.matrix.size > _LARGEST_SENT
         local = partial(follow, stop=clock.over)
+        self._records = self._records or dict.fromkeys(self._recipes(layout), math.inf)
         recipes = sorted(self._records, key=self._records.__getitem__) if number > 1 else list(self._records)
         for recipe, share in zip(recipes, (_LEADERS_SHARE, 1 - _LEADERS_SHARE), strict=True):
             passes, count = self._lengths(recipe, share, number, layout.pass_cost(len(plan.runs)))
@@ -97,11 +102,21 @@ class Cooling:
                 if clock.over():
                     return
                 chains = [self._chain(plan, recipe, passes) for _ in range(batch)]
-                for runs in map(local, chains) if is_here else runner.run(follow, local, chains):
+                found = map(local, chains) if is_here else runner.run(follow, local, chains)
+                for chain, runs in zip(chains, found, strict=False):  # time may run out
+                    self._values += [runs.value] * chain.melts
                     self._records[recipe] = min(
                         self._records[recipe], runs.value * (1 + _TIE * (recipe is not recipes[0]))
                     )
                     yield self._plan(runs, plan)
+
+    def _recipes(self, layout: Layout) -> list[Recipe]:
+        """The likelier first."""
+        cells = layout.cells
+        has_inside = (cells.kinds == CONTINUOUS) & (cells.freedom != ENDS_ONLY) & (cells.low < cells.high).any(axis=0)
+        recipes = [_REGULAR, _IRREGULAR if has_inside.any() else QUICK]
+        is_small = self._space.constraints.largest * self._space.information.terms < _SMALL_DESIGN
+        return recipes[::-1] if is_small or self._space.problem.where else recipes
 
     def _lengths(self, recipe: Recipe, share: float, number: int, cost: float) -> tuple[int, int]:
         """The passes of each of a recipe's chains in a round, and the number of chains."""

@@ -1,7 +1,7 @@
 """One design under the compiled exchange. Importing this loads numba."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import null_space
@@ -90,6 +90,11 @@ class Walker:
             temperatures = temperatures[made:]
             self._collect()
             self._refresh()
+
+    def forget(self) -> None:
+        """Drop the best design so far, so that what this walk finds is its own."""
+        self.best = replace(self.best, value=math.inf)
+        self._refresh()
 
     def return_to_best(self) -> None:
         design = self._design

@@ -7,6 +7,7 @@ from ssio_constraints.arrays import Floats, Ints
 CONTINUOUS, STEPPED, LISTED = range(3)  # kinds of cell
 CELL, FACTOR, ROW, PRESENCE = range(4)  # kinds of move
 DETERMINANT, TRACE, SUBSET = range(3)  # forms of the criterion
+ENDS_ONLY = -1.0  # the freedom of a cell whose best value is sure to be at an end
 FREE = 1_000_000  # the level that holds a cell which no block holds
 VACANT = -1  # the experiment of a slot that holds no run
 

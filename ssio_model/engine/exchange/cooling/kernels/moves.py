@@ -8,6 +8,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.cooling.kernels.arrays import (
     CELL,
     CONTINUOUS,
+    ENDS_ONLY,
     FACTOR,
     FREE,
     LISTED,
@@ -149,6 +150,7 @@ def drawn_value(cells: Cells, random: Ints, experiment: int, cell: int, now: flo
     gaps = cells.grids[cell] - 1 if cells.kinds[cell] == CONTINUOUS else int((high - low) / cells.steps[cell] + 0.5)
     many_steps = cells.kinds[cell] == STEPPED and cells.grids[cell] > 0 and gaps > _FEW_STEPS
     freedom = max(fine, cells.freedom[cell]) if cells.kinds[cell] == CONTINUOUS else 0.0
+    freedom = 0.0 if cells.freedom[cell] == ENDS_ONLY else freedom
     if many_steps:
         freedom = max(fine, 1 - _ENDS_AND_MIDDLE)
         gaps = cells.grids[cell] - 1
@@ -243,7 +245,7 @@ def _other_experiment(rows: Rows, design: Design, trial: Trial, kind: int, index
         return experiment
     elif kind == FACTOR:
         place = rows.places[experiment]
-        level = np.int64(np.uint32(place) // np.uint32(rows.strides[index]) % np.uint32(rows.sizes[index]))
+        level = int(np.int64(np.uint32(place) // np.uint32(rows.strides[index]) % np.uint32(rows.sizes[index])))
         drawn = below(trial.random, rows.sizes[index] - 1)
         drawn += drawn >= level
         other = rows.experiment_at[place + (drawn - level) * rows.strides[index]]

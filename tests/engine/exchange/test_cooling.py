@@ -1,0 +1,88 @@
+"""The compiled exchange, against designs scored from scratch and against known optima."""
+
+import itertools
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import ssio_model as ssio
+from ssio_model.engine.exchange.cooling.kernels import passes
+from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.walker import Runs, Walker
+from ssio_model.space.atoms import Atoms
+from ssio_model.space.grid_index import GridIndex
+from ssio_model.space.sizes import finite_system
+from ssio_model.space.space import Space
+
+CUBE = {"between": [-1, 1]}
+SPACES = {
+    "every operation": {
+        "factors": {"a": {"between": [1, 2]}, "b": CUBE, "c": {"between": [0, 3], "step": 0.25}},
+        "formula": "log(a) + sqrt(a):b + I(exp(b) / a) + I(abs(b - 0.2)^2.5) + I(pmax(c, 1) - pmin(b, 0)) + I(sin(c) * cos(a))",
+    },
+    "a listed grid": {"factors": {"a": [-1, 0, 1], "b": [1, 2, 5], "c": list("xyz")}, "formula": "a * b + c"},
+    "a mixture": {
+        "factors": dict.fromkeys("abcd", {"between": [0.1, 0.6]}),  # noqa: RUF024
+        "where": "a + b + c + d == 1",
+        "formula": "0 + a + b + c + d + a:b",
+    },
+    "ill conditioned": {"factors": {"a": {"between": [100, 104]}, "b": CUBE}, "formula": "a + I(a^2) + b"},
+}
+
+
+@pytest.mark.parametrize("criterion", ["A", "D", "subset"])
+@pytest.mark.parametrize("name", SPACES)
+def test_updates_follow_the_true_criterion_through_thousands_of_moves(name, criterion):
+    problem = ssio.Model(**SPACES[name], select=14)._compile().problem
+    criterion = {"D": list(problem.term_names[1:3])} if criterion == "subset" else criterion
+    problem = ssio.Model(**SPACES[name], select=14, criterion=criterion)._compile().problem
+    space, rng = Space(problem, finite_system(problem)), np.random.default_rng(0)
+    layout = Layout.of(space, GridIndex.of(space.candidates))
+    assert layout.is_dense == (name == "ill conditioned")
+    experiments = rng.integers(space.candidates.count, size=14)
+    walker = Walker(layout, Runs(experiments, space.cell_set.random(experiments, rng), np.zeros(1)), rng)
+    walker.advance(np.full(5, 0.02), 0.5, False)
+    before, scores, design = walker.accepted, walker._scores, walker._design
+    passes.cool(*walker._state, scores, walker._record, layout.moves, np.full(200, 0.02), 0.5)
+    cells = design.registers[:, : len(problem.free.names)]
+    plan = space.plan(Atoms(design.experiments, cells[:, None].copy()), np.zeros(0))
+    assert walker.accepted - before > 300
+    assert plan.value == pytest.approx(walker.value * scores.value[0], rel=1e-6)
+
+
+@pytest.mark.parametrize(("factors", "runs"), [(23, 24), (27, 28), (40, 44)])
+def test_never_loses_to_plackett_burman(factors, runs):
+    design = ssio.Model(factors={f"x{j}": [-1, 1] for j in range(factors)}, formula=".", select=runs).solve()
+    x = np.column_stack([np.ones(runs), design.runs.filter(like="x")])
+    assert np.array_equal(x.T @ x, runs * np.eye(factors + 1))
+    assert design.status == "optimal"
+
+
+def test_finds_the_simplex_lattice_and_keeps_each_sum():
+    parts = list("abcde")
+    formula = "0 + " + " + ".join([*parts, *map(":".join, itertools.combinations(parts, 2))])
+    factors = {part: {"between": [0, 1]} for part in parts}
+    design = ssio.Model(
+        factors=factors, where="a + b + c + d + e == 1", formula=formula, select=15, criterion="D"
+    ).solve()
+    shares = design.runs[parts].to_numpy()
+    assert shares.sum(axis=1) == pytest.approx(1, abs=1e-12)
+    # Kiefer (1961): the pure parts and the half-and-half blends, whose model matrix has determinant 4^-10.
+    assert design.value == pytest.approx(4 ** (20 / 15), rel=1e-6)
+
+
+def test_an_exact_budget_and_a_free_size_on_a_large_space():
+    factors = {f"x{j}": [0, 1] for j in range(24)}
+    cost = "1 + " + " + ".join(factors)
+    design = ssio.Model(
+        factors=factors, formula=".", criterion="D", budgets={"money": {"cost": cost, "equals": 400}}
+    ).solve()
+    assert len(design.runs) + design.runs[list(factors)].to_numpy().sum() == 400
+    assert design.efficiency > 0.8
+
+
+def test_an_executor_changes_nothing():
+    model = ssio.Model(factors={name: CUBE for name in "abc"}, formula="quad(a, b, c)", select=11, criterion="I")
+    with ThreadPoolExecutor(2) as executor:
+        assert model.solve(executor=executor).runs.equals(model.solve().runs)
