@@ -79,7 +79,7 @@ def truth(condition: Expr, values: Mapping[str, Any], rounding: float = ROUNDING
         if condition.op not in COMPARISONS:
             return condition.over([Expr("name", label=place) for place in parts]).evaluate(parts)
         excess = np.subtract(*parts.values())
-        room = rounding * sum(magnitude(side, values) for side in condition.args)
+        room: Any = rounding * sum(magnitude(side, values) for side in condition.args)
     room = np.where(np.isfinite(room), room, 0)
     return 1.0 * {"<": excess < -room, "<=": excess <= room, "==": np.abs(excess) <= room}[condition.op]
 

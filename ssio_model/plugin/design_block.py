@@ -100,7 +100,8 @@ def select_bounds(study: Study) -> dict[Any, Bounds]:
 
 def numeric_cells(study: Study) -> Flags:
     """The free cells that have a variable. A category's level is no number, so only the design shows it."""
-    return study.imputed & np.array([name not in study.cell_levels for name in study.problem.free.names], bool)
+    is_numeric = np.array([name not in study.cell_levels for name in study.problem.free.names], bool)
+    return np.asarray(study.imputed & is_numeric)
 
 
 def cell_bounds(study: Study) -> dict[tuple[Any, str], Bounds]:

@@ -75,7 +75,7 @@ def _headline(study: Study) -> str:
         size = f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
     terms = counted(len(study.problem.term_names), "term")
     aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
-    return f"Select {size}{among(system.experiments)}, to estimate {terms}{aim}."
+    return f"Select {size}{among(1 if study.unlisted else system.experiments)}, to estimate {terms}{aim}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:

@@ -18,19 +18,15 @@ from ssio_model.expressions.tokens import spell
 from ssio_model.expressions.tree import Expr, apply, lookup, name, number, total
 from ssio_model.model.candidates.blank_ranges import (
     ColumnRanges,
-    column_ranges,
     first_of,
-    level_ranges,
-    listed_ranges,
-    stepped_ranges,
 )
 from ssio_model.model.candidates.day_counts import DayCounts, advice_on_dates, holds_dates
+from ssio_model.model.candidates.declared_blanks import declared_ranges
 from ssio_model.model.candidates.discrete_values import MOST_COMBINATIONS, each_value
-from ssio_model.model.candidates.known_levels import BLANK, OTHER_LEVEL, KnownLevels, level_code, recoded, spelt_as_in
+from ssio_model.model.candidates.known_levels import BLANK, OTHER_LEVEL, KnownLevels, level_code, recoded
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema.sections import BlankKeys
 from ssio_model.model.schema.spec import Spec
-from ssio_model.model.schema.value_types import OBSERVED
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
@@ -60,7 +56,7 @@ class Cells:
             raise ModelError(f"The blanks of {quoted(column)} are declared twice. They are either imputed or unknown.")
         self._declared.add(column)
         try:
-            ranges = self._ranges(column, keys, free)
+            ranges = declared_ranges(self.levels, column, keys, self.is_numeric, self._numbers, free=free)
         except ModelError as error:
             # Whatever reads the column meets this same fault, and not a second one about undeclared blanks.
             self._refused[column] = error
@@ -73,34 +69,10 @@ class Cells:
         if ranges.blank.any():
             self.blanks[column] = ranges
             if ranges.levels:
+                self.levels.choices[column] = ranges.levels[: int(ranges.high[ranges.blank][0]) + 1]
                 self._coded[column] = (column, ranges.levels)
             elif (values := ranges.few_values()) is not None:
                 self.levels.choices[column] = [text_of(value) for value in values]
-
-    def _ranges(self, column: str, keys: BlankKeys, free: bool) -> ColumnRanges:
-        table = self.table
-        choices = keys.one_of
-        if keys.between == (OBSERVED, OBSERVED) and keys.step is None and not self.is_numeric(column):
-            choices = None if holds_dates(table, column) else OBSERVED
-        if choices is None:
-            assert keys.between is not None
-            ranges = column_ranges(table, column, self._numbers(column), keys.between, free=free)
-            return ranges if keys.step is None else stepped_ranges(table, column, ranges, keys.step)
-        if isinstance(choices, str) and not table.levels(column)[1]:
-            raise ModelError(f"No cell of {quoted(column)} is known, so it has no {OBSERVED} values. List them.")
-        if (isinstance(choices[0], str) and not isinstance(choices, str)) or not self.is_numeric(column):
-            return self._level_ranges(column, table.levels(column)[1] if isinstance(choices, str) else choices, free)
-        values = self._numbers(column)
-        numbers = np.unique(values[~np.isnan(values)] if isinstance(choices, str) else choices)
-        return listed_ranges(table, column, values, numbers.tolist(), free=free)
-
-    def _level_ranges(self, column: str, choices: Sequence[str | float], free: bool) -> ColumnRanges:
-        own = self.table.levels(column)[1]
-        chosen = [spelt_as_in(own, text_of(choice)) for choice in choices]
-        if (self.table.levels(column)[0] < 0).any():
-            self.levels.choices[column] = chosen
-        levels = tuple(dict.fromkeys([*chosen, *self.levels.occurring(column)]))
-        return level_ranges(recoded(self.table, column, levels), levels, len(chosen), free=free)
 
     @property
     def continuous(self) -> list[str]:

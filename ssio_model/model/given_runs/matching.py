@@ -45,8 +45,8 @@ def shared_columns(
 ) -> Iterator[SharedColumn]:
     for column in filter(runs.has, categorical):
         codes, levels = cells.table.levels(column)
-        given = recoded(runs, column, levels)
-        yield SharedColumn(column, np.where(given == BLANK, np.nan, given), codes.astype(float), codes.astype(float))
+        own = recoded(runs, column, levels)
+        yield SharedColumn(column, np.where(own == BLANK, np.nan, own), codes.astype(float), codes.astype(float))
     for column in numeric:
         if not runs.has(cells.column_of(column)):
             continue

@@ -25,7 +25,7 @@ def with_discrete_cells_set(boxes: Boxes, limits: Sequence[Limit], values: Value
     generator = np.random.default_rng(0)
     most = max(_most_boxes(boxes), len(boxes.rows))
     exact = True
-    for axis in np.flatnonzero(~boxes.blanks.continuous):
+    for axis in np.flatnonzero(~boxes.blanks.continuous).tolist():
         reading = [limit for limit in limits if boxes.names[axis] in limit.expression.names]
         if not reading:
             continue

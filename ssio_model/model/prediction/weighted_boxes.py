@@ -167,7 +167,7 @@ def _expansion(term: Expr, counts: dict[str, int], boxes: Boxes, known: Values) 
         # A cell with more values than are worth listing is as good as continuous.
         if domain.count(low[:1], high[:1]).max() > MOST_COMBINATIONS or domain.is_continuous:
             shares, transform = legendre_transform(count)
-            nodes = low + shares[:, None] * (high - low)
+            nodes: Floats = low + shares[:, None] * (high - low)
         else:
             nodes, transform = _over_values(domain, low[0], high[0], count)
         at_nodes[name] = nodes.reshape(count, *[1] * (len(counts) - place - 1), -1)

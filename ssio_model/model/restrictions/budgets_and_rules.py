@@ -10,7 +10,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.assemble import assemble
 from ssio_constraints.base import Candidates, Constraint, Id, Row
-from ssio_constraints.errors import ModelError
+from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.kinds.budget import Budget
 from ssio_constraints.kinds.quota import Quota
 from ssio_constraints.kinds.rules import Exclude, Include
@@ -166,9 +166,22 @@ def read_constraints(
         _note_every_fault(constraints, candidates, faults)
         faults.add(str(first))
         return None
+    _require_enough_repeats(system)
     return LinearConstraints(
         system, texts, {row: cells.expression(text) for row, text in texts.items()}, (*candidates.columns,)
     )
+
+
+def _require_enough_repeats(system: LinearSystem) -> None:
+    for row, label in enumerate(system.labels):
+        if label.kind == "include" and system.low[row] > 1:
+            most = system.most[system.matrix.indices[system.matrix.indptr[row]]]
+            if 0 < most < system.low[row]:
+                raise InfeasibleError(
+                    f"`include` asks for {system.low[row]:.0f} runs of {quoted(label.part)}, but `repeats` allows "
+                    f"{most:.0f}.",
+                    ["include", "repeats"],
+                )
 
 
 def repeated_id_warnings(spec: Spec, experiments: Experiments) -> Iterator[str]:

@@ -69,7 +69,7 @@ class Where:
             return set()
         if column in cells.blanks:
             levels: Sequence[str] = cells.blanks[column].levels or cells.levels.occurring(column)
-            codes = np.arange(len(levels))
+            codes: Ints = np.arange(len(levels))
             values: dict[str, Floats] = {column: np.array(codes if cells.blanks[column].levels else levels, float)}
         else:
             codes, levels = cells.table.levels(column)

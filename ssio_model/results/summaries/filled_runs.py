@@ -38,7 +38,7 @@ class FilledRuns:
             label = study.table.label(name)
             values = selection.cells[:, j].astype(float) + 0.0  # The sum turns -0 into 0.
             if name in study.cell_levels:
-                frame[label] = _with_levels(frame[label], blank, np.take(study.cell_levels[name], values.astype(int)))
+                frame[label] = _with_levels(frame[label], blank, _typed_levels(study, name)[values.astype(int)])
             elif name in factors and all(map(_is_whole, (*factors[name], *values))):
                 frame[label] = values.astype(np.int64)
             elif blank.any():
@@ -145,6 +145,18 @@ class FilledRuns:
 
     def _names(self, flags: Flags) -> list[str]:
         return [str(name) for name in self.frame.columns[flags]]
+
+
+def _typed_levels(study: Study, name: str) -> Any:
+    """By code. A level that some known cell has takes that cell's type, as True does in a DataFrame."""
+    levels = np.array(study.cell_levels[name], dtype=object)
+    codes, own = study.table.levels(name)
+    known, rows = np.unique(codes, return_index=True)
+    typed = study.table.typed(rows[known >= 0])[study.table.label(name)]
+    for code, value in zip(known[known >= 0], typed, strict=True):
+        if not isinstance(value, str):
+            levels[study.cell_levels[name].index(own[code])] = value
+    return levels
 
 
 def _with_levels(column: pd.Series, blank: Flags, levels: Any) -> Any:

@@ -197,3 +197,13 @@ def test_conditions_that_no_run_can_meet_are_named(keys, message, listed, unlist
         unlist()
     with pytest.raises(ssio.InfeasibleError, match=message):
         ssio.Model(factors=FACTORS, formula="x", select=3, **keys).solve()
+
+
+def test_more_included_runs_than_repeats_allows_are_named():
+    with pytest.raises(ssio.InfeasibleError, match="asks for 2 runs of '0', but `repeats` allows 1"):
+        ssio.Model({"x": [0, 1, 2]}, formula="x", select=3, include={"run": 0, "times": 2}).solve()
+
+
+def test_a_level_that_is_set_has_the_type_of_the_known_cells():
+    model = ssio.Model({"lit": [True, False, None]}, formula="lit", impute={"lit": {"one_of": [True]}}, select=3)
+    assert model.solve().runs["lit"].tolist() == [True, False, True]
