@@ -21,6 +21,7 @@ from ssio_model.engine.relax.ceilings.base import SeriesCeiling
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.cells.series import Polynomial, Product, RowSeries, product_values
 
+_FEWEST_CELLS = 4  # with fewer, boxes get closer in the same time
 _MOST_EQUATIONS = 2000  # a quadratic in 12 cells has 1,820: reach against the cube of their number
 _MOST_SQUARE_ENTRIES = 8000  # in all the X_k: a tight ceiling against time in each step
 _WORK_OF_A_BOX = 3e5  # multiplications
@@ -43,7 +44,7 @@ class SquaresBound(SeriesCeiling):
         self, series: RowSeries, root: Floats, gain: Polynomial, enough: float, budget: float, stop: Stop
     ) -> float:
         half = max(*map(_degree, series.products), *((_degree(product) + 1) // 2 for product in gain), 1)
-        if stop() or not np.isfinite(root).all() or not 0 < abs(enough) < math.inf:
+        if len(series.axes) < _FEWEST_CELLS or stop() or not np.isfinite(root).all() or not 0 < abs(enough) < math.inf:
             return math.inf
         region = _Region(series)
         count = math.comb(len(region.kept) + 2 * half, 2 * half)
