@@ -147,7 +147,7 @@ def test_a_wrong_snippet_fails_its_page(text, failure, scratch, capsys):
         "Values that YAML aliases": "tables.model_files.yaml_values.MOST_ALIASED_VALUES",
         "Bytes in a prior's file": "model.inputs.sources.MAX_PRIOR_BYTES",
         "Free cells of one run": "model.prediction.within_where.MAX_LIMITED_CELLS",
-        "Values in a sweep": "results.sweep.MOST_POINTS",
+        "Values in a sweep": "results.swept_limits.MOST_POINTS",
         "Products in the model": "backends.minlp.algebraic_model.MOST_PRODUCTS",
         "Coefficients in the relaxation": "backends.conic.lifting.MOST_COEFFICIENTS",
         "Moment matrices": "backends.conic.lifting.MOST_MOMENT_MATRICES",

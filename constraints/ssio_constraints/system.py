@@ -81,6 +81,12 @@ class LinearSystem:
     def rows_of_kind(self, kind: str) -> Ints:
         return np.flatnonzero([label.kind == kind for label in self.labels])
 
+    def named_rows(self) -> dict[str, int]:
+        """The budgets, and "select" for the size unless a budget has that name."""
+        rows = {str(label): row for row, label in enumerate(self.labels) if label.kind == "budget"}
+        rows.setdefault("select", SIZE_ROW)
+        return rows
+
     def with_rows(self, rows: Ints) -> "LinearSystem":
         """Only these rows, which need not include the size row."""
         labels = tuple(self.labels[row] for row in rows)

@@ -8,16 +8,16 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.criteria.shortfall import Limited, with_variances_joined
 from ssio_model.problem import Problem
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
 
 
-def refuse_blocks_and_goals(problem: Problem) -> None:
+def refuse_blocks(problem: Problem) -> None:
     """Neither export states them, and without them it would be of another problem."""
-    for keys, is_there in (("`blocks`", problem.blocking), ("`targets` or `minimise`", problem.has_goals)):
-        if is_there:
-            raise ModelError(f"A model with {keys} can't be written for cvxpy or for another solver.")
+    if problem.blocking:
+        raise ModelError("A model with `blocks` can't be written for cvxpy or for another solver.")
 
 
 def limited_system(problem: Problem) -> LinearSystem:
@@ -40,6 +40,32 @@ def whitening_basis(problem: Problem, system: LinearSystem) -> Floats:
     """The engine's S, with S' M S near the identity for a typical design. Dependent terms are a ModelError."""
     with np.errstate(all="ignore"):  # a term may be undefined at cells that `where` then rules out
         return Space(problem, system).information.basis
+
+
+def target_limits(problem: Problem) -> list[Limited]:
+    """The targets as limits on as few criteria as possible."""
+    system = problem.system
+    sizes = np.unique((problem.members >= 0).sum(axis=1))
+    is_fixed = system.low[SIZE_ROW] == system.high[SIZE_ROW] and len(sizes) == 1
+    if not is_fixed and any(target.needs_freedom for target in problem.targets):
+        raise ModelError(
+            "The target for power can't be exported unless the number of runs is fixed, since the test's degrees of "
+            "freedom depend on it. Give `select` as one number, or use a target for the standard errors."
+        )
+    limits = problem.target_limits(int(system.low[SIZE_ROW] * sizes[0]))
+    if 0 in limits:
+        raise InfeasibleError("No design of this size can meet the target for power.", ["power", "select"])
+    return with_variances_joined(
+        [(target.criterion, limit) for target, limit in zip(problem.targets, limits, strict=True)]
+    )
+
+
+def share_needed(problem: Problem, basis: Floats) -> float:
+    """Of the largest size, to meet the targets. Where a cost is minimised, that is the size of a typical design."""
+    if problem.minimised is None or not problem.targets:
+        return 1.0
+    identity = np.eye(len(basis))
+    return max(float(part.in_basis(basis).of_root(identity)) / limit for part, limit in target_limits(problem))
 
 
 def selectable_rows(problem: Problem, system: LinearSystem) -> tuple[Ints, Ints]:

@@ -135,7 +135,7 @@ def compare(
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is a value
 def sweep(
     model: ModelFile,
-    name: Annotated[str, Argument(metavar="NAME", help="A budget, or select.", show_default=False)],
+    name: Annotated[str, Argument(metavar="NAME", help="A budget, select, or a target.", show_default=False)],
     values: Annotated[
         list[str], Argument(metavar="VALUES", help="300,400,500 or 300 400 500 or 300:500:100.", show_default=False)
     ],
@@ -150,7 +150,7 @@ def sweep(
     nlp_solver: NlpSolver = None,
     verbose: Verbose = 0,
 ) -> int:
-    """Show the criterion as a budget, or select, varies."""
+    """Show the criterion or the cost as a budget, select or a target varies."""
     from ssio_model.cli import actions
     from ssio_model.cli.arguments.sweep_values import parse_values
     from ssio_model.engine.settings import Settings

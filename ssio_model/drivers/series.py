@@ -50,7 +50,12 @@ def _pass_designs_on(problems: Sequence[Problem], answers: list[Answer], warm: S
             clock.report("exchanging", _FIRST_PASS + (1 - _FIRST_PASS) * (done + 1) / len(problems))
         if isinstance(answer, Outcome):
             # A search that ranks by draws, or has no warm start, can still end behind the tighter design.
-            if previous and _contains(problem, previous[0]) and previous[1].value < answer.value:
+            if (
+                previous
+                and not problem.has_goals
+                and _contains(problem, previous[0])
+                and previous[1].value < answer.value
+            ):
                 answer = _with_design_of(previous[1], answer)
             previous = problem, answer
         answers[place] = answer
@@ -69,7 +74,8 @@ def _looseness(problem: Problem, series: Sequence[Problem]) -> float:
     first = series[0].system
     highs_vary = np.any([other.system.high != first.high for other in series], axis=0)
     lows_vary = np.any([other.system.low != first.low for other in series], axis=0) & ~highs_vary
-    return float(system.high[highs_vary].sum() - system.low[lows_vary].sum())
+    asked = sum(target.asked if target.is_upper_limit else -target.asked for target in problem.targets)
+    return float(system.high[highs_vary].sum() - system.low[lows_vary].sum() + asked)
 
 
 def _contains(looser: Problem, tighter: Problem) -> bool:
@@ -79,6 +85,8 @@ def _contains(looser: Problem, tighter: Problem) -> bool:
 def _better(first: Answer, second: Answer) -> Answer:
     if not isinstance(first, Outcome) or not isinstance(second, Outcome):
         return first if isinstance(first, Outcome) else second
+    if first.spending and second.spending:
+        return replace(_cheaper(first, second), seconds=first.seconds + second.seconds)
     # Only the first may have had a proof; only the second can have been proven by its better design.
     if second.value >= first.value:
         best = first
@@ -87,6 +95,18 @@ def _better(first: Answer, second: Answer) -> Answer:
     else:
         best = _with_design_of(second, first)
     return replace(best, seconds=first.seconds + second.seconds)
+
+
+def _cheaper(first: Outcome, second: Outcome) -> Outcome:
+    """With the better of the two bounds on the cost."""
+    assert first.spending and second.spending
+    is_first = (first.spending.total, first.value) <= (second.spending.total, second.value)
+    best, spending = (first, first.spending) if is_first else (second, second.spending)
+    bounds = [bound for bound in (first.spending.bound, second.spending.bound) if bound is not None]
+    if bounds:
+        spending = replace(spending, bound=min(max(bounds), spending.total), reason="")
+    optimal = first.optimal or second.optimal
+    return replace(best, spending=spending, optimal=optimal, stop="proven" if optimal else best.stop)
 
 
 def _with_design_of(source: Outcome, outcome: Outcome) -> Outcome:

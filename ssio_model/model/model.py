@@ -464,10 +464,11 @@ class Model:
         nlp_solver: str | None = None,
         progress: Callable[[Progress], None] | None = None,
     ) -> "Sweep":
-        """Find a design for each of several limits on one budget, or for several numbers of runs.
+        """Find a design for each of several limits on one budget, numbers of runs, or values of a target.
 
         Args:
-            name: A budget's name, or "select" for the number of runs.
+            name: A budget's name, "select" for the number of runs, or one of the model's targets: "value",
+                "standard_error" or "power".
             values: The limits to try. Where the budget has a lower and an upper limit, they replace the upper one.
             seed: Starts the random numbers. Without a time limit, the same seed always gives the same designs.
             time_limit: Seconds for each value. With None, the effort is fixed.
@@ -518,7 +519,8 @@ class Model:
         """State the exact design problem as a mixed-integer nonlinear program, for a solver of your own.
 
         Returns:
-            A Pyomo `ConcreteModel` that needs nothing of this package. Its objective is `criterion`.
+            A Pyomo `ConcreteModel` that needs nothing of this package. Its objective is `criterion`, or under
+            `minimise` it is `cost`.
 
         Example:
             >>> import ssio_model as ssio

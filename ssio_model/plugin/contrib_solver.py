@@ -80,7 +80,8 @@ class ContribDesignSolver(SolverBase):  # type: ignore[misc]
             **options: Those that the class lists, for this solve only.
 
         Returns:
-            Pyomo's `Results`. `incumbent_objective` is the design's value, and `objective_bound` its bound.
+            Pyomo's `Results`. `incumbent_objective` is the objective's value, or without one the criterion's, and
+            `objective_bound` its bound.
 
         Raises:
             NoSolutionError: If there is no design to load. With `load_solutions=False`, the results say so instead.
@@ -119,6 +120,6 @@ def _results(model: Any, answer: Answer) -> Any:
         optimal = answer.condition == Classic.optimal
         results.solution_status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
         results.solution_loader = SolutionValues(answer.values)
-        results.incumbent_objective = answer.design.value
+        results.incumbent_objective = answer.value
         results.objective_bound = answer.bound
     return results

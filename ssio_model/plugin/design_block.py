@@ -36,10 +36,10 @@ class Source:
 
 
 class DesignBlock(ScalarBlock):  # type: ignore[misc]
-    """The variables of a design, for use in your own Pyomo constraints. Solve with `SolverFactory("ssio")`.
+    """The variables of a design, for use in your constraints and objective. Solve with `SolverFactory("ssio")`.
 
-    The criterion and the design's own constraints are not written out as Pyomo components, so no other solver sees
-    them. `Model.to_pyomo` writes them out. `help(pyo.SolverFactory("ssio"))` explains the solver's options.
+    The criterion's formula and the design's own constraints are not written out as Pyomo components, so no other
+    solver sees them. `Model.to_pyomo` writes them out. `help(pyo.SolverFactory("ssio"))` explains the solver's options.
 
     Args:
         model: The `ssio_model.Model` that holds the candidates, the formula, the criterion and the budgets. If its
@@ -50,6 +50,7 @@ class DesignBlock(ScalarBlock):  # type: ignore[misc]
         select: `select[row]` is the number of times that a row, or a group, is run. A row is named by its id, or by
             its position from 0 where the model has no `id`.
         cell: `cell[row, column]` is a free cell, in your units. For a repeated row it shows the first run's value.
+        criterion: The design's value of the criterion, for your linear constraints and objective. Lower is better.
         experiments: The Pyomo set that indexes `select`.
         cells: The Pyomo set that indexes `cell`.
 
@@ -134,5 +135,6 @@ def _build(block: Any) -> None:
     cell.name_rows(study.ids)
     block.select = select
     block.cell = cell
+    block.criterion = pyo.Var()
     for variable, start in zip(cell.values(), study.problem.free.start[numeric_cells(study)].tolist(), strict=True):
         variable.set_value(start, skip_validation=True)

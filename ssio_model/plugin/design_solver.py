@@ -93,7 +93,8 @@ class DesignSolver(OptSolver):  # type: ignore[misc]
             **more: The same options as keywords. Pyomo's keywords about solver files, such as `keepfiles`, do nothing.
 
         Returns:
-            Pyomo's `SolverResults`. `problem.upper_bound` is the design's value, `problem.lower_bound` its bound, and
+            Pyomo's `SolverResults`. `problem.upper_bound` is the objective's value, or without one the criterion's, and
+            `problem.lower_bound` its bound; they change places where the objective is maximised.
             `solver.termination_condition` says whether there is a design and whether it is proven optimal.
 
         Raises:
@@ -128,15 +129,15 @@ def _results(model: Any, answer: Answer) -> Any:
     results.solver.termination_message = answer.message
     results.solver.message = answer.message
     results.problem.name = model.name
-    results.problem.sense = pyo.minimize
+    results.problem.sense = pyo.maximize if answer.is_maximised else pyo.minimize
     results.problem.number_of_variables = sum(1 for _ in model.component_data_objects(pyo.Var, active=True))
     results.problem.number_of_constraints = sum(1 for _ in model.component_data_objects(pyo.Constraint, active=True))
     if answer.design is None:
         results.solver.status = _STATUS_WITHOUT_DESIGN.get(answer.condition, SolverStatus.warning)
     else:
         results.solver.status = SolverStatus.ok
-        results.problem.upper_bound = answer.design.value
-        results.problem.lower_bound = answer.bound
+        results.problem.upper_bound = answer.bound if answer.is_maximised else answer.value
+        results.problem.lower_bound = answer.value if answer.is_maximised else answer.bound
     return results
 
 

@@ -10,15 +10,17 @@ from pyomo.common.collections import ComponentMap
 from pyomo.repn import generate_standard_repn
 
 from ssio_constraints.arrays import Floats
-from ssio_model.engine.outcome import Selection
+from ssio_model.engine.outcome import Outcome
 from ssio_model.plugin.translation.demands import Demands
+from ssio_model.plugin.translation.goals import Goals
 from ssio_model.problem import Problem
 
 _TOLERANCE = 1e-6  # the share of its largest part by which a constraint may miss, as with Pyomo's other solvers
 
 
-def values_of(problem: Problem, demands: Demands, selection: Selection, units: Floats) -> Any:
+def values_of(problem: Problem, demands: Demands, goals: Goals, outcome: Outcome, units: Floats) -> Any:
     """Each variable's value. A repeated row shows its first run's cells, and a row that is not run its start values."""
+    selection = outcome.selection
     counts = np.bincount(selection.rows, minlength=len(problem.matrix))[problem.members[:, 0]]
     cells = problem.free.start.copy()
     rows, first_runs = np.unique(selection.rows, return_index=True)
@@ -30,8 +32,13 @@ def values_of(problem: Problem, demands: Demands, selection: Selection, units: F
         *zip(demands.positions, counts.tolist(), strict=True),
         *((variable, float(cells[place])) for variable, place in demands.places.items()),
         *((variable, round(own[j]) if variable.is_integer() else own[j]) for variable, j in demands.own.items()),
+        (demands.block.criterion, outcome.value),
     ]
-    return ComponentMap((variable, value) for variable, value in values if not variable.fixed)
+    found = ComponentMap((variable, value) for variable, value in values if not variable.fixed)
+    for variable, equality in reversed(goals.definitions):
+        others = sum(factor * found[other] for other, factor in equality.without(variable).terms)
+        found[variable] = (equality.low - others) / equality.coefficient_of(variable)
+    return found
 
 
 def load(values: Any) -> None:

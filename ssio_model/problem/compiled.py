@@ -71,6 +71,12 @@ class Problem:
     def has_goals(self) -> bool:
         return bool(self.targets or self.minimised or self.criterion_costs)
 
+    def with_upper_limit(self, row: int, limit: float) -> "Problem":
+        """With this row's total at most `limit`, as far as its own limits allow."""
+        high = self.system.high.copy()
+        high[row] = np.clip(limit, self.system.low[row], high[row])
+        return replace(self, system=replace(self.system, high=high))
+
     def freedom(self, term: str, runs: int) -> int:
         """The most degrees of freedom for the error of this term's test, in a design of at most this many runs."""
         return max(runs + self.completed - len(self.term_names), 0)

@@ -10,6 +10,9 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import noncentrality_for, power_of
 
 MET = 1 + 1e-10  # times its limit: a value up to this meets it, since 1 / 2 is seldom computed as 0.5
+SMALLEST_ASKED = 1e-100  # the square of a number outside this range, or its ratio to another, could overflow
+LARGEST_ASKED = 1e100
+OBJECTIVE = "objective"  # the kind of a row that is there only to be minimised
 
 _noncentrality_for = lru_cache(maxsize=4096)(noncentrality_for)
 
@@ -21,6 +24,7 @@ class Target(ABC):
     criterion: Criterion
     asked: float  # in the user's terms
     term: str = ""  # empty for the model's own criterion
+    name: str = ""  # that of the Pyomo constraint that it came from
 
     kind: ClassVar[str]  # its key in `targets`
     needs_freedom: ClassVar[bool] = False
@@ -34,8 +38,13 @@ class Target(ABC):
     def reached(self, value: float, freedom: int) -> float:
         """A value of `criterion`, in the user's terms."""
 
+    @property
+    def range_asked(self) -> tuple[float, float]:
+        """The open range of what may be asked."""
+        return SMALLEST_ASKED, LARGEST_ASKED
+
     def __str__(self) -> str:
-        return f"{self.kind}[{self.term}]" if self.term else self.kind
+        return self.name or (f"{self.kind}[{self.term}]" if self.term else self.kind)
 
 
 @dataclass(frozen=True)
@@ -73,6 +82,10 @@ class PowerTarget(Target):
     kind = "power"
     needs_freedom = True
     is_upper_limit = False
+
+    @property
+    def range_asked(self) -> tuple[float, float]:
+        return self.alpha, 1.0
 
     def limit(self, freedom: int) -> float:
         return self.effect * self.effect / _noncentrality_for(self.asked, self.rank, freedom, self.alpha)

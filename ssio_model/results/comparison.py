@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssio_constraints.errors import SsioError
+from ssio_constraints.errors import ModelError, SsioError
 from ssio_constraints.wording import listed
 from ssio_model.drivers.methods import check, solve
 from ssio_model.engine.runtime.clock import Clock
@@ -22,6 +22,10 @@ _RATIO_DECIMALS = 3
 
 
 def compare(study: Study, settings: Settings) -> "Comparison":
+    if study.problem.has_goals:
+        raise ModelError(
+            "The other methods only minimise the criterion. To compare them, leave out `targets` and `minimise`."
+        )
     check(study.problem)  # A fault of the model is one error, not a line for each method.
     designs: dict[str, Design] = {}
     failures: dict[str, str] = {}

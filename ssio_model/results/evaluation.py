@@ -13,9 +13,11 @@ from ssio_constraints.errors import ModelError, SsioError
 from ssio_model.criteria.base import Criterion
 from ssio_model.drivers.methods import certify
 from ssio_model.engine.outcome import Certificate
+from ssio_model.problem import Problem
 from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES
+from ssio_model.results.summaries.goals import missed_targets, target_fields, targets_grid
 from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
 from ssio_model.results.summaries.precision import has_unknown_cells, precision_of
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
@@ -43,12 +45,19 @@ _WIDEST_MEANING = 64  # characters: each fits whole
 def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation":
     read = study.read_runs(runs)
     try:
-        certificate = certify(study.problem)
+        certificate = certify(_rivals(study.problem, read))
     except SsioError as error:
         # A design can still be scored against a model that has no solution of its own.
         certificate = Certificate(None, str(error), None)
     # The table gathers its warnings as its columns are read.
     return Evaluation(replace(study, warnings=(*study.warnings, *runs.warnings)), read, certificate, settings)
+
+
+def _rivals(problem: Problem, runs: Runs) -> Problem:
+    """Where a cost is minimised, a design is compared with those that cost no more."""
+    if problem.minimised is None or math.isnan(cost := runs.used[problem.minimised.row]):
+        return problem
+    return problem.with_upper_limit(problem.minimised.row, cost)
 
 
 class Evaluation(Result):
@@ -70,7 +79,8 @@ class Evaluation(Result):
         aliases_reason: why `aliases` is None, as it is where they are too many; otherwise None.
         singular: whether some term can't be estimated from these runs.
         feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`; otherwise True.
-        broken: a sentence for each constraint that the runs break.
+        broken: a sentence for each constraint that the runs break, and each target that they miss.
+        targets: for each target, what was `reached` and its limit, as in `Design`.
         unchecked: a sentence for each constraint that these runs don't allow to be checked.
         budgets: for each budget's name, what is `used` and its limits, with set-ups split as in `Design`.
         warnings: sentences about anything that was assumed, or that you should check.
@@ -113,10 +123,14 @@ class Evaluation(Result):
             name: {key: number for key, number in fields.items() if key != "shadow_price"}
             for name, fields in budgets_of(self._totals).items()
         }
-        self.broken = runs.broken
+        targets = study.problem.targets
+        scores = [self._score(target.criterion)[0] for target in targets]
+        self._reached = study.problem.reached(scores, len(self._rows))
+        self.targets = target_fields(targets, self._reached)
+        self.broken = (*runs.broken, *missed_targets(study, scores, len(self._rows)))
         self.unchecked = runs.unchecked
-        self.feasible: bool | None = not runs.broken
-        if runs.unchecked and not runs.broken:
+        self.feasible: bool | None = not self.broken
+        if runs.unchecked and not self.broken:
             self.feasible = None
 
     def report(self, path: str | PathLike[str]) -> None:
@@ -165,6 +179,7 @@ class Evaluation(Result):
             *("power", "freedom", "aliases", "aliases_reason"),
         )
         fields = {name: getattr(self, name) for name in names}
+        fields |= {"targets": self.targets} if self.targets else {}
         return {**fields, "size": len(self._rows), "standard_errors": self.standard_errors.to_dict()}
 
     def _view(self) -> list[Element]:
@@ -177,9 +192,12 @@ class Evaluation(Result):
             elements.append(Facts(faults))
         if not self.singular:
             elements += [self._values_grid(), self._errors_grid(), *tests]
+        if self.targets:
+            elements.append(targets_grid(self._study, self._reached))
         if self._totals:
             elements.append(totals_grid(self._totals))
-        bound = bound_fact(self.bound, self.bound_reason, "design within the constraints", is_loose=self._is_loose)
+        rival = "design as cheap" if self._study.problem.minimised else "design within the constraints"
+        bound = bound_fact(self.bound, self.bound_reason, rival, is_loose=self._is_loose)
         return [*elements, Facts([*criterion_facts(self._study), *spread_facts(self._spread), bound])]
 
     def _verdict(self) -> str:

@@ -1,17 +1,13 @@
-"""The criterion as one limit varies: what does another 100 buy?"""
+"""The criterion, or the cost, as one limit varies: what does another 100 buy?"""
 
-import math
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError, SingularDesignError, SsioError
-from ssio_constraints.system import SIZE_ROW, LinearSystem
-from ssio_constraints.wording import listed
+from ssio_constraints.errors import InfeasibleError, NoDesignError, SingularDesignError, SsioError
 from ssio_model.drivers.series import solve_series
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
@@ -19,90 +15,31 @@ from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import PLOT_SUFFIXES
+from ssio_model.results.swept_limits import varied
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.wording import LIMIT_DIGITS, aligned_figures, criterion_facts, figure, percent, sentence
 from ssio_model.tables.formats.write import atomic_output, check_output
-from ssio_model.tables.text import nearest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_POINTS = 1000
 _FAILURES = ((SingularDesignError, "singular"), (InfeasibleError, "infeasible"), (NoDesignError, "not_found"))
 _NUMBERS = ("value", "bound", "efficiency", "runs", "used", "next_step")
+_COST_NUMBERS = ("cost", "cost_bound")
 _USED_DIGITS = 6
 _DOTS_PER_INCH = 150
 
 
 def sweep(study: Study, name: str, values: Iterable[float], settings: Settings) -> "Sweep":
-    row = _row_named(study.problem.system, name)
-    side = _moving_side(study.problem.system, row)
-    limits = _checked_limits(values, name, row)
-    studies = [_with_limit(study, row, side, limit) for limit in limits]
+    side, studies = varied(study, name, values)
     clock = Clock()
     with clock.catching_interrupts():
-        outcomes = solve_series([point.problem for point in studies], settings)
+        outcomes = solve_series([point.problem for point in studies.values()], settings)
     points = {
         limit: outcome if isinstance(outcome, SsioError) else Design(point, outcome, settings)
-        for limit, point, outcome in zip(limits, studies, outcomes, strict=True)
+        for (limit, point), outcome in zip(studies.items(), outcomes, strict=True)
     }
     return Sweep(study, name, side, points, clock.interrupted)
-
-
-def _row_named(system: LinearSystem, name: str) -> int:
-    rows = {str(label): row for row, label in enumerate(system.labels) if label.kind == "budget"}
-    rows.setdefault("select", SIZE_ROW)
-    if name not in rows:
-        close = nearest(name, rows)
-        hint = f"Did you mean {close!r}?" if close else f"Choose one of: {listed(list(rows))}."
-        raise ModelError(f"There is no budget {name!r} to sweep. {hint}")
-    return rows[name]
-
-
-def _moving_side(system: LinearSystem, row: int) -> str:
-    """The limit that the model gives; of two, the upper one. A size with no upper limit is swept exactly."""
-    low = system.low[row]
-    high = system.high[row]
-    if low == high or (row == SIZE_ROW and math.isinf(high)):
-        return "equals"
-    return "at_least" if math.isinf(high) else "at_most"
-
-
-def _checked_limits(values: Iterable[float], name: str, row: int) -> list[float]:
-    limits: set[float] = set()
-    if isinstance(values, str) or not isinstance(values, Iterable):
-        raise ModelError(f"A sweep needs a list of values for {name}, not {values!r}.")
-    for count, value in enumerate(values):
-        if count == MOST_POINTS:
-            raise ModelError(f"A sweep takes at most {MOST_POINTS:,} values.")
-        try:
-            limit = float(value)
-        except (TypeError, ValueError):
-            limit = math.nan
-        if not math.isfinite(limit):
-            raise ModelError(f"The values of {name} must be finite numbers, not {value!r}.")
-        if row == SIZE_ROW and (limit < 1 or not limit.is_integer()):
-            shown = figure(limit, LIMIT_DIGITS)
-            raise ModelError(f"The values of select must be whole numbers, 1 or more, not {shown}.")
-        limits.add(limit)
-    if not limits:
-        raise ModelError(f"A sweep needs at least one value for {name}.")
-    return sorted(limits)
-
-
-def _with_limit(study: Study, row: int, side: str, limit: float) -> Study:
-    system = study.problem.system
-    low = system.low.copy()
-    high = system.high.copy()
-    if side != "at_most":
-        low[row] = limit
-    if side != "at_least":
-        high[row] = limit
-    if low[row] > high[row]:
-        least = figure(low[row], LIMIT_DIGITS)
-        most = figure(limit, LIMIT_DIGITS)
-        raise ModelError(f"{system.labels[row]} must be at least {least}, so it can't be at most {most}.")
-    return replace(study, problem=replace(study.problem, system=replace(system, low=low, high=high)))
 
 
 class Sweep(Result):
@@ -130,6 +67,7 @@ class Sweep(Result):
         self._name = name
         self._side = side
         self._points = points
+        self._cost = study.problem.minimised
         self.designs = {limit: point for limit, point in points.items() if isinstance(point, Design)}
         self.failures = {limit: sentence(str(point)) for limit, point in points.items() if limit not in self.designs}
         self.best = min(self.designs.values(), key=lambda design: design.value, default=None)
@@ -143,9 +81,14 @@ class Sweep(Result):
         `status` is "optimal", "feasible", or why there is no design: "infeasible", "singular", "not_found" or
         "refused", with the message in `reason`. `value`, `bound` and `efficiency` are as in `Design`. `runs` counts
         the runs, and `used` is what they use of the budget. `next_step` is the value's relative change from this
-        design to the next: -0.05 is 5% better.
+        design to the next: -0.05 is 5% better. Under `minimise` there are also `cost` and `cost_bound`, and then
+        `status` and `next_step` speak of the cost.
         """
-        return pd.DataFrame(self._lines()).set_index("limit").astype(dict.fromkeys(_NUMBERS, float) | {"runs": "Int64"})
+        return (
+            pd.DataFrame(self._lines())
+            .set_index("limit")
+            .astype(dict.fromkeys(self._numbers, float) | {"runs": "Int64"})
+        )
 
     def plot(self) -> "Figure":
         """Draw the value and the bound against the limit, and return the matplotlib figure.
@@ -157,6 +100,9 @@ class Sweep(Result):
         """
         from ssio_model.results.plots.sweep_curve import plot_sweep
 
+        if self._cost:
+            costs = self.table[["cost", "cost_bound"]].set_axis(["value", "bound"], axis="columns")
+            return plot_sweep(costs, self._heading(), self._cost.name)
         return plot_sweep(self.table, self._heading(), self._study.criterion_text)
 
     def save_plot(self, path: str | PathLike[str]) -> None:
@@ -177,6 +123,15 @@ class Sweep(Result):
         with atomic_output(Path(path)) as temporary:
             self.plot().savefig(temporary, format=Path(path).suffix[1:].lower(), dpi=_DOTS_PER_INCH)
 
+    @property
+    def _numbers(self) -> tuple[str, ...]:
+        return (*_COST_NUMBERS, *_NUMBERS) if self._cost else _NUMBERS
+
+    @property
+    def _aim(self) -> str:
+        """The name of what is minimised."""
+        return self._cost.name if self._cost else self._study.criterion_name
+
     def _heading(self) -> str:
         return self._name if self._side == "equals" else f"{self._name}, {self._side.replace('_', ' ')}"
 
@@ -184,11 +139,14 @@ class Sweep(Result):
         following = dict(zip(self.designs, list(self.designs.values())[1:], strict=False))
         lines = []
         for limit, point in self._points.items():
-            line: dict[str, Any] = {"limit": limit, "status": _status(point), **dict.fromkeys(_NUMBERS)}
+            line: dict[str, Any] = {"limit": limit, "status": _status(point), **dict.fromkeys(self._numbers)}
             if isinstance(point, Design):
                 line |= {"value": point.value, "bound": point.bound, "efficiency": point.efficiency}
                 line |= {"runs": len(point.runs), "used": point.budgets.get(self._name, {}).get("used")}
-                line["next_step"] = following[limit].value / point.value - 1 if limit in following else None
+                if point.objective:
+                    line |= {"cost": point.objective["value"], "cost_bound": point.objective["bound"]}
+                if limit in following and _minimised(point):
+                    line["next_step"] = (_minimised(following[limit]) - _minimised(point)) / abs(_minimised(point))
             lines.append({**line, "reason": self.failures.get(limit)})
         return lines
 
@@ -197,6 +155,7 @@ class Sweep(Result):
             "criterion": self._study.criterion_name,
             "name": self._name,
             "side": self._side,
+            **({"minimise": self._cost.name} if self._cost else {}),
             "points": self._lines(),
             "interrupted": self._interrupted,
             "warnings": self.warnings,
@@ -212,9 +171,13 @@ class Sweep(Result):
             Column("runs", ["-" if pd.isna(runs) else str(runs) for runs in table["runs"]]),
             Column("next step", ["-" if pd.isna(step) else f"{step:+z.1%}" for step in table["next_step"]]),
         ]
+        if self._cost:
+            del columns[3]  # the criterion's efficiency would be taken for the cost's
+            columns.insert(2, Column(self._cost.name, aligned_figures(table["cost"].tolist(), _USED_DIGITS)))
+            columns.insert(3, Column("bound", aligned_figures(table["cost_bound"].tolist(), _USED_DIGITS)))
         if table["used"].notna().any():
             columns.insert(-1, Column("used", aligned_figures(table["used"].tolist(), _USED_DIGITS)))
-        footnote = f"The next step is the change in {self._study.criterion_name} from that design to the one below it."
+        footnote = f"The next step is the change in {self._aim} from that design to the one below it."
         elements: list[Element] = [Note(self._verdict(), "lead"), Grid(columns, [footnote])]
         if self.failures:
             elements.append(
@@ -224,18 +187,22 @@ class Sweep(Result):
 
     def _verdict(self) -> str:
         opening = "Interrupted. " if self._interrupted else ""
-        criterion = self._study.criterion_name
+        criterion = self._aim
         if not self.designs:
             return f"None of these values of {self._name} gave a design."
         first = min(self.designs)
         last = max(self.designs)
-        start = figure(self.designs[first].value)
-        end = figure(self.designs[last].value)
+        start = figure(_minimised(self.designs[first]))
+        end = figure(_minimised(self.designs[last]))
         if first == last:
             return f"{opening}With {self._name} at {figure(first, LIMIT_DIGITS)}, {criterion} is {start}."
         change = f"stays at {start}" if start == end else f"goes from {start} to {end}"
         span = f"from {figure(first, LIMIT_DIGITS)} to {figure(last, LIMIT_DIGITS)}"
         return f"{opening}As {self._name} goes {span}, {criterion} {change}."
+
+
+def _minimised(design: Design) -> float:
+    return float(design.objective["value"]) if design.objective else design.value
 
 
 def _status(point: Design | SsioError) -> str:

@@ -71,8 +71,3 @@ def test_an_unknown_cell_is_not_taken_for_independent_of_its_own_function():
     assert model.to_cvxpy().problem.solve() <= mean
 
 
-@pytest.mark.parametrize("export", ["to_pyomo", "to_cvxpy"])
-def test_targets_are_not_dropped_from_an_export(export):
-    model = ssio.Model({"x": [0, 1, 2]}, formula="x", select=2, targets={"value": 5})
-    with pytest.raises(ssio.ModelError, match="`targets` or `minimise` can't be written"):
-        getattr(model, export)()

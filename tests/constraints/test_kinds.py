@@ -92,7 +92,7 @@ def test_many_exclusions_share_one_row_and_still_become_bounds():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: Budget("money", cost="price"), "'money' has no limit"),
+        (lambda: Quota("sites", by="site"), "'sites' has no limit"),
         (lambda: Budget("money", cost="price", equals=1, at_most=2), "equals and another limit"),
         (lambda: Budget("money", cost="price", at_least=3, at_most=2), "reversed"),
         (lambda: Budget("money", cost="price", at_most=float("nan")), "finite number for at_most"),

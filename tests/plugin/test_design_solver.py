@@ -190,7 +190,7 @@ def test_impossible_values_are_infeasible(m, change, named):
 @pytest.mark.parametrize(
     ("component", "reason"),
     [
-        (lambda m: pyo.Objective(expr=m.y), "Objective"),
+        (lambda m: pyo.Objective(expr=m.y**2), "not linear in y"),
         (lambda m: pyo.SOSConstraint(var=m.doe.select, sos=1), "SOSConstraint"),
         (lambda m: pyo.LogicalConstraint(expr=m.flag), "LogicalConstraint"),
         (lambda m: Disjunction(expr=[[m.y == 0], [m.y == 1]]), "Disjunction"),

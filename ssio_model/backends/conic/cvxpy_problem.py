@@ -17,10 +17,11 @@ from ssio_model.backends.conic.cell_polynomials import families
 from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.conic.restating import restated
-from ssio_model.backends.export_space import limited_system, refuse_blocks_and_goals, selectable_rows, whitening_basis
+from ssio_model.backends.export_space import limited_system, refuse_blocks, selectable_rows, share_needed, target_limits, whitening_basis
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 
+_SOME_SIZE = 50_000  # runs: enough for any constraints that ask for many
 _SHARE_OF_SCALE = 0.25  # the power of a large criterion's size that the variables carry: see `_fresh_variables`
 # A larger design is counted in batches of runs, since solvers allow every row an error that grows with the largest.
 _MOST_BATCHES = 100
@@ -31,7 +32,8 @@ class Relaxation:
     """The approximate design problem in cvxpy, as `Model.to_cvxpy` returns it.
 
     Attributes:
-        problem: A plain `cvxpy.Problem`. Once it is solved, its value is on the criterion's own scale.
+        problem: A plain `cvxpy.Problem`. Once it is solved, its value is on the criterion's own scale, or
+            under `minimise` is the cost.
         weights: A `cvxpy.Variable` with the number of runs, perhaps fractional, of each row or group.
         is_bound: Whether no design can beat the value. False where `cells="mean"` fixed the free cells.
 
@@ -52,34 +54,49 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     """Unknown cells enter through their expected information, which by Jensen's inequality keeps the value a bound."""
     if cells not in ("free", "mean"):
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
-    refuse_blocks_and_goals(problem)
+    refuse_blocks(problem)
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:
         problem = _at_means(problem)
     problem, totals = restated(problem)
     # A share of a run may be affordable where a whole one is not, so only the size is taken from the limited system.
-    limited = replace(limited_system(problem), most=problem.system.most)
+    limited = replace(limited_system(_with_some_size(problem)), most=problem.system.most)
     basis = whitening_basis(problem, limited)
-    batch = max(float(limited.high[SIZE_ROW]) / _MOST_BATCHES, 1.0)
+    share = share_needed(problem, basis)
+    basis = basis / share**0.5
+    batch = max(share * float(limited.high[SIZE_ROW]) / _MOST_BATCHES, 1.0)
     criterion = problem.criterion.in_basis(basis)
     unit = float(criterion.of_root(np.eye(len(basis))))
-    fresh = _fresh_variables(unit)
+    fresh = _fresh_variables(1.0 if problem.minimised else unit)
     system = _in_batches(problem.system, batch)
     weights = cp.Variable(totals.shape[0], name="weights")
     counts = fresh(len(system.least), name="counts")
     lifted = _Lifted(replace(problem, system=system), basis * batch**0.5, counts, fresh)
     information = fresh(basis.shape, symmetric=True, name="information")
     upper = np.triu_indices(len(basis))
-    level = fresh(name="level")
     constraints = [
         weights / batch == totals @ counts[: system.experiments],
         *_limits(counts, system.least, system.most),
         *_linear_rows(problem, counts, batch),
         *lifted.constraints,
         information[upper] == (basis.T @ problem.prior @ basis)[upper] + lifted.information,
-        *epigraph(criterion, information, level, fresh),
     ]
-    return Relaxation(cp.Problem(cp.Minimize(unit * level), constraints), weights, is_bound)
+    for part, limit in target_limits(problem):
+        own = part.in_basis(basis)
+        constraints += epigraph(own, information, limit / float(own.of_root(np.eye(len(basis)))), fresh)
+    if problem.minimised:
+        row = problem.minimised.row
+        objective = batch * lifted.totals.get(row, system.matrix[[row]].toarray()[0] @ counts)
+    else:
+        level = fresh(name="level")
+        constraints += epigraph(criterion, information, level, fresh)
+        objective = unit * level
+    return Relaxation(cp.Problem(cp.Minimize(objective), constraints), weights, is_bound)
+
+
+def _with_some_size(problem: Problem) -> Problem:
+    """Where a cost is minimised nothing need limit the size, but the basis is that of a design of some size."""
+    return problem.with_upper_limit(SIZE_ROW, _SOME_SIZE) if problem.minimised else problem
 
 
 def _at_means(problem: Problem) -> Problem:
@@ -119,6 +136,7 @@ class _Lifted:
         experiment_of[rows] = owners
         self.information: Any = 0
         self.constraints: list[Any] = []
+        self.totals: dict[int, Any] = {}
         costs: dict[int, list[tuple[Floats, Any]]] = {row: [] for row in problem.cell_costs}
         for family in families(problem, rows):
             measure = lift(family)
@@ -142,6 +160,7 @@ class _Lifted:
                 parts.append((setups, counts[problem.system.experiments :]))
             scale = max((np.abs(prices).max() for prices, _ in parts), default=0) or 1
             spent = cp.hstack([sum(prices / scale @ variables for prices, variables in parts)])
+            self.totals[row] = scale * cp.sum(spent)
             self.constraints += _limits(spent, problem.system.low[[row]] / scale, problem.system.high[[row]] / scale)
 
 

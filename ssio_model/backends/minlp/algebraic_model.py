@@ -17,10 +17,12 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
-from ssio_model.backends.export_space import limited_system, refuse_blocks_and_goals, selectable_rows, whitening_basis
+from ssio_model.backends.export_space import limited_system, refuse_blocks, selectable_rows, share_needed, target_limits, whitening_basis
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
 from ssio_model.backends.minlp.run_algebra import RunAlgebra, add_cell_components, binaries_by_row
 from ssio_model.backends.pyomo_algebra import features_of, finite
+from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.power import InverseNoncentrality
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.problem import Problem
 from ssio_model.reductions.patterns import with_patterns
@@ -41,26 +43,45 @@ class _Run:
 
 
 def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any] | None = None) -> Any:
-    """A ConcreteModel with `select[experiment]`, `cell[row, column, repeat]` and the objective `criterion`."""
+    """A ConcreteModel with `select[experiment]`, `cell[row, column, repeat]` and `criterion` or `cost`."""
     if experiment_ids is None:
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
-    refuse_blocks_and_goals(problem)
+    refuse_blocks(problem)
     _refuse_what_is_not_algebra(problem)
     limited = limited_system(problem)
     basis = _basis(problem, limited)
-    basis = basis @ turn(problem.criterion.in_basis(basis))
+    basis = basis @ turn(problem.criterion.in_basis(basis)) / share_needed(problem, basis) ** 0.5
     system = tightened(outer_system(problem, limited))
     model = pyo.ConcreteModel(name="design")
     counts = _add_counts(model, system, experiment_ids)
     runs = _add_runs(model, problem, system, ids, counts)
     _add_rows(model, problem, system, counts, runs)
     _add_where(model, problem, runs)
-    criterion = problem.criterion.in_basis(basis)
-    model.form = pyo.Block()
-    form = form_of(model.form, criterion, _information(model, problem, system, basis, counts, runs))
-    form.start_at(np.eye(len(basis)))
-    model.criterion = pyo.Objective(expr=float(criterion.of_root(np.eye(len(basis)))) * form.level)
+    information = _information(model, problem, system, basis, counts, runs)
+    limits = target_limits(problem)
+    model.target = pyo.Block(range(len(limits)))
+    for part, (criterion, limit) in zip(model.target.values(), limits, strict=True):
+        part.met = pyo.Constraint(expr=_written_out(part, criterion.in_basis(basis), information) / limit <= 1)
+    if problem.minimised:
+        model.cost = pyo.Objective(expr=_total(problem, system, problem.minimised.row, counts, runs))
+    else:
+        model.form = pyo.Block()
+        model.criterion = pyo.Objective(expr=_written_out(model.form, problem.criterion.in_basis(basis), information))
     return model
+
+
+def _written_out(part: Any, criterion: Criterion, information: Entries) -> Any:
+    """An expression whose least value, under the constraints that this adds, is the criterion."""
+    identity = np.eye(len(criterion.combinations))
+    form = form_of(part, criterion, information)
+    form.start_at(identity)
+    return float(criterion.of_root(identity)) * form.level
+
+
+def _total(problem: Problem, system: LinearSystem, row: int, counts: list[Any], runs: list[_Run]) -> Any:
+    if row in problem.cell_costs:
+        return _cell_cost(problem, system, row, counts, runs)
+    return weighted_sum(problem.system.matrix[[row]].toarray()[0], counts)
 
 
 def _refuse_what_is_not_algebra(problem: Problem) -> None:
@@ -69,6 +90,11 @@ def _refuse_what_is_not_algebra(problem: Problem) -> None:
         raise ModelError(
             f"The criterion over the unknown cells of {listed(unknown)} has no algebraic form, so this model can't "
             "be written for another solver. Fill those cells in, or use to_cvxpy() for a bound."
+        )
+    if several := [target.term for target in problem.targets if isinstance(target.criterion, InverseNoncentrality)]:
+        raise ModelError(
+            f"The target for the power of {listed(several)} can't be written for another solver, since that test is of "
+            "several coefficients at once. Leave it out of `terms`, or use to_cvxpy() for a bound."
         )
     if problem.links.limits:
         raise ModelError("Constraints from an enclosing Pyomo model can't be exported with the design.")

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from fractions import Fraction
 
 from ssio_constraints.errors import ModelError
-from ssio_model.results.sweep import MOST_POINTS
+from ssio_model.results.swept_limits import MOST_POINTS
 from ssio_model.tables.columns.number_grammar import parse_number
 from ssio_model.tables.text import quoted
 

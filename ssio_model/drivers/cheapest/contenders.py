@@ -7,14 +7,18 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.feasibility import find_point
+from ssio_constraints.system import SIZE_ROW
 from ssio_model.criteria.base import Criterion
+from ssio_model.engine.first_design import runs_of
+from ssio_model.engine.outcome import Selection
 from ssio_model.engine.rounding.integer_program import system_over
-from ssio_model.engine.verify import Checked
+from ssio_model.engine.verify import Checked, checked
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import MET, ValueTarget
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, totals, variables
 from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
+from ssio_model.space.space import Space
 
 _EXTRAS_NODES = 10_000  # for the best values of the extra variables: their optimum against time
 
@@ -40,6 +44,12 @@ class Contender:
         return all(shortfall <= MET for shortfall in self.shortfalls)
 
 
+def rechecked(problem: Problem, design: Selection, seed: int) -> Checked | None:
+    """A design from elsewhere, if it meets the constraints."""
+    space = Space(problem, problem.with_upper_limit(SIZE_ROW, len(design.rows)).system, seed)
+    return checked(space, [space.plan(runs_of(space, design), design.extras)], seed, 1.0)
+
+
 def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ...] = ()) -> Contender:
     selection = answer.selection
 
@@ -48,7 +58,7 @@ def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ..
         spread = spread_of(own, selection.rows, selection.cells, seed) if problem.unknown.names else None
         if spread and answer.is_estimate:
             return spread.value(problem.risk), spread
-        return exact_value(own, selection.rows, selection.cells), spread
+        return exact_value(own, selection.rows, selection.cells, selection.blocks), spread
 
     value, spread = measured(problem.criterion)
     values = [value if isinstance(target, ValueTarget) else measured(target.criterion)[0] for target in problem.targets]

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.drivers.cheapest.contenders import Contender, judged
+from ssio_model.drivers.cheapest.contenders import Contender, judged, rechecked
 from ssio_model.drivers.cheapest.cost_scale import CostScale, least_total
 from ssio_model.drivers.cheapest.crossing import Crossing
 from ssio_model.drivers.cheapest.questions import Box, Questions, TooManyRunsError
@@ -99,6 +99,12 @@ class Descent:
         if best is None or saving > tie or (saving >= -tie and contender.answer.value < best.answer.value):
             self.best = contender
         return saving > tie
+
+    def start_from(self, design: Selection) -> None:
+        """A warm start. If it meets the constraints and the targets, the answer will be no worse."""
+        self.starts = [design]
+        if answer := rechecked(self.problem, design, self._settings.seed):
+            self.offer(judged(self.problem, answer, self._settings.seed))
 
     def contender_of(self, trial: Trial) -> Contender | None:
         answer = trial.answer()

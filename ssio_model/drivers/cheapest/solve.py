@@ -45,10 +45,8 @@ def check(problem: Problem) -> None:
     if problem.minimised is None:
         engine.check(problem)
         return
-    high = problem.system.high.copy()
-    high[SIZE_ROW] = min(high[SIZE_ROW], max(_SIZE_CHECKED, problem.system.low[SIZE_ROW]))
     least_total(problem)
-    engine.check(replace(problem, system=replace(problem.system, high=high)))
+    engine.check(problem.with_upper_limit(SIZE_ROW, _SIZE_CHECKED))
 
 
 def _refuse_other_solvers(problem: Problem, settings: Settings) -> None:
@@ -85,7 +83,7 @@ class _Solve:
         clock = self._clock
         descent = self._descent(problem)
         if self._settings.start is not None:
-            descent.starts = [self._settings.start]
+            descent.start_from(self._settings.start)
         if problem.minimised is None:
             clock.reserve(_CHECK_SHARE * (clock.limit or 0))
             plain = self._best_criterion(descent, persists=True)
@@ -190,7 +188,6 @@ def _costing_no_more(problem: Problem, best: Contender) -> Problem:
     """The problem of the best criterion within this design's cost, leaving out what the criterion itself adds to it."""
     assert problem.minimised is not None
     row = problem.minimised.row
-    high = problem.system.high.copy()
-    high[row] = max(best.cost - problem.used_by_criterion(best.answer.value)[row], problem.system.low[row])
+    limited = problem.with_upper_limit(row, best.cost - problem.used_by_criterion(best.answer.value)[row])
     others = {other: cost for other, cost in problem.criterion_costs.items() if other != row}
-    return replace(problem, system=replace(problem.system, high=high), minimised=None, criterion_costs=others)
+    return replace(limited, minimised=None, criterion_costs=others)

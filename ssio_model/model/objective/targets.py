@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ssio_constraints.errors import ModelError
-from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.system import LinearSystem
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.trace import Trace
 from ssio_model.model.fault_list import Faults, suggestion
@@ -46,8 +46,7 @@ def read_goals(
 
 
 def _cost(name: str, system: LinearSystem) -> Cost:
-    rows = {str(label): row for row, label in enumerate(system.labels) if label.kind == "budget"}
-    rows.setdefault("select", SIZE_ROW)
+    rows = system.named_rows()
     if name not in rows:
         raise ModelError(f"There is no budget {quoted(name)}. {suggestion(name, list(rows), 'choices')}")
     return Cost(name, rows[name])

@@ -7,13 +7,11 @@ from pydantic import Field, PlainValidator, WithJsonSchema, WrapValidator, model
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import Handler, Names, Section
 from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Key, OrAlso
-
-_SMALLEST = 1e-100  # the square of a number outside this range, or its ratio to another, could overflow
-_LARGEST = 1e100
+from ssio_model.problem.goals import LARGEST_ASKED, SMALLEST_ASKED
 
 
 def positive(value: object) -> float:
-    if not _SMALLEST <= (number := value_types.finite(value)) <= _LARGEST:
+    if not SMALLEST_ASKED < (number := value_types.finite(value)) < LARGEST_ASKED:
         raise value_types.expected("a positive number" if number <= 0 else "a number of a less extreme size", value)
     return number
 

@@ -9,12 +9,11 @@ from ssio_model.plugin.design_block import DesignBlock
 
 # Kinds of component that ask nothing of a solution, or that are read elsewhere. Any other kind is refused.
 _UNDERSTOOD = {
-    *("Block", "Constraint", "Var", "BooleanVar", "Param", "Expression", "ExternalFunction", "Port"),
+    *("Block", "Constraint", "Objective", "Var", "BooleanVar", "Param", "Expression", "ExternalFunction", "Port"),
     *("Set", "SetOf", "RangeSet", "ContinuousSet", "BuildAction", "BuildCheck"),
 }
 _TRANSFORM = 'Turn it into linear constraints first, with TransformationFactory("{}").'
 _REMEDIES = {
-    "Objective": "The design's criterion is the objective: deactivate this one, or make it a constraint.",
     "SOSConstraint": "Write it with binary variables.",
     "Suffix": "It declares special ordered sets: write them with binary variables.",
     "LogicalConstraint": _TRANSFORM.format("core.logical_to_linear"),
@@ -60,7 +59,4 @@ def _asks_something(component: Any) -> bool:
         return component.local_name == "sosno" and len(component) > 0
     if not hasattr(component, "values"):
         return True
-    active = [part for part in component.values() if getattr(part, "active", True)]
-    if component.ctype is pyo.Objective:  # a constant one only stands in for "any solution"
-        return any(not part.is_fixed() for part in active)
-    return bool(active)
+    return any(getattr(part, "active", True) for part in component.values())

@@ -15,8 +15,10 @@ from ssio_constraints.system import Label
 from ssio_model.expressions.tree import Expr, name
 from ssio_model.plugin.design_block import Bounds, DesignBlock, cell_bounds, numeric_cells, select_bounds
 from ssio_model.plugin.translation.components import foreign_components, refuse
+from ssio_model.plugin.translation.linear_rows import LinearRow
 from ssio_model.plugin.translation.smooth_functions import FUNCTIONS, NotSmoothError, translated
 from ssio_model.problem import Limit
+from ssio_model.problem.goals import OBJECTIVE
 from ssio_model.results.study import Study
 
 _ROUNDING = 1e-9  # a constant may miss its limit by this share of its size
@@ -24,12 +26,12 @@ _SMALLEST_SIZE = 1e-3  # so that a constant near 0 has some room too
 
 
 @dataclass(frozen=True)
-class LinearRow:
-    label: Label
-    variables: list[Any]
-    coefficients: list[float]
-    low: float
-    high: float
+class Aim:
+    """The objective is `sign * (total of the row + offset)`, and that total is minimised."""
+
+    row: LinearRow
+    offset: float
+    sign: int
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Demands:
     links: list[Limit] = field(default_factory=list)
     linked: dict[str, Any] = field(default_factory=dict)  # name in `links` -> cell variable
     fixed: dict[str, list[str]] = field(default_factory=dict)  # constraint -> the fixed variables that it reads
+    aim: Aim | None = None
 
 
 class _Refused(Exception):
@@ -75,6 +78,8 @@ def read(model: Any, block: DesignBlock, study: Study) -> Demands:
         (_read_select, block.select.values()),
         (_read_cell, block.cell.values()),
         (_read_constraint, model.component_data_objects(pyo.Constraint, active=True)),
+        (_read_criterion, [block.criterion]),
+        (_read_objective, model.component_data_objects(pyo.Objective, active=True)),
         (_read_own, model.component_data_objects(pyo.Var, active=True)),
     )
     for step, components in steps:
@@ -118,6 +123,42 @@ def _read_cell(demands: Demands, variable: Any) -> None:
         demands.ranges.append(CellRange(source, variable, *narrowed))
 
 
+def _read_criterion(demands: Demands, variable: Any) -> None:
+    if variable.fixed or not variable.is_continuous():
+        raise _Refused("follows from the design, so it can't be fixed or made a whole number. Give it an upper bound.")
+    demands.rows.append(
+        LinearRow(Label("pyomo", f"the bounded {variable.name}"), [variable], [1.0], *range_of(variable))
+    )
+
+
+def _read_objective(demands: Demands, objective: Any) -> None:
+    _require_fixed_values(objective.expr)
+    form = generate_standard_repn(objective.expr, quadratic=False)
+    moving = [*form.linear_vars, *form.nonlinear_vars]
+    if not moving:  # it only stands in for "any solution"
+        return
+    if demands.aim:
+        raise _Refused(f"is a second active Objective, beside {demands.aim.row.label}. Deactivate one of them.")
+    if cells := [variable.name for variable in moving if variable in demands.places]:
+        raise _Refused(
+            f"is an Objective that reads {cells[0]}. For a cost that depends on a cell, give the design's model a "
+            "Budget and `minimise` it."
+        )
+    if not np.isfinite([form.constant, *form.linear_coefs]).all():
+        raise _Refused("holds a number that is not finite.")
+    row = _linear_row(demands, Label(OBJECTIVE, objective.name), form, -math.inf, math.inf)
+    sign = 1 if objective.is_minimizing() else -1
+    demands.aim = Aim(row if sign > 0 else row.negated(), sign * float(form.constant), sign)
+
+
+def _require_fixed_values(expression: Any) -> list[Any]:
+    """Returns the variables that it reads."""
+    variables = list(identify_variables(expression))
+    if unset := [variable.name for variable in variables if variable.fixed and variable.value is None]:
+        raise _Refused(f"reads {unset[0]}, which is fixed but has no value.")
+    return variables
+
+
 def _narrowed(variable: Any, built: Bounds, setting: str) -> tuple[float, float] | None:
     """The limits that the user has put on one of the block's variables, if any."""
     low, high = range_of(variable)
@@ -156,9 +197,7 @@ def _check_fixed(variable: Any) -> None:
 def _read_constraint(demands: Demands, constraint: Any) -> None:
     lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
     low, high = _open((lower, upper))
-    variables = list(identify_variables(body))
-    if unset := [variable.name for variable in variables if variable.fixed and variable.value is None]:
-        raise _Refused(f"reads {unset[0]}, which is fixed but has no value.")
+    variables = _require_fixed_values(body)
     index = constraint.index()
     part = "" if index is None else ",".join(map(str, index if isinstance(index, tuple) else (index,)))
     label = Label("pyomo", constraint.parent_component().name, part)
@@ -171,7 +210,8 @@ def _read_constraint(demands: Demands, constraint: Any) -> None:
     if low > high or (not moving and not _within(form.constant, low, high)):
         raise InfeasibleError(f"{label} can't hold, whatever is selected.", [label.name])
     if not cells:
-        _read_linear(demands, label, form, low, high)
+        if (row := _linear_row(demands, label, form, low, high)).variables:
+            demands.rows.append(row)
     elif other := [variable.name for variable in moving if variable not in demands.places]:
         raise _Refused(
             f"mixes {cells[0].name} with {other[0]}. A constraint on cells may read only cells and fixed values; "
@@ -184,22 +224,24 @@ def _read_constraint(demands: Demands, constraint: Any) -> None:
         _read_link(demands, label, body, low, high)
 
 
-def _read_linear(demands: Demands, label: Label, form: Any, low: float, high: float) -> None:
+def _linear_row(demands: Demands, label: Label, form: Any, low: float, high: float) -> LinearRow:
+    """Also notes the user's own variables in it."""
     if not form.is_linear():
-        raise _Refused(f"is not linear in {form.nonlinear_vars[0].name}. Only cells may appear in nonlinear terms.")
+        raise _Refused(f"is not linear in {form.nonlinear_vars[0].name}. Only constraints on cells may be nonlinear.")
     for variable in form.linear_vars:
-        if variable not in demands.positions and variable not in demands.own:
+        if (
+            variable not in demands.positions
+            and variable not in demands.own
+            and variable is not demands.block.criterion
+        ):
             if not (variable.is_integer() or variable.is_continuous()):
                 raise _Refused(f"reads {variable.name}, whose domain is neither a range of integers nor of reals.")
             if isinstance(variable.parent_block(), DesignBlock) and variable.parent_block() is not demands.block:
                 raise _Refused(f"reads {variable.name}, which belongs to a DesignBlock that is not being solved.")
             _check_range(variable)
             demands.own[variable] = len(demands.own)
-    if form.linear_vars:
-        coefficients = [float(coefficient) for coefficient in form.linear_coefs]
-        demands.rows.append(
-            LinearRow(label, list(form.linear_vars), coefficients, low - form.constant, high - form.constant)
-        )
+    coefficients = [float(coefficient) for coefficient in form.linear_coefs]
+    return LinearRow(label, list(form.linear_vars), coefficients, low - form.constant, high - form.constant)
 
 
 def _read_link(demands: Demands, label: Label, body: Any, low: float, high: float) -> None:

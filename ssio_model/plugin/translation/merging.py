@@ -13,7 +13,9 @@ from ssio_constraints.system import Label, LinearSystem
 from ssio_model.backends.export_space import ranges_at
 from ssio_model.plugin.translation.cell_links import outside, prepared
 from ssio_model.plugin.translation.components import refuse
-from ssio_model.plugin.translation.demands import CellRange, Demands, LinearRow, range_of
+from ssio_model.plugin.translation.demands import CellRange, Demands, range_of
+from ssio_model.plugin.translation.goals import Goals
+from ssio_model.plugin.translation.linear_rows import LinearRow
 from ssio_model.plugin.translation.variable_units import in_units, natural_units
 from ssio_model.problem import Blanks, Links, Problem
 from ssio_model.problem.domains import Discrete
@@ -22,13 +24,13 @@ _ROUNDING = 1e-12  # two ends of a range that cross by this share of their size 
 _POSITION_DIGITS = 9  # to which an end is rounded, in steps, so that a limit of 0.3 allows three steps of 0.1
 
 
-def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
+def merged(problem: Problem, demands: Demands, goals: Goals) -> tuple[Problem, Floats]:
     """Also returns the unit in which the problem counts each of the user's own variables."""
     owners = np.zeros(len(problem.matrix), dtype=int)
     owners[problem.members[problem.members >= 0]] = np.nonzero(problem.members >= 0)[0]
     problem = _with_single_runs(problem, demands, owners)
     _refuse_discrete_links(problem.free, demands)
-    rows = list(demands.rows)
+    rows = list(goals.rows)
     links = Links({name: demands.places[cell] for name, cell in demands.linked.items()}, tuple(demands.links))
     if cells := [*(limit.cell for limit in demands.ranges), *demands.linked.values()]:
         changed = np.unique([demands.places[cell][0] for cell in cells])
@@ -37,7 +39,8 @@ def merged(problem: Problem, demands: Demands) -> tuple[Problem, Floats]:
         rows += _ruled_out(problem, demands, changed, owners)
     system = with_summed_gates(_with_rows(problem.system, demands, rows))
     units = natural_units(system)
-    return replace(problem, system=in_units(system, units), links=links), units[len(problem.system.least) :]
+    whole = goals.added_to(replace(problem, system=in_units(system, units), links=links), len(problem.system.low))
+    return whole, units[len(problem.system.least) :]
 
 
 def _with_single_runs(problem: Problem, demands: Demands, owners: Ints) -> Problem:

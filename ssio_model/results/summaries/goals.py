@@ -5,7 +5,7 @@ from typing import Any
 
 from ssio_model.engine.outcome import Outcome
 from ssio_model.problem import Problem
-from ssio_model.problem.goals import PowerTarget, Target
+from ssio_model.problem.goals import MET, PowerTarget, Target
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import LIMIT_DIGITS, TOTAL_DIGITS, figure
@@ -35,6 +35,17 @@ def target_name(study: Study, target: Target) -> str:
 
 def target_limit(target: Target) -> str:
     return f"{_side(target).replace('_', ' ')} {figure(target.asked, LIMIT_DIGITS)}"
+
+
+def missed_targets(study: Study, values: Sequence[float], runs: int) -> list[str]:
+    """A sentence for each target that these values of the targets' criteria miss."""
+    problem = study.problem
+    each = zip(problem.targets, values, problem.target_limits(runs), problem.reached(values, runs), strict=True)
+    return [
+        f"{target_name(study, target)} is {figure(reached)}, and the target is {target_limit(target)}."
+        for target, value, limit, reached in each
+        if not value <= limit * MET
+    ]
 
 
 def targets_grid(study: Study, reached: Sequence[float] | None = None) -> Grid:

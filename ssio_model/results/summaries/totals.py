@@ -9,11 +9,12 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import SETUP, Label, LinearSystem
 from ssio_constraints.wording import listed, plain
+from ssio_model.problem.goals import OBJECTIVE
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, figure, limit_text
 
 # These hold or they don't: their totals mean nothing to a reader.
-_UNSHOWN_KINDS = ("select", "include", "exclude", "rule", SETUP)
+_UNSHOWN_KINDS = (OBJECTIVE, "select", "include", "exclude", "rule", SETUP)
 MOST_SHOWN = 20  # besides the budgets, which are all shown
 
 
