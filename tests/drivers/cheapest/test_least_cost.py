@@ -60,7 +60,7 @@ def test_costs_in_steps_in_none_and_below_zero(factor):
 
 @pytest.mark.parametrize("kind", ["standard_error", "power"])
 def test_targets_constrain_an_ordinary_solve(kind):
-    designs = priced(SEED, criterion="A of b")
+    designs = priced(3, criterion="A of b")
     affordable = designs.price <= np.median(designs.price)
     targets, meets = designs.targets([kind], share=0.2)
     design = designs.model(targets=targets, budgets=money(at_most=np.median(designs.price))).solve(prove=True)
