@@ -69,5 +69,3 @@ def test_an_unknown_cell_is_not_taken_for_independent_of_its_own_function():
     runs = np.stack([draws, np.sin(draws)], axis=2)
     mean = np.linalg.inv(np.eye(2) + runs.mT @ runs).sum(axis=(1, 2)).mean()
     assert model.to_cvxpy().problem.solve() <= mean
-
-

@@ -17,7 +17,14 @@ from ssio_model.backends.conic.cell_polynomials import families
 from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.conic.restating import restated
-from ssio_model.backends.export_space import limited_system, refuse_blocks, selectable_rows, share_needed, target_limits, whitening_basis
+from ssio_model.backends.export_space import (
+    limited_system,
+    refuse_blocks,
+    selectable_rows,
+    share_needed,
+    target_limits,
+    whitening_basis,
+)
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 

@@ -17,7 +17,14 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
-from ssio_model.backends.export_space import limited_system, refuse_blocks, selectable_rows, share_needed, target_limits, whitening_basis
+from ssio_model.backends.export_space import (
+    limited_system,
+    refuse_blocks,
+    selectable_rows,
+    share_needed,
+    target_limits,
+    whitening_basis,
+)
 from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_triangle, turn, weighted_sum
 from ssio_model.backends.minlp.run_algebra import RunAlgebra, add_cell_components, binaries_by_row
 from ssio_model.backends.pyomo_algebra import features_of, finite
