@@ -10,6 +10,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 
 SIZE_ROW = 0
 SETUP = "setup"  # the kind of the rows that tie a level's switch to its runs; alone they rule out no selection
+BLOCKS = "blocks"  # the kind of the rows that limit a number of blocks, and tie it to the runs
 # Room for the rounding of a floating-point sum, so that 0.1 + 0.2 meets 0.3, and no more.
 ROUNDING = 1e-12
 # A continuous extra variable comes from a linear program, and is only this exact.
@@ -43,11 +44,20 @@ class LevelSwitch:
 
 
 @dataclass(frozen=True)
+class BlockCounter:
+    """An integer extra variable that is the number of blocks of runs at one level."""
+
+    by: str
+    extra: int  # its place among the extra variables
+    budgets: tuple[Label, ...]  # those that pay for each block
+
+
+@dataclass(frozen=True)
 class LinearSystem:
     """Rows over the variables s: first the number of times each experiment is run, then any extra variables.
 
     Row `SIZE_ROW` always counts the experiments; its limits may be 0 and infinity. The extra variables are the
-    switches of the rules and the set-ups, then a Pyomo user's own.
+    switches of the rules and the set-ups, then the numbers of blocks, then a Pyomo user's own.
     """
 
     matrix: sparse.csr_array  # (rows, variables)
@@ -60,6 +70,7 @@ class LinearSystem:
     experiments: int
     grouped: bool = False  # whether an experiment is a group of the table's rows, for messages
     setups: tuple[LevelSwitch, ...] = ()
+    counters: tuple[BlockCounter, ...] = ()
 
     @property
     def extras(self) -> int:

@@ -14,12 +14,6 @@ from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
 
 
-def refuse_blocks(problem: Problem) -> None:
-    """Neither export states them, and without them it would be of another problem."""
-    if problem.blocking:
-        raise ModelError("A model with `blocks` can't be written for cvxpy or for another solver.")
-
-
 def limited_system(problem: Problem) -> LinearSystem:
     """The problem's system with a finite size and finite repeats.
 

@@ -53,3 +53,18 @@ def error_freedom(
     """`freedom_from_counts` for a design, with the arguments of `column_levels`."""
     blocks = [len(np.unique(level)) for level in labels]
     return freedom_from_counts(len(matrix), column_levels(matrix, labels, terms), blocks, fixed)
+
+
+def pure_error(settings: Ints, blocks: Ints | None = None) -> int:
+    """The degrees of freedom that are left when every setting, and every block, has an effect of its own.
+
+    Both hold a code from 0 for each run. With blocks this is the pure error within them (Gilmour and Trinca, 2012).
+    """
+    distinct = int(settings.max(initial=-1)) + 1
+    if blocks is None:
+        return len(settings) - distinct
+    from scipy.sparse import coo_array, csgraph  # slow to import
+
+    effects = distinct + int(blocks.max()) + 1
+    links = coo_array((np.ones(len(settings)), (settings, distinct + blocks)), shape=(effects, effects))
+    return len(settings) - effects + int(csgraph.connected_components(links, directed=False)[0])

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.errors import NoDesignError
+from ssio_model.drivers.block_limits import with_narrow_blocks
 from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
@@ -33,7 +34,7 @@ class Reduced:
             listed = with_cells_listed(plain, ~plain.free.continuous, purpose)
             self._split = replace(listed, origin=self._split.origin[listed.origin]) if self._split else listed
             plain = listed.problem
-        self.problem = with_block_terms(plain)
+        self.problem = with_block_terms(with_narrow_blocks(plain))
 
     def solve(self, solver: Callable[[Problem, Settings], Outcome], settings: Settings) -> Outcome:
         start = settings.start

@@ -13,6 +13,9 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.wording import listed as in_words
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import RISKS
+from ssio_model.model.blocks.counters import in_columns, with_counters
+from ssio_model.model.blocks.given_blocks import BlockReader
+from ssio_model.model.blocks.levels import read_blocking, require_terms_within_fixed_blocks
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import (
@@ -28,7 +31,7 @@ from ssio_model.model.candidates.included_points import CandidateRows, with_poin
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults, counted
-from ssio_model.model.given_runs.given_tables import checked_matrix, completed_information, given_matrix
+from ssio_model.model.given_runs.given_tables import checked_matrix, completed_matrix, given_matrix
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion, read_criterion
@@ -44,6 +47,7 @@ from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import MatrixTooLargeError, Terms, Values
 from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.problem import Problem
+from ssio_model.problem.blocking import Blocking
 from ssio_model.results.study import Study, UnlistedGrid
 from ssio_model.tables.columns.category_levels import condition_against
 from ssio_model.tables.table import Table
@@ -61,6 +65,7 @@ class _CandidatesRead:
     terms: Terms
     values: Values
     matrix: Floats
+    blocks: BlockReader | None
 
 
 @dataclass(frozen=True)
@@ -70,6 +75,7 @@ class _Objective:
     text: str
     region: PointRegion | SpreadRegion
     prior: Floats
+    blocking: Blocking | None  # with the completed runs that share its blocks
     warnings: list[str]
 
 
@@ -95,6 +101,7 @@ def compile_study(
     table = rows.table
     objective = _read_objective(spec, read, sources)
     problem = _problem(spec, read, objective)
+    require_terms_within_fixed_blocks(problem)
     targets, minimised = read_goals(spec, read.terms, problem.criterion, problem.system)
     problem = replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
     cells = read.cells
@@ -116,7 +123,7 @@ def compile_study(
         hypotheses=partial(term_hypotheses, read.terms),
         region=objective.region,
         columns=read.terms.columns,
-        limited_columns=read.constraints.columns,
+        limited_columns=(*read.constraints.columns, *(read.blocks.columns if read.blocks else ())),
         categories=read.terms.categories,
         baselines=read.terms.baselines,
         contrasts=spec.contrasts,
@@ -125,7 +132,9 @@ def compile_study(
         completed=len(sources.tables.get("completed", ())),
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(_warnings(spec, read, objective, problem, sources))),
-        read_runs=RunReader(problem, read.terms, cells, read.where, experiments, read.constraints, completed),
+        read_runs=RunReader(
+            problem, read.terms, cells, read.where, experiments, read.constraints, completed, read.blocks
+        ),
     )
     return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
 
@@ -186,9 +195,15 @@ def _read_candidates(
     reader = TermReader(spec, cells, faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
-    constraints = read_constraints(spec, own, cells, experiments, where, faults, rows.points)
+    blocking = read_blocking(spec, cells, faults)
+    constraints = read_constraints(in_columns(spec), own, cells, experiments, where, faults, rows.points)
     faults.raise_any()
     assert constraints is not None
+    blocks = None
+    if blocking:
+        blocking, system = with_counters(spec, blocking, constraints.system)
+        constraints = replace(constraints, system=system)
+        blocks = BlockReader(blocking, spec.blocks, table, completed)
     _require_possible_runs(spec, rows, where)
     terms = reader.terms(where)
     values = terms.values(
@@ -196,7 +211,7 @@ def _read_candidates(
         lambda column: recoded(table, column, terms.categories[column]),
     )
     matrix = checked_matrix(table, terms, values, weighted=True, needed=where.allowed)
-    return _CandidatesRead(cells, where, experiments, constraints, terms, values, matrix)
+    return _CandidatesRead(cells, where, experiments, constraints, terms, values, matrix, blocks)
 
 
 def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Objective:
@@ -207,9 +222,12 @@ def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Obj
     warnings = list[str]()
     with faults.under("prior"):
         prior += read_prior(spec.prior, tables.get("prior"), terms)
+    blocking = read.blocks.blocking if read.blocks else None
     if "completed" in tables:
         with faults.under("completed"):
-            prior += completed_information(tables["completed"], terms, read.cells, warnings)
+            made = completed_matrix(tables["completed"], terms, read.cells, warnings)
+            blocking, information = read.blocks.with_completed(made) if read.blocks else (None, made.T @ made)
+            prior += information
     region = candidate_region(terms, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors))
     if "region" in tables:
         with faults.under("region"):
@@ -218,7 +236,7 @@ def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Obj
     with faults.under("criterion"):
         criterion, letter, text = read_criterion(spec.criterion, terms, region)
     faults.raise_any()
-    return _Objective(criterion, letter, text, region, prior, warnings)
+    return _Objective(criterion, letter, text, region, prior, blocking, warnings)
 
 
 def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Problem:
@@ -249,6 +267,7 @@ def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Proble
         data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | fixed.data,
         risk=RISKS[spec.risk],
         levels=_grid_levels(read),
+        blocking=objective.blocking,
         term_advice=read.terms.advice,
     )
 

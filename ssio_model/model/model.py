@@ -116,6 +116,16 @@ class Model:
         prior: What is already known of the coefficients, as a precision (an inverse covariance) that is added to the
             information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix is a file or a list
             of rows, with or without the terms as its header.
+        blocks: Runs that share an error, such as those of a day or an oven load. Each level has a name of your choice,
+            and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Quotas and `setup` take that
+            name as `by`.
+            - `count`: The number of blocks in the whole design, or `{at_least, at_most}`. It may be left open.
+            - `size`: The number of runs in each block, or `{at_least, at_most}`. It may be left open.
+            - `sizes`: Instead of `count` and `size`: the size of each block.
+            - `by`: Instead of those: the column that says which block each row belongs to.
+            - `variance`: The variance of a block's shared error over that of a run's own error, or `fixed`. Default:
+              `1.0`.
+            - `hold`: Columns that are the same throughout a block: the hard-to-change factors.
         budgets: Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: price,
             at_most: 400}}`.
             - `cost`: A column, an expression of columns, or one number for every run. Optional with `setup`.
@@ -176,6 +186,7 @@ class Model:
         weight: str | None = None,
         completed: Any = None,
         prior: Any = None,
+        blocks: Mapping[str, Mapping[str, Any]] | None = None,
         budgets: Mapping[str, Mapping[str, Any]] | None = None,
         quotas: Mapping[str, Mapping[str, Any]] | None = None,
         include: Iterable[RowId | Mapping[str, Any]] | None = None,

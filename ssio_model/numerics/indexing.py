@@ -1,5 +1,7 @@
 """Positions in arrays."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
@@ -15,3 +17,18 @@ def numbered_copies(counts: Ints) -> tuple[Ints, Ints]:
     """For `counts[i]` copies of each i: whose each copy is, and its number among those, from 0."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts)
+
+
+def joint_codes(columns: Sequence[Ints]) -> Ints:
+    """A code from 0 for each combination that occurs, in their sorted order. The columns hold codes of 0 or more."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        codes = np.unique(codes * (int(column.max(initial=0)) + 1) + column, return_inverse=True)[1]
+    return codes
+
+
+def first_change(values: Ints, groups: Ints) -> int | None:
+    """The first place whose value differs from the first in its group."""
+    _, firsts, own = np.unique(groups, return_index=True, return_inverse=True)
+    differs = values != values[firsts[own]]
+    return int(differs.argmax()) if differs.any() else None

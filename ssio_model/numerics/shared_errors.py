@@ -42,6 +42,11 @@ class Decorrelation:
             features = features - directions.T @ (shares[:, None] * (directions @ features))
         return features
 
+    def apply_to_each(self, features: Floats) -> Floats:
+        """`apply`, for X in (..., runs, p)."""
+        by_run = np.moveaxis(features, -2, 0)
+        return np.moveaxis(self.apply(by_run.reshape(len(by_run), -1)).reshape(by_run.shape), 0, -2)
+
     def transposed(self, features: Floats) -> Floats:
         """L X."""
         for directions, shares in self._steps[::-1]:

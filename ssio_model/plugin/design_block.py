@@ -122,6 +122,11 @@ def _build(block: Any) -> None:
             "A DesignBlock has a `select` for each row, and the grid of these factors is too large to list. Limit the "
             "design with the model's own `where`, budgets and quotas, or give a table of candidates."
         )
+    if study.problem.blocking and not study.problem.blocking.is_given:
+        raise ModelError(
+            "A DesignBlock has no variable for the block that a run is in, so it can't take `blocks` that the design "
+            "fills. Use `Model.solve` with budgets and quotas, or blocks with `by`."
+        )
     source.select_bounds = select_bounds(study)
     source.cell_bounds = cell_bounds(study)
     binary = all(most is not None and most <= 1 for _, most in source.select_bounds.values())

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.numerics.indexing import joint_codes
 from ssio_model.numerics.shared_errors import Decorrelation
 
 FIXED = math.inf  # the variance of fixed blocks
@@ -26,6 +27,14 @@ class BlockLevel:
 
 
 @dataclass(frozen=True)
+class EarlierRuns:
+    """Completed runs in blocks that new runs may join. They share errors with those, so they can't be in the prior."""
+
+    matrix: Floats  # (runs, p)
+    members: Ints  # (runs, levels), numbered as the levels' `members` are
+
+
+@dataclass(frozen=True)
 class Blocking:
     """Outermost first. Either every level has `members` or none has.
 
@@ -35,6 +44,7 @@ class Blocking:
 
     levels: tuple[BlockLevel, ...]
     has_constant: bool = False  # a constant term stands for what fixed blocks absorb, and the criterion leaves it out
+    earlier: EarlierRuns | None = None  # only where the levels have `members`
 
     @property
     def is_given(self) -> bool:
@@ -62,6 +72,26 @@ class Blocking:
 
     def decorrelation(self, labels: Ints) -> Decorrelation:
         return Decorrelation(labels, [level.variance for level in self.levels], self.has_constant)
+
+    def classes(self, depth: int, rows: int) -> Ints:
+        """(rows,): a code that is the same for rows that may share a block of this level."""
+        own = (one.held_codes if one.members is None else one.members for one in self.levels[: depth + 1])
+        return joint_codes([np.zeros(rows, dtype=np.int64), *(codes for codes in own if codes is not None)])
+
+    def independent(self, features: Floats, rows: Ints, labels: Ints | None) -> Floats:
+        """Rows whose x x' add up to X' V^-1 X, for X in (..., runs, p) and any `earlier` runs.
+
+        Where the rows belong to blocks, `labels` is not read. Otherwise runs without labels are left as they are.
+        """
+        if self.is_given:
+            labels = np.column_stack([level.members[rows] for level in self.levels if level.members is not None])
+        if labels is None:
+            return features
+        if self.earlier:
+            labels = np.vstack([labels, self.earlier.members])
+            earlier = np.broadcast_to(self.earlier.matrix, (*features.shape[:-2], *self.earlier.matrix.shape))
+            features = np.concatenate([features, earlier], axis=-2)
+        return self.decorrelation(labels).apply_to_each(features)
 
     def faults(self, rows: Ints, cells: Floats, labels: Ints, extras: Floats) -> Iterator[str]:
         """The names of the levels whose rules these runs break."""

@@ -15,6 +15,7 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.expressions.tree import Expr
+from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.blocking import Blocking
 from ssio_model.problem.goals import Cost, Target
@@ -99,6 +100,37 @@ class Problem:
         """With every criterion restated for the features x' embedding."""
         targets = tuple(replace(target, criterion=target.criterion.in_basis(embedding)) for target in self.targets)
         return replace(self, criterion=self.criterion.in_basis(embedding), targets=targets)
+
+    def held_terms(self, depth: int) -> Ints:
+        """The terms that can't change within a block of this level."""
+        assert self.blocking is not None
+        classes = self.blocking.classes(depth, len(self.matrix))
+        one_of_each = np.zeros(classes.max() + 1, dtype=int)
+        one_of_each[classes] = np.arange(len(classes))
+
+        def is_constant(column: Floats) -> bool:
+            return bool((column == column[one_of_each[classes]]).all())
+
+        held = {self.free.names[column] for level in self.blocking.levels[: depth + 1] for column in level.held_cells}
+        held |= {name for name, column in self.data.items() if is_constant(column)}
+        is_held = [
+            self.terms[term].names <= held if term in self.terms else is_constant(column)
+            for term, column in enumerate(self.matrix.T)
+        ]
+        return np.flatnonzero(is_held)
+
+    def information_root(self, features: Floats, rows: Ints, labels: Ints | None = None) -> tuple[Floats, Floats]:
+        """Rows whose x x' add up to a design's M, and the length of each column.
+
+        The lengths are from before blocks take their share, so that a term which they absorb counts as lost.
+        """
+        prior = square_root(self.prior)
+        root = np.vstack([prior, features])
+        lengths = np.linalg.norm(root, axis=0)
+        if self.blocking is None:
+            return root, lengths
+        root = np.vstack([prior, self.blocking.independent(features, rows, labels)])
+        return root, np.maximum(lengths, np.linalg.norm(root, axis=0))
 
     def over_rows(self, rows: Ints, free: Blanks, system: LinearSystem) -> "Problem":
         """These rows, which may repeat, each as an experiment of its own, with other free cells and constraints."""

@@ -15,6 +15,7 @@ from ssio_model.results.study import Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import cost_verdict, objective_fields, target_fields, targets_grid
+from ssio_model.results.summaries.power import design_analysis
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Element, Facts, Note
@@ -93,12 +94,16 @@ class Design(Result):
         self.budgets = budgets_of(self._totals)
         self.region = study.region.description if study.uses_region else None
         self.spread = spread_fields(outcome.spread)
-        self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings)))
+        untested = design_analysis(study, outcome.selection).untested if study.problem.blocking else ()
+        self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))
         self.seconds = float(outcome.seconds)
 
     @cached_property
     def runs(self) -> pd.DataFrame:
-        """The selected rows with your own columns and index. Free cells are filled, and unknown cells stay blank."""
+        """The selected rows with your own columns and index. Free cells are filled, and unknown cells stay blank.
+
+        With blocks, the runs stand by block, and a column for each level numbers its blocks from 1.
+        """
         return self._runs.frame.copy()
 
     @cached_property
@@ -131,6 +136,7 @@ class Design(Result):
         Args:
             path: ends in .csv, .tsv, .xlsx, .json or .parquet. A file there is replaced, unless the model reads it.
             shuffle: put the runs in a random order, drawn from the solve's seed, and number them in a column `order`.
+                Blocks are shuffled, and the runs within each, and none is split.
 
         Raises:
             ModelError: the file can't be written. What was there is left whole.
@@ -141,7 +147,7 @@ class Design(Result):
             >>> model.solve().save("runs.csv", shuffle=True)
         """
         check_output(Path(path), self._study.inputs, SHEET_SUFFIXES)
-        order = np.random.default_rng(self._seed).permutation(len(self._runs.rows)) if shuffle else None
+        order = self._runs.shuffled(np.random.default_rng(self._seed)) if shuffle else None
         sheet, marked = self._runs.sheet(order)
         write_table(sheet, Path(path), marked=marked)
 

@@ -46,8 +46,16 @@ class FittedRuns(Protocol):
         """Those whose weight is above 0."""
 
     @property
-    def distinct(self) -> int:
-        """The settings among those, of the columns that the terms read."""
+    def settings(self) -> Ints:
+        """(count,): a code from 0 for each one's setting of the columns that the terms read."""
+
+    @property
+    def labels(self) -> Ints:
+        """(runs, levels): each run's block at each level, numbered from 0. Without blocks there is no level."""
+
+    @property
+    def matrix(self) -> Floats:
+        """(runs, p), weighted, with unknown cells at the middle of their ranges."""
 
     @property
     def left_out(self) -> tuple[str, ...]:
@@ -61,7 +69,7 @@ class FittedRuns(Protocol):
 class Runs:
     """A design made anywhere, read against a model."""
 
-    problem: Problem  # one row for each run, with its free cells fixed and no limits; the model's criterion and prior
+    problem: Problem  # one row for each run, with its free cells fixed and no limits; its blocks are `members`
     twins: Ints  # (runs,): the first run that shares this run's unknown cells, being a repeat of the same row
     fitted: FittedRuns
     rows: Ints  # (runs,): the candidate row of each run, or -1 where it is none of them

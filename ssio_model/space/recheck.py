@@ -5,7 +5,6 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import ROUNDING, LinearSystem
-from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Plan
 from ssio_model.space.cells.cell_set import ROOM, CellSet
@@ -50,7 +49,7 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     broken = system.broken(values)
     for row, costs in cell_costs(problem, plan).items():
         room = ROOM * np.abs(costs).sum() * (1 if system.low[row] == system.high[row] else _INEQUALITY_SHARE)
-        setups = system.used_by_extras(plan.extras)[row] if system.setups else 0
+        setups = system.used_by_extras(plan.extras)[row] if system.setups or system.counters else 0
         room += ROUNDING * abs(setups)
         broken[row] = not system.low[row] - room <= costs.sum() + setups <= system.high[row] + room
     found = [str(system.labels[row]) for row in np.flatnonzero(broken)]
@@ -75,12 +74,7 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
 
 def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> float:
     """The criterion in the user's units, by QR, so that no digit is lost to squaring. Infinite if singular."""
-    design = np.vstack([square_root(problem.prior), problem.features(rows, cells)])
-    lengths = np.linalg.norm(
-        design, axis=0
-    )  # before blocks take their share, so that a term they absorb counts as lost
-    if problem.blocking and labels is not None:
-        design[-len(rows) :] = problem.blocking.decorrelation(labels).apply(design[-len(rows) :])
+    design, lengths = problem.information_root(problem.features(rows, cells), rows, labels)
     if not lengths.all() or np.linalg.matrix_rank(design / lengths) < len(lengths):
         return np.inf
     root = linalg.solve_triangular(np.linalg.qr(design / lengths, mode="r"), np.eye(len(lengths)))

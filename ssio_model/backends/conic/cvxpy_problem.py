@@ -19,13 +19,13 @@ from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.conic.restating import restated
 from ssio_model.backends.export_space import (
     limited_system,
-    refuse_blocks,
     selectable_rows,
     share_needed,
     target_limits,
     whitening_basis,
 )
 from ssio_model.problem import Problem
+from ssio_model.reductions.block_terms import for_export
 from ssio_model.space.outer_system import outer_system
 
 _SOME_SIZE = 50_000  # runs: enough for any constraints that ask for many
@@ -61,7 +61,7 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     """Unknown cells enter through their expected information, which by Jensen's inequality keeps the value a bound."""
     if cells not in ("free", "mean"):
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
-    refuse_blocks(problem)
+    problem = for_export(problem, "to_cvxpy")
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:
         problem = _at_means(problem)

@@ -19,7 +19,6 @@ from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
 from ssio_model.backends.export_space import (
     limited_system,
-    refuse_blocks,
     selectable_rows,
     share_needed,
     target_limits,
@@ -32,6 +31,7 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import InverseNoncentrality
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.problem import Problem
+from ssio_model.reductions.block_terms import for_export
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.outer_system import outer_system
 
@@ -53,7 +53,7 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     """A ConcreteModel with `select[experiment]`, `cell[row, column, repeat]` and `criterion` or `cost`."""
     if experiment_ids is None:
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
-    refuse_blocks(problem)
+    problem = for_export(problem, "to_pyomo")
     _refuse_what_is_not_algebra(problem)
     limited = limited_system(problem)
     basis = _basis(problem, limited)

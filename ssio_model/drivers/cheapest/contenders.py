@@ -82,7 +82,7 @@ def _best_extras(problem: Problem, plan: Plan, value: float) -> Floats | None:
     """The cheapest values of the extra variables for these runs and this criterion. None if none were found."""
     system = problem.system
     costs = np.zeros(system.extras)
-    if problem.minimised and system.extras > len(system.setups):  # the runs decide the set-ups
+    if problem.minimised and system.extras > len(system.setups) + len(system.counters):  # the design decides those
         costs = system.matrix[[problem.minimised.row]][:, system.experiments :].toarray()[0]
     if not costs.any() and not problem.criterion_costs:
         return plan.extras

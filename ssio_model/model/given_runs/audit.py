@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_constraints.system import ROUNDING, SETUP, SIZE_ROW, Label, LinearSystem
+from ssio_constraints.system import BLOCKS, ROUNDING, SETUP, SIZE_ROW, Label, LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.fault_list import counted
@@ -18,17 +18,30 @@ _LONGEST_LABEL = 200  # characters; a rule's name lists its rows
 @dataclass(frozen=True)
 class Audit:
     used: Floats  # (rows of the system,), NaN where it can't be told
-    extras: Floats | None  # the set-ups' switches, and 0 for the others; None where they can't be told
+    extras: (
+        Floats | None
+    )  # the set-ups' switches and the numbers of blocks, else 0; None where they can't be told
     broken: tuple[str, ...]
     unchecked: tuple[str, ...]
 
 
-def audit(system: LinearSystem, experiments: Experiments, rows: Ints, costs: Mapping[int, Floats | None]) -> Audit:
-    """`rows` is each run's candidate row or -1, and `costs` each run's cost for the system's rows that have one."""
+def audit(
+    system: LinearSystem,
+    experiments: Experiments,
+    rows: Ints,
+    costs: Mapping[int, Floats | None],
+    blocks: Mapping[str, int],
+) -> Audit:
+    """`rows` is each run's candidate row or -1, and `costs` each run's cost for the system's rows that have one.
+
+    `blocks` has the number of blocks at each level.
+    """
     by_row = np.bincount(rows[rows >= 0], minlength=len(experiments.owners))
     by_member = np.where(experiments.members >= 0, by_row[experiments.members], by_row[experiments.members[:, :1]])
     counts = by_member.max(axis=1).astype(float)
     extras = _switches(system, counts)
+    for counter in system.counters:
+        extras[counter.extra] = blocks[counter.by]
     used, sizes = _totals(system, experiments, rows, counts, extras, costs)
     outside = (used < system.low - ROUNDING * sizes) | (used > system.high + ROUNDING * sizes)
     broken = [*_miscounted(experiments, counts, by_member.min(axis=1))]
@@ -68,17 +81,22 @@ def _totals(
     used[_reads_extras(system) | (rows < 0).any()] = np.nan
     if experiments.group_column is None:
         used[SIZE_ROW] = len(rows)
-    setups = system.used_by_extras(extras if (rows >= 0).all() else np.full(system.extras, np.nan))
+    told = extras.copy()
+    if (rows < 0).any():
+        told[[switch.extra for switch in system.setups]] = np.nan
+    setups = system.used_by_extras(told)
     for row, cost in costs.items():
         used[row] = np.nan if cost is None else cost.sum() + setups[row]
         sizes[row] = 0 if cost is None else np.abs(cost).sum() + abs(setups[row])
     used[system.rows_of_kind(SETUP)] = 0  # these only define the switches
+    of_blocks = system.rows_of_kind(BLOCKS)
+    used[of_blocks] = np.clip(0, system.low[of_blocks], system.high[of_blocks])  # the blocks have their own check
     return used, sizes
 
 
 def _reads_extras(system: LinearSystem) -> Flags:
-    """Those of a rule, that is: the runs decide a set-up's."""
-    others = np.setdiff1d(np.arange(system.extras), [switch.extra for switch in system.setups])
+    """Those of a rule, that is: the runs decide a set-up's, and the numbers of blocks."""
+    others = np.setdiff1d(np.arange(system.extras), [one.extra for one in (*system.setups, *system.counters)])
     return np.asarray(np.diff(system.matrix[:, system.experiments + others].indptr) > 0)
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.given_runs.given_tables import completed_information, given_columns, unknown_middles
+from ssio_model.model.given_runs.given_tables import completed_matrix, given_columns, unknown_middles
 from ssio_model.model.terms.interactions import with_interactions
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
@@ -29,19 +30,28 @@ class DesignAndCompleted:
     twins: Ints
     numbers_of: Callable[[frozenset[str]], dict[str, Floats]]
     codes_of: Callable[[str, Sequence[str]], Ints]
+    blocks: BlockReader | None
+    labels: Ints  # (count, levels)
 
     @property
     def completed_information(self) -> Floats:
         if self.completed is None:
             return np.zeros_like(self.problem.prior)
-        return completed_information(self.completed, self.terms, self.cells, [])
+        made = self.matrix[len(self.twins) :]
+        return self.blocks.with_completed(made)[1] if self.blocks else made.T @ made
+
+    @cached_property
+    def matrix(self) -> Floats:
+        if self.completed is None:
+            return self.problem.matrix
+        return np.vstack([self.problem.matrix, completed_matrix(self.completed, self.terms, self.cells, [])])
 
     @cached_property
     def count(self) -> int:
         return int(self._has_weight.sum())
 
     @property
-    def distinct(self) -> int:
+    def settings(self) -> Ints:
         numbers, codes = self._columns
         keys: list[Ints | Floats] = [self._unknown_identities(), *codes.values()]
         for column in self.terms.numeric:
@@ -52,7 +62,7 @@ class DesignAndCompleted:
         settings = np.zeros(self.count, dtype=np.int64)
         for key in keys:
             settings = pd.factorize(settings * self.count + pd.factorize(key[self._has_weight])[0])[0]
-        return int(settings.max(initial=-1)) + 1
+        return settings
 
     @property
     def left_out(self) -> tuple[str, ...]:

@@ -15,10 +15,9 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 
-def completed_information(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> Floats:
+def completed_matrix(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> Floats:
     middles = unknown_middles(table, terms, cells, warnings)
-    matrix = given_matrix(table, terms, cells, weighted=True, for_blanks=middles)
-    return matrix.T @ matrix
+    return given_matrix(table, terms, cells, weighted=True, for_blanks=middles)
 
 
 def unknown_middles(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> dict[str, float]:

@@ -12,6 +12,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.system import Label, LinearSystem
 from ssio_model.expressions.conditions import truth
 from ssio_model.expressions.tree import Expr
+from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of, stacked
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import recoded
@@ -49,6 +50,7 @@ class RunReader:
     experiments: Experiments
     constraints: LinearConstraints
     completed: Table | None
+    blocks: BlockReader | None
 
     def __call__(self, table: Table) -> Runs:
         numeric, categorical = self._columns_read()
@@ -57,8 +59,15 @@ class RunReader:
         runs = _RunColumns(table, self.cells, rows)
         problem = self._problem_of(runs)
         costs = {row: runs.costs(cost) for row, cost in self.constraints.costs.items()}
-        totals = audit(self.problem.system, self.experiments, rows, costs)
         broken = [*_strays(table, self.experiments, shared, rows)]
+        labels = np.zeros((len(rows), 0), dtype=np.int64)
+        counts = {}
+        if self.blocks and self.problem.blocking:
+            labels = self.blocks.labels(table, rows)
+            problem = replace(problem, blocking=self.blocks.as_given(labels, self.problem.blocking.earlier))
+            broken += self.blocks.broken(table, rows, labels)
+            counts = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
+        totals = audit(self.problem.system, self.experiments, rows, costs, counts)
         unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
             try:
@@ -68,8 +77,11 @@ class RunReader:
             else:
                 if not np.all(holds):
                     broken.append(f"{quoted(text)} fails at {first_of(table, ~np.broadcast_to(holds, len(rows)))}.")
-        twins = _first_replicates(problem, rows)
-        fitted = DesignAndCompleted(self.terms, self.cells, self.completed, problem, twins, runs.several, runs.codes)
+        twins = _first_replicates(problem, rows, labels)
+        labels = self.blocks.followed_by_completed(labels) if self.blocks else labels
+        fitted = DesignAndCompleted(
+            self.terms, self.cells, self.completed, problem, twins, runs.several, runs.codes, self.blocks, labels
+        )
         return Runs(
             problem, twins, fitted, rows, totals.used, totals.extras, (*broken, *totals.broken), tuple(unchecked)
         )
@@ -89,6 +101,7 @@ class RunReader:
             *map(self.cells.column_of, sorted(coded)),
             *self.constraints.columns,
             self.experiments.group_column,
+            *(self.blocks.columns if self.blocks else ()),
         ]
         as_numbers = {*numeric, *map(self.cells.column_of, numeric)}
         return sorted(numeric), [column for column in dict.fromkeys(read) if column and column not in as_numbers]
@@ -202,12 +215,12 @@ def _strays(table: Table, experiments: Experiments, shared: Sequence[SharedColum
             yield f"{quoted(column.name)} at {place} {cause} the row {candidate}."
 
 
-def _first_replicates(problem: Problem, rows: Ints) -> Ints:
-    """For each run, the first that is the same candidate and differs from it in nothing but its free cells."""
+def _first_replicates(problem: Problem, rows: Ints, labels: Ints) -> Ints:
+    """For each run, the first that is the same candidate in the same block, and differs only in its free cells."""
     identity = np.where(rows >= 0, rows, -1 - np.arange(len(rows)))
     fixed = [column for column in range(problem.matrix.shape[1]) if column not in problem.terms]
     facts = [identity, problem.unknown.low, problem.unknown.high, problem.matrix[:, fixed], *problem.data.values()]
-    _, firsts, kinds = np.unique(np.column_stack(facts), axis=0, return_index=True, return_inverse=True)
+    _, firsts, kinds = np.unique(np.column_stack([*facts, labels]), axis=0, return_index=True, return_inverse=True)
     return firsts[kinds.ravel()]
 
 

@@ -37,6 +37,11 @@ def read_goals(
                 raise ModelError(
                     "An F test reads the data alone, so its power can't be a target in a model with a `prior`."
                 )
+            if any(keys.by for keys in spec.blocks.values()):
+                raise ModelError(
+                    "It can't be combined with blocks that have `by`, since the degrees of freedom then depend on "
+                    "which blocks are used. Give a `standard_error` instead, and see the power with `evaluate`."
+                )
             targets += _power_targets(keys.power, terms)
     if spec.minimised is not None:
         with faults.under("minimise"):

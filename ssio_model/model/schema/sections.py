@@ -63,7 +63,7 @@ class Size(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if _complain(lambda: self.limits)[1] < 1:
+        if complain(lambda: self.limits)[1] < 1:
             raise ValueError("A design needs at least one run.")
         return self
 
@@ -99,7 +99,7 @@ class BudgetKeys(Section):
     def _check(self) -> Self:
         if self.cost is None and not self.setup:
             raise ValueError("The key 'cost' is missing.")
-        _complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least, optional=True))
+        complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least, optional=True))
         return self
 
 
@@ -113,7 +113,7 @@ class QuotaKeys(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least))
+        complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least))
         return self
 
 
@@ -133,7 +133,7 @@ class Rule(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        _complain(self.constraint)
+        complain(self.constraint)
         return self
 
 
@@ -210,7 +210,7 @@ class SubsetCriterion(Section):
         return self
 
 
-def _complain(check: Callable[[], Any]) -> Any:
+def complain(check: Callable[[], Any]) -> Any:
     try:
         return check()
     except ModelError as error:

@@ -7,6 +7,7 @@ from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
 
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
+from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
 from ssio_model.model.schema.sections import (
     Blank,
     BlankKeys,
@@ -32,7 +33,8 @@ from ssio_model.model.schema.sections import (
 )
 from ssio_model.model.schema.targets import PowerKeys, TargetKeys
 from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
-from ssio_model.tables.text import plain
+from ssio_model.problem.blocking import FIXED
+from ssio_model.tables.text import fold, plain
 
 MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
 TABLE_KEYS = ("experiments", "completed", "region", "prior")
@@ -44,6 +46,7 @@ SECTIONS: dict[str, type[Section]] = {
     "include": IncludedRun,
     "select": Size,
     "criterion": SubsetCriterion,
+    "blocks": BlockKeys,
     "budgets": BudgetKeys,
     "setup": SetupKeys,
     "quotas": QuotaKeys,
@@ -156,6 +159,12 @@ class Spec(Section):
         "to the information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix "
         "is a file or a list of rows, with or without the terms as its header.",
     )
+    blocks: dict[Key, BlockKeys] = Field(
+        {},
+        description="Runs that share an error, such as those of a day or an oven load. Each level has a name of your "
+        "choice, and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Quotas and `setup` take "
+        "that name as `by`.",
+    )
     budgets: dict[Key, BudgetKeys] = Field(
         {},
         description="Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: "
@@ -182,6 +191,13 @@ class Spec(Section):
         "budget then needs no limit.",
     )
     minimize: Name | None = Field(None, description="Another spelling of `minimise`.")
+
+    def block_named(self, typed: str) -> str | None:
+        return next((name for name in self.blocks if fold(name) == fold(typed)), None)
+
+    @property
+    def has_fixed_blocks(self) -> bool:
+        return any(keys.variance == FIXED for keys in self.blocks.values())
 
     @property
     def minimised(self) -> str | None:
@@ -278,6 +294,8 @@ def _explained(error: Any) -> str:
         section = SECTIONS[location[0]] if location else Spec
         if section is BudgetKeys and "setup" in location[2:]:
             section = SECTIONS["setup"]
+        if section is BlockKeys and location[2:]:
+            section = RangeKeys
         if section is TargetKeys and "power" in location[1:]:
             section = PowerKeys
         cause = f"There is no key {key!r}. {_key_advice(key, section.known_keys())}"

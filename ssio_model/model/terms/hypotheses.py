@@ -20,12 +20,13 @@ _Product = frozenset[object]  # of numeric variables and of sum contrasts, each 
 
 
 def term_hypotheses(terms: Terms) -> dict[str, Hypothesis]:
-    """By the formula's terms, in order, with the intercept. The combinations are of the model's own coefficients."""
+    """By the formula's terms, in order, with any intercept. The combinations are of the model's own coefficients."""
     summed = code_terms(terms.formula, terms.categories, "sum")
-    combinations = _recoding(terms.coded, summed, terms.categories).T
+    absorbed = len(summed) - len(terms.coded)  # 1 where fixed blocks take the intercept, which comes first
+    combinations = _recoding([*summed[:absorbed], *terms.coded], summed, terms.categories).T[absorbed:, absorbed:]
     hypotheses = {}
     first = 0
-    for (label, _), columns in itertools.groupby(summed, lambda column: (column.term, not column.parts)):
+    for (label, _), columns in itertools.groupby(summed[absorbed:], lambda column: (column.term, not column.parts)):
         rank = len(list(columns))
         name = terms.names[first] if label in hypotheses else label  # a column may itself be called Intercept
         hypotheses[name] = Hypothesis(combinations[:, first : first + rank])

@@ -58,6 +58,10 @@ class TermReader:
             coded = code_terms(formula, levels, self._spec.contrasts)
         except ModelError as error:
             raise ModelError(f"{error} {advice}".strip()) from None
+        if self._spec.has_fixed_blocks:  # they absorb the intercept
+            coded = [column for column in coded if column.parts]
+            if not coded:
+                raise ModelError("Fixed blocks absorb the intercept, which leaves no term to estimate.")
         listed_ranges = factor_ranges(self._spec.factors or {}) | self._cells.day_counts.listed_ranges()
         scaled = Scaling(self._spec.scale, self._cells, listed_ranges)
         names_read = (read for variable in self._variables for read in sorted(variable.expression.names))
@@ -122,7 +126,15 @@ class TermReader:
     def everything(self, response: Sequence[str]) -> Sequence[str]:
         spec = self._spec
         bounds = [bound for keys in (*spec.impute.values(), *spec.unknown.values()) for bound in keys.between or ()]
-        keys = (spec.id, spec.group, spec.weight, spec.repeats, *bounds, *response)
+        keys = (
+            spec.id,
+            spec.group,
+            spec.weight,
+            spec.repeats,
+            *bounds,
+            *response,
+            *(one.by for one in spec.blocks.values()),
+        )
         named = [key for key in keys if isinstance(key, str)]
         bookkeeping = {self._table.resolve(key) for key in named if self._table.has(key)}
         if self._table.has_row_names():

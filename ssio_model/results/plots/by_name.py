@@ -9,10 +9,8 @@ from ssio_model.results.plots.errors_and_variance import plot_correlations, plot
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs
 from ssio_model.results.study import Study
-from ssio_model.results.summaries.filled_runs import FilledRuns
-from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
+from ssio_model.results.summaries.power import design_analysis
 from ssio_model.results.summaries.precision import Precision, precision_of
-from ssio_model.tables.table import Table
 
 KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases")
 
@@ -27,7 +25,7 @@ def plot_design(study: Study, outcome: Outcome, kind: str, x: str | None, y: str
     if kind == "annealing":
         return plot_annealing(outcome, study.criterion_name)
     if kind in ("power", "aliases"):
-        return (plot_power if kind == "power" else plot_aliases)(design_analysis(study, outcome))
+        return (plot_power if kind == "power" else plot_aliases)(design_analysis(study, outcome.selection))
     precision = design_precision(study, outcome)
     if kind == "variance":
         return plot_variance(precision, study.region.sample)
@@ -35,14 +33,7 @@ def plot_design(study: Study, outcome: Outcome, kind: str, x: str | None, y: str
 
 
 def design_precision(study: Study, outcome: Outcome) -> Precision:
-    precision = precision_of(study.problem, outcome.selection.rows, outcome.selection.cells)
+    precision = precision_of(study.problem, outcome.selection.rows, outcome.selection.cells, outcome.selection.blocks)
     if precision is None:
         raise ModelError("The design is too near to singular for its coefficients' errors to be drawn.")
     return precision
-
-
-def design_analysis(study: Study, outcome: Outcome) -> PowerAnalysis:
-    """By way of the run sheet, so that it is what an evaluation of the sheet gives."""
-    sheet, _ = FilledRuns.of(study, outcome.selection).sheet(None)
-    runs = study.read_runs(Table.from_frame(sheet, "the design"))
-    return PowerAnalysis(study, runs, precision_of(runs.problem, runs.twins, runs.problem.free.start), PowerSettings())

@@ -31,12 +31,12 @@ def alias_matrix(fitted: Floats, left_out: Floats, whiten: Callable[[Floats], Fl
 
     `whiten` multiplies by a W with W'W = V^-1, where the errors are correlated.
     """
+    noise = _ROUNDING * _lengths(left_out)[..., None, :] / _lengths(fitted)[..., None]
     if whiten is not None:
         fitted = whiten(fitted)
         left_out = whiten(left_out)
     span, triangle = np.linalg.qr(fitted)
     aliases = np.linalg.solve(triangle, span.mT @ left_out)
-    noise = _ROUNDING * _lengths(left_out)[..., None, :] / _lengths(fitted)[..., None]
     return np.where(np.abs(aliases) > noise, aliases, 0.0)
 
 
@@ -60,7 +60,9 @@ def aliases_of(runs: Runs) -> Aliases:
             f"{MOST_ENTRIES:,} entries."
         )
     fitted, omitted = np.split(runs.fitted.matrices(draws), [len(terms)], axis=-1)
-    return Aliases(terms, left_out, alias_matrix(fitted, omitted).mean(axis=0))
+    blocking = runs.problem.blocking
+    whiten = blocking.decorrelation(runs.fitted.labels).apply_to_each if blocking else None
+    return Aliases(terms, left_out, alias_matrix(fitted, omitted, whiten).mean(axis=0))
 
 
 def _lengths(matrix: Floats) -> Floats:

@@ -26,6 +26,7 @@ class FilledRuns:
     frame: pd.DataFrame  # free cells are filled; unknown cells stay blank
     imputed: Flags  # of the frame's shape
     unknown: Flags
+    labels: Ints  # (runs, levels): their blocks, from 0
 
     @classmethod
     def of(cls, study: Study, selection: Selection) -> "FilledRuns":
@@ -48,24 +49,42 @@ class FilledRuns:
             table = study.table
             blank = table.levels(name)[0] < 0 if name in study.cell_levels else np.isnan(table.numbers(name))
             unknown[:, table.columns.index(name)] = blank[selection.rows]
+        labels = np.zeros((len(frame), 0), dtype=int) if selection.blocks is None else selection.blocks
+        for level, own in zip(study.problem.blocking.levels if study.problem.blocking else (), labels.T, strict=True):
+            if not study.table.has(level.name):  # it may be named after its `by`
+                frame[level.name] = own + 1
+        imputed, unknown = (np.pad(one, ((0, 0), (0, frame.shape[1] - one.shape[1]))) for one in (imputed, unknown))
         if study.unlisted is None:
             rows = selection.rows.tolist()
-            return cls(study, rows, [study.ids[row] for row in rows], frame, imputed, unknown)
+            return cls(study, rows, [study.ids[row] for row in rows], frame, imputed, unknown, labels)
         if not study.unlisted.has_numbers:
             nothing: list[int | None] = [None] * len(frame)
-            return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown)
+            return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels)
         codes = [[levels.index(value) for value in frame[name]] for name, levels in factors.items()]
         numbers = np.ravel_multi_index(codes, [len(levels) for levels in factors.values()])
-        order = np.argsort(numbers, kind="stable")
+        order = np.lexsort([numbers, *labels.T[::-1]])
         rows = numbers[order].tolist()
-        return cls(study, rows, rows, frame.set_axis(numbers).iloc[order], imputed[order], unknown[order])
+        return cls(
+            study, rows, rows, frame.set_axis(numbers).iloc[order], imputed[order], unknown[order], labels[order]
+        )
 
     @property
     def _has_rows(self) -> bool:
         return None not in self.rows
 
+    @property
+    def _block_columns(self) -> list[str]:
+        return list(self.frame.columns[len(self.study.table.columns) :])
+
+    def shuffled(self, rng: np.random.Generator) -> Ints:
+        """A random order of the runs that splits no block."""
+        order = rng.permutation(len(self.rows))
+        for own in self.labels.T[::-1]:
+            order = order[np.argsort(rng.permutation(own.max() + 1)[own[order]], kind="stable")]
+        return order
+
     def records(self) -> list[dict[str, Any]]:
-        names = self.study.table.columns
+        names = (*self.study.table.columns, *self._block_columns)
         records = []
         for run, values in enumerate(self.frame.itertuples(index=False, name=None)):
             record = {"row": self.rows[run], "id": self.ids[run], "values": dict(zip(names, values, strict=True))}
@@ -86,6 +105,10 @@ class FilledRuns:
         if set(self.study.problem.free.names).difference(self.study.unlisted.levels if self.study.unlisted else ()):
             sheet[_unused_name("imputed", sheet)] = ["; ".join(self._names(flags)) for flags in self.imputed]
             marked = np.pad(marked, ((0, 0), (0, 1)))
+        if blocks := self._block_columns:
+            places = np.argsort(~sheet.columns.isin(blocks), kind="stable")
+            sheet = sheet.iloc[:, places]
+            marked = marked[:, places]
         if order is not None:
             sheet = sheet.iloc[order].reset_index(drop=True)
             marked = np.pad(marked[order], ((0, 0), (1, 0)))
@@ -101,7 +124,7 @@ class FilledRuns:
         columns = [_only(column, shown) for column in columns]
         times = [repeats[lines[run]] for run in shown]
         if len(repeats) < len(lines):
-            columns.insert(int(self._has_rows), Column("times", [str(count) for count in times]))
+            columns.insert(len(self._block_columns) + self._has_rows, Column("times", [str(count) for count in times]))
         return Grid(columns, self._footnotes(len(lines) - sum(times)))
 
     def _columns(self) -> list[Column]:
@@ -119,11 +142,9 @@ class FilledRuns:
             for j, name in enumerate(study.table.columns)
             if name != study.id_column
         ]
-        return (
-            [Column(study.id_column or "row", ids, numeric=study.id_column is None), *others]
-            if self._has_rows
-            else others
-        )
+        blocks = [Column(name, [str(block) for block in self.frame[name]]) for name in self._block_columns]
+        names = [Column(study.id_column or "row", ids, numeric=study.id_column is None)] if self._has_rows else []
+        return [*blocks, *names, *others]
 
     def _texts(self, j: int) -> list[str]:
         column = self.frame.iloc[:, j]

@@ -11,11 +11,15 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.criteria.freedom import freedom_from_counts
+from ssio_model.criteria.freedom import column_levels, freedom_from_counts, pure_error
 from ssio_model.criteria.power import noncentrality_for, power_of
+from ssio_model.engine.outcome import Selection
+from ssio_model.problem.blocking import FIXED
 from ssio_model.results.study import Runs, Study
 from ssio_model.results.summaries.aliases import Aliases, aliases_of
+from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.precision import Precision, precision_of
+from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
 
@@ -40,6 +44,7 @@ class TermTest:
     rank: int
     freedom: int  # of its error
     noncentrality: float  # for an effect of 1
+    between: str = ""  # the level of blocks whose error it is tested against; empty for the runs' own
 
     def power(self, effect: float | Floats, alpha: float) -> Floats:
         """NaN where nothing is left to estimate the error."""
@@ -65,17 +70,26 @@ class PowerAnalysis:
         count = runs.fitted.count
         hypotheses = study.hypotheses()
         self._terms = tuple(hypotheses)
-        self.pure_error = count - runs.fitted.distinct
+        labels = list(runs.fitted.labels.T)
+        self._levels = runs.problem.blocking.levels if runs.problem.blocking else ()
+        self.pure_error = pure_error(runs.fitted.settings, *labels[-1:])
         self.lack_of_fit: int | None = None
         self.tests: list[TermTest] = []  # empty where the runs are singular
         if precision is None or count < columns:
             return
-        self.lack_of_fit = max(count - columns - self.pure_error, 0)
-        freedom = freedom_from_counts(count, np.zeros(columns, dtype=int))
+        depths = np.zeros(columns, dtype=int)
+        if labels:
+            terms = [term for term, hypothesis in hypotheses.items() for _ in range(hypothesis.rank)]
+            depths = column_levels(runs.fitted.matrix, labels, terms)
+        blocks = [int(own.max()) + 1 for own in labels]
+        freedom = freedom_from_counts(count, depths, blocks, [level.variance == FIXED for level in self._levels])
+        within = count - sum(blocks[-1:]) - np.count_nonzero(depths == len(blocks))
+        self.lack_of_fit = max(int(within) - self.pure_error, 0)
         first = 0
         for term, hypothesis in hypotheses.items():
             noncentrality = hypothesis.noncentrality(precision.root)
-            self.tests.append(TermTest(term, hypothesis.rank, int(freedom[first]), noncentrality))
+            between = [level.name for level in self._levels[max(depths[first], 0) :]]
+            self.tests.append(TermTest(term, hypothesis.rank, int(freedom[first]), noncentrality, *between[:1]))
             first += hypothesis.rank
 
     @property
@@ -104,13 +118,28 @@ class PowerAnalysis:
     def warnings(self) -> list[str]:
         if not self.tests and self.omits_prior:
             return ["Without the prior these runs can't estimate every term, so no power or alias is given."]
-        untested = [quoted(test.term) for test in self.tests if not test.freedom]
-        if not untested:
-            return []
-        which = "no term can" if len(untested) == len(self.tests) else f"{listed(untested)} can't"
-        return [
-            f"No degrees of freedom are left to estimate the error, so {which} be tested. More runs would give some."
-        ]
+        return self.untested
+
+    @property
+    def untested(self) -> list[str]:
+        """A warning for each error that has no degrees of freedom."""
+        warnings = []
+        for level in dict.fromkeys(test.between for test in self.tests if not test.freedom):
+            terms = [quoted(test.term) for test in self.tests if test.between == level]
+            which = "no term can" if len(terms) == len(self.tests) else f"{listed(terms)} can't"
+            error = f"the error between the blocks of {quoted(level)}" if level else "the error"
+            warnings.append(
+                f"No degrees of freedom are left to estimate {error}, so {which} be tested. More "
+                f"{'blocks' if level else 'runs'} would give some."
+            )
+        return warnings
+
+
+def design_analysis(study: Study, selection: Selection) -> PowerAnalysis:
+    """By way of the run sheet, so that it is what an evaluation of the sheet gives."""
+    sheet, _ = FilledRuns.of(study, selection).sheet(None)
+    runs = study.read_runs(Table.from_frame(sheet, "the design"))
+    return PowerAnalysis(study, runs, precision_of(runs.problem, runs.twins, runs.problem.free.start), PowerSettings())
 
 
 def _is_between(value: Any, low: float, high: float) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.numerics.factorisations import SINGULAR, square_root, thin
+from ssio_model.numerics.factorisations import SINGULAR, thin
 from ssio_model.problem import Problem
 from ssio_model.space.scenarios.draws import random_draws
 
@@ -29,12 +29,11 @@ class Precision:
         return np.asarray(np.square(points @ self.root).sum(axis=1))
 
 
-def precision_of(problem: Problem, rows: Ints, cells: Floats) -> Precision | None:
-    """None where the design is singular."""
-    prior_root = square_root(problem.prior)
+def precision_of(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> Precision | None:
+    """None where the design is singular. `labels` are its blocks, where the design fills them."""
     roots = []
     for draw in unknown_draws(problem, rows):
-        root = _inverse_root(np.vstack([prior_root, problem.features(rows, cells, draw)]))
+        root = _inverse_root(*problem.information_root(problem.features(rows, cells, draw), rows, labels))
         if root is None:
             return None
         roots.append(root)
@@ -52,9 +51,8 @@ def unknown_draws(problem: Problem, rows: Ints) -> Floats:
     return random_draws(problem, rows, _DRAWS, np.random.default_rng(0))
 
 
-def _inverse_root(matrix: Floats) -> Floats | None:
+def _inverse_root(matrix: Floats, lengths: Floats) -> Floats | None:
     """U with U U' = (X'X)^-1. Forming X'X would square the condition number."""
-    lengths = np.linalg.norm(matrix, axis=0)
     if not lengths.all():
         return None
     _, singular_values, turn = np.linalg.svd(matrix / lengths, full_matrices=False)

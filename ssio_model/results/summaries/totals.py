@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.system import SETUP, Label, LinearSystem
+from ssio_constraints.system import BLOCKS, SETUP, Label, LinearSystem
 from ssio_constraints.wording import listed, plain
 from ssio_model.problem.goals import OBJECTIVE
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, figure, limit_text
 
 # These hold or they don't: their totals mean nothing to a reader.
-_UNSHOWN_KINDS = (OBJECTIVE, "select", "include", "exclude", "rule", SETUP)
+_UNSHOWN_KINDS = (OBJECTIVE, "select", "include", "exclude", "rule", SETUP, BLOCKS)
 MOST_SHOWN = 20  # besides the budgets, which are all shown
 
 
@@ -70,12 +70,15 @@ def totals_of(system: LinearSystem, used: Floats, extras: Floats | None, shadow_
 
 def _setups(system: LinearSystem, row: int, extras: Floats) -> Setups | None:
     switches = [switch for switch in system.setups if system.labels[row] in switch.budgets]
-    if not switches:
+    counters = [counter for counter in system.counters if system.labels[row] in counter.budgets]
+    if not switches and not counters:
         return None
     opened: dict[str, list[str]] = {switch.by: [] for switch in switches}
     for switch in switches:
         if extras[switch.extra]:
             opened[switch.by].append(switch.level)
+    for counter in counters:
+        opened[counter.by] = [str(block + 1) for block in range(round(extras[counter.extra]))]
     return Setups(float(system.used_by_extras(extras)[row]), opened)
 
 

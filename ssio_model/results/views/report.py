@@ -15,14 +15,14 @@ from matplotlib.figure import Figure
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Outcome
 from ssio_model.results.plots.annealing_path import plot_annealing
-from ssio_model.results.plots.by_name import design_analysis, design_precision
+from ssio_model.results.plots.by_name import design_precision
 from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs, plotted_columns
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import targets_grid
-from ssio_model.results.summaries.power import PowerAnalysis
+from ssio_model.results.summaries.power import PowerAnalysis, design_analysis
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
 from ssio_model.results.views.pages import render
@@ -101,7 +101,7 @@ def evaluation_page(
 
 def _design_power(study: Study, outcome: Outcome) -> PowerSection:
     try:
-        return _power_section(study, design_analysis(study, outcome))
+        return _power_section(study, design_analysis(study, outcome.selection))
     except ModelError as error:
         return PowerSection([Note(f"No power or alias is given. {error}", "faint")])
 

@@ -26,14 +26,10 @@ class Arranger:
         # (levels, experiments): those of one class may share a block of that level. Classes nest as the levels do.
         self.classes = np.zeros((len(blocking.levels), candidates.count), dtype=np.int64)
         self.held_cells: list[list[int]] = []  # at each level, with those of the levels above
-        codes = np.zeros(candidates.count, dtype=np.int64)
         held: list[int] = []
         for depth, level in enumerate(blocking.levels):
-            if level.held_codes is not None:
-                own = level.held_codes[self._rows].astype(np.int64)
-                codes = np.unique(codes * (own.max() + 1) + own, return_inverse=True)[1]
             held = sorted({*held, *level.held_cells})
-            self.classes[depth] = codes
+            self.classes[depth] = blocking.classes(depth, len(candidates.problem.matrix))[self._rows]
             self.held_cells.append(held)
 
     def arranged(self, runs: Atoms, counts: Sequence[int], rng: np.random.Generator) -> Atoms:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import square_root
-from ssio_model.problem.blocking import FIXED, BlockLevel
+from ssio_model.problem.blocking import FIXED
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.blocks.arrangement import Arranger
 from ssio_model.space.blocks.upper_limit import Stratum, WithinBlocks
@@ -57,29 +57,10 @@ class BlockedInformation(Information):
                 break
             before = spread
             spread = min(spread + level.size[0] * level.variance, 1 / (1 - _MOST_LOSS))
-            held = self.held_terms(self.blocking.levels[: depth + 1])
+            held = self._problem.held_terms(depth)
             if len(held) and spread > before:
                 strata.append(Stratum(inverse[:, held], 1 / before - 1 / spread))
         return tuple(strata)
-
-    def held_terms(self, levels: tuple[BlockLevel, ...]) -> Ints:
-        """The terms that can't change within a block of the last of these levels."""
-        problem = self._problem
-        classes = self.arranger.classes[len(levels) - 1]
-        rows = problem.members[:, 0]
-        one_of_each = np.zeros(classes.max() + 1, dtype=int)
-        one_of_each[classes] = rows
-
-        def is_constant(column: Floats) -> bool:
-            return bool((column[rows] == column[one_of_each[classes]]).all())
-
-        held = {problem.free.names[column] for level in levels for column in level.held_cells}
-        held |= {name for name, column in problem.data.items() if is_constant(column)}
-        is_held = [
-            problem.terms[term].names <= held if term in problem.terms else is_constant(problem.matrix[:, term])
-            for term in range(self.terms)
-        ]
-        return np.flatnonzero(is_held)
 
     def _prior_before_losses(self) -> Floats:
         """Blocks take nothing from the prior, so the guide gets a larger one, of which they would leave just that."""

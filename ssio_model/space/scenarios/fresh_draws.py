@@ -93,7 +93,10 @@ class _Score:
         self._prior = self._basis.T @ problem.prior @ self._basis
 
     def __call__(self, draws: Floats) -> Floats:
-        features = self.problem.features(self.rows, self._cells, draws) @ self._basis
+        features = self.problem.features(self.rows, self._cells, draws)
+        if self.problem.blocking:
+            features = self.problem.blocking.independent(features, self.rows, None)
+        features = features @ self._basis
         return self._criterion.values(self._prior + features.mT @ features)
 
 

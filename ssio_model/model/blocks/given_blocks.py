@@ -1,0 +1,130 @@
+"""The blocks of runs that were made anywhere: completed ones, or a design to evaluate."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
+from ssio_model.model.candidates.known_levels import spelt_as_in
+from ssio_model.model.fault_list import counted
+from ssio_model.model.given_runs.given_tables import require_filled
+from ssio_model.model.schema.blocks import BlockKeys
+from ssio_model.numerics.indexing import first_change, joint_codes
+from ssio_model.problem.block_ranges import in_words
+from ssio_model.problem.blocking import Blocking, BlockLevel, EarlierRuns
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import quoted
+
+
+@dataclass(frozen=True)
+class BlockReader:
+    """Completed runs lie in blocks of their own, unless `by` names a block that new runs may be in too."""
+
+    blocking: Blocking
+    keys: Mapping[str, BlockKeys]
+    candidates: Table
+    completed: Table | None
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the candidates that the blocks read."""
+        typed = (column for keys in self.keys.values() for column in (keys.by, *keys.hold) if column)
+        return [self.candidates.resolve(column) for column in typed]
+
+    def with_completed(self, matrix: Floats) -> tuple[Blocking, Floats]:
+        """Given the completed runs' model matrix: the blocks, and what those runs add to the prior."""
+        if self.blocking.is_given:
+            earlier = EarlierRuns(matrix, self.completed_labels)
+            return replace(self.blocking, earlier=earlier), np.zeros((matrix.shape[1],) * 2)
+        independent = self.blocking.decorrelation(self.completed_labels).apply(matrix)
+        return self.blocking, independent.T @ independent
+
+    @cached_property
+    def completed_labels(self) -> Ints:
+        """(completed runs, levels). With `by`, numbered as the candidates' blocks are."""
+        if self.completed is None:
+            return np.zeros((0, len(self.keys)), dtype=np.int64)
+        return self.labels(self.completed, np.full(len(self.completed), -1))
+
+    def labels(self, table: Table, rows: Ints) -> Ints:
+        """(runs, levels), for runs that are these candidate rows, or -1."""
+        if self.blocking.is_given:
+            return np.column_stack([self._members(name, table, rows) for name in self.keys])
+        own = [_block_codes(table, name) for name in self.keys]
+        # An inner block may be numbered afresh within each outer one.
+        return np.column_stack([joint_codes(own[: depth + 1]) for depth in range(len(own))])
+
+    def as_given(self, labels: Ints, earlier: EarlierRuns | None) -> Blocking:
+        """For a problem with one row for each run."""
+        pairs = zip(self.blocking.levels, labels.T, strict=True)
+        return Blocking(tuple(BlockLevel(one.name, one.variance, members=own) for one, own in pairs), earlier=earlier)
+
+    def followed_by_completed(self, labels: Ints) -> Ints:
+        """The labels of both, numbered from 0 without a gap."""
+        apart = 0 if self.blocking.is_given else labels.max() + 1
+        both = np.vstack([labels, self.completed_labels + apart])
+        return np.column_stack([joint_codes([own]) for own in both.T])
+
+    def broken(self, table: Table, rows: Ints, labels: Ints) -> Iterator[str]:
+        """A sentence for each rule of the blocks that these runs break."""
+        for level, own in zip(() if self.blocking.is_given else self.blocking.levels, labels.T, strict=False):
+            name = quoted(level.name)
+            sizes = np.bincount(own)
+            if not level.count[0] <= len(sizes) <= level.count[1]:
+                yield f"{name} has {counted(len(sizes), 'block')}, but must have {in_words(level.count)}."
+            if level.sizes and Counter(sizes.tolist()) != Counter(level.sizes):
+                yield f"The blocks of {name} have {listed(sizes.tolist())} runs, but must have {listed(level.sizes)}."
+            elif (wrong := (sizes < level.size[0]) | (sizes > level.size[1])).any():
+                run = int(wrong[own].argmax())
+                has = counted(int(sizes[own[run]]), "run")
+                yield f"{_block_at(table, level, run)} has {has}, but must have {in_words(level.size)}."
+            for column in self.keys[level.name].hold:
+                if (change := first_change(self._levels(column, table, rows)[0], own)) is not None:
+                    block = _block_at(table, level, change)
+                    yield f"{block} must hold {quoted(column)}, but that changes at {table.place(change)}."
+
+    def _levels(self, column: str, table: Table, rows: Ints) -> tuple[Ints, list[str]]:
+        """A column that the runs lack is taken from their candidate rows."""
+        is_own = table.has(column) or bool((rows < 0).any())
+        codes, names = (table if is_own else self.candidates).levels(column)
+        codes = codes if is_own else codes[rows]
+        require_filled(table, column, codes < 0)
+        return codes, list(names)
+
+    def _members(self, name: str, table: Table, rows: Ints) -> Ints:
+        """A block that no candidate is in comes after theirs."""
+        by = str(self.keys[name].by)
+        known = list(self.candidates.levels(by)[1])
+        if self.completed is not None and table is not self.completed:
+            known = _extended(known, list(self.completed.levels(by)[1]))
+        codes, names = self._levels(by, table, rows)
+        known = _extended(known, names)
+        return np.asarray(pd.Index(known).get_indexer([spelt_as_in(known, one) for one in names]), dtype=np.int64)[
+            codes
+        ]
+
+
+def _extended(known: list[str], names: list[str]) -> list[str]:
+    return list(dict.fromkeys([*known, *(spelt_as_in(known, name) for name in names)]))
+
+
+def _block_codes(table: Table, name: str) -> Ints:
+    if not table.has(name):
+        raise ModelError(
+            f"There is no column {quoted(name)} in {table.source}. The model has blocks of that name, so add a column "
+            "that says which of them each run is in."
+        )
+    codes = table.levels(name)[0]
+    require_filled(table, name, codes < 0)
+    return codes
+
+
+def _block_at(table: Table, level: BlockLevel, run: int) -> str:
+    codes, names = table.levels(level.name)
+    return f"The block {quoted(names[codes[run]])} of {quoted(level.name)}"

@@ -1,0 +1,163 @@
+"""From the key `blocks` to the levels of a problem."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import accumulate, combinations, pairwise
+
+import numpy as np
+
+from ssio_constraints.arrays import Ints
+from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.fault_list import Faults
+from ssio_model.model.given_runs.given_tables import require_filled
+from ssio_model.model.schema.blocks import BlockKeys, whole_range
+from ssio_model.model.schema.spec import Spec
+from ssio_model.numerics.indexing import first_change, joint_codes
+from ssio_model.problem import Problem
+from ssio_model.problem.block_ranges import NO_LIMIT, common, described, in_words, narrowed
+from ssio_model.problem.blocking import FIXED, Blocking, BlockLevel
+from ssio_model.tables.text import fold, plain, quoted
+
+_ANY = (1, NO_LIMIT)
+
+
+def read_blocking(spec: Spec, cells: Cells, faults: Faults) -> Blocking | None:
+    """Its ranges follow from the blocks' own keys alone, since a sweep changes `select` and the budgets."""
+    if not spec.blocks:
+        return None
+    for clash in _clashes(spec):
+        faults.add(clash, "blocks")
+    levels = []
+    for name, keys in spec.blocks.items():
+        with faults.under(f"blocks.{plain(name)}"):
+            levels.append(_level(name, keys, spec, cells))
+    if len(levels) == len(spec.blocks) and len({keys.by is None for keys in spec.blocks.values()}) == 1:
+        with faults.under("blocks"):
+            if levels[0].members is None:
+                return Blocking(_nested(levels))
+            _require_nested_members(levels, spec, cells)
+            return Blocking(tuple(levels))
+    return None
+
+
+def require_terms_within_fixed_blocks(problem: Problem) -> None:
+    levels = problem.blocking.levels if problem.blocking else ()
+    for depth, level in enumerate(levels):
+        if level.variance == FIXED and len(absorbed := problem.held_terms(depth)):
+            terms = listed(quoted(problem.term_names[term]) for term in absorbed)
+            raise ModelError(
+                f"blocks.{plain(level.name)}: {terms} can't change within a block, and fixed blocks take up every "
+                "difference between blocks, so that can't be estimated. Give these blocks a number as their "
+                "`variance`, or take what they hold out of the terms."
+            )
+
+
+def _clashes(spec: Spec) -> Iterator[str]:
+    assigned = [name for name, keys in spec.blocks.items() if keys.by is None]
+    if 0 < len(assigned) < len(spec.blocks):
+        yield f"Either every level has `by` or none has, but {listed(map(quoted, assigned))} lacks it."
+    if len(set(map(fold, spec.blocks))) < len(spec.blocks):
+        yield "Two levels have the same name, apart from spaces or letter case."
+    if spec.weight is not None:
+        yield "They can't be combined with `weight`, since their `variance` takes all runs to be equally noisy."
+    for key in ("group", "unknown"):
+        if assigned and getattr(spec, key):
+            yield f"Blocks that the design fills can't be combined with `{key}`. Only blocks with `by` can."
+
+
+def _level(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> BlockLevel:
+    table = cells.table
+    by = None if keys.by is None else table.resolve(keys.by)
+    if table.has(name) and table.resolve(name) != by:
+        raise ModelError(
+            f"There is already a column {quoted(name)} in {table.source}. Give the blocks another name or, if that "
+            f"column says which block each row belongs to, write `by: {plain(name)}`."
+        )
+    held = [table.resolve(column) for column in keys.hold]
+    if by is not None:
+        return BlockLevel(name, keys.variance, members=_members(by, held, cells))
+    free = list(cells.columns(free=True))
+    known = [_codes(column, cells) for column in held if column not in free]
+    level = BlockLevel(
+        name,
+        keys.variance,
+        count=keys.count.limits if keys.count else _ANY,
+        size=keys.size.limits if keys.size else _ANY,
+        held_cells=tuple(sorted({free.index(column) for column in held if column in free})),
+        held_codes=joint_codes(known) if known else None,
+    )
+    if keys.sizes:
+        level = replace(level, count=(len(keys.sizes),) * 2, size=(min(keys.sizes), max(keys.sizes)), sizes=keys.sizes)
+    return _within_quotas(level, spec)
+
+
+def _codes(column: str, cells: Cells) -> Ints:
+    codes = cells.table.levels(column)[0]
+    require_filled(cells.table, column, codes < 0)
+    return codes.astype(np.int64)
+
+
+def _members(by: str, held: list[str], cells: Cells) -> Ints:
+    for column in (by, *held):
+        if column in cells.blanks:
+            raise ModelError(
+                f"With `by`, {quoted(column)} can't have cells that are left to the design or unknown. List a "
+                "candidate row for each of its values, or give `count` and `size` instead."
+            )
+    members = _codes(by, cells)
+    for column in held:
+        if (row := first_change(_codes(column, cells), members)) is not None:
+            block = cells.table.levels(by)[1][members[row]]
+            raise ModelError(
+                f"{quoted(column)} is held, but it changes within the block {quoted(block)}, at "
+                f"{cells.table.place(row)}."
+            )
+    return members
+
+
+def _within_quotas(level: BlockLevel, spec: Spec) -> BlockLevel:
+    for name, quota in spec.quotas.items():
+        if spec.block_named(quota.by) == level.name:
+            asked = whole_range(quota.equals, quota.at_most, quota.at_least)
+            size = common(level.size, asked)
+            if size[0] > size[1] or (level.sizes and size != level.size):
+                raise ModelError(
+                    f"Each block has {in_words(level.size)} runs, but the quota {quoted(name)} asks for "
+                    f"{in_words(asked) if asked[1] else 0}."
+                )
+            level = replace(level, size=size)
+    return level
+
+
+def _nested(levels: list[BlockLevel]) -> tuple[BlockLevel, ...]:
+    culprits = next((pair for pair in combinations(levels, 2) if not _can_nest(*pair)), None)
+    found = None if culprits else narrowed(levels, _ANY)
+    if found is None:
+        each = "; ".join(f"{quoted(level.name)} has {described(level)}" for level in culprits or levels)
+        raise ModelError(
+            f"The levels don't nest: {each}. List the outermost first, count the blocks over the whole design, and "
+            "let whole inner blocks fill each outer one. `sizes` go in the same order at every level."
+        )
+    return found[0]
+
+
+def _can_nest(outer: BlockLevel, inner: BlockLevel) -> bool:
+    if narrowed([outer, inner], _ANY) is None:
+        return False
+    if inner.sizes and (sizes := outer.sizes or (outer.size[0] == outer.size[1]) * outer.size[:1] * outer.count[0]):
+        return set(accumulate(sizes)) <= set(accumulate(inner.sizes))
+    return inner.size[0] < inner.size[1] or not any(size % inner.size[0] for size in outer.sizes)
+
+
+def _require_nested_members(levels: list[BlockLevel], spec: Spec, cells: Cells) -> None:
+    for outer, inner in pairwise(levels):
+        assert outer.members is not None and inner.members is not None
+        if (row := first_change(outer.members, inner.members)) is not None:
+            block = cells.table.levels(spec.blocks[inner.name].by)[1][inner.members[row]]
+            raise ModelError(
+                f"The levels don't nest: the block {quoted(block)} of {quoted(inner.name)} lies in more than one of "
+                f"{quoted(outer.name)}, as at {cells.table.place(row)}. List the outermost first, and give each inner "
+                "block a name of its own."
+            )
