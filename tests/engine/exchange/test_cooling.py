@@ -19,7 +19,8 @@ CUBE = {"between": [-1, 1]}
 SPACES = {
     "every operation": {
         "factors": {"a": {"between": [1, 2]}, "b": CUBE, "c": {"between": [0, 3], "step": 0.25}},
-        "formula": "log(a) + sqrt(a):b + I(exp(b) / a) + I(abs(b - 0.2)^2.5) + I(pmax(c, 1) - pmin(b, 0)) + I(sin(c) * cos(a))",
+        "formula": "log(a) + sqrt(a):b + I(exp(b) / a) + I(abs(b - 0.2)^2.5)"
+        " + I(pmax(c, 1) - pmin(b, 0)) + I(sin(c) * cos(a))",
     },
     "a listed grid": {"factors": {"a": [-1, 0, 1], "b": [1, 2, 5], "c": list("xyz")}, "formula": "a * b + c"},
     "a mixture": {
@@ -79,10 +80,11 @@ def test_an_exact_budget_and_a_free_size_on_a_large_space():
         factors=factors, formula=".", criterion="D", budgets={"money": {"cost": cost, "equals": 400}}
     ).solve()
     assert len(design.runs) + design.runs[list(factors)].to_numpy().sum() == 400
-    assert design.efficiency > 0.8
+    share = np.linspace(0.01, 0.9, 200)  # of the runs that have each factor on, independently and in fractions of runs
+    assert design.value < 1.05 * np.min((1 + 24 * share) / 400 * (share * (1 - share)) ** (-24 / 25))
 
 
 def test_an_executor_changes_nothing():
-    model = ssio.Model(factors={name: CUBE for name in "abc"}, formula="quad(a, b, c)", select=11, criterion="I")
+    model = ssio.Model(factors=dict.fromkeys("abc", CUBE), formula="quad(a, b, c)", select=11, criterion="I")
     with ThreadPoolExecutor(2) as executor:
         assert model.solve(executor=executor).runs.equals(model.solve().runs)

@@ -16,6 +16,7 @@ from ssio_model.numerics.factorisations import inverse_root, inverse_roots
 _EXPONENTIALS = -np.log((np.arange(1024) + 0.5) / 1024)
 _RIDGE = 1e-4  # of a typical design's information: it lets a singular design find its way to full rank
 _CLOSENESS = 0.85  # of the trace that stands in for a criterion with no closed form
+_TURN_WORK = 5e5  # nominal nanoseconds: finer turns mix the moves better, and spend more on calls
 _NO_RECORD = 1e30
 
 
@@ -36,6 +37,7 @@ class Walker:
         self.best = start
         slots, cells = start.cells.shape
         terms = len(layout.basis)
+        self._pass_cost = layout.pass_cost(slots)
         registers = np.tile(layout.registers, (slots, 1))
         registers[:, :cells] = start.cells
         experiments = start.experiments.astype(np.int64)
@@ -77,19 +79,20 @@ class Walker:
     def advance(self, temperatures: Floats, fine: float, jointly: bool) -> None:
         """One pass at each temperature. `fine` is the share of trials that leave the grid of a continuous cell."""
         layout = self._layout
+        slots = len(self._design.experiments)
+        joint = math.ceil(layout.joint * slots) * jointly
+        # The two kinds of move take turns. Each is a call of its own, which halves the time to compile.
+        turn = math.ceil(_TURN_WORK / self._pass_cost) if joint else len(temperatures)
+        temperatures = np.ascontiguousarray(temperatures, dtype=float)
         while len(temperatures):
             state = (*self._state, self._scores, self._record)
-            temperatures = np.ascontiguousarray(temperatures, dtype=float)
-            if jointly and layout.joint:
-                joint = math.ceil(layout.joint * len(self._design.experiments))
-                made = joint_moves.cool_jointly(
-                    *state, self._backup, layout.blocks, layout.moves, joint, temperatures, float(fine)
-                )
-            else:
-                made = passes.cool(*state, layout.moves, temperatures, float(fine))
+            made = passes.cool(*state, layout.moves, temperatures[:turn], float(fine))
+            if joint:
+                joint_moves.move_jointly(*state, self._backup, layout.blocks, joint, temperatures[:made], float(fine))
             temperatures = temperatures[made:]
-            self._collect()
-            self._refresh()
+            if not len(temperatures) or not 1 / passes.DRIFT < self._scores.value[0] < passes.DRIFT:
+                self._collect()
+                self._refresh()
 
     def forget(self) -> None:
         """Drop the best design so far, so that what this walk finds is its own."""

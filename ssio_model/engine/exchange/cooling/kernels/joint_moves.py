@@ -2,7 +2,7 @@
 
 import math
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Floats
 from ssio_model.engine.exchange.cooling.kernels.arrays import (
     DETERMINANT,
     VACANT,
@@ -25,13 +25,13 @@ from ssio_model.engine.exchange.cooling.kernels.moves import (
     load,
     take_up,
 )
-from ssio_model.engine.exchange.cooling.kernels.passes import cool, has_drifted, note, recharge, threshold
+from ssio_model.engine.exchange.cooling.kernels.passes import has_drifted, note, recharge, threshold
 from ssio_model.engine.exchange.cooling.kernels.program import Program
-from ssio_model.numerics.compiling import in_place, inlined, subroutine
+from ssio_model.numerics.compiling import in_place, inlined
 
 
-@subroutine
-def joint_move(
+@inlined
+def _try(
     program: Program,
     cells: Cells,
     rows: Rows,
@@ -125,7 +125,7 @@ def _restore_run(design: Design, backup: Backup, slot: int, number: int) -> None
 
 
 @in_place
-def cool_jointly(
+def move_jointly(
     program: Program,
     cells: Cells,
     rows: Rows,
@@ -136,18 +136,13 @@ def cool_jointly(
     record: Record,
     backup: Backup,
     blocks: Blocks,
-    moves: Ints,
     joint: int,
     temperatures: Floats,
     fine: float,
-) -> int:
-    """One pass at each temperature, with this many joint moves in each. Returns the passes made."""
-    for made, temperature in enumerate(temperatures):
-        cool(program, cells, rows, budgets, design, trial, scores, record, moves, temperatures[made : made + 1], fine)
+) -> None:
+    """Try this many joint moves at each temperature."""
+    for temperature in temperatures:
         for _ in range(joint):
             runs = aim_jointly(cells, rows, blocks, budgets, design, trial.random, backup, fine)
-            if runs:
-                joint_move(program, cells, rows, budgets, design, trial, scores, record, backup, runs, temperature)
-        if has_drifted(scores):
-            return made + 1
-    return len(temperatures)
+            if runs and not has_drifted(scores):
+                _try(program, cells, rows, budgets, design, trial, scores, record, backup, runs, temperature)

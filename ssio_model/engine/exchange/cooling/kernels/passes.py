@@ -36,7 +36,7 @@ _LOWER = 0.9
 _LIGHTEST = 1e-4
 _HEAVIEST = 1e4
 _GAIN = 1e-11  # a smaller change is rounding
-_DRIFT = 8.0  # once the criterion has changed by this factor, the matrices are made again
+DRIFT = 8.0  # once the criterion has changed by this factor, the matrices are made again
 
 
 @in_place
@@ -111,7 +111,7 @@ def cool(
 
 @inlined
 def has_drifted(scores: Scores) -> bool:
-    return bool(scores.value[0] < 1 / _DRIFT or scores.value[0] > _DRIFT)
+    return bool(scores.value[0] < 1 / DRIFT or scores.value[0] > DRIFT)
 
 
 @inlined
