@@ -248,7 +248,10 @@ class Design(Result):
         spending = self._outcome.spending
         if spending is None:
             return [bound_fact(self.bound, self.bound_reason, is_loose=self._outcome.certificate.is_loose)]
-        facts = [("Value", figure(self.value)), bound_fact(self.bound, self.bound_reason, "design as cheap")]
+        facts = [
+            ("Value", figure(self.value)),
+            bound_fact(self.bound, self.bound_reason, "design as cheap", is_loose=self._outcome.certificate.is_loose),
+        ]
         return facts if spending.bound is not None else [*facts, ("Bound on cost", f"none: {spending.reason}")]
 
     def _facts(self) -> Facts:

@@ -16,7 +16,7 @@ _ROUND_OFF = 4 * np.finfo(float).eps  # of a decimal number, once it is scaled
 _LARGEST_WHOLE = 1e13  # beyond this a number can't be told from a whole one
 _GRID_ROOM = 1e-9  # of a step, so that a budget that is on a step but for round-off stays there
 _FINEST_GAP = 1e-6  # a smaller saving is lost in the tolerances of the linear programs and of Ipopt
-_GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off can't undo a proof
+_GAP_AIMED_AT = 0.995  # of the gap asked for: room for round-off, and a little less than the engine's own proofs leave
 _NEAR_ZERO = 1e-3  # of a typical run's cost: a smaller total counts as this large, or no gap could be closed
 
 

@@ -4,10 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 from ssio_constraints.system import SIZE_ROW
+from ssio_model.drivers.cheapest.boxes import Box
 from ssio_model.drivers.cheapest.contenders import Contender, judged, rechecked
 from ssio_model.drivers.cheapest.cost_scale import CostScale, least_total
 from ssio_model.drivers.cheapest.crossing import Crossing
-from ssio_model.drivers.cheapest.questions import Box, Questions, TooManyRunsError
+from ssio_model.drivers.cheapest.questions import Questions, TooManyRunsError
 from ssio_model.engine.outcome import Selection
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
@@ -17,9 +18,10 @@ from ssio_model.engine.trial import Trial
 from ssio_model.problem import Problem
 
 # Each of these buys a tighter bound, or a cheaper design, with time. None applies to a proof or under a time limit.
-_MOST_SEARCHES = 80  # trials that are searched
-_NODES = 100  # of the tree, for each of a few boxes of a small problem
-_BOXES_BRANCHED = 3
+_PATIENCE = 16  # searches in a row that find nothing cheaper
+_THOROUGH_FAILURES = 2  # after which a box gets one round of exchange, and not the whole fixed effort
+_NODES = 60  # of the tree, for each of those in a small problem
+_LAST_NODES = 100  # for the box with the lowest bound, at the end
 _NODES_FOR_A_DESIGN = 2000  # where there is none yet, and so perhaps a proof that there is none
 # Each of these buys a tighter bound with more relaxations.
 _MOST_RELAXATIONS = 40  # for one box
@@ -32,7 +34,8 @@ _REFUSALS_BEFORE_TOP = 7  # budgets that are too small, before the largest is tr
 _FAILURES_BEFORE_TOP = 8  # the same for searches
 _FIRST_RAISE = 0.005  # of the budget, doubled after each search that fails: fewer failures against overshooting
 _SPLIT_MARGIN = 1e-7  # below a design's criterion, so that the lower half excludes it in spite of round-off
-_OPEN_SPLIT = 4  # the factor by which a range of the criterion that starts at 0, or has no end, is cut
+_MOST_STEPS = 200  # of one box's search, which converges long before
+_FAILURES_IN_A_TURN = 2  # before a design is found, after which another box is tried
 _TIE = 1e-8  # costs whose relative difference is smaller are the same
 
 
@@ -43,10 +46,11 @@ class _Front:
     box: Box
     too_small: float  # proven: no design in the box fits this budget and meets the targets
     origin: float = 0.0  # about the budget that buys nothing
-    promising: float | None = None  # the lowest budget that the relaxation allows; None until that is sought
+    promising: float | None = None  # the next budget to search; None until the relaxation has been asked
     runs: int = 0  # the most that the last trial allowed
     is_searched: bool = False
     is_given_up: bool = False
+    failures: int = 0  # of searches, before any design was found
     visits: int = 0
     trial: Trial | None = None
     trial_budget: float = math.nan
@@ -68,6 +72,8 @@ class Descent:
         self._runner = runner
         self._fronts = [_Front(Box.of_every_design(problem), -math.inf)]
         self._searches = 0
+        self._fruitless = 0  # searches since the last cheaper design
+        self._thorough_failures = 0
         self._blind_splits = 0
 
     @property
@@ -114,20 +120,22 @@ class Descent:
         """If it `persists`, a proof or a time limit takes it beyond the fixed effort."""
         is_timed = persists and self._clock.limit is not None
         proves = persists and self._settings.prove
-        branched = 0
+        has_last_turn = persists
         while fronts := self._open_fronts():
             if self._clock.over() and (self.best or self._searches):
                 break
+            is_patient = is_timed or proves or self.best is None or self._fruitless < _PATIENCE
             unbounded = [front for front in fronts if front.promising is None]
             waiting = [front for front in fronts if not front.is_searched]
             hopeful = [front for front in fronts if not front.is_given_up]
             if unbounded:
                 self._raise_bound(unbounded[0])
-            elif waiting and (is_timed or proves or self._searches < _MOST_SEARCHES):
-                if not self._split_blindly(waiting[0]):
-                    self._search(waiting[0])
-            elif hopeful and (is_timed or proves or branched < _BOXES_BRANCHED):
-                branched += 1
+            elif waiting and is_patient:
+                front = waiting[0] if self.best else min(waiting, key=lambda front: front.promising or 0)
+                if not self._split_blindly(front):
+                    self._search(front)
+            elif hopeful and (is_timed or proves or has_last_turn or self.best is None):
+                has_last_turn = False
                 self._prove(min(hopeful, key=lambda front: front.visits), is_timed, proves)
             else:
                 break
@@ -209,51 +217,60 @@ class Descent:
         return min(scale.rounded_down(modest), self._cap)
 
     def _search(self, front: _Front) -> None:
-        """Quick searches at guessed budgets, until a thorough one fails to save anything on the best design."""
-        scale = self.scale
+        """Quick searches at guessed budgets, until one just below the best design's cost finds nothing."""
         assert front.promising is not None
         budget = self._cap if self.best else front.promising
         crossing = Crossing(front.origin, front.too_small)
-        is_traded = bool(self.problem.criterion_costs)
-        failures = 0
         front.is_searched = True
-        for _ in range(_MOST_SEARCHES):
+        for _ in range(_MOST_STEPS):
             is_last = budget >= self._cap
-            is_cheaper = False
-            shortfall = math.inf
-            if trial := self._trial(front, budget):
-                self._searches += 1
-                self._start(trial)
-                if is_last and not is_traded:
-                    trial.search_thoroughly(self._runner, _NODES)
-                else:
-                    trial.search(self._runner, 1)
-                is_cheaper = self._harvest(front, trial)
-                shortfall = _ratio(trial.value, trial)
+            is_cheaper, shortfall = self._search_at(front, budget)
             if front not in self._open_fronts() or (is_last and not is_cheaper):
                 return
-            if self._clock.over() and (self.best or failures > _FAILURES_BEFORE_TOP or self._clock.interrupted):
+            if self._clock.over() and (self.best or front.failures > _FAILURES_BEFORE_TOP or self._clock.interrupted):
                 return
-            if is_cheaper and self.best and not is_traded:
+            if self.best is None:
+                crossing.add(budget, shortfall, is_enough=False)
+                budget = self._raised(front, budget, crossing.guess())
+                if front.failures % _FAILURES_IN_A_TURN == 0 and len(self._fronts) > 1 and not self._clock.over():
+                    front.promising = budget
+                    front.is_searched = False
+                    return
+            elif is_cheaper and not self.problem.criterion_costs:
                 spent = self.best.cost if self.problem.minimised or budget == math.inf else budget
                 if spent <= crossing.short:
                     crossing = Crossing(front.origin, front.too_small)
                 crossing.add(spent, shortfall, is_enough=True)
-                guess = scale.rounded_down(crossing.guess())
+                guess = self.scale.rounded_down(crossing.guess())
                 budget = guess if crossing.short < guess < self._cap else self._cap
-                continue
-            crossing.add(budget, shortfall, is_enough=False)
-            if self.best:
+            else:
+                crossing.add(budget, shortfall, is_enough=False)
                 budget = self._cap
-                continue
-            failures += 1
-            boldness = _FAILURES_BEFORE_TOP - 2 if self._clock.over() else 0
-            least_raise = max(
-                _FIRST_RAISE * 2 ** min(failures + boldness, _FAILURES_BEFORE_TOP) * (budget - front.origin), scale.step
-            )
-            budget = min(scale.rounded_down(max(crossing.guess(), budget + least_raise)), self._cap)
-            if failures == _FAILURES_BEFORE_TOP:
-                budget = self._top(front, budget)
+
+    def _search_at(self, front: _Front, budget: float) -> tuple[bool, float]:
+        """Whether a cheaper design was found, and the least shortfall."""
+        trial = self._trial(front, budget)
+        if trial is None:
+            return False, math.inf
+        is_thorough = budget >= self._cap and self._thorough_failures < _THOROUGH_FAILURES
+        self._start(trial)
+        if is_thorough and not self.problem.criterion_costs:
+            trial.search_thoroughly(self._runner, _NODES)
+        else:
+            trial.search(self._runner, 1)
+        is_cheaper = self._harvest(front, trial)
+        self._searches += 1
+        self._fruitless = 0 if is_cheaper else self._fruitless + 1
+        self._thorough_failures += is_thorough and not trial.is_reached
+        return is_cheaper, _ratio(trial.value, trial)
+
+    def _raised(self, front: _Front, budget: float, guess: float) -> float:
+        """The next budget, after one more search that found no design. With no time left, it is a generous one."""
+        front.failures += 1
+        doublings = _FAILURES_BEFORE_TOP if self._clock.over() else min(front.failures, _FAILURES_BEFORE_TOP)
+        least_raise = max(_FIRST_RAISE * 2**doublings * (budget - front.origin), self.scale.step)
+        raised = min(self.scale.rounded_down(max(guess, budget + least_raise)), self._cap)
+        return self._top(front, raised) if front.failures == _FAILURES_BEFORE_TOP else raised
 
     def _prove(self, front: _Front, is_timed: bool, proves: bool) -> None:
         """One turn at showing that the box holds nothing cheaper, or at finding it."""
@@ -273,7 +290,7 @@ class Descent:
             trial.search(self._runner, 1)
             trial.branch(clock.after((clock.elapsed - before) * (PROVING_ODDS if proves else 1)), math.inf)
         else:
-            trial.branch(clock.over, math.inf if proves else _NODES if self.best else _NODES_FOR_A_DESIGN)
+            trial.branch(clock.over, math.inf if proves else _LAST_NODES if self.best else _NODES_FOR_A_DESIGN)
         if self._harvest(front, trial):
             front.is_searched = False
             front.is_given_up = False
@@ -298,46 +315,39 @@ class Descent:
         self.starts = [contender.answer.selection]
         if self.offer(contender):
             return True
+        problem = self.problem
         box = front.box
         cut = contender.answer.value * (1 - _SPLIT_MARGIN)
         if not trial.is_reached:
             return False
-        if not contender.meets_targets and self._tests_power and contender.runs < front.runs:
-            self._split(front, replace(box, most_runs=contender.runs), replace(box, fewest_runs=contender.runs + 1))
-        elif self.problem.criterion_costs and box.lowest * (1 + _SPLIT_MARGIN) < cut < box.highest:
-            lower, _ = self._split(front, replace(box, highest=cut), replace(box, lowest=cut))
+        if not contender.meets_targets and contender.runs < front.runs and box.loosens_targets(problem, front.runs, 1):
+            self._split(front, box.split_after(contender.runs))
+        elif problem.criterion_costs and box.lowest * (1 + _SPLIT_MARGIN) < cut < box.highest:
+            lower, _ = self._split(front, box.split_at(cut))
             lower.is_searched = self.best is not None and front.trial_budget >= self._cap
         return False
-
-    @property
-    def _tests_power(self) -> bool:
-        return any(target.needs_freedom for target in self.problem.targets)
 
     def _split_blindly(self, front: _Front) -> bool:
         """Halve a box that is too wide for its bound to be tight, since a relaxation costs far less than a search."""
         problem = self.problem
-        if not self.best or not problem.minimised or self._blind_splits == _MOST_BLIND_SPLITS or self.why_no_bound:
-            return False
         box = front.box
-        gap = (self._cap - front.too_small) / max(abs(self._cap), self.scale.typical)
-        ratio = 1 + max(_LOOSE, min(gap, 1) / 2)
-        if problem.criterion_costs and box.highest > ratio * box.lowest:
-            middle = _middle(box.lowest, box.highest, self.best.answer.value)
-            self._split(front, replace(box, highest=middle), replace(box, lowest=middle))
-        elif problem.minimised.row != SIZE_ROW and self._power_varies(front, 1 + _LOOSE):
-            runs = (box.fewest_runs + front.runs) // 2
-            self._split(front, replace(box, most_runs=runs), replace(box, fewest_runs=runs + 1))
+        if not problem.minimised or self._blind_splits == _MOST_BLIND_SPLITS or self.why_no_bound or self._clock.over():
+            return False
+        if self.best and problem.criterion_costs and box.highest > (1 + self._looseness_allowed(front)) * box.lowest:
+            self._split(front, box.split_at(box.middle(self.best.answer.value)))
+        elif problem.minimised.row != SIZE_ROW and box.loosens_targets(problem, front.runs, 1 + _LOOSE):
+            self._split(front, box.split_after((box.fewest_runs + front.runs) // 2))
         else:
             return False
         self._blind_splits += 1
         return True
 
-    def _power_varies(self, front: _Front, ratio: float) -> bool:
-        at_fewest = self.problem.target_limits(int(front.box.fewest_runs))
-        at_most = self.problem.target_limits(front.runs)
-        return any(loose > ratio * tight for tight, loose in zip(at_fewest, at_most, strict=True))
+    def _looseness_allowed(self, front: _Front) -> float:
+        """While the best design is far from the bound, a better design helps more than a finer box."""
+        gap = (self._cap - front.too_small) / max(abs(self._cap), self.scale.typical)
+        return max(_LOOSE, min(gap, 1) / 2)
 
-    def _split(self, front: _Front, *boxes: Box) -> list[_Front]:
+    def _split(self, front: _Front, boxes: tuple[Box, Box]) -> list[_Front]:
         parts = [_Front(box, front.too_small, front.origin) for box in boxes]
         self._fronts = [other for other in self._fronts if other is not front] + parts
         return parts
@@ -351,9 +361,3 @@ class Descent:
 
 def _ratio(value: float, trial: Trial) -> float:
     return math.inf if value == math.inf else value / trial.level
-
-
-def _middle(lowest: float, highest: float, typical: float) -> float:
-    if lowest == 0:
-        return typical if highest == math.inf else highest / _OPEN_SPLIT
-    return lowest * _OPEN_SPLIT if highest == math.inf else math.sqrt(lowest * highest)

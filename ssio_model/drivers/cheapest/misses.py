@@ -8,9 +8,10 @@ import numpy as np
 from ssio_constraints.errors import InfeasibleError, NoDesignError, SsioError
 from ssio_constraints.system import SETUP, SIZE_ROW
 from ssio_constraints.wording import listed
+from ssio_model.drivers.cheapest.boxes import Box
 from ssio_model.drivers.cheapest.contenders import Contender
 from ssio_model.drivers.cheapest.descent import Descent
-from ssio_model.drivers.cheapest.questions import Box, Questions
+from ssio_model.drivers.cheapest.questions import Questions
 from ssio_model.engine.rounding.integer_program import none_found
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
@@ -46,14 +47,14 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
     nearest = descent.nearest
     missed = _missed(problem, nearest) if nearest else [*problem.targets[:_MOST_NAMED]]
     names = [*map(str, missed), *_traded_rows(problem)]
-    sentences = [f"No design can meet {listed(names)}." if names else "No design can estimate every term."]
+    together = " together" if len(names) > 1 else ""
+    sentences = [f"No design can meet {listed(names)}{together}." if names else "No design can estimate every term."]
     if nearest:
         sentences.append(_nearest(problem, nearest))
     elif contender:
         sentences.append(f"The best criterion that was found is {contender.answer.value:.5g}.")
     sentences += [text for target in missed if (text := _best_possible(problem, target, runs, settings, clock))]
-    verb = "stands" if len(obstacles) == 1 else "stand"
-    sentences.append(f"What {verb} in the way: {listed(obstacles)}.")
+    sentences.append(f"What stands in the way: {listed(obstacles)}.")
     return InfeasibleError(" ".join(sentences), [*names, *obstacles])
 
 

@@ -1,8 +1,7 @@
 """The ordinary problems that the search puts to the engine."""
 
 import math
-from bisect import bisect_left
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -10,42 +9,20 @@ from scipy import sparse
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import SIZE_ROW, Label, LinearSystem
 from ssio_model.criteria.shortfall import Limited, as_one
+from ssio_model.drivers.cheapest.boxes import Box
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.trial import Trial
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import ValueTarget
 from ssio_model.space.atoms import Atoms
-from ssio_model.space.sizes import MOST_RUNS, UnlimitedSizeError, finite_system, runs_needed
+from ssio_model.space.sizes import UnlimitedSizeError, finite_system, runs_needed
 
 
 class TooManyRunsError(ModelError):
     """A budget leaves the size unlimited, or beyond what the engine takes."""
 
     is_unlimited = False
-
-
-@dataclass(frozen=True)
-class Box:
-    """The designs whose number of runs and criterion lie in these ranges.
-
-    A question about them takes the limits of power at the most runs, and charges the lowest criterion to the rows
-    that it enters. Both err toward yes, and the less so the smaller the box.
-    """
-
-    fewest_runs: float = 0
-    most_runs: float = math.inf
-    lowest: float = 0.0
-    highest: float = math.inf
-
-    @classmethod
-    def of_every_design(cls, problem: Problem) -> "Box":
-        tested = [target.term for target in problem.targets if target.needs_freedom]
-
-        def can_be_tested(runs: int) -> bool:
-            return all(problem.freedom(term, runs) > 0 for term in tested)
-
-        return cls(fewest_runs=bisect_left(range(MOST_RUNS), True, key=can_be_tested))
 
 
 class Questions:

@@ -22,7 +22,7 @@ from ssio_model.space.sizes import MOST_RUNS
 
 _CRITERION_SHARE = 0.12  # of a time limit, kept for the best criterion at the least cost
 _CHECK_SHARE = 0.02  # of it, kept for the last check
-_NODES = 100  # of the tree, for the best criterion in a small problem: a surer best against time
+_NODES = 60  # of the tree, for the best criterion in a small problem: a surer best against time
 _ROUND_OFF = 1e-7  # a bound that is further above a design's cost can't be trusted
 _SIZE_CHECKED = MOST_RUNS // 20  # stands for no limit where only the other constraints are checked
 
