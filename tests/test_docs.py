@@ -24,7 +24,7 @@ FENCE = re.compile(
     r"^(?:[ ]*<!-- *(?P<file>\S+) *-->\n+)?(?P<indent> *)```(?P<language>\w*)\n(?P<code>.*?)^(?P=indent)```$",
     re.MULTILINE | re.DOTALL,
 )
-SHOWN_VALUE = re.compile(r"runs give \w = [\d.]*\d")
+SHOWN_VALUE = re.compile(r"(?:runs give \w|For \w+) = [\d.]*\d")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 

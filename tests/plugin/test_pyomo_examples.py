@@ -5,7 +5,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from brute_force import best_value, selections
+from brute_force import best_value, selections, values_of
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -43,3 +43,11 @@ def test_a_constraint_of_ones_own_matches_enumeration():
     allowed = counts[np.abs(counts @ volunteers.age.to_numpy() / 6 - 40) <= 2]
     assert example["design"].value == pytest.approx(best_value(with_intercept(volunteers), allowed, "D"))
     assert example["design"].value > 1.01 * best_value(with_intercept(volunteers), counts, "D")
+
+
+def test_the_trade_of_cost_against_precision_matches_enumeration():
+    example = runpy.run_path(str(EXAMPLES / "pyomo_trade.py"))
+    matrix, counts = with_intercept(example["tests"][["load"]]), selections(6, 3)
+    values = values_of(np.einsum("si,ij,ik->sjk", counts, matrix, matrix))
+    costs = counts @ example["tests"].price.to_numpy()
+    assert example["totals"] == pytest.approx({worth: (costs + worth * values).min() for worth in (20, 200)})
