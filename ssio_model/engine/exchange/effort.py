@@ -159,8 +159,10 @@ def effort_for(space: Space, runs: int) -> Effort:
     is_factor_space = (cells > 0).mean() > 0.5 and space.system.most[usable].max() >= min(runs, _FREE_REPEATS)
     needs_coordinates = atoms > _WHOLE_POOL and (problem.levels is not None or has_many_cells or is_factor_space)
     cools = needs_coordinates and single and not len(space.linked_rows) and runs <= _MOST_COOLED_RUNS
-    pools = not cools or len(space.constraints.low) > 1 or not (is_factor_space or problem.levels is not None)
     extras = space.system.extras
+    is_plain_grid = problem.levels is not None and len(space.constraints.low) == 1
+    pools = not cools or extras > 0 or not (is_factor_space or is_plain_grid)
+    usual_rounds = usual_rounds if pools else _ROUNDS
     if problem.blocking:  # only the compiled exchange moves runs between blocks, and it sets their number too
         extras -= sum(level.counter is not None for level in problem.blocking.levels)
         cools = True

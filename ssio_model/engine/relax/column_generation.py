@@ -107,19 +107,26 @@ class Relaxation:
         is_smooth_enough = space.objective.criterion.smooth or space.information.terms > _FEW_NONSMOOTH_TERMS
         if is_smooth_enough and sampled.miss < _FEASIBLE_MISS:
             return sampled
+        budgeted = self._on_a_sample(budgeted=True) if is_smooth_enough and not space.system.extras else None
+        if budgeted is not None:
+            # The first-order weights meet the budgets only roughly, so the interior-point method finishes them.
+            exact = self._over(budgeted.atoms, max(aim.gap, _SAMPLED_GAP))
+            if exact.miss < _FEASIBLE_MISS:
+                relaxed = replace(exact, dual=budgeted.dual, value=min(exact.value, budgeted.value))
+                return replace(relaxed, other_bound=max(budgeted.bound, sampled.bound), is_settled=budgeted.is_settled)
         relaxed = self._proven(self._generate_columns(sampled.atoms))
         return replace(relaxed, other_bound=max(relaxed.other_bound, sampled.bound))
 
-    def _on_a_sample(self) -> Relaxed | None:
-        """Its weights may miss the constraints, which it ignores. Its bound holds all the same."""
+    def _on_a_sample(self, budgeted: bool = False) -> Relaxed | None:
+        """Its weights may miss the constraints, which it ignores unless `budgeted`. Its bound holds all the same."""
         aim = self._aim
         if not sampled_weights.suits(self._pricer, self._least, self._most):
             return None
-        sample = sampled_weights.SampledWeights(self._pricer, self._least, self._most, aim.stop)
+        sample = sampled_weights.SampledWeights(self._pricer, self._least, self._most, aim.stop, budgeted)
         found = []
         for weighing in sample.rounds():
             found.append((self._duals.at_trials(weighing.prices), weighing))
-            if found[-1][0].bound >= (1 - _ROUGH_GAP) * weighing.prices.expansion.floor or aim.stop():
+            if abs(found[-1][0].bound / weighing.prices.expansion.floor - 1) <= _ROUGH_GAP or aim.stop():
                 break
         if not found:
             return None
@@ -132,6 +139,9 @@ class Relaxation:
         miss = max(miss, float((self._least[:count] - np.bincount(atoms.experiments, weights, count)).max()))
         extras = np.clip(0, self._least[count:], self._most[count:])
         value = min(other.prices.expansion.floor for _, other in found)
+        if budgeted:  # earlier weights may have overspent, and thinning is to blame for most of the miss
+            value = found[-1][1].prices.expansion.floor
+            miss = 0.0
         relaxed = _with_settled(Relaxed(atoms, weights, extras, value, math.inf if len(extras) else max(miss, 0), dual))
         proven = self._duals.proven(dual, max(aim.gap, _SAMPLED_GAP), aim.boxes, aim.stop_splitting)
         if proven.bound >= _TRUSTED_SHARE * dual.bound or dual is found[0][0]:

@@ -1,10 +1,11 @@
 """The relaxation of a wide factor space, whose optimum spreads over far more atoms than a working set holds.
 
 A first-order method weighs a sample of thousands of atoms, or their orbits. Between rounds, some of them climb to
-nearby peaks of the price and join the sample. Of the constraints it knows only the size and the included runs.
+nearby peaks of the price and join the sample. It is tried first without the budgets, which
+keeps any symmetry, and again with them if that breaks one.
 """
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.optimize import minimize
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.expansion import Expansion
+from ssio_model.engine.relax.penalties import Penalties
 from ssio_model.engine.relax.pricing import Pricer, Prices
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_root
@@ -32,6 +34,7 @@ _ROUNDS = 8  # a tight bound against time
 _STEPS = 40  # in one round, at most: true weights against more rounds
 _WORK = 6e9  # steps x atoms x terms^2, over all rounds
 _FEWEST_STEPS = 5
+_MULTIPLIER_UPDATES = 2  # in one round: meeting the budgets against time
 _CLIMBERS = 250  # in a round: finding every peak against time
 _CLIMBING_PASSES = 2
 _NEWCOMERS_SHARE = 0.1  # of the weight, at the start of a round: finding their weights quickly against losing the rest
@@ -71,7 +74,7 @@ def _included(space: Space, least: Floats, most: Floats) -> tuple[Floats, Flags]
 
 
 class SampledWeights:
-    def __init__(self, pricer: Pricer, least: Floats, most: Floats, stop: Stop) -> None:
+    def __init__(self, pricer: Pricer, least: Floats, most: Floats, stop: Stop, budgeted: bool = False) -> None:
         space = pricer.space
         self._pricer = pricer
         self._space = space
@@ -85,6 +88,7 @@ class SampledWeights:
         self._background = space.information.prior + gram(space.information.expected(self._included), self._times)
         self._background += RIDGE * np.eye(space.information.terms)
         self._trials, self._places = pricer.trial_atoms(is_unlimited)
+        self._penalties = self._budget_penalties() if budgeted and len(self._trials) else None
         self._size = max(_SAMPLE, _SAMPLE_FOR_EACH_TERM * space.information.terms)
 
     def rounds(self) -> Iterator[Weighing]:
@@ -92,6 +96,9 @@ class SampledWeights:
         if not len(self._trials):
             return
         atoms = self._trials[self._rng.permutation(len(self._trials))[: self._size]]
+        if self._penalties:
+            yield from self._improved(atoms, None)
+            return
         if not self._space.has_cells and not len(self._included) and len(self._trials) == self._space.candidates.count:
             # In the engine's basis, equal weights on a whole grid give W = I. On two levels that is often the optimum.
             even = self._space.objective.criterion.expand(np.eye(self._space.information.terms), _SHARPNESS)
@@ -105,12 +112,14 @@ class SampledWeights:
 
     def thinned(self, weighing: Weighing) -> tuple[Atoms, Floats]:
         """The included runs and a priority sample of the atoms, with weights that fill the size."""
-        count = _SAMPLE_FOR_EACH_TERM * self._space.information.terms + int(_KEPT_FOR_EACH_RUN * self._spare)
+        count = _SAMPLE_FOR_EACH_TERM * self._space.information.terms + int(_KEPT_FOR_EACH_RUN * weighing.weights.sum())
         priorities = weighing.weights / self._rng.random(len(weighing.weights))
         kept = top(priorities, count)
         weights = np.maximum(weighing.weights[kept], priorities[kept[-1]] * (len(kept) < len(priorities)))
         atoms, places = (self._included + weighing.atoms[kept]).distinct()
-        return atoms, np.bincount(places, np.append(self._times, weights * self._spare / weights.sum())).astype(float)
+        return atoms, np.bincount(
+            places, np.append(self._times, weights * weighing.weights.sum() / weights.sum())
+        ).astype(float)
 
     def _improved(self, atoms: Atoms, orbits: Orbits | None) -> Generator[Weighing, None, bool]:
         """Returns whether its rounds ran their course, which they don't for orbits of a problem with no symmetry."""
@@ -123,7 +132,10 @@ class SampledWeights:
             each = features.size * features.shape[1]
             steps = int(np.clip((_WORK - work) / each / 2, _FEWEST_STEPS, _STEPS))
             work += steps * each
-            weights, expansion, worth = self._fitted(features, orbits, weights, steps)
+            if self._penalties:
+                weights, expansion, worth = self._fitted_to_budgets(self._penalties, atoms, weights, steps)
+            else:
+                weights, expansion, worth = self._fitted(features, orbits, weights, steps)
             prices = self._priced(expansion)
             is_flat = np.ptp(worth) <= _SYMMETRIC * worth.max()
             is_true = bool(np.abs(expansion.prices(regressors) - worth).max() <= _SYMMETRIC * worth.max())
@@ -136,7 +148,7 @@ class SampledWeights:
             # An orbit's weight may be needed by few of its atoms, but the sample's rank needs them all.
             kept = top(weights, len(weights) if orbits else int((weights > _NEGLIGIBLE * weights.mean()).sum()))
             atoms, places = (atoms[kept] + newcomers).distinct()
-            entering = np.full(len(newcomers), _NEWCOMERS_SHARE * self._spare / len(newcomers))
+            entering = np.full(len(newcomers), _NEWCOMERS_SHARE * weights.sum() / len(newcomers))
             weights = np.bincount(places, np.append(weights[kept], entering)).astype(float)
         return True
 
@@ -163,21 +175,63 @@ class SampledWeights:
             weights, expansion, worth = at(roots)
             return float(np.log(expansion.value)), 2 * roots / (roots @ roots) * (weights @ worth - self._spare * worth)
 
+        roots = np.sqrt(weights / weights.sum())
+        if np.ptp(np.abs(features), axis=0).any() or not orbits:  # otherwise all the atoms have the same orbit
+            roots = self._descended(loss, roots, steps)
+        return at(roots)
+
+    def _budget_penalties(self) -> Penalties:
+        constraints = self._space.constraints
+        used = constraints.costs(self._included) @ self._times
+        low = constraints.low - used
+        high = constraints.high - used
+        limits = np.nan_to_num(np.abs([low, high]), posinf=0).max(axis=0)
+        typical = np.abs(constraints.costs(self._trials[:_SAMPLE])).mean(axis=1)
+        sizes = np.maximum(limits, typical * self._space.information.terms)
+        return Penalties(low, high, np.where(sizes > 0, sizes, 1))
+
+    def _fitted_to_budgets(
+        self, penalties: Penalties, atoms: Atoms, weights: Floats, steps: int
+    ) -> tuple[Floats, Expansion, Floats]:
+        """As `_fitted`, with the size as one more constraint. The prices are net of the budgets' multipliers."""
+        space = self._space
+        regressors = space.information.expected(atoms)
+        costs = space.constraints.costs(atoms)
+        total = weights.sum()
+
+        def expand(weights: Floats) -> Expansion:
+            return space.objective.criterion.expand(
+                inverse_root(self._background + gram(regressors, weights)), _SHARPNESS
+            )
+
+        def loss(roots: Floats) -> tuple[float, Floats]:
+            weights = total * np.square(roots)
+            expansion = expand(weights)
+            penalty, multipliers = penalties.at(costs @ weights)
+            slopes = multipliers @ costs - expansion.prices(regressors)
+            return float(np.log(expansion.value)) + penalty, 2 * total * roots * slopes
+
+        for _ in range(_MULTIPLIER_UPDATES):
+            weights = total * np.square(self._descended(loss, np.sqrt(weights / total), steps))
+            penalties.update(costs @ weights)
+        expansion = expand(weights)
+        return weights, expansion, expansion.prices(regressors) - penalties.multipliers[1:] @ costs[1:]
+
+    def _descended(self, loss: Callable[[Floats], tuple[float, Floats]], roots: Floats, steps: int) -> Floats:
         def check(_: Floats) -> None:
             if self._stop():
                 raise StopIteration
 
-        roots = np.sqrt(weights / weights.sum())
-        if np.ptp(np.abs(features), axis=0).any() or not orbits:  # otherwise all the atoms have the same orbit
-            options = {"maxfun": steps, "maxiter": steps, "ftol": 0, "gtol": 1e-10}
-            roots = minimize(loss, roots, jac=True, method="L-BFGS-B", callback=check, options=options).x
-        return at(roots)
+        options = {"maxfun": steps, "maxiter": steps, "ftol": 0, "gtol": 1e-10}
+        return np.asarray(minimize(loss, roots, jac=True, method="L-BFGS-B", callback=check, options=options).x)
 
     def _newcomers(self, atoms: Atoms, weights: Floats, worth: Floats, prices: Prices) -> Atoms:
         """The best trials, and the peaks that some atoms climb to, which also raise `prices`."""
         of_trials = prices.of_rows[self._rows(self._trials)]
         of_trials[self._places >= 0] = prices.of_trials[self._places[self._places >= 0]]
-        best = top(of_trials, min(int((of_trials > weights @ worth / self._spare).sum()), self._size // 2))
+        if self._penalties:
+            of_trials -= prices.multipliers[1:] @ self._space.constraints.columns(self._trials.experiments)[1:]
+        best = top(of_trials, min(int((of_trials > weights @ worth / weights.sum()).sum()), self._size // 2))
         if self._pricer.is_exact or self._stop():
             return self._trials[best]
         drawn = top(weights / self._rng.random(len(weights)), _CLIMBERS)
@@ -189,7 +243,8 @@ class SampledWeights:
         return self._trials[best[:_CLIMBERS]] + Atoms(climbers.experiments, cells[:, None])
 
     def _priced(self, expansion: Expansion) -> Prices:
-        return self._pricer.price(expansion, np.zeros(len(self._space.constraints.low)))
+        unpriced = np.zeros(len(self._space.constraints.low))
+        return self._pricer.price(expansion, self._penalties.multipliers if self._penalties else unpriced)
 
     def _rows(self, atoms: Atoms) -> Ints:
         return self._space.candidates.rows_of(atoms.experiments)[:, 0]

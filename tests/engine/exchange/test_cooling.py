@@ -82,6 +82,7 @@ def test_an_exact_budget_and_a_free_size_on_a_large_space():
     assert len(design.runs) + design.runs[list(factors)].to_numpy().sum() == 400
     share = np.linspace(0.01, 0.9, 200)  # of the runs that have each factor on, independently and in fractions of runs
     assert design.value < 1.05 * np.min((1 + 24 * share) / 400 * (share * (1 - share)) ** (-24 / 25))
+    assert 0.7 < design.efficiency <= 1
 
 
 def test_an_executor_changes_nothing():
