@@ -73,6 +73,11 @@ class LinearSystem:
     counters: tuple[BlockCounter, ...] = ()
 
     @property
+    def charged_extras(self) -> tuple[LevelSwitch | BlockCounter, ...]:
+        """The extra variables that a budget may pay for."""
+        return (*self.setups, *self.counters)
+
+    @property
     def extras(self) -> int:
         return len(self.least) - self.experiments
 

@@ -143,5 +143,5 @@ def doubts(space: Space, plan: Plan) -> list[str]:
 
 
 def _in_table_order(plan: Plan) -> Plan:
-    labels = [] if plan.runs.blocks is None else plan.runs.blocks.T[::-1]
+    labels = [] if plan.runs.blocks is None else list(plan.runs.blocks.T[::-1])
     return replace(plan, runs=plan.runs[np.lexsort([plan.runs.distinct()[1], *labels])])

@@ -35,7 +35,8 @@ def _hadamard(order: int) -> Floats | None:
     if (half := _hadamard(order // 2)) is not None:
         return np.kron(_DOUBLING, half)
     if order % 8 and (symmetric := conference(order // 2)) is not None:
-        return np.kron(symmetric, _DOUBLING) + np.kron(np.eye(order // 2), [[1, -1], [-1, -1]])
+        on_diagonal = np.array([[1.0, -1.0], [-1.0, -1.0]])
+        return np.asarray(np.kron(symmetric, _DOUBLING) + np.kron(np.eye(order // 2), on_diagonal))
     if order == 4 * len(_WILLIAMSON_23[0]):
         a, b, c, d = (circulant([1.0 if sign == "+" else -1.0 for sign in row]) for row in _WILLIAMSON_23)
         return np.block([[a, b, c, d], [-b, a, -d, c], [-c, d, a, -b], [-d, -c, b, a]])

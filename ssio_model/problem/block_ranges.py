@@ -1,5 +1,6 @@
 """What the numbers and sizes of nested blocks, and the number of runs, imply for one another."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ _PASSES = 50  # any number gives true ranges, and a few nearly always give the n
 
 def is_limit(most: int) -> bool:
     """Dividing NO_LIMIT by a size leaves it far above any number that a model may give."""
-    return most < NO_LIMIT**0.5
+    return most < math.sqrt(NO_LIMIT)
 
 
 def common(first: Range, second: Range) -> Range:

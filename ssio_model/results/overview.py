@@ -176,7 +176,7 @@ def _constraints_grid(study: Study) -> Grid:
 
 def _cost_text(study: Study, row: int) -> str:
     system = study.problem.system
-    columns = dict.fromkeys(one.by for one in (*system.setups, *system.counters) if system.labels[row] in one.budgets)
+    columns = dict.fromkeys(one.by for one in system.charged_extras if system.labels[row] in one.budgets)
     parts = [study.costs.get(row, ""), *(f"a set-up by {column}" for column in columns)]
     return ", ".join(filter(None, parts))
 

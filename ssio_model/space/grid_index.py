@@ -31,7 +31,7 @@ class GridIndex:
         return cls(sizes, strides, places, experiment_at)
 
     def neighbours(self, experiments: Ints) -> tuple[Ints, Ints, Ints]:
-        """The usable experiments that differ from these in one factor, the position of each one's source, and the factor."""
+        """The usable experiments that differ from these in one factor, each with its source's position and factor."""
         factor = np.repeat(np.arange(len(self.sizes)), self.sizes)
         level = np.concatenate([np.arange(size) for size in self.sizes])
         places = self.places[experiments, None]

@@ -30,7 +30,7 @@ class Information:
         self.terms = len(self._problem.term_names)
         self.basis = self._whitening(cell_set, size)
         self.own_prior = self.basis.T @ self._problem.prior @ self.basis
-        self.prior = self.own_prior
+        self.prior: Floats = self.own_prior
 
     def guide(self, criterion: Criterion) -> Criterion:
         """The criterion as a function of `prior` plus a sum over atoms, which is what every phase adds up.

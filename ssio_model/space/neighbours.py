@@ -63,7 +63,7 @@ class Neighbours:
         return np.hstack([values, np.clip(now + (high - low) * _SMALL_STEPS, low, high)])
 
     def _with_discrete_values(self, values: Floats, column: Ints, low: Floats, high: Floats, now: Floats) -> Floats:
-        """A discrete cell is tried at each of its values or, if they are many, at some and on either side of its own."""
+        """A discrete cell is tried at each of its values or, if they are many, at some and on each side of its own."""
         free = self._space.problem.free
         discrete = {one: domain for one in np.unique(column) if isinstance(domain := free.domain(one), Discrete)}
         counts = np.ones_like(now)

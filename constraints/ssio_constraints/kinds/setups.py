@@ -37,6 +37,7 @@ class Setup:
         if given is None:
             return ()
         items = given if isinstance(given, list | tuple) else [given]
+        setups = []
         for item in items:
             if not isinstance(item, Mapping) or set(item) != {"by", "cost"}:
                 raise ModelError(
@@ -45,7 +46,8 @@ class Setup:
                 )
             if not isinstance(item["cost"], str) and not is_finite_number(item["cost"]):
                 raise ModelError(f"A set-up cost of the budget {budget!r} must be a column's name or a finite number.")
-        return tuple(cls(str(item["by"]), item["cost"]) for item in items)
+            setups.append(cls(str(item["by"]), item["cost"]))
+        return tuple(setups)
 
     def level_costs(self, candidates: Candidates) -> LevelCosts:
         codes, levels = candidates.levels(self.by)

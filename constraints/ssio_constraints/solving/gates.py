@@ -60,7 +60,7 @@ def with_low_ceilings(system: LinearSystem, limits: LinearSystem) -> LinearSyste
     for gate in gates:
         least = limits.least[gate.experiments]
         room = limits.most[gate.experiments] - least
-        most = gate.amounts @ room
+        most = float(gate.amounts @ room)
         for costs, slack in knapsacks:
             opening = max(costs[gate.switch], 0) * (1 - limits.least[gate.switch])
             most = min(most, _fullest(gate.amounts, costs[gate.experiments], room, slack - opening))

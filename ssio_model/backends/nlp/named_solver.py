@@ -119,7 +119,8 @@ class NamedSolver:
         size = len(self._turn)
         for budget in model.price:
             model.price[budget] = float(step.prices.get(budget, 0.0))
-        features = subproblem.problem.features(subproblem.rows, cells, subproblem.draws) @ subproblem.basis @ self._turn
+        features = subproblem.problem.features(subproblem.rows, cells, subproblem.draws)
+        features = features @ subproblem.basis @ self._turn
         features = subproblem.decorrelation.apply(features) if subproblem.decorrelation else features
         features = features.reshape(len(self._forms), -1, size)
         backgrounds = np.broadcast_to(self._turn.T @ step.background @ self._turn, (len(features), size, size))

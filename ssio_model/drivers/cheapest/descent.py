@@ -113,8 +113,9 @@ class Descent:
             self.offer(judged(self.problem, answer, self._settings.seed))
 
     def contender_of(self, trial: Trial) -> Contender | None:
-        answer = trial.answer()
-        return answer and judged(self.problem, answer, self._settings.seed, tuple(trial.doubts(answer)))
+        if (answer := trial.answer()) is None:
+            return None
+        return judged(self.problem, answer, self._settings.seed, tuple(trial.doubts(answer)))
 
     def run(self, *, persists: bool) -> None:
         """If it `persists`, a proof or a time limit takes it beyond the fixed effort."""

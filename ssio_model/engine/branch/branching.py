@@ -59,8 +59,8 @@ def branches(space: Space, node: Node, relaxed: Relaxed) -> list[Node] | None:
     values = np.clip(values, node.least, node.most)
     by_variable = _rounding_losses(space, relaxed, values) * _undecided(space, node)
     splittable = _splittable(space, node)
-    by_cell = np.zeros(1)
-    middles = np.zeros(1)
+    by_cell: Floats = np.zeros(1)
+    middles: Floats = np.zeros(1)
     if splittable.any():
         losses, middles = _mixing_losses(space, relaxed, values[:count])
         by_cell = losses * splittable

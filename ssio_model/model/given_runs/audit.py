@@ -18,9 +18,7 @@ _LONGEST_LABEL = 200  # characters; a rule's name lists its rows
 @dataclass(frozen=True)
 class Audit:
     used: Floats  # (rows of the system,), NaN where it can't be told
-    extras: (
-        Floats | None
-    )  # the set-ups' switches and the numbers of blocks, else 0; None where they can't be told
+    extras: Floats | None  # the set-ups' switches and the numbers of blocks, else 0; None where they can't be told
     broken: tuple[str, ...]
     unchecked: tuple[str, ...]
 
@@ -96,7 +94,7 @@ def _totals(
 
 def _reads_extras(system: LinearSystem) -> Flags:
     """Those of a rule, that is: the runs decide a set-up's, and the numbers of blocks."""
-    others = np.setdiff1d(np.arange(system.extras), [one.extra for one in (*system.setups, *system.counters)])
+    others = np.setdiff1d(np.arange(system.extras), [one.extra for one in system.charged_extras])
     return np.asarray(np.diff(system.matrix[:, system.experiments + others].indptr) > 0)
 
 

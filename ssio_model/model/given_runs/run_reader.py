@@ -60,7 +60,7 @@ class RunReader:
         problem = self._problem_of(runs)
         costs = {row: runs.costs(cost) for row, cost in self.constraints.costs.items()}
         broken = [*_strays(table, self.experiments, shared, rows)]
-        labels = np.zeros((len(rows), 0), dtype=np.int64)
+        labels: Ints = np.zeros((len(rows), 0), dtype=np.int64)
         counts = {}
         if self.blocks and self.problem.blocking:
             labels = self.blocks.labels(table, rows)

@@ -14,8 +14,12 @@ from ssio_constraints.errors import ModelError
 from ssio_model.numerics.polytopes import cube_corners
 from ssio_model.numerics.quadrature import simplex_rule
 
-_FLAT = 1e-9
+_FLAT = 1e-9  # a length in the unit cube below this is rounding error
 _MOST_TRIANGULATED = 6  # dimensions; a cube of 7 already takes thousands of simplices
+_LEAST_ORDER = 6  # of a Gauss rule for terms that are not polynomials; a coarser rule is not to be trusted
+_MOST_ORDER = 200  # of such a rule; a finer one only takes longer to build
+_LEAST_SLACK = 1e-300  # keeps a point that lies on a face from dividing by zero
+_STEPS_PER_DIMENSION = 10  # of hit-and-run, besides d squared: time against forgetting the start
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,9 @@ class Polytope:
             return None
         simplices = self._simplices
         affordable = int((most / len(simplices)) ** (1 / self.dimension))
-        if affordable < (order or 6):
+        if affordable < (order or _LEAST_ORDER):
             return None
-        shares, weights = simplex_rule(self.dimension, order or min(affordable, 200))
+        shares, weights = simplex_rule(self.dimension, order or min(affordable, _MOST_ORDER))
         volumes = self._volumes
         points = (shares @ simplices).reshape(-1, self.dimension)
         return self._placed(points), np.outer(volumes / volumes.sum(), weights).ravel()
@@ -67,9 +71,10 @@ class Polytope:
         """Uniform points, by hit-and-run along directions that follow the polytope's shape."""
         shape = np.linalg.qr(self._corners - self._corners.mean(axis=0)).R.T
         points = np.zeros((self.dimension, count))
-        for _ in range(10 * self.dimension + self.dimension**2):
+        for _ in range(_STEPS_PER_DIMENSION * self.dimension + self.dimension**2):
             directions = shape @ generator.standard_normal(points.shape)
-            closing = (self.faces @ directions) / np.maximum(self.offsets[:, None] - self.faces @ points, 1e-300)
+            slack = np.maximum(self.offsets[:, None] - self.faces @ points, _LEAST_SLACK)
+            closing = (self.faces @ directions) / slack
             points += generator.uniform(1 / closing.min(axis=0), 1 / closing.max(axis=0)) * directions
         return self._placed(points.T)
 
@@ -108,18 +113,23 @@ def cut_cube(inequalities: Floats, equalities: Floats) -> Polytope | None:
     count = inequalities.shape[1] - 1
     limits = np.vstack([equalities, -equalities, inequalities])
     cube = np.column_stack([np.vstack([np.eye(count), -np.eye(count)]), np.repeat([1, 0], count)])
-    inequalities, equalities = _normalised(np.vstack([inequalities, cube])), _normalised(equalities)
+    inequalities = _normalised(np.vstack([inequalities, cube]))
+    equalities = _normalised(equalities)
     while True:
-        origin, basis = np.zeros(count), np.eye(count)
+        origin: Floats = np.zeros(count)
+        basis: Floats = np.eye(count)
         if len(equalities):
             origin = np.linalg.lstsq(equalities[:, :-1], equalities[:, -1], rcond=_FLAT)[0]
             basis = null_space(equalities[:, :-1], rcond=_FLAT)
-        faces, offsets = inequalities[:, :-1] @ basis, inequalities[:, -1] - inequalities[:, :-1] @ origin
+        faces = inequalities[:, :-1] @ basis
+        offsets = inequalities[:, -1] - inequalities[:, :-1] @ origin
         lengths = np.linalg.norm(faces, axis=1)
         cutting = lengths > _FLAT
-        if (np.abs(equalities @ np.append(origin, -1)) > _FLAT).any() or (offsets[~cutting] < -_FLAT).any():
+        residuals = equalities[:, :-1] @ origin - equalities[:, -1]
+        if (np.abs(residuals) > _FLAT).any() or (offsets[~cutting] < -_FLAT).any():
             return None
-        faces, offsets = faces[cutting] / lengths[cutting, None], offsets[cutting] / lengths[cutting]
+        faces = faces[cutting] / lengths[cutting, None]
+        offsets = offsets[cutting] / lengths[cutting]
         if not basis.shape[1]:
             return Polytope(origin, basis, faces, offsets, limits)
         inside, radius, touching = _largest_ball(faces, offsets)

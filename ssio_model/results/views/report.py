@@ -32,7 +32,7 @@ from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, among, 
 MOST_RUNS = 2000  # lines in the table of runs
 _MOST_SCATTERS = 4
 _ANNEALING = (
-    "The search first gives each candidate a probability. As the temperature falls these harden toward 0 and 1, so "
+    "The search first gives each candidate a probability. As the temperature falls these move toward 0 and 1, so "
     "the entropy falls. Parts of runs can do better than whole ones, so the curve may end below the design."
 )
 _IN_A_ROW = 3  # small pictures; as many columns give as many pairs

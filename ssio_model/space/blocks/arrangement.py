@@ -57,9 +57,10 @@ class Arranger:
         for block in np.split(np.arange(len(runs)), starts[1:]):
             is_forced = self._candidates.least[runs.experiments[block]] > 0
             leaders = block[np.lexsort([rng.random(len(block)), ~is_forced])][:_LEADERS]
-            if not any(self._follow(runs, block, runs[[leader]], depth, rng) for leader in leaders):
+            if not any(self._follow(runs, block, runs[leader : leader + 1], depth, rng) for leader in leaders):
                 outsiders = self._outsiders(runs[block[:1]], depth, rng)
-                if not any(self._follow(runs, block, outsiders[[one]], depth, rng) for one in range(len(outsiders))):
+                singly = (outsiders[one : one + 1] for one in range(len(outsiders)))
+                if not any(self._follow(runs, block, outsider, depth, rng) for outsider in singly):
                     return False
         return True
 

@@ -67,7 +67,7 @@ class BlockedInformation(Information):
         if not self.own_prior.any():
             return self.own_prior
         root = square_root(self.own_prior)
-        prior = self.own_prior.copy()
+        prior: Floats = self.own_prior.copy()
         kept = 1.0
         for stratum in self._strata:
             on_held = root @ stratum.held

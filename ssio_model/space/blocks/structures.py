@@ -41,8 +41,9 @@ def _split(outer: Ints, level: BlockLevel, count: int) -> Ints:
 def _joined(inner: Ints, level: BlockLevel, count: int) -> Ints:
     if level.sizes:
         return np.array(level.sizes)
-    ends = np.append(0, np.cumsum(inner))
-    return np.diff(ends[np.append(0, np.cumsum(_even(len(inner), count)))])
+    ends: Ints = np.append(0, np.cumsum(inner))
+    cuts = np.append(0, np.cumsum(_even(len(inner), count)))
+    return np.asarray(np.diff(ends[cuts]))
 
 
 def _fits(sizes: Ints, level: BlockLevel, count: int, runs: int) -> bool:

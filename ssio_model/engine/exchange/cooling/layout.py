@@ -216,7 +216,7 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
 def _rows(space: Space, grid: GridIndex, cells: arrays.Cells) -> arrays.Rows:
     count = space.candidates.count
     matrix = _by_experiment(space, space.problem.matrix)
-    nearby = np.zeros((count, 0), dtype=np.int64)
+    nearby: Ints = np.zeros((count, 0), dtype=np.int64)
     if count > _FEW_EXPERIMENTS and not len(grid.sizes) and cells.low.shape[1] + cells.data.shape[1]:
         nearby = _nearby([*cells.low.T, *cells.high.T, *cells.data.T])
     least = space.system.least[:count].astype(float)
@@ -270,4 +270,5 @@ def _options(free: Blanks, cells: arrays.Cells) -> Ints:
     """How often each cell is tried in a visit."""
     counts = free.counts(cells.low, cells.high).max(axis=0, initial=1)
     on_grid = np.where(cells.freedom > 0, np.inf, cells.grids)
-    return np.minimum(np.where(np.isinf(counts), on_grid, counts) - 1, _MOST_TRIALS).astype(int)
+    others = np.where(np.isinf(counts), on_grid, counts) - 1
+    return np.asarray(np.minimum(others, _MOST_TRIALS), dtype=int)

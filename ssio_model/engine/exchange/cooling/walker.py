@@ -172,7 +172,7 @@ class Walker:
         terms, combinations = criterion.combinations.shape
         root = inverse_root(information)
         form = arrays.DETERMINANT
-        companion = np.zeros((terms, 0))
+        companion: Floats = np.zeros((terms, 0))
         if isinstance(criterion, Trace):
             form = arrays.TRACE
             companion = criterion.expand(root, 1).slope_root
