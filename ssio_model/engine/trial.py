@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_constraints.system import LinearSystem
 from ssio_model.engine.first_design import DEFAULT, plan_near, runs_of
@@ -143,8 +145,15 @@ class Trial:
             self.search(runner, None)
 
     def branch(self, stop: Stop, nodes: float) -> None:
-        if self._schedule and self.branches:
+        if self._schedule and self.branches and (nodes == math.inf or self._has_quick_nodes):
             self._schedule.branch(lambda: stop() or (self.is_reached and self.level < math.inf), nodes)
+
+    @property
+    def _has_quick_nodes(self) -> bool:
+        """Where rows with free cells repeat, as in a factor space, a few nodes take long and settle nothing."""
+        space = self._space
+        repeated = np.flatnonzero(space.system.most[: space.candidates.count] > 1)
+        return not space.have_cells(repeated).any()
 
     def go_on(self, runner: Runner) -> None:
         """End as an ordinary solve does."""
