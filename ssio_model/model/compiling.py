@@ -130,6 +130,7 @@ def compile_study(
         scale=spec.scale,
         costs=read.constraints.cost_texts,
         completed=len(sources.tables.get("completed", ())),
+        held={name: keys.hold for name, keys in spec.blocks.items()},
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(_warnings(spec, read, objective, problem, sources))),
         read_runs=RunReader(
@@ -268,6 +269,7 @@ def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Proble
         risk=RISKS[spec.risk],
         levels=_grid_levels(read),
         blocking=objective.blocking,
+        whole_terms=read.terms.tested_as,
         term_advice=read.terms.advice,
     )
 

@@ -28,10 +28,10 @@ class BlockLevel:
 
 @dataclass(frozen=True)
 class EarlierRuns:
-    """Completed runs in blocks that new runs may join. They share errors with those, so they can't be in the prior."""
+    """Completed runs, and their blocks."""
 
     matrix: Floats  # (runs, p)
-    members: Ints  # (runs, levels), numbered as the levels' `members` are
+    members: Ints  # (runs, levels), numbered as the levels' `members` are where they have any
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,8 @@ class Blocking:
 
     levels: tuple[BlockLevel, ...]
     has_constant: bool = False  # a constant term stands for what fixed blocks absorb, and the criterion leaves it out
-    earlier: EarlierRuns | None = None  # only where the levels have `members`
+    earlier: EarlierRuns | None = None  # with `members`: new runs share their errors, so they can't be in the prior
+    apart: EarlierRuns | None = None  # without: they are in the prior, and only degrees of freedom read them here
 
     @property
     def is_given(self) -> bool:

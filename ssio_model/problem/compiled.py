@@ -6,6 +6,7 @@ An experiment is what gets selected: one row, or with `group` up to k rows.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.expressions.tree import Expr
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
+from ssio_model.problem.block_freedom import BlockFreedom
 from ssio_model.problem.blocking import Blocking
 from ssio_model.problem.goals import Cost, Target
 
@@ -61,6 +63,7 @@ class Problem:
     risk: Risk = MEAN  # how the criterion is combined over the unknown cells
     levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
     blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
+    whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
     completed: int = 0  # runs already made, whose information is in `prior`
     # The engine reads none of these three: `drivers.cheapest` turns them into problems without them.
@@ -80,15 +83,30 @@ class Problem:
 
     def freedom(self, term: str, runs: int) -> int:
         """The most degrees of freedom for the error of this term's test, in a design of at most this many runs."""
+        if self.blocking and term in self.whole_terms:
+            return self._block_freedom.most(term, runs)
         return max(runs + self.completed - len(self.term_names), 0)
+
+    def target_freedoms(self, rows: Ints, cells: Floats, labels: Ints | None) -> list[int]:
+        """For each target, the degrees of freedom of its error in this design."""
+        if labels is None or not any(target.needs_freedom for target in self.targets):
+            return [self.freedom(target.term, len(rows)) for target in self.targets]
+        found = self._block_freedom.of_design(self.features(rows, cells), labels)
+        return [found.get(target.term, 0) for target in self.targets]
+
+    @cached_property
+    def _block_freedom(self) -> BlockFreedom:
+        assert self.blocking is not None
+        held = [self.held_terms(depth) for depth in range(len(self.blocking.levels))]
+        return BlockFreedom.of(self.blocking, self.whole_terms, held)
 
     def target_limits(self, runs: int) -> list[float]:
         return [target.limit(self.freedom(target.term, runs)) for target in self.targets]
 
-    def reached(self, values: Sequence[float], runs: int) -> tuple[float, ...]:
+    def reached(self, values: Sequence[float], freedoms: Sequence[int]) -> tuple[float, ...]:
         """The value of each target's criterion, in the user's terms."""
-        pairs = zip(self.targets, values, strict=True)
-        return tuple(target.reached(value, self.freedom(target.term, runs)) for target, value in pairs)
+        each = zip(self.targets, values, freedoms, strict=True)
+        return tuple(target.reached(value, freedom) for target, value, freedom in each)
 
     def used_by_criterion(self, value: float) -> Floats:
         """(rows of the system,): what this value of the criterion adds to each total."""

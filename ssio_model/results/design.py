@@ -179,7 +179,8 @@ class Design(Result):
             kind: "runs" for the runs among the candidates, "annealing" for cost and entropy as the temperature falls,
                 "errors" for the coefficients' standard errors, "correlations" for those between their estimates,
                 "variance" for the share of the region under each prediction variance, "power" for each term's power
-                against the effect's size, or "aliases" for those with the interactions that the formula leaves out.
+                against the effect's size, "aliases" for those with the interactions that the formula leaves out, or
+                "blocks" for the runs by block.
             x: for "runs", the column to draw across. By default, one that the terms read.
             y: for "runs", the column to draw upwards. By default, another that the terms read.
 

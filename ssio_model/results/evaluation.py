@@ -125,9 +125,11 @@ class Evaluation(Result):
         }
         targets = study.problem.targets
         scores = [self._score(target.criterion)[0] for target in targets]
-        self._reached = study.problem.reached(scores, len(self._rows))
+        tested = {test.term: test.freedom for test in self._analysis.tests}
+        freedoms = [tested.get(target.term, 0) for target in targets]
+        self._reached = study.problem.reached(scores, freedoms)
         self.targets = target_fields(targets, self._reached)
-        self.broken = (*runs.broken, *missed_targets(study, scores, len(self._rows)))
+        self.broken = (*runs.broken, *missed_targets(study, scores, freedoms))
         self.unchecked = runs.unchecked
         self.feasible: bool | None = not self.broken
         if runs.unchecked and not self.broken:

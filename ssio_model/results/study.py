@@ -115,6 +115,7 @@ class Study:
     # For each category with blanks, the level that each code stands for.
     cell_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unlisted: UnlistedGrid | None = None
+    held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
 
     @property
     def uses_region(self) -> bool:

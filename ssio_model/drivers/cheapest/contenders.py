@@ -30,8 +30,8 @@ class Contender:
     answer: Checked  # its value is the model's own criterion
     used: Floats  # (rows of the system,), with the criterion's part
     cost: float  # the minimised row's total, or without one the criterion
-    target_values: tuple[float, ...]  # of each target's criterion
-    shortfalls: tuple[float, ...]  # each over its limit
+    reached: tuple[float, ...]  # of each target, in the user's terms
+    shortfalls: tuple[float, ...]  # each target's criterion over its limit
     fits_rows: bool  # the rows that the criterion enters hold at its true value
     warnings: tuple[str, ...]
 
@@ -62,7 +62,8 @@ def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ..
 
     value, spread = measured(problem.criterion)
     values = [value if isinstance(target, ValueTarget) else measured(target.criterion)[0] for target in problem.targets]
-    limits = problem.target_limits(len(selection.rows))
+    freedoms = problem.target_freedoms(selection.rows, selection.cells, selection.blocks)
+    limits = [target.limit(freedom) for target, freedom in zip(problem.targets, freedoms, strict=True)]
     shortfalls = [own / limit if limit > 0 else math.inf for own, limit in zip(values, limits, strict=True)]
     extras = _best_extras(problem, answer.plan, value)
     plan = answer.plan if extras is None else replace(answer.plan, extras=extras)
@@ -71,7 +72,7 @@ def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ..
         answer=replace(answer, plan=plan, selection=replace(selection, extras=plan.extras), value=value, spread=spread),
         used=used,
         cost=value if problem.minimised is None else float(used[problem.minimised.row]),
-        target_values=tuple(values),
+        reached=problem.reached(values, freedoms),
         shortfalls=tuple(shortfalls),
         fits_rows=extras is not None,
         warnings=warnings,

@@ -78,7 +78,7 @@ def _missed(problem: Problem, contender: Contender) -> list[Target]:
 
 
 def _nearest(problem: Problem, contender: Contender) -> str:
-    reached = dict(zip(map(id, problem.targets), problem.reached(contender.target_values, contender.runs), strict=True))
+    reached = dict(zip(map(id, problem.targets), contender.reached, strict=True))
     parts = [
         f"{target} = {reached[id(target)]:.5g} where {target.asked:.10g} is asked"
         for target in _missed(problem, contender)

@@ -167,7 +167,7 @@ class _Solve:
             warnings=tuple(dict.fromkeys(warnings)),
             seconds=self._clock.elapsed,
             spending=spending,
-            reached=problem.reached(best.target_values, best.runs),
+            reached=best.reached,
         )
 
 

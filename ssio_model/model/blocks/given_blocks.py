@@ -39,11 +39,11 @@ class BlockReader:
 
     def with_completed(self, matrix: Floats) -> tuple[Blocking, Floats]:
         """Given the completed runs' model matrix: the blocks, and what those runs add to the prior."""
+        earlier = EarlierRuns(matrix, self.completed_labels)
         if self.blocking.is_given:
-            earlier = EarlierRuns(matrix, self.completed_labels)
             return replace(self.blocking, earlier=earlier), np.zeros((matrix.shape[1],) * 2)
         independent = self.blocking.decorrelation(self.completed_labels).apply(matrix)
-        return self.blocking, independent.T @ independent
+        return replace(self.blocking, apart=earlier), independent.T @ independent
 
     @cached_property
     def completed_labels(self) -> Ints:

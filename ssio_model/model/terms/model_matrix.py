@@ -11,7 +11,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.formula import Term
 from ssio_model.expressions.tree import ONE, Expr, apply
-from ssio_model.model.terms.contrasts import Coded, Dummy
+from ssio_model.model.terms.contrasts import INTERCEPT, Coded, Dummy
 
 MAX_MATRIX_ENTRIES = 250_000_000
 _CHUNK_ROWS = 4096  # few enough that a chunk is transposed in the processor's cache
@@ -61,6 +61,12 @@ class Terms:
         """For each category that has one, the level against which the others' coefficients are differences."""
         others = {dummy.column for dummy in self.dummies.values() if dummy.level == 0 or dummy.against}
         return {column: levels[0] for column, levels in self.categories.items() if column not in others}
+
+    @property
+    def tested_as(self) -> tuple[str, ...]:
+        """`whole_terms`, with the intercept told apart from a column of that name."""
+        pairs = zip(self.names, self.whole_terms, strict=True)
+        return tuple(name if name.rstrip("'") == whole == INTERCEPT else whole for name, whole in pairs)
 
     @cached_property
     def weighted(self) -> tuple[Expr, ...]:

@@ -5,14 +5,16 @@ from matplotlib.figure import Figure
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Outcome
 from ssio_model.results.plots.annealing_path import plot_annealing
+from ssio_model.results.plots.block_map import plot_blocks
 from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs
 from ssio_model.results.study import Study
+from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.power import design_analysis
 from ssio_model.results.summaries.precision import Precision, precision_of
 
-KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases")
+KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks")
 
 
 def plot_design(study: Study, outcome: Outcome, kind: str, x: str | None, y: str | None) -> Figure:
@@ -22,6 +24,8 @@ def plot_design(study: Study, outcome: Outcome, kind: str, x: str | None, y: str
         return plot_runs(study, outcome.selection, x, y)
     if x is not None or y is not None:
         raise ModelError(f"Only the plot 'runs' takes the columns x and y, not {kind!r}.")
+    if kind == "blocks":
+        return plot_blocks(FilledRuns.of(study, outcome.selection))
     if kind == "annealing":
         return plot_annealing(outcome, study.criterion_name)
     if kind in ("power", "aliases"):

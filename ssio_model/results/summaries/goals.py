@@ -37,14 +37,14 @@ def target_limit(target: Target) -> str:
     return f"{_side(target).replace('_', ' ')} {figure(target.asked, LIMIT_DIGITS)}"
 
 
-def missed_targets(study: Study, values: Sequence[float], runs: int) -> list[str]:
+def missed_targets(study: Study, values: Sequence[float], freedoms: Sequence[int]) -> list[str]:
     """A sentence for each target that these values of the targets' criteria miss."""
     problem = study.problem
-    each = zip(problem.targets, values, problem.target_limits(runs), problem.reached(values, runs), strict=True)
+    each = zip(problem.targets, values, freedoms, problem.reached(values, freedoms), strict=True)
     return [
         f"{target_name(study, target)} is {figure(reached)}, and the target is {target_limit(target)}."
-        for target, value, limit, reached in each
-        if not value <= limit * MET
+        for target, value, freedom, reached in each
+        if not value <= target.limit(freedom) * MET
     ]
 
 

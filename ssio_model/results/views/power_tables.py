@@ -26,11 +26,15 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
         Column("df", [str(test.rank) for test in analysis.tests]),
         Column("error df", [f"{test.freedom:,}" for test in analysis.tests]),
     ]
+    if study.problem.blocking:
+        columns.append(Column("error", [test.between or "run" for test in analysis.tests], numeric=False))
+    within = " within blocks" if study.problem.blocking else ""
     units = "in their own units" if study.scale == "none" else f"scaled by `{study.scale}`"
     notes = [
         f"The chance that an F test at alpha = {figure(settings.alpha)} detects a coefficient of "
         f"{figure(settings.effect)}, for noise with a standard deviation of 1 and columns {units}.",
-        f"Degrees of freedom (df): {analysis.pure_error:,} for pure error, {analysis.lack_of_fit:,} for lack of fit.",
+        f"Degrees of freedom (df){within}: {analysis.pure_error:,} for pure error, "
+        f"{analysis.lack_of_fit:,} for lack of fit.",
     ]
     if analysis.omits_prior:
         notes.append("The tests and the aliases leave out the prior.")

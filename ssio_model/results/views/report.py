@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Outcome
 from ssio_model.results.plots.annealing_path import plot_annealing
+from ssio_model.results.plots.block_map import plot_blocks
 from ssio_model.results.plots.by_name import design_precision
 from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
@@ -34,6 +35,10 @@ _MOST_SCATTERS = 4
 _ANNEALING = (
     "The search first gives each candidate a probability. As the temperature falls these move toward 0 and 1, so "
     "the entropy falls. Parts of runs can do better than whole ones, so the curve may end below the design."
+)
+_BLOCKS = (
+    "Each line is a run, and a gap parts two blocks. A factor that never changes within a block has one box for the "
+    "whole block. Darker boxes are higher levels."
 )
 _IN_A_ROW = 3  # small pictures; as many columns give as many pairs
 _SMALL_INCHES = (3.4, 3.3)
@@ -84,6 +89,7 @@ def report_page(
         targets=targets_grid(study, outcome.reached) if outcome.reached else None,
         gauges=[_gauge(total) for total in shown],
         more_gauges=len(totals) - len(shown),
+        blocks=_picture("The runs by block", _BLOCKS, partial(plot_blocks, runs)) if study.problem.blocking else None,
         scatters=_scatters(study, outcome),
         precision=_precision_pictures(study, outcome),
         power=_design_power(study, outcome),

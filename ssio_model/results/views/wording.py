@@ -3,6 +3,9 @@
 import math
 from collections.abc import Sequence
 
+from ssio_constraints.wording import listed
+from ssio_model.problem.block_ranges import described
+from ssio_model.problem.blocking import FIXED, BlockLevel
 from ssio_model.results.study import Study
 
 _MEANINGS = {
@@ -100,10 +103,19 @@ def bound_fact(
     return "Bound", f"none: {' '.join(reason.split())}" if reason else "none"
 
 
+def _block_text(study: Study, level: BlockLevel) -> str:
+    structure = described(level) if level.members is None else f"the rows lie in {level.members.max() + 1:,} blocks"
+    variance = "fixed" if level.variance == FIXED else f"variance {figure(level.variance)}"
+    held = f"; each holds {listed(study.held[level.name])}" if study.held[level.name] else ""
+    return f"{level.name}: {structure}; {variance}{held}"
+
+
 def criterion_facts(study: Study) -> list[tuple[str, str]]:
     facts = [("Criterion", f"{study.criterion_text}, {meaning(study.criterion_name)}; lower is better")]
+    blocking = study.problem.blocking
     if study.uses_region:
         facts.append(("Region", study.region.description))
+    facts += [("Blocks", _block_text(study, one)) for one in (blocking.levels if blocking else ())]
     if study.completed:
         facts.append(("Completed", f"{counted(study.completed, 'earlier run')}, whose information is counted"))
     return facts

@@ -1,0 +1,61 @@
+"""The degrees of freedom of each term's error in blocks that the design fills, for targets on power."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.freedom import column_levels, error_freedom
+from ssio_model.problem.blocking import FIXED, Blocking
+
+
+@dataclass(frozen=True)
+class BlockFreedom:
+    blocking: Blocking
+    terms: Sequence[str]  # the formula's term behind each column
+    depths: Ints  # (columns,): the innermost level that each can belong to, in any design
+
+    @classmethod
+    def of(cls, blocking: Blocking, terms: Sequence[str], held: Sequence[Ints]) -> "BlockFreedom":
+        """`held` has the columns that can't change within a block, for each level."""
+        depths = np.full(len(terms), len(held))
+        for depth in reversed(range(len(held))):
+            depths[held[depth][held[depth] < len(terms)]] = depth
+        if blocking.apart:
+            depths = np.maximum(depths, column_levels(blocking.apart.matrix, list(blocking.apart.members.T)))
+        return cls(blocking, terms, np.array([depths[np.equal(terms, term)].max() for term in terms]))
+
+    def of_design(self, features: Floats, labels: Ints) -> dict[str, int]:
+        matrix = features[:, : len(self.terms)]
+        if apart := self.blocking.apart:
+            matrix = np.vstack([matrix, apart.matrix])
+            labels = np.vstack([labels, apart.members + labels.max() + 1])
+        fixed = [level.variance == FIXED for level in self.blocking.levels]
+        return dict(zip(self.terms, error_freedom(matrix, list(labels.T), fixed, self.terms).tolist(), strict=True))
+
+    def most(self, term: str, runs: int) -> int:
+        """In any design of at most this many runs that can estimate every term.
+
+        A design may keep a term constant within blocks although nothing holds it. That term then takes the error of
+        those blocks, and leaves a degree of freedom to the others.
+        """
+        levels = self.blocking.levels
+        apart = self.blocking.apart
+        earlier = [*(apart.members.max(axis=0) + 1).tolist(), len(apart.matrix)] if apart else [0] * (len(levels) + 1)
+        runs = min(runs, *(min(one.count[1], runs // one.size[0]) * one.size[1] for one in levels))
+        # The runs themselves are one more level, of blocks of 1.
+        smallest = [*(one.size[0] for one in levels), 1]
+        units = [*(min(one.count[1], runs // one.size[0]) for one in levels), runs]
+        first = max((depth + 1 for depth, one in enumerate(levels) if one.variance == FIXED), default=0)
+        absorbed = levels[first - 1].count[0] + earlier[first - 1] if first else 0
+        own = np.equal(self.terms, term)
+        most = 0
+        for depth in range(first, self.depths[own].max() + 1):
+            taken = absorbed + np.count_nonzero(own | (self.depths <= depth))
+            if depth:
+                outer = levels[depth - 1]
+                above = max(outer.count[0], -(-units[depth] * smallest[depth] // outer.size[1]))
+                taken = max(taken, above + earlier[depth - 1] + np.count_nonzero(own))
+            most = max(most, units[depth] + earlier[depth] - int(taken))
+        return most
