@@ -15,7 +15,7 @@ class Penalties:
         self._low = low
         self._high = high
         self._stiffness = _STIFFNESS / np.square(sizes)
-        self.multipliers = np.zeros(len(low))
+        self.multipliers: Floats = np.zeros(len(low))
 
     def at(self, totals: Floats) -> tuple[float, Floats]:
         """The penalty, and its slope in each total."""
