@@ -6,7 +6,8 @@ from functools import partial
 
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.wording import listed
-from ssio_model.engine.branch.tree import FINEST_GAP, Tree
+from ssio_model.engine.branch.prover import Prover, has_cheap_nodes
+from ssio_model.engine.branch.search import FINEST_GAP
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cell_polish import solve_cells
 from ssio_model.engine.exchange.effort import effort_for
@@ -43,7 +44,7 @@ class Schedule:
         self.warnings: list[str] = []
         self._effort = effort_for(self._space, len(plan.runs))
         self._exchange = Exchange(context, self.incumbent, self._effort)
-        self._tree: Tree | None = None
+        self._tree: Prover | None = None
         self.enough = 0.0  # a design of this value ends the search
         self.ceiling = math.inf  # a proof need only show that no design is below this
 
@@ -170,9 +171,12 @@ class Schedule:
         if prove and obstacle:
             self.warnings.append(f"No proof was tried: {obstacle}.")
         branching = self.branches
-        # Swaps alone can't open one site and close another, so extra variables get a little branching unasked.
-        if clock.limit is None and branching and not self._is_done and (prove or space.system.extras):
-            self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
+        if clock.limit is None and branching and not self._is_done:
+            # Swaps alone can't open one site and close another, so extra variables get their nodes whatever the gap.
+            if prove or space.system.extras:
+                self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
+            elif self._has_design and has_cheap_nodes(space):
+                self._grown().grow_unasked()
         while clock.limit is not None and not self._is_done:
             before = clock.elapsed
             self._round(runner)
@@ -183,10 +187,12 @@ class Schedule:
         if prove and self._tree and self._tree.is_exhausted and not self._is_done:
             self.warnings.append("The proof stopped short: the ranges of some cells could not be split any further.")
 
-    def _grown(self) -> Tree:
+    def _grown(self) -> Prover:
         if self._tree is None:
-            self._tree = Tree(self._space, self.bound, self.incumbent, self._exchange.polish, self.gap, self._clock)
-            self._tree.ceiling = self.ceiling
+            polish = self._exchange.polish
+            self._tree = Prover(
+                self._space, self.bound, self.incumbent, polish, self._settings, self._clock, self.ceiling
+            )
         return self._tree
 
     def _rescue(self) -> None:

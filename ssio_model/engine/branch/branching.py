@@ -12,7 +12,7 @@ from ssio_model.expressions.intervals import enclose
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.space import Space
 
-_NARROWEST = 1e-7  # of a cell's whole range
+NARROWEST = 1e-7  # of a cell's whole range
 _FRACTIONAL = 1e-4  # the least variance of a fraction that is worth a split
 _LINK_ROOM = 1e-7  # a link missed by less may be round-off, and closes no node
 _ROUND_OFF = 1e-9  # relative room, so that fixing by reduced cost never cuts off a winner
@@ -20,7 +20,7 @@ _TINY = 1e-12  # keeps weights and curvatures above zero
 _CELL_SHARE_OF_GAP = 0.01  # a mixture that explains less doesn't choose the split: aimed cuts against futile ones
 _LEAST_CELL_LOSS = 1e-10  # the same, once the gap has all but closed
 _EXTRA_CURVATURE = 3  # times the largest row's: how far extra variables are split before rows
-_CUT_MARGIN = 0.3  # of a cell's range, kept on each side: even halves against cutting at the mixture's mean
+CUT_MARGIN = 0.3  # of a cell's range, kept on each side: even halves against cutting at the mixture's mean
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,18 @@ class Node:
         return any(least > limit.high + _LINK_ROOM or most < limit.low - _LINK_ROOM for limit, least, most in ends)
 
 
+def reach_of(spare: Floats | float, reduced: Floats) -> Floats:
+    """How many whole steps against its reduced cost a variable can take before the ceiling has fallen by `spare`."""
+    return np.asarray(np.floor(spare * (1 + _ROUND_OFF) / np.abs(reduced)))
+
+
 def narrowed(space: Space, node: Node, relaxed: Relaxed, to_beat: float) -> Node:
     """Moving a variable against its reduced cost raises the bound, so it can move only so far and still win."""
     dual = relaxed.dual
     spare = dual.ceiling - dual.prices.expansion.floor / to_beat
     if not 0 < spare < math.inf or not np.isfinite([node.least, node.most]).all():
         return node
-    reach = np.where(space.system.integer, np.floor(spare * (1 + _ROUND_OFF) / np.abs(dual.reduced)), np.inf)
+    reach = np.where(space.system.integer, reach_of(spare, dual.reduced), np.inf)
     least = np.where(dual.reduced > 0, np.maximum(node.least, node.most - reach), node.least)
     most = np.where(dual.reduced < 0, np.minimum(node.most, node.least + reach), node.most)
     return replace(node, least=least, most=most)
@@ -123,7 +128,7 @@ def _splittable(space: Space, node: Node) -> Flags:
     once = np.flatnonzero(node.most[: space.candidates.count] == 1)
     splittable = np.zeros(cell_set.low.shape, dtype=bool)
     rows = space.candidates.rows_of(once).ravel()
-    splittable[rows] = (cell_set.high - cell_set.low > _NARROWEST * (space.cell_set.high - space.cell_set.low))[rows]
+    splittable[rows] = (cell_set.high - cell_set.low > NARROWEST * (space.cell_set.high - space.cell_set.low))[rows]
     return splittable
 
 
@@ -161,7 +166,7 @@ def _split_cell(node: Node, cell: tuple[int, int], near: float) -> list[Node]:
     width = cell_set.high[cell] - cell_set.low[cell]
     low = cell_set.low.copy()
     high = cell_set.high.copy()
-    cut = np.clip(near, low[cell] + _CUT_MARGIN * width, high[cell] - _CUT_MARGIN * width)
+    cut = np.clip(near, low[cell] + CUT_MARGIN * width, high[cell] - CUT_MARGIN * width)
     high[cell], low[cell] = cell_set.problem.free.domain(cell[1]).split(low[cell], high[cell], cut)
     halves = replace(cell_set, high=high), replace(cell_set, low=low)
     return [replace(node, pricer=node.pricer.over(half), atoms=None) for half in halves]

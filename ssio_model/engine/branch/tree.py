@@ -1,7 +1,5 @@
-"""Branch and bound over the rows, the extra variables and the ranges of the cells. The lowest bound goes first."""
+"""The tree for any problem: it splits the rows, the extra variables and the ranges of the cells, a node at a time."""
 
-import heapq
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -13,6 +11,7 @@ from ssio_constraints.system import SIZE_ROW
 from ssio_model.engine.anneal.shortlist import experiment_weights
 from ssio_model.engine.branch.branching import Node, branches, narrowed
 from ssio_model.engine.branch.repeats import in_order, with_copies
+from ssio_model.engine.branch.search import NODE_GAP_DIVISOR, Search
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.interior_point import Iterate
@@ -22,8 +21,6 @@ from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
-FINEST_GAP = 1e-8  # the bounds have too few digits to prove less
-_MEMORY = 5e8  # bytes of open nodes, past which the search goes depth first
 _ROUNDABLE_MISS = 1e-3  # weights that miss the constraints by more are not rounded
 _NEARLY_WHOLE = 0.1  # weights this near to whole numbers are rounded: early designs against time at each node
 _MANY_EXPERIMENTS = 300  # above this, a node starts from the working set of its parent
@@ -32,67 +29,32 @@ _NODE_BOXES = 300  # for a node's proof: a tight bound against time at each node
 _BYTES_OF_A_NODE = 2000  # besides its arrays
 _BYTES_OF_A_VARIABLE = 16  # its two limits
 _BYTES_OF_A_CELL = 200  # for each term: the trials of a node's own pricer
-_REPORT_EVERY = 50  # nodes
-_GAP_USED = 0.99  # of the gap asked for; the rest is room for round-off
-_NODE_GAP_DIVISOR = 10  # a node's gap is this many times finer than the tree's: fewer nodes against quicker ones
 _SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the children: a small start against a full one
 _SETTLED_MISS = 1e-4  # weights that miss the constraints by more can't show that a node must be split
 _SETTLED_SHARE = 0.15  # of the distance to the cutoff, left as a node's gap: quick nodes against good splits
 _SETTLED_GAP = 1e-3  # the same, as a share of the value
 
 
-class Tree:
+class Tree(Search[Node]):
     def __init__(
         self, space: Space, bound: float, incumbent: Incumbent, polish: Callable[[Plan], Plan], gap: float, clock: Clock
     ) -> None:
         self._own_space = space
-        self._incumbent = incumbent
         self._polish = polish
-        self._clock = clock
-        self._gap = max(gap, FINEST_GAP)
         self._rounder = Rounder(space, clock)
         self._space, self._origin = with_copies(space)
-        system = self._space.system
-        pricer = Pricer(self._space, self._space.cell_set, _NODE_TRIALS)
-        self._order = itertools.count()
-        self._heap = [(bound, 0, Node(system.least, system.most, pricer, bound, None))]
-        self._deep: list[Node] = []
-        cell_bytes = _BYTES_OF_A_CELL * self._space.cell_set.open.sum() * space.information.terms
-        self._most_open = _MEMORY / (_BYTES_OF_A_VARIABLE * len(system.least) + _BYTES_OF_A_NODE + cell_bytes)
-        self._closed_bound = math.inf  # the lowest bound of a node that was closed or could not be split
         self._tried: set[bytes] = set()
-        self.nodes = 0
-        self.ceiling = math.inf  # if set before growing, the only question is whether any design is below it
+        system = self._space.system
+        cell_bytes = _BYTES_OF_A_CELL * self._space.cell_set.open.sum() * space.information.terms
+        node_bytes = _BYTES_OF_A_VARIABLE * len(system.least) + _BYTES_OF_A_NODE + cell_bytes
+        super().__init__(incumbent, gap, clock, node_bytes)
+        pricer = Pricer(self._space, self._space.cell_set, _NODE_TRIALS)
+        self._open(bound, Node(system.least, system.most, pricer, bound, None))
 
-    @property
-    def is_exhausted(self) -> bool:
-        return not self._deep and (not self._heap or self._heap[0][0] >= self._cutoff)
-
-    @property
-    def bound(self) -> float:
-        """No design beats this. It is infinite only if there is no design at all."""
-        lowest = [entry[0] for entry in self._heap[:1]] + [node.bound for node in self._deep]
-        return min(self._incumbent.value, self.ceiling, self._closed_bound, *lowest)
-
-    def grow(self, stop: Stop, nodes: float = math.inf) -> None:
-        last = self.nodes + nodes
-        while not self.is_exhausted and self.nodes < last and not stop():
-            node = self._deep.pop() if self._deep else heapq.heappop(self._heap)[2]
-            for child in self._expand(node):
-                if len(self._heap) < self._most_open:
-                    heapq.heappush(self._heap, (child.bound, -next(self._order), child))
-                else:
-                    self._deep.append(child)
-            self.nodes += 1
-            if self.nodes % _REPORT_EVERY == 1:
-                self._clock.report("proving", None, self._incumbent.reported, self.bound)
-
-    @property
-    def _cutoff(self) -> float:
-        if self.ceiling < self._incumbent.value:
-            return self.ceiling
-        # A hair above the gap, so that round-off in the final recheck can't undo the proof.
-        return self._incumbent.value * (1 - _GAP_USED * self._gap)
+    def _advance(self, stop: Stop, nodes: float) -> None:
+        for child in self._expand(self._take(1)[0]):
+            self._open(child.bound, child)
+        self.nodes += 1
 
     def _expand(self, node: Node) -> list[Node]:
         space = self._space
@@ -109,7 +71,7 @@ class Tree:
             if not node.pricer.cell_set.open[space.candidates.rows_of(np.flatnonzero(node.most[:count]))].any():
                 self._score(node)
                 return []
-        aim = Aim(self._gap / _NODE_GAP_DIVISOR, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
+        aim = Aim(self._gap / NODE_GAP_DIVISOR, self._clock.over, self._clock.over, _NODE_BOXES, self._settled)
         relaxed = Relaxation(node.pricer, node.least, node.most, aim).solve(node.atoms)
         start = relaxed.atoms[relaxed.weights > _SUPPORT_WEIGHT] if count > _MANY_EXPERIMENTS else None
         node = replace(node, bound=max(relaxed.bound, node.bound), atoms=start)
@@ -117,13 +79,13 @@ class Tree:
             self._try_rounding(relaxed)
         if node.bound >= self._cutoff:
             return self._close(node)
-        children = branches(space, narrowed(space, node, relaxed, min(self._incumbent.value, self.ceiling)), relaxed)
+        children = branches(space, narrowed(space, node, relaxed, self._to_beat), relaxed)
         if children is None:
             return self._close(node)
         return [child for child in (in_order(child, self._origin) for child in children) if child is not None]
 
     def _close(self, node: Node) -> list[Node]:
-        self._closed_bound = min(self._closed_bound, node.bound)
+        self._note_closed(node.bound)
         return []
 
     def _with_extras(self, node: Node) -> list[Node]:

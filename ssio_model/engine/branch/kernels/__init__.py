@@ -1,0 +1,1 @@
+"""The compiled search of a subtree. Importing these loads numba."""
