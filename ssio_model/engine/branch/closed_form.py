@@ -15,7 +15,7 @@ def combinations_of(criterion: Criterion) -> Floats:
     """K, with the same K K' and no more columns than rows."""
     combinations = criterion.combinations
     if combinations.shape[1] > len(combinations):
-        combinations = np.linalg.qr(combinations.T, mode="r").T
+        combinations = np.linalg.qr(combinations.T).R.T
     return np.array(combinations, dtype=float, order="C")
 
 

@@ -122,7 +122,7 @@ def suits_batches(space: Space) -> bool:
 
 
 def _has_closed_form(space: Space) -> bool:
-    """A trace or a determinant of single rows, under linear limits on their numbers alone."""
+    """A trace or a determinant of runs that each add one x x', under linear limits on their numbers alone."""
     problem = space.problem
     return (
         space.objective.criterion.swap_form is not None
@@ -132,4 +132,5 @@ def _has_closed_form(space: Space) -> bool:
         and len(space.constraints.low) <= _MOST_ROWS
         and not (space.scenarios.any or space.system.extras or problem.cell_costs or problem.links.cells)
         and not (problem.where and space.cell_set.cut_rows.any())
+        and space.information.expected(space.candidates.at_start(np.zeros(1, dtype=int))).shape[1] == 1
     )
