@@ -33,6 +33,7 @@ _BOUNDING_SHARE = 0.3  # of the time left
 _REFUSALS_BEFORE_TOP = 7  # budgets that are too small, before the largest is tried: it may be a large problem
 _FAILURES_BEFORE_TOP = 8  # the same for searches
 _FIRST_RAISE = 0.005  # of the budget, doubled after each search that fails: fewer failures against overshooting
+_HURRY = 2  # further doublings under a time limit, and again once it is up: an early design against a cheap first one
 _SPLIT_MARGIN = 1e-7  # below a design's criterion, so that the lower half excludes it in spite of round-off
 _MOST_STEPS = 200  # of one box's search, which converges long before
 _FAILURES_IN_A_TURN = 2  # before a design is found, after which another box is tried
@@ -266,9 +267,10 @@ class Descent:
         return is_cheaper, _ratio(trial.value, trial)
 
     def _raised(self, front: _Front, budget: float, guess: float) -> float:
-        """The next budget, after one more search that found no design. With no time left, it is a generous one."""
+        """The next budget, after one more search that found no design. It is bolder where time is short."""
         front.failures += 1
-        doublings = _FAILURES_BEFORE_TOP if self._clock.over() else min(front.failures, _FAILURES_BEFORE_TOP)
+        hurry = 0 if self._clock.limit is None else _HURRY * (1 + self._clock.over())
+        doublings = min(front.failures + hurry, _FAILURES_BEFORE_TOP)
         least_raise = max(_FIRST_RAISE * 2**doublings * (budget - front.origin), self.scale.step)
         raised = min(self.scale.rounded_down(max(guess, budget + least_raise)), self._cap)
         return self._top(front, raised) if front.failures == _FAILURES_BEFORE_TOP else raised
