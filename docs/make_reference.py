@@ -44,9 +44,9 @@ $ ssio check reference.yaml
 This one asks for 6 runs. Each uses one of two catalysts, at any temperature from 20 to 80, and costs a tenth of its
 temperature in energy, of which there is 27 in all.
 
-A model needs `experiments` or `factors`, and `features` or `formula`. A column's name may differ from the table's
-in spaces and letter case. A number may be written as `1e3` or `"500"`, and one item may stand for a list of one.
-A blank cell in a column that the model reads must be covered by `impute` or `unknown`.
+A model needs `experiments` or `factors`, and `features`, `formula` or `mean`. A column's name may differ from
+the table's in spaces and letter case. A number may be written as `1e3` or `"500"`, and one item may stand for a list of
+one. A blank cell in a column that the model reads must be covered by `impute` or `unknown`.
 
 [model.schema.json](model.schema.json) gives an editor completion and checks.
 [Formulas and criteria](formulas.md) explains terms, `where`, scaling and regions.

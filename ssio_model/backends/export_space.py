@@ -14,6 +14,13 @@ from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
 
 
+def refuse_priors_and_responses(problem: Problem, export: str) -> None:
+    if problem.parameters:
+        raise ModelError(f"{export}() can't state a prior on the `parameters`. Give one guess for each.")
+    if problem.responses > 1:
+        raise ModelError(f"{export}() can't state a `mean` with several responses.")
+
+
 def limited_system(problem: Problem) -> LinearSystem:
     """The problem's system with a finite size and finite repeats.
 

@@ -8,13 +8,23 @@ from typing import Any
 from pyomo import core as pyo
 
 from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import OPERATORS, Expr, Functions, number
 from ssio_model.problem import Problem
+
+
+def _no_normal_distribution(_: Any) -> Any:
+    raise ModelError("Pyomo has no normal distribution function, so it can't state the link probit over free cells.")
+
 
 PYOMO: Functions = {
     **OPERATORS,
     "^": operator.pow,
     **{name: getattr(pyo, name) for name in ("log", "exp", "sqrt", "sin", "cos")},
+    "softplus": lambda value: pyo.log(1 + pyo.exp(value)),
+    "sech": lambda value: 2 / (pyo.exp(value) + pyo.exp(-value)),
+    "expm1": lambda value: pyo.exp(value) - 1,
+    "log_ndtr": _no_normal_distribution,
     "abs": abs,
     "max": lambda left, right: (left + right + abs(left - right)) / 2,
     "min": lambda left, right: (left + right - abs(left - right)) / 2,

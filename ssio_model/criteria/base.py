@@ -12,7 +12,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.expansion import Expansion
-from ssio_model.numerics.factorisations import inverse_roots
+from ssio_model.numerics.factorisations import gram, inverse_roots
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,25 @@ class Criterion(ABC):
         """
         slope_root = self.expand(root, 1 / (1 - closeness)).slope_root
         return np.linalg.solve(root @ root.T, slope_root), np.zeros_like(root)
+
+    def at(self, draws: Floats) -> "Criterion":
+        """For these draws of a curve's parameters, one for each scenario."""
+        return self
+
+    def in_scenario(self, scenario: int) -> "Criterion":
+        return self
+
+    def summed(self, regressors: Floats, weights: Floats | None) -> Floats:
+        """The information of weighted atoms, in the shape that `expand` takes the root of."""
+        return gram(regressors, weights)
+
+    def slopes(self, roots: Floats, sharpness: float) -> tuple[Floats, Floats, Floats]:
+        """The `value`, `floor` and `slope_root` of an expansion for each root in (scenarios, p, p)."""
+        expansions = [self.in_scenario(scenario).expand(root, sharpness) for scenario, root in enumerate(roots)]
+        slope_roots = np.zeros((*roots.shape[:2], max(one.slope_root.shape[1] for one in expansions)))
+        for slope_root, one in zip(slope_roots, expansions, strict=True):
+            slope_root[:, : one.slope_root.shape[1]] = one.slope_root
+        return np.array([one.value for one in expansions]), np.array([one.floor for one in expansions]), slope_roots
 
     def in_basis(self, basis: Floats) -> Self:
         """The same criterion, for features x' S in place of x'."""

@@ -27,10 +27,13 @@ class Determinant(Criterion):
         return np.asarray(np.exp(2 * logarithm / self.combinations.shape[1]))
 
     def expand(self, root: Floats, sharpness: float) -> Expansion:
-        value = float(self.of_root(root))
-        count = self.combinations.shape[1]
-        span = root if self._takes_every_term else root @ np.linalg.qr(root.T @ self.combinations)[0]
-        return Expansion(value, value, root, span / math.sqrt(count), overlap=count)
+        value, _, slope_root = self.slopes(root, sharpness)
+        return Expansion(float(value), float(value), root, slope_root, overlap=self.combinations.shape[1])
+
+    def slopes(self, roots: Floats, sharpness: float) -> tuple[Floats, Floats, Floats]:
+        values = self.of_root(roots)
+        spans = roots if self._takes_every_term else roots @ np.linalg.qr(roots.mT @ self.combinations)[0]
+        return values, values, spans / math.sqrt(self.combinations.shape[1])
 
     @property
     def _takes_every_term(self) -> bool:

@@ -25,3 +25,7 @@ class Trace(Criterion):
         value = float(np.vdot(half, half))
         # For A this makes a row's price x' R^-2 x / f, the exponent of the paper's (15) and (23).
         return Expansion(value, value, root, root @ half / math.sqrt(value))
+
+    def slopes(self, roots: Floats, sharpness: float) -> tuple[Floats, Floats, Floats]:
+        values = self.of_root(roots)
+        return values, values, roots @ (roots.mT @ self.combinations) / np.sqrt(values)[:, None, None]

@@ -41,6 +41,7 @@ def at_means(problem: Problem) -> Problem:
     """The problem with every blank fixed at its column's mean. Rows that then break `where` can't be selected."""
     if problem.links.limits:
         raise ModelError("A method that fixes the blanks at their means can't meet constraints on those cells.")
+    problem = problem.at_centre()
     allowed = CellSet.of(problem).allows(np.arange(len(problem.matrix)), problem.free.start)
     most = problem.system.most.copy()
     count = len(problem.members)
@@ -131,6 +132,8 @@ def _best_swap(space: Space, plan: Plan) -> Plan:
 
 def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlist:
     experiments = np.flatnonzero(space.candidates.usable)
+    if space.problem.parameters:
+        raise ModelError(f"The method {method!r} can't be used with a prior on the `parameters`.")
     if len(experiments) > _MOST_ROWS:
         raise ModelError(f"The method {method!r} takes at most {_MOST_ROWS:,} candidates, not {len(experiments):,}.")
     repeats = _SPARE_REPEATS + _SPARE_REPEATS * space.constraints.largest // len(experiments)

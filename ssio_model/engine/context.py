@@ -50,7 +50,7 @@ class Context:
         rounder = Rounder(space, clock)
         rng = np.random.default_rng(seed)
         _require_cells(pricer)
-        aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
+        aim = Aim(max(gap, space.scenarios.gap), clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
         relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve(working_set)
         if relaxed.miss > _SUSPECT_MISS and (not aim.stop() or relaxed.bound == np.inf):
             rounder.from_whole_table(np.zeros(space.candidates.count), rng)  # raises if there is no selection

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.space.scenarios.fresh_draws import Spread
+from ssio_model.space.scenarios.spread import Spread
 
 StopReason = Literal["proven", "effort", "time_limit", "interrupted"]
 
@@ -71,4 +71,5 @@ class Outcome:
     warnings: tuple[str, ...]
     seconds: float
     spending: Spending | None = None  # where a row is minimised, which is then what `optimal` speaks of
+    search_value: float | None = None  # under a prior: the value over the search's own draws
     reached: tuple[float, ...] = ()  # for each target, in the user's terms

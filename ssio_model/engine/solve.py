@@ -85,6 +85,7 @@ def outcome_of(
         spread=answer.spread,
         warnings=(*schedule.warnings, *doubts(context.space, answer.plan)),
         seconds=context.clock.elapsed,
+        search_value=answer.plan.value if context.space.problem.parameters else None,
     )
 
 

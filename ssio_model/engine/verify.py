@@ -13,7 +13,8 @@ from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, faults, linked_values, table_runs
 from ssio_model.space.scenarios.draws import VALIDATION
-from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
+from ssio_model.space.scenarios.fresh_draws import spread_of
+from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
 
 _ROUND_OFF = 1e-7  # a relative difference between two values that is put down to arithmetic
@@ -36,7 +37,7 @@ class Checked:
     selection: Selection
     value: float
     spread: Spread | None
-    is_estimate: bool  # the design has unknown cells, so its value comes from draws
+    is_estimate: bool  # the design has unknown cells or a prior, so its value comes from draws
 
 
 def why_no_bound(space: Space) -> str:
@@ -62,6 +63,9 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
     if answer and bound > answer.value * (1 + _ROUND_OFF) and not answer.is_estimate:
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
+    if answer and space.problem.parameters:
+        # It holds for the search's own draws. Where those overstate the design's value, they may overstate it too.
+        bound *= min(answer.value / answer.plan.value, 1)
     reached = min(relaxed.value, answer.value) if answer else relaxed.value
     is_loose = bool(bound < _LOOSE_SHARE * reached)
     return Certificate(min(bound, answer.value) if answer else bound, "", prices, is_loose)
@@ -119,8 +123,9 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
         plans[:count] = sorted(plans[:count], key=validated)
     for plan in plans:
         rows, cells = table_runs(problem, plan)
-        is_estimate = bool(problem.unknown.open[rows].any())
-        spread = spread_of(problem, rows, cells, seed, share=thoroughness) if problem.unknown.names else None
+        is_estimate = problem.is_uncertain(rows)
+        has_spread = is_estimate or problem.unknown.names
+        spread = spread_of(problem, rows, cells, seed, share=thoroughness) if has_spread else None
         value = (
             spread.value(problem.risk)
             if spread and is_estimate

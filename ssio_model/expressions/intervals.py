@@ -83,6 +83,10 @@ def _jump(step: Interval) -> Interval:
     return -reach, reach
 
 
+def _rising(op: str) -> Callable[[Interval], Interval]:
+    return lambda value: (NUMPY[op](value[0]), NUMPY[op](value[1]))
+
+
 def _on_pairs(function: Callable[..., Interval]) -> Callable[..., Interval]:
     return lambda *args: function(*map(_pair, args))
 
@@ -93,9 +97,8 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "*": _multiply,
     "/": lambda a, b: _multiply(a, _reciprocal(b)),
     "^": _power,
-    "log": lambda a: (np.log(a[0]), np.log(a[1])),
-    "exp": lambda a: (np.exp(a[0]), np.exp(a[1])),
-    "sqrt": lambda a: (np.sqrt(a[0]), np.sqrt(a[1])),
+    **{op: _rising(op) for op in ("log", "exp", "sqrt", "softplus", "expm1", "log_ndtr")},
+    "sech": lambda a: _rising("sech")(_absolute(a))[::-1],
     "sin": _sine,
     "cos": lambda a: _sine((a[0] + np.pi / 2, a[1] + np.pi / 2)),
     "abs": _absolute,

@@ -26,6 +26,17 @@ def _look_up(code: Any, table: Sequence[float]) -> Any:
     return np.take(table, np.rint(code).astype(int), mode="clip")
 
 
+def _sech(value: Any) -> Any:
+    small = np.exp(-np.abs(value))
+    return 2 * small / (1 + small * small)
+
+
+def _log_ndtr(value: Any) -> Any:
+    from scipy.special import log_ndtr
+
+    return log_ndtr(value)
+
+
 NUMPY: Functions = {
     **OPERATORS,
     "/": np.divide,
@@ -35,6 +46,11 @@ NUMPY: Functions = {
     "sqrt": np.sqrt,
     "sin": np.sin,
     "cos": np.cos,
+    # These four keep their digits where a probability is next to 0 or 1.
+    "softplus": lambda value: np.maximum(value, 0) + np.log1p(np.exp(-np.abs(value))),  # log(1 + exp(value))
+    "sech": _sech,
+    "expm1": np.expm1,
+    "log_ndtr": _log_ndtr,  # of the normal distribution function
     "abs": np.abs,
     "max": np.maximum,
     "min": np.minimum,
@@ -102,7 +118,7 @@ class Expr:
             return Expr("jump", (self,))
         if self.op == "jump":
             return self
-        return total([apply("*", self._partial(k), arg.derivative(by)) for k, arg in enumerate(self.args)])
+        return total([apply("*", self.partial(k), arg.derivative(by)) for k, arg in enumerate(self.args)])
 
     def slope(self, by: str) -> "Expr":
         """The derivative between the jumps of the steps: simpler than `derivative`, but not fit to bound anything."""
@@ -119,7 +135,9 @@ class Expr:
             return 0
         if self.op == "name":
             return 1
-        degrees = [arg.degree(variables) for arg in self.args]
+        if self.op not in (*OPERATORS, "^") or (first := self.args[0].degree(variables)) == math.inf:
+            return math.inf
+        degrees = [first, self.args[1].degree(variables)]
         if self.op in ("+", "-"):
             return max(degrees)
         if self.op == "*" or (self.op == "/" and degrees[1] == 0):
@@ -129,7 +147,8 @@ class Expr:
             return degrees[0] * power.value
         return math.inf
 
-    def _partial(self, position: int) -> "Expr":
+    def partial(self, position: int) -> "Expr":
+        """The derivative of this operation in one of its arguments."""
         first = self.args[0]
         last = self.args[-1]
         match self.op, position:
@@ -157,6 +176,15 @@ class Expr:
                 return apply("cos", first)
             case "cos", _:
                 return apply("-", ZERO, apply("sin", first))
+            case "softplus", _:
+                return logistic(first)
+            case "sech", _:
+                tanh = apply("-", apply("*", number(2), logistic(apply("*", number(2), first))), ONE)
+                return apply("-", ZERO, apply("*", self, tanh))
+            case "expm1", _:
+                return apply("exp", first)
+            case "log_ndtr", _:
+                return apply("exp", apply("-", log_normal_density(first), self))
             case "abs", _:
                 return apply("-", apply("<", ZERO, first), apply("<", first, ZERO))
             case ("max", 0) | ("min", 1):
@@ -201,6 +229,15 @@ def apply(op: str, *args: Expr) -> Expr:
     if (op == "+" and first == ZERO) or (op == "*" and first == ONE):
         return last
     return Expr(op, args)
+
+
+def logistic(argument: Expr) -> Expr:
+    """1 / (1 + exp(-argument)), in a form that never overflows."""
+    return apply("exp", apply("-", ZERO, apply("softplus", apply("-", ZERO, argument))))
+
+
+def log_normal_density(argument: Expr) -> Expr:
+    return apply("-", number(-math.log(2 * math.pi) / 2), apply("/", apply("^", argument, number(2)), number(2)))
 
 
 def total(parts: Sequence[Expr]) -> Expr:

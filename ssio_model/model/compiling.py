@@ -30,15 +30,18 @@ from ssio_model.model.candidates.factor_grid import (
 from ssio_model.model.candidates.included_points import CandidateRows, with_points
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.curves.checks import refuse_combinations, require_possible_mean, why_untested, with_parameters
+from ssio_model.model.curves.curve_reader import CurveReader
 from ssio_model.model.fault_list import Faults, counted
-from ssio_model.model.given_runs.given_tables import checked_matrix, completed_matrix, given_matrix
+from ssio_model.model.given_runs.given_tables import checked_matrix, completed_matrix, given_matrix, given_values
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion, read_criterion
 from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.objective.targets import read_goals
 from ssio_model.model.objective.unit_warnings import unit_warnings
-from ssio_model.model.prediction.regions import PointRegion, SpreadRegion, candidate_region
+from ssio_model.model.prediction.regions import PointRegion, candidate_region
+from ssio_model.model.prediction.responses import EveryResponse, Region
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints, repeated_id_warnings
 from ssio_model.model.restrictions.fixed_steps import FixedSteps
 from ssio_model.model.restrictions.where import Where, read_where
@@ -73,7 +76,8 @@ class _Objective:
     criterion: Criterion
     letter: str
     text: str
-    region: PointRegion | SpreadRegion
+    region: Region
+    precision: Floats  # `prior` without the completed runs
     prior: Floats
     blocking: Blocking | None  # with the completed runs that share its blocks
     warnings: list[str]
@@ -91,16 +95,16 @@ def compile_study(
     has_numbers = not spec.factors or can_be_listed(spec.factors)
     rows = _candidate_rows(spec, own, sources, listed=has_numbers and (needs_rows or not is_better_unlisted(spec, own)))
     try:
-        read = _read_candidates(spec, own, rows, completed)
+        read = _read_candidates(spec, own, rows, sources)
     except MatrixTooLargeError:
         if not spec.factors:
             raise
         has_numbers = False
         rows = _candidate_rows(spec, own, sources, listed=False)
-        read = _read_candidates(spec, own, rows, completed)
+        read = _read_candidates(spec, own, rows, sources)
     table = rows.table
     objective = _read_objective(spec, read, sources)
-    problem = _problem(spec, read, objective)
+    problem = _with_curve(_problem(spec, read, objective), read, objective, completed)
     require_terms_within_fixed_blocks(problem)
     targets, minimised = read_goals(spec, read.terms, problem.criterion, problem.system)
     problem = replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
@@ -133,6 +137,8 @@ def compile_study(
         held={name: keys.hold for name, keys in spec.blocks.items()},
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(_warnings(spec, read, objective, problem, sources))),
+        curve_facts=read.terms.curve.facts if read.terms.curve else (),
+        why_untested=why_untested(read.terms.curve),
         read_runs=RunReader(
             problem, read.terms, cells, read.where, experiments, read.constraints, completed, read.blocks
         ),
@@ -187,13 +193,13 @@ def _require_possible_runs(spec: Spec, rows: CandidateRows, where: Where) -> Non
             )
 
 
-def _read_candidates(
-    spec: Spec, own: Sequence[Constraint], rows: CandidateRows, completed: Table | None
-) -> _CandidatesRead:
+def _read_candidates(spec: Spec, own: Sequence[Constraint], rows: CandidateRows, sources: Sources) -> _CandidatesRead:
     faults = Faults()
+    completed = sources.tables.get("completed")
     table = rows.table
     cells = _declared_cells(spec, rows, completed, faults)
     reader = TermReader(spec, cells, faults)
+    curve_reader = CurveReader(spec, cells, sources.tables.get("parameters"), faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
     blocking = read_blocking(spec, cells, faults)
@@ -206,7 +212,9 @@ def _read_candidates(
         constraints = replace(constraints, system=system)
         blocks = BlockReader(blocking, spec.blocks, table, completed)
     _require_possible_runs(spec, rows, where)
-    terms = reader.terms(where)
+    terms = curve_reader.terms(reader.terms(where))
+    if terms.curve:
+        refuse_combinations(spec, terms.curve)
     values = terms.values(
         cells.starts(terms.numeric | terms.weight.names),
         lambda column: recoded(table, column, terms.categories[column]),
@@ -224,26 +232,43 @@ def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Obj
     with faults.under("prior"):
         prior += read_prior(spec.prior, tables.get("prior"), terms)
     blocking = read.blocks.blocking if read.blocks else None
+    precision = prior.copy()
     if "completed" in tables:
         with faults.under("completed"):
             made = completed_matrix(tables["completed"], terms, read.cells, warnings)
             blocking, information = read.blocks.with_completed(made) if read.blocks else (None, made.T @ made)
             prior += information
-    region = candidate_region(terms, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors))
+    responses = len(terms.expressions) // len(terms.names)
+    flat = replace(terms, names=terms.names * responses)
+    points_region = candidate_region(flat, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors))
     if "region" in tables:
         with faults.under("region"):
             points = given_matrix(tables["region"], terms, read.cells, weighted=False)
-            region = PointRegion(f"the {counted(len(points), 'row')} of {tables['region'].source}", points.view)
+            values = partial(given_values, tables["region"], terms, read.cells, weighted=False)
+            named = f"the {counted(len(points), 'row')} of {tables['region'].source}"
+            points_region = PointRegion(named, points.view, values)
+    region = EveryResponse(points_region, len(terms.names)) if responses > 1 else points_region
     with faults.under("criterion"):
         criterion, letter, text = read_criterion(spec.criterion, terms, region)
     faults.raise_any()
-    return _Objective(criterion, letter, text, region, prior, blocking, warnings)
+    return _Objective(criterion, letter, text, region, precision, prior, blocking, warnings)
+
+
+def _with_curve(problem: Problem, read: _CandidatesRead, objective: _Objective, completed: Table | None) -> Problem:
+    curve = read.terms.curve
+    if curve is None:
+        return problem
+    problem = replace(problem, is_curve=not curve.is_linear)
+    problem = with_parameters(problem, read.terms, read.cells, objective.precision, completed)
+    require_possible_mean(curve, problem, read.cells, read.values, read.where.allowed)
+    return problem
 
 
 def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Problem:
     cells = read.cells
     count = len(read.matrix)
-    varying = {k: term for k, term in enumerate(read.terms.weighted) if not term.names.isdisjoint(cells.blanks)}
+    open_names = {*cells.blanks, *(read.terms.curve.centre if read.terms.curve else ())}
+    varying = {k: term for k, term in enumerate(read.terms.weighted) if not term.names.isdisjoint(open_names)}
     cell_costs = {row: cost for row, cost in read.constraints.costs.items() if not cost.names.isdisjoint(cells.blanks)}
     fixed = FixedSteps(cells)
     cell_costs = {row: fixed.as_data(cost) for row, cost in cell_costs.items()}
@@ -251,7 +276,7 @@ def _problem(spec: Spec, read: _CandidatesRead, objective: _Objective) -> Proble
     logic = fixed.limits(read.where.logic)
     expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in (*limits, *logic))]
     names = frozenset().union(*(expression.names for expression in expressions))
-    known = sorted(names.difference(cells.blanks, fixed.data))
+    known = sorted(names.difference(open_names, fixed.data))
     return Problem(
         matrix=read.matrix,
         term_names=read.terms.names,
@@ -312,6 +337,7 @@ def _warnings(
     for column in read.terms.categories:
         yield from read.cells.levels.warnings(column)
     yield from repeated_id_warnings(spec, read.experiments)
+    yield from read.terms.curve.warnings if read.terms.curve else ()
     yield from objective.warnings
     yield from objective.region.warnings
     if spec.scale == "none":

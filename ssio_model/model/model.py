@@ -38,9 +38,9 @@ RowId = str | int
 class Model:
     """Candidate experiments, the terms to estimate, and the limits on a design.
 
-    A model needs `experiments` or `factors`, and `features` or `formula`. Each argument is the key of that name in a
-    model file, and takes the same values; None leaves the key out. A blank cell in a column that the model reads must
-    be covered by `impute` or `unknown`.
+    A model needs `experiments` or `factors`, and `features`, `formula` or `mean`. Each argument is the key of that name
+    in a model file, and takes the same values; None leaves the key out. A blank cell in a column that the model reads
+    must be covered by `impute` or `unknown`.
 
     A table may also be a DataFrame, a dict of columns, or an array, whose columns are x0, x1 and so on and by default
     all features. `completed` may be an earlier `Design`. The model holds a DataFrame, an array or a path itself, and
@@ -76,6 +76,16 @@ class Model:
         features: The numeric columns that make up the model matrix as they stand, with no intercept.
         formula: Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an
             intercept unless it starts with `0 +`.
+        mean: Instead of `formula`: a curve, as an expression of columns and `parameters`, such as `vmax * s / (km +
+            s)`. `{response: expression}` gives several responses of one run. The parameters are the terms.
+        parameters: A guess or a prior for each parameter of the `mean`. With a `formula` and a `family` they are named
+            by term, and one left out is 0. It may instead be a table of draws, with a column for each.
+            - `between`: `[low, high]`: uniform between them.
+            - `normal`: `[mean, standard deviation]`.
+            - `lognormal`: The same, of the parameter's natural logarithm.
+        family: The distribution of the response: `normal`, `binomial`, `poisson` or `gamma`. Default: `normal`.
+        link: The function of the mean that a `formula` predicts: `identity`, `log`, `inverse`, `sqrt`, `logit`,
+            `probit` or `cloglog`. The default is `logit` for binomial, and `log` for poisson and gamma.
         contrasts: How a formula codes a categorical column: `treatment` (each level against the first), `sum` (each
             level against the mean of the levels) or `orthogonal` (each level against those before it, with mean 0 and
             mean square 1 over the levels). Default: `treatment`.
@@ -102,8 +112,8 @@ class Model:
             - `one_of`: A list of numbers or of a category's levels, or `observed` for those of the known cells.
         unknown: Unknown cells: blank cells that nobody controls, each uniform over its range or its values. Written
             like `impute`, with finite bounds.
-        risk: Whether the criterion's mean over the unknown cells is minimised (`expected`), or its largest value
-            (`worst_case`). Default: `expected`.
+        risk: Whether the criterion's mean over the unknown cells or the parameters' prior is minimised (`expected`), or
+            its largest value (`worst_case`). Default: `expected`.
         where: Conditions that each run must meet, such as `a + b <= 1`. They rule out rows, and limit the values of
             free cells.
         repeats: The most runs of one row: a number, a column, or `unlimited`. The default is 1, or `unlimited` with
@@ -172,6 +182,10 @@ class Model:
         id: str | None = None,
         features: Iterable[str | int] | None = None,
         formula: str | None = None,
+        mean: str | Mapping[str, str] | None = None,
+        parameters: Any = None,
+        family: str | None = None,
+        link: str | None = None,
         contrasts: str | None = None,
         scale: str | None = None,
         select: int | Mapping[str, int] | None = None,
@@ -382,12 +396,13 @@ class Model:
             >>> design.runs["dose"].tolist(), round(design.value, 3), design.status
             ([0, 2], 0.5, 'optimal')
         """
-        from ssio_model.drivers.methods import solve
+        from ssio_model.drivers.central_guess import solve_and_compare
         from ssio_model.results.design import Design
 
         settings = Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
         study, settings = self._prepared(settings)
-        return Design(study, solve(study.problem, settings), settings)
+        outcome, central = solve_and_compare(study.problem, settings)
+        return Design(study, outcome, settings, central)
 
     def evaluate(self, runs: Any, effect: float = 1, alpha: float = 0.05) -> "Evaluation":
         """Score a design made anywhere, and check it against the model's constraints.

@@ -46,7 +46,9 @@ def square_root(information: Floats) -> Floats:
 
 
 def inverse_root(information: Floats) -> Floats:
-    """U with M^-1 = U U' for one M. A singular M gives a large U rather than an error."""
+    """U with M^-1 = U U', for one M or for one in each scenario. A singular M gives a large U rather than an error."""
+    if information.ndim > 2:
+        return inverse_roots(information)[0]
     lower, failed = lapack.dpotrf(information, lower=True)
     return inverse_roots(information)[0] if failed else np.asarray(lapack.dtrtri(lower, lower=True)[0].T)
 

@@ -2,6 +2,7 @@
 
 Shapes: n rows of the table, p terms, c columns that have free cells, u columns that have unknown cells.
 An experiment is what gets selected: one row, or with `group` up to k rows.
+A row with several responses has an x for each. They stand side by side, in `responses * p` columns.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,12 +16,15 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import MEAN, Risk
+from ssio_model.criteria.scenarios import Predicted
+from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import Expr
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import BlockFreedom
 from ssio_model.problem.blocking import Blocking
 from ssio_model.problem.goals import Cost, Target
+from ssio_model.problem.parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -66,10 +70,52 @@ class Problem:
     whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
     completed: int = 0  # runs already made, whose information is in `prior`
+    is_curve: bool = False  # the terms are a curve's gradient, so they share most of their steps
+    parameters: Parameters | None = None  # that `terms` read too. `matrix` and `prior` have them at their centre
+    own_precision: Floats | None = None  # with `parameters`: `prior` without the completed runs
     # The engine reads none of these three: `drivers.cheapest` turns them into problems without them.
     targets: tuple[Target, ...] = ()
     minimised: Cost | None = None  # in place of the criterion
     criterion_costs: Mapping[int, float] = field(default_factory=dict)  # row with an upper limit only -> a factor > 0
+
+    @property
+    def responses(self) -> int:
+        return self.matrix.shape[1] // len(self.term_names)
+
+    @cached_property
+    def tape(self) -> Tape:
+        return Tape(self.terms.values())
+
+    @property
+    def precision(self) -> Floats:
+        """The part of `prior` that no parameter changes."""
+        return self.prior if self.own_precision is None else self.own_precision
+
+    def priors_at(self, draws: Floats) -> Floats:
+        """`prior` at each of these draws of the parameters: (draws, p, p)."""
+        priors = np.repeat(self.precision[None], len(draws), axis=0)
+        if self.parameters and self.parameters.completed:
+            completed = self.parameters.completed(draws)
+            priors += completed.mT @ completed
+        return priors
+
+    def at_centre(self) -> "Problem":
+        """With the central guess in place of the parameters' prior."""
+        if self.parameters is None:
+            return self
+        guesses = zip(self.parameters.names, self.parameters.centre, strict=True)
+        return replace(
+            self,
+            criterion=self.criterion.central if isinstance(self.criterion, Predicted) else self.criterion,
+            terms={column: term for column, term in self.terms.items() if term.names.intersection(self.free.names)},
+            data={**self.data, **{name: np.full(len(self.matrix), guess) for name, guess in guesses}},
+            parameters=None,
+            own_precision=None,
+        )
+
+    def is_uncertain(self, rows: Ints) -> bool:
+        """Whether the value of a design with these rows must be estimated from draws."""
+        return bool(self.parameters or self.unknown.open[rows].any())
 
     @property
     def has_goals(self) -> bool:
@@ -168,18 +214,34 @@ class Problem:
         return replace(problem, matrix=problem.features(np.arange(len(rows))))
 
     def values_at(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> dict[str, Any]:
-        """What the expressions read for these rows, given their free `cells` (..., c) and unknown `draws` (..., u)."""
+        """What the expressions read for these rows, given their free `cells` (..., c) and unknown `draws` (..., u).
+
+        A problem with `parameters` has no unknown cells, and its draws are those of the parameters.
+        """
         values = {name: column[rows] for name, column in self.data.items()}
         for blanks, given in ((self.free, cells), (self.unknown, draws)):
             filled = blanks.start[rows] if given is None else given
             values.update((name, filled[..., j]) for j, name in enumerate(blanks.names))
+        if self.parameters:
+            filled = draws if draws is not None and draws.shape[-1] else self.parameters.centre
+            values.update((name, filled[..., j]) for j, name in enumerate(self.parameters.names))
         return values
 
     def features(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> Floats:
-        """The x of these rows, (..., p). Leading axes of `cells` and `draws` broadcast against `rows`."""
+        """The x of these rows, (..., responses * p). Leading axes of `cells` and `draws` broadcast against `rows`."""
         shape = np.broadcast_shapes(rows.shape, *(given.shape[:-1] for given in (cells, draws) if given is not None))
         features = self.matrix[np.broadcast_to(rows, shape)]
         values = self.values_at(rows, cells, draws) if self.terms else {}
-        for column, term in self.terms.items():
-            features[..., column] = term.evaluate(values)
+        found = self.tape.evaluate(values) if self.is_curve else (one.evaluate(values) for one in self.terms.values())
+        for column, term in zip(self.terms, found, strict=True):
+            features[..., column] = term
         return features
+
+    def for_each_response(self, transform: Floats) -> Floats:
+        """What applies a transform (..., p, s) to each x in a row of `features`."""
+        return transform if self.responses == 1 else np.kron(np.eye(self.responses), transform)
+
+    def design_matrix(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> Floats:
+        """`features` for a list of runs, with a line for each response of each: (..., runs * responses, p)."""
+        features = self.features(rows, cells, draws)
+        return features.reshape(*features.shape[:-2], len(rows) * self.responses, len(self.term_names))

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from ssio_model.drivers.central_guess import CentralGuess
 from ssio_model.engine.outcome import Outcome
 from ssio_model.engine.settings import METHODS, Settings
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES, SHEET_SUFFIXES
+from ssio_model.results.summaries.central_guess import prior_fields, prior_grid
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import cost_verdict, objective_fields, target_fields, targets_grid
 from ssio_model.results.summaries.power import design_analysis
@@ -40,7 +42,8 @@ class Design(Result):
         runs: the selected rows, as a DataFrame.
         imputed: which cells of `runs` were blank and have been set.
         criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
-        value: the criterion; lower is better. With unknown cells, its mean or worst case over fresh draws.
+        value: the criterion; lower is better. With unknown cells or a prior on the parameters, its mean or worst
+            case over fresh draws.
         bound: a value that no design can beat, or None. Under `minimise`, no design that costs no more.
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. The design is at least this efficient, and may be the best even so.
@@ -55,8 +58,10 @@ class Design(Result):
             the criterion for one more unit of the budget if parts of runs were allowed. With `setup`, `used` is split
             into `runs` and `setups`, and `opened` lists the levels that are used, for each column.
         region: for I and G, the points at which predictions were judged; otherwise None.
-        spread: with unknown cells, how the criterion varies over them: `draws`, `mean`, `standard_error`,
+        spread: with unknown cells or a prior, how the criterion varies over them: `draws`, `mean`, `standard_error`,
             `deviation`, `q05`, `median`, `q95` and `worst`. Otherwise None.
+        across_prior: with a prior on the parameters, the `search_value` over the search's own draws, the value
+            `at_centre`, and the `value`, `at_centre` and `spread` of the `central_design`. Otherwise None.
         history: the path of the annealing, as a DataFrame.
         seconds: the time spent solving, without start-up or reading files.
         warnings: sentences about anything that was assumed, or that you should check.
@@ -71,8 +76,9 @@ class Design(Result):
         (1.0, 'optimal')
     """
 
-    def __init__(self, study: Study, outcome: Outcome, settings: Settings) -> None:
+    def __init__(self, study: Study, outcome: Outcome, settings: Settings, central: CentralGuess | None = None) -> None:
         self._study = study
+        self._central = central
         self._outcome = outcome
         self._method = settings.method
         self._seed = settings.seed
@@ -94,6 +100,7 @@ class Design(Result):
         self.budgets = budgets_of(self._totals)
         self.region = study.region.description if study.uses_region else None
         self.spread = spread_fields(outcome.spread)
+        self.across_prior = prior_fields(study.problem, outcome, central)
         untested = design_analysis(study, outcome.selection).untested if study.problem.blocking else ()
         self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))
         self.seconds = float(outcome.seconds)
@@ -219,12 +226,14 @@ class Design(Result):
             "method": self._method,
             "seed": self._seed,
             **({"objective": self.objective} if self.objective else {}),
+            **({"across_prior": self.across_prior} if self.across_prior else {}),
             **({"targets": self.targets} if self.targets else {}),
         }
 
     def _view(self) -> list[Element]:
         totals = [totals_grid(self._totals)] if self._totals else []
         targets = [targets_grid(self._study, self._outcome.reached)] if self.targets else []
+        totals += [prior_grid(self._outcome, self._central)] if self._central else []
         return [Note(self._verdict(), "lead"), *targets, self._runs.grid(), *totals, self._facts()]
 
     def _verdict(self) -> str:
@@ -259,7 +268,7 @@ class Design(Result):
         return Facts(
             [
                 *criterion_facts(self._study),
-                *spread_facts(self._outcome.spread),
+                *spread_facts(self._outcome.spread, self._study.problem, self._outcome.search_value),
                 *self._bound_facts(),
                 ("Status", f"{self.status}; the search took {self.seconds:.2f} s, until {_STOPS[self.stop]}"),
                 ("Method", f"{METHODS[self._method]}; seed {self._seed}"),

@@ -19,7 +19,7 @@ from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES
 from ssio_model.results.summaries.goals import missed_targets, target_fields, targets_grid
 from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
-from ssio_model.results.summaries.precision import has_unknown_cells, precision_of
+from ssio_model.results.summaries.precision import precision_of
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
@@ -34,7 +34,8 @@ from ssio_model.results.views.wording import (
     meaning,
     percent,
 )
-from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
+from ssio_model.space.scenarios.fresh_draws import spread_of
+from ssio_model.space.scenarios.spread import Spread
 from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.table import Table
 
@@ -68,7 +69,7 @@ class Evaluation(Result):
         value: the model's own criterion; lower is better. Infinite where the design is `singular`.
         values: A, D, E, I, G and T over every term; I and G are None where the model has no finite region.
         region: the points over which I and G were taken, or None.
-        spread: with unknown cells, how the criterion varies over them, as in `Design`. Otherwise None.
+        spread: with unknown cells or a prior, how the criterion varies over them, as in `Design`. Otherwise None.
         bound: a value that no design within the model's constraints can beat, or None.
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. It can exceed 1 for a design that breaks a constraint.
@@ -160,7 +161,7 @@ class Evaluation(Result):
     def _score(self, criterion: Criterion) -> tuple[float, Spread | None]:
         if self._precision is None:
             return math.inf, None
-        if not has_unknown_cells(self._problem, self._rows):
+        if not self._problem.is_uncertain(self._rows):
             return float(criterion.of_root(self._precision.root)), None
         spread = spread_of(replace(self._problem, criterion=criterion), self._rows, self._cells, _SEED)
         return float(spread.value(self._study.problem.risk)), spread
@@ -200,7 +201,7 @@ class Evaluation(Result):
             elements.append(totals_grid(self._totals))
         rival = "design as cheap" if self._study.problem.minimised else "design within the constraints"
         bound = bound_fact(self.bound, self.bound_reason, rival, is_loose=self._is_loose)
-        return [*elements, Facts([*criterion_facts(self._study), *spread_facts(self._spread), bound])]
+        return [*elements, Facts([*criterion_facts(self._study), *spread_facts(self._spread, self._problem), bound])]
 
     def _verdict(self) -> str:
         subject = f"This design of {counted(len(self._rows), 'run')}"

@@ -116,6 +116,8 @@ class Study:
     cell_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unlisted: UnlistedGrid | None = None
     held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
+    curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
+    why_untested: str = ""  # where the terms have no F test, such as "the family is binomial"
 
     @property
     def uses_region(self) -> bool:

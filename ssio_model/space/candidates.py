@@ -36,6 +36,7 @@ class CandidateTable:
     def squared_lengths(self, transform: Floats) -> Floats:
         """(n,): |x' transform|^2 for every row, with its blanks at their start."""
         lengths = np.empty(len(self.problem.matrix))
+        transform = self.problem.for_each_response(transform)
         for rows, turned in self._transformed(transform):
             np.einsum("ij,ij->i", turned, turned, out=lengths[rows])
         return lengths

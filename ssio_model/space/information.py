@@ -1,5 +1,7 @@
 """How runs become an information matrix M."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
@@ -31,6 +33,20 @@ class Information:
         self.basis = self._whitening(cell_set, size)
         self.own_prior = self.basis.T @ self._problem.prior @ self.basis
         self.prior: Floats = self.own_prior
+        self.per_row = self._problem.responses * len(scenarios.expectation.nodes)  # the regressors of `of_rows`
+
+    @cached_property
+    def backgrounds(self) -> Floats:
+        """`prior`, or one for each scenario where that changes it."""
+        return self.prior
+
+    @cached_property
+    def own_backgrounds(self) -> Floats:
+        return self.own_prior
+
+    def relaxed(self, criterion: Criterion) -> Criterion:
+        """The guide as a function of `backgrounds` and the weighted atoms of `expected`."""
+        return criterion
 
     def guide(self, criterion: Criterion) -> Criterion:
         """The criterion as a function of `prior` plus a sum over atoms, which is what every phase adds up.
@@ -44,15 +60,17 @@ class Information:
         return runs
 
     def of_rows(self, rows: Ints, cells: Floats | None = None) -> Floats:
-        """(..., nodes, p): regressors for each row's information, expected over its unknown cells."""
+        """(..., per_row, p): regressors for each row's information, expected over its unknown cells."""
         if not self._scenarios.any:
-            return self._whitened(self._problem.features(rows, cells))[..., None, :]
+            features = self._whitened(self._problem.features(rows, cells))
+            return features.reshape(*features.shape[:-1], self.per_row, self.terms)
         at_nodes = None if cells is None else cells[..., None, :]
         features = self._problem.features(rows[..., None], at_nodes, self._scenarios.at_nodes(rows))
-        return self._scenarios.expectation.mixing @ self._whitened(features)
+        mixed = self._scenarios.expectation.mixing @ self._whitened(features)
+        return mixed.reshape(*mixed.shape[:-2], self.per_row, self.terms)
 
     def expected(self, atoms: Atoms) -> Floats:
-        """(m, k * nodes, p): regressors for each atom's expected information."""
+        """(m, k * per_row, p): regressors for each atom's expected information."""
         regressors = self.of_rows(self._candidates.rows_of(atoms.experiments), atoms.cells)
         if self._candidates.group_size > 1:
             regressors *= self._candidates.present(atoms.experiments)[..., None, None]
@@ -64,11 +82,12 @@ class Information:
             return self.expected(atoms)[None]
         rows = self._candidates.rows_of(atoms.experiments)
         features = self._whitened(self._problem.features(rows, atoms.cells, self._scenarios.draws(rows)))
-        return features * self._candidates.present(atoms.experiments)[..., None]
+        features *= self._candidates.present(atoms.experiments)[..., None]
+        return features.reshape(len(features), len(atoms), rows.shape[1] * self._problem.responses, self.terms)
 
     def matrices(self, runs: Atoms) -> Floats:
         """(scenarios, p, p): a design's M."""
-        return self.prior + gram(self.by_scenario(runs))
+        return self.backgrounds + gram(self.by_scenario(runs))
 
     def _whitened(self, features: Floats) -> Floats:
         return (features.reshape(-1, self.terms) @ self.basis).reshape(features.shape)
@@ -77,14 +96,18 @@ class Information:
         problem = self._problem
         members = problem.members[self._candidates.usable]
         rows = members[members >= 0]
-        varying = problem.free.open_rows | problem.unknown.open_rows
+        varying = problem.free.open_rows | self._scenarios.open_rows
         fixed = rows[~varying[rows]]
         varied = rows[varying[rows]]
         parts = [problem.matrix if len(fixed) == len(problem.matrix) else problem.matrix[fixed]]
         if len(varied):
             parts.append(self._sampled_features(cell_set, varied))
         weight = max(size, 1) / max(len(members), 1)
+        parts = [part.reshape(-1, self.terms) for part in parts]
         return whitening(parts, weight, problem.prior, problem.term_names, problem.term_advice)
+
+    def _typical_draws(self, rows: Ints, rng: np.random.Generator) -> Floats:
+        return np.asarray(random_draws(self._problem, rows, 1, rng)[0])
 
     def _sampled_features(self, cell_set: CellSet, rows: Ints) -> Floats:
         """Terms that are independent for some values of the blanks are so for almost all, so random values tell."""
@@ -95,5 +118,5 @@ class Information:
         allowed = cell_set.allows(drawn, cells)
         if not allowed.any():  # the near misses huddle together, and would pass for dependent terms
             cells = self._problem.free.at_shares(cell_set.low[drawn], cell_set.high[drawn], rng.random(cells.shape))
-        features = self._problem.features(drawn, cells, random_draws(self._problem, drawn, 1, rng)[0])
+        features = self._problem.features(drawn, cells, self._typical_draws(drawn, rng))
         return np.asarray((features[allowed] if allowed.any() else features) / np.sqrt(copies))

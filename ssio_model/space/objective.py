@@ -6,7 +6,7 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.criteria.risk import Risk
-from ssio_model.numerics.factorisations import gram, inverse_root
+from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.information import Information
 
@@ -20,6 +20,7 @@ class Objective:
         self._information = information
         self.own_criterion = criterion.in_basis(information.basis)
         self.criterion = information.guide(self.own_criterion)
+        self.relaxed = information.relaxed(self.criterion)
         self.risk = risk
 
     def value(self, runs: Atoms) -> float:
@@ -27,5 +28,5 @@ class Objective:
 
     def expansion(self, regressors: Floats, weights: Floats | None, sharpness: float) -> Expansion:
         """The criterion around the information of these atoms, even where that is singular."""
-        total = self._information.prior + gram(regressors, weights) + RIDGE * np.eye(self._information.terms)
-        return self.criterion.expand(inverse_root(total), sharpness)
+        total = self._information.backgrounds + self.relaxed.summed(regressors, weights)
+        return self.relaxed.expand(inverse_root(total + RIDGE * np.eye(self._information.terms)), sharpness)

@@ -74,7 +74,7 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
 
 def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> float:
     """The criterion in the user's units, by QR, so that no digit is lost to squaring. Infinite if singular."""
-    design, lengths = problem.information_root(problem.features(rows, cells), rows, labels)
+    design, lengths = problem.information_root(problem.design_matrix(rows, cells), rows, labels)
     if not lengths.all() or np.linalg.matrix_rank(design / lengths) < len(lengths):
         return np.inf
     root = linalg.solve_triangular(np.linalg.qr(design / lengths, mode="r"), np.eye(len(lengths)))

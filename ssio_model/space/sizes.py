@@ -88,6 +88,10 @@ def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:
 
 def runs_needed(problem: Problem) -> int:
     """The fewest rows that can make M regular."""
+    return math.ceil(_unsettled_terms(problem) / problem.responses)
+
+
+def _unsettled_terms(problem: Problem) -> int:
     return int((~square_root(problem.prior).any(axis=1)).sum())
 
 
@@ -96,7 +100,8 @@ def require_enough_runs(problem: Problem) -> None:
     needed = runs_needed(problem)
     terms = len(problem.term_names)
     if asked * problem.members.shape[1] < needed:
-        besides = f", {needed} of them not yet settled by the prior or the completed runs" if needed < terms else ""
+        left = _unsettled_terms(problem)
+        besides = f", {left} of them not yet settled by the prior or the completed runs" if left < terms else ""
         fewest = math.ceil(needed / problem.members.shape[1])
         raise ModelError(
             f"select allows {asked:g}, but the model has {terms} terms{besides}. "

@@ -18,6 +18,8 @@ from ssio_model.space.information import Information
 from ssio_model.space.objective import Objective
 from ssio_model.space.recheck import faults
 from ssio_model.space.scenarios.draws import Scenarios
+from ssio_model.space.scenarios.prior_information import PriorInformation
+from ssio_model.space.scenarios.priors import PriorScenarios
 
 
 class Space:
@@ -31,11 +33,11 @@ class Space:
         self.system = system
         self.candidates = CandidateTable(problem, system)
         self.cell_set = CellSet.of(problem)
-        self.scenarios = Scenarios(problem, seed)
         self.constraints = ScaledConstraints(problem, system, self.candidates)
-        kind = BlockedInformation if problem.blocking else Information
+        self.scenarios = (PriorScenarios if problem.parameters else Scenarios)(problem, seed)
+        kind = PriorInformation if problem.parameters else BlockedInformation if problem.blocking else Information
         self.information = kind(self.candidates, self.cell_set, self.scenarios, self.constraints.largest)
-        self.objective = Objective(problem.criterion, problem.risk, self.information)
+        self.objective = Objective(self.scenarios.criterion, self.scenarios.risk, self.information)
         self.linked_rows = np.unique([row for row, _ in problem.links.cells.values()]).astype(int)
 
     @cached_property

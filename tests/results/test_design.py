@@ -9,7 +9,7 @@ import pytest
 import ssio_model as ssio
 from made_up_results import design_of, small_design, small_model, small_table
 from ssio_model.engine.outcome import Certificate
-from ssio_model.space.scenarios.fresh_draws import Spread
+from ssio_model.space.scenarios.spread import Spread
 
 
 def words(result):

@@ -19,6 +19,7 @@ from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.conic.restating import restated
 from ssio_model.backends.export_space import (
     limited_system,
+    refuse_priors_and_responses,
     selectable_rows,
     share_needed,
     target_limits,
@@ -61,6 +62,7 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     """Unknown cells enter through their expected information, which by Jensen's inequality keeps the value a bound."""
     if cells not in ("free", "mean"):
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
+    refuse_priors_and_responses(problem, "to_cvxpy")
     problem = for_export(problem, "to_cvxpy")
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:

@@ -19,6 +19,7 @@ from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
 from ssio_model.backends.export_space import (
     limited_system,
+    refuse_priors_and_responses,
     selectable_rows,
     share_needed,
     target_limits,
@@ -53,6 +54,7 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     """A ConcreteModel with `select[experiment]`, `cell[row, column, repeat]` and `criterion` or `cost`."""
     if experiment_ids is None:
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
+    refuse_priors_and_responses(problem, "to_pyomo")
     problem = for_export(problem, "to_pyomo")
     _refuse_what_is_not_algebra(problem)
     limited = limited_system(problem)

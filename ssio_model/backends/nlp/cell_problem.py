@@ -10,6 +10,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.risk import Risk
 from ssio_model.expressions.tree import Expr
 from ssio_model.numerics.factorisations import inverse_roots
 from ssio_model.numerics.shared_errors import Decorrelation
@@ -61,6 +62,7 @@ class CellProblem:
     draws: Floats | None = None  # (scenarios, t, u)
     linked: bool = True  # whether `problem.links` apply
     decorrelation: Decorrelation | None = None  # where the rows are a whole design in blocks
+    risk: Risk | None = None  # over the draws, in place of the problem's own
 
     @cached_property
     def open(self) -> Flags:
@@ -86,7 +88,7 @@ class CellProblem:
 
     def objective(self, step: CellStep) -> tuple[float, Floats, Floats]:
         """The value at `step`, with its slopes in the cells (t, c) and in the weights (t,)."""
-        features = self.problem.features(self.rows, step.cells, self.draws) @ self.basis
+        features = self.problem.design_matrix(self.rows, step.cells, self.draws) @ self.basis
         features = features.reshape(-1, *features.shape[-2:])
         if self.decorrelation:
             value, pulled = self._criterion(self.decorrelation.apply(features[0])[None], step)
@@ -94,12 +96,10 @@ class CellProblem:
         else:
             value, pulled = self._criterion(features, step)
         # The paper's (17), with the factor -2 q_j that it leaves out.
-        by_term = -2 * step.weights[:, None] * (pulled @ self.basis.T)
+        by_term = -2 * step.weights[:, None] * (pulled @ self.basis.T).reshape(len(pulled), len(self.rows), -1)
         values = self.problem.values_at(self.rows, step.cells, self.draws)
-        by_cell = np.zeros_like(step.cells)
-        for term, column, derivative in self._term_derivatives:
-            by_cell[:, column] += (by_term[..., term] * derivative.evaluate(values)).sum(axis=0)
-        by_weight = -np.einsum("stp,stp->t", pulled, features)
+        by_cell = self._through_terms(by_term, values)
+        by_weight = -np.einsum("stp,stp->t", pulled, features).reshape(len(self.rows), -1).sum(axis=1)
         for row, price in step.prices.items():
             cost = self.problem.cell_costs[row].evaluate(values)
             value += price * float(np.sum(step.weights * cost))
@@ -108,18 +108,28 @@ class CellProblem:
                 by_cell[:, column] += price * step.weights * derivative.evaluate(values)
         return value, np.nan_to_num(by_cell, posinf=_STEEPEST, neginf=-_STEEPEST), by_weight
 
+    def _through_terms(self, by_term: Floats, values: Mapping[str, Floats]) -> Floats:
+        """The slopes in the cells (t, c), from those in the terms (scenarios, t, responses * p)."""
+        problem = self.problem
+        by_cell = np.zeros(self.low.shape)
+        if problem.is_curve:
+            moving = {name for name, is_open in zip(problem.free.names, self.open.any(axis=0), strict=True) if is_open}
+            for name, slope in problem.tape.slopes(values, (by_term[..., j] for j in problem.terms), moving).items():
+                by_cell[:, problem.free.names.index(name)] = slope.sum(axis=0)
+            return by_cell
+        for term, column, derivative in self._term_derivatives:
+            by_cell[:, column] += (by_term[..., term] * derivative.evaluate(values)).sum(axis=0)
+        return by_cell
+
     def _criterion(self, features: Floats, step: CellStep) -> tuple[float, Floats]:
         """log f, and x' B for every row and scenario, where -B is the slope of log f in that scenario's M."""
-        information = step.background + features.mT @ (step.weights[:, None] * features)
+        weights = step.weights.repeat(self.problem.responses)
+        information = step.background + features.mT @ (weights[:, None] * features)
         information += _RIDGE * np.eye(features.shape[-1])
-        expansions = [self.criterion.expand(root, step.sharpness) for root in inverse_roots(information)[0]]
-        values = np.array([expansion.value for expansion in expansions])
-        value, slopes = self.problem.risk.weigh(values, step.sharpness)
-        pulled = [
-            rows @ expansion.slope_root @ expansion.slope_root.T * share
-            for rows, expansion, share in zip(features, expansions, slopes * values / value, strict=True)
-        ]
-        return math.log(value), np.array(pulled)
+        values, _, slope_roots = self.criterion.slopes(inverse_roots(information)[0], step.sharpness)
+        value, slopes = (self.risk or self.problem.risk).weigh(values, step.sharpness)
+        shares = slopes * values / value
+        return math.log(value), features @ slope_roots @ slope_roots.mT * shares[:, None, None]
 
     @cached_property
     def _term_derivatives(self) -> list[tuple[int, int, Expr]]:

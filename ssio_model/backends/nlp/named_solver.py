@@ -8,6 +8,7 @@ from pyomo import core as pyo
 from pyomo.contrib.solver.common.results import SolutionStatus
 
 from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
 from ssio_model.backends.minlp.cholesky_forms import Form, form_of, lower_triangle, turn
 from ssio_model.backends.nlp.bundled_ipopt import AT_KINKS, BundledIpopt
 from ssio_model.backends.nlp.bundled_ipopt import NAME as BUNDLED
@@ -39,6 +40,8 @@ class NamedSolver:
     """
 
     def __init__(self, subproblem: CellProblem, name: str) -> None:
+        if subproblem.problem.parameters or subproblem.problem.responses > 1:
+            raise ModelError("`nlp_solver` can't be used with several responses, or with a prior on the `parameters`.")
         self._subproblem = subproblem
         self._solver = solver_named(name, has_kinks=subproblem.has_kinks)
         self._turn = turn(subproblem.criterion)

@@ -17,7 +17,8 @@ from ssio_model.problem import Problem
 from ssio_model.problem.goals import MET, ValueTarget
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, totals, variables
-from ssio_model.space.scenarios.fresh_draws import Spread, spread_of
+from ssio_model.space.scenarios.fresh_draws import spread_of
+from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
 
 _EXTRAS_NODES = 10_000  # for the best values of the extra variables: their optimum against time

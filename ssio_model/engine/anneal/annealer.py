@@ -178,7 +178,7 @@ class Annealer:
 
     def _stage(self, state: _State, temperature: float, iterations: int) -> Stage:
         scales = self._space.constraints.scales
-        cost = float(self._space.objective.criterion.of_root(state.expansion.root))
+        cost = float(self._space.objective.relaxed.of_root(state.expansion.root))
         residuals = self._gibbs.residuals(state.q) * scales
         multipliers = temperature * state.multipliers / scales
         return Stage(temperature, cost, state.entropy, residuals, multipliers, iterations)

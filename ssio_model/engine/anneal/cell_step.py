@@ -47,9 +47,9 @@ class WeightedCells:
         rows = self.subproblem.rows
         weights = q[np.nonzero(self.places)[0]]
         before = atoms.cells[self.places]
-        own = (space.problem.features(rows, before) @ space.information.basis)[:, None]
+        own = space.problem.design_matrix(rows, before) @ space.information.basis
         whole = space.information.prior + gram(space.information.expected(atoms), q[: len(atoms)])
-        background = whole - gram(own, weights)
+        background = whole - gram(own.reshape(len(rows), -1, own.shape[1]), weights)
         limits = cost_limits(space, atoms, q, rows, before, weights)
         cost_prices = {row: float(prices[row] / space.constraints.scales[row]) for row in limits}
         moving = weights >= _CARRIES_WEIGHT * weights.max()

@@ -39,7 +39,8 @@ def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Short
     experiments = np.union1d(best, support_points)
     repeats = np.ceil(_HEADROOM * weights[experiments]) + 1
     listed = listed_with_repeats(space, experiments, repeats, rng)
-    if _has_too_many_cells(space, listed):
+    # Under a prior, cells that followed q at every temperature would take longer than the search that follows.
+    if _has_too_many_cells(space, listed) or space.problem.parameters:
         return replace(with_relaxed_cells(relaxed, listed, False, rng), sets_cells=False)
     if not space.problem.cell_costs:
         return listed

@@ -37,17 +37,18 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
     subproblem = _of_design(space, plan, subproblem_for(space, rows, cells, linked=True), cells)
     if not subproblem.open.any():
         return plan
+    kept = slice(None if space.problem.parameters else _POLISH_DRAWS)  # a prior's scenarios count only together
     if space.scenarios.any:
-        screening = space.information.by_scenario(plan.runs)[:_SCREENING_DRAWS]
-        roots = inverse_roots(space.information.prior + gram(screening))[0]
-        draws = space.scenarios.draws(rows)[:_POLISH_DRAWS]
-        subproblem = replace(subproblem, draws=draws, criterion=space.objective.criterion.near(roots, _POLISH_DETAIL))
+        roots = inverse_roots(space.information.matrices(plan.runs)[:_SCREENING_DRAWS])[0]
+        criterion = space.objective.criterion.near(roots, _POLISH_DETAIL)
+        draws = space.scenarios.draws(rows)[kept]
+        subproblem = replace(subproblem, draws=draws, criterion=criterion, risk=space.objective.risk)
     weights = (np.arange(len(rows)) < places.sum()).astype(float)
-    others = space.information.by_scenario(plan.runs)[:_POLISH_DRAWS] * ~places[..., None]
+    others = space.information.by_scenario(plan.runs)[kept] * ~places.repeat(space.problem.responses, axis=1)[..., None]
     amounts = np.append(np.ones(len(plan.runs)), plan.extras)
     limits = cost_limits(space, plan.runs, amounts, rows, cells, weights)
     moving = np.ones(len(rows), dtype=bool)
-    step = CellStep(weights, cells, moving, space.information.own_prior + gram(others), limits, stop=stop)
+    step = CellStep(weights, cells, moving, space.information.own_backgrounds + gram(others), limits, stop=stop)
     if plan.value < np.inf and _is_stationary(subproblem, step):
         return plan
     solver = solvers(subproblem)

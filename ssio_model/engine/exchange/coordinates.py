@@ -43,7 +43,7 @@ class CoordinateExchange:
 
     def _pass(self, temperature: float, stop: Stop) -> bool:
         space = self._space
-        self._information = space.information.prior + gram(self._regressors)
+        self._information = space.information.backgrounds + gram(self._regressors)
         self._totals = self._costs.sum(axis=1) + space.constraints.extra_columns @ self._plan.extras
         has_cells = space.have_cells(self._runs.experiments)
         changed = False

@@ -31,6 +31,7 @@ _MOST_COUNTED_CELLS = 30  # keeps the count of atoms from overflowing
 _POOLED_CURVED_CELLS = 2
 _POOLED_STRAIGHT_CELLS = 10
 _FREE_REPEATS = 10  # a row that may be run this often is as good as unlimited
+_MOST_SCENARIO_RUNS = 2000  # the same as the next, where each run has regressors in every scenario
 _MOST_COOLED_RUNS = 20_000  # the compiled exchange visits every run in every pass
 
 # Runs x atoms up to which NumPy is quick enough, so that a first answer needs no compiling.
@@ -143,7 +144,7 @@ def effort_for(space: Space, runs: int) -> Effort:
         atoms = float(np.exp(np.minimum(digits, _MOST_COUNTED_CELLS)).sum())
     has_many_cells = cells.max() > (_POOLED_CURVED_CELLS if curved else _POOLED_STRAIGHT_CELLS)
 
-    single = space.candidates.group_size == 1 and not space.scenarios.any
+    single = space.candidates.group_size == problem.responses == 1 and not space.scenarios.any
     closed = single and swap_form is not None
     plain_work = _PLAIN_WORK / (1 if closed else _SCORED_COST)
     is_large = slots * min(atoms, _POOL) > plain_work and (len(usable) > _FEW_EXPERIMENTS or slots > _FEW_SLOTS)
@@ -163,6 +164,10 @@ def effort_for(space: Space, runs: int) -> Effort:
     is_plain_grid = problem.levels is not None and len(space.constraints.low) == 1
     pools = not cools or extras > 0 or not (is_factor_space or is_plain_grid)
     usual_rounds = usual_rounds if pools else _ROUNDS
+    if not single and _cools_over_scenarios(space, runs, atoms):
+        cools = True
+        # Tabu search has no closed form here. It is kept for what single moves can't do.
+        pools = bool(extras) or bool((space.constraints.low == space.constraints.high)[1:].any())
     if problem.blocking:  # only the compiled exchange moves runs between blocks, and it sets their number too
         extras -= sum(level.counter is not None for level in problem.blocking.levels)
         cools = True
@@ -189,6 +194,15 @@ def effort_for(space: Space, runs: int) -> Effort:
         _rows=len(space.constraints.low) - 1,
         _most_plain_steps=_MOST_CLOSED_FORM_STEPS if closed else most_scored_steps,
     )
+
+
+def _cools_over_scenarios(space: Space, runs: int, atoms: float) -> bool:
+    problem = space.problem
+    if space.candidates.group_size > 1 or len(space.linked_rows) or runs > _MOST_SCENARIO_RUNS:
+        return False
+    if problem.parameters:
+        return space.has_cells or atoms > _FEW_EXPERIMENTS
+    return atoms > _WHOLE_POOL and not problem.unknown.names
 
 
 def _finalists(space: Space, slots: int, is_awkward: bool, is_rough: bool) -> int:

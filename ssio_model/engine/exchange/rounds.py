@@ -150,7 +150,7 @@ class Exchange:
         """In NumPy, unless the compiled exchange has already done the same on the true criterion."""
         if plan.value == math.inf or not self._space.information.is_additive:
             return plan
-        if self._cooling and self._space.objective.criterion.swap_form:
+        if self._cooling and self._space.objective.criterion.in_scenario(0).swap_form:
             return plan
         moved = CoordinateExchange(self._space, self._neighbours, plan, self._rng).run(self._clock.over)
         return moved if moved.value < plan.value else plan

@@ -38,7 +38,7 @@ def swap_values(
     promise = handicap
     if count < handicap.size:
         scenarios = risk.by_importance(values)[:_SCREENING_SCENARIOS]
-        estimates = [_estimate(criterion, roots[s], leaving[s], entering[s]) for s in scenarios]
+        estimates = [_estimate(criterion.in_scenario(s), roots[s], leaving[s], entering[s]) for s in scenarios]
         promise = handicap + np.mean(estimates, axis=0)
     chosen = np.argpartition(promise.ravel(), min(count, promise.size) - 1)[:count]
     runs, candidates = np.divmod(chosen[promise.ravel()[chosen] < np.inf], promise.shape[1])

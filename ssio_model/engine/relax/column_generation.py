@@ -163,7 +163,7 @@ class Relaxation:
 
     def _at_equal_weights(self) -> Dual:
         """In the engine's basis, equal weights on all rows give W = I."""
-        expansion = self._space.objective.criterion.expand(np.eye(self._space.information.terms), FIRST_SHARPNESS)
+        expansion = self._space.objective.relaxed.expand(np.eye(self._space.information.terms), FIRST_SHARPNESS)
         return self._duals.at_trials(self._pricer.price(expansion, np.zeros(len(self._space.constraints.low))))
 
     def _over(self, atoms: Atoms, gap: float) -> Relaxed:

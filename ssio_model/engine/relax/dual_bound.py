@@ -82,7 +82,7 @@ class Duals:
         ceiling += _safe_support(reduced, least, most)
         if ceiling == math.inf and np.isfinite(worth).all():
             ceiling = self._ceiling_by_linear_program(worth, multipliers)
-        ceiling += prices.expansion.price_of(space.information.prior)
+        ceiling += prices.expansion.price_of(space.information.backgrounds)
         return Dual(prices, multipliers, reduced, math.inf if math.isnan(ceiling) else ceiling)
 
     def _ceiling_by_linear_program(self, worth: Floats, multipliers: Floats) -> float:

@@ -17,7 +17,7 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.runtime.clock import Stop
-from ssio_model.numerics.factorisations import gram, inverse_root
+from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.space.objective import RIDGE
 
 _PENALTY = 1e4  # the price of missing a row: meeting the constraints against good conditioning
@@ -50,7 +50,7 @@ class Restricted:
     """The first m variables weigh the atoms; any others carry no information. Every least is below its most."""
 
     criterion: Criterion
-    background: Floats  # (p, p)
+    background: Floats  # (p, p), or one for each scenario of the criterion
     regressors: Floats  # (m, k, p)
     costs: Floats  # C: (rows, variables)
     low: Floats
@@ -119,7 +119,7 @@ class _CentralPath:
         self._duals = centre / self._slack
         self._multipliers = np.zeros(rows)
         self._gradient = np.concatenate([np.zeros(len(most) - 2 * rows), np.full(2 * rows, _PENALTY)])
-        self._background = problem.background + RIDGE * np.eye(len(problem.background))
+        self._background = problem.background + RIDGE * np.eye(problem.background.shape[-1])
         self._sharpness = FIRST_SHARPNESS
         self._move_to(self._expand(self._point))
 
@@ -244,7 +244,7 @@ class _CentralPath:
         return None if failed else lambda right: lapack.dpotrs(factor, right, lower=True)[0] if right.size else right
 
     def _expand(self, point: Floats) -> Expansion:
-        total = self._background + gram(self._problem.regressors, point[: self._weighed])
+        total = self._background + self._problem.criterion.summed(self._problem.regressors, point[: self._weighed])
         return self._problem.criterion.expand(inverse_root(total), self._sharpness)
 
     def _move_to(self, expansion: Expansion) -> None:

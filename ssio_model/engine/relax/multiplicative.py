@@ -26,6 +26,7 @@ def suits(pricer: Pricer) -> bool:
         and space.candidates.group_size == 1
         and not space.has_cells
         and not space.scenarios.any
+        and space.problem.responses == 1
     )
     wide = space.problem.levels is not None or space.information.terms > _MANY_TERMS
     return plain and wide and space.objective.criterion.smooth and not space.system.least.any()

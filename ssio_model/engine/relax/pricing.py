@@ -8,8 +8,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.relax.ascent import climbed
-from ssio_model.engine.relax.ceilings.boxes import BoxBound
-from ssio_model.engine.relax.ceilings.lowest import lowest_ceilings
+from ssio_model.engine.relax.ceilings.lowest import box_bound, lowest_ceilings
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.cells.cell_set import CellSet
@@ -51,7 +50,7 @@ class Pricer:
         self.cell_set = cell_set
         self._curved_trials = curved_trials
         varying = cell_set.open_rows
-        self._rows = np.flatnonzero(varying | space.problem.unknown.open_rows if space.scenarios.any else varying)
+        self._rows = np.flatnonzero(varying | space.scenarios.open_rows if space.scenarios.any else varying)
         self._peaks_inside = _peaks_inside(cell_set)
         corners_suffice = ~(cell_set.open[self._rows] & self._peaks_inside).any(axis=1)
         each = self._allowance(bool(corners_suffice.all()), curved_trials)
@@ -77,13 +76,15 @@ class Pricer:
         rows = self._rows[barren]
         proven = self._settled[barren]
         if not proven.all():
-            bound = BoxBound(self.space, np.zeros((self.space.information.terms, 1)), {})
+            bound = box_bound(self.space, np.zeros((self.space.information.terms, 1)), {})
             ceilings = bound.ceilings(self.cell_set, rows, np.full(len(rows), -1.0), _EMPTINESS_BOXES, lambda: False)
             proven |= ceilings == -np.inf
         return rows, proven
 
     def price(self, expansion: Expansion, multipliers: Floats) -> Prices:
-        of_rows = self.space.candidates.squared_lengths(self.space.information.basis @ expansion.slope_root)
+        of_rows = np.empty(len(self.space.problem.matrix))
+        if len(self._rows) < len(of_rows):
+            of_rows = self.space.candidates.squared_lengths(self.space.information.basis @ expansion.slope_root)
         of_rows[self._rows] = -np.inf
         if not len(self._owner):
             return Prices(expansion, multipliers, of_rows, np.zeros(0), self._cells)
@@ -194,7 +195,7 @@ class Pricer:
 
     def _allowance(self, corners_suffice: bool, curved_trials: int) -> int:
         """How many trials a row may have."""
-        width = self.space.information.terms * len(self.space.scenarios.expectation.nodes) + self.cell_set.low.shape[1]
+        width = self.space.information.terms * self.space.information.per_row + self.cell_set.low.shape[1]
         entries = max(_TRIAL_ENTRIES, min(_TABLE_COPIES * self.space.problem.matrix.size, _MOST_TRIAL_ENTRIES))
         if not corners_suffice:
             in_all = min(_ALL_CURVED_TRIALS, entries // width)

@@ -56,6 +56,8 @@ def suits(pricer: Pricer, least: Floats, most: Floats) -> bool:
     space = pricer.space
     if space.candidates.group_size > 1 or space.information.terms < _MANY_TERMS or space.scenarios.any:
         return False
+    if space.problem.responses > 1:
+        return False
     sizes = pricer.cell_set.open.sum(axis=1)
     is_grid = space.problem.levels is not None and len(space.constraints.low) == 1
     is_large_grid = is_grid and space.problem.matrix.size >= _LARGE_GRID

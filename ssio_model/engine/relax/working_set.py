@@ -6,7 +6,6 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats
 from ssio_model.engine.relax.interior_point import Iterate, Restricted
-from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.space import Space
 
@@ -60,8 +59,8 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
     filled = np.clip((size - fewest.sum()) / max(room.sum(), 1), *_START_FILL)
     start = np.concatenate([((fewest + filled * room) / counts)[owner], (extra_least + extra_most) / 2])
     problem = Restricted(
-        space.objective.criterion,
-        space.information.prior + gram(regressors, fixed[: len(atoms)]),
+        space.objective.relaxed,
+        space.information.backgrounds + space.objective.relaxed.summed(regressors, fixed[: len(atoms)]),
         regressors[moves[: len(atoms)]],
         np.vstack([costs[kept], sharing[:, moves]]),
         np.concatenate([low[kept], np.where(fewest > 0, fewest, -np.inf)[shared]]),

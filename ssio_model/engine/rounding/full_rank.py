@@ -56,14 +56,15 @@ def regular_plan(space: Space, rounder: Rounder, plan: Plan, clock: Clock, rng: 
 
 
 def _rows_outside(space: Space, missing: Floats, rng: np.random.Generator) -> Floats:
-    """How many of each experiment's rows can reach into the missing directions."""
+    """How many of each experiment's regressors can reach into the missing directions."""
     rows = np.arange(len(space.problem.matrix))
     outside = np.zeros(len(rows), dtype=bool)
     for _ in range(_SAMPLES if space.has_cells else 1):
         regressors = space.information.of_rows(rows, space.cell_set.random(rows, rng))
         in_missing = np.square(regressors @ missing).sum(axis=(1, 2))
         outside |= in_missing > _OUTSIDE * np.square(regressors).sum(axis=(1, 2))
-    return np.asarray(np.append(outside, False)[space.problem.members].sum(axis=1), dtype=float)
+    reaching = np.append(outside, False)[space.problem.members].sum(axis=1)
+    return np.asarray(reaching * space.information.per_row if space.problem.is_curve else reaching, dtype=float)
 
 
 def _with_cut(system: LinearSystem, reach: Floats, needed: int) -> LinearSystem:

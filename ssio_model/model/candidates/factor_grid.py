@@ -46,7 +46,7 @@ def is_better_unlisted(spec: Spec, own: Sequence[Constraint]) -> bool:
     if not spec.factors or grid_size(spec.factors) <= _LARGE_GRID or keys_naming_rows(spec, own):
         return False
     # Rows are numbered after `where`, G is taken over every row, and a list of costs is simpler than one of cells.
-    texts = [text for text in (spec.formula, spec.weight) if text]
+    texts = [text for text in (spec.formula, spec.weight, *(spec.mean or {}).values()) if text]
     needs_rows = spec.where or spec.include or str(spec.criterion) == "G" or spec.budgets or spec.quotas
     return not (needs_rows or spec.impute or spec.unknown or any(map(columns_in_days, texts)))
 

@@ -37,7 +37,7 @@ class DesignAndCompleted:
     def completed_information(self) -> Floats:
         if self.completed is None:
             return np.zeros_like(self.problem.prior)
-        made = self.matrix[len(self.twins) :]
+        made = completed_matrix(self.completed, self.terms, self.cells, [])
         return self.blocks.with_completed(made)[1] if self.blocks else made.T @ made
 
     @cached_property

@@ -6,18 +6,33 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
+from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.known_levels import BLANK, recoded
 from ssio_model.model.candidates.numeric_columns import Cells, describe
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.terms.model_matrix import Terms, Values, unusable_entries
+from ssio_model.problem.parameters import KnownRows
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 
 def completed_matrix(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> Floats:
     middles = unknown_middles(table, terms, cells, warnings)
-    return given_matrix(table, terms, cells, weighted=True, for_blanks=middles)
+    return given_matrix(table, terms, cells, weighted=True, for_blanks=middles).reshape(-1, len(terms.names))
+
+
+def given_values(table: Table, terms: Terms, cells: Cells, *, weighted: bool) -> Values:
+    numbers, codes = given_columns(table, terms, cells, weighted=weighted, for_blanks=None)
+    return terms.values(numbers, codes.__getitem__)
+
+
+def known_rows(expressions: tuple[Expr, ...], terms: Terms, values: Values, weights: Floats) -> KnownRows:
+    """Rows whose x are worked out afresh for each draw of the parameters."""
+    assert terms.curve is not None
+    names = tuple(terms.curve.centre)
+    columns = {key: column[:] for key, column in values.items() if key not in names}
+    return KnownRows(expressions, len(terms.names), columns, weights, names)
 
 
 def unknown_middles(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> dict[str, float]:
@@ -67,15 +82,18 @@ def checked_matrix(
     """A term must have a value in each row that is `needed`. Where it has none in another row, it is 0."""
     matrix = terms.matrix(values, len(table), weighted=weighted)
     unusable = unusable_entries(matrix)
+    if terms.curve:
+        known = {key: column[:] for key, column in values.items()}
+        terms.curve.require_possible(known, np.broadcast_to(needed, len(table)), f" in {table.source}")
     if unusable is None:
         return matrix
     if (faulty := unusable.any(axis=1) & needed).any():
         row = int(faulty.argmax())
         term = int(unusable[row].argmax())
-        read = (terms.weighted if weighted else terms.expressions)[term].names.difference(terms.dummies)
+        read = (terms.weighted if weighted else terms.expressions)[term].names & (terms.numeric | terms.weight.names)
         cause = "is too large to square" if np.isfinite(matrix[row, term]) else "has no finite value"
         raise ModelError(
-            f"The term {plain(terms.names[term])} {cause} at {first_of(table, faulty)}, where "
+            f"The term {plain(terms.names[term % len(terms.names)])} {cause} at {first_of(table, faulty)}, where "
             f"{describe({column: (values[column],) * 2 for column in read}, row)}."
         )
     matrix[unusable] = 0

@@ -26,8 +26,10 @@ def key_value(key: str, value: Any) -> Any:
         value = value.runs if isinstance(value, Design) else value
     if key == "factors":
         return _with_dates_as_text(plain_data(value))
-    if key == "prior" and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
+    if key in ("prior", "parameters") and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
         return plain_data(value.to_dict())
+    if key == "parameters" and _is_dict_of_columns(value) and max(map(len, value.values())) <= 2:
+        return plain_data(value)  # likelier to be ranges than two draws, so it is refused
     if key != "prior" and key in TABLE_KEYS and _is_dict_of_columns(value):
         return as_frame(dict(value), "the table")
     return value if key in TABLE_KEYS and is_in_memory(value) else plain_data(value)
@@ -81,7 +83,7 @@ def with_array_names(keys: dict[str, Any]) -> dict[str, Any]:
     keys = {key: named(value) if key in ("id", "group", "weight") else value for key, value in keys.items()}
     if isinstance(keys.get("features"), list):
         keys["features"] = [named(column) for column in keys["features"]]
-    elif "features" not in keys and "formula" not in keys:
+    elif keys.keys().isdisjoint(("features", "formula", "mean")):
         width = len(rows[0]) if len(rows) and hasattr(rows[0], "__len__") else 1
         keys["features"] = [named(position) for position in range(width)]
     for key in ("impute", "unknown"):

@@ -25,6 +25,7 @@ _IN_MEMORY = {
     "completed": "the completed runs",
     "region": "the region's table",
     "prior": "the prior's matrix",
+    "parameters": "the table of draws",
 }
 
 

@@ -11,15 +11,19 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
 from ssio_model.criteria.mean_information import MeanInformation
+from ssio_model.criteria.scenarios import Predicted
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.model.fault_list import Faults, suggestion
+from ssio_model.model.given_runs.given_tables import known_rows
+from ssio_model.model.prediction.responses import Region
 from ssio_model.model.schema.sections import SubsetCriterion
 from ssio_model.model.terms.contrasts import INTERCEPT
 from ssio_model.model.terms.model_matrix import Terms
-from ssio_model.results.study import PredictionRegion
+from ssio_model.problem.parameters import Parameters
 from ssio_model.tables.text import fold, plain, quoted
 
+_MOST_PREDICTIONS = 20_000  # points of the region under a prior, each of which is worked out for every draw
 _OF_COEFFICIENTS: dict[str, type[Criterion]] = {
     "A": Trace,
     "D": Determinant,
@@ -28,16 +32,31 @@ _OF_COEFFICIENTS: dict[str, type[Criterion]] = {
 }
 
 
-def plain_criterion(terms: Terms, region: PredictionRegion, letter: str) -> Criterion:
+def plain_criterion(terms: Terms, region: Region, letter: str) -> Criterion:
     if letter in _OF_COEFFICIENTS:
         return _OF_COEFFICIENTS[letter](np.eye(len(terms.names)))
     criterion = Trace(region.root) if letter == "I" else LargestVariance(region.points.T)
+    if terms.curve and terms.curve.parameters:
+        return _over_prior(criterion, terms, terms.curve.parameters, region)
     if not criterion.combinations.any():
         raise ModelError(f"Every term is 0 throughout the region, so {letter} is 0 for any design.")
     return criterion
 
 
-def read_criterion(given: str | SubsetCriterion, terms: Terms, region: PredictionRegion) -> tuple[Criterion, str, str]:
+def _over_prior(central: Criterion, terms: Terms, parameters: Parameters, region: Region) -> Criterion:
+    values, weights = region.settings(for_maximum=not central.smooth)
+    if len(weights) > _MOST_PREDICTIONS:
+        raise ModelError(
+            f"With a prior on the parameters, I and G take at most {_MOST_PREDICTIONS:,} points, and the region has "
+            f"{len(weights):,}. Give a smaller `region` table."
+        )
+    responses = len(terms.expressions) // len(terms.names)
+    weights = weights / responses if central.smooth else np.ones(len(weights))
+    gradients = known_rows(terms.expressions, terms, values, weights)
+    return Predicted(gradients(parameters.centre[None])[0].T, central, gradients)
+
+
+def read_criterion(given: str | SubsetCriterion, terms: Terms, region: Region) -> tuple[Criterion, str, str]:
     """The criterion, its letter, and its description."""
     if isinstance(given, str):
         return plain_criterion(terms, region, given), given, given

@@ -32,6 +32,12 @@ def unit_warnings(problem: Problem, terms: Terms, letter: str) -> Iterator[str]:
     if parts[top] < _DOMINANT * parts.sum():
         return
     share = min(parts[top] / parts.sum(), _LARGEST_SHARE_SHOWN)
+    if not terms.formula:
+        yield (
+            f"The units of {plain(terms.names[top])} dominate {letter}: that parameter is about {share:.0%} of a "
+            "typical design's value. Unless you mean that, use the criterion D or I, which don't depend on units."
+        )
+        return
     if terms.expressions[top] == ONE:
         cause = "The columns' units make the intercept dominate"
     elif not terms.expressions[top].names.isdisjoint(terms.numeric):
@@ -55,6 +61,6 @@ def _typical_information(problem: Problem) -> Floats:
         )
         return blanks.at_shares(low, high, generator.random(low.shape))
 
-    features = problem.features(rows, drawn(problem.free), drawn(problem.unknown))
+    features = problem.at_centre().design_matrix(rows, drawn(problem.free), drawn(problem.unknown))
     runs = min(problem.system.high[SIZE_ROW], _SAMPLE)
     return np.asarray(problem.prior + features.T @ features * (runs / _SAMPLE))

@@ -20,10 +20,17 @@ from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, momen
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.numerics.factorisations import stacked_root
+from ssio_model.numerics.quadrature import even_rule, interval_rule, product_rule
 from ssio_model.tables.text import quoted
 
 SAMPLE_POINTS = 4_000  # for plots: more would smooth the curves, and slow the report
 _HIGHEST_EXACT_DEGREE = 99  # a term of higher degree is integrated like one that is no polynomial
+# Under a prior, I is worked out afresh for each draw: more points are truer, and slower.
+_MOST_NODES = 2_000
+_NODES_ON_AN_AXIS = 48
+_FEWEST_ON_AN_AXIS = 5
+
+Settings = tuple[Values, Floats]  # what the terms read at some points, and the points' weights
 
 
 class PointRegion:
@@ -31,9 +38,13 @@ class PointRegion:
 
     warnings: Sequence[str] = ()
 
-    def __init__(self, description: str, find_points: Callable[[], Floats]) -> None:
+    def __init__(self, description: str, find_points: Callable[[], Floats], find_values: Callable[[], Values]) -> None:
         self.description = description
         self._find_points = find_points
+        self._find_values = find_values
+
+    def settings(self, *, for_maximum: bool) -> Settings:
+        return self._find_values(), np.full(len(self.points), 1 / len(self.points))
 
     @cached_property
     def points(self) -> Floats:
@@ -90,10 +101,18 @@ class SpreadRegion:
 
     @cached_property
     def sample(self) -> Floats:
-        boxes = self._boxes()[0]
-        generator = _generator()
-        boxes = boxes.take(generator.choice(len(boxes.rows), SAMPLE_POINTS, p=boxes.weights / boxes.weights.sum()))
-        return boxes.at(generator.random(boxes.low.shape)).features(self._terms, self._values)
+        return _drawn(self._boxes()[0], SAMPLE_POINTS).features(self._terms, self._values)
+
+    def settings(self, *, for_maximum: bool) -> Settings:
+        boxes = self._boxes(for_maximum=for_maximum)[0]
+        if for_maximum:
+            points = grid_points(boxes, self._terms, _generator())[0]
+        elif (nodes := _at_nodes(boxes)) is not None:
+            points = nodes
+        else:
+            self.warnings.append(f"Under the prior, I is a mean over {_MOST_NODES:,} sampled points, not an integral.")
+            points = _drawn(boxes, _MOST_NODES)
+        return points.values(self._values), points.weights / points.weights.sum()
 
     def _boxes(self, *, order: int | None = None, for_maximum: bool = False) -> tuple[Boxes, bool]:
         rows = np.flatnonzero(_in_region(self._cells, self._where))
@@ -139,7 +158,35 @@ def candidate_region(
     if not terms.numeric.isdisjoint(cells.blanks):
         return SpreadRegion("the factors" if is_grid and count == 1 else named, terms, values, cells, where)
     named += "" if count == cells.own_rows else " that `where` leaves"
-    return PointRegion(named, partial(_unweighted_rows, terms, values, matrix, allowed))
+    return PointRegion(
+        named,
+        partial(_unweighted_rows, terms, values, matrix, allowed),
+        lambda: {key: column[allowed] for key, column in values.items()},
+    )
+
+
+def _drawn(boxes: Boxes, count: int) -> Boxes:
+    generator = _generator()
+    boxes = boxes.take(generator.choice(len(boxes.rows), count, p=boxes.weights / boxes.weights.sum()))
+    return replace(boxes.at(generator.random(boxes.low.shape)), weights=np.ones(count))
+
+
+def _at_nodes(boxes: Boxes) -> Boxes | None:
+    """A product rule over each box, with a node at each value of a discrete cell. None if that has too many."""
+    counts = boxes.blanks.counts(boxes.low, boxes.high)
+    is_continuous = np.isinf(counts).any(axis=0)
+    values = [
+        1 if smooth else math.lcm(*map(int, set(own))) for own, smooth in zip(counts.T, is_continuous, strict=True)
+    ]
+    room = _MOST_NODES / (len(boxes.rows) * math.prod(values))
+    order = min(int(room ** (1 / max(is_continuous.sum(), 1))), _NODES_ON_AN_AXIS)
+    if order < (_FEWEST_ON_AN_AXIS if is_continuous.any() else 1):
+        return boxes if not boxes.open.any() else None
+    pairs = zip(is_continuous, values, strict=True)
+    shares, weights = product_rule([interval_rule(order) if smooth else even_rule(count) for smooth, count in pairs])
+    copies = boxes.take(np.repeat(np.arange(len(boxes.rows)), len(weights)))
+    points = copies.at(np.tile(shares, (len(boxes.rows), 1)))
+    return replace(points, weights=points.weights * np.tile(weights, len(boxes.rows)))
 
 
 def _in_region(cells: Cells, where: Where) -> Flags:
@@ -147,7 +194,7 @@ def _in_region(cells: Cells, where: Where) -> Flags:
 
 
 def _unweighted_rows(terms: Terms, values: Values, matrix: Floats, allowed: Flags) -> Floats:
-    if terms.weight != ONE:
+    if terms.weight != ONE or terms.curve:
         matrix = terms.matrix(values, len(matrix), weighted=False)
     return matrix if allowed.all() else matrix[allowed]
 

@@ -286,13 +286,15 @@ def _prior(value: object, handler: Handler) -> Any:
     raise value_types.expected("a number, a value for each term, or a matrix", value)
 
 
-_ROWS = {"type": "array", "items": {"type": ["object", "array"]}, "minItems": 1}
+ROWS_SCHEMA = {"type": "array", "items": {"type": ["object", "array"]}, "minItems": 1}
 _BY_TERM = {"type": "object", "additionalProperties": value_types.NUMBER_SCHEMA}
 _ONE_OF = {"type": "object", "properties": {"one_of": value_types.LEVELS_SCHEMA}, "required": ["one_of"]}
 
 # Each of these also lets through what its validator makes of a shorthand: rows, levels, a letter, a number.
-Source = Annotated[TableFile, WrapValidator(_source), OrAlso((value_types.TEXT_SCHEMA, _ROWS))]
-Prior = Annotated[TableFile, WrapValidator(_prior), OrAlso((value_types.NUMBER_SCHEMA, _NUMBERS, _BY_TERM, _ROWS))]
+Source = Annotated[TableFile, WrapValidator(_source), OrAlso((value_types.TEXT_SCHEMA, ROWS_SCHEMA))]
+Prior = Annotated[
+    TableFile, WrapValidator(_prior), OrAlso((value_types.NUMBER_SCHEMA, _NUMBERS, _BY_TERM, ROWS_SCHEMA))
+]
 Select = Annotated[Size, WrapValidator(_size), OrAlso(({"type": ["integer", "string"], "minimum": 1},))]
 Factor = Annotated[FactorRange, WrapValidator(_factor), OrAlso((value_types.LEVELS_SCHEMA, _ONE_OF))]
 Blank = Annotated[BlankKeys, WrapValidator(_blank), OrAlso(value_types.BOUNDS_SCHEMAS)]

@@ -8,6 +8,7 @@ from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
+from ssio_model.model.schema.curves import ALL_LINKS, LINKS, Means, Parameters, PriorKeys, curve_clashes
 from ssio_model.model.schema.sections import (
     Blank,
     BlankKeys,
@@ -37,10 +38,11 @@ from ssio_model.problem.blocking import FIXED
 from ssio_model.tables.text import fold, plain
 
 MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
-TABLE_KEYS = ("experiments", "completed", "region", "prior")
+TABLE_KEYS = ("experiments", "completed", "region", "prior", "parameters")
 SECTIONS: dict[str, type[Section]] = {
     **dict.fromkeys(TABLE_KEYS, TableFile),
     "factors": FactorRange,
+    "parameters": PriorKeys,
     "impute": BlankKeys,
     "unknown": BlankKeys,
     "include": IncludedRun,
@@ -88,6 +90,24 @@ class Spec(Section):
         description="Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an "
         "intercept unless it starts with `0 +`.",
     )
+    mean: Means | None = Field(
+        None,
+        description="Instead of `formula`: a curve, as an expression of columns and `parameters`, such as `vmax * s / "
+        "(km + s)`. `{response: expression}` gives several responses of one run. The parameters are the terms.",
+    )
+    parameters: Parameters | None = Field(
+        None,
+        description="A guess or a prior for each parameter of the `mean`. With a `formula` and a `family` they are "
+        "named by term, and one left out is 0. It may instead be a table of draws, with a column for each.",
+    )
+    family: Annotated[str, Word(*LINKS)] = Field(
+        "normal", description="The distribution of the response: `normal`, `binomial`, `poisson` or `gamma`."
+    )
+    link: Annotated[str, Word(*ALL_LINKS)] | None = Field(
+        None,
+        description="The function of the mean that a `formula` predicts: `identity`, `log`, `inverse`, `sqrt`, "
+        "`logit`, `probit` or `cloglog`. The default is `logit` for binomial, and `log` for poisson and gamma.",
+    )
     contrasts: Annotated[str, Word("treatment", "sum", "orthogonal")] = Field(
         "treatment",
         description="How a formula codes a categorical column: `treatment` (each level against the first), `sum` "
@@ -127,8 +147,8 @@ class Spec(Section):
     )
     risk: Annotated[str, Word("expected", "worst_case")] = Field(
         "expected",
-        description="Whether the criterion's mean over the unknown cells is minimised (`expected`), or its largest "
-        "value (`worst_case`).",
+        description="Whether the criterion's mean over the unknown cells or the parameters' prior is minimised "
+        "(`expected`), or its largest value (`worst_case`).",
     )
     where: Texts = Field(
         (),
@@ -221,14 +241,16 @@ def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
 def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     # A misspelt key has been reported as such, and shouldn't be missed a second time.
     spelt = set(keys) <= set(Spec.known_keys())
-    for first, second, need in (
-        ("experiments", "factors", "its candidates"),
-        ("features", "formula", "the terms to estimate"),
+    for choices, need in (
+        (("experiments", "factors"), "its candidates: give experiments or factors"),
+        (("features", "formula", "mean"), "the terms to estimate: give features or formula, or a mean"),
     ):
-        if first in keys and second in keys:
-            yield f"Give either {first} or {second}, not both."
-        elif spelt and not (first in keys or second in keys):
-            yield f"The model needs {need}: give {first} or {second}."
+        given = [key for key in choices if key in keys]
+        if len(given) > 1:
+            yield f"Give either {given[0]} or {given[1]}, not both."
+        elif spelt and not given:
+            yield f"The model needs {need}."
+    yield from curve_clashes(keys)
     if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:
         yield f"factors: There are {len(factors):,}, and the limit is {MAX_FACTORS:,}."
     if "minimise" in keys and "minimize" in keys:
@@ -296,6 +318,8 @@ def _explained(error: Any) -> str:
             section = SECTIONS["setup"]
         if section is BlockKeys and location[2:]:
             section = RangeKeys
+        if section is PriorKeys and len(location) == 1:
+            section = TableFile
         if section is TargetKeys and "power" in location[1:]:
             section = PowerKeys
         cause = f"There is no key {key!r}. {_key_advice(key, section.known_keys())}"

@@ -195,7 +195,7 @@ def as_list(value: object) -> object:
     return [value] if isinstance(value, str | int | float) else value
 
 
-def _pair_of(item: Mapping[str, Any]) -> dict[str, Any]:
+def pair_of(item: Mapping[str, Any]) -> dict[str, Any]:
     return {"type": "array", "items": dict(item), "minItems": 2, "maxItems": 2}
 
 
@@ -206,8 +206,8 @@ Key = Annotated[str, PlainValidator(_name), WithJsonSchema(TEXT_SCHEMA)]
 Id = Annotated[str | int | float, PlainValidator(id_of), WithJsonSchema(NUMBER_SCHEMA)]
 Cost = Annotated[str | float, PlainValidator(_cost), WithJsonSchema(NUMBER_SCHEMA)]
 Repeats = Annotated[str | float, PlainValidator(_repeats), WithJsonSchema(NUMBER_SCHEMA)]
-Span = Annotated[tuple[float, float], PlainValidator(_span), WithJsonSchema(_pair_of(NUMBER_SCHEMA))]
-BOUNDS_SCHEMAS = ({"const": OBSERVED}, _pair_of(NUMBER_SCHEMA))
+Span = Annotated[tuple[float, float], PlainValidator(_span), WithJsonSchema(pair_of(NUMBER_SCHEMA))]
+BOUNDS_SCHEMAS = ({"const": OBSERVED}, pair_of(NUMBER_SCHEMA))
 Bounds = Annotated[
     tuple[str | float, str | float], PlainValidator(bounds_of), WithJsonSchema({"anyOf": list(BOUNDS_SCHEMAS)})
 ]

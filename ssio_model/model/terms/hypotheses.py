@@ -21,6 +21,11 @@ _Product = frozenset[object]  # of numeric variables and of sum contrasts, each 
 
 def term_hypotheses(terms: Terms) -> dict[str, Hypothesis]:
     """By the formula's terms, in order, with any intercept. The combinations are of the model's own coefficients."""
+    if not terms.formula:  # a mean's parameters
+        return {
+            name: Hypothesis(column[:, None])
+            for name, column in zip(terms.names, np.eye(len(terms.names)), strict=True)
+        }
     summed = code_terms(terms.formula, terms.categories, "sum")
     absorbed = len(summed) - len(terms.coded)  # 1 where fixed blocks take the intercept, which comes first
     combinations = _recoding([*summed[:absorbed], *terms.coded], summed, terms.categories).T[absorbed:, absorbed:]

@@ -10,8 +10,10 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.formula import Term
+from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import ONE, Expr, apply
 from ssio_model.model.terms.contrasts import INTERCEPT, Coded, Dummy
+from ssio_model.model.terms.curve import Curve
 
 MAX_MATRIX_ENTRIES = 250_000_000
 _CHUNK_ROWS = 4096  # few enough that a chunk is transposed in the processor's cache
@@ -36,8 +38,16 @@ class _DummyColumn:
 
 
 @dataclass(frozen=True)
+class _Constant:
+    value: float
+
+    def __getitem__(self, rows: Any) -> float:
+        return self.value
+
+
+@dataclass(frozen=True)
 class Terms:
-    """The p columns of the model matrix."""
+    """The p columns of the model matrix. Those of a curve are the gradient of its mean, for each response in turn."""
 
     names: tuple[str, ...]
     whole_terms: tuple[str, ...]  # the formula's term behind each, as "catalyst" is behind "catalyst[Pt]"
@@ -50,11 +60,17 @@ class Terms:
     for_formula: Callable[[tuple[Term, ...]], "Terms"]  # other terms of the same variables, coded and scaled alike
     weight: Expr = ONE
     advice: str = ""  # for the end of a refusal of too many or dependent terms
+    curve: Curve | None = None
+
+    @cached_property
+    def _read(self) -> frozenset[str]:
+        read = frozenset().union(*(expression.names for expression in self.expressions))
+        return read.difference(self.curve.centre) | self.curve.names if self.curve else read
 
     @cached_property
     def numeric(self) -> frozenset[str]:
         """The columns that the terms read as numbers."""
-        return frozenset().union(*(expression.names for expression in self.expressions)).difference(self.dummies)
+        return self._read.difference(self.dummies)
 
     @property
     def baselines(self) -> dict[str, str]:
@@ -70,35 +86,39 @@ class Terms:
 
     @cached_property
     def weighted(self) -> tuple[Expr, ...]:
-        return tuple(apply("*", expression, apply("sqrt", self.weight)) for expression in self.expressions)
+        regressors = self.curve.regressors if self.curve else self.expressions
+        return tuple(apply("*", expression, apply("sqrt", self.weight)) for expression in regressors)
 
     def values(self, numbers: Mapping[str, Floats], codes_of: Callable[[str], Ints]) -> dict[str, Any]:
         """All that the expressions read, given a table's numeric columns and its level codes."""
         # A category with blanks is among the numbers, and no expression reads its dummies.
-        read = frozenset().union(*(expression.names for expression in self.expressions))
-        dummies = {key: dummy for key, dummy in self.dummies.items() if key in read}
+        dummies = {key: dummy for key, dummy in self.dummies.items() if key in self._read}
         codes = {column: codes_of(column) for column in {dummy.column for dummy in dummies.values()}}
-        return dict(numbers) | {
+        centre = {key: _Constant(value) for key, value in self.curve.centre.items()} if self.curve else {}
+        return {**numbers, **centre} | {
             key: _DummyColumn(dummy.by_level(len(self.categories[dummy.column])), codes[dummy.column])
             for key, dummy in dummies.items()
         }
 
     def matrix(self, values: Values, count: int, *, weighted: bool) -> Floats:
-        """(count, p), with NaN or infinity where a term has no value."""
-        if count * len(self.names) > MAX_MATRIX_ENTRIES:
+        """(count, responses * p), with NaN or infinity where a term has no value."""
+        expressions = self.curve.regressors if self.curve and weighted else self.expressions
+        tape = Tape(expressions) if self.curve else None
+        if count * len(expressions) > MAX_MATRIX_ENTRIES:
             raise MatrixTooLargeError(
                 f"{count:,} rows of {len(self.names):,} terms are more than the limit of {MAX_MATRIX_ENTRIES:,} "
                 "entries in the model matrix."
             )
-        matrix = np.empty((count, len(self.names)))
-        transposed = np.empty((len(self.names), min(count, _CHUNK_ROWS) + _PADDING))
+        matrix = np.empty((count, len(expressions)))
+        transposed = np.empty((len(expressions), min(count, _CHUNK_ROWS) + _PADDING))
         for first in range(0, count, _CHUNK_ROWS):
             rows = slice(first, min(first + _CHUNK_ROWS, count))
             chunk = transposed[:, : rows.stop - first]
             part = {key: column[rows] for key, column in values.items()}
             with np.errstate(all="ignore"):
-                for position, expression in enumerate(self.expressions):
-                    chunk[position] = expression.evaluate(part)
+                found = tape.evaluate(part) if tape else (expression.evaluate(part) for expression in expressions)
+                for position, column in enumerate(found):
+                    chunk[position] = column
                 if weighted and self.weight != ONE:
                     chunk *= np.sqrt(self.weight.evaluate(part))
             matrix[rows] = chunk.T

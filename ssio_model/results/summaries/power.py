@@ -64,7 +64,10 @@ class PowerAnalysis:
         self._runs = runs
         observed = runs.fitted.completed_information
         self.omits_prior = not np.array_equal(observed, runs.problem.prior)
-        if self.omits_prior:
+        self._why_untested = study.why_untested
+        if self._why_untested:
+            precision = None
+        elif self.omits_prior:
             precision = precision_of(replace(runs.problem, prior=observed), runs.twins, runs.problem.free.start)
         columns = len(runs.problem.term_names)
         count = runs.fitted.count
@@ -107,6 +110,8 @@ class PowerAnalysis:
     @cached_property
     def aliases(self) -> Aliases | str:
         """Or the reason why there are none."""
+        if self._why_untested:
+            return f"They go with the F tests, and there are none when {self._why_untested}."
         if not self.tests:
             return "These runs can't estimate every term."
         try:
@@ -116,6 +121,8 @@ class PowerAnalysis:
 
     @property
     def warnings(self) -> list[str]:
+        if self._why_untested:
+            return [f"No power or alias is given, since {self._why_untested}."]
         if not self.tests and self.omits_prior:
             return ["Without the prior these runs can't estimate every term, so no power or alias is given."]
         return self.untested

@@ -113,6 +113,7 @@ def _block_text(study: Study, level: BlockLevel) -> str:
 def criterion_facts(study: Study) -> list[tuple[str, str]]:
     facts = [("Criterion", f"{study.criterion_text}, {meaning(study.criterion_name)}; lower is better")]
     blocking = study.problem.blocking
+    facts += study.curve_facts
     if study.uses_region:
         facts.append(("Region", study.region.description))
     facts += [("Blocks", _block_text(study, one)) for one in (blocking.levels if blocking else ())]

@@ -14,6 +14,7 @@ from ssio_model.problem import Problem
 from ssio_model.space.cells.cell_set import CellSet
 
 _MOST_LEVELS = 21  # in one cell: a close peak against the number of trials
+_DECADES = 5  # of a range, over which the cells of a curve are also tried: reach against closeness
 _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
 _FEW_SETTINGS = 64  # of the cells outside a polytope, which are listed however few trials are asked for
 _MOST_PAIRED_CORNERS = 40  # up to here every pair's midpoint is tried: cover against the square of their number
@@ -54,8 +55,12 @@ def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool | Flags, 
     between = inside & (counts > fewest)
     has_between = np.asarray(between.any(axis=1))
     spare = each / np.where(between, 1, fewest).prod(axis=1)
+    is_curve = cell_set.problem.is_curve  # which, unlike a polynomial, may have all its shape in a sliver of a range
+    spare = spare / 2 if is_curve else spare
     odd = (np.floor(spare ** (1 / np.maximum(between.sum(axis=1), 1)) + 1e-9) - 1) // 2 * 2 + 1
-    levels = np.where(between, np.minimum(counts, np.clip(odd, 2, _MOST_LEVELS)[:, None]), fewest)
+    levels = np.where(
+        between, np.minimum(counts, np.clip(odd, 2, np.inf if is_curve else _MOST_LEVELS)[:, None]), fewest
+    )
     owner, cells = cell_set.grid(rows[listed], levels[listed].astype(int))
     owner = np.flatnonzero(listed)[owner]
     # A grid too coarse to have a middle is sampled as well, as is a box with too many corners.
@@ -64,6 +69,9 @@ def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool | Flags, 
         drawn = np.repeat(sampled, each)
         sample = _sample(cell_set, rows[drawn], fewest[drawn] > 2, between[drawn], rng)
         owner, cells = _joined((owner, cells), (drawn, sample))
+    if is_curve and has_between.any():
+        drawn = np.repeat(np.flatnonzero(has_between), each // 2)
+        owner, cells = _joined((owner, cells), (drawn, _near_the_ends(cell_set, rows[drawn], rng)))
     trials = Trials(owner, cells, listed)
     return _within_limits(cell_set, rows, trials, each, has_between) if cell_set.cut_rows[rows].any() else trials
 
@@ -78,6 +86,15 @@ def _sample(cell_set: CellSet, rows: Ints, anywhere: Flags, between: Flags, rng:
     if (cut := np.flatnonzero(cell_set.cut_rows[rows])).size and not cell_set.problem.free.continuous.all():
         cells[cut] = cell_set.mended(rows[cut], cell_set.project(rows[cut], cells[cut]), rng)
     return cells
+
+
+def _near_the_ends(cell_set: CellSet, rows: Ints, rng: np.random.Generator) -> Floats:
+    """Each cell at an end, anywhere, or at a distance from its low end that is even on a log scale, as doses are."""
+    free = cell_set.problem.free
+    shares = rng.random((len(rows), len(free.names)))
+    kinds = rng.integers(3, size=shares.shape) if shares.shape[1] > 1 else np.full(shares.shape, 2)
+    shares = np.choose(kinds * free.continuous, [shares, shares.round(), 10 ** (-_DECADES * shares)])
+    return free.at_shares(cell_set.low[rows], cell_set.high[rows], shares)
 
 
 def _within_limits(cell_set: CellSet, rows: Ints, in_box: Trials, each: int, has_between: Flags) -> Trials:

@@ -13,18 +13,23 @@ _SEARCH_DRAWS = 128  # a true ranking of designs against the time to score each
 class Scenarios:
     """The search's draws. A row's are the same wherever it appears, so that two designs are compared fairly."""
 
+    gap = 0.0  # the relaxation is not worth solving more closely
+
     def __init__(self, problem: Problem, seed: int) -> None:
         self._problem = problem
         self._seed = seed
-        self._open = problem.unknown.open_rows
-        self.any = bool(self._open.any())
+        self.open_rows = problem.unknown.open_rows
+        self.any = bool(self.open_rows.any())
+        self.count = _SEARCH_DRAWS if self.any else 1
+        self.risk = problem.risk
+        self.criterion = problem.criterion
         self.expectation = expectation_of(problem)
         self._drawn: dict[int, Floats] = {}
 
     def draws(self, rows: Ints) -> Floats:
         """(scenarios, *rows.shape, u)."""
         draws = np.repeat(self._problem.unknown.start[rows][None], _SEARCH_DRAWS, axis=0)
-        for place in np.argwhere(self._open[rows]):
+        for place in np.argwhere(self.open_rows[rows]):
             draws[:, *place] = self._of_row(int(rows[*place]))
         return draws
 

@@ -1,16 +1,16 @@
 """A finished design's criterion, on draws that the search never saw."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.risk import Risk
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.scenarios.draws import REPORT, random_draws
+from ssio_model.space.scenarios.fresh_parameters import spread_over_prior
+from ssio_model.space.scenarios.spread import Spread
 
 _REPORT_WORK = 3e7  # draws x terms^2 x (runs + the criterion's combinations)
 _REPORT_DRAWS = 1000, 40_000  # the least and the most: a small standard error against time
@@ -23,23 +23,10 @@ _ASCENT_REACHES = 1, 1, 0.5, 0.25, 0.1, 0.03, 0.01  # of a cell's range, in each
 _ASCENT_LEVELS = 9  # values tried in a cell
 
 
-@dataclass(frozen=True)
-class Spread:
-    """The criterion over fresh draws of the unknown cells, none of which the search saw."""
-
-    draws: int
-    mean: float
-    standard_error: float  # of the mean
-    deviation: float
-    quantiles: tuple[float, float, float]  # 5%, 50% and 95%
-    worst: float  # the worst case found, at the draws or at corners of the ranges
-
-    def value(self, risk: Risk) -> float:
-        return self.worst if risk.is_worst_case else self.mean
-
-
 def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: int = REPORT, share: float = 1) -> Spread:
-    """The criterion of a design over fresh draws of its unknown cells. `share` of the usual number are drawn."""
+    """The criterion of a design over fresh draws of what is unknown. `share` of the usual number are drawn."""
+    if problem.parameters:
+        return spread_over_prior(problem, rows, cells, np.random.default_rng([seed, stream]), share)
     score = _Score(problem, rows, cells, np.random.default_rng(0))
     size = len(rows) * problem.matrix.shape[1] + problem.criterion.combinations.size
     count = max(int(share * np.clip(_REPORT_WORK / (size * problem.matrix.shape[1]), *_REPORT_DRAWS)), _FEWEST_DRAWS)
@@ -56,16 +43,8 @@ def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: in
         suspects.append(draws[np.argsort(parts[-1])[-_SUSPECTS_OF_A_CHUNK:]])
     values = np.concatenate(parts)
     deviation = float(values.std(ddof=1))
-    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
     worst = _climb(score, np.concatenate(suspects)[-_ASCENTS:]) if problem.risk.is_worst_case else 0.0
-    return Spread(
-        count,
-        float(values.mean()),
-        deviation / math.sqrt(count),
-        deviation,
-        (low, middle, high),
-        max(worst, values.max()),
-    )
+    return Spread.of(values, float(values.mean()), deviation / math.sqrt(count), max(worst, values.max()))
 
 
 def _from_streams(problem: Problem, rows: Ints, count: int, streams: dict[int, np.random.Generator]) -> Floats:
@@ -85,7 +64,7 @@ class _Score:
         self.rows = rows
         self._cells = cells
         draws = random_draws(problem, rows, _BASIS_DRAWS, rng)
-        typical = problem.features(rows, cells, draws).reshape(_BASIS_DRAWS * len(rows), -1)
+        typical = np.vstack(list(problem.design_matrix(rows, cells, draws)))
         triangle = np.linalg.qr(np.vstack([square_root(problem.prior), typical]), mode="r")
         regular = np.diag(triangle).all()
         self._basis = linalg.solve_triangular(triangle, np.eye(len(triangle))) if regular else np.eye(len(triangle))
@@ -93,7 +72,7 @@ class _Score:
         self._prior = self._basis.T @ problem.prior @ self._basis
 
     def __call__(self, draws: Floats) -> Floats:
-        features = self.problem.features(self.rows, self._cells, draws)
+        features = self.problem.design_matrix(self.rows, self._cells, draws)
         if self.problem.blocking:
             features = self.problem.blocking.independent(features, self.rows, None)
         features = features @ self._basis

@@ -11,9 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_model.criteria.determinant import Determinant
-from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
 from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.engine.runtime.clock import Stop
 
@@ -66,7 +65,7 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
         return Heat(_USUAL[0] * unit, _USUAL[1] * unit)
     # Small steps are accepted at any temperature, so the pilot takes none.
     on_grid = layout.cells._replace(freedom=np.minimum(layout.cells.freedom, 0))
-    walker = Walker(replace(layout, cells=on_grid), start, rng)
+    walker = walker_for(replace(layout, cells=on_grid), start, rng)
     trials = len(start.experiments) * max(len(layout.moves), 1)
     passes = math.ceil(_PILOT_TRIALS / trials)
     temperatures = _PILOT * unit
@@ -90,7 +89,7 @@ def _unit(layout: Layout, runs: Runs) -> float:
 def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
     """The best design that the chain meets."""
     layout = chain.layout
-    walker = Walker(layout, chain.start, np.random.default_rng(chain.seed))
+    walker = walker_for(layout, chain.start, np.random.default_rng(chain.seed))
     cost = layout.pass_cost(len(chain.start.experiments))
     if heat := chain.heat:
         if chain.melts:
@@ -117,7 +116,7 @@ def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, share
     layout = chain.layout
     cost = layout.pass_cost(len(chain.start.experiments))
     step = int(_WORK_BETWEEN_CHECKS / cost)
-    if not isinstance(layout.criterion, Determinant | Trace):
+    if not layout.has_closed_form:
         step = min(step, len(temperatures) // _STAND_INS)
     step = max(step, 1)
     began = time.perf_counter()

@@ -10,6 +10,8 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.cooling.kernels import arrays
 from ssio_model.engine.exchange.cooling.kernels.program import Assembler, Program, flattened
 from ssio_model.expressions.tree import Expr, apply, number
@@ -59,15 +61,24 @@ class Layout:
     is_rigid: bool = False  # those blocks keep their sizes, so D on the other terms ranks designs as D on all does
 
     @classmethod
-    def of(cls, space: Space, grid: GridIndex, labels: Sequence[str] = (), more_terms: Sequence[Expr] = ()) -> "Layout":
-        """For a space whose experiments are single rows, with one scenario and no links.
+    def of(
+        cls,
+        space: Space,
+        grid: GridIndex,
+        labels: Sequence[str] = (),
+        more_terms: Sequence[Expr] = (),
+        *,
+        with_own_terms: bool = True,
+    ) -> "Layout":
+        """For a space whose experiments are single rows, with no links.
 
         The program keeps room for further cells, `labels`, and works out `more_terms` from them.
         """
         problem = space.problem
         assembler = Assembler([*problem.free.names, *labels, *problem.data])
         term_registers = np.full(problem.matrix.shape[1] + len(more_terms), -1, dtype=np.int32)
-        for term, expression in [*problem.terms.items(), *enumerate(more_terms, problem.matrix.shape[1])]:
+        own_terms = problem.terms.items() if with_own_terms else ()
+        for term, expression in [*own_terms, *enumerate(more_terms, problem.matrix.shape[1])]:
             term_registers[term] = assembler.add(expression)
         cells = _cells(space, assembler)
         budgets = _budgets(space, assembler)
@@ -93,6 +104,11 @@ class Layout:
             arrays.Blocks(len(cells.kinds), *no_blocks),
             _TRADES * len(moves) * bool(len(budgets.low)),
         )
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether the kernel scores the criterion itself, and not a stand-in."""
+        return isinstance(self.criterion, Determinant | Trace)
 
     @property
     def update_cost(self) -> float:
@@ -167,6 +183,7 @@ def _grids(space: Space) -> tuple[Ints, Floats]:
     limited = [*(limit.expression for limit in problem.where), *problem.cell_costs.values()]
     bounded = frozenset().union(*(expression.names for expression in limited))
     at_ends = space.objective.own_criterion.swap_form == "determinant"  # det(M) is convex along such a cell
+    at_ends &= problem.responses == 1 and not space.scenarios.any
     grids = np.zeros(len(degrees), dtype=np.int64)
     freedom = np.zeros(len(degrees))
     for column, (name, degree) in enumerate(degrees.items()):

@@ -12,7 +12,9 @@ from ssio_model.engine.exchange.constructions import constructed
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
 from ssio_model.engine.exchange.cooling.kernels.arrays import CONTINUOUS, ENDS_ONLY, VACANT
 from ssio_model.engine.exchange.cooling.layout import Layout
-from ssio_model.engine.exchange.cooling.walker import Runs, Walker
+from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
+from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
+from ssio_model.engine.exchange.cooling.walker import Runs
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Atoms, Plan
 
@@ -71,7 +73,7 @@ class Cooling:
         layout = self._layout_for(plan)
         idle = replace(layout, moves=layout.moves[:0])
         for jointly in (False, True):
-            Walker(idle, self._runs(plan), np.random.default_rng(0)).advance(np.zeros(1), 0, jointly)
+            walker_for(idle, self._runs(plan), np.random.default_rng(0)).advance(np.zeros(1), 0, jointly)
 
     def settled(self, plan: Plan) -> Plan:
         """After changes that only gain. They also bring a singular design to full rank."""
@@ -140,7 +142,9 @@ class Cooling:
 
     @cached_property
     def _layout(self) -> Layout:
-        return Layout.of(self._space, self._context.neighbours.grid)
+        space = self._space
+        is_single = space.problem.responses == 1 and not space.scenarios.any and not space.problem.unknown.names
+        return (Layout.of if is_single else ScenarioLayout.over)(space, self._context.neighbours.grid)
 
     def _layout_for(self, plan: Plan) -> Layout:
         return self._layout

@@ -14,10 +14,10 @@ from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.numerics.factorisations import inverse_root, inverse_roots
 
 _EXPONENTIALS = -np.log((np.arange(1024) + 0.5) / 1024)
-_RIDGE = 1e-4  # of a typical design's information: it lets a singular design find its way to full rank
-_CLOSENESS = 0.85  # of the trace that stands in for a criterion with no closed form
+RIDGE = 1e-4  # of a typical design's information: it lets a singular design find its way to full rank
+CLOSENESS = 0.85  # of the trace that stands in for a criterion with no closed form
 _TURN_WORK = 5e5  # nominal nanoseconds: finer turns mix the moves better, and spend more on calls
-_NO_RECORD = 1e30
+NO_RECORD = 1e30
 
 
 @dataclass(frozen=True)
@@ -85,14 +85,21 @@ class Walker:
         turn = math.ceil(_TURN_WORK / self._pass_cost) if joint else len(temperatures)
         temperatures = np.ascontiguousarray(temperatures, dtype=float)
         while len(temperatures):
-            state = (*self._state, self._scores, self._record)
-            made = passes.cool(*state, layout.moves, temperatures[:turn], float(fine))
+            made = self._passes(temperatures[:turn], float(fine))
             if joint:
+                state = (*self._state, self._scores, self._record)
                 joint_moves.move_jointly(*state, self._backup, layout.blocks, joint, temperatures[:made], float(fine))
             temperatures = temperatures[made:]
-            if not len(temperatures) or not 1 / passes.DRIFT < self._scores.value[0] < passes.DRIFT:
+            if not len(temperatures) or not 1 / passes.DRIFT < self._relative_value < passes.DRIFT:
                 self._collect()
                 self._refresh()
+
+    def _passes(self, temperatures: Floats, fine: float) -> int:
+        return passes.cool(*self._state, self._scores, self._record, self._layout.moves, temperatures, fine)
+
+    @property
+    def _relative_value(self) -> float:
+        return float(self._scores.value[0])
 
     def forget(self) -> None:
         """Drop the best design so far, so that what this walk finds is its own."""
@@ -159,13 +166,13 @@ class Walker:
         is_exact = self.value < math.inf and isinstance(criterion, Determinant | Trace)
         if self.value == math.inf:
             criterion = Determinant(np.eye(own))
-            information += _RIDGE * np.eye(len(information))
+            information += RIDGE * np.eye(len(information))
         elif not isinstance(criterion, Determinant | Trace):
-            combinations, shift = criterion.stand_in(inverse_root(self._on_own_terms(information)), _CLOSENESS)
+            combinations, shift = criterion.stand_in(inverse_root(self._on_own_terms(information)), CLOSENESS)
             criterion = Trace(combinations)
             information[:own, :own] -= shift
         self._scores = self._scores_for(criterion.in_basis(np.eye(own, len(information))), information)
-        self._to_beat = min(self.best.value / self.value, _NO_RECORD) if is_exact else _NO_RECORD
+        self._to_beat = min(self.best.value / self.value, NO_RECORD) if is_exact else NO_RECORD
         self._record.value[0] = self._to_beat
 
     def _scores_for(self, criterion: Determinant | Trace, information: Floats) -> arrays.Scores:

@@ -21,7 +21,7 @@ class Ceiling(ABC):
         self._space = space
         self._problem = space.problem
         self._cost_prices = cost_prices
-        self._slope = space.information.basis @ slope_root
+        self._slope = space.problem.for_each_response(space.information.basis @ slope_root)
 
     @abstractmethod
     def ceilings(self, cell_set: CellSet, rows: Ints, enough: Floats, budget: float, stop: Stop) -> Floats:

@@ -13,6 +13,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.ceilings.base import Ceiling
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.expressions.tangents import Box, Tangent
+from ssio_model.problem import Limit
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
 
@@ -82,7 +83,7 @@ class BoxBound(Ceiling):
     def _entries(self) -> int:
         """The numbers that one box takes."""
         nodes = len(self._space.scenarios.expectation.nodes)
-        return int(self._space.information.terms * nodes * (len(self._problem.free.names) + nodes * len(self._curved)))
+        return int(self._problem.matrix.shape[1] * nodes * (len(self._problem.free.names) + nodes * len(self._curved)))
 
     def _in_chunks(self, rows: Ints, low: Floats, high: Floats) -> Floats:
         size = max(_CHUNK_ENTRIES // self._entries, 1)
@@ -91,21 +92,11 @@ class BoxBound(Ceiling):
 
     def _over(self, rows: Ints, low: Floats, high: Floats) -> Floats:
         problem = self._problem
-        sides = low.shape[1]
         middle = problem.values_at(rows[:, None], (low + high)[:, None] / 2, self._space.scenarios.at_nodes(rows))
         nodes = len(self._space.scenarios.expectation.nodes)
         box = Box(problem.free.names, low[:, None], high[:, None], middle, (len(rows), nodes))
-        level, slopes = self._features(rows, box)
         limits = [(limit, box.tangent(limit.expression).first()) for limit in problem.where]
-        for limit, tangent in limits:
-            if limit.low == limit.high and not tangent.remainder.any():
-                # On a plane, the slope across it never comes into play.
-                across = slopes[..., :sides] @ _dual_direction(tangent.slopes)[..., None]
-                level = level + across[..., 0] * (limit.low - tangent.constant)[:, None]
-                slopes[..., :sides] -= across * tangent.slopes[:, None]
-        linear = 2 * np.einsum("bj,bjc->bc", level, slopes)
-        constant = np.square(level).sum(axis=1) + _quadratic_ceiling(slopes) + np.abs(linear[:, sides:]).sum(axis=1)
-        linear = linear[:, :sides]
+        constant, linear = self._price(rows, box, limits)
         for row, price in self._cost_prices.items():
             cost = box.tangent(problem.cell_costs[row]).first()
             constant = constant + abs(price) * cost.remainder - price * cost.constant
@@ -119,6 +110,20 @@ class BoxBound(Ceiling):
             room = _ROUND_OFF * (np.abs(least) + np.abs(most))
             tops[(least - room > limit.high) | (most + room < limit.low)] = -np.inf
         return tops
+
+    def _price(self, rows: Ints, box: Box, limits: list[tuple[Limit, Tangent]]) -> tuple[Floats, Floats]:
+        """A constant (boxes,) and slopes (boxes, sides), whose affine function is never below |x' S|^2."""
+        sides = len(box.names)
+        level, slopes = self._features(rows, box)
+        for limit, tangent in limits:
+            if limit.low == limit.high and not tangent.remainder.any():
+                # On a plane, the slope across it never comes into play.
+                across = slopes[..., :sides] @ _dual_direction(tangent.slopes)[..., None]
+                level = level + across[..., 0] * (limit.low - tangent.constant)[:, None]
+                slopes[..., :sides] -= across * tangent.slopes[:, None]
+        linear = 2 * np.einsum("bj,bjc->bc", level, slopes)
+        constant = np.square(level).sum(axis=1) + _quadratic_ceiling(slopes) + np.abs(linear[:, sides:]).sum(axis=1)
+        return constant, linear[:, :sides]
 
     def _features(self, rows: Ints, box: Box) -> tuple[Floats, Floats]:
         """x' S as level (boxes, j) + slopes (boxes, j, d) @ d, for a d within [-1, 1]: sides, then remainders."""

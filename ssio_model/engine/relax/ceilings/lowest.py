@@ -7,6 +7,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.ceilings.boxes import BoxBound
 from ssio_model.engine.relax.ceilings.contrasts import ContrastBound
+from ssio_model.engine.relax.ceilings.curves import CurveBound
 from ssio_model.engine.relax.ceilings.mixtures import MixtureBound
 from ssio_model.engine.relax.ceilings.squares import SquaresBound
 from ssio_model.engine.runtime.clock import Stop
@@ -18,6 +19,11 @@ _BOXES_FOR_A_SERIES = 2500  # of the budget, for each row that is expanded: more
 _TOO_MANY_CELLS = 6  # with this many, splitting boxes seldom improves on a series
 _CLOSE = 0.02  # nor does it on a ceiling that is within this share of low enough
 _TOKEN_SHARE = 0.02  # of the budget, that boxes get there: a lucky gain against time
+
+
+def box_bound(space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> BoxBound:
+    kind = CurveBound if space.problem.is_curve and not space.problem.unknown.names else BoxBound
+    return kind(space, slope_root, cost_prices)
 
 
 def lowest_ceilings(
@@ -33,8 +39,8 @@ def lowest_ceilings(
     """`Ceiling.ceilings`, by whichever way does best for each row."""
     ceilings = np.full(len(rows), np.inf)
     sizes = cell_set.open[rows].sum(axis=1)
-    wide = np.flatnonzero((sizes >= _MANY_CELLS) & (enough < np.inf))
-    boxes = BoxBound(space, slope_root, cost_prices)
+    wide = np.flatnonzero((sizes >= _MANY_CELLS) & (enough < np.inf) & (space.problem.parameters is None))
+    boxes = box_bound(space, slope_root, cost_prices)
     most = budget // _BOXES_FOR_A_SERIES
     if len(wide) > most > 0:  # in a table, one box is enough for the rows that aren't wanted
         ceilings[wide] = boxes.ceilings(cell_set, rows[wide], enough[wide], 0, stop)

@@ -27,9 +27,9 @@ from ssio_model.expressions.tree import ROUNDING
 from ssio_model.numerics.compiling import inlined, subroutine
 
 NO_MOVE = -1
-_TIMES, _PLUS, _MINUS, _OVER, _LOOKUP, _POWER, _LOG, _EXP, _SQRT, _SIN, _COS, _ABS, _MAX, _MIN, _AT_MOST, _BELOW = (
-    range(len(OPERATIONS) - 1)
-)
+_TIMES, _PLUS, _MINUS, _OVER, _LOOKUP, _POWER, _LOG, _EXP, _SQRT, _SIN, _COS, _ABS, _MAX, _MIN = range(14)
+_AT_MOST, _BELOW, _EQUAL, _SOFTPLUS, _SECH, _EXPM1, _LOG_NDTR = range(_MIN + 1, len(OPERATIONS))
+_FAR_TAIL = -30.0  # below this, the normal distribution function is close to underflow, and to its asymptote
 _DECADES = 2.5  # over which the size of a step off the grid ranges, down from the whole range
 _ENDS_AND_MIDDLE = 0.6  # the share of trials that go there, in a cell of many steps
 _FEW_STEPS = 8
@@ -64,6 +64,42 @@ def execute(steps: Ints, first: int, last: int, tables: Floats, registers: Float
         registers[steps[step, 1]] = result
 
 
+@subroutine
+def execute_side_by_side(steps: Ints, tables: Floats, registers: Floats) -> None:
+    """`execute`, for registers that hold a value for each scenario."""
+    for step in range(len(steps)):
+        operation = steps[step, 0]
+        result = registers[steps[step, 1]]
+        left = registers[steps[step, 2]]
+        if operation == _LOOKUP:
+            for s in range(len(result)):
+                result[s] = tables[steps[step, 3] + np.uint32(left[s] + 0.5)]
+            continue
+        right = registers[steps[step, 3]]
+        if operation == _TIMES:
+            for s in range(len(result)):
+                result[s] = left[s] * right[s]
+        elif operation in (_PLUS, _MINUS):
+            sign = 1.0 if operation == _PLUS else -1.0
+            for s in range(len(result)):
+                result[s] = left[s] + sign * right[s]
+        else:
+            for s in range(len(result)):
+                result[s] = _apply(operation, left[s], right[s])
+
+
+@subroutine
+def _of_tails(operation: int, value: float) -> float:
+    if operation == _EXPM1:
+        return math.expm1(value)
+    if operation == _LOG_NDTR:
+        if value > _FAR_TAIL:
+            return math.log(math.erfc(-value / math.sqrt(2)) / 2)
+        return -value * value / 2 - math.log(-value * math.sqrt(2 * math.pi)) - 1 / (value * value)
+    small = math.exp(-abs(value))
+    return 2 * small / (1 + small * small) if operation == _SECH else max(value, 0.0) + math.log1p(small)
+
+
 @inlined
 def _apply(operation: int, left: float, right: float) -> float:
     if operation == _PLUS:
@@ -90,6 +126,8 @@ def _apply(operation: int, left: float, right: float) -> float:
         return max(left, right)
     if operation == _MIN:
         return min(left, right)
+    if operation > _EQUAL:
+        return _of_tails(operation, left)
     room = ROUNDING * (abs(left) + abs(right))
     if operation == _AT_MOST:
         return 1.0 * (left - right <= room)

@@ -3,6 +3,8 @@
 Budgets may be broken on the way, at a penalty that rises while they are and falls while they aren't.
 """
 
+from typing import Protocol
+
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.cooling.kernels.arrays import (
     VACANT,
@@ -35,8 +37,14 @@ _RAISE = 1.1  # what a pass that ends outside the budgets does to the penalty
 _LOWER = 0.9
 _LIGHTEST = 1e-4
 _HEAVIEST = 1e4
-_GAIN = 1e-11  # a smaller change is rounding
+GAIN = 1e-11  # a smaller change is rounding
 DRIFT = 8.0  # once the criterion has changed by this factor, the matrices are made again
+
+
+class Scored(Protocol):
+    @property
+    def value(self) -> Floats:
+        """(1,): the criterion, relative to when the matrices were made."""
 
 
 @in_place
@@ -71,7 +79,7 @@ def cool(
 ) -> int:
     """At each temperature, try each of `moves`, a kind and an index, on each run. Returns the passes made."""
     count = len(cells.kinds)
-    size = _size(design)
+    size = size_of(design)
     slots = len(design.experiments)
     for turn in range(len(temperatures) * slots):
         made, slot = divmod(turn, slots)
@@ -98,24 +106,29 @@ def cool(
             update(scores, trial, changed)
             keep(design, trial, slot, changed)
             size = grown
-            record.accepted[0] += abs(change) > _GAIN
+            record.accepted[0] += abs(change) > GAIN
             note(budgets, design, scores, record)
         if slot == slots - 1:
-            if len(budgets.low):
-                penalty = record.penalty[0] * (_LOWER if _is_feasible(budgets, design) else _RAISE)
-                record.penalty[0] = min(max(penalty, _LIGHTEST), _HEAVIEST)
+            adapt_penalty(budgets, design, record)
             if has_drifted(scores):
                 return made + 1
     return len(temperatures)
 
 
 @inlined
-def has_drifted(scores: Scores) -> bool:
+def adapt_penalty(budgets: Budgets, design: Design, record: Record) -> None:
+    if len(budgets.low):
+        penalty = record.penalty[0] * (_LOWER if _is_feasible(budgets, design) else _RAISE)
+        record.penalty[0] = min(max(penalty, _LIGHTEST), _HEAVIEST)
+
+
+@inlined
+def has_drifted(scores: Scored) -> bool:
     return bool(scores.value[0] < 1 / DRIFT or scores.value[0] > DRIFT)
 
 
 @inlined
-def _size(design: Design) -> int:
+def size_of(design: Design) -> int:
     size = 0
     for experiment in design.experiments:
         size += experiment != VACANT
@@ -124,7 +137,7 @@ def _size(design: Design) -> int:
 
 @inlined
 def threshold(trial: Trial, temperature: float) -> float:
-    return float(temperature * trial.exponentials[below(trial.random, len(trial.exponentials))] - _GAIN)
+    return float(temperature * trial.exponentials[below(trial.random, len(trial.exponentials))] - GAIN)
 
 
 @inlined
@@ -143,8 +156,8 @@ def _is_feasible(budgets: Budgets, design: Design) -> bool:
 
 
 @inlined
-def note(budgets: Budgets, design: Design, scores: Scores, record: Record) -> None:
-    if scores.value[0] < record.value[0] * (1 - _GAIN) and _is_feasible(budgets, design):
+def note(budgets: Budgets, design: Design, scores: Scored, record: Record) -> None:
+    if scores.value[0] < record.value[0] * (1 - GAIN) and _is_feasible(budgets, design):
         record.value[0] = scores.value[0]
         for slot in range(len(design.experiments)):
             record.experiments[slot] = design.experiments[slot]

@@ -26,6 +26,10 @@ OPERATIONS = (
     "<=",
     "<",
     "==",
+    "softplus",
+    "sech",
+    "expm1",
+    "log_ndtr",
 )
 _MULTIPLIED_POWERS = (2, 3, 4)  # a few products cost less than a call of pow
 
@@ -49,11 +53,17 @@ class Assembler:
         self._reads = [frozenset([place]) for place in range(len(inputs))]
         self._steps: list[tuple[int, int, int, int]] = []
         self._tables: list[float] = []
+        self._added: dict[int, tuple[Expr, int]] = {}  # by identity, which holds while the expression is kept
         self._table_starts: dict[tuple[float, ...], int] = {}
         self.initial = [0.0] * len(inputs)  # each register's first value, which for a number is its only one
 
     def add(self, expression: Expr) -> int:
         """The register that will hold its value."""
+        if id(expression) not in self._added:
+            self._added[id(expression)] = expression, self._assembled(expression)
+        return self._added[id(expression)][1]
+
+    def _assembled(self, expression: Expr) -> int:
         if expression.op == "name":
             return self._registers[expression.label]
         if expression.op == "number":

@@ -1,0 +1,195 @@
+"""From `mean` or `formula`, `parameters`, `family` and `link` to terms."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
+from ssio_model.expressions.arithmetic import parse_expression
+from ssio_model.expressions.conditions import compared_names
+from ssio_model.expressions.tree import Expr, apply, name, total
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.curves.families import information_factor, mean_of, mean_slope, stays_in_range
+from ssio_model.model.curves.given_parameters import GivenParameters
+from ssio_model.model.curves.gradients import log_odds, slope_in, without_overflow
+from ssio_model.model.fault_list import Faults, counted, suggestion
+from ssio_model.model.objective.named_criteria import find_terms
+from ssio_model.model.schema.curves import LINKS
+from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.curve import Curve
+from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.problem.parameters import Parameters
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import plain, quoted
+
+_ADVICE = (
+    "The terms of a `mean` are its parameters. No design can tell apart those that only enter together, as in a * b, "
+    "or find one that a guess of 0 for another cancels."
+)
+
+
+class CurveReader:
+    """Notes its faults when it is made. If the model turns out to have none, `terms` gives the result."""
+
+    def __init__(self, spec: Spec, cells: Cells, draws: Table | None, faults: Faults) -> None:
+        self._spec = spec
+        self._cells = cells
+        self._given = GivenParameters(spec.parameters if isinstance(spec.parameters, dict) else {}, draws)
+        self._means: dict[str, Expr] = {}
+        for response, text in (spec.mean or {}).items():
+            with faults.under(f"mean.{plain(response)}" if response else "mean"):
+                self._means[response] = self._checked(parse_expression(text, self))
+        read = frozenset().union(*(mean.names for mean in self._means.values()))
+        self._used = [typed for typed in self._given.names if typed in read]
+        if spec.mean and len(self._means) == len(spec.mean):
+            unused = [quoted(typed) for typed in self._given.names if typed not in read]
+            if unused and (draws is None or not self._used):
+                faults.add(f"The mean doesn't use {listed(unused)}, so no design could estimate it.", "parameters")
+            elif not self._used:
+                faults.add("Give at least one.", "parameters")
+
+    def terms(self, linear: Terms) -> Terms:
+        """`linear` are the terms of the formula, of which a `mean` has none."""
+        spec = self._spec
+        if spec.mean is None and spec.family == "normal" and spec.link in (None, "identity"):
+            return linear
+        faults = Faults()
+        with faults.under("parameters"):
+            terms = self._of_mean(linear) if spec.mean else self._of_formula(linear)
+        faults.raise_any()
+        return terms
+
+    def lookup(self, typed: str) -> Expr:
+        table = self._cells.table
+        if typed in self._given.names:
+            if typed in table.columns:
+                raise ModelError(f"{quoted(typed)} is both a parameter and a column of {table.source}. Rename one.")
+            return name(typed)
+        if typed != "pi" and not table.has(typed):
+            advice = suggestion(typed, [*self._given.names, *table.columns], "parameters and columns")
+            raise ModelError(f"{quoted(typed)} is not among the `parameters`, and is not a column. {advice}")
+        return self._cells.lookup(typed)
+
+    def days(self, typed: str) -> Expr:
+        return self._cells.days(typed)
+
+    def day_of(self, date: str) -> Expr:
+        return self._cells.day_of(date)
+
+    def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
+        return self._cells.is_among(typed, levels)
+
+    def _checked(self, mean: Expr) -> Expr:
+        cells = self._cells
+        if compared := compared_names(mean, self._given.names):
+            raise ModelError(
+                f"It compares the parameter {quoted(min(compared))}, so it has a jump, and no gradient tells of that "
+                "parameter. For a bend, write pmax(x - knot, 0)."
+            )
+        cells.require_no_codes(mean)
+        cells.require_no_jump(mean, "It")
+        cells.starts(mean.names.difference(self._given.names))
+        return mean
+
+    def _of_mean(self, linear: Terms) -> Terms:
+        family = self._spec.family
+        values, parameters = self._given.read({typed: typed for typed in self._used})
+        gradients = []
+        regressors = []
+        means = {}
+        in_range = True
+        for response, typed in self._means.items():
+            odds = log_odds(typed) if family == "binomial" else None
+            link = "identity" if odds is None else "logit"
+            predictor = without_overflow(typed if odds is None else odds)
+            slopes = [slope_in(predictor, parameter).substitute(values) for parameter in self._used]
+            predictor = predictor.substitute(values)
+            gradients += _times(mean_slope(link, predictor), slopes)
+            regressors += _times(information_factor(family, link, predictor), slopes)
+            means[response] = mean_of(link, predictor)
+            in_range &= stays_in_range(family, link)
+        facts = [("Mean", f"{key}: {text}" if key else text) for key, text in (self._spec.mean or {}).items()]
+        curve = self._curve(regressors, means, in_range, parameters, self._used, [*facts, ("Family", family)])
+        read = (label for mean in self._means.values() for label in sorted(mean.names.difference(self._used)))
+        return replace(
+            linear,
+            names=tuple(self._used),
+            whole_terms=tuple(self._used),
+            expressions=tuple(gradients),
+            columns=tuple(dict.fromkeys(map(self._cells.column_of, read))),
+            advice=_ADVICE,
+            curve=curve,
+        )
+
+    def _of_formula(self, linear: Terms) -> Terms:
+        family = self._spec.family
+        link = self._spec.link or LINKS[family][0]
+        positions = dict(self._positions(linear))
+        values, parameters = self._given.read({typed: f"the coefficient {typed}" for typed in positions})
+        predictor = total([apply("*", values[typed], linear.expressions[at]) for typed, at in positions.items()])
+        factor = information_factor(family, link, predictor)
+        means = {"": mean_of(link, predictor)}
+        facts = [("Family", f"{family}, with the link {link}")]
+        curve = self._curve([], means, stays_in_range(family, link), parameters, list(positions), facts)
+
+        def weighted(terms: Terms) -> Terms:
+            return replace(
+                terms,
+                expressions=tuple(_times(mean_slope(link, predictor), terms.expressions)),
+                curve=replace(curve, regressors=tuple(_times(factor, terms.expressions)), is_linear=not factor.names),
+                for_formula=lambda formula: weighted(linear.for_formula(formula)),
+            )
+
+        return weighted(linear)
+
+    def _positions(self, linear: Terms) -> Iterator[tuple[str, int]]:
+        """Of the term that each parameter names. A table of draws may have other columns."""
+        taken = set()
+        for typed in self._given.names:
+            try:
+                found = find_terms(typed, linear)
+            except ModelError:
+                if self._given.table is None:
+                    raise
+                continue
+            if len(found) > 1:
+                several = listed(linear.names[position] for position in found)
+                raise ModelError(f"{quoted(typed)} has several coefficients. Name each of them: {several}.")
+            if found[0] in taken:
+                raise ModelError(f"The term {quoted(typed)} is given twice.")
+            taken.add(found[0])
+            yield typed, found[0]
+        if self._given.table is not None and not taken:
+            raise ModelError(f"No column of {self._given.table.source} names a term. They are {listed(linear.names)}.")
+
+    def _curve(
+        self,
+        regressors: Sequence[Expr],
+        means: Mapping[str, Expr],
+        in_range: bool,
+        parameters: Parameters | None,
+        used: Sequence[str],
+        facts: Sequence[tuple[str, str]],
+    ) -> Curve:
+        table = self._given.table
+        text = ", ".join(map(self._given.described, used)) or "all 0"
+        warnings = []
+        if table is not None:
+            text += f", from the {counted(len(table), 'draw')} in {table.source}"
+            if others := [quoted(column) for column in table.columns if column not in used]:
+                warnings.append(
+                    f"The model has no parameter {listed(others, last=' or ')}: {table.source} has it unused."
+                )
+        return Curve(
+            regressors=tuple(regressors),
+            means=means,
+            family=self._spec.family,
+            may_leave_range=not in_range,
+            parameters=parameters,
+            facts=(*facts, ("Parameters", text)),
+            warnings=tuple(warnings),
+        )
+
+
+def _times(factor: Expr, parts: Sequence[Expr]) -> list[Expr]:
+    return [apply("*", factor, part) for part in parts]

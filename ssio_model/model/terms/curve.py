@@ -1,0 +1,79 @@
+"""What the terms of a curve carry besides their expressions, and whether its mean is a possible one."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssio_constraints.arrays import Flags
+from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
+from ssio_model.expressions.tape import Tape
+from ssio_model.expressions.tree import Expr
+from ssio_model.problem.parameters import Parameters
+from ssio_model.tables.text import plain
+
+_RANGES = {"binomial": "between 0 and 1", "poisson": "above 0", "gamma": "above 0"}
+_ROUND_OFF = 1e-14  # by which a mean may pass an end of its range
+# At an end of the range, a regressor is the gradient over 1e-8. It is as large as this only if the gradient is not 0.
+_UNBOUNDED = 1.0
+
+
+@dataclass(frozen=True)
+class Curve:
+    regressors: tuple[Expr, ...]  # the mean's gradient over its standard deviation, for each response in turn
+    means: Mapping[str, Expr]  # by response; a lone one has no name
+    family: str
+    may_leave_range: bool
+    parameters: Parameters | None  # those with a prior. The guesses are numbers in the expressions
+    facts: tuple[tuple[str, str], ...]  # for the user to read
+    warnings: tuple[str, ...]
+    is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms
+
+    @cached_property
+    def centre(self) -> dict[str, float]:
+        parameters = self.parameters
+        return dict(zip(parameters.names, parameters.centre.tolist(), strict=True)) if parameters else {}
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """All that it reads, apart from the parameters."""
+        expressions = (*self.regressors, *self.means.values())
+        return frozenset().union(*(expression.names for expression in expressions)).difference(self.centre)
+
+    def require_possible(self, values: Mapping[str, Any], needed: Flags | bool, place: str = "") -> None:
+        """Raise if, at any of these settings and draws, a mean or its gradient has no value or none of the family's."""
+        with np.errstate(all="ignore"):
+            found = np.broadcast_arrays(*self._tape.evaluate(values), needed)
+        terms = len(self.regressors) // len(self.means)
+        for number, response in enumerate(self.means):
+            mean = found[number]
+            first = len(self.means) + number * terms
+            steepest = np.abs(found[first : first + terms]).max(axis=0)
+            faults = {"is not finite": ~np.isfinite(mean), "has no finite gradient": ~np.isfinite(steepest)}
+            if self.may_leave_range:
+                room = np.minimum(mean, 1 - mean) if self.family == "binomial" else mean
+                at_an_end = (room <= 0) & ((steepest > _UNBOUNDED) | (self.family == "gamma"))
+                outside = f"must be {_RANGES[self.family]} in the family {self.family}, but it is {{:.6g}}"
+                faults = {outside: ((room < -_ROUND_OFF) | at_an_end) & np.isfinite(mean), **faults}
+            for cause, faulty in faults.items():
+                if (faulty := faulty & found[-1]).any():
+                    at = np.unravel_index(faulty.argmax(), faulty.shape)
+                    subject = f"The mean of {plain(response)}" if response else "The mean"
+                    setting = self._setting(values, faulty.shape, at)
+                    raise ModelError(f"{subject} {cause.format(mean[at])}{place}{setting}. {self._advice}")
+
+    @cached_property
+    def _tape(self) -> Tape:
+        return Tape([*self.means.values(), *self.regressors])
+
+    @property
+    def _advice(self) -> str:
+        return f"Change the settings that may be run, or the parameters' {'prior' if self.parameters else 'guesses'}."
+
+    def _setting(self, values: Mapping[str, Any], shape: tuple[int, ...], at: Any) -> str:
+        names = [*sorted(self.names), *self.centre]
+        parts = [f"{plain(label)} is {np.broadcast_to(values[label], shape)[at]:.6g}" for label in names]
+        return f", where {listed(parts)}" if parts else ""

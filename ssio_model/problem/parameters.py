@@ -1,0 +1,89 @@
+"""The parameters of a curve that have a prior. Every row shares them, and a scenario is one draw of them all."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from ssio_constraints.arrays import Floats
+from ssio_model.expressions.tape import Tape
+from ssio_model.expressions.tree import Expr
+
+
+class Marginal(ABC):
+    is_bounded: ClassVar[bool] = False
+
+    @abstractmethod
+    def quantiles(self, shares: Floats) -> Floats:
+        """The values below which these shares of the prior lie."""
+
+
+@dataclass(frozen=True)
+class Uniform(Marginal):
+    low: float
+    high: float
+
+    is_bounded = True
+
+    def quantiles(self, shares: Floats) -> Floats:
+        return self.low + shares * (self.high - self.low)
+
+
+@dataclass(frozen=True)
+class Normal(Marginal):
+    mean: float
+    deviation: float
+
+    def quantiles(self, shares: Floats) -> Floats:
+        return np.asarray(self.mean + self.deviation * ndtri(shares))
+
+
+class LogNormal(Normal):
+    """The mean and the deviation are those of the logarithm."""
+
+    def quantiles(self, shares: Floats) -> Floats:
+        return np.exp(super().quantiles(shares))
+
+
+@dataclass(frozen=True)
+class KnownRows:
+    """Rows with no blanks, such as completed runs or the points of a region, whose x still depend on the parameters."""
+
+    expressions: tuple[Expr, ...]  # the p terms of each response in turn
+    terms: int
+    values: Mapping[str, Floats]  # (rows,) each
+    weights: Floats  # (rows,)
+    parameters: tuple[str, ...]
+
+    def __call__(self, draws: Floats) -> Floats:
+        """(draws, rows * responses, p), with the root of each row's weight folded in."""
+        values = {**self.values, **{name: draws[:, j, None] for j, name in enumerate(self.parameters)}}
+        features = np.empty((len(draws), len(self.weights), len(self.expressions)))
+        for column, term in enumerate(Tape(self.expressions).evaluate(values)):
+            features[..., column] = term
+        return (features * np.sqrt(self.weights)[:, None]).reshape(len(draws), -1, self.terms)
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Independent `marginals`, or else a `table` of equally likely draws."""
+
+    names: tuple[str, ...]  # as the expressions read them
+    marginals: tuple[Marginal, ...] = ()
+    table: Floats | None = None  # (draws, q)
+    completed: KnownRows | None = None
+
+    @cached_property
+    def centre(self) -> Floats:
+        """(q,): each parameter's median, which is the central guess."""
+        if self.table is not None:
+            return np.asarray(np.median(self.table, axis=0))
+        return self.at_shares(np.full(len(self.names), 0.5))
+
+    def at_shares(self, shares: Floats) -> Floats:
+        """(..., q), for `marginals`."""
+        return np.stack([one.quantiles(shares[..., j]) for j, one in enumerate(self.marginals)], axis=-1)
