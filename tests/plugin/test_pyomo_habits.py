@@ -129,7 +129,7 @@ def test_the_pyomo_command(tmp_path):
     results = json.loads((tmp_path / "results.json").read_text())
     assert results["Problem"][0]["Upper bound"] == pytest.approx(BEST)
     run = {name for name, entry in results["Solution"][1]["Variable"].items() if entry["Value"]}
-    assert run == {"doe.select[0]", "doe.select[2]"}
+    assert run == {"doe.select[0]", "doe.select[2]", "doe.criterion"}
 
 
 def test_the_newer_interface(m):
