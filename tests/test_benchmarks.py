@@ -11,7 +11,7 @@ import pytest
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
-from harness import cases, scoring
+from harness import cases, scoring, spaces
 from harness.peers import Attempt, attempt
 from harness.race import Race, Run, race_targets
 
@@ -123,3 +123,11 @@ def test_a_missing_peer_is_reported(tmp_path):
 def test_a_race_is_won_only_against_a_peers_design(peer, seconds, verdicts):
     race = Race("case", True, 2, [Run(0.1, 0.2, 1.1), Run(1, seconds, 1.0)], [Attempt("peer", designs=peer)])
     assert [target.held for target in race_targets([race])] == verdicts
+
+
+def test_the_scorer_of_factor_spaces_has_the_textbook_values():
+    fano = [(start + step) % 7 for start in range(7) for step in (0, 1, 3)]
+    # A balanced incomplete block design has information 7/3 on each contrast, and sum coding has determinant 7.
+    assert spaces.BLOCKED[3].score(np.array(fano)[:, None]) == pytest.approx(3 / 7 * 7 ** (-1 / 6))
+    square = spaces.FactorSpace("", 2, (), "linear", 4, "I")
+    assert square.score(np.array(list(itertools.product([-1.0, 1.0], repeat=2)))) == pytest.approx((1 + 2 / 3) / 4)
