@@ -133,6 +133,7 @@ def test_a_wrong_snippet_fails_its_page(text, failure, scratch, capsys):
         "Those patterns times": "reductions.patterns.MOST_PATTERN_CELLS",
         "Rows of a factor grid": "model.candidates.factor_grid.MAX_GRID_ROWS",
         "Cells of a factor grid": "model.candidates.factor_grid.MAX_GRID_CELLS",
+        "Blocks of a level": "reductions.block_terms.MOST_GIVEN_BLOCKS",
         "Terms": "expressions.formula.MAX_TERMS",
         "Rows times terms": "model.terms.model_matrix.MAX_MATRIX_ENTRIES",
         "Runs in a design": "model.schema.value_types.MAX_RUNS",

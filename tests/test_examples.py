@@ -88,6 +88,19 @@ def test_the_energy_budget_holds_at_the_chosen_temperatures():
     assert design.value < best_at_the_ends
 
 
+def test_each_oven_load_has_one_temperature_and_fits_the_hours():
+    design = ssio.load(EXAMPLES / "oven" / "model.yaml").solve()
+    runs = design.runs
+    loads = runs.groupby("load")["temp"]
+    assert loads.nunique().max() == 1
+    assert loads.size().max() <= 4
+    assert len(runs) / 4 + loads.ngroups <= 12
+    temp, sugar = coded(runs["temp"], 160, 200), coded(runs["sugar"], 20, 30)
+    matrix = np.column_stack([temp**0, temp, sugar, temp * sugar, runs["flour"] == "spelt", temp**2, sugar**2])
+    covariance = np.eye(len(runs)) + np.equal.outer(*[runs["load"].to_numpy()] * 2)
+    assert design.value == pytest.approx(np.linalg.det(matrix.T @ np.linalg.solve(covariance, matrix)) ** (-1 / 7))
+
+
 def test_the_logistic_design_is_the_known_one():
     # Half the runs go to each logit z = +-1.5434, which solves z tanh(z / 2) = 1; the doses are 0.1 apart.
     runs = run("logistic/logistic.py")["design"].runs

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssio_constraints.arrays import Flags, Ints
 from ssio_constraints.assemble import MOST_REPEATS_IN_A_RULE
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point, tightened
@@ -32,7 +33,9 @@ def with_narrow_blocks(problem: Problem) -> Problem:
     levels, runs = _affordable(problem, *asked) or asked
     needed = [_blocks_needed(problem, levels, depth) for depth in range(len(levels))]
     _require_runs_within_fixed_blocks(problem, levels, runs)
-    enough = [replace(one, count=(fewest, one.count[1])) for one, fewest in zip(levels, needed, strict=True)]
+    enough = [
+        replace(one, count=common(one.count, (fewest, NO_LIMIT))) for one, fewest in zip(levels, needed, strict=True)
+    ]
     levels = (narrowed(enough, runs) or (levels, runs))[0]
     least = problem.system.least.copy()
     for level, fewest in zip(levels, needed, strict=True):
@@ -60,7 +63,7 @@ def _affordable(
     return narrowed(counted, runs)
 
 
-def _reach(system: LinearSystem, summed: np.ndarray, known: Range) -> Range:
+def _reach(system: LinearSystem, summed: Flags, known: Range) -> Range:
     """Of the sum of these variables, over the linear relaxation."""
     if known[0] == known[1]:
         return known
@@ -72,7 +75,7 @@ def _reach(system: LinearSystem, summed: np.ndarray, known: Range) -> Range:
     return common(known, (low, math.floor(highest.limit * (1 + _SOLVER_ROOM)) if is_limited else NO_LIMIT))
 
 
-def _unsettled(problem: Problem, terms: np.ndarray) -> int:
+def _unsettled(problem: Problem, terms: Ints) -> int:
     """How many of these terms the prior and the completed runs leave to the new ones."""
     return int((~square_root(problem.prior[np.ix_(terms, terms)]).any(axis=1)).sum()) if len(terms) else 0
 
@@ -89,7 +92,7 @@ def _blocks_needed(problem: Problem, levels: tuple[BlockLevel, ...], depth: int)
             f"so estimating them takes at least {needed} blocks, but the model allows only {level.count[1]}. Allow "
             "more blocks, or take terms of the held factors out."
         )
-    return max(needed, level.count[0])
+    return max(needed, 1)
 
 
 def _require_runs_within_fixed_blocks(problem: Problem, levels: tuple[BlockLevel, ...], runs: Range) -> None:

@@ -88,7 +88,7 @@ def with_size_fitted(system: LinearSystem, levels: Sequence[BlockLevel]) -> Line
     fewest, most = fitted(levels, size_range(system))[1]
     low = system.low.copy()
     high = system.high.copy()
-    low[SIZE_ROW] = fewest
+    low[SIZE_ROW] = fewest if fewest > 1 else low[SIZE_ROW]
     high[SIZE_ROW] = most if is_limit(most) else high[SIZE_ROW]
     return replace(system, low=low, high=high)
 

@@ -14,7 +14,7 @@ MOST_GIVEN_BLOCKS = 1000
 # The prior precision of a fixed block. With none, a block that isn't used would make M singular; and since more
 # information can only lower the criterion, the bound still holds.
 _ALMOST_FIXED = 1e-6
-_CONSTANT = "the blocks"
+_CONSTANT = "the mean that fixed blocks absorb"
 
 
 def with_block_terms(problem: Problem) -> Problem:

@@ -40,6 +40,8 @@ def with_counters(spec: Spec, blocking: Blocking, system: LinearSystem) -> tuple
     if blocking.is_given:
         return blocking, system
     system = with_size_fitted(system, blocking.levels)
+    if spec.select is None:  # so that a conflict blames what the user did write
+        system = replace(system, labels=(Label("select", BLOCKS), *system.labels[1:]))
     levels = []
     counters: list[BlockCounter] = []
     columns = []

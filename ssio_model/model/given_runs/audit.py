@@ -87,7 +87,7 @@ def _totals(
         used[row] = np.nan if cost is None else cost.sum() + setups[row]
         sizes[row] = 0 if cost is None else np.abs(cost).sum() + abs(setups[row])
     used[system.rows_of_kind(SETUP)] = 0  # these only define the switches
-    of_blocks = system.rows_of_kind(BLOCKS)
+    of_blocks = np.flatnonzero([label.kind == BLOCKS or label == Label("select", BLOCKS) for label in system.labels])
     used[of_blocks] = np.clip(0, system.low[of_blocks], system.high[of_blocks])  # the blocks have their own check
     return used, sizes
 

@@ -75,4 +75,5 @@ def _text(value: object, letters: int) -> str:
 
 def _write_in(axes: Axes, box: Rectangle, text: str) -> None:
     axes.add_patch(box)
-    axes.text(*box.get_center(), text, ha="center", va="center", fontsize=8, color=INK, **AS_TYPED)
+    x, y = box.get_center()
+    axes.text(x, y, text, ha="center", va="center", fontsize=8, color=INK, **AS_TYPED)

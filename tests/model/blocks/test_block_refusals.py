@@ -63,7 +63,7 @@ def test_a_model_is_refused(blocks, keys, message):
 
 def test_a_budget_that_cannot_pay_for_the_blocks_is_named():
     budgets = {"hours": {"cost": 1, "setup": {"by": "day", "cost": 2}, "at_most": 15}}
-    with pytest.raises(ssio.InfeasibleError, match="hours"):
+    with pytest.raises(ssio.InfeasibleError, match=r"hours \(at most 15\) and day"):
         model({"day": PLOTS}, budgets=budgets).solve()
 
 

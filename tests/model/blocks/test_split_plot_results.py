@@ -112,7 +112,7 @@ def test_what_a_design_breaks():
     changed = RUNS.assign(w=[1, *RUNS.w[1:]])
     (broken,) = model().evaluate(changed).broken
     assert "block '1' of 'plot' must hold 'w', but that changes" in broken
-    assert "'plot' has 5 blocks, but must have 6." in model().evaluate(RUNS[:20]).broken
+    assert model().evaluate(RUNS[:20]).broken == ("'plot' has 5 blocks, but must have 6.",)
     (broken,) = model().evaluate(RUNS.assign(plot=[3, *RUNS["plot"][1:]])).broken
     assert "has 5 runs, but must have 4" in broken
     with pytest.raises(ssio.ModelError, match="no column 'plot'"):
