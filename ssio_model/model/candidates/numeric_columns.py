@@ -4,32 +4,26 @@ import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import DAYS, parse_expression
 from ssio_model.expressions.conditions import compared_names
-from ssio_model.expressions.definedness import undefined_rows
-from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tokens import spell
 from ssio_model.expressions.tree import Expr, apply, lookup, name, number, total
-from ssio_model.model.candidates.blank_ranges import (
-    ColumnRanges,
-    first_of,
-)
+from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of
 from ssio_model.model.candidates.day_counts import DayCounts, advice_on_dates, holds_dates
 from ssio_model.model.candidates.declared_blanks import declared_ranges
-from ssio_model.model.candidates.discrete_values import MOST_COMBINATIONS, each_value
 from ssio_model.model.candidates.known_levels import BLANK, OTHER_LEVEL, KnownLevels, level_code, recoded
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema.sections import BlankKeys
 from ssio_model.model.schema.spec import Spec
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
-from ssio_model.tables.text import plain, quoted
+from ssio_model.tables.text import quoted
 
 _Read = TypeVar("_Read")
 
@@ -213,21 +207,6 @@ class Cells:
         known = {column: (values, values) for column, values in self.starts(columns).items()}
         return known | {column: (each.low, each.high) for column, each in self.blanks.items() if column in known}
 
-    def listed_box(self, columns: Iterable[str]) -> tuple[Ints, dict[str, tuple[Floats, Floats]]]:
-        """`box`, with an entry for each combination of a row's discrete cells if there are few, and each one's row."""
-        box = self.box(columns)
-        rows = np.arange(len(self.table))
-        domains = {column: self.blanks[column].domain for column in box if self.is_discrete(column)}
-        counts = [np.log(domain.count(*box[column])) for column, domain in domains.items()]
-        if not counts or np.exp(np.minimum(sum(counts), np.log(2 * MOST_COMBINATIONS))).sum() > MOST_COMBINATIONS:
-            return rows, box
-        for column, domain in domains.items():
-            owners, values = each_value(domain, *box[column])
-            rows = rows[owners]
-            box = {other: (low[owners], high[owners]) for other, (low, high) in box.items()}
-            box[column] = (values, values)
-        return rows, box
-
     def require_no_unknown(self, columns: Collection[str]) -> None:
         for column, ranges in self.columns(free=False).items():
             if column in columns:
@@ -235,24 +214,6 @@ class Cells:
                     f"It reads {quoted(column)}, which is unknown at {first_of(self.table, ranges.blank)}, so no "
                     "design could be sure to meet it. Use a column of known values, such as the worst case."
                 )
-
-    def require_defined(self, expression: Expr, subject: str) -> None:
-        """Wherever its blank cells may go."""
-        if expression.op == "name" or expression.names.isdisjoint(self.blanks):
-            return
-        rows, box = self.listed_box(expression.names)
-        undefined: Any = np.zeros(len(rows), bool)
-        undefined[undefined_rows(expression, box)] = True
-        if _has_exponential(expression) and not undefined.any():
-            bounded = np.isfinite(list(box.values())).all(axis=(0, 1))
-            overflows = ~np.isfinite(enclose(expression, box)).all(axis=0)
-            undefined = bounded & overflows
-        if undefined.any():
-            faulty = np.isin(np.arange(len(self.table)), rows[undefined])
-            raise ModelError(
-                f"{subject} is not finite over the whole range at {first_of(self.table, faulty)}, where "
-                f"{describe(box, int(undefined.argmax()))}. Narrow the bounds."
-            )
 
     def is_in_days(self, column: str) -> bool:
         return self.day_counts.column_of(column) != column
@@ -298,16 +259,3 @@ class Cells:
             f"{opening} If you are free to set such cells, give their bounds under `impute`. If they are values that "
             "nobody controls, such as missing measurements, give their range under `unknown`."
         )
-
-
-def describe(box: Mapping[str, tuple[Floats, Floats]], row: int) -> str:
-    """Such as "dose is 0 and temp is in [20, 80]"."""
-    ends = {plain(column): (low[row], high[row]) for column, (low, high) in sorted(box.items())}
-    return " and ".join(
-        f"{column} is {low:.12g}" if low == high else f"{column} is in [{low:.12g}, {high:.12g}]"
-        for column, (low, high) in ends.items()
-    )
-
-
-def _has_exponential(expression: Expr) -> bool:
-    return expression.op == "exp" or any(map(_has_exponential, expression.args))

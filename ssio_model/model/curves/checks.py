@@ -8,6 +8,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import number
+from ssio_model.model.candidates.cell_boxes import require_defined
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.given_tables import given_values, known_rows
@@ -99,7 +100,7 @@ def require_possible_mean(curve: Curve, problem: Problem, cells: Cells, values: 
     for mean in curve.means.values():
         if mean.names.difference(centre) <= {*cells.table.columns, *cells.blanks}:
             try:
-                cells.require_defined(mean.substitute(centre), "The mean")
+                require_defined(cells, mean.substitute(centre), "The mean")
             except ModelError:
                 if not (problem.where or problem.logic):  # which may well keep a design away from the fault
                     raise

@@ -8,8 +8,9 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.cell_boxes import describe
 from ssio_model.model.candidates.known_levels import BLANK, recoded
-from ssio_model.model.candidates.numeric_columns import Cells, describe
+from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.terms.model_matrix import Terms, Values, unusable_entries
 from ssio_model.problem.parameters import KnownRows

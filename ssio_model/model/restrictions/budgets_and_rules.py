@@ -18,9 +18,10 @@ from ssio_constraints.kinds.setups import LevelCosts, Setup
 from ssio_constraints.system import LinearSystem
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.cell_boxes import describe, require_defined
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.included_points import Point
-from ssio_model.model.candidates.numeric_columns import Cells, describe
+from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.schema.sections import IncludedRun
@@ -53,7 +54,7 @@ class _CandidatesView:
         self._cells.require_no_unknown(cost.names)
         with np.errstate(all="ignore"):
             values = np.broadcast_to(cost.evaluate(self._cells.starts(cost.names, in_cost=True)), self.count)
-        self._cells.require_defined(cost, f"The cost {quoted(expression)}")
+        require_defined(self._cells, cost, f"The cost {quoted(expression)}")
         undefined = ~np.isfinite(values)
         if (faulty := undefined & self._allowed).any():
             raise ModelError(

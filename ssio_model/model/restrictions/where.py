@@ -14,6 +14,7 @@ from ssio_model.expressions.arithmetic import parse_condition
 from ssio_model.expressions.conditions import balanced, compared_names, conjuncts, magnitude, truth
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import ROUNDING, Expr, apply
+from ssio_model.model.candidates.cell_boxes import listed_box, require_defined
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.schema.spec import Spec
@@ -141,7 +142,7 @@ def _limit(text: str, part: Expr, cells: Cells) -> Limit:
         else:
             expression = left if right.op == "number" else apply("-", left, right)
             limit = Limit(text, expression, right.value if part.op == "==" else -math.inf, right.value)
-    cells.require_defined(limit.expression, "It")
+    require_defined(cells, limit.expression, "It")
     return limit
 
 
@@ -150,8 +151,8 @@ def _within_reach(limit: Limit, cells: Cells) -> Flags:
 
 
 def _possible_entries(limits: Sequence[Limit], cells: Cells) -> tuple[Ints, Flags]:
-    """The row of each entry of `Cells.listed_box`, and whether every limit may hold there."""
-    rows, box = cells.listed_box(frozenset().union(*(limit.expression.names for limit in limits)))
+    """The row of each entry of `listed_box`, and whether every limit may hold there."""
+    rows, box = listed_box(cells, frozenset().union(*(limit.expression.names for limit in limits)))
     starts = {label: np.clip(start[rows], *box[label]) for label, start in cells.starts(box).items()}
     return rows, np.all([may_hold(limit, box, starts) for limit in limits], axis=0)
 

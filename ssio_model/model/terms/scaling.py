@@ -8,6 +8,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, apply, number
+from ssio_model.model.candidates.cell_boxes import listed_box
 from ssio_model.model.candidates.numeric_columns import Cells
 
 
@@ -33,7 +34,7 @@ class Scaling:
         return self._scaled[expression]
 
     def _centre_and_spread(self, expression: Expr) -> tuple[float, float]:
-        rows, box = self._cells.listed_box(expression.names)
+        rows, box = listed_box(self._cells, expression.names)
         box = {label: (low[rows < self._own], high[rows < self._own]) for label, (low, high) in box.items()}
         rows = rows[rows < self._own]
         weights = 1 / np.bincount(rows)[rows]

@@ -11,6 +11,7 @@ from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, formula_te
 from ssio_model.expressions.syntax import Node
 from ssio_model.expressions.tree import ONE, Expr, apply, name
 from ssio_model.model.candidates.blank_ranges import first_of
+from ssio_model.model.candidates.cell_boxes import require_defined
 from ssio_model.model.candidates.day_counts import advice_on_dates, holds_dates
 from ssio_model.model.candidates.factor_grid import factor_ranges
 from ssio_model.model.candidates.known_levels import level_code
@@ -179,7 +180,7 @@ class TermReader:
             with self._faults.under(self._key):
                 self._cells.require_no_codes(variable.expression)
                 self._cells.require_no_jump(variable.expression, f"The term {plain(variable.label)}")
-                self._cells.require_defined(variable.expression, f"The term {plain(variable.label)}")
+                require_defined(self._cells, variable.expression, f"The term {plain(variable.label)}")
 
     def _require_numbers(self, column: str) -> None:
         try:
@@ -232,7 +233,7 @@ class TermReader:
                 f"A weight must be finite and not negative, but it is {weights[faulty.argmax()]:.12g} at "
                 f"{first_of(self._table, faulty)}."
             )
-        self._cells.require_defined(apply("sqrt", weight), "The square root of the weight")
+        require_defined(self._cells, apply("sqrt", weight), "The square root of the weight")
         return weight
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr
+from ssio_model.model.candidates.cell_boxes import listed_box
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.numerics.quadrature import interval_rule
 
@@ -24,7 +25,7 @@ class Spread:
     @classmethod
     def of(cls, expression: Expr, cells: Cells) -> "Spread":
         """Without the rows where it has no finite range."""
-        rows, box = cells.listed_box(expression.names)
+        rows, box = listed_box(cells, expression.names)
         low, high = (end + np.zeros(len(rows)) for end in enclose(expression, box))
         counts = (rows < cells.own_rows) & np.isfinite(low) & np.isfinite(high)
         return cls(low, high, 1 / np.bincount(rows)[rows])._take(counts)
