@@ -8,9 +8,10 @@ from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import InfeasibleError, NoDesignError
 from ssio_constraints.wording import listed
 from ssio_model.backends.nlp.solver_choice import CellSolvers
+from ssio_model.engine.relax.block_bounds.open_sizes import open_size_bound
+from ssio_model.engine.relax.block_bounds.whole_blocks import whole_block_bound
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.pricing import Pricer
-from ssio_model.engine.relax.whole_blocks import whole_block_bound
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.space.atoms import Atoms
@@ -54,7 +55,8 @@ class Context:
         relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve(working_set)
         if relaxed.miss > _SUSPECT_MISS and (not aim.stop() or relaxed.bound == np.inf):
             rounder.from_whole_table(np.zeros(space.candidates.count), rng)  # raises if there is no selection
-        relaxed = replace(relaxed, other_bound=max(relaxed.other_bound, whole_block_bound(space, relaxed)))
+        for_blocks = max(whole_block_bound(space, relaxed), open_size_bound(pricer, rounder.outer, aim))
+        relaxed = replace(relaxed, other_bound=max(relaxed.other_bound, for_blocks))
         return cls(space, pricer, Neighbours(space), relaxed, rounder, solvers, clock, seed, rng)
 
 

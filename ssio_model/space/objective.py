@@ -1,5 +1,7 @@
 """What is minimised."""
 
+import copy
+
 import numpy as np
 
 from ssio_constraints.arrays import Floats
@@ -22,6 +24,13 @@ class Objective:
         self.criterion = information.guide(self.own_criterion)
         self.relaxed = information.relaxed(self.criterion)
         self.risk = risk
+
+    def guided_by(self, criterion: Criterion) -> "Objective":
+        """The same, with another `criterion` for the phases that add up atoms."""
+        other = copy.copy(self)
+        other.criterion = criterion
+        other.relaxed = self._information.relaxed(criterion)
+        return other
 
     def value(self, runs: Atoms) -> float:
         return float(self.risk.combine(self.own_criterion.values(self._information.matrices(runs))))

@@ -1,11 +1,15 @@
 """The blocks' information and its upper limit, against X'V^-1X from the covariance itself."""
 
+import itertools
+
 import numpy as np
 import pytest
 
+import ssio_model as ssio
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
+from ssio_model.drivers.methods import certify
 from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.numerics.shared_errors import Decorrelation
 from ssio_model.space.blocks.upper_limit import Stratum, WithinBlocks
@@ -67,3 +71,31 @@ def test_the_upper_limit_has_the_slopes_and_curvature_of_finite_differences():
     hessian = [(gradient(1 + move) - gradient(1 - move)) / 2e-5 for move in moves]
     assert gradient(np.ones(24)) == pytest.approx(slopes, abs=1e-7)
     assert here.value * here.curvature(x[:, None]) == pytest.approx(np.array(hessian), abs=1e-6)
+
+
+@pytest.mark.parametrize("criterion", ["A", "D"])
+@pytest.mark.parametrize(("variance", "setup", "money"), [(1, 2, 15), (4, 1, 11), (0.3, 3, 19)])
+def test_open_sizes_get_a_close_bound_that_no_split_plot_beats(criterion, variance, setup, money):
+    plots = []  # the cost and the information of every possible plot
+    for held, size in itertools.product([-1, 1], range(1, money)):
+        for high in range(size + 1):
+            x = np.column_stack([np.ones(size), np.full(size, held), np.where(np.arange(size) < high, 1, -1)])
+            plots.append((size + setup, x.T @ np.linalg.solve(np.eye(size) + variance, x)))
+
+    def designs(first, left, total):
+        yield total
+        for place in range(first, len(plots)):
+            if plots[place][0] <= left:
+                yield from designs(place, left - plots[place][0], total + plots[place][1])
+
+    spectra = np.linalg.eigvalsh(np.array(list(designs(0, money, np.zeros((3, 3))))))
+    spectra = spectra[spectra[:, 0] > 1e-9]
+    best = ((1 / spectra).sum(axis=1) if criterion == "A" else spectra.prod(axis=1) ** (-1 / 3)).min()
+    model = ssio.Model(
+        factors={"w": [-1, 1], "x": [-1, 1]},
+        formula="w + x",
+        criterion=criterion,
+        blocks={"plot": {"count": {"at_least": 2}, "variance": variance, "hold": ["w"]}},
+        budgets={"money": {"cost": 1, "setup": {"by": "plot", "cost": setup}, "at_most": money}},
+    )
+    assert 0.85 * best < certify(model._compile().problem).bound <= best * (1 + 1e-9)

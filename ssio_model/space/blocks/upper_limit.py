@@ -47,14 +47,17 @@ class WithinBlocks(Criterion):
             kept -= stratum.loss * span @ span.mT
         return np.asarray(root @ inverse_roots(kept)[0])
 
+    def residual_maps(self, root: Floats) -> list[Floats]:
+        """For each level, R such that x'R is the residual of x from its regression on the held terms."""
+        spans = (self._span(root, stratum) for stratum in self.strata)
+        return [np.eye(len(root)) - root @ span @ np.linalg.solve(root.T, span).T for span in spans]
+
     def expand(self, root: Floats, sharpness: float) -> Expansion:
         inner = self.criterion.expand(self.reduced_root(root), sharpness)
         spans = [self._span(root, stratum) for stratum in self.strata]
         # Each level replaces its share of x x' by that of the residual from the regression on its held terms.
-        identity = np.eye(len(root))
-        parts = [np.sqrt(1 - sum(stratum.loss for stratum in self.strata)) * identity]
-        parts += [np.sqrt(one.loss) * (identity - span @ span.T) for one, span in zip(self.strata, spans, strict=True)]
-        maps = [root @ part @ np.linalg.inv(root) for part in parts]
+        maps = [np.sqrt(1 - sum(stratum.loss for stratum in self.strata)) * np.eye(len(root))]
+        maps += [np.sqrt(one.loss) * own for one, own in zip(self.strata, self.residual_maps(root), strict=True)]
         slope_root = thin(np.hstack([one @ inner.slope_root for one in maps]))
 
         def bends(regressors: Floats) -> Floats:

@@ -1,0 +1,1 @@
+"""Bounds on designs in blocks that know more than the size of the smallest block."""
