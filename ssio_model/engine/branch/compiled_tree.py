@@ -21,7 +21,7 @@ from ssio_model.space.space import Space
 
 _STRETCHES = 16  # in a round, however many workers there are: work to share against news of better designs
 _NODES_DEALT = 8  # to a stretch: stretches of like length against taking the lowest bounds first
-_STRETCH_WORK = 2e7  # variables x terms^2, over the Newton steps of a stretch: less overhead against a prompt stop
+_STRETCH_WORK = 4e6  # variables x terms^2, over the steps of a stretch: less overhead against a bound that rises early
 _FEWEST_COSTED_TERMS = 10  # with fewer, a step is hardly cheaper
 _DEPTH = 200  # of a stretch's stack; a stretch that fills it ends early
 _STIFFNESS = 3.0  # of the penalty, over a run's curvature: quick multipliers against quick exchanges

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -186,3 +187,18 @@ def test_the_first_example_is_proven_unasked_and_without_numba():
     script = "import sys, ssio_model; print(ssio_model.load(sys.argv[1]).solve().status, 'numba' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", script, model], capture_output=True, text=True, check=True)
     assert done.stdout.split() == ["optimal", "False"]
+
+
+def test_ctrl_c_ends_a_compiled_proof_with_its_bound(monkeypatch):
+    absorb = CompiledTree._absorb
+    stretches = []
+
+    def interrupted(tree, stretch):
+        stretches.append(absorb(tree, stretch))
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(prover, "_BATCHED_WORK", 1e4)
+    monkeypatch.setattr(CompiledTree, "_absorb", interrupted)
+    design = uniform_model(40, 16).solve(prove=True)
+    assert (design.interrupted, design.status, len(stretches)) == (True, "feasible", 1)
+    assert 0 < design.bound < design.value
