@@ -9,6 +9,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
+from ssio_model.numerics.factorisations import log_volumes
 
 
 class Determinant(Criterion):
@@ -20,7 +21,7 @@ class Determinant(Criterion):
 
     def of_root(self, root: Floats) -> Floats:
         if self._takes_every_term:
-            logarithm = np.linalg.slogdet(root)[1] + self._log_volume
+            logarithm = log_volumes(root) + self._log_volume
         else:
             triangle = np.linalg.qr(root.mT @ self.combinations, mode="r")
             logarithm = np.log(np.abs(np.diagonal(triangle, axis1=-2, axis2=-1))).sum(axis=-1)
@@ -41,4 +42,4 @@ class Determinant(Criterion):
 
     @cached_property
     def _log_volume(self) -> float:
-        return float(np.linalg.slogdet(self.combinations)[1])
+        return float(log_volumes(self.combinations))

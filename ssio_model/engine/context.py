@@ -12,6 +12,7 @@ from ssio_model.engine.relax.block_bounds.open_sizes import open_size_bound
 from ssio_model.engine.relax.block_bounds.whole_blocks import whole_block_bound
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.pricing import Pricer
+from ssio_model.engine.relax.wide.relaxation import WideRelaxation
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.space.atoms import Atoms
@@ -52,7 +53,10 @@ class Context:
         rng = np.random.default_rng(seed)
         _require_cells(pricer)
         aim = Aim(max(gap, space.scenarios.gap), clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
-        relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve(working_set)
+        if space.wide:
+            relaxed = WideRelaxation(pricer, space.wide, aim).solve()
+        else:
+            relaxed = Relaxation(pricer, space.system.least, space.system.most, aim).solve(working_set)
         if relaxed.miss > _SUSPECT_MISS and (not aim.stop() or relaxed.bound == np.inf):
             rounder.from_whole_table(np.zeros(space.candidates.count), rng)  # raises if there is no selection
         for_blocks = max(whole_block_bound(space, relaxed), open_size_bound(pricer, rounder.outer, aim))

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from ssio_model.engine.anneal.annealer import Annealer
 from ssio_model.engine.anneal.shortlist import experiment_weights, shortlist, with_relaxed_cells
 from ssio_model.engine.context import Context
 from ssio_model.engine.outcome import Selection, Stage
+from ssio_model.engine.rounding.greedy import completed_greedily
 from ssio_model.space.atoms import Atoms, Plan, Shortlist
 from ssio_model.space.space import Space
 
@@ -18,6 +18,7 @@ Start = tuple[Plan, tuple[Stage, ...]]
 ANNEALING_SHARE = 0.15  # of the default method's time limit, and of its progress bar
 _COOLED = 5  # temperatures, before which q is still near uniform
 _NEWCOMER_SHARE = 0.1  # of its weight, for a row that a warm start lacks: small, so that the start's runs come first
+_DOUBT = 0.1  # a weight this far below a whole number is taken for it: a quick greedy pass against a free one
 _TIE_BREAK = 1e-5  # relative noise in the weights: enough to settle ties, too little to reorder the rest
 _PRICE_SHARE = 0.1  # what the best reduced price counts for beside a weight of 1, in rounding over the whole table
 
@@ -66,6 +67,10 @@ def runs_of(space: Space, selection: Selection) -> Atoms:
 def annealed_plan(context: Context, share: float) -> Start:
     space = context.space
     clock = context.clock
+    if space.wide:  # its relaxation was solved by annealing
+        listed = shortlist(space, context.relaxed, context.rng)
+        weights = experiment_weights(space, context.relaxed)[listed.atoms.experiments]
+        return rounded_plan(context, listed, weights), context.relaxed.history
     annealer = Annealer(context, shortlist(space, context.relaxed, context.rng), clock.share(share))
     annealed = annealer.run(lambda done: clock.report("annealing", share * done))
     listed = annealed.shortlist
@@ -90,4 +95,22 @@ def rounded_plan(context: Context, listed: Shortlist, weights: Floats) -> Plan:
     return context.rounder.from_whole_table(gains, rng)
 
 
-DEFAULT = Method(partial(annealed_plan, share=ANNEALING_SHARE), exchanges=True)
+def _first_plan(context: Context) -> Start:
+    """In a wide table the heaviest rows are often much alike, so only the runs that annealing is sure of are kept."""
+    space = context.space
+    if not space.wide or len(space.constraints.low) > 1:
+        return annealed_plan(context, ANNEALING_SHARE)
+    relaxed = context.relaxed
+    experiments = relaxed.atoms.experiments
+    rows = space.wide.take(experiments)
+    size = space.constraints.largest
+    sure = np.floor(relaxed.weights + _DOUBT)
+    for start in (sure if sure.sum() <= size else np.floor(relaxed.weights), space.candidates.least[experiments]):
+        counts = completed_greedily(rows, start, space.candidates.most[experiments], size)
+        plan = space.plan(relaxed.atoms[np.repeat(np.arange(len(rows)), counts.astype(int))], np.zeros(0))
+        if plan.value < np.inf:
+            break
+    return plan, relaxed.history
+
+
+DEFAULT = Method(_first_plan, exchanges=True)

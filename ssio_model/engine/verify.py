@@ -26,6 +26,7 @@ _VALIDATION_SHARE = 0.1  # of the usual draws, for each
 # What is kept back from a time limit for the final check: too little overruns the limit, too much cuts the search.
 _CHECK_SECONDS = 0.002
 _CHECK_SECONDS_PER_EXPERIMENT = 2e-8
+_CHECK_SECONDS_PER_PRODUCT = 3e-10  # terms^2 x (terms + runs), to score the last design and recheck it
 _LAST_DRAWS_COST = 0.7 / _VALIDATION_SHARE  # in validations, for an expected value
 _MOST_CHECKING_SHARE = 0.3  # of a time limit; past it there are fewer draws
 _NEARLY_SINGULAR = 1e7  # the condition number of M, in the basis where a typical design has 1
@@ -96,6 +97,9 @@ def with_finite_cells(space: Space, plan: Plan) -> Plan:
 def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
     """Keep back what `checked` will take. Returns the share of its usual draws that a time limit leaves room for."""
     seconds = _CHECK_SECONDS + _CHECK_SECONDS_PER_EXPERIMENT * space.candidates.count
+    terms = space.information.terms
+    distinct = len(np.unique(plan.runs.experiments))
+    seconds += _CHECK_SECONDS_PER_PRODUCT * terms**2 * (terms + distinct)
     thoroughness = 1.0
     if space.scenarios.any and clock.limit is not None:
         before = clock.elapsed
@@ -139,7 +143,8 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
 
 def doubts(space: Space, plan: Plan) -> list[str]:
     information = space.information.prior + gram(space.information.expected(plan.runs))
-    if np.linalg.cond(information) < _NEARLY_SINGULAR:
+    eigenvalues = np.linalg.eigvalsh(information)
+    if eigenvalues[-1] < _NEARLY_SINGULAR * eigenvalues[0]:
         return []
     return [
         "The design is nearly singular: it can barely estimate some combination of the terms. T, c and criteria on "

@@ -11,6 +11,7 @@ from ssio_constraints.arrays import Flags, Floats
 SINGULAR = 1e-11
 _QR_ENTRIES = 200_000  # factored at a time: fewer calls against staying in the cache
 _NULL_EIGENVALUE = 1e-14  # for each term, at a unit diagonal: anything smaller is round-off
+_LARGE_TRIANGLE = 100  # terms, from which using the zeros saves more than a loop in Python costs
 _NOISE = 1e-4 * SINGULAR  # of the largest diagonal entry
 
 
@@ -39,6 +40,8 @@ def thin(matrix: Floats) -> Floats:
 def square_root(information: Floats) -> Floats:
     """Rows whose x x' add up to `information`: (p, p), with a row of zeros for each missing dimension."""
     lengths = np.sqrt(np.diag(information))
+    if np.count_nonzero(information) == np.count_nonzero(lengths):
+        return np.diag(lengths)
     lengths[lengths == 0] = 1
     eigenvalues, vectors = np.linalg.eigh(information / np.outer(lengths, lengths))
     kept = np.where(eigenvalues > _NULL_EIGENVALUE * len(lengths), eigenvalues, 0)
@@ -51,6 +54,27 @@ def inverse_root(information: Floats) -> Floats:
         return inverse_roots(information)[0]
     lower, failed = lapack.dpotrf(information, lower=True)
     return inverse_roots(information)[0] if failed else np.asarray(lapack.dtrtri(lower, lower=True)[0].T)
+
+
+def root_by_qr(design: Floats) -> Floats | None:
+    """U with (X'X)^-1 = U U', for an X with columns of length 1 at most. None where `matrix_rank` would be short."""
+    terms = design.shape[1]
+    triangle = np.linalg.qr(design[design.any(axis=1)], mode="r")
+    if len(triangle) < terms:
+        return None
+    root, failed = lapack.dtrtri(triangle)
+    tolerance = len(design) * np.finfo(float).eps
+    # The norms bound the ratio of the singular values, which then seldom need working out.
+    is_clear = np.linalg.norm(root) * np.linalg.norm(triangle) * tolerance < 1
+    is_regular = not failed and (is_clear or np.linalg.matrix_rank(triangle, rtol=tolerance) == terms)
+    return np.asarray(root) if is_regular else None
+
+
+def log_volumes(matrices: Floats) -> Floats:
+    """log |det| of each matrix in (..., p, p)."""
+    if matrices.shape[-1] >= _LARGE_TRIANGLE and not (np.tril(matrices, -1).any() and np.triu(matrices, 1).any()):
+        return np.asarray(np.log(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1))).sum(axis=-1))
+    return np.asarray(np.linalg.slogdet(matrices)[1])
 
 
 def inverse_roots(information: Floats) -> tuple[Floats, Flags]:
@@ -67,6 +91,13 @@ def inverse_roots(information: Floats) -> tuple[Floats, Flags]:
         eigenvalues, vectors = np.linalg.eigh(unit)
         root = vectors / np.sqrt(np.maximum(eigenvalues, SINGULAR**2))[..., None, :]
     else:
-        root = np.linalg.inv(lower).mT
+        root = _triangular_inverses(lower).mT
     regular = (root * root).sum(axis=-1).max(axis=-1) < 1 / SINGULAR
     return root * scale, regular
+
+
+def _triangular_inverses(lower: Floats) -> Floats:
+    if lower.shape[-1] < _LARGE_TRIANGLE:
+        return np.asarray(np.linalg.inv(lower))
+    each = [lapack.dtrtri(one.T)[0].T for one in lower.reshape(-1, *lower.shape[-2:])]
+    return np.reshape(each, lower.shape)

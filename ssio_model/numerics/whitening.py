@@ -28,7 +28,7 @@ def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequ
     lengths = np.sqrt(np.diag(total))
     lengths[lengths == 0] = 1
     unit = total / np.outer(lengths, lengths)
-    if np.linalg.eigvalsh(unit)[0] > _SAFE_GRAM:
+    if not linalg.lapack.dpotrf(unit - _SAFE_GRAM * np.eye(len(unit)))[1]:
         triangle = np.linalg.cholesky(unit).T
     else:
         # Squaring has lost too many digits to tell dependence from poor conditioning.

@@ -1,10 +1,10 @@
 """Checks of a design that use the problem's own data, and nothing that the search computed."""
 
 import numpy as np
-from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import ROUNDING, LinearSystem
+from ssio_model.numerics.factorisations import root_by_qr
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Plan
 from ssio_model.space.cells.cell_set import ROOM, CellSet
@@ -75,7 +75,5 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
 def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> float:
     """The criterion in the user's units, by QR, so that no digit is lost to squaring. Infinite if singular."""
     design, lengths = problem.information_root(problem.design_matrix(rows, cells), rows, labels)
-    if not lengths.all() or np.linalg.matrix_rank(design / lengths) < len(lengths):
-        return np.inf
-    root = linalg.solve_triangular(np.linalg.qr(design / lengths, mode="r"), np.eye(len(lengths)))
-    return float(problem.criterion.of_root(root / lengths[:, None]))
+    root = root_by_qr(design / lengths) if lengths.all() else None
+    return np.inf if root is None else float(problem.criterion.of_root(root / lengths[:, None]))

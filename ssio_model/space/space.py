@@ -20,6 +20,7 @@ from ssio_model.space.recheck import faults
 from ssio_model.space.scenarios.draws import Scenarios
 from ssio_model.space.scenarios.prior_information import PriorInformation
 from ssio_model.space.scenarios.priors import PriorScenarios
+from ssio_model.space.wide.rows import WideRows, is_wide
 
 
 class Space:
@@ -43,6 +44,11 @@ class Space:
     @cached_property
     def has_cells(self) -> bool:
         return bool(self.cell_set.open.any())
+
+    @cached_property
+    def wide(self) -> WideRows | None:
+        """The table, where it has the shape for the phases' other implementations: see `is_wide`."""
+        return WideRows.of(self.candidates, self.information) if is_wide(self.candidates, self.constraints) else None
 
     @cached_property
     def is_affine(self) -> bool:

@@ -25,12 +25,16 @@ def frame_of_arrow(schema: Any, rows: int, read: Callable[[list[str]], Any]) -> 
     names = schema.names
     index_levels = (schema.pandas_metadata or {}).get("index_columns", [])
     columns = {}
+    recorded = (schema.pandas_metadata or {}).get("columns", [])
+    # Arrow would parse pandas' record of the whole table again for each column, which is slow for a wide one.
+    plain = {entry.get("field_name") for entry in recorded if entry.get("numpy_type") in ("float64", "int64")}
     for place, label in enumerate(told_apart(names)):
         name = names[place]
         if name not in index_levels:
             found = read([name])
             position = found.schema.get_all_field_indices(name)[schema.get_all_field_indices(name).index(place)]
-            columns[label] = _series(found.select([position]))
+            alone = found.select([position])
+            columns[label] = _series(alone.replace_schema_metadata() if name in plain else alone)
     frame = pd.DataFrame(columns, index=pd.RangeIndex(rows), copy=False)
     if index_levels and isinstance(first := index_levels[0], dict):
         # pandas keeps a run of whole numbers in the metadata alone, where it may have gone stale.

@@ -36,6 +36,11 @@ def as_frame(data: Any, source: str) -> Any:
     return frame
 
 
+def is_sparse(data: Any) -> bool:
+    """Whether it is a SciPy sparse matrix. Importing SciPy to ask would slow every start."""
+    return type(data).__module__.startswith("scipy.sparse") and data.ndim == 2
+
+
 def _converted(data: Any, source: str) -> Any:
     if isinstance(data, pd.DataFrame):
         # A design outlives later edits of the caller's frame. Since pandas 3 a shallow copy is safe from them.
@@ -44,6 +49,9 @@ def _converted(data: Any, source: str) -> Any:
         return _from_records(data, source)
     if isinstance(data, list | tuple):
         return _from_lists(data, source)
+    if is_sparse(data):
+        check_shape(source, *data.shape)
+        return pd.DataFrame(data.astype(np.result_type(data.dtype, float)).toarray(), copy=False)
     if isinstance(data, np.ndarray | Mapping | pd.Series):
         try:
             return pd.DataFrame(data, copy=True)

@@ -28,5 +28,6 @@ this folder, are the paper's equations.
     (18), the stationary value of a cell      not used: `cell_jumps` says why
     (19), the descent step in xi              `Annealer._newton_move`, which adds the curvature of f
 
+`Gibbs` is in `relax.multipliers`, since a wide table is annealed as it is relaxed: see `relax.wide.descent`.
 The last q is still fractional, and `engine.rounding` makes a design of it.
 """

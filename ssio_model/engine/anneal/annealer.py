@@ -9,9 +9,9 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.anneal.cell_jumps import jump_cells
 from ssio_model.engine.anneal.cell_step import WeightedCells
-from ssio_model.engine.anneal.multipliers import Gibbs
 from ssio_model.engine.context import Context
 from ssio_model.engine.outcome import Stage
+from ssio_model.engine.relax.multipliers import Gibbs
 from ssio_model.engine.relax.working_set import finite_extras
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.atoms import Shortlist

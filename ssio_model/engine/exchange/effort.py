@@ -31,6 +31,8 @@ _MOST_COUNTED_CELLS = 30  # keeps the count of atoms from overflowing
 _POOLED_CURVED_CELLS = 2
 _POOLED_STRAIGHT_CELLS = 10
 _FREE_REPEATS = 10  # a row that may be run this often is as good as unlimited
+_MOST_TABU_TERMS = 200  # in a wide table: up to here tabu search does better than cooling, if it sees every run
+_MOST_POOLED_TERMS = 300  # and past this it spends its time factorising
 _MOST_SCENARIO_RUNS = 2000  # the same as the next, where each run has regressors in every scenario
 _MOST_COOLED_RUNS = 20_000  # the compiled exchange visits every run in every pass
 
@@ -168,6 +170,11 @@ def effort_for(space: Space, runs: int) -> Effort:
         cools = True
         # Tabu search has no closed form here. It is kept for what single moves can't do.
         pools = bool(extras) or bool((space.constraints.low == space.constraints.high)[1:].any())
+    if space.wide and (runs > MOST_SLOTS or space.information.terms > _MOST_TABU_TERMS):
+        cools = True
+        # Its chains never break a budget, and tabu search gains by doing so for a few steps.
+        pools = len(space.constraints.low) > 1 and space.information.terms <= _MOST_POOLED_TERMS
+        usual_rounds = 1 + pools
     if problem.blocking:  # only the compiled exchange moves runs between blocks, and it sets their number too
         extras -= sum(level.counter is not None for level in problem.blocking.levels)
         cools = True

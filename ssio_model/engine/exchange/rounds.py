@@ -22,6 +22,7 @@ from ssio_model.space.atoms import Plan
 
 if TYPE_CHECKING:
     from ssio_model.engine.exchange.cooling.search import Cooling
+    from ssio_model.engine.exchange.wide.search import WideCooling
 
 _TASKS = 4  # in a round of fixed effort, however many workers there are
 _TASKS_PER_WORKER = 2  # in a round under a time limit: more keep the workers busier, and share the best design later
@@ -57,7 +58,7 @@ class Exchange:
         self._switch_search = SwitchSearch(context, effort.switches, self._pool_builder) if effort.switches else None
         self._polished: set[bytes] = set()
         self._task_values: list[float] = []
-        self._cooling: Cooling | None = None
+        self._cooling: Cooling | WideCooling | None = None
         self.rounds = 0
 
     def start_cooling(self, good_enough: float) -> None:
@@ -66,8 +67,10 @@ class Exchange:
         with clock.paused():
             from ssio_model.engine.exchange.cooling.block_search import BlockCooling
             from ssio_model.engine.exchange.cooling.search import Cooling
+            from ssio_model.engine.exchange.wide.search import WideCooling
             from ssio_model.numerics.compiling import abandoned_when
-        cooling = (BlockCooling if self._space.problem.blocking else Cooling)(self._context)
+        kind = WideCooling if self._space.wide else BlockCooling if self._space.problem.blocking else Cooling
+        cooling = kind(self._context)
         start = cooling.prepared(self._incumbent.best)
         with clock.paused(), abandoned_when(lambda: clock.interrupted):
             cooling.load(start)
@@ -155,7 +158,7 @@ class Exchange:
         moved = CoordinateExchange(self._space, self._neighbours, plan, self._rng).run(self._clock.over)
         return moved if moved.value < plan.value else plan
 
-    def _cool(self, cooling: "Cooling", runner: Runner, good_enough: float, workers: int) -> None:
+    def _cool(self, cooling: "Cooling | WideCooling", runner: Runner, good_enough: float, workers: int) -> None:
         incumbent = self._incumbent
         before = incumbent.value
         plans = []

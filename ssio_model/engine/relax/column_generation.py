@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.outcome import Stage
 from ssio_model.engine.relax import multiplicative, sampled_weights
 from ssio_model.engine.relax.dual_bound import Dual, Duals, best_experiments
 from ssio_model.engine.relax.interior_point import FIRST_SHARPNESS, Iterate, minimise
@@ -57,6 +58,7 @@ class Relaxed:
     dual: Dual
     is_settled: bool = False  # close enough to the optimum for the multipliers to be shadow prices
     other_bound: float = 0.0  # from prices that are of no further use
+    history: tuple[Stage, ...] = ()  # where the weights were found by annealing
 
     @property
     def bound(self) -> float:
@@ -72,7 +74,7 @@ class Aim:
     settled: Callable[[Iterate], bool] | None = None  # a node of the search tree may be decided before `gap`
 
 
-def _with_settled(relaxed: Relaxed) -> Relaxed:
+def with_settled(relaxed: Relaxed) -> Relaxed:
     is_settled = relaxed.miss < _SETTLED_MISS and relaxed.dual.bound > _SETTLED_SHARE * relaxed.value
     return replace(relaxed, is_settled=is_settled)
 
@@ -142,7 +144,7 @@ class Relaxation:
         if budgeted:  # earlier weights may have overspent, and thinning is to blame for most of the miss
             value = found[-1][1].prices.expansion.floor
             miss = 0.0
-        relaxed = _with_settled(Relaxed(atoms, weights, extras, value, math.inf if len(extras) else max(miss, 0), dual))
+        relaxed = with_settled(Relaxed(atoms, weights, extras, value, math.inf if len(extras) else max(miss, 0), dual))
         proven = self._duals.proven(dual, max(aim.gap, _SAMPLED_GAP), aim.boxes, aim.stop_splitting)
         if proven.bound >= _TRUSTED_SHARE * dual.bound or dual is found[0][0]:
             return _with_proof(relaxed, proven)
@@ -152,7 +154,7 @@ class Relaxation:
 
     def _proven(self, relaxed: Relaxed) -> Relaxed:
         aim = self._aim
-        relaxed = _with_settled(relaxed)
+        relaxed = with_settled(relaxed)
         dual = self._duals.proven(relaxed.dual, aim.gap, aim.boxes, aim.stop_splitting)
         if dual.bound < _TRUSTED_SHARE * relaxed.dual.bound and aim.settled is None:
             # The trial cells were too few to trust, and equal weights don't depend on them.

@@ -60,6 +60,10 @@ class Clock:
         """Keep this much back for the work that follows the search."""
         self._reserve = seconds
 
+    def end_search(self) -> None:
+        """Give up what is left of a time limit, where that is too little for another step."""
+        self._reserve = math.inf
+
     def share(self, fraction: float) -> Stop:
         """A check that turns true once this fraction of the time now left is used."""
         return self.after(fraction * self.left)

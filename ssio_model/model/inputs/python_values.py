@@ -14,7 +14,7 @@ from ssio_model.model.inputs.sources import is_unnamed
 from ssio_model.model.schema.sections import is_in_memory
 from ssio_model.model.schema.spec import TABLE_KEYS
 from ssio_model.tables.columns.cell_text import text_of
-from ssio_model.tables.frames import as_frame
+from ssio_model.tables.frames import as_frame, is_sparse
 from ssio_model.tables.text import quoted
 
 
@@ -24,6 +24,8 @@ def key_value(key: str, value: Any) -> Any:
         from ssio_model.results.design import Design
 
         value = value.runs if isinstance(value, Design) else value
+    if key in TABLE_KEYS and is_sparse(value):
+        return value.tocsr()  # one of the other kinds is a dict, and would pass for the keys of a file
     if key == "factors":
         return _with_dates_as_text(plain_data(value))
     if key in ("prior", "parameters") and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
@@ -84,12 +86,17 @@ def with_array_names(keys: dict[str, Any]) -> dict[str, Any]:
     if isinstance(keys.get("features"), list):
         keys["features"] = [named(column) for column in keys["features"]]
     elif keys.keys().isdisjoint(("features", "formula", "mean")):
-        width = len(rows[0]) if len(rows) and hasattr(rows[0], "__len__") else 1
-        keys["features"] = [named(position) for position in range(width)]
+        keys["features"] = [named(position) for position in range(_width(rows))]
     for key in ("impute", "unknown"):
         if isinstance(keys.get(key), dict):
             keys[key] = {named(column): bounds for column, bounds in keys[key].items()}
     return keys
+
+
+def _width(rows: Any) -> int:
+    if getattr(rows, "ndim", None) == 2:
+        return int(rows.shape[1])
+    return len(rows[0]) if len(rows) and hasattr(rows[0], "__len__") else 1
 
 
 def keys_with(keys: Mapping[str, Any], constraint: Constraint) -> dict[str, Any] | None:

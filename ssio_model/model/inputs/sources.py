@@ -14,7 +14,7 @@ from ssio_model.model.schema.spec import TABLE_KEYS, Spec
 from ssio_model.tables.columns.number_grammar import parse_number
 from ssio_model.tables.disk.input_files import find_input, read_utf8
 from ssio_model.tables.formats.read import read_table
-from ssio_model.tables.frames import as_frame
+from ssio_model.tables.frames import as_frame, is_sparse
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
@@ -79,10 +79,10 @@ def named_frame(data: Any, description: str) -> Any:
 
 
 def is_unnamed(data: Any) -> bool:
-    """An array, or a list of rows that are lists."""
+    """An array, a sparse matrix, or a list of rows that are lists."""
     if isinstance(data, np.ndarray):
         return not data.dtype.names
-    return isinstance(data, list) and bool(data) and not isinstance(data[0], dict)
+    return is_sparse(data) or (isinstance(data, list) and bool(data) and not isinstance(data[0], dict))
 
 
 def _open_matrix(source: Any, folder: Path, description: str) -> Table:

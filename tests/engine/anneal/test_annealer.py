@@ -9,8 +9,8 @@ import ssio_model as ssio
 from ssio_model.backends.nlp import bundled_ipopt as ipopt
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
 from ssio_model.engine.anneal.annealer import Annealer
-from ssio_model.engine.anneal.multipliers import Gibbs
 from ssio_model.engine.context import Context
+from ssio_model.engine.relax.multipliers import Gibbs
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.space.atoms import Shortlist
 from ssio_model.space.sizes import finite_system

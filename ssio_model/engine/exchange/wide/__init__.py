@@ -1,0 +1,1 @@
+"""The exchange for a wide table: slow cooling, with every price kept by rank-one updates."""

@@ -1,0 +1,1 @@
+"""The relaxation of a wide table, by first-order steps."""
