@@ -14,6 +14,7 @@ from ssio_model.space.scenarios.fresh_draws import spread_of
 from ssio_model.space.scenarios.spread import Spread
 
 _CENTRAL_SHARE = 0.1  # of a time limit: a fair comparison against time for the design itself
+_FEW_CELLS = 2  # with more, a bound would take longer than the search that it might cut short
 _CENTRAL_GAP = 5e-3  # close enough to compare with
 
 
@@ -32,7 +33,7 @@ def solve_and_compare(problem: Problem, settings: Settings) -> tuple[Outcome, Ce
     limit = settings.time_limit and settings.time_limit * _CENTRAL_SHARE
     quick = Settings(settings.seed, limit, gap=max(settings.gap, _CENTRAL_GAP))
     try:
-        other = methods.solve(central, quick)
+        other = methods.solve(replace(central, has_rough_bound=len(central.free.names) > _FEW_CELLS), quick)
     except SsioError:
         return methods.solve(problem, settings), None
     began = time.perf_counter()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
-from ssio_model.drivers import baselines
+from ssio_model.drivers import baselines, choices
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.reduced import Reduced
 from ssio_model.engine import solve as engine
@@ -20,6 +20,7 @@ from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
+from ssio_model.reductions.questions import Questions
 from ssio_model.space.atoms import Plan, Shortlist
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
@@ -32,6 +33,10 @@ _GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rou
 
 
 def solve(problem: Problem, settings: Settings) -> Outcome:
+    if problem.parameters and problem.has_goals:
+        raise ModelError("With a prior on the `parameters`, the criterion can only be minimised, and not limited.")
+    if problem.utility is not None:
+        return choices.solve(problem, settings, solve, certify)
     began = time.perf_counter()
     reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
     settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
@@ -42,12 +47,15 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
 
 def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate:
     """The relaxation's bound alone, to within this gap."""
+    if problem.utility is not None:
+        return choices.certify(problem, gap, certify)
     reduced = Reduced(problem)
     return reduced.certificate(engine.certify(reduced.problem, gap))
 
 
 def check(problem: Problem) -> None:
     """Raise what `solve` would before its search."""
+    problem = problem if problem.utility is None else Questions(problem).problem
     (cheapest.check if problem.has_goals else engine.check)(Reduced(problem).problem)
 
 

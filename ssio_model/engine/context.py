@@ -22,6 +22,7 @@ from ssio_model.space.space import Space
 # Shares of a time limit: more buys a tighter bound with time that the search would have had.
 _RELAXING_SHARE = 0.25
 _SPLITTING_SHARE = 0.4  # by when the ranges of the cells must have been split for the bound
+_ROUGH_GAP = 0.02  # of a relaxation that mostly serves to start the search
 _SUSPECT_MISS = 1e-3  # a relaxation that misses the constraints by more is worth an integer program to learn why
 
 
@@ -52,7 +53,8 @@ class Context:
         rounder = Rounder(space, clock)
         rng = np.random.default_rng(seed)
         _require_cells(pricer)
-        aim = Aim(max(gap, space.scenarios.gap), clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
+        gap = max(gap, space.scenarios.gap, _ROUGH_GAP * space.problem.has_rough_bound)
+        aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
         if space.wide:
             relaxed = WideRelaxation(pricer, space.wide, aim).solve()
         else:

@@ -30,7 +30,13 @@ from ssio_model.model.candidates.factor_grid import (
 from ssio_model.model.candidates.included_points import CandidateRows, with_points
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.curves.checks import refuse_combinations, require_possible_mean, why_untested, with_parameters
+from ssio_model.model.curves.checks import (
+    completed_rows,
+    refuse_combinations,
+    require_possible_mean,
+    why_untested,
+    with_parameters,
+)
 from ssio_model.model.curves.curve_reader import CurveReader
 from ssio_model.model.fault_list import Faults, counted
 from ssio_model.model.given_runs.given_tables import checked_matrix, completed_matrix, given_matrix, given_values
@@ -45,6 +51,7 @@ from ssio_model.model.prediction.responses import EveryResponse, Region
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints, repeated_id_warnings
 from ssio_model.model.restrictions.fixed_steps import FixedSteps
 from ssio_model.model.restrictions.where import Where, read_where
+from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import MatrixTooLargeError, Terms, Values
@@ -93,7 +100,11 @@ def compile_study(
     began = time.perf_counter()
     completed = sources.tables.get("completed")
     has_numbers = not spec.factors or can_be_listed(spec.factors)
-    rows = _candidate_rows(spec, own, sources, listed=has_numbers and (needs_rows or not is_better_unlisted(spec, own)))
+    listed = has_numbers and (needs_rows or not is_better_unlisted(spec, own))
+    if spec.family == CHOICE:  # a question's options are set attribute by attribute
+        listed = False
+        has_numbers &= not spec.where
+    rows = _candidate_rows(spec, own, sources, listed=listed)
     try:
         read = _read_candidates(spec, own, rows, sources)
     except MatrixTooLargeError:
@@ -237,6 +248,10 @@ def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Obj
         with faults.under("completed"):
             made = completed_matrix(tables["completed"], terms, read.cells, warnings)
             blocking, information = read.blocks.with_completed(made) if read.blocks else (None, made.T @ made)
+            if terms.curve and terms.curve.utility is not None:
+                centre = np.array([list(terms.curve.centre.values())])
+                made = completed_rows(tables["completed"], terms, read.cells, read.blocks)(centre)[0]
+                information = made.T @ made
             prior += information
     responses = len(terms.expressions) // len(terms.names)
     flat = replace(terms, names=terms.names * responses)
@@ -258,8 +273,8 @@ def _with_curve(problem: Problem, read: _CandidatesRead, objective: _Objective, 
     curve = read.terms.curve
     if curve is None:
         return problem
-    problem = replace(problem, is_curve=not curve.is_linear)
-    problem = with_parameters(problem, read.terms, read.cells, objective.precision, completed)
+    problem = replace(problem, is_curve=not curve.is_linear, utility=curve.utility)
+    problem = with_parameters(problem, read.terms, read.cells, objective.precision, completed, read.blocks)
     require_possible_mean(curve, problem, read.cells, read.values, read.where.allowed)
     return problem
 

@@ -83,7 +83,8 @@ class Model:
             - `between`: `[low, high]`: uniform between them.
             - `normal`: `[mean, standard deviation]`.
             - `lognormal`: The same, of the parameter's natural logarithm.
-        family: The distribution of the response: `normal`, `binomial`, `poisson` or `gamma`. Default: `normal`.
+        family: The distribution of the response: `normal`, `binomial`, `poisson` or `gamma`. With `choice`, each block
+            is a question, and the response is which of its runs is chosen. Default: `normal`.
         link: The function of the mean that a `formula` predicts: `identity`, `log`, `inverse`, `sqrt`, `logit`,
             `probit` or `cloglog`. The default is `logit` for binomial, and `log` for poisson and gamma.
         contrasts: How a formula codes a categorical column: `treatment` (each level against the first), `sum` (each

@@ -19,6 +19,7 @@ from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.criteria.scenarios import Predicted
 from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import Expr
+from ssio_model.numerics.choices import choice_regressors
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import BlockFreedom
@@ -72,6 +73,8 @@ class Problem:
     completed: int = 0  # runs already made, whose information is in `prior`
     is_curve: bool = False  # the terms are a curve's gradient, so they share most of their steps
     parameters: Parameters | None = None  # that `terms` read too. `matrix` and `prior` have them at their centre
+    utility: Expr | None = None  # of an option of a choice experiment, whose blocks are questions; see `questions.py`
+    has_rough_bound: bool = False  # its cells are too many to bound closely, and whoever made it can do without
     own_precision: Floats | None = None  # with `parameters`: `prior` without the completed runs
     # The engine reads none of these three: `drivers.cheapest` turns them into problems without them.
     targets: tuple[Target, ...] = ()
@@ -191,7 +194,7 @@ class Problem:
         prior = square_root(self.prior)
         root = np.vstack([prior, features])
         lengths = np.linalg.norm(root, axis=0)
-        if self.blocking is None:
+        if self.blocking is None or self.utility is not None:
             return root, lengths
         root = np.vstack([prior, self.blocking.independent(features, rows, labels)])
         return root, np.maximum(lengths, np.linalg.norm(root, axis=0))
@@ -242,6 +245,13 @@ class Problem:
         return transform if self.responses == 1 else np.kron(np.eye(self.responses), transform)
 
     def design_matrix(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> Floats:
-        """`features` for a list of runs, with a line for each response of each: (..., runs * responses, p)."""
+        """`features` for a list of runs, with a line for each response of each: (..., runs * responses, p).
+
+        The lines of a choice experiment are its options. Unless its blocks are given, they stand question by question.
+        """
         features = self.features(rows, cells, draws)
+        if self.utility is not None and self.blocking:
+            level = self.blocking.levels[0]
+            questions = np.arange(len(rows)) // level.size[0] if level.members is None else level.members[rows]
+            return choice_regressors(features, self.utility.evaluate(self.values_at(rows, cells, draws)), questions)
         return features.reshape(*features.shape[:-2], len(rows) * self.responses, len(self.term_names))

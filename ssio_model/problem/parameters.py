@@ -9,9 +9,10 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import ndtri
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Floats, Ints
 from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import Expr
+from ssio_model.numerics.choices import choice_regressors
 
 
 class Marginal(ABC):
@@ -58,6 +59,7 @@ class KnownRows:
     values: Mapping[str, Floats]  # (rows,) each
     weights: Floats  # (rows,)
     parameters: tuple[str, ...]
+    choices: tuple[Expr, Ints] | None = None  # where the rows are options: their utility, and the question of each
 
     def __call__(self, draws: Floats) -> Floats:
         """(draws, rows * responses, p), with the root of each row's weight folded in."""
@@ -65,6 +67,8 @@ class KnownRows:
         features = np.empty((len(draws), len(self.weights), len(self.expressions)))
         for column, term in enumerate(Tape(self.expressions).evaluate(values)):
             features[..., column] = term
+        if self.choices:
+            return choice_regressors(features, self.choices[0].evaluate(values), self.choices[1])
         return (features * np.sqrt(self.weights)[:, None]).reshape(len(draws), -1, self.terms)
 
 

@@ -26,7 +26,7 @@ def with_block_terms(problem: Problem) -> Problem:
         if not blocking.has_fixed:
             return problem
         problem = replace(problem, blocking=replace(blocking, has_constant=True))
-        return _with_terms(problem, np.ones((len(problem.matrix), 1)), [_CONSTANT], np.zeros(1))
+        return with_constant(problem)
     innermost_fixed = max((depth for depth, one in enumerate(blocking.levels) if one.variance == FIXED), default=0)
     problem = replace(problem, blocking=None, levels=None)
     earlier = blocking.earlier or EarlierRuns(problem.matrix[:0], np.zeros((0, len(blocking.levels)), dtype=int))
@@ -42,6 +42,11 @@ def with_block_terms(problem: Problem) -> Problem:
             problem = _with_terms(problem, columns, [level.name] * count, precisions)
             completed = np.hstack([completed, earlier_members[:, None] == np.arange(count)])
     return replace(problem, prior=problem.prior + completed.T @ completed)
+
+
+def with_constant(problem: Problem) -> Problem:
+    """With one more term, which is 1 in every row and which the criterion leaves out."""
+    return _with_terms(problem, np.ones((len(problem.matrix), 1)), [_CONSTANT], np.zeros(1))
 
 
 def for_export(problem: Problem, export: str) -> Problem:

@@ -13,6 +13,7 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.given_tables import require_filled
 from ssio_model.model.schema.blocks import BlockKeys, whole_range
+from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
 from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem import Problem
@@ -47,6 +48,11 @@ def require_terms_within_fixed_blocks(problem: Problem) -> None:
     for depth, level in enumerate(levels):
         if level.variance == FIXED and len(absorbed := problem.held_terms(depth)):
             terms = listed(quoted(problem.term_names[term]) for term in absorbed)
+            if problem.utility is not None:
+                raise ModelError(
+                    f"blocks.{plain(level.name)}: {terms} can't change within a question, so no choice tells of that. "
+                    "What a question holds can enter the formula only in products with other attributes."
+                )
             raise ModelError(
                 f"blocks.{plain(level.name)}: {terms} can't change within a block, and fixed blocks take up every "
                 "difference between blocks, so that can't be estimated. Give these blocks a number as their "
@@ -82,7 +88,7 @@ def _level(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> BlockLevel:
     known = [_codes(column, cells) for column in held if column not in free]
     level = BlockLevel(
         name,
-        keys.variance,
+        FIXED if spec.family == CHOICE else keys.variance,
         count=keys.count.limits if keys.count else _ANY,
         size=keys.size.limits if keys.size else _ANY,
         held_cells=tuple(sorted({free.index(column) for column in held if column in free})),

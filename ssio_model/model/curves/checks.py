@@ -8,6 +8,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import number
+from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.cell_boxes import require_defined
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
@@ -16,7 +17,7 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.curve import Curve
 from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.problem import Problem
-from ssio_model.problem.parameters import Parameters
+from ssio_model.problem.parameters import KnownRows, Parameters
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.trials import trial_cells
 from ssio_model.space.scenarios.draws import random_draws
@@ -52,7 +53,8 @@ def refuse_combinations(spec: Spec, curve: Curve) -> None:
 def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
     if spec.targets and spec.targets.power is not None and (reason := why_untested(curve)):
         yield f"targets.power: It is that of an F test, and there is none when {reason}."
-    if spec.blocks and (reason := why_untested(curve) or ("there is a `link`" if spec.link else "")):
+    is_choice = curve.utility is not None
+    if spec.blocks and not is_choice and (reason := why_untested(curve) or ("there is a `link`" if spec.link else "")):
         yield f"blocks: They can't be used when {reason}."
     if curve.parameters is None:
         return
@@ -63,8 +65,15 @@ def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
         yield "risk: A normal or lognormal prior has no worst case. Give the parameters `between`, or as a table."
 
 
+def completed_rows(completed: Table, terms: Terms, cells: Cells, blocks: BlockReader | None) -> KnownRows:
+    values = given_values(completed, terms, cells, weighted=True)
+    rows = known_rows(terms.weighted, terms, values, np.ones(len(completed)))
+    utility = terms.curve.utility if terms.curve else None
+    return replace(rows, choices=(utility, blocks.completed_labels[:, 0])) if blocks and utility is not None else rows
+
+
 def with_parameters(
-    problem: Problem, terms: Terms, cells: Cells, precision: Floats, completed: Table | None
+    problem: Problem, terms: Terms, cells: Cells, precision: Floats, completed: Table | None, blocks: BlockReader | None
 ) -> Problem:
     """`precision` is the problem's prior without the completed runs, whose information depends on the draw."""
     assert terms.curve is not None
@@ -72,8 +81,7 @@ def with_parameters(
     if parameters is None:
         return problem
     if completed is not None:
-        values = given_values(completed, terms, cells, weighted=True)
-        made = known_rows(terms.weighted, terms, values, np.ones(len(completed)))
+        made = completed_rows(completed, terms, cells, blocks)
         draws = _draws(parameters, np.random.default_rng(0))
         drawn = {name: draws[:, column, None] for column, name in enumerate(parameters.names)}
         terms.curve.require_possible({**made.values, **drawn}, True, f" in {completed.source}")

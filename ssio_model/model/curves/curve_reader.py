@@ -14,7 +14,7 @@ from ssio_model.model.curves.given_parameters import GivenParameters
 from ssio_model.model.curves.gradients import log_odds, slope_in, without_overflow
 from ssio_model.model.fault_list import Faults, counted, suggestion
 from ssio_model.model.objective.named_criteria import find_terms
-from ssio_model.model.schema.curves import LINKS
+from ssio_model.model.schema.curves import CHOICE, LINKS
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.curve import Curve
 from ssio_model.model.terms.model_matrix import Terms
@@ -127,6 +127,10 @@ class CurveReader:
         positions = dict(self._positions(linear))
         values, parameters = self._given.read({typed: f"the coefficient {typed}" for typed in positions})
         predictor = total([apply("*", values[typed], linear.expressions[at]) for typed, at in positions.items()])
+        if family == CHOICE:
+            facts = [("Family", "choice: the multinomial logit")]
+            curve = self._curve(linear.expressions, {"": predictor}, True, parameters, list(positions), facts)
+            return replace(linear, curve=replace(curve, utility=predictor, is_linear=True))
         factor = information_factor(family, link, predictor)
         means = {"": mean_of(link, predictor)}
         facts = [("Family", f"{family}, with the link {link}")]

@@ -1,6 +1,6 @@
 """A design made anywhere, read against the model: its model matrix, its totals, and what it breaks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -66,6 +66,8 @@ class RunReader:
             labels = self.blocks.labels(table, rows)
             problem = replace(problem, blocking=self.blocks.as_given(labels, self.problem.blocking.earlier))
             broken += self.blocks.broken(table, rows, labels)
+            if problem.utility is not None:
+                broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))
             counts = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
         totals = audit(self.problem.system, self.experiments, rows, costs, counts)
         unchecked = list(totals.unchecked)
@@ -213,6 +215,12 @@ def _strays(table: Table, experiments: Experiments, shared: Sequence[SharedColum
             place = first_of(table, differing)
             candidate = quoted(experiments.ids[row])
             yield f"{quoted(column.name)} at {place} {cause} the row {candidate}."
+
+
+def _repeated_options(table: Table, labels: Ints, attributes: Mapping[str, Floats]) -> Iterator[str]:
+    firsts = np.unique(np.column_stack([labels, *attributes.values()]), axis=0, return_index=True)[1]
+    if (repeated := ~np.isin(np.arange(len(labels)), firsts)).any():
+        yield f"A question offers the same option twice, at {first_of(table, repeated)}."
 
 
 def _first_replicates(problem: Problem, rows: Ints, labels: Ints) -> Ints:

@@ -35,6 +35,8 @@ _OF_COEFFICIENTS: dict[str, type[Criterion]] = {
 def plain_criterion(terms: Terms, region: Region, letter: str) -> Criterion:
     if letter in _OF_COEFFICIENTS:
         return _OF_COEFFICIENTS[letter](np.eye(len(terms.names)))
+    if terms.curve and terms.curve.utility is not None:
+        raise ModelError("An option of a choice experiment has no response of its own to predict.")
     criterion = Trace(region.root) if letter == "I" else LargestVariance(region.points.T)
     if terms.curve and terms.curve.parameters:
         return _over_prior(criterion, terms, terms.curve.parameters, region)

@@ -9,12 +9,14 @@ from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import ROWS_SCHEMA, Handler, Section, TableFile, is_in_memory
 from ssio_model.model.schema.value_types import Key, OrAlso, Span
 
+CHOICE = "choice"
 # For each family, the links that it takes. The first is its default.
 LINKS = {
     "normal": ("identity", "log", "inverse"),
     "binomial": ("logit", "probit", "cloglog", "log", "identity"),
     "poisson": ("log", "identity", "sqrt"),
     "gamma": ("log", "inverse", "identity"),
+    CHOICE: ("logit",),
 }
 ALL_LINKS = tuple(dict.fromkeys(link for links in LINKS.values() for link in links))
 

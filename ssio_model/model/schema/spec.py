@@ -1,5 +1,6 @@
 """The keys of a model file. The reference page and the JSON Schema are generated from this."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
@@ -8,7 +9,7 @@ from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
-from ssio_model.model.schema.curves import ALL_LINKS, LINKS, Means, Parameters, PriorKeys, curve_clashes
+from ssio_model.model.schema.curves import ALL_LINKS, CHOICE, LINKS, Means, Parameters, PriorKeys, curve_clashes
 from ssio_model.model.schema.sections import (
     Blank,
     BlankKeys,
@@ -38,6 +39,7 @@ from ssio_model.problem.blocking import FIXED
 from ssio_model.tables.text import fold, plain
 
 MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
+MAX_OPTIONS = 8  # of a question: every pair of them is kept apart by a limit of its own
 TABLE_KEYS = ("experiments", "completed", "region", "prior", "parameters")
 SECTIONS: dict[str, type[Section]] = {
     **dict.fromkeys(TABLE_KEYS, TableFile),
@@ -101,7 +103,9 @@ class Spec(Section):
         "named by term, and one left out is 0. It may instead be a table of draws, with a column for each.",
     )
     family: Annotated[str, Word(*LINKS)] = Field(
-        "normal", description="The distribution of the response: `normal`, `binomial`, `poisson` or `gamma`."
+        "normal",
+        description="The distribution of the response: `normal`, `binomial`, `poisson` or `gamma`. With `choice`, "
+        "each block is a question, and the response is which of its runs is chosen.",
     )
     link: Annotated[str, Word(*ALL_LINKS)] | None = Field(
         None,
@@ -217,7 +221,7 @@ class Spec(Section):
 
     @property
     def has_fixed_blocks(self) -> bool:
-        return any(keys.variance == FIXED for keys in self.blocks.values())
+        return self.family == CHOICE or any(keys.variance == FIXED for keys in self.blocks.values())
 
     @property
     def minimised(self) -> str | None:
@@ -232,6 +236,9 @@ def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
     except ValidationError as invalid:
         for error in invalid.errors():
             faults.add(_explained(error))
+    else:
+        for clash in _choice_clashes(spec) if spec.family == CHOICE else ():
+            faults.add(clash)
     for clash in _clashes(keys):
         faults.add(clash)
     faults.raise_any(subject)
@@ -259,6 +266,30 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     for key in ("factors", "features"):
         if isinstance(keys.get(key), list | dict) and not keys[key]:
             yield f"{key}: Give at least one."
+
+
+def _choice_clashes(spec: Spec) -> Iterator[str]:
+    refused = {
+        "`experiments`. Give the attributes as `factors`": spec.experiments is not None,
+        "`mean`. Give the utility as a `formula`": spec.mean,
+        "the criterion I or G, since an option has no response of its own": str(spec.criterion) in ("I", "G"),
+        "`setup`": any(budget.setup for budget in spec.budgets.values()),
+        "`minimise`": spec.minimised,
+        **{f"`{key}`": getattr(spec, key) for key in ("targets", "include", "exclude", "rules", "id", "impute")},
+        "`repeats`": spec.repeats not in (None, math.inf),
+    }
+    yield from (f"family: choice can't be used with {what}." for what, is_given in refused.items() if is_given)
+    example = "such as `blocks: {question: {count: 12, size: 3}}`"
+    if len(spec.blocks) != 1:
+        yield f"family: choice needs one level of blocks, which are its questions, {example}."
+    for name, keys in spec.blocks.items():
+        ranges = [amount.limits for amount in (keys.count, keys.size) if amount]
+        if len(ranges) < 2 or any(low < high for low, high in ranges):
+            yield f"blocks.{plain(name)}: Questions need one number each for `count` and `size`, {example}."
+        elif not 2 <= ranges[1][0] <= MAX_OPTIONS:
+            yield f"blocks.{plain(name)}: A question needs from 2 to {MAX_OPTIONS} options, not {ranges[1][0]:,}."
+        if "variance" in keys.model_fields_set:
+            yield f"blocks.{plain(name)}: A question has no `variance`. Leave it out."
 
 
 def _missing_limits(keys: Mapping[Any, Any], spelt: bool) -> Iterator[str]:

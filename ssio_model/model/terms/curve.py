@@ -30,6 +30,7 @@ class Curve:
     parameters: Parameters | None  # those with a prior. The guesses are numbers in the expressions
     facts: tuple[tuple[str, str], ...]  # for the user to read
     warnings: tuple[str, ...]
+    utility: Expr | None = None  # in a choice experiment, whose regressors are the formula's own terms
     is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms
 
     @cached_property

@@ -106,6 +106,7 @@ def bound_fact(
 def _block_text(study: Study, level: BlockLevel) -> str:
     structure = described(level) if level.members is None else f"the rows lie in {level.members.max() + 1:,} blocks"
     variance = "fixed" if level.variance == FIXED else f"variance {figure(level.variance)}"
+    variance = variance if study.problem.utility is None else "each is a question"
     held = f"; each holds {listed(study.held[level.name])}" if study.held[level.name] else ""
     return f"{level.name}: {structure}; {variance}{held}"
 

@@ -8,6 +8,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.ceilings.boxes import BoxBound
 from ssio_model.engine.relax.ceilings.contrasts import ContrastBound
 from ssio_model.engine.relax.ceilings.curves import CurveBound
+from ssio_model.engine.relax.ceilings.every_value import EveryValue
 from ssio_model.engine.relax.ceilings.mixtures import MixtureBound
 from ssio_model.engine.relax.ceilings.squares import SquaresBound
 from ssio_model.engine.runtime.clock import Stop
@@ -38,6 +39,12 @@ def lowest_ceilings(
 ) -> Floats:
     """`Ceiling.ceilings`, by whichever way does best for each row."""
     ceilings = np.full(len(rows), np.inf)
+    if space.problem.is_curve or space.problem.has_rough_bound:
+        ceilings = EveryValue(space, slope_root, cost_prices).ceilings(cell_set, rows, enough, budget, stop)
+        if (ceilings < np.inf).all():
+            return ceilings
+    if space.problem.has_rough_bound:
+        return box_bound(space, slope_root, cost_prices).ceilings(cell_set, rows, enough, 0, stop)
     sizes = cell_set.open[rows].sum(axis=1)
     wide = np.flatnonzero((sizes >= _MANY_CELLS) & (enough < np.inf) & (space.problem.parameters is None))
     boxes = box_bound(space, slope_root, cost_prices)
