@@ -1,0 +1,143 @@
+"""A pure task over every chunk of a table: in this process, on an executor, or on a Dask cluster.
+
+The chunks, and the order in which their results are merged, are the same everywhere. So the result is too.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+from ssio_constraints.arrays import Ints
+from ssio_model.engine.runtime.clock import Stop
+from ssio_model.engine.runtime.parallel import Runner, all_ended
+from ssio_model.engine.solve import numerics
+from ssio_model.tables.partitions.base import Partition, PartitionedTable, stacked
+from ssio_model.tables.partitions.dask_frame import FramePartition
+
+_log = logging.getLogger(__name__)
+_CHUNK_CELLS = 2_000_000  # of the table or of the model matrix: fewer compilations against memory and a prompt stop
+_CHUNK_ROWS = 4096, 131_072  # the fewest and the most
+
+
+class Summary(Protocol):
+    def merged(self, later: Self) -> Self:
+        """That of both sets of rows."""
+
+
+_Summary = TypeVar("_Summary", bound=Summary)
+
+
+def _never() -> bool:
+    return False
+
+
+class Passes:
+    """With a `client`, a Dask DataFrame stays on its cluster. Any other partition goes to the `runner`."""
+
+    def __init__(self, table: PartitionedTable, runner: Runner, client: Any) -> None:
+        self.table = table
+        self.terms = 0  # the width of a chunk's model matrix, once that is known
+        self._runner = runner
+        self._client = client
+
+    def summary(self, name: str, task: Callable[[Any], _Summary], columns: Sequence[str]) -> _Summary:
+        """The task's results for all the chunks, merged in order. `name` is for the log."""
+        summary = self.summary_unless(_never, name, task, columns)
+        assert summary is not None
+        return summary
+
+    def summary_unless(
+        self, stop: Stop, name: str, task: Callable[[Any], _Summary], columns: Sequence[str]
+    ) -> _Summary | None:
+        """None if `stop` came first."""
+        began = time.perf_counter()
+        partitions = self.table.partitions(columns)
+        summary = self._over(partitions, partial(_summarise, task, self._chunk_rows(columns), None), stop)
+        if summary is not None:
+            seconds = time.perf_counter() - began
+            _log.info("%s pass: %d columns of %d partitions in %.2f s", name, len(columns), len(partitions), seconds)
+        return summary
+
+    def fetch(self, rows: Ints, columns: Sequence[str]) -> Any:
+        """A frame of these rows, which ascend. Each partition is read only as far as the last of them."""
+        partitions = [each for each in self.table.partitions(columns) if len(_within(rows, each.rows))]
+        found = self._over(partitions, partial(_summarise, partial(_take, rows), self._chunk_rows(columns), rows), _never)
+        assert found is not None
+        return stacked(found.frames)
+
+    def _chunk_rows(self, columns: Sequence[str]) -> int:
+        return int(np.clip(_CHUNK_CELLS // max(len(columns), self.terms), *_CHUNK_ROWS))
+
+    def _over(
+        self, partitions: Sequence[Partition], work: Callable[[Stop, Partition], _Summary | None], stop: Stop
+    ) -> _Summary | None:
+        remote = partial(work, _never)
+        on_cluster = [each for each in partitions if isinstance(each, FramePartition)] if self._client else []
+        if on_cluster:
+            results = self._where_the_data_is(remote, on_cluster, stop)
+        else:
+            results = self._runner.run(remote, partial(work, stop), partitions, stop)
+        summary, count = _merged(results)
+        return summary if count == len(partitions) else None
+
+    def _where_the_data_is(
+        self, work: Callable[[Partition], _Summary | None], partitions: Sequence[FramePartition], stop: Stop
+    ) -> Iterator[_Summary | None]:
+        futures = self._client.compute([partition.delayed(work) for partition in partitions])
+        try:
+            for future in futures:
+                if not all_ended([future], stop):
+                    return
+                yield future.result()
+        finally:
+            self._client.cancel(futures)
+
+
+def _merged(results: Iterable[_Summary | None]) -> tuple[_Summary | None, int]:
+    """Of those before the first None, and their number."""
+    summary = None
+    count = 0
+    with numerics():
+        for result in results:
+            if result is None:
+                break
+            summary = result if summary is None else summary.merged(result)
+            count += 1
+    return summary, count
+
+
+def _summarise(
+    task: Callable[[Any], _Summary], size: int, wanted: Ints | None, stop: Stop, partition: Partition
+) -> _Summary | None:
+    last = partition.rows[-1] if wanted is None else _within(wanted, partition.rows)[-1]
+    summary = None
+    with numerics():
+        for chunk in partition.chunks(size):
+            if stop():
+                return None
+            summary = task(chunk) if summary is None else summary.merged(task(chunk))
+            if chunk.index[-1] >= last:
+                break
+    return summary
+
+
+@dataclass(frozen=True)
+class _Taken:
+    frames: tuple[Any, ...]
+
+    def merged(self, later: "_Taken") -> "_Taken":
+        return _Taken((*self.frames, *later.frames))
+
+
+def _take(rows: Ints, chunk: Any) -> _Taken:
+    first = chunk.index[0]
+    return _Taken((chunk.take(_within(rows, range(first, first + len(chunk))) - first),))
+
+
+def _within(rows: Ints, span: range) -> Ints:
+    return rows[slice(*np.searchsorted(rows, [span.start, span.stop]))]

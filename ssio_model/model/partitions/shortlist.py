@@ -1,0 +1,158 @@
+"""The rows that are in memory, and the passes that find better ones."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.base import Constraint
+from ssio_constraints.errors import InfeasibleError, ModelError
+from ssio_constraints.wording import listed
+from ssio_model.drivers.partitions.pricing import Offer, Quote, RowPricer
+from ssio_model.drivers.partitions.ranking import Ranking, batch_size
+from ssio_model.engine.runtime.clock import Clock, Stop
+from ssio_model.engine.runtime.parallel import workers
+from ssio_model.engine.settings import Settings
+from ssio_model.model.fault_list import counted
+from ssio_model.model.inputs.sources import Sources, open_sources
+from ssio_model.model.partitions.passes import Passes
+from ssio_model.model.partitions.picks import Picks, by_level
+from ssio_model.model.partitions.recipe import Recipe, read_recipe
+from ssio_model.model.partitions.refusals import require_supported
+from ssio_model.model.partitions.region import SurveyedRegion
+from ssio_model.model.partitions.survey import SAMPLE, Survey
+from ssio_model.model.schema.sections import TableFile
+from ssio_model.model.schema.spec import Spec
+from ssio_model.problem import Problem
+from ssio_model.results.study import Study, WholeCounts
+from ssio_model.tables.partitions.base import PartitionedTable, in_order
+from ssio_model.tables.partitions.dask_frame import DaskTable, dask_client
+from ssio_model.tables.partitions.folder import ParquetFolder
+from ssio_model.tables.text import quoted
+
+_BEST = "best"
+
+
+class Shortlist:
+    """Making one surveys the table. It is the `LargeTable` of `drivers.partitions`."""
+
+    def __init__(self, spec: Spec, sources: Sources, passes: Passes, warnings: list[str]) -> None:
+        self._passes = passes
+        self._warnings = warnings  # grows if a worker fails
+        self._recipe, needed = read_recipe(spec, sources, passes)
+        self._survey = passes.summary("survey", partial(Survey.of, self._recipe), self._recipe.columns)
+        survey = self._survey
+        if spec.where and not survey.in_region:
+            blamed = listed(map(quoted, spec.where))
+            raise InfeasibleError(f"No row of {passes.table.layout.source} can meet `where`: {blamed}.", ["where"])
+        sample = survey.picks.rankings[SAMPLE].rows
+        self._frame = in_order([needed, survey.picks.frame, survey.span.frame])
+        self._offered = self._frame.iloc[:0]
+        self._region = SurveyedRegion(self._recipe, survey, self._frame.loc[np.sort(sample)] if len(sample) else needed)
+        self._study = self._recipe.shortlist(self._frame, self._region)
+        self.inputs = self._study.inputs
+        self.is_whole = len(sample) == survey.usable
+        self.most_runs = survey.most_runs(self.problem.system)
+
+    @property
+    def problem(self) -> Problem:
+        return self._study.problem
+
+    @property
+    def rows(self) -> Ints:
+        return np.asarray(self._frame.index, dtype=int)
+
+    def offers(self, quotes: Sequence[Quote], stop: Stop) -> list[Offer] | None:
+        task = partial(_Priced.of, self._recipe, tuple(quotes), self.rows)
+        priced = self._passes.summary_unless(stop, "pricing", task, self._recipe.columns)
+        if priced is None:
+            return None
+        self._offered = in_order([picks.frame for picks in priced.picks])
+        return [
+            Offer(np.asarray(picks.frame.index, dtype=int), picks.rankings[_BEST], ceilings)
+            for picks, ceilings in zip(priced.picks, priced.ceilings, strict=True)
+        ]
+
+    def admit(self, rows: Ints) -> None:
+        self._frame = in_order([self._frame, self._offered.loc[rows]])
+        self._study = self._recipe.shortlist(self._frame, self._region)
+
+    def study(self, *, with_every_column: bool) -> Study:
+        """The passes leave out the columns that the model doesn't read, which a run sheet has all the same."""
+        study = self._study
+        table = self._passes.table
+        others = [column for column in table.columns if column not in self._frame.columns]
+        if others and with_every_column:
+            frame = pd.concat([self._frame, self._passes.fetch(self.rows, others)], axis=1)
+            study = replace(study, table=self._recipe.table(frame[list(table.columns)]))
+        open_cells = dict(zip(study.problem.free.names, self._survey.open_cells.tolist(), strict=True))
+        counts = WholeCounts(table.layout.total - self._survey.usable, open_cells)
+        return replace(study, whole=counts, warnings=(*study.warnings, *self._warnings))
+
+
+@contextmanager
+def surveyed(
+    spec: Spec,
+    own: Sequence[Constraint],
+    open_others: Callable[[Spec], Sources],
+    folder: Path,
+    settings: Settings,
+    clock: Clock,
+) -> Iterator[Shortlist]:
+    """Any worker processes last as long as this does."""
+    require_supported(spec, own, settings)
+    sources = open_others(spec.model_copy(update={"experiments": None}))
+    table: PartitionedTable
+    client = None
+    if isinstance(spec.experiments, TableFile):
+        table = ParquetFolder(folder / spec.experiments.path)
+    else:
+        client = dask_client(settings.executor)
+        table = DaskTable(spec.experiments, client)
+    if not table.layout.total or not table.columns:
+        raise ModelError(f"There are no rows in {table.layout.source}.")
+    sources = replace(sources, inputs=(*sources.inputs, *table.files))
+    with workers(1 if client else settings.workers, settings.executor, clock, _load) as runner:
+        yield Shortlist(spec, sources, Passes(table, runner, client), runner.warnings)
+
+
+def _load() -> None:
+    """A worker imports this module to call it, and so all that the passes need."""
+
+
+@dataclass(frozen=True)
+class _Priced:
+    """For each quote, among the rows outside the shortlist."""
+
+    picks: tuple[Picks, ...]
+    ceilings: tuple[Ranking, ...]
+
+    @classmethod
+    def of(cls, recipe: Recipe, quotes: Sequence[Quote], shortlist: Ints, chunk: Any) -> "_Priced":
+        problem = recipe.part(chunk).problem
+        rows = chunk.index.to_numpy()
+        most = problem.system.most[: len(rows)]
+        barred = most == 0
+        barred[shortlist[(shortlist >= rows[0]) & (shortlist <= rows[-1])] - rows[0]] = True
+        pricer = RowPricer(problem)
+        picks = []
+        ceilings = []
+        for quote in quotes:
+            found, proven = (np.where(barred, -np.inf, gains[: len(rows)]) for gains in pricer.gains(quote))
+            rankings: dict[Hashable, Ranking] = dict(by_level(problem.system, rows, found, quote.runs))
+            rankings[_BEST] = Ranking.batch(rows, found, most, quote.runs, len(problem.term_names))
+            picks.append(Picks.of(chunk, rankings))
+            ceilings.append(Ranking.of(rows, proven, most, batch_size(quote.runs)))
+        return cls(tuple(picks), tuple(ceilings))
+
+    def merged(self, later: "_Priced") -> "_Priced":
+        picks = tuple(ours.merged(theirs) for ours, theirs in zip(self.picks, later.picks, strict=True))
+        ceilings = tuple(ours.merged(theirs) for ours, theirs in zip(self.ceilings, later.ceilings, strict=True))
+        return _Priced(picks, ceilings)

@@ -1,0 +1,19 @@
+"""What compiling some rows must be told about the table that they are part of."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ssio_model.expressions.tree import Expr
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.terms.bases.spread import Spread
+from ssio_model.results.study import PredictionRegion
+
+# Given an order k: a spread with the whole table's ends, and its moments below 2 k. None while that is being measured.
+WholeSpread = Callable[[Expr, int, Cells], Spread | None]
+
+
+@dataclass(frozen=True)
+class WholeTable:
+    own: int  # the part's own rows. Any later ones only show the table's other levels and ranges
+    spread: WholeSpread
+    region: PredictionRegion | None = None  # without it, that of the part's own rows

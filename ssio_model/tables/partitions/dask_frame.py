@@ -1,0 +1,100 @@
+"""A Dask DataFrame as a table in partitions. Dask is imported only once the caller has shown that they have it."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssio_constraints.errors import ModelError
+from ssio_model.tables.frames import as_frame
+from ssio_model.tables.partitions.base import Layout
+
+_SOURCE = "the Dask DataFrame"
+
+
+def is_dask_frame(data: object) -> bool:
+    return isinstance(data, getattr(sys.modules.get("dask.dataframe"), "DataFrame", ()))
+
+
+def dask_client(executor: Any) -> Any:
+    """The one behind this executor, or without an executor the one that Dask itself would use. None for none."""
+    distributed = sys.modules.get("distributed")
+    if distributed is None:
+        return None
+    if executor is None:
+        with suppress(ValueError):
+            return distributed.default_client()
+    client = getattr(executor, "_client", executor)  # an executor has no public way to its client
+    return client if isinstance(client, distributed.Client) else None
+
+
+@dataclass(frozen=True)
+class FramePartition:
+    name: str
+    rows: range
+    data: Any  # a Delayed, until Dask has made it a DataFrame
+
+    def chunks(self, size: int) -> Iterator[Any]:
+        frame = self.data if isinstance(self.data, pd.DataFrame) else self.data.compute(scheduler="synchronous")
+        if len(frame) != len(self.rows):
+            raise ModelError(f"The rows of {self.name} changed while it was being read. Call `persist` on it first.")
+        frame = as_frame(frame, _SOURCE).rename(columns=str).set_axis(pd.RangeIndex.from_range(self.rows))
+        for first in range(0, len(frame), size):
+            yield frame.iloc[first : first + size]
+
+    def delayed(self, work: Callable[["FramePartition"], Any]) -> Any:
+        """The work as one more step of Dask's graph, which Dask runs where the data is, and again if it is lost."""
+        from dask.delayed import delayed
+
+        return delayed(partial(_with_data, work, replace(self, data=None)), name="ssio-pass")(self.data)
+
+
+def _with_data(work: Callable[[FramePartition], Any], partition: FramePartition, frame: Any) -> Any:
+    return work(replace(partition, data=frame))
+
+
+class DaskTable:
+    """Opening it counts the rows of each partition: on the `client`'s cluster, or without one in this process."""
+
+    def __init__(self, frame: Any, client: Any) -> None:
+        is_named = frame.index.name is not None and frame.index.name not in frame.columns
+        self._frame = frame.reset_index() if is_named else frame
+        self._client = client
+        self._labels = {str(label): label for label in self._frame.columns}
+        if len(self._labels) < len(self._frame.columns):
+            raise ModelError(f"More than one column of {_SOURCE} has the same name. Give each its own name.")
+        self.columns = tuple(self._labels)
+        self.files: tuple[Path, ...] = ()
+        counts = [int(count) for count in self._counts()]
+        names = tuple(f"{_SOURCE}'s partition {number}" for number in range(len(counts)))
+        self.layout = Layout(_SOURCE, names, np.cumsum([0, *counts]))
+
+    def partitions(self, columns: Sequence[str]) -> list[FramePartition]:
+        import dask
+
+        parts = self._parts(columns)
+        if self._client is None:  # each is computed alone, and may be pickled, so it must not carry the others' data
+            parts = [dask.optimize(part)[0] for part in parts]
+        spans = (range(*ends) for ends in pairwise(self.layout.starts.tolist()))
+        found = zip(self.layout.names, spans, parts, strict=True)
+        return [FramePartition(name, rows, part) for name, rows, part in found if rows]
+
+    def _counts(self) -> Any:
+        import dask
+
+        counts = [dask.delayed(len)(part) for part in self._parts(self.columns[:1])]
+        return dask.compute(*counts, scheduler=self._client or "synchronous")
+
+    def _parts(self, columns: Sequence[str]) -> list[Any]:
+        """Dask's optimiser joins partitions once few columns are read. Row numbers need them to stay as they are."""
+        import dask.dataframe
+
+        labels = [self._labels[column] for column in columns]
+        return list(self._frame[labels].to_delayed())
