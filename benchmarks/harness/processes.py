@@ -44,9 +44,9 @@ class Failed(Exception):
     """The command gave no answer."""
 
 
-def run_ssio(*words: str) -> Process:
+def run_ssio(*words: str, timeout: float = _TIMEOUT) -> Process:
     command = Path(sysconfig.get_path("scripts")) / "ssio"
-    meter = [sys.executable, "-I", Path(__file__).with_name("meter.py"), str(_TIMEOUT)]
+    meter = [sys.executable, "-I", Path(__file__).with_name("meter.py"), str(timeout)]
     finished = subprocess.run([*meter, command, *words], capture_output=True, text=True, check=False)
     if finished.returncode:
         raise Failed(last_line(finished.stderr))

@@ -1,9 +1,10 @@
 """What each command does. Each returns its exit code."""
 
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from ssio_constraints.errors import ModelError
@@ -12,8 +13,9 @@ from ssio_model.cli.exit_codes import Exit
 from ssio_model.cli.output import streams
 from ssio_model.cli.output.progress_bar import progress_bar
 from ssio_model.drivers import methods
+from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
-from ssio_model.model.model import load
+from ssio_model.model.model import Model, load
 from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
@@ -27,9 +29,14 @@ def solve(
 ) -> Exit:
     if shuffle and out is None:
         raise ModelError("--random-order shuffles the run sheet, so it needs --out.")
-    study, settings = _prepared(path, settings, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
-    with _searching(settings) as watched:
-        design = Design(study, methods.solve(study.problem, watched), settings)
+    model, outputs = _loaded(path, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
+    if model._is_partitioned:
+        with _searching(settings) as watched:
+            design = model._solve_partitions(watched, outputs)
+    else:
+        study, settings = _compiled(model, settings, outputs)
+        with _searching(settings) as watched:
+            design = Design(study, methods.solve(study.problem, watched), settings)
     _present(design, as_json)  # first, so that a full disk doesn't cost the user the search
     if out is not None:
         design.save(out, shuffle=shuffle)
@@ -40,14 +47,24 @@ def solve(
     return Exit.DONE
 
 
-def check(path: Path, *, as_json: bool) -> Exit:
+def check(path: Path, settings: Settings, *, as_json: bool) -> Exit:
+    model = load(path)
+    if not model._is_partitioned:
+        study = model._compile()
+        return _checked(study, partial(methods.check, study.problem), as_json)
+    from ssio_model.drivers.partitions.solve import check
+
+    with model._surveyed(settings, Clock()) as shortlist:
+        return _checked(shortlist.study(with_every_column=False), partial(check, shortlist), as_json)
+
+
+def _checked(study: Study, check: Callable[[], None], as_json: bool) -> Exit:
     from ssio_model.results import overview
 
-    study = load(path)._compile()
     if not as_json:
         streams.show(overview.describe(study))  # what was understood helps to explain any conflict
     streams.warn(study.warnings)
-    methods.check(study.problem)
+    check()
     if as_json:
         streams.emit(overview.as_json(study))
     return Exit.DONE
@@ -123,12 +140,23 @@ def _prepared(
     *,
     needs_rows: bool = False,
 ) -> tuple[Study, Settings]:
+    model, wanted = _loaded(path, outputs)
+    return _compiled(model, settings, wanted, needs_rows=needs_rows)
+
+
+def _loaded(path: Path, outputs: Iterable[tuple[Path | None, Sequence[str]]]) -> tuple[Model, list[Path]]:
     """Outputs are checked before anything is read, and again once it is known which files the model reads."""
     wanted = [(output, suffixes) for output, suffixes in outputs if output is not None]
     for output, suffixes in wanted:
         check_output(output, [path], suffixes)
-    study, settings = load(path)._prepared(settings, needs_rows=needs_rows)
-    for output, _ in wanted:
+    return load(path), [output for output, _ in wanted]
+
+
+def _compiled(
+    model: Model, settings: Settings, outputs: Sequence[Path], *, needs_rows: bool = False
+) -> tuple[Study, Settings]:
+    study, settings = model._prepared(settings, needs_rows=needs_rows)
+    for output in outputs:
         check_output(output, study.inputs)
     return study, settings
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Exit, Option, Typer
 
+from ssio_model.cli.arguments.cluster import on_cluster
 from ssio_model.cli.arguments.shared_options import (
     DecimalMark,
     Delimiter,
@@ -17,6 +18,7 @@ from ssio_model.cli.arguments.shared_options import (
     NlpSolver,
     Prove,
     Report,
+    Scheduler,
     Seed,
     Sheet,
     TextColumns,
@@ -67,6 +69,7 @@ def solve(
     prove: Prove = False,
     gap: Gap = 1e-4,
     workers: Workers = 1,
+    scheduler: Scheduler = None,
     nlp_solver: NlpSolver = None,
     verbose: Verbose = 0,
 ) -> int:
@@ -75,15 +78,20 @@ def solve(
     from ssio_model.engine.settings import Settings
 
     settings = Settings(seed, time_limit, method, prove, gap, workers, nlp_solver=nlp_solver)
-    return actions.solve(model, settings, as_json=json, out=out, shuffle=random_order, report=report)
+    with on_cluster(settings, scheduler) as settings:
+        return actions.solve(model, settings, as_json=json, out=out, shuffle=random_order, report=report)
 
 
 @app.command()
-def check(model: ModelFile, json: Json = False, verbose: Verbose = 0) -> int:
+def check(
+    model: ModelFile, json: Json = False, workers: Workers = 1, scheduler: Scheduler = None, verbose: Verbose = 0
+) -> int:
     """Validate a model, and say what was understood."""
     from ssio_model.cli import actions
+    from ssio_model.engine.settings import Settings
 
-    return actions.check(model, as_json=json)
+    with on_cluster(Settings(workers=workers), scheduler) as settings:
+        return actions.check(model, settings, as_json=json)
 
 
 @app.command()
@@ -121,6 +129,7 @@ def compare(
     prove: Prove = False,
     gap: Gap = 1e-4,
     workers: Workers = 1,
+    scheduler: Scheduler = None,
     nlp_solver: NlpSolver = None,
     verbose: Verbose = 0,
 ) -> int:
@@ -129,7 +138,8 @@ def compare(
     from ssio_model.engine.settings import Settings
 
     settings = Settings(seed, time_limit, prove=prove, gap=gap, workers=workers, nlp_solver=nlp_solver)
-    return actions.compare(model, settings, as_json=json)
+    with on_cluster(settings, scheduler) as settings:
+        return actions.compare(model, settings, as_json=json)
 
 
 @app.command(context_settings={"ignore_unknown_options": True})  # so that -5 is a value
@@ -147,6 +157,7 @@ def sweep(
     prove: Prove = False,
     gap: Gap = 1e-4,
     workers: Workers = 1,
+    scheduler: Scheduler = None,
     nlp_solver: NlpSolver = None,
     verbose: Verbose = 0,
 ) -> int:
@@ -156,7 +167,8 @@ def sweep(
     from ssio_model.engine.settings import Settings
 
     settings = Settings(seed, time_limit, method, prove, gap, workers, nlp_solver=nlp_solver)
-    return actions.sweep(model, name, parse_values(values), settings, as_json=json, plot=plot)
+    with on_cluster(settings, scheduler) as settings:
+        return actions.sweep(model, name, parse_values(values), settings, as_json=json, plot=plot)
 
 
 @app.command()

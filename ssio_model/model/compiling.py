@@ -56,6 +56,7 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import MatrixTooLargeError, Terms, Values
 from ssio_model.model.terms.term_reader import TermReader
+from ssio_model.model.terms.whole_table import CandidateRegion, WholeTable
 from ssio_model.problem import Problem
 from ssio_model.problem.blocking import Blocking
 from ssio_model.results.study import Study, UnlistedGrid
@@ -76,6 +77,7 @@ class _CandidatesRead:
     values: Values
     matrix: Floats
     blocks: BlockReader | None
+    whole: WholeTable | None
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class _Objective:
     criterion: Criterion
     letter: str
     text: str
-    region: Region
+    region: Region | CandidateRegion
     precision: Floats  # `prior` without the completed runs
     prior: Floats
     blocking: Blocking | None  # with the completed runs that share its blocks
@@ -91,11 +93,12 @@ class _Objective:
 
 
 def compile_study(
-    spec: Spec, own: Sequence[Constraint], sources: Sources, *, needs_rows: bool = True
+    spec: Spec, own: Sequence[Constraint], sources: Sources, *, needs_rows: bool = True, whole: WholeTable | None = None
 ) -> tuple[Study, float]:
     """The study, and the seconds that it took apart from reading files.
 
     Unless the caller `needs_rows`, a large grid goes unlisted wherever that changes nothing in a design.
+    With `whole`, the candidates are a part of a larger table.
     """
     began = time.perf_counter()
     completed = sources.tables.get("completed")
@@ -106,7 +109,7 @@ def compile_study(
         has_numbers &= not spec.where
     rows = _candidate_rows(spec, own, sources, listed=listed)
     try:
-        read = _read_candidates(spec, own, rows, sources)
+        read = _read_candidates(spec, own, replace(rows, own=whole.own) if whole else rows, sources, whole)
     except MatrixTooLargeError:
         if not spec.factors:
             raise
@@ -204,12 +207,14 @@ def _require_possible_runs(spec: Spec, rows: CandidateRows, where: Where) -> Non
             )
 
 
-def _read_candidates(spec: Spec, own: Sequence[Constraint], rows: CandidateRows, sources: Sources) -> _CandidatesRead:
+def _read_candidates(
+    spec: Spec, own: Sequence[Constraint], rows: CandidateRows, sources: Sources, whole: WholeTable | None = None
+) -> _CandidatesRead:
     faults = Faults()
     completed = sources.tables.get("completed")
     table = rows.table
     cells = _declared_cells(spec, rows, completed, faults)
-    reader = TermReader(spec, cells, faults)
+    reader = TermReader(spec, cells, faults, whole.spread if whole else None)
     curve_reader = CurveReader(spec, cells, sources.tables.get("parameters"), faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
@@ -222,7 +227,8 @@ def _read_candidates(spec: Spec, own: Sequence[Constraint], rows: CandidateRows,
         blocking, system = with_counters(spec, blocking, constraints.system)
         constraints = replace(constraints, system=system)
         blocks = BlockReader(blocking, spec.blocks, table, completed)
-    _require_possible_runs(spec, rows, where)
+    if whole is None:
+        _require_possible_runs(spec, rows, where)
     terms = curve_reader.terms(reader.terms(where))
     if terms.curve:
         refuse_combinations(spec, terms.curve)
@@ -231,7 +237,7 @@ def _read_candidates(spec: Spec, own: Sequence[Constraint], rows: CandidateRows,
         lambda column: recoded(table, column, terms.categories[column]),
     )
     matrix = checked_matrix(table, terms, values, weighted=True, needed=where.allowed)
-    return _CandidatesRead(cells, where, experiments, constraints, terms, values, matrix, blocks)
+    return _CandidatesRead(cells, where, experiments, constraints, terms, values, matrix, blocks, whole)
 
 
 def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Objective:
@@ -262,7 +268,11 @@ def _read_objective(spec: Spec, read: _CandidatesRead, sources: Sources) -> _Obj
             values = partial(given_values, tables["region"], terms, read.cells, weighted=False)
             named = f"the {counted(len(points), 'row')} of {tables['region'].source}"
             points_region = PointRegion(named, points.view, values)
-    region = EveryResponse(points_region, len(terms.names)) if responses > 1 else points_region
+    region: Region | CandidateRegion = (
+        EveryResponse(points_region, len(terms.names)) if responses > 1 else points_region
+    )
+    if read.whole and read.whole.region and "region" not in tables:
+        region = read.whole.region
     with faults.under("criterion"):
         criterion, letter, text = read_criterion(spec.criterion, terms, region)
     faults.raise_any()
@@ -318,7 +328,7 @@ def _grid_levels(read: _CandidatesRead) -> Ints | None:
     cells = read.cells
     terms = read.terms
     blanks = [cells.blanks[column].blank for column in terms.columns if column in cells.blanks]
-    if read.experiments.group_column or not all(blank.all() for blank in blanks):
+    if read.whole or read.experiments.group_column or not all(blank.all() for blank in blanks):
         return None
     fixed = [column for column in terms.columns if column not in cells.blanks]
     labelled = {*terms.categories, *(cells.column_of(name) for name in terms.numeric if cells.column_of(name) != name)}

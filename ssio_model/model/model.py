@@ -11,20 +11,26 @@ from ssio_constraints.base import Constraint, check_name
 from ssio_constraints.errors import ModelError, SsioError
 from ssio_constraints.wording import listed
 from ssio_model.engine.outcome import Progress
+from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
 from ssio_model.model.inputs.misspelt_options import refusing_misspelt_options
 from ssio_model.model.inputs.python_values import is_table, key_value, keys_with, plain_data, with_array_names
 from ssio_model.model.inputs.saving import save_keys
-from ssio_model.model.inputs.sources import open_sources, open_table
+from ssio_model.model.inputs.sources import Sources, open_sources, open_table
+from ssio_model.model.partitions.refusals import is_partitioned, require_unpartitioned
 from ssio_model.model.schema.spec import Spec, validate
 from ssio_model.model.schema.value_types import OBSERVED
 from ssio_model.results.study import Study
+from ssio_model.tables.disk.output_files import check_output
 from ssio_model.tables.model_files.documents import read_document
 from ssio_model.tables.text import plain, quoted
 
 if TYPE_CHECKING:
+    from contextlib import AbstractContextManager
+
     from ssio_model.backends.conic.cvxpy_problem import Relaxation
+    from ssio_model.model.partitions.shortlist import Shortlist
     from ssio_model.results.comparison import Comparison
     from ssio_model.results.design import Design
     from ssio_model.results.evaluation import Evaluation
@@ -376,8 +382,8 @@ class Model:
                 "means-anneal", "direct" or "relaxation".
             prove: Go on, by branch and bound, until the design is within `gap` of the best possible or the time is up.
             gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
-            workers: The number of processes that share the search's restarts.
-            executor: A `concurrent.futures.Executor` to run the restarts on instead, such as a Dask client's.
+            workers: The number of processes that share the search's restarts, or the passes over a table in partitions.
+            executor: A `concurrent.futures.Executor` to run those on instead, such as a Dask client's.
             nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
             progress: A function that is called now and then with an object that has `phase`, `done` (0 to 1), `value`
                 and `bound`. The last three may be None.
@@ -401,6 +407,8 @@ class Model:
         from ssio_model.results.design import Design
 
         settings = Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
+        if self._is_partitioned:
+            return self._solve_partitions(settings)
         study, settings = self._prepared(settings)
         outcome, central = solve_and_compare(study.problem, settings)
         return Design(study, outcome, settings, central)
@@ -564,8 +572,32 @@ class Model:
         return self._timed_compile()[0]
 
     def _timed_compile(self, *, needs_rows: bool = True) -> tuple[Study, float]:
-        sources = open_sources(self._spec, self._folder, self._file, self._warnings)
-        return compile_study(self._spec, self._own, sources, needs_rows=needs_rows)
+        require_unpartitioned(self._spec, self._folder)
+        return compile_study(self._spec, self._own, self._sources(self._spec), needs_rows=needs_rows)
+
+    def _sources(self, spec: Spec) -> Sources:
+        return open_sources(spec, self._folder, self._file, self._warnings)
+
+    @property
+    def _is_partitioned(self) -> bool:
+        return is_partitioned(self._spec, self._folder)
+
+    def _surveyed(self, settings: Settings, clock: Clock) -> "AbstractContextManager[Shortlist]":
+        from ssio_model.model.partitions.shortlist import surveyed
+
+        return surveyed(self._spec, self._own, self._sources, self._folder, settings, clock)
+
+    def _solve_partitions(self, settings: Settings, outputs: Sequence[Path] = ()) -> "Design":
+        """`outputs` are files that the caller will write, and that must be none of those that are read."""
+        from ssio_model.drivers.partitions.solve import solve
+        from ssio_model.results.design import Design
+
+        clock = Clock(settings.time_limit, progress=settings.progress)
+        with self._surveyed(settings, clock) as shortlist:
+            for output in outputs:
+                check_output(output, shortlist.inputs)
+            outcome = solve(shortlist, settings, clock)
+            return Design(shortlist.study(with_every_column=True), outcome, settings)
 
     def _prepared(self, settings: Settings, *, needs_rows: bool = False) -> tuple[Study, Settings]:
         """The simpler methods, and a proof, choose among rows."""

@@ -35,15 +35,23 @@ def as_json(study: Study) -> str:
     fields = {
         "version": JSON_VERSION,
         "criterion": study.criterion_name,
-        "candidates": int(problem.system.experiments),
+        "candidates": _candidates(study),
         "terms": list(problem.term_names),
         "levels": dict(study.categories),
-        "impute": _cell_counts(problem.free),
+        "impute": _free_counts(study),
         "unknown": _cell_counts(problem.unknown),
         "completed": study.completed,
         "warnings": list(study.warnings),
     }
     return json.dumps(fields)
+
+
+def _candidates(study: Study) -> int:
+    return study.table.total if study.whole else int(study.problem.system.experiments)
+
+
+def _free_counts(study: Study) -> dict[str, int]:
+    return dict(study.whole.open_cells) if study.whole else _cell_counts(study.problem.free)
 
 
 def _cell_counts(blanks: Blanks) -> dict[str, int]:
@@ -75,7 +83,7 @@ def _headline(study: Study) -> str:
         size = f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
     terms = counted(len(study.problem.term_names), "term")
     aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
-    return f"Select {size}{among(1 if study.unlisted else system.experiments)}, to estimate {terms}{aim}."
+    return f"Select {size}{among(1 if study.unlisted else _candidates(study))}, to estimate {terms}{aim}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
@@ -97,7 +105,7 @@ def _selection_facts(study: Study) -> list[tuple[str, str]]:
     facts = [("Repeats", _repeats_text(most[most > 0]))]
     if study.group_column is not None:
         facts.append(("Groups", f"{counted(len(study.table), 'row')}, selected together by {study.group_column}"))
-    if ruled_out := int((most == 0).sum()):
+    if ruled_out := study.whole.ruled_out if study.whole else int((most == 0).sum()):
         facts.append(("Ruled out", counted(ruled_out, "candidate")))
     conditions = dict.fromkeys(limit.label for limit in (*problem.where, *problem.logic))
     facts += [*_rule_facts(system), *(("In each run", label) for label in conditions)]
@@ -131,30 +139,31 @@ def _repeats_text(most: Floats) -> str:
 
 
 def _blanks_grid(study: Study) -> Grid:
+    counts = _free_counts(study) | _cell_counts(study.problem.unknown)
     lines = [
-        (name, kind, *_blank_cells(blanks, j, study.cell_levels.get(name, ())))
+        (name, kind, f"{counts[name]:,}", _blank_range(blanks, j, study.cell_levels.get(name, ())))
         for kind, blanks in (("set by the design", study.problem.free), ("unknown", study.problem.unknown))
         for j, name in enumerate(blanks.names)
     ]
     return _text_grid(("column", "blanks are", "cells", "range"), lines, numeric="cells")
 
 
-def _blank_cells(blanks: Blanks, j: int, levels: tuple[str, ...]) -> tuple[str, str]:
+def _blank_range(blanks: Blanks, j: int, levels: tuple[str, ...]) -> str:
     is_open = blanks.low[:, j] < blanks.high[:, j]
     low = blanks.low[is_open, j]
     high = blanks.high[is_open, j]
     if not len(low):
-        return "0", "-"
+        return "-"
     domain = blanks.domain(j)
     if isinstance(domain, Listed):
-        return f"{len(low):,}", listed([figure(value, CELL_DIGITS) for value in domain.values], last=" or ")
+        return listed([figure(value, CELL_DIGITS) for value in domain.values], last=" or ")
     if levels:
-        return f"{len(low):,}", listed(levels[: int(high.max()) + 1], last=" or ")
+        return listed(levels[: int(high.max()) + 1], last=" or ")
     varies = low.min() < low.max() or high.min() < high.max()
     span = f"{figure(low.min(), CELL_DIGITS)} to {figure(high.max(), CELL_DIGITS)}"
     if isinstance(domain, Stepped):
         span += f" in steps of {figure(domain.step, CELL_DIGITS)}"
-    return f"{len(low):,}", f"{span}, by row" if varies else span
+    return f"{span}, by row" if varies else span
 
 
 def _constraints_grid(study: Study) -> Grid:

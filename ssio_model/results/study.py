@@ -88,6 +88,14 @@ class UnlistedGrid:
 
 
 @dataclass(frozen=True)
+class WholeCounts:
+    """Of a table in partitions, of which a study has only a shortlist."""
+
+    ruled_out: int  # rows
+    open_cells: Mapping[str, int]  # in each column that has free cells
+
+
+@dataclass(frozen=True)
 class Study:
     problem: Problem
     table: Table  # the candidates, or the generated grid; `problem.free.names` and `.unknown.names` are its columns
@@ -118,6 +126,7 @@ class Study:
     held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
     why_untested: str = ""  # where the terms have no F test, such as "the family is binomial"
+    whole: WholeCounts | None = None
 
     @property
     def uses_region(self) -> bool:

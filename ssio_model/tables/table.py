@@ -33,6 +33,8 @@ class Table:
         self.source = origin.source
         self.path = origin.path
         self.columns = tuple(map(str, frame.columns))
+        self.positions: Sequence[int] = range(len(frame))  # these two differ where it is a part of a larger table
+        self.total = len(frame)
         self.warnings = list(origin.warnings)  # grows as columns are read
         check_shape(self.source, *frame.shape)
         self._origin = origin

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.drivers.partitions.ranking import Ranking
@@ -44,9 +45,14 @@ class RowPricer:
         self._pricer = None
         self._origin = None
         if problem.logic:
-            split = with_patterns(problem)
-            problem = split.problem
-            self._origin = split.origin
+            low = np.append(0, problem.system.low[1:])  # a chunk need not hold a whole design
+            try:
+                split = with_patterns(replace(problem, system=replace(problem.system, low=low)))
+                problem = split.problem
+                self._origin = split.origin
+            except InfeasibleError:  # none of these rows can be run
+                problem = replace(problem, system=replace(problem.system, most=np.zeros_like(problem.system.most)))
+                self._origin = np.arange(self._count)
         self._problem = problem
         if problem.free.open.any() and problem.system.most[: problem.system.experiments].any():
             space = _any_space(problem)
@@ -70,7 +76,9 @@ class RowPricer:
             enough = np.maximum(prices.of_rows, quote.enough + costs) + quote.precision
             enough = np.where(space.candidates.usable, enough, np.inf)
             ceilings = self._pricer.ceilings(prices, enough, _BOXES, lambda: False)
-        return self._by_row(prices.of_rows - costs), self._by_row(np.where(np.isnan(ceilings), np.inf, ceilings - costs))
+        return self._by_row(prices.of_rows - costs), self._by_row(
+            np.where(np.isnan(ceilings), np.inf, ceilings - costs)
+        )
 
     def _by_row(self, gains: Floats) -> Floats:
         if self._origin is None:

@@ -34,14 +34,16 @@ class Ranking:
         return cls(rows[best], scores[best], most[best], room, copies)
 
     @classmethod
-    def batch(cls, rows: Ints, scores: Floats, most: Floats, runs: int, terms: int) -> "Ranking":
+    def batch(cls, rows: Ints, scores: Floats, most: Floats, room: int, runs: int, terms: int) -> "Ranking":
         """Those that would join a shortlist, for a design of about this many runs."""
         copies = max(_BATCH_FOR_EACH_RUN * runs // terms, _FEWEST_COPIES)
-        return cls.of(rows, scores, most, batch_size(runs), copies)
+        return cls.of(rows, scores, most, room, copies)
 
     def merged(self, later: "Ranking") -> "Ranking":
         rows = np.append(self.rows, later.rows)
-        return self.of(rows, np.append(self.scores, later.scores), np.append(self.most, later.most), self.room, self.copies)
+        return self.of(
+            rows, np.append(self.scores, later.scores), np.append(self.most, later.most), self.room, self.copies
+        )
 
 
 def batch_size(runs: int) -> int:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Protocol
 
@@ -106,22 +106,24 @@ class _Generation:
         self._clock = clock
         self._pass_seconds = clock.elapsed / 2  # a guess from the survey, until one is timed
         self._bound = 0.0  # on every design
+        self._inside = 0.0  # on those that keep to the shortlist, as it was at the last search
         self._outside = 0.0  # on those that run a row outside the shortlist
+        self._in_hand: Outcome | None = None  # a hurried design, in case the passes are stopped
         self._is_priced = False
         self._is_settled = False
         self._prices = self._relaxed()
 
     def run(self) -> Outcome:
+        with suppress(NoDesignError):  # a longer shortlist, or more time, may yet give one
+            self._in_hand = self._solved(replace(self._settings, time_limit=_LEAST_SECONDS, prove=False))
         self._generate(until=_NEARLY_SETTLED)
         searches = _PROVING_SEARCHES if self._settings.prove else _SEARCHES
         outcome = self._search(None, is_last=False)
         for number in range(2, searches + 1):
-            rows = self._table.rows
             if self._is_optimal(outcome) or self._clock.over() or not self._after_search(outcome):
                 break
-            selection = replace(outcome.selection, rows=np.searchsorted(self._table.rows, rows[outcome.selection.rows]))
-            outcome = self._search(replace(outcome, selection=selection), is_last=number == searches)
-        return self._concluded(outcome)
+            outcome = self._search(outcome, is_last=number == searches)
+        return self._concluded(self._on_shortlist(outcome))
 
     def _relaxed(self) -> Appraisal:
         self._clock.report("relaxing", None, None, self._bound or None)
@@ -155,40 +157,58 @@ class _Generation:
             self._outside = max(self._outside, proof.outside)
             self._is_priced = True
             self._is_settled = proof.excess <= GAP
-            _log.info("priced beside %d rows: bound %.6g of %.6g", len(self._table.rows), proof.bound, self._prices.value)
+            _log.info(
+                "priced beside %d rows: bound %.6g of %.6g", len(self._table.rows), proof.bound, self._prices.value
+            )
         return offers
 
     def _search(self, earlier: Outcome | None, *, is_last: bool) -> Outcome:
         clock = self._clock
+        in_hand = earlier or self._in_hand
+        if in_hand and clock.over():
+            return in_hand
         limit = None
         if clock.limit is not None:
             share = _FIRST_SEARCH_SHARE if not is_last and self._has_time_for_a_pass() else 1
             limit = max(share * clock.left, _LEAST_SECONDS)
-        settings = replace(self._settings, time_limit=limit, spent=0.0, start=earlier and earlier.selection)
-        began = clock.elapsed
+        start = self._on_shortlist(earlier).selection if earlier else None
         try:
-            with _unproven():
-                outcome = methods.solve(self._table.problem, settings)
+            outcome = self._solved(replace(self._settings, time_limit=limit, start=start))
         except NoDesignError:
-            if earlier is None:
+            if in_hand is None:
                 raise
-            return earlier
-        clock.discount(clock.elapsed - began - outcome.seconds)
-        self._combine(outcome)
-        return earlier if earlier and earlier.value < outcome.value else outcome
+            self._inside = 0.0
+            return in_hand
+        self._inside = outcome.certificate.bound or 0.0
+        self._combine()
+        # The hurried design depends on the clock, so it must not decide a repeatable solve.
+        rival = in_hand if limit or clock.interrupted else earlier
+        return rival if rival and rival.value < outcome.value else outcome
 
-    def _combine(self, outcome: Outcome) -> None:
-        """A design either keeps to the shortlist that this was searched on, or runs a row outside it."""
-        self._bound = max(self._bound, min(outcome.certificate.bound or 0, self._outside))
+    def _solved(self, settings: Settings) -> Outcome:
+        """By the engine. The selection's rows are positions in the table, which stay as the shortlist grows."""
+        began = self._clock.elapsed
+        with _unproven():
+            outcome = methods.solve(self._table.problem, settings)
+        self._clock.discount(self._clock.elapsed - began - outcome.seconds)
+        return replace(outcome, selection=replace(outcome.selection, rows=self._table.rows[outcome.selection.rows]))
+
+    def _on_shortlist(self, outcome: Outcome) -> Outcome:
+        rows = np.searchsorted(self._table.rows, outcome.selection.rows)
+        return replace(outcome, selection=replace(outcome.selection, rows=rows))
+
+    def _combine(self) -> None:
+        """A design keeps to the shortlist or runs a row outside it. No row may have joined since the last search."""
+        self._bound = max(self._bound, min(self._inside, self._outside))
 
     def _after_search(self, outcome: Outcome) -> bool:
         """Price at the design too. Returns whether another search is worth making."""
-        quote, weakest = _at_design(self._table.problem, outcome, self._prices.quote)
+        quote, weakest = _at_design(self._table.problem, self._on_shortlist(outcome), self._prices.quote)
         offers = self._pass([quote], self._clock.over) if self._has_time_for_a_pass() else None
         has_time_left = self._clock.limit is not None and not outcome.optimal and not self._clock.over()
         if offers is None:
             return has_time_left
-        self._combine(outcome)
+        self._combine()
         if self._is_optimal(outcome):
             return False
         could_prove = self._settings.prove and outcome.optimal

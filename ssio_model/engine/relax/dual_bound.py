@@ -74,12 +74,12 @@ class Duals:
         worth = np.where(self.usable, np.maximum(self._pricer.of_experiments(of_rows), 10 * NO_CELLS), 0)
         reduced = -(multipliers @ space.constraints.matrix) if multipliers.any() else np.zeros(len(least))
         reduced[:count] += worth
-        multipliers[SIZE_ROW] = _size_price(
+        multipliers[SIZE_ROW] = size_price(
             reduced[:count], least[:count], most[:count], space.constraints.smallest, space.constraints.largest
         )
         reduced[:count] -= multipliers[SIZE_ROW]
-        ceiling = _safe_support(multipliers, space.constraints.low, space.constraints.high)
-        ceiling += _safe_support(reduced, least, most)
+        ceiling = safe_support(multipliers, space.constraints.low, space.constraints.high)
+        ceiling += safe_support(reduced, least, most)
         if ceiling == math.inf and np.isfinite(worth).all():
             ceiling = self._ceiling_by_linear_program(worth, multipliers)
         ceiling += prices.expansion.price_of(space.information.backgrounds)
@@ -112,13 +112,13 @@ def best_experiments(worth: Floats, usable: Flags, count: int) -> Ints:
     return best[worth[best] > NO_CELLS]
 
 
-def _safe_support(multipliers: Floats, low: Floats, high: Floats) -> float:
+def safe_support(multipliers: Floats, low: Floats, high: Floats) -> float:
     """`support`, rounded upward: costs that span many orders of magnitude give huge terms that nearly cancel."""
     ends = np.where(multipliers > 0, high, np.where(multipliers < 0, low, 0))
     return float(multipliers @ ends + _CANCELLATION * (np.abs(multipliers) @ np.abs(ends)))
 
 
-def _size_price(reduced: Floats, least: Floats, most: Floats, smallest: int, largest: int) -> float:
+def size_price(reduced: Floats, least: Floats, most: Floats, smallest: int, largest: int) -> float:
     """The multiplier of the size that gives the lowest ceiling: the price at which the best runs fill the design."""
     room = most - least
     taken = least.sum()

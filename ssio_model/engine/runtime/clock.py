@@ -64,6 +64,10 @@ class Clock:
         """Give up what is left of a time limit, where that is too little for another step."""
         self._reserve = math.inf
 
+    def discount(self, seconds: float) -> None:
+        """For a driver: a solve that it made was paused for this long."""
+        self._start += seconds
+
     def share(self, fraction: float) -> Stop:
         """A check that turns true once this fraction of the time now left is used."""
         return self.after(fraction * self.left)

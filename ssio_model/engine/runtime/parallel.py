@@ -6,7 +6,7 @@ from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.runtime.worker_processes import WorkerProcesses
 from ssio_model.numerics.blas import one_blas_thread
 
@@ -28,15 +28,20 @@ class Runner:
         return self._executor is not None
 
     def run(
-        self, remote: Callable[[_Task], _Result], local: Callable[[_Task], _Result], tasks: Sequence[_Task]
+        self,
+        remote: Callable[[_Task], _Result],
+        local: Callable[[_Task], _Result],
+        tasks: Sequence[_Task],
+        stop: Stop | None = None,
     ) -> Iterator[_Result]:
         """Results in the tasks' order, up to the first that time ran out on. A lost task is run again here."""
+        stop = stop or self._clock.over
         futures = [self._submit(remote, task) for task in tasks]
         try:
             for task, future in zip(tasks, futures, strict=True):
-                if future is not None and _wait([future], self._clock.over) and self._succeeded(future):
+                if future is not None and all_ended([future], stop) and self._succeeded(future):
                     yield future.result()
-                elif self._clock.over():
+                elif stop():
                     return
                 else:
                     yield local(task)
@@ -81,7 +86,7 @@ def workers(
     try:
         with clock.paused():
             try:
-                _wait(processes.start(count, prepare), lambda: clock.interrupted)
+                all_ended(processes.start(count, prepare), lambda: clock.interrupted)
                 # They are killed instead, which loky fails to do once a queued task has been cancelled.
                 runner = Runner(processes.executor, clock, cancels=False)
             except (AssertionError, RuntimeError, OSError) as error:
@@ -94,7 +99,7 @@ def workers(
             processes.end()
 
 
-def _wait(futures: Sequence["Future[Any]"], stop: Callable[[], bool]) -> bool:
+def all_ended(futures: Sequence["Future[Any]"], stop: Callable[[], bool]) -> bool:
     """Whether all ended before `stop`. A blocking wait would miss the clock and, on Windows, Ctrl-C."""
     while not all(future.done() for future in futures):
         if stop():

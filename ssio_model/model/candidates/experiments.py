@@ -1,6 +1,7 @@
 """What gets selected: rows or groups of rows, their ids, and how often each may be run."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,8 +45,8 @@ class Experiments:
         row = self.find(id)
         number = as_number(id)
         by_position = self.id_column is None and not self.named_by_group
-        if by_position and number is not None and number.is_integer() and 0 <= number < len(self.ids):
-            return int(number)
+        if by_position and number is not None and number.is_integer() and 0 <= number < self.table.total:
+            return bisect_left(self.table.positions, number)
         if row < 0 and self.group_column and (group := self._by_group.find(id)) >= 0:
             return int(self.members[group, 0])
         if row >= 0:
@@ -53,7 +54,7 @@ class Experiments:
         if by_position:
             raise ModelError(
                 f"There is no row {quoted(id)}. Without an `id` column, a row is named by its position, from 0 to "
-                f"{len(self.ids) - 1}."
+                f"{self.table.total - 1}."
             )
         close = nearest(id, (self.ids if self.id_column else self.names)[:_IDS_SEARCHED])
         advice = f" Did you mean {quoted(close)}?" if close else ""
@@ -90,7 +91,7 @@ class _Index:
 def read_experiments(spec: Spec, table: Table, faults: Faults) -> Experiments:
     """A key that is at fault is noted, and treated as absent."""
     id_column = group_column = None
-    ids: Sequence[Any] = range(len(table))
+    ids: Sequence[Any] = table.positions
     owners = np.arange(len(table))
     members = owners[:, None]
     groups = None

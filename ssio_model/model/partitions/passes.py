@@ -5,7 +5,7 @@ The chunks, and the order in which their results are merged, are the same everyw
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, Self, TypeVar
@@ -20,8 +20,8 @@ from ssio_model.tables.partitions.base import Partition, PartitionedTable, stack
 from ssio_model.tables.partitions.dask_frame import FramePartition
 
 _log = logging.getLogger(__name__)
-_CHUNK_CELLS = 2_000_000  # of the table or of the model matrix: fewer compilations against memory and a prompt stop
-_CHUNK_ROWS = 4096, 131_072  # the fewest and the most
+_CHUNK_CELLS = 3_500_000  # of the table or of the model matrix: fewer compilations against memory and a prompt stop
+_CHUNK_ROWS = 4096, 200_000  # the fewest and the most
 
 
 class Summary(Protocol):
@@ -44,6 +44,7 @@ class Passes:
         self.terms = 0  # the width of a chunk's model matrix, once that is known
         self._runner = runner
         self._client = client
+        self._merging_seconds = 0.0  # in the last pass
 
     def summary(self, name: str, task: Callable[[Any], _Summary], columns: Sequence[str]) -> _Summary:
         """The task's results for all the chunks, merged in order. `name` is for the log."""
@@ -59,14 +60,17 @@ class Passes:
         partitions = self.table.partitions(columns)
         summary = self._over(partitions, partial(_summarise, task, self._chunk_rows(columns), None), stop)
         if summary is not None:
-            seconds = time.perf_counter() - began
-            _log.info("%s pass: %d columns of %d partitions in %.2f s", name, len(columns), len(partitions), seconds)
+            times = {"seconds": time.perf_counter() - began, "merging": self._merging_seconds}
+            message = "%(name)s pass over %(count)d partitions: %(seconds).2f s, %(merging).2f s of it merging"
+            _log.info(message, {"name": name, "count": len(partitions), **times})
         return summary
 
     def fetch(self, rows: Ints, columns: Sequence[str]) -> Any:
         """A frame of these rows, which ascend. Each partition is read only as far as the last of them."""
         partitions = [each for each in self.table.partitions(columns) if len(_within(rows, each.rows))]
-        found = self._over(partitions, partial(_summarise, partial(_take, rows), self._chunk_rows(columns), rows), _never)
+        found = self._over(
+            partitions, partial(_summarise, partial(_take, rows), self._chunk_rows(columns), rows), _never
+        )
         assert found is not None
         return stacked(found.frames)
 
@@ -82,8 +86,18 @@ class Passes:
             results = self._where_the_data_is(remote, on_cluster, stop)
         else:
             results = self._runner.run(remote, partial(work, stop), partitions, stop)
-        summary, count = _merged(results)
-        return summary if count == len(partitions) else None
+        summary = None
+        missing = len(partitions)
+        self._merging_seconds = 0.0
+        with numerics():
+            for result in results:
+                if result is None:
+                    break
+                began = time.perf_counter()
+                summary = result if summary is None else summary.merged(result)
+                self._merging_seconds += time.perf_counter() - began
+                missing -= 1
+        return None if missing else summary
 
     def _where_the_data_is(
         self, work: Callable[[Partition], _Summary | None], partitions: Sequence[FramePartition], stop: Stop
@@ -96,19 +110,6 @@ class Passes:
                 yield future.result()
         finally:
             self._client.cancel(futures)
-
-
-def _merged(results: Iterable[_Summary | None]) -> tuple[_Summary | None, int]:
-    """Of those before the first None, and their number."""
-    summary = None
-    count = 0
-    with numerics():
-        for result in results:
-            if result is None:
-                break
-            summary = result if summary is None else summary.merged(result)
-            count += 1
-    return summary, count
 
 
 def _summarise(

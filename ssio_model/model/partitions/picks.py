@@ -9,7 +9,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.drivers.partitions.ranking import Ranking
-from ssio_model.tables.partitions.base import stacked
+from ssio_model.tables.partitions.base import stacked, taken
 
 _SPARE_FOR_EACH_LEVEL = 2  # rows beyond a level's share: freedom to meet other limits against a short list
 _LEVEL_SHARES = 2  # times a level's even share of the runs
@@ -23,7 +23,7 @@ class Picks:
     @classmethod
     def of(cls, chunk: Any, rankings: Mapping[Hashable, Ranking]) -> "Picks":
         rows = np.unique(np.concatenate([ranking.rows for ranking in rankings.values()]))
-        return cls(rankings, chunk.take(chunk.index.get_indexer(rows)))
+        return cls(rankings, taken(chunk, chunk.index.get_indexer(rows)))
 
     def merged(self, later: "Picks") -> "Picks":
         rankings = {key: ranking.merged(later.rankings[key]) for key, ranking in self.rankings.items()}

@@ -19,9 +19,9 @@ from ssio_model.model.partitions.witnesses import MOST_LEVELS, Sought
 from ssio_model.model.schema.sections import TableFile
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.schema.value_types import as_number
-from ssio_model.model.terms.whole_table import WholeSpread, WholeTable
+from ssio_model.model.terms.whole_table import CandidateRegion, WholeSpread, WholeTable
 from ssio_model.problem import Problem
-from ssio_model.results.study import PredictionRegion, Study
+from ssio_model.results.study import Study
 from ssio_model.tables.columns.cell_text import holds_numbers, text_of
 from ssio_model.tables.partitions.base import Layout, stacked
 from ssio_model.tables.partitions.part import TablePart
@@ -53,7 +53,7 @@ class Recipe:
         assert self.spreads is not None
         return self._as_outlined(self._bare(self._witnessed(chunk, reads_ids), len(chunk), self.spreads.look_up))
 
-    def shortlist(self, frame: Any, region: PredictionRegion) -> Study:
+    def shortlist(self, frame: Any, region: CandidateRegion) -> Study:
         """The whole model on these rows, which ascend and hold the witnesses."""
         assert self.spreads is not None
         whole = WholeTable(len(frame), self.spreads.look_up, region)
@@ -87,7 +87,7 @@ def read_recipe(spec: Spec, sources: Sources, passes: Passes) -> tuple[Recipe, A
     Compiling a few rows shows which columns the model reads, and how. Only those that need it then get a pass.
     """
     table = passes.table
-    options = spec.experiments if isinstance(spec.experiments, TableFile) else TableFile(path="")
+    options = spec.experiments if isinstance(spec.experiments, TableFile) else TableFile.model_validate({"path": ""})
     spec = spec.model_copy(update={"experiments": None})
     rows = np.zeros(1, dtype=int)
     frame = passes.fetch(rows, table.columns)

@@ -61,7 +61,7 @@ def _unsupported(spec: Spec, own: Sequence[Constraint], settings: Settings) -> I
         yield from (f"`{option}`" for option in _READING_OPTIONS if getattr(spec.experiments, option))
     if any(budget.setup for budget in spec.budgets.values()):
         yield "`setup`"
-    if spec.criterion == "G" and spec.region is None:
+    if str(spec.criterion) == "G" and spec.region is None:
         yield "the criterion G without a `region`"
     if not (spec.select or spec.budgets or spec.quotas):
         yield "a model with no `select`, budget or quota"

@@ -1,6 +1,5 @@
 """The rows that are in memory, and the passes that find better ones."""
 
-import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Ints
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.wording import listed
@@ -20,14 +19,13 @@ from ssio_model.drivers.partitions.ranking import Ranking, batch_size
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.runtime.parallel import workers
 from ssio_model.engine.settings import Settings
-from ssio_model.model.fault_list import counted
-from ssio_model.model.inputs.sources import Sources, open_sources
+from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.partitions.passes import Passes
 from ssio_model.model.partitions.picks import Picks, by_level
 from ssio_model.model.partitions.recipe import Recipe, read_recipe
 from ssio_model.model.partitions.refusals import require_supported
 from ssio_model.model.partitions.region import SurveyedRegion
-from ssio_model.model.partitions.survey import SAMPLE, Survey
+from ssio_model.model.partitions.survey import SAMPLE, Survey, likely_runs
 from ssio_model.model.schema.sections import TableFile
 from ssio_model.model.schema.spec import Spec
 from ssio_model.problem import Problem
@@ -47,8 +45,10 @@ class Shortlist:
         self._passes = passes
         self._warnings = warnings  # grows if a worker fails
         self._recipe, needed = read_recipe(spec, sources, passes)
-        self._survey = passes.summary("survey", partial(Survey.of, self._recipe), self._recipe.columns)
-        survey = self._survey
+        runs = likely_runs(spec, passes.terms)
+        task = partial(Survey.of, self._recipe, runs, batch_size(runs))
+        survey = passes.summary("survey", task, self._recipe.columns)
+        self._survey = survey
         if spec.where and not survey.in_region:
             blamed = listed(map(quoted, spec.where))
             raise InfeasibleError(f"No row of {passes.table.layout.source} can meet `where`: {blamed}.", ["where"])
@@ -70,7 +70,7 @@ class Shortlist:
         return np.asarray(self._frame.index, dtype=int)
 
     def offers(self, quotes: Sequence[Quote], stop: Stop) -> list[Offer] | None:
-        task = partial(_Priced.of, self._recipe, tuple(quotes), self.rows)
+        task = partial(_Priced.of, self._recipe, tuple(quotes), batch_size(quotes[0].runs), self.rows)
         priced = self._passes.summary_unless(stop, "pricing", task, self._recipe.columns)
         if priced is None:
             return None
@@ -135,7 +135,7 @@ class _Priced:
     ceilings: tuple[Ranking, ...]
 
     @classmethod
-    def of(cls, recipe: Recipe, quotes: Sequence[Quote], shortlist: Ints, chunk: Any) -> "_Priced":
+    def of(cls, recipe: Recipe, quotes: Sequence[Quote], room: int, shortlist: Ints, chunk: Any) -> "_Priced":
         problem = recipe.part(chunk).problem
         rows = chunk.index.to_numpy()
         most = problem.system.most[: len(rows)]
@@ -147,9 +147,9 @@ class _Priced:
         for quote in quotes:
             found, proven = (np.where(barred, -np.inf, gains[: len(rows)]) for gains in pricer.gains(quote))
             rankings: dict[Hashable, Ranking] = dict(by_level(problem.system, rows, found, quote.runs))
-            rankings[_BEST] = Ranking.batch(rows, found, most, quote.runs, len(problem.term_names))
+            rankings[_BEST] = Ranking.batch(rows, found, most, room, quote.runs, len(problem.term_names))
             picks.append(Picks.of(chunk, rankings))
-            ceilings.append(Ranking.of(rows, proven, most, batch_size(quote.runs)))
+            ceilings.append(Ranking.of(rows, proven, most, room))
         return cls(tuple(picks), tuple(ceilings))
 
     def merged(self, later: "_Priced") -> "_Priced":

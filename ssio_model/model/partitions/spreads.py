@@ -28,7 +28,7 @@ class Condensed(Spread):
         else:
             half = ends[1] / 2 - ends[0] / 2
             nodes, masses = _gauss_rule((points - ends[0]) / half, weights, order)
-            points = np.clip(ends[0] + half * nodes, *ends)
+            points = np.clip(ends[0] + half * nodes, ends[0], ends[1])
         points = np.append(points, ends)
         return cls(points, points, np.append(masses, [0, 0]))
 

@@ -10,17 +10,18 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import SIZE_ROW, LinearSystem
-from ssio_model.drivers.partitions.ranking import Ranking, batch_size, shuffled
+from ssio_model.drivers.partitions.ranking import Ranking, shuffled
+from ssio_model.expressions.intervals import enclose
 from ssio_model.model.partitions.picks import Picks, by_level
 from ssio_model.model.partitions.recipe import Recipe
 from ssio_model.model.prediction.regions import PointRegion, SpreadRegion
+from ssio_model.model.schema.spec import Spec
 from ssio_model.numerics.factorisations import stacked_root
 from ssio_model.problem import Problem
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
-from ssio_model.space.outer_system import outer_system
 from ssio_model.space.sizes import MOST_RUNS
-from ssio_model.tables.partitions.base import stacked
+from ssio_model.tables.partitions.base import stacked, taken
 
 SAMPLE = "sample"
 _RUNS_FOR_EACH_TERM = 5  # assumed where `select` leaves the size open
@@ -46,7 +47,7 @@ class Span:
 class Survey:
     usable: int  # rows that may be run
     runs: float  # their repeats, added up
-    lowest_costs: Floats  # (rows of the system,), or zeros where `select` limits the size
+    lowest_costs: Floats  # (rows of the system,): of one run, in each budget
     open_cells: Ints  # in each column that has free cells
     in_region: int
     region_root: Floats  # K, where K K' is the sum of x x' over the region. It has no columns unless I needs it
@@ -55,7 +56,8 @@ class Survey:
     span: Span
 
     @classmethod
-    def of(cls, recipe: Recipe, chunk: Any) -> "Survey":
+    def of(cls, recipe: Recipe, runs: int, room: int, chunk: Any) -> "Survey":
+        """For a design of about this many `runs`, with `room` for that many rows in each long list."""
         study = recipe.part(chunk, reads_ids=True)
         problem = study.problem
         region = study.region
@@ -66,11 +68,11 @@ class Survey:
         own = features[: len(chunk)] if len(usable) == len(chunk) else features[usable]
         leverage = CandidateTable(replace(problem, matrix=features), problem.system).squared_lengths(_inverse_root(own))
         leverage = np.where(most > 0, leverage[: len(chunk)], -np.inf)
-        rankings = dict(_rankings(problem, chunk.index.to_numpy(), leverage))
+        rankings = dict(_rankings(problem, chunk.index.to_numpy(), leverage, runs, room))
         likeliest = rankings["leverage"].rows[: _TRIED_FOR_EACH_TERM * own.shape[1]] - chunk.index[0]
         kept, is_full = _spanning(features[likeliest])
         spanning = likeliest[kept] if is_full else usable[_spanning(own)[0]]
-        needs_root = recipe.spec.criterion in ("I", "V") and recipe.spec.region is None and region.count > 0
+        needs_root = str(recipe.spec.criterion) == "I" and recipe.spec.region is None and region.count > 0
         return cls(
             len(usable),
             float(most.sum()),
@@ -80,7 +82,7 @@ class Survey:
             region.root * math.sqrt(region.count) if needs_root else np.zeros((own.shape[1], 0)),
             tuple(region.warnings),
             Picks.of(chunk, rankings),
-            Span(features[spanning], chunk.take(spanning)),
+            Span(features[spanning], taken(chunk, spanning)),
         )
 
     def merged(self, later: "Survey") -> "Survey":
@@ -105,6 +107,11 @@ class Survey:
         for line in system.rows_of_kind("quota"):
             quotas[system.labels[line].name] = quotas.get(system.labels[line].name, 0) + system.high[line]
         return float(np.floor(min([*limits, *quotas.values()]) * (1 + _NEGLIGIBLE)))
+
+
+def likely_runs(spec: Spec, terms: int) -> int:
+    fewest, most = spec.select.limits if spec.select else (0, math.inf)
+    return int(min(max(fewest, min(most, _RUNS_FOR_EACH_TERM * terms)), MOST_RUNS))
 
 
 def _features(problem: Problem) -> Floats:
@@ -138,15 +145,16 @@ def _spanning(features: Floats) -> tuple[Ints, bool]:
     return order[:terms], len(features) >= terms and abs(triangle[terms - 1, terms - 1]) > _CLEARLY_INDEPENDENT
 
 
-def _rankings(problem: Problem, rows: Ints, leverage: Floats) -> Iterator[tuple[Hashable, Ranking]]:
+def _rankings(
+    problem: Problem, rows: Ints, leverage: Floats, runs: int, room: int
+) -> Iterator[tuple[Hashable, Ranking]]:
     """Rows at random, those that stand out, each budget's cheapest or dearest, and some at each level of a quota."""
     system = problem.system
     terms = len(problem.term_names)
     most = system.most[: len(rows)]
-    runs = int(min(max(system.low[SIZE_ROW], min(system.high[SIZE_ROW], _RUNS_FOR_EACH_TERM * terms)), MOST_RUNS))
     barred = np.where(most > 0, 0, -np.inf)
-    yield SAMPLE, Ranking.of(rows, shuffled(rows) + barred, most, batch_size(runs))
-    yield "leverage", Ranking.batch(rows, leverage, most, runs, terms)
+    yield SAMPLE, Ranking.of(rows, shuffled(rows) + barred, most, room)
+    yield "leverage", Ranking.batch(rows, leverage, most, room, runs, terms)
     yield from by_level(system, rows, leverage, runs)
     for line in system.rows_of_kind("budget").tolist():
         costs = system.matrix[[line]].toarray()[0, : len(rows)]
@@ -156,10 +164,12 @@ def _rankings(problem: Problem, rows: Ints, leverage: Floats) -> Iterator[tuple[
 
 
 def _lowest_costs(problem: Problem, usable: Ints) -> Floats:
+    free = problem.free
+    ranges = {name: (free.low[:, column], free.high[:, column]) for column, name in enumerate(free.names)}
     lowest = np.zeros(len(problem.system.low))
-    if problem.system.high[SIZE_ROW] == math.inf:
-        outer = outer_system(problem)
-        for line in problem.system.rows_of_kind("budget"):
-            if math.isfinite(outer.high[line]):
-                lowest[line] = outer.matrix[[line]].toarray()[0, usable].min(initial=math.inf)
+    for line in problem.system.rows_of_kind("budget").tolist():
+        costs = problem.system.matrix[[line]].toarray()[0]
+        if line in problem.cell_costs:
+            costs = enclose(problem.cell_costs[line], {**problem.data, **ranges})[0] + np.zeros(len(costs))
+        lowest[line] = costs[usable].min(initial=math.inf)
     return lowest

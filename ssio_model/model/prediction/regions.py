@@ -50,6 +50,10 @@ class PointRegion:
     def points(self) -> Floats:
         return self._find_points()
 
+    @property
+    def count(self) -> int:
+        return len(self.points)
+
     @cached_property
     def root(self) -> Floats:
         with _one_thread():
@@ -77,6 +81,10 @@ class SpreadRegion:
         within = ", within `where`" if self._limits else ""
         self.description = f"{rows_named}, with {listed(self._names)} spread over {ranges}{within}"
         self.warnings: list[str] = []
+
+    @property
+    def count(self) -> int:
+        return int(_in_region(self._cells, self._where).sum())
 
     @cached_property
     def root(self) -> Floats:

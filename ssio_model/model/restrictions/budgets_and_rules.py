@@ -158,7 +158,8 @@ def read_constraints(
     candidates = _CandidatesView(cells, experiments, where.allowed)
     repeats = experiments.repeats.copy()
     for row in range(cells.own_rows, len(cells.table)):  # these are no candidates, so they are run only as asked
-        repeats[experiments.owners[row]] = max(point.times for point in points.values() if point.row == row)
+        asked = [point.times for point in points.values() if point.row == row]
+        repeats[experiments.owners[row]] = max(asked, default=0)
     repeats[experiments.owners[~where.allowed]] = 0
     size = spec.select.limits if spec.select else (0, math.inf)
     try:

@@ -4,18 +4,23 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, apply, number
 from ssio_model.model.candidates.cell_boxes import listed_box
 from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.terms.whole_table import WholeSpread
 
 
 class Scaling:
     """Products and whole powers are built from scaled parts. Anything else, such as log(x), is scaled as a whole."""
 
-    def __init__(self, kind: str, cells: Cells, declared: Mapping[str, tuple[float, float]]) -> None:
+    def __init__(
+        self, kind: str, cells: Cells, declared: Mapping[str, tuple[float, float]], whole: WholeSpread | None
+    ) -> None:
+        self._whole = whole
         self._kind = kind
         self._cells = cells
         self._own = cells.own_rows
@@ -33,12 +38,20 @@ class Scaling:
             self._scaled[expression] = shifted if spread else expression
         return self._scaled[expression]
 
-    def _centre_and_spread(self, expression: Expr) -> tuple[float, float]:
+    def _ranges(self, expression: Expr) -> tuple[Floats, Floats, Floats]:
+        """The low and high ends of its values, and their weights."""
+        if self._whole:
+            spread = self._whole(expression, 2, self._cells)
+            return (spread.low, spread.high, spread.weights) if spread else (np.zeros(0),) * 3
         rows, box = listed_box(self._cells, expression.names)
         box = {label: (low[rows < self._own], high[rows < self._own]) for label, (low, high) in box.items()}
         rows = rows[rows < self._own]
         weights = 1 / np.bincount(rows)[rows]
         low, high = box[expression.label] if expression.op == "name" else enclose(expression, box)
+        return low, high, weights
+
+    def _centre_and_spread(self, expression: Expr) -> tuple[float, float]:
+        low, high, weights = self._ranges(expression)
         if self._kind == "range" and expression.label in self._declared:
             low, high = np.array(self._declared[expression.label])[:, None]
         if not (bounded := np.isfinite(low) & np.isfinite(high)).all():

@@ -24,14 +24,16 @@ from ssio_model.model.terms.bases.spread import Spread
 from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
+from ssio_model.model.terms.whole_table import WholeSpread
 from ssio_model.tables.text import plain, quoted
 
 
 class TermReader:
     """Notes its faults when it is made. If the model turns out to have none, `terms` gives the result."""
 
-    def __init__(self, spec: Spec, cells: Cells, faults: Faults) -> None:
+    def __init__(self, spec: Spec, cells: Cells, faults: Faults, whole: WholeSpread | None = None) -> None:
         self._spec = spec
+        self._whole = whole
         self._cells = cells
         self._table = cells.table
         self._faults = faults
@@ -64,7 +66,7 @@ class TermReader:
             if not coded:
                 raise ModelError("Fixed blocks absorb the intercept, which leaves no term to estimate.")
         listed_ranges = factor_ranges(self._spec.factors or {}) | self._cells.day_counts.listed_ranges()
-        scaled = Scaling(self._spec.scale, self._cells, listed_ranges)
+        scaled = Scaling(self._spec.scale, self._cells, listed_ranges, self._whole)
         names_read = (read for variable in self._variables for read in sorted(variable.expression.names))
         dummies = {part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)}
         blank_dummies = {
@@ -104,12 +106,12 @@ class TermReader:
 
     def basis(self, call: Node) -> Variable:
         read = BasisCall(call, self)
-        spread = self._spread(read.x)
+        spread = self._spread(read.x, read.order)
         return Variable(read.label, read.x) if spread is None else read.variable(spread)
 
     def needs_square(self, expression: Expr) -> bool:
         """A prior, or a completed run at a third value, can settle the square of a two-level factor."""
-        spread = self._spread(expression)
+        spread = self._spread(expression, 2)
         if spread is None or self._spec.prior is not None or not spread.has_two_values:
             return True
         if (completed := self._cells.levels.completed) is None:
@@ -142,10 +144,10 @@ class TermReader:
             bookkeeping.add(self._table.columns[0])
         return [column for column in self._table.columns if column not in bookkeeping]
 
-    def _spread(self, expression: Expr) -> Spread | None:
+    def _spread(self, expression: Expr, order: int) -> Spread | None:
         """None where its columns have a fault, which `_check` reports."""
         try:
-            return Spread.of(expression, self._cells)
+            return self._whole(expression, order, self._cells) if self._whole else Spread.of(expression, self._cells)
         except ModelError:
             return None
 

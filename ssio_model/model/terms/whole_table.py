@@ -1,7 +1,8 @@
 """What compiling some rows must be told about the table that they are part of."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.numeric_columns import Cells
@@ -12,8 +13,13 @@ from ssio_model.results.study import PredictionRegion
 WholeSpread = Callable[[Expr, int, Cells], Spread | None]
 
 
+class CandidateRegion(PredictionRegion, Protocol):
+    @property
+    def warnings(self) -> Sequence[str]: ...
+
+
 @dataclass(frozen=True)
 class WholeTable:
     own: int  # the part's own rows. Any later ones only show the table's other levels and ranges
     spread: WholeSpread
-    region: PredictionRegion | None = None  # without it, that of the part's own rows
+    region: CandidateRegion | None = None  # without it, that of the part's own rows

@@ -55,8 +55,8 @@ class FilledRuns:
                 frame[level.name] = own + 1
         imputed, unknown = (np.pad(one, ((0, 0), (0, frame.shape[1] - one.shape[1]))) for one in (imputed, unknown))
         if study.unlisted is None:
-            rows = selection.rows.tolist()
-            return cls(study, rows, [study.ids[row] for row in rows], frame, imputed, unknown, labels)
+            rows: list[int | None] = [study.table.positions[row] for row in selection.rows]
+            return cls(study, rows, [study.ids[row] for row in selection.rows], frame, imputed, unknown, labels)
         if not study.unlisted.has_numbers:
             nothing: list[int | None] = [None] * len(frame)
             return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels)

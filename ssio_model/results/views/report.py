@@ -80,7 +80,7 @@ def report_page(
     shown = totals[: len(budgets_of(totals)) + MOST_SHOWN]
     return render(
         "report.html",
-        title=counted(len(runs.rows), "run") + among(1 if study.unlisted else len(study.table)),
+        title=counted(len(runs.rows), "run") + among(1 if study.unlisted else study.table.total),
         verdict=verdict,
         criterion=study.criterion_name,
         facts=facts,

@@ -6,6 +6,7 @@ through the whole table.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -52,20 +53,25 @@ class PartitionedTable(Protocol):
 
 
 def stacked(frames: Sequence[Any], leading: int = 0) -> Any:
-    """One below another. A Categorical stays one, with the categories of the `leading` frame first."""
+    """Frames of the same columns as one. A Categorical stays one, with the `leading` frame's categories first."""
     filled = [frame for frame in frames if len(frame)]
     if len(filled) < 2:
         return (filled or frames)[0]
-    types = {}
-    for column in filled[0].columns:
-        own = [frame[column].dtype for frame in (frames[leading], *filled) if len(frame)]
+    categories = {}
+    dtypes = (frame.dtypes for frame in (frames[leading], *filled) if len(frame))
+    for column, *own in zip(filled[0].columns, *dtypes, strict=True):
         if all(isinstance(dtype, pd.CategoricalDtype) for dtype in own):
-            types[column] = own[0].categories.append([dtype.categories for dtype in own[1:]]).unique()
-    recoded = [
-        frame.assign(**{column: frame[column].cat.set_categories(names) for column, names in types.items()})
-        for frame in filled
-    ]
-    return pd.concat(recoded if types else filled)
+            categories[column] = own[0].categories.append([dtype.categories for dtype in own[1:]]).unique()
+    if categories:
+        filled = [frame.copy(deep=False) for frame in filled]
+        for frame, column in product(filled, categories):
+            frame[column] = frame[column].cat.set_categories(categories[column])
+    return pd.concat(filled)
+
+
+def taken(frame: Any, places: Ints) -> Any:
+    """These rows, with the columns of each type joined, which makes later steps on them several times quicker."""
+    return frame.take(places).copy()
 
 
 def in_order(frames: Sequence[Any]) -> Any:

@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.tables.frames import as_frame
 from ssio_model.tables.partitions.base import Layout
+from ssio_model.tables.text import quoted
 
 _SOURCE = "the Dask DataFrame"
 
@@ -39,13 +41,17 @@ def dask_client(executor: Any) -> Any:
 class FramePartition:
     name: str
     rows: range
+    columns: tuple[str, ...]
     data: Any  # a Delayed, until Dask has made it a DataFrame
 
     def chunks(self, size: int) -> Iterator[Any]:
         frame = self.data if isinstance(self.data, pd.DataFrame) else self.data.compute(scheduler="synchronous")
         if len(frame) != len(self.rows):
             raise ModelError(f"The rows of {self.name} changed while it was being read. Call `persist` on it first.")
-        frame = as_frame(frame, _SOURCE).rename(columns=str).set_axis(pd.RangeIndex.from_range(self.rows))
+        frame = frame.rename(columns=str)
+        if missing := [column for column in self.columns if column not in frame.columns]:
+            raise ModelError(f"The partitions' columns disagree: {self.name} lacks {listed(map(quoted, missing))}.")
+        frame = as_frame(frame[list(self.columns)], _SOURCE).set_axis(pd.RangeIndex.from_range(self.rows))
         for first in range(0, len(frame), size):
             yield frame.iloc[first : first + size]
 
@@ -61,40 +67,28 @@ def _with_data(work: Callable[[FramePartition], Any], partition: FramePartition,
 
 
 class DaskTable:
-    """Opening it counts the rows of each partition: on the `client`'s cluster, or without one in this process."""
+    """Opening it counts the rows of each partition: on the `client`'s cluster, or without one in this process.
+
+    Every pass runs the same graph. Given only some columns, Dask would plan other partitions, with other row numbers.
+    """
 
     def __init__(self, frame: Any, client: Any) -> None:
-        is_named = frame.index.name is not None and frame.index.name not in frame.columns
-        self._frame = frame.reset_index() if is_named else frame
-        self._client = client
-        self._labels = {str(label): label for label in self._frame.columns}
-        if len(self._labels) < len(self._frame.columns):
+        import dask
+
+        if frame.index.name is not None and frame.index.name not in frame.columns:
+            frame = frame.reset_index()
+        self.columns = tuple(map(str, frame.columns))
+        if len(set(self.columns)) < len(self.columns):
             raise ModelError(f"More than one column of {_SOURCE} has the same name. Give each its own name.")
-        self.columns = tuple(self._labels)
         self.files: tuple[Path, ...] = ()
-        counts = [int(count) for count in self._counts()]
+        self._parts = frame.to_delayed()
+        if client is None:  # each is computed alone, and may be pickled, so it must not carry the others' data
+            self._parts = [dask.optimize(part)[0] for part in self._parts]
+        counts = dask.compute(*map(dask.delayed(len), self._parts), scheduler=client or "synchronous")
         names = tuple(f"{_SOURCE}'s partition {number}" for number in range(len(counts)))
         self.layout = Layout(_SOURCE, names, np.cumsum([0, *counts]))
 
     def partitions(self, columns: Sequence[str]) -> list[FramePartition]:
-        import dask
-
-        parts = self._parts(columns)
-        if self._client is None:  # each is computed alone, and may be pickled, so it must not carry the others' data
-            parts = [dask.optimize(part)[0] for part in parts]
         spans = (range(*ends) for ends in pairwise(self.layout.starts.tolist()))
-        found = zip(self.layout.names, spans, parts, strict=True)
-        return [FramePartition(name, rows, part) for name, rows, part in found if rows]
-
-    def _counts(self) -> Any:
-        import dask
-
-        counts = [dask.delayed(len)(part) for part in self._parts(self.columns[:1])]
-        return dask.compute(*counts, scheduler=self._client or "synchronous")
-
-    def _parts(self, columns: Sequence[str]) -> list[Any]:
-        """Dask's optimiser joins partitions once few columns are read. Row numbers need them to stay as they are."""
-        import dask.dataframe
-
-        labels = [self._labels[column] for column in columns]
-        return list(self._frame[labels].to_delayed())
+        found = zip(self.layout.names, spans, self._parts, strict=True)
+        return [FramePartition(name, rows, tuple(columns), part) for name, rows, part in found if rows]

@@ -66,7 +66,7 @@ class ParquetFolder:
         starts = [0]
         for path, name in zip(self.files, names, strict=True):
             with _opened(path, name) as file:
-                self._agree(_column_types(file.schema_arrow, name), name, names[0])
+                self._agree(_column_types(file, name), name, names[0])
                 self._partitions += _joined_groups(path, name, file.metadata, starts[-1])
                 starts.append(starts[-1] + file.metadata.num_rows)
         self.columns = tuple(self._types)
@@ -118,14 +118,14 @@ def _size(path: Path, metadata: Any) -> tuple[int, int]:
     return path.stat().st_size, metadata.num_rows
 
 
-def _column_types(schema: Any, name: str) -> dict[str, Any]:
+def _column_types(file: Any, name: str) -> dict[str, Any]:
+    """A file with no rows has only the types that its writer guessed, so those don't count."""
+    schema = file.schema_arrow
     if repeated := [column for column in schema.names if len(schema.get_all_field_indices(column)) > 1]:
         raise ModelError(f"{name}: more than one column is named {quoted(repeated[0])}. Give each its own name.")
-    return {
-        field.name: pa.float64() if pa.types.is_decimal(field.type) else field.type
-        for field in schema
-        if not field.name.startswith(_UNNAMED_INDEXES)
-    }
+    types = {field.name: field.type if file.metadata.num_rows else pa.null() for field in schema}
+    kept = {column: kind for column, kind in types.items() if not column.startswith(_UNNAMED_INDEXES)}
+    return {column: pa.float64() if pa.types.is_decimal(kind) else kind for column, kind in kept.items()}
 
 
 def _common_type(first: Any, second: Any) -> Any:

@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import pandas as pd
+
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.tables.columns.cell_text import holds_numbers
 from ssio_model.tables.origin import Origin
@@ -21,7 +23,9 @@ class TablePart(Table):
         self._layout = layout
         self._reads_ids = reads_ids
         super().__init__(frame, Origin(layout.source), decimal=decimal, text_columns=text_columns)
-        self.positions = frame.index
+        self.positions = (
+            frame.index.tolist() if reads_ids and not isinstance(frame.index, pd.RangeIndex) else frame.index
+        )
         self.total = layout.total
 
     def place(self, row: int) -> str:
@@ -49,5 +53,5 @@ class TablePart(Table):
 
     def _note_if_text(self, name: object) -> None:
         column = self.resolve(name)
-        if not holds_numbers(self.frame[column]):
+        if not holds_numbers(self._column(column).series):
             self.levelled.add(column)

@@ -39,6 +39,11 @@ class BasisCall:
             spelt.append(f"{key}={part.parts[1]}" if is_named else str(part))
         self.label = f"{node.word}({', '.join(spelt)})"
 
+    @property
+    def order(self) -> int:
+        """That of the quadrature rule which the basis needs of its variable."""
+        return self._whole("degree", 1, MOST_POLYNOMIAL_DEGREE) + 1 if self._node.word == "poly" else 1
+
     def variable(self, spread: Spread) -> Variable:
         if self._node.word == "bs":
             return self._with(self._splines(spread), is_scaled=False)

@@ -1,0 +1,229 @@
+"""A folder of Parquet files: time, memory, and passes on a local Dask cluster. About 6 minutes, and 9 GB of disk."""
+
+import json
+import logging
+import os
+import pickle
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ssio_model as ssio
+from harness.processes import ONE_THREAD, run_ssio
+from harness.report import Report, Target, arguments, count, progress
+from ssio_model.model.partitions import passes
+
+TERMS = 20
+RUNS = 40
+FILES = 20  # of the smaller table; the larger has `GROWTH` times as many
+GROWTH = 5
+FEATURES = [f"x{term}" for term in range(TERMS)]
+KEYS = {"features": FEATURES, "select": RUNS, "criterion": "D"}
+_TIMEOUT = 900
+# What the estimate assumes of the cluster that it is for.
+_LARGE_ROWS = 10**9
+_LARGE_WORKERS = 100
+_STORE_BYTES_PER_SECOND = 200e6  # that each worker can read
+_NETWORK_BYTES_PER_SECOND = 125e6  # into the process that solves
+
+
+@dataclass(frozen=True)
+class Whole:
+    """One `ssio solve`, as a process."""
+
+    rows: int
+    file_bytes: int
+    seconds: float
+    gigabytes: float
+    efficiency: float
+
+
+@dataclass(frozen=True)
+class Passed:
+    """One solve in this process, with the passes here or on a cluster."""
+
+    workers: int
+    passes: int
+    pass_seconds: float
+    merging_seconds: float  # of those, spent here on the partitions' results
+    result_bytes: int  # of those results
+    other_seconds: float
+    rows: list[int]
+
+
+def write_files(folder: Path, numbers: range, rows: int) -> None:
+    for number in numbers:
+        matrix = np.random.default_rng(number).normal(size=(rows, TERMS))
+        pd.DataFrame(matrix, columns=FEATURES).to_parquet(folder / f"part-{number:04}.parquet")
+
+
+def solve_whole(folder: Path, rows_in_a_file: int) -> Whole:
+    """The value is worked out again from the generator, at the rows that the result names."""
+    files = list(folder.iterdir())
+    progress(f"{len(files) * rows_in_a_file:,} rows")
+    model = folder.with_suffix(".json")
+    model.write_text(json.dumps({"experiments": folder.name, **KEYS}))
+    process = run_ssio("solve", str(model), "--json", timeout=_TIMEOUT)
+    answer = json.loads(process.output)
+    numbers, places = np.divmod([run["row"] for run in answer["runs"]], rows_in_a_file)
+    chosen = np.vstack(
+        [
+            np.random.default_rng(number).normal(size=(rows_in_a_file, TERMS))[places[numbers == number]]
+            for number in np.unique(numbers)
+        ]
+    )
+    value = np.exp(-np.linalg.slogdet(chosen.T @ chosen)[1] / TERMS)
+    if len(chosen) != RUNS or not np.isclose(value, answer["value"], rtol=1e-8) or answer["bound"] > value * (1 + 1e-8):
+        raise SystemExit(f"The rows give {value}, but the result says {answer['value']} over {answer['bound']}.")
+    file_bytes = sum(file.stat().st_size for file in files)
+    return Whole(len(files) * rows_in_a_file, file_bytes, process.seconds, process.gigabytes, answer["bound"] / value)
+
+
+@contextmanager
+def logged_passes() -> Iterator[list[logging.LogRecord]]:
+    records: list[logging.LogRecord] = []
+    handler = logging.Handler()
+    handler.emit = records.append
+    log = logging.getLogger(passes.__name__)
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield records
+    finally:
+        log.removeHandler(handler)
+
+
+class Weighing:
+    """An executor that keeps its futures, so that what they brought back can be weighed afterwards."""
+
+    def __init__(self, executor) -> None:
+        self._executor = executor
+        self.futures = []
+
+    def submit(self, *task):
+        self.futures.append(self._executor.submit(*task))
+        return self.futures[-1]
+
+
+def solve_on_cluster(folder: Path, workers: int, warm_up: Path) -> Passed:
+    from distributed import Client, LocalCluster
+
+    progress(f"Dask with {workers} worker(s)")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        ssio.Model(warm_up, **KEYS).solve(executor=client.get_executor(pure=False))  # imports are start-up
+        executor = Weighing(client.get_executor(pure=False))
+        with logged_passes() as records:
+            design = ssio.Model(folder, **KEYS).solve(executor=executor)
+    if design.warnings:
+        raise SystemExit(design.warnings[0])
+    seconds = sum(record.args["seconds"] for record in records)
+    merging = sum(record.args["merging"] for record in records)
+    weight = sum(len(pickle.dumps(future.result())) for future in executor.futures)
+    return Passed(workers, len(records), seconds, merging, weight, design.seconds - seconds, list(design.runs.index))
+
+
+def estimate(table: Whole, one: Passed) -> list[tuple[str, str]]:
+    """Workers share the reading and pricing. One process receives and merges their results, and searches."""
+    scale = _LARGE_ROWS / table.rows
+    read = scale * table.file_bytes * one.passes
+    computing = scale * one.pass_seconds / _LARGE_WORKERS
+    reading = read / _LARGE_WORKERS / _STORE_BYTES_PER_SECOND
+    receiving = scale * one.result_bytes / _NETWORK_BYTES_PER_SECOND
+    merging = scale * one.merging_seconds
+    total = computing + reading + receiving + merging + one.other_seconds
+    return [
+        (
+            f"{one.passes} passes over {scale * table.file_bytes / 1e9:.0f} GB, at the measured speed",
+            f"{computing:.0f} s",
+        ),
+        (f"Reading those bytes at {_STORE_BYTES_PER_SECOND / 1e6:.0f} MB/s for each worker", f"{reading:.0f} s"),
+        (
+            f"Receiving {scale * one.result_bytes / 1e9:.1f} GB at {_NETWORK_BYTES_PER_SECOND / 1e6:.0f} MB/s",
+            f"{receiving:.0f} s",
+        ),
+        ("Merging them, at the measured speed", f"{merging:.0f} s"),
+        ("The search of the shortlist, as measured", f"{one.other_seconds:.0f} s"),
+        ("In all, if none of these overlap", f"{total:.0f} s"),
+    ]
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--rows", type=count, default=10_000_000, help="of the smaller table")
+    options = parser.parse_args()
+    files = 2 if options.quick else FILES
+    rows_in_a_file = 10_000 if options.quick else options.rows // files
+    os.environ.update(ONE_THREAD)
+    report = Report("partitions", options.quick)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, "table")
+        warm_up = Path(scratch, "warm-up")
+        folder.mkdir()
+        warm_up.mkdir()
+        write_files(warm_up, range(4), 1000)
+        write_files(folder, range(files), rows_in_a_file)
+        alone = list(ssio.Model(folder, **KEYS).solve().runs.index)  # this also fills numba's cache
+        small = solve_whole(folder, rows_in_a_file)
+        one, two = (solve_on_cluster(folder, workers, warm_up) for workers in (1, 2))
+        write_files(folder, range(files, GROWTH * files), rows_in_a_file)
+        large = solve_whole(folder, rows_in_a_file)
+    report.keep("solves", [small, large, one, two])
+    report.table(
+        "From a folder",
+        f"{TERMS} columns, {RUNS} runs, D. The whole process, with the files in the system's cache if they fit.",
+        ["rows", "files", "time", "memory", "efficiency at least"],
+        [
+            [
+                f"{e.rows:,}",
+                f"{e.file_bytes / 1e9:.1f} GB",
+                f"{e.seconds:.1f} s",
+                f"{e.gigabytes:.2f} GB",
+                f"{e.efficiency:.3f}",
+            ]
+            for e in (small, large)
+        ],
+    )
+    report.table(
+        "On a local Dask cluster",
+        f"{small.rows:,} rows.",
+        ["workers", "passes", "their time", "results sent back", "the rest of the solve"],
+        [
+            [
+                e.workers,
+                e.passes,
+                f"{e.pass_seconds:.1f} s",
+                f"{e.result_bytes / 1e6:.0f} MB",
+                f"{e.other_seconds:.1f} s",
+            ]
+            for e in (one, two)
+        ],
+    )
+    report.table(
+        f"An estimate for {_LARGE_ROWS:,} rows on {_LARGE_WORKERS} workers",
+        "Not measured. It assumes files like these, and the same number of passes.",
+        ["step", "time"],
+        estimate(small, one),
+    )
+    growth = large.seconds / small.seconds
+    share = two.pass_seconds / one.pass_seconds
+    is_same = one.rows == two.rows == alone
+    report.targets(
+        [
+            Target(f"{small.rows:,} rows: time", f"{small.seconds:.1f} s", "30 s", small.seconds <= 30),
+            Target(f"{small.rows:,} rows: memory", f"{small.gigabytes:.2f} GB", "1 GB", small.gigabytes <= 1),
+            Target(f"{large.rows:,} rows: time", f"{growth:.1f} times as long", "6", growth <= 6),
+            Target(f"{large.rows:,} rows: memory", f"{large.gigabytes:.2f} GB", "1 GB", large.gigabytes < 1),
+            Target("Passes on two workers", f"{share:.2f} of one's time", "0.65", share <= 0.65),
+            Target("The design on 0, 1 and 2 workers", "the same" if is_same else "differs", "the same", is_same),
+        ]
+    )
+
+
+if __name__ == "__main__":
+    main()
