@@ -158,10 +158,12 @@ def test_standard_errors_as_targets_in_fixed_blocks():
 
 @pytest.mark.parametrize("size", [4, {"at_least": 2, "at_most": 4}])
 def test_a_held_factor_gets_its_power_from_the_number_of_blocks(size):
+    effect = 2.2  # needs five plots; more only take longer
+
     def power(plots, size):
         """Of w, with the plots shared as evenly as they can be between its two levels."""
         noncentrality = 4 * (plots // 2) * (plots - plots // 2) / plots / (1 + 1 / size)
-        return stats.ncf.sf(stats.f.isf(0.05, 1, plots - 2), 1, plots - 2, 1.5**2 * noncentrality)
+        return stats.ncf.sf(stats.f.isf(0.05, 1, plots - 2), 1, plots - 2, effect**2 * noncentrality)
 
     plots = min(plots for plots in range(3, 20) if power(plots, 4) >= 0.8)
     blocked = ssio.Model(
@@ -170,12 +172,12 @@ def test_a_held_factor_gets_its_power_from_the_number_of_blocks(size):
         blocks={"day": {"size": size, "hold": "w"}},
         budgets={"hours": {"cost": 1, "setup": {"by": "day", "cost": 100}}},
         minimise="hours",
-        targets={"power": {"at_least": 0.8, "effect": 1.5}},
+        targets={"power": {"at_least": 0.8, "effect": effect}},
     )
     design = blocked.solve()
     assert design.runs["day"].nunique() == plots
     assert design.objective["bound"] <= design.objective["value"]
-    evaluation = blocked.evaluate(design, effect=1.5)
+    evaluation = blocked.evaluate(design, effect=effect)
     assert evaluation.feasible
     for term in "wx":
         assert design.targets[f"power[{term}]"]["reached"] == pytest.approx(evaluation.power[term])

@@ -17,6 +17,7 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.numerics.factorisations import thin
+from ssio_model.problem.block_ranges import is_limit
 from ssio_model.problem.blocking import BlockLevel
 from ssio_model.space.blocks.upper_limit import Stratum, WithinBlocks
 
@@ -38,9 +39,10 @@ def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
     if blocking is None or not isinstance(guide, WithinBlocks) or len(blocking.levels) > 1:
         return 0.0
     level = blocking.levels[0]
-    counts = np.arange(level.count[0], level.count[1] + 1)
-    if level.size[0] == level.size[1] or len(counts) > _MOST_COUNTS or aim.stop():
+    has_few_counts = level.count[1] - level.count[0] < _MOST_COUNTS
+    if level.size[0] == level.size[1] or not is_limit(level.size[1]) or not has_few_counts or aim.stop():
         return 0.0
+    counts = np.arange(level.count[0], level.count[1] + 1)
     runs = np.array([min(_most_runs(outer, level, count), count * level.size[1]) for count in counts])
     is_possible = runs >= counts * level.size[0]
     counts = counts[is_possible]
