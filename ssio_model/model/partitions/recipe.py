@@ -73,7 +73,9 @@ class Recipe:
         keys = {"criterion": "D", "region": None, "prior": prior, "include": (), "exclude": (), "rules": ()}
         tables = {key: table for key, table in self.sources.tables.items() if key == "completed"}
         sources = replace(self.sources, tables=tables)
-        return _compiled(self.spec.model_copy(update=keys), sources, table, WholeTable(own, spread))
+        study = _compiled(self.spec.model_copy(update=keys), sources, table, WholeTable(own, spread))
+        table.forget_columns()
+        return study
 
     def _as_outlined(self, study: Study) -> Study:
         if self.outline and (differing := _differing(self.outline, _outline(study.problem))):

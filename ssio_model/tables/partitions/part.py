@@ -51,6 +51,10 @@ class TablePart(Table):
     def ids(self, column: object) -> list[str]:
         return super().ids(column) if self._reads_ids else [""] * len(self)
 
+    def forget_columns(self) -> None:
+        """They refer back to the table, and that cycle would keep many spent chunks in memory until it is collected."""
+        self._read.clear()
+
     def _note_if_text(self, name: object) -> None:
         column = self.resolve(name)
         if not holds_numbers(self._column(column).series):
