@@ -1,4 +1,4 @@
-"""A folder of Parquet files: time, memory, and passes on a local Dask cluster. About 6 minutes, and 9 GB of disk."""
+"""A folder of Parquet files: time, memory, and passes on a local Dask cluster. About 10 minutes, and 9 GB of disk."""
 
 import json
 import logging

@@ -53,7 +53,7 @@ class Recipe:
         assert self.spreads is not None
         return self._as_outlined(self._bare(self._witnessed(chunk, reads_ids), len(chunk), self.spreads.look_up))
 
-    def shortlist(self, frame: Any, region: CandidateRegion) -> Study:
+    def shortlist(self, frame: Any, region: CandidateRegion | None) -> Study:
         """The whole model on these rows, which ascend and hold the witnesses."""
         assert self.spreads is not None
         whole = WholeTable(len(frame), self.spreads.look_up, region)

@@ -1,5 +1,6 @@
 """The rows that are in memory, and the passes that find better ones."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,13 +13,15 @@ import pandas as pd
 
 from ssio_constraints.arrays import Ints
 from ssio_constraints.base import Constraint
-from ssio_constraints.errors import InfeasibleError, ModelError
+from ssio_constraints.errors import InfeasibleError, ModelError, SsioError
 from ssio_constraints.wording import listed
+from ssio_model.drivers.partitions.bounds import relaxation
 from ssio_model.drivers.partitions.pricing import Offer, Quote, RowPricer
 from ssio_model.drivers.partitions.ranking import Ranking, batch_size
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.runtime.parallel import workers
 from ssio_model.engine.settings import Settings
+from ssio_model.engine.solve import numerics
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.partitions.passes import Passes
 from ssio_model.model.partitions.picks import Picks, by_level
@@ -36,6 +39,9 @@ from ssio_model.tables.partitions.folder import ParquetFolder
 from ssio_model.tables.text import quoted
 
 _BEST = "best"
+_PILOT_CELLS = 2_000_000  # of its model matrix: prices like the whole table's against the time to find them
+_MOST_PILOT_ROWS = 100_000
+_LEAST_TABLE = 5  # times the pilot's rows, below which a pass costs less than a pilot
 
 
 class Shortlist:
@@ -46,7 +52,7 @@ class Shortlist:
         self._warnings = warnings  # grows if a worker fails
         self._recipe, needed = read_recipe(spec, sources, passes)
         runs = likely_runs(spec, passes.terms)
-        task = partial(Survey.of, self._recipe, runs, batch_size(runs))
+        task = partial(Survey.of, self._recipe, runs, batch_size(runs), self._pilot(needed))
         survey = passes.summary("survey", task, self._recipe.columns)
         self._survey = survey
         if spec.where and not survey.in_region:
@@ -60,6 +66,18 @@ class Shortlist:
         self.inputs = self._study.inputs
         self.is_whole = len(sample) == survey.usable
         self.most_runs = survey.most_runs(self.problem.system)
+
+    def _pilot(self, needed: Any) -> Quote | None:
+        """The prices of the table's first rows alone. Picking by them in the survey usually saves a pass."""
+        count = min(_PILOT_CELLS // self._passes.terms, _MOST_PILOT_ROWS)
+        if self._recipe.spec.impute or self._recipe.layout.total < _LEAST_TABLE * count:
+            return None  # with free cells a pass is nearly all pricing, so nothing would be saved
+        frame = in_order([needed, self._passes.fetch(np.arange(count), self._recipe.columns)])
+        try:
+            with numerics():
+                return relaxation(self._recipe.shortlist(frame, None).problem, math.inf, lambda: False).quote
+        except SsioError:  # these rows hold no design, or a fault that the survey will report
+            return None
 
     @property
     def problem(self) -> Problem:

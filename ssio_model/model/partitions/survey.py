@@ -10,6 +10,7 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.drivers.partitions.pricing import Quote, RowPricer
 from ssio_model.drivers.partitions.ranking import Ranking, shuffled
 from ssio_model.expressions.intervals import enclose
 from ssio_model.model.partitions.picks import Picks, by_level
@@ -56,8 +57,11 @@ class Survey:
     span: Span
 
     @classmethod
-    def of(cls, recipe: Recipe, runs: int, room: int, chunk: Any) -> "Survey":
-        """For a design of about this many `runs`, with `room` for that many rows in each long list."""
+    def of(cls, recipe: Recipe, runs: int, room: int, pilot: Quote | None, chunk: Any) -> "Survey":
+        """For a design of about this many `runs`, with `room` for that many rows in each long list.
+
+        The best rows at the prices of a `pilot` are picked too.
+        """
         study = recipe.part(chunk, reads_ids=True)
         problem = study.problem
         region = study.region
@@ -69,6 +73,9 @@ class Survey:
         leverage = CandidateTable(replace(problem, matrix=features), problem.system).squared_lengths(_inverse_root(own))
         leverage = np.where(most > 0, leverage[: len(chunk)], -np.inf)
         rankings = dict(_rankings(problem, chunk.index.to_numpy(), leverage, runs, room))
+        if pilot:
+            gains = np.where(most > 0, RowPricer(problem).gains(pilot)[0][: len(chunk)], -np.inf)
+            rankings["pilot"] = Ranking.batch(chunk.index.to_numpy(), gains, most, room, runs, own.shape[1])
         likeliest = rankings["leverage"].rows[: _TRIED_FOR_EACH_TERM * own.shape[1]] - chunk.index[0]
         kept, is_full = _spanning(features[likeliest])
         spanning = likeliest[kept] if is_full else usable[_spanning(own)[0]]

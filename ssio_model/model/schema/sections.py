@@ -38,7 +38,10 @@ class Section(BaseModel):
 class TableFile(Section):
     """A table's file, with what can't be told from the file itself."""
 
-    path: str = Field(description="CSV, TSV, xlsx, xls, ods, Parquet or JSON; relative to the model file.")
+    path: str = Field(
+        description="CSV, TSV, xlsx, xls, ods, Parquet or JSON; relative to the model file. For `experiments`, also a "
+        "folder of Parquet files."
+    )
     sheet: Id | None = Field(None, description="The name of a workbook's sheet.")
     encoding: str | None = Field(None, description="Such as `cp1250`, where the guess is wrong.")
     delimiter: str | None = Field(None, description="The character between cells, where the guess is wrong.")

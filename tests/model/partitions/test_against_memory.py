@@ -9,7 +9,7 @@ import pytest
 
 import ssio_model as ssio
 from partitioned_tables import as_folder, plots, shorten
-from ssio_model.model.partitions import passes
+from ssio_model.model.partitions import passes, shortlist
 
 MONEY = {"money": {"cost": "price", "at_most": 24}}
 MODELS = {
@@ -37,6 +37,7 @@ MODELS = {
 def small_pieces(monkeypatch):
     shorten(monkeypatch, 12)
     monkeypatch.setattr(passes, "_CHUNK_ROWS", (70, 70))
+    monkeypatch.setattr(shortlist, "_MOST_PILOT_ROWS", 70)
 
 
 @pytest.mark.parametrize("keys", MODELS.values(), ids=MODELS)
