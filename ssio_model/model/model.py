@@ -67,7 +67,8 @@ class Model:
     Args:
         experiments: The table of candidate runs, one in each row: a file's path, a list of rows, or a path with
             options.
-            - `path`: CSV, TSV, xlsx, xls, ods, Parquet or JSON; relative to the model file. Required.
+            - `path`: CSV, TSV, xlsx, xls, ods, Parquet or JSON; relative to the model file. For `experiments`, also a
+              folder of Parquet files. Required.
             - `sheet`: The name of a workbook's sheet.
             - `encoding`: Such as `cp1250`, where the guess is wrong.
             - `delimiter`: The character between cells, where the guess is wrong.

@@ -59,6 +59,11 @@ def _converted(data: Any, source: str) -> Any:
             raise ModelError(f"Can't make rows and columns of {source}: {error}.") from error
     if isinstance(data, pa.Table):
         return frame_of_arrow(data.schema, len(data), lambda _: data)
+    if hasattr(data, "npartitions"):
+        raise ModelError(
+            "A Dask DataFrame can only be the `experiments` of a solve, and can't be saved with a model. Call its "
+            "`compute`, or write it with `to_parquet` and give the folder as `experiments`."
+        )
     if hasattr(data, "to_pandas"):
         return data.to_pandas()
     raise ModelError(f"A table is a path, a DataFrame, an array or a list of rows, not {type(data).__name__}.")

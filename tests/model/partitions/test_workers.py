@@ -78,6 +78,8 @@ def test_a_dask_frame_that_dask_would_repartition_keeps_its_row_numbers(tmp_path
     table = plots(400)
     frame = dd.read_parquet(as_folder(table.set_index("name"), tmp_path, files=9))
     design = ssio.Model(frame[frame.c > 0], id="name", formula="a + site", select=4).solve()
+    with pytest.raises(ssio.ModelError, match="can't be saved"):
+        ssio.Model(frame, formula="a").save(tmp_path / "model.yaml")
     kept = table[table.c > 0].reset_index(drop=True)
     assert design.runs.name.tolist() == kept.name[design.runs.index].tolist()
     assert design.value == pytest.approx(ssio.Model(kept, formula="a + site", select=4).evaluate(design.runs).value)
