@@ -7,7 +7,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.anneal.annealer import Annealer
-from ssio_model.engine.anneal.shortlist import experiment_weights, shortlist, with_relaxed_cells
+from ssio_model.engine.anneal.shortlist import counted_shortlist, experiment_weights, shortlist, with_relaxed_cells
 from ssio_model.engine.context import Context
 from ssio_model.engine.outcome import Selection, Stage
 from ssio_model.engine.rounding.greedy import completed_greedily
@@ -76,7 +76,10 @@ def annealed_plan(context: Context, share: float) -> Start:
     listed = annealed.shortlist
     weights = annealed.q
     experiments = annealed.shortlist.atoms.experiments
-    if len(annealed.history) < _COOLED:  # time ran out, and the relaxation is where annealing was heading
+    is_warm = len(annealed.history) < _COOLED  # time ran out, and the relaxation is where annealing was heading
+    if is_warm and space.has_many_runs(context.relaxed.weights.sum()):
+        listed, weights = counted_shortlist(space, context.relaxed.atoms, context.relaxed.weights)
+    elif is_warm:
         weights = experiment_weights(space, context.relaxed)[experiments] / np.bincount(experiments)[experiments]
         if space.has_cells and not space.problem.cell_costs:
             listed = with_relaxed_cells(context.relaxed, listed, False, context.rng)
@@ -107,7 +110,7 @@ def _first_plan(context: Context) -> Start:
     sure = np.floor(relaxed.weights + _DOUBT)
     for start in (sure if sure.sum() <= size else np.floor(relaxed.weights), space.candidates.least[experiments]):
         counts = completed_greedily(rows, start, space.candidates.most[experiments], size)
-        plan = space.plan(relaxed.atoms[np.repeat(np.arange(len(rows)), counts.astype(int))], np.zeros(0))
+        plan = space.plan(relaxed.atoms.repeated(counts), np.zeros(0))
         if plan.value < np.inf:
             break
     return plan, relaxed.history

@@ -142,7 +142,8 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
 
 
 def doubts(space: Space, plan: Plan) -> list[str]:
-    information = space.information.prior + gram(space.information.expected(plan.runs))
+    atoms, times = plan.runs.counted()
+    information = space.information.prior + gram(space.information.expected(atoms), times)
     eigenvalues = np.linalg.eigvalsh(information)
     if eigenvalues[-1] < _NEARLY_SINGULAR * eigenvalues[0]:
         return []

@@ -32,3 +32,19 @@ def first_change(values: Ints, groups: Ints) -> int | None:
     _, firsts, own = np.unique(groups, return_index=True, return_inverse=True)
     differs = values != values[firsts[own]]
     return int(differs.argmax()) if differs.any() else None
+
+
+def stretches(*arrays: Floats | Ints) -> tuple[Ints, Ints]:
+    """Where each stretch of equal entries begins, and its length. Entries are along the first axis of every array."""
+    count = len(arrays[0])
+    is_new = np.arange(count) == 0
+    for array in arrays:
+        for column in array.reshape(count, array[:1].size).T:  # `any` along a short axis is several times slower
+            is_new[1:] |= column[1:] != column[:-1]
+    firsts = np.flatnonzero(is_new)
+    return firsts, np.diff(firsts, append=count)
+
+
+def apportioned(total: float, shares: Floats) -> Floats:
+    """Whole numbers that add up to `total`, each within 1 of its share."""
+    return np.diff(np.round(total * np.cumsum(shares) / shares.sum()), prepend=0)

@@ -82,13 +82,17 @@ class Result(ABC):
 
 
 def _strict(value: Any) -> Any:
-    if isinstance(value, Mapping):
+    if value is None or type(value) in (str, int, bool):  # most values, and the tests below are slow
+        return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict | Mapping):
         return {str(key): _strict(item) for key, item in value.items()}
     if isinstance(value, np.ndarray) and not value.ndim:
         return _strict(value.item())
     if isinstance(value, list | tuple | np.ndarray):
         return [_strict(item) for item in value]
-    if value is None or value is pd.NA or value is pd.NaT:
+    if value is pd.NA or value is pd.NaT:
         return None
     if isinstance(value, float | np.floating):
         return float(value) if math.isfinite(value) else None

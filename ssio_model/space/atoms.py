@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.numerics.indexing import stretches
+
+MANY_RUNS = 1000  # from here on, counting the repeats of a design saves more time than it takes
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,17 @@ class Atoms:
         places = np.empty(len(self), dtype=int)
         places[order] = np.cumsum(new) - 1
         return self[order[new]], places
+
+    def counted(self) -> tuple["Atoms", Floats]:
+        """Each atom once, and how often it occurs. Repeats mostly stand together, so few of them need sorting."""
+        firsts, lengths = stretches(self.experiments, self.cells)
+        atoms, places = self[firsts].distinct()
+        return atoms, np.bincount(places, lengths, len(atoms)).astype(float)
+
+    def repeated(self, times: Floats) -> "Atoms":
+        copies = times.astype(int)
+        blocks = None if self.blocks is None else self.blocks.repeat(copies, axis=0)
+        return Atoms(self.experiments.repeat(copies), self.cells.repeat(copies, axis=0), blocks)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import gram
 from ssio_model.numerics.whitening import whitening
-from ssio_model.space.atoms import Atoms
+from ssio_model.space.atoms import MANY_RUNS, Atoms
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.scenarios.draws import Scenarios, random_draws
@@ -87,7 +87,8 @@ class Information:
 
     def matrices(self, runs: Atoms) -> Floats:
         """(scenarios, p, p): a design's M."""
-        return self.backgrounds + gram(self.by_scenario(runs))
+        atoms, times = runs.counted() if len(runs) >= MANY_RUNS else (runs, None)
+        return self.backgrounds + gram(self.by_scenario(atoms), times)
 
     def _whitened(self, features: Floats) -> Floats:
         return (features.reshape(-1, self.terms) @ self.basis).reshape(features.shape)

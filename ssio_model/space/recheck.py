@@ -5,8 +5,9 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import ROUNDING, LinearSystem
 from ssio_model.numerics.factorisations import root_by_qr
+from ssio_model.numerics.indexing import stretches
 from ssio_model.problem import Problem
-from ssio_model.space.atoms import Plan
+from ssio_model.space.atoms import MANY_RUNS, Plan
 from ssio_model.space.cells.cell_set import ROOM, CellSet
 
 _INEQUALITY_SHARE = 0.01  # of an equality's room, since an inequality can be met from the safe side
@@ -15,7 +16,9 @@ _LINK_ROOM = 10 * ROOM  # links are solved numerically: accepting their solution
 
 def table_runs(problem: Problem, plan: Plan) -> tuple[Ints, Floats]:
     """The rows and cells of a plan, one entry for each run."""
-    members = problem.members[plan.runs.experiments]
+    members = problem.members.take(plan.runs.experiments, axis=0)
+    if members.shape[1] == 1:
+        return members[:, 0], plan.runs.cells[:, 0]
     return members[members >= 0], plan.runs.cells[members >= 0]
 
 
@@ -56,6 +59,10 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     if (values < system.least).any() or (values > system.most).any() or (values[system.integer] % 1).any():
         found.append("repeats")
     rows, cells = table_runs(problem, plan)
+    if problem.blocking is None and len(rows) >= MANY_RUNS:
+        firsts = stretches(rows, cells)[0]
+        rows = rows[firsts]
+        cells = cells[firsts]
     if (problem.free.nearest(problem.free.low[rows], problem.free.high[rows], cells) != cells).any():
         found.append("impute")
     if not cell_set.allows(rows, cells).all():
@@ -74,6 +81,12 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
 
 def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> float:
     """The criterion in the user's units, by QR, so that no digit is lost to squaring. Infinite if singular."""
-    design, lengths = problem.information_root(problem.design_matrix(rows, cells), rows, labels)
+    if problem.blocking is None and len(rows) >= MANY_RUNS:
+        firsts, times = stretches(rows, cells)
+        rows = rows[firsts]
+        features = problem.design_matrix(rows, cells[firsts]) * np.sqrt(times).repeat(problem.responses)[:, None]
+    else:
+        features = problem.design_matrix(rows, cells)
+    design, lengths = problem.information_root(features, rows, labels)
     root = root_by_qr(design / lengths) if lengths.all() else None
     return np.inf if root is None else float(problem.criterion.of_root(root / lengths[:, None]))

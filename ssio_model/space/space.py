@@ -9,7 +9,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.problem import Problem
-from ssio_model.space.atoms import Atoms, Plan
+from ssio_model.space.atoms import MANY_RUNS, Atoms, Plan
 from ssio_model.space.blocks.blocked_information import BlockedInformation
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
@@ -21,6 +21,11 @@ from ssio_model.space.scenarios.draws import Scenarios
 from ssio_model.space.scenarios.prior_information import PriorInformation
 from ssio_model.space.scenarios.priors import PriorScenarios
 from ssio_model.space.wide.rows import WideRows, is_wide
+
+# With fewer runs or repeats than these, rounding the relaxation loses too much, and each run is searched by itself.
+_RUNS_FOR_EACH_ENTRY = 10  # of M, which has about as many as the relaxation has support points
+_ALWAYS_MANY_RUNS = 20_000
+_MANY_REPEATS = 50
 
 
 class Space:
@@ -55,6 +60,12 @@ class Space:
         """Whether terms and costs are affine in the free cells, so that a row's price peaks at a corner."""
         expressions = [*self.problem.terms.values(), *self.problem.cell_costs.values()]
         return all(expression.degree(self.problem.free.names) <= 1 for expression in expressions)
+
+    def has_many_runs(self, runs: float) -> bool:
+        """Whether a design of this size repeats its runs so often that only their counts matter."""
+        enough = np.clip(_RUNS_FOR_EACH_ENTRY * self.information.terms**2, MANY_RUNS, _ALWAYS_MANY_RUNS)
+        stands_alone = self.information.is_additive and not len(self.linked_rows)
+        return bool(runs >= enough and stands_alone and self.candidates.most.max() >= _MANY_REPEATS and not self.wide)
 
     def have_cells(self, experiments: Ints) -> Flags:
         return np.asarray(self.cell_set.open_rows[self.candidates.rows_of(experiments)].any(axis=1))

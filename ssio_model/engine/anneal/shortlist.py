@@ -7,7 +7,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.column_generation import Relaxed
 from ssio_model.engine.relax.dual_bound import best_experiments
-from ssio_model.numerics.indexing import numbered_copies, top
+from ssio_model.numerics.indexing import apportioned, numbered_copies, top
 from ssio_model.space.atoms import Atoms, Shortlist
 from ssio_model.space.space import Space
 
@@ -30,6 +30,8 @@ def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
 
 def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Shortlist:
     weights = experiment_weights(space, relaxed)
+    if space.has_cells and space.has_many_runs(weights.sum()):
+        return counted_shortlist(space, relaxed.atoms, relaxed.weights)[0]
     candidates = space.candidates
     in_use = min(weights.sum(), (weights > 0).sum())
     reduced_prices = relaxed.dual.reduced[: candidates.count]
@@ -47,6 +49,25 @@ def shortlist(space: Space, relaxed: Relaxed, rng: np.random.Generator) -> Short
     is_convex = space.cell_set.is_polytope and bool(space.problem.free.continuous.all())
     # Budgets on cells may be out of reach at the means, but are within it where the relaxation put the cells.
     return with_relaxed_cells(relaxed, listed, is_convex, rng)
+
+
+def counted_shortlist(space: Space, atoms: Atoms, weights: Floats) -> tuple[Shortlist, Floats]:
+    """For very many runs: each support point once, with a share of its experiment's limits, and its weight."""
+    is_needed = space.candidates.least[atoms.experiments] > 0
+    kept = is_needed | (weights > _LEAST_WEIGHT * min(weights.max(), 1))
+    atoms = atoms[kept]
+    weights = weights[kept]
+    least = space.candidates.least[atoms.experiments]
+    most = space.candidates.most[atoms.experiments]
+    experiments, sizes = np.unique(atoms.experiments, return_counts=True)
+    for experiment in experiments[sizes > 1]:
+        own = atoms.experiments == experiment
+        fewest = space.candidates.least[experiment]
+        plenty = space.candidates.most[experiment]
+        least[own] = apportioned(fewest, weights[own] + _TINY)
+        if plenty < space.constraints.largest:
+            most[own] = least[own] + apportioned(plenty - fewest, weights[own] + _TINY)
+    return Shortlist(atoms, least, most, sets_cells=False), weights
 
 
 def _has_too_many_cells(space: Space, listed: Shortlist) -> bool:

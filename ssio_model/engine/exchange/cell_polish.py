@@ -27,13 +27,15 @@ _HAIR = 1e-6  # of a cell's range: wider tidies more values, and more often lose
 
 def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_beat: float = np.inf) -> Plan:
     """The plan with its cells at a local optimum, unless that is no better. It also mends limits that cells break."""
-    places = open_places(space, plan.runs)
-    run_rows = space.candidates.rows_of(plan.runs.experiments)
-    places |= np.isin(run_rows, space.linked_rows) & (space.candidates.present(plan.runs.experiments) > 0)
-    places |= plan.runs.blocks is not None  # runs that share an error can't be taken apart
+    is_counted = space.has_many_runs(len(plan.runs))
+    runs, times = plan.runs.counted() if is_counted else (plan.runs, np.ones(len(plan.runs)))
+    places = open_places(space, runs)
+    run_rows = space.candidates.rows_of(runs.experiments)
+    places |= np.isin(run_rows, space.linked_rows) & (space.candidates.present(runs.experiments) > 0)
+    places |= runs.blocks is not None  # runs that share an error can't be taken apart
     idle = ~np.isin(space.linked_rows, run_rows)
     rows = np.concatenate([run_rows[places], space.linked_rows[idle]])
-    cells = np.vstack([plan.runs.cells[places], plan.idle[idle]])
+    cells = np.vstack([runs.cells[places], plan.idle[idle]])
     subproblem = _of_design(space, plan, subproblem_for(space, rows, cells, linked=True), cells)
     if not subproblem.open.any():
         return plan
@@ -43,12 +45,12 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
         criterion = space.objective.criterion.near(roots, _POLISH_DETAIL)
         draws = space.scenarios.draws(rows)[kept]
         subproblem = replace(subproblem, draws=draws, criterion=criterion, risk=space.objective.risk)
-    weights = (np.arange(len(rows)) < places.sum()).astype(float)
-    others = space.information.by_scenario(plan.runs)[kept] * ~places.repeat(space.problem.responses, axis=1)[..., None]
-    amounts = np.append(np.ones(len(plan.runs)), plan.extras)
-    limits = cost_limits(space, plan.runs, amounts, rows, cells, weights)
+    weights = np.append(times[np.nonzero(places)[0]], np.zeros(idle.sum()))
+    others = space.information.by_scenario(runs)[kept] * ~places.repeat(space.problem.responses, axis=1)[..., None]
+    amounts = np.append(times, plan.extras)
+    limits = cost_limits(space, runs, amounts, rows, cells, weights)
     moving = np.ones(len(rows), dtype=bool)
-    step = CellStep(weights, cells, moving, space.information.own_backgrounds + gram(others), limits, stop=stop)
+    step = CellStep(weights, cells, moving, space.information.own_backgrounds + gram(others, times), limits, stop=stop)
     if plan.value < np.inf and _is_stationary(subproblem, step):
         return plan
     solver = solvers(subproblem)
@@ -59,11 +61,11 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
         step = replace(step, cells=found)
         # An interior-point method stops just short of a bound, where the user expects the bound itself.
         for trial in (found, _snapped(subproblem, found)):
-            run_cells = plan.runs.cells.copy()
+            run_cells = runs.cells.copy()
             idle_cells = plan.idle.copy()
             run_cells[places] = trial[: places.sum()]
             idle_cells[idle] = trial[places.sum() :]
-            moved = space.plan(replace(plan.runs, cells=run_cells), plan.extras, idle_cells)
+            moved = space.plan(replace(runs, cells=run_cells).repeated(times), plan.extras, idle_cells)
             if moved.value < best.value * (1 + _ROUND_OFF):
                 best = moved
         if to_beat * (1 + 1 / sharpness) < best.value:  # a sharper stand-in would not make up the difference

@@ -93,6 +93,7 @@ class Effort:
     margin: float  # how much worse than the best a finalist may look
     needs_coordinates: bool  # there are too many atoms to pool, and no price tells which matter
     cools: bool  # and the compiled exchange over cells and factors can do that work
+    counts_runs: bool  # there are so many that only the counts of the distinct ones matter
     pools: bool  # tabu search is worth its time too
     pools_are_exact: bool  # a design is worth about what it seems to be in a pool
     switches: Switches | None  # those that a search of their own opens and closes
@@ -161,12 +162,14 @@ def effort_for(space: Space, runs: int) -> Effort:
     # A factor space may be one row of free cells, or a few thousand patterns of them, and has no limit on repeats.
     is_factor_space = (cells > 0).mean() > 0.5 and space.system.most[usable].max() >= min(runs, _FREE_REPEATS)
     needs_coordinates = atoms > _WHOLE_POOL and (problem.levels is not None or has_many_cells or is_factor_space)
+    counts_runs = space.has_many_runs(runs)
+    needs_coordinates = needs_coordinates and not counts_runs
     cools = needs_coordinates and single and not len(space.linked_rows) and runs <= _MOST_COOLED_RUNS
     extras = space.system.extras
     is_plain_grid = problem.levels is not None and len(space.constraints.low) == 1
     pools = not cools or extras > 0 or not (is_factor_space or is_plain_grid)
     usual_rounds = usual_rounds if pools else _ROUNDS
-    if not single and _cools_over_scenarios(space, runs, atoms):
+    if not single and not counts_runs and _cools_over_scenarios(space, runs, atoms):
         cools = True
         # Tabu search has no closed form here. It is kept for what single moves can't do.
         pools = bool(extras) or bool((space.constraints.low == space.constraints.high)[1:].any())
@@ -175,6 +178,8 @@ def effort_for(space: Space, runs: int) -> Effort:
         # Its chains never break a budget, and tabu search gains by doing so for a few steps.
         pools = len(space.constraints.low) > 1 and space.information.terms <= _MOST_POOLED_TERMS
         usual_rounds = 1 + pools
+    if counts_runs:  # single swaps can only mend the rounding
+        usual_rounds = 1
     if problem.blocking:  # only the compiled exchange moves runs between blocks, and it sets their number too
         extras -= sum(level.counter is not None for level in problem.blocking.levels)
         cools = True
@@ -188,9 +193,10 @@ def effort_for(space: Space, runs: int) -> Effort:
     return Effort(
         rounds=_ROUNDS_WITH_EXTRAS if redraws_extras and not switches else usual_rounds,
         compiled_from=first_compiled if single and pools else np.inf,
-        finalists=_finalists(space, slots, is_awkward, is_rough),
+        finalists=1 if counts_runs else _finalists(space, slots, is_awkward, is_rough),
         margin=_WIDE_MARGIN if is_awkward or is_rough else usual_margin,
         needs_coordinates=bool(needs_coordinates),
+        counts_runs=counts_runs,
         cools=bool(cools),
         pools=bool(pools),
         pools_are_exact=closed and not is_awkward and not is_rough and atoms <= _WHOLE_POOL,

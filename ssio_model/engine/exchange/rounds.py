@@ -11,6 +11,7 @@ from ssio_constraints.arrays import Ints
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cell_polish import solve_cells
 from ssio_model.engine.exchange.coordinates import CoordinateExchange
+from ssio_model.engine.exchange.counts import polished_counts
 from ssio_model.engine.exchange.effort import Effort
 from ssio_model.engine.exchange.extra_variables.redraws import refilled, shaken
 from ssio_model.engine.exchange.extra_variables.search import SwitchSearch
@@ -123,6 +124,8 @@ class Exchange:
         space = self._space
         solvers = self._context.solvers
         stop = self._clock.over
+        if self._effort.counts_runs:
+            return plan if stop() and plan.value < math.inf else polished_counts(self._context, plan)
         if solvers is not None and plan.value == self._incumbent.value == math.inf and not self.rounds:
             plan = solve_cells(space, plan, solvers, self._clock.grace())
         if (not space.has_cells and space.information.is_additive) or stop():

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssio_constraints.arrays import Flags, Ints
 from ssio_model.engine.outcome import Selection
+from ssio_model.numerics.indexing import stretches
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import CELL_DIGITS, VALUE_DIGITS, aligned_figures, counted
@@ -27,6 +28,7 @@ class FilledRuns:
     imputed: Flags  # of the frame's shape
     unknown: Flags
     labels: Ints  # (runs, levels): their blocks, from 0
+    kinds: Ints  # (runs,): neighbours that share one are repeats of a run
 
     @classmethod
     def of(cls, study: Study, selection: Selection) -> "FilledRuns":
@@ -40,7 +42,7 @@ class FilledRuns:
             values = selection.cells[:, j].astype(float) + 0.0  # The sum turns -0 into 0.
             if name in study.cell_levels:
                 frame[label] = _with_levels(frame[label], blank, _typed_levels(study, name)[values.astype(int)])
-            elif name in factors and all(map(_is_whole, (*factors[name], *values))):
+            elif name in factors and all(map(_is_whole, (*factors[name], *np.unique(values)))):
                 frame[label] = values.astype(np.int64)
             elif blank.any():
                 frame[label] = values
@@ -54,19 +56,32 @@ class FilledRuns:
             if not study.table.has(level.name):  # it may be named after its `by`
                 frame[level.name] = own + 1
         imputed, unknown = (np.pad(one, ((0, 0), (0, frame.shape[1] - one.shape[1]))) for one in (imputed, unknown))
+        firsts, times = stretches(selection.rows, selection.cells, labels)
+        kinds = np.repeat(np.arange(len(firsts)), times)
         if study.unlisted is None:
-            rows: list[int | None] = [study.table.positions[row] for row in selection.rows]
-            return cls(study, rows, [study.ids[row] for row in selection.rows], frame, imputed, unknown, labels)
+            distinct = selection.rows[firsts].tolist()
+            rows = _repeated([study.table.positions[row] for row in distinct], times)
+            ids = _repeated([study.ids[row] for row in distinct], times)
+            return cls(study, rows, ids, frame, imputed, unknown, labels, kinds)
         if not study.unlisted.has_numbers:
             nothing: list[int | None] = [None] * len(frame)
-            return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels)
-        codes = [[levels.index(value) for value in frame[name]] for name, levels in factors.items()]
-        numbers = np.ravel_multi_index(codes, [len(levels) for levels in factors.values()])
-        order = np.lexsort([numbers, *labels.T[::-1]])
-        rows = numbers[order].tolist()
-        return cls(
-            study, rows, rows, frame.set_axis(numbers).iloc[order], imputed[order], unknown[order], labels[order]
-        )
+            return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels, kinds)
+        codes = [[levels.index(value) for value in frame[name].iloc[firsts]] for name, levels in factors.items()]
+        numbers = np.ravel_multi_index(codes, [len(levels) for levels in factors.values()])[kinds]
+        rows = numbers.tolist()
+        runs = cls(study, rows, rows, frame.set_axis(numbers), imputed, unknown, labels, kinds)
+        return runs._only(np.lexsort([numbers, *labels.T[::-1]]))
+
+    def _only(self, runs: Ints) -> "FilledRuns":
+        rows = [self.rows[run] for run in runs.tolist()]
+        ids = [self.ids[run] for run in runs.tolist()]
+        arrays = (self.imputed[runs], self.unknown[runs], self.labels[runs], self.kinds[runs])
+        return FilledRuns(self.study, rows, ids, self.frame.iloc[runs], *arrays)
+
+    def _counted(self) -> tuple["FilledRuns", Ints]:
+        """The first of each stretch of repeats, and its length, so that work in Python doesn't grow with the runs."""
+        firsts, times = stretches(self.kinds)
+        return self._only(firsts), times
 
     @property
     def _has_rows(self) -> bool:
@@ -84,6 +99,11 @@ class FilledRuns:
         return order
 
     def records(self) -> list[dict[str, Any]]:
+        """One for each run. Repeats share theirs."""
+        distinct, times = self._counted()
+        return _repeated(distinct._records(), times)
+
+    def _records(self) -> list[dict[str, Any]]:
         names = (*self.study.table.columns, *self._block_columns)
         records = []
         for run, values in enumerate(self.frame.itertuples(index=False, name=None)):
@@ -103,7 +123,9 @@ class FilledRuns:
             sheet.insert(0, self.study.id_column, self.ids)
         marked = np.pad(self.imputed, ((0, 0), (sheet.shape[1] - self.frame.shape[1], 0)))
         if set(self.study.problem.free.names).difference(self.study.unlisted.levels if self.study.unlisted else ()):
-            sheet[_unused_name("imputed", sheet)] = ["; ".join(self._names(flags)) for flags in self.imputed]
+            firsts, times = stretches(self.imputed)
+            texts = ["; ".join(self._names(flags)) for flags in self.imputed[firsts]]
+            sheet[_unused_name("imputed", sheet)] = _repeated(texts, times)
             marked = np.pad(marked, ((0, 0), (0, 1)))
         if blocks := self._block_columns:
             places = np.argsort(~sheet.columns.isin(blocks), kind="stable")
@@ -116,16 +138,17 @@ class FilledRuns:
         return sheet, marked
 
     def grid(self, most: int = MOST_SHOWN) -> Grid:
-        columns = self._columns()
+        distinct, lengths = self._counted()
+        columns = distinct._columns()
         lines = list(zip(*(column.cells for column in columns), strict=True))
-        repeats = Counter(lines)
+        repeats = Counter(_repeated(lines, lengths))
         first_runs = {line: run for run, line in reversed(list(enumerate(lines)))}
         shown = sorted(first_runs.values())[:most]
         columns = [_only(column, shown) for column in columns]
         times = [repeats[lines[run]] for run in shown]
-        if len(repeats) < len(lines):
+        if len(repeats) < len(self.rows):
             columns.insert(len(self._block_columns) + self._has_rows, Column("times", [str(count) for count in times]))
-        return Grid(columns, self._footnotes(len(lines) - sum(times)))
+        return Grid(columns, self._footnotes(len(self.rows) - sum(times)))
 
     def _columns(self) -> list[Column]:
         study = self.study
@@ -165,7 +188,7 @@ class FilledRuns:
         return [note for note, applies in notes.items() if applies]
 
     def _names(self, flags: Flags) -> list[str]:
-        return [str(name) for name in self.frame.columns[flags]]
+        return [str(name) for name in self.frame.columns[flags]] if flags.any() else []
 
 
 def _typed_levels(study: Study, name: str) -> Any:
@@ -187,6 +210,10 @@ def _with_levels(column: pd.Series, blank: Flags, levels: Any) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype) and set(filled) <= set(column.dtype.categories):
         return pd.Categorical(filled, dtype=column.dtype)
     return filled
+
+
+def _repeated(items: list[Any], times: Ints) -> list[Any]:
+    return [item for item, count in zip(items, times.tolist(), strict=True) for _ in range(count)]
 
 
 def _is_whole(value: float) -> bool:
