@@ -1,4 +1,4 @@
-"""The speed targets, and quality against time beside the peers. Run it on a quiet machine: about 8 minutes."""
+"""The speed targets, and quality against time beside the peers. Run it on a quiet machine: about 12 minutes."""
 
 import sys
 import time
@@ -15,6 +15,7 @@ from harness.processes import Failed, Solved, run_ssio, solve_from_parquet
 from harness.race import run_races
 from harness.report import Report, Target, arguments, progress
 from harness.scoring import confirm, relaxed_optimum, require, score_design, score_rows, value_of
+from harness.shapes import shapes
 from ssio_model.drivers.methods import certify
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "plan" / "model.yaml"
@@ -155,7 +156,7 @@ def startup(report: Report, quick: bool, python: str) -> list[Target]:
 
 
 SECTIONS = {"race": run_races} | {
-    section.__name__: section for section in (relaxation, million, categorical, workers, paper, startup)
+    section.__name__: section for section in (relaxation, million, shapes, categorical, workers, paper, startup)
 }
 
 

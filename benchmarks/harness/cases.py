@@ -40,6 +40,7 @@ class Case:
     costs: dict[str, np.ndarray] = field(default_factory=dict)
     limits: dict[str, tuple[str, float]] = field(default_factory=dict)  # for each cost: "at_most" or "equals", total
     repeats: bool = False
+    prior: float = 0.0  # the precision of each term
 
     @property
     def features(self) -> list[str]:
@@ -58,6 +59,8 @@ class Case:
             keys["budgets"] = {name: {"cost": name, sense: total} for name, (sense, total) in self.limits.items()}
         if self.repeats:
             keys["repeats"] = "unlimited"
+        if self.prior:
+            keys["prior"] = self.prior
         return keys
 
     def model(self, blanks: str = "impute") -> ssio.Model:

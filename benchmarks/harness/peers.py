@@ -77,6 +77,8 @@ def _obstacle(peer: str, case: Case, levels: int, program: str) -> str:
     rows, terms = case.matrix.shape
     if peer == "pyoptex" and not levels:
         return "can't take it: it sets factors one at a time, and doesn't select from a table"
+    if case.prior:
+        return "not run: its driver gives it no prior"
     if peer == "od_KL" and (size := 8 * rows * terms**2) > _MOST_BYTES:
         return f"not run: it would hold a rows x terms x terms array of {size / 1e9:.1f} GB"
     return "" if shutil.which(program) else f"not installed: there is no {Path(program).name}"

@@ -31,6 +31,12 @@ def value_of(design: np.ndarray, criterion: str) -> float:
     return float({"A": variances.sum(), "D": np.exp(np.log(variances).mean())}[criterion])
 
 
+def _with_prior(case: Case, design: np.ndarray) -> float:
+    if case.prior:
+        design = np.vstack([design, math.sqrt(case.prior) * np.eye(design.shape[1])])
+    return value_of(design, case.criterion)
+
+
 def checked_rows(case: Case, rows: Sequence[int]) -> np.ndarray:
     chosen = np.asarray(rows, dtype=int)
     require(len(chosen) == case.select, case, f"{len(chosen)} runs, not {case.select}")
@@ -43,7 +49,7 @@ def checked_rows(case: Case, rows: Sequence[int]) -> np.ndarray:
 
 
 def score_rows(case: Case, rows: Sequence[int]) -> float:
-    return value_of(case.matrix[checked_rows(case, rows)], case.criterion)
+    return _with_prior(case, case.matrix[checked_rows(case, rows)])
 
 
 def score_runs(case: Case, runs: pd.DataFrame) -> float:
@@ -52,7 +58,7 @@ def score_runs(case: Case, runs: pd.DataFrame) -> float:
     blank, (low, high) = np.isnan(known), case.span
     require(np.allclose(given[~blank], known[~blank], rtol=1e-12, atol=0), case, "a known cell was changed")
     require(((given[blank] >= low) & (given[blank] <= high)).all(), case, "a cell is outside its range")
-    return value_of(np.where(blank, given, known), case.criterion)
+    return _with_prior(case, np.where(blank, given, known))
 
 
 def confirm(case: Case, value: float, claimed: float, bound: float | None) -> float:
