@@ -30,7 +30,7 @@ class Predicted(Criterion):
     def at(self, draws: Floats) -> Criterion:
         combinations = self.gradients(draws).mT
         if self.central.smooth and combinations.shape[2] > combinations.shape[1]:
-            combinations = np.linalg.qr(combinations.mT, mode="r").mT
+            combinations = np.asarray(np.linalg.qr(combinations.mT, mode="r")).mT
         return ByScenario(combinations, type(self.central)(combinations))
 
     def of_root(self, root: Floats) -> Floats:
@@ -137,7 +137,8 @@ class ScenarioExpansion(Expansion):
         """(scenarios, atoms)"""
         count = len(self.shares)
         turned = regressors.reshape(-1, count, regressors.shape[-1]).swapaxes(0, 1) @ self.slope_root
-        return np.einsum("sij,sij->si", turned, turned).reshape(count, -1, regressors.shape[-2] // count).sum(axis=2)
+        squares: Floats = np.einsum("sij,sij->si", turned, turned)
+        return np.asarray(squares.reshape(count, -1, regressors.shape[-2] // count).sum(axis=2))
 
 
 def _by_scenario(regressors: Floats, count: int) -> Floats:

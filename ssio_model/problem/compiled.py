@@ -83,7 +83,7 @@ class Problem:
 
     @property
     def responses(self) -> int:
-        return self.matrix.shape[1] // len(self.term_names)
+        return int(self.matrix.shape[1]) // len(self.term_names)
 
     @cached_property
     def tape(self) -> Tape:

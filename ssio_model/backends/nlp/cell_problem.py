@@ -113,7 +113,7 @@ class CellProblem:
         problem = self.problem
         by_cell = np.zeros(self.low.shape)
         if problem.is_curve:
-            moving = {name for name, is_open in zip(problem.free.names, self.open.any(axis=0), strict=True) if is_open}
+            moving = {problem.free.names[column] for column in np.flatnonzero(self.open.any(axis=0))}
             for name, slope in problem.tape.slopes(values, (by_term[..., j] for j in problem.terms), moving).items():
                 by_cell[:, problem.free.names.index(name)] = slope.sum(axis=0)
             return by_cell

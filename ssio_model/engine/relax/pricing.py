@@ -82,7 +82,7 @@ class Pricer:
         return rows, proven
 
     def price(self, expansion: Expansion, multipliers: Floats) -> Prices:
-        of_rows = np.empty(len(self.space.problem.matrix))
+        of_rows: Floats = np.empty(len(self.space.problem.matrix))
         if len(self._rows) < len(of_rows):
             of_rows = self.space.candidates.squared_lengths(self.space.information.basis @ expansion.slope_root)
         of_rows[self._rows] = -np.inf

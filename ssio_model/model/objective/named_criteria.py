@@ -20,6 +20,7 @@ from ssio_model.model.prediction.responses import Region
 from ssio_model.model.schema.sections import SubsetCriterion
 from ssio_model.model.terms.contrasts import INTERCEPT
 from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.model.terms.whole_table import CandidateRegion
 from ssio_model.problem.parameters import Parameters
 from ssio_model.tables.text import fold, plain, quoted
 
@@ -32,13 +33,14 @@ _OF_COEFFICIENTS: dict[str, type[Criterion]] = {
 }
 
 
-def plain_criterion(terms: Terms, region: Region, letter: str) -> Criterion:
+def plain_criterion(terms: Terms, region: Region | CandidateRegion, letter: str) -> Criterion:
     if letter in _OF_COEFFICIENTS:
         return _OF_COEFFICIENTS[letter](np.eye(len(terms.names)))
     if terms.curve and terms.curve.utility is not None:
         raise ModelError("An option of a choice experiment has no response of its own to predict.")
     criterion = Trace(region.root) if letter == "I" else LargestVariance(region.points.T)
     if terms.curve and terms.curve.parameters:
+        assert isinstance(region, Region)  # a table in partitions takes no curve
         return _over_prior(criterion, terms, terms.curve.parameters, region)
     if not criterion.combinations.any():
         raise ModelError(f"Every term is 0 throughout the region, so {letter} is 0 for any design.")
@@ -58,7 +60,9 @@ def _over_prior(central: Criterion, terms: Terms, parameters: Parameters, region
     return Predicted(gradients(parameters.centre[None])[0].T, central, gradients)
 
 
-def read_criterion(given: str | SubsetCriterion, terms: Terms, region: Region) -> tuple[Criterion, str, str]:
+def read_criterion(
+    given: str | SubsetCriterion, terms: Terms, region: Region | CandidateRegion
+) -> tuple[Criterion, str, str]:
     """The criterion, its letter, and its description."""
     if isinstance(given, str):
         return plain_criterion(terms, region, given), given, given

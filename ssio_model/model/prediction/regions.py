@@ -182,7 +182,7 @@ def _drawn(boxes: Boxes, count: int) -> Boxes:
 def _at_nodes(boxes: Boxes) -> Boxes | None:
     """A product rule over each box, with a node at each value of a discrete cell. None if that has too many."""
     counts = boxes.blanks.counts(boxes.low, boxes.high)
-    is_continuous = np.isinf(counts).any(axis=0)
+    is_continuous = np.asarray(np.isinf(counts).any(axis=0))
     values = [
         1 if smooth else math.lcm(*map(int, set(own))) for own, smooth in zip(counts.T, is_continuous, strict=True)
     ]

@@ -62,7 +62,7 @@ def _parameter(value: object, handler: Handler) -> Any:
 def _parameters(value: object, handler: Handler) -> Any:
     """Gives a dict of guesses and priors, or the source of a table of draws."""
     if isinstance(value, str):
-        return TableFile(path=value)
+        return TableFile.model_validate({"path": value})
     if isinstance(value, dict):
         is_file = isinstance(value.get("path"), str) and value_types.as_number(value["path"]) is None
         return TableFile.model_validate(value) if is_file else handler(value)

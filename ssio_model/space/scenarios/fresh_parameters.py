@@ -53,10 +53,11 @@ def roots_at(problem: Problem, rows: Ints, cells: Floats, draws: Floats) -> tupl
     terms = len(problem.term_names)
     parts = [np.broadcast_to(square_root(problem.precision), (len(draws), terms, terms))]
     parts += [problem.parameters.completed(draws)] if problem.parameters.completed else []
-    triangles = np.linalg.qr(np.hstack([problem.design_matrix(rows, cells, draws[:, None]), *parts]), mode="r")
+    stacked = np.hstack([problem.design_matrix(rows, cells, draws[:, None]), *parts])
+    triangles = np.asarray(np.linalg.qr(stacked, mode="r"))
     regular = np.diagonal(triangles, axis1=1, axis2=2).all(axis=1) & np.isfinite(triangles).all(axis=(1, 2))
     triangles[~regular] = np.eye(terms)
-    return np.linalg.inv(triangles), regular
+    return np.linalg.inv(triangles), np.asarray(regular)
 
 
 def _entries(problem: Problem, rows: Ints) -> int:

@@ -50,7 +50,7 @@ def regular_root(rows: WideRows, counts: Floats) -> tuple[Floats, bool]:
 def covariances(rows: WideRows, counts: Floats) -> tuple[Products, Products | None, float]:
     """X M^-1 X' and, for a trace, X M^-1 K K' M^-1 X' and the trace itself."""
     is_trace = rows.criterion.swap_form == "trace"
-    if rows.has_few_runs(np.count_nonzero(counts)):
+    if rows.has_few_runs(int(np.count_nonzero(counts))):
         return _through_the_runs(rows, counts, is_trace)
     root = regular_root(rows, counts)[0]
     whitened = rows.matrix @ root

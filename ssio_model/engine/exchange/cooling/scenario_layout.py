@@ -82,7 +82,8 @@ class ScenarioLayout(Layout):
         combinations = 0 if self.criterion.swap_form == "determinant" else terms
         loops = len(self.bank.registers) + regressors * terms * (terms + 4 * regressors + 2 * combinations + 4)
         trial = _TRIAL + self._loops(loops) + _FUNCTION * self.bank.registers.shape[1]
-        return slots * (max(len(self.moves), 1) * (trial + _USUAL_ACCEPTANCE * self.update_cost) + self.update_cost / 3)
+        visit = max(len(self.moves), 1) * (trial + _USUAL_ACCEPTANCE * self.update_cost)
+        return float(slots * (visit + self.update_cost / 3))
 
     def _loops(self, count: int) -> float:
         return float(count * (_LOOP + _ENTRY * self.bank.registers.shape[1]))

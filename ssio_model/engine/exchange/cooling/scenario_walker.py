@@ -53,7 +53,7 @@ class ScenarioWalker(Walker):
         self._offer(self._design, self.value)
         terms = len(layout.basis)
         risk = _kind(layout)
-        combinations = np.zeros((self._count, terms, 0))
+        combinations: Floats = np.zeros((self._count, terms, 0))
         is_exact = self.value < math.inf and layout.has_closed_form
         if self.value == math.inf:
             risk = scenarios.GEOMETRIC_MEAN
@@ -61,7 +61,7 @@ class ScenarioWalker(Walker):
         elif layout.criterion.swap_form != "determinant":
             combinations = self._as_traces(information)
         roots = inverse_roots(information)[0]
-        values = np.ones(self._count)
+        values: Floats = np.ones(self._count)
         if combinations.size:
             values = np.square(roots.mT @ combinations).sum(axis=(1, 2))
         elif self.value < math.inf:

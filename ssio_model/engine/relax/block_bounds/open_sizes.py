@@ -43,7 +43,7 @@ def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
     if level.size[0] == level.size[1] or not is_limit(level.size[1]) or not has_few_counts or aim.stop():
         return 0.0
     counts = np.arange(level.count[0], level.count[1] + 1)
-    runs = np.array([min(_most_runs(outer, level, count), count * level.size[1]) for count in counts])
+    runs = np.array([min(_most_runs(outer, level, int(count)), count * level.size[1]) for count in counts])
     is_possible = runs >= counts * level.size[0]
     counts = counts[is_possible]
     runs = runs[is_possible]

@@ -41,7 +41,8 @@ class CurveBound(BoxBound):
         for side, name in enumerate(box.names):
             values[name] = Affine.of_side(side, box.low[:, 0, side], box.high[:, 0, side])
         weight, *terms = self._tape.evaluate(values, AFFINE)
-        price = AFFINE["*"](weight, self._squared_length(rows, len(box.names), dict(zip(problem.terms, terms, strict=True))))
+        by_term = dict(zip(problem.terms, terms, strict=True))
+        price = AFFINE["*"](weight, self._squared_length(rows, len(box.names), by_term))
         slopes = np.stack([price.slopes[side] for side in range(len(box.names))], axis=-1)
         above = price.constant + price.remainder
         is_plain = ~(above + _KEPT_SLOPES * np.abs(slopes).sum(axis=-1) < price.high)

@@ -73,7 +73,7 @@ def descend(
         multipliers = next_multipliers
         weights = trial
         slope = next_slope
-        coldness += step
+        coldness += float(step)
         step *= _LENGTHENING
         temperature = slope.value / coldness
         in_units = temperature * multipliers / scales
