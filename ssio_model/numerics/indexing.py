@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 
 
 def top(values: Floats, count: int) -> Ints:
@@ -34,7 +34,7 @@ def first_change(values: Ints, groups: Ints) -> int | None:
     return int(differs.argmax()) if differs.any() else None
 
 
-def stretches(*arrays: Floats | Ints) -> tuple[Ints, Ints]:
+def stretches(*arrays: Floats | Ints | Flags) -> tuple[Ints, Ints]:
     """Where each stretch of equal entries begins, and its length. Entries are along the first axis of every array."""
     count = len(arrays[0])
     is_new = np.arange(count) == 0
@@ -47,4 +47,4 @@ def stretches(*arrays: Floats | Ints) -> tuple[Ints, Ints]:
 
 def apportioned(total: float, shares: Floats) -> Floats:
     """Whole numbers that add up to `total`, each within 1 of its share."""
-    return np.diff(np.round(total * np.cumsum(shares) / shares.sum()), prepend=0)
+    return np.asarray(np.diff(np.round(total * np.cumsum(shares) / shares.sum()), prepend=0))

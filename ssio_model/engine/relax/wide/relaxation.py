@@ -77,7 +77,7 @@ class WideRelaxation:
         slope_at = partial(CriterionSlope.at, rows)
         found = descend(self._gibbs(experiments), space.constraints.scales, slope_at, passes, self._gap, self._aim.stop)
         expansion = found.slope.in_engine_basis(rows)
-        prices = np.zeros(space.candidates.count)
+        prices: Floats = np.zeros(space.candidates.count)
         prices[experiments] = found.slope.prices
         dual = own = self._dual(expansion, found.multipliers, prices)
         if len(experiments) < len(self._usable):
