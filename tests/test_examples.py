@@ -108,6 +108,23 @@ def test_the_logistic_design_is_the_known_one():
     assert doses == pytest.approx([(4 - 1.5434) / 0.8] * 6 + [(4 + 1.5434) / 0.8] * 6, abs=0.1)
 
 
+def test_the_emax_doses_are_the_ends_and_some_low_ones():
+    design = ssio.load(EXAMPLES / "dose_response" / "model.yaml").solve()
+    doses = np.sort(design.runs["dose"])
+    assert [*doses[:4], *doses[8:]] == [0] * 4 + [100] * 4
+    nodes, weights = np.polynomial.hermite_e.hermegauss(30)
+    halves = np.exp(2.3 + nodes)
+    volumes = [np.linalg.det(information(doses / (ed50 + doses), 10 * doses / (ed50 + doses) ** 2)) for ed50 in halves]
+    assert design.value == pytest.approx(np.exp(-np.average(np.log(np.abs(volumes)), weights=weights) / 3), rel=1e-3)
+    assert design.value <= design.across_prior["central_design"]["value"]
+
+
+def test_every_question_offers_three_different_tickets_that_may_be_sold():
+    runs = ssio.load(EXAMPLES / "choice" / "model.yaml").solve(time_limit=2).runs
+    assert runs.drop_duplicates()["question"].value_counts().tolist() == [3] * 8
+    assert (runs.loc[runs["seat"] == "first", "fare"] >= 45).all()
+
+
 def test_every_blend_is_a_feasible_mixture():
     design = ssio.load(EXAMPLES / "mixture" / "model.yaml").solve()
     resin, filler, solvent = shares = design.runs[["resin", "filler", "solvent"]].to_numpy().T

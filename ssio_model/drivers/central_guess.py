@@ -42,7 +42,7 @@ def solve_and_compare(problem: Problem, settings: Settings) -> tuple[Outcome, Ce
     spent = settings.spent + other.seconds + time.perf_counter() - began
     if other.stop == "interrupted":
         return _as_it_stands(problem, settings, other.selection), None
-    outcome = methods.solve(problem, replace(settings, spent=spent, start=settings.start or other.selection))
+    outcome = methods.solve(problem, replace(settings, spent=spent))
     own_value = exact_value(central, outcome.selection.rows, outcome.selection.cells)
     return outcome, CentralGuess(own_value, other.value, spread)
 

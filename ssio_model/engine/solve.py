@@ -9,6 +9,7 @@ import numpy as np
 
 from ssio_model.backends.nlp.solver_choice import cell_solvers
 from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.cell_polish import solve_cells
 from ssio_model.engine.first_design import DEFAULT, Method, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Outcome, Stage, StopReason
 from ssio_model.engine.presolve import IdenticalRows
@@ -16,10 +17,19 @@ from ssio_model.engine.rounding.integer_program import Rounder, none_found
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.schedule import Schedule
 from ssio_model.engine.settings import Settings
-from ssio_model.engine.verify import Checked, certificate, checked, doubts, make_time_to_check, with_finite_cells
+from ssio_model.engine.verify import (
+    Checked,
+    certificate,
+    checked,
+    doubts,
+    gains_from_more_draws,
+    make_time_to_check,
+    settling_stop,
+    with_finite_cells,
+)
 from ssio_model.numerics.blas import one_blas_thread
 from ssio_model.problem import Problem
-from ssio_model.space.atoms import Atoms
+from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.recheck import totals
 from ssio_model.space.sizes import finite_system, require_enough_runs
 from ssio_model.space.space import Space
@@ -27,6 +37,9 @@ from ssio_model.space.space import Space
 _log = logging.getLogger(__name__)
 RELAXATION_GAP = 1e-6  # smaller tightens the bound's last digits, for more passes over the table
 _HURRIED_GAP = 3e-4  # for a large table under a time limit, where the search has better use for those passes
+# For the last setting of the cells under a prior: a truer optimum against the time of each step.
+_SETTLING_DRAWS = 2048
+_SETTLING_ENTRIES = 250_000  # draws x the numbers in a design and its criterion
 _LARGE_TABLE = 1000  # experiments
 
 
@@ -57,10 +70,25 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
 
         reason = why_stopped(clock)
         plans = [with_finite_cells(space, schedule.incumbent.best), *schedule.incumbent.plans[1:]]
+        if method.exchanges and gains_from_more_draws(space):
+            plans.insert(0, _on_more_draws(context, plans[0]))
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
         if answer is None:
             raise none_found(clock)
         return outcome_of(context, schedule, answer, reason, history)
+
+
+def _on_more_draws(context: Context, plan: Plan) -> Plan:
+    """With its cells set again, for many more draws of the prior than the search could afford."""
+    space = context.space
+    stop = settling_stop(context.clock)
+    if context.solvers is None or plan.value == math.inf or stop():
+        return plan
+    entries = len(plan.runs) * space.problem.matrix.shape[1] + space.problem.criterion.combinations.size
+    draws = int(np.clip(_SETTLING_ENTRIES // entries, space.scenarios.count, _SETTLING_DRAWS))
+    finer = Space(space.problem, space.system, context.seed, draws)
+    settled = solve_cells(finer, finer.plan(plan.runs, plan.extras, plan.idle), context.solvers, stop)
+    return space.plan(settled.runs, settled.extras, settled.idle)
 
 
 def why_stopped(clock: Clock) -> StopReason:

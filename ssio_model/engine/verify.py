@@ -8,7 +8,7 @@ import numpy as np
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Certificate, Selection
 from ssio_model.engine.relax.column_generation import Relaxed
-from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, faults, linked_values, table_runs
@@ -29,6 +29,7 @@ _CHECK_SECONDS_PER_EXPERIMENT = 2e-8
 _CHECK_SECONDS_PER_PRODUCT = 3e-10  # terms^2 x (terms + runs), to score the last design and recheck it
 _LAST_DRAWS_COST = 0.7 / _VALIDATION_SHARE  # in validations, for an expected value
 _MOST_CHECKING_SHARE = 0.3  # of a time limit; past it there are fewer draws
+_SETTLING_SHARE = 0.1  # of a time limit, for setting the cells on more draws of a prior
 _NEARLY_SINGULAR = 1e7  # the condition number of M, in the basis where a typical design has 1
 
 
@@ -94,6 +95,17 @@ def with_finite_cells(space: Space, plan: Plan) -> Plan:
     return plan
 
 
+def gains_from_more_draws(space: Space) -> bool:
+    """Whether continuous cells were fitted to a sample of a prior, and so in part to its accidents."""
+    return space.scenarios.is_sample and bool(space.cell_set.open[:, space.problem.free.continuous].any())
+
+
+def settling_stop(clock: Clock) -> Stop:
+    """For the work that `gains_from_more_draws` keeps time for."""
+    end = math.inf if clock.limit is None else min(clock.elapsed + _SETTLING_SHARE * clock.limit, clock.limit)
+    return lambda: clock.interrupted or clock.elapsed > end
+
+
 def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
     """Keep back what `checked` will take. Returns the share of its usual draws that a time limit leaves room for."""
     seconds = _CHECK_SECONDS + _CHECK_SECONDS_PER_EXPERIMENT * space.candidates.count
@@ -109,6 +121,8 @@ def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
         usual = one_validation * (_VALIDATED + last_draws)
         thoroughness = min(_MOST_CHECKING_SHARE * clock.limit / usual, 1)
         seconds += thoroughness * usual
+    if clock.limit is not None and gains_from_more_draws(space):
+        seconds += _SETTLING_SHARE * clock.limit
     clock.reserve(seconds)
     return thoroughness
 

@@ -19,7 +19,7 @@ from ssio_model.space.objective import Objective
 from ssio_model.space.recheck import faults
 from ssio_model.space.scenarios.draws import Scenarios
 from ssio_model.space.scenarios.prior_information import PriorInformation
-from ssio_model.space.scenarios.priors import PriorScenarios
+from ssio_model.space.scenarios.priors import SEARCH_DRAWS, PriorScenarios
 from ssio_model.space.wide.rows import WideRows, is_wide
 
 # With fewer runs or repeats than these, rounding the relaxation loses too much, and each run is searched by itself.
@@ -34,13 +34,14 @@ class Space:
     `system` is the problem's own, with a finite `most` for every experiment and a finite largest size.
     """
 
-    def __init__(self, problem: Problem, system: LinearSystem, seed: int = 0) -> None:
+    def __init__(self, problem: Problem, system: LinearSystem, seed: int = 0, draws: int = SEARCH_DRAWS) -> None:
+        """`draws` is about how many scenarios stand for a prior on the parameters."""
         self.problem = problem
         self.system = system
         self.candidates = CandidateTable(problem, system)
         self.cell_set = CellSet.of(problem)
         self.constraints = ScaledConstraints(problem, system, self.candidates)
-        self.scenarios = (PriorScenarios if problem.parameters else Scenarios)(problem, seed)
+        self.scenarios = PriorScenarios(problem, seed, draws) if problem.parameters else Scenarios(problem, seed)
         kind = PriorInformation if problem.parameters else BlockedInformation if problem.blocking else Information
         self.information = kind(self.candidates, self.cell_set, self.scenarios, self.constraints.largest)
         self.objective = Objective(self.scenarios.criterion, self.scenarios.risk, self.information)

@@ -11,6 +11,7 @@ MOST_SLOTS = 200  # runs open to exchange at a time: more make each step dearer
 
 # Rounds without a time limit: more find better designs, in proportionally more time.
 _ROUNDS = 4
+_PRIOR_ROUNDS = 3  # where every score is taken in each scenario
 _AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
 _ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
 _MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
@@ -41,6 +42,7 @@ _PLAIN_WORK = 4200
 _SCORED_COST = 4  # what a step with no closed form counts for in that work
 _FEW_EXPERIMENTS = 40  # with no more experiments and runs than these, compiling never pays at once
 _FEW_SLOTS = 25
+_FEW_SCORED_ATOMS = 100  # the same for atoms with several regressors, whose swaps have no closed form
 _PLAIN_ROUNDS = 12  # a small problem that a time limit keeps going this long is worth compiling for too
 
 # The steps of a task in NumPy, and its patience: more find better designs, and delay the first answer.
@@ -169,10 +171,11 @@ def effort_for(space: Space, runs: int) -> Effort:
     is_plain_grid = problem.levels is not None and len(space.constraints.low) == 1
     pools = not cools or extras > 0 or not (is_factor_space or is_plain_grid)
     usual_rounds = usual_rounds if pools else _ROUNDS
-    if not single and not counts_runs and _cools_over_scenarios(space, runs, atoms):
+    if not single and not counts_runs and _cools_over_scenarios(space, runs, atoms, bool(needs_coordinates)):
         cools = True
         # Tabu search has no closed form here. It is kept for what single moves can't do.
         pools = bool(extras) or bool((space.constraints.low == space.constraints.high)[1:].any())
+        usual_rounds = _PRIOR_ROUNDS if problem.parameters else usual_rounds
     if space.wide and (runs > MOST_SLOTS or space.information.terms > _MOST_TABU_TERMS):
         cools = True
         # Its chains never break a budget, and tabu search gains by doing so for a few steps.
@@ -209,13 +212,15 @@ def effort_for(space: Space, runs: int) -> Effort:
     )
 
 
-def _cools_over_scenarios(space: Space, runs: int, atoms: float) -> bool:
+def _cools_over_scenarios(space: Space, runs: int, atoms: float, needs_coordinates: bool) -> bool:
     problem = space.problem
     if space.candidates.group_size > 1 or len(space.linked_rows) or runs > _MOST_SCENARIO_RUNS:
         return False
     if problem.parameters:
         return space.has_cells or atoms > _FEW_EXPERIMENTS
-    return atoms > _WHOLE_POOL and not problem.unknown.names
+    if problem.unknown.names:  # where it takes the place of coordinate exchange in NumPy
+        return needs_coordinates and space.has_cells and space.candidates.count <= _WHOLE_POOL
+    return atoms > _FEW_SCORED_ATOMS
 
 
 def _finalists(space: Space, slots: int, is_awkward: bool, is_rough: bool) -> int:

@@ -14,6 +14,7 @@ class Scenarios:
     """The search's draws. A row's are the same wherever it appears, so that two designs are compared fairly."""
 
     gap = 0.0  # the relaxation is not worth solving more closely
+    is_sample = False  # of a prior, whose mean more draws would give more truly
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._problem = problem

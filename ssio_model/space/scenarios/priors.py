@@ -14,7 +14,7 @@ from ssio_model.problem.parameters import Parameters
 from ssio_model.space.scenarios.draws import SEARCH, Scenarios
 
 # More scenarios rank designs more truly, and make each score dearer.
-_SEARCH_DRAWS = 128
+SEARCH_DRAWS = 128
 _FEWEST_DRAWS = 16  # for a large table
 # By the number of parameters. The orders are even and differ, so that no node is at the centre or on the diagonal,
 # where a curve is likeliest to lose a parameter.
@@ -22,19 +22,23 @@ _GAUSS_ORDERS = {1: (48,), 2: (10, 12)}
 _MOST_ENTRIES = 30_000_000  # of every row's regressors in every scenario
 _MOST_CORNERED = 6  # parameters, for whose ranges every corner is a scenario of the worst case
 _EDGE = 1e-9  # keeps a Sobol point from a quantile of infinity
-_PRIOR_GAP = 1e-3  # of the relaxation: the scenarios themselves are no closer to the prior
+_GAP = 1e-3  # of the relaxation: the scenarios themselves are no closer to the prior
+_FEW_CELLS = 2  # with more continuous ones in a row, the proof of its price loses far more than the next gap does
+_ROUGH_GAP = 0.03
 
 
 class PriorScenarios(Scenarios):
-    gap = _PRIOR_GAP
-
-    def __init__(self, problem: Problem, seed: int) -> None:
+    def __init__(self, problem: Problem, seed: int, draws: int) -> None:
         super().__init__(problem, seed)
         assert problem.parameters is not None
         self.open_rows = np.ones(len(problem.matrix), dtype=bool)
         self.any = True
-        self.values, weights = search_draws(problem.parameters, problem.risk, _affordable(problem), seed)
+        self.gap = _ROUGH_GAP if problem.free.open[:, problem.free.continuous].sum(axis=1).max() > _FEW_CELLS else _GAP
+        self.values, weights = search_draws(problem.parameters, problem.risk, _affordable(problem, draws), seed)
         self.count = len(self.values)
+        table = problem.parameters.table
+        is_whole = np.ptp(weights) > 0 if table is None else len(table) == self.count  # Gauss nodes are as good
+        self.is_sample = not is_whole and not problem.risk.is_worst_case
         self.risk = problem.risk.over_prior(problem.criterion, weights)
         self.criterion = problem.criterion.at(self.values)
 
@@ -42,9 +46,7 @@ class PriorScenarios(Scenarios):
         return self.values.reshape(self.count, *[1] * rows.ndim, -1)
 
 
-def search_draws(
-    parameters: Parameters, risk: Risk, count: int = _SEARCH_DRAWS, seed: int = 0
-) -> tuple[Floats, Floats]:
+def search_draws(parameters: Parameters, risk: Risk, count: int = SEARCH_DRAWS, seed: int = 0) -> tuple[Floats, Floats]:
     """About `count` draws and their weights, in an order in which the first few already spread over the prior."""
     rng = np.random.default_rng([seed, SEARCH])
     orders = _GAUSS_ORDERS.get(len(parameters.names), ())
@@ -96,8 +98,8 @@ def _spread_through(table: Floats, count: int, rng: np.random.Generator, *, with
     return rng.permutation(np.vstack([chosen, extremes]))
 
 
-def _affordable(problem: Problem) -> int:
-    count = min(_MOST_ENTRIES // problem.matrix.size, _SEARCH_DRAWS)
+def _affordable(problem: Problem, wanted: int) -> int:
+    count = min(_MOST_ENTRIES // problem.matrix.size, wanted)
     if count < _FEWEST_DRAWS:
         most = _MOST_ENTRIES // (_FEWEST_DRAWS * problem.matrix.shape[1])
         raise ModelError(
