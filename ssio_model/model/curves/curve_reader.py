@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.arithmetic import parse_expression
 from ssio_model.expressions.conditions import compared_names
+from ssio_model.expressions.formula import Term
 from ssio_model.expressions.tree import Expr, apply, name, total
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.curves.families import information_factor, mean_of, mean_slope, stays_in_range
@@ -135,16 +137,7 @@ class CurveReader:
         means = {"": mean_of(link, predictor)}
         facts = [("Family", f"{family}, with the link {link}")]
         curve = self._curve([], means, stays_in_range(family, link), parameters, list(positions), facts)
-
-        def weighted(terms: Terms) -> Terms:
-            return replace(
-                terms,
-                expressions=tuple(_times(mean_slope(link, predictor), terms.expressions)),
-                curve=replace(curve, regressors=tuple(_times(factor, terms.expressions)), is_linear=not factor.names),
-                for_formula=lambda formula: weighted(linear.for_formula(formula)),
-            )
-
-        return weighted(linear)
+        return _weighted(linear, replace(curve, is_linear=not factor.names), mean_slope(link, predictor), factor)
 
     def _positions(self, linear: Terms) -> Iterator[tuple[str, int]]:
         """Of the term that each parameter names. A table of draws may have other columns."""
@@ -193,6 +186,17 @@ class CurveReader:
             facts=(*facts, ("Parameters", text)),
             warnings=tuple(warnings),
         )
+
+
+def _weighted(linear: Terms, curve: Curve, slope: Expr, factor: Expr, formula: tuple[Term, ...] = ()) -> Terms:
+    """The terms of a generalised linear model, or with a `formula` other terms under the same weights."""
+    own = linear.for_formula(formula) if formula else linear
+    return replace(
+        own,
+        expressions=tuple(_times(slope, own.expressions)),
+        curve=replace(curve, regressors=tuple(_times(factor, own.expressions))),
+        for_formula=partial(_weighted, linear, curve, slope, factor),
+    )
 
 
 def _times(factor: Expr, parts: Sequence[Expr]) -> list[Expr]:

@@ -169,8 +169,12 @@ def candidate_region(
     return PointRegion(
         named,
         partial(_unweighted_rows, terms, values, matrix, allowed),
-        lambda: {key: column[allowed] for key, column in values.items()},
+        partial(_values_at, values, allowed),
     )
+
+
+def _values_at(values: Values, allowed: Flags) -> Values:
+    return {key: column[allowed] for key, column in values.items()}
 
 
 def _drawn(boxes: Boxes, count: int) -> Boxes:

@@ -114,7 +114,7 @@ class Terms:
         for first in range(0, count, _CHUNK_ROWS):
             rows = slice(first, min(first + _CHUNK_ROWS, count))
             chunk = transposed[:, : rows.stop - first]
-            part = {key: column[rows] for key, column in values.items()}
+            part = {key: column if isinstance(column, float) else column[rows] for key, column in values.items()}
             with np.errstate(all="ignore"):
                 found = tape.evaluate(part) if tape else (expression.evaluate(part) for expression in expressions)
                 for position, column in enumerate(found):

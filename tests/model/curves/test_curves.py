@@ -182,6 +182,17 @@ def test_the_value_over_a_prior_is_its_integral(prior, density):
     assert model.evaluate({"x": DOSES}).value == pytest.approx(expected, rel=3e-3)
 
 
+def test_predictions_over_a_range_and_a_prior_are_integrals():
+    def variance(x, rate):
+        return np.square(x * np.exp(-rate * x)) / np.square(DOSES * np.exp(-rate * DOSES)).sum()
+
+    keys = {"mean": "exp(-k * x)", "parameters": {"k": {"between": [0.5, 1.5]}}, "criterion": "I", "select": 6}
+    evaluation = ssio.Model(factors={"x": {"between": [0, 8]}}, **keys).evaluate({"x": DOSES})
+    assert evaluation.value == pytest.approx(integrate.dblquad(variance, 0.5, 1.5, 0, 8)[0] / 8, rel=1e-4)
+    peak = integrate.quad(lambda rate: variance(1 / rate, rate), 0.5, 1.5)[0]
+    assert evaluation.values["G"] == pytest.approx(peak, rel=2e-3)
+
+
 def test_a_dose_under_a_prior_is_the_best_on_a_fine_grid():
     """One run for exp(-k x): the mean of log M is 2 log x - 2 x E[k], which peaks at 1 / E[k]."""
     model = ssio.Model(
