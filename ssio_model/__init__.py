@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ssio_constraints.kinds.budget import Budget
     from ssio_constraints.kinds.quota import Quota
     from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
+    from ssio_model.model.curves.process_models import sensitivities
     from ssio_model.model.model import Model, load
     from ssio_model.plugin.design_block import DesignBlock
     from ssio_model.results.comparison import Comparison
@@ -45,6 +46,7 @@ __all__ = [
     "SsioError",
     "Sweep",
     "load",
+    "sensitivities",
 ]
 
 _NAMES_BY_MODULE = {
@@ -53,6 +55,7 @@ _NAMES_BY_MODULE = {
     "ssio_constraints.errors": ("InfeasibleError", "ModelError", "NoDesignError", "SingularDesignError", "SsioError"),
     "ssio_constraints.kinds.quota": ("Quota",),
     "ssio_constraints.kinds.rules": ("AtMostOneOf", "Exclude", "IfThen", "Include"),
+    "ssio_model.model.curves.process_models": ("sensitivities",),
     "ssio_model.model.model": ("Model", "load"),
     "ssio_model.plugin.design_block": ("DesignBlock",),
     "ssio_model.results.comparison": ("Comparison",),

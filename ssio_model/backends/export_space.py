@@ -17,6 +17,8 @@ from ssio_model.space.space import Space
 def refuse_priors_and_responses(problem: Problem, export: str) -> None:
     if problem.parameters:
         raise ModelError(f"{export}() can't state a prior on the `parameters`. Give one guess for each.")
+    if problem.call:
+        raise ModelError(f"{export}() can't state a Pyomo model's sensitivities, which have no formula.")
     if problem.responses > 1:
         raise ModelError(f"{export}() can't state a `mean` with several responses.")
 

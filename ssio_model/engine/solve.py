@@ -111,7 +111,7 @@ def outcome_of(
         stop="proven" if optimal else reason,
         history=history,
         spread=answer.spread,
-        warnings=(*schedule.warnings, *doubts(context.space, answer.plan)),
+        warnings=(*schedule.warnings, *doubts(context.space, answer.plan), *context.space.problem.call_warnings),
         seconds=context.clock.elapsed,
         search_value=answer.plan.value if context.space.problem.parameters else None,
     )

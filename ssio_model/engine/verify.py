@@ -43,6 +43,8 @@ class Checked:
 
 
 def why_no_bound(space: Space) -> str:
+    if space.problem.call:
+        return "a Pyomo model is known only at the settings where it was solved, and its inputs are free"
     if not space.cell_set.is_bounded:
         return "a free cell has an infinite bound, and the relaxation can draw unlimited information from it"
     if space.scenarios.any and not space.scenarios.expectation.exact:

@@ -109,4 +109,7 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "==": _equal,
     "jump": _jump,
 }
-_FUNCTIONS: Functions = {op: _on_pairs(rule) for op, rule in _RULES.items()} | {"lookup": _look_up}
+_FUNCTIONS: Functions = {op: _on_pairs(rule) for op, rule in _RULES.items()} | {
+    "lookup": _look_up,
+    **dict.fromkeys(("call", "entry"), lambda *_: (-np.inf, np.inf)),
+}

@@ -4,7 +4,9 @@ from collections.abc import Collection, Iterable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
-from ssio_model.expressions.tree import NUMPY, STEPS, Expr, Functions, name
+import numpy as np
+
+from ssio_model.expressions.tree import NUMPY, STEPS, Expr, Functions, name, stacked_inputs
 
 _RESULT = "result"
 
@@ -23,7 +25,7 @@ class Tape:
         def place_of(node: Expr) -> int:
             if id(node) not in seen:
                 args = tuple(map(place_of, node.args))
-                key = node.op, args, node.value, node.label, node.table
+                key = node.op, args, node.value, node.label, node.table, node.external
                 if key not in places:
                     places[key] = len(self._steps)
                     self._steps.append(_Step(node, args))
@@ -53,6 +55,13 @@ class Tape:
                 continue
             if node.op == "name" and node.label in by:
                 slopes[node.label] = pulls[place]
+            if node.op == "entry":
+                pulls.setdefault(args[0], {})[int(results[args[1]])] = pulls[place]
+                continue
+            if node.external:
+                for arg, pull in zip(args, _through_call(node, [results[k] for k in args], pulls[place]), strict=True):
+                    pulls[arg] = pulls.get(arg, 0.0) + pull
+                continue
             known = {str(position): results[arg] for position, arg in enumerate(args)} | {_RESULT: results[place]}
             for position, arg in enumerate(args):
                 if not node.args[position].names.isdisjoint(by):
@@ -65,11 +74,21 @@ class Tape:
         for node, args in self._steps:
             if not args:
                 results.append(node.evaluate(values))
+            elif node.external:
+                results.append(functions[node.op](node.external, *[results[arg] for arg in args]))
             elif node.table:
                 results.append(functions[node.op](results[args[0]], node.table))
             else:
                 results.append(functions[node.op](*[results[arg] for arg in args]))
         return results
+
+
+def _through_call(node: Expr, inputs: list[Any], by_entry: Mapping[int, Any]) -> Any:
+    """The pull on each input, from those on the entries of the result."""
+    assert node.external is not None
+    both = stacked_inputs([*inputs, *(by_entry.get(place, 0.0) for place in range(node.external.size))])
+    settings, weights = np.hsplit(both.reshape(-1, both.shape[-1]), [len(inputs)])
+    return node.external.slopes(settings, weights).T.reshape(len(inputs), *both.shape[:-1])
 
 
 @cache

@@ -3,11 +3,13 @@
 import math
 import operator
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from ssio_model.expressions.external import External
 
 Functions = Mapping[str, Callable[..., Any]]
 
@@ -37,6 +39,16 @@ def _log_ndtr(value: Any) -> Any:
     return log_ndtr(value)
 
 
+def stacked_inputs(inputs: Sequence[Any]) -> Any:
+    """(..., inputs): the arguments of a call, side by side."""
+    return np.stack(np.broadcast_arrays(*inputs), axis=-1).astype(float)
+
+
+def _call(external: External, *inputs: Any) -> Any:
+    settings = stacked_inputs(inputs)
+    return external.values(settings.reshape(-1, len(inputs))).reshape(*settings.shape[:-1], external.size)
+
+
 NUMPY: Functions = {
     **OPERATORS,
     "/": np.divide,
@@ -58,6 +70,9 @@ NUMPY: Functions = {
     "<": lambda left, right: 1.0 * (left - right < -_room(left, right)),
     "==": lambda left, right: 1.0 * (np.abs(left - right) <= _room(left, right)),
     "lookup": _look_up,
+    # A call is worth a vector, and only an entry may read it. Their derivatives come from `Tape.slopes` alone.
+    "call": _call,
+    "entry": lambda vector, place: vector[..., int(place)],
     # The derivative of a step: zero wherever there is one. Interval arithmetic gives it no bound across a jump.
     "jump": lambda step: 0.0 * step,
 }
@@ -75,6 +90,7 @@ class Expr:
     value: float = 0.0
     label: str = ""
     table: tuple[float, ...] = ()  # of a lookup: its value for each code, from 0
+    external: External | None = None  # of a call
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -89,6 +105,8 @@ class Expr:
         if self.op == "name":
             return values[self.label]
         args = [arg.evaluate(values, functions) for arg in self.args]
+        if self.external:
+            return functions[self.op](self.external, *args)
         return functions[self.op](*args, self.table) if self.table else functions[self.op](*args)
 
     def nodes(self) -> Iterator["Expr"]:
@@ -107,6 +125,8 @@ class Expr:
 
     def over(self, args: Sequence["Expr"]) -> "Expr":
         """The same operation on other arguments."""
+        if self.op in ("call", "entry"):
+            return replace(self, args=tuple(args))
         return lookup(args[0], self.table) if self.table else apply(self.op, *args)
 
     def derivative(self, by: str) -> "Expr":
@@ -208,6 +228,27 @@ def lookup(code: Expr, table: Iterable[float]) -> Expr:
     if code.op == "number" or len(set(entries)) == 1:
         return number(_look_up(code.value, entries))
     return Expr("lookup", (code,), table=entries)
+
+
+@dataclass(frozen=True)
+class Call:
+    """An external function, and the expressions that give its inputs."""
+
+    external: External
+    inputs: tuple[Expr, ...]
+
+    @classmethod
+    def within(cls, expression: Expr) -> "Call | None":
+        return next((cls(node.external, node.args) for node in expression.nodes() if node.external), None)
+
+    def entries(self) -> list[Expr]:
+        vector = Expr("call", self.inputs, external=self.external)
+        return [Expr("entry", (vector, number(place))) for place in range(self.external.size)]
+
+    def settings(self, values: Mapping[str, Any], wanted: Any = True) -> Any:
+        """(m, inputs), for the places that are `wanted`."""
+        both = stacked_inputs([*(each.evaluate(values) for each in self.inputs), wanted])
+        return both[both[..., -1] > 0][:, :-1]
 
 
 ZERO = number(0)

@@ -38,6 +38,7 @@ from ssio_model.model.curves.checks import (
     with_parameters,
 )
 from ssio_model.model.curves.curve_reader import CurveReader
+from ssio_model.model.curves.process_models import process_terms
 from ssio_model.model.fault_list import Faults, counted
 from ssio_model.model.given_runs.given_tables import checked_matrix, completed_matrix, given_matrix, given_values
 from ssio_model.model.given_runs.run_reader import RunReader
@@ -230,13 +231,18 @@ def _read_candidates(
     if whole is None:
         _require_possible_runs(spec, rows, where)
     terms = curve_reader.terms(reader.terms(where))
+    if sources.process:
+        terms = process_terms(sources.process, terms, cells)
     if terms.curve:
         refuse_combinations(spec, terms.curve)
     values = terms.values(
         cells.starts(terms.numeric | terms.weight.names),
         lambda column: recoded(table, column, terms.categories[column]),
     )
-    matrix = checked_matrix(table, terms, values, weighted=True, needed=where.allowed)
+    needed = where.allowed
+    for column in terms.numeric.intersection(cells.blanks) if sources.process else ():
+        needed = needed & ~cells.blanks[column].blank  # a free input need not be solvable at the middle of its range
+    matrix = checked_matrix(table, terms, values, weighted=True, needed=needed)
     return _CandidatesRead(cells, where, experiments, constraints, terms, values, matrix, blocks, whole)
 
 
@@ -285,7 +291,8 @@ def _with_curve(problem: Problem, read: _CandidatesRead, objective: _Objective, 
         return problem
     problem = replace(problem, is_curve=not curve.is_linear, utility=curve.utility)
     problem = with_parameters(problem, read.terms, read.cells, objective.precision, completed, read.blocks)
-    require_possible_mean(curve, problem, read.cells, read.values, read.where.allowed)
+    if not curve.call:  # that would be dear, and each setting is checked when it is tried
+        require_possible_mean(curve, problem, read.cells, read.values, read.where.allowed)
     return problem
 
 

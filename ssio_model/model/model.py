@@ -14,6 +14,8 @@ from ssio_model.engine.outcome import Progress
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling import compile_study
+from ssio_model.model.curves.process_models import process_clashes, read_process, with_factors
+from ssio_model.model.fault_list import Faults
 from ssio_model.model.inputs.misspelt_options import refusing_misspelt_options
 from ssio_model.model.inputs.python_values import is_table, key_value, keys_with, plain_data, with_array_names
 from ssio_model.model.inputs.saving import save_keys
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from contextlib import AbstractContextManager
 
     from ssio_model.backends.conic.cvxpy_problem import Relaxation
+    from ssio_model.backends.process.sensitivities import Sensitivities
     from ssio_model.model.partitions.shortlist import Shortlist
     from ssio_model.results.comparison import Comparison
     from ssio_model.results.design import Design
@@ -182,6 +185,8 @@ class Model:
         ModelError: An argument is wrong. Faults in the tables are found later, when the model is first used.
     """
 
+    _process: "Sensitivities | None" = None  # the Pyomo model that gives the terms
+
     def __init__(
         self,
         experiments: Any = None,
@@ -224,6 +229,43 @@ class Model:
         keys = {key: key_value(key, value) for key, value in given.items() if value is not None or key in misspelt}
         self._start(keys, Path.cwd(), None, ())
 
+    @classmethod
+    def from_pyomo(cls, labelled: Any, *, relative: bool = False, **keys: Any) -> Self:
+        """Design experiments for a Pyomo model that is labelled for Pyomo.DoE. Its parameters are the terms.
+
+        Args:
+            labelled: A Pyomo model with the four suffixes of Pyomo.DoE, or an object whose `get_labeled_model()`
+                returns one. It is read now, and never changed.
+            relative: Judge each parameter's error relative to its value.
+            **keys: Arguments of `Model`, such as `select`, `criterion` and `budgets`. The factors are the
+                `experiment_inputs`, between their bounds. `factors` gives some of them other values, and `experiments`
+                is a table of candidate settings instead.
+
+        Returns:
+            The model. It can't be saved or exported.
+
+        Raises:
+            ModelError: The Pyomo model lacks a suffix or isn't square, or an argument is wrong.
+
+        Example:
+            >>> import pyomo.environ as pyo
+            >>> import ssio_model as ssio
+            >>> m = pyo.ConcreteModel()
+            >>> m.t, m.rate = pyo.Var(bounds=(0, 10)), pyo.Var(initialize=0.5)
+            >>> m.y = pyo.Expression(expr=pyo.exp(-m.rate * m.t))
+            >>> m.experiment_inputs, m.experiment_outputs = pyo.Suffix(), pyo.Suffix()
+            >>> m.unknown_parameters, m.measurement_error = pyo.Suffix(), pyo.Suffix()
+            >>> m.experiment_inputs[m.t] = m.experiment_outputs[m.y] = m.unknown_parameters[m.rate] = None
+            >>> m.measurement_error[m.y] = 0.1
+            >>> ssio.Model.from_pyomo(m, select=1).solve().runs["t"].round(2).tolist()
+            [2.0]
+        """
+        given = {key: key_value(key, value) for key, value in keys.items() if value is not None}
+        model = cls.__new__(cls)
+        model._process = read_process(labelled, relative)
+        model._start(with_factors(model._process, given), Path.cwd(), None, ())
+        return model
+
     def _start(self, keys: dict[str, Any], folder: Path, file: Path | None, warnings: tuple[str, ...]) -> None:
         self._folder = folder
         self._file = file
@@ -232,8 +274,14 @@ class Model:
         self._update(keys, plain(file.name) if file else "The model")
 
     def _update(self, keys: dict[str, Any], subject: str = "The model") -> Self:
-        keys = with_array_names(keys)
-        self._spec = validate(keys, subject)
+        if self._process:
+            faults = Faults()
+            for clash in process_clashes(keys):
+                faults.add(clash)
+            faults.raise_any()
+        else:
+            keys = with_array_names(keys)
+        self._spec = validate(keys, subject, has_terms=bool(self._process))
         self._keys = keys
         return self
 
@@ -353,6 +401,7 @@ class Model:
             >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
             >>> model.save("line.yaml")
         """
+        self._refuse_process("save() can't write a Pyomo model, which is code. Keep the script that builds it")
         if self._own:
             raise ModelError(
                 f"A model file holds data and no code, so it can't hold {listed(quoted(c.name) for c in self._own)}: "
@@ -438,7 +487,7 @@ class Model:
         settings = PowerSettings(effect, alpha)
         source = key_value("completed", runs)
         if isinstance(source, str | dict):
-            source = validate({**self._keys, "completed": source}).completed
+            source = validate({**self._keys, "completed": source}, has_terms=True).completed
         study = self._compile()
         table = open_table(source, Path(), "the design")
         return evaluate(study, table, settings)
@@ -549,6 +598,7 @@ class Model:
         """
         from ssio_model.backends.conic.cvxpy_problem import relaxation
 
+        self._refuse_process("to_cvxpy() can't state a Pyomo model's sensitivities, which have no formula")
         return relaxation(self._compile().problem, cells)
 
     def to_pyomo(self) -> Any:
@@ -566,8 +616,13 @@ class Model:
         """
         from ssio_model.backends.minlp.algebraic_model import to_pyomo
 
+        self._refuse_process("to_pyomo() can't state a Pyomo model's sensitivities, which have no formula")
         study = self._compile()
         return to_pyomo(study.problem, study.ids, study.experiment_ids)
+
+    def _refuse_process(self, message: str) -> None:
+        if self._process:
+            raise ModelError(f"{message}.")
 
     def _compile(self) -> Study:
         return self._timed_compile()[0]
@@ -577,11 +632,11 @@ class Model:
         return compile_study(self._spec, self._own, self._sources(self._spec), needs_rows=needs_rows)
 
     def _sources(self, spec: Spec) -> Sources:
-        return open_sources(spec, self._folder, self._file, self._warnings)
+        return replace(open_sources(spec, self._folder, self._file, self._warnings), process=self._process)
 
     @property
     def _is_partitioned(self) -> bool:
-        return is_partitioned(self._spec, self._folder)
+        return not self._process and is_partitioned(self._spec, self._folder)
 
     def _surveyed(self, settings: Settings, clock: Clock) -> "AbstractContextManager[Shortlist]":
         from ssio_model.model.partitions.shortlist import surveyed
@@ -607,7 +662,8 @@ class Model:
 
     def __repr__(self) -> str:
         shown = (f"{key}={'<table>' if is_table(key, value) else repr(value)}" for key, value in self._keys.items())
-        return f"Model({', '.join([*shown, *(f'<{plain(each.name)}>' for each in self._own)])})"
+        parts = ", ".join([*shown, *(f"<{plain(each.name)}>" for each in self._own)])
+        return f"Model.from_pyomo(<Pyomo model>, {parts})" if self._process else f"Model({parts})"
 
     def _repr_html_(self) -> str | None:
         """None, which makes a notebook show the plain form, while the model is not yet complete."""

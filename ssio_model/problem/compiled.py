@@ -5,6 +5,7 @@ An experiment is what gets selected: one row, or with `group` up to k rows.
 A row with several responses has an x for each. They stand side by side, in `responses * p` columns.
 """
 
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -18,7 +19,7 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.criteria.scenarios import Predicted
 from ssio_model.expressions.tape import Tape
-from ssio_model.expressions.tree import Expr
+from ssio_model.expressions.tree import Call, Expr
 from ssio_model.numerics.choices import choice_regressors
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
@@ -88,6 +89,21 @@ class Problem:
     @cached_property
     def tape(self) -> Tape:
         return Tape(self.terms.values())
+
+    @cached_property
+    def call(self) -> Call | None:
+        """The numerical solve that the terms read, where they have no formula in the free cells."""
+        first = next(iter(self.terms.values()), None) if self.is_curve else None
+        return Call.within(first) if first else None
+
+    @property
+    def call_warnings(self) -> tuple[str, ...]:
+        return self.call.external.warnings if self.call else ()
+
+    @property
+    def most_trials(self) -> int:
+        """At how many settings of the cells one step of the search can afford to work out the terms."""
+        return self.call.external.most_trials if self.call else sys.maxsize
 
     @property
     def precision(self) -> Floats:
@@ -238,6 +254,12 @@ class Problem:
         found = self.tape.evaluate(values) if self.is_curve else (one.evaluate(values) for one in self.terms.values())
         for column, term in zip(self.terms, found, strict=True):
             features[..., column] = term
+        if self.call:  # a solve that fails is an error, unless `where` keeps every design away from it
+            allowed = np.ones(shape, dtype=bool)
+            for limit in (*self.where, *self.logic):
+                level = limit.expression.evaluate(values)
+                allowed &= (limit.low <= level) & (level <= limit.high)
+            self.call.external.allows(self.call.settings(values, allowed))
         return features
 
     def for_each_response(self, transform: Floats) -> Floats:

@@ -67,6 +67,8 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
         found.append("impute")
     if not cell_set.allows(rows, cells).all():
         found.append("where")
+    elif (call := problem.call) and not call.external.allows(call.settings(problem.values_at(rows, cells))).all():
+        found.append("the Pyomo model's own limits")
     if problem.blocking:
         labels = plan.runs.blocks
         found += ["blocks"] if labels is None else problem.blocking.faults(rows, cells, labels, plan.extras)

@@ -1,11 +1,9 @@
 """A Pyomo solver, `ssio_ipopt`, for the Ipopt that ships in CasADi's wheel. It needs nothing but pip."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import casadi
-import numpy as np
 from pyomo.common.collections import ComponentMap
 from pyomo.common.config import ConfigValue
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock
@@ -16,11 +14,11 @@ from pyomo.contrib.solver.common.results import Results, SolutionStatus, Termina
 from pyomo.core import Constraint, Objective, value
 
 from ssio_constraints.errors import ModelError
-from ssio_model.backends.nlp.casadi_bridge import GreyBoxObjective, StopCheck, Translator
+from ssio_model.backends.nlp.casadi_bridge import GreyBoxObjective, StopCheck, Translator, column_of, limits_of
 from ssio_model.backends.solution_values import SolutionValues
 
 NAME = "ssio_ipopt"
-_OPTIONS = {
+IPOPT_OPTIONS = {
     "option_file_name": "",  # an ipopt.opt in the working folder was written for something else
     "sb": "yes",  # no banner
     "print_level": 0,
@@ -63,7 +61,7 @@ class _Translation:
         self.callbacks = [GreyBoxObjective(_objective_only(box)) for box in boxes]
         self.variables, symbols = _unzip(translator.variables)
         self.parameters, constants = _unzip(translator.parameters)
-        parts = casadi.Function("parts", [symbols, constants], [casadi.SX(algebraic), _column(bodies), *inputs])
+        parts = casadi.Function("parts", [symbols, constants], [casadi.SX(algebraic), column_of(bodies), *inputs])
         self.stop_check = StopCheck(len(self.variables), len(bodies), len(self.parameters))
         self.solver = self._solver(parts)
 
@@ -73,7 +71,7 @@ class _Translation:
         objective += sum(callback(given) for callback, given in zip(self.callbacks, inputs, strict=True))
         hessian = {"hessian_approximation": "limited-memory"} if self.callbacks else {}
         options = {
-            "ipopt": _OPTIONS | hessian | self.options,
+            "ipopt": IPOPT_OPTIONS | hessian | self.options,
             "iteration_callback": self.stop_check,
             **dict.fromkeys(["print_time", "show_eval_warnings", "calc_lam_p", "inputs_check"], False),
             "no_nlp_grad": True,
@@ -82,8 +80,8 @@ class _Translation:
 
     def run(self) -> tuple[Any, float, dict[str, Any]]:
         start = [variable.value or 0.0 for variable in self.variables]
-        low, high = _limits([(v.value, v.value) if v.fixed else v.bounds for v in self.variables])
-        least, most = _limits([(constraint.lb, constraint.ub) for constraint in self.constraints])
+        low, high = limits_of([(v.value, v.value) if v.fixed else v.bounds for v in self.variables])
+        least, most = limits_of([(constraint.lb, constraint.ub) for constraint in self.constraints])
         constants = [value(parameter) for parameter in self.parameters]
         answer = self.solver(x0=start, p=constants, lbx=low, ubx=high, lbg=least, ubg=most)
         for callback in self.callbacks:
@@ -141,17 +139,8 @@ def _objective_only(box: Any) -> Any:
     return grey_box
 
 
-def _column(entries: list[Any]) -> Any:
-    return casadi.vertcat(casadi.SX(0, 1), *entries)
-
-
 def _unzip(known: Mapping[int, tuple[Any, Any]]) -> tuple[list[Any], Any]:
-    return [leaf for leaf, _ in known.values()], _column([symbol for _, symbol in known.values()])
-
-
-def _limits(pairs: list[tuple[float | None, float | None]]) -> tuple[Any, Any]:
-    low = np.array([-math.inf if low is None else low for low, _ in pairs])
-    return low, np.array([math.inf if high is None else high for _, high in pairs])
+    return [leaf for leaf, _ in known.values()], column_of([symbol for _, symbol in known.values()])
 
 
 SolverFactory.register(NAME, doc="Ipopt from CasADi's wheel")(BundledIpopt)

@@ -14,7 +14,10 @@ from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from ssio_constraints.errors import ModelError
 
-_FUNCTIONS = {name: getattr(casadi, name) for name in ("log", "log10", "exp", "sqrt", "sin", "cos", "tan", "tanh")}
+_ANGULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_FUNCTIONS = {
+    name: getattr(casadi, name) for name in ("log", "log10", "exp", "sqrt", *_ANGULAR, *(f"a{one}" for one in _ANGULAR))
+}
 _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
     (pyomo_expr.SumExpression, lambda *parts: reduce(operator.add, parts, 0)),
     (pyomo_expr.ProductExpression, operator.mul),
@@ -58,6 +61,15 @@ class Translator(StreamBasedExpressionVisitor):  # type: ignore[misc]
         if node.getname() not in _FUNCTIONS:
             raise ModelError(f"The bundled Ipopt can't differentiate {node.getname()}.")
         return _FUNCTIONS[node.getname()](*parts)
+
+
+def column_of(entries: Sequence[Any]) -> Any:
+    return casadi.vertcat(casadi.SX(0, 1), *entries)
+
+
+def limits_of(pairs: Sequence[tuple[float | None, float | None]]) -> tuple[Any, Any]:
+    low = np.array([-math.inf if low is None else low for low, _ in pairs], dtype=float)
+    return low, np.array([math.inf if high is None else high for _, high in pairs], dtype=float)
 
 
 class _Callback(casadi.Callback):  # type: ignore[misc]

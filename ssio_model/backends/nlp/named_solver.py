@@ -42,6 +42,8 @@ class NamedSolver:
     def __init__(self, subproblem: CellProblem, name: str) -> None:
         if subproblem.problem.parameters or subproblem.problem.responses > 1:
             raise ModelError("`nlp_solver` can't be used with several responses, or with a prior on the `parameters`.")
+        if subproblem.problem.call:
+            raise ModelError("`nlp_solver` can't be used with a Pyomo model's sensitivities, which have no formula.")
         self._subproblem = subproblem
         self._solver = solver_named(name, has_kinks=subproblem.has_kinks)
         self._turn = turn(subproblem.criterion)

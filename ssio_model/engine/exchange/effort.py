@@ -72,6 +72,7 @@ _CACHED_SWAPS = 250_000  # past this, the tables of the compiled walk fall out o
 _FINALISTS = 3
 _ROUGH_FINALISTS = 5
 _SCENARIO_FINALISTS = 8
+_SOLVED_FINALISTS = 2  # where each value of the terms takes a numerical solve too
 _AWKWARD_FINALIST_RUNS = 200  # finalists x runs
 _FEWEST_AWKWARD_FINALISTS = 4
 _WIDE_MARGIN = 0.3
@@ -188,6 +189,9 @@ def effort_for(space: Space, runs: int) -> Effort:
         cools = True
         pools = extras > 0
         usual_rounds = _ROUNDS
+    if problem.call:  # the compiled exchange needs a formula
+        cools = False
+        pools = True
     reopens = extras and not problem.blocking and runs <= _MOST_REOPENED_RUNS
     switches = Switches.of(space.system) if reopens else None
     redraws_extras = extras > (switches.gating.sum() if switches else 0)
@@ -224,6 +228,8 @@ def _cools_over_scenarios(space: Space, runs: int, atoms: float, needs_coordinat
 
 
 def _finalists(space: Space, slots: int, is_awkward: bool, is_rough: bool) -> int:
+    if space.problem.call:
+        return _SOLVED_FINALISTS
     if is_awkward:
         return max(_AWKWARD_FINALIST_RUNS // slots, _FEWEST_AWKWARD_FINALISTS)
     if space.scenarios.any:

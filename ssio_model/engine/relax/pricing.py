@@ -75,7 +75,7 @@ class Pricer:
         barren = np.setdiff1d(np.arange(len(self._rows)), self._tried)
         rows = self._rows[barren]
         proven = self._settled[barren]
-        if not proven.all():
+        if not proven.all() and not self.space.problem.call:
             bound = box_bound(self.space, np.zeros((self.space.information.terms, 1)), {})
             ceilings = bound.ceilings(self.cell_set, rows, np.full(len(rows), -1.0), _EMPTINESS_BOXES, lambda: False)
             proven |= ceilings == -np.inf

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from ssio_model.tables.origin import Origin
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 
+if TYPE_CHECKING:
+    from ssio_model.backends.process.sensitivities import Sensitivities
+
 MAX_PRIOR_BYTES = 200_000_000
 _IN_MEMORY = {
     "experiments": "the table",
@@ -34,6 +37,7 @@ class Sources:
     tables: dict[str, Table]  # by key of the model
     inputs: tuple[Path, ...]
     warnings: tuple[str, ...]  # from reading the model file
+    process: "Sensitivities | None" = None  # a Pyomo model, which gives the terms
 
 
 def open_sources(spec: Spec, folder: Path, model_file: Path | None, warnings: tuple[str, ...]) -> Sources:

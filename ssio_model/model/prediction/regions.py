@@ -29,6 +29,7 @@ _HIGHEST_EXACT_DEGREE = 99  # a term of higher degree is integrated like one tha
 _MOST_NODES = 2_000
 _NODES_ON_AN_AXIS = 48
 _FEWEST_ON_AN_AXIS = 5
+_SOLVED_POINTS = 400  # the same, where each point takes a numerical solve
 
 Settings = tuple[Values, Floats]  # what the terms read at some points, and the points' weights
 
@@ -157,6 +158,43 @@ class SpreadRegion:
         return replace(boxes, weights=weights), exact and is_complete
 
 
+class SolvedRegion(SpreadRegion):
+    """With few points, for terms that take a numerical solve at each."""
+
+    @cached_property
+    def root(self) -> Floats:
+        boxes = self._boxes()[0]
+        if (points := _at_nodes(boxes, _SOLVED_POINTS)) is None:
+            self.warnings.append(f"I is a mean over {_SOLVED_POINTS} sampled points, not an integral.")
+            points = _drawn(boxes, _SOLVED_POINTS)
+        points = self._allowed(points)
+        features = points.features(self._terms, self._values) * np.sqrt(points.weights / points.weights.sum())[:, None]
+        with _one_thread():
+            return stacked_root([features], features.shape[1])
+
+    @cached_property
+    def points(self) -> Floats:
+        points = grid_points(self._boxes(for_maximum=True)[0], self._terms, _generator())[0]
+        if len(points.rows) > _SOLVED_POINTS:
+            self.warnings.append(
+                f"G is the maximum over {_SOLVED_POINTS} points. Give a `region` table to choose them."
+            )
+            points = points.take(_generator().choice(len(points.rows), _SOLVED_POINTS, replace=False))
+        return self._allowed(points).features(self._terms, self._values)
+
+    @cached_property
+    def sample(self) -> Floats:
+        return self._allowed(_drawn(self._boxes()[0], _SOLVED_POINTS)).features(self._terms, self._values)
+
+    def _allowed(self, points: Boxes) -> Boxes:
+        call = self._terms.curve and self._terms.curve.call
+        assert call is not None
+        allowed = call.external.allows(call.settings(points.values(self._values)))
+        if not allowed.any():
+            raise ModelError("The Pyomo model broke its own limits at every point tried, so the region is empty.")
+        return points.take(allowed)
+
+
 def candidate_region(
     terms: Terms, values: Values, cells: Cells, where: Where, matrix: Floats, *, is_grid: bool
 ) -> PointRegion | SpreadRegion:
@@ -164,7 +202,8 @@ def candidate_region(
     count = int(allowed.sum())
     named = f"the {counted(count, 'combination')} of levels" if is_grid else f"the {counted(count, 'candidate row')}"
     if not terms.numeric.isdisjoint(cells.blanks):
-        return SpreadRegion("the factors" if is_grid and count == 1 else named, terms, values, cells, where)
+        kind = SolvedRegion if terms.curve and terms.curve.call else SpreadRegion
+        return kind("the factors" if is_grid and count == 1 else named, terms, values, cells, where)
     named += "" if count == cells.own_rows else " that `where` leaves"
     return PointRegion(
         named,
@@ -183,14 +222,14 @@ def _drawn(boxes: Boxes, count: int) -> Boxes:
     return replace(boxes.at(generator.random(boxes.low.shape)), weights=np.ones(count))
 
 
-def _at_nodes(boxes: Boxes) -> Boxes | None:
+def _at_nodes(boxes: Boxes, most: int = _MOST_NODES) -> Boxes | None:
     """A product rule over each box, with a node at each value of a discrete cell. None if that has too many."""
     counts = boxes.blanks.counts(boxes.low, boxes.high)
     is_continuous = np.asarray(np.isinf(counts).any(axis=0))
     values = [
         1 if smooth else math.lcm(*map(int, set(own))) for own, smooth in zip(counts.T, is_continuous, strict=True)
     ]
-    room = _MOST_NODES / (len(boxes.rows) * math.prod(values))
+    room = most / (len(boxes.rows) * math.prod(values))
     order = min(int(room ** (1 / max(is_continuous.sum(), 1))), _NODES_ON_AN_AXIS)
     if order < (_FEWEST_ON_AN_AXIS if is_continuous.any() else 1):
         return boxes if not boxes.open.any() else None

@@ -228,7 +228,8 @@ class Spec(Section):
         return self.minimise or self.minimize
 
 
-def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
+def validate(keys: Mapping[Any, Any], subject: str = "The model", *, has_terms: bool = False) -> Spec:
+    """A model that `has_terms` from elsewhere needs no key for them."""
     """Raises one ModelError for all the faults."""
     faults = Faults()
     try:
@@ -239,13 +240,13 @@ def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
     else:
         for clash in _choice_clashes(spec) if spec.family == CHOICE else ():
             faults.add(clash)
-    for clash in _clashes(keys):
+    for clash in _clashes(keys, has_terms):
         faults.add(clash)
     faults.raise_any(subject)
     return spec
 
 
-def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
+def _clashes(keys: Mapping[Any, Any], has_terms: bool) -> Iterator[str]:
     # A misspelt key has been reported as such, and shouldn't be missed a second time.
     spelt = set(keys) <= set(Spec.known_keys())
     for choices, need in (
@@ -255,7 +256,7 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
         given = [key for key in choices if key in keys]
         if len(given) > 1:
             yield f"Give either {given[0]} or {given[1]}, not both."
-        elif spelt and not given:
+        elif spelt and not given and not (has_terms and "mean" in choices):
             yield f"The model needs {need}."
     yield from curve_clashes(keys)
     if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:

@@ -11,7 +11,7 @@ from ssio_constraints.arrays import Flags
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.tape import Tape
-from ssio_model.expressions.tree import Expr
+from ssio_model.expressions.tree import Call, Expr
 from ssio_model.problem.parameters import Parameters
 from ssio_model.tables.text import plain
 
@@ -24,7 +24,7 @@ _UNBOUNDED = 1.0
 @dataclass(frozen=True)
 class Curve:
     regressors: tuple[Expr, ...]  # the mean's gradient over its standard deviation, for each response in turn
-    means: Mapping[str, Expr]  # by response; a lone one has no name
+    means: Mapping[str, Expr]  # by response; a lone one has no name. With a `call`, only the names are known
     family: str
     may_leave_range: bool
     parameters: Parameters | None  # those with a prior. The guesses are numbers in the expressions
@@ -32,6 +32,7 @@ class Curve:
     warnings: tuple[str, ...]
     utility: Expr | None = None  # in a choice experiment, whose regressors are the formula's own terms
     is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms
+    call: Call | None = None  # the numerical solve that gives the regressors, where the mean has no formula
 
     @cached_property
     def centre(self) -> dict[str, float]:
@@ -46,6 +47,9 @@ class Curve:
 
     def require_possible(self, values: Mapping[str, Any], needed: Flags | bool, place: str = "") -> None:
         """Raise if, at any of these settings and draws, a mean or its gradient has no value or none of the family's."""
+        if self.call:
+            self.call.external.require(self.call.settings(values, needed), place)
+            return
         with np.errstate(all="ignore"):
             found = np.broadcast_arrays(*self._tape.evaluate(values), needed)
         terms = len(self.regressors) // len(self.means)

@@ -14,6 +14,7 @@ from ssio_model.problem import Problem
 from ssio_model.space.cells.cell_set import CellSet
 
 _MOST_LEVELS = 21  # in one cell: a close peak against the number of trials
+_FEWEST_TRIALS = 3  # of a row, however dear its terms are: both ends and the middle
 _DECADES = 5  # of a range, over which the cells of a curve are also tried: reach against closeness
 _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
 _FEW_SETTINGS = 64  # of the cells outside a polytope, which are listed however few trials are asked for
@@ -49,6 +50,7 @@ def corner_levels(cell_set: CellSet, rows: Ints) -> Floats:
 
 def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool | Flags, rng: np.random.Generator) -> Trials:
     """At most about `each` trials for a row: its corners, and points between them in the columns that are `inside`."""
+    each = min(each, max(cell_set.problem.most_trials // max(len(rows), 1), _FEWEST_TRIALS))
     counts = cell_set.problem.free.counts(cell_set.low[rows], cell_set.high[rows])
     fewest = corner_levels(cell_set, rows)
     listed = fewest.prod(axis=1) <= max(each, 1)

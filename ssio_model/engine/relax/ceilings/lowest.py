@@ -45,6 +45,8 @@ def lowest_ceilings(
             return ceilings
     if space.problem.has_rough_bound:
         return box_bound(space, slope_root, cost_prices).ceilings(cell_set, rows, enough, 0, stop)
+    if space.problem.call:  # every way needs a formula
+        return ceilings
     sizes = cell_set.open[rows].sum(axis=1)
     wide = np.flatnonzero((sizes >= _MANY_CELLS) & (enough < np.inf) & (space.problem.parameters is None))
     boxes = box_bound(space, slope_root, cost_prices)

@@ -1,0 +1,119 @@
+"""A labelled model as CasADi functions of its states z and inputs u, with the parameters at their guesses.
+
+The equations are F(z, u, theta) = 0, and the outputs G(z, u, theta). Z stands for dz / dtheta.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi
+import numpy as np
+from pyomo.core import Constraint
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
+from ssio_model.backends.nlp.casadi_bridge import Translator, column_of, limits_of
+from ssio_model.backends.process.labels import Labels, number_in
+
+
+@dataclass(frozen=True)
+class Equations:
+    """It holds nothing of the user's model. Matrices are read and written by rows."""
+
+    start: Floats  # the states' values in the model
+    limited: tuple[str, ...]  # the states, and then the bodies of the inequalities
+    low: Floats  # of those
+    high: Floats
+    pattern: Any  # the sparsity of dF / dz
+    residuals: Any  # (z, u) -> F, and the nonzeros of dF / dz
+    at_solution: Any  # (z, u) -> dF / dtheta, the limited quantities
+    outputs: Any  # (z, u, Z) -> G, dG / dtheta along the solution
+    # With weights W on dG / dtheta, and multipliers of the equations for Z and for z:
+    lagrangian: Any  # (z, u, Z, W, multipliers, multipliers) -> its gradients in Z, z and u
+
+
+def translate(labels: Labels) -> Equations:
+    translator = Translator()
+    inputs = column_of([translator.symbol(part) for part in labels.inputs])
+    parameters = column_of([translator.symbol(part) for part in labels.parameters])
+    constraints = list(labels.model.component_data_objects(Constraint, active=True))
+    equalities = [each for each in constraints if each.equality]
+    inequalities = [each for each in constraints if not each.equality]
+    parts = [
+        column_of([translator.walk_expression(each.body) - each.ub for each in equalities]),
+        column_of([translator.walk_expression(each) for each in labels.outputs]),
+        column_of([translator.walk_expression(each.body) for each in inequalities]),
+    ]
+    states, constants = _other_leaves(translator, labels)
+    known = casadi.SX(casadi.DM([_constant(leaf) for leaf in constants]))
+    symbols = column_of([translator.symbol(leaf) for leaf in constants])
+    residuals, outputs, bodies = casadi.cse(casadi.substitute(parts, [symbols], [known]) if constants else parts)
+    z = column_of([translator.symbol(state) for state in states])
+    jacobian = casadi.jacobian(residuals, z)
+    _require_square(jacobian.sparsity(), equalities, states)
+    read = casadi.which_depends(casadi.vertcat(residuals, outputs), parameters, 1, False)
+    if unused := [part.name for part, is_read in zip(labels.parameters, read, strict=True) if not is_read]:
+        raise ModelError(f"No equation or output uses {listed(unused)}, so no design could estimate it.")
+
+    def function(arguments: list[Any], results: list[Any]) -> Any:
+        flat = [casadi.densify(casadi.vec(result.T)) for result in results]
+        at_guesses = casadi.substitute(flat, [parameters], [casadi.SX(casadi.DM(labels.guesses))])
+        return casadi.Function("process", [casadi.vec(each.T) for each in arguments], at_guesses)
+
+    by_parameter = casadi.jacobian(residuals, parameters)
+    moves = casadi.SX.sym("Z", *by_parameter.shape)
+    sensitivities = casadi.jacobian(outputs, z) @ moves + casadi.jacobian(outputs, parameters)
+    weighed = [sensitivities, jacobian @ moves + by_parameter, residuals]
+    weights = [casadi.SX.sym("w", *each.shape) for each in weighed]
+    lagrangian = sum(casadi.dot(weight, casadi.densify(each)) for weight, each in zip(weights, weighed, strict=True))
+    gradients = [casadi.gradient(lagrangian, casadi.vec(each.T)) for each in (moves, z, inputs)]
+    low, high = limits_of([state.bounds for state in states] + [(each.lb, each.ub) for each in inequalities])
+    return Equations(
+        start=np.array([number_in(state) for state in states]),
+        limited=tuple(part.name for part in (*states, *inequalities)),
+        low=low,
+        high=high,
+        pattern=jacobian.sparsity(),
+        residuals=function([z, inputs], [residuals, column_of(jacobian.nonzeros())]),
+        at_solution=function([z, inputs], [by_parameter, casadi.vertcat(z, bodies)]),
+        outputs=function([z, inputs, moves], [outputs, sensitivities]),
+        lagrangian=function([z, inputs, moves, *weights], gradients),
+    )
+
+
+def _other_leaves(translator: Translator, labels: Labels) -> tuple[list[Any], list[Any]]:
+    """Apart from the inputs and the parameters: the states, and the constants."""
+    labelled = {id(part) for part in (*labels.inputs, *labels.parameters)}
+    variables = [leaf for key, (leaf, _) in translator.variables.items() if key not in labelled]
+    mutable = [leaf for key, (leaf, _) in translator.parameters.items() if key not in labelled]
+    states = [variable for variable in variables if not variable.fixed]
+    if discrete := [state.name for state in states if not state.is_continuous()]:
+        raise ModelError(f"The Pyomo model has no derivatives unless you fix the discrete {listed(discrete)}.")
+    return states, [variable for variable in variables if variable.fixed] + mutable
+
+
+def _constant(leaf: Any) -> float:
+    if math.isnan(number := number_in(leaf)):
+        raise ModelError(f"{leaf.name} is a constant of the Pyomo model, but has no value.")
+    return number
+
+
+def _require_square(pattern: Any, equalities: list[Any], states: list[Any]) -> None:
+    """Each state needs an equation of its own. Those that a largest matching leaves over are named."""
+    columns, rows = pattern.get_crs()[::-1]
+    graph = csr_array((np.ones(len(columns)), np.array(columns, np.int32), np.array(rows, np.int32)), pattern.shape)
+    matched = maximum_bipartite_matching(graph, perm_type="column").tolist()
+    taken = set(matched)
+    loose = [state.name for place, state in enumerate(states) if place not in taken]
+    spare = [each.name for each, state in zip(equalities, matched, strict=True) if state < 0]
+    if loose or spare:
+        raise ModelError(
+            "The Pyomo model isn't square. With its inputs and parameters fixed, the number of equations is "
+            f"{len(equalities)}, and of variables {len(states)}."
+            + (f" No equation is left to determine {listed(loose)}: fix a variable, or label it." if loose else "")
+            + (f" No variable is left for {listed(spare)} to determine." if spare else "")
+        )
