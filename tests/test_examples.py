@@ -146,3 +146,27 @@ def test_the_penguins_missing_measurements_are_never_filled():
     assert not design.imputed.any(axis=None)
     assert (design.runs["island"].value_counts().reindex(penguins["island"].unique()) >= 4).all()
     assert design.value == pytest.approx(design.spread["mean"])
+
+
+def test_the_sensors_are_the_best_that_the_money_buys():
+    example = run("process/sensors.py")
+    table = example["table"]
+    hours = table["hour"].to_numpy()
+
+    def readings(k1, k2):
+        a = np.exp(-k1 * hours)
+        b = k1 / (k2 - k1) * (a - np.exp(-k2 * hours))
+        return np.select([table["species"] == "A", table["species"] == "B"], [a, b], 1 - a - b)
+
+    errors = example["INSTRUMENTS"].loc[table["instrument"], "error"].to_numpy()
+    slopes = np.column_stack([readings(1.2 + 1.2e-20j, 0.4).imag, readings(1.2, 0.4 + 0.4e-20j).imag]) * 1e20
+    rows = slopes / errors[:, None]
+    assert table[["k1", "k2"]].to_numpy() == pytest.approx(rows, abs=1e-3)
+
+    codes, samples = pd.factorize(table["sample"])
+    chosen = np.array(list(itertools.product([0, 1], repeat=len(samples))))[:, codes]
+    hires = example["INSTRUMENTS"]["hire"].items()
+    costs = chosen @ table["price"].to_numpy()
+    costs += sum(hire * chosen[:, table["instrument"] == name].any(axis=1) for name, hire in hires)
+    matrices = np.einsum("dn,ni,nj->dij", chosen[costs <= 450], rows, rows) + 1e-9 * np.eye(2)
+    assert example["design"].value == pytest.approx(np.trace(np.linalg.inv(matrices), axis1=1, axis2=2).min(), rel=1e-3)

@@ -37,6 +37,11 @@ def thin(matrix: Floats) -> Floats:
     return matrix if matrix.shape[1] <= matrix.shape[0] else np.asarray(np.linalg.qr(matrix.T, mode="r")).T
 
 
+def fewest_regressors(regressors: Floats) -> Floats:
+    """For each atom of (..., k, p), at most p vectors with the same sum of x x'."""
+    return regressors if regressors.shape[-2] <= regressors.shape[-1] else np.asarray(np.linalg.qr(regressors, "r"))
+
+
 def square_root(information: Floats) -> Floats:
     """Rows whose x x' add up to `information`: (p, p), with a row of zeros for each missing dimension."""
     lengths = np.sqrt(np.diag(information))

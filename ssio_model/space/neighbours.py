@@ -12,6 +12,7 @@ _SMALL_STEPS = np.outer([-1, 1], 10 ** -np.linspace(1.4, 3.5, 4)).ravel()  # as 
 _AFFINE_LEVELS = 5  # values tried in a cell: a close optimum against time in each pass
 _DISCRETE_LEVELS = 40  # the same, for a list or a category
 _CURVED_LEVELS = 11  # the same, where the terms are curved
+_ROUGH_LEVELS = 5  # the same, where each takes a numerical solve
 
 
 class Neighbours:
@@ -24,7 +25,10 @@ class Neighbours:
         at_corners = (
             space.is_affine and space.objective.criterion.swap_form == "determinant" and not space.problem.cell_costs
         )
-        self._shares = np.linspace(0, 1, 2 if at_corners else _AFFINE_LEVELS if space.is_affine else _CURVED_LEVELS)
+        # Where trials are dear, they only choose where the local solver starts.
+        self._is_rough = space.problem.call is not None
+        levels = _ROUGH_LEVELS if self._is_rough else _AFFINE_LEVELS if space.is_affine else _CURVED_LEVELS
+        self._shares = np.linspace(0, 1, 2 if at_corners else levels)
 
     def in_factors(self, runs: Atoms) -> tuple[Atoms, Ints]:
         """Free cells keep their values, as far as the new row's bounds allow."""
@@ -58,7 +62,7 @@ class Neighbours:
     def _values(self, low: Floats, high: Floats, now: Floats) -> Floats:
         """(cells, trials): evenly spaced, and for curved terms or a very wide range some small steps as well."""
         values = np.where(self._shares == 1, high, low + (high - low) * self._shares)
-        if self._space.is_affine and self._space.cell_set.is_bounded:
+        if self._is_rough or (self._space.is_affine and self._space.cell_set.is_bounded):
             return values
         return np.hstack([values, np.clip(now + (high - low) * _SMALL_STEPS, low, high)])
 

@@ -5,7 +5,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import Risk
-from ssio_model.numerics.factorisations import inverse_root, inverse_roots
+from ssio_model.numerics.factorisations import fewest_regressors, inverse_root, inverse_roots
 
 LEAST_VOLUME = 1e-7  # a swap that shrinks det(M) by more than this is taken to make it singular
 # Without a closed form, each of these makes it likelier that the best swap is found, and makes a step dearer.
@@ -90,6 +90,7 @@ def _estimate(criterion: Criterion, root: Floats, leaving: Floats, entering: Flo
 
 def _group_change(root: Floats, slope_root: Floats, regressors: Floats, sign: int) -> Floats:
     """The change from adding (1) or removing (-1) each atom, taken halfway since the swap's other half undoes much."""
+    regressors = fewest_regressors(regressors)
     whitened = regressors @ root
     sloped = regressors @ slope_root
     leverages, axes = np.linalg.eigh(whitened @ whitened.mT)

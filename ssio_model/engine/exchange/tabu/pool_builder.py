@@ -11,6 +11,7 @@ from ssio_model.engine.exchange.effort import MOST_SLOTS
 from ssio_model.engine.exchange.tabu.entrants import Entrants
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.relax.working_set import finite_extras
+from ssio_model.numerics.factorisations import fewest_regressors
 from ssio_model.space.atoms import Atoms, Plan
 
 _DETAIL = 5000  # points of the prediction region that G keeps: more are truer, and dearer to score
@@ -98,7 +99,7 @@ class PoolBuilder:
         return Pool(
             criterion=space.objective.criterion.near(self._relaxed.dual.prices.expansion.root, _DETAIL),
             background=space.information.matrices(frozen),
-            regressors=space.information.by_scenario(atoms),
+            regressors=fewest_regressors(space.information.by_scenario(atoms)),
             owner=owner,
             least=np.maximum(space.system.least[experiments] - taken, 0).astype(int),
             most=(space.system.most[experiments] - taken).astype(int),
