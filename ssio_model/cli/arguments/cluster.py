@@ -20,6 +20,8 @@ def on_cluster(settings: "Settings", address: str | None) -> Iterator["Settings"
     if address is None:
         yield settings
         return
+    from ssio_model.engine.settings import MOST_WORKERS
+
     if settings.workers > 1:
         raise ModelError("--scheduler takes the place of --workers. Give one or the other.")
     try:
@@ -37,4 +39,5 @@ def on_cluster(settings: "Settings", address: str | None) -> Iterator["Settings"
             client.wait_for_workers(1, timeout=_PATIENCE)
         except TimeoutError:
             raise ModelError(f"The Dask scheduler at {plain(address)} has no workers.") from None
-        yield replace(settings, executor=client.get_executor(pure=False))
+        threads = min(max(sum(client.nthreads().values()), 1), MOST_WORKERS)
+        yield replace(settings, workers=threads, executor=client.get_executor(pure=False))

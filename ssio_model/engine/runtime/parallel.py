@@ -38,8 +38,10 @@ class Runner:
         stop = stop or self._clock.over
         futures = [self._submit(remote, task) for task in tasks]
         try:
-            for task, future in zip(tasks, futures, strict=True):
+            for place, task in enumerate(tasks):
+                future = futures[place]
                 if future is not None and all_ended([future], stop) and self._succeeded(future):
+                    futures[place] = None  # or thousands of results would be held until the last
                     yield future.result()
                 elif stop():
                     return

@@ -17,7 +17,7 @@ from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import ONE, Expr, apply, number
 from ssio_model.problem import Limit
 
-_STEPS_OF_AN_ENTRY = 1.5  # of affine arithmetic that take as long as one entry of a polynomial's box
+_STEPS_OF_AN_ENTRY = 0.35  # of affine arithmetic that take as long as one entry of a polynomial's box
 _KEPT_SLOPES = 0.5  # of a scenario's slopes are taken not to cancel, in choosing between them and its plain range
 
 
