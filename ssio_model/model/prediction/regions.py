@@ -176,9 +176,7 @@ class SolvedRegion(SpreadRegion):
     def points(self) -> Floats:
         points = grid_points(self._boxes(for_maximum=True)[0], self._terms, _generator())[0]
         if len(points.rows) > _SOLVED_POINTS:
-            self.warnings.append(
-                f"G is the maximum over {_SOLVED_POINTS} points. A `region` table would choose them."
-            )
+            self.warnings.append(f"G is the maximum over {_SOLVED_POINTS} points. A `region` table would choose them.")
             points = points.take(_generator().choice(len(points.rows), _SOLVED_POINTS, replace=False))
         return self._allowed(points).features(self._terms, self._values)
 

@@ -111,7 +111,9 @@ def test_candidate_settings_under_a_budget_match_enumeration(criterion):
 
     design = model.solve(prove=True)
     assert design.status == "optimal"
-    assert design.value == pytest.approx(min(value(each) for each in itertools.combinations(times, 3) if sum(each) <= 12))
+    assert design.value == pytest.approx(
+        min(value(each) for each in itertools.combinations(times, 3) if sum(each) <= 12)
+    )
 
 
 def test_reactor_candidates_match_enumeration(tmp_path):
@@ -143,7 +145,7 @@ def test_free_inputs_under_a_budget_do_as_well_as_the_same_curve(criterion):
 
 
 def test_a_model_can_be_sent_to_a_worker():
-    model = pickle.loads(pickle.dumps(from_pyomo(saturation(), select=2, criterion="D")))  # noqa: S301
+    model = pickle.loads(pickle.dumps(from_pyomo(saturation(), select=2, criterion="D")))
     assert model.evaluate({"t": [2, 10]}).value == pytest.approx(d_value(saturation_gradients([2, 10]) / 0.1))
 
 
