@@ -52,7 +52,7 @@ def batch():
 
 
 table = ssio.sensitivities(batch(), relative=True)
-table[["instrument", "hour", "species"]] = READINGS
+table = table.join(pd.DataFrame(READINGS, table.index, ["instrument", "hour", "species"]))
 table = table.join(INSTRUMENTS[["price", "hire"]], on="instrument")
 table["sample"] = table["instrument"] + " at " + table["hour"].astype(str)
 

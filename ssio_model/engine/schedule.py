@@ -9,9 +9,10 @@ from ssio_constraints.wording import listed
 from ssio_model.engine.branch.prover import Prover, has_cheap_nodes
 from ssio_model.engine.branch.search import FINEST_GAP
 from ssio_model.engine.context import Context
-from ssio_model.engine.exchange.cell_polish import solve_cells
-from ssio_model.engine.exchange.effort import effort_for
+from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.exchange.rounds import Exchange
+from ssio_model.engine.exchange.strategy import strategy_for
+from ssio_model.engine.exchange.traits import Traits
 from ssio_model.engine.first_design import ANNEALING_SHARE
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.rounding.full_rank import regular_plan
@@ -42,8 +43,8 @@ class Schedule:
         self.incumbent = Incumbent(plan)
         self.gap = max(settings.gap, FINEST_GAP)
         self.warnings: list[str] = []
-        self._effort = effort_for(self._space, len(plan.runs))
-        self._exchange = Exchange(context, self.incumbent, self._effort)
+        self._strategy = strategy_for(Traits(self._space, len(plan.runs)))
+        self._exchange = Exchange(context, self.incumbent, self._strategy)
         self._tree: Prover | None = None
         self.enough = 0.0  # a design of this value ends the search
         self.ceiling = math.inf  # a proof need only show that no design is below this
@@ -61,7 +62,7 @@ class Schedule:
 
     def begin(self) -> None:
         """Load what the search needs, and make the most of the first plan."""
-        if self._effort.cools and not self._is_done:
+        if self._strategy.cooler and not self._is_done:
             self._report("compiling")
             self._exchange.start_cooling(self._good_enough)
         best = self.incumbent.best
@@ -80,7 +81,7 @@ class Schedule:
 
     def exchange_and_branch(self) -> None:
         clock = self._clock
-        load = partial(_load_kernel, self._effort.compiled_from == 0)
+        load = partial(_load_kernel, self._strategy.compiled_from == 0)
         self.begin()
         if self._is_done and self._has_design:
             return
@@ -154,13 +155,13 @@ class Schedule:
 
     def _compile_if_due(self) -> None:
         """Before any worker needs the kernel, so that it is compiled once and they find it in the cache."""
-        if self._exchange.rounds == self._effort.compiled_from:
+        if self._exchange.rounds == self._strategy.compiled_from:
             with self._clock.paused():
                 self._report("compiling")
                 _load_kernel(True, lambda: self._clock.interrupted)
 
     def _report(self, phase: str) -> None:
-        done = ANNEALING_SHARE + (1 - ANNEALING_SHARE) * min(self._exchange.rounds / self._effort.rounds, 1)
+        done = ANNEALING_SHARE + (1 - ANNEALING_SHARE) * min(self._exchange.rounds / self._strategy.rounds, 1)
         self._clock.report(phase, done, self.incumbent.reported, self.bound or None)
 
     def go_on(self, runner: Runner) -> None:

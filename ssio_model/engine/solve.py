@@ -9,7 +9,7 @@ import numpy as np
 
 from ssio_model.backends.nlp.solver_choice import cell_solvers
 from ssio_model.engine.context import Context
-from ssio_model.engine.exchange.cell_polish import solve_cells
+from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.first_design import DEFAULT, Method, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Outcome, Stage, StopReason
 from ssio_model.engine.presolve import IdenticalRows

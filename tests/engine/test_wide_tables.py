@@ -9,7 +9,7 @@ from scipy import sparse
 
 import ssio_model as ssio
 from ssio_model.drivers.methods import certify
-from ssio_model.engine.exchange import effort
+from ssio_model.engine.exchange import strategy
 from ssio_model.engine.exchange.wide import kernel, search, walker
 from ssio_model.engine.relax.wide import relaxation
 from ssio_model.engine.rounding import greedy
@@ -21,8 +21,8 @@ from ssio_model.space.wide import rows as wide_rows
 @pytest.fixture(autouse=True)
 def every_table_is_wide(monkeypatch):
     monkeypatch.setattr(wide_rows, "WIDE_TERMS", 0)
-    monkeypatch.setattr(effort, "_MOST_TABU_TERMS", 0)
-    monkeypatch.setattr(effort, "_MOST_POOLED_TERMS", 0)
+    monkeypatch.setattr(strategy, "_MOST_TABU_TERMS", 0)
+    monkeypatch.setattr(strategy, "_MOST_POOLED_TERMS", 0)
     monkeypatch.setattr(search, "_LEAST_WORK", 1e7)
 
 

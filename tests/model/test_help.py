@@ -13,7 +13,7 @@ import ssio_model as ssio
 from ssio_model.engine.settings import METHODS, Settings
 
 DOCS = Path(__file__).parents[2] / "docs"
-METHODS_OF_MODEL = [method for name, method in vars(ssio.Model).items() if not name.startswith("_")]
+METHODS_OF_MODEL = [getattr(ssio.Model, name) for name in vars(ssio.Model) if not name.startswith("_")]
 each_callable = pytest.mark.parametrize(
     "public", [ssio.Model, ssio.load, *METHODS_OF_MODEL], ids=lambda public: public.__name__
 )

@@ -59,7 +59,7 @@ class Sensitivities(External):
 
     def values(self, settings: Floats) -> Floats:
         found = [self._solved(setting).sensitivities for setting in settings]
-        return np.reshape(found, (len(settings), self.size)) * self._scales
+        return np.asarray(np.reshape(found, (len(settings), self.size)) * self._scales)
 
     def slopes(self, settings: Floats, weights: Floats) -> Floats:
         slopes = np.zeros(settings.shape)

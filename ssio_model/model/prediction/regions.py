@@ -185,7 +185,7 @@ class SolvedRegion(SpreadRegion):
         return self._allowed(_drawn(self._boxes()[0], _SOLVED_POINTS)).features(self._terms, self._values)
 
     def _allowed(self, points: Boxes) -> Boxes:
-        call = self._terms.curve and self._terms.curve.call
+        call = self._terms.curve.call if self._terms.curve else None
         assert call is not None
         allowed = call.external.allows(call.settings(points.values(self._values)))
         if not allowed.any():

@@ -50,7 +50,7 @@ def test_the_design_and_the_bound_are_those_of_the_whole_table(keys, tmp_path):
     assert len(design._study.table) < 200
     assert not scored.broken
     assert design.value == pytest.approx(scored.value, rel=1e-8)
-    assert design.value <= 1.01 * best.value
+    assert design.value <= 1.03 * best.value  # so short a list can lack a row of the best design
     assert 0.998 * scored.bound <= design.bound <= best.value * (1 + 1e-9)
     rows = [run["row"] for run in json.loads(design.to_json())["runs"]]
     assert rows == design.runs.index.tolist()

@@ -1,4 +1,4 @@
-"""The compiled exchange as a part of a solve: which chains to run, and their designs as plans."""
+"""The `Cooler` over cells and factors: which chains to run, and their designs as plans."""
 
 import math
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from ssio_model.engine.context import Context
-from ssio_model.engine.exchange.constructions import constructed
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
+from ssio_model.engine.exchange.cooling.constructions import constructed
 from ssio_model.engine.exchange.cooling.kernels.arrays import CONTINUOUS, ENDS_ONLY, VACANT
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout

@@ -10,8 +10,10 @@ from scipy import sparse
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.extra_variables.openings import Opening, OpeningTask, Sites, anneal_openings
 from ssio_model.engine.exchange.extra_variables.switches import Switches
+from ssio_model.engine.exchange.interfaces import Turn
+from ssio_model.engine.exchange.polish.polisher import Polisher
 from ssio_model.engine.exchange.tabu.pool_builder import PoolBuilder
-from ssio_model.engine.runtime.parallel import Runner
+from ssio_model.engine.incumbent import Incumbent
 from ssio_model.space.atoms import Atoms, Plan
 
 _CATALOGUE = 2500  # atoms from all the sites: more reach rows that the relaxation has no use for, and slow each trial
@@ -37,27 +39,39 @@ class SwitchSearch:
     improves, and then starts afresh, some way from the best.
     """
 
-    def __init__(self, context: Context, switches: Switches, builder: PoolBuilder) -> None:
+    has_agreed = False
+
+    def __init__(
+        self, context: Context, incumbent: Incumbent, polisher: Polisher, builder: PoolBuilder, switches: Switches
+    ) -> None:
         self._context = context
+        self._incumbent = incumbent
+        self._polisher = polisher
         self._switches = switches
         self._builder = builder
         self._carried: dict[int, Plan] = {}
 
-    def round(self, number: int, best: Plan, runner: Runner, tasks: int, compiled: bool) -> Iterator[Plan]:
+    def round(self, turn: Turn) -> None:
+        for plan in self._designs(turn, self._incumbent.best):
+            self._incumbent.offer(self._polisher.polish(plan))
+            if self._incumbent.value <= turn.good_enough:
+                return
+
+    def _designs(self, turn: Turn, best: Plan) -> Iterator[Plan]:
         """Each task's best design, whose cells may still need mending."""
         context = self._context
         space = context.space
         carried = self._carried
         self._carried = {}
-        starts = [carried.get(place, best) for place in range(tasks)]
+        starts = [carried.get(place, best) for place in range(turn.tasks)]
         work = []
         catalogues = []
         for place, plan in enumerate(starts):
-            is_fresh = bool(number and place) and place not in carried
-            task, atoms = self._task(plan, is_fresh, compiled, (context.seed, number, place, _STREAM))
+            is_fresh = bool(turn.number and place) and place not in carried
+            task, atoms = self._task(plan, is_fresh, turn.is_compiled, (context.seed, turn.number, place, _STREAM))
             work.append(task)
             catalogues.append(atoms)
-        answers = runner.run(anneal_openings, partial(anneal_openings, stop=context.clock.over), work)
+        answers = turn.runner.run(anneal_openings, partial(anneal_openings, stop=context.clock.over), work)
         for place, found in enumerate(answers):
             task = work[place]
             if found.value == math.inf or not (task.kicks or found.value < task.start.value):

@@ -7,9 +7,9 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.anneal.shortlist import experiment_weights
 from ssio_model.engine.context import Context
-from ssio_model.engine.exchange.effort import MOST_SLOTS
 from ssio_model.engine.exchange.tabu.entrants import Entrants
 from ssio_model.engine.exchange.tabu.pool import Pool
+from ssio_model.engine.exchange.traits import MOST_SLOTS
 from ssio_model.engine.relax.working_set import finite_extras
 from ssio_model.numerics.factorisations import fewest_regressors
 from ssio_model.space.atoms import Atoms, Plan

@@ -1,4 +1,4 @@
-"""The exchange for a wide table as a part of a solve. It answers the same calls as `cooling.search.Cooling`."""
+"""The `Cooler` for a wide table."""
 
 import math
 from collections.abc import Iterator

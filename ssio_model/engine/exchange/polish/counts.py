@@ -12,7 +12,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.anneal.shortlist import counted_shortlist
 from ssio_model.engine.context import Context
-from ssio_model.engine.exchange.cell_polish import solve_cells
+from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.relax.interior_point import minimise
 from ssio_model.engine.relax.working_set import restrict
 from ssio_model.space.atoms import Atoms, Plan

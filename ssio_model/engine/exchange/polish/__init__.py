@@ -1,0 +1,1 @@
+"""Improving one design without changing much of it: its cells, or the counts of its runs."""

@@ -1,0 +1,147 @@
+"""Which searches a problem gets, and for how many rounds. Each kind of problem has one function here."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.extra_variables.switches import Switches
+from ssio_model.engine.exchange.interfaces import Cooler
+from ssio_model.engine.exchange.traits import FEW_EXPERIMENTS, MOST_SLOTS, WHOLE_POOL, Traits
+
+# Rounds without a time limit: more find better designs, in proportionally more time.
+_ROUNDS = 4
+_PRIOR_ROUNDS = 3  # where every score is taken in each scenario
+_AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
+_ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
+_PLAIN_SWITCH_ROUNDS = 2  # a small problem has few sets of sites, and the tree follows
+_PLAIN_ROUNDS = 12  # a small problem that a time limit keeps going this long is worth compiling for too
+
+_MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
+_MOST_TABU_TERMS = 200  # in a wide table: up to here tabu search does better than cooling, if it sees every run
+_MOST_POOLED_TERMS = 300  # and past this it spends its time factorising
+_MOST_COOLED_RUNS = 20_000  # the compiled exchange visits every run in every pass
+_MOST_SCENARIO_RUNS = 2000  # the same, where each run has regressors in every scenario
+_FEW_SCORED_ATOMS = 100  # with several regressors each: up to here NumPy is quick enough
+
+
+@dataclass(frozen=True)
+class Strategy:
+    traits: Traits
+    rounds: int  # without a time limit
+    cooler: Callable[[Context], Cooler] | None = None  # calling it imports numba
+    pools: bool = True  # tabu search is worth its time
+    switches: Switches | None = None  # those that a search of their own opens and closes
+    redraws_extras: bool = False  # there are extra variables that no search moves
+
+    @property
+    def compiled_from(self) -> float:
+        """The first round in which tabu search is compiled."""
+        if not self.pools or not self.traits.is_single:
+            return math.inf
+        return 0 if self.traits.is_large else _PLAIN_ROUNDS
+
+
+def strategy_for(traits: Traits) -> Strategy:
+    if in_blocks := _in_blocks(traits):
+        return in_blocks
+    kinds = (_for_many_runs, _for_solved_terms, _for_wide_table, _over_scenarios, _over_cells)
+    strategy = next(filter(None, (kind(traits) for kind in kinds)), Strategy(traits, _usual_rounds(traits)))
+    return _with_extras(strategy) if traits.space.system.extras else strategy
+
+
+def _usual_rounds(traits: Traits) -> int:
+    return _AWKWARD_ROUNDS if traits.is_awkward else _ROUNDS
+
+
+def _in_blocks(traits: Traits) -> Strategy | None:
+    """Only the compiled exchange moves runs between blocks, and it sets their number too."""
+    blocking = traits.space.problem.blocking
+    if blocking is None:
+        return None
+    if traits.space.system.extras > sum(level.counter is not None for level in blocking.levels):
+        return Strategy(traits, _ROUNDS_WITH_EXTRAS, _block_cooler, redraws_extras=True)
+    return Strategy(traits, _ROUNDS, _block_cooler, pools=False)
+
+
+def _for_many_runs(traits: Traits) -> Strategy | None:
+    """Single swaps can only mend the rounding."""
+    return Strategy(traits, 1) if traits.counts_runs else None
+
+
+def _for_solved_terms(traits: Traits) -> Strategy | None:
+    """The compiled exchange needs a formula."""
+    return Strategy(traits, _usual_rounds(traits)) if traits.space.problem.call else None
+
+
+def _for_wide_table(traits: Traits) -> Strategy | None:
+    space = traits.space
+    terms = space.information.terms
+    if not space.wide or (traits.runs <= MOST_SLOTS and terms <= _MOST_TABU_TERMS):
+        return None
+    # Its chains never break a budget, and tabu search gains by doing so for a few steps.
+    pools = len(space.constraints.low) > 1 and terms <= _MOST_POOLED_TERMS
+    return Strategy(traits, 1 + pools, _wide_cooler, pools)
+
+
+def _over_scenarios(traits: Traits) -> Strategy | None:
+    """For runs with several regressors, in several scenarios or responses."""
+    space = traits.space
+    problem = space.problem
+    if traits.is_single or space.candidates.group_size > 1 or len(space.linked_rows):
+        return None
+    if problem.parameters:
+        is_worth_compiling = space.has_cells or traits.atoms > FEW_EXPERIMENTS
+    elif problem.unknown.names:  # where it takes the place of coordinate exchange in NumPy
+        is_worth_compiling = traits.needs_coordinates and space.has_cells and space.candidates.count <= WHOLE_POOL
+    else:
+        is_worth_compiling = traits.atoms > _FEW_SCORED_ATOMS
+    if not is_worth_compiling or traits.runs > _MOST_SCENARIO_RUNS:
+        return None
+    # Tabu search has no closed form here. It is kept for what single moves can't do.
+    has_equalities = (space.constraints.low == space.constraints.high)[1:].any()
+    rounds = _PRIOR_ROUNDS if problem.parameters else _usual_rounds(traits)
+    return Strategy(traits, rounds, _cell_cooler, pools=bool(space.system.extras or has_equalities))
+
+
+def _over_cells(traits: Traits) -> Strategy | None:
+    """For factor spaces, large grids, and rows with many free cells."""
+    space = traits.space
+    can_cool = traits.is_single and not len(space.linked_rows) and traits.runs <= _MOST_COOLED_RUNS
+    if not traits.needs_coordinates or not can_cool:
+        return None
+    is_plain_grid = space.problem.levels is not None and len(space.constraints.low) == 1
+    if not space.system.extras and (traits.is_factor_space or is_plain_grid):
+        return Strategy(traits, _ROUNDS, _cell_cooler, pools=False)
+    return Strategy(traits, _usual_rounds(traits), _cell_cooler)
+
+
+def _with_extras(strategy: Strategy) -> Strategy:
+    traits = strategy.traits
+    space = traits.space
+    switches = Switches.of(space.system) if traits.runs <= _MOST_REOPENED_RUNS else None
+    if not switches:
+        return replace(strategy, rounds=_ROUNDS_WITH_EXTRAS, redraws_extras=True)
+    has_others = bool(space.system.extras > switches.gating.sum())
+    rounds = strategy.rounds
+    if not has_others and not space.problem.cell_costs and not len(space.linked_rows):
+        rounds = _ROUNDS if traits.is_large or space.has_cells else _PLAIN_SWITCH_ROUNDS
+    return replace(strategy, rounds=rounds, switches=switches, redraws_extras=has_others)
+
+
+def _cell_cooler(context: Context) -> Cooler:
+    with context.clock.paused():
+        from ssio_model.engine.exchange.cooling.search import Cooling
+    return Cooling(context)
+
+
+def _block_cooler(context: Context) -> Cooler:
+    with context.clock.paused():
+        from ssio_model.engine.exchange.cooling.block_search import BlockCooling
+    return BlockCooling(context)
+
+
+def _wide_cooler(context: Context) -> Cooler:
+    with context.clock.paused():
+        from ssio_model.engine.exchange.wide.search import WideCooling
+    return WideCooling(context)
