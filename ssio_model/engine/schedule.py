@@ -175,7 +175,8 @@ class Schedule:
         branching = self.branches
         if clock.limit is None and branching and not self._is_done:
             # Swaps alone can't open one site and close another, so extra variables get their nodes whatever the gap.
-            if prove or space.system.extras:
+            # In a factor space the nodes would split cells, which settles nothing.
+            if prove or (space.system.extras and not self._strategy.traits.is_factor_space):
                 self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
             elif self._has_design and has_cheap_nodes(space):
                 self._grown().grow_unasked()

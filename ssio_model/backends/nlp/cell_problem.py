@@ -33,6 +33,7 @@ class CellStep:
     prices: Mapping[int, float] = field(default_factory=dict)  # nu / f: adds price * weighted cost to log f
     sharpness: float = _SHARPNESS
     stop: Callable[[], bool] = lambda: False
+    is_rough: bool = False  # the criterion is wanted to about four digits. The constraints must hold as ever
 
 
 @dataclass(frozen=True)

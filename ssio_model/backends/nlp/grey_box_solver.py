@@ -39,6 +39,7 @@ UNDER_CONSTRAINTS = _TOLERANCES | {
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
 }
+_ROUGHLY = {"tol": 1e-4, "mu_init": 1e-5, "max_iter": 50}  # in about a third of the iterations
 # Tighter than Ipopt's tolerance, because an iteration here costs much less than one there.
 _LBFGSB = {"maxiter": 100, "ftol": 1e-13, "gtol": 1e-8}
 
@@ -82,7 +83,9 @@ class BundledSolver:
         self._model.free_energy = ExternalGreyBoxBlock(external_model=self._grey_box)
         self._cells = CellModel(subproblem, self._model, list(self._model.free_energy.inputs.values()))
         options = UNDER_CONSTRAINTS if self._cells.constrained else _AFTER_LBFGSB
-        self._ipopt = BundledIpopt(solver_options=options | (AT_KINKS if subproblem.has_kinks else {}))
+        options = options | (AT_KINKS if subproblem.has_kinks else {})
+        self._exact = BundledIpopt(solver_options=options)
+        self._rough = BundledIpopt(solver_options=options | _ROUGHLY) if self._cells.constrained else self._exact
 
     def solve(self, step: CellStep) -> CellSolution:
         cells = self._cells
@@ -96,8 +99,9 @@ class BundledSolver:
             start = _by_lbfgsb(objective, start, cells.moving(step), step.stop)
         cells.prepare(step, start)
         self._grey_box.use(objective)
-        self._ipopt.config.stop = step.stop
-        results = self._ipopt.solve(self._model)
+        ipopt = self._rough if step.is_rough else self._exact
+        ipopt.config.stop = step.stop
+        results = ipopt.solve(self._model)
         converged = results.solution_status == SolutionStatus.optimal
         return CellSolution(cells.from_unit(cells.point()), results.extra_info.iteration_count, converged)
 

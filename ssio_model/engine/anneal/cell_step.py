@@ -53,7 +53,7 @@ class WeightedCells:
         limits = cost_limits(space, atoms, q, rows, before, weights)
         cost_prices = {row: float(prices[row] / space.constraints.scales[row]) for row in limits}
         moving = weights >= _CARRIES_WEIGHT * weights.max()
-        step = CellStep(weights, before, moving, background, limits, cost_prices, sharpness, stop)
+        step = CellStep(weights, before, moving, background, limits, cost_prices, sharpness, stop, is_rough=True)
         found = self.solver.solve(step)
         if not found.converged and not self._is_progress(step, found.cells):
             return atoms, found.iterations

@@ -21,6 +21,7 @@ _JITTER = 0.05  # of the way from the means to random cells: enough to break tie
 _TINY = 1e-12  # keeps weights that are all zero from dividing by zero
 _FEW_CELLS = 2  # in a row
 _MOST_CELL_WORK = 8000  # cells of the shortlist times terms
+_WHERE_COST = 5  # times as much where Ipopt must do all the work, without L-BFGS-B
 
 
 def experiment_weights(space: Space, relaxed: Relaxed) -> Floats:
@@ -73,7 +74,9 @@ def counted_shortlist(space: Space, atoms: Atoms, weights: Floats) -> tuple[Shor
 def _has_too_many_cells(space: Space, listed: Shortlist) -> bool:
     """In a large factor space the m-subproblem would take longer than the whole compiled exchange, which follows."""
     cells = space.cell_set.open[space.candidates.rows_of(listed.atoms.experiments)].sum(axis=(1, 2))
-    return bool(cells.min() > _FEW_CELLS and cells.sum() * space.information.terms > _MOST_CELL_WORK)
+    work = cells.sum() * space.information.terms * (_WHERE_COST if space.problem.where else 1)
+    is_included_point = (cells == 0) & (listed.least > 0)
+    return bool(((cells > _FEW_CELLS) | is_included_point).all() and work > _MOST_CELL_WORK)
 
 
 def listed_with_repeats(space: Space, experiments: Ints, repeats: Floats, rng: np.random.Generator) -> Shortlist:

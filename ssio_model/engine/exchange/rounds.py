@@ -19,6 +19,7 @@ from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Plan
 
 _AGREEING_ROUNDS = 2  # after which tasks that all agree end the search: fewer is quicker, and more often a fluke
+_GAIN = 1e-4  # a round that gains less counts as fruitless
 _REGULARISING_POOL = 1000  # atoms: more are likelier to hold each missing dimension, and make each swap dearer
 _POLISHED_MARGIN = 1e-3  # about the most that Ipopt gains on a design that a chain has settled
 _NOISY_PASSES = 8  # more cool coordinate exchange more gently, and take longer
@@ -36,6 +37,7 @@ class Exchange:
         self._polisher = Polisher(context, incumbent, counts_runs=strategy.traits.counts_runs)
         self.polish = self._polisher.polish
         self.rounds = 0
+        self._fruitless = 0  # rounds since the last that gained
         self._searches: list[Search] = []
         if strategy.traits.needs_coordinates and not strategy.cooler:
             self._searches.append(_Wandering(context, incumbent, self._polisher))
@@ -67,17 +69,20 @@ class Exchange:
 
     @property
     def is_spent(self) -> bool:
-        """Whether the fixed effort is done, or the search that has the last word sees no use in more."""
+        """Whether the fixed effort is done, or more seems to be of no use."""
         has_agreed = self.rounds >= _AGREEING_ROUNDS and all(last.has_agreed for last in self._searches[-1:])
-        return has_agreed or self.rounds >= self._strategy.rounds
+        return has_agreed or self.rounds >= self._strategy.rounds or self._fruitless >= self._strategy.patience
 
     def round(self, runner: Runner, good_enough: float, workers: int = 1) -> None:
         """One fixed amount of work, so that a longer search passes through every design of a shorter one."""
         turn = Turn(self.rounds, runner, workers, good_enough, self.rounds >= self._strategy.compiled_from)
+        before = self._incumbent.value
         for search in self._searches:
             search.round(turn)
             if self._context.clock.over() or self._incumbent.value <= good_enough:
                 break
+        is_fruitless = self.rounds > 0 and before <= self._incumbent.value * (1 + _GAIN) < math.inf
+        self._fruitless = self._fruitless + 1 if is_fruitless else 0
         self.rounds += 1
         self._polisher.is_first_round = False
 

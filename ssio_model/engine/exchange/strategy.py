@@ -15,6 +15,7 @@ _PRIOR_ROUNDS = 3  # where every score is taken in each scenario
 _AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
 _ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
 _PLAIN_SWITCH_ROUNDS = 2  # a small problem has few sets of sites, and the tree follows
+_FRUITLESS_ROUNDS = 2  # in a row, that end the search of a small factor space; one more if extras are redrawn
 _PLAIN_ROUNDS = 12  # a small problem that a time limit keeps going this long is worth compiling for too
 
 _MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
@@ -33,6 +34,14 @@ class Strategy:
     pools: bool = True  # tabu search is worth its time
     switches: Switches | None = None  # those that a search of their own opens and closes
     redraws_extras: bool = False  # there are extra variables that no search moves
+
+    @property
+    def patience(self) -> float:
+        """The rounds without a gain that end the search early. Elsewhere, late gains are too common for that."""
+        traits = self.traits
+        if not traits.is_factor_space or not traits.is_small_design or traits.space.problem.blocking:
+            return math.inf
+        return _FRUITLESS_ROUNDS + self.redraws_extras
 
     @property
     def compiled_from(self) -> float:

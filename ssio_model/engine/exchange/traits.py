@@ -11,6 +11,7 @@ from ssio_model.space.space import Space
 MOST_SLOTS = 200  # runs open to exchange at a time: more make each step dearer
 POOL = 400  # atoms in the smallest pool
 WHOLE_POOL = 2200  # with no more atoms than this, some rounds see them all
+SMALL_DESIGN = 600  # runs x terms, below which the best design is soon found, and seldom regular
 _TRIALS_PER_CURVED_CELL = 15.0  # about how many values of a cell a pool needs, where its two ends won't do
 _TRIALS_PER_STRAIGHT_CELL = 2.0
 _MOST_COUNTED_CELLS = 30  # keeps the count of atoms from overflowing
@@ -85,8 +86,16 @@ class Traits:
     @property
     def is_factor_space(self) -> bool:
         """One row of free cells, or a few thousand patterns of them, with no limit on repeats."""
-        most = self.space.system.most[self._usable].max()
-        return bool((self._cells > 0).mean() > 0.5 and most >= min(self.runs, _FREE_REPEATS))
+        system = self.space.system
+        has_cells = self._cells > 0
+        included_points = np.count_nonzero(~has_cells & (system.least[self._usable] > 0))
+        is_mostly_free = has_cells.sum() > (len(has_cells) - included_points) / 2
+        repeats_freely = system.most[self._usable].max() >= min(self.runs, _FREE_REPEATS)
+        return bool(self.space.has_cells and is_mostly_free and repeats_freely)
+
+    @property
+    def is_small_design(self) -> bool:
+        return self.runs * self.space.information.terms < SMALL_DESIGN
 
     @cached_property
     def counts_runs(self) -> bool:

@@ -15,6 +15,7 @@ from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
 from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
 from ssio_model.engine.exchange.cooling.walker import Runs
+from ssio_model.engine.exchange.traits import SMALL_DESIGN
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Atoms, Plan
 
@@ -23,7 +24,6 @@ _LEAST_WORK = 2e8
 _MOST_WORK = 1.3e9
 _FIRST_SHARE = 0.25  # of that work and of the passes, for the first round, which gives an early answer
 _LEADERS_SHARE = 0.75  # of a round's work goes to the recipe that has found the best design
-_SMALL_DESIGN = 600  # runs x terms, below which the best design is seldom regular
 _LENGTHENING = 1.15  # of every other round's chains, from round to round
 _MOST_LENGTHENINGS = 30
 _CHAIN_WORK = 2e6  # to start and settle a chain, apart from passes
@@ -117,7 +117,7 @@ class Cooling:
         cells = layout.cells
         has_inside = (cells.kinds == CONTINUOUS) & (cells.freedom != ENDS_ONLY) & (cells.low < cells.high).any(axis=0)
         recipes = [_REGULAR, _IRREGULAR if has_inside.any() else QUICK]
-        is_small = self._space.constraints.largest * self._space.information.terms < _SMALL_DESIGN
+        is_small = self._space.constraints.largest * self._space.information.terms < SMALL_DESIGN
         return recipes[::-1] if is_small or self._space.problem.where else recipes
 
     def _lengths(self, recipe: Recipe, share: float, number: int, cost: float) -> tuple[int, int]:

@@ -19,7 +19,7 @@ _POLISH_DETAIL = 300  # points of the prediction region that G keeps
 _SCREENING_DRAWS = 8  # scenarios that choose those points
 # A criterion with corners is approached through ever sharper stand-ins: each is truer, and needs a better start.
 _SHARPENING = (30.0, 300.0, 5000.0)
-_SMOOTH = (50.0,)  # one solve is enough where there are none
+_SMOOTH = 5000.0  # where there are none, 1 / this is only what a rough solve may be off by
 _ROUND_OFF = 1e-13  # the relative loss that is accepted for cells that lie exactly on their bounds
 _FLAT = 1e-9  # a slope, over a cell's whole range, that is not worth starting a solver for
 _HAIR = 1e-6  # of a cell's range: wider tidies more values, and more often loses value by it
@@ -55,9 +55,9 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
         return plan
     solver = solvers(subproblem)
     best = plan
-    is_smooth = space.objective.criterion.smooth and not space.problem.risk.is_worst_case
-    for sharpness in _SMOOTH if is_smooth else _SHARPENING:
-        found = solver.solve(replace(step, sharpness=sharpness)).cells
+    stages = _stages(space, is_outsider=plan.value > to_beat * (1 + 1 / _SMOOTH))
+    for stage, sharpness in enumerate(stages, 1):
+        found = solver.solve(replace(step, sharpness=sharpness, is_rough=stage < len(stages))).cells
         step = replace(step, cells=found)
         # An interior-point method stops just short of a bound, where the user expects the bound itself.
         for trial in (found, _snapped(subproblem, found)):
@@ -71,6 +71,15 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
         if to_beat * (1 + 1 / sharpness) < best.value:  # a sharper stand-in would not make up the difference
             break
     return best
+
+
+def _stages(space: Space, *, is_outsider: bool) -> tuple[float, ...]:
+    """The sharpness of each solve. All but the last are rough, and may show that the design is not worth the next."""
+    problem = space.problem
+    if not space.objective.criterion.smooth or problem.risk.is_worst_case:
+        return _SHARPENING
+    is_constrained = bool(problem.where or problem.cell_costs or problem.links.limits)
+    return (_SMOOTH,) * (2 if is_outsider and is_constrained else 1)
 
 
 def _of_design(space: Space, plan: Plan, subproblem: CellProblem, cells: Floats) -> CellProblem:

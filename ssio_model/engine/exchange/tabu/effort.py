@@ -75,7 +75,7 @@ class Effort:
             return 1
         if traits.space.problem.call:
             return _SOLVED_FINALISTS
-        if traits.is_awkward:
+        if traits.is_awkward and not traits.is_factor_space:  # there, the runners-up are much alike
             return max(_AWKWARD_FINALIST_RUNS // traits.slots, _FEWEST_AWKWARD_FINALISTS)
         if traits.space.scenarios.any:
             return _SCENARIO_FINALISTS
