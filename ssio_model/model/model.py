@@ -13,7 +13,7 @@ from ssio_constraints.wording import listed
 from ssio_model.engine.outcome import Progress
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
-from ssio_model.model.compiling import compile_study
+from ssio_model.model.compiling.stages import compile_study
 from ssio_model.model.curves.process_models import process_clashes, read_process, with_factors
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.inputs.misspelt_options import refusing_misspelt_options

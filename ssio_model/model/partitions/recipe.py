@@ -10,7 +10,7 @@ from ssio_constraints.arrays import Ints
 from ssio_constraints.base import Id
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.model.compiling import compile_study
+from ssio_model.model.compiling.stages import compile_study
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.partitions.passes import Passes
 from ssio_model.model.partitions.refusals import refusal

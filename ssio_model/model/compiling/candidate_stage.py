@@ -1,0 +1,139 @@
+"""The first stage of compiling: the table of candidates, and all that the model says about it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_constraints.base import Constraint
+from ssio_constraints.errors import InfeasibleError, ModelError
+from ssio_constraints.wording import listed as in_words
+from ssio_model.model.blocks.counters import in_columns, with_counters
+from ssio_model.model.blocks.given_blocks import BlockReader
+from ssio_model.model.blocks.levels import read_blocking
+from ssio_model.model.candidates.experiments import Experiments, read_experiments
+from ssio_model.model.candidates.factor_grid import (
+    factor_blanks,
+    grid_table,
+    keys_naming_rows,
+)
+from ssio_model.model.candidates.included_points import CandidateRows, with_points
+from ssio_model.model.candidates.known_levels import recoded
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.curves.checks import (
+    refuse_combinations,
+)
+from ssio_model.model.curves.curve_reader import CurveReader
+from ssio_model.model.curves.process_models import process_terms
+from ssio_model.model.fault_list import Faults
+from ssio_model.model.given_runs.given_tables import checked_matrix
+from ssio_model.model.inputs.sources import Sources
+from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints
+from ssio_model.model.restrictions.where import Where, read_where
+from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.model_matrix import Terms, Values
+from ssio_model.model.terms.term_reader import TermReader
+from ssio_model.model.terms.whole_table import WholeTable
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import quoted
+
+
+@dataclass(frozen=True)
+class CandidatesRead:
+    """Everything that the model says about its table of candidates."""
+
+    cells: Cells
+    where: Where
+    experiments: Experiments
+    constraints: LinearConstraints
+    terms: Terms
+    values: Values
+    matrix: Floats
+    blocks: BlockReader | None
+    whole: WholeTable | None
+
+
+def candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, listed: bool) -> CandidateRows:
+    if not spec.factors:
+        return with_points(spec, sources.tables["experiments"], listed=True)
+    if not listed and (keys := keys_naming_rows(spec, own)):
+        raise ModelError(
+            f"{in_words(keys)} can't be used with these factors. Their grid is too large to list, so it has no rows "
+            "to name or count. Use `where`, budgets, quotas, or points under `include`."
+        )
+    table = _allowed_grid(spec, sources.tables.get("completed")) if listed else grid_table(spec.factors, listed=False)
+    return with_points(spec, table, listed=listed)
+
+
+def _allowed_grid(spec: Spec, completed: Table | None) -> Table:
+    """A fault met on the way is left for the proper reading to report, together with any others."""
+    assert spec.factors is not None
+    table = grid_table(spec.factors)
+    unreported = Faults()
+    if not spec.where:
+        return table
+    cells = _declared_cells(spec, CandidateRows(table, len(table)), completed, unreported)
+    allowed = read_where(spec, cells, unreported).allowed
+    return grid_table(spec.factors, np.flatnonzero(allowed)) if 0 < allowed.sum() < len(table) else table
+
+
+def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, faults: Faults) -> Cells:
+    cells = Cells(rows.table, spec, completed, rows.own)
+    factors = factor_blanks(spec.factors or {}, listed=rows.listed)
+    for key, columns in (("factors", factors), ("impute", spec.impute), ("unknown", spec.unknown)):
+        for column, keys in columns.items():
+            with faults.under(key):
+                cells.declare(column, keys, free=key != "unknown")
+    return cells
+
+
+def _require_possible_runs(spec: Spec, rows: CandidateRows, where: Where) -> None:
+    if not where.allowed[: rows.own].any() or where.clash(rows.own):
+        alone = [text for text, allowed in where.allowed_by.items() if not allowed[: rows.own].any()]
+        blamed = in_words(map(quoted, alone or spec.where))
+        raise InfeasibleError(f"No row of {rows.table.source} can meet `where`: {blamed}.", ["where"])
+    for point in rows.points.values():
+        if broken := [text for text, allowed in where.allowed_by.items() if not allowed[point.row]]:
+            raise InfeasibleError(
+                f"The included point {point.name} breaks `where`: {in_words(map(quoted, broken))}.",
+                ["include", "where"],
+            )
+
+
+def read_candidates(
+    spec: Spec, own: Sequence[Constraint], rows: CandidateRows, sources: Sources, whole: WholeTable | None = None
+) -> CandidatesRead:
+    faults = Faults()
+    completed = sources.tables.get("completed")
+    table = rows.table
+    cells = _declared_cells(spec, rows, completed, faults)
+    reader = TermReader(spec, cells, faults, whole.spread if whole else None)
+    curve_reader = CurveReader(spec, cells, sources.tables.get("parameters"), faults)
+    where = read_where(spec, cells, faults)
+    experiments = read_experiments(spec, table, faults)
+    blocking = read_blocking(spec, cells, faults)
+    constraints = read_constraints(in_columns(spec), own, cells, experiments, where, faults, rows.points)
+    faults.raise_any()
+    assert constraints is not None
+    blocks = None
+    if blocking:
+        blocking, system = with_counters(spec, blocking, constraints.system)
+        constraints = replace(constraints, system=system)
+        blocks = BlockReader(blocking, spec.blocks, table, completed)
+    if whole is None:
+        _require_possible_runs(spec, rows, where)
+    terms = curve_reader.terms(reader.terms(where))
+    if sources.process:
+        terms = process_terms(sources.process, terms, cells)
+    if terms.curve:
+        refuse_combinations(spec, terms.curve)
+    values = terms.values(
+        cells.starts(terms.numeric | terms.weight.names),
+        lambda column: recoded(table, column, terms.categories[column]),
+    )
+    needed = where.allowed
+    for column in terms.numeric.intersection(cells.blanks) if sources.process else ():
+        needed = needed & ~cells.blanks[column].blank  # a free input need not be solvable at the middle of its range
+    matrix = checked_matrix(table, terms, values, weighted=True, needed=needed)
+    return CandidatesRead(cells, where, experiments, constraints, terms, values, matrix, blocks, whole)

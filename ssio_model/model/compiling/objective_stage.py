@@ -1,0 +1,74 @@
+"""The second stage of compiling: the criterion, its region, and the information that is there before any run."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats
+from ssio_model.criteria.base import Criterion
+from ssio_model.model.compiling.candidate_stage import CandidatesRead
+from ssio_model.model.curves.checks import (
+    completed_rows,
+)
+from ssio_model.model.fault_list import Faults, counted
+from ssio_model.model.given_runs.given_tables import completed_matrix, given_matrix, given_values
+from ssio_model.model.inputs.sources import Sources
+from ssio_model.model.objective.named_criteria import read_criterion
+from ssio_model.model.objective.prior_precision import read_prior
+from ssio_model.model.prediction.regions import PointRegion, candidate_region
+from ssio_model.model.prediction.responses import EveryResponse, Region
+from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.whole_table import CandidateRegion
+from ssio_model.problem.blocking import Blocking
+
+
+@dataclass(frozen=True)
+class ObjectiveRead:
+    criterion: Criterion
+    letter: str
+    text: str
+    region: Region | CandidateRegion
+    precision: Floats  # `prior` without the completed runs
+    prior: Floats
+    blocking: Blocking | None  # with the completed runs that share its blocks
+    warnings: list[str]
+
+
+def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> ObjectiveRead:
+    terms = read.terms
+    faults = Faults()
+    tables = sources.tables
+    prior = np.zeros((len(terms.names), len(terms.names)))
+    warnings = list[str]()
+    with faults.under("prior"):
+        prior += read_prior(spec.prior, tables.get("prior"), terms)
+    blocking = read.blocks.blocking if read.blocks else None
+    precision = prior.copy()
+    if "completed" in tables:
+        with faults.under("completed"):
+            made = completed_matrix(tables["completed"], terms, read.cells, warnings)
+            blocking, information = read.blocks.with_completed(made) if read.blocks else (None, made.T @ made)
+            if terms.curve and terms.curve.utility is not None:
+                centre = np.array([list(terms.curve.centre.values())])
+                made = completed_rows(tables["completed"], terms, read.cells, read.blocks)(centre)[0]
+                information = made.T @ made
+            prior += information
+    responses = len(terms.expressions) // len(terms.names)
+    flat = replace(terms, names=terms.names * responses)
+    points_region = candidate_region(flat, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors))
+    if "region" in tables:
+        with faults.under("region"):
+            points = given_matrix(tables["region"], terms, read.cells, weighted=False)
+            values = partial(given_values, tables["region"], terms, read.cells, weighted=False)
+            named = f"the {counted(len(points), 'row')} of {tables['region'].source}"
+            points_region = PointRegion(named, points.view, values)
+    region: Region | CandidateRegion = (
+        EveryResponse(points_region, len(terms.names)) if responses > 1 else points_region
+    )
+    if read.whole and read.whole.region and "region" not in tables:
+        region = read.whole.region
+    with faults.under("criterion"):
+        criterion, letter, text = read_criterion(spec.criterion, terms, region)
+    faults.raise_any()
+    return ObjectiveRead(criterion, letter, text, region, precision, prior, blocking, warnings)

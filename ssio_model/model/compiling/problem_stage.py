@@ -1,0 +1,86 @@
+"""The last stage of compiling: the arrays and expressions that the engine takes."""
+
+from dataclasses import replace
+
+from ssio_constraints.arrays import Ints
+from ssio_model.criteria.risk import RISKS
+from ssio_model.model.blocks.levels import require_terms_within_fixed_blocks
+from ssio_model.model.candidates.blank_ranges import stacked
+from ssio_model.model.candidates.factor_grid import (
+    grid_levels,
+)
+from ssio_model.model.compiling.candidate_stage import CandidatesRead
+from ssio_model.model.compiling.objective_stage import ObjectiveRead
+from ssio_model.model.curves.checks import (
+    require_possible_mean,
+    with_parameters,
+)
+from ssio_model.model.objective.targets import read_goals
+from ssio_model.model.restrictions.fixed_steps import FixedSteps
+from ssio_model.model.schema.spec import Spec
+from ssio_model.problem import Problem
+from ssio_model.tables.table import Table
+
+
+def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, completed: Table | None) -> Problem:
+    problem = _with_curve(_plain_problem(spec, read, objective), read, objective, completed)
+    require_terms_within_fixed_blocks(problem)
+    targets, minimised = read_goals(spec, read.terms, problem.criterion, problem.system)
+    return replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
+
+
+def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -> Problem:
+    cells = read.cells
+    count = len(read.matrix)
+    open_names = {*cells.blanks, *(read.terms.curve.centre if read.terms.curve else ())}
+    varying = {k: term for k, term in enumerate(read.terms.weighted) if not term.names.isdisjoint(open_names)}
+    cell_costs = {row: cost for row, cost in read.constraints.costs.items() if not cost.names.isdisjoint(cells.blanks)}
+    fixed = FixedSteps(cells)
+    cell_costs = {row: fixed.as_data(cost) for row, cost in cell_costs.items()}
+    limits = fixed.limits(read.where.limits)
+    logic = fixed.limits(read.where.logic)
+    expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in (*limits, *logic))]
+    names = frozenset().union(*(expression.names for expression in expressions))
+    known = sorted(names.difference(open_names, fixed.data))
+    return Problem(
+        matrix=read.matrix,
+        term_names=read.terms.names,
+        criterion=objective.criterion,
+        prior=objective.prior,
+        system=read.constraints.system,
+        members=read.experiments.members,
+        free=stacked(cells.columns(free=True), count),
+        unknown=stacked({name: each for name, each in cells.columns(free=False).items() if name in names}, count),
+        terms=varying,
+        cell_costs=cell_costs,
+        where=limits,
+        logic=logic,
+        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | fixed.data,
+        risk=RISKS[spec.risk],
+        levels=_grid_levels(read),
+        blocking=objective.blocking,
+        whole_terms=read.terms.tested_as,
+        term_advice=read.terms.advice,
+    )
+
+
+def _with_curve(problem: Problem, read: CandidatesRead, objective: ObjectiveRead, completed: Table | None) -> Problem:
+    curve = read.terms.curve
+    if curve is None:
+        return problem
+    problem = replace(problem, is_curve=not curve.is_linear, utility=curve.utility)
+    problem = with_parameters(problem, read.terms, read.cells, objective.precision, completed, read.blocks)
+    if not curve.call:  # that would be dear, and each setting is checked when it is tried
+        require_possible_mean(curve, problem, read.cells, read.values, read.where.allowed)
+    return problem
+
+
+def _grid_levels(read: CandidatesRead) -> Ints | None:
+    cells = read.cells
+    terms = read.terms
+    blanks = [cells.blanks[column].blank for column in terms.columns if column in cells.blanks]
+    if read.whole or read.experiments.group_column or not all(blank.all() for blank in blanks):
+        return None
+    fixed = [column for column in terms.columns if column not in cells.blanks]
+    labelled = {*terms.categories, *(cells.column_of(name) for name in terms.numeric if cells.column_of(name) != name)}
+    return grid_levels([cells.table.levels(name)[0] if name in labelled else cells.start(name) for name in fixed])
