@@ -11,6 +11,7 @@ from ssio_model.engine.solve import numerics
 from ssio_model.problem import Problem
 from ssio_model.space.recheck import exact_value
 from ssio_model.space.scenarios.fresh_draws import spread_of
+from ssio_model.space.scenarios.priors import sobol_generator
 from ssio_model.space.scenarios.spread import Spread
 
 _CENTRAL_SHARE = 0.1  # of a time limit: a fair comparison against time for the design itself
@@ -29,6 +30,8 @@ def solve_and_compare(problem: Problem, settings: Settings) -> tuple[Outcome, Ce
     """There is nothing to compare without a prior, or where the central guess has no design."""
     if problem.parameters is None:
         return methods.solve(problem, settings), None
+    if problem.parameters.table is None:
+        sobol_generator()  # a slow import, which is start-up and so comes before any clock
     central = problem.at_centre()
     limit = settings.time_limit and settings.time_limit * _CENTRAL_SHARE
     quick = Settings(settings.seed, limit, gap=max(settings.gap, _CENTRAL_GAP))

@@ -141,6 +141,16 @@ class Descent:
                 self._prove(min(hopeful, key=lambda front: front.visits), is_timed, proves)
             else:
                 break
+        if self.best is None and self._clock.over() and not self._clock.interrupted:
+            self._search_widely()
+
+    def _search_widely(self) -> None:
+        """Time is up with no design. Where the sizes were split, one is likeliest among the largest."""
+        front = max(self._open_fronts(), key=lambda front: front.box.most_runs, default=None)
+        if front and front.failures <= _FAILURES_BEFORE_TOP:
+            if front.promising is None:
+                self._raise_bound(front)
+            self._search(front)
 
     @property
     def _cap(self) -> float:

@@ -71,7 +71,7 @@ class Rounder:
         system = system_over(self.outer, atoms.experiments[owner], least[parts], most[parts])
         gains = np.append(gains[parts], np.zeros(space.system.extras) if extra_gains is None else extra_gains)
         systems = [system]
-        if space.problem.cell_costs and not space.problem.free.continuous.all():
+        if space.problem.cell_costs and (self._clock.over() or not space.problem.free.continuous.all()):
             systems.insert(0, self._at_own_costs(atoms[owner], least[parts], most[parts]))
         for system in systems:
             values = find_point(system, gains, seconds=self._clock.seconds(_TIME_SHARE), nodes=_NODES, gap=_GAP).values
@@ -80,7 +80,7 @@ class Rounder:
         return None
 
     def _at_own_costs(self, atoms: Atoms, least: Floats, most: Floats) -> LinearSystem:
-        """Ipopt can't move a discrete cell to meet a budget, so such atoms should meet it as they are."""
+        """For atoms that should meet a budget as they are: Ipopt can't move a discrete cell, or has no time left."""
         constraints = self._space.constraints
         costs = np.hstack([constraints.costs(atoms), constraints.extra_columns]) * constraints.scales[:, None]
         system = system_over(self._space.system, atoms.experiments, least, most)

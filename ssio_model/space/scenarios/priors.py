@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -70,11 +71,15 @@ def typical_draw(draws: Floats) -> Floats:
     return np.asarray(draws[distances.max(axis=1).argmin()])
 
 
-def sobol_shares(parameters: Parameters, count: int, rng: np.random.Generator) -> Floats:
-    """Scrambled Sobol points, as many as the largest power of 2 within `count`."""
+def sobol_generator() -> Any:
     from scipy.stats import qmc
 
-    points = qmc.Sobol(len(parameters.names), seed=rng).random_base2(int(math.log2(count)))
+    return qmc.Sobol
+
+
+def sobol_shares(parameters: Parameters, count: int, rng: np.random.Generator) -> Floats:
+    """Scrambled Sobol points, as many as the largest power of 2 within `count`."""
+    points = sobol_generator()(len(parameters.names), seed=rng).random_base2(int(math.log2(count)))
     return np.asarray(np.clip(points, _EDGE, 1 - _EDGE))
 
 
