@@ -155,3 +155,17 @@ def test_a_very_short_time_limit_still_gives_a_design_that_meets_the_targets():
     design = designs.model(targets=targets, minimise="money", budgets=money()).solve(time_limit=1e-3)
     assert design.objective["bound"] <= designs.price[meets].min() <= design.objective["value"]
     assert all(target["reached"] <= target["at_most"] for target in design.targets.values())
+
+
+@pytest.mark.parametrize("cost", ["1", "1 + dose"])
+def test_a_very_short_time_limit_still_gives_a_design_with_the_power_asked_for(cost):
+    model = ssio.Model(
+        factors={"dose": {"between": [0, 1]}},
+        formula="dose",
+        targets={"power": 0.8},
+        minimise="money",
+        budgets={"money": {"cost": cost}},
+    )
+    doses = model.solve(time_limit=1e-3).runs["dose"].to_numpy()
+    freedom = len(doses) - 2
+    assert stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, len(doses) * doses.var()) >= 0.8

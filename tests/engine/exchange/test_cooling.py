@@ -89,3 +89,11 @@ def test_an_executor_changes_nothing():
     model = ssio.Model(factors=dict.fromkeys("abc", CUBE), formula="quad(a, b, c)", select=11, criterion="I")
     with ThreadPoolExecutor(2) as executor:
         assert model.solve(executor=executor).runs.equals(model.solve().runs)
+
+
+def test_centre_runs_leave_a_screen_orthogonal():
+    names = [f"x{j}" for j in range(19)]
+    centre = {"run": dict.fromkeys(names, 0), "times": 2}
+    model = ssio.Model(factors=dict.fromkeys(names, CUBE), formula=".", select=22, criterion="D", include=[centre])
+    settings = model.solve().runs[names].to_numpy()
+    assert settings.T @ settings == pytest.approx(20 * np.eye(19))
