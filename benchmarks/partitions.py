@@ -1,6 +1,5 @@
-"""A folder of Parquet files: time, memory, and passes on a local Dask cluster. About 10 minutes, and 9 GB of disk."""
+"""A folder of Parquet files: time, memory, and passes on a local Dask cluster. About 10 minutes, and 11 GB of disk."""
 
-import json
 import logging
 import os
 import pickle
@@ -10,37 +9,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 import ssio_model as ssio
-from harness.processes import ONE_THREAD, run_ssio
+from harness.folders import FILES, KEYS, RUNS, TERMS, Whole, solve_whole, write_files
+from harness.processes import ONE_THREAD
 from harness.report import Report, Target, arguments, count, progress
 from ssio_model.model.partitions import passes
 
-TERMS = 20
-RUNS = 40
-FILES = 20  # of the smaller table; the larger has `GROWTH` times as many
-GROWTH = 5
-FEATURES = [f"x{term}" for term in range(TERMS)]
-KEYS = {"features": FEATURES, "select": RUNS, "criterion": "D"}
-_TIMEOUT = 900
+GROWTH = 5  # the larger table has this many times the files
+_TURNS = 3  # the two tables are solved in turn, and the median time of each is reported
 # What the estimate assumes of the cluster that it is for.
 _LARGE_ROWS = 10**9
 _LARGE_WORKERS = 100
 _STORE_BYTES_PER_SECOND = 200e6  # that each worker can read
 _NETWORK_BYTES_PER_SECOND = 125e6  # into the process that solves
-
-
-@dataclass(frozen=True)
-class Whole:
-    """One `ssio solve`, as a process."""
-
-    rows: int
-    file_bytes: int
-    seconds: float
-    gigabytes: float
-    efficiency: float
 
 
 @dataclass(frozen=True)
@@ -54,34 +35,6 @@ class Passed:
     result_bytes: int  # of those results
     other_seconds: float
     rows: list[int]
-
-
-def write_files(folder: Path, numbers: range, rows: int) -> None:
-    for number in numbers:
-        matrix = np.random.default_rng(number).normal(size=(rows, TERMS))
-        pd.DataFrame(matrix, columns=FEATURES).to_parquet(folder / f"part-{number:04}.parquet")
-
-
-def solve_whole(folder: Path, rows_in_a_file: int) -> Whole:
-    """The value is worked out again from the generator, at the rows that the result names."""
-    files = list(folder.iterdir())
-    progress(f"{len(files) * rows_in_a_file:,} rows")
-    model = folder.with_suffix(".json")
-    model.write_text(json.dumps({"experiments": folder.name, **KEYS}))
-    process = run_ssio("solve", str(model), "--json", timeout=_TIMEOUT)
-    answer = json.loads(process.output)
-    numbers, places = np.divmod([run["row"] for run in answer["runs"]], rows_in_a_file)
-    chosen = np.vstack(
-        [
-            np.random.default_rng(number).normal(size=(rows_in_a_file, TERMS))[places[numbers == number]]
-            for number in np.unique(numbers)
-        ]
-    )
-    value = np.exp(-np.linalg.slogdet(chosen.T @ chosen)[1] / TERMS)
-    if len(chosen) != RUNS or not np.isclose(value, answer["value"], rtol=1e-8) or answer["bound"] > value * (1 + 1e-8):
-        raise SystemExit(f"The rows give {value}, but the result says {answer['value']} over {answer['bound']}.")
-    file_bytes = sum(file.stat().st_size for file in files)
-    return Whole(len(files) * rows_in_a_file, file_bytes, process.seconds, process.gigabytes, answer["bound"] / value)
 
 
 @contextmanager
@@ -162,21 +115,23 @@ def main() -> None:
     os.environ.update(ONE_THREAD)
     report = Report("partitions", options.quick)
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch, "table")
-        warm_up = Path(scratch, "warm-up")
-        folder.mkdir()
-        warm_up.mkdir()
-        write_files(warm_up, range(4), 1000)
-        write_files(folder, range(files), rows_in_a_file)
+        warm_up = write_files(Path(scratch, "warm-up"), 4, 1000)
+        folder = write_files(Path(scratch, "small"), files, rows_in_a_file)
+        larger = write_files(Path(scratch, "large"), GROWTH * files, rows_in_a_file)
         alone = list(ssio.Model(folder, **KEYS).solve().runs.index)  # this also fills numba's cache
-        small = solve_whole(folder, rows_in_a_file)
+        turns = [
+            [solve_whole(each, rows_in_a_file) for each in (folder, larger)]
+            for _ in range(1 if options.quick else _TURNS)
+        ]
         one, two = (solve_on_cluster(folder, workers, warm_up) for workers in (1, 2))
-        write_files(folder, range(files, GROWTH * files), rows_in_a_file)
-        large = solve_whole(folder, rows_in_a_file)
-    report.keep("solves", [small, large, one, two])
+    small, large = (
+        sorted(solves, key=lambda solve: solve.seconds)[len(solves) // 2] for solves in zip(*turns, strict=True)
+    )
+    report.keep("solves", [*turns, one, two])
     report.table(
         "From a folder",
-        f"{TERMS} columns, {RUNS} runs, D. The whole process, with the files in the system's cache if they fit.",
+        f"{TERMS} columns, {RUNS} runs, D. The whole process, with the files in the system's cache if they fit. "
+        f"The median of {len(turns)}.",
         ["rows", "files", "time", "memory", "efficiency at least"],
         [
             [

@@ -1,56 +1,24 @@
 """How long `prove=True` takes, and the largest sizes that close. Run it on a quiet machine: about 6 minutes."""
 
-import time
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
 
 from harness.cases import TABLE_I, Case, Shape, normal, uniform, with_budgets
-from harness.report import Report, Target, arguments, count, progress
-from harness.scoring import require, score_design
+from harness.proving import GAP, HEADER, prove
+from harness.report import Report, Target, arguments, count
 
-GAP = 1e-4
 _BUDGETED = Shape(24, 4, 8, 0.1, (-1, 2))
 # Rows, terms and runs.
 _PLAIN_SIZES = ((50, 5, 10), (100, 5, 10), (100, 6, 12), (150, 7, 14), (200, 8, 16), (500, 10, 20), (1000, 15, 30))
 _SIZES_WITH_CELLS = ((20, 4, 8), (30, 5, 10), (50, 5, 10), (60, 6, 12), (100, 7, 14), (200, 8, 16), (500, 10, 20))
-_WITH_REPEATS = Shape(120, 12, 18, 0, (0, 1))
-_HEADER = ["case", "time", "value", "gap", "result"]
-
-
-@dataclass(frozen=True)
-class Proof:
-    name: str
-    seconds: float
-    value: float
-    gap: float
-    closed: bool
-
-    def cells(self) -> list[str]:
-        result = "proven" if self.closed else "open"
-        return [self.name, f"{self.seconds:.2f} s", f"{self.value:.6g}", f"{self.gap:.3%}", result]
-
-
-def prove(case: Case, limit: float, name: str = "") -> Proof:
-    progress(name or case.name)
-    model = case.model()
-    start = time.perf_counter()
-    design = model.solve(prove=True, gap=GAP, time_limit=limit)
-    seconds, value = time.perf_counter() - start, score_design(case, design)
-    gap, closed = max(1 - (design.bound or 0) / value, 0.0), design.status == "optimal"
-    require(not closed or gap <= GAP + 1e-9, case, f"called optimal with a gap of {gap}")
-    return Proof(name or case.name, seconds, value, gap, closed)
 
 
 def goals(seed: int) -> dict[str, tuple[Case, float]]:
     """Each with the seconds in which it should close."""
-    repeated = replace(uniform(_WITH_REPEATS, seed), repeats=True)
     return {
         **{name: (uniform(TABLE_I[name], seed), 60) for name in ("E1", "E2", "E3")},
         "24 x 4 with blanks, one limit": (with_budgets(uniform(_BUDGETED, seed), ["at_most"], seed), 60),
         "24 x 4 with blanks, one equality": (with_budgets(uniform(_BUDGETED, 1000 + seed), ["equals"], seed), 60),
         "50 x 5 normal, select 10": (normal(50, 5, 10, seed=seed), 10),
-        "120 x 12 with repeats, select 18": (repeated, 60),
-        "120 x 12 with repeats, select 18, D": (replace(repeated, criterion="D"), 60),
     }
 
 
@@ -64,7 +32,7 @@ def run_goals(report: Report, seeds: int, limit: float) -> list[Target]:
         held = slowest <= seconds if closed == seeds else None if limit < seconds else False
         targets.append(Target(name, f"{closed} of {seeds} proven, slowest {slowest:.2f} s", f"{seconds} s each", held))
     note = f"To a gap of {GAP:.2%}, on one thread. The criterion is A unless named."
-    report.table("Proofs", note, _HEADER, [run.cells() for run in proofs])
+    report.table("Proofs", note, HEADER, [run.cells() for run in proofs])
     return targets
 
 
@@ -76,7 +44,7 @@ def climb(report: Report, title: str, cases: Iterable[Case], limit: float) -> No
         if not proofs[-1].closed:
             break
     end = "Every size closed" if proofs[-1].closed else "It ends at the first that stays open"
-    report.table(title, f"One table of each size, {limit:g} s each. {end}.", _HEADER, [run.cells() for run in proofs])
+    report.table(title, f"One table of each size, {limit:g} s each. {end}.", HEADER, [run.cells() for run in proofs])
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Problems that are large in other ways than their rows: many terms, and many runs."""
+"""Problems that are large in each direction: many terms, many runs, rows in many files, and long proofs."""
 
 import itertools
 import json
@@ -9,14 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from harness.cases import Case, generator, normal
+from harness.cases import Case, Shape, generator, normal, uniform
+from harness.folders import FILES, RUNS, TERMS, file_rows, solve_whole, write_files
 from harness.peers import SETTINGS, attempt
 from harness.processes import run_ssio, solve_from_parquet
+from harness.proving import GAP, HEADER, prove
 from harness.report import Report, Target, progress
 from harness.scoring import confirm, require, score_rows, value_of
 
 _RIDGE = 1e-4  # of the mean diagonal of a typical M: the greedy pass starts from this where there is no prior
 _MOST_GIGABYTES = 0.5
+_PROOF_SECONDS = 60
 
 
 def sensors(places: int, side: int, select: int) -> Case:
@@ -80,7 +83,12 @@ def shapes(report: Report, quick: bool, python: str) -> list[Target]:
     )
     header = ["case", "time limit", "solving", "value", "efficiency", "greedy pass", "od_KL"]
     report.table("Many terms and many runs", note, header, [row for row, _ in lines])
-    return [*(target for _, target in lines), _many_runs(report, 2000 if quick else 100_000)]
+    return [
+        *(target for _, target in lines),
+        _many_runs(report, 2000 if quick else 100_000),
+        _from_a_folder(report, *((2, 10_000) if quick else (FILES, 10_000_000 // FILES))),
+        _proofs(report, Shape(*((20, 4, 6) if quick else (120, 12, 18)), 0, (0, 1))),
+    ]
 
 
 def _beside_others(report: Report, case: Case, seconds: float, is_limit: bool, python: str) -> tuple[list[str], Target]:
@@ -126,3 +134,35 @@ def _many_runs(report: Report, select: int) -> Target:
     figure = f"{process.seconds:.1f} s, {process.gigabytes:.2f} GB, efficiency {answer['bound'] / value:.5f}"
     held = process.seconds <= 5 and process.gigabytes <= _MOST_GIGABYTES
     return Target(name, figure, f"5 s and {_MOST_GIGABYTES} GB in all", held)
+
+
+def _from_a_folder(report: Report, files: int, rows: int) -> Target:
+    name = f"{files * rows:,} x {TERMS} from a folder, select {RUNS}, D"
+    with tempfile.TemporaryDirectory() as scratch:
+        run = solve_whole(write_files(Path(scratch, "table"), files, rows), rows)
+    case = Case(name, np.vstack([file_rows(number, rows) for number in range(files)]), RUNS, "D")
+    began = time.perf_counter()
+    chosen = greedy(case)
+    taken = time.perf_counter() - began
+    value = score_rows(case, chosen)
+    require(run.efficiency * run.value <= value, case, "the bound is above the greedy design")
+    report.keep(name, {"ssio": run, "greedy": [taken, value]})
+    figure = (
+        f"{run.seconds:.1f} s, {run.gigabytes:.2f} GB, efficiency {run.efficiency:.3f}; a greedy pass in memory gives "
+        f"{value / run.value:.4f} times our value in {taken:.1f} s"
+    )
+    return Target(name, figure, "30 s and 1 GB in all", run.seconds <= 30 and run.gigabytes <= 1)
+
+
+def _proofs(report: Report, shape: Shape) -> Target:
+    name = f"proofs of {shape.rows} rows and {shape.terms} terms, select {shape.select}, with repeats"
+    proofs = []
+    for criterion, seed in itertools.product("AD", range(2)):
+        case = replace(uniform(shape, seed), repeats=True, criterion=criterion)
+        proofs.append(prove(case, _PROOF_SECONDS, f"{criterion}, seed {seed}"))
+    report.keep(name, proofs)
+    note = f"To a gap of {GAP:.2%}, on one thread."
+    report.table(name.capitalize(), note, HEADER, [proof.cells() for proof in proofs])
+    closed = sum(proof.closed for proof in proofs)
+    figure = f"{closed} of {len(proofs)} proven, slowest {max(proof.seconds for proof in proofs):.1f} s"
+    return Target(name, figure, f"{_PROOF_SECONDS} s each", closed == len(proofs))
