@@ -106,6 +106,15 @@ def test_a_huge_value_in_a_row_that_cannot_be_afforded_does_no_harm():
     assert (design.runs.x.tolist(), design.status) == ([1, 2, 5], "optimal")
 
 
+def test_a_plain_table_imports_no_nonlinear_solver():
+    program = """
+import sys, numpy as np, ssio_model as ssio
+assert ssio.Model(np.random.default_rng(0).normal(size=(20, 3)), features=range(3), select=6).solve().bound > 0
+print(sorted({"pyomo", "scipy.optimize"} & set(sys.modules)))
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
+
+
 def test_a_default_solve_imports_neither_cvxpy_nor_numba():
     program = """
 import sys, numpy as np, ssio_model as ssio
