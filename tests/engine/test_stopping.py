@@ -79,6 +79,39 @@ def test_ctrl_c_while_workers_start_is_quiet_and_keeps_the_design():
 
 
 @posix
+def test_a_process_that_exits_as_its_workers_end_is_quiet():
+    script = """
+import os, threading, time
+from loky.backend import queues, resource_tracker
+from ssio_model.engine.runtime import worker_processes
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.runtime.parallel import workers
+
+# As on a busy machine: the thread that feeds the workers ends late, and is slow to report each lock that it frees.
+feed, unregister, freeing = queues.Queue._feed, resource_tracker.unregister, threading.Event()
+
+def late_feed(*arguments):
+    feed(*arguments)
+    time.sleep(0.02)
+
+def slow_unregister(*arguments):
+    if threading.current_thread().daemon:
+        freeing.set()
+        time.sleep(0.02)
+    unregister(*arguments)
+
+queues.Queue._feed, resource_tracker.unregister = staticmethod(late_feed), slow_unregister
+worker_processes._FEEDER_WAIT = 60
+with workers(2, None, Clock(), int):
+    pass
+print(freeing.wait(60), flush=True)
+os._exit(0)
+"""
+    with started(script) as process:
+        assert process.communicate(timeout=PATIENCE) == ("True\n", "")
+
+
+@posix
 def test_ctrl_c_ends_a_sweep_that_has_tasks_queued():
     script = """
 import signal, time

@@ -11,6 +11,7 @@ from typing import Any
 
 _ONE_THREAD = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _ROLL_CALL = 0.05  # seconds of each first task: long enough that one worker seldom answers for all
+_FEEDER_WAIT = 0.1  # seconds; a feeder that is writing a large task to a killed worker never ends
 
 
 class WorkerProcesses:
@@ -36,7 +37,12 @@ class WorkerProcesses:
             return [self.executor.submit(time.sleep, _ROLL_CALL) for _ in range(count)]
 
     def end(self) -> None:
+        # loky doesn't wait for the thread that feeds its queue. That thread frees the queue's locks as it ends, and a
+        # process that exits meanwhile gets a warning of leaked semaphores.
+        feeder = getattr(getattr(self.executor, "_call_queue", None), "_thread", None)
         self._held.close()
+        if feeder is not None:
+            feeder.join(_FEEDER_WAIT)
 
 
 @contextmanager
