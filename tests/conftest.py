@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import pytest
@@ -9,3 +10,13 @@ def ctrl_c_as_at_a_terminal():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def few_garbage_collections():
+    """Each full collection walks all that the libraries and numba's compiler hold, so make them rare."""
+    before = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(50_000)
+    yield
+    gc.set_threshold(*before)
