@@ -30,6 +30,7 @@ _CHAIN_WORK = 2e6  # to start and settle a chain, apart from passes
 _SETTLING_PASSES = 40
 _LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the rest is for Ipopt
 _TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
+_AGREEMENT = 1e-4  # chains that end this close count as having found the same design, since none is polished yet
 _AGREEING_CHAINS = 6  # fewer end the search sooner, and more often at a design that is only easy to find
 _KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
@@ -61,7 +62,8 @@ class Cooling:
     def has_agreed(self) -> bool:
         """Whether so many chains have reached the best value from scratch that more are unlikely to beat it."""
         values = np.array(self._values or [math.inf])
-        return values.min() < math.inf and bool((values <= values.min() * (1 + _TIE)).sum() >= _AGREEING_CHAINS)
+        agreeing = (values <= values.min() * (1 + _AGREEMENT)).sum()
+        return bool(values.min() < math.inf and agreeing >= _AGREEING_CHAINS)
 
     def prepared(self, plan: Plan) -> Plan:
         """A plan that a chain can start from, with its layout made."""

@@ -163,8 +163,7 @@ def propose(
         limit = broken_limit(cells, trial.registers)
         if limit < 0:
             return index
-        _mend(program, cells, trial, limit, index, before)
-        return everything
+        return everything if _mend(program, cells, trial, limit, index, before) else NO_MOVE
     other = _other_experiment(rows, design, trial, kind, index)
     if other == experiment:
         return NO_MOVE
@@ -235,10 +234,11 @@ def _excess(cells: Cells, registers: Floats, limit: int) -> float:
 
 
 @subroutine
-def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, before: float) -> None:
+def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, before: float) -> bool:
     """A cell has moved from `before` and broken a limit. Let another make up for it, or hold the first back.
 
     This keeps a mixture's sum, slides along a face, and passes from one allowed set of listed values to another.
+    Returns False, with `trial` as it was before the move, if that leads back there. At a vertex it mostly does.
     """
     experiment = trial.experiment[0]
     registers = trial.registers
@@ -246,6 +246,7 @@ def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, b
     target = ends[1] if _excess(cells, registers, limit) > 0 else ends[0]
     first = cells.limit_starts[limit]
     partner = int(cells.limit_cells[first + below(trial.random, cells.limit_starts[limit + 1] - first)])
+    partner_before = registers[partner]
     alone = partner == cell or (ends[0] < ends[1] and uniform(trial.random) < 0.5)
     for turn in range(int(alone), 2):
         moving = cell if turn else partner
@@ -267,7 +268,22 @@ def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, b
             secant = value + (target - level) * (value - last_value) / (level - last_level)
             value = nearest_value(cells, experiment, moving, secant)
         if abs(_excess(cells, registers, limit)) <= ends[2]:
-            return
+            break
+    if _has_moved(cells, trial, cell, before) or (
+        partner != cell and _has_moved(cells, trial, partner, partner_before)
+    ):
+        return True
+    for moving, value in ((partner, partner_before), (cell, before)):
+        if registers[moving] != value:
+            registers[moving] = value
+            recompute(program, moving, registers)
+    return False
+
+
+@inlined
+def _has_moved(cells: Cells, trial: Trial, cell: int, before: float) -> bool:
+    width = cells.high[trial.experiment[0], cell] - cells.low[trial.experiment[0], cell]
+    return bool(abs(trial.registers[cell] - before) > _AT_AN_END * width)
 
 
 @inlined

@@ -103,7 +103,8 @@ def cool(
             if rise >= allowance:
                 give_up(program, design, trial, slot, scope, count)
                 continue
-            update(scores, trial, changed)
+            if changed:
+                update(scores, trial, changed)
             keep(design, trial, slot, changed)
             size = grown
             record.accepted[0] += abs(change) > GAIN
