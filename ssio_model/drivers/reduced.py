@@ -12,7 +12,7 @@ from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
 from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.listing import with_cells_listed
-from ssio_model.reductions.patterns import with_patterns
+from ssio_model.reductions.patterns import with_useful_patterns
 from ssio_model.reductions.row_splitting import SplitRows
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.recheck import exact_value
@@ -27,7 +27,7 @@ class Reduced:
         """`listed_for` names a method that can't set discrete cells, and so needs a row for each of their values."""
         self._rows = len(problem.system.low)
         self._original = problem
-        self._split = with_patterns(problem) if problem.logic else None
+        self._split = with_useful_patterns(problem)
         plain = self._split.problem if self._split else problem
         if listed_for and plain.free.open[:, ~plain.free.continuous].any():
             purpose = f"With discrete free cells, the method {listed_for!r}"

@@ -1,7 +1,7 @@
 """Conditions as expressions that are worth 1 where they hold, and 0 elsewhere."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -48,6 +48,16 @@ def compared_names(expression: Expr, among: Collection[str]) -> set[str]:
     if expression.op in COMPARISONS:
         return set(expression.names.intersection(among))
     return set().union(*(compared_names(arg, among) for arg in expression.args))
+
+
+def thresholds(expression: Expr, label: str) -> Iterator[float]:
+    """The values of a name at which the sides of a comparison meet, where they are linear in it and read no other."""
+    for node in expression.nodes():
+        if node.op in COMPARISONS and node.names == {label}:
+            difference = apply("-", *node.args)
+            slope = difference.derivative(label)
+            if slope.op == "number" and slope.value:
+                yield -float(difference.evaluate({label: 0.0})) / slope.value
 
 
 def balanced(expression: Expr) -> Expr:

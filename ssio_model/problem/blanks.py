@@ -10,6 +10,8 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.problem.domains import INTERVAL, Domain
 
+_FEW_VALUES = 9
+
 
 class CellBounds:
     """The least and the greatest value of each cell of some columns. A cell is open if they differ."""
@@ -48,6 +50,13 @@ class Blanks(CellBounds):
     def continuous(self) -> Flags:
         """(columns,)"""
         return np.array([self.domain(column).is_continuous for column in range(len(self.names))], dtype=bool)
+
+    @cached_property
+    def fine(self) -> Flags:
+        """(columns,): the discrete numbers with so many values that a random one seldom fits a condition."""
+        is_ordered = np.array([self.domain(column).is_ordered for column in range(len(self.names))], dtype=bool)
+        has_many = (self.counts(self.low, self.high) > _FEW_VALUES).any(axis=0)
+        return np.asarray(is_ordered & has_many & ~self.continuous)
 
     def counts(self, low: Floats, high: Floats) -> Floats:
         """`Domain.count` for all the columns, which lie along the last axis."""

@@ -13,13 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.criteria.scenarios import Predicted
+from ssio_model.expressions.conditions import magnitude
+from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tape import Tape
-from ssio_model.expressions.tree import Call, Expr
+from ssio_model.expressions.tree import ROUNDING, Call, Expr
 from ssio_model.numerics.choices import choice_regressors
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
@@ -37,6 +39,13 @@ class Limit:
     expression: Expr
     low: float
     high: float
+
+    def may_hold(self, box: Mapping[str, Any], point: Mapping[str, Floats]) -> Flags:
+        """False only for the boxes in which it can't. A `point` in each shows how large the numbers are."""
+        low, high = enclose(self.expression, box)
+        with np.errstate(all="ignore"):
+            room = ROUNDING * (magnitude(self.expression, point) + min(abs(self.low), abs(self.high)))
+        return np.asarray((low <= self.high + room) & (high >= self.low - room))
 
 
 @dataclass(frozen=True)

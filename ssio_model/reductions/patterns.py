@@ -8,7 +8,9 @@ patterns may overlap, and "at most 3 of 25" takes 2,300 of them and not 2,626.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.wording import listed
+from ssio_model.expressions.conditions import compared_names
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import COMPARISONS, NUMPY, ONE, Expr, apply, name, number
 from ssio_model.problem import Limit, Problem
@@ -24,6 +27,8 @@ from ssio_model.reductions.row_splitting import SplitRows
 
 MOST_PATTERNS = 50_000  # beyond one for each row
 MOST_PATTERN_CELLS = 2_000_000  # those patterns times the columns of free cells
+_MOST_USEFUL_PATTERNS = 5000  # where they are not needed: more spread the search and the bound too thin
+_MOST_SHARED_ROWS = 60  # of a table, likewise: each whose runs are limited costs a constraint once it is split
 MARGIN = 1e-6  # a strict comparison holds by this share of its range, since an open set has no best point
 _PURPOSE = "A condition with `or`, `not`, `in`, a count or a strict comparison on a continuous free cell"
 _UNDECIDED = -1
@@ -31,9 +36,40 @@ _UNDECIDED = -1
 _SIGNS = {"<=": (("<=",), (">",)), "<": (("<",), (">=",)), "==": (("==",), ("<", ">"))}
 
 
+def with_useful_patterns(problem: Problem) -> SplitRows | None:
+    """`with_patterns`, for the conditions on finely stepped cells as well if that takes only a few.
+
+    The search can meet those without patterns, but seldom makes the leap to `x == 200 and y == 300`.
+    """
+    free = problem.free
+    fine = list(compress(free.names, free.fine))
+    on_fine = [limit for limit in problem.where if compared_names(limit.expression, fine)]
+    if useful := [limit for limit in on_fine if _only_narrows(limit.expression, free.names)]:
+        where = tuple(limit for limit in problem.where if limit not in useful)
+        widened = replace(problem, where=where, logic=(*problem.logic, *useful))
+        with suppress(ModelError):  # they are too many, or can't be combined with something
+            split = _split(widened, _Logic(widened, free.continuous | free.fine, _MOST_USEFUL_PATTERNS))
+            if len(split.problem.system.low) <= len(problem.system.low) + _MOST_SHARED_ROWS:
+                return split
+    return with_patterns(problem) if problem.logic else None
+
+
+def _only_narrows(expression: Expr, cells: Sequence[str]) -> bool:
+    """Whether it reads free cells only by comparing one at a time with a number, so that its patterns are boxes."""
+    read = expression.names.intersection(cells)
+    if expression.op in COMPARISONS and not any(compared_names(arg, read) for arg in expression.args):
+        return not read or (len(read) == 1 and apply("-", *expression.args).derivative(*read).op == "number")
+    if expression.op in ("name", "lookup"):
+        return not read
+    return all(_only_narrows(arg, cells) for arg in expression.args)
+
+
 def with_patterns(problem: Problem) -> SplitRows:
     """The same problem with no `logic`."""
-    logic = _Logic(problem)
+    return _split(problem, _Logic(problem, problem.free.continuous, MOST_PATTERNS))
+
+
+def _split(problem: Problem, logic: "_Logic") -> SplitRows:
     patterns = logic.patterns()
     count = len(problem.matrix)
     barren = np.setdiff1d(np.arange(count), patterns.rows)
@@ -41,16 +77,15 @@ def with_patterns(problem: Problem) -> SplitRows:
     lost = np.flatnonzero(np.isin(problem.members, barren).any(axis=1))
     most[lost] = 0
     if problem.system.least[lost].any() or most[: len(problem.members)].sum() < max(problem.system.low[0], 1):
-        names = list(dict.fromkeys(limit.label for limit in problem.logic))
+        names = list(dict.fromkeys(limit.label for limit in (*problem.logic, *problem.where)))
         who = "No run can" if len(barren) == count else "Too few rows, or not all the included ones, can"
         raise InfeasibleError(f"{who} meet {listed(names)} within the ranges of the free cells.", names)
     patterns = _joined([patterns, logic.whole_rows(barren)])
     patterns = patterns[np.argsort(patterns.rows, kind="stable")]
     plain = replace(problem, logic=(), system=replace(problem.system, most=most))
     split = SplitRows.of(plain, patterns.rows, patterns.low, patterns.high, _PURPOSE)
-    switches = {f"\npattern {place}": patterns.switched[:, place].astype(float) for place in logic.limits}
     limits = [limit for place, limit in logic.limits.items() if patterns.switched[:, place].any()]
-    data = {**split.problem.data, **switches}
+    data = {**split.problem.data, **logic.switches(patterns)}
     return replace(split, problem=replace(split.problem, where=(*problem.where, *limits), data=data))
 
 
@@ -77,14 +112,16 @@ def _joined(parts: Sequence[_Patterns]) -> _Patterns:
 
 
 class _Logic:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, splittable: Flags, most: int) -> None:
+        """A comparison of a `splittable` column is decided by itself, even within a count."""
         self._problem = problem
+        self._splittable = list(compress(problem.free.names, splittable))
         self._comparisons: dict[Expr, int] = {}
         self._labels: list[str] = []
         self._conditions = [
             replace(limit, expression=self._abstract(limit.expression, limit.label)) for limit in problem.logic
         ]
-        self._most = len(problem.matrix) + min(MOST_PATTERNS, MOST_PATTERN_CELLS // len(problem.free.names))
+        self._most = len(problem.matrix) + min(most, MOST_PATTERN_CELLS // len(problem.free.names))
         self.limits: dict[int, Limit] = {}  # by their column of `switched`
 
     def whole_rows(self, rows: Ints) -> _Patterns:
@@ -115,7 +152,22 @@ class _Logic:
                     f"where: {names} can be met in more than {self._most:,} patterns, which is the limit. Give the "
                     "factors that it compares a `step` or a list of levels: conditions on those have no such limit."
                 )
-        return patterns
+        return self._within_limits(patterns)
+
+    def _within_limits(self, patterns: _Patterns) -> _Patterns:
+        """Without those whose ranges break a limit. The engine would not check one that has no open cell left."""
+        problem = self._problem
+        ranges = self._ranges(patterns) | self.switches(patterns)
+        start = problem.free.nearest(patterns.low, patterns.high, problem.free.start[patterns.rows])
+        point = ranges | dict(zip(problem.free.names, start.T, strict=True))
+        possible = np.ones(len(patterns.rows), dtype=bool)
+        for limit in (*problem.where, *self.limits.values()):
+            possible &= limit.may_hold(ranges, point)
+        return patterns[possible]
+
+    def switches(self, patterns: _Patterns) -> dict[str, Floats]:
+        """The columns that switch each of `limits` on."""
+        return {f"\npattern {place}": patterns.switched[:, place].astype(float) for place in self.limits}
 
     def _abstract(self, expression: Expr, label: str) -> Expr:
         """With a name, its number, in place of each comparison or test of a level that reads a free cell."""
@@ -136,9 +188,7 @@ class _Logic:
         return expression.over([self._abstract(arg, label) for arg in expression.args])
 
     def _has_switch(self, expression: Expr) -> bool:
-        free = self._problem.free
-        continuous = [label for label, is_one in zip(free.names, free.continuous, strict=True) if is_one]
-        return any(node.op in COMPARISONS and not node.names.isdisjoint(continuous) for node in expression.nodes())
+        return bool(compared_names(expression, self._splittable))
 
     def _ranges(self, patterns: _Patterns) -> dict[str, Any]:
         problem = self._problem
@@ -207,7 +257,11 @@ class _Logic:
         domain = free.domain(column)
         is_strict = sign in ("<", ">")
         if isinstance(domain, Discrete):
-            position = np.round(domain.position(low, np.clip(root, low, high)), 9)
+            nearest = domain.nearest(low, high, root)
+            is_tie = NUMPY["=="](nearest, root) > 0
+            root = np.where(is_tie, nearest, root)
+            position = domain.position(low, np.clip(root, low, high))
+            position = np.where(is_tie, np.rint(position), np.round(position, 9))
             first = np.where(root < low, 0, np.floor(position) + 1 if is_strict else np.ceil(position))
             last = np.where(root > high, position, np.ceil(position) - 1 if is_strict else np.floor(position))
             from_root = np.where(

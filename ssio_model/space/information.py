@@ -1,6 +1,7 @@
 """How runs become an information matrix M."""
 
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -8,11 +9,16 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import gram
 from ssio_model.numerics.whitening import whitening
+from ssio_model.problem import Problem
 from ssio_model.space.atoms import MANY_RUNS, Atoms
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.scenarios.draws import Scenarios, random_draws
 
+_CURVED_EQUATION_ADVICE = (
+    "But `where` has a curved equation in factors with many steps, and not all its solutions may have been found. "
+    "Drop the `step` of one of those factors, or list the solutions in a table."
+)
 _SAMPLED_ROWS = 20_000  # with blanks, drawn to find the basis: its quality against the time to start
 _DRAWS_FOR_EACH_TERM = 4  # of one such row, at most
 
@@ -105,7 +111,8 @@ class Information:
             parts.append(self._sampled_features(cell_set, varied))
         weight = max(size, 1) / max(len(members), 1)
         parts = [part.reshape(-1, self.terms) for part in parts]
-        return whitening(parts, weight, problem.prior, problem.term_names, problem.term_advice)
+        advice = f"{problem.term_advice} {_CURVED_EQUATION_ADVICE * _has_curved_equation(problem)}".strip()
+        return whitening(parts, weight, problem.prior, problem.term_names, advice)
 
     def _typical_draws(self, rows: Ints, rng: np.random.Generator) -> Floats:
         return np.asarray(random_draws(self._problem, rows, 1, rng)[0])
@@ -121,3 +128,9 @@ class Information:
             cells = self._problem.free.at_shares(cell_set.low[drawn], cell_set.high[drawn], rng.random(cells.shape))
         features = self._problem.features(drawn, cells, self._typical_draws(drawn, rng))
         return np.asarray((features[allowed] if allowed.any() else features) / np.sqrt(copies))
+
+
+def _has_curved_equation(problem: Problem) -> bool:
+    """In fine cells, whose random values seldom meet it."""
+    fine = list(compress(problem.free.names, problem.free.fine))
+    return any(limit.low == limit.high and 1 < limit.expression.degree(fine) < np.inf for limit in problem.where)

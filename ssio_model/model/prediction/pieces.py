@@ -11,12 +11,13 @@ from ssio_model.expressions.tree import COMPARISONS, Expr, apply
 from ssio_model.model.candidates.discrete_values import each_value
 from ssio_model.model.prediction.weighted_boxes import MAX_GRID_POINTS, Boxes, joined
 from ssio_model.model.prediction.within_where import REGION_ADVICE, CutBox, cut_boxes, is_sure
-from ssio_model.model.restrictions.where import may_hold
 from ssio_model.model.terms.model_matrix import Values
 from ssio_model.problem import Limit
+from ssio_model.problem.domains import Discrete
 
 _MOST_CELLS = 4_000_000  # boxes times their columns: an exact region against memory
 _DRAWS = 20_000  # combinations, where they are too many to list: the accuracy of I against time
+_STRATA = 8  # more cover a range more evenly, but over boxes that are less alike
 _NUDGE = 1e-10  # of a cell's size: an open end is this far from the number that it is compared with
 
 
@@ -31,6 +32,9 @@ def with_discrete_cells_set(boxes: Boxes, limits: Sequence[Limit], values: Value
             continue
         domain = boxes.blanks.domain(axis)
         counts = domain.count(boxes.low[:, axis], boxes.high[:, axis])
+        if counts.sum() > most and boxes.blanks.fine[axis]:
+            boxes = _trimmed(boxes, axis, reading, values)
+            counts = domain.count(boxes.low[:, axis], boxes.high[:, axis])
         if counts.sum() <= most:
             owners, chosen = each_value(domain, boxes.low[:, axis], boxes.high[:, axis])
             weights = (boxes.weights / counts)[owners]
@@ -40,13 +44,48 @@ def with_discrete_cells_set(boxes: Boxes, limits: Sequence[Limit], values: Value
             # Systematic sampling, which loses fewer of the earlier choices than independent draws.
             edges = np.cumsum(boxes.weights) / boxes.weights.sum()
             owners = np.searchsorted(edges, (np.arange(most) + 0.5) / most)
-            chosen = domain.at(boxes.low[owners, axis], boxes.high[owners, axis], generator.random(most))
+            chosen = domain.at(boxes.low[owners, axis], boxes.high[owners, axis], _spread(most, generator))
             weights = np.ones(most)
         boxes = replace(boxes.take(owners), weights=weights)
         boxes.low[:, axis] = chosen
         boxes.high[:, axis] = chosen
         boxes = boxes.take(_possible(boxes, reading, values))
     return boxes, exact
+
+
+def _trimmed(boxes: Boxes, axis: int, limits: Sequence[Limit], values: Values) -> Boxes:
+    """Without the values that are ruled out at each end of a discrete axis. A mixture's last part keeps only one."""
+    domain = boxes.blanks.domain(axis)
+    assert isinstance(domain, Discrete)
+    ends = boxes.low[:, axis], boxes.high[:, axis]
+    counts = domain.count(*ends)
+    kept = []
+    for is_upper in (False, True):
+        trial = replace(boxes, low=boxes.low.copy(), high=boxes.high.copy())
+        # By bisection: this many values can go from this end, and not `too_many`.
+        dropped = np.zeros(len(counts))
+        too_many = counts
+        while (too_many - dropped > 1).any():
+            middle = np.maximum((dropped + too_many) // 2, 1)
+            inner_end = domain.value(*ends, counts - middle if is_upper else middle - 1)
+            (trial.low if is_upper else trial.high)[:, axis] = inner_end
+            is_possible = _possible(trial, limits, values) | (middle >= counts)
+            dropped, too_many = np.where(is_possible, (dropped, middle), (middle, too_many))
+        kept.append(counts - 1 - dropped if is_upper else dropped)
+    first, last = kept
+    trimmed = replace(
+        boxes, weights=boxes.weights * (last - first + 1) / counts, low=boxes.low.copy(), high=boxes.high.copy()
+    )
+    trimmed.low[:, axis] = domain.value(*ends, first)
+    trimmed.high[:, axis] = domain.value(*ends, last)
+    return trimmed.take(first <= last)
+
+
+def _spread(count: int, generator: np.random.Generator) -> Floats:
+    """Shares of a range. Each is uniform, and every few in a row cover the range evenly."""
+    starts = generator.random((-(-count // _STRATA), 1))
+    strata = generator.permuted(np.tile(np.arange(_STRATA), (len(starts), 1)), axis=1)
+    return np.asarray((starts + strata) / _STRATA).ravel()[:count]
 
 
 def split_by_logic(
@@ -88,7 +127,7 @@ def _most_boxes(boxes: Boxes) -> int:
 def _possible(boxes: Boxes, limits: Sequence[Limit], values: Values) -> Flags:
     ranges = boxes.ranges(values)
     corners = boxes.values(values)
-    return np.asarray(np.all([may_hold(limit, ranges, corners) for limit in limits], axis=0))
+    return np.asarray(np.all([limit.may_hold(ranges, corners) for limit in limits], axis=0))
 
 
 def _cuts(boxes: Boxes, logic: Sequence[Limit]) -> Iterator[tuple[Limit, int, Expr, float]]:

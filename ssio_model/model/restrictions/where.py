@@ -4,16 +4,14 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import parse_condition
-from ssio_model.expressions.conditions import balanced, compared_names, conjuncts, magnitude, truth
-from ssio_model.expressions.intervals import enclose
-from ssio_model.expressions.tree import ROUNDING, Expr, apply
+from ssio_model.expressions.conditions import balanced, compared_names, conjuncts, truth
+from ssio_model.expressions.tree import Expr, apply
 from ssio_model.model.candidates.cell_boxes import listed_box, require_defined
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
@@ -154,12 +152,4 @@ def _possible_entries(limits: Sequence[Limit], cells: Cells) -> tuple[Ints, Flag
     """The row of each entry of `listed_box`, and whether every limit may hold there."""
     rows, box = listed_box(cells, frozenset().union(*(limit.expression.names for limit in limits)))
     starts = {label: np.clip(start[rows], *box[label]) for label, start in cells.starts(box).items()}
-    return rows, np.all([may_hold(limit, box, starts) for limit in limits], axis=0)
-
-
-def may_hold(limit: Limit, box: Mapping[str, Any], point: Mapping[str, Floats]) -> Flags:
-    """False only for the boxes in which it can't. A `point` in each shows how large the numbers are."""
-    low, high = enclose(limit.expression, box)
-    with np.errstate(all="ignore"):
-        room = ROUNDING * (magnitude(limit.expression, point) + min(abs(limit.low), abs(limit.high)))
-    return np.asarray((low <= limit.high + room) & (high >= limit.low - room))
+    return rows, np.all([limit.may_hold(box, starts) for limit in limits], axis=0)

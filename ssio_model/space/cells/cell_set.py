@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.expressions.conditions import thresholds
 from ssio_model.expressions.intervals import enclose
-from ssio_model.expressions.tree import Expr
+from ssio_model.expressions.tree import ZERO, Expr
 from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.numerics.polytopes import cube_corners
 from ssio_model.problem import CellBounds, Problem
+from ssio_model.space.cells.mending import Mender
 
 ROOM = 1e-10  # how far outside a limit on cells a value may be, relative to the size of the limit's parts
 _REACH = 1e3  # an infinite bound is searched this many times the column's own size out
@@ -21,7 +23,6 @@ _NO_MOVE = 1e-15  # of a cell's range: a shorter step is round-off
 _INWARD_POWERS = -5, -0.5  # of ten, as shares of a range: steps that suit thin cell sets, and wide ones
 _FAR_OUT = 0.3  # of the way to the stand-in for an infinite bound: noticing a runaway against false alarms
 _SIZED_ROWS = 1000  # enough to tell how large a limit's parts are
-_MENDING_TRIES = 40  # for each discrete cell that a limit reads: meeting tight limits against time on rows that can't
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class CellSet(CellBounds):
     def allows(self, rows: Ints, cells: Floats) -> Flags:
         if not self.problem.where:
             return np.ones(len(rows), dtype=bool)
-        excess, slopes = self._excess(rows, cells)
+        excess, slopes = self.excess(rows, cells)
         sizes = np.abs(slopes * np.maximum(np.abs(cells), (self.high - self.low)[rows] / _REACH)[:, None]).sum(axis=2)
         return np.asarray((np.abs(excess) <= ROOM * sizes).all(axis=1))
 
@@ -79,13 +80,17 @@ class CellSet(CellBounds):
 
         Some may still miss: ask `allows`.
         """
+        free = self.problem.free
+        return self.slid(rows, free.nearest(self.low[rows], self.high[rows], cells), free.continuous)
+
+    def slid(self, rows: Ints, cells: Floats, movable: Flags) -> Floats:
+        """Towards `where`, as if the `movable` cells were continuous and the others fixed."""
         low = self.low[rows]
         high = self.high[rows]
-        cells = self.problem.free.nearest(low, high, cells)
-        widths = (high - low) * self.problem.free.continuous
+        widths = (high - low) * movable
         held = np.zeros((len(rows), len(self.problem.where)), dtype=bool)
         for step in range(_PROJECTION_STEPS if self.problem.where and widths.any() else 0):
-            excess, slopes = self._excess(rows, cells)
+            excess, slopes = self.excess(rows, cells)
             # Limits once broken are held for a few steps, or each repair would undo the last.
             held = (excess != 0) | (held & bool(step % _HELD_STEPS))
             slopes = slopes * held[..., None] * widths[:, None]
@@ -113,32 +118,24 @@ class CellSet(CellBounds):
         return self.mended(rows, cells, rng)
 
     def mended(self, rows: Ints, cells: Floats, rng: np.random.Generator) -> Floats:
-        """Where cells miss `where`, redraw discrete ones, and keep each draw that misses by no more. Some may still."""
+        """Where cells miss `where`, with other values in the discrete ones. Some may still miss."""
+        has_discrete = (self.limited & ~self.problem.free.continuous).any()
+        return Mender(self, ROOM).mended(rows, cells, rng) if has_discrete else cells
+
+    @cached_property
+    def thresholds(self) -> dict[int, Floats]:
+        """For each fine column that `where` reads, the numbers that it is compared with."""
         free = self.problem.free
-        columns = np.flatnonzero(self.limited & ~free.continuous)
-        if not len(columns):
-            return cells
-        cells = cells.copy()
-        scales = self.limit_sizes()
-        scales[scales == 0] = 1
-        astray = np.flatnonzero(~self.allows(rows, cells) & self.open[rows][:, columns].any(axis=1))
-        misses = np.abs(self._misses(rows[astray], cells[astray]) / scales).sum(axis=1)
-        for _ in range(_MENDING_TRIES * len(columns)):
-            if not len(astray):
-                break
-            own = rows[astray]
-            drawn = free.at_shares(self.low[own], self.high[own], rng.random((len(own), cells.shape[1])))
-            # Two at a time can cross a plateau of `a and b or c and d`.
-            redrawn = np.arange(cells.shape[1]) == rng.choice(columns, (2, len(own), 1))
-            redrawn[1] &= rng.random((len(own), 1)) < 0.5
-            trial = self.project(own, np.where(redrawn.any(axis=0), drawn, cells[astray]))
-            missed = np.abs(self._misses(own, trial) / scales).sum(axis=1)
-            better = missed <= misses
-            cells[astray[better]] = trial[better]
-            misses = np.minimum(missed, misses)
-            astray = astray[misses > ROOM]
-            misses = misses[misses > ROOM]
-        return cells
+        expressions = [limit.expression for limit in self.problem.where]
+        return {
+            column: np.unique([one for each in expressions for one in thresholds(each, free.names[column])])
+            for column in np.flatnonzero(self.limited & free.fine).tolist()
+        }
+
+    @cached_property
+    def sloped(self) -> Flags:
+        """(limits, c): the columns that each limit reads outside a comparison."""
+        return np.array([[slope != ZERO for slope in slopes] for slopes in self._slopes])
 
     @cached_property
     def limited(self) -> Flags:
@@ -218,8 +215,8 @@ class CellSet(CellBounds):
                 slopes[:, j, column] = derivative.evaluate(known)
         return values, np.nan_to_num(slopes, posinf=0, neginf=0)
 
-    def _misses(self, rows: Ints, cells: Floats) -> Floats:
-        """(rows, limits): `_excess` without the slopes."""
+    def misses(self, rows: Ints, cells: Floats) -> Floats:
+        """(rows, limits): `excess` without the slopes."""
         known = self.problem.values_at(rows, cells)
         misses = np.empty((len(rows), len(self.problem.where)))
         for place, limit in enumerate(self.problem.where):
@@ -227,7 +224,8 @@ class CellSet(CellBounds):
             misses[:, place] = level - np.clip(level, limit.low, limit.high)
         return misses
 
-    def _excess(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
+    def excess(self, rows: Ints, cells: Floats) -> tuple[Floats, Floats]:
+        """How far each limit's value is past its ends, and its slopes as in `linearise`."""
         values, slopes = self.linearise(rows, cells)
         low, high = np.array([(limit.low, limit.high) for limit in self.problem.where]).T
         return values - np.clip(values, low, high), slopes

@@ -67,3 +67,14 @@ def test_too_many_combinations_are_sampled_with_a_warning():
     region = region_of({name: [0, 1] for name in names}, "x0 + x29", where)
     assert moments(region)[0, 1:] == pytest.approx(1 / 3, abs=0.02)
     assert "sampled" in region.warnings[0]
+
+
+@pytest.mark.parametrize(("parts", "steps", "room"), [("abc", 100, 1e-9), ("abc", 1000, 0.01), ("abcde", 1000, 0.03)])
+def test_a_stepped_mixture_has_the_moments_of_its_lattice(parts, steps, room):
+    factors = {part: {"between": [0, 1], "step": 1 / steps} for part in parts}
+    region = region_of(factors, "0 + .", " + ".join(parts) + " == 1")
+    count = len(parts)
+    # Even over the lattice, the numbers of steps are Dirichlet-multinomial with every parameter 1.
+    variance = (count - 1) * (steps + count) / (steps * count**2 * (count + 1))
+    assert np.diag(moments(region)) == pytest.approx(variance + 1 / count**2, rel=room)
+    assert bool(region.warnings) == (steps == 1000)

@@ -151,7 +151,8 @@ def _cells(space: Space, assembler: Assembler) -> arrays.Cells:
         for domain in domains
     ]
     steps = [domain.step if isinstance(domain, Stepped) else float(not domain.is_ordered) for domain in domains]
-    lists = [domain.values if isinstance(domain, Listed) else () for domain in domains]
+    marks = space.cell_set.thresholds
+    lists = [one.values if isinstance(one, Listed) else marks.get(column, ()) for column, one in enumerate(domains)]
     grids, freedom = _grids(space)
     limit_registers = [assembler.add(limit.expression) for limit in problem.where]
     read = [sorted(assembler.reads(register).intersection(range(len(domains)))) for register in limit_registers]

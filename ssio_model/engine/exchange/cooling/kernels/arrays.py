@@ -18,7 +18,7 @@ class Cells(NamedTuple):
     data: Floats  # (n, columns): the known numbers that expressions read. Their registers follow the cells'
     kinds: Ints  # (c,)
     steps: Floats  # (c,)
-    values: Floats  # of the listed cells, end to end
+    values: Floats  # end to end: all of a listed cell's, and the thresholds of a finely stepped one
     value_starts: Ints
     grids: Ints  # (c,): how many evenly spaced values a continuous cell is tried at
     freedom: Floats  # (c,): the least share of its trials that leave that grid

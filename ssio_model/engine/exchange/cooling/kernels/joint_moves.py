@@ -23,11 +23,14 @@ from ssio_model.engine.exchange.cooling.kernels.moves import (
     is_allowed,
     keep,
     load,
+    repair,
     take_up,
 )
 from ssio_model.engine.exchange.cooling.kernels.passes import has_drifted, note, recharge, threshold
 from ssio_model.engine.exchange.cooling.kernels.program import Program
 from ssio_model.numerics.compiling import in_place, inlined
+
+_REPAIRS = 8  # turns at bringing a run back within `where`, as when its block's share of a mixture has changed
 
 
 @inlined
@@ -60,6 +63,7 @@ def _try(
             for cell in range(count):
                 trial.registers[cell] = backup.targets[made, cell]
             load(program, cells, trial.registers, experiment)
+            repair(program, cells, trial, -1, _REPAIRS)
         if not _may_become(cells, rows, design, trial, slot):
             break
         visit(scores, design.features[slot])

@@ -1,6 +1,6 @@
 """Compiled: which runs a joint move changes, and to what. Each keeps to the sizes of blocks and to what they hold."""
 
-from ssio_constraints.arrays import Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.cooling.kernels.arrays import (
     CELL,
     FACTOR,
@@ -13,10 +13,11 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     Design,
     Rows,
 )
-from ssio_model.engine.exchange.cooling.kernels.moves import below, drawn_value, peer, uniform
+from ssio_model.engine.exchange.cooling.kernels.moves import below, drawn_value, nearest_value, peer, uniform
 from ssio_model.numerics.compiling import inlined, subroutine
 
 _TRADE, _SWAP, _HELD, _TRANSFER = range(4)
+_REFITS = 65  # experiments looked at, for one whose ranges suit what a block holds
 
 
 @subroutine
@@ -50,6 +51,8 @@ def aim_jointly(
     elif kind == _SWAP:
         _adopt(cells, rows, design, backup, 0, other)
         _adopt(cells, rows, design, backup, 1, one)
+        _refit(cells, rows, random, backup, 0)
+        _refit(cells, rows, random, backup, 1)
         runs = 2
     else:
         runs = _resize(cells, rows, blocks, budgets, design, random, backup, kind == _TRANSFER)
@@ -126,6 +129,36 @@ def _adopt(cells: Cells, rows: Rows, design: Design, backup: Backup, number: int
             backup.targets[number, cell] = design.registers[host, cell]
 
 
+@subroutine
+def _refit(cells: Cells, rows: Rows, random: Ints, backup: Backup, number: int) -> None:
+    """Make a target the nearest experiment that suits its block and has room for its held cells, if there is one.
+
+    The patterns of one row stand side by side.
+    """
+    own = backup.target_experiments[number]
+    target = backup.targets[number]
+    spans = rows.spans[len(rows.spans) - 1]
+    direction = 2 * below(random, 2) - 1
+    for turn in range(_REFITS):
+        place = rows.ranks[own] + direction * ((turn + 1) // 2 if turn % 2 else -(turn // 2))
+        if spans[own, 0] <= place < spans[own, 1] and _has_room(cells, rows.order[place], target):
+            other = backup.target_experiments[number] = rows.order[place]
+            for cell in range(len(target) if turn else 0):
+                if cells.held_from[cell] == FREE:
+                    target[cell] = nearest_value(cells, other, cell, target[cell])
+            return
+
+
+@inlined
+def _has_room(cells: Cells, experiment: int, target: Floats) -> bool:
+    """For the cells that a block holds."""
+    outside = 0
+    for cell in range(len(target)):
+        is_within = cells.low[experiment, cell] <= target[cell] <= cells.high[experiment, cell]
+        outside += cells.held_from[cell] != FREE and not is_within
+    return outside == 0
+
+
 @inlined
 def _change_held(
     cells: Cells, rows: Rows, blocks: Blocks, design: Design, random: Ints, backup: Backup, fine: float
@@ -140,9 +173,11 @@ def _change_held(
     host = experiment
     value = 0.0
     if kind == CELL:
-        if cells.low[experiment, index] == cells.high[experiment, index]:
-            return 0
-        value = drawn_value(cells, random, experiment, index, design.registers[leader, index], fine)
+        # Another pattern of `where`, or another row, may have values that this one lacks.
+        donor = peer(rows, random, level, experiment) if uniform(random) < 0.5 else experiment
+        value = nearest_value(cells, donor, index, design.registers[leader, index])
+        if cells.low[donor, index] < cells.high[donor, index]:
+            value = drawn_value(cells, random, donor, index, value, fine)
         if value == design.registers[leader, index]:
             return 0
     else:
@@ -160,6 +195,7 @@ def _change_held(
             backup.target_experiments[runs] = _counterpart(rows, level, design.experiments[slot], host)
             if kind == CELL:
                 backup.targets[runs, index] = value
+                _refit(cells, rows, random, backup, runs)
             runs += 1
     return runs
 
@@ -203,6 +239,7 @@ def _resize(
             backup.target_experiments[0] = peer(rows, random, -1, 0)
     if joins:
         _adopt(cells, rows, design, backup, 0, host)
+        _refit(cells, rows, random, backup, 0)
     else:
         backup.target_experiments[0] = VACANT
     return 1

@@ -33,8 +33,11 @@ _FAR_TAIL = -30.0  # below this, the normal distribution function is close to un
 _DECADES = 2.5  # over which the size of a step off the grid ranges, down from the whole range
 _ENDS_AND_MIDDLE = 0.6  # the share of trials that go there, in a cell of many steps
 _FEW_STEPS = 8
+_TO_A_THRESHOLD = 0.3  # the share of trials that go to a number which `where` compares the cell with
 _REDRAWN = 0.7  # the chance that a cell is drawn afresh when a new row gives it another range
 _SECANT_STEPS = 4  # one is exact for a linear limit
+_TURNS_FOR_A_LIMIT = 3  # at mending each other limit, which mending the first may have broken
+_MOST_OTHER_LIMITS = 3
 _AT_AN_END = 1e-12  # of a range
 
 
@@ -188,6 +191,9 @@ def drawn_value(cells: Cells, random: Ints, experiment: int, cell: int, now: flo
     many_steps = cells.kinds[cell] == STEPPED and cells.grids[cell] > 0 and gaps > _FEW_STEPS
     freedom = max(fine, cells.freedom[cell]) if cells.kinds[cell] == CONTINUOUS else 0.0
     freedom = 0.0 if cells.freedom[cell] == ENDS_ONLY else freedom
+    marks = cells.value_starts[cell + 1] - cells.value_starts[cell]
+    if marks and uniform(random) < _TO_A_THRESHOLD:
+        return nearest_value(cells, experiment, cell, cells.values[cells.value_starts[cell] + below(random, marks)])
     if many_steps:
         freedom = max(fine, 1 - _ENDS_AND_MIDDLE)
         gaps = cells.grids[cell] - 1
@@ -240,44 +246,82 @@ def _mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, b
     This keeps a mixture's sum, slides along a face, and passes from one allowed set of listed values to another.
     Returns False, with `trial` as it was before the move, if that leads back there. At a vertex it mostly does.
     """
-    experiment = trial.experiment[0]
     registers = trial.registers
-    ends = cells.limit_ends[limit]
-    target = ends[1] if _excess(cells, registers, limit) > 0 else ends[0]
-    first = cells.limit_starts[limit]
-    partner = int(cells.limit_cells[first + below(trial.random, cells.limit_starts[limit + 1] - first)])
+    partner = _partner(cells, trial, limit)
     partner_before = registers[partner]
-    alone = partner == cell or (ends[0] < ends[1] and uniform(trial.random) < 0.5)
-    for turn in range(int(alone), 2):
-        moving = cell if turn else partner
-        low = cells.low[experiment, moving]
-        high = cells.high[experiment, moving]
-        value = before if turn else low if registers[moving] > (low + high) / 2 else high
-        if not turn and cells.grids[moving] == 0:  # a category has no direction
-            value = drawn_value(cells, trial.random, experiment, moving, registers[moving], 0.0)
-        for _ in range(_SECANT_STEPS):
-            last_value = registers[moving]
-            last_level = registers[cells.limit_registers[limit]]
-            if value == last_value:
-                break
-            registers[moving] = value
-            recompute(program, moving, registers)
-            level = registers[cells.limit_registers[limit]]
-            if level == last_level or (abs(level - target) <= ends[2] and value != before):
-                break
-            secant = value + (target - level) * (value - last_value) / (level - last_level)
-            value = nearest_value(cells, experiment, moving, secant)
-        if abs(_excess(cells, registers, limit)) <= ends[2]:
-            break
+    target = _broken_end(cells, registers, limit)
+    is_inequality = cells.limit_ends[limit, 0] < cells.limit_ends[limit, 1]
+    if partner != cell and not (is_inequality and uniform(trial.random) < 0.5):
+        _steer(program, cells, trial, limit, target, partner, _first_try(cells, trial, partner))
+    if abs(_excess(cells, registers, limit)) > cells.limit_ends[limit, 2]:
+        _steer(program, cells, trial, limit, target, cell, before)
     if _has_moved(cells, trial, cell, before) or (
         partner != cell and _has_moved(cells, trial, partner, partner_before)
     ):
+        repair(
+            program, cells, trial, cell, min(len(cells.limit_registers) - 1, _MOST_OTHER_LIMITS) * _TURNS_FOR_A_LIMIT
+        )
         return True
     for moving, value in ((partner, partner_before), (cell, before)):
         if registers[moving] != value:
             registers[moving] = value
             recompute(program, moving, registers)
     return False
+
+
+@subroutine
+def repair(program: Program, cells: Cells, trial: Trial, kept: int, turns: int) -> None:
+    """While a limit is broken, let one of its cells make up for that: any but `kept` and those that a block holds."""
+    for _ in range(turns):
+        limit = broken_limit(cells, trial.registers)
+        if limit < 0 or cells.limit_starts[limit] == cells.limit_starts[limit + 1]:
+            return
+        partner = _partner(cells, trial, limit)
+        if partner != kept:
+            target = _broken_end(cells, trial.registers, limit)
+            _steer(program, cells, trial, limit, target, partner, _first_try(cells, trial, partner))
+
+
+@inlined
+def _partner(cells: Cells, trial: Trial, limit: int) -> int:
+    first = cells.limit_starts[limit]
+    return int(cells.limit_cells[first + below(trial.random, cells.limit_starts[limit + 1] - first)])
+
+
+@inlined
+def _broken_end(cells: Cells, registers: Floats, limit: int) -> float:
+    return float(cells.limit_ends[limit, 1 if _excess(cells, registers, limit) > 0 else 0])
+
+
+@inlined
+def _first_try(cells: Cells, trial: Trial, cell: int) -> float:
+    """The farther end of its range. A category has no direction, and is drawn."""
+    experiment = trial.experiment[0]
+    if cells.grids[cell] == 0:
+        return drawn_value(cells, trial.random, experiment, cell, trial.registers[cell], 0.0)
+    low = cells.low[experiment, cell]
+    high = cells.high[experiment, cell]
+    return float(low if trial.registers[cell] > (low + high) / 2 else high)
+
+
+@subroutine
+def _steer(program: Program, cells: Cells, trial: Trial, limit: int, target: float, cell: int, start: float) -> None:
+    """Move a cell by the secant method, from its value and `start`, until a limit's level is at the target."""
+    registers = trial.registers
+    room = cells.limit_ends[limit, 2]
+    value = start
+    for _ in range(_SECANT_STEPS):
+        last_value = registers[cell]
+        last_level = registers[cells.limit_registers[limit]]
+        if value == last_value:
+            return
+        registers[cell] = value
+        recompute(program, cell, registers)
+        level = registers[cells.limit_registers[limit]]
+        if level == last_level or abs(level - target) <= room:
+            return
+        secant = value + (target - level) * (value - last_value) / (level - last_level)
+        value = nearest_value(cells, trial.experiment[0], cell, secant)
 
 
 @inlined
