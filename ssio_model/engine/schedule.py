@@ -65,6 +65,8 @@ class Schedule:
         if self._strategy.cooler and not self._is_done:
             self._report("compiling")
             self._exchange.start_cooling(self._good_enough)
+            if self._is_done and self._has_design and not self._exchange.is_cooling:
+                return
         best = self.incumbent.best
         self.offer(best if best.value < math.inf else self._exchange.regularise(best))
 

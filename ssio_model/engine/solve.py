@@ -14,6 +14,7 @@ from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.first_design import DEFAULT, Method, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Outcome, Stage, StopReason
 from ssio_model.engine.presolve import IdenticalRows
+from ssio_model.engine.round_numbers import with_round_numbers
 from ssio_model.engine.rounding.integer_program import Rounder, none_found
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.schedule import Schedule
@@ -73,6 +74,7 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
         plans = [with_finite_cells(space, schedule.incumbent.best), *schedule.incumbent.plans[1:]]
         if method.exchanges and gains_from_more_draws(space):
             plans.insert(0, _on_more_draws(context, plans[0]))
+        plans[0] = with_round_numbers(space, plans[0])
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
         if answer is None:
             raise none_found(clock)

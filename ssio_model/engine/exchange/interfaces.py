@@ -53,7 +53,7 @@ class Cooler(Protocol):
         """After changes that only gain. They also bring a singular design to full rank."""
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:
-        """Designs that are worth trying before any chain."""
+        """Designs that are worth settling before any chain. They need no kernel."""
 
     def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
         """The best design of each chain."""

@@ -47,25 +47,34 @@ class Exchange:
             self._searches.append(TabuSearch(context, incumbent, self._polisher, self._builder, strategy))
 
     def start_cooling(self, good_enough: float) -> None:
-        """Load the compiled exchange, off the clock, and try the known constructions."""
+        """Try the known constructions. Unless one is good enough, load the compiled exchange, off the clock."""
         assert self._strategy.cooler is not None
         clock = self._context.clock
         incumbent = self._incumbent
         cooler = self._strategy.cooler(self._context)
         start = cooler.prepared(incumbent.best)
+        constructions = []
+        for plan in cooler.constructions(incumbent.best):
+            constructions.append(plan)
+            incumbent.offer(plan)
+            if incumbent.value <= good_enough:
+                return
         with clock.paused():
             from ssio_model.numerics.compiling import abandoned_when
 
             with abandoned_when(lambda: clock.interrupted):
                 cooler.load(start)
                 self._polisher.cooler = cooler
-        if self._polisher.cooler is None:
+        if not self.is_cooling:
             return
         self._searches.insert(0, _Chains(self._context, incumbent, self._polisher, cooler))
-        for plan in cooler.constructions(incumbent.best):
-            incumbent.offer(plan)
-            if incumbent.value <= good_enough:
-                break
+        for plan in constructions:
+            if not clock.over() and incumbent.value > good_enough:
+                incumbent.offer(cooler.settled(plan))
+
+    @property
+    def is_cooling(self) -> bool:
+        return self._polisher.cooler is not None
 
     @property
     def is_spent(self) -> bool:

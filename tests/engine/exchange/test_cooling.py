@@ -97,3 +97,15 @@ def test_centre_runs_leave_a_screen_orthogonal():
     model = ssio.Model(factors=dict.fromkeys(names, CUBE), formula=".", select=22, criterion="D", include=[centre])
     settings = model.solve().runs[names].to_numpy()
     assert settings.T @ settings == pytest.approx(20 * np.eye(19))
+
+
+def test_a_screen_that_a_construction_solves_loads_no_kernel(monkeypatch):
+    monkeypatch.setattr(Walker, "advance", lambda *_: pytest.fail("a kernel was called"))
+    design = ssio.Model(factors={f"x{j}": CUBE for j in range(19)}, formula=".", criterion="D", select=20).solve()
+    assert design.value == pytest.approx(1 / 20)
+
+
+def test_the_corners_that_a_limit_cuts_are_round_numbers():
+    factors = {name: {"between": [0, 0.6]} for name in "abcde"}
+    model = ssio.Model(factors=factors, where="a + b + c + d + e <= 1", formula=".", criterion="D", select=11)
+    assert set(model.solve().runs[[*"abcde"]].to_numpy().ravel()) <= {0, 0.4, 0.6}

@@ -85,11 +85,9 @@ class Cooling:
     def constructions(self, plan: Plan) -> Iterator[Plan]:
         space = self._space
         for runs in constructed(space, self._context.neighbours.grid, len(plan.runs), self._context.rng):
-            start = space.plan(runs, plan.extras, plan.idle)
             counts = np.bincount(runs.experiments, minlength=space.candidates.count)
             if (counts <= space.system.most[: len(counts)]).all() and not self._context.clock.over():
-                yield start
-                yield self.settled(start)
+                yield space.plan(runs, plan.extras, plan.idle)
 
     def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
         """The best design of each chain. There is work for this many `workers`."""

@@ -53,8 +53,7 @@ class WideCooling:
         return plan
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:
-        if not self._context.clock.over():
-            yield self.settled(plan)
+        yield plan
 
     def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
         """One chain, in this process: sending the table to a worker would cost more than it saves."""
