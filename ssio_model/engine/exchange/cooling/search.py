@@ -90,7 +90,8 @@ class Cooling:
                 yield space.plan(runs, plan.extras, plan.idle)
 
     def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
-        """The best design of each chain. There is work for this many `workers`."""
+        """The best design of each chain, until they first agree. There is work for this many `workers`."""
+        may_end_early = number > 0 and not self.has_agreed
         clock = self._context.clock
         layout = self._layout_for(plan)
         is_here = not runner.is_parallel or layout.rows.matrix.size > _LARGEST_SENT
@@ -111,6 +112,9 @@ class Cooling:
                         self._records[recipe], runs.value * (1 + _TIE * (recipe is not recipes[0]))
                     )
                     yield self._plan(runs, plan)
+                    if may_end_early and self.has_agreed:
+                        self._chains = chain.seed[-1]  # so that later seeds don't depend on the size of a batch
+                        return
 
     def _recipes(self, layout: Layout) -> list[Recipe]:
         """The likelier first."""

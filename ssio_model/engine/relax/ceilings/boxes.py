@@ -137,7 +137,8 @@ class BoxBound(Ceiling):
             level[..., term] = tangent.constant
             doubt[..., term] = tangent.remainder
             slopes[..., term] = tangent.slopes.mT
-        remainders = np.einsum("bnt,mn,ts->bntms", doubt[..., self._curved], mixing, self._slope[self._curved])
+        shapes = np.einsum("mn,ts->ntms", mixing, self._slope[self._curved])
+        remainders = doubt[..., self._curved, None, None] * shapes
         width = len(mixing) * self._slope.shape[1]
         along_sides = (mixing @ slopes @ self._slope).reshape(count, -1, width)
         slopes = np.concatenate(
@@ -148,6 +149,9 @@ class BoxBound(Ceiling):
 
 def _quadratic_ceiling(slopes: Floats) -> Floats:
     """A ceiling on |slopes @ d|^2 for d within [-1, 1]: term by term, or by the largest eigenvalue once scaled."""
+    is_used = slopes.any(axis=1)
+    if (most := int(is_used.sum(axis=1).max(initial=1))) < slopes.shape[2]:  # a fixed cell leaves many columns zero
+        slopes = slopes.mT[np.arange(len(slopes))[:, None], np.argsort(~is_used, axis=1)[:, :most]].mT
     gram = slopes.mT @ slopes
     by_terms = np.abs(gram).sum(axis=(1, 2))
     if gram.shape[1] <= 2:
