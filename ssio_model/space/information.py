@@ -1,11 +1,13 @@
 """How runs become an information matrix M."""
 
+from contextlib import suppress
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.errors import ModelError
 from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import gram
 from ssio_model.numerics.whitening import whitening
@@ -21,6 +23,7 @@ _CURVED_EQUATION_ADVICE = (
 )
 _SAMPLED_ROWS = 20_000  # with blanks, drawn to find the basis: its quality against the time to start
 _DRAWS_FOR_EACH_TERM = 4  # of one such row, at most
+_SECOND_DRAWS = 2000  # more, before terms are called dependent: a sure verdict against a quick one
 
 
 class Information:
@@ -36,7 +39,7 @@ class Information:
         self._candidates = candidates
         self._scenarios = scenarios
         self.terms = len(self._problem.term_names)
-        self.basis = self._whitening(cell_set, size)
+        self.basis = self._basis(cell_set, size)
         self.own_prior = self.basis.T @ self._problem.prior @ self.basis
         self.prior: Floats = self.own_prior
         self.per_row = self._problem.responses * len(scenarios.expectation.nodes)  # the regressors of `of_rows`
@@ -99,7 +102,16 @@ class Information:
     def _whitened(self, features: Floats) -> Floats:
         return (features.reshape(-1, self.terms) @ self.basis).reshape(features.shape)
 
-    def _whitening(self, cell_set: CellSet, size: int) -> Floats:
+    def _basis(self, cell_set: CellSet, size: int) -> Floats:
+        draws = _DRAWS_FOR_EACH_TERM * self.terms
+        if (cell_set.limited & ~self._problem.free.continuous).any():
+            # A few draws can miss the one allowed setting of discrete cells that tells two terms apart.
+            with suppress(ModelError):
+                return self._whitening(cell_set, size, draws)
+            draws += _SECOND_DRAWS
+        return self._whitening(cell_set, size, draws)
+
+    def _whitening(self, cell_set: CellSet, size: int, draws: int) -> Floats:
         problem = self._problem
         members = problem.members[self._candidates.usable]
         rows = members[members >= 0]
@@ -108,7 +120,7 @@ class Information:
         varied = rows[varying[rows]]
         parts = [problem.matrix if len(fixed) == len(problem.matrix) else problem.matrix[fixed]]
         if len(varied):
-            parts.append(self._sampled_features(cell_set, varied))
+            parts.append(self._sampled_features(cell_set, varied, draws))
         weight = max(size, 1) / max(len(members), 1)
         parts = [part.reshape(-1, self.terms) for part in parts]
         advice = f"{problem.term_advice} {_CURVED_EQUATION_ADVICE * _has_curved_equation(problem)}".strip()
@@ -117,10 +129,10 @@ class Information:
     def _typical_draws(self, rows: Ints, rng: np.random.Generator) -> Floats:
         return np.asarray(random_draws(self._problem, rows, 1, rng)[0])
 
-    def _sampled_features(self, cell_set: CellSet, rows: Ints) -> Floats:
+    def _sampled_features(self, cell_set: CellSet, rows: Ints, draws: int) -> Floats:
         """Terms that are independent for some values of the blanks are so for almost all, so random values tell."""
         rng = np.random.default_rng(0)
-        copies = min(_DRAWS_FOR_EACH_TERM * self.terms, 1 + _SAMPLED_ROWS // len(rows))
+        copies = min(draws, 1 + _SAMPLED_ROWS // len(rows))
         drawn = np.tile(rows, copies)
         cells = cell_set.random(drawn, rng)
         allowed = cell_set.allows(drawn, cells)

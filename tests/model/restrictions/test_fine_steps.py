@@ -73,10 +73,10 @@ def test_two_equations_at_once():
     check(design, settings, best_of(settings, **keys))
 
 
-def test_a_curved_equation_that_the_search_seldom_meets_is_not_blamed_on_the_terms_alone():
-    factors = {name: {"between": [0, 1000], "step": 0.01} for name in "ab"}
+def test_terms_that_seem_dependent_on_a_curved_equation_come_with_a_doubt():
+    model = ssio.Model(factors={"a": STEPS, "b": STEPS}, where="a * b == 997", formula="a + b", select=4)
     with pytest.raises(ssio.ModelError, match="not all its solutions may have been found"):
-        ssio.Model(factors=factors, where="a * b == 120000", formula="quad(a, b) - a:b", select=8).solve()
+        model.solve()
 
 
 @pytest.mark.parametrize("step", [None, 0.01])
@@ -95,3 +95,11 @@ def test_a_held_factor_moves_though_its_runs_must_follow(where, formula, step):
     design = model.solve()
     assert model.evaluate(design).feasible
     assert design.value <= 1.01 * best_of(settings, **keys)
+
+
+def test_one_rare_setting_is_enough_to_tell_the_terms_apart():
+    factors = {"a": {"between": [0, 40], "step": 1}, "b": {"between": [0, 40], "step": 1}}
+    design = ssio.Model(
+        factors=factors, where="a * (40 - a) * (a * b - 221) == 0 or a + b == 80", formula="a + I(a^2)", select=3
+    ).solve()
+    assert sorted(design.runs["a"]) == [0, 17, 40]
