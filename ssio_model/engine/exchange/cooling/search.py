@@ -32,6 +32,7 @@ _LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the r
 _TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
 _AGREEMENT = 1e-4  # chains that end this close count as having found the same design, since none is polished yet
 _AGREEING_CHAINS = 6  # fewer end the search sooner, and more often at a design that is only easy to find
+_AGREEING_WHEN_SMALL = 4  # in a small design with no blocks or scenarios, where two more gain about 0.01%
 _KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
 _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a worker costs more than it saves
@@ -63,7 +64,12 @@ class Cooling:
         """Whether so many chains have reached the best value from scratch that more are unlikely to beat it."""
         values = np.array(self._values or [math.inf])
         agreeing = (values <= values.min() * (1 + _AGREEMENT)).sum()
-        return bool(values.min() < math.inf and agreeing >= _AGREEING_CHAINS)
+        is_plain = self._is_small and not self._space.problem.blocking and not self._space.scenarios.any
+        return bool(values.min() < math.inf and agreeing >= (_AGREEING_WHEN_SMALL if is_plain else _AGREEING_CHAINS))
+
+    @property
+    def _is_small(self) -> bool:
+        return self._space.constraints.largest * self._space.information.terms < SMALL_DESIGN
 
     def prepared(self, plan: Plan) -> Plan:
         """A plan that a chain can start from, with its layout made."""
@@ -121,8 +127,7 @@ class Cooling:
         cells = layout.cells
         has_inside = (cells.kinds == CONTINUOUS) & (cells.freedom != ENDS_ONLY) & (cells.low < cells.high).any(axis=0)
         recipes = [_REGULAR, _IRREGULAR if has_inside.any() else QUICK]
-        is_small = self._space.constraints.largest * self._space.information.terms < SMALL_DESIGN
-        return recipes[::-1] if is_small or self._space.problem.where else recipes
+        return recipes[::-1] if self._is_small or self._space.problem.where else recipes
 
     def _lengths(self, recipe: Recipe, share: float, number: int, cost: float) -> tuple[int, int]:
         """The passes of each of a recipe's chains in a round, and the number of chains."""
