@@ -14,7 +14,6 @@ from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.first_design import DEFAULT, Method, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Outcome, Stage, StopReason
 from ssio_model.engine.presolve import IdenticalRows
-from ssio_model.engine.round_numbers import with_round_numbers
 from ssio_model.engine.rounding.integer_program import Rounder, none_found
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.schedule import Schedule
@@ -33,6 +32,7 @@ from ssio_model.numerics.blas import one_blas_thread
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.recheck import totals
+from ssio_model.space.round_numbers import with_round_numbers
 from ssio_model.space.sizes import finite_system, require_enough_runs
 from ssio_model.space.space import Space
 

@@ -16,16 +16,11 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     Scores,
     Trial,
 )
+from ssio_model.engine.exchange.cooling.kernels.evaluation import load
 from ssio_model.engine.exchange.cooling.kernels.joint_targets import aim_jointly
+from ssio_model.engine.exchange.cooling.kernels.limits import is_allowed, repair
 from ssio_model.engine.exchange.cooling.kernels.low_rank import FORBIDDEN, score, update, visit
-from ssio_model.engine.exchange.cooling.kernels.moves import (
-    changed_terms,
-    is_allowed,
-    keep,
-    load,
-    repair,
-    take_up,
-)
+from ssio_model.engine.exchange.cooling.kernels.moves import changed_terms, keep, take_up
 from ssio_model.engine.exchange.cooling.kernels.passes import has_drifted, note, recharge, threshold
 from ssio_model.engine.exchange.cooling.kernels.program import Program
 from ssio_model.numerics.compiling import in_place, inlined

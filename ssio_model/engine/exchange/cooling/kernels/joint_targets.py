@@ -13,7 +13,8 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     Design,
     Rows,
 )
-from ssio_model.engine.exchange.cooling.kernels.moves import below, drawn_value, nearest_value, peer, uniform
+from ssio_model.engine.exchange.cooling.kernels.draws import below, drawn_value, nearest_value, uniform
+from ssio_model.engine.exchange.cooling.kernels.moves import peer
 from ssio_model.numerics.compiling import inlined, subroutine
 
 _TRADE, _SWAP, _HELD, _TRANSFER = range(4)

@@ -16,16 +16,16 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     Scores,
     Trial,
 )
+from ssio_model.engine.exchange.cooling.kernels.draws import below
+from ssio_model.engine.exchange.cooling.kernels.evaluation import load
+from ssio_model.engine.exchange.cooling.kernels.limits import is_allowed
 from ssio_model.engine.exchange.cooling.kernels.low_rank import FORBIDDEN, score, update, visit
 from ssio_model.engine.exchange.cooling.kernels.moves import (
     NO_MOVE,
-    below,
     changed_terms,
     charge,
     give_up,
-    is_allowed,
     keep,
-    load,
     miss,
     propose,
     take_up,

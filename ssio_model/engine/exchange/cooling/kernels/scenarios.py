@@ -9,18 +9,10 @@ from typing import NamedTuple
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.cooling.kernels.arrays import VACANT, Budgets, Cells, Design, Record, Rows, Trial
+from ssio_model.engine.exchange.cooling.kernels.evaluation import execute_side_by_side, load
+from ssio_model.engine.exchange.cooling.kernels.limits import is_allowed
 from ssio_model.engine.exchange.cooling.kernels.low_rank import FORBIDDEN
-from ssio_model.engine.exchange.cooling.kernels.moves import (
-    NO_MOVE,
-    charge,
-    execute_side_by_side,
-    give_up,
-    is_allowed,
-    keep,
-    load,
-    propose,
-    take_up,
-)
+from ssio_model.engine.exchange.cooling.kernels.moves import NO_MOVE, charge, give_up, keep, propose, take_up
 from ssio_model.engine.exchange.cooling.kernels.passes import (
     GAIN,
     adapt_penalty,
