@@ -103,3 +103,11 @@ def test_one_rare_setting_is_enough_to_tell_the_terms_apart():
         factors=factors, where="a * (40 - a) * (a * b - 221) == 0 or a + b == 80", formula="a + I(a^2)", select=3
     ).solve()
     assert sorted(design.runs["a"]) == [0, 17, 40]
+
+
+@pytest.mark.parametrize(
+    "where", [["a in [1, 2] or b == 7", "a > 5", "b > 8"], ["a in [1, 2]", "b in [3, 4]", "a + b > 9"]]
+)
+def test_conditions_that_clash_among_too_many_settings_to_list_are_proven_to(where):
+    with pytest.raises(ssio.InfeasibleError, match="No run can meet a in"):
+        ssio.Model(factors={"a": STEPS, "b": STEPS}, where=where, formula=".", select=4).solve()
