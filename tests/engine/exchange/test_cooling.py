@@ -106,6 +106,6 @@ def test_a_screen_that_a_construction_solves_loads_no_kernel(monkeypatch):
 
 
 def test_the_corners_that_a_limit_cuts_are_round_numbers():
-    factors = {name: {"between": [0, 0.6]} for name in "abcde"}
+    factors = {name: {"between": [0, 0.7]} for name in "abcde"}
     model = ssio.Model(factors=factors, where="a + b + c + d + e <= 1", formula=".", criterion="D", select=11)
-    assert set(model.solve().runs[[*"abcde"]].to_numpy().ravel()) <= {0, 0.4, 0.6}
+    assert set(model.solve().runs[[*"abcde"]].to_numpy().ravel()) == {0, 0.3, 0.7}
