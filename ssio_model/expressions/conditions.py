@@ -55,9 +55,8 @@ def thresholds(expression: Expr, label: str) -> Iterator[float]:
     for node in expression.nodes():
         if node.op in COMPARISONS and node.names == {label}:
             difference = apply("-", *node.args)
-            slope = difference.derivative(label)
-            if slope.op == "number" and slope.value:
-                yield -float(difference.evaluate({label: 0.0})) / slope.value
+            if slope := difference.constant_slope(label):
+                yield -float(difference.evaluate({label: 0.0})) / slope
 
 
 def balanced(expression: Expr) -> Expr:

@@ -140,6 +140,11 @@ class Expr:
             return self
         return total([apply("*", self.partial(k), arg.derivative(by)) for k, arg in enumerate(self.args)])
 
+    def constant_slope(self, by: str) -> float:
+        """The derivative if it is a number, and otherwise 0."""
+        derivative = self.derivative(by)
+        return derivative.value if derivative.op == "number" else 0.0
+
     def slope(self, by: str) -> "Expr":
         """The derivative between the jumps of the steps: simpler than `derivative`, but not fit to bound anything."""
         return self.derivative(by)._without_jumps()

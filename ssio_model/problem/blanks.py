@@ -10,7 +10,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.problem.domains import INTERVAL, Domain
 
-_FEW_VALUES = 9
+_FEW_VALUES = 9  # up to here, the compiled exchange too draws a stepped cell's values evenly
 
 
 class CellBounds:
@@ -54,9 +54,11 @@ class Blanks(CellBounds):
     @cached_property
     def fine(self) -> Flags:
         """(columns,): the discrete numbers with so many values that a random one seldom fits a condition."""
-        is_ordered = np.array([self.domain(column).is_ordered for column in range(len(self.names))], dtype=bool)
-        has_many = (self.counts(self.low, self.high) > _FEW_VALUES).any(axis=0)
-        return np.asarray(is_ordered & has_many & ~self.continuous)
+        fine = np.zeros(len(self.names), dtype=bool)
+        for domain, columns in self._columns_by_domain.items():
+            if domain.is_ordered and not domain.is_continuous:
+                fine[columns] = (domain.count(self.low[:, columns], self.high[:, columns]) > _FEW_VALUES).any(axis=0)
+        return fine
 
     def counts(self, low: Floats, high: Floats) -> Floats:
         """`Domain.count` for all the columns, which lie along the last axis."""

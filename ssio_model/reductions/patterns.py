@@ -227,12 +227,8 @@ class _Logic:
         free = self._problem.free
         difference = apply("-", *comparison.args)
         columns = [column for column, label in enumerate(free.names) if label in difference.names]
-        if (
-            len(columns) == 1
-            and (slope := difference.derivative(free.names[columns[0]])).op == "number"
-            and slope.value
-        ):
-            return self._narrowed(patterns, difference, sign, columns[0], slope.value)
+        if len(columns) == 1 and (slope := difference.constant_slope(free.names[columns[0]])):
+            return self._narrowed(patterns, difference, sign, columns[0], slope)
         whole = self._ranges(self.whole_rows(np.arange(len(free.low))))
         width = np.subtract(*enclose(difference, whole)[::-1])
         margin = MARGIN * float(np.max(width, initial=0, where=np.isfinite(width)) or 1) * (sign in ("<", ">"))

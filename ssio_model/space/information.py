@@ -104,7 +104,7 @@ class Information:
 
     def _basis(self, cell_set: CellSet, size: int) -> Floats:
         draws = _DRAWS_FOR_EACH_TERM * self.terms
-        if (cell_set.limited & ~self._problem.free.continuous).any():
+        if len(cell_set.limited_discrete):
             # A few draws can miss the one allowed setting of discrete cells that tells two terms apart.
             with suppress(ModelError):
                 return self._whitening(cell_set, size, draws)

@@ -137,8 +137,8 @@ def _cuts(boxes: Boxes, logic: Sequence[Limit]) -> Iterator[tuple[Limit, int, Ex
         for comparison in (node for node in limit.expression.nodes() if node.op in COMPARISONS):
             difference = apply("-", *comparison.args)
             read = sorted(difference.names.intersection(continuous))
-            if len(read) == 1 and (slope := difference.derivative(read[0])).op == "number" and slope.value:
-                yield limit, boxes.names.index(read[0]), difference, slope.value
+            if len(read) == 1 and (slope := difference.constant_slope(read[0])):
+                yield limit, boxes.names.index(read[0]), difference, slope
 
 
 def _cut_at(boxes: Boxes, axis: int, root: Floats) -> tuple[Boxes, Ints]:

@@ -119,8 +119,12 @@ class CellSet(CellBounds):
 
     def mended(self, rows: Ints, cells: Floats, rng: np.random.Generator) -> Floats:
         """Where cells miss `where`, with other values in the discrete ones. Some may still miss."""
-        has_discrete = (self.limited & ~self.problem.free.continuous).any()
-        return Mender(self, ROOM).mended(rows, cells, rng) if has_discrete else cells
+        return Mender(self, ROOM).mended(rows, cells, rng) if len(self.limited_discrete) else cells
+
+    @cached_property
+    def limited_discrete(self) -> Ints:
+        """The discrete columns that `where` reads."""
+        return np.flatnonzero(self.limited & ~self.problem.free.continuous)
 
     @cached_property
     def thresholds(self) -> dict[int, Floats]:

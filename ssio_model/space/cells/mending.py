@@ -22,7 +22,6 @@ class Mender:
         """`room` is the miss that counts as none, relative to the size of a limit's parts."""
         self._cell_set = cell_set
         self._room = room
-        self._columns = np.flatnonzero(cell_set.limited & ~cell_set.problem.free.continuous)
         sizes = cell_set.limit_sizes()
         self._scales = np.where(sizes == 0, 1, sizes)
         self._thresholds = cell_set.thresholds
@@ -33,7 +32,7 @@ class Mender:
     def mended(self, rows: Ints, cells: Floats, rng: np.random.Generator) -> Floats:
         """Each draw is kept if it misses `where` by no more. Some rows may still miss."""
         cell_set = self._cell_set
-        columns = self._columns
+        columns = cell_set.limited_discrete
         cells = cells.copy()
         astray = np.flatnonzero(~cell_set.allows(rows, cells) & cell_set.open[rows][:, columns].any(axis=1))
         if self._sloped:

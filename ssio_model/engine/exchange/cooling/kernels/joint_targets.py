@@ -50,10 +50,8 @@ def aim_jointly(
     elif kind <= _TRANSFER and _share_a_block(blocks, design, one, other, len(blocks.sizes) - 1):
         return 0
     elif kind == _SWAP:
-        _adopt(cells, rows, design, backup, 0, other)
-        _adopt(cells, rows, design, backup, 1, one)
-        _refit(cells, rows, random, backup, 0)
-        _refit(cells, rows, random, backup, 1)
+        _adopt(cells, rows, design, random, backup, 0, other)
+        _adopt(cells, rows, design, random, backup, 1, one)
         runs = 2
     else:
         runs = _resize(cells, rows, blocks, budgets, design, random, backup, kind == _TRANSFER)
@@ -119,7 +117,7 @@ def _counterpart(rows: Rows, level: int, experiment: int, host: int) -> int:
 
 
 @inlined
-def _adopt(cells: Cells, rows: Rows, design: Design, backup: Backup, number: int, host: int) -> None:
+def _adopt(cells: Cells, rows: Rows, design: Design, random: Ints, backup: Backup, number: int, host: int) -> None:
     """Put a target in the block of the run in slot `host`, with all that the block holds."""
     innermost = len(rows.spans) - 1
     backup.target_experiments[number] = _counterpart(
@@ -128,6 +126,7 @@ def _adopt(cells: Cells, rows: Rows, design: Design, backup: Backup, number: int
     for cell in range(backup.targets.shape[1]):
         if cells.held_from[cell] != FREE:
             backup.targets[number, cell] = design.registers[host, cell]
+    _refit(cells, rows, random, backup, number)
 
 
 @subroutine
@@ -239,8 +238,7 @@ def _resize(
         if uniform(random) < 0.5:
             backup.target_experiments[0] = peer(rows, random, -1, 0)
     if joins:
-        _adopt(cells, rows, design, backup, 0, host)
-        _refit(cells, rows, random, backup, 0)
+        _adopt(cells, rows, design, random, backup, 0, host)
     else:
         backup.target_experiments[0] = VACANT
     return 1
