@@ -25,10 +25,10 @@ def stopped_in_an_import():
 @pytest.fixture
 def search_raises(monkeypatch):
     def arrange(error):
-        def solve(*_):
+        def solve(*_, **__):
             raise error
 
-        monkeypatch.setattr("ssio_model.drivers.methods.solve", solve)
+        monkeypatch.setattr("ssio_model.engine.solve.solve", solve)
 
     return arrange
 
