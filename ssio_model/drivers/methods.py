@@ -11,6 +11,7 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_model.drivers import baselines, choices
 from ssio_model.drivers.cheapest import solve as cheapest
+from ssio_model.drivers.clashes import naming_clashes
 from ssio_model.drivers.reduced import Reduced
 from ssio_model.engine import solve as engine
 from ssio_model.engine.context import Context
@@ -38,25 +39,28 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
     if problem.utility is not None:
         return choices.solve(problem, settings, solve, certify)
     began = time.perf_counter()
-    reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
-    settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
-    if problem.has_goals:
-        return reduced.solve(cheapest.solve, settings)
-    return reduced.solve(partial(engine.solve, method=_METHODS[settings.method]), settings)
+    with naming_clashes(problem):
+        reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
+        settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
+        if problem.has_goals:
+            return reduced.solve(cheapest.solve, settings)
+        return reduced.solve(partial(engine.solve, method=_METHODS[settings.method]), settings)
 
 
 def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate:
     """The relaxation's bound alone, to within this gap."""
     if problem.utility is not None:
         return choices.certify(problem, gap, certify)
-    reduced = Reduced(problem)
-    return reduced.certificate(engine.certify(reduced.problem, gap))
+    with naming_clashes(problem):
+        reduced = Reduced(problem)
+        return reduced.certificate(engine.certify(reduced.problem, gap))
 
 
 def check(problem: Problem) -> None:
     """Raise what `solve` would before its search."""
     problem = problem if problem.utility is None else Questions(problem).problem
-    (cheapest.check if problem.has_goals else engine.check)(Reduced(problem).problem)
+    with naming_clashes(problem):
+        (cheapest.check if problem.has_goals else engine.check)(Reduced(problem).problem)
 
 
 def _weighed(weigh: _Weigh, context: Context) -> Start:

@@ -4,13 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssio_constraints.arrays import Ints
-from ssio_constraints.errors import InfeasibleError, NoDesignError
-from ssio_constraints.wording import listed
 from ssio_model.backends.nlp.solver_choice import CellSolvers
 from ssio_model.engine.relax.block_bounds.open_sizes import open_size_bound
 from ssio_model.engine.relax.block_bounds.whole_blocks import whole_block_bound
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
+from ssio_model.engine.relax.empty_rows import checked_pricer
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.engine.relax.wide.relaxation import WideRelaxation
 from ssio_model.engine.rounding.integer_program import Rounder
@@ -49,10 +47,9 @@ class Context:
         working_set: Atoms | None = None,
     ) -> "Context":
         """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
-        pricer = Pricer(space, space.cell_set)
+        pricer = checked_pricer(space)
         rounder = Rounder(space, clock)
         rng = np.random.default_rng(seed)
-        _require_cells(pricer)
         gap = max(gap, space.scenarios.gap, _ROUGH_GAP * space.problem.has_rough_bound)
         aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
         if space.wide:
@@ -64,22 +61,3 @@ class Context:
         for_blocks = max(whole_block_bound(space, relaxed), open_size_bound(pricer, rounder.outer, aim))
         relaxed = replace(relaxed, other_bound=max(relaxed.other_bound, for_blocks))
         return cls(space, pricer, Neighbours(space), relaxed, rounder, solvers, clock, seed, rng)
-
-
-def _require_cells(pricer: Pricer) -> None:
-    """Raise if too few rows have any cells that meet `where`."""
-    space = pricer.space
-    rows, proven = pricer.rows_without_cells()
-    count = space.candidates.count
-    least = space.system.least[:count]
-    most = space.system.most[:count]
-
-    def too_few(barren: Ints) -> bool:
-        lost = np.isin(space.problem.members, barren).any(axis=1)
-        return bool(least[lost].any() or most[~lost].sum() < space.constraints.smallest)
-
-    if len(rows) and too_few(rows):
-        names = [limit.label for limit in space.problem.where]
-        if too_few(rows[proven]):
-            raise InfeasibleError(f"Too few rows have values of their free cells that meet {listed(names)}.", names)
-        raise NoDesignError(f"No values of the free cells were found that meet {listed(names)} in enough rows.")

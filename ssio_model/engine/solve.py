@@ -14,8 +14,9 @@ from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.first_design import DEFAULT, Method, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Outcome, Stage, StopReason
 from ssio_model.engine.presolve import IdenticalRows
+from ssio_model.engine.relax.empty_rows import checked_pricer, raise_if_clashing
 from ssio_model.engine.rounding.integer_program import Rounder, none_found
-from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.schedule import Schedule
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import (
@@ -131,8 +132,16 @@ def check(problem: Problem) -> None:
     """Raise what `solve` would before its search: too few runs or rows, dependent terms, conflicting constraints."""
     with numerics():
         space = _space(problem, 0)[0]
+        if problem.where:
+            checked_pricer(space)
         if len(space.constraints.low) > 1:
             Rounder(space, Clock()).from_whole_table(np.zeros(space.candidates.count), np.random.default_rng(0))
+
+
+def seek_clash(problem: Problem, stop: Stop) -> None:
+    """Raise ClashError if it can be proven, before `stop`, that too few rows can meet `where`."""
+    with numerics():
+        raise_if_clashing(_space(problem, 0)[0], stop)
 
 
 @contextmanager

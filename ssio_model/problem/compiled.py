@@ -73,6 +73,7 @@ class Problem:
     cell_costs: Mapping[int, Expr] = field(default_factory=dict)  # row of `system` -> the cost of one table row
     where: tuple[Limit, ...] = ()  # within each run; only those that read a column of `free`
     logic: tuple[Limit, ...] = ()  # the same, where a comparison reads a continuous cell; see `reductions.patterns`
+    row_conditions: tuple[str, ...] = ()  # those of `where` that have ruled rows out already; only for messages
     data: Mapping[str, Floats] = field(default_factory=dict)  # (n,) each
     links: Links = field(default_factory=Links)
     risk: Risk = MEAN  # how the criterion is combined over the unknown cells

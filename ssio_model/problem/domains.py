@@ -18,6 +18,7 @@ class Domain(ABC):
 
     is_continuous: ClassVar[bool] = False
     is_ordered: ClassVar[bool] = True  # whether the values are quantities, so that nearby ones are alike
+    is_evenly_spaced: ClassVar[bool] = False
 
     @abstractmethod
     def count(self, low: Floats, high: Floats) -> Floats:
@@ -89,6 +90,8 @@ class Stepped(Discrete):
     """The low end, plus any whole number of steps."""
 
     step: float
+
+    is_evenly_spaced = True
 
     def position(self, low: Floats, values: Floats) -> Floats:
         return (values - low) / self.step

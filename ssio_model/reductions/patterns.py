@@ -16,12 +16,13 @@ from typing import Any
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_constraints.errors import InfeasibleError, ModelError
+from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.conditions import compared_names
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import COMPARISONS, NUMPY, ONE, Expr, apply, name, number
 from ssio_model.problem import Limit, Problem
+from ssio_model.problem.clashes import ClashError
 from ssio_model.problem.domains import Discrete
 from ssio_model.reductions.row_splitting import SplitRows
 
@@ -77,9 +78,7 @@ def _split(problem: Problem, logic: "_Logic") -> SplitRows:
     lost = np.flatnonzero(np.isin(problem.members, barren).any(axis=1))
     most[lost] = 0
     if problem.system.least[lost].any() or most[: len(problem.members)].sum() < max(problem.system.low[0], 1):
-        names = list(dict.fromkeys(limit.label for limit in (*problem.logic, *problem.where)))
-        who = "No run can" if len(barren) == count else "Too few rows, or not all the included ones, can"
-        raise InfeasibleError(f"{who} meet {listed(names)} within the ranges of the free cells.", names)
+        raise ClashError.of((limit.label for limit in (*problem.logic, *problem.where)), len(barren) == count)
     patterns = _joined([patterns, logic.whole_rows(barren)])
     patterns = patterns[np.argsort(patterns.rows, kind="stable")]
     plain = replace(problem, logic=(), system=replace(problem.system, most=most))

@@ -24,7 +24,7 @@ _CRITERION_SHARE = 0.12  # of a time limit, kept for the best criterion at the l
 _CHECK_SHARE = 0.02  # of it, kept for the last check
 _NODES = 60  # of the tree, for the best criterion in a small problem: a surer best against time
 _ROUND_OFF = 1e-7  # a bound that is further above a design's cost can't be trusted
-_SIZE_CHECKED = MOST_RUNS // 20  # stands for no limit where only the other constraints are checked
+SIZE_CHECKED = MOST_RUNS // 20  # stands for no limit where only the other constraints are checked
 
 
 def solve(problem: Problem, settings: Settings) -> Outcome:
@@ -46,7 +46,7 @@ def check(problem: Problem) -> None:
         engine.check(problem)
         return
     least_total(problem)
-    engine.check(problem.with_upper_limit(SIZE_ROW, _SIZE_CHECKED))
+    engine.check(problem.with_upper_limit(SIZE_ROW, SIZE_CHECKED))
 
 
 def _refuse_other_solvers(problem: Problem, settings: Settings) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.relax.ascent import climbed
-from ssio_model.engine.relax.ceilings.lowest import box_bound, lowest_ceilings
+from ssio_model.engine.relax.ceilings.lowest import lowest_ceilings
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.cells.cell_set import CellSet
@@ -30,7 +30,6 @@ _TRIALS_AT_ONCE = 8 * _ROWS_AT_ONCE  # fewer calls against staying in the cache
 _TABLE_COPIES = 8  # the trials of a large table may take this many times its memory
 _MOST_TRIAL_ENTRIES = 20 * _TRIAL_ENTRIES  # however large the table
 _EXACT_TRIAL_ENTRIES = 6 * _TRIAL_ENTRIES  # allowed if every corner is then listed: exact prices against memory
-_EMPTINESS_BOXES = 50_000  # spent on proving that rows have no cells: a proof against time
 
 
 @dataclass(frozen=True)
@@ -71,15 +70,9 @@ class Pricer:
         return bool(self._settled.all())
 
     def rows_without_cells(self) -> tuple[Ints, Flags]:
-        """The rows for which no cells were found that meet `where`, and for which of them there are provably none."""
+        """The rows for which no cells were found that meet `where`, and for which of them that settles it."""
         barren = np.setdiff1d(np.arange(len(self._rows)), self._tried)
-        rows = self._rows[barren]
-        proven = self._settled[barren]
-        if not proven.all() and not self.space.problem.call:
-            bound = box_bound(self.space, np.zeros((self.space.information.terms, 1)), {})
-            ceilings = bound.ceilings(self.cell_set, rows, np.full(len(rows), -1.0), _EMPTINESS_BOXES, lambda: False)
-            proven |= ceilings == -np.inf
-        return rows, proven
+        return self._rows[barren], self._settled[barren]
 
     def price(self, expansion: Expansion, multipliers: Floats) -> Prices:
         of_rows: Floats = np.empty(len(self.space.problem.matrix))

@@ -32,6 +32,7 @@ class CandidateRows:
     own: int
     points: dict[int, Point] = field(default_factory=dict)  # by their place in `include`
     listed: bool = True  # or else every factor is a free cell
+    thinned_by: tuple[str, ...] = ()  # the conditions of `where` for which a grid has lost rows
 
 
 def with_points(spec: Spec, table: Table, *, listed: bool) -> CandidateRows:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -35,6 +36,7 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.model.terms.whole_table import WholeTable
+from ssio_model.problem.clashes import in_quotes, to_blame
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
@@ -52,6 +54,7 @@ class CandidatesRead:
     matrix: Floats
     blocks: BlockReader | None
     whole: WholeTable | None
+    row_conditions: tuple[str, ...]  # as in `Problem`
 
 
 def candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, listed: bool) -> CandidateRows:
@@ -62,20 +65,24 @@ def candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, l
             f"{in_words(keys)} can't be used with these factors. Their grid is too large to list, so it has no rows "
             "to name or count. Use `where`, budgets, quotas, or points under `include`."
         )
-    table = _allowed_grid(spec, sources.tables.get("completed")) if listed else grid_table(spec.factors, listed=False)
-    return with_points(spec, table, listed=listed)
+    if not listed:
+        return with_points(spec, grid_table(spec.factors, listed=False), listed=False)
+    table, thinned_by = _allowed_grid(spec, sources.tables.get("completed"))
+    return replace(with_points(spec, table, listed=True), thinned_by=thinned_by)
 
 
-def _allowed_grid(spec: Spec, completed: Table | None) -> Table:
-    """A fault met on the way is left for the proper reading to report, together with any others."""
+def _allowed_grid(spec: Spec, completed: Table | None) -> tuple[Table, tuple[str, ...]]:
+    """The grid, and the conditions that thinned it. A fault is left for the proper reading to report with the rest."""
     assert spec.factors is not None
     table = grid_table(spec.factors)
     unreported = Faults()
     if not spec.where:
-        return table
+        return table, ()
     cells = _declared_cells(spec, CandidateRows(table, len(table)), completed, unreported)
-    allowed = read_where(spec, cells, unreported).allowed
-    return grid_table(spec.factors, np.flatnonzero(allowed)) if 0 < allowed.sum() < len(table) else table
+    where = read_where(spec, cells, unreported)
+    if where.allowed.all() or not where.allowed.any():
+        return table, ()
+    return grid_table(spec.factors, np.flatnonzero(where.allowed)), where.row_conditions
 
 
 def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, faults: Faults) -> Cells:
@@ -89,9 +96,9 @@ def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, fa
 
 
 def _require_possible_runs(spec: Spec, rows: CandidateRows, where: Where) -> None:
-    if not where.allowed[: rows.own].any() or where.clash(rows.own):
+    if spec.where and where.clash(rows.own, spec.where):
         alone = [text for text, allowed in where.allowed_by.items() if not allowed[: rows.own].any()]
-        blamed = in_words(map(quoted, alone or spec.where))
+        blamed = in_quotes([*rows.thinned_by, *(alone or to_blame(spec.where, partial(where.clash, rows.own)))])
         raise InfeasibleError(f"No row of {rows.table.source} can meet `where`: {blamed}.", ["where"])
     for point in rows.points.values():
         if broken := [text for text, allowed in where.allowed_by.items() if not allowed[point.row]]:
@@ -136,4 +143,5 @@ def read_candidates(
     for column in terms.numeric.intersection(cells.blanks) if sources.process else ():
         needed = needed & ~cells.blanks[column].blank  # a free input need not be solvable at the middle of its range
     matrix = checked_matrix(table, terms, values, weighted=True, needed=needed)
-    return CandidatesRead(cells, where, experiments, constraints, terms, values, matrix, blocks, whole)
+    row_conditions = (*rows.thinned_by, *where.row_conditions)
+    return CandidatesRead(cells, where, experiments, constraints, terms, values, matrix, blocks, whole, row_conditions)

@@ -55,6 +55,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         cell_costs=cell_costs,
         where=limits,
         logic=logic,
+        row_conditions=read.row_conditions,
         data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | fixed.data,
         risk=RISKS[spec.risk],
         levels=_grid_levels(read),

@@ -48,15 +48,20 @@ class Where:
         coded = set(filter(self.cells.stands_for_levels, self.names))
         return set(map(self.cells.column_of, coded)) - (set(self.names) - coded)
 
-    def clash(self, count: int) -> bool:
-        """Whether listing the discrete cells shows that none of the first `count` rows can meet all the limits."""
-        cells = self.cells
-        limits = (*self.limits, *self.logic)
+    @property
+    def row_conditions(self) -> tuple[str, ...]:
+        """Those that rule some row out."""
+        return tuple(text for text, allowed in self.allowed_by.items() if not allowed.all())
+
+    def clash(self, count: int, texts: Sequence[str]) -> bool:
+        """Whether none of the first `count` rows can meet these conditions, as far as listing discrete cells shows."""
+        allowed = np.all([self.allowed_by[text] for text in texts], axis=0)
+        limits = [limit for limit in (*self.limits, *self.logic) if limit.label in texts]
         names = frozenset().union(*(limit.expression.names for limit in limits))
-        if len(limits) < 2 or not any(map(cells.is_discrete, names)):
-            return False
-        rows, possible = _possible_entries(limits, cells)
-        return not (possible & self.allowed[rows] & (rows < count)).any()
+        if len(limits) < 2 or not any(map(self.cells.is_discrete, names)):
+            return not allowed[:count].any()
+        rows, possible = _possible_entries(limits, self.cells)
+        return not (possible & allowed[rows] & (rows < count)).any()
 
     def removed_levels(self, typed: str) -> set[str]:
         """Only those ruled out by name. A level that is lost to a condition on other columns may be an oversight."""

@@ -1,5 +1,6 @@
 """Bringing discrete cells within `where`, which no projection can do for them."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
     from ssio_model.space.cells.cell_set import CellSet
 
 _TRIES = 40  # for each discrete cell that a limit reads: meeting tight limits against time on rows that can't
+_COLUMNS_FOR_A_TRY = 8  # a try takes one or two cells of a drawn row, so a wide row serves several
 _AT_LANDMARKS = 0.6  # the share of a fine cell's draws that go to an end, or to a number that it is compared with
 _WHOLE = 1e-6  # of a step: a move that is longer by less than this is not taken a step further
 
@@ -37,19 +39,22 @@ class Mender:
         astray = np.flatnonzero(~cell_set.allows(rows, cells) & cell_set.open[rows][:, columns].any(axis=1))
         if self._sloped:
             cells[astray] = self._led(rows[astray], cells[astray])
-        settled = self._led if self._has_equation else cell_set.project  # a redrawn cell is sure to break an equation
+        # A redrawn cell is sure to break an equation.
+        settled = self._led if self._has_equation else partial(cell_set.slid, movable=cell_set.problem.free.continuous)
         misses = self._miss(rows[astray], cells[astray])
-        for _ in range(_TRIES * len(columns)):
+        drawn = cells.copy()
+        for attempt in range(_TRIES * len(columns)):
             astray = astray[misses > self._room]
             misses = misses[misses > self._room]
             if not len(astray):
                 break
             own = rows[astray]
-            drawn = self._drawn(own, rng)
+            if attempt % (1 + len(columns) // _COLUMNS_FOR_A_TRY) == 0:
+                drawn[astray] = self._drawn(own, rng)
             # Two at a time can cross a plateau of `a and b or c and d`.
             redrawn = np.arange(cells.shape[1]) == rng.choice(columns, (2, len(own), 1))
             redrawn[1] &= rng.random((len(own), 1)) < 0.5
-            trial = settled(own, np.where(redrawn.any(axis=0), drawn, cells[astray]))
+            trial = settled(own, np.where(redrawn.any(axis=0), drawn[astray], cells[astray]))
             missed = self._miss(own, trial)
             better = missed <= misses
             cells[astray[better]] = trial[better]

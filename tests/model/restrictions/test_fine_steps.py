@@ -109,5 +109,5 @@ def test_one_rare_setting_is_enough_to_tell_the_terms_apart():
     "where", [["a in [1, 2] or b == 7", "a > 5", "b > 8"], ["a in [1, 2]", "b in [3, 4]", "a + b > 9"]]
 )
 def test_conditions_that_clash_among_too_many_settings_to_list_are_proven_to(where):
-    with pytest.raises(ssio.InfeasibleError, match="No run can meet a in"):
+    with pytest.raises(ssio.InfeasibleError, match="No run can meet 'a in"):
         ssio.Model(factors={"a": STEPS, "b": STEPS}, where=where, formula=".", select=4).solve()
