@@ -9,6 +9,7 @@ from ssio_model.engine.relax.block_bounds.open_sizes import open_size_bound
 from ssio_model.engine.relax.block_bounds.whole_blocks import whole_block_bound
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.empty_rows import checked_pricer
+from ssio_model.engine.relax.few_runs import few_runs_bound
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.engine.relax.wide.relaxation import WideRelaxation
 from ssio_model.engine.rounding.integer_program import Rounder
@@ -59,5 +60,6 @@ class Context:
         if relaxed.miss > _SUSPECT_MISS and (not aim.stop() or relaxed.bound == np.inf):
             rounder.from_whole_table(np.zeros(space.candidates.count), rng)  # raises if there is no selection
         for_blocks = max(whole_block_bound(space, relaxed), open_size_bound(pricer, rounder.outer, aim))
-        relaxed = replace(relaxed, other_bound=max(relaxed.other_bound, for_blocks))
+        for_few_runs = few_runs_bound(pricer, aim, relaxed.bound)
+        relaxed = replace(relaxed, other_bound=max(relaxed.other_bound, for_blocks, for_few_runs))
         return cls(space, pricer, Neighbours(space), relaxed, rounder, solvers, clock, seed, rng)

@@ -50,6 +50,16 @@ def compared_names(expression: Expr, among: Collection[str]) -> set[str]:
     return set().union(*(compared_names(arg, among) for arg in expression.args))
 
 
+def is_sum(expression: Expr, among: Collection[str], any_shape: Collection[str]) -> bool:
+    """Whether each of its parts is linear in the names `among`, or reads only one, which may have `any_shape`."""
+    read = expression.names.intersection(among)
+    if (len(read) == 1 and read.issubset(any_shape)) or expression.degree(read) <= 1:
+        return True
+    is_constant = [arg.names.isdisjoint(read) for arg in expression.args]
+    is_scaled = (expression.op == "*" and any(is_constant)) or (expression.op == "/" and is_constant[1])
+    return (is_scaled or expression.op in ("+", "-")) and all(is_sum(arg, read, any_shape) for arg in expression.args)
+
+
 def thresholds(expression: Expr, label: str) -> Iterator[float]:
     """The values of a name at which the sides of a comparison meet, where they are linear in it and read no other."""
     for node in expression.nodes():

@@ -9,6 +9,7 @@ from scipy import sparse
 
 import ssio_model as ssio
 from ssio_model.drivers.methods import certify
+from ssio_model.engine import context
 from ssio_model.engine.exchange import strategy
 from ssio_model.engine.exchange.wide import kernel, search, walker
 from ssio_model.engine.relax.wide import relaxation
@@ -102,6 +103,7 @@ def test_the_bound_for_few_runs_holds_and_beats_the_usual_relaxation(seed, monke
     best = min(value_of(prior + rows[one, :].T @ rows[one, :], "D") for one in itertools.combinations(range(14), 3))
     bound = certify(model._compile().problem).bound
     monkeypatch.setattr(wide_rows, "WIDE_TERMS", 100)
+    monkeypatch.setattr(context, "few_runs_bound", lambda *_: 0.0)
     usual = certify(model._compile().problem).bound
     assert (1.05 if seed < 3 else 0.999) * usual < bound <= best * (1 + 1e-9)  # with a few large terms, both are tight
 

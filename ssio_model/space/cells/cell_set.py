@@ -176,7 +176,17 @@ class CellSet(CellBounds):
 
         It needs `has_flat_faces`. None if the corners are too many to list.
         """
-        opened = self.open[row] & self.limited & self.problem.free.continuous
+        cells = self.polytope_corners(row, setting, self.limited & self.problem.free.continuous)
+        if cells is None:
+            return None
+        rows = np.full(len(cells), row)
+        if (astray := ~self.allows(rows, cells)).any():  # by round-off
+            cells[astray] = self.project(rows[astray], cells[astray])
+        return np.asarray(cells[self.allows(rows, cells)])
+
+    def polytope_corners(self, row: int, setting: Floats, movable: Flags) -> Floats | None:
+        """As `vertices`, but as if the `movable` cells were continuous, and unchecked."""
+        opened = self.open[row] & movable
         low = np.where(opened, self.low[row], setting)
         width = self.high[row] - low
         values, slopes = self.linearise(np.array([row]), low[None])
@@ -188,11 +198,7 @@ class CellSet(CellBounds):
             return None
         cells = np.tile(low, (len(shares), 1))
         cells[:, opened] += width[opened] * shares
-        cells = np.clip(cells, low, self.high[row])
-        rows = np.full(len(cells), row)
-        if (astray := ~self.allows(rows, cells)).any():  # by round-off
-            cells[astray] = self.project(rows[astray], cells[astray])
-        return np.asarray(cells[self.allows(rows, cells)])
+        return np.asarray(np.clip(cells, low, self.high[row]))
 
     def limit_sizes(self) -> Floats:
         """How large the parts of each `where` limit are, which its rounding is relative to."""

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ssio_constraints.arrays import Floats
+from ssio_model.expressions.conditions import is_sum
 from ssio_model.expressions.tree import Expr
 from ssio_model.problem.domains import Discrete
 from ssio_model.space.cells.cell_set import CellSet
@@ -22,7 +23,7 @@ from ssio_model.space.cells.trials import curved_columns
 Product = tuple[tuple[int, int], ...]  # (column, degree) in order of column; the empty product is 1
 Polynomial = dict[Product, float]
 
-_MOST_LEVELS = 200  # of a cell whose values are listed: taking more cells against time
+MOST_LEVELS = 200  # of a cell whose values are listed: taking more cells against time
 _MOST_DEGREE = 12  # in one cell: the same, against the digits that are kept
 _MOST_PRODUCTS = 2000  # in a row's terms: the same, against the square of their number
 
@@ -36,6 +37,9 @@ class Axis:
     values: Floats  # all that the cell may take or, if `places` is None, its two ends
     places: Floats | None  # the t of each value; None for the whole of [-1, 1]
     is_tabled: bool  # the places are the two ends or Chebyshev nodes, at which high degrees fold back onto low ones
+
+    def place_of(self, values: Floats) -> Floats:
+        return np.asarray(np.interp(values, self.values, [-1, 1] if self.places is None else self.places))
 
     def folded(self, degree: int) -> tuple[int, float]:
         """T_degree as a multiple of one of lower degree, for degrees below twice the number of values."""
@@ -92,9 +96,7 @@ class RowSeries:
         """The t of these cells, (m, c); 0 for a cell that isn't open."""
         places = np.zeros(cells.shape)
         for column, axis in self.axes.items():
-            places[:, column] = np.interp(
-                cells[:, column], axis.values, [-1, 1] if axis.places is None else axis.places
-            )
+            places[:, column] = axis.place_of(cells[:, column])
         return places
 
     def polynomial(self, expression: Expr) -> Polynomial | None:
@@ -102,6 +104,25 @@ class RowSeries:
             return self._expanded(expression)
         except _NoSeriesError:
             return None
+
+    def envelope(self, expression: Expr, degree: int) -> Polynomial | None:
+        """A polynomial of degree 1 or 2 that is never below a sum with a part for each cell, such as a count.
+
+        Each part is interpolated at its ends, and for degree 2 at its middle, and then raised as far as it must be.
+        """
+        read = {name: self.axes[column] for name, column in self._columns.items() if name in expression.names}
+        if not is_sum(expression, read, [name for name, axis in read.items() if axis.places is not None]):
+            return None
+        at_low = float(expression.evaluate(self._known))
+        total: Polynomial = {(): at_low}
+        for name, axis in read.items():
+            places = np.array([-1.0, 1.0]) if axis.places is None else axis.places
+            part = expression.evaluate(self._known | {name: axis.values}) - at_low + np.zeros(len(places))
+            nodes = np.unique(np.rint(np.linspace(0, len(places) - 1, degree + 1)).astype(int))
+            fit = np.linalg.solve(chebyshev.chebvander(places[nodes], len(nodes) - 1), part[nodes])
+            total[()] += fit[0] + (part - chebyshev.chebval(places, fit)).max()
+            total |= {((self._columns[name], power),): float(fit[power]) for power in range(1, len(fit))}
+        return total
 
     def weighted_costs(self, weights: Mapping[int, float]) -> Polynomial | None:
         """The sum of the costs in these rows of the system, each times its weight."""
@@ -136,7 +157,7 @@ class RowSeries:
         count = float(domain.count(low, high))
         if ends_suffice or count == 2:
             return Axis(np.array([low, high]), np.array([-1.0, 1.0]), is_tabled=True)
-        if isinstance(domain, Discrete) and count <= _MOST_LEVELS:
+        if isinstance(domain, Discrete) and count <= MOST_LEVELS:
             values = domain.value(low, high, np.arange(count))
             if is_uneven or not domain.is_ordered:
                 return Axis(values, chebyshev.chebpts1(len(values)), is_tabled=True)

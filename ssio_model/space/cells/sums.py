@@ -12,8 +12,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import Label, LinearSystem
-from ssio_model.expressions.conditions import magnitude
-from ssio_model.expressions.tree import Expr
+from ssio_model.expressions.conditions import is_sum, magnitude
 from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.problem import Problem
 
@@ -29,11 +28,11 @@ class Sums:
         self._counts = free.counts(free.low, free.high)
         self._is_listed: Flags = np.asarray(self._counts.max(axis=0, initial=1) <= _FEW_VALUES)
         listed = set(compress(free.names, self._is_listed))
-        unbounded = set(compress(free.names, ~np.isfinite(free.high - free.low).all(axis=0)))
+        unbounded = set(compress(free.names, np.isinf((free.high - free.low).max(axis=0, initial=0))))
         self._limits = [
             limit
             for limit in problem.where
-            if limit.expression.names.isdisjoint(unbounded) and _is_sum(limit.expression, set(free.names), listed)
+            if limit.expression.names.isdisjoint(unbounded) and is_sum(limit.expression, set(free.names), listed)
         ]
         read = frozenset().union(*(limit.expression.names for limit in self._limits))
         self._read: Flags = np.array([name in read for name in free.names], dtype=bool)
@@ -89,13 +88,3 @@ def _one_value_each(columns: Ints, variables: Ints, count: int) -> sparse.csr_ar
     """A row for each listed cell, which adds up its variables."""
     distinct, rows = np.unique(columns, return_inverse=True)
     return sparse.csr_array((np.ones(len(rows)), (rows, variables)), shape=(len(distinct), count))
-
-
-def _is_sum(expression: Expr, cells: set[str], listed: set[str]) -> bool:
-    """Whether each of its parts is linear in the cells, or reads only one that is listed."""
-    read = expression.names & cells
-    if (len(read) == 1 and read <= listed) or expression.degree(read) <= 1:
-        return True
-    is_constant = [arg.names.isdisjoint(cells) for arg in expression.args]
-    is_scaled = (expression.op == "*" and any(is_constant)) or (expression.op == "/" and is_constant[1])
-    return (is_scaled or expression.op in ("+", "-")) and all(_is_sum(arg, cells, listed) for arg in expression.args)

@@ -4,6 +4,7 @@ A row's *corners* are each setting of its discrete cells, with each corner of wh
 Only the ends count of a discrete cell in which every term and cost is affine, unless `where` cuts its range.
 """
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,12 @@ def curved_columns(problem: Problem) -> Flags:
     return np.array([name in curved for name in problem.free.names], dtype=bool)
 
 
+def _levels_needed(problem: Problem) -> Ints:
+    """(c,): to tell apart the terms that read a free column and no other."""
+    own = Counter(expression.names.intersection(problem.free.names) for expression in problem.terms.values())
+    return np.array([1 + own[frozenset([name])] for name in problem.free.names], dtype=int)
+
+
 def corner_levels(cell_set: CellSet, rows: Ints) -> Floats:
     """(rows, c): how many values of each cell the corners of the row's box take."""
     free = cell_set.problem.free
@@ -65,11 +72,13 @@ def trial_cells(cell_set: CellSet, rows: Ints, each: int, inside: bool | Flags, 
     )
     owner, cells = cell_set.grid(rows[listed], levels[listed].astype(int))
     owner = np.flatnonzero(listed)[owner]
-    # A grid too coarse to have a middle is sampled as well, as is a box with too many corners.
-    sampled = np.flatnonzero(~listed | (has_between & (odd < 3)))
+    # A grid too coarse for a middle, or for a cubic or a spline, is sampled as well, as is a box with too many corners.
+    needed = _levels_needed(cell_set.problem)
+    is_coarse = between & (needed > np.maximum(levels, _FEWEST_TRIALS))
+    sampled = np.flatnonzero(~listed | (has_between & (odd < 3)) | is_coarse.any(axis=1))
     if len(sampled):
         drawn = np.repeat(sampled, each)
-        sample = _sample(cell_set, rows[drawn], fewest[drawn] > 2, between[drawn], rng)
+        sample = _sample(cell_set, rows[drawn], (fewest > 2)[drawn] | is_coarse[drawn], between[drawn], rng)
         owner, cells = _joined((owner, cells), (drawn, sample))
     if is_curve and has_between.any():
         drawn = np.repeat(np.flatnonzero(has_between), each // 2)
@@ -86,7 +95,25 @@ def _sample(cell_set: CellSet, rows: Ints, anywhere: Flags, between: Flags, rng:
         shares[between & (rng.random(between.shape) < rng.random((len(rows), 1)))] = 0.5
     cells = cell_set.problem.free.at_shares(cell_set.low[rows], cell_set.high[rows], shares)
     if (cut := np.flatnonzero(cell_set.cut_rows[rows])).size and not cell_set.problem.free.continuous.all():
-        cells[cut] = cell_set.mended(rows[cut], cell_set.project(rows[cut], cells[cut]), rng)
+        cells[cut] = cell_set.project(rows[cut], _some_at_corners(cell_set, rows[cut], cells[cut], rng))
+        cells[cut] = cell_set.mended(rows[cut], cells[cut], rng)
+    return cells
+
+
+def _some_at_corners(cell_set: CellSet, rows: Ints, cells: Floats, rng: np.random.Generator) -> Floats:
+    """Fine cells under linear limits are best near the corners of their polytope, which chance would miss."""
+    distinct = np.unique(rows)
+    tied = cell_set.limited
+    if not (tied & cell_set.problem.free.fine).any() or not cell_set.is_polytope or len(distinct) > _FEW_SETTINGS:
+        return cells
+    for row in distinct.tolist():
+        corners = cell_set.polytope_corners(row, cell_set.low[row], tied)
+        if corners is not None and len(corners):
+            moved = np.flatnonzero(rows == row)[::2]
+            # Half of them go to the middle of two corners, where a quadratic's price may peak.
+            first, second = rng.integers(len(corners), size=(2, len(moved)))
+            second[::2] = first[::2]
+            cells[np.ix_(moved, tied)] = ((corners[first] + corners[second]) / 2)[:, tied]
     return cells
 
 

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 import ssio_model as ssio
 from ssio_model.drivers.methods import certify
 from ssio_model.engine.relax.ceilings.contrasts import ContrastBound
+from ssio_model.engine.relax.ceilings.groups import GroupBound
 from ssio_model.engine.relax.ceilings.mixtures import MixtureBound
 from ssio_model.engine.relax.ceilings.squares import SquaresBound
 from ssio_model.engine.relax.column_generation import Aim, Relaxation
@@ -67,6 +68,8 @@ def mixture_peak(price, ranges, rng):
         ("a*b + c + d", "a^2 + b^2 <= 4", lambda a, b, c, d: a**2 + b**2 <= 4),
         ("a + b + c + d", "2*a + b == 2", lambda a, b, c, d: abs(2 * a + b - 2) < 1e-12),
         ("a*b + c + d", "c == 1 or d == 1", lambda a, b, c, d: (c == 1) | (d == 1)),
+        ("a + b + c + d", "(c > 1) + 2*(d > 0) + a <= 2", lambda a, b, c, d: (c > 1) + 2 * (d > 0) + a <= 2),
+        ("a + b + c + d", "(c == 1.5) + (d > 0) == 1", lambda a, b, c, d: 1 * (c == 1.5) + (d > 0) == 1),
     ],
 )
 def test_a_ceiling_is_above_every_point_whatever_the_slope(way, formula, where, meets):
@@ -168,6 +171,62 @@ def test_sampled_weights_are_on_allowed_atoms_of_full_rank(checks):
     assert relaxed.weights.sum() == pytest.approx(40)
     x = space.problem.features(relaxed.atoms.experiments, cells)
     assert 0 < relaxed.bound <= np.linalg.det(x.T * relaxed.weights @ x) ** (-1 / 21) < 1.3 * relaxed.value
+
+
+@pytest.mark.parametrize(
+    ("formula", "where"),
+    [
+        ("bs(a, df=4) + abs(b - 1) + b + log(c) + d", None),
+        ("0 + a*b + exp(a) + sqrt(c) + pmax(c, 2) + d", "a + b <= 3"),
+        ("a + sqrt(a) + b + c*d", "c <= 1.5 or d == 1"),
+    ],
+)
+def test_groups_hold_for_terms_of_any_shape(formula, where):
+    space = space_of(factors={label: CELLS[label][0] for label in "abcd"}, formula=formula, where=where, select=20)
+    points = np.array(list(itertools.product(*(CELLS[label][1] for label in "abcd"))))
+    points = points[space.cell_set.allows(ROW.repeat(len(points)), points)]
+    x = space.information.of_rows(ROW.repeat(len(points)), points)[:, 0]
+    even = np.linalg.cholesky(np.linalg.inv(x.T @ x))
+    for slope in [even, *(np.random.default_rng(width).normal(size=(x.shape[1], width)) for width in (1, 3, 12))]:
+        highest = np.square(x @ slope).sum(axis=1).max()
+        ceiling = GroupBound(space, slope, {}).ceilings(space.cell_set, ROW, np.array([highest]), 40_000, bool)[0]
+        is_product = slope is even and not formula.startswith("0")
+        assert highest <= ceiling < (1.02 if is_product else 4) * highest
+
+
+def bound_of(factors, **keys):
+    return certify(ssio.Model(factors=factors, criterion="D", select=100, **keys)._compile().problem).bound
+
+
+def test_an_additive_model_has_the_bound_of_its_factors_taken_alone():
+    """The product of the factors' own D-optimal designs is optimal, and its determinant is the product of theirs."""
+    for term, count, closeness in [("poly({}, 3)", 6, 0.97), ("{0} + abs({0} - 0.3)", 6, 0.85)]:
+        factors = {name: {"between": [0, 1]} for name in names(count)}
+        terms = 3 if "poly" in term else 2
+        alone = 100 * bound_of({"x0": factors["x0"]}, formula=term.format("x0"))
+        expected = alone ** ((1 + terms) * count / (1 + terms * count)) / 100
+        assert closeness < bound_of(factors, formula=" + ".join(map(term.format, factors))) / expected <= 1.001
+
+
+def test_a_few_forbidden_combinations_among_many_factors():
+    """Three settings of two factors are best run equally often, and the other factors add a block of their own."""
+    factors = dict.fromkeys(names(30), (0, 1))
+    determinant = 1 / 27 / 4**28
+    bound = bound_of(factors, formula=".", where="x0 == 0 or x1 == 0")
+    assert 0.99 < 100 * bound * determinant ** (1 / 31) <= 1
+
+
+def test_a_count_of_three_level_factors_is_no_looser_than_its_corners():
+    where = " + ".join(f"({name} > 0)" for name in names(16)) + " <= 3"
+    on_corners = bound_of(dict.fromkeys(names(16), (0, 2)), formula=".", where=where)
+    assert 0.75 < bound_of(dict.fromkeys(names(16), (0, 1, 2)), formula=".", where=where) / on_corners <= 1.001
+
+
+def test_ordered_steps_have_the_bound_of_their_simplex():
+    """Its nine corners are D-optimal, and their matrix is triangular with 1 and eight times 10 on its diagonal."""
+    factors = {name: {"between": [0, 10], "step": 1} for name in names(8)}
+    where = [f"{a} <= {b}" for a, b in itertools.pairwise(factors)]
+    assert 0.99 < bound_of(factors, formula=".", where=where) * 100 / 9 * 10 ** (16 / 9) <= 1
 
 
 def test_a_bound_that_is_known_to_be_loose_says_so():

@@ -70,6 +70,7 @@ def test_two_equations_at_once():
     keys = {"formula": "quad(a, c)", "criterion": "D", "select": 6}
     factors = {part: {"between": [0, 20], "step": 1} for part in "abcd"}
     design = ssio.Model(factors=factors, where=["a + b + c + d == 20", "a + 2 * c == d"], **keys).solve()
+    assert design.efficiency > 0.99
     check(design, settings, best_of(settings, **keys))
 
 

@@ -8,6 +8,7 @@ from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.cells.cell_set import CellSet
 
 _WORK = 6e7  # combinations x scenarios x steps of the terms, over all rows: an exact ceiling against time
+_CELLS = 4e6  # in all the combinations of one row: the same, against memory
 _ENTRIES_AT_ONCE = 1_000_000  # fewer calls against memory
 _ROUND_OFF = 1e-9  # relative room before a combination counts as outside a limit
 
@@ -18,7 +19,8 @@ class EveryValue(Ceiling):
         counts = problem.free.counts(cell_set.low[rows], cell_set.high[rows])
         steps = self._space.scenarios.count * (len(problem.tape) + problem.matrix.shape[1])
         ceilings = np.full(len(rows), np.inf)
-        if problem.unknown.names or counts.prod(axis=1).sum() * steps > _WORK:
+        combinations = counts.prod(axis=1)
+        if problem.unknown.names or combinations.sum() * steps > _WORK or combinations.max() * counts.shape[1] > _CELLS:
             return ceilings
         at_once = max(_ENTRIES_AT_ONCE // steps, 1)
         for place, row in enumerate(rows):

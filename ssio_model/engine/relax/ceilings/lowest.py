@@ -9,6 +9,7 @@ from ssio_model.engine.relax.ceilings.boxes import BoxBound
 from ssio_model.engine.relax.ceilings.contrasts import ContrastBound
 from ssio_model.engine.relax.ceilings.curves import CurveBound
 from ssio_model.engine.relax.ceilings.every_value import EveryValue
+from ssio_model.engine.relax.ceilings.groups import GroupBound
 from ssio_model.engine.relax.ceilings.mixtures import MixtureBound
 from ssio_model.engine.relax.ceilings.squares import SquaresBound
 from ssio_model.engine.runtime.clock import Stop
@@ -20,6 +21,7 @@ _BOXES_FOR_A_SERIES = 2500  # of the budget, for each row that is expanded: more
 _TOO_MANY_CELLS = 6  # with this many, splitting boxes seldom improves on a series
 _CLOSE = 0.02  # nor does it on a ceiling that is within this share of low enough
 _TOKEN_SHARE = 0.02  # of the budget, that boxes get there: a lucky gain against time
+_HOPELESS = 5  # boxes that are then still this many times higher get no more
 
 
 def box_bound(space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> BoxBound:
@@ -55,16 +57,22 @@ def lowest_ceilings(
         ceilings[wide] = boxes.ceilings(cell_set, rows[wide], enough[wide], 0, stop)
         wide = wide[ceilings[wide] > enough[wide]]
     expanded = wide if len(wide) <= most else wide[:0]
-    for way in (ContrastBound, MixtureBound, SquaresBound):
+    for way in (ContrastBound, MixtureBound, GroupBound, EveryValue, SquaresBound):
         if len(wide := expanded[ceilings[expanded] > enough[expanded]]):
             found = way(space, slope_root, cost_prices).ceilings(cell_set, rows[wide], enough[wide], budget, stop)
             ceilings[wide] = np.minimum(ceilings[wide], found)
+            if way is EveryValue and (found < np.inf).all() and len(wide) == len(rows):  # these are exact
+                return ceilings
     left = np.flatnonzero((ceilings > enough) | (ceilings == np.inf))
     if len(left):
         is_close = ceilings[left] - enough[left] < _CLOSE * np.abs(enough[left])
         has_series = np.isin(left, expanded) & np.isfinite(ceilings[left])
-        if (has_series & (is_close | (sizes[left] >= _TOO_MANY_CELLS))).all():
-            budget *= _TOKEN_SHARE
+        if has_series.all():
+            found = boxes.ceilings(cell_set, rows[left], enough[left], budget * _TOKEN_SHARE, stop)
+            is_hopeless = (found > _HOPELESS * np.abs(ceilings[left])) | (sizes[left] >= _TOO_MANY_CELLS)
+            ceilings[left] = np.minimum(ceilings[left], found)
+            if (is_close | is_hopeless).all():
+                return ceilings
         found = boxes.ceilings(cell_set, rows[left], enough[left], budget, stop)
         ceilings[left] = np.minimum(ceilings[left], found)
     return ceilings

@@ -19,6 +19,8 @@ from scipy import linalg
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.relax.ceilings.base import SeriesCeiling
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.expressions.tree import apply, number
+from ssio_model.problem import Limit
 from ssio_model.space.cells.series import Polynomial, Product, RowSeries, product_values
 
 _FEWEST_CELLS = 4  # with fewer, boxes get closer in the same time
@@ -67,20 +69,12 @@ class _Region:
         self._quadratic: list[Polynomial] = []
         planes = []
         for limit in series.cell_set.problem.where if series.tied.any() else ():
-            polynomial = series.polynomial(limit.expression)
-            if polynomial is None or not np.isfinite(list(polynomial.values())).all():
-                continue
-            degree = max((_degree(product) for product, one in polynomial.items() if one), default=0)
-            sides = [
-                {product: sign * one for product, one in polynomial.items()}
-                | {(): sign * (polynomial.get((), 0) - end)}
-                for sign, end in ((1, limit.low), (-1, limit.high))
-                if math.isfinite(end)
-            ]
-            if degree == 1 and limit.low == limit.high:
-                planes.append([sides[0].get(((column, 1),), 0) for column in series.axes] + [sides[0][()]])
-            elif degree in (1, 2):
-                (self._linear if degree == 1 else self._quadratic).extend(sides)
+            slacks = _slacks_of(series, limit)
+            if slacks and limit.low == limit.high and _is_plane(series, limit):
+                planes.append([slacks[0].get(((column, 1),), 0) for column in series.axes] + [slacks[0][()]])
+            else:
+                self._linear += [slack for slack in slacks if _highest_degree(slack) == 1]
+                self._quadratic += [slack for slack in slacks if _highest_degree(slack) == 2]
         columns = np.array(list(series.axes))
         order = np.arange(len(columns))
         self._solved = np.zeros((0, len(columns) + 1))
@@ -116,6 +110,22 @@ class _Region:
         tied = [column for column in self.series.axes if self.series.tied[column]]
         ends = [1 + sign * places[:, column] for sign in (1, -1) for column in tied]
         return [*(_values(linear, places) for linear in self._linear), *ends]
+
+
+def _is_plane(series: RowSeries, limit: Limit) -> bool:
+    return _highest_degree(series.polynomial(limit.expression) or {}) == 1
+
+
+def _slacks_of(series: RowSeries, limit: Limit) -> list[Polynomial]:
+    """Polynomials that are at least 0 wherever the limit holds: its own slacks, or else envelopes of them."""
+    slacks: list[Polynomial | None] = []
+    for sign, end in ((1, limit.low), (-1, limit.high)):
+        if math.isfinite(end):
+            slack = apply("*", number(sign), apply("-", limit.expression, number(end)))
+            own = series.polynomial(slack)
+            is_usable = own is not None and _highest_degree(own) <= 2
+            slacks += [own] if is_usable else [series.envelope(slack, degree) for degree in (1, 2)]
+    return [{(): 0.0} | slack for slack in slacks if slack and np.isfinite(list(slack.values())).all()]
 
 
 class _Identity:
@@ -226,6 +236,10 @@ def _powers(points: Floats, degree: int) -> Floats:
 
 def _values(polynomial: Polynomial, places: Floats) -> Floats:
     return np.asarray(product_values(list(polynomial), places) @ np.array(list(polynomial.values())))
+
+
+def _highest_degree(polynomial: Polynomial) -> int:
+    return max((_degree(product) for product, one in polynomial.items() if one), default=0)
 
 
 def _degree(product: Product) -> int:
