@@ -30,6 +30,8 @@ from ssio_model.problem.blocking import Blocking
 from ssio_model.problem.goals import Cost, Target
 from ssio_model.problem.parameters import Parameters
 
+FILLED_GRID = 0.5  # the share of a grid's rows that counts as most of it
+
 
 @dataclass(frozen=True)
 class Limit:
@@ -77,7 +79,7 @@ class Problem:
     data: Mapping[str, Floats] = field(default_factory=dict)  # (n,) each
     links: Links = field(default_factory=Links)
     risk: Risk = MEAN  # how the criterion is combined over the unknown cells
-    levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows form most of a grid
+    levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows lie on a grid
     blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
     whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
@@ -95,6 +97,11 @@ class Problem:
     @property
     def responses(self) -> int:
         return int(self.matrix.shape[1]) // len(self.term_names)
+
+    @cached_property
+    def fills_a_grid(self) -> bool:
+        """Whether most changes of one factor lead to another row."""
+        return self.levels is not None and len(self.levels) >= FILLED_GRID * (self.levels.max(axis=0) + 1.0).prod()
 
     @cached_property
     def tape(self) -> Tape:

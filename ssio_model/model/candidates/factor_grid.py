@@ -12,6 +12,7 @@ from ssio_constraints.base import Constraint
 from ssio_model.expressions.arithmetic import columns_in_days
 from ssio_model.model.schema.sections import BlankKeys, FactorRange
 from ssio_model.model.schema.spec import Spec
+from ssio_model.problem.compiled import FILLED_GRID
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 
@@ -21,7 +22,6 @@ MAX_GRID_CELLS = 100_000_000
 _LARGE_GRID = 200_000  # rows; a smaller list gives a tighter bound, and a larger one takes too much memory
 _SAMPLE = 256  # rows; more would turn away more tables that are no grid, and take longer over it
 _LARGEST_EXACT_INTEGER = 2**53  # of a float
-_FILLED = 0.5  # the share of a grid's rows that counts as most of it
 
 
 def can_be_listed(factors: Mapping[str, Any]) -> bool:
@@ -111,21 +111,25 @@ def level_column(levels: Any, codes: Ints) -> Any:
     return np.array(levels, np.int64 if whole else float)[codes]
 
 
-def grid_levels(columns: Sequence[Floats | Ints]) -> Ints | None:
-    """Each row's level of each column that varies, if the rows are most of a grid, with no combination twice."""
+def grid_levels(columns: Sequence[Floats | Ints], *, of_factors: bool) -> Ints | None:
+    """Each row's level of each column that varies, if the rows are most of a grid, with no combination twice.
+
+    The rows `of_factors` are a grid however few of them `where` has left.
+    """
     if len(columns) < 2:
         return None
     count = len(columns[0])
     # A sample has no more levels than the whole, so this turns continuous data away after a few columns.
+    largest = max(count / FILLED_GRID, MAX_GRID_ROWS * of_factors)
     combinations = 1
     step = max(count // _SAMPLE, 1)
     for column in columns:
         combinations *= len(np.unique(column[::step]))
-        if combinations * _FILLED > count:
+        if combinations > largest:
             return None
     factorised = [pd.factorize(column, sort=True) for column in columns]
     varying = [(codes, len(levels)) for codes, levels in factorised if len(levels) > 1]
-    if len(varying) < 2 or not count <= math.prod(size for _, size in varying) <= count / _FILLED:
+    if len(varying) < 2 or not count <= math.prod(size for _, size in varying) <= largest:
         return None
     codes, sizes = zip(*varying, strict=True)
     return np.column_stack(codes) if np.bincount(np.ravel_multi_index(codes, sizes)).max() == 1 else None

@@ -58,7 +58,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         row_conditions=read.row_conditions,
         data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | fixed.data,
         risk=RISKS[spec.risk],
-        levels=_grid_levels(read),
+        levels=_grid_levels(spec, read),
         blocking=objective.blocking,
         whole_terms=read.terms.tested_as,
         term_advice=read.terms.advice,
@@ -76,7 +76,7 @@ def _with_curve(problem: Problem, read: CandidatesRead, objective: ObjectiveRead
     return problem
 
 
-def _grid_levels(read: CandidatesRead) -> Ints | None:
+def _grid_levels(spec: Spec, read: CandidatesRead) -> Ints | None:
     cells = read.cells
     terms = read.terms
     blanks = [cells.blanks[column].blank for column in terms.columns if column in cells.blanks]
@@ -84,4 +84,5 @@ def _grid_levels(read: CandidatesRead) -> Ints | None:
         return None
     fixed = [column for column in terms.columns if column not in cells.blanks]
     labelled = {*terms.categories, *(cells.column_of(name) for name in terms.numeric if cells.column_of(name) != name)}
-    return grid_levels([cells.table.levels(name)[0] if name in labelled else cells.start(name) for name in fixed])
+    columns = [cells.table.levels(name)[0] if name in labelled else cells.start(name) for name in fixed]
+    return grid_levels(columns, of_factors=bool(spec.factors))

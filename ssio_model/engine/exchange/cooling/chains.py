@@ -72,9 +72,11 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
     shares = np.zeros(len(temperatures))
     for place, temperature in enumerate(temperatures):
         walker.advance(np.full(passes, temperature), 0, bool(len(layout.blocks.held)))
-        before = walker.accepted
+        accepted, tried = walker.accepted, walker.tried
         walker.advance(np.full(passes, temperature), 0, False)
-        shares[place] = (walker.accepted - before) / (passes * trials)
+        # Moves that `where` forbids say nothing of the temperature, and counting them would make every chain too hot.
+        counted = max(walker.tried - tried, 1) if layout.forbids_moves else passes * trials
+        shares[place] = (walker.accepted - accepted) / counted
         if shares[place] < _FROZEN or stop():
             break
     rising = np.log(np.minimum.accumulate(shares)[::-1] + _FROZEN / 10)

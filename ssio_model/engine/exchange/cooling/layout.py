@@ -111,6 +111,11 @@ class Layout:
         return isinstance(self.criterion, Determinant | Trace)
 
     @property
+    def forbids_moves(self) -> bool:
+        """Whether `where` limits the cells, or has left holes in the grid."""
+        return bool(len(self.cells.limit_registers) or (self.rows.experiment_at < 0).any())
+
+    @property
     def update_cost(self) -> float:
         """Nominal nanoseconds for making a move."""
         return _UPDATE_NANOSECONDS + _ENTRY_NANOSECONDS * self._matrices * len(self.basis) ** 2

@@ -57,6 +57,7 @@ class Walker:
             np.zeros((slots, cells)),
             np.full(1, 1 / slots),
             np.zeros(1, dtype=np.int64),
+            np.zeros(1, dtype=np.int64),
         )
         self._backup = arrays.Backup(
             np.zeros((2, terms, terms)),
@@ -75,6 +76,10 @@ class Walker:
     @property
     def accepted(self) -> int:
         return int(self._record.accepted[0])
+
+    @property
+    def tried(self) -> int:
+        return int(self._record.tried[0])
 
     def advance(self, temperatures: Floats, fine: float, jointly: bool) -> None:
         """One pass at each temperature. `fine` is the share of trials that leave the grid of a continuous cell."""

@@ -108,6 +108,7 @@ class Record(NamedTuple):
     cells: Floats  # (r, c)
     penalty: Floats  # (1,): for missing a scaled row by 1
     accepted: Ints  # (1,): moves made that changed the criterion
+    tried: Ints  # (1,): moves of one run that `where` allowed, and that would have changed the criterion
 
 
 class Backup(NamedTuple):

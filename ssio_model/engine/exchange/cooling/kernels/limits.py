@@ -102,7 +102,7 @@ def _steer(program: Program, cells: Cells, trial: Trial, limit: int, target: flo
     registers = trial.registers
     room = cells.limit_ends[limit, 2]
     value = start
-    for _ in range(_SECANT_STEPS):
+    for step in range(_SECANT_STEPS):
         last_value = registers[cell]
         last_level = registers[cells.limit_registers[limit]]
         if value == last_value:
@@ -110,10 +110,14 @@ def _steer(program: Program, cells: Cells, trial: Trial, limit: int, target: flo
         registers[cell] = value
         recompute(program, cell, registers)
         level = registers[cells.limit_registers[limit]]
-        if level == last_level or abs(level - target) <= room:
+        is_level = level == last_level
+        if abs(level - target) <= room or (is_level and (step > 0 or cells.grids[cell] == 0)):
             return
-        secant = value + (target - level) * (value - last_value) / (level - last_level)
-        value = nearest_value(cells, trial.experiment[0], cell, secant)
+        # A limit such as a ball has the same level at both ends of a range, and another between them.
+        share = -0.5 if is_level else (target - level) / (level - last_level)
+        value = nearest_value(cells, trial.experiment[0], cell, value + share * (value - last_value))
+        if is_level and value == last_value:
+            return
 
 
 @inlined

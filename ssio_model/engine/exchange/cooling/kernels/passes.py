@@ -94,6 +94,7 @@ def cool(
             allowed = scope < count or (budgets.sizes[0] <= grown <= budgets.sizes[1] and is_allowed(cells, trial))
             changed = changed_terms(program, rows, design, trial, slot, scope)
             change = score(scores, trial, changed) if allowed else FORBIDDEN
+            record.tried[0] += allowed and changed > 0
             allowance = threshold(trial, temperature)
             rise = change
             if len(budgets.low) and change < FORBIDDEN:

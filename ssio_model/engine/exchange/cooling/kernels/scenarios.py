@@ -101,6 +101,7 @@ def cool(
             if scope < count or (budgets.sizes[0] <= grown <= budgets.sizes[1] and is_allowed(cells, trial)):
                 _regressors(bank, rows.matrix, trial.experiment[0], trial.registers, scores.features[slots])
                 change = _score(scores, slot)
+                record.tried[0] += abs(change) > GAIN
             allowance = threshold(trial, temperatures[made])
             rise = change
             if len(budgets.low) and change < FORBIDDEN:
