@@ -79,7 +79,7 @@ class Problem:
     data: Mapping[str, Floats] = field(default_factory=dict)  # (n,) each
     links: Links = field(default_factory=Links)
     risk: Risk = MEAN  # how the criterion is combined over the unknown cells
-    levels: Ints | None = None  # (n, factors): each row's level of each factor, where the rows lie on a grid
+    levels: Ints | None = None  # (rows, factors): of the rows that lie on a grid; only included points follow them
     blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
     whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause

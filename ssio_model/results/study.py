@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import Hypothesis
@@ -84,7 +86,16 @@ class UnlistedGrid:
     """A grid whose factors are all free cells of one row, the first of the table."""
 
     levels: Mapping[str, tuple[Any, ...]]  # of each factor that has a list of them
-    has_numbers: bool  # whether it is small enough for its combinations to have row numbers
+    ruled_out: Ints | None = None  # the combinations that `where` leaves out; None if they are too many to number
+    point_numbers: tuple[int, ...] = ()  # of the included points, which are the table's other rows
+
+    def number_of(self, run: Mapping[str, Any]) -> int:
+        """The row that its combination would have in the listed grid."""
+        assert self.ruled_out is not None
+        place = 0
+        for name, levels in self.levels.items():
+            place = place * len(levels) + levels.index(run[name])
+        return place - int(np.searchsorted(self.ruled_out, place))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ class GridIndex:
 
     sizes: Ints  # (factors,): how many levels each has
     strides: Ints  # (factors,): how far one level moves a place
-    places: Ints  # (experiments,)
+    places: Ints  # (experiments,): a point off the grid, which no search may move, borrows one
     experiment_at: Ints  # (places,): -1 where the grid has no usable row
 
     @classmethod
@@ -24,9 +24,10 @@ class GridIndex:
             return cls(*[np.zeros(0, dtype=np.int64)] * 4)
         sizes = levels.max(axis=0).astype(np.int64) + 1
         strides = np.append(np.cumprod(sizes[:0:-1])[::-1], 1).astype(np.int64)
-        places = np.ravel_multi_index(tuple(levels.T), sizes)[candidates.problem.members[:, 0]].astype(np.int64)
+        rows = candidates.problem.members[:, 0]
+        places = np.ravel_multi_index(tuple(levels.T), sizes).take(rows, mode="clip").astype(np.int64)
         experiment_at = np.full(sizes.prod(), -1, dtype=np.int64)
-        usable = np.flatnonzero(candidates.usable)
+        usable = np.flatnonzero(candidates.usable & (rows < len(levels)))
         experiment_at[places[usable]] = usable
         return cls(sizes, strides, places, experiment_at)
 

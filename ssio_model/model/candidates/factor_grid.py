@@ -9,7 +9,6 @@ import pandas as pd
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.base import Constraint
-from ssio_model.expressions.arithmetic import columns_in_days
 from ssio_model.model.schema.sections import BlankKeys, FactorRange
 from ssio_model.model.schema.spec import Spec
 from ssio_model.problem.compiled import FILLED_GRID
@@ -19,7 +18,6 @@ from ssio_model.tables.text import plain
 # A larger grid is never listed, and its runs have no row numbers.
 MAX_GRID_ROWS = 5_000_000
 MAX_GRID_CELLS = 100_000_000
-_LARGE_GRID = 200_000  # rows; a smaller list gives a tighter bound, and a larger one takes too much memory
 _SAMPLE = 256  # rows; more would turn away more tables that are no grid, and take longer over it
 _LARGEST_EXACT_INTEGER = 2**53  # of a float
 
@@ -39,16 +37,6 @@ def keys_naming_rows(spec: Spec, own: Sequence[Constraint]) -> list[str]:
         "`rules`": spec.rules,
     }
     return [key for key, is_given in given.items() if is_given] + [f"`{plain(each.name)}`" for each in own]
-
-
-def is_better_unlisted(spec: Spec, own: Sequence[Constraint]) -> bool:
-    """Whether a grid is large, and its rows' numbers and its region can be had without listing it."""
-    if not spec.factors or grid_size(spec.factors) <= _LARGE_GRID or keys_naming_rows(spec, own):
-        return False
-    # Rows are numbered after `where`, G is taken over every row, and a list of costs is simpler than one of cells.
-    texts = [text for text in (spec.formula, spec.weight, *(spec.mean or {}).values()) if text]
-    needs_rows = spec.where or spec.include or str(spec.criterion) == "G" or spec.budgets or spec.quotas
-    return not (needs_rows or spec.impute or spec.unknown or any(map(columns_in_days, texts)))
 
 
 def grid_size(factors: Mapping[str, Any]) -> int:

@@ -72,17 +72,21 @@ def candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, l
 
 
 def _allowed_grid(spec: Spec, completed: Table | None) -> tuple[Table, tuple[str, ...]]:
-    """The grid, and the conditions that thinned it. A fault is left for the proper reading to report with the rest."""
+    """The grid, and the conditions that thinned it."""
     assert spec.factors is not None
     table = grid_table(spec.factors)
-    unreported = Faults()
     if not spec.where:
         return table, ()
-    cells = _declared_cells(spec, CandidateRows(table, len(table)), completed, unreported)
-    where = read_where(spec, cells, unreported)
+    where = where_on(spec, CandidateRows(table, len(table)), completed)
     if where.allowed.all() or not where.allowed.any():
         return table, ()
     return grid_table(spec.factors, np.flatnonzero(where.allowed)), where.row_conditions
+
+
+def where_on(spec: Spec, rows: CandidateRows, completed: Table | None) -> Where:
+    """A fault met on the way is left for the proper reading to report, together with any others."""
+    unreported = Faults()
+    return read_where(spec, _declared_cells(spec, rows, completed, unreported), unreported)
 
 
 def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, faults: Faults) -> Cells:

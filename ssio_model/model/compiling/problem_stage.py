@@ -79,10 +79,11 @@ def _with_curve(problem: Problem, read: CandidatesRead, objective: ObjectiveRead
 def _grid_levels(spec: Spec, read: CandidatesRead) -> Ints | None:
     cells = read.cells
     terms = read.terms
-    blanks = [cells.blanks[column].blank for column in terms.columns if column in cells.blanks]
+    own = slice(cells.own_rows)
+    blanks = [cells.blanks[column].blank[own] for column in terms.columns if column in cells.blanks]
     if read.whole or read.experiments.group_column or not all(blank.all() for blank in blanks):
         return None
     fixed = [column for column in terms.columns if column not in cells.blanks]
     labelled = {*terms.categories, *(cells.column_of(name) for name in terms.numeric if cells.column_of(name) != name)}
     columns = [cells.table.levels(name)[0] if name in labelled else cells.start(name) for name in fixed]
-    return grid_levels(columns, of_factors=bool(spec.factors))
+    return grid_levels([column[own] for column in columns], of_factors=bool(spec.factors))

@@ -10,10 +10,9 @@ import numpy as np
 from ssio_constraints.base import Constraint
 from ssio_model.model.candidates.factor_grid import (
     can_be_listed,
-    is_better_unlisted,
-    listed_factors,
 )
 from ssio_model.model.compiling.candidate_stage import candidate_rows, read_candidates
+from ssio_model.model.compiling.grid_numbers import allowed_if_unlisted, every_combination, unlisted_grid
 from ssio_model.model.compiling.objective_stage import read_objective
 from ssio_model.model.compiling.problem_stage import problem_of
 from ssio_model.model.compiling.study_warnings import study_warnings
@@ -28,7 +27,7 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import MatrixTooLargeError
 from ssio_model.model.terms.whole_table import WholeTable
-from ssio_model.results.study import Study, UnlistedGrid
+from ssio_model.results.study import Study
 
 
 def compile_study(
@@ -42,17 +41,18 @@ def compile_study(
     began = time.perf_counter()
     completed = sources.tables.get("completed")
     has_numbers = not spec.factors or can_be_listed(spec.factors)
-    listed = has_numbers and (needs_rows or not is_better_unlisted(spec, own))
+    allowed = allowed_if_unlisted(spec, own, completed) if has_numbers and not needs_rows else None
+    listed = has_numbers and allowed is None
     if spec.family == CHOICE:  # a question's options are set attribute by attribute
         listed = False
-        has_numbers &= not spec.where
+        allowed = every_combination(spec) if has_numbers and not spec.where else None
     rows = candidate_rows(spec, own, sources, listed=listed)
     try:
         read = read_candidates(spec, own, replace(rows, own=whole.own) if whole else rows, sources, whole)
     except MatrixTooLargeError:
         if not spec.factors:
             raise
-        has_numbers = False
+        allowed = None
         rows = candidate_rows(spec, own, sources, listed=False)
         read = read_candidates(spec, own, rows, sources)
     table = rows.table
@@ -66,7 +66,7 @@ def compile_study(
         table=table,
         imputed=np.column_stack(free) if free else np.zeros((len(table), 0), bool),
         cell_levels={column: ranges.levels for column, ranges in cells.blanks.items() if ranges.levels},
-        unlisted=None if rows.listed else UnlistedGrid(listed_factors(spec.factors or {}), has_numbers),
+        unlisted=None if rows.listed else unlisted_grid(spec, rows, allowed),
         id_column=experiments.id_column,
         ids=experiments.ids,
         group_column=experiments.group_column,

@@ -63,11 +63,13 @@ class FilledRuns:
             rows = _repeated([study.table.positions[row] for row in distinct], times)
             ids = _repeated([study.ids[row] for row in distinct], times)
             return cls(study, rows, ids, frame, imputed, unknown, labels, kinds)
-        if not study.unlisted.has_numbers:
+        grid = study.unlisted
+        if grid.ruled_out is None:
             nothing: list[int | None] = [None] * len(frame)
             return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels, kinds)
-        codes = [[levels.index(value) for value in frame[name].iloc[firsts]] for name, levels in factors.items()]
-        numbers = np.ravel_multi_index(codes, [len(levels) for levels in factors.values()])[kinds]
+        runs_by_row = zip(selection.rows[firsts].tolist(), frame.iloc[firsts].to_dict("records"), strict=True)
+        numbers = np.array([grid.point_numbers[row - 1] if row else grid.number_of(run) for row, run in runs_by_row])
+        numbers = numbers[kinds]
         rows = numbers.tolist()
         runs = cls(study, rows, rows, frame.set_axis(numbers), imputed, unknown, labels, kinds)
         return runs._only(np.lexsort([numbers, *labels.T[::-1]]))

@@ -5,7 +5,12 @@ import pandas as pd
 import pytest
 
 import ssio_model as ssio
+from ssio_model.engine.exchange.strategy import strategy_for
+from ssio_model.engine.exchange.traits import Traits
 from ssio_model.model.candidates import factor_grid
+from ssio_model.model.compiling import grid_numbers
+from ssio_model.space.sizes import finite_system
+from ssio_model.space.space import Space
 
 FACTORS = {"a": [-1, 0, 2], "b": [1, 2, 4, 8], "kind": ["Pt", "Pd", "Ni"], "x": {"between": [0, 1]}}
 TABLE = {"dose": [0, 1, None, None], "speed": [100, None, 400, 100], "metal": ["Ni", "Pd", None, "Pt"]}
@@ -84,16 +89,62 @@ def test_an_unlisted_design_has_levels_and_no_rows_in_every_output(unlist, tmp_p
     assert [tick.get_text() for tick in design.plot(x="kind").axes[0].get_xticklabels()] == FACTORS["kind"]
 
 
-def test_a_large_grid_keeps_its_row_numbers_without_being_listed(monkeypatch):
-    factors = {name: FACTORS[name] for name in ("kind", "b", "a")}
-    model = ssio.Model(factors=factors, formula=".", criterion="D", select=6)
-    grid = model._compile().table.frame
-    monkeypatch.setattr(factor_grid, "_LARGE_GRID", 1)
-    design = model.solve(time_limit=0.3)
-    assert len(design._study.table) == 1
+OFF_GRID = {"run": {"kind": "Pd", "b": 3, "a": 0}, "times": 2}
+ON_GRID = {"run": {"kind": "Ni", "b": 2, "a": 0}}
+LISTED = {name: FACTORS[name] for name in ("kind", "b", "a")}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"where": ["kind != 'Pt' or b > 1", "a + b <= 8"], "scale": "range", "criterion": "I"},
+        {"where": "a + b != 1", "include": [OFF_GRID, ON_GRID, {"run": {"kind": "Pt", "b": 5, "a": 1}}], "select": 9},
+        {"where": ["x + a >= 0.5 or kind == 'Pd'", "x <= 0.9"], "factors": FACTORS},
+    ],
+)
+def test_a_large_grid_keeps_its_row_numbers_without_being_listed(keys, monkeypatch):
+    model = ssio.Model(**{"factors": LISTED, "formula": ".", "criterion": "D", "select": 7} | keys)
+    grid = model._compile().table.frame[list(LISTED)]
+    monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
+    design = model.solve(time_limit=0.2)
+    assert design._study.unlisted
     rows = [record["row"] for record in design.to_dict()["runs"]]
-    pd.testing.assert_frame_equal(design.runs, grid.iloc[sorted(rows)])
-    assert not design.imputed.any(axis=None)
+    pd.testing.assert_frame_equal(design.runs[list(LISTED)], grid.iloc[sorted(rows)])
+    assert not design.imputed[list(LISTED)].any(axis=None)
+    assert model.evaluate(design).value == pytest.approx(design.value)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"scale": "standard"},
+        {"formula": "poly(b, 2) + a"},
+        {"formula": "I(a * b)", "scale": "range"},
+        {"where": ["kind != 'Pt' or b > 4", "b + a <= 6"]},
+    ],
+)
+def test_a_large_grid_is_listed_if_its_terms_depend_on_which_rows_are_left(keys, monkeypatch):
+    monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
+    model = ssio.Model(**{"factors": LISTED, "formula": ".", "where": "a + b <= 8", "select": 7} | keys)
+    assert model._timed_compile(needs_rows=False)[0].unlisted is None
+
+
+def test_centre_runs_leave_a_listed_screen_orthogonal():
+    factors = {f"x{number}": [-1, 1] for number in range(15)}
+    include = [{"run": dict.fromkeys(factors, 0), "times": 3}]
+    design = ssio.Model(factors=factors, formula=".", criterion="D", select=23, include=include).solve()
+    assert design.value == pytest.approx((23 * 20**15) ** (-1 / 16))
+    assert design.runs.index[-3:].tolist() == [2**15] * 3
+
+
+def test_a_grid_that_where_has_thinned_is_searched_factor_by_factor():
+    factors = {f"x{number}": list("abc") for number in range(9)}
+    where = [f"x{number} != 'a' or x{number + 1} != 'b'" for number in range(8)]
+    problem = ssio.Model(factors=factors, formula=".", where=where, select=24)._compile().problem
+    strategy = strategy_for(Traits(Space(problem, finite_system(problem)), 24))
+    assert len(problem.matrix) < 3**9 / 2
+    assert strategy.cooler and strategy.pools
 
 
 @pytest.mark.parametrize("keys", [{"exclude": [1]}, {"include": [1]}, {"repeats": 1}, {"group": "x1"}, {"id": "x1"}])

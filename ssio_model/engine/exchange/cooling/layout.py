@@ -269,6 +269,7 @@ def _terms_of_factors(grid: GridIndex, matrix: Floats) -> list[Ints]:
     if not len(grid.sizes):
         return []
     sample = np.random.default_rng(0).permutation(len(matrix))[:_SAMPLED_EXPERIMENTS]
+    sample = sample[grid.experiment_at[grid.places[sample]] == sample]  # a point off the grid differs in every term
     found, source, factor = grid.neighbours(sample)
     differs = matrix[found] != matrix[sample[source]]
     return [np.flatnonzero(differs[factor == one].any(axis=0)) for one in range(len(grid.sizes))]
