@@ -194,7 +194,8 @@ class Relaxation:
             cost = self._cost(atoms)
             work += cost
             enough = shortfall <= (_ROUGH_GAP if cost > _COSTLY_ROUND else gap) or work > _WORK
-            if (enough and relaxed.miss < _FEASIBLE_MISS) or self._aim.stop():
+            is_hopeless = relaxed.dual.bound == math.inf  # no atom that is known could meet the constraints
+            if (enough and relaxed.miss < _FEASIBLE_MISS) or is_hopeless or self._aim.stop():
                 break
             support_points = atoms[relaxed.weights > _SUPPORT_WEIGHT * precision * relaxed.weights.max(initial=0)]
             grown = (support_points + self._entering(relaxed)).distinct()[0]
