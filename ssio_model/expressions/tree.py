@@ -18,6 +18,7 @@ OPERATORS: Functions = {"+": operator.add, "-": operator.sub, "*": operator.mul,
 ROUNDING = 1e-12
 COMPARISONS = ("<=", "<", "==")  # each is worth 0 or 1
 STEPS = (*COMPARISONS, "lookup")  # operations that are constant but for jumps
+KINKS = ("abs", "max", "min")  # operations whose slope jumps
 
 
 def _room(left: Any, right: Any) -> Any:

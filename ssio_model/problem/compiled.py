@@ -21,7 +21,7 @@ from ssio_model.criteria.scenarios import Predicted
 from ssio_model.expressions.conditions import magnitude
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tape import Tape
-from ssio_model.expressions.tree import ROUNDING, Call, Expr
+from ssio_model.expressions.tree import KINKS, ROUNDING, STEPS, Call, Expr
 from ssio_model.numerics.choices import choice_regressors
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
@@ -97,6 +97,14 @@ class Problem:
     @property
     def responses(self) -> int:
         return int(self.matrix.shape[1]) // len(self.term_names)
+
+    @cached_property
+    def can_hide_from_draws(self) -> bool:
+        """Smooth terms that differ at some values of continuous blanks do so at almost all. Others may at very few."""
+        blanks = {*self.free.names, *self.unknown.names}
+        is_discrete = not self.free.continuous.all() or not self.unknown.continuous.all()
+        nodes = (node for term in self.terms.values() for node in term.nodes())
+        return is_discrete or any(node.op in (*KINKS, *STEPS) and node.names & blanks for node in nodes)
 
     @cached_property
     def fills_a_grid(self) -> bool:

@@ -23,7 +23,10 @@ _CURVED_EQUATION_ADVICE = (
 )
 _SAMPLED_ROWS = 20_000  # with blanks, drawn to find the basis: its quality against the time to start
 _DRAWS_FOR_EACH_TERM = 4  # of one such row, at most
-_SECOND_DRAWS = 2000  # more, before terms are called dependent: a sure verdict against a quick one
+# Before terms that may hide from those draws are called dependent: a sure verdict against a quick one.
+_SECOND_DRAWS = 2000
+_SECOND_FACTOR = 6  # and this many times the first
+_AT_AN_END = 0.1  # of those, since a kink may lie very near one
 
 
 class Information:
@@ -104,14 +107,13 @@ class Information:
 
     def _basis(self, cell_set: CellSet, size: int) -> Floats:
         draws = _DRAWS_FOR_EACH_TERM * self.terms
-        if len(cell_set.limited_discrete):
-            # A few draws can miss the one allowed setting of discrete cells that tells two terms apart.
+        if self._problem.can_hide_from_draws:
             with suppress(ModelError):
                 return self._whitening(cell_set, size, draws)
-            draws += _SECOND_DRAWS
+            return self._whitening(cell_set, size, _SECOND_DRAWS + _SECOND_FACTOR * draws, _AT_AN_END)
         return self._whitening(cell_set, size, draws)
 
-    def _whitening(self, cell_set: CellSet, size: int, draws: int) -> Floats:
+    def _whitening(self, cell_set: CellSet, size: int, draws: int, at_an_end: float = 0.0) -> Floats:
         problem = self._problem
         members = problem.members[self._candidates.usable]
         rows = members[members >= 0]
@@ -120,7 +122,7 @@ class Information:
         varied = rows[varying[rows]]
         parts = [problem.matrix if len(fixed) == len(problem.matrix) else problem.matrix[fixed]]
         if len(varied):
-            parts.append(self._sampled_features(cell_set, varied, draws))
+            parts.append(self._sampled_features(cell_set, varied, draws, at_an_end))
         weight = max(size, 1) / max(len(members), 1)
         parts = [part.reshape(-1, self.terms) for part in parts]
         advice = f"{problem.term_advice} {_CURVED_EQUATION_ADVICE * _has_curved_equation(problem)}".strip()
@@ -129,12 +131,17 @@ class Information:
     def _typical_draws(self, rows: Ints, rng: np.random.Generator) -> Floats:
         return np.asarray(random_draws(self._problem, rows, 1, rng)[0])
 
-    def _sampled_features(self, cell_set: CellSet, rows: Ints, draws: int) -> Floats:
-        """Terms that are independent for some values of the blanks are so for almost all, so random values tell."""
+    def _sampled_features(self, cell_set: CellSet, rows: Ints, draws: int, at_an_end: float) -> Floats:
+        """At random values of the blanks. In this share of the draws, the free cells go to their nearer ends."""
         rng = np.random.default_rng(0)
         copies = min(draws, 1 + _SAMPLED_ROWS // len(rows))
         drawn = np.tile(rows, copies)
         cells = cell_set.random(drawn, rng)
+        if at_an_end and cell_set.is_bounded:
+            moved = np.flatnonzero(rng.random(len(drawn)) < at_an_end)
+            low = cell_set.low[drawn[moved]]
+            high = cell_set.high[drawn[moved]]
+            cells[moved] = np.where(cells[moved] - low < high - cells[moved], low, high)
         allowed = cell_set.allows(drawn, cells)
         if not allowed.any():  # the near misses huddle together, and would pass for dependent terms
             cells = self._problem.free.at_shares(cell_set.low[drawn], cell_set.high[drawn], rng.random(cells.shape))

@@ -11,7 +11,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import Risk
-from ssio_model.expressions.tree import Expr
+from ssio_model.expressions.tree import KINKS, Expr
 from ssio_model.numerics.factorisations import inverse_roots
 from ssio_model.numerics.shared_errors import Decorrelation
 from ssio_model.problem import Problem
@@ -79,7 +79,7 @@ class CellProblem:
         nodes = (
             node for each in (*problem.terms.values(), *problem.cell_costs.values(), *limits) for node in each.nodes()
         )
-        return any(node.op in ("abs", "max", "min") and node.names & continuous for node in nodes)
+        return any(node.op in KINKS and node.names & continuous for node in nodes)
 
     @cached_property
     def link_cells(self) -> dict[str, tuple[int, int]]:

@@ -26,6 +26,7 @@ _NULL = 1e-13  # an eigenvalue of M, relative to the largest
 _SAMPLES = 3  # of a row's cells, to see where it can reach: certainty against time
 _NODES = 5000  # of the integer program after each cut: an answer against time
 _OUTSIDE = 1e-20  # of a row's squared length: less in the missing directions is round-off
+_INVOLVED = 1e-10  # a term with a smaller part in those directions has none
 _BLAMED = 1e-6  # of the largest share in the missing directions, above which a term is named
 _MOST_NAMED = 6  # constraints in a message
 
@@ -63,6 +64,12 @@ def _rows_outside(space: Space, missing: Floats, rng: np.random.Generator) -> Fl
         regressors = space.information.of_rows(rows, space.cell_set.random(rows, rng))
         in_missing = np.square(regressors @ missing).sum(axis=(1, 2))
         outside |= in_missing > _OUTSIDE * np.square(regressors).sum(axis=(1, 2))
+    if space.problem.can_hide_from_draws:
+        in_own_terms = np.abs(space.information.basis @ missing).max(axis=1)
+        is_involved = in_own_terms > _INVOLVED * np.linalg.norm(space.information.basis, axis=1)
+        terms = [tree for term, tree in space.problem.terms.items() if is_involved[term % len(is_involved)]]
+        read = np.array([any(name in tree.names for tree in terms) for name in space.problem.free.names], dtype=bool)
+        outside |= space.cell_set.open[:, read].any(axis=1)
     reaching = np.append(outside, False)[space.problem.members].sum(axis=1)
     return np.asarray(reaching * space.information.per_row if space.problem.is_curve else reaching, dtype=float)
 

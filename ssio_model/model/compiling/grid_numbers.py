@@ -21,6 +21,7 @@ from ssio_model.results.study import UnlistedGrid
 from ssio_model.tables.table import Table
 
 _LARGE_GRID = 200_000  # rows; a smaller list gives a tighter bound, and a larger one takes too much memory
+_SLOW_TO_READ = 200_000  # rows of a category
 _EXACT_REGION = 20_000  # combinations that `where` reads, up to which I is sure to be exact without a list
 
 
@@ -42,7 +43,7 @@ def allowed_if_unlisted(spec: Spec, own: Sequence[Constraint], completed: Table 
         return None
     for text, condition in unlisted.conditions:
         read = {name: listed[name] for name in listed if name in map(unlisted.cells.column_of, condition.names)}
-        if grid_size(read) > _LARGE_GRID and any(map(is_category, read.values())):
+        if grid_size(read) > _SLOW_TO_READ and any(map(is_category, read.values())):
             return None  # reading so many levels is most of the cost of listing, and would be done twice
         if read:
             table = grid_table(read | others)

@@ -6,9 +6,10 @@ import pytest
 
 import ssio_model as ssio
 from brute_force import selections
+from ssio_model.engine.rounding.full_rank import regular_plan
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
-from ssio_model.space.atoms import Shortlist
+from ssio_model.space.atoms import Atoms, Shortlist
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
 
@@ -51,3 +52,14 @@ def test_rounding_keeps_nearly_the_most_weight_where_the_heaviest_rows_break_the
     assert len(set(chosen)) == 5
     assert prices[chosen].sum() <= limit
     assert weights[chosen].sum() >= 0.95 * (feasible @ weights).max()
+
+
+@pytest.mark.parametrize(
+    ("factor", "formula"), [({"between": [0, 1], "step": 1}, "a"), ({"between": [0, 1]}, "pmax(a, 0.9)")]
+)
+def test_draws_that_miss_a_setting_are_no_proof_that_every_design_is_singular(factor, formula):
+    problem = ssio.Model(factors={"a": factor}, formula=formula, select=2)._compile().problem
+    space = Space(problem, finite_system(problem))
+    singular = space.plan(Atoms(np.zeros(2, dtype=int), np.zeros((2, 1, 1))), np.zeros(0))
+    for seed in range(40):
+        assert regular_plan(space, Rounder(space, Clock()), singular, Clock(), np.random.default_rng(seed)) is None

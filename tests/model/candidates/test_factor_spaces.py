@@ -258,3 +258,17 @@ def test_more_included_runs_than_repeats_allows_are_named():
 def test_a_level_that_is_set_has_the_type_of_the_known_cells():
     model = ssio.Model({"lit": [True, False, None]}, formula="lit", impute={"lit": {"one_of": [True]}}, select=3)
     assert model.solve().runs["lit"].tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    ("factors", "formula", "runs"),
+    [
+        ({name: {"between": [0, 1], "step": 1} for name in "ab"}, "a*b", 4),
+        ({name: {"between": [0, 1], "step": 1} for name in "abcde"}, "a*b*c*d*e", 32),
+        ({"a": {"between": [0, 1]}}, "a + pmax(a, 0.97)", 3),
+        ({"a": {"between": [0, 1]}}, "a + pmin(a, 0.00001)", 3),
+    ],
+)
+def test_terms_that_differ_at_few_settings_are_not_called_dependent(factors, formula, runs):
+    design = ssio.Model(factors=factors, formula=formula, criterion="D", select=runs).solve(time_limit=0.2)
+    assert len(design.runs.drop_duplicates()) == runs
