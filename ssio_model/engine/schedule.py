@@ -30,7 +30,7 @@ _TREE_FOR_EXTRAS = 200  # the same for experiments, where there are extra variab
 _NODES_BETWEEN_ROUNDS = 200  # for an early proof
 _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
-_NODES_OF_FACTORS = 10  # the same among many factors, where each is slow and splits only one range
+_NODES_OF_FACTORS = 300  # the same, over the number of factors: a node is slow there, and splits only one range
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
 PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
 
@@ -209,8 +209,8 @@ class Schedule:
             self.offer(regular_plan(space, context.rounder, self.incumbent.best, self._clock, context.rng))
         if self._has_design or not space.has_cells or why_no_bound(space) or not space.information.is_additive:
             return
-        has_few_cells = space.cell_set.open.sum(axis=1).max() <= _SMALL_TREE_CELLS
-        nodes = _NODES_FOR_A_DESIGN if has_few_cells or not self._strategy.traits.is_factor_space else _NODES_OF_FACTORS
+        cells = space.cell_set.open.sum(axis=1).max()
+        nodes = math.ceil(_NODES_OF_FACTORS / cells) if self._strategy.traits.is_factor_space else _NODES_FOR_A_DESIGN
         self._grown().grow(lambda: self._clock.over() or self._has_design, nodes)
         if self.bound == math.inf:
             names = [str(space.system.labels[row]) for row in space.problem.cell_costs]

@@ -1,6 +1,5 @@
 """Whether a large grid can go unlisted with no change to its design, and the row numbers that it would have had."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -39,7 +38,9 @@ def allowed_if_unlisted(spec: Spec, own: Sequence[Constraint], completed: Table 
     allowed = every_combination(spec)
     unlisted = where_on(spec, CandidateRows(grid_table(spec.factors, listed=False), 1, listed=False), completed)
     tied = {name: levels for name, levels in listed.items() if name in unlisted.columns}
-    if str(spec.criterion) in ("I", "V") and math.prod(map(len, tied.values())) > _EXACT_REGION:
+    # The region weighs a list's rows equally, whatever share of a range `where` leaves to each.
+    has_same_region = grid_size(tied) <= _EXACT_REGION and (not tied or others.keys().isdisjoint(unlisted.columns))
+    if str(spec.criterion) in ("I", "V") and not has_same_region:
         return None
     for text, condition in unlisted.conditions:
         read = {name: listed[name] for name in listed if name in map(unlisted.cells.column_of, condition.names)}

@@ -122,6 +122,7 @@ def test_a_large_grid_keeps_its_row_numbers_without_being_listed(keys, monkeypat
         {"formula": "poly(b, 2) + a"},
         {"formula": "I(a * b)", "scale": "range"},
         {"where": ["kind != 'Pt' or b > 4", "b + a <= 6"]},
+        {"factors": FACTORS, "where": "x + a >= 0.5", "criterion": "I"},
     ],
 )
 def test_a_large_grid_is_listed_if_its_terms_depend_on_which_rows_are_left(keys, monkeypatch):
