@@ -10,7 +10,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.problem.domains import INTERVAL, Domain
 
-_FEW_VALUES = 9  # up to here, the compiled exchange too draws a stepped cell's values evenly
+FEW_VALUES = 9  # up to here, a value that is drawn at random often fits a condition
 
 
 class CellBounds:
@@ -57,7 +57,7 @@ class Blanks(CellBounds):
         fine = np.zeros(len(self.names), dtype=bool)
         for domain, columns in self._columns_by_domain.items():
             if domain.is_ordered and not domain.is_continuous:
-                fine[columns] = (domain.count(self.low[:, columns], self.high[:, columns]) > _FEW_VALUES).any(axis=0)
+                fine[columns] = (domain.count(self.low[:, columns], self.high[:, columns]) > FEW_VALUES).any(axis=0)
         return fine
 
     def counts(self, low: Floats, high: Floats) -> Floats:

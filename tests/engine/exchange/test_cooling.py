@@ -4,6 +4,7 @@ import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import ssio_model as ssio
@@ -109,3 +110,27 @@ def test_the_corners_that_a_limit_cuts_are_round_numbers():
     factors = {name: {"between": [0, 0.7]} for name in "abcde"}
     model = ssio.Model(factors=factors, where="a + b + c + d + e <= 1", formula=".", criterion="D", select=11)
     assert set(model.solve().runs[[*"abcde"]].to_numpy().ravel()) == {0, 0.3, 0.7}
+
+
+@pytest.mark.parametrize("domain", [{"between": [-1, 1], "step": 0.1}, [step / 5 for step in range(-5, 6)]])
+def test_more_values_to_choose_from_give_no_worse_a_design(domain):
+    def solved(values):
+        factors = dict.fromkeys("abcdef", values)
+        return ssio.Model(factors=factors, formula="quad(a, b, c, d, e, f)", select=36, criterion="D").solve()
+
+    assert solved(domain).value <= solved([-1, 0, 1]).value * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("domain", [{"between": [0, 5], "step": 1}, {"one_of": [0, 1, 2, 3, 4, 5]}])
+def test_the_coarse_grid_reaches_both_values_beside_its_middle_and_small_steps_reach_all(domain):
+    table = pd.DataFrame({"x": [np.nan] * 3})
+    problem = ssio.Model(table, formula="x + I(x^2)", select=3, impute={"x": domain})._compile().problem
+    space = Space(problem, finite_system(problem))
+    layout = Layout.of(space, GridIndex.of(space.candidates))
+    start = Runs(np.zeros(12, dtype=int), np.tile([[0.0], [2.0], [5.0]], (4, 1)), np.zeros(1))
+    for fine, expected in ((0, {0, 2, 3, 5}), (0.5, {0, 1, 2, 3, 4, 5})):
+        walker, seen = Walker(layout, start, np.random.default_rng(0)), set()
+        for _ in range(50):
+            walker.advance(np.ones(1), fine, False)
+            seen.update(walker._design.registers[:, 0])
+        assert seen == expected

@@ -16,7 +16,8 @@ from ssio_model.engine.exchange.cooling.kernels import arrays
 from ssio_model.engine.exchange.cooling.kernels.program import Assembler, Program, flattened
 from ssio_model.expressions.tree import Expr, apply, number
 from ssio_model.problem import Blanks
-from ssio_model.problem.domains import Listed, Stepped
+from ssio_model.problem.blanks import FEW_VALUES
+from ssio_model.problem.domains import Domain, Listed, Stepped
 from ssio_model.space.grid_index import GridIndex
 from ssio_model.space.space import Space
 
@@ -116,6 +117,17 @@ class Layout:
         return bool(len(self.cells.limit_registers) or (self.rows.experiment_at < 0).any())
 
     @property
+    def has_small_steps(self) -> bool:
+        """Whether the best value of some cell may lie off its grid."""
+        cells = self.cells
+        widths = (cells.high - cells.low).max(axis=0)
+        is_listed = cells.kinds == arrays.LISTED
+        has_more = np.where(
+            is_listed, np.diff(cells.value_starts) > cells.grids, widths > (cells.grids - 0.5) * cells.steps
+        )
+        return bool((has_more & (cells.grids > 0) & (cells.freedom != arrays.ENDS_ONLY)).any())
+
+    @property
     def update_cost(self) -> float:
         """Nominal nanoseconds for making a move."""
         return _UPDATE_NANOSECONDS + _ENTRY_NANOSECONDS * self._matrices * len(self.basis) ** 2
@@ -155,7 +167,6 @@ def _cells(space: Space, assembler: Assembler) -> arrays.Cells:
         arrays.CONTINUOUS if domain.is_continuous else arrays.LISTED if isinstance(domain, Listed) else arrays.STEPPED
         for domain in domains
     ]
-    steps = [domain.step if isinstance(domain, Stepped) else float(not domain.is_ordered) for domain in domains]
     marks = space.cell_set.thresholds
     lists = [one.values if isinstance(one, Listed) else marks.get(column, ()) for column, one in enumerate(domains)]
     grids, freedom = _grids(space)
@@ -167,7 +178,7 @@ def _cells(space: Space, assembler: Assembler) -> arrays.Cells:
         _by_experiment(space, space.cell_set.high),
         _by_experiment(space, data),
         np.array(kinds, dtype=np.int64),
-        np.array(steps, dtype=float),
+        np.array([_least_step(domain) for domain in domains], dtype=float),
         np.array([value for values in lists for value in values], dtype=float),
         np.cumsum([0, *map(len, lists)]).astype(np.int64),
         grids,
@@ -177,6 +188,12 @@ def _cells(space: Space, assembler: Assembler) -> arrays.Cells:
         _limit_ends(space),
         *(entries.astype(np.int64) for entries in flattened(read)),
     )
+
+
+def _least_step(domain: Domain) -> float:
+    if isinstance(domain, Listed):
+        return float(min(np.diff(domain.values), default=0))
+    return domain.step if isinstance(domain, Stepped) else float(not domain.is_continuous)
 
 
 def _grids(space: Space) -> tuple[Ints, Floats]:
@@ -193,11 +210,17 @@ def _grids(space: Space) -> tuple[Ints, Floats]:
     grids = np.zeros(len(degrees), dtype=np.int64)
     freedom = np.zeros(len(degrees))
     for column, (name, degree) in enumerate(degrees.items()):
-        if problem.free.domain(column).is_ordered:
-            grids[column] = min(max(2 * degree - 1, 2), _FINEST_GRID)
-            freedom[column] = _CURVED_FREEDOM * (degree > 2 or name in bounded or not space.cell_set.is_bounded)
-            if degree == 1 and not freedom[column] and at_ends:
-                freedom[column] = arrays.ENDS_ONLY
+        domain = problem.free.domain(column)
+        if not domain.is_ordered:
+            continue
+        grids[column] = min(max(2 * degree - 1, 2), _FINEST_GRID)
+        freedom[column] = _CURVED_FREEDOM * (degree > 2 or name in bounded or not space.cell_set.is_bounded)
+        if degree == 1 and not freedom[column] and at_ends:
+            freedom[column] = arrays.ENDS_ONLY
+        elif freedom[column] and isinstance(domain, Listed):  # any of its values may be the best
+            grids[column] = len(domain.values)
+        elif freedom[column] and not domain.is_continuous and not problem.free.fine[column]:
+            grids[column] = FEW_VALUES
     return grids, freedom
 
 
@@ -293,6 +316,5 @@ def _moves(space: Space, cells: arrays.Cells, grid: GridIndex) -> Ints:
 def _options(free: Blanks, cells: arrays.Cells) -> Ints:
     """How often each cell is tried in a visit."""
     counts = free.counts(cells.low, cells.high).max(axis=0, initial=1)
-    on_grid = np.where(cells.freedom > 0, np.inf, cells.grids)
-    others = np.where(np.isinf(counts), on_grid, counts) - 1
+    others = np.where((cells.freedom > 0) | (cells.grids == 0), counts, np.minimum(counts, cells.grids)) - 1
     return np.asarray(np.minimum(others, _MOST_TRIALS), dtype=int)

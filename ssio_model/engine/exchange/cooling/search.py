@@ -10,7 +10,7 @@ import numpy as np
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
 from ssio_model.engine.exchange.cooling.constructions import constructed
-from ssio_model.engine.exchange.cooling.kernels.arrays import CONTINUOUS, ENDS_ONLY, VACANT
+from ssio_model.engine.exchange.cooling.kernels.arrays import VACANT
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
 from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
@@ -32,7 +32,6 @@ _LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the r
 _TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
 _AGREEMENT = 1e-4  # chains that end this close count as having found the same design, since none is polished yet
 _AGREEING_CHAINS = 6  # fewer end the search sooner, and more often at a design that is only easy to find
-_AGREEING_WHEN_SMALL = 4  # in a small design with no blocks or scenarios, where two more gain about 0.01%
 _KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
 _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a worker costs more than it saves
@@ -41,13 +40,13 @@ _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a wo
 @dataclass(frozen=True)
 class Recipe:
     passes: int
-    fine: float  # the share of the trials that leave a continuous cell's grid
+    fine: float  # the share of the trials that leave a cell's grid
     chill: tuple[float, float]  # what the hottest and the coldest temperature are divided by
 
 
 _REGULAR = Recipe(1200, 0.0, (1, 1))  # long chains on the grid find the most regular designs
-_IRREGULAR = Recipe(250, 0.5, (3, 8))  # small steps need colder chains, and gain more from many of them
-QUICK = Recipe(150, 0.0, (1, 2))  # the same where every cell is discrete
+_IRREGULAR = Recipe(250, 0.75, (1.5, 6))  # small steps need colder chains, and gain more from many of them
+QUICK = Recipe(150, 0.0, (1, 2))  # the same where there are none
 
 
 class Cooling:
@@ -64,8 +63,7 @@ class Cooling:
         """Whether so many chains have reached the best value from scratch that more are unlikely to beat it."""
         values = np.array(self._values or [math.inf])
         agreeing = (values <= values.min() * (1 + _AGREEMENT)).sum()
-        is_plain = self._is_small and not self._space.problem.blocking and not self._space.scenarios.any
-        return bool(values.min() < math.inf and agreeing >= (_AGREEING_WHEN_SMALL if is_plain else _AGREEING_CHAINS))
+        return bool(values.min() < math.inf and agreeing >= _AGREEING_CHAINS)
 
     @property
     def _is_small(self) -> bool:
@@ -124,9 +122,7 @@ class Cooling:
 
     def _recipes(self, layout: Layout) -> list[Recipe]:
         """The likelier first."""
-        cells = layout.cells
-        has_inside = (cells.kinds == CONTINUOUS) & (cells.freedom != ENDS_ONLY) & (cells.low < cells.high).any(axis=0)
-        recipes = [_REGULAR, _IRREGULAR if has_inside.any() else QUICK]
+        recipes = [_REGULAR, _IRREGULAR if layout.has_small_steps else QUICK]
         return recipes[::-1] if self._is_small or self._space.problem.where else recipes
 
     def _lengths(self, recipe: Recipe, share: float, number: int, cost: float) -> tuple[int, int]:

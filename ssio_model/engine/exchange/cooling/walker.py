@@ -82,7 +82,7 @@ class Walker:
         return int(self._record.tried[0])
 
     def advance(self, temperatures: Floats, fine: float, jointly: bool) -> None:
-        """One pass at each temperature. `fine` is the share of trials that leave the grid of a continuous cell."""
+        """One pass at each temperature. `fine` is the share of trials that leave a cell's grid."""
         layout = self._layout
         slots = len(self._design.experiments)
         joint = math.ceil(layout.joint * slots) * jointly

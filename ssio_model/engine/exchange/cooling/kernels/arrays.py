@@ -17,10 +17,10 @@ class Cells(NamedTuple):
     high: Floats
     data: Floats  # (n, columns): the known numbers that expressions read. Their registers follow the cells'
     kinds: Ints  # (c,)
-    steps: Floats  # (c,)
+    steps: Floats  # (c,): the least distance between two values
     values: Floats  # end to end: all of a listed cell's, and the thresholds of a finely stepped one
     value_starts: Ints
-    grids: Ints  # (c,): how many evenly spaced values a continuous cell is tried at
+    grids: Ints  # (c,): how many evenly spaced values a number is mostly tried at, if it has more; 0 for a category
     freedom: Floats  # (c,): the least share of its trials that leave that grid
     held_from: Ints  # (c,): the outermost level of blocks that holds each, or `FREE`. A run's labels are cells too
     limit_registers: Ints  # the `where` limits

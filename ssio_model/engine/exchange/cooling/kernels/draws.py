@@ -6,7 +6,6 @@ import numpy as np
 
 from ssio_constraints.arrays import Ints
 from ssio_model.engine.exchange.cooling.kernels.arrays import (
-    CONTINUOUS,
     ENDS_ONLY,
     LISTED,
     STEPPED,
@@ -15,8 +14,6 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
 from ssio_model.numerics.compiling import inlined
 
 _DECADES = 2.5  # over which the size of a step off the grid ranges, down from the whole range
-_ENDS_AND_MIDDLE = 0.6  # the share of trials that go there, in a cell of many steps
-_FEW_STEPS = 8
 _TO_A_THRESHOLD = 0.3  # the share of trials that go to a number which `where` compares the cell with
 AT_AN_END = 1e-12  # of a range
 
@@ -35,34 +32,40 @@ def below(random: Ints, count: int) -> int:
 
 @inlined
 def drawn_value(cells: Cells, random: Ints, experiment: int, cell: int, now: float, fine: float) -> float:
-    """Another value for a cell, or by chance the same."""
+    """Another value for a cell, or by chance the same. `fine` is the share of trials that leave its grid."""
     low = cells.low[experiment, cell]
     high = cells.high[experiment, cell]
-    if cells.kinds[cell] == LISTED:
-        first = cells.value_starts[cell]
-        last = cells.value_starts[cell + 1] - 1
-        value = cells.values[first + below(random, last - first)]
-        value = cells.values[last] if value == now else value
+    kind = cells.kinds[cell]
+    step = cells.steps[cell]
+    first = cells.value_starts[cell]
+    count = cells.value_starts[cell + 1] - first
+    gaps = cells.grids[cell] - 1
+    if kind == LISTED and count <= gaps + 1:
+        value = cells.values[first + below(random, count - 1)]
+        value = cells.values[first + count - 1] if value == now else value
         return float(value if low <= value <= high else now)
-    gaps = cells.grids[cell] - 1 if cells.kinds[cell] == CONTINUOUS else int((high - low) / cells.steps[cell] + 0.5)
-    many_steps = cells.kinds[cell] == STEPPED and cells.grids[cell] > 0 and gaps > _FEW_STEPS
-    freedom = max(fine, cells.freedom[cell]) if cells.kinds[cell] == CONTINUOUS else 0.0
-    freedom = 0.0 if cells.freedom[cell] == ENDS_ONLY else freedom
-    marks = cells.value_starts[cell + 1] - cells.value_starts[cell]
-    if marks and uniform(random) < _TO_A_THRESHOLD:
-        return nearest_value(cells, experiment, cell, cells.values[cells.value_starts[cell] + below(random, marks)])
-    if many_steps:
-        freedom = max(fine, 1 - _ENDS_AND_MIDDLE)
-        gaps = cells.grids[cell] - 1
-    if freedom > 0 and uniform(random) < freedom:
-        reach = (high - low) * math.exp(-math.log(10) * _DECADES * uniform(random))
-        reach = max(reach, cells.steps[cell])
-        return nearest_value(cells, experiment, cell, now + reach * (2 * uniform(random) - 1))
-    width = (high - low) / max(gaps, 1)
-    value = low + width * below(random, gaps)
-    if abs(value - now) < AT_AN_END * (high - low) or (now < high and uniform(random) * (gaps + 1) < 1 and gaps > 2):
-        return float(high)
-    return nearest_value(cells, experiment, cell, value) if many_steps else float(value)
+    if kind == STEPPED and (gaps < 0 or high - low < (gaps + 0.5) * step):
+        return _on_grid(random, low, high, max(int((high - low) / step + 0.5), 1), now, step)
+    if kind == STEPPED and count and uniform(random) < _TO_A_THRESHOLD:
+        value = cells.values[first + below(random, count)]
+    elif cells.freedom[cell] != ENDS_ONLY and uniform(random) < max(fine, cells.freedom[cell]):
+        reach = (high - low) * math.exp(-math.log(10) * _DECADES * uniform(random)) * (2 * uniform(random) - 1)
+        value = now + math.copysign(max(abs(reach), step), reach)
+    else:
+        # Where a point of the grid lies midway between two values, each must have its chance.
+        value = _on_grid(random, low, high, gaps, now, step) + step * (uniform(random) - 0.5) / 2
+    return nearest_value(cells, experiment, cell, value)
+
+
+@inlined
+def _on_grid(random: Ints, low: float, high: float, gaps: int, now: float, step: float) -> float:
+    """One of evenly spaced points, but not the one that `now` stands for."""
+    width = (high - low) / gaps
+    own = int((now - low) / width + 0.5) if low < high else 0
+    is_on_grid = abs(low + width * own - now) <= step / 2 + AT_AN_END * (high - low)
+    drawn = below(random, gaps + 1 - is_on_grid)
+    drawn += is_on_grid and drawn >= own
+    return float(high if drawn == gaps else low + width * drawn)
 
 
 @inlined

@@ -32,7 +32,7 @@ def propose(
 ) -> int:
     """Change `trial`, which holds a run. Returns the scope of the change, or `NO_MOVE` with `trial` as it was.
 
-    `fine` is the share of a continuous cell's trials that leave its grid.
+    `fine` is the share of a cell's trials that leave its grid.
     """
     experiment = trial.experiment[0]
     everything = len(cells.kinds)
