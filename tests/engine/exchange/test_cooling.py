@@ -8,8 +8,10 @@ import pandas as pd
 import pytest
 
 import ssio_model as ssio
+from ssio_model.engine.exchange.cooling.constructions import constructed
 from ssio_model.engine.exchange.cooling.kernels import passes
 from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.search import Cooling
 from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.grid_index import GridIndex
@@ -134,3 +136,45 @@ def test_the_coarse_grid_reaches_both_values_beside_its_middle_and_small_steps_r
             walker.advance(np.ones(1), fine, False)
             seen.update(walker._design.registers[:, 0])
         assert seen == expected
+
+
+def screen(count, domain=(-1, 1)):
+    return {f"x{j}": list(domain) if isinstance(domain, tuple) else domain for j in range(count)}
+
+
+def point(*settings):
+    return {"run": {f"x{j}": setting for j, setting in enumerate(settings)}}
+
+
+@pytest.mark.parametrize(
+    ("factors", "runs", "keys"),
+    [
+        (screen(23), 24, {"include": [point(*[-1] * 23)]}),
+        (screen(15), 16, {"include": [point(*[1] * 15)]}),
+        (screen(19, CUBE), 20, {"include": [point(*[1] * 19), point(*[1, -1] * 9, -1)]}),
+        (screen(20, CUBE), 40, {"include": [point(*[1] * 20), point(*[-1] * 20)]}),
+        (screen(27), 28, {"where": " + ".join(screen(8)) + " < 6"}),
+        (screen(15), 16, {"where": "x0 + x1 + x2 + x3 + x4 > -5"}),
+    ],
+)
+def test_a_known_array_is_turned_to_take_in_included_runs_and_to_meet_where(factors, runs, keys, monkeypatch):
+    monkeypatch.setattr(Cooling, "round", lambda *_: iter(()))
+    design = ssio.Model(factors=factors, formula=".", criterion="D", select=runs, **keys).solve()
+    x = np.column_stack([np.ones(runs), design.runs[list(factors)]])
+    assert np.array_equal(x.T @ x, runs * np.eye(len(factors) + 1))
+    for included in keys.get("include", ()):
+        assert (x[:, 1:] == list(included["run"].values())).all(axis=1).any()
+    assert design.runs.eval(keys.get("where", "x0 < 2")).all()
+
+
+@pytest.mark.parametrize("count", [15, 27])
+def test_an_array_that_must_break_where_is_mended(count):
+    """No orthogonal array avoids a corner of two factors, but the other factors can stay orthogonal."""
+    factors = screen(count)
+    model = ssio.Model(factors=factors, formula=".", criterion="D", select=count + 1, where="x0 < 1 or x1 < 1")
+    space = Space(problem := model._compile().problem, finite_system(problem))
+    (runs, *_) = constructed(space, GridIndex.of(space.candidates), count + 1, np.random.default_rng(0))
+    x = problem.features(problem.members[runs.experiments, 0], runs.cells[:, 0])
+    assert len(x) == count + 1
+    assert (x[:, 1:3].sum(axis=1) < 2).all()
+    assert np.array_equal(x[:, 3:].T @ x[:, 3:], (count + 1) * np.eye(count - 2))
