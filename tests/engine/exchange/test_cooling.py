@@ -178,3 +178,16 @@ def test_an_array_that_must_break_where_is_mended(count):
     assert len(x) == count + 1
     assert (x[:, 1:3].sum(axis=1) < 2).all()
     assert np.array_equal(x[:, 3:].T @ x[:, 3:], (count + 1) * np.eye(count - 2))
+
+
+def test_a_move_that_would_repeat_a_position_trades_two_positions():
+    names = "abcde"
+    where = [f"{one} != {other}" for one, other in itertools.combinations(names, 2)]
+    factors = {name: {"between": [1, 5], "step": 1} for name in names}
+    problem = ssio.Model(factors=factors, formula="a + b + c + d", where=where, select=12)._compile().problem
+    space, rng = Space(problem, finite_system(problem)), np.random.default_rng(0)
+    orders = np.array([rng.permutation(5) + 1.0 for _ in range(12)])
+    walker = Walker(Layout.of(space, GridIndex.of(space.candidates)), Runs(np.zeros(12, int), orders, np.zeros(1)), rng)
+    walker.advance(np.ones(100), 0, False)
+    assert (np.sort(walker._design.registers[:, :5]) == [1, 2, 3, 4, 5]).all()
+    assert walker.tried > 0.2 * 100 * 12 * len(walker._layout.moves)  # by chance alone, a tenth are allowed

@@ -2,6 +2,7 @@
 
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.exchange.cooling.kernels.arrays import (
+    CONTINUOUS,
     VACANT,
     Cells,
     Trial,
@@ -14,6 +15,7 @@ from ssio_model.numerics.compiling import inlined, subroutine
 _SECANT_STEPS = 4  # one is exact for a linear limit
 _TURNS_FOR_A_LIMIT = 3  # at mending each other limit, which mending the first may have broken
 _MOST_OTHER_LIMITS = 3
+_TRADING = 0.6  # the chance that a discrete cell first tries the value that the moved one has left, as in a permutation
 
 
 @inlined
@@ -43,8 +45,10 @@ def mend(program: Program, cells: Cells, trial: Trial, limit: int, cell: int, be
     partner_before = registers[partner]
     target = _broken_end(cells, registers, limit)
     is_inequality = cells.limit_ends[limit, 0] < cells.limit_ends[limit, 1]
-    if partner != cell and not (is_inequality and uniform(trial.random) < 0.5):
-        _steer(program, cells, trial, limit, target, partner, _first_try(cells, trial, partner))
+    traded = nearest_value(cells, trial.experiment[0], partner, before)
+    trades = cells.kinds[partner] != CONTINUOUS and traded != partner_before and uniform(trial.random) < _TRADING
+    if partner != cell and (trades or not (is_inequality and uniform(trial.random) < 0.5)):
+        _steer(program, cells, trial, limit, target, partner, traded if trades else _first_try(cells, trial, partner))
     if abs(_excess(cells, registers, limit)) > cells.limit_ends[limit, 2]:
         _steer(program, cells, trial, limit, target, cell, before)
     if _has_moved(cells, trial, cell, before) or (
