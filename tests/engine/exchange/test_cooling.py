@@ -191,3 +191,17 @@ def test_a_move_that_would_repeat_a_position_trades_two_positions():
     walker.advance(np.ones(100), 0, False)
     assert (np.sort(walker._design.registers[:, :5]) == [1, 2, 3, 4, 5]).all()
     assert walker.tried > 0.2 * 100 * 12 * len(walker._layout.moves)  # by chance alone, a tenth are allowed
+
+
+@pytest.mark.parametrize("keys", [{}, {"blocks": {"day": {"size": 5, "variance": 1}}}])
+def test_continuous_cells_spend_an_exact_budget_as_well_as_they_do_a_limit(keys):
+    """More spending always helps here, so the two have the same optimum."""
+    factors = {"dose": {"between": [0, 100], "step": 0.1}, "time": {"between": [1, 24]}}
+
+    def solved(limit):
+        budgets = {"money": {"cost": "10 + dose / 5 + time", limit: 430}}
+        return ssio.Model(factors=factors, formula="quad(dose, time)", criterion="I", budgets=budgets, **keys).solve()
+
+    design = solved("equals")
+    assert (10 + design.runs["dose"] / 5 + design.runs["time"]).sum() == pytest.approx(430, rel=1e-9)
+    assert design.value < 1.01 * solved("at_most").value

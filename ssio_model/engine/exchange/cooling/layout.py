@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,7 @@ from ssio_model.space.space import Space
 
 _FAR = 1e30  # stands for infinity, which the compiled code must not meet
 _ROOM = 1e-12  # for rounding in a limit, relative to its size; tighter than the final check
+_NEAR_MISS = 0.02  # of one run's cost: a wider miss is easier to find, and costs more to mend
 _TRADES = 0.02  # for each trial of a single run, under constraints; each costs about thirty of those
 _MOST_TRIALS = 3  # of one cell or factor in a visit to a run: more of them against fresher neighbours
 _FINEST_GRID = 21  # values of a cell whose terms aren't polynomials
@@ -233,6 +235,14 @@ def _limit_ends(space: Space) -> Floats:
     return ends
 
 
+def rows_for_ipopt(space: Space) -> list[int]:
+    """The budgets that continuous cells must spend exactly. No random move does that, so a chain only comes near."""
+    free = space.problem.free
+    continuous = set(compress(free.names, free.continuous))
+    is_narrow = space.constraints.high - space.constraints.low < _NEAR_MISS
+    return [row for row, cost in space.problem.cell_costs.items() if is_narrow[row] and cost.names & continuous]
+
+
 def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
     constraints = space.constraints
     count = space.candidates.count
@@ -243,6 +253,7 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
     costs.eliminate_zeros()
     registers = [assembler.add(apply("/", cost, number(constraints.scales[row]))) for row, cost in cell_costs.items()]
     room = _ROOM * np.nan_to_num(np.abs([constraints.low, constraints.high]), posinf=0).max(axis=0, initial=1)
+    room[rows_for_ipopt(space)] = _NEAR_MISS
     low = np.maximum(constraints.low - room, -_FAR)
     high = np.minimum(constraints.high + room, _FAR)
     low[SIZE_ROW] = -_FAR  # moves keep to the size by themselves

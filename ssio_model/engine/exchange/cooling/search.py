@@ -11,10 +11,11 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
 from ssio_model.engine.exchange.cooling.constructions import constructed
 from ssio_model.engine.exchange.cooling.kernels.arrays import VACANT
-from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.layout import Layout, rows_for_ipopt
 from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
 from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
 from ssio_model.engine.exchange.cooling.walker import Runs
+from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.exchange.traits import SMALL_DESIGN
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Atoms, Plan
@@ -57,6 +58,7 @@ class Cooling:
         self._chains = 0
         self._values: list[float] = []  # of the chains that melted their start
         self._records: dict[Recipe, float] = {}  # the best value of each
+        self._near_records: dict[bytes, float] = {}
 
     @property
     def has_agreed(self) -> bool:
@@ -170,4 +172,24 @@ class Cooling:
         cells, labels = np.hsplit(runs.cells[present], [len(space.problem.free.names)])
         cells = space.problem.free.nearest(space.cell_set.low[rows], space.cell_set.high[rows], cells)
         atoms = Atoms(experiments, cells[:, None], labels.astype(int) if labels.size else None)
-        return space.plan(atoms, base.extras, base.idle)
+        return self._on_budget(space.plan(atoms, base.extras, base.idle), runs.value, base)
+
+    def _on_budget(self, plan: Plan, nearly: float, base: Plan) -> Plan:
+        """Ipopt closes the small miss of an exact budget, if the value at which it is `nearly` met is a record."""
+        solvers = self._context.solvers
+        clock = self._context.clock
+        extras = plan.extras.tobytes()  # each number of blocks has a record of its own
+        record = self._near_records.get(extras, math.inf)
+        if (
+            plan.value < math.inf
+            or nearly >= record * (1 - _AGREEMENT)
+            or not solvers
+            or not rows_for_ipopt(self._space)
+        ):
+            return plan
+        plan = solve_cells(
+            self._space, plan, solvers, clock.over if min(record, base.value) < math.inf else clock.grace()
+        )
+        if plan.value < math.inf:
+            self._near_records[extras] = nearly
+        return plan
