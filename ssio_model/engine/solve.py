@@ -75,7 +75,7 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
         plans = [with_finite_cells(space, schedule.incumbent.best), *schedule.incumbent.plans[1:]]
         if method.exchanges and gains_from_more_draws(space):
             plans.insert(0, _on_more_draws(context, plans[0]))
-        plans[0] = with_round_numbers(space, plans[0])
+        plans[0] = with_round_numbers(space, plans[0], schedule.gap)
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
         if answer is None:
             raise none_found(clock)
