@@ -12,6 +12,7 @@ class Incumbent:
     def __init__(self, plan: Plan) -> None:
         """The first plan may be singular or break a limit on cells: the search needs somewhere to start."""
         self.plans = [plan]
+        self.enough = 0.0  # a design of this value ends the search
 
     @property
     def best(self) -> Plan:

@@ -47,7 +47,6 @@ class Schedule:
         self._strategy = strategy_for(Traits(self._space, len(plan.runs)))
         self._exchange = Exchange(context, self.incumbent, self._strategy)
         self._tree: Prover | None = None
-        self.enough = 0.0  # a design of this value ends the search
         self.ceiling = math.inf  # a proof need only show that no design is below this
 
     @property
@@ -80,7 +79,7 @@ class Schedule:
         self._rescue()
 
     def branch(self, stop: Stop, nodes: float) -> None:
-        self._grown().grow(lambda: stop() or self.incumbent.value <= self.enough, nodes)
+        self._grown().grow(lambda: stop() or self.incumbent.value <= self.incumbent.enough, nodes)
 
     def exchange_and_branch(self) -> None:
         clock = self._clock
@@ -130,7 +129,7 @@ class Schedule:
 
     @property
     def _good_enough(self) -> float:
-        return max(self.bound / (1 - _GAP_AIMED_AT * self.gap), self.enough)
+        return max(self.bound / (1 - _GAP_AIMED_AT * self.gap), self.incumbent.enough)
 
     @property
     def _is_done(self) -> bool:

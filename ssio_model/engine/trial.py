@@ -122,7 +122,7 @@ class Trial:
                     return
         plans.sort(key=lambda plan: plan.value)
         self._schedule = Schedule(context, self._settings, plans[0])
-        self._schedule.enough = self.level * MET if settles and self.level < math.inf else 0.0
+        self._schedule.incumbent.enough = self.level * MET if settles and self.level < math.inf else 0.0
         self._schedule.ceiling = self.level * OUT_OF_REACH
         self._schedule.begin()
         for plan in plans[1:]:

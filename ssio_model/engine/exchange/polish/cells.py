@@ -25,8 +25,13 @@ _FLAT = 1e-9  # a slope, over a cell's whole range, that is not worth starting a
 _HAIR = 1e-6  # of a cell's range: wider tidies more values, and more often loses value by it
 
 
-def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_beat: float = np.inf) -> Plan:
-    """The plan with its cells at a local optimum, unless that is no better. It also mends limits that cells break."""
+def solve_cells(
+    space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_beat: float = np.inf, enough: float = 0.0
+) -> Plan:
+    """The plan with its cells at a local optimum, unless that is no better. It also mends limits that cells break.
+
+    Where the only question is whether some value is `enough`, it stops once the answer is clear.
+    """
     is_counted = space.has_many_runs(len(plan.runs))
     runs, times = plan.runs.counted() if is_counted else (plan.runs, np.ones(len(plan.runs)))
     places = open_places(space, runs)
@@ -68,7 +73,8 @@ def solve_cells(space: Space, plan: Plan, solvers: CellSolvers, stop: Stop, to_b
             moved = space.plan(replace(runs, cells=run_cells).repeated(times), plan.extras, idle_cells)
             if moved.value < best.value * (1 + _ROUND_OFF):
                 best = moved
-        if to_beat * (1 + 1 / sharpness) < best.value:  # a sharper stand-in would not make up the difference
+        is_too_far = min(to_beat, enough or np.inf) * (1 + 1 / sharpness) < best.value  # for a sharper one to help
+        if is_too_far or best.value <= enough:
             break
     return best
 

@@ -44,7 +44,7 @@ class Polisher:
         plan = self.by_coordinates(plan)
         if plan.value == math.inf or stop():
             return plan
-        return solve_cells(space, plan, solvers, stop, self._incumbent.value)
+        return solve_cells(space, plan, solvers, stop, self._incumbent.value, self._incumbent.enough)
 
     def by_coordinates(self, plan: Plan) -> Plan:
         """In NumPy, unless the compiled exchange has already done the same on the true criterion."""
