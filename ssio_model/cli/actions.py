@@ -50,7 +50,7 @@ def solve(
 def check(path: Path, settings: Settings, *, as_json: bool) -> Exit:
     model = load(path)
     if not model._is_partitioned:
-        study = model._compile()
+        study = model._compile(needs_rows=False)
         return _checked(study, partial(methods.check, study.problem), as_json)
     from ssio_model.drivers.partitions.solve import check
 
@@ -77,7 +77,7 @@ def evaluate(
     from ssio_model.results.summaries.power import PowerSettings
 
     settings = PowerSettings(effect, alpha)
-    study = load(path)._compile()
+    study = load(path)._compile(needs_rows=False)
     if report is not None:
         check_output(report, (*study.inputs, design), REPORT_SUFFIXES)
     with advice_as_flags():

@@ -488,7 +488,7 @@ class Model:
         source = key_value("completed", runs)
         if isinstance(source, str | dict):
             source = validate({**self._keys, "completed": source}, has_terms=True).completed
-        study = self._compile()
+        study = self._compile(needs_rows=False)
         table = open_table(source, Path(), "the design")
         return evaluate(study, table, settings)
 
@@ -624,8 +624,8 @@ class Model:
         if self._process:
             raise ModelError(f"{message}.")
 
-    def _compile(self) -> Study:
-        return self._timed_compile()[0]
+    def _compile(self, *, needs_rows: bool = True) -> Study:
+        return self._timed_compile(needs_rows=needs_rows)[0]
 
     def _timed_compile(self, *, needs_rows: bool = True) -> tuple[Study, float]:
         require_unpartitioned(self._spec, self._folder)
@@ -670,7 +670,7 @@ class Model:
         from ssio_model.results.overview import html
 
         try:
-            return html(self._compile())
+            return html(self._compile(needs_rows=False))
         except SsioError:
             return None
 

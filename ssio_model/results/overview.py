@@ -1,6 +1,7 @@
 """What was understood of a model, before any solve."""
 
 import json
+from collections.abc import Collection
 
 import numpy as np
 
@@ -47,11 +48,20 @@ def as_json(study: Study) -> str:
 
 
 def _candidates(study: Study) -> int:
+    if study.spared:
+        return study.spared.rows
     return study.table.total if study.whole else int(study.problem.system.experiments)
 
 
 def _free_counts(study: Study) -> dict[str, int]:
-    return dict(study.whole.open_cells) if study.whole else _cell_counts(study.problem.free)
+    counts = dict(study.whole.open_cells) if study.whole else _cell_counts(study.problem.free)
+    copies = study.spared.combinations if study.spared else 1
+    return {name: count * copies for name, count in counts.items() if name not in _shown_as_rows(study)}
+
+
+def _shown_as_rows(study: Study) -> Collection[str]:
+    """The factors that are free cells only because their grid was spared its list."""
+    return study.unlisted.levels if study.unlisted and study.spared else ()
 
 
 def _cell_counts(blanks: Blanks) -> dict[str, int]:
@@ -83,7 +93,8 @@ def _headline(study: Study) -> str:
         size = f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
     terms = counted(len(study.problem.term_names), "term")
     aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
-    return f"Select {size}{among(1 if study.unlisted else _candidates(study))}, to estimate {terms}{aim}."
+    candidates = 1 if study.unlisted and not study.spared else _candidates(study)
+    return f"Select {size}{among(candidates)}, to estimate {terms}{aim}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
@@ -102,12 +113,15 @@ def _selection_facts(study: Study) -> list[tuple[str, str]]:
     problem = study.problem
     system = study.problem.system
     most = system.most[: system.experiments]
+    if study.unlisted and study.spared:  # an included point that is on the grid has no limit of its own
+        most = most[np.r_[True, np.array(study.unlisted.point_numbers) >= study.spared.combinations]]
     facts = [("Repeats", _repeats_text(most[most > 0]))]
     if study.group_column is not None:
         facts.append(("Groups", f"{counted(len(study.table), 'row')}, selected together by {study.group_column}"))
     if ruled_out := study.whole.ruled_out if study.whole else int((most == 0).sum()):
         facts.append(("Ruled out", counted(ruled_out, "candidate")))
-    conditions = dict.fromkeys(limit.label for limit in (*problem.where, *problem.logic))
+    limits = (*problem.where, *problem.logic)
+    conditions = dict.fromkeys(one.label for one in limits if not one.expression.names.issubset(_shown_as_rows(study)))
     facts += [*_rule_facts(system), *(("In each run", label) for label in conditions)]
     if problem.unknown.names:
         facts.append(
@@ -144,6 +158,7 @@ def _blanks_grid(study: Study) -> Grid:
         (name, kind, f"{counts[name]:,}", _blank_range(blanks, j, study.cell_levels.get(name, ())))
         for kind, blanks in (("set by the design", study.problem.free), ("unknown", study.problem.unknown))
         for j, name in enumerate(blanks.names)
+        if name not in _shown_as_rows(study)
     ]
     return _text_grid(("column", "blanks are", "cells", "range"), lines, numeric="cells")
 

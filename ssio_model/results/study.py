@@ -1,6 +1,6 @@
 """A compiled problem together with the user's labels, which is all that results need of a model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -98,6 +98,28 @@ class UnlistedGrid:
         return place - int(np.searchsorted(self.ruled_out, place))
 
 
+class SparedList(Protocol):
+    """The rows of a grid that is unlisted only to save time. Checks and evaluations answer as if it had them."""
+
+    @property
+    def combinations(self) -> int:
+        """Those that `where` allows."""
+
+    @property
+    def rows(self) -> int:
+        """The combinations, and the included points that are not among them."""
+
+    @property
+    def listed(self) -> Callable[[], "Study"]:
+        """Compiles the same model with its rows."""
+
+    def is_needed_for(self, runs: Table) -> bool:
+        """Whether this design can be evaluated only against the rows themselves."""
+
+    def region_points(self) -> Iterator[Floats] | None:
+        """The listed grid's `PredictionRegion.points`, a part at a time. None where a table gives the region."""
+
+
 @dataclass(frozen=True)
 class WholeCounts:
     """Of a table in partitions, of which a study has only a shortlist."""
@@ -134,6 +156,7 @@ class Study:
     # For each category with blanks, the level that each code stands for.
     cell_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unlisted: UnlistedGrid | None = None
+    spared: SparedList | None = None
     held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
     why_untested: str = ""  # where the terms have no F test, such as "the family is binomial"

@@ -1,6 +1,6 @@
 """Whether a large grid can go unlisted with no change to its design, and the row numbers that it would have had."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -30,7 +30,8 @@ def allowed_if_unlisted(spec: Spec, own: Sequence[Constraint], completed: Table 
         return None
     # G is taken over every row. With a list of costs, a conflict of budgets is proven and explained.
     texts = [text for text in (spec.formula, spec.weight, *(spec.mean or {}).values(), *spec.where) if text]
-    needs_rows = str(spec.criterion) == "G" or spec.budgets or spec.quotas or spec.impute or spec.unknown
+    has_by = any(keys.by for keys in spec.blocks.values())
+    needs_rows = str(spec.criterion) == "G" or spec.budgets or spec.quotas or spec.impute or spec.unknown or has_by
     if needs_rows or any(map(columns_in_days, texts)) or (spec.where and _terms_depend_on_rows(spec)):
         return None
     listed = _varying(spec)
@@ -38,9 +39,7 @@ def allowed_if_unlisted(spec: Spec, own: Sequence[Constraint], completed: Table 
     allowed = every_combination(spec)
     unlisted = where_on(spec, CandidateRows(grid_table(spec.factors, listed=False), 1, listed=False), completed)
     tied = {name: levels for name, levels in listed.items() if name in unlisted.columns}
-    # The region weighs a list's rows equally, whatever share of a range `where` leaves to each.
-    has_same_region = grid_size(tied) <= _EXACT_REGION and (not tied or others.keys().isdisjoint(unlisted.columns))
-    if str(spec.criterion) in ("I", "V") and not has_same_region:
+    if str(spec.criterion) in ("I", "V") and not has_exact_region(listed_factors(spec.factors), unlisted.columns):
         return None
     for text, condition in unlisted.conditions:
         read = {name: listed[name] for name in listed if name in map(unlisted.cells.column_of, condition.names)}
@@ -54,6 +53,13 @@ def allowed_if_unlisted(spec: Spec, own: Sequence[Constraint], completed: Table 
     # A listed grid has no term for a level that it has lost.
     has_every_level = all(_keeps_levels(allowed, axis) for axis, name in enumerate(listed) if name in tied)
     return allowed if allowed.sum() > _LARGE_GRID and has_every_level else None
+
+
+def has_exact_region(listed: Mapping[str, tuple[Any, ...]], read_by_where: Collection[str]) -> bool:
+    """Whether I is the same without a list, whose rows count equally whatever share of a range each is left."""
+    tied = {name: levels for name, levels in listed.items() if name in read_by_where}
+    combinations = grid_size(tied)
+    return combinations == 1 or (combinations <= _EXACT_REGION and set(read_by_where) == set(tied))
 
 
 def every_combination(spec: Spec) -> Flags:

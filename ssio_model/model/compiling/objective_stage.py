@@ -7,6 +7,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
+from ssio_model.model.candidates.numbered_grid import NumberedGrid
 from ssio_model.model.compiling.candidate_stage import CandidatesRead
 from ssio_model.model.curves.checks import (
     completed_rows,
@@ -35,7 +36,7 @@ class ObjectiveRead:
     warnings: list[str]
 
 
-def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> ObjectiveRead:
+def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: NumberedGrid | None) -> ObjectiveRead:
     terms = read.terms
     faults = Faults()
     tables = sources.tables
@@ -56,7 +57,9 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> Object
             prior += information
     responses = len(terms.expressions) // len(terms.names)
     flat = replace(terms, names=terms.names * responses)
-    points_region = candidate_region(flat, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors))
+    points_region = candidate_region(
+        flat, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors), spared=spared
+    )
     if "region" in tables:
         with faults.under("region"):
             points = given_matrix(tables["region"], terms, read.cells, weighted=False)

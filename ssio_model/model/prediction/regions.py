@@ -14,6 +14,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.tree import ONE
 from ssio_model.model.candidates.blank_ranges import stacked
+from ssio_model.model.candidates.numbered_grid import NumberedGrid
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import counted
 from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, moment_root
@@ -63,13 +64,17 @@ class PointRegion:
     @cached_property
     def sample(self) -> Floats:
         count = len(self.points)
-        return self.points[_generator().choice(count, SAMPLE_POINTS, False)] if count > SAMPLE_POINTS else self.points
+        return (
+            self.points[region_generator().choice(count, SAMPLE_POINTS, False)]
+            if count > SAMPLE_POINTS
+            else self.points
+        )
 
 
 class SpreadRegion:
     """Rows of equal weight, each with its blank cells spread evenly over what their ranges and `where` allow."""
 
-    def __init__(self, rows_named: str, terms: Terms, values: Values, cells: Cells, where: Where) -> None:
+    def __init__(self, description: str, terms: Terms, values: Values, cells: Cells, where: Where) -> None:
         self._terms = terms
         self._cells = cells
         self._where = where
@@ -77,10 +82,7 @@ class SpreadRegion:
         self._limited = frozenset().union(*(limit.expression.names for limit in self._limits))
         self._values = {**values, **cells.starts(self._limited)}
         self._names = tuple(column for column in cells.blanks if column in terms.numeric | self._limited)
-        noun = "values" if all(map(cells.is_discrete, self._names)) else "range" + "s" * (len(self._names) > 1)
-        ranges = f"their {noun}" if len(self._names) > 1 else f"its {noun}"
-        within = ", within `where`" if self._limits else ""
-        self.description = f"{rows_named}, with {listed(self._names)} spread over {ranges}{within}"
+        self.description = description
         self.warnings: list[str] = []
 
     @property
@@ -100,7 +102,7 @@ class SpreadRegion:
 
     @cached_property
     def points(self) -> Floats:
-        points, sampled = grid_points(self._boxes(for_maximum=True)[0], self._terms, _generator())
+        points, sampled = grid_points(self._boxes(for_maximum=True)[0], self._terms, region_generator())
         if sampled:
             self.warnings.append(
                 f"A grid over the blank cells would be too large, so G is the maximum over {len(points.rows):,} of "
@@ -115,7 +117,7 @@ class SpreadRegion:
     def settings(self, *, for_maximum: bool) -> Settings:
         boxes = self._boxes(for_maximum=for_maximum)[0]
         if for_maximum:
-            points = grid_points(boxes, self._terms, _generator())[0]
+            points = grid_points(boxes, self._terms, region_generator())[0]
         elif (nodes := _at_nodes(boxes)) is not None:
             points = nodes
         else:
@@ -174,10 +176,10 @@ class SolvedRegion(SpreadRegion):
 
     @cached_property
     def points(self) -> Floats:
-        points = grid_points(self._boxes(for_maximum=True)[0], self._terms, _generator())[0]
+        points = grid_points(self._boxes(for_maximum=True)[0], self._terms, region_generator())[0]
         if len(points.rows) > _SOLVED_POINTS:
             self.warnings.append(f"G is the maximum over {_SOLVED_POINTS} points. A `region` table would choose them.")
-            points = points.take(_generator().choice(len(points.rows), _SOLVED_POINTS, replace=False))
+            points = points.take(region_generator().choice(len(points.rows), _SOLVED_POINTS, replace=False))
         return self._allowed(points).features(self._terms, self._values)
 
     @cached_property
@@ -194,20 +196,40 @@ class SolvedRegion(SpreadRegion):
 
 
 def candidate_region(
-    terms: Terms, values: Values, cells: Cells, where: Where, matrix: Floats, *, is_grid: bool
+    terms: Terms,
+    values: Values,
+    cells: Cells,
+    where: Where,
+    matrix: Floats,
+    *,
+    is_grid: bool,
+    spared: NumberedGrid | None,
 ) -> PointRegion | SpreadRegion:
     allowed = _in_region(cells, where)
-    count = int(allowed.sum())
-    named = f"the {counted(count, 'combination')} of levels" if is_grid else f"the {counted(count, 'candidate row')}"
+    description = _description(terms, cells, where, is_grid, spared)
     if not terms.numeric.isdisjoint(cells.blanks):
         kind = SolvedRegion if terms.curve and terms.curve.call else SpreadRegion
-        return kind("the factors" if is_grid and count == 1 else named, terms, values, cells, where)
-    named += "" if count == cells.own_rows else " that `where` leaves"
+        return kind(description, terms, values, cells, where)
     return PointRegion(
-        named,
+        description,
         partial(_unweighted_rows, terms, values, matrix, allowed),
         partial(_values_at, values, allowed),
     )
+
+
+def _description(terms: Terms, cells: Cells, where: Where, is_grid: bool, spared: NumberedGrid | None) -> str:
+    """A grid that is `spared` its list is described as if it had one."""
+    count = spared.combinations if spared else int(_in_region(cells, where).sum())
+    named = f"the {counted(count, 'combination')} of levels" if is_grid else f"the {counted(count, 'candidate row')}"
+    blanks = [column for column in cells.blanks if not spared or column not in spared.levels]
+    if terms.numeric.isdisjoint(blanks):
+        return named if spared or count == cells.own_rows else f"{named} that `where` leaves"
+    limited = frozenset().union(*(limit.expression.names for limit in (*where.limits, *where.logic)))
+    names = [column for column in blanks if column in terms.numeric | limited]
+    noun = "values" if all(map(cells.is_discrete, names)) else "range" + "s" * (len(names) > 1)
+    ranges = f"their {noun}" if len(names) > 1 else f"its {noun}"
+    within = "" if limited.isdisjoint(blanks) else ", within `where`"
+    return f"{'the factors' if is_grid and count == 1 else named}, with {listed(names)} spread over {ranges}{within}"
 
 
 def _values_at(values: Values, allowed: Flags) -> Values:
@@ -215,7 +237,7 @@ def _values_at(values: Values, allowed: Flags) -> Values:
 
 
 def _drawn(boxes: Boxes, count: int) -> Boxes:
-    generator = _generator()
+    generator = region_generator()
     boxes = boxes.take(generator.choice(len(boxes.rows), count, p=boxes.weights / boxes.weights.sum()))
     return replace(boxes.at(generator.random(boxes.low.shape)), weights=np.ones(count))
 
@@ -253,6 +275,6 @@ def _one_thread() -> Any:
     return threadpool_limits(1, user_api="blas")
 
 
-def _generator() -> np.random.Generator:
+def region_generator() -> np.random.Generator:
     """The region is part of the problem, so it never depends on the seed of a solve."""
     return np.random.default_rng(0)

@@ -185,6 +185,14 @@ def _over_values(domain: Domain, low: float, high: float, order: int) -> tuple[F
 
 def grid_points(boxes: Boxes, terms: Terms, generator: np.random.Generator) -> tuple[Boxes, bool]:
     """A grid over each box that has its ends and middle, and whether that had to be sampled."""
+    levels, most, is_sampled = grid_shape(boxes, terms)
+    alike = _alike(boxes.open)
+    grids = [_grid(boxes.take(rows), np.where(pattern, levels, 1), most, generator) for pattern, rows in alike]
+    return joined(grids), is_sampled
+
+
+def grid_shape(boxes: Boxes, terms: Terms, copies: int = 1) -> tuple[Ints, int, bool]:
+    """For so many copies of each box: the points on each axis, the most in a box, and whether those are a sample."""
     curved = np.array([any(term.degree([name]) > 1 for term in terms.expressions) for name in boxes.names], bool)
     is_open = boxes.open
     counts = boxes.blanks.counts(boxes.low, boxes.high).max(axis=0)
@@ -200,14 +208,11 @@ def grid_points(boxes: Boxes, terms: Terms, generator: np.random.Generator) -> t
             int
         )
         sizes = np.exp(np.minimum(is_open @ np.log(levels), _LARGEST_LOG_SIZE))
-        total = sizes.sum() - (len(is_open) - spread)  # a box that is a single point adds nothing
+        total = copies * (sizes.sum() - (len(is_open) - spread))  # a box that is a single point adds nothing
         if total <= GRID_POINTS:
             break
-    most = MAX_GRID_POINTS if total <= MAX_GRID_POINTS else max(MAX_GRID_POINTS // spread, _ENDS)
-    grids = [
-        _grid(boxes.take(rows), np.where(pattern, levels, 1), most, generator) for pattern, rows in _alike(is_open)
-    ]
-    return joined(grids), bool(total > MAX_GRID_POINTS)
+    most = MAX_GRID_POINTS if total <= MAX_GRID_POINTS else max(MAX_GRID_POINTS // (copies * spread), _ENDS)
+    return levels, most, bool(total > MAX_GRID_POINTS)
 
 
 def _alike(is_open: Flags) -> Iterator[tuple[Flags, Ints]]:
@@ -219,11 +224,15 @@ def _alike(is_open: Flags) -> Iterator[tuple[Flags, Ints]]:
 
 
 def _grid(boxes: Boxes, levels: Ints, most: int, generator: np.random.Generator) -> Boxes:
+    steps = grid_steps(len(boxes.rows), levels, most, generator)
+    copies = boxes.take(np.repeat(np.arange(len(boxes.rows)), len(steps) // len(boxes.rows)))
+    return copies.at(steps / np.maximum(levels - 1, 1))
+
+
+def grid_steps(count: int, levels: Ints, most: int, generator: np.random.Generator) -> Ints:
+    """(points, axes): how far along each axis the points of `count` boxes lie, box by box."""
     size = math.prod(levels.tolist())
     if size > most:
-        steps = generator.integers(levels, size=(len(boxes.rows) * most, len(levels)))
-    else:
-        strides = size // np.cumprod(levels)
-        steps = np.tile(np.arange(size)[:, None] // strides % levels, (len(boxes.rows), 1))
-    copies = boxes.take(np.repeat(np.arange(len(boxes.rows)), min(size, most)))
-    return copies.at(steps / np.maximum(levels - 1, 1))
+        return generator.integers(levels, size=(count * most, len(levels)))
+    strides = size // np.cumprod(levels)
+    return np.tile(np.arange(size)[:, None] // strides % levels, (count, 1))
