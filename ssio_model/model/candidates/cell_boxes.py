@@ -7,13 +7,15 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.expressions.definedness import undefined_rows
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.discrete_values import MOST_COMBINATIONS, each_value
+from ssio_model.model.candidates.factor_grid import listed_factors
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.tables.text import plain
+from ssio_model.tables.text import plain, quoted
 
 
 def listed_box(cells: Cells, columns: Iterable[str]) -> tuple[Ints, dict[str, tuple[Floats, Floats]]]:
@@ -45,10 +47,22 @@ def require_defined(cells: Cells, expression: Expr, subject: str) -> None:
         undefined = bounded & overflows
     if undefined.any():
         faulty = np.isin(np.arange(len(cells.table)), rows[undefined])
+        place = "" if cells.levels.factors else f" at {first_of(cells.table, faulty)}"
         raise ModelError(
-            f"{subject} is not finite over the whole range at {first_of(cells.table, faulty)}, where "
-            f"{describe(box, int(undefined.argmax()))}. Narrow the bounds."
+            f"{subject} is not finite over the whole range{place}, where {describe(box, int(undefined.argmax()))}. "
+            f"The whole range counts, whatever `where` says. {_way_out(cells, expression)}"
         )
+
+
+def _way_out(cells: Cells, expression: Expr) -> str:
+    """Only in a row whose cells are known may an expression be undefined, if `where` rules that row out."""
+    factors = cells.levels.factors
+    if not factors:
+        return "Narrow the bounds, or give each value of those cells a row of its own."
+    if not listed_factors(factors).keys().isdisjoint(cells.blanks):
+        return "Narrow `between`, or take that value out of the factor's list: this grid is too large to go by rows."
+    ranged = listed(map(quoted, sorted(expression.names.intersection(cells.blanks))))
+    return f"Narrow `between`, or list the levels of {ranged} in place of a range."
 
 
 def describe(box: Mapping[str, tuple[Floats, Floats]], row: int) -> str:

@@ -112,3 +112,20 @@ def test_one_rare_setting_is_enough_to_tell_the_terms_apart():
 def test_conditions_that_clash_among_too_many_settings_to_list_are_proven_to(where):
     with pytest.raises(ssio.InfeasibleError, match="No run can meet 'a in"):
         ssio.Model(factors={"a": STEPS, "b": STEPS}, where=where, formula=".", select=4).solve()
+
+
+@pytest.mark.parametrize(
+    ("formula", "where", "named"),
+    [
+        ("log(a) + b", "a > 0", "'a'"),
+        ("a + b", "b == 0 or a/b <= 2", "'a' and 'b'"),
+        ("a + I(a/(a + b))", "a + b >= 0.5", "'a' and 'b'"),
+    ],
+)
+def test_a_range_counts_whatever_where_says_and_the_advised_lists_solve(formula, where, named):
+    keys = {"formula": formula, "where": where, "criterion": "D", "select": 3}
+    factors = {name: {"between": [0, 1], "step": 0.5} for name in "ab"}
+    with pytest.raises(ssio.ModelError, match=f"whatever `where` says. Narrow `between`, or list .* of {named} in"):
+        ssio.Model(factors=factors, **keys).solve()
+    lists = {name: [0, 0.5, 1] for name in factors if f"'{name}'" in named}
+    assert len(ssio.Model(factors=factors | lists, **keys).solve().runs.query(where)) == 3
