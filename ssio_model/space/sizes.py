@@ -99,15 +99,34 @@ def require_enough_runs(problem: Problem) -> None:
     asked = problem.system.high[SIZE_ROW]
     needed = runs_needed(problem)
     terms = len(problem.term_names)
-    if asked * problem.members.shape[1] < needed:
+    repeats = _included_repeats(problem)
+    if (asked - repeats) * problem.members.shape[1] < needed:
         left = _unsettled_terms(problem)
         besides = f", {left} of them not yet settled by the prior or the completed runs" if left < terms else ""
-        fewest = math.ceil(needed / problem.members.shape[1])
+        spent = f", and `include` spends {repeats} of those on repeating a run" if repeats else ""
+        fewest = math.ceil(needed / problem.members.shape[1]) + repeats
         raise ModelError(
-            f"select allows {asked:g}, but the model has {terms} terms{besides}. "
-            f"Select at least {fewest}, or remove terms. With fewer runs than terms, give a `prior` for what is "
-            f"already known of the coefficients. {problem.term_advice}".strip()
+            f"select allows {asked:g}{spent}, but the model has {terms} terms{besides}. "
+            f"Select at least {fewest}, {'include fewer repeats, ' if repeats else ''}or remove terms. With fewer runs "
+            f"than terms, give a `prior` for what is already known of the coefficients. {problem.term_advice}".strip()
         )
+
+
+def _included_repeats(problem: Problem) -> int:
+    """The runs that `include` asks for and that can't raise the rank of M, since they repeat a row with no blank."""
+    if problem.parameters and problem.completed:  # those runs may settle more terms than they do at the centre
+        return 0
+    system = problem.system
+    has_blank = problem.free.open_rows | problem.unknown.open_rows
+    repeats: dict[int, int] = {}
+    for row in system.rows_of_kind("include"):
+        entries = slice(*system.matrix.indptr[row : row + 2])
+        if system.low[row] > 1 and system.matrix.data[entries].tolist() == [1]:
+            experiment = int(system.matrix.indices[entries][0])
+            members = problem.members[experiment]
+            if not has_blank[members[members >= 0]].any():
+                repeats[experiment] = max(repeats.get(experiment, 0), math.ceil(system.low[row]) - 1)
+    return sum(repeats.values())
 
 
 def _require_enough_rows(problem: Problem) -> None:
