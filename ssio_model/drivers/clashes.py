@@ -12,6 +12,7 @@ from ssio_model.engine import solve as engine
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.problem import Problem
 from ssio_model.problem.clashes import ClashError, to_blame
+from ssio_model.reductions.patterns import strict_conditions
 
 _SECONDS = 3.0  # after which the conditions not yet tried stay named: a short list against a prompt answer
 
@@ -47,4 +48,5 @@ def _with_fewest(problem: Problem, error: ClashError) -> ClashError:
         return False
 
     blamed = to_blame([limit.label for limit in (*problem.logic, *problem.where)], clash)
-    return ClashError.of([*problem.row_conditions, *blamed], proofs[-1].in_every_row)
+    strict = [label for label in strict_conditions(problem) if label in blamed]
+    return ClashError.of([*problem.row_conditions, *blamed], proofs[-1].in_every_row, strict)

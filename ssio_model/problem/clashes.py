@@ -14,10 +14,16 @@ class ClashError(InfeasibleError):
     in_every_row = False
 
     @classmethod
-    def of(cls, conditions: Iterable[str], in_every_row: bool) -> "ClashError":
+    def of(cls, conditions: Iterable[str], in_every_row: bool, strict: Sequence[str] = ()) -> "ClashError":
+        """The proof holds the `strict` conditions to a margin."""
         names = list(dict.fromkeys(conditions))
         who = "No run can" if in_every_row else "Too few rows, or not all the included ones, can"
-        error = cls(f"{who} meet {in_quotes(names)} within the ranges of the free cells.", names)
+        margin = (
+            f", with the margin that {in_quotes(strict)} must keep: a strict comparison on a continuous cell has to "
+            "hold by a millionth of its range. If less would do, narrow the range, or compare by <= or >="
+        )
+        message = f"{who} meet {in_quotes(names)} within the ranges of the free cells{margin if strict else ''}."
+        error = cls(message, names)
         error.in_every_row = in_every_row
         return error
 

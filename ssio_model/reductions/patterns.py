@@ -70,6 +70,11 @@ def with_patterns(problem: Problem) -> SplitRows:
     return _split(problem, _Logic(problem, problem.free.continuous, MOST_PATTERNS))
 
 
+def strict_conditions(problem: Problem) -> list[str]:
+    """Those that `with_patterns` holds to `MARGIN`."""
+    return _Logic(problem, problem.free.continuous, MOST_PATTERNS).strict_conditions() if problem.logic else []
+
+
 def _split(problem: Problem, logic: "_Logic") -> SplitRows:
     patterns = logic.patterns()
     count = len(problem.matrix)
@@ -78,7 +83,8 @@ def _split(problem: Problem, logic: "_Logic") -> SplitRows:
     lost = np.flatnonzero(np.isin(problem.members, barren).any(axis=1))
     most[lost] = 0
     if problem.system.least[lost].any() or most[: len(problem.members)].sum() < max(problem.system.low[0], 1):
-        raise ClashError.of((limit.label for limit in (*problem.logic, *problem.where)), len(barren) == count)
+        labels = (limit.label for limit in (*problem.logic, *problem.where))
+        raise ClashError.of(labels, len(barren) == count, logic.strict_conditions())
     patterns = _joined([patterns, logic.whole_rows(barren)])
     patterns = patterns[np.argsort(patterns.rows, kind="stable")]
     plain = replace(problem, logic=(), system=replace(problem.system, most=most))
@@ -122,6 +128,18 @@ class _Logic:
         ]
         self._most = len(problem.matrix) + min(most, MOST_PATTERN_CELLS // len(problem.free.names))
         self.limits: dict[int, Limit] = {}  # by their column of `switched`
+
+    def strict_conditions(self) -> list[str]:
+        """Those that may need a comparison of a continuous cell to hold strictly, as `not x <= 1` does too."""
+        free = self._problem.free
+        continuous = list(compress(free.names, free.continuous))
+        strict = []
+        for condition in self._conditions:
+            for comparison, place in self._comparisons.items():
+                strict_when = int(comparison.op == "<")  # the others are strict where they fail
+                if not comparison.names.isdisjoint(continuous) and strict_when in _wanted(condition, _truth(place)):
+                    strict.append(condition.label)
+        return strict
 
     def whole_rows(self, rows: Ints) -> _Patterns:
         count = len(self._comparisons)

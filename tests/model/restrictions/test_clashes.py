@@ -98,3 +98,23 @@ def test_conditions_that_meet_only_at_a_corner_are_not_called_a_clash():
     where = ["a + b + c >= 0.1 + 0.2 + 1", "a <= 0.1", "b <= 0.2"]
     design = ssio.Model(factors=UNIT, where=where, formula="d", select=2).solve()
     assert design.runs[["a", "b", "c"]].to_numpy() == pytest.approx(np.tile([0.1, 0.2, 1], (2, 1)))
+
+
+@pytest.mark.parametrize(
+    ("where", "strict"),
+    [
+        (["a > 0", "a < 0.0000005"], "a < 0.0000005"),
+        (["not a <= 0.9999995", "b < 0.5"], "not a <= 0.9999995"),
+        (["a + b > 1", "a + b <= 1.0000005"], "a + b > 1"),
+        (["a == 0 or b == 0", "a >= 0.2", "b >= 0.3", "c < 0.5"], None),
+    ],
+)
+def test_the_margin_is_stated_where_a_blamed_condition_is_strict(where, strict):
+    message = str(error_of(model_of(UNIT, where).solve))
+    assert ("millionth" in message) == bool(strict)
+    assert not strict or f"the margin that '{strict}' must keep" in message
+
+
+def test_the_narrower_range_that_the_message_advises_is_enough():
+    design = ssio.Model(factors={"a": {"between": [0, 1e-5]}}, where="0 < a < 0.0000005", formula="a", select=2).solve()
+    assert design.runs["a"].between(0, 5e-7, inclusive="neither").all()
