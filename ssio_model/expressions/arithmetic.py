@@ -47,6 +47,9 @@ class Scope(Protocol):
     def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
         """1 where a column is at one of these levels, and 0 elsewhere."""
 
+    def same_level(self, left: str, right: str) -> Expr | None:
+        """1 where two categories are at levels of the same name, and 0 elsewhere. None unless both are categories."""
+
 
 class _AsTyped:
     """Every name stands for itself."""
@@ -62,6 +65,9 @@ class _AsTyped:
 
     def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
         raise ModelError("A level has no meaning without a table that has it.")
+
+    def same_level(self, left: str, right: str) -> Expr | None:
+        return None
 
 
 AS_TYPED = _AsTyped()
@@ -146,6 +152,9 @@ def _condition(node: Node, scope: Scope) -> Expr:
 
 
 def _compared(left: Node, operator: str, right: Node, scope: Scope) -> Expr:
+    names = [side.word for side in (left.unbracketed(), right.unbracketed()) if side.kind == "name"]
+    if len(names) == 2 and operator in ("==", "!=") and (same := scope.same_level(*names)):
+        return same if operator == "==" else negation(same)
     if "text" not in (left.kind, right.kind):
         return compare(_read(left, scope), operator, _read(right, scope))
     column, level = (right, left) if left.kind == "text" else (left, right)

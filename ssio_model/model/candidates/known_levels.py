@@ -83,6 +83,12 @@ def level_code(level: str, levels: Sequence[str]) -> int:
     return next((code for code, known in enumerate(levels) if fold(known) == fold(level)), -1)
 
 
+def shared_levels(first: Sequence[str], second: Sequence[str]) -> list[tuple[str, str]]:
+    """The levels that two categories have in common, as each spells them."""
+    pairs = ((level, spelt_as_in(second, level)) for level in first if level_code(level, second) >= 0)
+    return [(level, other) for level, other in pairs if spelt_as_in(first, other) == level]
+
+
 def recoded(table: Table, column: str, levels: Sequence[str]) -> Ints:
     """Each row's position among these levels, or else BLANK or OTHER_LEVEL."""
     codes, own = table.levels(column)

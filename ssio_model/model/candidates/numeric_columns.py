@@ -17,7 +17,7 @@ from ssio_model.expressions.tree import Expr, apply, lookup, name, number, total
 from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of
 from ssio_model.model.candidates.day_counts import DayCounts, advice_on_dates, holds_dates
 from ssio_model.model.candidates.declared_blanks import declared_ranges
-from ssio_model.model.candidates.known_levels import BLANK, OTHER_LEVEL, KnownLevels, level_code, recoded
+from ssio_model.model.candidates.known_levels import BLANK, OTHER_LEVEL, KnownLevels, level_code, recoded, shared_levels
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema.sections import BlankKeys
 from ssio_model.model.schema.spec import Spec
@@ -79,32 +79,61 @@ class Cells:
 
     def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
         column = self.table.resolve(typed)
+        known = self._known_levels(column)
+        for level in levels:
+            if level_code(level, known) < 0:
+                raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
+        return self._at_levels(column, known, {known[level_code(level, known)]: 1.0 for level in levels})
+
+    def same_level(self, left: str, right: str) -> Expr | None:
+        columns = [self.table.resolve(typed) for typed in (left, right) if self.table.has(typed)]
+        if len(columns) < 2 or any(self.is_numeric(column) or holds_dates(self.table, column) for column in columns):
+            return None
+        if all(map(self._reads_as_numbers, columns)):  # codes such as 007 are compared by value
+            return None
+        first, second = map(self._known_levels, columns)
+        pairs = shared_levels(first, second)
+        # Each side numbers the shared levels from 1. Any other level is 0 on one side, and -1 on the other.
+        sides = (
+            self._at_levels(columns[0], first, {level: place for place, (level, _) in enumerate(pairs, start=1)}),
+            self._at_levels(columns[1], second, {level: place for place, (_, level) in enumerate(pairs, start=1)}, -1),
+        )
+        return apply("==", *sides)
+
+    def _reads_as_numbers(self, column: str) -> bool:
+        try:
+            self._numbers(column)
+        except ModelError:
+            return False
+        return column not in self._coded
+
+    def _known_levels(self, column: str) -> list[str]:
         self.require_accepted(column)
         if column not in self.levels.choices and (blank := self.table.levels(column)[0] < 0).any():
             raise ModelError(
                 f"The column {quoted(column)} is blank at {first_of(self.table, blank)}. Give every row a level."
             )
         # No candidate need have the level: a grid has lost the very rows that `where` rules out.
-        known = list(dict.fromkeys([*self.levels.listed(column), *self.levels.occurring(column)]))
-        for level in levels:
-            if level_code(level, known) < 0:
-                raise ModelError(f"{quoted(column)} has no level {quoted(level)}. {suggestion(level, known, 'levels')}")
-        codes = [level_code(level, known) for level in levels]
+        return list(dict.fromkeys([*self.levels.listed(column), *self.levels.occurring(column)]))
+
+    def _at_levels(self, column: str, known: Sequence[str], values: Mapping[str, float], otherwise: float = 0) -> Expr:
+        """`by_level` for any column, given its `known` levels."""
         if column in self.blanks:
-            return self.by_level(column, {known[code]: 1.0 for code in codes})
+            return self.by_level(column, values, otherwise)
         label = f"C({spell(column)})"
         while label in self.table.columns:
             label += "'"
         self._coded[label] = (column, tuple(known))
         # The last entry is for the runs of a given design that are at some other level.
-        return lookup(name(label), np.isin(np.arange(len(known) + 1), codes))
+        return lookup(name(label), [*(values.get(level, otherwise) for level in known), otherwise])
 
-    def by_level(self, column: str, values: Mapping[str, float]) -> Expr:
-        """For a column with discrete blanks: these values at these levels, and 0 at any other."""
+    def by_level(self, column: str, values: Mapping[str, float], otherwise: float = 0) -> Expr:
+        """For a column with discrete blanks: these values at these levels, and `otherwise` at any other."""
         if levels := self.blanks[column].levels:
-            return lookup(name(column), (values.get(level, 0) for level in levels))
+            return lookup(name(column), (values.get(level, otherwise) for level in levels))
         tests = {level: apply("==", name(column), number(float(level))) for level in values}
-        return total([apply("*", number(value), tests[level]) for level, value in values.items()])
+        steps = [apply("*", number(value - otherwise), tests[level]) for level, value in values.items()]
+        return apply("+", total(steps), number(otherwise))
 
     def level_cost(self, column: str, level: str) -> str:
         """A text for which `expression` gives 1 at this level, whatever characters the level has."""
@@ -170,7 +199,8 @@ class Cells:
             column = expression.label
             raise ModelError(
                 f"The column {quoted(column)} is a category, where numbers are needed. Name it by itself in a "
-                f"`formula`, or compare it with a level, as in ({spell(column)} == {self._coded[column][1][0]!r})."
+                f"`formula`, or compare it by == or != with another category or a level, as in "
+                f"({spell(column)} == {self._coded[column][1][0]!r})."
             )
         for arg in () if expression.op == "lookup" else expression.args:
             self.require_no_codes(arg)

@@ -81,6 +81,11 @@ class CurveReader:
     def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
         return self._cells.is_among(typed, levels)
 
+    def same_level(self, left: str, right: str) -> Expr | None:
+        if left in self._given.names or right in self._given.names:
+            return None
+        return self._cells.same_level(left, right)
+
     def _checked(self, mean: Expr) -> Expr:
         cells = self._cells
         if compared := compared_names(mean, self._given.names):

@@ -133,6 +133,9 @@ class _ConditionScope:
     def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
         return self.cells.is_among(typed, levels)
 
+    def same_level(self, left: str, right: str) -> Expr | None:
+        return self.cells.same_level(left, right)
+
 
 def _limit(text: str, part: Expr, cells: Cells) -> Limit:
     """A comparison by <= or == limits the difference of its sides. Any other condition must be worth 1."""

@@ -104,6 +104,9 @@ class TermReader:
     def is_among(self, typed: str, levels: Sequence[str]) -> Expr:
         return self._cells.is_among(typed, levels)
 
+    def same_level(self, left: str, right: str) -> Expr | None:
+        return self._cells.same_level(left, right)
+
     def basis(self, call: Node) -> Variable:
         read = BasisCall(call, self)
         spread = self._spread(read.x, read.order)
