@@ -46,5 +46,14 @@ class ScaledConstraints:
         return costs
 
     @cached_property
+    def limit_only_size(self) -> bool:
+        """Whether each experiment's own limits see to every other row, as they do for an included run."""
+        system = self._system
+        others = system.with_rows(np.delete(np.arange(len(system.low)), SIZE_ROW))
+        if self._problem.cell_costs or (others.matrix.data < 0).any():
+            return False
+        return not (others.broken(system.least) | (others.matrix @ system.most > others.high)).any()
+
+    @cached_property
     def extra_columns(self) -> Floats:
         return self.columns(self._system.experiments + np.arange(self._system.extras))

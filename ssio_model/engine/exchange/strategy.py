@@ -119,7 +119,7 @@ def _over_cells(traits: Traits) -> Strategy | None:
     can_cool = traits.is_single and not len(space.linked_rows) and traits.runs <= _MOST_COOLED_RUNS
     if not traits.needs_coordinates or not can_cool:
         return None
-    is_plain_grid = space.problem.fills_a_grid and len(space.constraints.low) == 1
+    is_plain_grid = space.problem.fills_a_grid and space.constraints.limit_only_size
     if not space.system.extras and (traits.is_factor_space or is_plain_grid):
         return Strategy(traits, _ROUNDS, _cell_cooler, pools=False)
     return Strategy(traits, _usual_rounds(traits), _cell_cooler)

@@ -205,3 +205,18 @@ def test_continuous_cells_spend_an_exact_budget_as_well_as_they_do_a_limit(keys)
     design = solved("equals")
     assert (10 + design.runs["dose"] / 5 + design.runs["time"]).sum() == pytest.approx(430, rel=1e-9)
     assert design.value < 1.01 * solved("at_most").value
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_priced"),
+    [
+        ({}, False),
+        ({"budgets": {"money": {"cost": "2 + a", "at_most": 18}}}, True),
+        ({"quotas": {"q": {"by": "a", "at_least": 2}}}, True),
+    ],
+)
+def test_included_runs_alone_cost_the_exchange_no_bookkeeping(keys, is_priced):
+    include = [{"run": {"a": 0, "b": 0, "c": 0}, "times": 3}]
+    model = ssio.Model(factors={"a": [-1, 1], "b": [-1, 1], "c": CUBE}, formula=".", select=9, include=include, **keys)
+    space = Space(problem := model._compile().problem, finite_system(problem))
+    assert bool(Layout.of(space, GridIndex.of(space.candidates)).joint) == is_priced

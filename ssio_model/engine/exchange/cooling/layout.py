@@ -257,7 +257,7 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
     low = np.maximum(constraints.low - room, -_FAR)
     high = np.minimum(constraints.high + room, _FAR)
     low[SIZE_ROW] = -_FAR  # moves keep to the size by themselves
-    kept = len(low) if len(low) > 1 else 0
+    kept = 0 if constraints.limit_only_size else len(low)
     return arrays.Budgets(
         costs.indptr.astype(np.int64),
         costs.indices.astype(np.int64),
