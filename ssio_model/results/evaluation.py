@@ -110,13 +110,14 @@ class Evaluation(Result):
         aliases = self._analysis.aliases
         self.aliases = None if isinstance(aliases, str) else aliases.as_dict()
         self.aliases_reason = aliases if isinstance(aliases, str) else None
-        self.warnings = tuple(dict.fromkeys((*study.warnings, *self._analysis.warnings)))
         self.criterion = study.criterion_name
         self.singular = self._precision is None
         self.value, self._spread = self._score(study.problem.criterion)
         self.spread = spread_fields(self._spread)
         self.region: str | None = study.region.description
-        self.values = {name: self._plain_value(name) for name in PLAIN_CRITERIA}
+        warnings = [*study.warnings, *self._analysis.warnings]
+        self.values = {name: self._plain_value(name, warnings) for name in PLAIN_CRITERIA}
+        self.warnings = tuple(dict.fromkeys((*warnings, *study.region.warnings)))  # the region's come with I and G
         self.bound = None if certificate.bound is None else float(certificate.bound)
         self.bound_reason = certificate.reason if self.bound is None else None
         self._is_loose = certificate.is_loose
@@ -169,14 +170,14 @@ class Evaluation(Result):
         spread = spread_of(replace(self._problem, criterion=criterion), self._rows, self._cells, _SEED)
         return float(spread.value(self._study.problem.risk)), spread
 
-    def _plain_value(self, name: str) -> float | None:
-        if name == "G" and self._study.spared and (parts := self._study.spared.region_points()):
+    def _plain_value(self, name: str, warnings: list[str]) -> float | None:
+        if name == "G" and self._study.spared and (parts := self._study.spared.region_points(warnings)):
             return math.inf if self.singular else max(self._score(LargestVariance(part.T))[0] for part in parts)
         try:
             criterion = self._study.criterion_named(name)
         except ModelError as error:
             self.region = None
-            self.warnings = tuple(dict.fromkeys((*self.warnings, f"I and G are left out. {error}")))
+            warnings.append(f"I and G are left out. {error}")
             return None
         return self._score(criterion)[0]
 

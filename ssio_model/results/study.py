@@ -116,7 +116,7 @@ class SparedList(Protocol):
     def is_needed_for(self, runs: Table) -> bool:
         """Whether this design can be evaluated only against the rows themselves."""
 
-    def region_points(self) -> Iterator[Floats] | None:
+    def region_points(self, warnings: list[str]) -> Iterator[Floats] | None:
         """The listed grid's `PredictionRegion.points`, a part at a time. None where a table gives the region."""
 
 

@@ -116,3 +116,13 @@ def test_unknown_cells_are_averaged_over_and_repeats_share_them():
     assert evaluation.value == pytest.approx(mean, rel=0.03)
     assert evaluation.standard_errors["x"] == pytest.approx(np.sqrt(mean), rel=0.05)
     assert evaluation.spread["q05"] < mean < evaluation.spread["q95"]
+
+
+def test_an_evaluation_says_when_g_is_taken_over_a_sample():
+    def warnings(count):
+        factors = {f"x{j}": {"between": [-1, 1]} for j in range(count)}
+        runs = pd.DataFrame(np.vstack([np.eye(count), -np.ones(count)]), columns=list(factors))
+        return " ".join(ssio.Model(factors=factors, formula=".", select=count + 1).evaluate(runs).warnings)
+
+    assert "G is the maximum over 200,000 of its points" in warnings(18)
+    assert "G is" not in warnings(4)

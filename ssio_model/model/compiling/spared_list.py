@@ -42,8 +42,8 @@ class SparedGrid:
         read = {*self.read.terms.columns, *tied, *held, *weighing}
         return not all(self._gives(runs, factor) for factor in self.grid.levels if factor in read)
 
-    def region_points(self) -> Iterator[Floats] | None:
-        return None if self.has_region_table else points_in_parts(self.grid, self.read.terms, self.read.cells)
+    def region_points(self, warnings: list[str]) -> Iterator[Floats] | None:
+        return None if self.has_region_table else points_in_parts(self.grid, self.read.terms, self.read.cells, warnings)
 
     def _gives(self, runs: Table, factor: str) -> bool:
         """Whether each run has a value that the factor's cell can hold. What it lacks must come from its row."""

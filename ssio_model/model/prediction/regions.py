@@ -104,10 +104,7 @@ class SpreadRegion:
     def points(self) -> Floats:
         points, sampled = grid_points(self._boxes(for_maximum=True)[0], self._terms, region_generator())
         if sampled:
-            self.warnings.append(
-                f"A grid over the blank cells would be too large, so G is the maximum over {len(points.rows):,} of "
-                "its points. Give a `region` table to choose them."
-            )
+            self.warnings.append(sampled_grid_warning(len(points.rows)))
         return points.features(self._terms, self._values)
 
     @cached_property
@@ -230,6 +227,13 @@ def _description(terms: Terms, cells: Cells, where: Where, is_grid: bool, spared
     ranges = f"their {noun}" if len(names) > 1 else f"its {noun}"
     within = "" if limited.isdisjoint(blanks) else ", within `where`"
     return f"{'the factors' if is_grid and count == 1 else named}, with {listed(names)} spread over {ranges}{within}"
+
+
+def sampled_grid_warning(points: int) -> str:
+    return (
+        f"A grid over the blank cells would be too large, so G is the maximum over {points:,} of its points. Give a "
+        "`region` table to choose them."
+    )
 
 
 def _values_at(values: Values, allowed: Flags) -> Values:
