@@ -14,6 +14,7 @@ from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.listing import with_cells_listed
 from ssio_model.reductions.patterns import with_useful_patterns
 from ssio_model.reductions.row_splitting import SplitRows
+from ssio_model.reductions.transformed_cells import TransformedCells
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.recheck import exact_value
 
@@ -34,7 +35,8 @@ class Reduced:
             listed = with_cells_listed(plain, ~plain.free.continuous, purpose)
             self._split = replace(listed, origin=self._split.origin[listed.origin]) if self._split else listed
             plain = listed.problem
-        self.problem = with_block_terms(with_narrow_blocks(plain))
+        self._transformed = TransformedCells.of(plain)
+        self.problem = with_block_terms(with_narrow_blocks(self._transformed.problem))
 
     def solve(self, solver: Callable[[Problem, Settings], Outcome], settings: Settings) -> Outcome:
         start = settings.start
@@ -42,7 +44,15 @@ class Reduced:
             start = _in_pieces(self._split, start)
         if start and not self.problem.blocking:
             start = replace(start, blocks=None)
-        return self._in_given_blocks(self._in_own_rows(solver(self.problem, replace(settings, start=start))))
+        if start:
+            start = replace(start, cells=self._transformed.forward(start.rows, start.cells))
+        outcome = solver(self.problem, replace(settings, start=start))
+        return self._in_given_blocks(self._in_own_rows(self._in_own_units(outcome)))
+
+    def _in_own_units(self, outcome: Outcome) -> Outcome:
+        selection = outcome.selection
+        cells = self._transformed.back(selection.rows, selection.cells)
+        return replace(outcome, selection=replace(selection, cells=cells))
 
     def _in_own_rows(self, outcome: Outcome) -> Outcome:
         if self._split is None:
