@@ -35,6 +35,10 @@ class PredictionRegion(Protocol):
     def sample(self) -> Floats:
         """(m, p): at most a few thousand x of equal weight, for plots."""
 
+    @property
+    def warnings(self) -> Sequence[str]:
+        """About the arrays that have been read so far."""
+
 
 class FittedRuns(Protocol):
     """The runs that an analysis would fit together: those of a design, and then the completed ones."""

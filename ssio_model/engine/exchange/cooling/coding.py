@@ -48,7 +48,7 @@ class Coding:
         misses = space.cell_set.misses(self._rows[runs.experiments], runs.cells[:, 0])
         totals = constraints.costs(self.forced + runs).sum(axis=1)
         miss = np.abs(totals - np.clip(totals, constraints.low, constraints.high)).sum()
-        return len(coded) - np.count_nonzero(~misses.any(axis=1)), float(miss)
+        return len(coded) - int((~misses.any(axis=1)).sum()), float(miss)
 
     def mended(self, coded: Floats, rng: np.random.Generator) -> Atoms | None:
         """The runs, with few factors changed in those that break `where`. None if some still do."""
