@@ -15,6 +15,7 @@ from ssio_model.engine.exchange.strategy import strategy_for
 from ssio_model.engine.exchange.traits import Traits
 from ssio_model.engine.first_design import ANNEALING_SHARE
 from ssio_model.engine.incumbent import Incumbent
+from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.rounding.full_rank import regular_plan
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.engine.runtime.parallel import Runner, workers
@@ -31,6 +32,7 @@ _NODES_BETWEEN_ROUNDS = 200  # for an early proof
 _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
 _NODES_OF_FACTORS = 300  # the same, over the number of factors: a node is slow there, and splits only one range
+_NEARLY_PROVEN = 0.95  # the efficiency from which the first design is priced: a proof against one more pass
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
 PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
 
@@ -47,13 +49,14 @@ class Schedule:
         self._strategy = strategy_for(Traits(self._space, len(plan.runs)))
         self._exchange = Exchange(context, self.incumbent, self._strategy)
         self._tree: Prover | None = None
+        self._bound = context.relaxed.bound
         self.ceiling = math.inf  # a proof need only show that no design is below this
 
     @property
     def bound(self) -> float:
         if why_no_bound(self._space):
             return 0.0
-        return self._tree.bound if self._tree else self._context.relaxed.bound
+        return self._tree.bound if self._tree else self._bound
 
     def offer(self, plan: Plan | None) -> None:
         if plan is not None:
@@ -67,8 +70,18 @@ class Schedule:
             self._exchange.start_cooling(self._good_enough)
             if self._is_done and self._has_design and not self._exchange.is_cooling:
                 return
+            self._bound_at_best()
         best = self.incumbent.best
         self.offer(best if best.value < math.inf else self._exchange.regularise(best))
+
+    def _bound_at_best(self) -> None:
+        """A known design that is close to the bound may prove itself the best."""
+        space = self._space
+        best = self.incumbent.best
+        if self.bound >= _NEARLY_PROVEN * best.value and not self._is_done and not self.obstacle and not space.wide:
+            aim = Aim(self.gap / 2, self._clock.over, self._clock.over)
+            relaxation = Relaxation(self._context.pricer, space.system.least, space.system.most, aim)
+            self._bound = max(self._bound, relaxation.bound_at(best.runs, best.value * (1 - self.gap)))
 
     def search(self, runner: Runner, rounds: int | None) -> None:
         """After `begin`: this many more rounds of exchange, or with None what is left of the fixed effort."""

@@ -119,6 +119,19 @@ class Relaxation:
         relaxed = self._proven(self._generate_columns(sampled.atoms))
         return replace(relaxed, other_bound=max(relaxed.other_bound, sampled.bound))
 
+    def bound_at(self, runs: Atoms, needed: float) -> float:
+        """With W the information of these runs, or 0 if that can't give the bound that is `needed`.
+
+        An orthogonal design is itself the relaxation's optimum, which weights on a sample only come near.
+        """
+        space = self._space
+        aim = self._aim
+        expansion = space.objective.expansion(space.information.expected(runs), None, FIRST_SHARPNESS)
+        dual = self._duals.at_trials(self._pricer.price(expansion, np.zeros(len(space.constraints.low))))
+        if dual.bound < needed:
+            return 0.0
+        return self._duals.proven(dual, aim.gap, aim.boxes // _SECOND_PROOF_DIVISOR, aim.stop_splitting).bound
+
     def _on_a_sample(self, budgeted: bool = False) -> Relaxed | None:
         """Its weights may miss the constraints, which it ignores unless `budgeted`. Its bound holds all the same."""
         aim = self._aim

@@ -165,6 +165,8 @@ def test_a_known_array_is_turned_to_take_in_included_runs_and_to_meet_where(fact
     for included in keys.get("include", ()):
         assert (x[:, 1:] == list(included["run"].values())).all(axis=1).any()
     assert design.runs.eval(keys.get("where", "x0 < 2")).all()
+    assert design.status == "optimal"
+    assert design.bound <= 1 / runs
 
 
 @pytest.mark.parametrize("count", [15, 27])
