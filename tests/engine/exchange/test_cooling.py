@@ -222,3 +222,16 @@ def test_included_runs_alone_cost_the_exchange_no_bookkeeping(keys, is_priced):
     model = ssio.Model(factors={"a": [-1, 1], "b": [-1, 1], "c": CUBE}, formula=".", select=9, include=include, **keys)
     space = Space(problem := model._compile().problem, finite_system(problem))
     assert bool(Layout.of(space, GridIndex.of(space.candidates)).joint) == is_priced
+
+
+def test_a_held_factor_spends_an_exact_budget():
+    model = ssio.Model(
+        factors={"a": {"between": [0, 10]}},
+        formula="a",
+        criterion="D",
+        blocks={"day": {"count": 4, "size": 2, "hold": ["a"]}},
+        budgets={"money": {"cost": "a", "equals": 33.3}},
+    )
+    # With the mean fixed, the widest spread is best.
+    assert sorted(model.solve().runs["a"]) == pytest.approx([0, 0, 0, 0, 6.65, 6.65, 10, 10], abs=0.05)
+    assert model.solve().runs["a"].sum() == pytest.approx(33.3, rel=1e-12)

@@ -235,7 +235,7 @@ def _limit_ends(space: Space) -> Floats:
     return ends
 
 
-def rows_for_ipopt(space: Space) -> list[int]:
+def exact_budgets(space: Space) -> list[int]:
     """The budgets that continuous cells must spend exactly. No random move does that, so a chain only comes near."""
     free = space.problem.free
     continuous = set(compress(free.names, free.continuous))
@@ -253,7 +253,7 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
     costs.eliminate_zeros()
     registers = [assembler.add(apply("/", cost, number(constraints.scales[row]))) for row, cost in cell_costs.items()]
     room = _ROOM * np.nan_to_num(np.abs([constraints.low, constraints.high]), posinf=0).max(axis=0, initial=1)
-    room[rows_for_ipopt(space)] = _NEAR_MISS
+    room[exact_budgets(space)] = _NEAR_MISS
     low = np.maximum(constraints.low - room, -_FAR)
     high = np.minimum(constraints.high + room, _FAR)
     low[SIZE_ROW] = -_FAR  # moves keep to the size by themselves

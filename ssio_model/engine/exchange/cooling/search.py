@@ -11,11 +11,12 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
 from ssio_model.engine.exchange.cooling.constructions import constructed
 from ssio_model.engine.exchange.cooling.kernels.arrays import VACANT
-from ssio_model.engine.exchange.cooling.layout import Layout, rows_for_ipopt
+from ssio_model.engine.exchange.cooling.layout import Layout, exact_budgets
 from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
 from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
 from ssio_model.engine.exchange.cooling.walker import Runs
 from ssio_model.engine.exchange.polish.cells import solve_cells
+from ssio_model.engine.exchange.polish.spending import spent_exactly
 from ssio_model.engine.exchange.traits import SMALL_DESIGN
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Atoms, Plan
@@ -175,21 +176,19 @@ class Cooling:
         return self._on_budget(space.plan(atoms, base.extras, base.idle), runs.value, base)
 
     def _on_budget(self, plan: Plan, nearly: float, base: Plan) -> Plan:
-        """Ipopt closes the small miss of an exact budget, if the value at which it is `nearly` met is a record."""
+        """Close the small miss of the exact budgets, which a chain `nearly` met at this value."""
+        space = self._space
         solvers = self._context.solvers
         clock = self._context.clock
-        extras = plan.extras.tobytes()  # each number of blocks has a record of its own
-        record = self._near_records.get(extras, math.inf)
-        if (
-            plan.value < math.inf
-            or nearly >= record * (1 - _AGREEMENT)
-            or not solvers
-            or not rows_for_ipopt(self._space)
-        ):
+        if plan.value < math.inf or nearly == math.inf or not (budgets := exact_budgets(space)):
             return plan
-        plan = solve_cells(
-            self._space, plan, solvers, clock.over if min(record, base.value) < math.inf else clock.grace()
-        )
-        if plan.value < math.inf:
-            self._near_records[extras] = nearly
+        if (closed := spent_exactly(space, plan, budgets)).value < math.inf:
+            return closed
+        # Ipopt can also keep to `where`, but it is slow, so it gets only the records.
+        extras = plan.extras.tobytes()  # each number of blocks has its own
+        record = self._near_records.get(extras, math.inf)
+        if solvers and nearly < record * (1 - _AGREEMENT):
+            has_design = min(record, base.value) < math.inf
+            plan = solve_cells(space, plan, solvers, clock.over if has_design else clock.grace())
+            self._near_records[extras] = nearly if plan.value < math.inf else record
         return plan
