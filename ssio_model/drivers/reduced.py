@@ -12,6 +12,7 @@ from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
 from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.listing import with_cells_listed
+from ssio_model.reductions.narrowing import with_narrow_ranges
 from ssio_model.reductions.patterns import with_useful_patterns
 from ssio_model.reductions.row_splitting import SplitRows
 from ssio_model.reductions.transformed_cells import TransformedCells
@@ -35,7 +36,7 @@ class Reduced:
             listed = with_cells_listed(plain, ~plain.free.continuous, purpose)
             self._split = replace(listed, origin=self._split.origin[listed.origin]) if self._split else listed
             plain = listed.problem
-        self._transformed = TransformedCells.of(plain)
+        self._transformed = TransformedCells.of(with_narrow_ranges(plain))
         self.problem = with_block_terms(with_narrow_blocks(self._transformed.problem))
 
     def solve(self, solver: Callable[[Problem, Settings], Outcome], settings: Settings) -> Outcome:

@@ -97,7 +97,7 @@ def _can_be_inverted(function: Expr, low: Floats, high: Floats) -> bool:
     high = high[is_open]
     (label,) = function.names
     least, most = enclose(function.derivative(label), {label: (low, high)})
-    return bool((((least > 0) | (most < 0)) & (high - low > _NARROWEST * np.maximum(-low, high))).all())
+    return bool((((least >= 0) | (most <= 0)) & (high - low > _NARROWEST * np.maximum(-low, high))).all())
 
 
 def _replaced(expression: Expr, parts: Mapping[Expr, Expr]) -> Expr:

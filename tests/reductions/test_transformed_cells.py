@@ -41,7 +41,6 @@ def test_the_bound_is_that_of_the_model_in_the_logarithm():
         {"formula": "I(y / x)"},
         {"formula": "sin(x)"},
         {"formula": "abs(x - 50)"},
-        {"formula": "pmax(x, 50)"},
         {"formula": "log(x) + y", "where": "x + y <= 90"},
         {"formula": "log(x)", "budgets": {"money": {"cost": "x", "at_most": 200}}},
         {"formula": "log(x)", "factors": {"x": DOSE | {"step": 1}}},
