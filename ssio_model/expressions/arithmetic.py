@@ -17,10 +17,13 @@ _CONDITIONS = ("or", "and", "not", "comparison", "membership")
 
 DAYS = "days"  # the one function that takes dates
 
+_LN_2 = number(math.log(2))
+_LN_10 = number(math.log(10))
+
 FUNCTIONS: dict[str, Callable[[Expr], Expr]] = {
     "log": lambda x: apply("log", x),
-    "log2": lambda x: apply("/", apply("log", x), number(math.log(2))),
-    "log10": lambda x: apply("/", apply("log", x), number(math.log(10))),
+    "log2": lambda x: apply("/", apply("log", x), _LN_2),
+    "log10": lambda x: apply("/", apply("log", x), _LN_10),
     "exp": lambda x: apply("exp", x),
     "sqrt": lambda x: apply("sqrt", x),
     "sin": lambda x: apply("sin", x),
@@ -71,6 +74,11 @@ class _AsTyped:
 
 
 AS_TYPED = _AsTyped()
+
+
+def is_log_to_a_base(expression: Expr) -> bool:
+    """Whether it is `log2` or `log10`: one function to the user, but a quotient in the tree."""
+    return expression.op == "/" and expression.args[0].op == "log" and expression.args[1] in (_LN_2, _LN_10)
 
 
 def days_of(column: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
+from ssio_model.expressions.arithmetic import is_log_to_a_base
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, apply, number
 from ssio_model.model.candidates.cell_boxes import listed_box
@@ -74,4 +75,4 @@ def _is_monomial_step(expression: Expr) -> bool:
     last = expression.args[-1] if expression.args else expression
     if expression.op == "^":
         return last.op == "number" and last.value > 0 and last.value.is_integer()
-    return expression.op == "*" or (expression.op == "/" and last.op == "number")
+    return expression.op == "*" or (expression.op == "/" and last.op == "number" and not is_log_to_a_base(expression))

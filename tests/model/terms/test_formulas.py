@@ -122,6 +122,15 @@ def test_powers_are_built_from_scaled_columns_and_functions_from_raw_ones(table,
     np.testing.assert_allclose(problem_of(table.assign(one=1), formula, scale=scale).matrix, expected, atol=1e-12)
 
 
+@pytest.mark.parametrize(("function", "log"), [("log2", np.log2), ("log10", np.log10)])
+@pytest.mark.parametrize(("scale", "scaled"), [("range", to_range), ("standard", lambda x: (x - x.mean()) / x.std())])
+def test_a_logarithm_to_any_base_is_scaled_as_a_whole(table, function, log, scale, scaled):
+    a, b = scaled(log(table.a.to_numpy())), scaled(table.b.to_numpy())
+    formula = f"0 + {function}(a) + {function}(a)^2 + I({function}(a)*b)"
+    expected = np.column_stack([a, a**2, a * b])
+    np.testing.assert_allclose(problem_of(table, formula, scale=scale).matrix, expected, atol=1e-12)
+
+
 def test_scaling_covers_the_cells_ranges_and_leaves_cells_in_the_users_units():
     problem = problem_of([{"x": 40}, {"x": None}], "0 + x", impute={"x": [20, 80]}, scale="range")
     assert problem.free.high[1] == 80
