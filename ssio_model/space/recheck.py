@@ -45,15 +45,20 @@ def totals(problem: Problem, plan: Plan) -> Floats:
     return used
 
 
+def cell_budget_room(system: LinearSystem, row: int, costs: Floats, setups: float) -> float:
+    """How far a budget that reads a free cell may miss its limit, since the cells are solved for numerically."""
+    share = 1 if system.low[row] == system.high[row] else _INEQUALITY_SHARE
+    return float(ROOM * np.abs(costs).sum() * share + ROUNDING * abs(setups))
+
+
 def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     """The constraints that a plan breaks."""
     problem = cell_set.problem
     values = variables(system, plan)
     broken = system.broken(values)
     for row, costs in cell_costs(problem, plan).items():
-        room = ROOM * np.abs(costs).sum() * (1 if system.low[row] == system.high[row] else _INEQUALITY_SHARE)
         setups = system.used_by_extras(plan.extras)[row] if system.setups or system.counters else 0
-        room += ROUNDING * abs(setups)
+        room = cell_budget_room(system, row, costs, setups)
         broken[row] = not system.low[row] - room <= costs.sum() + setups <= system.high[row] + room
     found = [str(system.labels[row]) for row in np.flatnonzero(broken)]
     if (values < system.least).any() or (values > system.most).any() or (values[system.integer] % 1).any():

@@ -1,6 +1,6 @@
 """A given design's totals, and the limits that they break."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from ssio_constraints.system import BLOCKS, ROUNDING, SETUP, SIZE_ROW, Label, Li
 from ssio_constraints.wording import listed
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.fault_list import counted
+from ssio_model.space.recheck import cell_budget_room
 from ssio_model.tables.text import plain, quoted
 
 _LONGEST_LABEL = 200  # characters; a rule's name lists its rows
@@ -28,11 +29,12 @@ def audit(
     experiments: Experiments,
     rows: Ints,
     costs: Mapping[int, Floats | None],
+    on_free_cells: Collection[int],
     blocks: Mapping[str, int],
 ) -> Audit:
     """`rows` is each run's candidate row or -1, and `costs` each run's cost for the system's rows that have one.
 
-    `blocks` has the number of blocks at each level.
+    The costs of the rows `on_free_cells` read a free cell. `blocks` has the number of blocks at each level.
     """
     by_row = np.bincount(rows[rows >= 0], minlength=len(experiments.owners))
     by_member = np.where(experiments.members >= 0, by_row[experiments.members], by_row[experiments.members[:, :1]])
@@ -40,8 +42,8 @@ def audit(
     extras = _switches(system, counts)
     for counter in system.counters:
         extras[counter.extra] = blocks[counter.by]
-    used, sizes = _totals(system, experiments, rows, counts, extras, costs)
-    outside = (used < system.low - ROUNDING * sizes) | (used > system.high + ROUNDING * sizes)
+    used, room = _totals(system, experiments, rows, counts, extras, costs, on_free_cells)
+    outside = (used < system.low - room) | (used > system.high + room)
     broken = [*_miscounted(experiments, counts, by_member.min(axis=1))]
     broken += [_outside(system, int(row), used[row]) for row in np.flatnonzero(outside)]
     untold = list(dict.fromkeys(system.labels[row] for row in np.flatnonzero(np.isnan(used))))
@@ -71,11 +73,12 @@ def _totals(
     counts: Floats,
     extras: Floats,
     costs: Mapping[int, Floats | None],
+    on_free_cells: Collection[int],
 ) -> tuple[Floats, Floats]:
-    """Each row's total, and the size that its rounding error is a share of."""
+    """Each row's total, and how far it may miss its limit."""
     values = np.concatenate([counts, extras])
     used = system.matrix @ values
-    sizes = abs(system.matrix) @ values
+    room = ROUNDING * (abs(system.matrix) @ values)
     used[_reads_extras(system) | (rows < 0).any()] = np.nan
     if experiments.group_column is None:
         used[SIZE_ROW] = len(rows)
@@ -85,11 +88,14 @@ def _totals(
     setups = system.used_by_extras(told)
     for row, cost in costs.items():
         used[row] = np.nan if cost is None else cost.sum() + setups[row]
-        sizes[row] = 0 if cost is None else np.abs(cost).sum() + abs(setups[row])
+        if cost is not None and row in on_free_cells:
+            room[row] = cell_budget_room(system, row, cost, setups[row])
+        elif cost is not None:
+            room[row] = ROUNDING * (np.abs(cost).sum() + abs(setups[row]))
     used[system.rows_of_kind(SETUP)] = 0  # these only define the switches
     of_blocks = np.flatnonzero([label.kind == BLOCKS or label == Label("select", BLOCKS) for label in system.labels])
     used[of_blocks] = np.clip(0, system.low[of_blocks], system.high[of_blocks])  # the blocks have their own check
-    return used, sizes
+    return used, room
 
 
 def _reads_extras(system: LinearSystem) -> Flags:

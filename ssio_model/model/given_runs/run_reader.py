@@ -73,7 +73,7 @@ class RunReader:
                 broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))
             counts = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
         named = replace(self.experiments, names=(0, *self.spared.point_numbers)) if self.spared else self.experiments
-        totals = audit(self.problem.system, named, rows, costs, counts)
+        totals = audit(self.problem.system, named, rows, costs, self.problem.cell_costs, counts)
         unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
             try:

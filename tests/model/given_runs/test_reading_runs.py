@@ -85,3 +85,21 @@ def test_a_design_may_be_the_completed_runs():
     table = {"x": [1, 2, 3]}
     first = ssio.Model(table, features="x", select=1).solve()
     assert ssio.Model(table, features="x", select=2, completed=first).solve().value == pytest.approx(1 / (9 + 9 + 4))
+
+
+@pytest.mark.parametrize(
+    ("levels", "limit", "excess", "holds"),
+    [
+        ({"between": [0, 10]}, "equals", 9e-10, True),
+        ({"between": [0, 10]}, "equals", -9e-10, True),
+        ({"between": [0, 10]}, "equals", 11e-10, False),
+        ({"between": [0, 10]}, "at_most", 9e-12, True),
+        ({"between": [0, 10]}, "at_most", 11e-12, False),
+        ([3, 7], "equals", 9e-12, True),
+        ([3, 7], "equals", 11e-12, False),
+    ],
+)
+def test_only_an_equality_on_free_cells_gets_a_solvers_room(levels, limit, excess, holds):
+    model = ssio.Model(factors={"x": levels}, formula="x", select=2, budgets={"m": {"cost": "x", limit: 10 - excess}})
+    runs = model._compile().read_runs(Table.from_frame({"x": [3, 7]}, "the design"))
+    assert (not runs.broken) == holds
