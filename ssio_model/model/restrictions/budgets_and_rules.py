@@ -21,6 +21,7 @@ from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.cell_boxes import describe, require_defined
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.included_points import Point
+from ssio_model.model.candidates.known_levels import level_code
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.restrictions.where import Where
@@ -73,15 +74,15 @@ class _CandidatesView:
 
 @dataclass(frozen=True, kw_only=True)
 class _TableQuota(Quota):
-    """Names a blank by its line, and asks nothing of a level that `where` removes."""
+    """Names a blank by its line, and asks nothing of a level that `where` removes or that its factor lacks."""
 
     table: Table
     where: Where
 
     def rows(self, candidates: Candidates) -> Iterator[Row]:
         cells = self.where.cells
-        removed = self.where.removed_levels(self.by)
         column = self.table.resolve(self.by)
+        removed = self.where.removed_levels(self.by) | _between_levels(cells, column)
         if column in cells.levels.choices:  # the design sets the level, so each level's count is a cost
             kept = (level for level in cells.levels.occurring(column) if level not in removed)
             return (self._as_cost(cells.level_cost(column, level), level, candidates) for level in kept)
@@ -111,6 +112,17 @@ class _TableBudget(Budget):
                 )
         _require_levels(cells.table, by)
         return replace(setup, by=by).level_costs(candidates)
+
+
+def _between_levels(cells: Cells, column: str) -> set[str]:
+    """The values that a factor has only in included points, such as the centre of two levels."""
+    known = cells.levels
+    if column not in known.factors:
+        return set()
+    codes, values = cells.table.levels(column)
+    added = np.setdiff1d(codes[cells.own_rows :], codes[: cells.own_rows])
+    levels = known.choices.get(column) or known.listed(column)
+    return {values[code] for code in added if level_code(values[code], levels) < 0}
 
 
 def _require_levels(table: Table, column: str) -> None:

@@ -273,3 +273,21 @@ def test_a_level_that_is_set_has_the_type_of_the_known_cells():
 def test_terms_that_differ_at_few_settings_are_not_called_dependent(factors, formula, runs):
     design = ssio.Model(factors=factors, formula=formula, criterion="D", select=runs).solve(time_limit=0.2)
     assert len(design.runs.drop_duplicates()) == runs
+
+
+@pytest.mark.parametrize("is_listed", [True, False])
+@pytest.mark.parametrize(("levels", "low", "high"), [([-1, 1], -1, 1), ({"between": [0, 1], "step": 1}, 0, 1)])
+def test_an_included_centre_is_no_level_of_a_quota(unlist, is_listed, levels, low, high):
+    if not is_listed:
+        unlist()
+    centre = (low + high) / 2
+    model = ssio.Model(
+        factors={"a": levels, "b": [-1, 1]},
+        formula="a + b",
+        select=5,
+        quotas={"q": {"by": "a", "equals": 2}},
+        include=[{"run": {"a": centre, "b": 0}}],
+    )
+    b = [-1, 1, 0, -1, 1]
+    assert model.evaluate({"a": [low, low, centre, high, high], "b": b}).broken == ()
+    assert len(model.evaluate({"a": [low, high, centre, high, high], "b": b}).broken) == 2
