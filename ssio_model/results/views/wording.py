@@ -28,7 +28,6 @@ ROUGH_DIGITS = 3
 _SMALLEST_FIXED = 1e-3  # numbers outside this range get an exponent
 _LARGEST_FIXED = 1e15
 _MOST_LOST = 0.01  # the share of a number that aligning its decimals may round away
-_SOLVER_ZERO = 1e-7  # relative to the largest number in a column
 _ROUNDING_ROOM = 1e-6  # in tenths of a percent, so that 0.9999999999 shows as 100.0%
 
 
@@ -47,9 +46,7 @@ def aligned_figures(values: Sequence[float], digits: int = VALUE_DIGITS) -> list
     if not sizes or not _SMALLEST_FIXED <= max(sizes) < _LARGEST_FIXED:
         return [figure(value, digits) for value in values]
     decimals = max(0, digits - 1 - math.floor(math.log10(max(sizes))))
-    # Far below the others, a number is a solver's rounding of zero.
-    real = [size for size in sizes if size > _SOLVER_ZERO * max(sizes)]
-    if any(abs(round(size, decimals) - size) > _MOST_LOST * size for size in real):
+    if any(abs(round(size, decimals) - size) > _MOST_LOST * size for size in sizes):
         return [figure(value, digits) for value in values]
     while decimals and all(round(size, decimals - 1) == round(size, decimals) for size in sizes):
         decimals -= 1
