@@ -1,6 +1,8 @@
 """Workers change how long a solve takes, and never its result."""
 
 import os
+import subprocess
+import sys
 from concurrent.futures import Executor, ThreadPoolExecutor
 
 import loky
@@ -80,3 +82,13 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(model, alone
     assert design.runs.index.tolist() == alone
     assert not design.warnings
     assert swept.table.value.tolist() == small.sweep("select", [4, 5, 6]).table.value.tolist()
+
+
+def test_workers_that_imported_pyomo_leave_no_warning_at_exit():
+    script = (
+        "import ssio_model as ssio\n"
+        "model = ssio.Model(factors={'x': {'between': [0, 1]}}, formula='x + I(x^2)', select=3)\n"
+        "model.sweep('select', [3, 4], workers=2)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (0, "")

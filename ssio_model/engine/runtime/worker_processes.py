@@ -1,5 +1,6 @@
 """The processes behind `workers=N`. They leave Ctrl-C to their parent, and never outlive it."""
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -63,6 +64,9 @@ def _interrupts_held_back() -> Iterator[None]:
 
 def _set_up(lifeline: Any, prepare: Callable[[], None]) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole process group
+    # Pyomo makes a lock as it is imported. Under any other start method it has a name, which a killed worker leaks.
+    if "fork" in multiprocessing.get_all_start_methods():
+        multiprocessing.set_start_method("fork", force=True)
     threading.Thread(target=_end_with_parent, args=(lifeline,), daemon=True).start()
     prepare()
 
