@@ -1,5 +1,6 @@
 """The same design wherever the passes run, and stopping between chunks."""
 
+import contextlib
 import json
 import os
 import signal
@@ -90,7 +91,7 @@ def test_a_dask_frame_stays_on_its_cluster_and_a_killed_worker_changes_nothing(f
 
     def dying_once(frame):
         assert os.getpid() != ours
-        if (tmp_path / "armed").exists():
+        with contextlib.suppress(FileNotFoundError):  # of two workers that try at once, one gets the file
             (tmp_path / "armed").replace(tmp_path / "died")
             os._exit(1)
         return frame
