@@ -132,7 +132,7 @@ class Merged:
         # But one row's large coefficient can absorb another's small one, and a proof needs them to be just the same.
         leaders = np.repeat(self._order[self._starts], np.diff(self._starts, append=len(gains)))
         columns = system.matrix.tocsc()
-        unlike = self._order[np.diff((columns[:, self._order] != columns[:, leaders]).indptr) > 0]
+        unlike = self._order[(columns[:, self._order] != columns[:, leaders]).sum(axis=0) > 0]
         if len(unlike):
             self._sort(np.vstack([np.isin(numbers - 1, unlike) * numbers, keys]))
         self._whole = system
