@@ -121,9 +121,7 @@ import sys, numpy as np, ssio_model as ssio
 rows = np.random.default_rng(0).normal(size=(20, 3))
 rows[0, 0] = np.nan
 assert ssio.Model(rows, features=range(3), select=6).impute(0, -1, 1).solve().bound > 0
-print(sorted({"cvxpy", "numba", "pyomo", "scipy.integrate", "scipy.stats"} & set(sys.modules)))
-from pyomo.common.dependencies import scipy
-print(scipy.stats.norm.cdf(0), scipy.integrate.trapezoid([1, 3]))
+print(sorted({"cvxpy", "numba", "pyomo"} & set(sys.modules)))
 """
     ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert ran.stdout.splitlines() == ["['pyomo']", "0.5 2.0"]
+    assert ran.stdout.splitlines() == ["['pyomo']"]

@@ -3,14 +3,12 @@
 from collections.abc import Callable
 
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolver
-from ssio_model.backends.quick_import import import_pyomo
 
 CellSolvers = Callable[[CellProblem], CellSolver]
 
 
 def cell_solvers(name: str | None) -> CellSolvers:
     """Imported here, so that only a problem with free cells pays for Pyomo."""
-    import_pyomo()
     if name is None:
         from ssio_model.backends.nlp.grey_box_solver import BundledSolver
 
