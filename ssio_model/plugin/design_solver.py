@@ -152,7 +152,7 @@ def _attach(results: Any, answer: Answer) -> None:
         symbols.addSymbol(variable, variable.name)
         solution.variable[variable.name] = {"Value": value}
     results.solution.insert(solution)
-    results._smap = symbols
+    results._smap = symbols  # `load_from` has no public way to be given a solver's values.
 
 
 def _load(model: Any, results: Any, answer: Answer) -> None:
@@ -162,4 +162,3 @@ def _load(model: Any, results: Any, answer: Answer) -> None:
     else:
         load(answer.values)
     results.solution.clear()
-    results._smap = None

@@ -9,6 +9,7 @@ from typing import Any
 import casadi
 import numpy as np
 from pyomo.core import expr as pyomo_expr
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.numvalue import native_numeric_types
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
@@ -25,6 +26,8 @@ _OPERATIONS: tuple[tuple[type, Callable[..., Any]], ...] = (
     (pyomo_expr.PowExpression, operator.pow),
     (pyomo_expr.NegationExpression, operator.neg),
     (pyomo_expr.AbsExpression, casadi.fabs),
+    (MaxExpression, lambda *parts: reduce(casadi.fmax, parts)),
+    (MinExpression, lambda *parts: reduce(casadi.fmin, parts)),
 )
 
 

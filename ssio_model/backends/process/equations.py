@@ -10,14 +10,15 @@ from typing import Any
 import casadi
 import numpy as np
 from pyomo.core import Constraint
+from pyomo.core.expr import RangedExpression
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.backends.nlp.casadi_bridge import Translator, column_of, limits_of
-from ssio_model.backends.process.labels import Labels, number_in
+from ssio_model.backends.nlp.casadi_bridge import Translator, column_of
+from ssio_model.backends.process.labels import Labels, leaves_of, number_in
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,10 @@ class Equations:
 
     start: Floats  # the states' values in the model
     limited: tuple[str, ...]  # the states, and then the bodies of the inequalities
-    low: Floats  # of those
-    high: Floats
     pattern: Any  # the sparsity of dF / dz
     residuals: Any  # (z, u) -> F, and the nonzeros of dF / dz
     at_solution: Any  # (z, u) -> dF / dtheta, the limited quantities
+    limits: Any  # (z, u) -> their low ends, their high ends
     outputs: Any  # (z, u, Z) -> G, dG / dtheta along the solution
     # With weights W on dG / dtheta, and multipliers of the equations for Z and for z:
     lagrangian: Any  # (z, u, Z, W, multipliers, multipliers) -> its gradients in Z, z and u
@@ -43,15 +43,31 @@ def translate(labels: Labels) -> Equations:
     constraints = list(labels.model.component_data_objects(Constraint, active=True))
     equalities = [each for each in constraints if each.equality]
     inequalities = [each for each in constraints if not each.equality]
-    parts = [
-        column_of([translator.walk_expression(each.body) - each.ub for each in equalities]),
-        column_of([translator.walk_expression(each) for each in labels.outputs]),
-        column_of([translator.walk_expression(each.body) for each in inequalities]),
+    labelled = {id(part) for part in (*labels.inputs, *labels.parameters)}
+
+    def side(expression: Any, if_open: float = math.nan) -> Any:
+        """Pyomo takes a side with no variable for a constant, though a Param in it may be an input or a parameter."""
+        if expression is None:
+            return if_open
+        if any(id(leaf) in labelled or not leaf.is_fixed() for leaf in leaves_of(expression)):
+            return translator.walk_expression(expression)
+        return _constant(expression)
+
+    equations = [translator.walk_expression(body) - side(high) for _, body, high in map(_sides, equalities)]
+    parts = [column_of(equations), column_of([translator.walk_expression(each) for each in labels.outputs])]
+    ranges = [
+        (side(low, -math.inf), translator.walk_expression(body), side(high, math.inf))
+        for low, body, high in map(_sides, inequalities)
     ]
-    states, constants = _other_leaves(translator, labels)
+    states = _states(translator, labelled)
+    ranges[:0] = [(side(one.lower, -math.inf), translator.symbol(one), side(one.upper, math.inf)) for one in states]
+    parts += [column_of([each[place] for each in ranges]) for place in range(3)]
+    leaves = (translator.variables | translator.parameters).items()
+    constants = [leaf for key, (leaf, _) in leaves if key not in labelled and leaf.is_fixed()]
     known = casadi.SX(casadi.DM([_constant(leaf) for leaf in constants]))
     symbols = column_of([translator.symbol(leaf) for leaf in constants])
-    residuals, outputs, bodies = casadi.cse(casadi.substitute(parts, [symbols], [known]) if constants else parts)
+    parts = casadi.substitute(parts, [symbols], [known]) if constants else parts
+    residuals, outputs, low, limited, high = casadi.cse(parts)
     z = column_of([translator.symbol(state) for state in states])
     jacobian = casadi.jacobian(residuals, z)
     _require_square(jacobian.sparsity(), equalities, states)
@@ -71,34 +87,35 @@ def translate(labels: Labels) -> Equations:
     weights = [casadi.SX.sym("w", *each.shape) for each in weighed]
     lagrangian = sum(casadi.dot(weight, casadi.densify(each)) for weight, each in zip(weights, weighed, strict=True))
     gradients = [casadi.gradient(lagrangian, casadi.vec(each.T)) for each in (moves, z, inputs)]
-    low, high = limits_of([state.bounds for state in states] + [(each.lb, each.ub) for each in inequalities])
     return Equations(
         start=np.array([number_in(state) for state in states]),
         limited=tuple(part.name for part in (*states, *inequalities)),
-        low=low,
-        high=high,
         pattern=jacobian.sparsity(),
         residuals=function([z, inputs], [residuals, column_of(jacobian.nonzeros())]),
-        at_solution=function([z, inputs], [by_parameter, casadi.vertcat(z, bodies)]),
+        at_solution=function([z, inputs], [by_parameter, limited]),
+        limits=function([z, inputs], [low, high]),
         outputs=function([z, inputs, moves], [outputs, sensitivities]),
         lagrangian=function([z, inputs, moves, *weights], gradients),
     )
 
 
-def _other_leaves(translator: Translator, labels: Labels) -> tuple[list[Any], list[Any]]:
-    """Apart from the inputs and the parameters: the states, and the constants."""
-    labelled = {id(part) for part in (*labels.inputs, *labels.parameters)}
-    variables = [leaf for key, (leaf, _) in translator.variables.items() if key not in labelled]
-    mutable = [leaf for key, (leaf, _) in translator.parameters.items() if key not in labelled]
-    states = [variable for variable in variables if not variable.fixed]
+def _sides(constraint: Any) -> tuple[Any, Any, Any]:
+    """Its low end, body and high end. Pyomo's own method refuses a range with a variable at an end."""
+    is_range = isinstance(constraint.expr, RangedExpression)
+    low, body, high = constraint.expr.args if is_range else constraint.to_bounded_expression()
+    return low, body, high
+
+
+def _states(translator: Translator, labelled: set[int]) -> list[Any]:
+    states = [leaf for key, (leaf, _) in translator.variables.items() if key not in labelled and not leaf.fixed]
     if discrete := [state.name for state in states if not state.is_continuous()]:
         raise ModelError(f"The Pyomo model has no derivatives unless you fix the discrete {listed(discrete)}.")
-    return states, [variable for variable in variables if variable.fixed] + mutable
+    return states
 
 
-def _constant(leaf: Any) -> float:
-    if math.isnan(number := number_in(leaf)):
-        raise ModelError(f"{leaf.name} is a constant of the Pyomo model, but has no value.")
+def _constant(part: Any) -> float:
+    if math.isnan(number := number_in(part)):
+        raise ModelError(f"{part} is a constant of the Pyomo model, but has no value.")
     return number
 
 

@@ -6,12 +6,23 @@ from typing import Any
 
 from pyomo.core import Suffix, value
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr import identify_mutable_parameters, identify_variables
 from pyomo.dae import ContinuousSet
 
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
+from ssio_model.backends.pyomo_components import foreign_components
 
 _SUFFIXES = ("experiment_inputs", "experiment_outputs", "unknown_parameters", "measurement_error")
+_EITHER_OR = "State a choice among the inputs as `where`, such as 'x <= 1 or x >= 4', and deactivate this."
+_REMEDIES = {
+    **dict.fromkeys(("LogicalConstraint", "SOSConstraint", "Suffix"), _EITHER_OR),
+    **dict.fromkeys(
+        ("Disjunct", "Disjunction"),
+        f'{_EITHER_OR} Or fix which case holds, and apply TransformationFactory("gdp.fix_disjuncts").',
+    ),
+    "Arc": 'Turn it into equations first, with TransformationFactory("network.expand_arcs").',
+}
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,8 @@ def read_labels(labelled: Any) -> Labels:
     for domain in model.component_objects(ContinuousSet):
         if "scheme" not in domain.get_discretization_info():
             raise ModelError(f"{domain.name} is not discretised. Apply dae.collocation or dae.finite_difference first.")
+    if foreign := next(foreign_components(model, _REMEDIES), None):
+        raise ModelError(f"Only the equations and inequalities of a Pyomo model can be read, and {foreign}")
     inputs, outputs, parameters, errors = (_entries(model.component(name)) for name in _SUFFIXES)
     for suffix, entries in (("experiment_outputs", outputs), ("unknown_parameters", parameters)):
         if not entries:
@@ -46,6 +59,13 @@ def read_labels(labelled: Any) -> Labels:
                 raise ModelError(f"{suffix}: {part.name} must be a Var or a mutable Param.")
     if both := [part.name for key, (part, _) in inputs.items() if key in parameters]:
         raise ModelError(f"Both experiment_inputs and unknown_parameters have {listed(both)}.")
+    for part, _ in inputs.values():
+        for end in (part.lower, part.upper) if part.is_variable_type() else ():
+            if read := [leaf.name for leaf in leaves_of(end) if id(leaf) in inputs or id(leaf) in parameters]:
+                raise ModelError(f"A bound of the input {part.name} reads {listed(read)}. State it as `where` instead.")
+    for part, given in errors.values():
+        if read := [leaf.name for leaf in leaves_of(given) if id(leaf) in inputs or not leaf.is_fixed()]:
+            raise ModelError(f"measurement_error: That of {part.name} must be a constant, but reads {listed(read)}.")
     return Labels(
         model=model,
         inputs=[part for part, _ in inputs.values()],
@@ -62,6 +82,13 @@ def number_in(part: Any) -> float:
         return float(value(part, exception=False))
     except (TypeError, ValueError):
         return math.nan
+
+
+def leaves_of(expression: Any) -> list[Any]:
+    """The variables and mutable Params in it. A number, or None, has none."""
+    if not hasattr(expression, "is_expression_type"):
+        return []
+    return [*identify_variables(expression), *identify_mutable_parameters(expression)]
 
 
 def _entries(suffix: Any) -> dict[int, tuple[Any, Any]]:

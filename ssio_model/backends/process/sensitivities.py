@@ -10,6 +10,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.backends.nlp.casadi_bridge import limits_of
 from ssio_model.backends.process.equations import translate
+from ssio_model.backends.process.input_domains import InputDomain
 from ssio_model.backends.process.labels import number_in, read_labels
 from ssio_model.backends.process.solving import OutOfLimitsError, Solver, UnsolvedError
 from ssio_model.expressions.external import External
@@ -41,9 +42,11 @@ class Sensitivities(External):
         if relative and (zeros := [self.parameters[place] for place in np.flatnonzero(self.guesses == 0)]):
             raise ModelError(f"`relative` multiplies by each parameter's value, and that is 0 for {listed(zeros)}.")
         self.setting = np.array([number_in(part) for part in labels.inputs])  # NaN where the model has no value
-        self.low, self.high = limits_of([getattr(part, "bounds", (None, None)) for part in labels.inputs])
+        self.low, self.high = limits_of([_bounds(part) for part in labels.inputs])
+        self.domains = tuple(map(InputDomain.of, labels.inputs))
+        self.units = self.guesses if relative else np.ones(len(self.guesses))  # A term is its parameter over this.
         self.size = len(self.outputs) * len(self.parameters)
-        self._scales = np.tile(self.guesses if relative else np.ones(len(self.guesses)), len(self.outputs))
+        self._scales = np.tile(self.units, len(self.outputs))
         self._equations = translate(labels)
         states = len(self._equations.start)
         self.most_trials = int(np.clip(_TRIAL_STATES // max(states, 1), *_TRIALS))
@@ -82,6 +85,11 @@ class Sensitivities(External):
         return np.array([not solved.fault for solved in found], dtype=bool)
 
     def require(self, settings: Floats, place: str = "") -> None:
+        for name, domain, values in zip(self.inputs, self.domains, settings.T, strict=True):
+            if len(stray := values[~domain.holds(values)]):
+                raise ModelError(
+                    f"The input {name} takes only {domain} in the Pyomo model, but is {stray[0]:.10g}{place}."
+                )
         for setting in settings:
             if fault := self._solved(setting).fault:
                 where = f", where {self._in_words(setting)}" if self.inputs else ""
@@ -123,3 +131,9 @@ class Sensitivities(External):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._start_afresh()
+
+
+def _bounds(part: Any) -> tuple[float | None, float | None]:
+    """A Param has only those of its domain."""
+    low, high = part.bounds if part.is_variable_type() else part.parent_component().domain.bounds()
+    return low, high

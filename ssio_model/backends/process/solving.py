@@ -58,6 +58,7 @@ class Solver:
         self._count = len(equations.start)
         self._residuals = _InPlace(equations.residuals)
         self._at_solution = _InPlace(equations.at_solution)
+        self._limits = _InPlace(equations.limits)
         self._outputs = _InPlace(equations.outputs)
         self._lagrangian = _InPlace(equations.lagrangian)
         starts, rows = (np.array(part, np.int32) for part in equations.pattern.get_ccs())
@@ -66,7 +67,7 @@ class Solver:
 
     def solve(self, setting: Floats, known: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
         """The states, and the outputs' sensitivities. `known` is another setting, with its states."""
-        start = known[1] if known else self._first_guess()
+        start = known[1] if known else self._first_guess(setting)
         try:
             return self._checked(self._newton(start, setting), setting)
         except UnsolvedError as error:
@@ -96,9 +97,12 @@ class Solver:
         of_states = -self._divide(self._lagrangian(*point, of_moves, 0)[1], "T")
         return self._lagrangian(*point, of_moves, of_states)[2]
 
-    def _first_guess(self) -> Floats:
-        low = self._equations.low[: self._count]
-        high = self._equations.high[: self._count]
+    def _bounds(self, setting: Floats) -> list[Floats]:
+        """Those of the states, which may read the inputs but never a state."""
+        return [ends[: self._count] for ends in self._limits(0, setting)]
+
+    def _first_guess(self, setting: Floats) -> Floats:
+        low, high = self._bounds(setting)
         margin = _INSIDE * np.minimum(high - low, 1)
         start = self._equations.start
         return np.where(np.isnan(start), np.clip(_INSIDE, low + margin, high - margin), start)
@@ -130,14 +134,14 @@ class Solver:
         return -self._divide(by_parameter.reshape(self._count, -1 if self._count else 0))
 
     def _checked(self, states: Floats, setting: Floats) -> tuple[Floats, Floats]:
-        equations = self._equations
+        low, high = self._limits(states, setting)
         by_parameter, limited = self._at_solution(states, setting)
-        excess = np.abs(limited - np.clip(limited, equations.low, equations.high))
+        excess = np.abs(limited - np.clip(limited, low, high))
         if (broken := np.flatnonzero(~(excess <= _ROOM * np.maximum(np.abs(limited), 1)))).size:
             at = broken[0]
             raise OutOfLimitsError(
-                f"the solution found puts {equations.limited[at]} at {limited[at]:.6g}, outside its limits "
-                f"[{equations.low[at]:.6g}, {equations.high[at]:.6g}]"
+                f"the solution found puts {self._equations.limited[at]} at {limited[at]:.6g}, outside its limits "
+                f"[{low[at]:.6g}, {high[at]:.6g}]"
             )
         outputs, sensitivities = self._outputs(states, setting, self._moves(by_parameter))
         if not (np.isfinite(outputs).all() and np.isfinite(sensitivities).all()):
@@ -148,8 +152,7 @@ class Solver:
         """Its last iterate, however it ended. Newton's method then tells whether that is a solution."""
         if not self._count:
             return start
-        low = self._equations.low[: self._count]
-        high = self._equations.high[: self._count]
+        low, high = self._bounds(setting)
         return np.asarray(self._ipopt(x0=start, p=setting, lbx=low, ubx=high, lbg=0, ubg=0)["x"].full().ravel())
 
     @cached_property

@@ -10,13 +10,16 @@ import pandas as pd
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.tree import ZERO, Call, apply, number
+from ssio_model.model.candidates.blank_ranges import ColumnRanges
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults, counted, suggestion
 from ssio_model.model.terms.curve import Curve
 from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.problem.domains import Discrete, Stepped
 from ssio_model.tables.text import quoted
 
 if TYPE_CHECKING:
+    from ssio_model.backends.process.input_domains import InputDomain
     from ssio_model.backends.process.sensitivities import Sensitivities
 
 _REFUSED = {
@@ -79,7 +82,7 @@ def read_process(labelled: Any, relative: bool) -> "Sensitivities":
 
 
 def with_factors(process: "Sensitivities", keys: dict[str, Any]) -> dict[str, Any]:
-    """Without `experiments`, each input that `factors` leaves out lies between its bounds."""
+    """Without `experiments`, each input that `factors` leaves out takes what its bounds and its domain allow."""
     if not process.inputs:
         raise ModelError("The suffix experiment_inputs is empty. To choose among the outputs, use `sensitivities`.")
     given = keys.get("factors", {})
@@ -91,9 +94,12 @@ def with_factors(process: "Sensitivities", keys: dict[str, Any]) -> dict[str, An
             advice = suggestion(name, process.inputs, "inputs")
             faults.add(f"{quoted(name)} is not among the experiment_inputs. {advice}", "factors")
     factors = {}
-    for name, low, high in zip(process.inputs, process.low.tolist(), process.high.tolist(), strict=True):
-        factors[name] = given.get(name, [low] if low == high else {"between": [low, high]})
-        if name not in given and not np.isfinite([low, high]).all():
+    for name, domain, low, high in zip(process.inputs, process.domains, process.low, process.high, strict=True):
+        if name in given:
+            factors[name] = given[name]
+        elif np.isfinite([low, high]).all():
+            factors[name] = domain.as_factor(float(low), float(high))
+        else:
             faults.add(f"The input {name} needs two bounds. Set them in Pyomo, or give `factors` or `experiments`.")
     faults.raise_any()
     return {**keys, "factors": factors}
@@ -109,11 +115,13 @@ def process_terms(process: "Sensitivities", linear: Terms, cells: Cells) -> Term
     """`linear` has no terms, but has the weight."""
     faults = Faults()
     inputs = []
-    for name in process.inputs:
+    for name, domain in zip(process.inputs, process.domains, strict=True):
         with faults.under("experiment_inputs"):
             inputs.append(cells.lookup(name))
             cells.require_no_codes(inputs[-1])
             cells.starts(inputs[-1].names)
+            if any(_leaves(domain, cells.blanks[column]) for column in inputs[-1].names if column in cells.blanks):
+                raise ModelError(f"{name} takes only {domain} in the Pyomo model. Keep it to those, as with a `step`.")
     faults.raise_any()
     call = Call(process, tuple(inputs))
     gradients = call.entries()
@@ -143,3 +151,13 @@ def process_terms(process: "Sensitivities", linear: Terms, cells: Cells) -> Term
         advice=_ADVICE,
         curve=curve,
     )
+
+
+def _leaves(domain: "InputDomain", ranges: ColumnRanges) -> bool:
+    """Whether a free cell could take a value outside its input's domain."""
+    low, high = np.unique([ranges.low[ranges.blank], ranges.high[ranges.blank]], axis=1)
+    if not isinstance(ranges.domain, Discrete):
+        return not (domain.is_continuous or ((low == high).all() and domain.holds(low).all()))
+    # Two values in a row settle it for steps, unless there are more of them than the input has levels.
+    count = len(domain.levels) + 2 if isinstance(ranges.domain, Stepped) else ranges.domain.count(low, high).max()
+    return not domain.holds(ranges.domain.value(low, high, np.arange(float(count))[:, None])).all()

@@ -2,18 +2,11 @@
 
 from typing import Any
 
-import pyomo.environ as pyo
-
 from ssio_constraints.errors import ModelError
 from ssio_model.plugin.design_block import DesignBlock
 
-# Kinds of component that ask nothing of a solution, or that are read elsewhere. Any other kind is refused.
-_UNDERSTOOD = {
-    *("Block", "Constraint", "Objective", "Var", "BooleanVar", "Param", "Expression", "ExternalFunction", "Port"),
-    *("Set", "SetOf", "RangeSet", "ContinuousSet", "BuildAction", "BuildCheck"),
-}
 _TRANSFORM = 'Turn it into linear constraints first, with TransformationFactory("{}").'
-_REMEDIES = {
+REMEDIES = {
     "SOSConstraint": "Write it with binary variables.",
     "Suffix": "It declares special ordered sets: write them with binary variables.",
     "LogicalConstraint": _TRANSFORM.format("core.logical_to_linear"),
@@ -36,27 +29,9 @@ def design_block(model: Any) -> DesignBlock:
     return blocks[0]
 
 
-def foreign_components(model: Any) -> list[str]:
-    """A sentence for each active component that is of a kind the solver can't honour."""
-    faults = []
-    for component in model.component_objects(active=True):
-        kind = component.ctype.__name__
-        if kind not in _UNDERSTOOD and _asks_something(component):
-            faults.append(f"{component.name} is an active {kind}. {_REMEDIES.get(kind, 'Deactivate or remove it.')}")
-    return faults
-
-
 def refuse(faults: list[str]) -> None:
     if faults:
         more = [f"and {len(faults) - _FAULTS_SHOWN} more."] if len(faults) > _FAULTS_SHOWN else []
         raise ModelError(
             "\n  ".join(["The solver ssio can't honour this Pyomo model:", *faults[:_FAULTS_SHOWN], *more])
         )
-
-
-def _asks_something(component: Any) -> bool:
-    if component.ctype is pyo.Suffix:
-        return component.local_name == "sosno" and len(component) > 0
-    if not hasattr(component, "values"):
-        return True
-    return any(getattr(part, "active", True) for part in component.values())

@@ -12,9 +12,10 @@ from pyomo.repn import generate_standard_repn
 
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import Label
+from ssio_model.backends.pyomo_components import foreign_components
 from ssio_model.expressions.tree import Expr, name
 from ssio_model.plugin.design_block import Bounds, DesignBlock, cell_bounds, numeric_cells, select_bounds
-from ssio_model.plugin.translation.components import foreign_components, refuse
+from ssio_model.plugin.translation.components import REMEDIES, refuse
 from ssio_model.plugin.translation.linear_rows import LinearRow
 from ssio_model.plugin.translation.smooth_functions import FUNCTIONS, NotSmoothError, translated
 from ssio_model.problem import Limit
@@ -72,7 +73,7 @@ def read(model: Any, block: DesignBlock, study: Study) -> Demands:
         ComponentMap((variable, position) for position, variable in enumerate(block.select.values())),
         ComponentMap(zip(block.cell.values(), map(tuple, np.argwhere(numeric_cells(study)).tolist()), strict=True)),
     )
-    faults = foreign_components(model)
+    faults = list(foreign_components(model, REMEDIES))
     impossible = []
     steps = (
         (_read_select, block.select.values()),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from pyomo import dae
+from pyomo import dae, gdp, mpec, network
 
 import ssio_model as ssio
 from labelled_models import TIMES, label, reactor, saturation, square_root
@@ -172,6 +172,137 @@ def test_settings_that_break_the_models_own_limits_are_ruled_out():
     assert any("puts y at" in warning for warning in design.warnings)
 
 
+def decay():
+    """y = a exp(-b x) + a, where the first a comes through an initial condition."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 5), initialize=2)
+    m.a, m.b = pyo.Param(initialize=2, mutable=True), pyo.Param(initialize=0.4, mutable=True)
+    m.y, m.start = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.initial = pyo.Constraint(expr=m.start == m.a)
+    m.law = pyo.Constraint(expr=m.y == m.start * pyo.exp(-m.b * m.x) + m.a)
+    return label(m, [m.x], [m.y], [m.a, m.b], error=1)
+
+
+def decay_gradients(settings):
+    x = np.asarray(settings, dtype=float)
+    return np.column_stack([np.exp(-0.4 * x) + 1, -2 * x * np.exp(-0.4 * x)])
+
+
+@pytest.mark.parametrize(
+    "initial",
+    [
+        lambda m: m.start == m.a,
+        lambda m: m.a == m.start,
+        lambda m: 2 * m.start == m.a + m.a,
+        lambda m: (m.a, m.start, m.a),
+    ],
+)
+def test_a_param_alone_on_one_side_is_still_a_parameter(initial):
+    m = decay()
+    m.initial.set_value(initial(m))
+    assert ssio.sensitivities(m).to_numpy() == pytest.approx(decay_gradients([2]))
+
+
+def with_a_param_as_input():
+    """y = k x, through a state that is set to the Param."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Param(initialize=1, mutable=True)
+    m.k, m.y, m.feed = pyo.Var(initialize=2), pyo.Var(domain=pyo.NonNegativeReals), pyo.Var()
+    m.fed = pyo.Constraint(expr=m.feed == m.x)
+    m.law = pyo.Constraint(expr=m.y == m.k * m.feed)
+    return label(m, [m.x], [m.y], [m.k], error=1)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda m: m.y.setub(m.x + 3),
+        lambda m: m.y.setlb(3 * m.x - 3),
+        lambda m: m.add_component("cap", pyo.Constraint(expr=m.y <= m.x + 3)),
+        lambda m: m.add_component("cap", pyo.Constraint(expr=pyo.inequality(0, m.y, m.feed + 3))),
+    ],
+)
+def test_a_limit_that_reads_an_input_moves_with_it(limit):
+    m = with_a_param_as_input()
+    limit(m)
+    design = from_pyomo(m, factors={"x": {"between": [1, 5], "step": 1}}, select=1, criterion="D").solve()
+    assert (design.runs["x"].tolist(), design.value) == ([3], pytest.approx(1 / 9))
+
+
+@pytest.mark.parametrize("criterion", ["D", "I"])
+@pytest.mark.parametrize(
+    ("domain", "allowed"),
+    [
+        (pyo.Integers, [0, 1, 2, 3, 4, 5]),
+        (pyo.Binary, [0, 1]),
+        (pyo.RangeSet(-1, 9, 2), [1, 3, 5]),
+        (pyo.Set(initialize=[0, 0.5, 4, 7]), [0, 0.5, 4]),
+    ],
+)
+def test_a_discrete_input_keeps_to_its_domain(domain, allowed, criterion):
+    m = decay()
+    m.x.domain = domain
+    design = from_pyomo(m, select=2, criterion=criterion).solve()
+    assert set(design.runs["x"]) <= set(allowed)
+    if criterion == "D":
+        assert design.value == pytest.approx(
+            min(d_value(decay_gradients(x)) for x in itertools.combinations(allowed, 2))
+        )
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"factors": {"x": [0, 2.5]}},
+        {"factors": {"x": {"between": [0, 5]}}},
+        {"factors": {"x": {"between": [0, 5], "step": 2.5}}},
+        {"experiments": {"x": [0, 2.5]}},
+        {"experiments": {"x": [0, None]}, "impute": {"x": {"one_of": [1, 2, 2.5, 3]}}},
+        {"completed": {"x": [2.5]}},
+    ],
+)
+def test_a_fraction_for_an_integer_input_is_refused(keys):
+    m = decay()
+    m.x.domain = pyo.Integers
+    with pytest.raises(ssio.ModelError, match="x takes only whole numbers"):
+        from_pyomo(m, select=2, criterion="D", **keys).solve()
+
+
+def test_a_disjunction_that_is_settled_is_read():
+    m = decay()
+    m.law.deactivate()
+    m.case = gdp.Disjunction(expr=[[m.law.expr], [m.y == m.a * m.b]])
+    for disjunct, holds in zip(m.case.disjuncts, [True, False], strict=True):
+        disjunct.indicator_var.fix(holds)
+    pyo.TransformationFactory("gdp.fix_disjuncts").apply_to(m)
+    assert ssio.sensitivities(m).to_numpy() == pytest.approx(decay_gradients([2]))
+
+
+def added(component):
+    return lambda m: m.add_component("extra", component(m))
+
+
+def logical(m):
+    m.on = pyo.BooleanVar()
+    m.extra = pyo.LogicalConstraint(expr=m.on.implies(m.t <= 1))
+
+
+def special_ordered_set(m):
+    m.both = pyo.Reference([m.t, m.y])
+    m.extra = pyo.SOSConstraint(var=m.both, sos=1)
+
+
+def arc(m):
+    m.inlet, m.outlet = network.Port(initialize={"flow": m.t}), network.Port(initialize={"flow": m.y})
+    m.extra = network.Arc(source=m.inlet, destination=m.outlet)
+
+
+def bounded_by_an_input(m):
+    m.longest = pyo.Param(initialize=5, mutable=True)
+    m.experiment_inputs[m.longest] = None
+    m.t.setub(m.longest)
+
+
 def undiscretised(m):
     m.time = dae.ContinuousSet(bounds=(0, 1))
 
@@ -197,6 +328,13 @@ def tangled(m):
         (lambda m: m.t.setub(None), "The input t needs two bounds"),
         (lambda m: m.experiment_inputs.set_value(m.rate, None), "unknown_parameters have rate"),
         (lambda m: setattr(m.y, "domain", pyo.Integers), "fix the discrete y"),
+        (added(lambda m: gdp.Disjunction(expr=[[m.t <= 1], [m.t >= 4]])), "extra is an active Disjunction.*`where`"),
+        (added(lambda m: mpec.Complementarity(expr=mpec.complements(m.t >= 1, m.y >= 0))), "active Complementarity"),
+        (logical, "extra is an active LogicalConstraint"),
+        (special_ordered_set, "extra is an active SOSConstraint"),
+        (arc, "extra is an active Arc.*expand_arcs"),
+        (bounded_by_an_input, "A bound of the input t reads longest"),
+        (lambda m: m.measurement_error.set_value(m.y, 0.05 * m.t), "That of y must be a constant, but reads t"),
         (undiscretised, "time is not discretised"),
         (unused, "No equation or output uses spare"),
         (tangled, "No design can tell apart"),
