@@ -102,7 +102,9 @@ def _value(cell: Element) -> Any:
     if _ERROR.fullmatch(shown):  # its stored value is 0 or empty
         return "#VALUE!" if shown.startswith("Err") else shown
     if kind in ("float", "percentage", "currency") and (stored := cell.get(_OFFICE + "value")):
-        return shown if re.fullmatch("0[0-9]+", shown) else stored_number(stored)
+        number = stored_number(stored)
+        is_code = re.fullmatch("0[0-9]+", shown) and int(shown) == number  # 5.6 may be shown as 06 too
+        return shown if is_code else number
     if kind == "boolean":
         return cell.get(_OFFICE + "boolean-value", "").lower() == "true"
     try:

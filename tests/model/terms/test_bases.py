@@ -45,6 +45,19 @@ def test_the_columns_are_formulaics(table, formula):
     np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("formula", "spelt_out"),
+    [
+        ("bs(x, degree=2, 6)", "bs(x, df=6, degree=2)"),
+        ("bs(x, 6, degree=2, intercept=F)", "bs(x, df=6, degree=2)"),
+        ("poly(x, raw=T, 2)", "poly(x, degree=2, raw=True)"),
+    ],
+)
+def test_arguments_are_matched_as_in_r(table, formula, spelt_out):
+    theirs = np.asarray(formulaic.model_matrix(spelt_out, table))
+    np.testing.assert_allclose(problem_of(table, formula=formula).matrix, theirs, atol=1e-10)
+
+
 def test_other_tables_are_read_in_the_candidates_basis(table):
     formula = "poly(x, 3):g + bs(x, df=4)"
     completed = pd.DataFrame({"x": [2.05, 3.3, 7.0], "g": list("pqr")})

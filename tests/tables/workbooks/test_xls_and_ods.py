@@ -84,6 +84,14 @@ def test_cells_mean_what_they_do_in_xlsx(tmp_path, write):
         table.numbers("pending")
 
 
+def test_a_fraction_that_is_shown_as_a_code_keeps_its_value(tmp_path):
+    with zipfile.ZipFile(ods(tmp_path)) as archive:
+        content = archive.read("content.xml").decode().replace(number_cell(1.5, "1,5"), number_cell(5.6, "06"))
+    with zipfile.ZipFile(tmp_path / "rounded.ods", "w") as archive:
+        archive.writestr("content.xml", content)
+    assert read_table(tmp_path / "rounded.ods").numbers("dose")[0] == 5.6
+
+
 def test_a_value_repeated_over_the_whole_sheet_is_refused(tmp_path):
     path = ods(tmp_path, number_cell(1, 1, 'table:number-columns-repeated="16384"'))
     with pytest.raises(ModelError, match="limit of 25,000,000 cells"):

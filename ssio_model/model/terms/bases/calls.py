@@ -17,7 +17,7 @@ MOST_SPLINE_DEGREE = 5  # each degree doubles the size of a spline's expression
 MOST_SPLINE_COLUMNS = 200
 _CUBIC = 3
 _ARGUMENTS = {"poly": ("degree", "raw"), "bs": ("df", "knots", "degree", "intercept", "Boundary.knots")}
-_TRUTHS = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
+_TRUTHS = dict.fromkeys(("TRUE", "True", "true", "T"), True) | dict.fromkeys(("FALSE", "False", "false", "F"), False)
 
 
 class BasisCall:
@@ -30,9 +30,12 @@ class BasisCall:
         self.x = arithmetic(node.parts[0], scope)
         names = _ARGUMENTS[node.word]
         spelt = [str(node.parts[0])]
-        for position, part in enumerate(node.parts[1:]):
-            is_named = part.operators == ("==",) and part.parts[0].kind == "name"
-            key = part.parts[0].word if is_named else names[min(position, len(names) - 1)]
+        # As in R, the named arguments are matched first, and the others fill the remaining places in order.
+        named = {part.parts[0].word for part in node.parts[1:] if _is_named(part)}
+        unnamed = (key for key in names if key not in named)
+        for part in node.parts[1:]:
+            is_named = _is_named(part)
+            key = part.parts[0].word if is_named else next(unnamed, "")
             if key not in names or key in self._given:
                 raise part.fault(f"{node.word} takes one column, and then each of {', '.join(names)} at most once")
             self._given[key] = part.parts[1] if is_named else part
@@ -107,3 +110,7 @@ class BasisCall:
         if found.op != "number":
             raise node.fault(f"{self._node.word} takes one column, so {node.excerpt} must be a number")
         return found.value
+
+
+def _is_named(argument: Node) -> bool:
+    return argument.operators == ("==",) and argument.parts[0].kind == "name"
