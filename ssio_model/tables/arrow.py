@@ -69,6 +69,8 @@ def _series(table: Any) -> Any:
             return column.cast(pa.large_string()).to_pandas()
         if pa.types.is_nested(column.type):
             return pd.Series(column.to_pylist(), dtype=object)
+        if pa.types.is_integer(column.type) and column.null_count:  # floats would lose the last digits of a long key
+            return column.to_pandas(types_mapper=pd.ArrowDtype).convert_dtypes(dtype_backend="numpy_nullable")
         _check_calendar(column)
         with suppress(*_CONVERSION_ERRORS):  # pandas can't read back every type that it records
             series = _to_pandas(table).iloc[:, 0].reset_index(drop=True)

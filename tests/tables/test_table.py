@@ -157,9 +157,9 @@ def test_parquet_keeps_a_named_index(tmp_path, index):
     assert_array_equal(table.levels("site")[0], [0, -1])
 
 
-def test_parquet_padding_and_damage(tmp_path, read):
+def test_parquet_keeps_a_blank_row_and_damage_is_named(tmp_path, read):
     pd.DataFrame({"x": [1.0, np.nan, 3.0]}).to_parquet(tmp_path / "plan.parquet", index=False)
-    assert_array_equal(read_table(tmp_path / "plan.parquet").numbers("x"), [1, 3])
+    assert_array_equal(read_table(tmp_path / "plan.parquet").numbers("x"), [1, np.nan, 3])
     with pytest.raises(ModelError, match=r"cut\.parquet is damaged"):
         read((tmp_path / "plan.parquet").read_bytes()[:-20], "cut.parquet")
 

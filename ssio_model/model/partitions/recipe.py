@@ -114,6 +114,7 @@ def read_recipe(spec: Spec, sources: Sources, passes: Passes) -> tuple[Recipe, A
             raise _too_many_levels(crowded)
         rows = np.union1d(found.frame.index, [0])
         frame = passes.fetch(rows, table.columns)
+    table.require_everywhere(trial.named)
     if fault or crowded:
         raise fault or _too_many_levels(crowded)
     columns = [column for column in table.columns if column in trial.named] or table.columns[:1]

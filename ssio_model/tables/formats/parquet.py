@@ -4,12 +4,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet
 
 from ssio_model.tables.arrow import frame_of_arrow
-from ssio_model.tables.formats.layout import empty_rows
 from ssio_model.tables.frames import check_shape
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.refusals import damage_reported
@@ -20,10 +18,7 @@ def read_parquet(path: Path) -> tuple[Any, Origin]:
     source = plain(path.name)
     with damage_reported(source, "a Parquet file"), pyarrow.parquet.ParquetFile(path) as file:
         check_shape(source, file.metadata.num_rows, len(file.schema_arrow.names))
-        has_index = bool((file.schema_arrow.pandas_metadata or {}).get("index_columns"))
         # Each column is read alone, so that the table is never held twice.
         frame = frame_of_arrow(file.schema_arrow, file.metadata.num_rows, partial(file.read, use_threads=False))
     pa.default_memory_pool().release_unused()
-    if has_index or not (padding := empty_rows(frame)).any():  # a row with an index is not wholly empty
-        return frame, Origin(source, path)
-    return frame[~padding].reset_index(drop=True), Origin(source, path, np.flatnonzero(~padding))
+    return frame, Origin(source, path)

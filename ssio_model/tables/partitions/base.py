@@ -4,7 +4,7 @@ A partition is what one worker reads, and a chunk is what it holds at once: a Da
 through the whole table.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -23,6 +23,7 @@ class Layout:
     source: str
     names: tuple[str, ...]  # of the files, or of a Dask DataFrame's partitions
     starts: Ints  # (files + 1,): each one's first row, and then the number of rows
+    index: tuple[str, ...] = ()  # the columns that pandas holds as the index
 
     @property
     def total(self) -> int:
@@ -50,6 +51,9 @@ class PartitionedTable(Protocol):
 
     def partitions(self, columns: Sequence[str]) -> Sequence[Partition]:
         """In order, none empty, with only these columns."""
+
+    def require_everywhere(self, columns: Iterable[str]) -> None:
+        """Raise if a partition lacks one of these columns. It has blanks in any other that it lacks."""
 
 
 def stacked(frames: Sequence[Any], leading: int = 0) -> Any:
