@@ -29,6 +29,8 @@ class Variable:
     in_days: bool = field(default=False, compare=False)  # it reads dates, so its label is not a column's name
     basis: tuple["Variable", ...] = ()  # the functions of `expression` that stand for it in the model matrix
     is_scaled: bool = True  # whether `scale` applies to it
+    knots: tuple[float, ...] = field(default=(), compare=False)  # of a spline, with both ends
+    degree: int = field(default=0, compare=False)  # of a spline
 
 
 Term = tuple[Variable, ...]  # the intercept is the empty one

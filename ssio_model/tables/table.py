@@ -1,6 +1,7 @@
 """A table whose columns are read when, and as, the model needs them. So a fault in an unused column is harmless."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -53,6 +54,18 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.frame)
+
+    def take(self, rows: Ints) -> "Table":
+        """These rows alone, read in the same way, and still named by their places in the whole."""
+        origin = self._origin
+        unreadable = {
+            column: {place: causes[row] for place, row in enumerate(rows.tolist()) if row in causes}
+            for column, causes in origin.unreadable.items()
+        }
+        origin = replace(origin, lines=rows if origin.lines is None else origin.lines[rows], unreadable=unreadable)
+        taken = Table(self.frame.iloc[rows], origin, decimal=self._decimal, text_columns=self._verbatim)
+        taken.warnings = self.warnings
+        return taken
 
     def has(self, name: object) -> bool:
         return bool(self._matches(name))

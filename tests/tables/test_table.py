@@ -37,6 +37,13 @@ def test_a_word_among_a_few_numbers_may_be_meant_as_a_level():
         Table.from_frame({"x": ["1", "2", "control"] * 2}).numbers("x")
 
 
+def test_taken_rows_keep_their_lines_and_options(read):
+    table = read("a;b\nx;1\n1.200;2\n3;y\n4\n", decimal=",")
+    assert_array_equal(table.take(np.array([1, 2])).numbers("a"), [1200, 3])
+    with pytest.raises(ModelError, match=r"(?s)line 4, column 'b': 'y' is not.*line 5, column 'b': the line ends"):
+        table.take(np.array([1, 2, 3])).numbers("b")
+
+
 def test_a_long_list_of_faults_is_cut_short():
     with pytest.raises(ModelError, match="990 more"):
         Table.from_frame({"x": ["word"] * 1000}).numbers("x")

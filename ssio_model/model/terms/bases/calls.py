@@ -1,6 +1,7 @@
 """Reading a call of `poly` or `bs`, whose arguments have R's names and order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -49,7 +50,7 @@ class BasisCall:
 
     def variable(self, spread: Spread) -> Variable:
         if self._node.word == "bs":
-            return self._with(self._splines(spread), is_scaled=False)
+            return self._splines(spread)
         degree = self._whole("degree", 1, MOST_POLYNOMIAL_DEGREE)
         if self._truth("raw"):
             return self._with([apply("^", self.x, number(power + 1)) for power in range(degree)], is_scaled=True)
@@ -65,7 +66,7 @@ class BasisCall:
         basis = (Variable(f"{self.label}[{k}]", column, is_scaled=is_scaled) for k, column in enumerate(columns, 1))
         return Variable(self.label, self.x, basis=tuple(basis))
 
-    def _splines(self, spread: Spread) -> list[Expr]:
+    def _splines(self, spread: Spread) -> Variable:
         degree = self._whole("degree", _CUBIC, MOST_SPLINE_DEGREE)
         has_intercept = self._truth("intercept")
         fewest = degree + has_intercept
@@ -84,7 +85,8 @@ class BasisCall:
                 f"the knots must differ, and lie strictly between {ends[0]:.12g} and {ends[1]:.12g}, but they are "
                 + ", ".join(f"{knot:.12g}" for knot in inner)
             )
-        return b_splines(self.x, knots, degree)[not has_intercept :]
+        columns = b_splines(self.x, knots, degree)[not has_intercept :]
+        return replace(self._with(columns, is_scaled=False), knots=tuple(map(float, knots)), degree=degree)
 
     def _whole(self, key: str, default: int, most: int, least: int = 1) -> int:
         value = self._number(self._given[key]) if key in self._given else float(default)
