@@ -135,9 +135,11 @@ def system_over(system: LinearSystem, experiments: Ints, least: Floats, most: Fl
 def none_found(clock: Clock) -> NoDesignError:
     if clock.interrupted:
         return NoDesignError("The search was interrupted before it had found a design.")
+    if clock.over():
+        return NoDesignError(f"The time limit of {clock.limit:g} s ran out before any design was found. Allow longer.")
     remedy = "a longer time limit" if clock.limit else "a time limit, which searches for longer"
     return NoDesignError(
-        f"No design that meets every constraint and can estimate every term was found, but it is not proven that "
+        f"No design that meets every constraint and can estimate what is asked was found, but it is not proven that "
         f"there is none. Try {remedy}, or give the equalities some room."
     )
 

@@ -66,7 +66,7 @@ class BlockedInformation(Information):
         """Blocks take nothing from the prior, so the guide gets a larger one, of which they would leave just that."""
         if not self.own_prior.any():
             return self.own_prior
-        root = square_root(self.own_prior)
+        root = square_root(self._problem.prior) @ self.basis  # round-off leaves `own_prior` short of semidefinite
         prior: Floats = self.own_prior.copy()
         kept = 1.0
         for stratum in self._strata:

@@ -6,6 +6,7 @@ that share of M N (N'MN)^-1 N'M, the part of M that regression on them explains.
 homogeneous, so every bound of the engine holds for it.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -67,7 +68,9 @@ class WithinBlocks(Criterion):
             for stratum, span in zip(self.strata, spans, strict=True):
                 residuals = whitened @ (sloped - span @ (span.T @ sloped))
                 crossed = residuals.mT @ (whitened @ span)
-                factors.append(np.sqrt(2 * stratum.loss) * crossed.reshape(len(regressors), -1))
+                factors.append(
+                    np.sqrt(2 * stratum.loss) * crossed.reshape(len(regressors), math.prod(crossed.shape[1:]))
+                )
             return np.hstack(factors)
 
         return Expansion(inner.value, inner.floor, root, slope_root, bends=bends, linear=True)

@@ -204,7 +204,7 @@ class CellSet(CellBounds):
         """How large the parts of each `where` limit are, which its rounding is relative to."""
         rows = np.arange(0, len(self.low), 1 + len(self.low) // _SIZED_ROWS)
         slopes = self.linearise(rows, self.problem.free.start[rows])[1]
-        return np.asarray(np.abs(slopes * (self.high - self.low)[rows, None]).sum(axis=2).max(axis=0))
+        return np.asarray(np.abs(slopes * (self.high - self.low)[rows, None]).sum(axis=2).max(axis=0, initial=0))
 
     def far_out(self, rows: Ints, cells: Floats) -> Flags:
         """Which cells have run most of the way to the stand-in for an infinite bound."""
