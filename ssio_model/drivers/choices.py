@@ -1,5 +1,6 @@
 """A choice experiment, solved question by question and answered option by option."""
 
+import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -32,11 +33,15 @@ def solve(
     cells, labels = questions.split(outcome.selection.cells)
     used = outcome.used.copy()
     used[SIZE_ROW] = len(cells)
+    certificate = _at_least(outcome.certificate, min(other_bound, outcome.value))
+    is_proven = outcome.spread is None and (certificate.bound or 0.0) >= outcome.value * (1 - settings.gap)
     return replace(
         outcome,
         selection=replace(outcome.selection, rows=np.zeros(len(cells), dtype=int), cells=cells, blocks=labels),
         used=used,
-        certificate=_at_least(outcome.certificate, min(other_bound, outcome.value)),
+        certificate=certificate,
+        optimal=outcome.optimal or is_proven,
+        stop="proven" if is_proven else outcome.stop,
     )
 
 
@@ -57,4 +62,4 @@ def _simpler_bound(questions: Questions, certify_plain: Certify) -> float:
 def _at_least(certificate: Certificate, bound: float) -> Certificate:
     if bound <= (certificate.bound or 0.0):
         return certificate
-    return replace(certificate, bound=bound, reason="", is_loose=certificate.is_loose or certificate.bound is None)
+    return replace(certificate, bound=bound, reason="", reached=certificate.reached or math.inf)

@@ -8,6 +8,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.space.scenarios.spread import Spread
 
 StopReason = Literal["proven", "effort", "time_limit", "interrupted"]
+_LOOSE_SHARE = 0.9  # A higher share calls more bounds loose, and so withholds more efficiencies.
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,11 @@ class Certificate:
     bound: float | None  # a value that no design can beat
     reason: str  # why there is no bound; empty where there is one
     shadow_prices: Floats | None  # (rows of the system,): the change in the relaxed criterion for one more unit
-    is_loose: bool = False  # the bound is well short of the relaxation's value, so it may understate the design
+    reached: float = 0.0  # a value that the relaxation reaches, so that no bound from it could be higher
+
+    def is_loose_for(self, value: float) -> bool:
+        """Whether the bound is well short of what it might be, so that it may understate a design of this value."""
+        return self.bound is not None and self.bound < _LOOSE_SHARE * min(self.reached, value)
 
 
 @dataclass(frozen=True)

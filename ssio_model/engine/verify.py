@@ -19,7 +19,6 @@ from ssio_model.space.space import Space
 
 _ROUND_OFF = 1e-7  # a relative difference between two values that is put down to arithmetic
 _SLACK = 1e-3  # a scaled constraint that is further from its limits may have its shadow price set to zero
-LOOSE_SHARE = 0.9  # of a value that the relaxation reaches, below which a bound is loose: candour against false alarms
 # With unknown cells, these buy a surer choice among the best plans with time.
 _VALIDATED = 12  # plans
 _VALIDATION_SHARE = 0.1  # of the usual draws, for each
@@ -70,9 +69,7 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
     if answer and space.problem.parameters:
         # It holds for the search's own draws. Where those overstate the design's value, they may overstate it too.
         bound *= min(answer.value / answer.plan.value, 1)
-    reached = min(relaxed.value, answer.value) if answer else relaxed.value
-    is_loose = bool(bound < LOOSE_SHARE * reached)
-    return Certificate(min(bound, answer.value) if answer else bound, "", prices, is_loose)
+    return Certificate(min(bound, answer.value) if answer else bound, "", prices, relaxed.value)
 
 
 def with_finite_cells(space: Space, plan: Plan) -> Plan:

@@ -91,6 +91,7 @@ class Design(Result):
         self.value = float(outcome.value)
         self.bound = None if certificate.bound is None else float(certificate.bound)
         self.bound_reason = certificate.reason if self.bound is None else None
+        self._is_loose = certificate.is_loose_for(self.value)
         self.efficiency = None if self.bound is None else self.bound / self.value
         self.status: Literal["optimal", "feasible"] = "optimal" if outcome.optimal else "feasible"
         self.objective = objective_fields(study.problem, outcome)
@@ -248,7 +249,7 @@ class Design(Result):
             return f"{opening}{gives}, which is proven optimal{within}."
         if self.efficiency is None:
             return f"{opening}{gives}; how close that is to the best is not known."
-        if self._outcome.certificate.is_loose:
+        if self._is_loose:
             return f"{opening}{gives}; the bound is too loose here to say how close that is to the best."
         # With unknown cells the value, and so the ratio, rests on random draws.
         certainty = "a proven" if self.spread is None else "an estimated"
@@ -257,10 +258,10 @@ class Design(Result):
     def _bound_facts(self) -> list[tuple[str, str]]:
         spending = self._outcome.spending
         if spending is None:
-            return [bound_fact(self.bound, self.bound_reason, is_loose=self._outcome.certificate.is_loose)]
+            return [bound_fact(self.bound, self.bound_reason, is_loose=self._is_loose)]
         facts = [
             ("Value", figure(self.value)),
-            bound_fact(self.bound, self.bound_reason, "design as cheap", is_loose=self._outcome.certificate.is_loose),
+            bound_fact(self.bound, self.bound_reason, "design as cheap", is_loose=self._is_loose),
         ]
         return facts if spending.bound is not None else [*facts, ("Bound on cost", f"none: {spending.reason}")]
 

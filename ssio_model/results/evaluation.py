@@ -120,7 +120,7 @@ class Evaluation(Result):
         self.warnings = tuple(dict.fromkeys((*warnings, *study.region.warnings)))  # the region's come with I and G
         self.bound = None if certificate.bound is None else float(certificate.bound)
         self.bound_reason = certificate.reason if self.bound is None else None
-        self._is_loose = certificate.is_loose
+        self._is_loose = certificate.is_loose_for(self.value)
         self.efficiency = None if self.bound is None else self.bound / self.value
         errors = np.inf if self._precision is None else self._precision.standard_errors
         self.standard_errors = pd.Series(errors, index=list(self._problem.term_names), name="standard_error")

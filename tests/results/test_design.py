@@ -135,7 +135,7 @@ print("matplotlib.pyplot" in sys.modules)
 
 
 def test_a_loose_bound_is_called_so_and_does_not_lead():
-    design = small_design(certificate=Certificate(0.04, "", None, is_loose=True))
+    design = small_design(certificate=Certificate(0.04, "", None, reached=1.9))
     assert "2.0%" not in words(design)
     assert "the bound is too loose here" in words(design)
     assert design.efficiency == pytest.approx(0.02)

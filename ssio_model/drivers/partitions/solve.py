@@ -18,7 +18,6 @@ from ssio_model.engine.outcome import Certificate, Outcome
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.solve import numerics, why_stopped
-from ssio_model.engine.verify import LOOSE_SHARE
 from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.numerics.whitening import whitening
 from ssio_model.problem import Problem
@@ -253,7 +252,7 @@ class _Generation:
             return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
         reached = min(self._prices.value, outcome.value)
         prices = own.shadow_prices if self._bound > _SETTLED_SHARE * reached else None
-        return Certificate(min(self._bound, outcome.value), "", prices, self._bound < LOOSE_SHARE * reached)
+        return Certificate(min(self._bound, outcome.value), "", prices, reached)
 
 
 def _at_design(problem: Problem, outcome: Outcome, relaxed: Quote) -> tuple[Quote, float]:

@@ -142,7 +142,7 @@ def test_a_screen_has_hadamards_bound(domain):
     model = ssio.Model(factors=dict.fromkeys(names(35), domain), formula=".", select=36, criterion="D")
     certificate = certify(model._compile().problem)
     assert (1 - 1e-8) / 36 < certificate.bound <= 1 / 36
-    assert not certificate.is_loose
+    assert not certificate.is_loose_for(np.inf)
 
 
 @pytest.mark.parametrize(("criterion", "ends"), [("D", [2, 7]), ("A", [-1, 1]), ("A", [0, 1])])
@@ -233,4 +233,4 @@ def test_a_bound_that_is_known_to_be_loose_says_so():
     parts = names(10)
     formula = " + ".join([*parts, *(f"exp({a}*{b})" for a, b in itertools.pairwise(parts))])
     model = ssio.Model(factors={part: {"between": [0, 1]} for part in parts}, formula=formula, select=30, criterion="D")
-    assert certify(model._compile().problem).is_loose
+    assert certify(model._compile().problem).is_loose_for(np.inf)

@@ -104,3 +104,14 @@ def test_no_option_is_offered_twice_even_where_that_would_tell_most():
 def test_what_a_choice_experiment_cannot_take_is_named(keys, cause):
     with pytest.raises(ssio.ModelError, match=cause):
         model(4, 2, **keys).solve()
+
+
+def test_a_bound_that_the_design_meets_is_not_called_loose():
+    """Shifting every level of an orthogonal array gives the best design for respondents with no preference."""
+    array = [(a, b, (a + b) % 3, (a + 2 * b) % 3) for a in range(3) for b in range(3)]
+    lines = [[k, *("ABC"[(level + shift) % 3] for level in run)] for k, run in enumerate(array) for shift in range(3)]
+    own = model(9, 3, factors={name: list("ABC") for name in "abcd"}, formula="a + b + c + d")
+    evaluation = own.evaluate(pd.DataFrame(lines, columns=["question", *"abcd"]))
+    assert evaluation.efficiency > 0.998
+    assert "loose" not in evaluation.summary()
+    assert "loose" not in own.solve().summary()
