@@ -83,6 +83,7 @@ class Problem:
     blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
     whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
+    basis: Floats | None = None  # S, where `matrix` is the user's terms times S; it gives their coefficients too
     completed: int = 0  # runs already made, whose information is in `prior`
     is_curve: bool = False  # the terms are a curve's gradient, so they share most of their steps
     parameters: Parameters | None = None  # that `terms` read too. `matrix` and `prior` have them at their centre

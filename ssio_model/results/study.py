@@ -67,6 +67,10 @@ class FittedRuns(Protocol):
     def left_out(self) -> tuple[str, ...]:
         """The q columns of the two-factor interactions that the formula leaves out. ModelError if they are too many."""
 
+    @property
+    def basis(self) -> Floats | None:
+        """As in `Problem`, for the p + q columns of `matrices`."""
+
     def matrices(self, draws: Floats) -> Floats:
         """(draws, runs, p + q), weighted, for `draws` of the design's unknown cells in (draws, its runs, u)."""
 

@@ -30,6 +30,7 @@ from ssio_model.model.curves.process_models import process_terms
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.given_tables import checked_matrix
 from ssio_model.model.inputs.sources import Sources
+from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints
 from ssio_model.model.restrictions.where import Where, read_where
 from ssio_model.model.schema.spec import Spec
@@ -119,7 +120,8 @@ def read_candidates(
     completed = sources.tables.get("completed")
     table = rows.table
     cells = _declared_cells(spec, rows, completed, faults)
-    reader = TermReader(spec, cells, faults, whole.spread if whole else None)
+    prior = partial(read_prior, spec.prior, sources.tables.get("prior"))
+    reader = TermReader(spec, cells, faults, prior, whole.spread if whole else None)
     curve_reader = CurveReader(spec, cells, sources.tables.get("parameters"), faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)

@@ -43,7 +43,7 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: N
     prior = np.zeros((len(terms.names), len(terms.names)))
     warnings = list[str]()
     with faults.under("prior"):
-        prior += read_prior(spec.prior, tables.get("prior"), terms)
+        prior += terms.combinations(terms.combinations(read_prior(spec.prior, tables.get("prior"), terms)).T)
     blocking = read.blocks.blocking if read.blocks else None
     precision = prior.copy()
     if "completed" in tables:

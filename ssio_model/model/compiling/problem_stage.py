@@ -61,6 +61,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         levels=_grid_levels(spec, read),
         blocking=objective.blocking,
         whole_terms=read.terms.tested_as,
+        basis=read.terms.basis,
         term_advice=read.terms.advice,
     )
 

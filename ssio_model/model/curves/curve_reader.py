@@ -133,7 +133,8 @@ class CurveReader:
         link = self._spec.link or LINKS[family][0]
         positions = dict(self._positions(linear))
         values, parameters = self._given.read({typed: f"the coefficient {typed}" for typed in positions})
-        predictor = total([apply("*", values[typed], linear.expressions[at]) for typed, at in positions.items()])
+        written = linear.written or linear.expressions
+        predictor = total([apply("*", values[typed], written[at]) for typed, at in positions.items()])
         if family == CHOICE:
             facts = [("Family", "choice: the multinomial logit")]
             curve = self._curve(linear.expressions, {"": predictor}, True, parameters, list(positions), facts)

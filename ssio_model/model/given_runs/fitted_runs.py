@@ -68,6 +68,10 @@ class DesignAndCompleted:
     def left_out(self) -> tuple[str, ...]:
         return self._extended.names[len(self.terms.names) :]
 
+    @property
+    def basis(self) -> Floats | None:
+        return self._extended.basis
+
     def matrices(self, draws: Floats) -> Floats:
         numbers, codes = self._columns
         runs = len(self._has_weight)

@@ -35,7 +35,7 @@ _OF_COEFFICIENTS: dict[str, type[Criterion]] = {
 
 def plain_criterion(terms: Terms, region: Region | CandidateRegion, letter: str) -> Criterion:
     if letter in _OF_COEFFICIENTS:
-        return _OF_COEFFICIENTS[letter](np.eye(len(terms.names)))
+        return _of_coefficients(terms, letter, list(range(len(terms.names))))
     if terms.curve and terms.curve.utility is not None:
         raise ModelError("An option of a choice experiment has no response of its own to predict.")
     criterion = Trace(region.root) if letter == "I" else LargestVariance(region.points.T)
@@ -45,6 +45,15 @@ def plain_criterion(terms: Terms, region: Region | CandidateRegion, letter: str)
     if not criterion.combinations.any():
         raise ModelError(f"Every term is 0 throughout the region, so {letter} is 0 for any design.")
     return criterion
+
+
+def _of_coefficients(terms: Terms, letter: str, chosen: list[int]) -> Criterion:
+    combinations = terms.combinations(np.eye(len(terms.names))[:, chosen])
+    if letter == "D" and terms.basis is not None:
+        # They may be all but parallel. Mixing them by a matrix of determinant 1 parts them, and leaves D as it is.
+        combinations = combinations @ np.linalg.inv(combinations[chosen])
+        combinations[chosen] = np.eye(len(chosen))
+    return _OF_COEFFICIENTS[letter](combinations)
 
 
 def _over_prior(central: Criterion, terms: Terms, parameters: Parameters, region: Region) -> Criterion:
@@ -70,7 +79,7 @@ def read_criterion(
         weights = by_term(given.c, terms)
         if not weights.any():
             raise ModelError("Every weight of c is 0.")
-        return Trace(weights[:, None]), "c", f"c: {_combination(weights, terms)}"
+        return Trace(terms.combinations(weights[:, None])), "c", f"c: {_combination(weights, terms)}"
     letter = "A" if given.A else "D"
     faults = Faults()
     chosen = set()
@@ -78,7 +87,7 @@ def read_criterion(
         with faults.under():
             chosen.update(find_terms(typed, terms))
     faults.raise_any("The list of terms")
-    criterion = _OF_COEFFICIENTS[letter](np.eye(len(terms.names))[:, sorted(chosen)])
+    criterion = _of_coefficients(terms, letter, sorted(chosen))
     names = [terms.names[position] for position in sorted(chosen)]
     return criterion, letter, f"{letter} of {listed(names, last=', ')}"
 

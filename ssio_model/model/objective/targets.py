@@ -62,7 +62,7 @@ def _error_targets(given: float | Mapping[str, float], terms: Terms) -> Iterator
     limits = by_term(given, terms, all_levels=True) if isinstance(given, Mapping) else np.full(count, given)
     for position in np.flatnonzero(limits):
         coefficient = (np.arange(count) == position).astype(float)[:, None]
-        yield ErrorTarget(Trace(coefficient), float(limits[position]), terms.names[position])
+        yield ErrorTarget(Trace(terms.combinations(coefficient)), float(limits[position]), terms.names[position])
 
 
 def _power_targets(keys: PowerKeys, terms: Terms) -> Iterator[Target]:

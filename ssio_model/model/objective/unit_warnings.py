@@ -26,8 +26,10 @@ def unit_warnings(problem: Problem, terms: Terms, letter: str) -> Iterator[str]:
     root, regular = inverse_roots(information)
     if not regular or problem.criterion.combinations.shape[1] < 2:
         return
-    chosen = problem.criterion.combinations.any(axis=1)
-    parts = np.diag(information) if letter == "T" else np.square(root).sum(axis=1) * chosen
+    basis = np.eye(len(root)) if terms.basis is None else terms.basis
+    back = np.linalg.inv(basis)
+    chosen = np.isclose(back.T @ problem.criterion.combinations, 1).any(axis=1)
+    parts = np.diag(back.T @ information @ back) if letter == "T" else np.square(basis @ root).sum(axis=1) * chosen
     top = int(parts.argmax())
     if parts[top] < _DOMINANT * parts.sum():
         return

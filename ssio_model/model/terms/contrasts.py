@@ -96,14 +96,14 @@ def _columns(term: Term, coding: _Coding, levels: Mapping[str, Sequence[str]], c
         if not variable.categorical:
             choices.append([(part.label, part) for part in variable.basis or [variable]])
         elif variable in coding:
-            choices.append(_dummies(variable.label, levels[variable.label], coding[variable], contrasts))
+            choices.append(category_dummies(variable.label, levels[variable.label], coding[variable], contrasts))
     label = ":".join(variable.label for variable in term) or INTERCEPT
     for backwards in itertools.product(*reversed(choices)):  # as in R, the first variable changes fastest
         chosen = backwards[::-1]
         yield Coded(":".join(name for name, _ in chosen) or INTERCEPT, label, tuple(part for _, part in chosen))
 
 
-def _dummies(column: str, names: Sequence[str], every_level: bool, contrasts: str) -> list[tuple[str, Dummy]]:
+def category_dummies(column: str, names: Sequence[str], every_level: bool, contrasts: str) -> list[tuple[str, Dummy]]:
     count = len(names)
     if every_level or contrasts == "treatment":
         dummies = [Dummy(column, level) for level in range(not every_level, count)]

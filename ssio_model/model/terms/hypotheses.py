@@ -29,6 +29,7 @@ def term_hypotheses(terms: Terms) -> dict[str, Hypothesis]:
     summed = code_terms(terms.formula, terms.categories, "sum")
     absorbed = len(summed) - len(terms.coded)  # 1 where fixed blocks take the intercept, which comes first
     combinations = _recoding([*summed[:absorbed], *terms.coded], summed, terms.categories).T[absorbed:, absorbed:]
+    combinations = terms.combinations(combinations)
     hypotheses = {}
     first = 0
     for (label, _), columns in itertools.groupby(summed[absorbed:], lambda column: (column.term, not column.parts)):

@@ -51,7 +51,7 @@ class Terms:
 
     names: tuple[str, ...]
     whole_terms: tuple[str, ...]  # the formula's term behind each, as "catalyst" is behind "catalyst[Pt]"
-    expressions: tuple[Expr, ...]  # scaled, and without the weight
+    expressions: tuple[Expr, ...]  # scaled, without the weight, and in the `basis`
     columns: tuple[str, ...]  # of the table, in the order of their first use
     categories: Mapping[str, tuple[str, ...]]
     dummies: Mapping[str, Dummy]  # by their names in the expressions
@@ -61,10 +61,16 @@ class Terms:
     weight: Expr = ONE
     advice: str = ""  # for the end of a refusal of too many or dependent terms
     curve: Curve | None = None
+    basis: Floats | None = None  # S, where X S stands in for the user's columns X to keep digits; see `centring.py`
+    written: tuple[Expr, ...] = ()  # X, where there is a `basis`
+
+    def combinations(self, of_written: Floats) -> Floats:
+        """The same combinations (p, s) of the user's coefficients, as those of the coefficients of `expressions`."""
+        return of_written if self.basis is None else self.basis.T @ of_written
 
     @cached_property
     def _read(self) -> frozenset[str]:
-        read = frozenset().union(*(expression.names for expression in self.expressions))
+        read = frozenset().union(*(expression.names for expression in (*self.expressions, *self.written)))
         return read.difference(self.curve.centre) | self.curve.names if self.curve else read
 
     @cached_property

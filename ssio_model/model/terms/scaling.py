@@ -14,6 +14,9 @@ from ssio_model.model.candidates.cell_boxes import listed_box
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.terms.whole_table import WholeSpread
 
+_FAR = 3  # times half its range: a variable whose middle is further than this from 0 is worth centring
+_GLANCE = 16  # rows, which show of most variables that they are not
+
 
 class Scaling:
     """Products and whole powers are built from scaled parts. Anything else, such as log(x), is scaled as a whole."""
@@ -31,13 +34,30 @@ class Scaling:
     def __call__(self, expression: Expr) -> Expr:
         if self._kind == "none" or not expression.names:
             return expression
-        if _is_monomial_step(expression):
+        if is_monomial_step(expression):
             return apply(expression.op, *map(self, expression.args))
         if expression not in self._scaled:
             centre, spread = self._centre_and_spread(expression)
             shifted = apply("/", apply("-", expression, number(centre)), number(spread))
             self._scaled[expression] = shifted if spread else expression
         return self._scaled[expression]
+
+    def far_span(self, expression: Expr, degree: int) -> tuple[float, float] | None:
+        """The middle of a variable that lies far from 0, and half its range. Its terms have at most this degree."""
+        if self._kind != "none" or (self._whole and degree == 1):  # a straight line isn't worth a pass over the table
+            return None
+        if not self._whole:
+            some = slice(0, self._own, max(self._own // _GLANCE, 1))
+            with np.errstate(all="ignore"):
+                values = expression.evaluate({label: self._cells.start(label)[some] for label in expression.names})
+                if abs(values.max() + values.min()) <= _FAR * np.ptp(values):
+                    return None
+        with np.errstate(all="ignore"):
+            ends = np.append(*self._ranges(expression)[:2])
+        ends = ends[np.isfinite(ends)] / 2
+        if not len(ends) or not 0 < _FAR * np.ptp(ends) < abs(ends.max() + ends.min()):
+            return None
+        return float(ends.max() + ends.min()), float(np.ptp(ends))
 
     def _ranges(self, expression: Expr) -> tuple[Floats, Floats, Floats]:
         """The low and high ends of its values, and their weights."""
@@ -71,7 +91,7 @@ class Scaling:
         return float(mean), float(np.sqrt(np.average(np.square(middle - mean) + within_cells, weights=weights)))
 
 
-def _is_monomial_step(expression: Expr) -> bool:
+def is_monomial_step(expression: Expr) -> bool:
     last = expression.args[-1] if expression.args else expression
     if expression.op == "^":
         return last.op == "number" and last.value > 0 and last.value.is_integer()

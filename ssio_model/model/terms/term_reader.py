@@ -1,10 +1,12 @@
 """From `features` or `formula`, `scale` and `weight` to the terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import product
 from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, formula_terms, too_many_terms
@@ -21,6 +23,7 @@ from ssio_model.model.restrictions.where import Where
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.bases.calls import BasisCall
 from ssio_model.model.terms.bases.spread import Spread
+from ssio_model.model.terms.centring import centred, far_spans
 from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
@@ -31,7 +34,10 @@ from ssio_model.tables.text import plain, quoted
 class TermReader:
     """Notes its faults when it is made. If the model turns out to have none, `terms` gives the result."""
 
-    def __init__(self, spec: Spec, cells: Cells, faults: Faults, whole: WholeSpread | None = None) -> None:
+    def __init__(
+        self, spec: Spec, cells: Cells, faults: Faults, prior: Callable[[Terms], Floats], whole: WholeSpread | None
+    ) -> None:
+        self._prior = prior
         self._spec = spec
         self._whole = whole
         self._cells = cells
@@ -61,31 +67,40 @@ class TermReader:
             coded = code_terms(formula, levels, self._spec.contrasts)
         except ModelError as error:
             raise ModelError(f"{error} {advice}".strip()) from None
-        if self._spec.has_fixed_blocks:  # they absorb the intercept
-            coded = [column for column in coded if column.parts]
-            if not coded:
-                raise ModelError("Fixed blocks absorb the intercept, which leaves no term to estimate.")
+        kept = slice(int(self._spec.has_fixed_blocks and bool(coded) and not coded[0].parts), None)
+        if self._spec.has_fixed_blocks and not coded[kept]:
+            raise ModelError("Fixed blocks absorb the intercept, which leaves no term to estimate.")
         listed_ranges = factor_ranges(self._spec.factors or {}) | self._cells.day_counts.listed_ranges()
         scaled = Scaling(self._spec.scale, self._cells, listed_ranges, self._whole)
         names_read = (read for variable in self._variables for read in sorted(variable.expression.names))
         dummies = {part.key: part for column in coded for part in column.parts if isinstance(part, Dummy)}
-        blank_dummies = {
-            key: self._of_blanks(dummy, levels[dummy.column])
-            for key, dummy in dummies.items()
-            if dummy.column in self._cells.blanks
-        }
-        return Terms(
-            names=_distinct([column.name for column in coded]),
-            whole_terms=tuple(column.term for column in coded),
-            expressions=tuple(_expression(column, scaled, blank_dummies) for column in coded),
+        written = [_expression(column, scaled) for column in coded]
+        terms = Terms(
+            names=_distinct([column.name for column in coded[kept]]),
+            whole_terms=tuple(column.term for column in coded[kept]),
+            expressions=self._with_blank_levels(written[kept], dummies, levels),
             columns=tuple(dict.fromkeys(map(self._cells.column_of, names_read))),
             categories=levels,
             dummies=dummies,
             formula=formula,
-            coded=tuple(coded),
+            coded=tuple(coded[kept]),
             for_formula=partial(self.terms, where),
             weight=self._weight,
             advice=advice,
+        )
+        own = len(coded if formula == tuple(self._terms) else code_terms(self._terms, levels, self._spec.contrasts))
+        if self._spec.formula is None or not (spans := far_spans(coded[:own], scaled.far_span)):
+            return terms
+        own_terms = replace(
+            terms, names=terms.names[: own - kept.start], whole_terms=terms.whole_terms[: own - kept.start]
+        )
+        precisions = np.append(np.zeros(kept.start), self._precisions(own_terms))
+        if (centring := centred(coded, written, precisions, spans, levels, self._spec.contrasts)) is None:
+            return terms
+        dummies = {**dummies, **centring.dummies}
+        columns = self._with_blank_levels(centring.columns[kept], dummies, levels)
+        return replace(
+            terms, expressions=columns, dummies=dummies, written=terms.expressions, basis=centring.basis[kept, kept]
         )
 
     def lookup(self, typed: str) -> Expr:
@@ -154,8 +169,24 @@ class TermReader:
         except ModelError:
             return None
 
-    def _of_blanks(self, dummy: Dummy, levels: Sequence[str]) -> Expr:
-        return self._cells.by_level(dummy.column, dict(zip(levels, dummy.by_level(len(levels)), strict=True)))
+    def _with_blank_levels(
+        self, columns: Sequence[Expr], dummies: Mapping[str, Dummy], levels: Mapping[str, Sequence[str]]
+    ) -> tuple[Expr, ...]:
+        """The dummies of a category with blanks become functions of its cells."""
+        of_blanks = {}
+        for key, dummy in dummies.items():
+            if dummy.column in self._cells.blanks:
+                names = levels[dummy.column]
+                of_blanks[key] = self._cells.by_level(
+                    dummy.column, dict(zip(names, dummy.by_level(len(names)), strict=True))
+                )
+        return tuple(column.substitute(of_blanks) for column in columns)
+
+    def _precisions(self, terms: Terms) -> Floats:
+        try:
+            return np.diag(self._prior(terms))
+        except ModelError:
+            return np.zeros(len(terms.names))  # reading the criterion reports it
 
     def _features(self) -> list[Term]:
         features = self._spec.features or ()
@@ -242,14 +273,14 @@ class TermReader:
         return weight
 
 
-def _expression(column: Coded, scaled: Scaling, blank_dummies: Mapping[str, Expr]) -> Expr:
+def _expression(column: Coded, scaled: Scaling) -> Expr:
     parts = []
     for part in column.parts:
         if isinstance(part, Dummy):
             parts.append(name(part.key))
         else:
             parts.append(scaled(part.expression) if part.is_scaled else part.expression)
-    return product(parts).substitute(blank_dummies)
+    return product(parts)
 
 
 def _distinct(names: Sequence[str]) -> tuple[str, ...]:

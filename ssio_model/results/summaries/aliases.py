@@ -62,7 +62,17 @@ def aliases_of(runs: Runs) -> Aliases:
     fitted, omitted = np.split(runs.fitted.matrices(draws), [len(terms)], axis=-1)
     blocking = runs.problem.blocking
     whiten = blocking.decorrelation(runs.fitted.labels).apply_to_each if blocking else None
-    return Aliases(terms, left_out, alias_matrix(fitted, omitted, whiten).mean(axis=0))
+    aliases = alias_matrix(fitted, omitted, whiten).mean(axis=0)
+    return Aliases(terms, left_out, aliases if runs.fitted.basis is None else _as_written(aliases, runs.fitted.basis))
+
+
+def _as_written(aliases: Floats, basis: Floats) -> Floats:
+    """From the aliases among centred columns to those among the user's own."""
+    own = len(aliases)
+    back = np.linalg.inv(basis[own:, own:])
+    sizes = (np.abs(basis[:own, :own]) @ np.abs(aliases) + np.abs(basis[:own, own:])) @ np.abs(back)
+    written = (basis[:own, :own] @ aliases - basis[:own, own:]) @ back
+    return np.where(np.abs(written) > _ROUNDING * sizes, written, 0.0)
 
 
 def _lengths(matrix: Floats) -> Floats:

@@ -19,14 +19,20 @@ _DRAWS = 400  # of the unknown cells
 @dataclass(frozen=True)
 class Precision:
     root: Floats  # U, (p, p): the covariance is U U'; with unknown cells or a prior, its mean over them
+    basis: Floats | None = None  # as in `Problem`
+
+    @property
+    def _own_root(self) -> Floats:
+        """That of the user's own coefficients."""
+        return self.root if self.basis is None else self.basis @ self.root
 
     @property
     def standard_errors(self) -> Floats:
-        return np.asarray(np.linalg.norm(self.root, axis=1))
+        return np.asarray(np.linalg.norm(self._own_root, axis=1))
 
     @property
     def correlations(self) -> Floats:
-        unit = self.root / self.standard_errors[:, None]
+        unit = self._own_root / self.standard_errors[:, None]
         return np.asarray(np.clip(unit @ unit.T, -1, 1))
 
     def prediction_variances(self, points: Floats) -> Floats:
@@ -43,7 +49,7 @@ def precision_of(problem: Problem, rows: Ints, cells: Floats, labels: Ints | Non
         if root is None:
             return None
         roots.append(root)
-    return Precision(thin(np.hstack(roots)) / np.sqrt(len(roots)))
+    return Precision(thin(np.hstack(roots)) / np.sqrt(len(roots)), problem.basis)
 
 
 def _over_prior(problem: Problem, parameters: Parameters, rows: Ints, cells: Floats) -> Precision | None:
@@ -52,7 +58,7 @@ def _over_prior(problem: Problem, parameters: Parameters, rows: Ints, cells: Flo
     typical = problem.design_matrix(rows, cells, typical_draw(draws))
     if not regular.all() or _inverse_root(*problem.information_root(typical, rows)) is None:
         return None
-    return Precision(thin(np.hstack(list(roots * np.sqrt(weights)[:, None, None]))))
+    return Precision(thin(np.hstack(list(roots * np.sqrt(weights)[:, None, None]))), problem.basis)
 
 
 def unknown_draws(problem: Problem, rows: Ints) -> Floats:
