@@ -13,6 +13,7 @@ from ssio_model.drivers import baselines, choices
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
 from ssio_model.drivers.reduced import Reduced
+from ssio_model.drivers.ties.choice import least_aliased
 from ssio_model.engine import solve as engine
 from ssio_model.engine.context import Context
 from ssio_model.engine.first_design import DEFAULT, Method, Start, annealed_plan, rounded_plan
@@ -42,9 +43,8 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
     with naming_clashes(problem):
         reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
         settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
-        if problem.has_goals:
-            return reduced.solve(cheapest.solve, settings)
-        return reduced.solve(partial(engine.solve, method=_METHODS[settings.method]), settings)
+        solver = cheapest.solve if problem.has_goals else partial(engine.solve, method=_METHODS[settings.method])
+        return least_aliased(problem, settings, partial(reduced.solve, solver))
 
 
 def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate:

@@ -27,6 +27,7 @@ from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import BlockFreedom
 from ssio_model.problem.blocking import Blocking
+from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, Target
 from ssio_model.problem.parameters import Parameters
 
@@ -84,6 +85,7 @@ class Problem:
     whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
     basis: Floats | None = None  # S, where `matrix` is the user's terms times S; it gives their coefficients too
+    factors: Factors | None = None  # where the rows are combinations of factors, so that designs may tie
     completed: int = 0  # runs already made, whose information is in `prior`
     is_curve: bool = False  # the terms are a curve's gradient, so they share most of their steps
     parameters: Parameters | None = None  # that `terms` read too. `matrix` and `prior` have them at their centre
@@ -252,6 +254,7 @@ class Problem:
             unknown=self.unknown.take(rows),
             data={name: column[rows] for name, column in self.data.items()},
             levels=None,
+            factors=None,
             blocking=self.blocking and self.blocking.take(rows),
         )
         if np.array_equal(free.start, self.free.start[rows]):

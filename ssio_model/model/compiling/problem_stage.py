@@ -10,6 +10,7 @@ from ssio_model.model.candidates.factor_grid import (
     grid_levels,
 )
 from ssio_model.model.compiling.candidate_stage import CandidatesRead
+from ssio_model.model.compiling.factor_structure import factors_of
 from ssio_model.model.compiling.objective_stage import ObjectiveRead
 from ssio_model.model.curves.checks import (
     require_possible_mean,
@@ -25,6 +26,8 @@ from ssio_model.tables.table import Table
 def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, completed: Table | None) -> Problem:
     problem = _with_curve(_plain_problem(spec, read, objective), read, objective, completed)
     require_terms_within_fixed_blocks(problem)
+    if spec.factors or problem.levels is not None:
+        problem = replace(problem, factors=factors_of(read, completed))
     targets, minimised = read_goals(spec, read.terms, problem.criterion, problem.system)
     return replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
 
