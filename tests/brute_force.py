@@ -24,7 +24,8 @@ CRITERIA = {
 
 
 def model_file(columns=None, **keys):
-    """A model read from a file. NaN in `columns` is a blank."""
+    """A model read from a file, under A unless it names a criterion. NaN in `columns` is a blank."""
+    keys.setdefault("criterion", "A")
     if columns is not None:
         lists = [[None if value != value else value for value in np.asarray(c).tolist()] for c in columns.values()]
         keys["experiments"] = [dict(zip(columns, row, strict=True)) for row in zip(*lists, strict=True)]

@@ -26,6 +26,7 @@ def small_model(**changes):
     keys = {
         "id": "run",
         "formula": "temp + dose",
+        "criterion": "A",
         "select": 3,
         "impute": {"temp": [20, 80]},
         "budgets": {"money": {"cost": "price", "at_most": 70}},

@@ -16,6 +16,7 @@ from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling.stages import compile_study
 from ssio_model.model.curves.process_models import process_clashes, read_process, with_factors
 from ssio_model.model.fault_list import Faults
+from ssio_model.model.inputs.migration import migrated
 from ssio_model.model.inputs.misspelt_options import refusing_misspelt_options
 from ssio_model.model.inputs.python_values import is_table, key_value, keys_with, plain_data, with_array_names
 from ssio_model.model.inputs.saving import save_keys
@@ -88,8 +89,10 @@ class Model:
             intercept unless it starts with `0 +`.
         mean: Instead of `formula`: a curve, as an expression of columns and `parameters`, such as `vmax * s / (km +
             s)`. `{response: expression}` gives several responses of one run. The parameters are the terms.
-        parameters: A guess or a prior for each parameter of the `mean`. With a `formula` and a `family` they are named
-            by term, and one left out is 0. It may instead be a table of draws, with a column for each.
+        response: The name of what is measured, or several, unless the `formula` has it before a `~`. The run sheet has
+            an empty column for it.
+        parameters: A guess or a prior for each parameter of the `mean`. A `formula` with a `family` needs them too,
+            named by term, and one left out is 0. It may instead be a table of draws, with a column for each.
             - `between`: `[low, high]`: uniform between them.
             - `normal`: `[mean, standard deviation]`.
             - `lognormal`: The same, of the parameter's natural logarithm.
@@ -109,7 +112,7 @@ class Model:
         criterion: What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised variance),
             `E` (the largest variance in any direction), `I` or `V` (the mean prediction variance), `G` (the largest
             prediction variance), `T` (the reciprocal of the mean information), or a criterion for some of the
-            coefficients. Default: `A`.
+            coefficients. With `features` the default is `A`. Default: `D`.
             - `c`: `{term: weight}`, or a weight for each term: the variance of that combination.
             - `A`: The sum of the variances of these terms' coefficients.
             - `D`: The generalised variance of these terms' coefficients.
@@ -178,7 +181,7 @@ class Model:
         minimise: A budget's name, or `select`: find the design that meets the `targets` with the least of it. A budget
             then needs no limit.
         minimize: Another spelling of `minimise`.
-        version: The version of the model file's format. Default: `1`.
+        version: The version of the model file's format. Version 1 keeps the defaults that it had. Default: `2`.
         **misspelt: Any other keyword is refused, with the name that was probably meant.
 
     Raises:
@@ -196,6 +199,7 @@ class Model:
         features: Iterable[str | int] | None = None,
         formula: str | None = None,
         mean: str | Mapping[str, str] | None = None,
+        response: str | Iterable[str] | None = None,
         parameters: Any = None,
         family: str | None = None,
         link: str | None = None,
@@ -271,7 +275,7 @@ class Model:
         self._file = file
         self._warnings = warnings
         self._own: tuple[Constraint, ...] = ()  # those of a user's own kinds, which have no key
-        self._update(keys, plain(file.name) if file else "The model")
+        self._update(migrated(keys), plain(file.name) if file else "The model")
 
     def _update(self, keys: dict[str, Any], subject: str = "The model") -> Self:
         if self._process:
@@ -407,7 +411,8 @@ class Model:
                 f"A model file holds data and no code, so it can't hold {listed(quoted(c.name) for c in self._own)}: "
                 "save the model before adding a constraint of your own kind, and add that again after loading."
             )
-        save_keys(self._keys, self._folder, Path(path))
+        keys = {**self._keys, "criterion": self._keys.get("criterion", self._spec.criterion)}
+        save_keys(keys, self._folder, Path(path))
 
     def solve(
         self,

@@ -56,7 +56,7 @@ class Comparison(Result):
 
     Example:
         >>> import ssio_model as ssio
-        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2, criterion="A")
         >>> comparison = model.compare()
         >>> round(comparison.designs["default"].value, 3)
         1.0

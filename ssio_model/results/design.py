@@ -68,7 +68,7 @@ class Design(Result):
 
     Example:
         >>> import ssio_model as ssio
-        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2, criterion="A")
         >>> design = model.solve()
         >>> design.runs["dose"].tolist()
         [-1, 1]

@@ -91,7 +91,7 @@ class Evaluation(Result):
 
     Example:
         >>> import ssio_model as ssio
-        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2, criterion="A")
         >>> evaluation = model.evaluate([{"dose": 0}, {"dose": 1}])
         >>> round(evaluation.value, 3), round(evaluation.efficiency, 2), evaluation.feasible
         (3.0, 0.33, True)

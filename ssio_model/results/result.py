@@ -58,7 +58,7 @@ class Result(ABC):
             >>> import ssio_model as ssio
             >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
             >>> model.solve().summary().splitlines()[0]
-            'These 2 runs give A = 1, which is proven optimal.'
+            'These 2 runs give D = 0.5, which is proven optimal.'
         """
         from ssio_model.results.views.terminal import TerminalView
 

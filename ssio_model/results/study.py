@@ -169,6 +169,8 @@ class Study:
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
     why_untested: str = ""  # where the terms have no F test, such as "the family is binomial"
     whole: WholeCounts | None = None
+    responses: tuple[str, ...] = ()  # the columns that will hold the results; none unless the model names them
+    names_criterion: bool = True  # False where the criterion is only the default
 
     @property
     def uses_region(self) -> bool:

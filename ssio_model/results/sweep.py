@@ -54,7 +54,7 @@ class Sweep(Result):
 
     Example:
         >>> import ssio_model as ssio
-        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
+        >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2, criterion="A")
         >>> model.sweep("select", [2, 4]).table["value"].round(3).tolist()
         [1.0, 0.5]
     """

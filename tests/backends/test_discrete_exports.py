@@ -52,7 +52,7 @@ CASES = {
 
 
 def model_of(case):
-    return ssio.Model(BLANK, repeats="unlimited", select=3, **CASES[case][0])
+    return ssio.Model(BLANK, repeats="unlimited", select=3, **{"criterion": "A"} | CASES[case][0])
 
 
 def enumerated(case):

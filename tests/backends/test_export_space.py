@@ -57,7 +57,9 @@ def test_cells_at_their_means_spend_what_they_cost_there():
 
 def test_a_budget_for_more_runs_than_the_search_takes_is_exported():
     budgets = {"money": {"cost": "price", "at_most": 4e6}}
-    model = ssio.Model({"x": [-1, 1], "price": [1, 1]}, formula="x", repeats="unlimited", budgets=budgets)
+    model = ssio.Model(
+        {"x": [-1, 1], "price": [1, 1]}, formula="x", repeats="unlimited", budgets=budgets, criterion="A"
+    )
     assert model.to_cvxpy().problem.solve() == pytest.approx(2 / 4e6, rel=1e-3)
     assert model.to_pyomo().select[0].ub == 4e6
 

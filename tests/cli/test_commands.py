@@ -186,7 +186,7 @@ def test_check_prints_json_only_for_a_sound_model(ssio):
     model = "experiments: plan.csv\nformula: x + kind\nscale: range\nimpute: {x: [0, 5]}\nselect: "
     Path("model.yaml").write_text(model + "3")
     assert ssio("check", "model.yaml", "--json").json == {
-        **{"version": 1, "criterion": "A", "candidates": 3, "terms": ["Intercept", "x", "kind[q]"]},
+        **{"version": 1, "criterion": "D", "candidates": 3, "terms": ["Intercept", "x", "kind[q]"]},
         **{"levels": {"kind": ["p", "q"]}, "impute": {"x": 1}, "unknown": {}, "completed": 0, "warnings": []},
     }
     Path("model.yaml").write_text(model + "2")

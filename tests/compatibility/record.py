@@ -10,7 +10,6 @@ import sys
 from pathlib import Path
 
 import pandas as pd
-from release_surface import SURVEYS
 
 import ssio_model as ssio
 
@@ -117,8 +116,6 @@ def record(folder):
         Path(f"results/{stem}-figures.json").write_text(json.dumps(figures) + "\n")
     for suffix in SHEET_FORMATS:
         designs["sheet.yaml"].save(f"results/runs.{suffix}", shuffle=True)
-    for name, survey in SURVEYS.items():
-        Path(f"{name}.txt").write_text("".join(f"{line}\n" for line in sorted(survey(folder))))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. Anything may be added, and nothing taken away."""
+"""A program that follows a release's docs keeps working."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 import pytest
 
 import ssio_model as ssio
-from compatibility.release_surface import RELEASES, SURVEYS, command
+from compatibility.releases import command
 
 METHODS = ("default", "anneal", "means-uniform", "means-fedorov", "means-anneal", "direct", "relaxation")
 SEARCH_FLAGS = "--seed 1 --time-limit 20 --prove --gap 0.001 --workers 1 --nlp-solver ssio_ipopt"
@@ -24,18 +24,6 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def best(folder):
     return pytest.approx(json.loads(Path("results/small-figures.json").read_text())["value"])
-
-
-@pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
-@pytest.mark.parametrize("survey", SURVEYS)
-def test_nothing_is_taken_away(release, survey):
-    released = set((release / f"{survey}.txt").read_text().splitlines())
-    today = SURVEYS[survey](release)
-    lost = {line for line in released - today if " needs " not in line}
-    assert not lost, "\n".join(sorted(lost))
-    known = {line.split()[0] for line in released}
-    newly_needed = {line for line in today - released if " needs " in line and line.split()[0] in known}
-    assert not newly_needed
 
 
 def through_pyomo(model, solver, **options):

@@ -9,7 +9,7 @@ import pytest
 from ruamel.yaml import YAML
 
 import ssio_model as ssio
-from compatibility.release_surface import RELEASES, command
+from compatibility.releases import RELEASES, command
 
 MODELS = [path for release in RELEASES for path in sorted(release.glob("models/*")) if path.suffix != ".parquet"]
 SHEETS = [path for release in RELEASES for path in sorted(release.glob("results/runs.*"))]
@@ -58,7 +58,7 @@ def test_a_model_file_loses_nothing_when_saved_again(path, tmp_path):
     copy = shutil.copytree(path.parents[1], tmp_path / "copy") / "models" / path.name
     again = copy.with_stem("again")
     ssio.load(copy).save(again)
-    assert document(again).items() >= document(path).items()
+    assert document(again).items() >= ({"criterion": "A"} | document(path) | {"version": 2}).items()
 
 
 def model_matrix(sheet):
@@ -79,6 +79,6 @@ def test_a_run_sheet_is_evaluated(sheet):
 @pytest.mark.parametrize("sheet", SHEETS, ids=label)
 def test_a_run_sheet_is_read_as_completed(sheet):
     table = pd.DataFrame({"height": [15.0], "dose": [3.0]})
-    design = ssio.Model(table, formula="height + dose", select=1, completed=sheet).solve()
+    design = ssio.Model(table, formula="height + dose", select=1, completed=sheet, criterion="A").solve()
     matrix = np.vstack([model_matrix(sheet), [1, 15, 3]])
     assert design.value == pytest.approx(np.trace(np.linalg.inv(matrix.T @ matrix)), rel=1e-10)

@@ -53,7 +53,7 @@ def test_a_cell_that_matters_in_any_other_way_is_left_alone(keys):
 
 def test_a_table_keeps_its_known_cells_and_each_row_its_own_range():
     table = pd.DataFrame({"x": [np.nan, 7.3, np.nan, 2.1, np.nan], "low": [1, 1, 3, 1, 1], "high": [4, 9, 50, 9, 20]})
-    model = ssio.Model(table, formula="I(1 / x) + I((1 / x)^2)", impute={"x": ["low", "high"]}, select=5)
+    model = ssio.Model(table, formula="I(1 / x) + I((1 / x)^2)", impute={"x": ["low", "high"]}, select=5, criterion="A")
     design = model.solve()
     assert design.runs["x"][[1, 3]].tolist() == [7.3, 2.1]
     grids = [np.linspace(1, 4, 301), [7.3], np.linspace(3, 50, 8), [2.1], np.linspace(1, 20, 77)]

@@ -19,7 +19,7 @@ def terms(runs):
 
 @pytest.fixture(scope="module")
 def seven():
-    return ssio.Model(GRID, formula=FORMULA, select=7).evaluate(SEVEN)
+    return ssio.Model(GRID, formula=FORMULA, select=7, criterion="A").evaluate(SEVEN)
 
 
 def test_every_criterion_matches_its_definition(seven):

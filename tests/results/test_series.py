@@ -18,7 +18,7 @@ TABLE = pd.DataFrame({"x": [-3, -2, -1, 0, 1, 2, 4.0], "price": [9, 5, 2, 1, 2, 
 
 def line(select=3, **limits):
     budgets = {"money": {"cost": "price", **(limits or {"at_most": 20})}}
-    return ssio.Model(TABLE, formula="x", select=select, budgets=budgets)
+    return ssio.Model(TABLE, formula="x", select=select, budgets=budgets, criterion="A")
 
 
 def enumerated(size, low=-np.inf, high=np.inf):

@@ -111,7 +111,7 @@ class AtMostOneOf(Constraint):
 
     Example:
         >>> import ssio_model as ssio
-        >>> model = ssio.Model(factors={"dose": [0, 1, 2, 3]}, formula="dose", select=2)
+        >>> model = ssio.Model(factors={"dose": [0, 1, 2, 3]}, formula="dose", select=2, criterion="A")
         >>> model = model.add(ssio.AtMostOneOf([0, 3]))
         >>> model.solve().runs["dose"].tolist()
         [0, 2]

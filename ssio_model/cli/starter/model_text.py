@@ -13,21 +13,22 @@ from ssio_model.cli.exit_codes import Exit
 from ssio_model.cli.output import streams
 from ssio_model.cli.starter.column_roles import Survey, survey
 from ssio_model.expressions.tokens import spell
+from ssio_model.model.schema.spec import VERSION
 from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.model_files.yaml_values import is_bare_text
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 
 _MOST_REASONS = 20
-_OPENING = "# A starter model. Edit it, then run `ssio check` and `ssio solve` on it."
+_OPENING = f"# A starter model. Edit it, then run `ssio check` and `ssio solve` on it.\nversion: {VERSION}"
 _CRITERION = """\
-scale: range  # so that no column's units dominate; results stay in your units
-criterion: A  # A: the coefficients' total variance. D: joint. I: prediction."""
+scale: range  # so that the coefficients can be compared; the runs stay in your units
+criterion: D  # D: the coefficients jointly. A: their total variance. I: prediction."""
 
 _WITHOUT_TABLE = f"""\
 {_OPENING}
-# The factors are made up. For a table of candidates, run `ssio init TABLE`.
 
+# The factors are made up. For a table of candidates, run `ssio init TABLE`.
 factors:
   temp: [20, 50, 80]  # levels
   catalyst: [Pd, Pt]

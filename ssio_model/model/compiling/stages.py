@@ -117,6 +117,8 @@ def _study(
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(study_warnings(spec, read, objective, problem, sources))),
         curve_facts=read.terms.curve.facts if read.terms.curve else (),
+        responses=spec.responses,
+        names_criterion=spec.names_criterion,
         why_untested=why_untested(read.terms.curve),
         read_runs=RunReader(
             problem, read.terms, cells, read.where, experiments, read.constraints, completed, read.blocks, numbered

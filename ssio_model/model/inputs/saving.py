@@ -11,7 +11,7 @@ import pandas as pd
 
 from ssio_model.model.inputs.sources import is_unnamed, named_frame
 from ssio_model.model.schema.sections import is_in_memory
-from ssio_model.model.schema.spec import TABLE_KEYS
+from ssio_model.model.schema.spec import TABLE_KEYS, VERSION
 from ssio_model.model.schema.value_types import as_number
 from ssio_model.tables.arrow import fits_parquet
 from ssio_model.tables.columns.cell_text import is_missing, text_of, texts_of
@@ -28,7 +28,7 @@ def save_keys(keys: Mapping[str, Any], folder: Path, path: Path) -> None:
     """`folder` is what the paths among the keys are relative to."""
     files = {key: file for key in TABLE_KEYS if (file := _file_of(key, keys.get(key))) is not None}
     check_output(path, [folder / file for file in files.values()], SUFFIXES)
-    document = {"version": 1, **keys}
+    document = {"version": VERSION, **keys}
     for key, file in files.items():
         moved = _seen_from(path.parent, folder / file)
         document[key] = {**keys[key], "path": moved} if isinstance(keys[key], dict) else moved

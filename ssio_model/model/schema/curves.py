@@ -87,9 +87,19 @@ Parameters = Annotated[
 Means = Annotated[dict[Key, str], WrapValidator(_mean), OrAlso((value_types.TEXT_SCHEMA,))]
 
 
+def _family_and_link(keys: Mapping[Any, Any]) -> tuple[str, str]:
+    return str(keys.get("family", "normal")).strip().lower(), str(keys.get("link", "")).strip().lower()
+
+
+def needs_guesses(keys: Mapping[Any, Any]) -> bool:
+    """Whether this is a generalised linear model. A choice design needs none: no preference is a sound start."""
+    family, link = _family_and_link(keys)
+    is_linear = family == "normal" and link not in ("log", "inverse")
+    return keys.get("mean") is None and family in LINKS and family != CHOICE and not is_linear
+
+
 def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
-    family = str(keys.get("family", "normal")).strip().lower()
-    link = str(keys.get("link", "")).strip().lower()
+    family, link = _family_and_link(keys)
     if keys.get("mean") is not None:
         if keys.get("parameters") is None:
             yield "mean: It needs `parameters`, with a guess or a prior for each."
@@ -99,6 +109,12 @@ def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
             yield "scale: It goes with a `formula`. A `mean` reads the columns in your own units."
     elif link in ALL_LINKS and link not in LINKS.get(family, ALL_LINKS):
         yield f"link: The family {family} takes {' or '.join(LINKS[family])}, not {link}."
+    elif keys.get("parameters") is None and needs_guesses(keys):
+        yield (
+            f"{'link' if family == 'normal' else 'family'}: What a run tells depends on its mean, so the model needs "
+            "`parameters`: a guess or a prior for each term, such as `{Intercept: -2, dose: 0.05}`. A term that is "
+            "left out is 0, so `{}` says that the mean is the same everywhere."
+        )
     elif keys.get("parameters") is not None and family == "normal" and link in ("", "identity"):
         yield (
             "parameters: The design of a linear model doesn't depend on its coefficients. Give a `mean` or a "

@@ -6,6 +6,9 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
 
+from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
+from ssio_model.expressions.syntax import parse_formula
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
@@ -36,10 +39,12 @@ from ssio_model.model.schema.sections import (
 from ssio_model.model.schema.targets import PowerKeys, TargetKeys
 from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
 from ssio_model.problem.blocking import FIXED
-from ssio_model.tables.text import fold, plain
+from ssio_model.tables.text import fold, plain, quoted
 
+VERSION = 2  # of the model file's format
 MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
 MAX_OPTIONS = 8  # of a question: every pair of them is kept apart by a limit of its own
+NAME_A_CRITERION = "Add `criterion: A` for the sum of the coefficients' variances, or D, I or another."
 TABLE_KEYS = ("experiments", "completed", "region", "prior", "parameters")
 SECTIONS: dict[str, type[Section]] = {
     **dict.fromkeys(TABLE_KEYS, TableFile),
@@ -60,16 +65,16 @@ SECTIONS: dict[str, type[Section]] = {
 
 
 def _version(value: object) -> int:
-    if value_types.as_number(value) != 1:
-        raise value_types.expected("1, the only version that this release of ssio-model reads", value)
-    return 1
+    if value_types.as_number(value) != VERSION:
+        raise value_types.expected("1 or 2, the versions that this release of ssio-model reads", value)
+    return VERSION
 
 
 class Spec(Section):
     """An ssio model: the candidate experiments, the terms to estimate, and the limits on a design."""
 
-    version: Annotated[int, PlainValidator(_version), WithJsonSchema({"const": 1})] = Field(
-        1, description="The version of the model file's format."
+    version: Annotated[int, PlainValidator(_version), WithJsonSchema({"enum": [1, VERSION]})] = Field(
+        VERSION, description="The version of the model file's format. Version 1 keeps the defaults that it had."
     )
     experiments: Source | None = Field(
         None,
@@ -97,9 +102,14 @@ class Spec(Section):
         description="Instead of `formula`: a curve, as an expression of columns and `parameters`, such as `vmax * s / "
         "(km + s)`. `{response: expression}` gives several responses of one run. The parameters are the terms.",
     )
+    response: Names = Field(
+        (),
+        description="The name of what is measured, or several, unless the `formula` has it before a `~`. The run "
+        "sheet has an empty column for it.",
+    )
     parameters: Parameters | None = Field(
         None,
-        description="A guess or a prior for each parameter of the `mean`. With a `formula` and a `family` they are "
+        description="A guess or a prior for each parameter of the `mean`. A `formula` with a `family` needs them too, "
         "named by term, and one left out is 0. It may instead be a table of draws, with a column for each.",
     )
     family: Annotated[str, Word(*LINKS)] = Field(
@@ -127,11 +137,11 @@ class Spec(Section):
         None, description="The number of runs, or a range for it. Leave it out to let the budgets decide."
     )
     criterion: CriterionKeys = Field(  # type: ignore[assignment]
-        "A",
+        "D",
         description="What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised "
         "variance), `E` (the largest variance in any direction), `I` or `V` (the mean prediction "
         "variance), `G` (the largest prediction variance), `T` (the reciprocal of the mean information), "
-        "or a criterion for some of the coefficients.",
+        "or a criterion for some of the coefficients. With `features` the default is `A`.",
     )
     region: Source | None = Field(
         None,
@@ -227,23 +237,48 @@ class Spec(Section):
     def minimised(self) -> str | None:
         return self.minimise or self.minimize
 
+    @property
+    def names_criterion(self) -> bool:
+        """A number on the criterion's scale means nothing unless the model says which criterion that is."""
+        return "criterion" in self.model_fields_set
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The columns that will hold the results. There are none unless the model names them."""
+        return tuple(dict.fromkeys(self.response or _responses_in_terms(self)))
+
+
+def _responses_in_terms(spec: Spec) -> list[str]:
+    return parse_formula(spec.formula)[0] if spec.formula else [name for name in spec.mean or () if name]
+
 
 def validate(keys: Mapping[Any, Any], subject: str = "The model", *, has_terms: bool = False) -> Spec:
-    """A model that `has_terms` from elsewhere needs no key for them."""
-    """Raises one ModelError for all the faults."""
+    """Raises one ModelError for all the faults. A model that `has_terms` from elsewhere needs no key for them."""
     faults = Faults()
     try:
-        spec = Spec.model_validate(dict(keys))
+        spec = Spec.model_validate({"criterion": "A", **keys} if "features" in keys else dict(keys))
     except ValidationError as invalid:
         for error in invalid.errors():
             faults.add(_explained(error))
     else:
         for clash in _choice_clashes(spec) if spec.family == CHOICE else ():
             faults.add(clash)
+        if spec.targets and spec.targets.value is not None and not spec.names_criterion:
+            faults.add(f"It is a limit on the criterion, and the model names none. {NAME_A_CRITERION}", "targets.value")
+        with faults.under("response"):
+            _check_response(spec)
     for clash in _clashes(keys, has_terms):
         faults.add(clash)
     faults.raise_any(subject)
     return spec
+
+
+def _check_response(spec: Spec) -> None:
+    if spec.response and (others := _responses_in_terms(spec)) and set(others) != set(spec.response):
+        key = "formula" if spec.formula else "mean"
+        raise ModelError(f"The {key} already names the response, as {listed(map(quoted, others))}. Keep one of them.")
+    if taken := [name for name in spec.response if name in (*(spec.factors or ()), *(spec.features or ()))]:
+        raise ModelError(f"{quoted(taken[0])} is set by the design, so it can't be what is measured.")
 
 
 def _clashes(keys: Mapping[Any, Any], has_terms: bool) -> Iterator[str]:

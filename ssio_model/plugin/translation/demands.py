@@ -14,6 +14,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import Label
 from ssio_model.backends.pyomo_components import foreign_components
 from ssio_model.expressions.tree import Expr, name
+from ssio_model.model.schema.spec import NAME_A_CRITERION
 from ssio_model.plugin.design_block import Bounds, DesignBlock, cell_bounds, numeric_cells, select_bounds
 from ssio_model.plugin.translation.components import REMEDIES, refuse
 from ssio_model.plugin.translation.linear_rows import LinearRow
@@ -93,6 +94,8 @@ def read(model: Any, block: DesignBlock, study: Study) -> Demands:
                 faults.append(f"{component.name} can't be evaluated: {' '.join(str(error).split())}")
             except InfeasibleError as error:
                 impossible.append(error)
+    if not study.names_criterion and _uses_criterion(demands):
+        faults.append(f"{block.criterion.name} is used, and the design's model names no criterion. {NAME_A_CRITERION}")
     refuse(faults)
     if impossible:
         raise impossible[0]
@@ -130,6 +133,12 @@ def _read_criterion(demands: Demands, variable: Any) -> None:
     demands.rows.append(
         LinearRow(Label("pyomo", f"the bounded {variable.name}"), [variable], [1.0], *range_of(variable))
     )
+
+
+def _uses_criterion(demands: Demands) -> bool:
+    rows = [row for row in demands.rows if row.low > -math.inf or row.high < math.inf]
+    rows += [demands.aim.row] if demands.aim else []
+    return any(row.coefficient_of(demands.block.criterion) for row in rows)
 
 
 def _read_objective(demands: Demands, objective: Any) -> None:

@@ -81,7 +81,7 @@ def test_a_target_that_is_met_exactly():
 def test_a_cost_that_depends_on_a_continuous_cell():
     """n runs at x cost n (1 + x^2), and need n x^2 >= 10. So the fewest runs are best: 3, since x is at most 2."""
     keys = {"factors": {"x": {"between": [0, 2]}}, "formula": "0 + x", "budgets": {"heat": {"cost": "1 + x^2"}}}
-    design = ssio.Model(**keys, targets={"value": 0.1}, minimise="heat").solve()
+    design = ssio.Model(**keys, targets={"value": 0.1}, minimise="heat", criterion="A").solve()
     assert design.objective["value"] == pytest.approx(13, rel=2e-4)
     assert 12.4 < design.objective["bound"] <= 13
     assert (design.runs["x"] ** 2).sum() >= 10 * (1 - 1e-9)

@@ -7,7 +7,7 @@ import pytest
 import ssio_model as ssio
 from priced_designs import money, priced
 
-LINE = {"factors": {"x": [-1, 1]}, "formula": "x"}
+LINE = {"factors": {"x": [-1, 1]}, "formula": "x", "criterion": "A"}
 CHEAPEST = {"targets": {"value": 1}, "minimise": "money"}
 
 

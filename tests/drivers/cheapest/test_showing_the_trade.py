@@ -8,7 +8,13 @@ import ssio_model as ssio
 from priced_designs import money, priced
 from ssio_model.backends.minlp.solver_files import write
 
-LINE = {"factors": {"x": [-1, 1]}, "formula": "x", "budgets": {"money": {"cost": 5}}, "minimise": "money"}
+LINE = {
+    "factors": {"x": [-1, 1]},
+    "formula": "x",
+    "criterion": "A",
+    "budgets": {"money": {"cost": 5}},
+    "minimise": "money",
+}
 
 
 def test_the_summary_and_the_report_lead_with_the_cost(tmp_path):

@@ -162,7 +162,9 @@ def test_a_grid_that_is_not_listed_keeps_its_runs_by_block():
 
 def test_unknown_cells_in_rows_that_belong_to_blocks():
     table = pd.DataFrame({"x": [-1, 1, 0.5, None], "site": [*"aabb"]})
-    given = ssio.Model(table, formula="x", select=4, unknown={"x": [-1, 0]}, blocks={"site": {"by": "site"}})
+    given = ssio.Model(
+        table, formula="x", select=4, unknown={"x": [-1, 0]}, criterion="A", blocks={"site": {"by": "site"}}
+    )
     inverse = inverse_covariance([(table.site, 1)])
     matrices = (np.column_stack([np.ones(4), [-1, 1, 0.5, x]]) for x in np.linspace(-1, 0, 201))
     expected = np.mean([value_of(matrix.T @ inverse @ matrix, "A") for matrix in matrices])

@@ -18,7 +18,7 @@ ISO = [date.isoformat() for date in DATES]
 
 def model_of(sown=ISO, **keys):
     table = pd.DataFrame({"plot": list("abcdef")[: len(sown)], "sown": sown, "rain": RAIN[: len(sown)]})
-    return ssio.Model(**{"experiments": table, "formula": "days(sown) + rain", "select": 4} | keys)
+    return ssio.Model(**{"experiments": table, "formula": "days(sown) + rain", "select": 4, "criterion": "A"} | keys)
 
 
 def days_in(model):

@@ -179,7 +179,9 @@ def test_evaluate_names_a_value_that_a_cell_may_not_take(column, value):
 
 def test_an_unknown_level_is_averaged_over_and_stays_blank():
     table = pd.DataFrame({"metal": ["Pd", "Pt", None]})
-    design = ssio.Model(table, formula="0 + metal", unknown={"metal": "observed"}, select=3).solve(time_limit=0.5)
+    design = ssio.Model(table, formula="0 + metal", unknown={"metal": "observed"}, select=3, criterion="A").solve(
+        time_limit=0.5
+    )
     assert design.value == pytest.approx(1 + 1 / 2)
     assert design.to_dict()["runs"][2]["values"] == {"metal": None}
     assert design.to_dict()["runs"][2]["unknown"] == ["metal"]

@@ -108,6 +108,7 @@ def test_several_responses_under_a_budget_agree_with_enumeration():
     values = [np.trace(covariance(np.vstack([first[pair], second[pair]]))) for pair in pairs]
     model = ssio.Model(
         {"t": times},
+        criterion="A",
         mean={"A": "c * exp(-k * t)", "B": "c * k / (m - k) * (exp(-k * t) - exp(-m * t))"},
         parameters=dict(zip("kmc", theta, strict=True)),
         select=2,
@@ -178,7 +179,7 @@ def test_the_value_over_a_prior_is_its_integral(prior, density):
         return 1 / np.square(DOSES * np.exp(-rate * DOSES)).sum()
 
     expected = integrate.quad(lambda rate: variance(rate) * density.pdf(rate), *density.interval(1 - 1e-9))[0]
-    model = ssio.Model({"x": DOSES}, mean="exp(-k * x)", parameters={"k": prior}, select=6)
+    model = ssio.Model({"x": DOSES}, mean="exp(-k * x)", parameters={"k": prior}, select=6, criterion="A")
     assert model.evaluate({"x": DOSES}).value == pytest.approx(expected, rel=3e-3)
 
 
@@ -289,7 +290,7 @@ WIDE = {"between": [0.5, 2]}
         ({"mean": None, "formula": "x", "family": "poisson", "link": "logit"}, "poisson takes log"),
         ({"family": "gamma", "targets": {"power": 0.8}}, "targets.power.*family is gamma"),
         ({"family": "gamma", "blocks": {"day": {"size": 2}}}, "blocks.*family is gamma"),
-        ({"parameters": {"a": 1, "b": WIDE}, "targets": {"value": 1}}, "targets.*with a prior"),
+        ({"parameters": {"a": 1, "b": WIDE}, "targets": {"standard_error": 1}}, "targets.*with a prior"),
         ({"parameters": {"a": 1, "b": {"lognormal": [0, 1]}}, "risk": "worst_case"}, "no worst case"),
     ],
 )

@@ -80,7 +80,7 @@ def test_where_that_leaves_no_row_is_infeasible(folder):
     [
         ({"group": "site"}, "`group`"),
         ({"unknown": {"dose": [0, 1]}}, "`unknown`"),
-        ({"targets": {"value": 3}}, "`targets`"),
+        ({"targets": {"standard_error": 3}}, "`targets`"),
         ({"blocks": {"day": {"by": "site"}}}, "`blocks`"),
         ({"budgets": {"sites": {"setup": {"by": "site", "cost": 1}, "at_most": 2}}}, "`setup`"),
         ({"criterion": "G"}, "G without a `region`"),

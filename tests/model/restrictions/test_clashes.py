@@ -52,7 +52,7 @@ def test_only_the_conditions_that_clash_are_named(factors, clashing, innocent):
 def test_a_check_and_a_search_for_the_cheapest_design_name_them_too():
     where = ["c <= 0.9", "a + b >= 1.5", "a + b <= 1"]
     checked = error_of(lambda: methods.check(model_of(UNIT, where)._compile().problem))
-    cheapest = error_of(model_of(UNIT, where, minimise="select", targets={"value": 9}).solve)
+    cheapest = error_of(model_of(UNIT, where, minimise="select", targets={"value": 9}, criterion="A").solve)
     assert checked.conflict == cheapest.conflict == tuple(where[1:])
     assert str(pickle.loads(pickle.dumps(checked))) == str(cheapest)
 

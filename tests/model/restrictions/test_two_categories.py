@@ -40,10 +40,12 @@ def model_of(kind, monkeypatch, **keys):
     if kind == "unlisted grid":
         monkeypatch.setattr(factor_grid, "MAX_GRID_ROWS", 1)
     if "grid" in kind:
-        return ssio.Model(factors=LEVELS, **keys)
+        return ssio.Model(factors=LEVELS, criterion="A", **keys)
     blank = {"table": [], "blanks": list(LEVELS), "one blank": ["second"]}[kind]
     table = PAIRS.assign(**dict.fromkeys(blank)).drop_duplicates()
-    return ssio.Model(table, impute={name: {"one_of": LEVELS[name]} for name in blank}, repeats="unlimited", **keys)
+    return ssio.Model(
+        table, impute={name: {"one_of": LEVELS[name]} for name in blank}, repeats="unlimited", criterion="A", **keys
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -61,7 +61,7 @@ def test_numbers_may_be_written_in_any_usual_way(tmp_path):
     ("keys", "message"),
     [
         ({"selct": 2}, "Did you mean 'select'"),
-        ({"version": 2}, "version: Expected 1"),
+        ({"version": 3}, "version: Expected 1 or 2"),
         ({"select": 2.5}, "select: Expected a whole number"),
         ({"select": True}, "select: Expected a whole number.*not true"),
         ({"select": 0}, "at least one run"),

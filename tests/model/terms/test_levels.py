@@ -88,7 +88,7 @@ FIRST_STAGE = [{"x": 0, "stage": "first"}, {"x": 1, "stage": "first"}]
     ],
 )
 def test_a_level_that_occurs_only_in_the_completed_runs_is_a_level(candidates, warns):
-    design = ssio.Model(**candidates, completed=FIRST_STAGE, formula="x + stage", select=2).solve()
+    design = ssio.Model(**candidates, completed=FIRST_STAGE, formula="x + stage", select=2, criterion="A").solve()
     matrix = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1], [1, 1, 1]])
     assert design.value == pytest.approx(np.trace(np.linalg.inv(matrix.T @ matrix))) == 2.75
     assert list(design.runs["stage"]) == ["second"] * 2
