@@ -10,6 +10,7 @@ from ssio_constraints.system import SIZE_ROW, LinearSystem, row_scales
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.candidates import CandidateTable
+from ssio_model.space.outer_system import outer_system
 
 _DENSE_ENTRIES = 5_000_000  # up to here the matrix is kept dense: speed against memory
 
@@ -24,6 +25,10 @@ class ScaledConstraints:
         self.smallest = int(system.low[SIZE_ROW])  # the number of experiments in a design
         self.largest = int(system.high[SIZE_ROW])
         self.scales = row_scales(system.matrix)
+        for place, row in enumerate(problem.cell_costs):
+            if not system.matrix[[row]].count_nonzero():  # The cost is 0 at the cells' start, as x^2 is on [-1, 1].
+                ends = outer_system(problem, system).matrix[[row, len(system.low) + place]]
+                self.scales[row] = abs(ends).max() or 1
         self.low = system.low / self.scales
         self.high = system.high / self.scales
         scaled = system.matrix.astype(float)

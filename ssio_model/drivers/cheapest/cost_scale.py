@@ -8,61 +8,82 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point
+from ssio_constraints.system import ROUNDING
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 
 _MOST_DECIMALS = 6  # of a cost that is recognised as a whole multiple of a step
-_ROUND_OFF = 4 * np.finfo(float).eps  # of a decimal number, once it is scaled
-_LARGEST_WHOLE = 1e13  # beyond this a number can't be told from a whole one
-_GRID_ROOM = 1e-9  # of a step, so that a budget that is on a step but for round-off stays there
-_FINEST_GAP = 1e-6  # a smaller saving is lost in the tolerances of the linear programs and of Ipopt
+_LAST_BITS = 4 * np.finfo(float).eps  # The relative error of a decimal number that was read and then scaled.
+_LARGEST_WHOLE = 1e11  # With more steps in one cost, the room that a limit has would come near to a step.
+_FINEST_GAP = 1e-6  # A smaller saving is lost in the tolerances of the linear programs and of Ipopt.
 _GAP_AIMED_AT = 0.995  # of the gap asked for: room for round-off, and a little less than the engine's own proofs leave
-_NEAR_ZERO = 1e-3  # of a typical run's cost: a smaller total counts as this large, or no gap could be closed
+_NEAR_ZERO = 1e-3  # A total below this share of the smallest cost counts as that large, or no gap could be closed.
+_TIE = 1e-8  # Costs whose relative difference is smaller are the same.
 
 
 @dataclass(frozen=True)
 class CostScale:
-    """Without a minimised row, the "cost" is the criterion itself."""
+    """Without a minimised row, the "cost" is the criterion itself.
 
-    step: float  # every total is a whole multiple of this; 0 where no such number is known
-    typical: float  # the size of one run's cost
-    offset: float  # what the user's objective adds to the total
+    Whatever is rounded here is rounded so as to keep a design in question, and by at least the room that
+    `LinearSystem.broken` gives a limit. So a proof covers every design that the final check would accept.
+    """
+
     gap: float
+    step: float = 0.0  # every total is a whole multiple of this; 0 where no such number is known
+    typical: float = 0.0  # the size of one run's cost, which only guides the search
+    smallest: float = 0.0  # of the costs that are not 0
+    cancelling: float = 0.0  # the largest cost, if costs of both signs can leave a total far below its terms
+    offset: float = 0.0  # what the user's objective adds to the total
 
     @classmethod
     def of(cls, problem: Problem, gap: float) -> "CostScale":
         gap = _GAP_AIMED_AT * max(gap, _FINEST_GAP)
         if problem.minimised is None:
-            return cls(0.0, 0.0, 0.0, gap)
+            return cls(gap)
         row = problem.minimised.row
-        system = problem.system
-        entries = system.matrix[[row]]
-        sizes = np.abs(entries.data[entries.data != 0])
+        system = outer_system(problem)
+        # A cost that reads free cells has a second row there, at its dearest cells.
+        rows = [row, *(len(problem.system.low) + np.flatnonzero(np.equal(list(problem.cell_costs), row)))]
+        entries = system.matrix[rows]
+        costs = entries.data[entries.data != 0]
         is_discrete = (
             row not in (*problem.cell_costs, *problem.criterion_costs) and system.integer[entries.indices].all()
         )
-        typical = float(np.median(sizes)) if len(sizes) else 1.0
-        return cls(_common_step(sizes) if is_discrete else 0.0, typical, problem.minimised.offset, gap)
+        step = _common_step(np.abs(costs)) if is_discrete else 0.0
+        if not len(costs):
+            return cls(gap, step, typical=1.0, offset=problem.minimised.offset)
+        sizes = np.abs(costs)
+        can_cancel = costs.min() < 0 or (system.least[entries.indices] < 0).any()
+        typical, smallest, largest = np.quantile(sizes, [0.5, 0, 1]).tolist()
+        return cls(gap, step, typical, smallest, largest if can_cancel else 0.0, problem.minimised.offset)
 
     def rounded_down(self, budget: float) -> float:
         """The highest total that this budget allows."""
         if not self.step or math.isinf(budget):
             return budget
-        return math.floor(budget / self.step + _GRID_ROOM) * self.step
+        return math.floor((budget + self._room(budget)) / self.step) * self.step
 
     def below(self, least: float) -> float:
         """A budget that no total of `least` or more fits in."""
         if math.isinf(least):
             return least
-        if self.step:
-            return (math.ceil(least / self.step - _GRID_ROOM) - 1) * self.step
-        return least - _GRID_ROOM * max(abs(least), self.typical)
+        least -= self._room(least)
+        return (math.ceil(least / self.step) - 1) * self.step if self.step else least
 
     def worth_saving(self, cost: float) -> float:
         """The highest budget that would improve on this cost by more than the gap."""
-        size = max(abs(cost + self.offset), _NEAR_ZERO * self.typical)
-        saving = max(self.gap * size, _FINEST_GAP / 2 * abs(cost))
-        return self.below(cost - saving) if self.step else cost - saving
+        size = abs(cost + self.offset)
+        if self.step:
+            return min(self.rounded_down(cost - self.gap * size), (round(cost / self.step) - 1) * self.step)
+        return cost - self.gap * max(size, _NEAR_ZERO * self.smallest)
+
+    def tie(self, cost: float) -> float:
+        """The most by which another cost may differ from this one, and be the same."""
+        return min(_TIE * max(abs(cost), self.smallest), self.step / 2 or math.inf)
+
+    def _room(self, total: float) -> float:
+        return 2 * ROUNDING * max(abs(total), self.cancelling, self.smallest)
 
 
 def _common_step(costs: Floats) -> float:
@@ -70,7 +91,7 @@ def _common_step(costs: Floats) -> float:
         return 1.0
     for decimals in range(_MOST_DECIMALS + 1):
         scaled = costs * 10**decimals
-        if scaled.max() < _LARGEST_WHOLE and (np.abs(scaled - scaled.round()) <= _ROUND_OFF * scaled).all():
+        if scaled.max() < _LARGEST_WHOLE and (np.abs(scaled - scaled.round()) <= _LAST_BITS * scaled).all():
             return float(np.gcd.reduce(scaled.round().astype(np.int64)) / 10**decimals)
     return 0.0
 

@@ -37,7 +37,6 @@ _HURRY = 2  # further doublings under a time limit, and again once it is up: an 
 _SPLIT_MARGIN = 1e-7  # below a design's criterion, so that the lower half excludes it in spite of round-off
 _MOST_STEPS = 200  # of one box's search, which converges long before
 _FAILURES_IN_A_TURN = 2  # before a design is found, after which another box is tried
-_TIE = 1e-8  # costs whose relative difference is smaller are the same
 
 
 @dataclass(eq=False)
@@ -102,7 +101,7 @@ class Descent:
             return False
         best = self.best
         saving = math.inf if best is None else best.cost - contender.cost
-        tie = _TIE * max(abs(contender.cost), self.scale.typical)
+        tie = self.scale.tie(contender.cost)
         if best is None or saving > tie or (saving >= -tie and contender.answer.value < best.answer.value):
             self.best = contender
         return saving > tie
@@ -171,7 +170,7 @@ class Descent:
             front.trial, front.runs = self.questions.ask(front.box, budget) or (None, front.runs)
             front.trial_budget = budget
         if front.trial is None or front.trial.is_out_of_reach:
-            front.too_small = max(front.too_small, budget)
+            front.too_small = max(front.too_small, self.scale.rounded_down(budget))
             return None
         self.why_no_bound = front.trial.why_no_bound
         return front.trial
@@ -207,7 +206,7 @@ class Descent:
             if is_close or (stop() and crossing.enough < math.inf):
                 break
             guess = min(max(crossing.guess(), crossing.short + precision), crossing.enough - precision, cap)
-            budget = max(scale.rounded_down(guess), crossing.short + scale.step)
+            budget = scale.rounded_down(max(guess, crossing.short + scale.step))
             if count == _REFUSALS_BEFORE_TOP and crossing.enough == math.inf:
                 self._top(front, budget)
         front.promising = min(crossing.enough, budget if crossing.enough == math.inf else cap, cap)
@@ -321,7 +320,7 @@ class Descent:
     def _harvest(self, front: _Front, trial: Trial) -> bool:
         """Whether the trial found a cheaper design. One that only seemed so, the box being too wide, splits the box."""
         if trial.is_out_of_reach:
-            front.too_small = max(front.too_small, front.trial_budget)
+            front.too_small = max(front.too_small, self.scale.rounded_down(front.trial_budget))
         contender = self.contender_of(trial)
         if contender is None:
             return False

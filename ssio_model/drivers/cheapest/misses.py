@@ -28,7 +28,9 @@ _PRICED = 1e-6  # of the largest change in the criterion that a constraint's lim
 def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner) -> SsioError:
     problem = descent.problem
     if not descent.is_proven:
-        if descent.nearest is None or clock.interrupted:
+        if clock.over():
+            return out_of_time(clock)
+        if descent.nearest is None:
             return none_found(clock)
         return NoDesignError(
             "No design that meets the targets was found, but it is not proven that there is none. "
@@ -56,6 +58,16 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
     sentences += [text for target in missed if (text := _best_possible(problem, target, runs, settings, clock))]
     sentences.append(f"What stands in the way: {listed(obstacles)}.")
     return InfeasibleError(" ".join(sentences), [*names, *obstacles])
+
+
+def out_of_time(clock: Clock) -> NoDesignError:
+    """It names no nearest design, since a hurried search says nothing about the targets."""
+    if clock.interrupted:
+        return NoDesignError("The search was interrupted before it had found a design that meets the targets.")
+    return NoDesignError(
+        f"The time limit of {clock.limit:g} s ran out before a design that meets the targets was found. "
+        "Allow more time."
+    )
 
 
 def _without_any_design(descent: Descent, box: Box) -> InfeasibleError:

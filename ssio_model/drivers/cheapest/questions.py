@@ -37,12 +37,10 @@ class Questions:
     def within(self, box: Box, budget: float = math.inf) -> Problem:
         """The linear constraints on a design in the box that costs at most this."""
         problem = self.problem
-        system = problem.system
+        # A budget that is below the row's own lower limit is so by round-off, and is raised to it.
+        system = (problem.with_upper_limit(problem.minimised.row, budget) if problem.minimised else problem).system
         low = system.low.copy()
-        high = system.high.copy()
-        if problem.minimised:
-            high[problem.minimised.row] = min(high[problem.minimised.row], budget)
-        high -= problem.used_by_criterion(box.lowest)
+        high = system.high - problem.used_by_criterion(box.lowest)
         group_size = problem.members.shape[1]
         low[SIZE_ROW] = max(low[SIZE_ROW], math.ceil(max(runs_needed(problem), box.fewest_runs) / group_size), 1)
         high[SIZE_ROW] = min(high[SIZE_ROW], box.most_runs)

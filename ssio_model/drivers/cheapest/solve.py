@@ -8,7 +8,7 @@ from ssio_constraints.system import SIZE_ROW
 from ssio_model.drivers.cheapest.contenders import Contender, judged
 from ssio_model.drivers.cheapest.cost_scale import least_total
 from ssio_model.drivers.cheapest.descent import Descent
-from ssio_model.drivers.cheapest.misses import why_none
+from ssio_model.drivers.cheapest.misses import out_of_time, why_none
 from ssio_model.drivers.cheapest.questions import TooManyRunsError
 from ssio_model.engine import solve as engine
 from ssio_model.engine.outcome import Certificate, Outcome, Spending
@@ -36,7 +36,7 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
             try:
                 outcome = _Solve(problem, settings, clock, runner).outcome()
             except TooManyRunsError as error:
-                raise _too_many_runs(problem, error) from None
+                raise _too_many_runs(problem, error, clock) from None
         return replace(outcome, warnings=(*outcome.warnings, *runner.warnings), seconds=clock.elapsed)
 
 
@@ -59,12 +59,14 @@ def _refuse_other_solvers(problem: Problem, settings: Settings) -> None:
         raise ModelError("`nlp_solver` can't work to targets on standard errors or power. Leave it out.")
 
 
-def _too_many_runs(problem: Problem, error: TooManyRunsError) -> Exception:
+def _too_many_runs(problem: Problem, error: TooManyRunsError, clock: Clock) -> Exception:
     if problem.minimised is None:
         return ModelError(str(error))
     name = problem.minimised.name
     if error.is_unlimited:
         return ModelError(f"Some runs add nothing to {name}, and nothing limits their number. Give `select` a limit.")
+    if clock.over():  # Hurried searches fail at budgets that would do.
+        return out_of_time(clock)
     return NoDesignError(
         f"No design that meets the targets was found before {name} allowed more than {MOST_RUNS:,} runs, which is "
         "the limit. Loosen the targets, or give `select` a limit."
@@ -173,12 +175,12 @@ class _Solve:
 
 def _checked_bound(descent: Descent, best: Contender) -> tuple[float | None, str]:
     """The bound on the cost, or why there is none."""
-    bound = descent.bound
+    bound = float(descent.bound)
     if descent.why_no_bound and not descent.is_proven:
         return None, descent.why_no_bound
     if bound == -math.inf or (descent.problem.minimised is None and bound <= 0):
         return None, "no budget was proven too small"
-    if bound > best.cost + _ROUND_OFF * max(abs(best.cost), descent.scale.typical) and not best.answer.is_estimate:
+    if bound > best.cost + _ROUND_OFF * max(abs(best.cost), descent.scale.smallest) and not best.answer.is_estimate:
         return None, "the model is too ill-conditioned for its bound to be trusted"
     # A multiple of a step such as 0.1 may differ from the same total in its last digit.
     return (best.cost if bound > best.cost - descent.scale.step / 2 else bound), ""

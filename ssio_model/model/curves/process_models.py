@@ -26,6 +26,7 @@ _REFUSED = {
     **dict.fromkeys(("features", "formula", "mean", "scale", "contrasts"), "its parameters are the terms"),
     "parameters": "the suffix unknown_parameters gives one guess for each",
     **dict.fromkeys(("family", "link"), "its errors are normal, as measurement_error gives them"),
+    "noise": "measurement_error gives the noise of each output",
     "unknown": "every draw would need solves of its own",
     "blocks": "its runs are taken to be independent",
 }

@@ -82,3 +82,12 @@ def test_the_baselines_are_refused():
         model.solve(method="anneal")
     with pytest.raises(ssio.ModelError, match="leave out `targets`"):
         model.compare()
+
+
+@pytest.mark.parametrize("minimise", [None, "money"])
+def test_a_time_limit_that_runs_out_is_named_and_the_targets_are_not_blamed(minimise):
+    designs = priced(1)
+    best = designs.value[designs.price <= 20].min()
+    model = designs.model(targets={"value": 0.999 * best}, minimise=minimise, budgets=money(at_most=20))
+    with pytest.raises(ssio.NoDesignError, match=r"^The time limit of 1e-06 s ran out.* Allow more time\.$"):
+        model.solve(time_limit=1e-6)
