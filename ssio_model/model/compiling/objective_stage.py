@@ -44,6 +44,8 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: N
     warnings = list[str]()
     with faults.under("prior"):
         prior += terms.combinations(terms.combinations(read_prior(spec.prior, tables.get("prior"), terms)).T)
+    if sources.process:  # A prior is in the parameters' own units, even where the terms are relative to the guesses.
+        prior *= np.outer(sources.process.units, sources.process.units)
     blocking = read.blocks.blocking if read.blocks else None
     precision = prior.copy()
     if "completed" in tables:

@@ -116,6 +116,15 @@ def test_candidate_settings_under_a_budget_match_enumeration(criterion):
     )
 
 
+def test_a_prior_is_in_the_parameters_own_units_even_where_errors_are_relative():
+    times, earlier = [0.5, 1, 2, 3, 5, 8, 10], [8, 10]
+    rows = saturation_gradients(earlier) / 0.1
+    keys = {"experiments": {"t": times}, "select": 1, "criterion": "D"}
+    design = from_pyomo(saturation(), relative=True, prior=rows.T @ rows, **keys).solve()
+    values = [d_value(saturation_gradients([*earlier, time]) * [15, 0.5] / 0.1) for time in times]
+    assert (design.runs["t"].tolist(), design.value) == ([times[np.argmin(values)]], pytest.approx(min(values)))
+
+
 def test_reactor_candidates_match_enumeration(tmp_path):
     settings = list(itertools.product([1, 5], [350, 450, 550]))
     table = pd.DataFrame(settings, columns=["CA[0]", "T[0]"]).assign(**{f"T[{time}]": 300 for time in TIMES[1:]})
