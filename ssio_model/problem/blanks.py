@@ -1,6 +1,6 @@
 """The blank cells of a table: the values that each may take."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import SupportsIndex
@@ -29,6 +29,14 @@ class CellBounds:
 
 
 @dataclass(frozen=True)
+class Transform:
+    """From the user's values of a column to those of a monotone function of it, such as its logarithm, and back."""
+
+    forward: Callable[[Floats], Floats]
+    back: Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
 class Blanks(CellBounds):
     """The columns that hold one kind of blank, in the user's units. At a known cell all three arrays hold its value."""
 
@@ -37,6 +45,7 @@ class Blanks(CellBounds):
     high: Floats
     start: Floats  # free: the mean of the column's known cells, clipped into the range; unknown: the range's middle
     domains: Mapping[str, Domain] = field(default_factory=dict)  # a column that is left out is an interval
+    transforms: Mapping[int, Transform] = field(default_factory=dict)  # by column, where it is not in those units
 
     @classmethod
     def none(cls, rows: int) -> "Blanks":

@@ -5,6 +5,7 @@ The terms are then often polynomials, with the grids, the symmetry and the bound
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, name
 from ssio_model.problem import Problem
+from ssio_model.problem.blanks import Transform
 
 _NARROWEST = 1e-4  # of the size of its ends: a narrower range has too few digits to map a value back
 _DIGITS = 14  # kept in a value that is mapped back, so that the middle of log(1) and log(100) gives 10
@@ -34,7 +36,12 @@ class TransformedCells:
         low = _applied(functions, free.low)
         high = _applied(functions, free.high)
         low, high = np.minimum(low, high), np.maximum(low, high)
-        free = replace(free, low=low, high=high, start=np.clip(_applied(functions, free.start), low, high))
+        transforms = {
+            column: _transform(function, free.low[:, column].min(), free.high[:, column].max())
+            for column, function in functions.items()
+        }
+        start = np.clip(_applied(functions, free.start), low, high)
+        free = replace(free, low=low, high=high, start=start, transforms=transforms)
         names = {function: name(free.names[column]) for column, function in functions.items()}
         terms = {term: _replaced(expression, names) for term, expression in problem.terms.items()}
         return cls(replace(problem, free=free, terms=terms), problem, functions)
@@ -59,6 +66,15 @@ class TransformedCells:
                 found[inside] = _inverse(function, wanted[inside], ends[0][inside], ends[1][inside], found[inside])
             cells[:, column] = found
         return cells
+
+
+def _transform(function: Expr, low: float, high: float) -> Transform:
+    return Transform(partial(_at, function), partial(_inverse_within, function, low, high))
+
+
+def _inverse_within(function: Expr, low: float, high: float, wanted: Floats) -> Floats:
+    lows = np.full(len(wanted), low)
+    return _inverse(function, wanted, lows, np.full(len(wanted), high), lows)
 
 
 def _transformable(problem: Problem) -> Iterator[tuple[int, Expr]]:
