@@ -2,12 +2,11 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ssio_constraints.errors import ModelError
 from ssio_model.cli.arguments.table_flags import TableFlags, advice_as_flags, as_flags
 from ssio_model.cli.exit_codes import Exit
 from ssio_model.cli.output import streams
@@ -25,10 +24,8 @@ from ssio_model.tables.text import plain
 
 
 def solve(
-    path: Path, settings: Settings, *, as_json: bool, out: Path | None, shuffle: bool, report: Path | None
+    path: Path, settings: Settings, *, as_json: bool, out: Path | None, shuffle: bool | None, report: Path | None
 ) -> Exit:
-    if shuffle and out is None:
-        raise ModelError("--random-order shuffles the run sheet, so it needs --out.")
     model, outputs = _loaded(path, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
     if model._is_partitioned:
         with _searching(settings) as watched:
@@ -37,13 +34,9 @@ def solve(
         study, settings = _compiled(model, settings, outputs)
         with _searching(settings) as watched:
             design = Design(study, methods.solve(study.problem, watched), settings)
-    _present(design, as_json)  # first, so that a full disk doesn't cost the user the search
-    if out is not None:
-        design.save(out, shuffle=shuffle)
-        _wrote(out)
-    if report is not None:
-        design.report(report)
-        _wrote(report)
+    if shuffle is not None:
+        design._shuffles = shuffle
+    _deliver(design, as_json, (out, design.save), (report, design.report))
     return Exit.DONE
 
 
@@ -85,10 +78,7 @@ def evaluate(
         evaluation = evaluate(study, runs, settings)
     own_warnings = [warning for warning in evaluation.warnings if warning not in runs.warnings]
     evaluation.warnings = (*own_warnings, *map(as_flags, runs.warnings))
-    _present(evaluation, as_json)
-    if report is not None:
-        evaluation.report(report)
-        _wrote(report)
+    _deliver(evaluation, as_json, (report, evaluation.report))
     return Exit.DONE
 
 
@@ -98,7 +88,7 @@ def compare(path: Path, settings: Settings, *, as_json: bool) -> Exit:
     study, settings = _prepared(path, settings, needs_rows=True)
     with _searching(settings) as watched:
         comparison = compare(study, watched)
-    _present(comparison, as_json)
+    _deliver(comparison, as_json)
     return Exit.NOT_FOUND if comparison.best is None else Exit.DONE
 
 
@@ -110,15 +100,12 @@ def sweep(
     study, settings = _prepared(path, settings, [(plot, PLOT_SUFFIXES)])
     with _searching(settings) as watched:
         swept = sweep(study, name, values, watched)
-    _present(swept, as_json)
+    _deliver(swept, as_json, (None if swept.best is None else plot, swept.save_plot))
     if swept.best is None:
         statuses = set(swept.table["status"])
         if "not_found" in statuses:
             return Exit.NOT_FOUND
         return Exit.BAD_INPUT if statuses == {"refused"} else Exit.INFEASIBLE
-    if plot is not None:
-        swept.save_plot(plot)
-        _wrote(plot)
     return Exit.DONE
 
 
@@ -166,6 +153,20 @@ def _searching(settings: Settings) -> Iterator[Settings]:
     """With a progress bar. Whatever a solver prints, as SCS does at Ctrl-C, stays out of the results."""
     with progress_bar() as progress, redirect_stdout(sys.stderr):
         yield replace(settings, progress=progress)
+
+
+def _deliver(result: Result, as_json: bool, *files: tuple[Path | None, Callable[[Path], None]]) -> None:
+    """Print the result and write its files. Each is tried whatever became of the others, so that no search is lost."""
+    with ExitStack() as steps:
+        for path, write in reversed(files):
+            if path is not None:
+                steps.callback(_write, path, write)
+        _present(result, as_json)
+
+
+def _write(path: Path, write: Callable[[Path], None]) -> None:
+    write(path)
+    _wrote(path)
 
 
 def _present(result: Result, as_json: bool) -> None:

@@ -61,7 +61,14 @@ def solve(
     out: Annotated[
         Path | None, Option(metavar="FILE", help="Write the run sheet: .csv, .tsv, .xlsx, .json or .parquet.")
     ] = None,
-    random_order: Annotated[bool, Option("--random-order", help="Shuffle the run sheet, by the seed.")] = False,
+    random_order: Annotated[
+        bool | None,
+        Option(
+            "--random-order/--no-random-order",
+            help="Shuffle the runs by the seed, or sort them. By default a design from `factors` is shuffled.",
+            show_default=False,
+        ),
+    ] = None,
     report: Report = None,
     seed: Seed = 0,
     time_limit: TimeLimit = None,

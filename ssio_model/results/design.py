@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from ssio_constraints.arrays import Ints
 from ssio_model.drivers.central_guess import CentralGuess
 from ssio_model.engine.outcome import Outcome
 from ssio_model.engine.settings import METHODS, Settings
@@ -20,13 +21,14 @@ from ssio_model.results.summaries.goals import cost_verdict, objective_fields, t
 from ssio_model.results.summaries.power import design_analysis
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
-from ssio_model.results.views.elements import Element, Facts, Note
-from ssio_model.results.views.wording import bound_fact, criterion_facts, figure, percent
+from ssio_model.results.views.elements import Element, Facts, Grid, Note
+from ssio_model.results.views.wording import aim_facts, bound_fact, criterion_facts, figure, percent
 from ssio_model.tables.formats.write import atomic_output, check_output, write_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_REPEATS_LISTED = 40  # On a screen, more runs than this are counted if most of them are repeats.
 _STOPS = {
     "proven": "the bound met the design",
     "effort": "its fixed effort was spent",
@@ -39,7 +41,7 @@ class Design(Result):
     """The runs to make, the values to set, and how good they are. `Model.solve` returns one; don't build it yourself.
 
     Attributes:
-        runs: the selected rows, as a DataFrame.
+        runs: the selected rows, as a sorted DataFrame. `sheet()` has them in the order to make them.
         imputed: which cells of `runs` were blank and have been set.
         criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
         value: the criterion; lower is better. With unknown cells or a prior on the parameters, its mean or worst
@@ -83,6 +85,7 @@ class Design(Result):
         self._method = settings.method
         self._seed = settings.seed
         self._gap = settings.gap
+        self._shuffles = bool(study.factors)  # A table's own order may be one that its rows have to keep.
         certificate = outcome.certificate
         self._totals = totals_of(
             study.problem.system, outcome.used, outcome.selection.extras, certificate.shadow_prices
@@ -138,13 +141,28 @@ class Design(Result):
         history["ipopt_iterations"] = np.array([stage.ipopt_iterations for stage in stages], dtype=int)
         return history
 
-    def save(self, path: str | PathLike[str], *, shuffle: bool = False) -> None:
+    def sheet(self, *, shuffle: bool | None = None) -> pd.DataFrame:
+        """The run sheet: the runs in the order to make them, with an empty column for the response.
+
+        Args:
+            shuffle: as in `save`.
+
+        Example:
+            >>> import ssio_model as ssio
+            >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="y ~ dose", select=2)
+            >>> list(model.solve().sheet())
+            ['order', 'row', 'dose', 'y']
+        """
+        return self._runs.sheet(self._order(shuffle))[0]
+
+    def save(self, path: str | PathLike[str], *, shuffle: bool | None = None) -> None:
         """Write the run sheet, which reads back as `completed` and in `Model.evaluate`.
 
         Args:
             path: ends in .csv, .tsv, .xlsx, .json or .parquet. A file there is replaced, unless the model reads it.
             shuffle: put the runs in a random order, drawn from the solve's seed, and number them in a column `order`.
-                Blocks are shuffled, and the runs within each, and none is split.
+                Blocks are shuffled, and the runs within each, and none is split. By default a design from `factors`
+                is shuffled, and one from a table keeps the table's order.
 
         Raises:
             ModelError: the file can't be written. What was there is left whole.
@@ -152,18 +170,18 @@ class Design(Result):
         Example:
             >>> import ssio_model as ssio
             >>> model = ssio.Model(factors={"dose": [-1, 0, 1]}, formula="dose", select=2)
-            >>> model.solve().save("runs.csv", shuffle=True)
+            >>> model.solve().save("runs.csv")
         """
         check_output(Path(path), self._study.inputs, SHEET_SUFFIXES)
-        order = self._runs.shuffled(np.random.default_rng(self._seed)) if shuffle else None
-        sheet, marked = self._runs.sheet(order)
+        sheet, marked = self._runs.sheet(self._order(shuffle))
         write_table(sheet, Path(path), marked=marked)
 
-    def report(self, path: str | PathLike[str]) -> None:
-        """Write one HTML page with the verdict, the runs, the budgets and the plots. It fetches nothing.
+    def report(self, path: str | PathLike[str], *, shuffle: bool | None = None) -> None:
+        """Write one HTML page with the study, what it can detect, its analysis, the runs and the certificate.
 
         Args:
             path: ends in .html. A file there is replaced, unless the model reads it.
+            shuffle: as in `save`, which gives the same order.
 
         Raises:
             ModelError: the file can't be written. What was there is left whole.
@@ -176,7 +194,9 @@ class Design(Result):
         check_output(Path(path), self._study.inputs, REPORT_SUFFIXES)
         from ssio_model.results.views.report import report_page
 
-        page = report_page(self._study, self._outcome, self._runs, self._verdict(), self._facts(), self.warnings)
+        priors = [prior_grid(self._outcome, self._central)] if self._central else []
+        certificate: list[Element] = [Note(self._verdict(), "lead"), self._facts(aim_facts(self._study)), *priors]
+        page = report_page(self._outcome, self._runs, self._order(shuffle), certificate, self.warnings)
         with atomic_output(Path(path)) as temporary:
             temporary.write_text(page, encoding="utf-8")
 
@@ -202,11 +222,16 @@ class Design(Result):
         """
         from ssio_model.results.plots.by_name import plot_design
 
-        return plot_design(self._study, self._outcome, kind, x, y)
+        return plot_design(self._outcome, self._runs, self._order(), kind, x, y)
 
     @cached_property
     def _runs(self) -> FilledRuns:
         return FilledRuns.of(self._study, self._outcome.selection)
+
+    def _order(self, shuffle: bool | None = None) -> Ints | None:
+        """The one random order that every view shares, or None where the runs stay sorted."""
+        is_shuffled = self._shuffles if shuffle is None else shuffle
+        return self._runs.shuffled(np.random.default_rng(self._seed)) if is_shuffled else None
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -215,7 +240,7 @@ class Design(Result):
             "value": self.value,
             "bound": self.bound,
             "efficiency": self.efficiency,
-            "runs": self._runs.records(),
+            "runs": self._runs.records(self._order()),
             "budgets": self.budgets,
             "warnings": self.warnings,
             "seconds": self.seconds,
@@ -235,7 +260,17 @@ class Design(Result):
         totals = [totals_grid(self._totals)] if self._totals else []
         targets = [targets_grid(self._study, self._outcome.reached)] if self.targets else []
         totals += [prior_grid(self._outcome, self._central)] if self._central else []
-        return [Note(self._verdict(), "lead"), *targets, self._runs.grid(), *totals, self._facts()]
+        facts = self._facts(criterion_facts(self._study))
+        return [Note(self._verdict(), "lead"), *targets, self._runs_grid(), *totals, facts]
+
+    def _runs_grid(self) -> Grid:
+        runs = self._runs
+        if not self._shuffles:
+            return runs.tally()
+        if len(runs.rows) <= _MOST_REPEATS_LISTED or not runs.mostly_repeats:
+            return runs.listing(self._order())
+        tally = runs.tally()
+        return Grid(tally.columns, [*tally.footnotes, "This is a count. The run sheet has the runs in a random order."])
 
     def _verdict(self) -> str:
         count = len(self._outcome.selection.rows)
@@ -265,10 +300,10 @@ class Design(Result):
         ]
         return facts if spending.bound is not None else [*facts, ("Bound on cost", f"none: {spending.reason}")]
 
-    def _facts(self) -> Facts:
+    def _facts(self, opening: list[tuple[str, str]]) -> Facts:
         return Facts(
             [
-                *criterion_facts(self._study),
+                *opening,
                 *spread_facts(self._outcome.spread, self._study.problem, self._outcome.search_value),
                 *self._bound_facts(),
                 ("Status", f"{self.status}; the search took {self.seconds:.2f} s, until {_STOPS[self.stop]}"),

@@ -11,12 +11,21 @@ from ssio_constraints.wording import listed
 from ssio_model.problem import Blanks
 from ssio_model.problem.domains import Listed, Stepped
 from ssio_model.results.result import JSON_VERSION
+from ssio_model.results.statement import Statement
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.goals import targets_grid
 from ssio_model.results.summaries.totals import MOST_SHOWN, shown_rows
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.terminal import TerminalView
-from ssio_model.results.views.wording import CELL_DIGITS, among, counted, criterion_facts, figure, limit_text
+from ssio_model.results.views.wording import (
+    CELL_DIGITS,
+    among,
+    counted,
+    criterion_facts,
+    figure,
+    limit_text,
+    model_facts,
+)
 
 _CONTRASTS = {
     "sum": "sum: a level's coefficient is its difference from the mean of the levels",
@@ -76,25 +85,42 @@ def html(study: Study) -> str:
 
 def _view(study: Study) -> list[Element]:
     facts = Facts([*_term_facts(study), *criterion_facts(study), *_selection_facts(study)])
-    grids = (_blanks_grid(study), _constraints_grid(study), targets_grid(study))
+    grids = (_blanks_grid(study, _shown_as_rows(study)), _constraints_grid(study), targets_grid(study))
     return [Note(_headline(study), "lead"), facts, *(grid for grid in grids if grid.length)]
 
 
-def _headline(study: Study) -> str:
+def study_elements(study: Study, statement: Statement) -> list[Element]:
+    """What a report opens with: the factors, the model and the constraints."""
+    names = Column("factor", list(statement.factors), numeric=False)
+    factors = Grid([names, Column("values", list(statement.factors.values()), numeric=False)])
+    terms = [fact for fact in _term_facts(study) if fact[0] not in ("Terms", "Categorical")]
+    if study.baselines:
+        terms.append(("Baselines", ", ".join(f"{name}: {level}" for name, level in study.baselines.items())))
+    limits = [("In each run", condition) for condition in statement.conditions]
+    left_out = {"In each run", "Files", *(("Repeats", "Ruled out") if study.factors else ())}
+    limits += [fact for fact in _selection_facts(study) if fact[0] not in left_out]
+    facts = Facts([*statement.model, *model_facts(study), *terms, ("Size", _size(study)), *limits])
+    grids = (_blanks_grid(study, study.factors), _constraints_grid(study))
+    return [*([factors] if factors.length else []), facts, *(grid for grid in grids if grid.length)]
+
+
+def _size(study: Study) -> str:
     system = study.problem.system
     low = system.low[SIZE_ROW]
     high = system.high[SIZE_ROW]
     noun = "run" if study.group_column is None else "group"
     if low == high:
-        size = counted(int(high), noun)
-    elif low <= 0 and np.isinf(high):
-        size = f"as many {noun}s as the {'targets need' if study.problem.minimised else 'limits allow'}"
-    else:
-        size = f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
+        return counted(int(high), noun)
+    if low <= 0 and np.isinf(high):
+        return f"as many {noun}s as the {'targets need' if study.problem.minimised else 'limits allow'}"
+    return f"{limit_text(low if low > 0 else -np.inf, high)} {noun}s"
+
+
+def _headline(study: Study) -> str:
     terms = counted(len(study.problem.term_names), "term")
     aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
     candidates = 1 if study.unlisted and not study.spared else _candidates(study)
-    return f"Select {size}{among(candidates)}, to estimate {terms}{aim}."
+    return f"Select {_size(study)}{among(candidates)}, to estimate {terms}{aim}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
@@ -152,13 +178,13 @@ def _repeats_text(most: Floats) -> str:
     return "each candidate has its own limit"
 
 
-def _blanks_grid(study: Study) -> Grid:
+def _blanks_grid(study: Study, left_out: Collection[str]) -> Grid:
     counts = _free_counts(study) | _cell_counts(study.problem.unknown)
     lines = [
         (name, kind, f"{counts[name]:,}", _blank_range(blanks, j, study.cell_levels.get(name, ())))
         for kind, blanks in (("set by the design", study.problem.free), ("unknown", study.problem.unknown))
         for j, name in enumerate(blanks.names)
-        if name not in _shown_as_rows(study)
+        if name not in left_out
     ]
     return _text_grid(("column", "blanks are", "cells", "range"), lines, numeric="cells")
 
@@ -201,7 +227,10 @@ def _constraints_grid(study: Study) -> Grid:
 def _cost_text(study: Study, row: int) -> str:
     system = study.problem.system
     columns = dict.fromkeys(one.by for one in system.charged_extras if system.labels[row] in one.budgets)
-    parts = [study.costs.get(row, ""), *(f"a set-up by {column}" for column in columns)]
+    each = system.matrix[[row], : system.experiments]
+    is_flat = system.labels[row].kind == "budget" and 0 < each.min() == each.max()
+    cost = study.costs.get(row) or (f"{figure(each.max(), CELL_DIGITS)} a run" if is_flat else "")
+    parts = [cost, *(f"a set-up by {column}" for column in columns)]
     return ", ".join(filter(None, parts))
 
 

@@ -11,6 +11,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem import Problem
+from ssio_model.results.statement import Statement
 from ssio_model.tables.table import Table
 
 PLAIN_CRITERIA = ("A", "D", "E", "I", "G", "T")
@@ -161,6 +162,7 @@ class Study:
     inputs: tuple[Path, ...]  # every file that was read, the model file included
     warnings: tuple[str, ...]  # found in compiling, such as one column's units dominating the criterion
     read_runs: Callable[[Table], Runs]
+    statement: Callable[[Table, tuple[str, ...]], Statement]  # given the run sheet and its columns for the results
     # For each category with blanks, the level that each code stands for.
     cell_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unlisted: UnlistedGrid | None = None
@@ -169,6 +171,7 @@ class Study:
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
     why_untested: str = ""  # where the terms have no F test, such as "the family is binomial"
     whole: WholeCounts | None = None
+    factors: tuple[str, ...] = ()  # those of `factors`; none for a table
     responses: tuple[str, ...] = ()  # the columns that will hold the results; none unless the model names them
     names_criterion: bool = True  # False where the criterion is only the default
 

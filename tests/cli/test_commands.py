@@ -66,6 +66,15 @@ def test_a_run_sheet_reads_back(ssio, sheet):
     assert ssio("solve", "model.yaml", "--json").json["value"] == pytest.approx(2.25 / 2)
 
 
+def test_runs_from_factors_are_shuffled_unless_one_says_not(ssio):
+    Path("model.yaml").write_text("factors: {arm: [a, b]}\nformula: arm\nselect: 12\n")
+    for flags, is_sorted in ([], False), (["--no-random-order"], True):
+        ran = ssio("solve", "model.yaml", "--out", "runs.csv", "--report", "report.html", *flags)
+        arms = [line.split(",")[-2] for line in Path("runs.csv").read_text().splitlines()[1:]]
+        assert (arms == sorted(arms)) == is_sorted
+        assert ("order" in ran.out) == ("which is random" in Path("report.html").read_text()) != is_sorted
+
+
 def test_the_report_is_written(ssio):
     assert ssio("solve", "model.yaml", "--report", "report.html").code == 0
     assert "1.01" in Path("report.html").read_text(encoding="utf-8")
@@ -81,7 +90,6 @@ def test_the_report_is_written(ssio):
         ("solve model.yaml --seed x", "--seed"),
         ("solve model.yaml --time-limit nan", "time limit"),
         ("solve model.yaml --method best", "no method 'best'"),
-        ("solve model.yaml --random-order", "needs --out"),
         ("solve model.yaml --out plan.csv", "one of the inputs"),
         ("solve model.yaml --out absent/runs.csv", "no folder"),
         ("solve model.yaml --out runs.doc", "must end in"),

@@ -41,6 +41,16 @@ def test_a_terminal_gets_a_bar_and_a_closed_pipe_loses_no_file(folder):
     assert len(Path("runs.csv").read_text().splitlines()) == 3
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+@pytest.mark.parametrize("flags", [[], ["--json"]])
+def test_a_full_standard_output_loses_no_file(folder, flags):
+    with Path("/dev/full").open("w") as full:
+        command = [*SSIO, "solve", "model.yaml", "--out", "runs.csv", *flags]
+        ran = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True)
+    assert len(Path("runs.csv").read_text().splitlines()) == 3
+    assert (ran.returncode, ran.stderr.count("No space left")) == (1, 1)
+
+
 def read_some(screen):
     try:
         return os.read(screen, 4096)

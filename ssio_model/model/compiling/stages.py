@@ -28,6 +28,8 @@ from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion
 from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
+from ssio_model.model.statement.fit import Fit
+from ssio_model.model.statement.words import statement_of
 from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import MAX_MATRIX_ENTRIES, MatrixTooLargeError
 from ssio_model.model.terms.whole_table import WholeTable
@@ -120,6 +122,8 @@ def _study(
         responses=spec.responses,
         names_criterion=spec.names_criterion,
         why_untested=why_untested(read.terms.curve),
+        factors=tuple(spec.factors or ()),
+        statement=partial(statement_of, partial(Fit, spec, read.terms, cells, whole, sources.tables.get("parameters"))),
         read_runs=RunReader(
             problem, read.terms, cells, read.where, experiments, read.constraints, completed, read.blocks, numbered
         ),

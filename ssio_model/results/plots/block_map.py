@@ -22,11 +22,12 @@ _GAP = 0.45  # between outermost blocks, in lines; it halves at each level inwar
 _SHADES = (0.08, 0.5)  # of the colour map: light enough for dark lettering
 
 
-def plot_blocks(runs: FilledRuns) -> Figure:
+def plot_blocks(runs: FilledRuns, order: Ints | None) -> Figure:
+    """In the run sheet's order, if it has one."""
     study = runs.study
     if study.problem.blocking is None:
         raise ModelError("The model has no `blocks` to draw.")
-    order = np.lexsort(runs.labels.T[::-1])[:_MOST_RUNS]
+    order = (np.lexsort(runs.labels.T[::-1]) if order is None else order)[:_MOST_RUNS]
     labels = runs.labels[order]
     blocks = [level.name for level in study.problem.blocking.levels]
     frame = runs.frame.rename(columns=str).iloc[order]

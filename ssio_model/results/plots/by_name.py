@@ -2,6 +2,7 @@
 
 from matplotlib.figure import Figure
 
+from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Outcome
 from ssio_model.results.plots.annealing_path import plot_annealing
@@ -17,7 +18,10 @@ from ssio_model.results.summaries.precision import Precision, precision_of
 KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks")
 
 
-def plot_design(study: Study, outcome: Outcome, kind: str, x: str | None, y: str | None) -> Figure:
+def plot_design(
+    outcome: Outcome, runs: FilledRuns, order: Ints | None, kind: str, x: str | None = None, y: str | None = None
+) -> Figure:
+    study = runs.study
     if kind not in KINDS:
         raise ModelError(f"There is no plot {kind!r}. Choose one of: {', '.join(KINDS)}.")
     if kind == "runs":
@@ -25,11 +29,13 @@ def plot_design(study: Study, outcome: Outcome, kind: str, x: str | None, y: str
     if x is not None or y is not None:
         raise ModelError(f"Only the plot 'runs' takes the columns x and y, not {kind!r}.")
     if kind == "blocks":
-        return plot_blocks(FilledRuns.of(study, outcome.selection))
+        return plot_blocks(runs, order)
     if kind == "annealing":
         return plot_annealing(outcome, study.criterion_name)
     if kind in ("power", "aliases"):
         return (plot_power if kind == "power" else plot_aliases)(design_analysis(study, outcome.selection))
+    if kind == "variance" and (study.problem.parameters or study.problem.utility is not None):
+        raise ModelError("The variance of a prediction is not drawn for choices, or over a prior on the parameters.")
     precision = design_precision(study, outcome)
     if kind == "variance":
         return plot_variance(precision, study.region.sample)

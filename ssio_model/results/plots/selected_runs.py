@@ -50,7 +50,8 @@ def plot_runs(study: Study, selection: Selection, x: str | None = None, y: str |
     if y is None:
         runs[1] = _stacked(runs[0])
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    _draw_candidates(axes, candidates[0], candidates[1], sampled=len(sample) < len(study.table))
+    range_name = "range of the factors" if study.factors else "range of a blank"
+    _draw_candidates(axes, candidates[0], candidates[1], len(sample) < len(study.table), range_name)
     _draw_runs(axes, *runs)
     _name_levels(axes.xaxis, candidates[0].levels)
     _name_levels(axes.yaxis, candidates[1].levels)
@@ -80,8 +81,7 @@ def _values(study: Study, name: str | None, rows: Ints, cells: Floats | None) ->
             high = blanks.high[rows, j]
             named = study.cell_levels.get(name, ())
             if blanks is free and cells is not None:
-                is_factor = study.unlisted is not None and name in study.unlisted.levels
-                return _Values(cells[:, j], cells[:, j], never if is_factor else low < high, named)
+                return _Values(cells[:, j], cells[:, j], never if name in study.factors else low < high, named)
             return _Values(low, high, never, named)
     if name in study.categories or not study.table.is_numeric(name):
         codes, levels = study.table.levels(name)
@@ -98,14 +98,14 @@ def _stacked(x: _Values) -> _Values:
     return _Values(heights, heights, np.zeros_like(x.chosen))
 
 
-def _draw_candidates(axes: Axes, x: _Values, y: _Values, sampled: bool) -> None:
+def _draw_candidates(axes: Axes, x: _Values, y: _Values, sampled: bool, range_name: str) -> None:
     fixed = (x.low == x.high) & (y.low == y.high)
     points = np.unique(np.column_stack([x.low, y.low])[fixed], axis=0)
     if len(points):
         many = len(points) > _MOST_VECTOR_POINTS
         name = f"{MOST_CANDIDATES:,} of the candidates" if sampled else "candidate"
         axes.scatter(points[:, 0], points[:, 1], 6 if many else 22, GREY, alpha=0.6, lw=0, rasterized=many, label=name)
-    _draw_ranges(axes, x, y, GREY, 1.0, "range of a blank")
+    _draw_ranges(axes, x, y, GREY, 1.0, range_name)
 
 
 def _draw_runs(axes: Axes, x: _Values, y: _Values) -> None:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ from ssio_model.engine.outcome import Selection
 from ssio_model.numerics.indexing import stretches
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
-from ssio_model.results.views.wording import CELL_DIGITS, VALUE_DIGITS, aligned_figures, counted
+from ssio_model.results.views.wording import CELL_DIGITS, aligned_figures, counted
 from ssio_model.tables.frames import EXACT_WHOLE
 from ssio_model.tables.text import fold
 
-MOST_SHOWN = 200  # lines, after equal runs are merged
+MOST_SHOWN = 200  # lines
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,27 @@ class FilledRuns:
     def _block_columns(self) -> list[str]:
         return list(self.frame.columns[len(self.study.table.columns) :])
 
+    @property
+    def _shows_ids(self) -> bool:
+        """A row of a grid of factors tells a reader nothing that its settings don't."""
+        return self._has_rows and (self.study.id_column is not None or not self.study.factors)
+
+    @cached_property
+    def _marked(self) -> Flags:
+        """The imputed cells of a table. Every factor is set in every run, so to mark those would say nothing."""
+        return np.asarray(self.imputed & ~self.frame.columns.isin(self.study.factors))
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The sheet's columns for the results. The candidates may have them already."""
+        table = self.study.table
+        named = tuple(table.resolve(name) if table.has(name) else name for name in self.study.responses)
+        return named or (_unused_name("response", self.frame),)
+
+    @property
+    def _missing_responses(self) -> list[str]:
+        return [name for name in self.responses if name not in self.study.table.columns]
+
     def shuffled(self, rng: np.random.Generator) -> Ints:
         """A random order of the runs that splits no block."""
         order = rng.permutation(len(self.rows))
@@ -100,10 +122,13 @@ class FilledRuns:
             order = order[np.argsort(rng.permutation(own.max() + 1)[own[order]], kind="stable")]
         return order
 
-    def records(self) -> list[dict[str, Any]]:
-        """One for each run. Repeats share theirs."""
+    def records(self, order: Ints | None) -> list[dict[str, Any]]:
+        """One for each run, which has its place in any `order`."""
         distinct, times = self._counted()
-        return _repeated(distinct._records(), times)
+        records = _repeated(distinct._records(), times)
+        if order is None:
+            return records
+        return [record | {"order": place + 1} for record, place in zip(records, order.argsort().tolist(), strict=True)]
 
     def _records(self) -> list[dict[str, Any]]:
         names = (*self.study.table.columns, *self._block_columns)
@@ -117,18 +142,21 @@ class FilledRuns:
         return records
 
     def sheet(self, order: Ints | None) -> tuple[pd.DataFrame, Flags]:
-        """The run sheet, and which of its cells are imputed. `order` is a permutation of the runs."""
+        """The run sheet, and which of its cells are marked as imputed. `order` is a permutation of the runs."""
+        study = self.study
         sheet = self.frame.reset_index(drop=True)
-        if self.study.id_column is None and self._has_rows:
+        if study.id_column is None and self._has_rows and (study.unlisted or study.table.total > 1):
             sheet.insert(0, _unused_name("row", sheet), self.rows)
-        elif self.study.id_column not in (None, *self.study.table.columns):  # The ids are a DataFrame's index.
-            sheet.insert(0, self.study.id_column, self.ids)
-        marked = np.pad(self.imputed, ((0, 0), (sheet.shape[1] - self.frame.shape[1], 0)))
-        if set(self.study.problem.free.names).difference(self.study.unlisted.levels if self.study.unlisted else ()):
-            firsts, times = stretches(self.imputed)
-            texts = ["; ".join(self._names(flags)) for flags in self.imputed[firsts]]
+        elif study.id_column not in (None, *study.table.columns):  # The ids are a DataFrame's index.
+            sheet.insert(0, study.id_column, self.ids)
+        marked = np.pad(self._marked, ((0, 0), (sheet.shape[1] - self.frame.shape[1], 0)))
+        if set(study.problem.free.names).difference(study.factors):
+            firsts, times = stretches(self._marked)
+            texts = ["; ".join(self._names(flags)) for flags in self._marked[firsts]]
             sheet[_unused_name("imputed", sheet)] = _repeated(texts, times)
-            marked = np.pad(marked, ((0, 0), (0, 1)))
+        for response in self._missing_responses:
+            sheet[response] = np.nan
+        marked = np.pad(marked, ((0, 0), (0, sheet.shape[1] - marked.shape[1])))
         if blocks := self._block_columns:
             places = np.argsort(~sheet.columns.isin(blocks), kind="stable")
             sheet = sheet.iloc[:, places]
@@ -139,7 +167,19 @@ class FilledRuns:
             sheet.insert(0, _unused_name("order", sheet), np.arange(1, len(order) + 1))
         return sheet, marked
 
-    def grid(self, most: int = MOST_SHOWN) -> Grid:
+    def listing(self, order: Ints | None, most: int = MOST_SHOWN, *, with_responses: bool = False) -> Grid:
+        """A line for each run, as in the run sheet."""
+        shown = self._only((np.arange(len(self.rows)) if order is None else order)[:most])
+        count = len(shown.rows)
+        columns = shown._columns()
+        if order is not None:
+            columns.insert(0, Column(_unused_name("order", self.frame), [str(run + 1) for run in range(count)]))
+        if with_responses:
+            columns += [Column(response, [""] * count) for response in self._missing_responses]
+        return Grid(columns, self._footnotes(len(self.rows) - count))
+
+    def tally(self, most: int = MOST_SHOWN) -> Grid:
+        """A line for each different run, with the number of times that it is made."""
         distinct, lengths = self._counted()
         columns = distinct._columns()
         lines = list(zip(*(column.cells for column in columns), strict=True))
@@ -149,8 +189,12 @@ class FilledRuns:
         columns = [_only(column, shown) for column in columns]
         times = [repeats[lines[run]] for run in shown]
         if len(repeats) < len(self.rows):
-            columns.insert(len(self._block_columns) + self._has_rows, Column("times", [str(count) for count in times]))
+            columns.insert(len(self._block_columns) + self._shows_ids, Column("times", [str(count) for count in times]))
         return Grid(columns, self._footnotes(len(self.rows) - sum(times)))
+
+    @property
+    def mostly_repeats(self) -> bool:
+        return 2 * len(stretches(self.kinds)[0]) <= len(self.rows)
 
     def _columns(self) -> list[Column]:
         study = self.study
@@ -161,21 +205,20 @@ class FilledRuns:
                 name,
                 self._texts(j),
                 numeric=_holds_numbers(self.frame.iloc[:, j]),
-                marked=self.imputed[:, j].tolist() if self.imputed[:, j].any() else (),
+                marked=self._marked[:, j].tolist() if self._marked[:, j].any() else (),
                 optional=name not in needed,
             )
             for j, name in enumerate(study.table.columns)
             if name != study.id_column
         ]
         blocks = [Column(name, [str(block) for block in self.frame[name]]) for name in self._block_columns]
-        names = [Column(study.id_column or "row", ids, numeric=study.id_column is None)] if self._has_rows else []
+        names = [Column(study.id_column or "row", ids, numeric=study.id_column is None)] if self._shows_ids else []
         return [*blocks, *names, *others]
 
     def _texts(self, j: int) -> list[str]:
         column = self.frame.iloc[:, j]
         if pd.api.types.is_float_dtype(column):
-            digits = VALUE_DIGITS if self.imputed[:, j].any() else CELL_DIGITS
-            texts = aligned_figures(column.to_numpy(dtype=float, na_value=np.nan).tolist(), digits)
+            texts = aligned_figures(column.to_numpy(dtype=float, na_value=np.nan).tolist(), CELL_DIGITS)
         else:
             texts = [str(value) for value in column]
         blanks = zip(texts, column.isna(), self.unknown[:, j], strict=True)
@@ -183,7 +226,7 @@ class FilledRuns:
 
     def _footnotes(self, hidden: int) -> list[str]:
         notes = {
-            "* A blank cell, set to this value.": self.imputed.any(),
+            "* A blank cell, set to this value.": self._marked.any(),
             "? An unknown cell: the design allows for any value in its range.": self.unknown.any(),
             f"Not shown: {counted(hidden, 'more run')}. The run sheet has them all.": hidden,
         }

@@ -6,32 +6,45 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import combinations
 
 import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
+from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
+from ssio_constraints.wording import listed
 from ssio_model.engine.outcome import Outcome
-from ssio_model.results.plots.annealing_path import plot_annealing
-from ssio_model.results.plots.block_map import plot_blocks
-from ssio_model.results.plots.by_name import design_precision
-from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
+from ssio_model.results.overview import study_elements
+from ssio_model.results.plots.by_name import design_precision, plot_design
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs, plotted_columns
 from ssio_model.results.study import Study
+from ssio_model.results.summaries.aliases import Aliases
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import targets_grid
 from ssio_model.results.summaries.power import PowerAnalysis, design_analysis
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
-from ssio_model.results.views.elements import Element, Facts, Grid, Note
+from ssio_model.results.views.elements import Column, Element, Grid, Note
 from ssio_model.results.views.pages import render
-from ssio_model.results.views.power_tables import power_grid
-from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, among, counted, figure, limit_text
+from ssio_model.results.views.power_tables import no_aliases, power_grid
+from ssio_model.results.views.wording import (
+    ROUGH_DIGITS,
+    TOTAL_DIGITS,
+    aligned_figures,
+    among,
+    counted,
+    figure,
+    limit_text,
+)
+from ssio_model.tables.table import Table
 
 MOST_RUNS = 2000  # lines in the table of runs
 _MOST_SCATTERS = 4
+_MOST_ERRORS = 60
+_FLAT = 0.05  # A curve that varies by less than this share of its height is not worth a picture.
 _ANNEALING = (
     "The search first gives each candidate a probability. As the temperature falls these move toward 0 and 1, so "
     "the entropy falls. Parts of runs can do better than whole ones, so the curve may end below the design."
@@ -40,6 +53,8 @@ _BLOCKS = (
     "Each line is a run, and a gap parts two blocks. A factor that never changes within a block has one box for the "
     "whole block. Darker boxes are higher levels."
 )
+_CORRELATIONS = "Near 0, two coefficients are estimated apart from each other. Near 1 or -1, they are confused."
+_VARIANCE = "The share of the region in which a prediction's variance stays under each height. Low and flat is best."
 _IN_A_ROW = 3  # small pictures; as many columns give as many pairs
 _SMALL_INCHES = (3.4, 3.3)
 _DOTS_PER_INCH = 150  # of crowded scatters, which are drawn as pixels
@@ -49,7 +64,7 @@ _DOTS_PER_INCH = 150  # of crowded scatters, which are drawn as pixels
 class Picture:
     title: str
     caption: str
-    source: str  # a data address; empty where there is no picture, and then the caption says why
+    source: str  # a data address
 
 
 @dataclass(frozen=True)
@@ -74,34 +89,50 @@ def _needed_first(grid: Grid) -> Grid:
 
 
 def report_page(
-    study: Study, outcome: Outcome, runs: FilledRuns, verdict: str, facts: Facts, cautions: Sequence[str]
+    outcome: Outcome, runs: FilledRuns, order: Ints | None, certificate: Sequence[Element], cautions: Sequence[str]
 ) -> str:
+    study = runs.study
+    statement = study.statement(Table.from_frame(runs.sheet(None)[0], "the design"), runs.responses)
     totals = totals_of(study.problem.system, outcome.used, outcome.selection.extras, outcome.certificate.shadow_prices)
     shown = totals[: len(budgets_of(totals)) + MOST_SHOWN]
+    detection = _design_power(study, outcome)
     return render(
         "report.html",
-        title=counted(len(runs.rows), "run") + among(1 if study.unlisted else study.table.total),
-        verdict=verdict,
-        criterion=study.criterion_name,
-        facts=facts,
+        title=_title(runs),
         warnings=cautions,
-        runs=_needed_first(runs.grid(MOST_RUNS)),
+        study=study_elements(study, statement),
         targets=targets_grid(study, outcome.reached) if outcome.reached else None,
+        detection=[*detection.elements, *_errors(study, outcome)],
+        power_pictures=detection.pictures,
+        statement=statement,
+        certificate=certificate,
+        criterion=study.criterion_name,
         gauges=[_gauge(total) for total in shown],
         more_gauges=len(totals) - len(shown),
-        blocks=_picture("The runs by block", _BLOCKS, partial(plot_blocks, runs)) if study.problem.blocking else None,
+        is_shuffled=order is not None,
+        has_blocks=study.problem.blocking is not None,
+        held={} if study.problem.utility else {level: listed(own) for level, own in study.held.items() if own},
+        runs=_needed_first(runs.listing(order, MOST_RUNS, with_responses=True)),
+        tally=_needed_first(runs.tally()) if runs.mostly_repeats else None,
         scatters=_scatters(study, outcome),
-        precision=_precision_pictures(study, outcome),
-        power=_design_power(study, outcome),
-        annealing=_picture("Annealing path", _ANNEALING, partial(plot_annealing, outcome, study.criterion_name)),
+        pictures=_design_pictures(outcome, runs, order),
     )
+
+
+def _title(runs: FilledRuns) -> str:
+    study = runs.study
+    blocks = [len(np.unique(own)) for own in runs.labels.T]
+    if study.problem.utility is not None:
+        return f"A choice experiment of {counted(blocks[0], 'question')}"
+    within = f", in {counted(blocks[-1], 'block')}" if blocks else ""
+    return f"A design of {counted(len(runs.rows), 'run')}{among(1 if study.factors else study.table.total)}{within}"
 
 
 def evaluation_page(
     study: Study, size: int, verdict: str, scores: Sequence[Element], analysis: PowerAnalysis, cautions: Sequence[str]
 ) -> str:
     power = _power_section(study, analysis)
-    title = counted(size, "run")
+    title = f"An evaluation of {counted(size, 'run')}"
     return render("evaluation.html", title=title, verdict=verdict, warnings=cautions, scores=scores, power=power)
 
 
@@ -113,22 +144,40 @@ def _design_power(study: Study, outcome: Outcome) -> PowerSection:
 
 
 def _power_section(study: Study, analysis: PowerAnalysis) -> PowerSection:
+    if study.why_untested:
+        return PowerSection([Note(f"No power is given, since {study.why_untested}.", "faint")])
     if not analysis.tests:
         without = " without the prior" if analysis.omits_prior else ""
         return PowerSection([Note(f"These runs can't estimate every term{without}, so none can be tested.", "faint")])
-    pictures = [
-        _picture(
-            "Power against the effect's size",
-            "The chance of detecting each term, as its coefficient grows. The dotted line is the customary 80%.",
-            partial(plot_power, analysis),
-        ),
-        _picture(
-            "Aliases",
-            "The multiple of each left-out interaction that each estimate takes in. At 0, it does no harm.",
-            partial(plot_aliases, analysis),
-        ),
+    elements: list[Element] = [power_grid(study, analysis)]
+    pictures = _picture(
+        "Power against the effect's size",
+        "The chance of detecting each term, as its effect grows. The dotted line is the customary 80%.",
+        partial(plot_power, analysis),
+    )
+    aliases = analysis.aliases
+    if isinstance(aliases, Aliases) and aliases.matrix.any():
+        caption = "The multiple of each left-out interaction that each estimate takes in. At 0, it does no harm."
+        pictures += _picture("Aliases", caption, partial(plot_aliases, analysis))
+    elif isinstance(aliases, Aliases) and aliases.left_out:
+        elements.append(Note(no_aliases(aliases)))
+    return PowerSection(elements, pictures)
+
+
+def _errors(study: Study, outcome: Outcome) -> list[Element]:
+    try:
+        errors = design_precision(study, outcome).standard_errors.tolist()
+    except ModelError as error:
+        return [Note(str(error), "faint")]
+    names = study.problem.term_names
+    columns = [
+        Column("coefficient", names[:_MOST_ERRORS], numeric=False),
+        Column("standard error", aligned_figures(errors[:_MOST_ERRORS], ROUGH_DIGITS)),
     ]
-    return PowerSection([power_grid(study, analysis)], pictures)
+    hidden = [f"Not shown: {len(names) - _MOST_ERRORS:,} more."] if len(names) > _MOST_ERRORS else []
+    answers = "" if study.problem.utility is None else " from one respondent. Those from n are these over the root of n"
+    averaged = ["Each is the root of the mean variance over the prior."] if study.problem.parameters else []
+    return [Grid(columns, [f"The standard errors to expect{answers}.", *averaged, *hidden])]
 
 
 def _gauge(total: Total) -> Gauge:
@@ -147,7 +196,7 @@ def _gauge(total: Total) -> Gauge:
 def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
     columns = plotted_columns(study)
     if len(columns) < 2:
-        return [_picture(name, "", partial(plot_runs, study, outcome.selection)) for name in columns]
+        return _picture(columns[0], "", partial(plot_runs, study, outcome.selection)) if columns else []
     # Of a few columns every pair; of more, pairs that show as many columns as they can.
     if len(columns) <= _IN_A_ROW:
         pairs = list(combinations(columns, 2))
@@ -155,40 +204,31 @@ def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
         pairs = list(zip(columns[::2], [*columns, columns[0]][1::2], strict=False))
     small = len(pairs) == _IN_A_ROW
     return [
-        _picture(f"{y} against {x}", "", partial(plot_runs, study, outcome.selection, x, y), small=small)
+        picture
         for x, y in pairs[:_MOST_SCATTERS]
+        for picture in _picture(f"{y} against {x}", "", partial(plot_runs, study, outcome.selection, x, y), small)
     ]
 
 
-def _precision_pictures(study: Study, outcome: Outcome) -> list[Picture]:
-    precision = cache(partial(design_precision, study, outcome))
-    terms = study.problem.term_names
-    scaled = "" if study.scale == "none" else " The coefficients are those of the scaled columns."
-    return [
-        _picture(
-            "Standard errors",
-            f"How uncertain each coefficient will be, as a multiple of the noise in one measurement.{scaled}",
-            lambda: plot_errors(precision(), terms),
-        ),
-        _picture(
-            "Correlations",
-            "Near 0, two coefficients are estimated apart from each other. Near 1 or -1, their effects are confused.",
-            lambda: plot_correlations(precision(), terms),
-        ),
-        _picture(
-            "Fraction of design space",
-            "The share of the region in which a prediction's variance stays under each height, as a multiple of the "
-            f"noise's variance. Low and flat is best. The region is {study.region.description}.",
-            lambda: plot_variance(precision(), study.region.sample),
-        ),
-    ]
+def _design_pictures(outcome: Outcome, runs: FilledRuns, order: Ints | None) -> list[Picture]:
+    kinds = {
+        "blocks": ("The runs by block", _BLOCKS),
+        "correlations": ("Correlations", _CORRELATIONS),
+        "variance": ("Fraction of design space", f"{_VARIANCE} The region is {runs.study.region.description}."),
+    }
+    costs = [stage.cost for stage in outcome.history]
+    if costs and max(costs) > (1 + _FLAT) * min(costs):
+        kinds["annealing"] = ("Annealing path", _ANNEALING)
+    draw = partial(plot_design, outcome, runs, order)
+    return [picture for kind, words in kinds.items() for picture in _picture(*words, partial(draw, kind))]
 
 
-def _picture(title: str, caption: str, draw: Callable[[], Figure], small: bool = False) -> Picture:
+def _picture(title: str, caption: str, draw: Callable[[], Figure], small: bool = False) -> list[Picture]:
+    """None where this design has nothing to show in it."""
     try:
         drawn = draw()
-    except ModelError as error:
-        return Picture(title, str(error), "")
+    except ModelError:
+        return []
     if small:  # Three stand in a row, and their lettering shouldn't shrink with them.
         drawn.set_size_inches(*_SMALL_INCHES)
     image = io.BytesIO()
@@ -198,4 +238,4 @@ def _picture(title: str, caption: str, draw: Callable[[], Figure], small: bool =
         drawn.savefig(
             image, format="svg", dpi=_DOTS_PER_INCH, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
-    return Picture(title, caption, f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}")
+    return [Picture(title, caption, f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}")]

@@ -109,11 +109,18 @@ def _block_text(study: Study, level: BlockLevel) -> str:
 
 
 def criterion_facts(study: Study) -> list[tuple[str, str]]:
+    return [*aim_facts(study), *model_facts(study)]
+
+
+def aim_facts(study: Study) -> list[tuple[str, str]]:
     facts = [("Criterion", f"{study.criterion_text}, {meaning(study.criterion_name)}; lower is better")]
+    return [*facts, ("Region", study.region.description)] if study.uses_region else facts
+
+
+def model_facts(study: Study) -> list[tuple[str, str]]:
+    """What the model says besides its terms."""
     blocking = study.problem.blocking
-    facts += study.curve_facts
-    if study.uses_region:
-        facts.append(("Region", study.region.description))
+    facts = list(study.curve_facts)
     facts += [("Blocks", _block_text(study, one)) for one in (blocking.levels if blocking else ())]
     if study.completed:
         facts.append(("Completed", f"{counted(study.completed, 'earlier run')}, whose information is counted"))

@@ -11,6 +11,7 @@ import pytest
 
 import ssio_model as ssio
 from made_up_results import design_of, small_design, small_model, small_table
+from ssio_model.engine.outcome import Stage
 
 MATRIX = np.array([[1, 20, 1], [1, 200 / 3, 2], [1, 50, 4]])
 COVARIANCE = np.linalg.inv(MATRIX.T @ MATRIX)
@@ -88,8 +89,8 @@ def test_the_report_is_whole_self_contained_and_keeps_text_as_text(tmp_path):
     design.report(tmp_path / "report.html")
     page = Page(tmp_path / "report.html")
     assert not page.tags & {"script", "link", "iframe"}
-    assert page.text.count(script) == 5  # three runs, the budget and the warning
-    assert len(page.addresses) == 6
+    assert page.text.count(script) == 6  # three runs, the budget twice, and the warning
+    assert len(page.addresses) == 5
     assert all(address.startswith("data:") for address in page.addresses)
     assert mathtext in page.words_in_pictures()
     assert "These 3 runs give A = 2, with a proven efficiency of at least 75.0%." in page.text
@@ -104,12 +105,23 @@ def test_the_report_stays_small_for_many_candidates_and_says_what_it_lacks(tmp_p
     assert (tmp_path / "report.html").stat().st_size < 300_000
     page = Page(tmp_path / "report.html")
     assert "2,000 of the candidates" in page.words_in_pictures()
-    assert "no annealing path" in page.text
+    assert "Annealing" not in page.text
+
+
+def test_the_report_opens_with_the_study_and_drops_what_says_nothing(tmp_path):
+    factors = {"temp": {"between": [20, 80]}, "kind": ["Pd", "Pt"]}
+    model = ssio.Model(factors=factors, formula="yield ~ temp * kind", where="temp <= 70", select=8)
+    flat = tuple(Stage(10.0**-k, 2, 2 - k, np.zeros(1), np.zeros(1), 0) for k in range(3))
+    design_of(model, [0, 0, 0, 0, 1, 1, 1, 1], [[20], [70]] * 4, history=flat).report(tmp_path / "report.html")
+    text = Page(tmp_path / "report.html").text.split("A design of 8 runs")[-1]
+    parts = ["20 to 80", "Pd, Pt", "yield ~ temp * kind", "temp <= 70", "can detect", "lm(yield ~", "smf.ols(", "Bound"]
+    assert sorted(parts, key=text.index) == parts
+    assert not any(word in text for word in ("Annealing", "Aliases", "blank cell"))
 
 
 def test_the_columns_that_the_model_reads_come_first(tmp_path):
     table = {"remark": ["p", "q"], "island": ["n", "s"], "depth": [1, 2]}
     model = ssio.Model(table, features="depth", select=2, quotas={"each": {"by": "island", "at_most": 1}})
     model.solve().report(tmp_path / "report.html")
-    text = Page(tmp_path / "report.html").text
+    text = Page(tmp_path / "report.html").text.split("The runs to make")[1]
     assert text.index("island") < text.index("depth") < text.index("remark")

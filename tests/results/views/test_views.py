@@ -27,7 +27,7 @@ def lines_of(text):
 
 def test_the_summary_marks_the_imputed_cell_and_lists_the_budget():
     text = str(small_design())
-    assert ["b", "66.667*", "2", "20"] in lines_of(text)
+    assert ["b", "66.66667*", "2", "20"] in lines_of(text)
     assert ["money", "60", "at", "most", "70", "-0.25"] in lines_of(text)
     assert text.isascii()
 

@@ -1,0 +1,109 @@
+"""The analysis in R."""
+
+from collections.abc import Mapping, Sequence
+
+from ssio_model.expressions.formula import Variable
+from ssio_model.model.statement.script import RESPONDENT, SHEET, Script, figure, figures, quoted
+
+_KEYWORDS = "if else repeat while function for in next break TRUE FALSE NULL Inf NaN NA"
+_FAMILIES = {"normal": "gaussian", "binomial": "binomial", "poisson": "poisson", "gamma": "Gamma"}
+
+
+class RScript(Script):
+    power = "^"
+    column_form = "runs${}"
+
+    def reserved(self) -> set[str]:
+        return {*_KEYWORDS.split(), "observed", "expected", "variances", "estimates"}
+
+    def opening(self) -> list[str]:
+        arguments = [quoted(SHEET), "check.names = FALSE"]
+        if self.text_columns:
+            classes = ", ".join(f'{quoted(column)} = "character"' for column in self.text_columns)
+            arguments += [f"colClasses = c({classes})", 'na.strings = ""']
+        return [f'runs <- read.csv({", ".join(arguments)}, fileEncoding = "UTF-8-BOM")']
+
+    def fit_linear(self) -> list[str]:
+        return [f"fit <- lm({self.formula()}, data = runs{self._weights()})", "summary(fit)", 'drop1(fit, test = "F")']
+
+    def fit_generalised(self) -> list[str]:
+        family = f'{_FAMILIES[self.fit.spec.family]}(link = "{self.fit.link}")'
+        return [f"fit <- glm({self.formula()}, family = {family}, data = runs{self._weights()})", "summary(fit)"]
+
+    def fit_mixed(self) -> list[str]:
+        blocks = "".join(f" + (1 | {self.column(block)})" for block in self.fit.random_blocks)
+        return [f"fit <- lmerTest::lmer({self.formula()}{blocks}, data = runs)", "summary(fit)", "anova(fit, type = 2)"]
+
+    def fit_choices(self) -> list[str]:
+        strata = f"strata({RESPONDENT}, {self.column(self.fit.question)})"
+        formula = f"{self.outcome()} ~ {self.right_side()} + {strata}"
+        return ["library(survival)", f"fit <- clogit({formula}, data = runs)", "summary(fit)"]
+
+    def fit_curve(self) -> list[str]:
+        guesses = self.parameters()
+        start = f"c({', '.join(f'{key} = {figure(guess)}' for key, guess in guesses.items())})"
+        responses = [self.column(response) for response in self.fit.responses]
+        means = _joined([self.code(mean, in_formula=True) for mean in self.fit.means])
+        weight = self.weight()
+        weight = weight and _joined([weight] * len(responses))
+        model = f"{'observed' if responses[1:] else responses[0]} ~ {means}, data = runs"
+        kept = [f"runs <- subset(runs, complete.cases({', '.join(responses)}))"]
+        if responses[1:]:
+            kept.append(f"observed <- with(runs, {_joined(responses)})")
+        if self.fit.spec.family == "normal":
+            return [*kept, f"fit <- nls({model}, start = {start}{self._weights(weight)})", "summary(fit)"]
+        known = "" if self.fit.spec.family == "gamma" else " / sigma(fit)"
+        return [
+            *kept,
+            f"estimates <- {start}",
+            "for (pass in 1:10) {",
+            f"  expected <- with(c(runs, estimates), {means})",
+            f"  variances <- pmax({self.variance('expected')}, 1e-12)",
+            f"  fit <- nls({model}, start = estimates, weights = {weight or 1} / variances)",
+            "  estimates <- coef(fit)",
+            "}",
+            f"cbind(estimates, errors = sqrt(diag(vcov(fit))){known})",
+        ]
+
+    def function(self, op: str) -> str:
+        return f"p{op}" if op in ("max", "min") else op
+
+    def rename(self, old: str, new: str) -> None:
+        self.lines.append(f'names(runs)[names(runs) == {old}] <- "{new}"')
+
+    def assign(self, column: str, code: str) -> None:
+        self.lines.append(f"runs${column} <- {code}")
+
+    def looked_up(self, column: str, values: Mapping[str, float]) -> str:
+        return f"c({figures(values.values())})[match(runs${column}, c({', '.join(values)}))]"
+
+    def as_category(self, column: str, source: str, levels: Sequence[str]) -> str:
+        self.assign(column, f"factor(runs${source}, levels = c({', '.join(levels)}))")
+        count = len(levels)
+        contrasts = {
+            "sum": f"contr.sum({count})",
+            "orthogonal": f"scale(contr.helmert({count})) * sqrt({count} / {count - 1})",
+        }
+        if self.fit.spec.contrasts in contrasts:
+            self.lines.append(f"contrasts(runs${column}) <- {contrasts[self.fit.spec.contrasts]}")
+        return column
+
+    def as_blocks(self, column: str) -> str:
+        return f"factor({column})"
+
+    def spline(self, x: str, variable: Variable, has_intercept: bool) -> str:
+        low, *inner, high = variable.knots
+        knots = f"knots = c({figures(inner)}), Boundary.knots = c({figures([low, high])})"
+        return f"splines::bs({x}, {knots}, degree = {variable.degree}, intercept = {str(has_intercept).upper()})"
+
+    def side_by_side(self, columns: Sequence[str]) -> str:
+        return f"cbind({', '.join(columns)})"
+
+    def _weights(self, code: str | None = None) -> str:
+        code = code or self.weight()
+        return f", weights = {code}" if code else ""
+
+
+def _joined(parts: Sequence[str]) -> str:
+    """End to end, as several responses are fitted."""
+    return parts[0] if len(parts) == 1 else f"c({', '.join(parts)})"

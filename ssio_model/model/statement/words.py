@@ -1,0 +1,110 @@
+"""The study and its analysis in words."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ssio_constraints.wording import listed
+from ssio_model.model.schema.curves import CHOICE
+from ssio_model.model.schema.sections import FactorRange
+from ssio_model.model.statement.fit import Fit
+from ssio_model.model.statement.python_script import PythonScript
+from ssio_model.model.statement.r_script import RScript
+from ssio_model.model.statement.script import RESPONDENT, SHEET
+from ssio_model.results.statement import Statement
+from ssio_model.results.views.wording import LIMIT_DIGITS, counted, figure
+from ssio_model.tables.columns.cell_text import text_of
+from ssio_model.tables.table import Table
+from ssio_model.tables.text import quoted
+
+_MOST_LEVELS = 20
+
+
+def statement_of(
+    fit_to: Callable[[Table, tuple[str, ...]], Fit], sheet: Table, responses: tuple[str, ...]
+) -> Statement:
+    fit = fit_to(sheet, responses)
+    spec = fit.spec
+    factors = {column: _values(fit, column) for column in spec.factors or fit.terms.columns}
+    model = [] if spec.mean else [("Model", _formula(fit))]
+    if spec.weight is not None:
+        model.append(("Weight", spec.weight))
+    scripts = {} if _is_process(fit) else {"R": RScript(fit).text(), "Python": PythonScript(fit).text()}
+    return Statement(factors, model, spec.where, [" ".join(_recording(fit)), " ".join(_fitting(fit))], scripts)
+
+
+def _is_process(fit: Fit) -> bool:
+    return bool(fit.terms.curve and fit.terms.curve.call)
+
+
+def _formula(fit: Fit) -> str:
+    text = fit.spec.formula or " + ".join(["0", *fit.terms.names])
+    left, tilde, right = text.rpartition("~")
+    return text if tilde and left.strip() else f"{', '.join(fit.responses)} ~ {right.strip()}"
+
+
+def _values(fit: Fit, column: str) -> str:
+    given = (fit.spec.factors or {}).get(column)
+    if isinstance(given, FactorRange):
+        low, high = (figure(end, LIMIT_DIGITS) for end in given.between)
+        return f"{low} to {high}" + (f", in steps of {figure(given.step, LIMIT_DIGITS)}" if given.step else "")
+    if given is not None:
+        return listed([text_of(level) for level in given], _MOST_LEVELS, last=", ")
+    if column in fit.terms.categories or not fit.cells.is_numeric(column):
+        return listed(fit.terms.categories.get(column) or fit.sheet.levels(column)[1], _MOST_LEVELS, last=", ")
+    numbers = fit.sheet.numbers(column)
+    if not (known := numbers[~np.isnan(numbers)].tolist()):
+        return "to be measured"
+    return f"{figure(min(known), LIMIT_DIGITS)} to {figure(max(known), LIMIT_DIGITS)} in these runs"
+
+
+def _recording(fit: Fit) -> Iterator[str]:
+    spec = fit.spec
+    responses = f"{'the column' if len(fit.responses) == 1 else 'the columns'} {listed(map(quoted, fit.responses))}"
+    if spec.family == CHOICE:
+        yield f"Copy the run sheet for each respondent, and number the copies in a column {quoted(RESPONDENT)}."
+        yield f"In {responses}, enter 1 for each option that is chosen, and 0 for the others."
+    elif spec.family == "binomial" and not fit.counts_failures:
+        outcome = "1 for a success and 0 for a failure" if spec.weight is None else "the share of successes"
+        yield f"Enter {outcome} in {responses} of the run sheet."
+    else:
+        outcome = "count, divided by its weight," if spec.family == "poisson" and spec.weight is not None else "result"
+        yield f"Enter each run's {outcome} in {responses} of the run sheet."
+    if unknown := list(fit.cells.columns(free=False)):
+        yield f"Fill in the blanks of {listed(unknown)} with the values that the runs turn out to have."
+    if completed := fit.cells.levels.completed:
+        apart = ", with block numbers of their own" if any(not keys.by for keys in spec.blocks.values()) else ""
+        yield f"Add the {counted(len(completed), 'completed run')} and their results{apart}."
+    yield f"Leave the result of a lost run blank, and save the sheet as {SHEET}."
+
+
+def _fitting(fit: Fit) -> Iterator[str]:
+    spec = fit.spec
+    if _is_process(fit):
+        yield "Estimate the parameters by fitting the Pyomo model to the results, as pyomo.contrib.parmest does."
+    elif spec.mean:
+        reweighted = "" if spec.family == "normal" else f", reweighted in each pass for the {spec.family} variance"
+        yield f"Fit the mean by nonlinear least squares{reweighted}, starting from the guesses."
+    elif spec.family == CHOICE:
+        yield "Fit a conditional logit, in which each respondent's question is a stratum."
+    elif not fit.is_linear:
+        yield f"Fit a generalised linear model of the {spec.family} family, with the {fit.link} link."
+    elif fit.random_blocks:
+        yield f"Fit a mixed model by REML, with a random effect for each {listed(fit.random_blocks)}."
+        yield "Runs in one block share an error, so ordinary least squares would give the wrong standard errors."
+        yield "With few blocks, take the tests from R: those of statsmodels assume that there are many."
+    else:
+        yield f"Fit the model by {'ordinary' if spec.weight is None else 'weighted'} least squares."
+    if fit.fixed_block and spec.family != CHOICE:
+        yield f"Each {fit.fixed_block} has a fixed effect."
+    if fit.centred_terms:
+        yield (
+            "Some columns lie far from 0, so the code centres them. The fitted values stay the same, but a term that "
+            "is part of a higher one then has another coefficient."
+        )
+    elif spec.scale != "none":
+        yield "The code scales the columns as the design did, so its coefficients are those of this report."
+    if len(fit.responses) > 1 and not (spec.mean or fit.counts_failures or _is_process(fit)):
+        yield "Fit each response in the same way."
+    if spec.prior is not None:
+        yield "The fit reads the data alone. The design also counted on a prior, which a Bayesian fit would add."
