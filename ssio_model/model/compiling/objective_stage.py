@@ -58,13 +58,15 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: N
                 information = made.T @ made
             prior += information
     responses = len(terms.expressions) // len(terms.names)
-    flat = replace(terms, names=terms.names * responses)
+    predicted = terms.without_shifts() if spec.has_fixed_blocks else terms
+    matrix = read.matrix if predicted is terms else predicted.matrix(read.values, len(read.matrix), weighted=True)
+    flat = replace(predicted, names=terms.names * responses)
     points_region = candidate_region(
-        flat, read.values, read.cells, read.where, read.matrix, is_grid=bool(spec.factors), spared=spared
+        flat, read.values, read.cells, read.where, matrix, is_grid=bool(spec.factors), spared=spared
     )
     if "region" in tables:
         with faults.under("region"):
-            points = given_matrix(tables["region"], terms, read.cells, weighted=False)
+            points = given_matrix(tables["region"], predicted, read.cells, weighted=False)
             values = partial(given_values, tables["region"], terms, read.cells, weighted=False)
             named = f"the {counted(len(points), 'row')} of {tables['region'].source}"
             points_region = PointRegion(named, points.view, values)

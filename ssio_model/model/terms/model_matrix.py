@@ -1,7 +1,7 @@
 """The columns of the model matrix as expressions, and evaluating them on any table's rows."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.formula import Term
 from ssio_model.expressions.tape import Tape
-from ssio_model.expressions.tree import ONE, Expr, apply
+from ssio_model.expressions.tree import ONE, Expr, apply, number, total
 from ssio_model.model.terms.contrasts import INTERCEPT, Coded, Dummy
 from ssio_model.model.terms.curve import Curve
 
@@ -67,6 +67,16 @@ class Terms:
     def combinations(self, of_written: Floats) -> Floats:
         """The same combinations (p, s) of the user's coefficients, as those of the coefficients of `expressions`."""
         return of_written if self.basis is None else self.basis.T @ of_written
+
+    def without_shifts(self) -> "Terms":
+        """Fixed blocks let centring shift each column by a constant. A prediction is of the columns without it."""
+        if self.basis is None:
+            return self
+        sums = (
+            total([apply("*", number(shares[k]), self.written[k]) for k in np.flatnonzero(shares)])
+            for shares in self.basis.T
+        )
+        return replace(self, expressions=tuple(sums))
 
     @cached_property
     def _read(self) -> frozenset[str]:

@@ -154,6 +154,7 @@ class TermReader:
             spec.repeats,
             *bounds,
             *response,
+            *spec.response,
             *(one.by for one in spec.blocks.values()),
         )
         named = [key for key in keys if isinstance(key, str)]

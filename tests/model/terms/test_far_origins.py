@@ -150,6 +150,14 @@ def test_fixed_blocks_absorb_the_constant_that_centring_adds():
     assert design(EPOCH).value == pytest.approx(design(-600).value, rel=1e-9, abs=0)
 
 
+def test_predictions_within_fixed_blocks_are_in_the_terms_as_written():
+    blocks = {"day": {"count": 1, "size": 24, "variance": "fixed"}}
+    model = ssio.Model(factors=FACTORS, formula="t * p", blocks=blocks)
+    values = model.evaluate([run | {"day": 1} for run in RUNS]).values
+    variances = [float(x @ covariance("t * p")[1:, 1:] @ x) for x in exact(FORMULAS["t * p"], GRID)[:, 1:]]
+    assert [values["I"], values["G"]] == pytest.approx([np.mean(variances), max(variances)], rel=1e-7)
+
+
 def test_the_guesses_of_a_family_are_of_the_terms_as_written():
     def value(origin):
         guesses = {"Intercept": -origin / 200 - 3, "t": 1 / 200}

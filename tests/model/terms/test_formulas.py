@@ -185,3 +185,8 @@ def test_a_name_may_hold_combining_marks(column, typed):
 def test_a_dot_leaves_out_row_names(tmp_path, text, terms):
     (tmp_path / "from_r.csv").write_text(text)
     assert problem_of(tmp_path / "from_r.csv", "0 + .").term_names == terms
+
+
+def test_a_dot_leaves_out_the_column_that_the_key_response_names():
+    model = ssio.Model(experiments={"x": [0, 1, 2], "y": [5, 3, 9]}, formula=".", response="y", select=3)
+    assert model.evaluate({"x": [0, 1, 2]}).standard_errors.index.tolist() == ["Intercept", "x"]
