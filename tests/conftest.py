@@ -14,7 +14,7 @@ def ctrl_c_as_at_a_terminal():
 
 @pytest.fixture(autouse=True, scope="session")
 def few_garbage_collections():
-    """Each full collection walks all that the libraries and numba's compiler hold, so make them rare."""
+    """Each full collection walks all that the libraries hold, so make them rare."""
     before = gc.get_threshold()
     gc.freeze()
     gc.set_threshold(50_000)

@@ -142,8 +142,7 @@ def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlis
 
 def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortlist, Floats]:
     """Ipopt on q and the cells together, with no entropy and no temperature."""
-    with clock.paused():
-        from ssio_model.backends.nlp.direct_baseline import solve_directly
+    from ssio_model.backends.nlp.direct_baseline import solve_directly
 
     listed = whole_table(space, "direct", rng)
     present = space.candidates.present(listed.atoms.experiments) > 0
@@ -164,10 +163,9 @@ def direct(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortl
 
 
 def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tuple[Shortlist, Floats]:
-    with clock.paused():
-        import cvxpy
+    import cvxpy
 
-        from ssio_model.backends.conic.cvxpy_problem import relaxation
+    from ssio_model.backends.conic.cvxpy_problem import relaxation
 
     listed = whole_table(space, "relaxation", rng)
     convex = relaxation(replace(space.problem, system=space.system, blocking=None), cells="free")

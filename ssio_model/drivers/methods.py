@@ -9,6 +9,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
+from ssio_model.backends.nlp.default_solver import import_ipopt
 from ssio_model.drivers import baselines, choices
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
@@ -39,6 +40,8 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
         raise ModelError("With a prior on the `parameters`, the criterion can only be minimised, and not limited.")
     if problem.utility is not None:
         return choices.solve(problem, settings, solve, certify)
+    if settings.time_limit is not None:
+        import_ipopt(problem)
     began = time.perf_counter()
     with naming_clashes(problem):
         reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)

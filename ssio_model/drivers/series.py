@@ -8,8 +8,8 @@ import numpy as np
 from ssio_constraints.errors import NoDesignError, SsioError
 from ssio_model.drivers.methods import solve
 from ssio_model.engine.outcome import Outcome
-from ssio_model.engine.runtime.clock import Clock
-from ssio_model.engine.runtime.parallel import workers
+from ssio_model.engine.runtime.clock import Clock, Stop
+from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
 
@@ -18,20 +18,18 @@ _FIRST_PASS = 0.7  # of each problem's time limit; the rest is for the pass that
 
 
 def solve_series(problems: Sequence[Problem], settings: Settings) -> list[Answer]:
-    """Each problem is solved alone, in parallel if asked. Then, from the tightest up, each is solved again from the
-    design before it, so that a looser limit never has a worse design. The time limit is for each problem."""
+    """Each problem is solved alone, on the executor if there is one. Then, from the tightest up, each is solved again
+    from the design before it, so that a looser limit never has a worse design. The time limit is for each problem."""
     clock = Clock(progress=settings.progress)
     limit = settings.time_limit
-    alone = replace(
-        settings, workers=1, executor=None, progress=None, spent=0, time_limit=limit and limit * _FIRST_PASS
-    )
+    alone = replace(settings, executor=None, progress=None, spent=0, time_limit=limit and limit * _FIRST_PASS)
     warm = replace(alone, prove=False, time_limit=limit and limit * (1 - _FIRST_PASS))
     answers: list[Answer] = []
     with clock.catching_interrupts():
-        with workers(settings.workers, settings.executor, clock) as runner:
-            for answer in runner.run(_attempt, _attempt, [(problem, alone) for problem in problems]):
-                answers.append(answer)
-                clock.report("exchanging", _FIRST_PASS * len(answers) / len(problems))
+        runner = Runner(clock, executor=settings.executor)
+        for answer in runner.run(_attempt, [(problem, alone) for problem in problems]):
+            answers.append(answer)
+            clock.report("exchanging", _FIRST_PASS * len(answers) / len(problems))
         answers += [NoDesignError("The sweep was interrupted before this point.")] * (len(problems) - len(answers))
         _pass_designs_on(problems, answers, warm, clock)
     notes = tuple(runner.warnings)
@@ -61,7 +59,7 @@ def _pass_designs_on(problems: Sequence[Problem], answers: list[Answer], warm: S
         answers[place] = answer
 
 
-def _attempt(task: tuple[Problem, Settings]) -> Answer:
+def _attempt(task: tuple[Problem, Settings], _: Stop | None = None) -> Answer:
     try:
         return solve(*task)
     except SsioError as error:

@@ -36,7 +36,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Progress:
-    phase: str  # "relaxing", "annealing", "exchanging", "proving", "compiling"
+    phase: str  # "relaxing", "annealing", "exchanging", "proving"
     done: float | None  # the share of the whole solve, where that is known
     value: float | None
     bound: float | None

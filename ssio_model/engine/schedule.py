@@ -2,13 +2,13 @@
 
 import logging
 import math
-from functools import partial
 
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.wording import listed
 from ssio_model.engine.branch.prover import Prover, has_cheap_nodes
 from ssio_model.engine.branch.search import FINEST_GAP
 from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.interfaces import TASKS
 from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.exchange.rounds import Exchange
 from ssio_model.engine.exchange.strategy import strategy_for
@@ -18,7 +18,7 @@ from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.rounding.full_rank import regular_plan
 from ssio_model.engine.runtime.clock import Stop
-from ssio_model.engine.runtime.parallel import Runner, workers
+from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import why_no_bound
 from ssio_model.space.atoms import Plan
@@ -64,9 +64,8 @@ class Schedule:
             self.incumbent.offer(self._exchange.polish(plan))
 
     def begin(self) -> None:
-        """Load what the search needs, and make the most of the first plan."""
+        """Make the most of the first plan."""
         if self._strategy.cooler and not self._is_done:
-            self._report("compiling")
             self._exchange.start_cooling(self._good_enough)
             if self._is_done and self._has_design and not self._exchange.is_cooling:
                 return
@@ -87,7 +86,6 @@ class Schedule:
         """After `begin`: this many more rounds of exchange, or with None what is left of the fixed effort."""
         last = math.inf if rounds is None else self._exchange.rounds + rounds
         while self._exchange.rounds < last and not self._is_done and (rounds or not self._exchange.is_spent):
-            self._compile_if_due()
             self._round(runner)
         self._rescue()
 
@@ -96,20 +94,18 @@ class Schedule:
 
     def exchange_and_branch(self) -> None:
         clock = self._clock
-        load = partial(_load_kernel, self._strategy.compiled_from == 0)
         self.begin()
         if self._is_done and self._has_design:
             return
-        self._compile_if_due()
         # The relaxation ignores links, so with them the tree is slow and the search goes first.
         proves_early = self._settings.prove and not self.obstacle and not len(self._space.linked_rows)
-        with workers(self._settings.workers, self._settings.executor, clock, load) as runner:
-            while not self._exchange.is_spent and not self._is_done:
-                self._round(runner)
-                if proves_early and self._has_design and not self._is_done:
-                    self._grown().grow(clock.over, _NODES_BETWEEN_ROUNDS)
-            self._rescue()
-            self.go_on(runner)
+        runner = Runner(clock, self._settings.threads, self._settings.executor)
+        while not self._exchange.is_spent and not self._is_done:
+            self._round(runner)
+            if proves_early and self._has_design and not self._is_done:
+                self._grown().grow(clock.over, _NODES_BETWEEN_ROUNDS)
+        self._rescue()
+        self.go_on(runner)
         self.warnings += runner.warnings
 
     @property
@@ -160,20 +156,12 @@ class Schedule:
             self.warnings.append("The method's own selection was singular or broke a limit on cells, and was mended.")
 
     def _round(self, runner: Runner) -> None:
-        if self._exchange.rounds:
-            self._compile_if_due()
         self._report("exchanging")
-        self._exchange.round(runner, self._good_enough, 1 if self._clock.limit is None else self._settings.workers)
+        breadth = 1 if self._clock.limit is None else math.ceil(self._settings.threads / TASKS)
+        self._exchange.round(runner, self._good_enough, breadth)
         _log.debug(
             "exchange round %d at %.2f s: %.6g", self._exchange.rounds, self._clock.elapsed, self.incumbent.value
         )
-
-    def _compile_if_due(self) -> None:
-        """Before any worker needs the kernel, so that it is compiled once and they find it in the cache."""
-        if self._exchange.rounds == self._strategy.compiled_from:
-            with self._clock.paused():
-                self._report("compiling")
-                _load_kernel(True, lambda: self._clock.interrupted)
 
     def _report(self, phase: str) -> None:
         done = ANNEALING_SHARE + (1 - ANNEALING_SHARE) * min(self._exchange.rounds / self._strategy.rounds, 1)
@@ -228,12 +216,3 @@ class Schedule:
             names = [str(space.system.labels[row]) for row in space.problem.cell_costs]
             names += [limit.label for limit in (*space.problem.where, *space.problem.links.limits)]
             raise InfeasibleError(f"No values of the free cells, in any selection, meet {listed(names)}.", names)
-
-
-def _load_kernel(wanted: bool, stop: Stop = lambda: False) -> None:
-    if wanted and not stop():
-        from ssio_model.engine.exchange.tabu.compiled_walk import load
-        from ssio_model.numerics.compiling import abandoned_when
-
-        with abandoned_when(stop):
-            load()

@@ -4,7 +4,6 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 
 import numpy as np
 
@@ -159,11 +158,8 @@ def _space(problem: Problem, seed: int) -> tuple[Space, IdenticalRows]:
 
 
 def relaxed_context(space: Space, settings: Settings, clock: Clock, working_set: Atoms | None = None) -> Context:
-    with clock.paused():
-        has_continuous_cells = bool(space.cell_set.open[:, space.problem.free.continuous].any())
-        solvers = cell_solvers(settings.nlp_solver) if has_continuous_cells or settings.nlp_solver else None
-        if space.has_cells or space.problem.levels is not None:
-            import_module("scipy.optimize")  # for `sampled_weights`, while the clock is stopped
+    has_continuous_cells = bool(space.cell_set.open[:, space.problem.free.continuous].any())
+    solvers = cell_solvers(settings.nlp_solver)
     clock.report("relaxing", 0.0)
     hurried = clock.limit is not None and space.candidates.count > _LARGE_TABLE
     gap = _HURRIED_GAP if hurried else RELAXATION_GAP

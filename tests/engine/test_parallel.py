@@ -1,17 +1,17 @@
 """Workers change how long a solve takes, and never its result."""
 
 import os
-import subprocess
-import sys
+import threading
 from concurrent.futures import Executor, ThreadPoolExecutor
 
-import loky
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_info
 
 import ssio_model as ssio
+from ssio_model.engine.runtime.clock import Clock
+from ssio_model.engine.runtime.parallel import Runner
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +22,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def alone(model):
-    return model.solve().runs.index.tolist()
+    return model.solve(workers=1).runs.index.tolist()
 
 
 class Wrapping(Executor):
@@ -52,8 +52,31 @@ def test_the_seed_matters_on_this_model(model, alone):
     assert model.solve(seed=1).runs.index.tolist() != alone
 
 
-def test_worker_processes_give_the_same_design(model, alone):
-    assert model.solve(workers=2).runs.index.tolist() == alone
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"factors": dict.fromkeys("abcde", (-1, 1)), "formula": ".", "select": 11, "criterion": "A"},
+        {"factors": {name: {"between": [-1, 1]} for name in "abcd"}, "formula": "quad(a, b, c, d)", "select": 17},
+        {"factors": dict.fromkeys("abc", (-1, 0, 1)), "formula": ".", "blocks": {"day": {"count": 3, "size": 3}}},
+    ],
+)
+def test_any_number_of_threads_gives_the_same_design(keys):
+    model = ssio.Model(**keys)
+    alone = model.solve(workers=1).runs
+    assert all(model.solve(workers=count).runs.equals(alone) for count in (2, 5))
+
+
+def test_tasks_that_are_no_longer_wanted_are_told_to_stop():
+    def work(waits, stop):
+        while waits and not stop():
+            pass
+        return threading.current_thread()
+
+    results = Runner(Clock(), 2).run(work, [False] + 20 * [True])
+    worker = next(results)
+    results.close()
+    assert worker is not threading.current_thread()
+    assert not worker.is_alive()
 
 
 def test_threads_give_the_same_design_and_leave_blas_as_it_was(model, alone):
@@ -63,9 +86,9 @@ def test_threads_give_the_same_design_and_leave_blas_as_it_was(model, alone):
     assert threadpool_info() == before
 
 
-def test_a_broken_pool_loses_no_work_and_is_reported(model, alone, tmp_path):
-    with loky.ProcessPoolExecutor(1) as pool:
-        design = model.solve(executor=Wrapping(pool, dying_once(tmp_path / "died")))
+def test_a_broken_pool_loses_no_work_and_is_reported(model, alone):
+    with ThreadPoolExecutor(1) as pool:
+        design = model.solve(executor=Wrapping(pool, lambda _: lambda *_: 1 / 0))
     assert design.runs.index.tolist() == alone
     assert any("worker failed" in warning for warning in design.warnings)
 
@@ -82,13 +105,3 @@ def test_a_dask_cluster_gives_the_same_results_though_a_worker_dies(model, alone
     assert design.runs.index.tolist() == alone
     assert not design.warnings
     assert swept.table.value.tolist() == small.sweep("select", [4, 5, 6]).table.value.tolist()
-
-
-def test_workers_that_imported_pyomo_leave_no_warning_at_exit():
-    script = (
-        "import ssio_model as ssio\n"
-        "model = ssio.Model(factors={'x': {'between': [0, 1]}}, formula='x + I(x^2)', select=3)\n"
-        "model.sweep('select', [3, 4], workers=2)"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
-    assert (done.returncode, done.stderr) == (0, "")

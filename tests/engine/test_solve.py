@@ -106,22 +106,12 @@ def test_a_huge_value_in_a_row_that_cannot_be_afforded_does_no_harm():
     assert (design.runs.x.tolist(), design.status) == ([1, 2, 5], "optimal")
 
 
-def test_a_plain_table_imports_no_nonlinear_solver():
-    program = """
-import sys, numpy as np, ssio_model as ssio
-assert ssio.Model(np.random.default_rng(0).normal(size=(20, 3)), features=range(3), select=6).solve().bound > 0
-print(sorted({"pyomo", "scipy.optimize"} & set(sys.modules)))
+@pytest.mark.parametrize(("where", "imported"), [("[]", "[]"), ("'x + z <= 1'", "['pyomo']")])
+def test_only_a_constraint_on_free_cells_imports_pyomo(where, imported):
+    program = f"""
+import sys, ssio_model as ssio
+factors = dict.fromkeys("xz", dict(between=[0, 1]))
+assert ssio.Model(factors=factors, formula="x + z + I(x^2)", select=5, where={where}).solve().bound > 0
+print(sorted(set(sys.modules).intersection(["cvxpy", "pyomo"])))
 """
-    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[]\n"
-
-
-def test_a_default_solve_imports_pyomo_but_no_other_slow_library():
-    program = """
-import sys, numpy as np, ssio_model as ssio
-rows = np.random.default_rng(0).normal(size=(20, 3))
-rows[0, 0] = np.nan
-assert ssio.Model(rows, features=range(3), select=6).impute(0, -1, 1).solve().bound > 0
-print(sorted({"cvxpy", "numba", "pyomo"} & set(sys.modules)))
-"""
-    ran = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert ran.stdout.splitlines() == ["['pyomo']"]
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.strip() == imported

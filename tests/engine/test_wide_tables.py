@@ -11,9 +11,10 @@ import ssio_model as ssio
 from ssio_model.drivers.methods import certify
 from ssio_model.engine import context
 from ssio_model.engine.exchange import strategy
-from ssio_model.engine.exchange.wide import kernel, search, walker
+from ssio_model.engine.exchange.wide import search, walker
 from ssio_model.engine.relax.wide import relaxation
 from ssio_model.engine.rounding import greedy
+from ssio_model.kernels import wide as kernel
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
 from ssio_model.space.wide import rows as wide_rows

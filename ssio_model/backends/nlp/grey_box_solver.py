@@ -1,7 +1,4 @@
-"""The default solver of the m-subproblem: the bundled Ipopt, on an objective that NumPy computes.
-
-Where the cells have only bounds, L-BFGS-B goes first and leaves Ipopt little to do.
-"""
+"""The m-subproblem for the bundled Ipopt, on an objective that NumPy computes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,9 +8,8 @@ import numpy as np
 from pyomo import core as pyo
 from pyomo.contrib.pynumero.interfaces.external_grey_box import ExternalGreyBoxBlock, ExternalGreyBoxModel
 from pyomo.contrib.solver.common.results import SolutionStatus
-from scipy.optimize import Bounds, minimize
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Floats
 from ssio_model.backends.nlp.bundled_ipopt import AT_KINKS, BundledIpopt
 from ssio_model.backends.nlp.cell_model import CellModel
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
@@ -40,8 +36,6 @@ UNDER_CONSTRAINTS = _TOLERANCES | {
     "bound_frac": 1e-4,
 }
 _ROUGHLY = {"tol": 1e-4, "mu_init": 1e-5, "max_iter": 50}  # in about a third of the iterations
-# Tighter than Ipopt's tolerance, because an iteration here costs much less than one there.
-_LBFGSB = {"maxiter": 100, "ftol": 1e-13, "gtol": 1e-8}
 
 
 class GreyBox(ExternalGreyBoxModel):  # type: ignore[misc]
@@ -94,25 +88,10 @@ class BundledSolver:
             value, by_cell, _ = self._subproblem.objective(replace(step, cells=cells.from_unit(point)))
             return value, cells.unit_slopes(by_cell)
 
-        start = cells.to_unit(step.cells)
-        if not cells.constrained:
-            start = _by_lbfgsb(objective, start, cells.moving(step), step.stop)
-        cells.prepare(step, start)
+        cells.prepare(step, cells.to_unit(step.cells))
         self._grey_box.use(objective)
         ipopt = self._rough if step.is_rough else self._exact
         ipopt.config.stop = step.stop
         results = ipopt.solve(self._model)
         converged = results.solution_status == SolutionStatus.optimal
         return CellSolution(cells.from_unit(cells.point()), results.extra_info.iteration_count, converged)
-
-
-def _by_lbfgsb(objective: Objective, start: Floats, moving: Flags, stop: Callable[[], bool]) -> Floats:
-    """L-BFGS-B settles which cells lie on a bound in far fewer evaluations than an interior-point method."""
-
-    def check_time(_: Any) -> None:
-        if stop():
-            raise StopIteration
-
-    bounds = Bounds(np.where(moving, 0, start), np.where(moving, 1, start))
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=_LBFGSB, callback=check_time)
-    return np.asarray(found.x)

@@ -3,16 +3,15 @@
 from collections.abc import Callable
 
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolver
+from ssio_model.backends.nlp.default_solver import DefaultSolver
 
 CellSolvers = Callable[[CellProblem], CellSolver]
 
 
 def cell_solvers(name: str | None) -> CellSolvers:
-    """Imported here, so that only a problem with free cells pays for Pyomo."""
+    """Pyomo takes longer to import than a small solve, so only what needs it pays."""
     if name is None:
-        from ssio_model.backends.nlp.grey_box_solver import BundledSolver
-
-        return BundledSolver
+        return DefaultSolver
     from ssio_model.backends.nlp.named_solver import NamedSolver, solver_named
 
     solver_named(name)

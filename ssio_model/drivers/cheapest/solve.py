@@ -13,7 +13,7 @@ from ssio_model.drivers.cheapest.questions import TooManyRunsError
 from ssio_model.engine import solve as engine
 from ssio_model.engine.outcome import Certificate, Outcome, Spending
 from ssio_model.engine.runtime.clock import Clock
-from ssio_model.engine.runtime.parallel import Runner, workers
+from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.trial import Trial
 from ssio_model.problem import Problem
@@ -32,11 +32,11 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
     clock = Clock(settings.time_limit, settings.spent, settings.progress)
     with clock.catching_interrupts(), engine.numerics():
         check(problem)
-        with workers(settings.workers, settings.executor, clock) as runner:
-            try:
-                outcome = _Solve(problem, settings, clock, runner).outcome()
-            except TooManyRunsError as error:
-                raise _too_many_runs(problem, error, clock) from None
+        runner = Runner(clock, settings.threads, settings.executor)
+        try:
+            outcome = _Solve(problem, settings, clock, runner).outcome()
+        except TooManyRunsError as error:
+            raise _too_many_runs(problem, error, clock) from None
         return replace(outcome, warnings=(*outcome.warnings, *runner.warnings), seconds=clock.elapsed)
 
 

@@ -58,7 +58,7 @@ class LargeTable(Protocol):
 
 def solve(table: LargeTable, settings: Settings, clock: Clock) -> Outcome:
     """The selection's rows are those of `table.problem` as it is at the end. `clock` has run since the survey began."""
-    settings = replace(settings, workers=1, executor=None)
+    settings = replace(settings, executor=None)
     if table.is_whole:
         return methods.solve(table.problem, replace(settings, spent=clock.elapsed))
     with clock.catching_interrupts(), numerics():
@@ -186,10 +186,8 @@ class _Generation:
 
     def _solved(self, settings: Settings) -> Outcome:
         """By the engine. The selection's rows are positions in the table, which stay as the shortlist grows."""
-        began = self._clock.elapsed
         with _unproven():
             outcome = methods.solve(self._table.problem, settings)
-        self._clock.discount(self._clock.elapsed - began - outcome.seconds)
         return replace(outcome, selection=replace(outcome.selection, rows=self._table.rows[outcome.selection.rows]))
 
     def _on_shortlist(self, outcome: Outcome) -> Outcome:

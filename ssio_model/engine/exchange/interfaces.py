@@ -8,8 +8,7 @@ from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Plan
 
 TIE = 1e-9  # values whose relative difference is smaller agree
-_TASKS = 4  # in a round of fixed effort, however many workers there are
-_TASKS_PER_WORKER = 2  # in a round under a time limit: more keep the workers busier, and share the best design later
+TASKS = 4  # in a round, however many workers there are, unless a time limit leaves the effort open
 
 
 @dataclass(frozen=True)
@@ -18,13 +17,12 @@ class Turn:
 
     number: int
     runner: Runner
-    workers: int  # to make work for
+    breadth: int  # times the usual number of tasks
     good_enough: float  # a design of this value ends the search
-    is_compiled: bool  # for the tabu walks
 
     @property
     def tasks(self) -> int:
-        return max(_TASKS, _TASKS_PER_WORKER * self.workers)
+        return TASKS * self.breadth
 
 
 class Search(Protocol):
@@ -37,7 +35,7 @@ class Search(Protocol):
 
 
 class Cooler(Protocol):
-    """A compiled exchange that accepts worse moves, less often as it cools."""
+    """An exchange that accepts worse moves, less often as it cools."""
 
     @property
     def has_agreed(self) -> bool:
@@ -46,14 +44,11 @@ class Cooler(Protocol):
     def prepared(self, plan: Plan) -> Plan:
         """A plan that a chain can start from."""
 
-    def load(self, plan: Plan) -> None:
-        """Read the kernels from the disk cache, or compile them."""
-
     def settled(self, plan: Plan) -> Plan:
         """After changes that only gain. They also bring a singular design to full rank."""
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:
-        """Designs that are worth settling before any chain. They need no kernel."""
+        """Designs that are worth settling before any chain."""
 
-    def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
+    def round(self, turn: Turn, plan: Plan) -> Iterator[Plan]:
         """The best design of each chain."""

@@ -47,26 +47,19 @@ class Exchange:
             self._searches.append(TabuSearch(context, incumbent, self._polisher, self._builder, strategy))
 
     def start_cooling(self, good_enough: float) -> None:
-        """Try the known constructions. Unless one is good enough, load the compiled exchange, off the clock."""
+        """Try the known constructions. Unless one is good enough, settle them."""
         assert self._strategy.cooler is not None
         clock = self._context.clock
         incumbent = self._incumbent
         cooler = self._strategy.cooler(self._context)
-        start = cooler.prepared(incumbent.best)
+        cooler.prepared(incumbent.best)
         constructions = []
         for plan in cooler.constructions(incumbent.best):
             constructions.append(plan)
             incumbent.offer(plan)
             if incumbent.value <= good_enough:
                 return
-        with clock.paused():
-            from ssio_model.numerics.compiling import abandoned_when
-
-            with abandoned_when(lambda: clock.interrupted):
-                cooler.load(start)
-                self._polisher.cooler = cooler
-        if not self.is_cooling:
-            return
+        self._polisher.cooler = cooler
         self._searches.insert(0, _Chains(self._context, incumbent, self._polisher, cooler))
         for plan in constructions:
             if not clock.over() and incumbent.value > good_enough:
@@ -82,9 +75,9 @@ class Exchange:
         has_agreed = self.rounds >= _AGREEING_ROUNDS and all(last.has_agreed for last in self._searches[-1:])
         return has_agreed or self.rounds >= self._strategy.rounds or self._fruitless >= self._strategy.patience
 
-    def round(self, runner: Runner, good_enough: float, workers: int = 1) -> None:
+    def round(self, runner: Runner, good_enough: float, breadth: int = 1) -> None:
         """One fixed amount of work, so that a longer search passes through every design of a shorter one."""
-        turn = Turn(self.rounds, runner, workers, good_enough, self.rounds >= self._strategy.compiled_from)
+        turn = Turn(self.rounds, runner, breadth, good_enough)
         before = self._incumbent.value
         for search in self._searches:
             search.round(turn)
@@ -123,7 +116,7 @@ class _Chains:
         incumbent = self.incumbent
         before = incumbent.value
         plans = []
-        for plan in self.cooler.round(turn.number, incumbent.best, turn.runner, turn.workers):
+        for plan in self.cooler.round(turn, incumbent.best):
             plans.append(plan)
             incumbent.offer(plan)
             if incumbent.value <= turn.good_enough:

@@ -5,32 +5,32 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.cooling.block_search import BlockCooling
+from ssio_model.engine.exchange.cooling.search import Cooling
 from ssio_model.engine.exchange.extra_variables.switches import Switches
 from ssio_model.engine.exchange.interfaces import Cooler
-from ssio_model.engine.exchange.traits import FEW_EXPERIMENTS, MOST_SLOTS, WHOLE_POOL, Traits
+from ssio_model.engine.exchange.traits import MOST_SLOTS, WHOLE_POOL, Traits
+from ssio_model.engine.exchange.wide.search import WideCooling
 
 # Rounds without a time limit: more find better designs, in proportionally more time.
 _ROUNDS = 4
 _PRIOR_ROUNDS = 3  # where every score is taken in each scenario
 _AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
 _ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
-_PLAIN_SWITCH_ROUNDS = 2  # a small problem has few sets of sites, and the tree follows
 _FRUITLESS_ROUNDS = 2  # in a row, that end the search of a small factor space; one more if extras are redrawn
-_PLAIN_ROUNDS = 12  # a small problem that a time limit keeps going this long is worth compiling for too
 
 _MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
 _MOST_TABU_TERMS = 200  # in a wide table: up to here tabu search does better than cooling, if it sees every run
 _MOST_POOLED_TERMS = 300  # and past this it spends its time factorising
-_MOST_COOLED_RUNS = 20_000  # the compiled exchange visits every run in every pass
+_MOST_COOLED_RUNS = 20_000  # the cooling loop visits every run in every pass
 _MOST_SCENARIO_RUNS = 2000  # the same, where each run has regressors in every scenario
-_FEW_SCORED_ATOMS = 100  # with several regressors each: up to here NumPy is quick enough
 
 
 @dataclass(frozen=True)
 class Strategy:
     traits: Traits
     rounds: int  # without a time limit
-    cooler: Callable[[Context], Cooler] | None = None  # calling it imports numba
+    cooler: Callable[[Context], Cooler] | None = None
     pools: bool = True  # tabu search is worth its time
     switches: Switches | None = None  # those that a search of their own opens and closes
     redraws_extras: bool = False  # there are extra variables that no search moves
@@ -42,13 +42,6 @@ class Strategy:
         if not traits.is_factor_space or not traits.is_small_design or traits.space.problem.blocking:
             return math.inf
         return _FRUITLESS_ROUNDS + self.redraws_extras
-
-    @property
-    def compiled_from(self) -> float:
-        """The first round in which tabu search is compiled."""
-        if not self.pools or not self.traits.is_single:
-            return math.inf
-        return 0 if self.traits.is_large else _PLAIN_ROUNDS
 
 
 def strategy_for(traits: Traits) -> Strategy:
@@ -64,13 +57,13 @@ def _usual_rounds(traits: Traits) -> int:
 
 
 def _in_blocks(traits: Traits) -> Strategy | None:
-    """Only the compiled exchange moves runs between blocks, and it sets their number too."""
+    """Only the cooling loop moves runs between blocks, and it sets their number too."""
     blocking = traits.space.problem.blocking
     if blocking is None:
         return None
     if traits.space.system.extras > sum(level.counter is not None for level in blocking.levels):
-        return Strategy(traits, _ROUNDS_WITH_EXTRAS, _block_cooler, redraws_extras=True)
-    return Strategy(traits, _ROUNDS, _block_cooler, pools=False)
+        return Strategy(traits, _ROUNDS_WITH_EXTRAS, BlockCooling, redraws_extras=True)
+    return Strategy(traits, _ROUNDS, BlockCooling, pools=False)
 
 
 def _for_many_runs(traits: Traits) -> Strategy | None:
@@ -79,7 +72,7 @@ def _for_many_runs(traits: Traits) -> Strategy | None:
 
 
 def _for_solved_terms(traits: Traits) -> Strategy | None:
-    """The compiled exchange needs a formula."""
+    """The cooling loop needs a formula."""
     return Strategy(traits, _usual_rounds(traits)) if traits.space.problem.call else None
 
 
@@ -90,7 +83,7 @@ def _for_wide_table(traits: Traits) -> Strategy | None:
         return None
     # Its chains never break a budget, and tabu search gains by doing so for a few steps.
     pools = len(space.constraints.low) > 1 and terms <= _MOST_POOLED_TERMS
-    return Strategy(traits, 1 + pools, _wide_cooler, pools)
+    return Strategy(traits, 1 + pools, WideCooling, pools)
 
 
 def _over_scenarios(traits: Traits) -> Strategy | None:
@@ -99,18 +92,14 @@ def _over_scenarios(traits: Traits) -> Strategy | None:
     problem = space.problem
     if traits.is_single or space.candidates.group_size > 1 or len(space.linked_rows):
         return None
-    if problem.parameters:
-        is_worth_compiling = space.has_cells or traits.atoms > FEW_EXPERIMENTS
-    elif problem.unknown.names:  # where it takes the place of coordinate exchange in NumPy
-        is_worth_compiling = traits.needs_coordinates and space.has_cells and space.candidates.count <= WHOLE_POOL
-    else:
-        is_worth_compiling = traits.atoms > _FEW_SCORED_ATOMS
-    if not is_worth_compiling or traits.runs > _MOST_SCENARIO_RUNS:
+    # Each row of a table has draws of its own for its unknown cells, and the loop holds them all.
+    suits_unknown = traits.needs_coordinates and space.has_cells and space.candidates.count <= WHOLE_POOL
+    if (problem.unknown.names and not suits_unknown) or traits.runs > _MOST_SCENARIO_RUNS:
         return None
     # Tabu search has no closed form here. It is kept for what single moves can't do.
     has_equalities = (space.constraints.low == space.constraints.high)[1:].any()
     rounds = _PRIOR_ROUNDS if problem.parameters else _usual_rounds(traits)
-    return Strategy(traits, rounds, _cell_cooler, pools=bool(space.system.extras or has_equalities))
+    return Strategy(traits, rounds, Cooling, pools=bool(space.system.extras or has_equalities))
 
 
 def _over_cells(traits: Traits) -> Strategy | None:
@@ -121,8 +110,8 @@ def _over_cells(traits: Traits) -> Strategy | None:
         return None
     is_plain_grid = space.problem.fills_a_grid and space.constraints.limit_only_size
     if not space.system.extras and (traits.is_factor_space or is_plain_grid):
-        return Strategy(traits, _ROUNDS, _cell_cooler, pools=False)
-    return Strategy(traits, _usual_rounds(traits), _cell_cooler)
+        return Strategy(traits, _ROUNDS, Cooling, pools=False)
+    return Strategy(traits, _usual_rounds(traits), Cooling)
 
 
 def _with_extras(strategy: Strategy) -> Strategy:
@@ -134,23 +123,5 @@ def _with_extras(strategy: Strategy) -> Strategy:
     has_others = bool(space.system.extras > switches.gating.sum())
     rounds = strategy.rounds
     if not has_others and not space.problem.cell_costs and not len(space.linked_rows):
-        rounds = _ROUNDS if traits.is_large or space.has_cells else _PLAIN_SWITCH_ROUNDS
+        rounds = _ROUNDS
     return replace(strategy, rounds=rounds, switches=switches, redraws_extras=has_others)
-
-
-def _cell_cooler(context: Context) -> Cooler:
-    with context.clock.paused():
-        from ssio_model.engine.exchange.cooling.search import Cooling
-    return Cooling(context)
-
-
-def _block_cooler(context: Context) -> Cooler:
-    with context.clock.paused():
-        from ssio_model.engine.exchange.cooling.block_search import BlockCooling
-    return BlockCooling(context)
-
-
-def _wide_cooler(context: Context) -> Cooler:
-    with context.clock.paused():
-        from ssio_model.engine.exchange.wide.search import WideCooling
-    return WideCooling(context)

@@ -20,12 +20,6 @@ _POOLED_CURVED_CELLS = 2
 _POOLED_STRAIGHT_CELLS = 10
 _FREE_REPEATS = 10  # a row that may be run this often is as good as unlimited
 
-# Runs x atoms up to which NumPy is quick enough, so that a first answer needs no compiling.
-_PLAIN_WORK = 4200
-_SCORED_COST = 4  # what a step with no closed form counts for in that work
-FEW_EXPERIMENTS = 40  # with no more experiments and runs than these, compiling never pays at once
-_FEW_SLOTS = 25
-
 
 @dataclass(frozen=True)
 class Traits:
@@ -58,13 +52,6 @@ class Traits:
     def has_closed_form(self) -> bool:
         """Whether a swap is scored by a rank-two update."""
         return self.is_single and self.space.objective.criterion.swap_form is not None
-
-    @property
-    def is_large(self) -> bool:
-        """Whether compiling the tabu search pays from its first round."""
-        plain_work = _PLAIN_WORK / (1 if self.has_closed_form else _SCORED_COST)
-        has_many = len(self._usable) > FEW_EXPERIMENTS or self.slots > _FEW_SLOTS
-        return has_many and self.slots * min(self.atoms, POOL) > plain_work
 
     @property
     def is_awkward(self) -> bool:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.expansion import Expansion
@@ -219,8 +220,6 @@ class SampledWeights:
         return weights, expansion, expansion.prices(regressors) - penalties.multipliers[1:] @ costs[1:]
 
     def _descended(self, loss: Callable[[Floats], tuple[float, Floats]], roots: Floats, steps: int) -> Floats:
-        from scipy.optimize import minimize  # slow to import, and a plain table never needs it
-
         def check(_: Floats) -> None:
             if self._stop():
                 raise StopIteration

@@ -51,7 +51,7 @@ class Clock:
 
     @property
     def _grace_left(self) -> float:
-        """What remains of the moment after Ctrl-C. It is the user's wait, so no pause lengthens it."""
+        """What remains of the moment after Ctrl-C."""
         if not self.interrupted:
             return math.inf
         return max(self._interrupted_at + _AFTER_INTERRUPT - time.perf_counter(), 0.0)
@@ -63,10 +63,6 @@ class Clock:
     def end_search(self) -> None:
         """Give up what is left of a time limit, where that is too little for another step."""
         self._reserve = math.inf
-
-    def discount(self, seconds: float) -> None:
-        """For a driver: a solve that it made was paused for this long."""
-        self._start += seconds
 
     def share(self, fraction: float) -> Stop:
         """A check that turns true once this fraction of the time now left is used."""
@@ -100,15 +96,6 @@ class Clock:
         """For a driver: from now on these are shown, in place of the figures of the solves that it makes."""
         self._shown = value, bound
         self.report(phase, None)
-
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """For imports and compiling, which are start-up and not solving."""
-        before = time.perf_counter()
-        try:
-            yield
-        finally:
-            self._start += time.perf_counter() - before
 
     @contextmanager
     def catching_interrupts(self) -> Iterator[None]:

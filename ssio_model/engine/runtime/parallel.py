@@ -1,42 +1,86 @@
-"""Running independent tasks here, in worker processes, or on the caller's executor, with the same results."""
+"""Running independent tasks here, on threads, or on the caller's executor, with the same results."""
 
+import contextvars
+import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future
-from contextlib import contextmanager
+from collections import deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
+from itertools import islice
 from typing import Any, TypeVar
 
 from ssio_model.engine.runtime.clock import Clock, Stop
-from ssio_model.engine.runtime.worker_processes import WorkerProcesses
 from ssio_model.numerics.blas import one_blas_thread
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _POLL = 0.002  # seconds between looks at a task: idle time after it ends, against the cost of looking
+_AHEAD = 4  # tasks for each thread that may be begun before their turn: busy threads against results held in memory
 
 
 class Runner:
-    def __init__(self, executor: Executor | None, clock: Clock, cancels: bool = True) -> None:
-        """Unwanted tasks are cancelled, if `cancels`."""
-        self._executor = executor
-        self._cancels = cancels
-        self._clock = clock
-        self.warnings: list[str] = []
+    """The kernels release the GIL, so threads share them well. The caller's executor is used as it is."""
 
-    @property
-    def is_parallel(self) -> bool:
-        return self._executor is not None
+    def __init__(self, clock: Clock, threads: int = 1, executor: Executor | None = None) -> None:
+        self._clock = clock
+        self._threads = threads
+        self._executor = executor
+        self.warnings: list[str] = []
 
     def run(
         self,
-        remote: Callable[[_Task], _Result],
-        local: Callable[[_Task], _Result],
+        work: Callable[[_Task, Stop], _Result],
         tasks: Sequence[_Task],
+        *,
         stop: Stop | None = None,
-    ) -> Iterator[_Result]:
-        """Results in the tasks' order, up to the first that time ran out on. A lost task is run again here."""
+        holds_gil: bool = False,
+        is_bulky: bool = False,
+    ) -> Generator[_Result, None, None]:
+        """Results in the tasks' order, up to the first that time ran out before. Closing this ends the others.
+
+        Work that `holds_gil` gains nothing from threads, and a task that `is_bulky` costs too much to send away.
+        """
         stop = stop or self._clock.over
-        futures = [self._submit(remote, task) for task in tasks]
+        # Python starts no pool of threads once the main script has ended.
+        has_threads = self._threads > 1 and threading.main_thread().is_alive()
+        if self._executor is not None and not is_bulky:
+            yield from self._on_executor(self._executor, work, tasks, stop)
+        elif has_threads and len(tasks) > 1 and not holds_gil:
+            yield from self._on_threads(work, tasks, stop)
+        else:
+            for task in tasks:
+                if stop():
+                    return
+                yield work(task, stop)
+
+    def _on_threads(
+        self, work: Callable[[_Task, Stop], _Result], tasks: Sequence[_Task], stop: Stop
+    ) -> Iterator[_Result]:
+        unwanted = threading.Event()
+
+        def attempt(task: _Task) -> list[_Result]:
+            return [] if stop() else [work(task, lambda: unwanted.is_set() or stop())]
+
+        threads = ThreadPoolExecutor(self._threads)
+        # The context carries NumPy's settings for floating-point errors.
+        futures = (threads.submit(contextvars.copy_context().run, attempt, task) for task in tasks)
+        try:
+            waiting = deque(islice(futures, _AHEAD * self._threads))
+            while waiting:
+                all_ended([waiting[0]], lambda: False)
+                if not (result := waiting.popleft().result()):
+                    return
+                waiting.extend(islice(futures, 1))
+                yield result[0]
+        finally:
+            unwanted.set()
+            threads.shutdown(cancel_futures=True)
+
+    def _on_executor(
+        self, executor: Executor, work: Callable[[_Task, Stop], _Result], tasks: Sequence[_Task], stop: Stop
+    ) -> Iterator[_Result]:
+        """A lost task is run again here."""
+        futures = [self._submit(executor, work, task) for task in tasks]
         try:
             for place, task in enumerate(tasks):
                 future = futures[place]
@@ -46,17 +90,16 @@ class Runner:
                 elif stop():
                     return
                 else:
-                    yield local(task)
+                    yield work(task, stop)
         finally:
-            if self._cancels:
-                for future in filter(None, futures):
-                    future.cancel()
+            for future in filter(None, futures):
+                future.cancel()
 
-    def _submit(self, function: Callable[[_Task], _Result], task: _Task) -> "Future[_Result] | None":
-        if self._executor is None:
-            return None
+    def _submit(
+        self, executor: Executor, work: Callable[[_Task, Stop], _Result], task: _Task
+    ) -> "Future[_Result] | None":
         try:
-            return self._executor.submit(_on_one_thread, function, task)
+            return executor.submit(_to_the_end, work, task)
         except Exception as error:  # each kind of executor has its own errors for being broken or shut down
             self._note(error)
             return None
@@ -72,44 +115,19 @@ class Runner:
             self.warnings.append(f"A worker failed ({type(error).__name__}), so its work was done in this process.")
 
 
-def _nothing() -> None:
-    """Workers load what they need as they go."""
-
-
-@contextmanager
-def workers(
-    count: int, given: Executor | None, clock: Clock, prepare: Callable[[], None] = _nothing
-) -> Iterator[Runner]:
-    """The caller's executor is used as it is and left running. `prepare` runs in each new worker, off the clock."""
-    if given is not None or count == 1 or clock.interrupted:
-        yield Runner(given, clock)
-        return
-    processes = WorkerProcesses()
-    try:
-        with clock.paused():
-            try:
-                all_ended(processes.start(count, prepare), lambda: clock.interrupted)
-                # They are killed instead, which loky fails to do once a queued task has been cancelled.
-                runner = Runner(processes.executor, clock, cancels=False)
-            except (AssertionError, RuntimeError, OSError) as error:
-                # In a daemon such as a Pool's worker, after the main script has ended, or at the system's limits.
-                runner = Runner(None, clock)
-                runner.warnings.append(f"Workers could not be started ({error}), so this process did their work.")
-        yield runner
-    finally:
-        with clock.paused():
-            processes.end()
-
-
 def all_ended(futures: Sequence["Future[Any]"], stop: Callable[[], bool]) -> bool:
-    """Whether all ended before `stop`. A blocking wait would miss the clock and, on Windows, Ctrl-C."""
-    while not all(future.done() for future in futures):
-        if stop():
-            return False
-        time.sleep(_POLL)
+    """Whether all ended before `stop`. An endless wait would miss the clock and, on Windows, Ctrl-C."""
+    for future in futures:
+        while not future.done():
+            if stop():
+                return False
+            if isinstance(future, Future):
+                wait([future], _POLL)
+            else:  # Dask's own
+                time.sleep(_POLL)
     return True
 
 
-def _on_one_thread(function: Callable[[_Task], _Result], task: _Task) -> _Result:
+def _to_the_end(work: Callable[[_Task, Stop], _Result], task: _Task) -> _Result:
     with one_blas_thread():
-        return function(task)
+        return work(task, lambda: False)

@@ -78,14 +78,13 @@ class Passes:
         return int(np.clip(_CHUNK_CELLS // max(len(columns), self.terms), *_CHUNK_ROWS))
 
     def _over(
-        self, partitions: Sequence[Partition], work: Callable[[Stop, Partition], _Summary | None], stop: Stop
+        self, partitions: Sequence[Partition], work: Callable[..., _Summary | None], stop: Stop
     ) -> _Summary | None:
-        remote = partial(work, _never)
         on_cluster = [each for each in partitions if isinstance(each, FramePartition)] if self._client else []
         if on_cluster:
-            results = self._where_the_data_is(remote, on_cluster, stop)
+            results = self._where_the_data_is(partial(work, stop=_never), on_cluster, stop)
         else:
-            results = self._runner.run(remote, partial(work, stop), partitions, stop)
+            results = self._runner.run(work, partitions, stop=stop)
         summary = None
         missing = len(partitions)
         self._merging_seconds = 0.0
@@ -113,7 +112,7 @@ class Passes:
 
 
 def _summarise(
-    task: Callable[[Any], _Summary], size: int, wanted: Ints | None, stop: Stop, partition: Partition
+    task: Callable[[Any], _Summary], size: int, wanted: Ints | None, partition: Partition, stop: Stop
 ) -> _Summary | None:
     last = partition.rows[-1] if wanted is None else _within(wanted, partition.rows)[-1]
     summary = None

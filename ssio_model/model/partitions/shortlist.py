@@ -19,7 +19,7 @@ from ssio_model.drivers.partitions.bounds import relaxation
 from ssio_model.drivers.partitions.pricing import Offer, Quote, RowPricer
 from ssio_model.drivers.partitions.ranking import Ranking, batch_size
 from ssio_model.engine.runtime.clock import Clock, Stop
-from ssio_model.engine.runtime.parallel import workers
+from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.solve import numerics
 from ssio_model.model.inputs.sources import Sources
@@ -124,7 +124,6 @@ def surveyed(
     settings: Settings,
     clock: Clock,
 ) -> Iterator[Shortlist]:
-    """Any worker processes last as long as this does."""
     require_supported(spec, own, settings)
     sources = open_others(spec.model_copy(update={"experiments": None}))
     table: PartitionedTable
@@ -137,12 +136,8 @@ def surveyed(
     if not table.layout.total or not table.columns:
         raise ModelError(f"There are no rows in {table.layout.source}.")
     sources = replace(sources, inputs=(*sources.inputs, *table.files))
-    with workers(1 if client else settings.workers, settings.executor, clock, _load) as runner:
-        yield Shortlist(spec, sources, Passes(table, runner, client), runner.warnings)
-
-
-def _load() -> None:
-    """A worker imports this module to call it, and so all that the passes need."""
+    runner = Runner(clock, settings.threads, settings.executor)
+    yield Shortlist(spec, sources, Passes(table, runner, client), runner.warnings)
 
 
 @dataclass(frozen=True)

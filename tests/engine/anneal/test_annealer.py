@@ -3,10 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import OptimizeResult, minimize
 from scipy.special import expit, xlogy
 
 import ssio_model as ssio
 from ssio_model.backends.nlp import bundled_ipopt as ipopt
+from ssio_model.backends.nlp import default_solver
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
 from ssio_model.engine.anneal.annealer import Annealer
 from ssio_model.engine.context import Context
@@ -61,6 +63,9 @@ def test_multipliers_cope_with_redundant_slack_and_negative_budgets():
 def test_ipopt_runs_at_every_temperature_on_a_model_that_is_built_once(monkeypatch, capfd):
     solved, run = [], ipopt._Translation.run
     monkeypatch.setattr(ipopt._Translation, "run", lambda self: solved.append(self) or run(self))
+    # L-BFGS-B is made to report that it has always left something to do.
+    monkeypatch.setattr(default_solver, "_FLAT", -1)
+    monkeypatch.setattr(default_solver, "minimize", lambda *a, **k: OptimizeResult(minimize(*a, **k), success=False))
     history = budgeted()[1].solve(method="anneal").history
     assert len(history) >= 8
     assert solved.count(solved[0]) >= len(history)

@@ -1,4 +1,4 @@
-"""The compiled exchange, against designs scored from scratch and against known optima."""
+"""The cooling loop, against designs scored from scratch and against known optima."""
 
 import itertools
 from concurrent.futures import ThreadPoolExecutor
@@ -9,7 +9,6 @@ import pytest
 
 import ssio_model as ssio
 from ssio_model.engine.exchange.cooling.constructions import constructed
-from ssio_model.engine.exchange.cooling.kernels import passes
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.search import Cooling
 from ssio_model.engine.exchange.cooling.walker import Runs, Walker
@@ -31,7 +30,7 @@ SPACES = {
         "where": "a + b + c + d == 1",
         "formula": "0 + a + b + c + d + a:b",
     },
-    "ill conditioned": {"factors": {"a": {"between": [100, 104]}, "b": CUBE}, "formula": "a + I(a^2) + b"},
+    "ill conditioned": {"factors": {"a": {"between": [10, 14]}, "b": CUBE}, "formula": "a + log(a) + sqrt(a) + b"},
 }
 
 
@@ -47,12 +46,22 @@ def test_updates_follow_the_true_criterion_through_thousands_of_moves(name, crit
     experiments = rng.integers(space.candidates.count, size=14)
     walker = Walker(layout, Runs(experiments, space.cell_set.random(experiments, rng), np.zeros(1)), rng)
     walker.advance(np.full(5, 0.02), 0.5, False)
-    before, scores, design = walker.accepted, walker._scores, walker._design
-    passes.cool(*walker._state, scores, walker._record, layout.moves, np.full(200, 0.02), 0.5)
+    before, design = walker.accepted, walker._design
+    walker._loop.advance(np.full(200, 0.02), 0, 200 * 14, 0.5, 0.5)
     cells = design.registers[:, : len(problem.free.names)]
     plan = space.plan(Atoms(design.experiments, cells[:, None].copy()), np.zeros(0))
     assert walker.accepted - before > 300
-    assert plan.value == pytest.approx(walker.value * scores.value[0], rel=1e-6)
+    assert plan.value == pytest.approx(walker.value * walker._loop.relative_value(), rel=1e-6)
+
+
+def test_a_stop_reaches_inside_a_pass(monkeypatch):
+    monkeypatch.setattr("ssio_model.engine.exchange.cooling.walker._WORK_BETWEEN_CHECKS", 1e4)
+    problem = ssio.Model(**SPACES["a listed grid"], select=1000)._compile().problem
+    space, rng = Space(problem, finite_system(problem)), np.random.default_rng(0)
+    start = Runs(rng.integers(space.candidates.count, size=1000), np.zeros((1000, 0)), np.zeros(1))
+    walker = Walker(Layout.of(space, GridIndex.of(space.candidates)), start, rng, stop=lambda: True)
+    walker.advance(np.ones(5), 0, False)
+    assert 0 < walker.tried < 1000
 
 
 @pytest.mark.parametrize(("factors", "runs"), [(23, 24), (27, 28), (40, 44)])
@@ -102,7 +111,7 @@ def test_centre_runs_leave_a_screen_orthogonal():
     assert settings.T @ settings == pytest.approx(20 * np.eye(19))
 
 
-def test_a_screen_that_a_construction_solves_loads_no_kernel(monkeypatch):
+def test_a_screen_that_a_construction_solves_is_not_cooled(monkeypatch):
     monkeypatch.setattr(Walker, "advance", lambda *_: pytest.fail("a kernel was called"))
     design = ssio.Model(factors={f"x{j}": CUBE for j in range(19)}, formula=".", criterion="D", select=20).solve()
     assert design.value == pytest.approx(1 / 20)

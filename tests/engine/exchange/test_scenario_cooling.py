@@ -3,8 +3,7 @@ import pytest
 
 import ssio_model as ssio
 from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
-from ssio_model.engine.exchange.cooling.scenario_walker import ScenarioWalker
-from ssio_model.engine.exchange.cooling.walker import Runs
+from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.grid_index import GridIndex
 from ssio_model.space.sizes import finite_system
@@ -15,6 +14,7 @@ PRIOR = {"x": {"between": [-1, 1]}, "z": {"between": [0.5, 1]}}
 LINEAR = {"factors": SQUARE, "formula": "x + z", "family": "binomial", "parameters": PRIOR}
 MODELS = {
     "geometric mean": LINEAR | {"criterion": "D"},
+    "a subset": LINEAR | {"criterion": {"D": ["x", "z"]}},
     "worst case": LINEAR | {"criterion": "D", "risk": "worst_case", "link": "probit"},
     "prediction": LINEAR | {"criterion": "I", "link": "cloglog", "completed": {"x": [1], "z": [0]}},
     "two responses": {
@@ -44,10 +44,10 @@ def test_the_kernel_keeps_the_value_that_the_space_gives(name):
     rng = np.random.default_rng(0)
     experiments = np.arange(6) % space.candidates.count
     start = Runs(experiments, space.cell_set.random(experiments, rng), np.zeros(1))
-    walker = ScenarioWalker(ScenarioLayout.over(space, GridIndex.of(space.candidates)), start, rng)
+    walker = Walker(ScenarioLayout.over(space, GridIndex.of(space.candidates)), start, rng)
     assert walker.value == pytest.approx(space.objective.value(Atoms(experiments, start.cells[:, None])))
-    walker._passes(np.full(3, 0.05), 0.5)
+    walker._loop.advance(np.full(3, 0.05), 0, 18, 2.0, 0.5)
     design = walker._design
     runs = Atoms(design.experiments, design.registers[:, None, : start.cells.shape[1]])
     assert walker.accepted > 5
-    assert walker.value * walker._relative_value == pytest.approx(space.objective.value(runs), rel=1e-6)
+    assert walker.value * walker._loop.relative_value() == pytest.approx(space.objective.value(runs), rel=1e-6)

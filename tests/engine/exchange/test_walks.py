@@ -1,4 +1,4 @@
-"""The tabu walks against each other, and against enumeration."""
+"""The tabu walk against a plain one in NumPy, and against enumeration."""
 
 import itertools
 
@@ -12,7 +12,6 @@ from ssio_model.criteria.risk import MEAN
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.engine.exchange.tabu import restarts
-from ssio_model.engine.exchange.tabu.compiled_walk import CompiledWalk
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.exchange.tabu.walk import Tenure, Walk
 
@@ -44,8 +43,40 @@ def made_up_pool(criterion, budgets, experiments, atoms_each=1, seed=1):
     )
 
 
-def both_walks(pool, slots):
-    return [walk(pool, slots, Tenure(6, 2), np.random.default_rng(2)) for walk in (Walk, CompiledWalk)]
+def walk_from(pool, slots):
+    return Walk(pool, slots, Tenure(6, 2), np.random.default_rng(2))
+
+
+def plain_walk(pool, slots, steps, change):
+    """Every swap is scored from scratch, by `change` of the information before and after it."""
+    slots, x = list(slots), pool.regressors[0, :, 0]
+    barred, kept = np.full((2, len(x)), -1)
+    penalties = np.full(len(pool.low), 0.5 / len(slots))
+    for step, (out_for, kept_for) in enumerate(np.random.default_rng(2).integers([[3], [0]], [[7], [3]], (2, steps)).T):
+        totals = pool.costs[:, slots].sum(axis=1)
+        scores = {}
+        for slot, atom in itertools.product(range(len(slots)), np.flatnonzero(barred < step)):
+            after = [*slots[:slot], atom, *slots[slot + 1 :]]
+            counts = np.bincount(pool.owner[after], minlength=len(pool.least))
+            if (
+                atom != slots[slot]
+                and kept[slots[slot]] < step
+                and ((pool.least <= counts) & (counts <= pool.most)).all()
+            ):
+                moved = totals + pool.costs[:, atom] - pool.costs[:, slots[slot]]
+                penalty = penalties @ np.abs(moved - np.clip(moved, LOW, HIGH))
+                scores[slot, atom] = change(x[slots].T @ x[slots], x[after].T @ x[after]) + penalty
+        slot, atom = min(scores, key=scores.get)
+        barred[slots[slot]], kept[atom], slots[slot] = step + out_for, step + kept_for, atom
+        totals = pool.costs[:, slots].sum(axis=1)
+        penalties = np.maximum(penalties * np.where((totals >= LOW) & (totals <= HIGH), 0.9, 1.2), 1e-3 / len(slots))
+    return slots
+
+
+CHANGES = {
+    Trace: lambda before, after: np.trace(np.linalg.inv(after)) / np.trace(np.linalg.inv(before)),
+    Determinant: lambda before, after: np.linalg.det(before) / np.linalg.det(after) / TERMS,
+}
 
 
 def enumerated_optimum(pool, runs, letter, region=None):
@@ -55,43 +86,26 @@ def enumerated_optimum(pool, runs, letter, region=None):
     return values_of(rows.mT @ rows, letter, region).min()
 
 
-@pytest.mark.parametrize(("kind", "budgets"), [(Trace, 0), (Trace, 2), (Determinant, 0)])
-def test_the_compiled_walk_makes_the_swaps_of_the_plain_one(kind, budgets):
+@pytest.mark.parametrize("budgets", [0, 2])
+@pytest.mark.parametrize("kind", CHANGES)
+def test_the_kernel_makes_the_swaps_of_a_plain_walk(kind, budgets):
     pool = made_up_pool(kind(EYE), budgets, 30, atoms_each=2)
-    plain, compiled = both_walks(pool, np.arange(0, 18, 2))
-    compiled.advance(25)
-    plain.advance(25)
-    assert sorted(compiled.slots) == sorted(plain.slots)
-    assert compiled.found
-    for value, slots in compiled.found.values():
+    walk = walk_from(pool, np.arange(0, 18, 2))
+    walk.advance(25)
+    assert sorted(walk.slots) == sorted(plain_walk(pool, np.arange(0, 18, 2), 25, CHANGES[kind]))
+    assert len({tuple(sorted(pool.owner[slots])) for _, slots in walk.found.values()}) == len(walk.found) > 1
+    for value, slots in walk.found.values():
         assert value == pytest.approx(pool.values(slots), rel=1e-9)
-
-
-def test_for_d_with_budgets_the_walks_differ_only_in_the_form_of_the_gain(monkeypatch):
-    """The kernel weighs (det ratio - 1) / p against the penalty, and the plain walk det ratio^(1 / p) - 1."""
-
-    def first_order(criterion, current, leaving, entering, handicap, risk):
-        gone = (leaving.mT @ leaving)[0]
-        come = (entering.mT @ entering)[0]
-        ratio = np.linalg.det(current) / np.linalg.det(current - gone[:, None] + come)
-        return 1.0, np.where(ratio > 0, 1 + (ratio - 1) / TERMS, np.inf)
-
-    monkeypatch.setattr("ssio_model.engine.exchange.tabu.walk.swap_values", first_order)
-    plain, compiled = both_walks(made_up_pool(Determinant(EYE), 2, 30, atoms_each=2), np.arange(0, 18, 2))
-    plain.advance(40)
-    compiled.advance(40)
-    assert sorted(compiled.slots) == sorted(plain.slots)
-    assert compiled.penalties == pytest.approx(plain.penalties)
 
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize(("kind", "letter"), [(Trace, "A"), (Determinant, "D")])
-def test_both_walks_reach_the_enumerated_optimum_under_budgets(kind, letter, seed):
+def test_a_walk_reaches_the_enumerated_optimum_under_budgets(kind, letter, seed):
     pool = made_up_pool(kind(EYE), 2, 20, seed=seed)
     best = enumerated_optimum(pool, 7, letter)
-    for walk in both_walks(pool, np.arange(7)):
-        walk.advance(400)
-        assert walk.best == pytest.approx(best, rel=1e-9)
+    walk = walk_from(pool, np.arange(7))
+    walk.advance(400)
+    assert walk.best == pytest.approx(best, rel=1e-9)
 
 
 @pytest.mark.parametrize("budgets", [0, 2])
@@ -100,13 +114,9 @@ def test_walks_on_stand_ins_reach_the_enumerated_optimum(letter, budgets, monkey
     region = np.random.default_rng(3).normal(size=(12, TERMS))
     criterion = LargestEigenvalue(EYE) if letter == "E" else LargestVariance(region.T)
     pool = made_up_pool(criterion, budgets, 22)
-    finds = []
-    advance = CompiledWalk.advance
-    monkeypatch.setattr(CompiledWalk, "advance", lambda walk, steps: finds.append(walk.found) or advance(walk, steps))
     monkeypatch.setattr(restarts, "_STAND_IN_SHARE", 1.0)
-    task = restarts.Task(pool, np.arange(7), steps=8000, patience=200, compiled=True, redraw=0.0, seed=(0,))
-    found = restarts.explore(task)
-    assert any(finds)  # the compiled walk can run only on a stand-in
+    task = restarts.Task(pool, np.arange(7), steps=8000, patience=200, redraw=0.0, seed=(0,))
+    found = restarts.explore(task, lambda: False)
     assert found[0][0] == pytest.approx(enumerated_optimum(pool, 7, letter, region))
     rows = pool.regressors[0, :, 0][np.array([design for _, design in found])]
     assert [value for value, _ in found] == pytest.approx(values_of(rows.mT @ rows, letter, region))

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.engine.exchange.cooling.kernels import arrays
-from ssio_model.engine.exchange.cooling.kernels.program import flattened
 from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.program import flattened
 from ssio_model.expressions.tree import apply, name, number
+from ssio_model.kernels.cooling import arrays
 from ssio_model.problem.blocking import FIXED, BlockLevel
 from ssio_model.space.blocks.blocked_information import BlockedInformation
 from ssio_model.space.grid_index import GridIndex

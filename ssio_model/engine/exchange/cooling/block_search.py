@@ -1,4 +1,4 @@
-"""The compiled exchange on designs in blocks. A chain keeps the number of blocks, so this opens and closes them."""
+"""Cooling designs in blocks. A chain keeps the number of blocks, so this opens and closes them."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from ssio_model.engine.exchange.cooling.block_layout import block_layout
 from ssio_model.engine.exchange.cooling.chains import follow
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.search import QUICK, Cooling
-from ssio_model.engine.runtime.parallel import Runner
+from ssio_model.engine.exchange.interfaces import Turn
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.blocks.structures import even_labels
 
@@ -52,13 +52,14 @@ class BlockCooling(Cooling):
         """The known arrays know nothing of blocks."""
         return iter(())
 
-    def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
+    def round(self, turn: Turn, plan: Plan) -> Iterator[Plan]:
+        number = turn.number
         plan = self._noted(self.prepared(plan))
         yield from map(self._noted, self._scout(plan))
         ranked = self._ranked()
         rivals = [one for one in ranked if one.value <= ranked[0].value * (1 + _RIVALS)]
-        turn = 1 + number // 2 % (len(rivals) - 1) if len(rivals) > 1 and number % 2 == 0 and number else 0
-        yield from map(self._noted, super().round(number, rivals[turn], runner, workers))
+        place = 1 + number // 2 % (len(rivals) - 1) if len(rivals) > 1 and number % 2 == 0 and number else 0
+        yield from map(self._noted, super().round(turn, rivals[place]))
 
     def _scout(self, plan: Plan) -> Iterator[Plan]:
         """Climb through the counts, with a short chain on each that is next to the best so far."""

@@ -1,4 +1,4 @@
-"""One task of the compiled exchange: heat a design, cool it slowly, and settle it. It depends only on its arguments.
+"""One task of the cooling loop: heat a design, cool it slowly, and settle it. It depends only on its arguments.
 
 The best designs are highly regular, and a walk finds them as a liquid finds its crystal: within a narrow range of
 temperatures, given time. That range is where a few moves in a hundred are accepted, so a short pilot looks for it.
@@ -12,7 +12,6 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.exchange.cooling.layout import Layout
-from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
 from ssio_model.engine.exchange.cooling.walker import Runs, Walker
 from ssio_model.engine.runtime.clock import Stop
 
@@ -36,7 +35,9 @@ _DESCENT_WORK = 1e7
 _DESCENTS = 8
 _GAIN = 5e-5
 _HOPELESS = 3e-3  # further descents won't make up this much
-_WORK_BETWEEN_CHECKS = 2e7  # nominal nanoseconds between looks at the clock, each of which also renews the matrices
+_WORK_BETWEEN_RENEWALS = 2e7  # nominal nanoseconds after which the matrices are made again
+_LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the rest is for the polish
+_LEAST_SECONDS = 1e-3
 _STAND_INS = 25  # in a chain, for a criterion with no closed form, so that they keep up with the design
 
 
@@ -56,7 +57,7 @@ class Chain:
     seed: tuple[int, ...]
     melts: bool = True  # if not, a good start keeps its pattern and loses only its flaws
     to_beat: float = math.inf
-    seconds: float = math.inf  # if the passes would take longer, it cools faster
+    deadline: float = math.inf  # by `time.time`, which workers share. If the passes would miss it, it cools faster
 
 
 def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> Heat:
@@ -65,7 +66,7 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
         return Heat(_USUAL[0] * unit, _USUAL[1] * unit)
     # Small steps are accepted at any temperature, so the pilot takes none.
     on_grid = layout.cells._replace(freedom=np.minimum(layout.cells.freedom, 0))
-    walker = walker_for(replace(layout, cells=on_grid), start, rng)
+    walker = Walker(replace(layout, cells=on_grid), start, rng, stop)
     trials = len(start.experiments) * max(len(layout.moves), 1)
     passes = math.ceil(_PILOT_TRIALS / trials)
     temperatures = _PILOT * unit
@@ -88,20 +89,21 @@ def _unit(layout: Layout, runs: Runs) -> float:
     return (len(layout.basis) - layout.block_terms) / len(runs.experiments) ** 2
 
 
-def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
+def follow(chain: Chain, stop: Stop) -> Runs:
     """The best design that the chain meets."""
     layout = chain.layout
-    walker = walker_for(layout, chain.start, np.random.default_rng(chain.seed))
+    walker = Walker(layout, chain.start, np.random.default_rng(chain.seed), stop)
     cost = layout.pass_cost(len(chain.start.experiments))
+    seconds = max(_LAST_SHARE * (chain.deadline - time.time()), _LEAST_SECONDS)
     if heat := chain.heat:
         if chain.melts:
             melting = min(_MELTING_PASSES, math.ceil(chain.passes / _PASSES_FOR_EACH_MELTING))
             walker.advance(np.full(melting, _MELTING * _unit(layout, chain.start)), chain.fine, True)
             walker.forget()
         cooling = np.geomspace(heat.hottest, heat.coldest, chain.passes)
-        _cool(chain, walker, cooling, chain.fine, 1 - 2 * _SETTLING, stop)
+        _cool(chain, walker, cooling, chain.fine, (1 - 2 * _SETTLING) * seconds, stop)
         settling = np.geomspace(heat.coldest, _SETTLED * heat.coldest, math.ceil(_SETTLING * chain.passes))
-        _cool(chain, walker, settling, _FINE, _SETTLING, stop)
+        _cool(chain, walker, settling, _FINE, _SETTLING * seconds, stop)
         walker.return_to_best()
     passes = int(np.clip(_DESCENT_WORK / cost, 1, _DESCENT_PASSES))
     for _ in range(_DESCENTS):
@@ -113,11 +115,11 @@ def follow(chain: Chain, stop: Stop = lambda: False) -> Runs:
     return walker.best
 
 
-def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, share: float, stop: Stop) -> None:
-    """It skips ahead where accepted moves use up its work, or where it falls behind its `share` of the chain's time."""
+def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, seconds: float, stop: Stop) -> None:
+    """It skips ahead where accepted moves use up its work, or where it falls behind ending in these `seconds`."""
     layout = chain.layout
     cost = layout.pass_cost(len(chain.start.experiments))
-    step = int(_WORK_BETWEEN_CHECKS / cost)
+    step = int(_WORK_BETWEEN_RENEWALS / cost)
     if not layout.has_closed_form:
         step = min(step, len(temperatures) // _STAND_INS)
     step = max(step, 1)
@@ -127,5 +129,5 @@ def _cool(chain: Chain, walker: Walker, temperatures: Floats, fine: float, share
     while done < len(temperatures) and not stop():
         walker.advance(temperatures[done : done + step], fine, True)
         by_work = (walker.accepted - accepted) * layout.update_cost / cost
-        by_time = len(temperatures) * (time.perf_counter() - began) / (share * chain.seconds)
+        by_time = len(temperatures) * (time.perf_counter() - began) / seconds
         done = max(done + step, int(by_work), int(by_time))

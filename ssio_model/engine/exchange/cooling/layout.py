@@ -1,4 +1,4 @@
-"""From a space to the arrays of the compiled exchange."""
+"""From a space to the arrays of the cooling loop."""
 
 import math
 from collections.abc import Sequence
@@ -12,10 +12,12 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.criteria.trace import Trace
-from ssio_model.engine.exchange.cooling.kernels import arrays
-from ssio_model.engine.exchange.cooling.kernels.program import Assembler, Program, flattened
+from ssio_model.engine.exchange.cooling.program import Assembler, flattened
 from ssio_model.expressions.tree import Expr, apply, number
+from ssio_model.kernels.cooling import arrays
+from ssio_model.kernels.cooling.scenarios import Bank
 from ssio_model.problem import Blanks
 from ssio_model.problem.blanks import FEW_VALUES
 from ssio_model.problem.domains import Domain, Listed, Stepped
@@ -48,7 +50,7 @@ _MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
 class Layout:
     """All that a chain needs, apart from its first design. It can be sent to a worker."""
 
-    program: Program
+    program: arrays.Program
     cells: arrays.Cells
     rows: arrays.Rows
     budgets: arrays.Budgets
@@ -62,6 +64,8 @@ class Layout:
     joint: float  # moves of several runs in a pass, for each run
     block_terms: int = 0  # the last terms stand for blocks. `criterion` is for what is left once they are estimated
     is_rigid: bool = False  # those blocks keep their sizes, so D on the other terms ranks designs as D on all does
+    bank: Bank | None = None  # for several scenarios or regressors; `program` then has only what they share
+    risk: Risk = MEAN
 
     @classmethod
     def of(
@@ -79,7 +83,7 @@ class Layout:
         """
         problem = space.problem
         assembler = Assembler([*problem.free.names, *labels, *problem.data])
-        term_registers = np.full(problem.matrix.shape[1] + len(more_terms), -1, dtype=np.int32)
+        term_registers = np.full(problem.matrix.shape[1] + len(more_terms), -1, dtype=np.int64)
         own_terms = problem.terms.items() if with_own_terms else ()
         for term, expression in [*own_terms, *enumerate(more_terms, problem.matrix.shape[1])]:
             term_registers[term] = assembler.add(expression)
@@ -111,7 +115,7 @@ class Layout:
     @property
     def has_closed_form(self) -> bool:
         """Whether the kernel scores the criterion itself, and not a stand-in."""
-        return isinstance(self.criterion, Determinant | Trace)
+        return isinstance(self.criterion.in_scenario(0), Determinant | Trace)
 
     @property
     def forbids_moves(self) -> bool:
@@ -155,7 +159,6 @@ class Layout:
 
 
 def _by_experiment(space: Space, of_rows: Floats) -> Floats:
-    """Writable and in one layout, so that the kernel is compiled only once."""
     rows = space.problem.members[:, 0]
     in_order = len(rows) == len(of_rows) and bool((np.diff(rows) > 0).all())
     return np.require(of_rows if in_order else of_rows[rows], float, ["C", "W"])
@@ -186,7 +189,7 @@ def _cells(space: Space, assembler: Assembler) -> arrays.Cells:
         grids,
         freedom,
         np.full(len(domains), arrays.FREE, dtype=np.int64),
-        np.array(limit_registers, dtype=np.uint32),
+        np.array(limit_registers, dtype=np.int64),
         _limit_ends(space),
         *(entries.astype(np.int64) for entries in flattened(read)),
     )
@@ -263,7 +266,7 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
         costs.indices.astype(np.int64),
         costs.data.astype(float),
         np.array(list(cell_costs), dtype=np.int64),
-        np.array(registers, dtype=np.uint32),
+        np.array(registers, dtype=np.int64),
         low[:kept],
         high[:kept],
         np.array([max(constraints.smallest, 1), constraints.largest], dtype=np.int64),

@@ -1,4 +1,4 @@
-"""The arrays of the compiled exchange, where a run has several regressors or there are several scenarios."""
+"""The arrays of the cooling loop, where a run has several regressors or there are several scenarios."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
@@ -6,11 +6,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.risk import Risk
-from ssio_model.engine.exchange.cooling.kernels.program import Assembler
-from ssio_model.engine.exchange.cooling.kernels.scenarios import Bank
 from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.program import Assembler
 from ssio_model.expressions.tree import Expr, apply, name, number, total
+from ssio_model.kernels.cooling.scenarios import Bank
 from ssio_model.space.grid_index import GridIndex
 from ssio_model.space.space import Space
 
@@ -27,7 +26,6 @@ class ScenarioLayout(Layout):
     """Its program works out only the parts of the terms that are the same in every scenario. `prior` may be several."""
 
     bank: Bank
-    risk: Risk
 
     @classmethod
     def over(cls, space: Space, grid: GridIndex) -> "ScenarioLayout":
@@ -46,8 +44,8 @@ class ScenarioLayout(Layout):
             by_response = np.array([[_combined(own, axis) for axis in layout.basis.T] for own in by_response])
         fixed = [column for column in range(len(terms)) if column not in problem.terms]
         assembler = Assembler([*drawn, *(label for label, _ in shared.values()), *map(_column_name, fixed)])
-        term_registers = np.array([[assembler.add(term) for term in own] for own in by_response], dtype=np.uint32)
-        program = assembler.program(0, np.zeros(0, dtype=np.int32), [])
+        term_registers = np.array([[assembler.add(term) for term in own] for own in by_response], dtype=np.int64)
+        program = assembler.program(0, np.zeros(0, dtype=np.int64), [])
         registers = np.repeat(np.array(assembler.initial, dtype=float)[:, None], space.scenarios.count, axis=1)
         unknown = np.zeros((0, 0, space.scenarios.count))
         draws = space.scenarios.draws(problem.members[:, 0]) if drawn else unknown
@@ -65,13 +63,11 @@ class ScenarioLayout(Layout):
             unknown,
             term_registers,
         )
-        layout = replace(layout, prior=space.information.own_backgrounds, joint=0.0)
+        layout = replace(
+            layout, prior=space.information.own_backgrounds, joint=0.0, bank=bank, risk=space.objective.risk
+        )
         parts = {field.name: getattr(layout, field.name) for field in fields(layout)}
-        return cls(**parts, bank=bank, risk=space.objective.risk)
-
-    @property
-    def has_closed_form(self) -> bool:
-        return self.criterion.in_scenario(0).swap_form is not None
+        return cls(**parts)
 
     @property
     def update_cost(self) -> float:
@@ -112,4 +108,4 @@ def _combined(terms: Collection[Expr], weights: Floats) -> Expr:
 
 
 def _pairs(left: Ints, right: Ints) -> Ints:
-    return np.ascontiguousarray(np.column_stack([left, right]), dtype=np.uint32)
+    return np.ascontiguousarray(np.column_stack([left, right]), dtype=np.int64)

@@ -1,24 +1,24 @@
 """The `Cooler` over cells and factors: which chains to run, and their designs as plans."""
 
 import math
+import time
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
 from ssio_model.engine.exchange.cooling.constructions import constructed
-from ssio_model.engine.exchange.cooling.kernels.arrays import VACANT
 from ssio_model.engine.exchange.cooling.layout import Layout, exact_budgets
 from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
-from ssio_model.engine.exchange.cooling.scenario_walker import walker_for
 from ssio_model.engine.exchange.cooling.walker import Runs
+from ssio_model.engine.exchange.interfaces import Turn
 from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.exchange.polish.spending import spent_exactly
 from ssio_model.engine.exchange.traits import SMALL_DESIGN
-from ssio_model.engine.runtime.parallel import Runner
+from ssio_model.kernels.cooling.arrays import VACANT
 from ssio_model.space.atoms import Atoms, Plan
 
 _ROUND_PASSES = 6000  # a round's work, within these limits in nominal nanoseconds
@@ -30,7 +30,6 @@ _LENGTHENING = 1.15  # of every other round's chains, from round to round
 _MOST_LENGTHENINGS = 30
 _CHAIN_WORK = 2e6  # to start and settle a chain, apart from passes
 _SETTLING_PASSES = 40
-_LAST_SHARE = 0.85  # of the time left, for a chain that would outlast it; the rest is for Ipopt
 _TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
 _AGREEMENT = 1e-4  # chains that end this close count as having found the same design, since none is polished yet
 _AGREEING_CHAINS = 6  # fewer end the search sooner, and more often at a design that is only easy to find
@@ -77,13 +76,6 @@ class Cooling:
         self._layout_for(plan)
         return plan
 
-    def load(self, plan: Plan) -> None:
-        """Read the kernels from the disk cache, or compile them, by making a pass with no moves."""
-        layout = self._layout_for(plan)
-        idle = replace(layout, moves=layout.moves[:0])
-        for jointly in (False, True):
-            walker_for(idle, self._runs(plan), np.random.default_rng(0)).advance(np.zeros(1), 0, jointly)
-
     def settled(self, plan: Plan) -> Plan:
         """After changes that only gain. They also bring a singular design to full rank."""
         chain = Chain(self._layout_for(plan), self._runs(plan), None, 0, 0.0, (self._context.seed,))
@@ -96,32 +88,24 @@ class Cooling:
             if (counts <= space.system.most[: len(counts)]).all() and not self._context.clock.over():
                 yield space.plan(runs, plan.extras, plan.idle)
 
-    def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
-        """The best design of each chain, until they first agree. There is work for this many `workers`."""
-        may_end_early = number > 0 and not self.has_agreed
-        clock = self._context.clock
+    def round(self, turn: Turn, plan: Plan) -> Iterator[Plan]:
+        """The best design of each chain, until they first agree."""
+        may_end_early = turn.number > 0 and not self.has_agreed
         layout = self._layout_for(plan)
-        is_here = not runner.is_parallel or layout.rows.matrix.size > _LARGEST_SENT
-        local = partial(follow, stop=clock.over)
         self._records = self._records or dict.fromkeys(self._recipes(layout), math.inf)
-        recipes = sorted(self._records, key=self._records.__getitem__) if number > 1 else list(self._records)
+        recipes = sorted(self._records, key=self._records.__getitem__) if turn.number > 1 else list(self._records)
+        work: list[tuple[Recipe, Chain]] = []
         for recipe, share in zip(recipes, (_LEADERS_SHARE, 1 - _LEADERS_SHARE), strict=True):
-            passes, count = self._lengths(recipe, share, number, layout.pass_cost(len(plan.runs)))
-            batch = 1 if is_here else count if clock.limit is None else workers
-            for _ in range(0, count * workers, batch):
-                if clock.over():
-                    return
-                chains = [self._chain(plan, recipe, passes) for _ in range(batch)]
-                found = map(local, chains) if is_here else runner.run(follow, local, chains)
-                for chain, runs in zip(chains, found, strict=False):  # time may run out
-                    self._values += [runs.value] * chain.melts
-                    self._records[recipe] = min(
-                        self._records[recipe], runs.value * (1 + _TIE * (recipe is not recipes[0]))
-                    )
-                    yield self._plan(runs, plan)
-                    if may_end_early and self.has_agreed:
-                        self._chains = chain.seed[-1]  # so that later seeds don't depend on the size of a batch
-                        return
+            passes, count = self._lengths(recipe, share, turn.number, layout.pass_cost(len(plan.runs)))
+            work += [(recipe, self._chain(plan, recipe, passes)) for _ in range(count * turn.breadth)]
+        is_bulky = layout.rows.matrix.size > _LARGEST_SENT
+        found = turn.runner.run(follow, [chain for _, chain in work], is_bulky=is_bulky)
+        for (recipe, chain), runs in zip(work, found, strict=False):  # time may run out
+            self._values += [runs.value] * chain.melts
+            self._records[recipe] = min(self._records[recipe], runs.value * (1 + _TIE * (recipe is not recipes[0])))
+            yield self._plan(runs, plan)
+            if may_end_early and self.has_agreed:
+                return
 
     def _recipes(self, layout: Layout) -> list[Recipe]:
         """The likelier first."""
@@ -145,8 +129,8 @@ class Cooling:
         heat = Heat(self._heat.hottest / recipe.chill[0], self._heat.coldest / recipe.chill[1])
         seed = (self._context.seed, self._chains)
         melts = bool(self._chains % _KEPT_STARTS)
-        seconds = _LAST_SHARE * self._context.clock.left
-        return Chain(layout, start, heat, passes, recipe.fine, seed, melts, plan.value, seconds)
+        deadline = time.time() + self._context.clock.left
+        return Chain(layout, start, heat, passes, recipe.fine, seed, melts, plan.value, deadline)
 
     @cached_property
     def _layout(self) -> Layout:

@@ -1,23 +1,21 @@
-"""One design under the compiled exchange. Importing this loads numba."""
+"""One design in the cooling loop."""
 
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.determinant import Determinant
-from ssio_model.criteria.trace import Trace
-from ssio_model.engine.exchange.cooling.kernels import arrays, joint_moves, passes
 from ssio_model.engine.exchange.cooling.layout import Layout
-from ssio_model.numerics.factorisations import inverse_root, inverse_roots
+from ssio_model.engine.exchange.cooling.scoring import scoring_for
+from ssio_model.engine.runtime.clock import Stop
+from ssio_model.kernels.cooling import arrays
+from ssio_model.kernels.cooling.loop import DRIFT, CoolingLoop, load_design
+from ssio_model.kernels.loading import native, viewed
 
 _EXPONENTIALS = -np.log((np.arange(1024) + 0.5) / 1024)
-RIDGE = 1e-4  # of a typical design's information: it lets a singular design find its way to full rank
-CLOSENESS = 0.85  # of the trace that stands in for a criterion with no closed form
-_TURN_WORK = 5e5  # nominal nanoseconds: finer turns mix the moves better, and spend more on calls
-NO_RECORD = 1e30
+_NO_RECORD = 1e30
+_WORK_BETWEEN_CHECKS = 2e7  # nominal nanoseconds between looks at the clock
 
 
 @dataclass(frozen=True)
@@ -31,45 +29,40 @@ class Runs:
 
 
 class Walker:
-    def __init__(self, layout: Layout, start: Runs, rng: np.random.Generator) -> None:
+    def __init__(self, layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop = lambda: False) -> None:
         self._layout = layout
+        self._stop = stop
         self._spent = start.spent[: len(layout.budgets.low)]
         self.best = start
         slots, cells = start.cells.shape
-        terms = len(layout.basis)
-        self._pass_cost = layout.pass_cost(slots)
-        registers = np.tile(layout.registers, (slots, 1))
-        registers[:, :cells] = start.cells
-        experiments = start.experiments.astype(np.int64)
-        counts = np.bincount(experiments[experiments >= 0], minlength=len(layout.rows.most)).astype(float)
-        self._design = arrays.Design(experiments, registers, np.zeros((slots, terms)), counts, self._spent.copy())
-        self._trial = arrays.Trial(
-            np.zeros(1, dtype=np.int64),
-            layout.registers.copy(),
-            np.zeros(terms + 1, dtype=np.uint32),
-            np.zeros(terms + 1),
-            rng.integers(2**63, size=1, dtype=np.uint64),
-            _EXPONENTIALS,
-        )
+        self._visits_between_checks = math.ceil(_WORK_BETWEEN_CHECKS / layout.pass_cost(slots) * slots)
+        program, own_cells, rows, budgets = map(viewed, (layout.program, layout.cells, layout.rows, layout.budgets))
+        self._fixed = program, own_cells, budgets
+        self._scoring = scoring_for(layout, program, rows)
+        self._design = design = self._design_of(start.experiments, start.cells)
+        self._recorded = self._design_of(start.experiments, start.cells)
         self._record = arrays.Record(
             np.zeros(1),
-            experiments.copy(),
+            self._recorded.experiments,
             np.zeros((slots, cells)),
             np.full(1, 1 / slots),
-            np.zeros(1, dtype=np.int64),
-            np.zeros(1, dtype=np.int64),
+            *np.zeros((2, 1), int),
         )
-        self._backup = arrays.Backup(
-            np.zeros((2, terms, terms)),
-            self._spent.copy(),
-            experiments.copy(),
+        slots_moved, target_experiments, experiments = np.zeros((3, slots), int)
+        backup = arrays.Backup(
+            slots_moved,
             np.zeros((slots, cells)),
-            experiments.copy(),
-            registers.copy(),
-            np.zeros((slots, terms)),
-            experiments.copy(),
+            target_experiments,
+            self._spent.copy(),
+            experiments,
+            np.empty_like(design.registers),
+            np.empty_like(design.features),
         )
-        self._state = layout.program, layout.cells, layout.rows, layout.budgets, self._design, self._trial
+        trial = native(arrays.Trial)(layout.registers.copy(), int(rng.integers(2**63)))
+        changing = viewed(design), viewed(self._record), viewed(backup), trial, self._scoring.scorer
+        self._loop = native(CoolingLoop)(
+            program, own_cells, rows, budgets, viewed(layout.blocks), layout.moves.copy(), *changing, _EXPONENTIALS
+        )
         self.value = math.inf  # of the design as it stands, budgets apart
         self._refresh()
 
@@ -82,29 +75,18 @@ class Walker:
         return int(self._record.tried[0])
 
     def advance(self, temperatures: Floats, fine: float, jointly: bool) -> None:
-        """One pass at each temperature. `fine` is the share of trials that leave a cell's grid."""
-        layout = self._layout
-        slots = len(self._design.experiments)
-        joint = math.ceil(layout.joint * slots) * jointly
-        # The two kinds of move take turns. Each is a call of its own, which halves the time to compile.
-        turn = math.ceil(_TURN_WORK / self._pass_cost) if joint else len(temperatures)
-        temperatures = np.ascontiguousarray(temperatures, dtype=float)
-        while len(temperatures):
-            made = self._passes(temperatures[:turn], float(fine))
-            if joint:
-                state = (*self._state, self._scores, self._record)
-                joint_moves.move_jointly(*state, self._backup, layout.blocks, joint, temperatures[:made], float(fine))
-            temperatures = temperatures[made:]
-            if not len(temperatures) or not 1 / passes.DRIFT < self._relative_value < passes.DRIFT:
+        """One pass at each temperature, unless it is stopped. `fine` is the share of trials off a cell's grid."""
+        temperatures = np.array(temperatures, dtype=float)
+        last = len(temperatures) * len(self._design.experiments)
+        visit = 0
+        while visit < last:
+            until = min(visit + self._visits_between_checks, last)
+            visit = self._loop.advance(temperatures, visit, until, self._layout.joint * jointly, fine)
+            if visit < last and self._stop():
+                visit = last
+            if visit == last or not 1 / DRIFT < self._loop.relative_value() < DRIFT:
                 self._collect()
                 self._refresh()
-
-    def _passes(self, temperatures: Floats, fine: float) -> int:
-        return passes.cool(*self._state, self._scores, self._record, self._layout.moves, temperatures, fine)
-
-    @property
-    def _relative_value(self) -> float:
-        return float(self._scores.value[0])
 
     def forget(self) -> None:
         """Drop the best design so far, so that what this walk finds is its own."""
@@ -119,19 +101,19 @@ class Walker:
             design.counts[:] = np.bincount(design.experiments[design.experiments >= 0], minlength=len(design.counts))
             self._refresh()
 
+    def _design_of(self, experiments: Ints, cells: Floats) -> arrays.Design:
+        layout = self._layout
+        registers = np.tile(layout.registers, (len(cells), 1))
+        registers[:, : cells.shape[1]] = cells
+        features = np.zeros((len(cells), self._scoring.entries))
+        counts = np.bincount(experiments[experiments >= 0], minlength=len(layout.rows.most)).astype(float)
+        return arrays.Design(experiments.astype(np.int64), registers, features, counts, self._spent.copy())
+
     def _collect(self) -> None:
         """The kernel's record, scored afresh."""
-        record = self._record
-        if record.value[0] < self._to_beat:
-            registers = np.tile(self._layout.registers, (len(record.cells), 1))
-            registers[:, : record.cells.shape[1]] = record.cells
-            design = self._design._replace(
-                experiments=record.experiments,
-                registers=registers,
-                features=np.empty_like(self._design.features),
-                totals=self._spent.copy(),
-            )
-            self._offer(design, self._value(self._information(design)))
+        if self._record.value[0] < self._to_beat:
+            self._recorded.registers[:, : self._record.cells.shape[1]] = self._record.cells
+            self._offer(self._recorded, self._scoring.value(self._information(self._recorded)))
 
     def _offer(self, design: arrays.Design, value: float) -> None:
         budgets = self._layout.budgets
@@ -140,70 +122,16 @@ class Walker:
             self.best = Runs(design.experiments.copy(), cells, self.best.spent, value)
 
     def _information(self, design: arrays.Design) -> Floats:
-        layout = self._layout
         design.totals[:] = self._spent
-        design.features[:] = 0
-        passes.load_all(layout.program, layout.cells, layout.rows, layout.budgets, design)
-        whitened = design.features @ layout.basis
-        return layout.prior + whitened.T @ whitened
-
-    def _value(self, information: Floats) -> float:
-        if self._layout.block_terms and not inverse_roots(information)[1]:
-            return math.inf
-        return self._layout.criterion.value(self._on_own_terms(information))
-
-    def _on_own_terms(self, information: Floats) -> Floats:
-        """What is left once the blocks' terms are estimated."""
-        own = len(information) - self._layout.block_terms
-        if own == len(information):
-            return information
-        explained = information[:own, own:] @ inverse_root(information[own:, own:])
-        return information[:own, :own] - explained @ explained.T
+        native(load_design)(*self._fixed, viewed(design), self._scoring.scorer)
+        return self._scoring.information(design.features)
 
     def _refresh(self) -> None:
         """Make everything again from the cells, against drift."""
-        layout = self._layout
-        criterion = layout.criterion
         information = self._information(self._design)
-        own = len(information) - layout.block_terms
-        self.value = self._value(information)
+        self.value = self._scoring.value(information)
         self._offer(self._design, self.value)
-        is_exact = self.value < math.inf and isinstance(criterion, Determinant | Trace)
-        if self.value == math.inf:
-            criterion = Determinant(np.eye(own))
-            information += RIDGE * np.eye(len(information))
-        elif not isinstance(criterion, Determinant | Trace):
-            combinations, shift = criterion.stand_in(inverse_root(self._on_own_terms(information)), CLOSENESS)
-            criterion = Trace(combinations)
-            information[:own, :own] -= shift
-        self._scores = self._scores_for(criterion.in_basis(np.eye(own, len(information))), information)
-        self._to_beat = min(self.best.value / self.value, NO_RECORD) if is_exact else NO_RECORD
+        self._scoring.restart(information, self.value)
+        is_exact = self.value < math.inf and self._layout.has_closed_form
+        self._to_beat = min(self.best.value / self.value, _NO_RECORD) if is_exact else _NO_RECORD
         self._record.value[0] = self._to_beat
-
-    def _scores_for(self, criterion: Determinant | Trace, information: Floats) -> arrays.Scores:
-        terms, combinations = criterion.combinations.shape
-        root = inverse_root(information)
-        form = arrays.DETERMINANT
-        companion: Floats = np.zeros((terms, 0))
-        if isinstance(criterion, Trace):
-            form = arrays.TRACE
-            companion = criterion.expand(root, 1).slope_root
-        elif combinations < terms - self._layout.block_terms * self._layout.is_rigid:
-            form = arrays.SUBSET
-            others = null_space(criterion.combinations.T)
-            companion = others @ inverse_root(others.T @ information @ others)
-        basis = self._layout.basis
-        if not self._layout.is_dense:
-            root = basis @ root
-            companion = basis @ companion
-        return arrays.Scores(
-            form,
-            1 / combinations,
-            basis if self._layout.is_dense else np.zeros((0, 0)),
-            np.array([root @ root.T, companion @ companion.T]),
-            np.zeros((2, terms)),
-            np.zeros((2, 3)),
-            np.ones(1),
-            np.arange(terms, dtype=np.uint32),
-            np.zeros((8, terms)),
-        )

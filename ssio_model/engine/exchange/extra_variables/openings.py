@@ -60,12 +60,11 @@ class OpeningTask:
     trials: int  # sets of sites
     atoms: int  # in the pool of each
     steps: int  # of its walk
-    compiled: bool
     kicks: int  # the first moves, which are taken however bad they are
     seed: tuple[int, ...]
 
 
-def anneal_openings(task: OpeningTask, stop: Stop = lambda: False) -> Opening:
+def anneal_openings(task: OpeningTask, stop: Stop) -> Opening:
     """The best design met since the kicks."""
     return _Chain(task, stop).run()
 
@@ -187,7 +186,7 @@ class _Chain:
             if pool.values(places) == math.inf:
                 break
             seed = (int(self._rng.integers(2**32)),)
-            walk = Task(pool, places, steps, math.ceil(_PATIENCE * steps), task.compiled, 0.0, seed, _STRICTNESS)
+            walk = Task(pool, places, steps, math.ceil(_PATIENCE * steps), 0.0, seed, _STRICTNESS)
             found = explore(walk, self._stop)
             if not found:
                 break

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -24,8 +23,8 @@ _FEWEST_STEPS = 6
 _MOST_STEPS = 200
 # Sets of sites that a task tries: more find better ones, in proportionally more time.
 _TRIALS_PER_SWITCH = 1.5
-_COMPILED_WORK = 4000  # trials x slots
-_PLAIN_WORK = 120  # the same in NumPy
+_WORK = 4000  # trials x slots
+_SCORED_WORK = 120  # the same where a run has several regressors, and NumPy scores each step
 _FEWEST_TRIALS = 6
 _KICKED_SHARE = 0.7  # of the open sites, for a fresh start: more leaves the best design further behind
 _GAIN = 1e-3  # the least relative gain for which a chain is carried on: less finishes it better, and delays the next
@@ -68,10 +67,10 @@ class SwitchSearch:
         catalogues = []
         for place, plan in enumerate(starts):
             is_fresh = bool(turn.number and place) and place not in carried
-            task, atoms = self._task(plan, is_fresh, turn.is_compiled, (context.seed, turn.number, place, _STREAM))
+            task, atoms = self._task(plan, is_fresh, (context.seed, turn.number, place, _STREAM))
             work.append(task)
             catalogues.append(atoms)
-        answers = turn.runner.run(anneal_openings, partial(anneal_openings, stop=context.clock.over), work)
+        answers = turn.runner.run(anneal_openings, work, holds_gil=True)
         for place, found in enumerate(answers):
             task = work[place]
             if found.value == math.inf or not (task.kicks or found.value < task.start.value):
@@ -82,7 +81,7 @@ class SwitchSearch:
                 self._carried[place] = plan
             yield plan
 
-    def _task(self, plan: Plan, is_fresh: bool, compiled: bool, seed: tuple[int, ...]) -> tuple[OpeningTask, Atoms]:
+    def _task(self, plan: Plan, is_fresh: bool, seed: tuple[int, ...]) -> tuple[OpeningTask, Atoms]:
         context = self._context
         constraints = context.space.constraints
         switches = self._switches
@@ -96,10 +95,10 @@ class SwitchSearch:
         value = float(pool.values(pooled.slots)) if plan.value < math.inf else math.inf
         start = Opening(value, pooled.slots, plan.extras[switches.places] > 0)
         steps = int(np.clip(_STEPS_PER_SLOT * len(pooled.slots), _FEWEST_STEPS, _MOST_STEPS))
-        affordable = (_COMPILED_WORK if compiled else _PLAIN_WORK) / len(pooled.slots)
+        affordable = (_WORK if pool.is_single else _SCORED_WORK) / len(pooled.slots)
         trials = int(max(min(_TRIALS_PER_SWITCH * len(switches.places), affordable), _FEWEST_TRIALS))
         kicks = min(math.ceil(_KICKED_SHARE * start.is_on.sum()), trials // 2) if is_fresh else 0
-        return OpeningTask(sites, start, trials, _ATOMS, steps, compiled, kicks, seed), pooled.atoms
+        return OpeningTask(sites, start, trials, _ATOMS, steps, kicks, seed), pooled.atoms
 
     def _completed(self, start: Plan, runs: Atoms, found: Opening) -> Plan:
         """The pool took the other extra variables to adapt, so they may need new values."""

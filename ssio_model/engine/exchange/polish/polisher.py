@@ -18,7 +18,7 @@ class Polisher:
         self._clock = context.clock
         self._incumbent = incumbent
         self._counts_runs = counts_runs
-        self.cooler: Cooler | None = None  # once it is loaded
+        self.cooler: Cooler | None = None
         self.is_first_round = True
 
     def polish(self, plan: Plan) -> Plan:
@@ -47,7 +47,7 @@ class Polisher:
         return solve_cells(space, plan, solvers, stop, self._incumbent.value, self._incumbent.enough)
 
     def by_coordinates(self, plan: Plan) -> Plan:
-        """In NumPy, unless the compiled exchange has already done the same on the true criterion."""
+        """In NumPy, unless the cooling loop has already done the same on the true criterion."""
         if plan.value == math.inf or not self._space.information.is_additive:
             return plan
         if self.cooler and self._space.objective.criterion.in_scenario(0).swap_form:

@@ -15,19 +15,12 @@ _ATOMS_PER_SLOT = 3  # in a pool, if that is more than the smallest has
 _NEARLY_ALL = 1.5  # a pool grows by up to this factor if it then holds every atom
 _POOL_GROWTH = (1, 4, 1, 2, 1, 6)  # a small pool is searched more thoroughly, but may lack a row of the best design
 
-# The steps of a task in NumPy, and its patience: more find better designs, and delay the first answer.
-_PLAIN_STEPS = 80
-_SWAPS_PER_PLAIN_STEP = 20  # and one more step for each so many possible swaps
-_CONSTRAINED_STEPS = 1.5  # times as many under constraints, since some steps are spent outside them
-_FEWEST_PLAIN_STEPS = 20
-_MOST_CLOSED_FORM_STEPS = 400
+# Where a run has several regressors, every step is scored in NumPy. More steps find better designs, and take longer.
 _MOST_SCORED_STEPS = 70
 _MOST_SCENARIO_STEPS = 20
-_PLAIN_PATIENCE = 20
-_PLAIN_PATIENCE_PER_SLOT = 3
 _LEAST_PATIENCE = 10
 
-# A compiled task gets the steps that fit in a nominal time, by a fixed model of what a step costs.
+# Otherwise a task gets the steps that fit in a nominal time, by a fixed model of what a step costs.
 _TASK_NANOSECONDS = 4e7
 _STEP_NANOSECONDS = 5000
 _SWAP_NANOSECONDS = 0.5
@@ -35,8 +28,9 @@ _ROW_COST = 0.7  # the share that each constraint adds to a swap
 _MOST_COSTED_ROWS = 4  # a run seldom enters more
 _FEWEST_STEPS_PER_SLOT = 2
 _MOST_STEPS = 5000
+_STEPS_OF_THE_SMALLEST = 200  # and one more for each possible swap, since a small pool is soon searched
 _PATIENCE_PER_SLOT = 30  # more searches deeper from one start, and leaves fewer starts
-_CACHED_SWAPS = 250_000  # past this, the tables of the compiled walk fall out of the processor's cache
+_CACHED_SWAPS = 250_000  # past this, the tables of the walk fall out of the processor's cache
 
 # The less a pool's values can be trusted, the more finalists are worked out in full, each at the price of a solve.
 _FINALISTS = 3
@@ -91,24 +85,18 @@ class Effort:
 
     def round(self, turn: Turn) -> Round:
         redraws = (_LIGHT_REDRAW if turn.number else 0.0, _HEAVY_REDRAW, *[1.0] * (turn.tasks - 2))
-        return self._compiled_round(turn.number, redraws) if turn.is_compiled else self._plain_round(redraws)
+        return self._single_round(turn.number, redraws) if self.traits.is_single else self._scored_round(redraws)
 
     @property
     def _rows(self) -> int:
         """Of the system, besides the size."""
         return len(self.traits.space.constraints.low) - 1
 
-    def _plain_round(self, redraws: tuple[float, ...]) -> Round:
-        traits = self.traits
-        wanted = _PLAIN_STEPS + traits.slots * min(traits.atoms, POOL) / _SWAPS_PER_PLAIN_STEP
-        if self._rows:
-            wanted *= _CONSTRAINED_STEPS
-        most_scored = _MOST_SCENARIO_STEPS if traits.space.scenarios.any else _MOST_SCORED_STEPS
-        steps = int(min(wanted, _MOST_CLOSED_FORM_STEPS if traits.has_closed_form else most_scored))
-        patience = min(_PLAIN_PATIENCE + _PLAIN_PATIENCE_PER_SLOT * traits.slots, max(steps // 2, _LEAST_PATIENCE))
-        return Round(POOL, max(steps, _FEWEST_PLAIN_STEPS), patience, redraws)
+    def _scored_round(self, redraws: tuple[float, ...]) -> Round:
+        steps = _MOST_SCENARIO_STEPS if self.traits.space.scenarios.any else _MOST_SCORED_STEPS
+        return Round(POOL, steps, max(steps // 2, _LEAST_PATIENCE), redraws)
 
-    def _compiled_round(self, number: int, redraws: tuple[float, ...]) -> Round:
+    def _single_round(self, number: int, redraws: tuple[float, ...]) -> Round:
         slots = self.traits.slots
         every = self.traits.atoms
         growth = _POOL_GROWTH[number % len(_POOL_GROWTH)]
@@ -117,5 +105,6 @@ class Effort:
             atoms = int(every)
         for_rows = 1 + _ROW_COST * min(self._rows, _MOST_COSTED_ROWS)
         step_cost = _STEP_NANOSECONDS + _SWAP_NANOSECONDS * slots * atoms * for_rows
-        steps = int(np.clip(_TASK_NANOSECONDS / step_cost, _FEWEST_STEPS_PER_SLOT * slots, _MOST_STEPS))
+        most = min(_STEPS_OF_THE_SMALLEST + slots * atoms, _MOST_STEPS)
+        steps = int(np.clip(_TASK_NANOSECONDS / step_cost, _FEWEST_STEPS_PER_SLOT * slots, most))
         return Round(atoms, steps, min(_PATIENCE_PER_SLOT * slots, steps), redraws)

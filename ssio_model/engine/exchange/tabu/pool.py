@@ -8,9 +8,11 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import Risk
+from ssio_model.kernels.tabu import TabuRules
 from ssio_model.numerics.factorisations import gram
 
 _ROUND_OFF = 1e-11  # of a limit: more lets through designs that the final check refuses, less loses exact totals
+_FAR = 1e30  # stands for infinity, and fits in single precision
 _UNBREAKABLE = 1e-9  # a scaled total that can miss its limit by no more than this needs no watching
 
 
@@ -39,13 +41,40 @@ class Pool:
 
     @property
     def has_closed_form(self) -> bool:
-        return self.criterion.swap_form is not None and self.regressors.shape[0] == self.regressors.shape[2] == 1
+        return self.criterion.swap_form is not None and self.is_single
 
     @cached_property
     def room(self) -> Floats:
         """Looser than the final check, which decides."""
         limits = np.nan_to_num(np.abs([self.low, self.high]), posinf=0)
         return np.asarray(_ROUND_OFF * limits.max(axis=0, initial=1))
+
+    @cached_property
+    def rules(self) -> TabuRules:
+        costs = np.ascontiguousarray(self.costs)
+        return TabuRules(
+            owner=self.owner,
+            first=np.searchsorted(self.owner, np.arange(len(self.least) + 1)),
+            keys=np.random.default_rng(0).integers(2**52, size=len(self.least))[self.owner],
+            least=self.least,
+            most=self.most,
+            costs=costs,
+            single_costs=costs.astype(np.float32),
+            low=np.maximum(self.low - self.room, -_FAR),
+            high=np.minimum(self.high + self.room, _FAR),
+            equality_prices=self.equality_prices.astype(np.float32),
+            vacancy=self.vacancy,
+        )
+
+    @cached_property
+    def single_regressors(self) -> tuple[Floats, Floats]:
+        """Where each atom has only one: (m, p), and (p, m) in single precision."""
+        regressors = np.ascontiguousarray(self.regressors[0, :, 0])
+        return regressors, np.ascontiguousarray(regressors.T, dtype=np.float32)
+
+    @property
+    def is_single(self) -> bool:
+        return self.regressors.shape[0] == self.regressors.shape[2] == 1
 
     def information(self, slots: Ints) -> Floats:
         """(scenarios, ..., p, p) for slots (..., r)."""

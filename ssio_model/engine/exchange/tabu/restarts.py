@@ -22,11 +22,10 @@ _MOST_STARTS = 20  # each start is charged this fraction of a task's steps
 _OVERRUN = 1.3  # times a task's steps, so that its last walk is not cut short
 _FEWEST_STEPS = 10  # of any walk
 _GAIN = 1e-9  # the least relative gain that renews a walk's patience
-_SWAPS_BETWEEN_CHECKS = 5e6  # of the clock, for the compiled walk: fewer stop sooner, at more overhead
-_PLAIN_SWAP = 20  # what a swap costs in NumPy, in compiled swaps
-_SCORED_SWAP = 2000  # the same with no closed form
+_SWAPS_BETWEEN_CHECKS = 5e6  # of the clock: fewer stop sooner, at more overhead
+_SCORED_SWAP = 2000  # what a swap with no closed form costs, in those that have one
 _STAND_IN_SHARE = 0.75  # of the starts; the rest walk on the true criterion all the way
-_SCORED_STEP = 25  # what a step with no closed form costs, in compiled steps
+_SCORED_STEP = 25  # what a step with no closed form costs, in those that have one
 # Each of these follows up more finds, or each one further, with steps that new starts would have had.
 _BALANCED_DESIGNS = 4
 _BALANCED_PATIENCE = 6
@@ -55,13 +54,12 @@ class Task:
     slots: Ints
     steps: int
     patience: int  # a walk ends after this many steps without a gain
-    compiled: bool
     redraw: float  # the share of the runs that are drawn afresh before the first walk
     seed: tuple[int, ...]
     strictness: float = 1.0  # times the usual penalty on a broken constraint, at the start of each walk
 
 
-def explore(task: Task, stop: Stop = lambda: False) -> Found:
+def explore(task: Task, stop: Stop) -> Found:
     """The best designs met, best first, one for each selection."""
     explorer = _Explorer(task, stop)
     redraw = task.redraw
@@ -80,12 +78,7 @@ class _Explorer:
         self.steps = 0.0
         self._best = math.inf
         self.best_slots = task.slots
-        self.found: dict[bytes, tuple[float, Ints]] = {}
-        self._fast_walk = Walk
-        if task.compiled:
-            from ssio_model.engine.exchange.tabu.compiled_walk import CompiledWalk
-
-            self._fast_walk = CompiledWalk
+        self.found: dict[int, tuple[float, Ints]] = {}
 
     def search_from(self, slots: Ints) -> None:
         pool = self._pool
@@ -94,7 +87,7 @@ class _Explorer:
         slots = made_regular(pool, slots, self.rng, self._stop)
         if pool.values(slots) == math.inf:
             return
-        if task.compiled and not pool.has_closed_form and self.rng.random() < _STAND_IN_SHARE:
+        if pool.is_single and not pool.has_closed_form and self.rng.random() < _STAND_IN_SHARE:
             self._walk_on_stand_ins(slots)
         else:
             self._keep(self._walk(pool, slots, task.patience))
@@ -122,14 +115,10 @@ class _Explorer:
                 value, slots = min(settled.found.values(), key=lambda entry: entry[0])
 
     def _walk(self, pool: Pool, slots: Ints, patience: int) -> Walk:
-        is_fast = self._task.compiled and pool.has_closed_form
-        kind = self._fast_walk if is_fast else Walk
-        walk = kind(pool, slots, self._tenure(), self.rng)
-        walk.penalties *= self._task.strictness
-        plain_cost = _PLAIN_SWAP if pool.has_closed_form else _SCORED_SWAP
-        swaps_per_step = (1 if is_fast else plain_cost) * len(slots) * len(pool.owner)
+        walk = Walk(pool, slots, self._tenure(), self.rng, self._task.strictness)
+        swaps_per_step = (1 if pool.has_closed_form else _SCORED_SWAP) * len(slots) * len(pool.owner)
         stretch = int(np.clip(_SWAPS_BETWEEN_CHECKS / swaps_per_step, 1, max(patience // 2, 1)))
-        step_cost = _SCORED_STEP if self._task.compiled and not is_fast else 1
+        step_cost = _SCORED_STEP if pool.is_single and not pool.has_closed_form else 1
         last_step = max((_OVERRUN * self._task.steps - self.steps) / step_cost, _FEWEST_STEPS)
         last_gain = 0
         while walk.step < min(last_gain + patience, last_step) and not self._stop():
@@ -189,8 +178,7 @@ def made_regular(pool: Pool, slots: Ints, rng: np.random.Generator, stop: Stop) 
         background=pool.background[:1] + _RIDGE * np.eye(terms),
         regressors=pool.regressors[:1],
     )
-    walk = Walk(ridged, slots, _RANK_TENURE, rng)
-    walk.penalties *= _RANK_PENALTY
+    walk = Walk(ridged, slots, _RANK_TENURE, rng, _RANK_PENALTY)
     for _ in range(terms + _SPARE_RANK_STEPS):
         if stop() or not walk.advance(1) or pool.values(walk.slots) < math.inf:
             break

@@ -54,10 +54,10 @@ class TabuSearch:
     def round(self, turn: Turn) -> None:
         size = self._effort.round(turn)
         footing = self._footing(turn.number, size.atoms)
-        task = partial(Task, footing.pooled.pool, footing.pooled.slots, size.steps, size.patience, turn.is_compiled)
+        task = partial(Task, footing.pooled.pool, footing.pooled.slots, size.steps, size.patience)
         work = [task(redraw, (self._context.seed, turn.number, place)) for place, redraw in enumerate(size.redraws)]
         found: Found = []
-        for designs in turn.runner.run(explore, partial(explore, stop=self._clock.over), work):
+        for designs in turn.runner.run(explore, work, holds_gil=not footing.pooled.pool.has_closed_form):
             found += designs
             self._task_values.append(designs[0][0] if designs else math.inf)
             if designs and (completed := self._completed(footing, designs[0][1])):

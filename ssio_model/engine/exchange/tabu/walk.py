@@ -1,6 +1,7 @@
 """Tabu exchange: always make the best allowed swap, even uphill, and forbid undoing it for a while.
 
-Constraints may be broken on the way, at a penalty that rises while they are and falls while they aren't.
+Constraints may be broken on the way, at a penalty that rises while they are and falls while they aren't. The kernel
+keeps those rules. It scores the swaps too where they have a closed form, and otherwise `swap_values` does.
 """
 
 import math
@@ -11,14 +12,14 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.swaps import swap_values
 from ssio_model.engine.exchange.tabu.pool import Pool
+from ssio_model.kernels import tabu
+from ssio_model.kernels.loading import native, viewed
+from ssio_model.numerics.factorisations import inverse_root
 
-# A heavier penalty keeps a walk among feasible designs; a lighter one lets it cross between them.
-RAISE = 1.2  # what one step does to the penalty of a broken constraint
-LOWER = 0.9  # and of one that is met
+FINALISTS = 12  # selections that a walk remembers: more give the round more choice
 _FIRST_PENALTY = 0.5  # divided by the number of runs
-LIGHTEST = 1e-3  # likewise
-HEAVIEST = 1e3
 _TENURE_RANGE = 3  # the longest stay out over the shortest: wider breaks more cycles, and some stays get too short
+_REFRESH_EVERY = 250  # steps between rebuilds of the tables: more is faster, and lets single precision drift further
 
 
 @dataclass(frozen=True)
@@ -30,94 +31,99 @@ class Tenure:
 
 
 class Walk:
-    """One walk from one start, in NumPy, for any criterion. `found` has the best design of each selection met."""
+    """One walk from one start. `strictness` multiplies the first penalty on a broken constraint."""
 
-    def __init__(self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator) -> None:
-        self.pool = pool
-        self.slots = slots.copy()
-        self.tenure = tenure
-        self.rng = rng
-        self.counts = pool.counts(slots)
-        self.totals = pool.costs[:, slots].sum(axis=1)
-        self.barred_until = np.full(len(pool.owner), -1, dtype=np.int64)
-        self.kept_until = self.barred_until.copy()
-        self.penalties = np.full(len(pool.low), _FIRST_PENALTY / len(slots))
+    def __init__(
+        self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator, strictness: float = 1
+    ) -> None:
+        self._pool = pool
+        self._tenure = tenure
+        self._rng = rng
+        self.slots = slots.astype(np.int64)
         self.step = 0
-        self.best = math.inf
-        self._is_feasible = not pool.misses(self.totals).any()
-        self.found: dict[bytes, tuple[float, Ints]] = {}
+        atoms = len(pool.owner)
+        barred_until, kept_until, seen = np.full((3, atoms), -1)
+        self._state = tabu.TabuState(
+            self.slots,
+            pool.counts(slots),
+            pool.costs[:, slots].sum(axis=1),
+            np.full(len(pool.low), strictness * _FIRST_PENALTY / len(slots)),
+            barred_until,
+            kept_until,
+            seen,
+            np.empty((5, atoms), np.float32),
+            np.full(FINALISTS, np.finfo(float).max),
+            np.zeros(FINALISTS, np.int64),
+            np.zeros((FINALISTS, len(slots)), np.int64),
+        )
+        self._views = viewed(pool.rules), viewed(self._state)
 
-    def draw_tenures(self, steps: int) -> Ints:
-        """(2, steps). Random lengths keep the walk from cycling."""
-        shortest = [[1 + self.tenure.out // _TENURE_RANGE], [0]]
-        past_longest = [[self.tenure.out + 1], [self.tenure.kept + 1]]
-        return self.rng.integers(shortest, past_longest, size=(2, steps))
+    @property
+    def best(self) -> float:
+        value = float(self._state.found_values[0])
+        return value if value < np.finfo(float).max else math.inf
+
+    @property
+    def found(self) -> dict[int, tuple[float, Ints]]:
+        """The best design of each of the best few selections, best first."""
+        state = self._state
+        finds = zip(state.found_keys.tolist(), state.found_values.tolist(), state.found_slots, strict=True)
+        return {key: (value, slots) for key, value, slots in finds if value < np.finfo(float).max}
 
     def advance(self, steps: int) -> bool:
         """False once no swap is left to make."""
-        pool = self.pool
-        for out_for, kept_for in self.draw_tenures(steps).T.tolist():
-            handicap = self._handicap()
+        end = self.step + steps
+        stretch = self._in_closed_form if self._pool.has_closed_form else self._scored
+        while self.step < end:
+            shortest = [[1 + self._tenure.out // _TENURE_RANGE], [0]]
+            past_longest = [[self._tenure.out + 1], [self._tenure.kept + 1]]
+            # Tenures of random lengths keep the walk from cycling.
+            if not stretch(self._rng.integers(shortest, past_longest, (2, min(end - self.step, _REFRESH_EVERY)))):
+                return False
+        return True
+
+    def _in_closed_form(self, tenures: Ints) -> bool:
+        pool = self._pool
+        is_trace = pool.criterion.swap_form == "trace"
+        root = inverse_root(pool.information(self.slots)[0])
+        expansion = pool.criterion.expand(root, 1)
+        self._state.totals[:] = pool.costs[:, self.slots].sum(axis=1)
+        slope_root = expansion.slope_root
+        by_inverse = self._table(root)
+        tables = tabu.SwapTables(
+            is_trace,
+            *pool.single_regressors,
+            root @ root.T,
+            slope_root @ slope_root.T,
+            by_inverse,
+            self._table(slope_root) if is_trace else by_inverse,
+            np.empty((2, len(root))),
+        )
+        made = native(tabu.walk)(*self._views, viewed(tables), tenures, self.step, expansion.value)
+        self.step += made
+        return made == tenures.shape[1] or bool(pool.values(self.slots) < math.inf)
+
+    def _table(self, root: Floats) -> Floats:
+        turned = (self._pool.single_regressors[0] @ root).astype(np.float32)
+        return np.vstack([turned[self.slots] @ turned.T, np.einsum("ij,ij->i", turned, turned)])
+
+    def _scored(self, tenures: Ints) -> bool:
+        pool = self._pool
+        penalties = np.empty((len(self.slots), len(pool.owner)), np.float32)
+        for out_for, kept_for in tenures.T.tolist():
+            native(tabu.fill_handicaps)(*self._views, self.step, penalties)
+            handicap = np.where(penalties < tabu.BARRED / 2, penalties, np.inf)
             leaving = pool.regressors[:, self.slots]
             value, after = swap_values(
                 pool.criterion, pool.information(self.slots), leaving, pool.regressors, handicap, pool.risk
             )
-            if self._is_feasible:
-                self.note(value, self.slots)
+            if value < math.inf:
+                native(tabu.note_design)(*self._views, value)
             scores = after / value + handicap
             slot, entering = divmod(int(scores.argmin()), scores.shape[1])
             if scores[slot, entering] < math.inf:
-                self._swap(slot, entering, out_for, kept_for)
-            elif max(self.barred_until.max(), self.kept_until.max()) < self.step:
+                native(tabu.make_swap)(*self._views, slot, entering, self.step + out_for, self.step + kept_for)
+            elif max(self._state.barred_until.max(), self._state.kept_until.max()) < self.step:
                 return False
             self.step += 1
         return True
-
-    def note(self, value: float, slots: Ints) -> None:
-        key = np.sort(self.pool.owner[slots]).tobytes()
-        if value < self.found.get(key, (math.inf,))[0]:
-            self.found[key] = (value, slots.copy())
-            self.best = min(value, self.best)
-
-    def _swap(self, slot: int, entering: int, out_for: int, kept_for: int) -> None:
-        pool = self.pool
-        leaving = self.slots[slot]
-        self.slots[slot] = entering
-        self.counts[pool.owner[leaving]] -= 1
-        self.counts[pool.owner[entering]] += 1
-        self.totals += pool.costs[:, entering] - pool.costs[:, leaving]
-        if len(pool.low):
-            misses = pool.misses(self.totals) > 0
-            penalties = self.penalties * np.where(misses, RAISE, LOWER)
-            self.penalties = np.clip(penalties, LIGHTEST / len(self.slots), HEAVIEST)
-            self._is_feasible = not misses.any()
-        if leaving != pool.vacancy:
-            self.barred_until[leaving] = self.step + out_for
-        if entering != pool.vacancy:
-            self.kept_until[entering] = self.step + kept_for
-
-    def _handicap(self) -> Floats:
-        """(slots, atoms): infinite where a swap is forbidden, and otherwise its penalty."""
-        pool = self.pool
-        slots = self.slots
-        owners = pool.owner[slots]
-        movable = (self.counts > pool.least)[owners, None] & (self.counts < pool.most)[pool.owner]
-        allowed = (movable | (owners[:, None] == pool.owner)) & (self.barred_until < self.step)
-        allowed[self.kept_until[slots] >= self.step] = False
-        allowed[np.arange(len(slots)), slots] = False
-        return np.where(allowed, self._penalty() if len(pool.low) else 0, np.inf)
-
-    def _penalty(self) -> Floats:
-        """A swap's penalty is that of adding the atom, corrected only in the rows that the leaving run enters."""
-        pool = self.pool
-        own = self.pool.costs[:, self.slots]
-        over = (self.totals - pool.high)[:, None] + pool.costs
-        under = (pool.low - self.totals)[:, None] - pool.costs
-        added = np.maximum(np.maximum(over, under), 0)
-        rows, slots = np.nonzero(own)
-        freed = own[rows, slots][:, None]
-        correction = np.maximum(np.maximum(over[rows] - freed, under[rows] + freed), 0) - added[rows]
-        gather = np.zeros((len(self.slots), len(rows)))
-        gather[slots, np.arange(len(rows))] = self.penalties[rows]
-        on_entry = self.penalties @ added + pool.equality_prices
-        return np.asarray(gather @ correction + on_entry - pool.equality_prices[self.slots, None])

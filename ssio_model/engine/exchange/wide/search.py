@@ -7,9 +7,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.interfaces import Turn
 from ssio_model.engine.exchange.wide.chain import cooled, descended
-from ssio_model.engine.exchange.wide.walker import Table, load_kernel
-from ssio_model.engine.runtime.parallel import Runner
+from ssio_model.engine.exchange.wide.walker import Table
 from ssio_model.space.atoms import Plan
 
 # A chain's work without a time limit, in nominal nanoseconds: more finds better designs.
@@ -36,9 +36,6 @@ class WideCooling:
     def prepared(self, plan: Plan) -> Plan:
         return plan
 
-    def load(self, plan: Plan) -> None:
-        load_kernel()
-
     def settled(self, plan: Plan) -> Plan:
         """After swaps that only gain. They also bring a singular design to full rank."""
         clock = self._context.clock
@@ -55,8 +52,8 @@ class WideCooling:
     def constructions(self, plan: Plan) -> Iterator[Plan]:
         yield plan
 
-    def round(self, number: int, plan: Plan, runner: Runner, workers: int) -> Iterator[Plan]:
-        """One chain, in this process: sending the table to a worker would cost more than it saves."""
+    def round(self, turn: Turn, plan: Plan) -> Iterator[Plan]:
+        """One long chain, which does better than several short ones."""
         clock = self._context.clock
         entries = len(plan.runs) * self._space.information.terms
         work = float(np.clip(_WORK_FOR_EACH_ENTRY * entries, _LEAST_WORK, _MOST_WORK))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import blas
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.determinant import Determinant
-from ssio_model.engine.exchange.wide import kernel
+from ssio_model.kernels import wide as kernel
+from ssio_model.kernels.loading import native, viewed
 from ssio_model.numerics.indexing import top
 from ssio_model.space.wide.covariances import Products, covariances, regular_root
 from ssio_model.space.wide.rows import WideRows
@@ -52,6 +52,7 @@ class Walker:
         self.work = 0.0  # in nominal nanoseconds
         self._members, self.pool = self._of_terms(rng) if rows.is_sparse else self._of_shortlist(rng)
         self._room = self.pool.room.copy()
+        self._view = viewed(self.pool)
 
     @property
     def counts(self) -> Floats:
@@ -65,28 +66,27 @@ class Walker:
         counters = pool.counters
         counters[[kernel.VISITS, kernel.SWAPS]] = 0
         before = counters[kernel.NOTED]
-        kernel.visit(pool, temperature, visits)
+        native(kernel.offer_swaps)(self._view, self._matrices, self._lines, temperature, visits)
         made = int(counters[kernel.VISITS])
         swaps = int(counters[kernel.SWAPS])
-        matrices = (3 if self._is_trace else 1) * pool.inverse.itemsize / 8
-        read = _READ * matrices * len(pool.inverse) * (before + counters[kernel.NOTED] + 8) / 2
+        matrices = (3 if self._is_trace else 1) * self._matrices.itemsize / 8
+        read = _READ * matrices * pool.width * (before + counters[kernel.NOTED] + 8) / 2
         self.work += _CALL + (made + 2 * swaps) * (read + _SCORE * (len(pool.room) + len(pool.entries) / 2))
         if counters[kernel.NOTED] + 2 > _NOTED:
-            self.work += _MULTIPLICATION * matrices * _NOTED * pool.inverse.size
+            self.work += _MULTIPLICATION * matrices * _NOTED * pool.width**2
             self._fold_in()
         return made, swaps
 
     def _fold_in(self) -> None:
         pool = self.pool
         noted = pool.counters[kernel.NOTED]
-        changes = pool.changes[:noted]
-        _subtract(pool.inverse, changes, changes * pool.signs[:noted, None])
+        matrices, changes = self._matrices[:, : pool.width], self._matrices[:, pool.width : pool.width + noted]
+        _subtract(matrices[0], changes[0], changes[0] * pool.signs[:noted, None].astype(changes.dtype))
         if self._is_trace:
-            partners = pool.slope_changes[:noted]
-            _subtract(pool.sloped, np.vstack([changes, partners]), np.vstack([partners, changes]))
+            _subtract(matrices[1], np.vstack(list(changes)), np.vstack(list(changes[::-1])))
         pool.counters[kernel.NOTED] = 0
 
-    def _of_terms(self, rng: np.random.Generator) -> tuple[Ints, kernel.Pool]:
+    def _of_terms(self, rng: np.random.Generator) -> tuple[Ints, kernel.WidePool]:
         """A sparse row's price is a few entries of M^-1, so the pool can be the whole table."""
         rows = self._table.rows
         root = regular_root(rows, self._counts)[0]
@@ -101,7 +101,7 @@ class Walker:
         starts = matrix.indptr.astype(int)
         return members, pool._replace(starts=starts, columns=matrix.indices.astype(int), entries=matrix.data)
 
-    def _of_shortlist(self, rng: np.random.Generator) -> tuple[Ints, kernel.Pool]:
+    def _of_shortlist(self, rng: np.random.Generator) -> tuple[Ints, kernel.WidePool]:
         """The runs that are least missed, and the experiments that would best replace one of them."""
         table = self._table
         rows = table.rows
@@ -150,24 +150,27 @@ class Walker:
         slopes: Floats,
         trace: float,
         rng: np.random.Generator,
-    ) -> kernel.Pool:
+    ) -> kernel.WidePool:
         table = self._table
         copies = np.minimum(self._counts - table.least, _MOST_COPIES)[members].astype(int)
         totals = self._counts @ table.costs
         # The kernel can't rely on infinity, and no swap moves a scaled total by more than 2.
         slack = np.clip([totals - table.low, table.high - totals], 0, 2 * self._counts.sum() + 2)
         digits = self._digits(variances, copies > 0)
-        return kernel.Pool(
+        width = len(inverse)
+        self._matrices = np.empty((1 + self._is_trace, width + _NOTED, width), digits)
+        self._matrices[0, :width] = inverse
+        if self._is_trace:
+            np.divide(sloped, trace, out=self._matrices[1, :width])
+        self._lines = np.zeros((4, max(len(members), width)), digits)
+        return kernel.WidePool(
             starts=np.zeros(0, dtype=int),
             columns=np.zeros(0, dtype=int),
             entries=np.zeros(0),
-            inverse=np.ascontiguousarray(inverse, digits),
-            sloped=np.ascontiguousarray(sloped / trace, digits),
-            changes=np.zeros((_NOTED, len(inverse)), digits),
-            signs=np.zeros(_NOTED, digits),
-            slope_changes=np.zeros((_NOTED, len(sloped)), digits),
-            variances=variances,
-            slopes=slopes / trace,
+            width=width,
+            signs=np.zeros(_NOTED),
+            variances=variances.astype(float),
+            slopes=slopes.astype(float) / trace,
             runs=rng.permutation(np.repeat(np.arange(len(members)), copies)),
             room=(table.most - self._counts)[members],
             costs=np.ascontiguousarray(table.costs[members]),
@@ -175,18 +178,8 @@ class Walker:
             noise=rng.gumbel(size=_NOISE),
             counters=np.zeros(5, dtype=int),
             sums=np.array([1.0, 0.0]),
-            work=np.zeros((4, max(len(members), len(inverse))), digits),
             factors=np.zeros(len(members)),
         )
-
-
-def load_kernel() -> None:
-    """Read the kernel from the disk cache, or compile it, by making no visits to a design of one run."""
-    one = np.ones((1, 1))
-    for length in (1, _TAME):  # once for each precision
-        rows = WideRows(length * one, one, Determinant(one), one, one)
-        table = Table(rows, np.zeros(1), np.ones(1), np.zeros((1, 0)), np.zeros(0), np.zeros(0), np.zeros(1))
-        Walker(table, np.ones(1), np.random.default_rng(0)).advance(0.0, 0)
 
 
 def _gains(

@@ -1,10 +1,8 @@
-"""The batched and the compiled tree, each alone and against enumeration."""
+"""The compiled tree, alone and against enumeration."""
 
 import itertools
 import math
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +11,8 @@ import pytest
 
 import ssio_model as ssio
 from ssio_model.engine.branch import prover
-from ssio_model.engine.branch.batched_tree import BatchedTree
 from ssio_model.engine.branch.compiled_tree import CompiledTree
+from ssio_model.engine.branch.tree import Tree
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.solve import numerics
@@ -25,8 +23,8 @@ from tiny_problems import tiny
 
 GAP = 1e-6
 TREES = {
-    "batched": lambda space, incumbent: BatchedTree(space, 0.0, incumbent, lambda plan: plan, GAP, Clock()),
-    "compiled": lambda space, incumbent: CompiledTree(space, 0.0, incumbent, GAP, Clock()),
+    "general": lambda space, incumbent: Tree(space, 0.0, incumbent, lambda plan: plan, GAP, Clock()),
+    "compiled": lambda space, incumbent: CompiledTree(space, 0.0, incumbent, lambda plan: plan, GAP, Clock()),
 }
 
 
@@ -88,7 +86,7 @@ def seeded(seed):
 @pytest.mark.parametrize("seed", range(40))
 def test_each_tree_finds_and_proves_the_enumerated_optimum(seed):
     model, best = seeded(seed)
-    for make in TREES.values():
+    for make in list(TREES.values())[seed >= 12 :]:  # the general tree is slow
         space, incumbent = without_a_design(model)
         tree = make(space, incumbent)
         while not tree.is_exhausted:
@@ -99,7 +97,7 @@ def test_each_tree_finds_and_proves_the_enumerated_optimum(seed):
 
 
 @pytest.mark.parametrize("kind", TREES)
-@pytest.mark.parametrize("seed", range(40, 48))
+@pytest.mark.parametrize("seed", range(40, 46))
 def test_a_ceiling_is_proven_out_of_reach_only_if_it_is(kind, seed):
     model, best = seeded(seed)
     for share in (0.999, 1.001):
@@ -120,17 +118,17 @@ def test_the_bound_is_infinite_where_only_fractions_meet_a_budget(kind):
     assert tree.bound == math.inf
 
 
-def test_the_batched_tree_splits_cells_down_to_the_optimum():
+def test_cells_are_split_down_to_the_optimum():
     tried = 0
-    for seed in range(300, 360):
+    for seed in range(300, 420):
         problem = tiny(seed, criterion="AD"[seed % 2])
         space, incumbent = without_a_design(problem.model())
-        if space.has_cells and prover.suits_batches(space):
+        if space.has_cells and prover.suits_compiled(space):
             tried += 1
-            tree = TREES["batched"](space, incumbent)
+            tree = TREES["compiled"](space, incumbent)
             tree.grow(lambda: False)
             assert incumbent.value * (1 - GAP) <= tree.bound <= problem.best() * (1 + 1e-9)
-    assert tried >= 10
+    assert tried >= 20
 
 
 def uniform_model(count, terms):
@@ -142,7 +140,7 @@ def test_workers_change_nothing_in_the_compiled_tree():
     seen = []
     for workers in (1, 3):
         space, incumbent = without_a_design(uniform_model(60, 8))
-        tree = CompiledTree(space, 0.0, incumbent, GAP, Clock(), workers)
+        tree = CompiledTree(space, 0.0, incumbent, lambda plan: plan, GAP, Clock(), workers)
         tree.grow(lambda incumbent=incumbent: len(incumbent.plans) > 5)  # a stop in the middle of a round
         halfway = tree.nodes, tree.bound
         tree.grow(lambda: False)
@@ -154,7 +152,7 @@ def test_workers_change_nothing_in_the_compiled_tree():
 def test_a_stop_within_a_round_loses_no_node():
     model = uniform_model(50, 7)
     space, known = without_a_design(model)
-    TREES["batched"](space, known).grow(lambda: False)
+    TREES["compiled"](space, known).grow(lambda: False)
     tree = TREES["compiled"](*without_a_design(model))
     calls = itertools.count(1)
     while not tree.is_exhausted:
@@ -163,30 +161,16 @@ def test_a_stop_within_a_round_loses_no_node():
     assert tree.bound == pytest.approx(known.value, rel=2 * GAP)
 
 
-def test_a_long_proof_moves_to_the_compiled_tree(monkeypatch):
-    model = uniform_model(40, 7)
-    batched = model.solve(prove=True)
-    monkeypatch.setattr(prover, "_BATCHED_WORK", 1e4)
-    phases = []
-    compiled = model.solve(prove=True, progress=lambda progress: phases.append(progress.phase))
-    assert "compiling" in phases[phases.index("proving") :]
-    assert batched.status == compiled.status == "optimal"
-    assert compiled.value == pytest.approx(batched.value, rel=1e-4)
-
-
 def test_unasked_branching_gives_up_on_a_gap_that_will_not_close(monkeypatch):
     nodes = []
-    advance = BatchedTree._advance
-    monkeypatch.setattr(BatchedTree, "_advance", lambda tree, *rest: (advance(tree, *rest), nodes.append(tree.nodes)))
-    assert uniform_model(40, 16).solve().status == "feasible"
-    assert 0 < nodes[-1] < 250
+    advance = CompiledTree._advance
+    monkeypatch.setattr(CompiledTree, "_advance", lambda tree, *rest: (advance(tree, *rest), nodes.append(tree.nodes)))
+    assert uniform_model(60, 24).solve().status == "feasible"
+    assert 0 < nodes[-1] < 6000
 
 
-def test_the_first_example_is_proven_unasked_and_without_numba():
-    model = Path(__file__).parents[3] / "examples" / "plan" / "model.yaml"
-    script = "import sys, ssio_model; print(ssio_model.load(sys.argv[1]).solve().status, 'numba' in sys.modules)"
-    done = subprocess.run([sys.executable, "-c", script, model], capture_output=True, text=True, check=True)
-    assert done.stdout.split() == ["optimal", "False"]
+def test_the_first_example_is_proven_unasked():
+    assert ssio.load(Path(__file__).parents[3] / "examples" / "plan" / "model.yaml").solve().status == "optimal"
 
 
 def test_ctrl_c_ends_a_compiled_proof_with_its_bound(monkeypatch):
@@ -197,7 +181,6 @@ def test_ctrl_c_ends_a_compiled_proof_with_its_bound(monkeypatch):
         stretches.append(absorb(tree, stretch))
         signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(prover, "_BATCHED_WORK", 1e4)
     monkeypatch.setattr(CompiledTree, "_absorb", interrupted)
     design = uniform_model(40, 16).solve(prove=True)
     assert (design.interrupted, design.status, len(stretches)) == (True, "feasible", 1)

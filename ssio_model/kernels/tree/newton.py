@@ -1,17 +1,17 @@
 """A node's relaxation, by Newton's method on log f. Each quadratic model is solved by exchanges between two weights.
 
-The rows of the system enter through an augmented Lagrangian. `count` is always the number of live variables.
+The rows of the system enter through an augmented Lagrangian. `count` is always the number of live atoms, and
+`free` that of the undecided variables' atoms.
 """
 
-import math
-
-from ssio_constraints.arrays import Floats
-from ssio_model.engine.branch.kernels.arrays import FAR, LANES, Table, Work
-from ssio_model.numerics.compiling import inlined, subroutine
+from ssio_model.kernels.c_types import Line, address, exp, fabs, inlined, kernel, log, sqrt
+from ssio_model.kernels.tree.arrays import FAR, LANES, Table, Work, corners_of
+from ssio_model.kernels.vectors import add_multiple, copy, fill
 
 _LEAST_PIVOT = 1e-10  # the bound holds for any positive definite W, so raising a pivot costs no rigour
 _FLAT = 1e-12  # keeps the curvature between two like rows above zero
 _EXCHANGES = 4  # for each live variable, at most, in one model
+_ALTERNATIONS = 2  # in one model, between exchanges among corners and among variables
 _LEAST_SAVING = 0.02  # of the first exchange, below which a model is left: few exchanges against few models
 _CANCELLATION = 1e-13  # of each term of a ceiling
 
@@ -21,59 +21,58 @@ def _padded(count: int) -> int:
     return (count + LANES - 1) // LANES * LANES
 
 
-@subroutine
+@kernel
 def factorise(table: Table, work: Work, count: int) -> tuple[float, float]:
     """The criterion at the weights, and the least pivot of their information. It sets both roots."""
     terms = len(work.factor)
-    factor = work.factor
-    root = work.root
     for row in range(terms):
         for place in range(_padded(count)):
             work.scratch[place] = work.weights[place] * work.columns[row, place]
         for column in range(row + 1):
-            total = work.background[row, column]
+            total: float = work.background[row, column]
             for place in range(_padded(count)):
                 total += work.scratch[place] * work.columns[column, place]
-            factor[row, column] = total
-    least_pivot = FAR
+            work.factor[row, column] = total
+    least_pivot: float = FAR
     for row in range(terms):
         for column in range(row + 1):
-            total = factor[row, column]
+            total = work.factor[row, column]
             for inner in range(column):
-                total -= factor[row, inner] * factor[column, inner]
+                total -= work.factor[row, inner] * work.factor[column, inner]
             if column < row:
-                factor[row, column] = total * root[column, column]
+                work.factor[row, column] = total * work.root[column, column]
             else:
                 least_pivot = min(least_pivot, total)
-                root[row, row] = 1 / math.sqrt(max(total, _LEAST_PIVOT))
+                work.root[row, row] = 1 / sqrt(max(total, _LEAST_PIVOT))
         for column in range(row):
             total = 0.0
             for inner in range(column, row):
-                total -= factor[row, inner] * root[inner, column]
-            root[row, column] = total * root[row, row]
+                total -= work.factor[row, inner] * work.root[inner, column]
+            work.root[row, column] = total * work.root[row, row]
     if table.is_trace:
         return _trace(table, work), least_pivot
     logarithm = 0.0
-    share = 1 / math.sqrt(terms)
+    share = 1 / sqrt(terms)
     for row in range(terms):
-        logarithm += math.log(root[row, row])
+        logarithm += log(work.root[row, row])
         for column in range(row + 1):
-            work.slope_root[row, column] = share * root[row, column]
-    return table.volume * math.exp(2 * logarithm / terms), least_pivot
+            work.slope_root[row, column] = share * work.root[row, column]
+    return table.volume * exp(2 * logarithm / terms), least_pivot
 
 
-@subroutine
+@kernel
 def _trace(table: Table, work: Work) -> float:
-    terms, width = table.combinations.shape
-    value = 0.0
+    terms = len(table.combinations)
+    width = table.combinations.shape[1]
+    value: float = 0.0
     for row in range(terms):
         for column in range(width):
-            total = 0.0
+            total: float = 0.0
             for inner in range(row + 1):
                 total += work.root[row, inner] * table.combinations[inner, column]
             work.half[row, column] = total
             value += total * total
-    share = 1 / math.sqrt(value)
+    share = 1 / sqrt(value)
     for row in range(width):
         for column in range(terms):
             total = 0.0
@@ -83,14 +82,15 @@ def _trace(table: Table, work: Work) -> float:
     return value
 
 
-@subroutine
-def price(table: Table, work: Work, count: int) -> float:
+@kernel
+def set_prices(table: Table, work: Work, count: int) -> float:
     """Set the live variables' prices, and return that of the background."""
-    terms, width = table.combinations.shape
+    terms = len(table.combinations)
+    width = table.combinations.shape[1]
     padded = _padded(count)
     for place in range(padded):
         work.prices[place] = 0.0
-    of_background = 0.0
+    of_background: float = 0.0
     for row in range(width):
         reach = terms if table.is_trace else row + 1
         for place in range(padded):
@@ -106,13 +106,13 @@ def price(table: Table, work: Work, count: int) -> float:
     return of_background
 
 
-@subroutine
+@kernel
 def penalise(table: Table, work: Work, count: int) -> tuple[float, float]:
     """Set the rows' totals and multipliers at the weights. Returns the penalty, and the most that a row is missed."""
     penalty = 0.0
-    miss = 0.0
+    miss: float = 0.0
     for row in range(len(table.low)):
-        total = work.used[row]
+        total: float = work.used[row]
         for place in range(count):
             total += work.costs[row, place] * work.weights[place]
         work.totals[row] = total
@@ -126,19 +126,20 @@ def penalise(table: Table, work: Work, count: int) -> tuple[float, float]:
 def _multiplier(table: Table, work: Work, row: int) -> float:
     shifted = work.totals[row] + work.centres[row] / table.stiffness
     if shifted > table.high[row]:
-        return float(table.stiffness * (shifted - table.high[row]))
+        return table.stiffness * (shifted - table.high[row])
     if shifted < table.low[row]:
-        return float(table.stiffness * (shifted - table.low[row]))
+        return table.stiffness * (shifted - table.low[row])
     return 0.0
 
 
-@subroutine
-def ceiling_of(table: Table, work: Work, count: int, left: float) -> tuple[float, float]:
+@kernel
+def ceiling_of(table: Table, work: Work, count: int, free: int, left: float) -> tuple[float, float]:
     """The most that the `left` runs still to choose can add to trace(B M), and the multiplier of the size.
 
     It sets the gains. It holds for any multipliers, and is rounded upward.
     """
-    ceiling = 0.0
+    ceiling: float = 0.0
+    place: int
     for place in range(_padded(count)):
         work.gains[place] = work.prices[place]
     for row in range(len(table.low)):
@@ -146,37 +147,86 @@ def ceiling_of(table: Table, work: Work, count: int, left: float) -> tuple[float
         if multiplier != 0:
             end = table.high[row] if multiplier > 0 else table.low[row]
             ceiling += multiplier * (end - work.used[row])
-            ceiling += _CANCELLATION * abs(multiplier) * (abs(end) + abs(work.used[row]))
+            ceiling += _CANCELLATION * fabs(multiplier) * (fabs(end) + fabs(work.used[row]))
             for place in range(count):
                 work.gains[place] -= multiplier * work.costs[row, place]
     for place in range(count):
         work.scratch[place] = work.gains[place]
-    level = 0.0
+    place = free
+    while place < count:  # a variable that is sure to be run takes its best corner
+        ceiling += work.gains[_best_corner(table, work, place)]
+        place += corners_of(table, work.live[place])
+    level: float = 0.0
     while left > 0:
-        best = 0
+        best: int = 0
         level = -FAR
-        for place in range(count):
+        for place in range(free):
             if work.scratch[place] > level:
                 best = place
                 level = work.scratch[place]
-        taken = min(work.room[best], left)
-        ceiling += taken * (level + _CANCELLATION * abs(level))
+        taken = min(work.capacities[best], left)
+        ceiling += taken * (level + _CANCELLATION * fabs(level))
         left -= taken
-        work.scratch[best] = -FAR
+        fill(address(work.scratch[work.firsts[best]]), -FAR, corners_of(table, work.live[best]))
     return ceiling, level
 
 
-@subroutine
-def step(table: Table, work: Work, count: int) -> None:
+@inlined
+def _best_corner(table: Table, work: Work, first: int) -> int:
+    best = first
+    for place in range(first, first + corners_of(table, work.live[first])):
+        best = place if work.gains[place] > work.gains[best] else best
+    return best
+
+
+@kernel
+def newton_step(table: Table, work: Work, count: int, free: int) -> None:
     """Move the weights toward the least of the quadratic model. It spoils the gains."""
     _prepare_curvature(table, work, count)
-    weights = work.weights
-    gains = work.gains
+    copy(address(work.capacities[0]), address(work.room[0]), free)
+    for _ in range(_ALTERNATIONS if len(table.directions) else 1):
+        _among_corners(table, work, count)
+        _among_variables(table, work, count, free)
+
+
+@kernel
+def _among_corners(table: Table, work: Work, count: int) -> None:
+    """Within each variable that has cells, move weight to the best corner."""
+    first: int = 0
+    while first < (count if len(table.directions) else 0):
+        last = first + corners_of(table, work.live[first])
+        for falling in range(first, last):
+            rising = _best_corner(table, work, first)
+            if work.weights[falling] > 0 and work.gains[rising] > work.gains[falling]:
+                _need_curvature(table, work, count, rising)
+                _need_curvature(table, work, count, falling)
+                bend = work.diagonal[rising] + work.diagonal[falling] - 2 * work.curvature[rising, falling]
+                work.room[rising] = FAR
+                _exchange(table, work, count, rising, falling, max(bend, _FLAT))
+        _share_room(table, work, first)
+        first = last
+
+
+@inlined
+def _share_room(table: Table, work: Work, first: int) -> None:
+    corners = corners_of(table, work.live[first])
+    if corners > 1:
+        spare: float = work.capacities[first]
+        for place in range(first, first + corners):
+            spare -= work.weights[place]
+        for place in range(first, first + corners):
+            work.room[place] = work.weights[place] + (spare if spare > _FLAT else 0.0)
+
+
+@kernel
+def _among_variables(table: Table, work: Work, count: int, free: int) -> None:
+    weights = address(work.weights[0])
+    gains = address(work.gains[0])
     enough = 0.0
-    for exchanges in range(_EXCHANGES * count):
+    for exchanges in range(_EXCHANGES * free):
         rising = -1
         highest = -FAR
-        for place in range(count):
+        for place in range(free):
             gain = gains[place] if weights[place] < work.room[place] else -FAR
             if gain > highest:
                 rising = place
@@ -198,7 +248,7 @@ def step(table: Table, work: Work, count: int) -> None:
             work.scratch[place] = slope * slope / work.other_scratch[place]
         falling = -1
         saving = enough
-        for place in range(count):
+        for place in range(free):
             if work.scratch[place] > saving:
                 falling = place
                 saving = work.scratch[place]
@@ -207,18 +257,19 @@ def step(table: Table, work: Work, count: int) -> None:
         if exchanges == 0:
             enough = _LEAST_SAVING * saving
         _need_curvature(table, work, count, falling)
-        _exchange(table, work, count, rising, falling)
+        _exchange(table, work, count, rising, falling, work.other_scratch[falling])
+        _share_room(table, work, work.firsts[rising])
+        _share_room(table, work, work.firsts[falling])
 
 
 @inlined
-def _exchange(table: Table, work: Work, count: int, rising: int, falling: int) -> None:
+def _exchange(table: Table, work: Work, count: int, rising: int, falling: int, bend: float) -> None:
     slope = work.gains[rising] - work.gains[falling]
-    bend = work.other_scratch[falling]
     space = work.room[rising] - work.weights[rising]
-    amount = min(slope / bend, space, work.weights[falling])
+    amount: float = min(slope / bend, space, work.weights[falling])
     for row in range(len(table.low)):
         change = work.costs[row, rising] - work.costs[row, falling]
-        shifted = work.totals[row] + work.centres[row] / table.stiffness + amount * change
+        shifted: float = work.totals[row] + work.centres[row] / table.stiffness + amount * change
         if work.multipliers[row] == 0 and not table.low[row] <= shifted <= table.high[row]:
             # The penalty sets in on the way, so the least lies sooner.
             beyond = shifted - min(max(shifted, table.low[row]), table.high[row])
@@ -239,7 +290,7 @@ def _exchange(table: Table, work: Work, count: int, rising: int, falling: int) -
                 work.gains[place] -= rise * work.costs[row, place]
 
 
-@subroutine
+@kernel
 def _prepare_curvature(table: Table, work: Work, count: int) -> None:
     terms = len(work.root)
     padded = _padded(count)
@@ -265,11 +316,13 @@ def _need_curvature(table: Table, work: Work, count: int, own: int) -> None:
     if work.has_curvature[own]:
         return
     work.has_curvature[own] = True
-    terms, width = table.combinations.shape
+    stride = len(work.weights)
+    terms = len(table.combinations)
+    width = table.combinations.shape[1]
     padded = _padded(count)
-    _products(work.sloped, width, own, padded, work.scratch)
+    _products(address(work.sloped[0, 0]), stride, width, own, padded, address(work.scratch[0]))
     if table.is_trace:
-        _products(work.whitened, terms, own, padded, work.curvature[own])
+        _products(address(work.whitened[0, 0]), stride, terms, own, padded, address(work.curvature[own, 0]))
         for place in range(padded):
             work.curvature[own, place] *= 2 * work.scratch[place]
     else:
@@ -278,23 +331,17 @@ def _need_curvature(table: Table, work: Work, count: int, own: int) -> None:
 
 
 @inlined
-def _products(columns: Floats, height: int, own: int, padded: int, products: Floats) -> None:
+def _products(columns: Line, stride: int, height: int, own: int, padded: int, products: Line) -> None:
     """Of one column with every column. Four rows at a time save most of the stores."""
     for place in range(padded):
         products[place] = 0.0
     for row in range(0, height - 3, 4):
-        first = columns[row, own]
-        second = columns[row + 1, own]
-        third = columns[row + 2, own]
-        fourth = columns[row + 3, own]
+        first = address(columns[row * stride])
+        second = address(first[stride])
+        third = address(second[stride])
+        fourth = address(third[stride])
+        a, b, c, d = first[own], second[own], third[own], fourth[own]
         for place in range(padded):
-            products[place] += (
-                first * columns[row, place]
-                + second * columns[row + 1, place]
-                + third * columns[row + 2, place]
-                + fourth * columns[row + 3, place]
-            )
+            products[place] += a * first[place] + b * second[place] + c * third[place] + d * fourth[place]
     for row in range(height - height % 4, height):
-        first = columns[row, own]
-        for place in range(padded):
-            products[place] += first * columns[row, place]
+        add_multiple(products, columns[row * stride + own], address(columns[row * stride]), padded)

@@ -1,7 +1,7 @@
-"""Compiled: which runs a joint move changes, and to what. Each keeps to the sizes of blocks and to what they hold."""
+"""Which runs a joint move changes, and to what. Each keeps to the sizes of blocks and to what they hold."""
 
-from ssio_constraints.arrays import Floats, Ints
-from ssio_model.engine.exchange.cooling.kernels.arrays import (
+from ssio_model.kernels.c_types import Line, address, inlined, kernel
+from ssio_model.kernels.cooling.arrays import (
     CELL,
     FACTOR,
     FREE,
@@ -12,54 +12,54 @@ from ssio_model.engine.exchange.cooling.kernels.arrays import (
     Cells,
     Design,
     Rows,
+    Trial,
 )
-from ssio_model.engine.exchange.cooling.kernels.draws import below, drawn_value, nearest_value, uniform
-from ssio_model.engine.exchange.cooling.kernels.moves import peer
-from ssio_model.numerics.compiling import inlined, subroutine
+from ssio_model.kernels.cooling.draws import below, drawn_value, nearest_value, uniform
+from ssio_model.kernels.cooling.moves import level_of, peer
 
 _TRADE, _SWAP, _HELD, _TRANSFER = range(4)
 _REFITS = 65  # experiments looked at, for one whose ranges suit what a block holds
 
 
-@subroutine
+@kernel
 def aim_jointly(
     cells: Cells,
     rows: Rows,
     blocks: Blocks,
     budgets: Budgets,
     design: Design,
-    random: Ints,
+    trial: Trial,
     backup: Backup,
     fine: float,
 ) -> int:
     """Fill in the targets of one move at random. Returns how many runs it changes: 0 if it can't be made."""
-    one = below(random, len(design.experiments))
-    other = below(random, len(design.experiments))
-    chance = uniform(random)
+    one = below(trial, len(design.experiments))
+    other = below(trial, len(design.experiments))
+    chance = uniform(trial)
     kind = 0
     while chance > blocks.shares[kind]:
         kind += 1
     if design.experiments[other] == VACANT or (design.experiments[one] == VACANT and kind <= _TRANSFER):
         return 0
-    _aim(design, backup, 0, one)
-    _aim(design, backup, 1, other)
+    _aim_at_itself(design, backup, 0, one)
+    _aim_at_itself(design, backup, 1, other)
     if kind == _TRADE:
-        runs = _trade(rows, blocks, random, backup)
+        runs = _trade(rows, blocks, trial, backup)
     elif kind == _HELD:
-        runs = _change_held(cells, rows, blocks, design, random, backup, fine)
+        runs = _change_held(cells, rows, blocks, design, trial, backup, fine)
     elif kind <= _TRANSFER and _share_a_block(blocks, design, one, other, len(blocks.sizes) - 1):
         return 0
     elif kind == _SWAP:
-        _adopt(cells, rows, design, random, backup, 0, other)
-        _adopt(cells, rows, design, random, backup, 1, one)
+        _adopt(cells, rows, design, trial, backup, 0, other)
+        _adopt(cells, rows, design, trial, backup, 1, one)
         runs = 2
     else:
-        runs = _resize(cells, rows, blocks, budgets, design, random, backup, kind == _TRANSFER)
+        runs = _resize(cells, rows, blocks, budgets, design, trial, backup, kind == _TRANSFER)
     return runs if _holds(cells, rows, blocks, design, backup, runs, kind == _HELD) else 0
 
 
 @inlined
-def _aim(design: Design, backup: Backup, number: int, slot: int) -> None:
+def _aim_at_itself(design: Design, backup: Backup, number: int, slot: int) -> None:
     """Enter a run in the move, with itself as its target."""
     backup.slots[number] = slot
     backup.target_experiments[number] = design.experiments[slot]
@@ -68,21 +68,16 @@ def _aim(design: Design, backup: Backup, number: int, slot: int) -> None:
 
 
 @inlined
-def _level_of(rows: Rows, experiment: int, factor: int) -> int:
-    return int(rows.places[experiment] // rows.strides[factor] % rows.sizes[factor])
-
-
-@inlined
 def _at_level(rows: Rows, experiment: int, factor: int, level: int) -> int:
     """The experiment that differs in one factor of the grid; negative if there is none."""
-    shift = (level - _level_of(rows, experiment, factor)) * rows.strides[factor]
-    return int(rows.experiment_at[rows.places[experiment] + shift])
+    shift = (level - level_of(rows, experiment, factor)) * rows.strides[factor]
+    return rows.experiment_at[rows.places[experiment] + shift]
 
 
 @inlined
-def _trade(rows: Rows, blocks: Blocks, random: Ints, backup: Backup) -> int:
+def _trade(rows: Rows, blocks: Blocks, trial: Trial, backup: Backup) -> int:
     """Two runs trade their values of one cell or factor, which keeps every count of levels."""
-    index = below(random, blocks.first_label + len(rows.sizes))
+    index = below(trial, blocks.first_label + len(rows.sizes))
     if index < blocks.first_label:
         value = backup.targets[0, index]
         backup.targets[0, index] = backup.targets[1, index]
@@ -93,8 +88,8 @@ def _trade(rows: Rows, blocks: Blocks, random: Ints, backup: Backup) -> int:
     factor = index - blocks.first_label
     first = backup.target_experiments[0]
     second = backup.target_experiments[1]
-    backup.target_experiments[0] = _at_level(rows, first, factor, _level_of(rows, second, factor))
-    backup.target_experiments[1] = _at_level(rows, second, factor, _level_of(rows, first, factor))
+    backup.target_experiments[0] = _at_level(rows, first, factor, level_of(rows, second, factor))
+    backup.target_experiments[1] = _at_level(rows, second, factor, level_of(rows, first, factor))
     exists = min(backup.target_experiments[0], backup.target_experiments[1]) >= 0
     return 2 if exists and backup.target_experiments[0] != first else 0
 
@@ -102,7 +97,7 @@ def _trade(rows: Rows, blocks: Blocks, random: Ints, backup: Backup) -> int:
 @inlined
 def _share_a_block(blocks: Blocks, design: Design, one: int, other: int, level: int) -> bool:
     label = blocks.first_label + level
-    return bool(design.registers[one, label] == design.registers[other, label])
+    return design.registers[one, label] == design.registers[other, label]
 
 
 @inlined
@@ -113,11 +108,11 @@ def _counterpart(rows: Rows, level: int, experiment: int, host: int) -> int:
     """
     first = rows.spans[level, host, 0]
     offset = rows.ranks[experiment] - rows.spans[level, experiment, 0]
-    return int(rows.order[first + offset % (rows.spans[level, host, 1] - first)])
+    return rows.order[first + offset % (rows.spans[level, host, 1] - first)]
 
 
 @inlined
-def _adopt(cells: Cells, rows: Rows, design: Design, random: Ints, backup: Backup, number: int, host: int) -> None:
+def _adopt(cells: Cells, rows: Rows, design: Design, trial: Trial, backup: Backup, number: int, host: int) -> None:
     """Put a target in the block of the run in slot `host`, with all that the block holds."""
     innermost = len(rows.spans) - 1
     backup.target_experiments[number] = _counterpart(
@@ -126,34 +121,34 @@ def _adopt(cells: Cells, rows: Rows, design: Design, random: Ints, backup: Backu
     for cell in range(backup.targets.shape[1]):
         if cells.held_from[cell] != FREE:
             backup.targets[number, cell] = design.registers[host, cell]
-    _refit(cells, rows, random, backup, number)
+    _refit(cells, rows, trial, backup, number)
 
 
-@subroutine
-def _refit(cells: Cells, rows: Rows, random: Ints, backup: Backup, number: int) -> None:
+@kernel
+def _refit(cells: Cells, rows: Rows, trial: Trial, backup: Backup, number: int) -> None:
     """Make a target the nearest experiment that suits its block and has room for its held cells, if there is one.
 
     The patterns of one row stand side by side.
     """
     own = backup.target_experiments[number]
-    target = backup.targets[number]
-    spans = rows.spans[len(rows.spans) - 1]
-    direction = 2 * below(random, 2) - 1
+    target = address(backup.targets[number, 0])
+    span = address(rows.spans[len(rows.spans) - 1, own, 0])
+    direction = 2 * below(trial, 2) - 1
     for turn in range(_REFITS):
         place = rows.ranks[own] + direction * ((turn + 1) // 2 if turn % 2 else -(turn // 2))
-        if spans[own, 0] <= place < spans[own, 1] and _has_room(cells, rows.order[place], target):
+        if span[0] <= place < span[1] and _has_room(cells, rows.order[place], target):
             other = backup.target_experiments[number] = rows.order[place]
-            for cell in range(len(target) if turn else 0):
+            for cell in range(len(cells.kinds) if turn else 0):
                 if cells.held_from[cell] == FREE:
                     target[cell] = nearest_value(cells, other, cell, target[cell])
             return
 
 
 @inlined
-def _has_room(cells: Cells, experiment: int, target: Floats) -> bool:
+def _has_room(cells: Cells, experiment: int, target: Line) -> bool:
     """For the cells that a block holds."""
     outside = 0
-    for cell in range(len(target)):
+    for cell in range(len(cells.kinds)):
         is_within = cells.low[experiment, cell] <= target[cell] <= cells.high[experiment, cell]
         outside += cells.held_from[cell] != FREE and not is_within
     return outside == 0
@@ -161,12 +156,12 @@ def _has_room(cells: Cells, experiment: int, target: Floats) -> bool:
 
 @inlined
 def _change_held(
-    cells: Cells, rows: Rows, blocks: Blocks, design: Design, random: Ints, backup: Backup, fine: float
+    cells: Cells, rows: Rows, blocks: Blocks, design: Design, trial: Trial, backup: Backup, fine: float
 ) -> int:
     """Move one held factor for a whole block."""
     leader = backup.slots[0]
     experiment = design.experiments[leader]
-    choice = below(random, len(blocks.held))
+    choice = below(trial, len(blocks.held))
     level = blocks.held[choice, 0]
     kind = blocks.held[choice, 1]
     index = blocks.held[choice, 2]
@@ -174,28 +169,28 @@ def _change_held(
     value = 0.0
     if kind == CELL:
         # Another pattern of `where`, or another row, may have values that this one lacks.
-        donor = peer(rows, random, level, experiment) if uniform(random) < 0.5 else experiment
+        donor = peer(rows, trial, level, experiment) if uniform(trial) < 0.5 else experiment
         value = nearest_value(cells, donor, index, design.registers[leader, index])
         if cells.low[donor, index] < cells.high[donor, index]:
-            value = drawn_value(cells, random, donor, index, value, fine)
+            value = drawn_value(cells, trial, donor, index, value, fine)
         if value == design.registers[leader, index]:
             return 0
     else:
         host = (
-            _at_level(rows, experiment, index, below(random, rows.sizes[index]))
+            _at_level(rows, experiment, index, below(trial, rows.sizes[index]))
             if kind == FACTOR
-            else peer(rows, random, level - 1, experiment)
+            else peer(rows, trial, level - 1, experiment)
         )
         if host < 0 or rows.spans[level, host, 0] == rows.spans[level, experiment, 0]:
             return 0
     runs = 0
     for slot in range(len(design.experiments)):
         if design.experiments[slot] != VACANT and _share_a_block(blocks, design, slot, leader, level):
-            _aim(design, backup, runs, slot)
+            _aim_at_itself(design, backup, runs, slot)
             backup.target_experiments[runs] = _counterpart(rows, level, design.experiments[slot], host)
             if kind == CELL:
                 backup.targets[runs, index] = value
-                _refit(cells, rows, random, backup, runs)
+                _refit(cells, rows, trial, backup, runs)
             runs += 1
     return runs
 
@@ -207,7 +202,7 @@ def _resize(
     blocks: Blocks,
     budgets: Budgets,
     design: Design,
-    random: Ints,
+    trial: Trial,
     backup: Backup,
     transfers: bool,
 ) -> int:
@@ -232,21 +227,21 @@ def _resize(
     if not budgets.sizes[0] <= size + joins - leaves <= budgets.sizes[1]:
         return 0
     if not leaves:  # like any run of the design, or any experiment at all
-        source = below(random, len(design.experiments))
-        _aim(design, backup, 0, host if design.experiments[source] == VACANT else source)
+        source = below(trial, len(design.experiments))
+        _aim_at_itself(design, backup, 0, host if design.experiments[source] == VACANT else source)
         backup.slots[0] = slot
-        if uniform(random) < 0.5:
-            backup.target_experiments[0] = peer(rows, random, -1, 0)
+        if uniform(trial) < 0.5:
+            backup.target_experiments[0] = peer(rows, trial, -1, 0)
     if joins:
-        _adopt(cells, rows, design, random, backup, 0, host)
+        _adopt(cells, rows, design, trial, backup, 0, host)
     else:
         backup.target_experiments[0] = VACANT
     return 1
 
 
 @inlined
-def _holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Backup, runs: int, whole: bool) -> bool:
-    """Whether each target agrees with the rest of its innermost block, as it will be. A `whole` move takes it all."""
+def _holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Backup, runs: int, is_whole: bool) -> bool:
+    """Whether each target agrees with the rest of its innermost block, as it will be. Or the move `is_whole`."""
     innermost = len(blocks.sizes) - 1
     label = blocks.first_label + innermost
     for number in range(runs if innermost >= 0 else 0):
@@ -258,7 +253,7 @@ def _holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Bac
             shares = backup.targets[other, label] == backup.targets[number, label]
             if shares and rows.spans[innermost, backup.target_experiments[other], 0] != span:
                 return False
-        for slot in range(0 if whole else len(design.experiments)):
+        for slot in range(0 if is_whole else len(design.experiments)):
             if design.experiments[slot] != VACANT and design.registers[slot, label] == backup.targets[number, label]:
                 if rows.spans[innermost, design.experiments[slot], 0] != span:
                     return False

@@ -1,48 +1,38 @@
 """Expressions as a flat list of steps on registers, so that a compiled loop can redo only what a cell affects."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Ints
 from ssio_model.expressions.tree import Expr
+from ssio_model.kernels.cooling import evaluation
+from ssio_model.kernels.cooling.arrays import Program
 
-OPERATIONS = (
-    "*",
-    "+",
-    "-",
-    "/",
-    "lookup",
-    "^",
-    "log",
-    "exp",
-    "sqrt",
-    "sin",
-    "cos",
-    "abs",
-    "max",
-    "min",
-    "<=",
-    "<",
-    "==",
-    "softplus",
-    "sech",
-    "expm1",
-    "log_ndtr",
-)
+_OPERATIONS = {
+    "*": evaluation.TIMES,
+    "+": evaluation.PLUS,
+    "-": evaluation.MINUS,
+    "/": evaluation.OVER,
+    "lookup": evaluation.LOOKUP,
+    "^": evaluation.POWER,
+    "log": evaluation.LOG,
+    "exp": evaluation.EXP,
+    "sqrt": evaluation.SQRT,
+    "sin": evaluation.SIN,
+    "cos": evaluation.COS,
+    "abs": evaluation.ABS,
+    "max": evaluation.MAX,
+    "min": evaluation.MIN,
+    "<=": evaluation.AT_MOST,
+    "<": evaluation.BELOW,
+    "==": evaluation.EQUAL,
+    "softplus": evaluation.SOFTPLUS,
+    "sech": evaluation.SECH,
+    "expm1": evaluation.EXPM1,
+    "log_ndtr": evaluation.LOG_NDTR,
+}
 _MULTIPLIED_POWERS = (2, 3, 4)  # a few products cost less than a call of pow
-
-
-class Program(NamedTuple):
-    """A scope is a part of the work: one for each cell, then one for everything, then one for each factor of a grid."""
-
-    steps: Ints  # (steps, 4): the operation, the register that it writes, and the two that it reads
-    step_starts: Ints  # (scopes + 1,)
-    terms: Ints  # those that may change in each scope
-    term_starts: Ints
-    term_registers: Ints  # (p,): -1 for a term that is read from the table
-    tables: Floats  # of the lookups, end to end; a lookup's second argument is where its own starts
 
 
 class Assembler:
@@ -111,7 +101,7 @@ class Assembler:
         key = (operation, left, right)
         if key not in self._registers:
             reads = self._reads[left] if operation == "lookup" else self._reads[left] | self._reads[right]
-            self._steps.append((OPERATIONS.index(operation), self._register(key, reads), left, right))
+            self._steps.append((_OPERATIONS[operation], self._register(key, reads), left, right))
         return self._registers[key]
 
     def _register(self, key: object, reads: frozenset[int], value: float = 0.0) -> int:
@@ -123,6 +113,6 @@ class Assembler:
 
 
 def flattened(lists: Sequence[Sequence[object]]) -> tuple[Ints, Ints]:
-    """The lists end to end, and where each starts. Unsigned, which spares the compiled loop a test for each index."""
-    entries = np.array([entry for entries in lists for entry in entries], dtype=np.uint32)
-    return entries, np.cumsum([0, *map(len, lists)]).astype(np.uint32)
+    """The lists end to end, and where each starts."""
+    entries = np.array([entry for entries in lists for entry in entries], dtype=np.int64)
+    return entries, np.cumsum([0, *map(len, lists)])

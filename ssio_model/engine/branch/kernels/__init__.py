@@ -1,1 +1,0 @@
-"""The compiled search of a subtree. Importing these loads numba."""

@@ -1,0 +1,1 @@
+"""The search of a subtree, for a table whose terms are affine in any free cells."""
