@@ -26,7 +26,9 @@ def native(source: _Kernel) -> _Kernel:
 
 def viewed(arrays: _Arrays) -> _Arrays:
     """A NamedTuple as a kernel takes it. An array is shared, unless it is strided or read-only and must be copied."""
-    fields = (np.require(field, requirements="CW") if isinstance(field, np.ndarray) else field for field in arrays)
+    fields = (
+        np.require(field, requirements=["C", "W"]) if isinstance(field, np.ndarray) else field for field in arrays
+    )
     return native(type(arrays))(*fields)
 
 

@@ -43,7 +43,7 @@ def test_the_repeats_of_a_row_are_shared_among_its_cells():
     """The row that is worth more is run as often as it may be, half at each end of its range."""
     table = pd.DataFrame({"x": [None, None], "weight": [4, 1], "most": [600, 5000]})
     keys = {"impute": {"x": [-1, 1]}, "weight": "weight", "repeats": "most"}
-    design = ssio.Model(table, formula="x", select=2000, **keys).solve()
+    design = ssio.Model(table, formula="x", criterion="A", select=2000, **keys).solve()
     assert design.runs.index.value_counts().to_dict() == {0: 600, 1: 1400}
     assert design.value == pytest.approx(2 / (4 * 600 + 1400), rel=1e-5)
     records = design.to_dict()["runs"]

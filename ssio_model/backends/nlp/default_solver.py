@@ -24,9 +24,7 @@ class DefaultSolver:
     def __init__(self, subproblem: CellProblem) -> None:
         self._subproblem = subproblem
         problem = subproblem.problem
-        moving = {
-            name for name, is_open in zip(problem.free.names, subproblem.open.any(axis=0), strict=True) if is_open
-        }
+        moving = {problem.free.names[column] for column in np.flatnonzero(subproblem.open.any(axis=0))}
         is_limited = any(limit.expression.names & moving for limit in problem.where)
         self._is_constrained = bool(is_limited or problem.cell_costs or (subproblem.linked and problem.links.limits))
 

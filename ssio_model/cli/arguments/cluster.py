@@ -22,7 +22,7 @@ def on_cluster(settings: "Settings", address: str | None) -> Iterator["Settings"
         return
     from ssio_model.engine.settings import MOST_WORKERS
 
-    if settings.workers > 1:
+    if (settings.workers or 1) > 1:
         raise ModelError("--scheduler takes the place of --workers. Give one or the other.")
     try:
         from distributed import Client

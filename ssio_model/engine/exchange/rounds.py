@@ -95,7 +95,10 @@ class Exchange:
         if cooler and (settled := cooler.settled(plan)).value < math.inf:
             return settled
         pooled = self._builder.around(plan, _REGULARISING_POOL, pinned=True)
-        slots = made_regular(pooled.pool, pooled.slots, context.rng, lambda: context.clock.interrupted)
+        has_had_a_moment = context.clock.grace()
+        slots = made_regular(
+            pooled.pool, pooled.slots, context.rng, lambda: context.clock.interrupted and has_had_a_moment()
+        )
         return context.space.plan(pooled.runs(slots), plan.extras, plan.idle)
 
 

@@ -36,7 +36,8 @@ class Walker:
         self.best = start
         slots, cells = start.cells.shape
         self._visits_between_checks = math.ceil(_WORK_BETWEEN_CHECKS / layout.pass_cost(slots) * slots)
-        program, own_cells, rows, budgets = map(viewed, (layout.program, layout.cells, layout.rows, layout.budgets))
+        program, own_cells = viewed(layout.program), viewed(layout.cells)
+        rows, budgets = viewed(layout.rows), viewed(layout.budgets)
         self._fixed = program, own_cells, budgets
         self._scoring = scoring_for(layout, program, rows)
         self._design = design = self._design_of(start.experiments, start.cells)

@@ -74,7 +74,7 @@ class Pool:
 
     @property
     def is_single(self) -> bool:
-        return self.regressors.shape[0] == self.regressors.shape[2] == 1
+        return bool(self.regressors.shape[0] == self.regressors.shape[2] == 1)
 
     def information(self, slots: Ints) -> Floats:
         """(scenarios, ..., p, p) for slots (..., r)."""
