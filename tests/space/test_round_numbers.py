@@ -63,3 +63,14 @@ def test_a_factor_on_a_log_scale_is_short_in_its_own_units():
     doses = sorted(model.solve().runs["s"])
     assert doses == [float(f"{dose:.4g}") for dose in doses]
     assert doses == pytest.approx(1e3 ** np.array([-1, -(5**-0.5), 5**-0.5, 1]), rel=5e-3)
+
+
+def test_the_cheapest_design_has_short_settings_too():
+    keys = {"mean": "v * s / (k + s)", "parameters": {"v": 212.7, "k": 0.0641}, "criterion": "D"}
+    budgets = {"money": {"cost": 1}}
+    model = ssio.Model(
+        factors={"s": {"between": [0, 1.1]}}, budgets=budgets, minimise="money", targets={"value": 7e-4}, **keys
+    )
+    design = model.solve()
+    assert set(design.runs["s"]) == {0.0574, 1.1}
+    assert design.value == pytest.approx(model.evaluate(design).value, rel=1e-12)

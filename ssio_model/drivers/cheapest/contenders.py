@@ -12,11 +12,13 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.engine.first_design import runs_of
 from ssio_model.engine.outcome import Selection
 from ssio_model.engine.rounding.integer_program import system_over
+from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import Checked, checked
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import MET, ValueTarget
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, totals, variables
+from ssio_model.space.round_numbers import with_round_numbers
 from ssio_model.space.scenarios.fresh_draws import spread_of
 from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
@@ -47,8 +49,25 @@ class Contender:
 
 def rechecked(problem: Problem, design: Selection, seed: int) -> Checked | None:
     """A design from elsewhere, if it meets the constraints."""
+    space, plan = _as_plan(problem, design, seed)
+    return checked(space, [plan], seed, 1.0)
+
+
+def shortened(problem: Problem, best: Contender, settings: Settings, highest: float) -> Contender:
+    """With no more digits in its cells than matter, if it then meets the targets within the `highest` cost."""
+    if not problem.free.continuous.any() or problem.links.cells:
+        return best
+    space, plan = _as_plan(problem, best.answer.selection, settings.seed)
+    short = with_round_numbers(space, plan, settings.gap)
+    if short is plan or (answer := checked(space, [short], settings.seed, 1.0)) is None:
+        return best
+    rival = judged(problem, answer, settings.seed, best.warnings)
+    return rival if rival.meets_targets and rival.fits_rows and rival.cost <= highest else best
+
+
+def _as_plan(problem: Problem, design: Selection, seed: int) -> tuple[Space, Plan]:
     space = Space(problem, problem.with_upper_limit(SIZE_ROW, len(design.rows)).system, seed)
-    return checked(space, [space.plan(runs_of(space, design), design.extras)], seed, 1.0)
+    return space, space.plan(runs_of(space, design), design.extras)
 
 
 def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ...] = ()) -> Contender:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ssio_constraints.errors import ModelError, NoDesignError
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.drivers.cheapest.contenders import Contender, judged
+from ssio_model.drivers.cheapest.contenders import Contender, judged, shortened
 from ssio_model.drivers.cheapest.cost_scale import least_total
 from ssio_model.drivers.cheapest.descent import Descent
 from ssio_model.drivers.cheapest.misses import out_of_time, why_none
@@ -139,8 +139,16 @@ class _Solve:
         descent.starts = [contender.answer.selection]
         return contender.meets_targets and contender.fits_rows
 
+    def _highest_cost(self, descent: Descent, best: Contender) -> float:
+        """That rounding may leave: a minimised cost can't rise, and the criterion can't undo a proof."""
+        if self._problem.minimised:
+            return best.cost + descent.scale.tie(best.cost)
+        bound = _checked_bound(descent, best)[0]
+        return bound / (1 - self._settings.gap) if bound and descent.is_proven else math.inf
+
     def _outcome(self, descent: Descent, plain: Trial | None, best: Contender) -> Outcome:
         problem = self._problem
+        best = shortened(problem, best, self._settings, self._highest_cost(descent, best))
         answer = best.answer
         bound, reason = _checked_bound(descent, best)
         optimal = descent.is_proven and bound is not None and not answer.is_estimate
