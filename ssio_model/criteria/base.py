@@ -1,11 +1,12 @@
 """What the engine needs to know of a criterion.
 
 Every criterion f is a function of K' M^-1 K, the covariance of the combinations K'beta. Each is homogeneous of
-degree -1 in M and has a concave reciprocal, which is all that the bounds rest on.
+degree -1 in M and has a concave reciprocal, which is all that the bounds rest on. Where M is singular, see
+`space.estimability`.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Literal, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from ssio_model.numerics.factorisations import gram, inverse_roots
 @dataclass(frozen=True)
 class Criterion(ABC):
     combinations: Floats  # K: (p, s)
+    also: Floats | None = field(default=None, kw_only=True)  # more that must be estimable; `in_basis` drops it
 
     smooth: ClassVar[bool] = True  # if not, `expand` describes a smooth stand-in that tightens with its sharpness
 

@@ -18,6 +18,7 @@ from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.problem.block_ranges import NO_LIMIT, Range, common, fitted, narrowed, size_range, with_size_fitted
 from ssio_model.problem.blocking import FIXED, BlockLevel
+from ssio_model.space.estimability import may_be_singular, unsettled_directions
 from ssio_model.space.outer_system import outer_system
 
 _SOLVER_ROOM = 1e-6  # relative, so that the linear program's tolerance never costs a block
@@ -84,7 +85,7 @@ def _blocks_needed(problem: Problem, levels: tuple[BlockLevel, ...], depth: int)
     """A block gives one setting of the held terms, and each fixed block above it uses one up."""
     level = levels[depth]
     held = problem.held_terms(depth)
-    unsettled = _unsettled(problem, held)
+    unsettled = 0 if may_be_singular(problem) else _unsettled(problem, held)
     needed = unsettled + max((one.count[0] for one in levels[:depth] if one.variance == FIXED), default=0)
     if needed > level.count[1]:
         raise ModelError(
@@ -96,7 +97,7 @@ def _blocks_needed(problem: Problem, levels: tuple[BlockLevel, ...], depth: int)
 
 
 def _require_runs_within_fixed_blocks(problem: Problem, levels: tuple[BlockLevel, ...], runs: Range) -> None:
-    terms = _unsettled(problem, np.arange(len(problem.term_names)))
+    terms = unsettled_directions(problem)
     for level in (one for one in levels if one.variance == FIXED):
         left = min(runs[1] - level.count[0], level.count[1] * (level.size[1] - 1))
         if left < terms:

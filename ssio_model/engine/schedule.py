@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.wording import listed
@@ -34,6 +35,7 @@ _NODES_FOR_A_DESIGN = 2000  # for any design at all
 _NODES_OF_FACTORS = 300  # the same, over the number of factors: a node is slow there, and splits only one range
 _NEARLY_PROVEN = 0.95  # the efficiency from which the first design is priced: a proof against one more pass
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
+_REGULAR_SHARE = 0.6  # of a time limit, by when the search turns to singular designs
 PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time
 
 
@@ -47,7 +49,9 @@ class Schedule:
         self.gap = max(settings.gap, FINEST_GAP)
         self.warnings: list[str] = []
         self._strategy = strategy_for(Traits(self._space, len(plan.runs)))
-        self._exchange = Exchange(context, self.incumbent, self._strategy)
+        self._may_be_singular = self._space.objective.may_be_singular
+        searched = replace(context, space=self._space.with_ridge()) if self._may_be_singular else context
+        self._exchange = Exchange(searched, self.incumbent, self._strategy)
         self._tree: Prover | None = None
         self._bound = context.relaxed.bound
         self.ceiling = math.inf  # a proof need only show that no design is below this
@@ -65,6 +69,8 @@ class Schedule:
 
     def begin(self) -> None:
         """Make the most of the first plan."""
+        if self._may_be_singular:
+            self._search_regular_designs()
         if self._strategy.cooler and not self._is_done:
             self._exchange.start_cooling(self._good_enough)
             if self._is_done and self._has_design and not self._exchange.is_cooling:
@@ -72,6 +78,27 @@ class Schedule:
             self._bound_at_best()
         best = self.incumbent.best
         self.offer(best if best.value < math.inf else self._exchange.regularise(best))
+
+    def _search_regular_designs(self) -> None:
+        """These go first, so that no term is given up for nothing.
+
+        It also finds what a ridge hides: on a fine grid, that flatters designs which just miss what is named.
+        """
+        first = self.incumbent.best
+        space = self._space.only_regular()
+        start = space.plan(first.runs, first.extras, first.idle)
+        regular = Schedule(replace(self._context, space=space), self._settings, start)
+        regular.incumbent.enough = self.incumbent.enough
+        stop = self._clock.share(_REGULAR_SHARE)
+        regular.begin()
+        while regular._has_design and not (regular._exchange.is_spent or regular._is_done or stop()):
+            regular._round(Runner(self._clock, self._settings.threads))
+        self._bound = regular._bound
+        if regular._has_design:
+            found = [self._space.plan(plan.runs, plan.extras, plan.idle) for plan in regular.incumbent.plans]
+            self.incumbent.plans = found[:1]
+            for plan in (*found, first):
+                self.incumbent.offer(plan)
 
     def _bound_at_best(self) -> None:
         """A known design that is close to the bound may prove itself the best."""
@@ -105,6 +132,8 @@ class Schedule:
             if proves_early and self._has_design and not self._is_done:
                 self._grown().grow(clock.over, _NODES_BETWEEN_ROUNDS)
         self._rescue()
+        if self._may_be_singular:
+            self._bound_at_best()
         self.go_on(runner)
         self.warnings += runner.warnings
 

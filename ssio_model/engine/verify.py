@@ -30,6 +30,7 @@ _LAST_DRAWS_COST = 0.7 / _VALIDATION_SHARE  # in validations, for an expected va
 _MOST_CHECKING_SHARE = 0.3  # of a time limit; past it there are fewer draws
 _SETTLING_SHARE = 0.1  # of a time limit, for setting the cells on more draws of a prior
 _NEARLY_SINGULAR = 1e7  # the condition number of M, in the basis where a typical design has 1
+_NULL = 1e-13  # of its largest eigenvalue: a direction with less has been given up
 
 
 @dataclass(frozen=True)
@@ -158,11 +159,13 @@ def doubts(space: Space, plan: Plan) -> list[str]:
     atoms, times = plan.runs.counted()
     information = space.information.prior + gram(space.information.expected(atoms), times)
     eigenvalues = np.linalg.eigvalsh(information)
+    if space.objective.may_be_singular:
+        eigenvalues = eigenvalues[eigenvalues > _NULL * eigenvalues[-1]]
     if eigenvalues[-1] < _NEARLY_SINGULAR * eigenvalues[0]:
         return []
     return [
-        "The design is nearly singular: it can barely estimate some combination of the terms. T, c and criteria on "
-        "a subset allow that, and tight constraints can force it."
+        "The design is nearly singular: it can barely estimate some combination of the terms. Tight constraints can "
+        "force that, and so can a criterion that takes no account of the combination."
     ]
 
 

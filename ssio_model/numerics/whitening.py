@@ -9,17 +9,26 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.numerics.factorisations import square_root, stacked_root
+from ssio_model.numerics.generalised_inverse import GeneralisedInverse
 
 _DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
 _SAFE_GRAM = 1e-8  # above this least eigenvalue Cholesky will do: its speed against the digits of QR
 _PARTNER = 1e-7  # a term with a smaller part in a dependence is not named
 
 
-def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequence[str], advice: str = "") -> Floats:
+def whitening(
+    parts: Sequence[Floats],
+    weight: float,
+    prior: Floats,
+    names: Sequence[str],
+    advice: str = "",
+    estimands: Floats | None = None,
+) -> Floats:
     """S with S' (prior + weight * sum of x x') S = I, over all the rows in `parts`.
 
     Raises if the terms are linearly dependent over those rows, since no selection of them can then be regular.
-    The message ends with `advice`.
+    The message ends with `advice`. If only `estimands` are needed, a dependence that leaves them estimable is allowed,
+    and the matrix has a 0 on its diagonal for it.
     """
     total = prior + weight * sum(part.T @ part for part in parts)
     if not np.isfinite(total).all():
@@ -34,12 +43,17 @@ def whitening(parts: Sequence[Floats], weight: float, prior: Floats, names: Sequ
         # Squaring has lost too many digits to tell dependence from poor conditioning.
         scaled = (part * (np.sqrt(weight) / lengths) for part in parts)
         triangle = stacked_root([square_root(prior / np.outer(lengths, lengths)), *scaled], len(lengths)).T
-        _require_independent(triangle, names, advice)
+        null = _harmless_dependences(triangle, lengths, names, advice, estimands)
+        triangle = stacked_root([triangle, null], len(lengths)).T
     return np.asarray(linalg.solve_triangular(triangle, np.eye(len(lengths))) / lengths[:, None])
 
 
-def _require_independent(triangle: Floats, names: Sequence[str], advice: str) -> None:
+def _harmless_dependences(
+    triangle: Floats, lengths: Floats, names: Sequence[str], advice: str, estimands: Floats | None
+) -> Floats:
+    """A row for each null direction. Raises, and names them, if the estimands have a part in any."""
     independent: list[int] = []
+    harmless = []
     faults = []
     for column, name in enumerate(names):
         earlier = triangle[:, independent]
@@ -47,6 +61,13 @@ def _require_independent(triangle: Floats, names: Sequence[str], advice: str) ->
         mixture = np.linalg.lstsq(earlier, own)[0]
         if np.linalg.norm(own - earlier @ mixture) > _DEPENDENT:
             independent.append(column)
+            continue
+        null = np.eye(1, len(names), column)[0]
+        null[independent] = -mixture
+        null /= np.linalg.norm(null)
+        along = GeneralisedInverse(np.zeros((len(names), 0)), (null / lengths)[:, None], lengths)
+        if estimands is not None and along.estimates_all(estimands):
+            harmless.append(null)
         elif partners := [names[independent[j]] for j in np.flatnonzero(np.abs(mixture) > _PARTNER)]:
             relation = "a multiple" if len(partners) == 1 else "a linear combination"
             faults.append(f"{name} is {relation} of {listed(partners)}")
@@ -58,3 +79,4 @@ def _require_independent(triangle: Floats, names: Sequence[str], advice: str) ->
             f"{'; '.join(faults)}. Remove a term from each such set, or add candidates in which they vary apart."
             + (advice and f" {advice}")
         )
+    return np.reshape(harmless, (-1, len(names)))

@@ -20,7 +20,7 @@ from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES
 from ssio_model.results.summaries.goals import missed_targets, target_fields, targets_grid
 from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
-from ssio_model.results.summaries.precision import precision_of
+from ssio_model.results.summaries.precision import given_up_sentence, precision_by_rank
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
@@ -69,7 +69,7 @@ class Evaluation(Result):
 
     Attributes:
         criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
-        value: the model's own criterion; lower is better. Infinite where the design is `singular`.
+        value: the model's own criterion; lower is better. Infinite where the design can't estimate what it names.
         values: A, D, E, I, G and T over every term; I and G are None where the model has no finite region.
         region: the points over which I and G were taken, or None.
         spread: with unknown cells or a prior, how the criterion varies over them, as in `Design`. Otherwise None.
@@ -82,6 +82,7 @@ class Evaluation(Result):
         aliases: {term: {left-out term: coefficient}}, for the two-factor interactions that the formula leaves out.
         aliases_reason: why `aliases` is None, as it is where they are too many; otherwise None.
         singular: whether some term can't be estimated from these runs.
+        given_up: the coefficients that a singular design can't estimate, where its `value` is finite even so.
         feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`; otherwise True.
         broken: a sentence for each constraint that the runs break, and each target that they miss.
         targets: for each target, what was `reached` and its limit, as in `Design`.
@@ -102,16 +103,16 @@ class Evaluation(Result):
         self._problem = runs.problem
         self._rows = runs.twins
         self._cells = runs.problem.free.start
-        self._precision = precision_of(self._problem, self._rows, self._cells)
+        self._precision = precision_by_rank(study.problem, self._problem, self._rows, self._cells)
+        self.singular = self._precision is None or self._precision.singular is not None
         self._totals = totals_of(study.problem.system, runs.used, runs.extras, None)
-        self._analysis = PowerAnalysis(study, runs, self._precision, settings)
+        self._analysis = PowerAnalysis(study, runs, None if self.singular else self._precision, settings)
         self.power = self._analysis.power
         self.freedom = self._analysis.freedom
         aliases = self._analysis.aliases
         self.aliases = None if isinstance(aliases, str) else aliases.as_dict()
         self.aliases_reason = aliases if isinstance(aliases, str) else None
         self.criterion = study.criterion_name
-        self.singular = self._precision is None
         self.value, self._spread = self._score(study.problem.criterion)
         self.spread = spread_fields(self._spread)
         self.region: str | None = study.region.description
@@ -124,6 +125,8 @@ class Evaluation(Result):
         self.efficiency = None if self.bound is None else self.bound / self.value
         errors = np.inf if self._precision is None else self._precision.standard_errors
         self.standard_errors = pd.Series(errors, index=list(self._problem.term_names), name="standard_error")
+        lost = self.standard_errors.index[np.isinf(self.standard_errors)]
+        self.given_up: tuple[str, ...] = tuple(lost) if self.value < math.inf else ()
         self.budgets = {
             name: {key: number for key, number in fields.items() if key != "shadow_price"}
             for name, fields in budgets_of(self._totals).items()
@@ -163,7 +166,7 @@ class Evaluation(Result):
             temporary.write_text(page, encoding="utf-8")
 
     def _score(self, criterion: Criterion) -> tuple[float, Spread | None]:
-        if self._precision is None:
+        if self._precision is None or not self._precision.estimates_all_of(criterion):
             return math.inf, None
         if not self._problem.is_uncertain(self._rows):
             return float(criterion.of_root(self._precision.root)), None
@@ -172,7 +175,7 @@ class Evaluation(Result):
 
     def _plain_value(self, name: str, warnings: list[str]) -> float | None:
         if name == "G" and self._study.spared and (parts := self._study.spared.region_points(warnings)):
-            return math.inf if self.singular else max(self._score(LargestVariance(part.T))[0] for part in parts)
+            return max(self._score(LargestVariance(part.T))[0] for part in parts)
         try:
             criterion = self._study.criterion_named(name)
         except ModelError as error:
@@ -184,7 +187,7 @@ class Evaluation(Result):
     def _fields(self) -> dict[str, Any]:
         names = (
             *("criterion", "value", "bound", "efficiency", "bound_reason", "values", "region", "spread", "singular"),
-            *("feasible", "broken", "unchecked", "budgets", "warnings"),
+            *("given_up", "feasible", "broken", "unchecked", "budgets", "warnings"),
             *("power", "freedom", "aliases", "aliases_reason"),
         )
         fields = {name: getattr(self, name) for name in names}
@@ -199,8 +202,8 @@ class Evaluation(Result):
         faults = [("Broken", text) for text in self.broken] + [("Not checked", text) for text in self.unchecked]
         if faults:
             elements.append(Facts(faults))
-        if not self.singular:
-            elements += [self._values_grid(), self._errors_grid(), *tests]
+        if self.value < math.inf:
+            elements += [self._values_grid(), self._errors_grid(), *([] if self.singular else tests)]
         if self.targets:
             elements.append(targets_grid(self._study, self._reached))
         if self._totals:
@@ -211,8 +214,11 @@ class Evaluation(Result):
 
     def _verdict(self) -> str:
         subject = f"This design of {counted(len(self._rows), 'run')}"
-        if self.singular:
-            return f"{subject} is singular: it can't estimate all {counted(len(self.standard_errors), 'term')}."
+        if self.value == math.inf:
+            needed = (
+                "what the criterion names" if self._precision else f"all {counted(len(self.standard_errors), 'term')}"
+            )
+            return f"{subject} is singular: it can't estimate {needed}."
         value = value_phrase(self.criterion, self.value, self._spread, self._study.problem.risk.is_worst_case)
         if self.broken:
             return f"{subject} gives {value}, but it breaks the model's constraints."
@@ -220,6 +226,7 @@ class Evaluation(Result):
         if self.efficiency is not None and not self._is_loose:
             efficiency = f", which is an efficiency of {percent(self.efficiency)}"
         meets = "It breaks no constraint that can be checked." if self.unchecked else "It meets every constraint."
+        meets += f" {given_up_sentence(self.given_up)}" if self.given_up else ""
         return f"{subject} gives {value}{efficiency}{' against the bound' if efficiency else ''}. {meets}"
 
     def _values_grid(self) -> Grid:

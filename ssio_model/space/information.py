@@ -1,8 +1,10 @@
 """How runs become an information matrix M."""
 
+import copy
 from contextlib import suppress
 from functools import cached_property
 from itertools import compress
+from typing import Self
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from ssio_model.problem import Problem
 from ssio_model.space.atoms import MANY_RUNS, Atoms
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
+from ssio_model.space.estimability import estimands
 from ssio_model.space.scenarios.draws import Scenarios, random_draws
 
 _CURVED_EQUATION_ADVICE = (
@@ -36,6 +39,7 @@ class Information:
     """
 
     is_additive = True  # a design's M is the sum over its atoms
+    ridge = 0.0  # what has been added to the diagonal of every background
 
     def __init__(self, candidates: CandidateTable, cell_set: CellSet, scenarios: Scenarios, size: int) -> None:
         self._problem = candidates.problem
@@ -55,6 +59,13 @@ class Information:
     @cached_property
     def own_backgrounds(self) -> Floats:
         return self.own_prior
+
+    def with_ridge(self, ridge: float) -> Self:
+        other = copy.copy(self)
+        other.ridge = ridge
+        for name in ("prior", "own_prior", "backgrounds", "own_backgrounds"):
+            setattr(other, name, getattr(self, name) + ridge * np.eye(self.terms))
+        return other
 
     def relaxed(self, criterion: Criterion) -> Criterion:
         """The guide as a function of `backgrounds` and the weighted atoms of `expected`."""
@@ -107,13 +118,16 @@ class Information:
 
     def _basis(self, cell_set: CellSet, size: int) -> Floats:
         draws = _DRAWS_FOR_EACH_TERM * self.terms
+        named = estimands(self._problem)
         if self._problem.can_hide_from_draws:
             with suppress(ModelError):
                 return self._whitening(cell_set, size, draws)
-            return self._whitening(cell_set, size, _SECOND_DRAWS + _SECOND_FACTOR * draws, _AT_AN_END)
-        return self._whitening(cell_set, size, draws)
+            return self._whitening(cell_set, size, _SECOND_DRAWS + _SECOND_FACTOR * draws, named, _AT_AN_END)
+        return self._whitening(cell_set, size, draws, named)
 
-    def _whitening(self, cell_set: CellSet, size: int, draws: int, at_an_end: float = 0.0) -> Floats:
+    def _whitening(
+        self, cell_set: CellSet, size: int, draws: int, named: Floats | None = None, at_an_end: float = 0.0
+    ) -> Floats:
         problem = self._problem
         members = problem.members[self._candidates.usable]
         rows = members[members >= 0]
@@ -126,7 +140,7 @@ class Information:
         weight = max(size, 1) / max(len(members), 1)
         parts = [part.reshape(-1, self.terms) for part in parts]
         advice = f"{problem.term_advice} {_CURVED_EQUATION_ADVICE * _has_curved_equation(problem)}".strip()
-        return whitening(parts, weight, problem.prior, problem.term_names, advice)
+        return whitening(parts, weight, problem.prior, problem.term_names, advice, named)
 
     def _typical_draws(self, rows: Ints, rng: np.random.Generator) -> Floats:
         return np.asarray(random_draws(self._problem, rows, 1, rng)[0])

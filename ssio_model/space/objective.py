@@ -7,23 +7,32 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
-from ssio_model.criteria.risk import Risk
-from ssio_model.numerics.factorisations import inverse_root
+from ssio_model.numerics.factorisations import inverse_root, inverse_roots
+from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms
+from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
 from ssio_model.space.information import Information
+from ssio_model.space.scenarios.draws import Scenarios
 
 RIDGE = 1e-11  # the bound holds for any positive definite W, so this costs no rigour
+# Where M may be singular. With less, Newton steps and rank-one updates run out of digits; a bound loses its square.
+SINGULAR_RIDGE = 1e-6
+_WELL_CONDITIONED = 1e7  # past this condition number, M has too few digits to tell its rank
 
 
 class Objective:
     """The criterion, in the engine's basis, combined over the scenarios."""
 
-    def __init__(self, criterion: Criterion, risk: Risk, information: Information) -> None:
+    def __init__(self, problem: Problem, scenarios: Scenarios, information: Information) -> None:
+        self._problem = problem
+        self._scenarios = scenarios
         self._information = information
-        self.own_criterion = criterion.in_basis(information.basis)
+        self.may_be_singular = may_be_singular(problem)
+        self._sizes = usual_sizes(problem) if self.may_be_singular else np.zeros(0)
+        self.own_criterion = scenarios.criterion.in_basis(information.basis)
         self.criterion = information.guide(self.own_criterion)
         self.relaxed = information.relaxed(self.criterion)
-        self.risk = risk
+        self.risk = scenarios.risk
 
     def guided_by(self, criterion: Criterion) -> "Objective":
         """The same, with another `criterion` for the phases that add up atoms."""
@@ -33,9 +42,26 @@ class Objective:
         return other
 
     def value(self, runs: Atoms) -> float:
-        return float(self.risk.combine(self.own_criterion.values(self._information.matrices(runs))))
+        matrices = self._information.matrices(runs)
+        if self.may_be_singular and not _is_well_conditioned(matrices):
+            return float(self.risk.combine(self._values_by_rank(runs)))
+        return float(self.risk.combine(self.own_criterion.values(matrices)))
+
+    def _values_by_rank(self, runs: Atoms) -> Floats:
+        """As the recheck will find them, so that the two never disagree on what can be estimated."""
+        members = self._problem.members[runs.experiments]
+        rows = members[members >= 0]
+        draws = self._scenarios.draws(rows) if self._scenarios.any else None
+        inverse = design_inverse(self._problem, self._sizes, rows, runs.cells[members >= 0], runs.blocks, draws)
+        return np.atleast_1d(values_by_rank(self._scenarios.criterion, inverse, self._problem.criterion.also))
 
     def expansion(self, regressors: Floats, weights: Floats | None, sharpness: float) -> Expansion:
         """The criterion around the information of these atoms, even where that is singular."""
         total = self._information.backgrounds + self.relaxed.summed(regressors, weights)
         return self.relaxed.expand(inverse_root(total + RIDGE * np.eye(self._information.terms)), sharpness)
+
+
+def _is_well_conditioned(matrices: Floats) -> bool:
+    roots, regular = inverse_roots(matrices)
+    conditions = np.square(roots).sum(axis=(1, 2)) * np.diagonal(matrices, axis1=1, axis2=2).max(axis=1)
+    return bool(regular.all() and conditions.max() < _WELL_CONDITIONED)

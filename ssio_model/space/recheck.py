@@ -9,6 +9,7 @@ from ssio_model.numerics.indexing import stretches
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import MANY_RUNS, Plan
 from ssio_model.space.cells.cell_set import ROOM, CellSet
+from ssio_model.space.estimability import design_inverse, estimands, may_be_singular, usual_sizes, values_by_rank
 
 _INEQUALITY_SHARE = 0.01  # of an equality's room, since an inequality can be met from the safe side
 _LINK_ROOM = 10 * ROOM  # links are solved numerically: accepting their solutions against exactness
@@ -87,7 +88,13 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
 
 
 def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> float:
-    """The criterion in the user's units, by QR, so that no digit is lost to squaring. Infinite if singular."""
+    """The criterion in the user's units, by QR, so that no digit is lost to squaring.
+
+    It is infinite if the design can't estimate what the problem names.
+    """
+    if may_be_singular(problem):
+        inverse = design_inverse(problem, usual_sizes(problem), rows, cells, labels)
+        return float(values_by_rank(problem.criterion, inverse, estimands(problem)))
     if problem.blocking is None and len(rows) >= MANY_RUNS:
         firsts, times = stretches(rows, cells)
         rows = rows[firsts]

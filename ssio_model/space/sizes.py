@@ -12,8 +12,8 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import find_point, tightened
 from ssio_constraints.solving.gates import with_low_ceilings
 from ssio_constraints.system import SETUP, SIZE_ROW, LinearSystem
-from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
+from ssio_model.space.estimability import may_be_singular, unsettled_directions
 from ssio_model.space.outer_system import outer_system
 
 MOST_RUNS = 1_000_000
@@ -87,26 +87,26 @@ def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:
 
 
 def runs_needed(problem: Problem) -> int:
-    """The fewest rows that can make M regular."""
-    return math.ceil(_unsettled_terms(problem) / problem.responses)
-
-
-def _unsettled_terms(problem: Problem) -> int:
-    return int((~square_root(problem.prior).any(axis=1)).sum())
+    """The fewest rows that can estimate what is named."""
+    return math.ceil(unsettled_directions(problem) / problem.responses)
 
 
 def require_enough_runs(problem: Problem) -> None:
     asked = problem.system.high[SIZE_ROW]
     needed = runs_needed(problem)
-    terms = len(problem.term_names)
     repeats = _included_repeats(problem)
     if (asked - repeats) * problem.members.shape[1] < needed:
-        left = _unsettled_terms(problem)
-        besides = f", {left} of them not yet settled by the prior or the completed runs" if left < terms else ""
+        left = unsettled_directions(problem)
+        terms = len(problem.term_names)
+        has = f"the model has {terms} terms"
+        if may_be_singular(problem):
+            has = f"what is to be estimated takes {left} independent runs"
+        elif left < terms:
+            has += f", {left} of them not yet settled by the prior or the completed runs"
         spent = f", and `include` spends {repeats} of those on repeating a run" if repeats else ""
         fewest = math.ceil(needed / problem.members.shape[1]) + repeats
         raise ModelError(
-            f"select allows {asked:g}{spent}, but the model has {terms} terms{besides}. "
+            f"select allows {asked:g}{spent}, but {has}. "
             f"Select at least {fewest}, {'include fewer repeats, ' if repeats else ''}or remove terms. With fewer runs "
             f"than terms, give a `prior` for what is already known of the coefficients. {problem.term_advice}".strip()
         )

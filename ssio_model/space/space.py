@@ -1,5 +1,6 @@
 """The problem as the engine works on it."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
@@ -13,9 +14,10 @@ from ssio_model.space.atoms import MANY_RUNS, Atoms, Plan
 from ssio_model.space.blocks.blocked_information import BlockedInformation
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
+from ssio_model.space.coincidence import Coincidence
 from ssio_model.space.constraints import ScaledConstraints
 from ssio_model.space.information import Information
-from ssio_model.space.objective import Objective
+from ssio_model.space.objective import SINGULAR_RIDGE, Objective
 from ssio_model.space.recheck import faults
 from ssio_model.space.scenarios.draws import Scenarios
 from ssio_model.space.scenarios.prior_information import PriorInformation
@@ -26,6 +28,7 @@ from ssio_model.space.wide.rows import WideRows, is_wide
 _RUNS_FOR_EACH_ENTRY = 10  # of M, which has about as many as the relaxation has support points
 _ALWAYS_MANY_RUNS = 20_000
 _MANY_REPEATS = 50
+_CLEAN_LOSS = 1e-5  # the share of its value that a nearly singular design gives up to be exactly singular
 
 
 class Space:
@@ -44,8 +47,22 @@ class Space:
         self.scenarios = PriorScenarios(problem, seed, draws) if problem.parameters else Scenarios(problem, seed)
         kind = PriorInformation if problem.parameters else BlockedInformation if problem.blocking else Information
         self.information = kind(self.candidates, self.cell_set, self.scenarios, self.constraints.largest)
-        self.objective = Objective(self.scenarios.criterion, self.scenarios.risk, self.information)
+        self.objective = Objective(problem, self.scenarios, self.information)
         self.linked_rows = np.unique([row for row, _ in problem.links.cells.values()]).astype(int)
+
+    def with_ridge(self) -> "Space":
+        """For searches, which need every M to be regular. Its plans still have their true values."""
+        other = copy.copy(self)
+        other.information = self.information.with_ridge(SINGULAR_RIDGE)
+        other.wide = self.wide and WideRows.of(self.candidates, other.information)
+        return other
+
+    def only_regular(self) -> "Space":
+        """The same, except that no singular design has a value."""
+        other = copy.copy(self)
+        other.objective = copy.copy(self.objective)
+        other.objective.may_be_singular = False
+        return other
 
     @cached_property
     def has_cells(self) -> bool:
@@ -79,8 +96,24 @@ class Space:
         return Atoms(atoms.experiments, cells)
 
     def plan(self, runs: Atoms, extras: Floats, idle: Floats | None = None) -> Plan:
-        """Score a design. Its value is finite only if it meets every constraint."""
-        runs = self.information.arranged(runs, extras)
+        """Score a design. Its value is finite only if it meets every constraint.
+
+        A nearly singular design comes back exactly singular, if that is as good.
+        """
+        plan = self._scored(self.information.arranged(runs, extras), extras, idle)
+        if self.objective.may_be_singular and self._coincidence and len(runs):
+            for clean in (self._scored(one, extras, idle) for one in self._coincidence.near(plan.runs)):
+                if clean.value < plan.value * (1 + _CLEAN_LOSS):
+                    return clean
+        return plan
+
+    @cached_property
+    def _coincidence(self) -> Coincidence | None:
+        """None without cells that can be set to the last digit."""
+        is_exact = self.cell_set.open[:, self.problem.free.continuous].any() and not self.problem.call
+        return Coincidence(self.candidates, self.cell_set, self.information) if is_exact else None
+
+    def _scored(self, runs: Atoms, extras: Floats, idle: Floats | None) -> Plan:
         idle = (self.problem.free.start[self.linked_rows] if idle is None else idle).copy()
         rows = self.candidates.rows_of(runs.experiments)
         for position, row in enumerate(self.linked_rows):

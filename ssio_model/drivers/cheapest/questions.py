@@ -16,6 +16,7 @@ from ssio_model.engine.trial import Trial
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import ValueTarget
 from ssio_model.space.atoms import Atoms
+from ssio_model.space.estimability import estimands
 from ssio_model.space.sizes import UnlimitedSizeError, finite_system, runs_needed
 
 
@@ -78,6 +79,8 @@ class Questions:
         return self._trial(plain, finite_system(plain), math.inf)
 
     def _trial(self, problem: Problem, system: LinearSystem, level: float) -> Trial | None:
+        """Whatever its criterion, its designs must estimate all that the user's problem names."""
+        problem = replace(problem, criterion=replace(problem.criterion, also=estimands(self.problem)))
         try:
             trial = Trial(problem, system, level, self._settings, self._clock, self._working_set)
         except InfeasibleError:

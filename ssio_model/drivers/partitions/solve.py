@@ -21,6 +21,7 @@ from ssio_model.engine.solve import numerics, why_stopped
 from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.numerics.whitening import whitening
 from ssio_model.problem import Problem
+from ssio_model.space.estimability import estimands
 
 _log = logging.getLogger(__name__)
 _MOST_PASSES = 12  # of pricing in a row: a tight bound against time
@@ -257,7 +258,7 @@ def _at_design(problem: Problem, outcome: Outcome, relaxed: Quote) -> tuple[Quot
     """The prices at the design's own information, and the least gain among its runs."""
     rows = outcome.selection.rows
     features = problem.features(rows, outcome.selection.cells)
-    basis = whitening([problem.matrix, features], 1.0, problem.prior, problem.term_names)
+    basis = whitening([problem.matrix, features], 1.0, problem.prior, problem.term_names, "", estimands(problem))
     whitened = features @ basis
     root = inverse_root(basis.T @ problem.prior @ basis + whitened.T @ whitened)
     slope_root = basis @ problem.criterion.in_basis(basis).expand(root, _SHARPNESS).slope_root

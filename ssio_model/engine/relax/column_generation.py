@@ -45,6 +45,7 @@ _RANDOM_FOR_EACH_TERM = 2  # atoms in the first working set: full rank against i
 _SUPPORT_FOR_EACH_TERM = 4  # support points assumed to share the runs: a spread start against a small one
 _GROWTH_DIVISOR = 3  # a large working set grows by one part in this many: fewer rounds against their cost
 _NEARLY_WANTED = 0.02  # of a run's mean price: an experiment this near to entering has its cells renewed
+_NEIGHBOURHOOD = 1e-3  # of a cell's range: a bound loses about its square
 _RUNNER_UP_SHORTFALL = 0.05  # of a row's price: varied cells against atoms that will get no weight
 
 
@@ -126,11 +127,33 @@ class Relaxation:
         """
         space = self._space
         aim = self._aim
-        expansion = space.objective.expansion(space.information.expected(runs), None, FIRST_SHARPNESS)
-        dual = self._duals.at_trials(self._pricer.price(expansion, np.zeros(len(space.constraints.low))))
+        if space.objective.may_be_singular and space.has_cells:
+            # A singular design leaves the slope of the price open, until its neighbours have had their say.
+            others = self._pricer.all_atoms(self._duals.usable, _ALL_AT_ONCE) or self._first_atoms(
+                self._at_equal_weights()
+            )
+            dual = self._over(
+                (others + self._with_neighbours(runs)).distinct()[0], aim.gap / _SECOND_PROOF_DIVISOR
+            ).dual
+        else:
+            expansion = space.objective.expansion(space.information.expected(runs), None, FIRST_SHARPNESS)
+            dual = self._duals.at_trials(self._pricer.price(expansion, np.zeros(len(space.constraints.low))))
         if dual.bound < needed:
             return 0.0
         return self._duals.proven(dual, aim.gap, aim.boxes // _SECOND_PROOF_DIVISOR, aim.stop_splitting).bound
+
+    def _with_neighbours(self, runs: Atoms) -> Atoms:
+        """Each distinct run, and those that are a short step away along one cell."""
+        cell_set = self._pricer.cell_set
+        atoms = runs.counted()[0]
+        rows = self._space.candidates.rows_of(atoms.experiments)
+        columns = atoms.cells.shape[-1]
+        steps = _NEIGHBOURHOOD * np.vstack([np.eye(columns), -np.eye(columns)])[:, None, None]
+        moved = (atoms.cells + steps * (cell_set.high - cell_set.low)[rows]).reshape(-1, columns)
+        each = np.tile(rows.ravel(), len(steps))
+        cells = cell_set.project(each, moved)
+        near = Atoms(np.tile(atoms.experiments, len(steps)), cells.reshape(-1, *atoms.cells.shape[1:]))
+        return atoms + near[np.flatnonzero(cell_set.allows(each, cells).reshape(len(near), -1).all(axis=1))]
 
     def _on_a_sample(self, budgeted: bool = False) -> Relaxed | None:
         """Its weights may miss the constraints, which it ignores unless `budgeted`. Its bound holds all the same."""

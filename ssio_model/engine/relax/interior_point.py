@@ -58,6 +58,7 @@ class Restricted:
     least: Floats
     most: Floats
     start: Floats  # strictly between least and most
+    ridge: float = RIDGE  # added to W alone, and not to the information that the bound prices
 
 
 @dataclass(frozen=True)
@@ -119,7 +120,7 @@ class _CentralPath:
         self._duals = centre / self._slack
         self._multipliers = np.zeros(rows)
         self._gradient = np.concatenate([np.zeros(len(most) - 2 * rows), np.full(2 * rows, _PENALTY)])
-        self._background = problem.background + RIDGE * np.eye(problem.background.shape[-1])
+        self._background = problem.background + problem.ridge * np.eye(problem.background.shape[-1])
         self._sharpness = FIRST_SHARPNESS
         self._move_to(self._expand(self._point))
 

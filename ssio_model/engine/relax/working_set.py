@@ -7,6 +7,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats
 from ssio_model.engine.relax.interior_point import Iterate, Restricted
 from ssio_model.space.atoms import Atoms
+from ssio_model.space.objective import RIDGE, SINGULAR_RIDGE
 from ssio_model.space.space import Space
 
 _ROUND_OFF = 1e-9  # a scaled row that can be broken by no more than this can't bind
@@ -68,6 +69,7 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
         lower[moves],
         upper[moves],
         start[moves],
+        SINGULAR_RIDGE if space.objective.may_be_singular else RIDGE,
     )
     return WorkingSet(problem, miss, fixed, moves, kept, len(atoms))
 

@@ -1,7 +1,7 @@
-"""A feasible selection of full rank, or a proof that there is none.
+"""A feasible selection that can estimate what is named, or a proof that there is none.
 
-If a selection spans too little, every regular design must have enough rows outside that span. That is one more
-linear constraint, and adding such cuts either reaches full rank or runs out of selections.
+If a selection misses some named directions, every design must have enough rows that reach into them. That is one more
+linear constraint, and adding such cuts either reaches a design or runs out of selections.
 """
 
 from dataclasses import replace
@@ -18,6 +18,7 @@ from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Plan
+from ssio_model.space.estimability import estimands
 from ssio_model.space.recheck import exact_value, table_runs
 from ssio_model.space.space import Space
 
@@ -27,21 +28,24 @@ _SAMPLES = 3  # of a row's cells, to see where it can reach: certainty against t
 _NODES = 5000  # of the integer program after each cut: an answer against time
 _OUTSIDE = 1e-20  # of a row's squared length: less in the missing directions is round-off
 _INVOLVED = 1e-10  # a term with a smaller part in those directions has none
+_NAMED = 1e-6  # a smaller part of the estimands in those directions may be round-off, and so proves nothing
 _BLAMED = 1e-6  # of the largest share in the missing directions, above which a term is named
 _MOST_NAMED = 6  # constraints in a message
 
 
 def regular_plan(space: Space, rounder: Rounder, plan: Plan, clock: Clock, rng: np.random.Generator) -> Plan | None:
-    """Raises where it is proven that every feasible design is singular. None means that it gave up."""
+    """Raises where it is proven that every feasible design is too singular. None means that it gave up."""
     system = rounder.outer
     blamed = np.zeros(space.information.terms)
     for _ in range(_CUTS):
         eigenvalues, vectors = np.linalg.eigh(space.information.prior + gram(space.information.expected(plan.runs)))
         missing = vectors[:, eigenvalues <= _NULL * eigenvalues[-1]]
-        if not missing.shape[1]:
+        if not missing.shape[1] or (space.objective.may_be_singular and plan.value < np.inf):
             return plan
         if exact_value(space.problem, *table_runs(space.problem, plan)) < np.inf:
             return None  # too ill-conditioned for the search, but not singular
+        if space.objective.may_be_singular and not (missing := _named_among(space, missing)).shape[1]:
+            return None
         blamed = np.abs(space.information.basis @ missing).max(axis=1) / np.linalg.norm(space.information.basis, axis=1)
         reach = _rows_outside(space, missing, rng)
         if reach[plan.runs.experiments].sum() >= missing.shape[1] or clock.over():
@@ -54,6 +58,13 @@ def regular_plan(space: Space, rounder: Rounder, plan: Plan, clock: Clock, rng: 
             return None
         plan = rounder.plan_of(point.values, rng)
     return None
+
+
+def _named_among(space: Space, missing: Floats) -> Floats:
+    """Those directions, less all in which nothing that is named has a part."""
+    named = space.information.basis.T @ estimands(space.problem)
+    turn, parts, _ = np.linalg.svd(missing.T @ named / np.linalg.norm(named), full_matrices=False)
+    return np.asarray(missing @ turn[:, parts > _NAMED])
 
 
 def _rows_outside(space: Space, missing: Floats, rng: np.random.Generator) -> Floats:

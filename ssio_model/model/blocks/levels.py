@@ -19,6 +19,7 @@ from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem import Problem
 from ssio_model.problem.block_ranges import NO_LIMIT, common, described, in_words, narrowed
 from ssio_model.problem.blocking import FIXED, Blocking, BlockLevel
+from ssio_model.space.estimability import estimands
 from ssio_model.tables.text import fold, plain, quoted
 
 _ANY = (1, NO_LIMIT)
@@ -46,7 +47,8 @@ def read_blocking(spec: Spec, cells: Cells, faults: Faults) -> Blocking | None:
 def require_terms_within_fixed_blocks(problem: Problem) -> None:
     levels = problem.blocking.levels if problem.blocking else ()
     for depth, level in enumerate(levels):
-        if level.variance == FIXED and len(absorbed := problem.held_terms(depth)):
+        absorbed = problem.held_terms(depth) if level.variance == FIXED else np.zeros(0, dtype=int)
+        if len(absorbed := absorbed[estimands(problem)[absorbed].any(axis=1)]):
             terms = listed(quoted(problem.term_names[term]) for term in absorbed)
             if problem.utility is not None:
                 raise ModelError(

@@ -8,6 +8,7 @@ from scipy import linalg
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
+from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
 from ssio_model.space.scenarios.draws import REPORT, random_draws
 from ssio_model.space.scenarios.fresh_parameters import spread_over_prior
 from ssio_model.space.scenarios.spread import Spread
@@ -63,6 +64,7 @@ class _Score:
         self.problem = problem
         self.rows = rows
         self._cells = cells
+        self._sizes = usual_sizes(problem) if may_be_singular(problem) else None
         draws = random_draws(problem, rows, _BASIS_DRAWS, rng)
         typical = np.vstack(list(problem.design_matrix(rows, cells, draws)))
         triangle = np.linalg.qr(np.vstack([square_root(problem.prior), typical]), mode="r")
@@ -72,6 +74,9 @@ class _Score:
         self._prior = self._basis.T @ problem.prior @ self._basis
 
     def __call__(self, draws: Floats) -> Floats:
+        if self._sizes is not None:
+            inverse = design_inverse(self.problem, self._sizes, self.rows, self._cells, draws=draws)
+            return values_by_rank(self.problem.criterion, inverse)
         features = self.problem.design_matrix(self.rows, self._cells, draws)
         if self.problem.blocking:
             features = self.problem.blocking.independent(features, self.rows, None)

@@ -7,6 +7,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
+from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
 from ssio_model.space.scenarios.priors import corner_shares, sobol_shares
 from ssio_model.space.scenarios.spread import Spread
 
@@ -41,9 +42,14 @@ def values_at(problem: Problem, rows: Ints, cells: Floats, draws: Floats) -> Flo
     """The design's criterion at each draw."""
     step = max(_CHUNK_ENTRIES // _entries(problem, rows), 1)
     parts = []
-    for first in range(0, len(draws), step):
-        roots, regular = roots_at(problem, rows, cells, draws[first : first + step])
-        parts.append(np.where(regular, problem.criterion.at(draws[first : first + step]).of_root(roots), np.inf))
+    sizes = usual_sizes(problem) if may_be_singular(problem) else None
+    for some in np.split(draws, range(step, len(draws), step)):
+        criterion = problem.criterion.at(some)
+        if sizes is None:
+            roots, regular = roots_at(problem, rows, cells, some)
+            parts.append(np.where(regular, criterion.of_root(roots), np.inf))
+        else:
+            parts.append(values_by_rank(criterion, design_inverse(problem, sizes, rows, cells, draws=some[:, None])))
     return np.concatenate(parts)
 
 

@@ -69,7 +69,10 @@ class WideRows:
         if inflation.max() > _SAFE_INFLATION:
             identity = np.eye(information.terms)
             return cls(matrix @ basis, information.prior, problem.criterion.in_basis(basis), identity, identity)
-        return cls(_compressed(matrix), problem.prior, problem.criterion, to_engine, to_engine.T @ to_engine)
+        typical = to_engine.T @ to_engine
+        return cls(
+            _compressed(matrix), problem.prior + information.ridge * typical, problem.criterion, to_engine, typical
+        )
 
     def __len__(self) -> int:
         return int(self.matrix.shape[0])
