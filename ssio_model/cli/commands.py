@@ -75,7 +75,7 @@ def solve(
     method: Method = "default",
     prove: Prove = False,
     gap: Gap = 1e-4,
-    workers: Workers = 1,
+    workers: Workers = None,
     scheduler: Scheduler = None,
     nlp_solver: NlpSolver = None,
     verbose: Verbose = 0,
@@ -91,7 +91,7 @@ def solve(
 
 @app.command()
 def check(
-    model: ModelFile, json: Json = False, workers: Workers = 1, scheduler: Scheduler = None, verbose: Verbose = 0
+    model: ModelFile, json: Json = False, workers: Workers = None, scheduler: Scheduler = None, verbose: Verbose = 0
 ) -> int:
     """Validate a model, and say what was understood."""
     from ssio_model.cli import actions
@@ -135,7 +135,7 @@ def compare(
     time_limit: TimeLimit = None,
     prove: Prove = False,
     gap: Gap = 1e-4,
-    workers: Workers = 1,
+    workers: Workers = None,
     scheduler: Scheduler = None,
     nlp_solver: NlpSolver = None,
     verbose: Verbose = 0,
@@ -163,7 +163,7 @@ def sweep(
     method: Method = "default",
     prove: Prove = False,
     gap: Gap = 1e-4,
-    workers: Workers = 1,
+    workers: Workers = None,
     scheduler: Scheduler = None,
     nlp_solver: NlpSolver = None,
     verbose: Verbose = 0,

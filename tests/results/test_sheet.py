@@ -56,6 +56,11 @@ def test_ids_in_the_index_reach_the_sheet(tmp_path):
     assert pd.read_csv(tmp_path / "sheet.csv")["run"].tolist() == ["a", "b", "c"]
 
 
+def test_a_named_index_reaches_the_sheet_although_it_is_no_id():
+    design = design_of(small_model(table=small_table().rename_axis("batch")), [0, 1, 2])
+    assert design.sheet()["batch"].tolist() == [11, 12, 13]
+
+
 def test_a_sheet_is_never_written_over_an_input(tmp_path):
     path = tmp_path / "candidates.csv"
     small_table().to_csv(path, index=False)

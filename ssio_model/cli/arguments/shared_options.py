@@ -37,7 +37,9 @@ Method = Annotated[
 ]
 Prove = Annotated[bool, Option("--prove", help="Branch and bound until the gap closes or the time is up.")]
 Gap = Annotated[float, Option(metavar="G", help="The relative gap within which a design is optimal.")]
-Workers = Annotated[int, Option(metavar="N", help="The number of processes.")]
+Workers = Annotated[
+    int | None, Option(metavar="N", help="The number of threads. By default one for each core, up to four.")
+]
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler, whose workers take the place of --workers.")
 ]

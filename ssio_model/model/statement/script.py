@@ -133,9 +133,9 @@ class Script(ABC):
         return " + ".join(terms if has_intercept else ["0", *terms]) or "1"
 
     def weight(self) -> str | None:
-        """The column that holds it."""
+        """The column that holds it. Counts of successes and failures tell the number of trials by themselves."""
         weight = self.fit.terms.weight
-        return None if weight == ONE else self._as_column(weight, "weight")
+        return None if weight == ONE or self.fit.counts_failures else self._as_column(weight, "weight")
 
     def parameters(self) -> dict[str, float]:
         """Their guesses. From here on, `code` knows their names."""

@@ -108,8 +108,9 @@ class FilledRuns:
     def responses(self) -> tuple[str, ...]:
         """The sheet's columns for the results. The candidates may have them already."""
         table = self.study.table
-        named = tuple(table.resolve(name) if table.has(name) else name for name in self.study.responses)
-        return named or (_unused_name("response", self.frame),)
+        is_a_term = table.has("response") and table.resolve("response") in self.study.columns
+        names = self.study.responses or (_unused_name("response", self.frame) if is_a_term else "response",)
+        return tuple(table.resolve(name) if table.has(name) else name for name in names)
 
     @property
     def _missing_responses(self) -> list[str]:
@@ -144,7 +145,9 @@ class FilledRuns:
     def sheet(self, order: Ints | None) -> tuple[pd.DataFrame, Flags]:
         """The run sheet, and which of its cells are marked as imputed. `order` is a permutation of the runs."""
         study = self.study
-        sheet = self.frame.reset_index(drop=True)
+        columns = {*study.table.columns, *self.frame.columns, study.id_column}
+        named = [name for name in self.frame.index.names if name is not None and str(name) not in columns]
+        sheet = (self.frame.reset_index(named) if named else self.frame).reset_index(drop=True)
         if study.id_column is None and self._has_rows and (study.unlisted or study.table.total > 1):
             sheet.insert(0, _unused_name("row", sheet), self.rows)
         elif study.id_column not in (None, *study.table.columns):  # The ids are a DataFrame's index.

@@ -43,6 +43,11 @@ MODELS_AND_MEANS = {
         {"Intercept": -1, "x": 0.5},
         lambda x: [special.ndtr(0.5 * x - 1)],
     ),
+    "counts": (
+        DOSES | {"formula": "cbind(dead, alive) ~ x", "family": "binomial", "weight": "10000"},
+        {"Intercept": -1, "x": 0.5},
+        lambda x: [10000 * special.expit(0.5 * x - 1), 10000 * special.expit(1 - 0.5 * x)],
+    ),
     "poisson": (
         DOSES | {"formula": "x", "family": "poisson"},
         {"Intercept": 3, "x": 0.5},
