@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ssio_model.cli.arguments.table_flags import TableFlags, advice_as_flags, as_flags
+from ssio_model.cli.arguments.table_flags import TableFlags, advice_as_flags
 from ssio_model.cli.exit_codes import Exit
 from ssio_model.cli.output import streams
 from ssio_model.cli.output.progress_bar import progress_bar
@@ -76,8 +76,6 @@ def evaluate(
     with advice_as_flags():
         runs = flags.read(design)
         evaluation = evaluate(study, runs, settings)
-    own_warnings = [warning for warning in evaluation.warnings if warning not in runs.warnings]
-    evaluation.warnings = (*own_warnings, *map(as_flags, runs.warnings))
     _deliver(evaluation, as_json, (report, evaluation.report))
     return Exit.DONE
 

@@ -26,6 +26,7 @@ class Variable:
     label: str = field(compare=False)
     expression: Expr
     categorical: bool = False
+    is_bare: bool = field(default=False, compare=False)  # its cells, and no C(), decide whether it is categorical
     in_days: bool = field(default=False, compare=False)  # it reads dates, so its label is not a column's name
     basis: tuple["Variable", ...] = ()  # the functions of `expression` that stand for it in the model matrix
     is_scaled: bool = True  # whether `scale` applies to it
@@ -180,7 +181,7 @@ class _Algebra:
         return self.computed(node, str(node))
 
     def column(self, column: str) -> Variable:
-        return Variable(column, name(column), self.vocabulary.is_categorical(column))
+        return Variable(column, name(column), self.vocabulary.is_categorical(column), is_bare=True)
 
     def computed(self, node: Node, label: str) -> Variable:
         expression = arithmetic(node, self.vocabulary)

@@ -74,7 +74,7 @@ class Model:
             - `path`: CSV, TSV, xlsx, xls, ods, Parquet or JSON; relative to the model file. For `experiments`, also a
               folder of Parquet files. Required.
             - `sheet`: The name of a workbook's sheet.
-            - `encoding`: Such as `cp1250`, where the guess is wrong.
+            - `encoding`: Such as `cp1250`, for a file that isn't Unicode or cp1252.
             - `delimiter`: The character between cells, where the guess is wrong.
             - `header`: The line that holds the columns' names, counting from 1.
             - `text`: Columns that hold levels exactly as typed, whatever they look like.
@@ -231,7 +231,7 @@ class Model:
     ) -> None:
         given = {key: value for key, value in locals().items() if key not in ("self", "misspelt")} | misspelt
         keys = {key: key_value(key, value) for key, value in given.items() if value is not None or key in misspelt}
-        self._start(keys, Path.cwd(), None, ())
+        self._start(keys, Path.cwd(), None)
 
     @classmethod
     def from_pyomo(cls, labelled: Any, *, relative: bool = False, **keys: Any) -> Self:
@@ -267,13 +267,12 @@ class Model:
         given = {key: key_value(key, value) for key, value in keys.items() if value is not None}
         model = cls.__new__(cls)
         model._process = read_process(labelled, relative)
-        model._start(with_factors(model._process, given), Path.cwd(), None, ())
+        model._start(with_factors(model._process, given), Path.cwd(), None)
         return model
 
-    def _start(self, keys: dict[str, Any], folder: Path, file: Path | None, warnings: tuple[str, ...]) -> None:
+    def _start(self, keys: dict[str, Any], folder: Path, file: Path | None) -> None:
         self._folder = folder
         self._file = file
-        self._warnings = warnings
         self._own: tuple[Constraint, ...] = ()  # those of a user's own kinds, which have no key
         self._update(migrated(keys), plain(file.name) if file else "The model")
 
@@ -637,7 +636,7 @@ class Model:
         return compile_study(self._spec, self._own, self._sources(self._spec), needs_rows=needs_rows)
 
     def _sources(self, spec: Spec) -> Sources:
-        return replace(open_sources(spec, self._folder, self._file, self._warnings), process=self._process)
+        return replace(open_sources(spec, self._folder, self._file), process=self._process)
 
     @property
     def _is_partitioned(self) -> bool:
@@ -698,11 +697,10 @@ def load(path: PathLike) -> Model:
         >>> len(ssio.load("line.yaml").solve().runs)
         2
     """
-    warnings: list[str] = []
-    document = read_document(path, warnings)
+    document = read_document(path)
     file = Path(path).absolute()
     known = Spec.known_keys()
     keys = {key: value for key, value in document.items() if value is not None or key not in known}
     model = Model.__new__(Model)
-    model._start(keys, file.parent, file, tuple(warnings))
+    model._start(keys, file.parent, file)
     return model

@@ -53,8 +53,7 @@ def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation"
     except SsioError as error:
         # A design can still be scored against a model that has no solution of its own.
         certificate = Certificate(None, str(error), None)
-    # The table gathers its warnings as its columns are read.
-    return Evaluation(replace(study, warnings=(*study.warnings, *runs.warnings)), read, certificate, settings)
+    return Evaluation(study, read, certificate, settings)
 
 
 def _rivals(problem: Problem, runs: Runs) -> Problem:

@@ -16,5 +16,3 @@ class Origin:
     header: int = 0  # where the names stand in the file; 0 for nowhere
     delimiter: str | None = None
     unreadable: Mapping[str, Mapping[int, str]] = field(default_factory=dict)  # column -> row -> why
-    doubts: Mapping[str, str] = field(default_factory=dict)  # column -> a warning, given if the column is used
-    warnings: tuple[str, ...] = ()

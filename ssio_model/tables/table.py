@@ -11,15 +11,12 @@ import pandas as pd
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.tables.columns.cell_text import text_of
-from ssio_model.tables.columns.column import Column
+from ssio_model.tables.columns.column import Column, Doubts
 from ssio_model.tables.columns.number_column import Dialect
 from ssio_model.tables.frames import as_frame, check_shape
 from ssio_model.tables.names import as_given
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.text import fold, nearest, plain, quoted, tidy
-
-_FEWEST_ADDENDS = 4  # with fewer, real levels such as 1, 2, 3 would often pass for a sum
 
 
 class Table:
@@ -36,7 +33,7 @@ class Table:
         self.columns = tuple(map(str, frame.columns))
         self.positions: Sequence[int] = range(len(frame))  # these two differ where it is a part of a larger table
         self.total = len(frame)
-        self.warnings = list(origin.warnings)  # grows as columns are read
+        self.doubts: Doubts = {}  # grows as columns are read; whoever relies on those cells must raise them
         check_shape(self.source, *frame.shape)
         self._origin = origin
         self._decimal = decimal
@@ -63,25 +60,16 @@ class Table:
             for column, causes in origin.unreadable.items()
         }
         origin = replace(origin, lines=rows if origin.lines is None else origin.lines[rows], unreadable=unreadable)
-        taken = Table(self.frame.iloc[rows], origin, decimal=self._decimal, text_columns=self._verbatim)
-        taken.warnings = self.warnings
-        return taken
+        return Table(self.frame.iloc[rows], origin, decimal=self._decimal, text_columns=self._verbatim)
 
     def has(self, name: object) -> bool:
         return bool(self._matches(name))
 
-    def has_row_names(self) -> bool:
-        """Whether the first column alone is unnamed and tells the rows apart, as R and pandas write their row names."""
+    def row_names(self) -> Sequence[str]:
+        """The first column, if it alone is unnamed and tells the rows apart, as R and pandas write their row names."""
         if self.path is None or self.columns[0] != "column 1" or self.columns[1:2] in ((), ("column 2",)):
-            return False
-        return bool(self.frame.iloc[:, 0].is_unique)
-
-    def closing_remark(self) -> str | None:
-        """The words in a file's last row, if it holds nothing else."""
-        if self.path is None:
-            return None
-        filled = [text for cell in self.frame.iloc[-1] if (text := tidy(text_of(cell)))]
-        return filled[0] if len(filled) == 1 and " " in filled[0] else None
+            return ()
+        return self.columns[:1] if self.frame.iloc[:, 0].is_unique else ()
 
     def resolve(self, name: object) -> str:
         """The column of that name, ignoring spaces and letter case unless they tell two columns apart."""
@@ -113,14 +101,11 @@ class Table:
 
     def numbers(self, column: object) -> Floats:
         """Read-only, with NaN at the blanks."""
-        used = self._used(column)
-        values = used.numbers()
-        if self.path is not None and _ends_in_sum(values):
-            used.warn(
-                f"{self.place(len(self) - 1)}: its {quoted(used.name)} is the sum of the rows above, "
-                "but it was read as an experiment. If it is a row of totals, delete it."
-            )
-        return values
+        return self._used(column).numbers()
+
+    def readable_numbers(self, column: str) -> Floats:
+        """For a name among `columns`, with NaN at the faults too."""
+        return self._column(column).readable_numbers()
 
     def require_numbers(self, columns: Iterable[object]) -> None:
         """Raise one error for all of these columns that are missing or faulty."""
@@ -136,6 +121,24 @@ class Table:
     def is_numeric(self, column: object) -> bool:
         """Whether it is meant as numbers. A stray word among them is a fault, and doesn't make it a category."""
         return self._used(column).is_numeric()
+
+    def is_as_typed(self, column: str) -> bool:
+        """Whether the user said that it holds levels, by the option `text` or with a Categorical."""
+        return self._column(column).is_as_typed
+
+    def require_words(self, column: object) -> None:
+        """Raise if what would be its levels may be meant as numbers, as `08` and `1 mg` may."""
+        self._used(column).require_words()
+
+    def require_no_doubt(self, column: str) -> None:
+        """Raise the first of the `doubts` about this column."""
+        for (name, _), cause in self.doubts.items():
+            if name == column:
+                raise ModelError(cause)
+
+    def declare_blanks(self, column: object) -> None:
+        """The user says that it has blanks. If no cell is certainly one, those that say NA or the like are."""
+        self._used(column).declare_blanks()
 
     def levels(self, column: object) -> tuple[Ints, Sequence[str]]:
         """Each row's code, -1 at a blank, and the names of the levels."""
@@ -176,11 +179,7 @@ class Table:
         raise ModelError(f"{self.source}{line}: more than one column is named {quoted(given)}. Give each its own name.")
 
     def _used(self, name: object) -> Column:
-        """A column that the model reads, as against one that is only copied to the output."""
-        column = self._column(self.resolve(name))
-        if doubt := self._origin.doubts.get(column.name):
-            column.warn(doubt)
-        return column
+        return self._column(self.resolve(name))
 
     def _column(self, real: str) -> Column:
         if real not in self._read:
@@ -193,7 +192,7 @@ class Table:
                 series,
                 Dialect(self._decimal, self._origin.delimiter, self._decimal_marks),
                 place=self.place,
-                warnings=self.warnings,
+                doubts=self.doubts,
                 unreadable=self._origin.unreadable.get(real, {}),
                 verbatim=real in self._verbatim,
             )
@@ -201,10 +200,3 @@ class Table:
 
     def _decimal_marks(self) -> set[str]:
         return set().union(*(self._column(name).decimal_marks for name in self.columns))
-
-
-def _ends_in_sum(values: Floats) -> bool:
-    above = values[:-1]
-    if np.count_nonzero(above > 0) < _FEWEST_ADDENDS:
-        return False
-    return bool(values[-1] > np.nanmax(above) and np.isclose(np.nansum(above), values[-1], atol=0))

@@ -29,12 +29,15 @@ def fold(text: object) -> str:
     return (key if key.isascii() else key.translate(_FULL_WIDTH)).casefold()
 
 
-def nearest(name: object, options: Iterable[str]) -> str | None:
+def nearest(name: object, options: Iterable[str], likeness: float = 0.6) -> str | None:
     by_key = {fold(option): option for option in options}
-    close = difflib.get_close_matches(fold(name), by_key, n=1)
+    close = difflib.get_close_matches(fold(name), by_key, n=1, cutoff=likeness)
     return by_key[close[0]] if close else None
 
 
 def hint(option: str) -> str:
     """How a model file spells an option of the reader."""
     return f"`{{path: ..., {option}}}` in place of the table's path"
+
+
+AS_TYPED = f"write {hint('text: [this column]')}, or in Python make the column a Categorical"

@@ -40,12 +40,12 @@ def test_help_names_every_command_and_method(ssio):
 
 
 def test_json_is_alone_on_standard_output(ssio):
-    edit("plan.csv", "a,10,0,5", "a,10,0,(5)")
+    edit("model.yaml", "select: 2", "select: 2\nrules: [{at_most_one_of: [b, b]}]")
     ran = ssio("solve", "model.yaml", "--json", "--seed", "3", "--prove", "--out", "runs.csv")
     assert (ran.code, ran.json["status"], ran.json["seed"]) == (0, "optimal", 3)
     assert ran.json["value"] == pytest.approx(1.01)
     assert [run["id"] for run in ran.json["runs"]] == ["a", "c"]
-    assert "Warning: plan.csv, line 2, column 'price'" in ran.err
+    assert "Warning: " in ran.err
 
 
 def test_the_summary_fits_the_terminal(ssio):

@@ -256,11 +256,3 @@ def test_models_and_studies_can_be_pickled(table):
     model = ssio.Model(table, formula="x + site", impute={"x": "observed"}, select=4, criterion="I")
     study = pickle.loads(pickle.dumps(pickle.loads(pickle.dumps(model))._compile()))
     np.testing.assert_array_equal(study.region.points, model._compile().region.points)
-
-
-@pytest.mark.parametrize(("last", "warns"), [("Prices are from May,", True), ("r3,", False), ("run 3,4", False)])
-def test_a_footnote_does_not_become_a_free_row_in_silence(tmp_path, last, warns):
-    (tmp_path / "plan.csv").write_text(f"run,x\nr1,1\nr2,\n{last}\n")
-    study = ssio.Model(tmp_path / "plan.csv", features="x", impute={"x": [0, 9]})._compile()
-    assert len(study.table) == 3
-    assert any("line 4 holds only" in warning for warning in study.warnings) == warns

@@ -88,12 +88,6 @@ def test_a_broken_budget_is_named():
     assert "efficiency" not in str(evaluation)
 
 
-def test_a_guess_made_in_reading_the_design_is_passed_on(tmp_path):
-    (tmp_path / "runs.csv").write_text("a,b,opérateur\n-1,-1,é\n1,-1,é\n0,1,é\n", encoding="cp1252")
-    evaluation = ssio.Model(GRID, formula="a + b", select=3).evaluate(tmp_path / "runs.csv")
-    assert any("runs.csv" in warning for warning in evaluation.warnings)
-
-
 def test_a_design_is_scored_even_where_the_model_has_no_solution():
     model = small_model(budgets={"money": {"cost": "price", "at_most": 5}})
     evaluation = model.evaluate(small_table().iloc[[0, 2, 3]])

@@ -12,7 +12,7 @@ from ssio_model.tables.text import plain
 def levels_of(cells, **options):
     table = Table.from_frame({"x": cells}, **options)
     codes, names = table.levels("x")
-    return [names[code] if code >= 0 else None for code in codes], table.warnings
+    return [names[code] if code >= 0 else None for code in codes], [level for _, level in table.doubts]
 
 
 def test_names_are_matched_loosely_unless_that_is_ambiguous():
@@ -66,33 +66,30 @@ def test_which_columns_are_meant_as_numbers(cells, numeric):
     assert Table.from_frame({"x": cells}).is_numeric("x") is numeric
 
 
-def test_numbers_with_units_are_not_levels_in_silence():
-    table = Table.from_frame({"x": ["20 °C", "50 °C"]})
-    assert not table.is_numeric("x")
-    assert "'20 °C' were read as levels" in table.warnings[0]
-
-
 @pytest.mark.parametrize(
-    ("cells", "expected", "warns"),
+    ("cells", "expected", "doubts"),
     [
-        (["NA", "EU", "", "?"], ["NA", "EU", None, None], True),
-        (["007", "7", "NA"], ["007", "7", "NA"], True),
-        (["NA", "NA"], ["NA", "NA"], True),
-        (["-", "+"], ["-", "+"], False),
-        (["-", "+", "NA"], ["-", "+", "NA"], True),
-        (["Pd", "Pd."], ["Pd", "Pd."], True),
-        (["Pd", "Pd", "\uff30\uff44"], ["Pd", "Pd", "Pd"], True),
-        (["1", "1.0", "NA", "10"], ["1", "1", None, "10"], False),
-        (["1.1", "1.10"], ["1.1", "1.10"], False),
-        (["pd", "Pd", " Pd"], ["Pd", "Pd", "Pd"], True),
-        (["p 1 12", "p 11 2"], ["p 1 12", "p 11 2"], False),
-        (["9007199254740992", "9007199254740993"], ["9007199254740992", "9007199254740993"], False),
-        ([2**53, 2**53 + 1], ["9007199254740992", "9007199254740993"], False),
+        (["NA", "EU", "", "?"], ["NA", "EU", None, None], ["NA"]),
+        (["007", "7", "NA"], ["007", "7", "NA"], ["NA"]),
+        (["NA", "NA"], ["NA", "NA"], ["NA"]),
+        (["F", "."], ["F", "."], ["."]),
+        (["-", "+"], ["-", "+"], []),
+        (["-", "+", "NA"], ["-", "+", "NA"], ["NA"]),
+        (["Pd", "Pd."], ["Pd", "Pd."], ["Pd."]),
+        (["Pd", "Pd", "\uff30\uff44"], ["Pd", "Pd", "Pd"], []),
+        (["1", "1.0", "NA", "10"], ["1", "1", None, "10"], []),
+        (["1.1", "1.10"], ["1.1", "1.10"], []),
+        (["NORTH", "North", " North", "nor th"], ["North"] * 4, []),
+        (["Co", "CO", " Co"], ["Co", "CO", "Co"], ["CO"]),
+        (["AaBb", "AaBb", "aabb"], ["AaBb", "AaBb", "aabb"], ["aabb"]),
+        (pd.Categorical(["Co", "CO", "NA", "N/A"]), ["Co", "CO", "NA", None], []),
+        (["p 1 12", "p 11 2"], ["p 1 12", "p 11 2"], []),
+        (["9007199254740992", "9007199254740993"], ["9007199254740992", "9007199254740993"], []),
+        ([2**53, 2**53 + 1], ["9007199254740992", "9007199254740993"], []),
     ],
 )
-def test_levels(cells, expected, warns):
-    found, warnings = levels_of(cells)
-    assert (found, bool(warnings)) == (expected, warns)
+def test_levels(cells, expected, doubts):
+    assert levels_of(cells) == (expected, doubts)
 
 
 def test_a_text_column_is_taken_as_typed():

@@ -7,6 +7,8 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
+from ssio_model.expressions.tokens import spell
+from ssio_model.model.candidates.day_counts import holds_dates
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import fold, plain
 
@@ -61,21 +63,13 @@ def _id_column(table: Table) -> str | None:
     if table.frame.index.name is not None and table.frame.index.is_unique:
         return str(table.frame.index.name)
     named = [name for name in table.columns if _ID.fullmatch(name)]
-    for name in named + [first for first in table.columns[:1] if not _is_numeric(table, first)]:
+    for name in named + [first for first in table.columns[:1] if not table.is_numeric(first)]:
         try:
             table.ids(name)
         except ModelError:
             continue
         return name
     return None
-
-
-def _is_numeric(table: Table, name: str) -> bool:
-    """Without leaving a warning about a column that the model may never use."""
-    warnings = list(table.warnings)
-    is_numeric = table.is_numeric(name)
-    table.warnings[:] = warnings
-    return is_numeric
 
 
 def _is_complete(table: Table, name: str) -> bool:
@@ -102,7 +96,7 @@ def _term_columns(table: Table, name: str, found: Survey) -> Floats | str:
     if "`" in name or plain(name) != name or not fold(name):
         return "a formula can't spell its name"
     try:
-        return _numbers(table, name, found) if _is_numeric(table, name) else _contrasts(table, name, found)
+        return _numbers(table, name, found) if table.is_numeric(name) else _contrasts(table, name, found)
     except ModelError as error:
         found.faults.append(str(error))
         return "some of its cells can't be read"
@@ -110,6 +104,7 @@ def _term_columns(table: Table, name: str, found: Survey) -> Floats | str:
 
 def _numbers(table: Table, name: str, found: Survey) -> Floats | str:
     values = table.numbers(name)
+    table.require_no_doubt(name)
     blank = np.isnan(values)
     found.blanks[name] = int(blank.sum())
     if name in found.bounds:
@@ -126,21 +121,17 @@ def _numbers(table: Table, name: str, found: Survey) -> Floats | str:
 
 
 def _contrasts(table: Table, name: str, found: Survey) -> Floats | str:
-    warnings = list(table.warnings)
     codes, names = table.levels(name)
-    reason = None
     if len(names) > MOST_LEVELS or len(names) == len(table):
-        reason = f"it has {len(names):,} different texts"
-    elif (codes < 0).any():
-        reason = "it is a category with blanks; to use it, list it under impute or unknown"
-    elif any("stands for a blank" in warning for warning in table.warnings[len(warnings) :]):
-        reason = "it is a category with blanks"
-    elif len(names) < 2:
-        reason = "it never varies"
-    if reason:
-        table.warnings[:] = warnings
-        return reason
-    table.is_numeric(name)  # warns of numbers with units, and of codes
+        return f"it has {len(names):,} different texts"
+    if (codes < 0).any():
+        return "it is a category with blanks; to use it, list it under impute or unknown"
+    if len(names) < 2:
+        return "it never varies"
+    if holds_dates(table, name) and not table.is_as_typed(name):
+        return f"it holds dates; to use it, write days({spell(name)}) or C({spell(name)})"
+    table.require_words(name)
+    table.require_no_doubt(name)
     found.levels[name] = len(names)
     return np.asarray(codes[:, None] == np.arange(1, len(names)), dtype=float)
 

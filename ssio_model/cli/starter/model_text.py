@@ -74,7 +74,7 @@ def _for_table(path: Path, flags: TableFlags, out: Path | None) -> str:
             raise ModelError(
                 "\n".join([f"No column of {table.source} can be a term.", *_reasons(found), *found.faults])
             )
-    streams.warn(map(as_flags, [*table.warnings, *found.faults]))
+    streams.warn(map(as_flags, found.faults))
     size = min(len(table), max(found.terms, min(2 * found.terms, len(table) // 2)))
     paragraphs = (
         [_OPENING],

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import columns_in_days, days_of
 from ssio_model.model.candidates.blank_ranges import first_of
@@ -17,7 +17,7 @@ from ssio_model.tables.columns.number_grammar import BLANK_WORDS
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
-_LEVELS_TRIED = 20  # to tell a column of dates, for advice only
+_LEVELS_TRIED = 20  # to tell a column of dates
 
 
 class DayCounts:
@@ -106,7 +106,7 @@ class _Dates:
     def __init__(self, table: Table, column: str, listed: Sequence[object] = ()) -> None:
         self._table = table
         self._column = column
-        self.codes, levels = _quiet_levels(table, column)
+        self.codes, levels = table.levels(column)
         self._texts = [*levels, *map(text_of, listed)]
         self._dates: dict[int, WrittenDate] = {}  # by position in `_texts`, without the blanks
         for code, text in enumerate(self._texts):
@@ -156,7 +156,7 @@ class _Dates:
 def holds_dates(table: Table, column: str) -> bool:
     """Whether most of a column's first levels are written as dates. Plain numbers, such as 20250403, are not."""
     with suppress(ModelError):
-        texts = [text for text in _quiet_levels(table, column)[1][:_LEVELS_TRIED] if text.lower() not in BLANK_WORDS]
+        texts = [text for text in table.levels(column)[1][:_LEVELS_TRIED] if text.lower() not in BLANK_WORDS]
         dates = [text for text in texts if not text.isdigit() and (read_date(text).is_date or has_short_year(text))]
         return 2 * len(dates) > len(texts)
     return False
@@ -164,15 +164,6 @@ def holds_dates(table: Table, column: str) -> bool:
 
 def advice_on_dates(column: str) -> str:
     return f"To use the dates as a number of days, write {plain(days_of(column))}."
-
-
-def _quiet_levels(table: Table, column: str) -> tuple[Ints, Sequence[str]]:
-    """Without the warnings about a category, such as that NA was read as a level."""
-    warnings = list(table.warnings)
-    try:
-        return table.levels(column)
-    finally:
-        table.warnings[:] = warnings
 
 
 def _first_known(orders: Iterable[bool | None]) -> bool | None:

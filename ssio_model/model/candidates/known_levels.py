@@ -12,10 +12,11 @@ from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.schema.value_types import as_number
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
-from ssio_model.tables.text import fold, nearest, quoted
+from ssio_model.tables.text import AS_TYPED, fold, nearest, quoted
 
 BLANK = -1  # the code of a blank cell
 OTHER_LEVEL = -2  # the code of a level that is not among those asked for
+_SLIP = 0.75  # the likeness of two spellings, from 0 to 1; one wrong letter in four reaches it
 
 
 @dataclass(frozen=True)
@@ -56,24 +57,46 @@ class KnownLevels:
         return tuple(sorted(levels, key=fold))
 
     def warnings(self, column: str) -> Iterator[str]:
-        """A level that only the completed runs name may be a new stage, or a slip of the pen."""
-        if self.completed is None:
-            return
-        known = [*self.candidates.levels(column)[1], *self.listed(column), *self.choices.get(column, ())]
-        for code, level in enumerate(self.already_run(column)):
-            if level_code(level, known) < 0:
-                place = first_of(self.completed, self.completed.levels(column)[0] == code)
-                close = nearest(level, known)
-                advice = f" If it stands for {quoted(close)}, spell it so." if close else ""
+        for level, place in self._only_run(column).items():
+            yield f"{place}: no candidate has the level {quoted(level)} of {quoted(column)}, so it is a new one."
+
+    def doubtful_runs(self, column: str) -> Iterator[str]:
+        """A level that only the completed runs name may be a new stage, but also a blank or a slip of the pen."""
+        for level, place in self._only_run(column).items():
+            assert self.completed is not None
+            own = self.completed.resolve(column)
+            # Levels that differ in a number, as stage 1 and stage 2 do, are no slips.
+            others = [other for other in self._known(column) if _digits(other) == _digits(level)]
+            if doubt := self.completed.doubts.get((own, level)):
+                yield doubt
+            elif (close := nearest(level, others, _SLIP)) and not self.completed.is_as_typed(own):
                 yield (
-                    f"{place}: no candidate has the level {quoted(level)} of {quoted(column)}, so it was taken as a "
-                    f"level of its own.{advice}"
+                    f"{place}: no candidate has the level {quoted(level)} of {quoted(column)}. If it stands for "
+                    f"{quoted(close)}, spell it so. If it is a level of its own, {AS_TYPED}."
                 )
+
+    def _known(self, column: str) -> list[str]:
+        return [*self.candidates.levels(column)[1], *self.listed(column), *self.choices.get(column, ())]
+
+    def _only_run(self, column: str) -> dict[str, str]:
+        """The levels that only the completed runs have, each with its first place there."""
+        if self.completed is None:
+            return {}
+        known = self._known(column)
+        return {
+            level: first_of(self.completed, self.completed.levels(column)[0] == code)
+            for code, level in enumerate(self.already_run(column))
+            if level_code(level, known) < 0
+        }
 
     def _dtype(self, column: str) -> Any:
         frame = self.candidates.frame
         label = self.candidates.label(column)
         return (frame[label] if label in frame else frame.index.get_level_values(label)).dtype
+
+
+def _digits(level: str) -> list[str]:
+    return list(filter(str.isdigit, level))
 
 
 def level_code(level: str, levels: Sequence[str]) -> int:

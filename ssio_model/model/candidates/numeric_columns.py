@@ -22,8 +22,9 @@ from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema.sections import BlankKeys
 from ssio_model.model.schema.spec import Spec
 from ssio_model.tables.columns.cell_text import text_of
+from ssio_model.tables.columns.number_grammar import BLANK_WORDS
 from ssio_model.tables.table import Table
-from ssio_model.tables.text import quoted
+from ssio_model.tables.text import plain, quoted
 
 _Read = TypeVar("_Read")
 
@@ -49,6 +50,9 @@ class Cells:
         if column in self._declared:
             raise ModelError(f"The blanks of {quoted(column)} are declared twice. They are either imputed or unknown.")
         self._declared.add(column)
+        listed = () if keys.one_of is None or isinstance(keys.one_of, str) else keys.one_of
+        if not any(text_of(choice).lower() in BLANK_WORDS for choice in listed):
+            self.table.declare_blanks(column)
         try:
             ranges = declared_ranges(self.levels, column, keys, self.is_numeric, self._numbers, free=free)
         except ModelError as error:
@@ -192,6 +196,15 @@ class Cells:
     def require_accepted(self, column: str) -> None:
         if column in self._refused:
             raise self._refused[column]
+
+    def require_category(self, column: str) -> None:
+        """For a name that stands bare in a formula, where dates, `08` or `1 mg` may be meant as a quantity."""
+        if not self.table.is_as_typed(column) and holds_dates(self.table, column):
+            raise ModelError(
+                f"The column {quoted(column)} holds dates. {advice_on_dates(column)} For an effect of each date, "
+                f"write C({plain(spell(column))})."
+            )
+        self.table.require_words(column)
 
     def require_no_codes(self, expression: Expr) -> None:
         """A category's blank holds a code, which is no quantity."""

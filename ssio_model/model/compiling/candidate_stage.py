@@ -13,6 +13,7 @@ from ssio_constraints.wording import listed as in_words
 from ssio_model.model.blocks.counters import in_columns, with_counters
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.blocks.levels import read_blocking
+from ssio_model.model.candidates.doubts import require_no_doubt
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import (
     factor_blanks,
@@ -145,6 +146,7 @@ def read_candidates(
         cells.starts(terms.numeric | terms.weight.names),
         lambda column: recoded(table, column, terms.categories[column]),
     )
+    require_no_doubt(cells.levels, terms.categories, where.removed_levels)
     needed = where.allowed
     for column in terms.numeric.intersection(cells.blanks) if sources.process else ():
         needed = needed & ~cells.blanks[column].blank  # a free input need not be solvable at the middle of its range

@@ -117,7 +117,7 @@ def _study(
         completed=len(sources.tables.get("completed", ())),
         held={name: keys.hold for name, keys in spec.blocks.items()},
         inputs=sources.inputs,
-        warnings=tuple(dict.fromkeys(study_warnings(spec, read, objective, problem, sources))),
+        warnings=tuple(dict.fromkeys(study_warnings(spec, read, objective, problem))),
         curve_facts=read.terms.curve.facts if read.terms.curve else (),
         responses=spec.responses,
         names_criterion=spec.names_criterion,

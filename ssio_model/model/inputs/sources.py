@@ -14,6 +14,7 @@ from ssio_model.model.schema.spec import TABLE_KEYS, Spec
 from ssio_model.tables.columns.number_grammar import parse_number
 from ssio_model.tables.disk.input_files import find_input, read_utf8
 from ssio_model.tables.formats.read import read_table
+from ssio_model.tables.formats.stray_rows import refuse_stray_rows
 from ssio_model.tables.frames import as_frame, is_sparse
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.table import Table
@@ -36,11 +37,10 @@ _IN_MEMORY = {
 class Sources:
     tables: dict[str, Table]  # by key of the model
     inputs: tuple[Path, ...]
-    warnings: tuple[str, ...]  # from reading the model file
     process: "Sensitivities | None" = None  # a Pyomo model, which gives the terms
 
 
-def open_sources(spec: Spec, folder: Path, model_file: Path | None, warnings: tuple[str, ...]) -> Sources:
+def open_sources(spec: Spec, folder: Path, model_file: Path | None) -> Sources:
     tables = {}
     faults = Faults()
     for key in TABLE_KEYS:
@@ -51,7 +51,7 @@ def open_sources(spec: Spec, folder: Path, model_file: Path | None, warnings: tu
                 tables[key] = opener(source, folder, _IN_MEMORY[key])
     faults.raise_any()
     paths = [model_file, *(table.path for table in tables.values())]
-    return Sources(tables, tuple(dict.fromkeys(path for path in paths if path)), warnings)
+    return Sources(tables, tuple(dict.fromkeys(path for path in paths if path)))
 
 
 def open_table(source: Any, folder: Path, description: str) -> Table:
@@ -59,6 +59,7 @@ def open_table(source: Any, folder: Path, description: str) -> Table:
         table = _read(source, folder)
     else:
         table = Table(named_frame(source, description), Origin(description))
+        refuse_stray_rows(table, is_sheet=False)
     if not len(table):
         raise ModelError(f"There are no rows in {table.source}.")
     return table
@@ -95,7 +96,7 @@ def _open_matrix(source: Any, folder: Path, description: str) -> Table:
         return Table.from_frame(source, description)
     if isinstance(source, TableFile) and Path(source.path).suffix.lower() in (".csv", ".tsv", ".txt"):
         path = find_input(folder / source.path, MAX_PRIOR_BYTES)
-        if rows := _bare_matrix(read_utf8(path, source.encoding)[0].decode()):
+        if rows := _bare_matrix(read_utf8(path, source.encoding).decode()):
             return Table(pd.DataFrame(rows), Origin(plain(path.name), path))
     return open_table(source, folder, description)
 

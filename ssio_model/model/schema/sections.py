@@ -43,7 +43,7 @@ class TableFile(Section):
         "folder of Parquet files."
     )
     sheet: Id | None = Field(None, description="The name of a workbook's sheet.")
-    encoding: str | None = Field(None, description="Such as `cp1250`, where the guess is wrong.")
+    encoding: str | None = Field(None, description="Such as `cp1250`, for a file that isn't Unicode or cp1252.")
     delimiter: str | None = Field(None, description="The character between cells, where the guess is wrong.")
     header: Count | None = Field(None, description="The line that holds the columns' names, counting from 1.")
     text: Names = Field((), description="Columns that hold levels exactly as typed, whatever they look like.")

@@ -159,8 +159,7 @@ class TermReader:
         )
         named = [key for key in keys if isinstance(key, str)]
         bookkeeping = {self._table.resolve(key) for key in named if self._table.has(key)}
-        if self._table.has_row_names():
-            bookkeeping.add(self._table.columns[0])
+        bookkeeping.update(self._table.row_names())
         return [column for column in self._table.columns if column not in bookkeeping]
 
     def _spread(self, expression: Expr, order: int) -> Spread | None:
@@ -205,6 +204,8 @@ class TermReader:
     def _check(self, variable: Variable) -> None:
         if variable.categorical:
             with self._faults.under(self._key):
+                if variable.is_bare:
+                    self._cells.require_category(variable.label)
                 self._require_levels(variable.label)
                 self._categories.append(variable.label)
             return

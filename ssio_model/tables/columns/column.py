@@ -11,16 +11,27 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_model.tables.columns.category_levels import Levels, condition_against, levels_of_numbers, levels_of_texts
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.tokens import spell
+from ssio_model.tables.columns.category_levels import Levels, levels_of_numbers, levels_of_texts
 from ssio_model.tables.columns.cell_text import flags, holds_numbers, matching, split_cells, text_of, texts_of
-from ssio_model.tables.columns.number_column import Dialect, Reading, proven_marks, read_numbers
-from ssio_model.tables.columns.number_grammar import BLANK_WORDS, looks_numeric
+from ssio_model.tables.columns.number_column import THOUSANDS_OR_DECIMALS, Dialect, Reading, proven_marks, read_numbers
+from ssio_model.tables.columns.number_grammar import BLANK_WORDS, CURRENCY, looks_numeric
 from ssio_model.tables.frames import EXACT_WHOLE
 from ssio_model.tables.refusals import MOST_FAULTS_SHOWN, together
-from ssio_model.tables.text import hint, quoted, tidy
+from ssio_model.tables.text import hint, plain, quoted, tidy
 
 _SPREADSHEET_ERROR = r"^#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|SPILL!|CALC!|##+)$"
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:[a-z]*(?:uary|ber)|ch|il|[ey]|ust|t)?"
+# A number with a unit or a bound, a time of day, or part of a date. The range 18-25 and the name 2,4-D are none.
+_QUANTITY = re.compile(
+    f"(?:[<>~≤≥+\u2212-]|{CURRENCY})? ?[0-9.,]*[0-9] ?(?:[^0-9., \u2013-]|$)"
+    f"|(?:[0-9]{{4}}-[0-9]{{2}}|{_MONTH}[- ][0-9]+|[0-9]+-{_MONTH})$",
+    re.IGNORECASE,
+)
 _ROWS_SHOWING_THE_MARK = 2000
+
+Doubts = dict[tuple[str, str | None], str]  # a column, and a level unless its numbers are in doubt -> the message
 
 
 @dataclass(eq=False)
@@ -29,37 +40,58 @@ class Column:
     series: Any
     dialect: Dialect
     place: Callable[[int], str]
-    warnings: list[str]  # the table's own list
+    doubts: Doubts  # the table's own
     unreadable: Mapping[int, str]  # row -> why the file gives no value there
     verbatim: bool  # the user said that it is text
     is_label: bool = False  # it was read as ids or as named levels, which output must not respell
+    has_blanks: bool = False  # the user said so
 
     def numbers(self) -> Floats:
         self._raise(self._reading.faults)
-        for row, assumption in self._reading.warnings:
-            self.warn(f"{self._at(row)}: {self._shown(row)} {assumption}")
+        if self._reading.unproven is not None:
+            self._doubt(None, self._reading.unproven, THOUSANDS_OR_DECIMALS)
+        return self.readable_numbers()
+
+    def readable_numbers(self) -> Floats:
         values = self._reading.values.view()
         values.flags.writeable = False
         return values
 
     def is_numeric(self) -> bool:
-        if not self._is_mostly_numbers:
-            if not self.verbatim and 2 * matching(self._texts, r"^[<>~+-]?[0-9.,]+ ?[^0-9.,]").sum() > len(self.series):
-                self.warn(f"{self._at(0)}: values such as {self._shown(0)} were read as levels, not as numbers.")
-            return False
-        if self._holds_codes:
-            self.warn(
-                f"{self._at(self._first_code or 0)}: {self._shown(self._first_code or 0)} has a leading zero, "
-                "so the column was read as levels. If it holds numbers, remove the zeros."
+        return self._is_mostly_numbers and not self._holds_codes
+
+    @property
+    def is_as_typed(self) -> bool:
+        return self.verbatim or isinstance(self.series.dtype, pd.CategoricalDtype)
+
+    def require_words(self) -> None:
+        if self.is_as_typed:
+            return
+        name = plain(spell(self.name))
+        if self._is_mostly_numbers and (row := self._first_code) is not None:
+            raise ModelError(
+                f"{self._at(row)}: {self._shown(row)} has a leading zero, so it may be a code or a number. Write "
+                f"C({name}) for a category, or I({name}) for a number."
             )
-        return not self._holds_codes
+        codes, names = self.levels()
+        is_quantity = np.array([_QUANTITY.match(level) is not None for level in names] + [False])
+        if 2 * is_quantity.sum() > len(names):
+            row = int(is_quantity[codes].argmax())
+            raise ModelError(
+                f"{self._at(row)}: {self._shown(row)} may be a level or a quantity. Write C({name}) for a category. "
+                "For a quantity, write plain numbers in one unit."
+            )
+
+    def declare_blanks(self) -> None:
+        self.has_blanks = True
+        vars(self).pop("_levels", None)
 
     def levels(self) -> tuple[Ints, Sequence[str]]:
-        for assumption in self._levels.warnings:
-            self.warn(f"The column {quoted(self.name)}: {assumption}")
-        for code in self._levels.doubtful:
-            self.warn(self._doubt(self._levels.names[code], np.flatnonzero(self._levels.codes == code)))
-        return self._levels.codes, self._levels.names
+        codes, names = self._levels.codes, self._levels.names
+        for code, cause in self._levels.doubts.items():
+            if (self.name, names[code]) not in self.doubts:
+                self._doubt(names[code], codes == code, cause)
+        return codes, names
 
     def ids(self) -> list[str]:
         self.is_label = True
@@ -101,7 +133,7 @@ class Column:
 
     @cached_property
     def _is_mostly_numbers(self) -> bool:
-        if self.verbatim or isinstance(self.series.dtype, pd.CategoricalDtype):
+        if self.is_as_typed:
             return False
         words = self._reading.words
         if words is None:
@@ -163,8 +195,8 @@ class Column:
         self.is_label = True
         self._raise([(matching(self._texts, _SPREADSHEET_ERROR), "is a spreadsheet's error, not a level.")])
         is_ordered = isinstance(self.series.dtype, pd.CategoricalDtype)
-        order = [text_of(name).strip() for name in self.series.cat.categories] if is_ordered else []
-        return levels_of_texts(self._texts, verbatim=self.verbatim, order=order)
+        order = [text_of(name).strip() for name in self.series.cat.categories] if is_ordered else None
+        return levels_of_texts(self._texts, self.name, verbatim=self.verbatim, order=order, has_blanks=self.has_blanks)
 
     def _looks_like_labels(self) -> bool:
         """Plots 1.1 and 1.10 are the same number but different levels; 1 and 1.0 are the same level."""
@@ -228,13 +260,10 @@ class Column:
         is_word = self._texts[row].as_py().isalnum()
         return is_word and self._is_mostly_numbers and 2 * len(self._texts.unique()) <= len(self._texts)
 
-    def _doubt(self, level: str, rows: Ints) -> str:
-        return (
-            f"{self._at(int(rows[0]))}: {quoted(level)} was read as a level of its own, in {len(rows):,} of "
-            f"{len(self.series):,} rows. If it stands for a blank, fill those cells in, or leave the rows out by "
-            f"adding {condition_against(self.name, level)} to `where`. If it is a real level, "
-            f"write {hint('text: [this column]')}."
-        )
+    def _doubt(self, level: str | None, cells: Flags, cause: str) -> None:
+        row = int(cells.argmax())
+        count = f", in {cells.sum():,} rows," if level and cells.sum() > 1 else ""
+        self.doubts[self.name, level] = f"{self._at(row)}: {self._shown(row)}{count} {cause}"
 
     def _at(self, row: int) -> str:
         return f"{self.place(row)}, column {quoted(self.name)}"
@@ -242,7 +271,3 @@ class Column:
     def _shown(self, row: int) -> str:
         text = text_of(self.series.iloc[row]).strip()
         return quoted(text) if text else "a blank"
-
-    def warn(self, warning: str) -> None:
-        if warning not in self.warnings:
-            self.warnings.append(warning)

@@ -25,6 +25,11 @@ from ssio_model.tables.text import hint, quoted
 _EITHER_WAY = r"^[+-]?[1-9][0-9]{0,2}\.[0-9]{3}$"
 _MARK_NAMES = {".": "point", ",": "comma"}
 _SAMPLE = 200
+_FAR_LARGER = 100  # times the column's other numbers; a 1,375 that is so much larger may be a slip for 1.375
+THOUSANDS_OR_DECIMALS = (
+    "could be thousands or decimals. If the file has decimal commas, write " + hint('decimal: ","') + ", and if it "
+    'has decimal points, the same with ".".'
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,7 @@ class Reading:
     values: Floats  # NaN at blanks and at faults
     faults: list[tuple[Flags, str]] = field(default_factory=list)  # the cells, and what is wrong with them
     words: Flags | None = None  # the cells that are nothing like a number
-    warnings: list[tuple[int, str]] = field(default_factory=list)  # a row, and what was assumed about it
+    unproven: Flags | None = None  # cells such as 1.234, where only a table that a program wrote can be trusted
 
     def refuse(self, cells: Flags, cause: str) -> None:
         for earlier, _ in self.faults:
@@ -65,7 +70,7 @@ def read_numbers(texts: Any, dialect: Dialect) -> Reading:
         distinct.values[codes],
         [(cells[codes], cause) for cells, cause in distinct.faults],
         None if distinct.words is None else distinct.words[codes],
-        [(int((codes == code).argmax()), warning) for code, warning in distinct.warnings],
+        None if distinct.unproven is None else distinct.unproven[codes],
     )
 
 
@@ -75,8 +80,7 @@ def _read_any_spelling(texts: Any, dialect: Dialect) -> Reading:
     fits = {mark: matching(bare, grammar) for mark, grammar in GRAMMAR.items()}
     reading = Reading(np.full(len(texts), np.nan))
     mark = dialect.decimal or _choose_mark(texts, bare, fits, dialect, reading)
-    digits = pc.replace_substring(pc.replace_substring_regex(bare, GROUPING[mark], ""), ",", ".")
-    reading.values = _floats(digits, fits[mark] & ~_refused(reading))
+    reading.values = _values(bare, mark, fits[mark] & ~_refused(reading))
     other = "," if mark == "." else "."
     reading.refuse(
         fits[other] & ~fits[mark],
@@ -146,22 +150,23 @@ def _choose_mark(texts: Any, bare: Any, fits: dict[str, Flags], dialect: Dialect
     has_comma = matching(bare, ",")
     if points or commas:
         mark = "." if points >= commas else ","
-        _warn_of_thousands(doubtful & (has_comma == (mark == ".")), bare, reading)
+        grouped = doubtful & (has_comma == (mark == "."))
+        sizes = np.abs(_values(bare, mark, fits[mark]))
+        if grouped.any() and sizes[grouped].min() > _FAR_LARGER * np.nanmax(sizes[~grouped]):
+            reading.refuse(grouped, THOUSANDS_OR_DECIMALS)
         return mark
-    marks = {"."} if matching(texts, "^[^R]?[$£]").any() else dialect.marks_elsewhere()
     written = {mark for mark, cells in ((",", has_comma), (".", ~has_comma)) if (doubtful & cells).any()}
-    if settled := _mark_from_file(written, marks, dialect.delimiter):
-        return settled
-    if not marks and written == {"."} and dialect.delimiter != ";":
-        if dialect.delimiter == "\t":
-            reading.warnings.append((int(doubtful.argmax()), "was read with a decimal point. " + _remedy(",")))
-        return "."
-    if not marks and written == {","} and dialect.delimiter == "," and matching(bare, "^[0-9]{3}$").any():
-        reading.warnings.append((int(doubtful.argmax()), "was read as thousands. " + _remedy(",")))
-        return "."
-    options = hint('decimal: "."')
-    reading.refuse(doubtful, f'could be thousands or decimals. Name the decimal mark, "." or ",": write {options}.')
-    return "."
+    marks = {"."} if matching(texts, "^[^R]?[$£]").any() else dialect.marks_elsewhere()
+    shown = _mark_from_file(written, marks, dialect.delimiter)
+    if shown is None and not marks and written == {"."} and dialect.delimiter != ";":
+        whole = fits["."] & ~doubtful
+        if not (whole.any() and matching(bare.filter(doubtful), "0$").any()):  # no program writes 1.200 beside 950
+            shown = "."
+        if dialect.delimiter == "\t" or matching(bare, "^[+-]?[0-9]{3}$").any():
+            reading.unproven = doubtful
+    if shown is None or (shown in written and matching(texts, CURRENCY).any()):  # few prices have three decimals
+        reading.refuse(doubtful, THOUSANDS_OR_DECIMALS)
+    return shown or "."
 
 
 def _mark_from_file(written: set[str], marks: set[str], delimiter: str | None) -> str | None:
@@ -171,15 +176,8 @@ def _mark_from_file(written: set[str], marks: set[str], delimiter: str | None) -
     return next(iter(marks)) if len(marks) == 1 else None
 
 
-def _warn_of_thousands(grouped: Flags, bare: Any, reading: Reading) -> None:
-    """Among small decimals, a lone 1,234 is more likely a slip of the finger than a thousand times larger."""
-    if grouped.any() and not (matching(bare, "^[+-]?(?:[0-9]{3}|[0-9]+[.,][0-9]{3}[.,])") & ~grouped).any():
-        reading.warnings.append((int(grouped.argmax()), "was read as thousands, unlike the rest of the column."))
-
-
-def _remedy(mark: str) -> str:
-    option = f'decimal: "{mark}"'
-    return f"If that is wrong, write {hint(option)}."
+def _values(bare: Any, mark: str, known: Flags) -> Floats:
+    return _floats(pc.replace_substring(pc.replace_substring_regex(bare, GROUPING[mark], ""), ",", "."), known)
 
 
 def _refuse_words(texts: Any, bare: Any, words: Flags, reading: Reading) -> None:
@@ -199,11 +197,12 @@ def _refuse_words(texts: Any, bare: Any, words: Flags, reading: Reading) -> None
 
 def _check_money(texts: Any, reading: Reading) -> None:
     known = ~np.isnan(reading.values)
-    bracketed = known & matching(texts, r"\(")
-    if bracketed.any():
-        reading.warnings.append((int(bracketed.argmax()), "was read as negative, as in accounts."))
     priced = known & matching(texts, CURRENCY) if known.any() else known
-    if priced.any():
+    if not priced.any():  # only among sums of money is (5) sure to be negative
+        reading.refuse(
+            known & matching(texts, r"\("), "is in brackets. Remove them, and add a minus if it is negative."
+        )
+    else:
         currencies = pc.extract_regex(texts, f"(?P<currency>{CURRENCY})").field("currency")
         first = re.findall(CURRENCY, texts[int(priced.argmax())].as_py())[0]
         differing = priced & ~flags(pc.equal(currencies, first).fill_null(True))

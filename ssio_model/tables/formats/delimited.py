@@ -32,7 +32,7 @@ _END = "\0"  # can't be in the text, so it shows whether a quotation mark ran on
 
 def read_delimited(path: Path, encoding: str | None, delimiter: str | None, header: int | None) -> tuple[Any, Origin]:
     source = plain(path.name)
-    data, warnings = read_utf8(path, encoding)
+    data = read_utf8(path, encoding)
     if declared := re.match(rb'"?sep=([\t -~])"?[,;\t]*(?=\n)', data):  # Excel's way to name the delimiter
         data = data[declared.end() :]
         delimiter = delimiter or declared[1].decode()
@@ -40,9 +40,9 @@ def read_delimited(path: Path, encoding: str | None, delimiter: str | None, head
     names = find_header(_sample(data, delimiter, source, header), source, header)
     check_shape(source, data.count(b"\n"), len(names[1]))
     names = (names[0], [unguarded(name) for name in names[1]])
-    grid = _regular_grid(data, delimiter, names) or _irregular_grid(data, delimiter, names, source, warnings)
+    grid = _regular_grid(data, delimiter, names) or _irregular_grid(data, delimiter, names, source)
     shown = None if delimiter == _NO_DELIMITER else delimiter
-    return framed(grid, Origin(source, path, unit="line", delimiter=shown, warnings=tuple(warnings)))
+    return framed(grid, Origin(source, path, unit="line", delimiter=shown))
 
 
 def _checked(delimiter: str) -> str:
@@ -137,15 +137,17 @@ def _regular_grid(data: bytes, delimiter: str, header: Record) -> Grid | None:
     return Grid(header, [as_series(column) for column in columns], np.arange(len(table)) + first_line)
 
 
-def _irregular_grid(data: bytes, delimiter: str, header: Record, source: str, warnings: list[str]) -> Grid:
+def _irregular_grid(data: bytes, delimiter: str, header: Record, source: str) -> Grid:
     width = len(header[1])
     records = [record for record in _records(data, delimiter, source) if record[0] > header[0]]
+    widths = _widths_without_slip(records, width)
     faults = [
-        f"{source}, line {line}: {fault}" for line, cells in records if (fault := _fault(cells, width, delimiter))
+        f"{source}, line {line}: {fault}"
+        for line, cells in records
+        if (fault := _fault(cells, width, widths, delimiter))
     ]
     if faults:
         raise together(faults, len(faults))
-    warnings.extend(_width_warnings(records, header, source))
     unreadable: dict[int, dict[int, str]] = {}
     for line, cells in records:
         for place in range(len(cells), width):
@@ -161,8 +163,8 @@ def _irregular_grid(data: bytes, delimiter: str, header: Record, source: str, wa
     return Grid(header, [as_series(unguarded_column(column)) for column in columns], lines, unreadable)
 
 
-def _fault(cells: Sequence[str], width: int, delimiter: str) -> str | None:
-    if any(map(str.strip, cells[width:])):
+def _fault(cells: Sequence[str], width: int, widths: range, delimiter: str) -> str | None:
+    if any(map(str.strip, cells[width:])) or len(cells) >= widths.stop:
         return (
             f"there are {len(cells)} cells, but the header has {width}. Put quotation marks around a cell that holds "
             f"{quoted(delimiter)}. If the header is further down, write {hint('header: LINE')}."
@@ -171,17 +173,20 @@ def _fault(cells: Sequence[str], width: int, delimiter: str) -> str | None:
         swallows_rows = "\n" in cell and cell.count(delimiter) >= (width - 1) * cell.count("\n") > 0
         if swallows_rows and any(map(looks_numeric, re.split(f"[\n{re.escape(delimiter)}]", cell))):
             return 'a quotation mark (") opens a cell that swallows the rows below it.'
+    if 1 < len(cells) < widths.start:
+        return (
+            f"there are {len(cells)} cells, but the header has {width}, so some may be in the wrong columns. Add a "
+            f"{quoted(delimiter)} for each blank. If the line is a note, delete it."
+        )
     return None
 
 
-def _width_warnings(records: Sequence[Record], header: Record, source: str) -> list[str]:
-    """A delimiter too many or too few may have moved values into the wrong columns."""
-    named = max((place + 1 for place, name in enumerate(header[1]) if name.strip()), default=len(header[1]))
-    usual = Counter(len(cells) for _, cells in records).most_common(1)
-    for line, cells in records:
-        if len(cells) < named or len(cells) > max(len(header[1]), usual[0][0]):
-            return [
-                f"{source}, line {line} has {len(cells)} cells, but the header has {len(header[1])}. "
-                "Check that its values are in the right columns."
-            ]
-    return []
+def _widths_without_slip(records: Sequence[Record], width: int) -> range:
+    """A line may leave out its last blanks only in columns of words, since words that slipped would stand out."""
+    numeric = (place for place in reversed(range(width)) if any(_has_number(cells, place) for _, cells in records))
+    usual = max(Counter(len(cells) for _, cells in records).most_common(1), default=(0,))[0]
+    return range(next(numeric, 0) + 1, max(width, usual) + 1)
+
+
+def _has_number(cells: Sequence[str], place: int) -> bool:
+    return place < len(cells) and looks_numeric(cells[place])

@@ -1,6 +1,5 @@
-"""Finding the table in a grid of cells: its header, the padding around it, and a row of totals below it."""
+"""Finding the table in a grid of cells: its header, and the padding around it."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,23 +10,15 @@ import pyarrow.compute as pc
 
 from ssio_constraints.arrays import Flags, Ints
 from ssio_constraints.errors import ModelError
-from ssio_model.tables.columns.cell_text import flags, text_of, texts_of
+from ssio_model.tables.columns.cell_text import flags, texts_of
 from ssio_model.tables.columns.number_grammar import looks_numeric
 from ssio_model.tables.names import told_apart
 from ssio_model.tables.origin import Origin
-from ssio_model.tables.table import Table
-from ssio_model.tables.text import quoted, tidy
+from ssio_model.tables.text import tidy
 
 SAMPLE_ROWS = 100  # the header is looked for among this many rows that aren't empty
 
 _TITLE_ROWS = 3  # above a gap, a row this near the top may be a title, though it is as wide as the table
-_FEWEST_ROWS_WITH_TOTAL = 3
-_ROUNDED_TOTAL = 1e-3  # relative; a looser match would refuse more real experiments that happen to be named "Sum"
-_TOTAL = re.compile(
-    r"(grand )?(totals?|totale|totaal|totalt|i alt|sum|summe|summa|suma|soma|somme|gesamt|gesamtergebnis|ergebnis"
-    r"|razem|celkem|yhteensä|összesen|toplam|итого?|всего|合計|合计|总计|합계|mean|average|mittelwert|moyenne):?",
-    re.IGNORECASE,
-)
 
 Record = tuple[int, Sequence[str]]  # a line number, and the text of its cells
 
@@ -40,7 +31,6 @@ class Grid:
     columns: Sequence[Any]  # one Series for each
     lines: Ints
     unreadable: Mapping[int, Mapping[int, str]] = field(default_factory=dict)  # column -> line -> why
-    doubts: Mapping[int, str] = field(default_factory=dict)  # column -> a warning for whoever uses it
 
 
 def find_header(records: Sequence[Record], source: str, stated: int | None) -> Record:
@@ -91,7 +81,7 @@ def _outranks(index: int, best: int, records: Sequence[Record], filled: Sequence
 
 
 def framed(grid: Grid, origin: Origin) -> tuple[Any, Origin]:
-    """The grid without its empty rows and unnamed empty columns."""
+    """The grid without its empty rows, its unnamed empty columns, and the headers that joining files repeats."""
     names = [tidy(cell) for cell in grid.header[1]]
     names += [""] * (len(grid.columns) - len(names))
     labels = told_apart([name or f"column {place + 1}" for place, name in enumerate(names)])
@@ -99,7 +89,7 @@ def framed(grid: Grid, origin: Origin) -> tuple[Any, Origin]:
     frame = pd.DataFrame({label: grid.columns[place] for place, label in kept.items()}, copy=False)
     lines = grid.lines
     faulty_lines = [line for causes in grid.unreadable.values() for line in causes]
-    padding = empty_rows(frame) & ~np.isin(lines, faulty_lines)
+    padding = (sparse_rows(frame) | _repeats([names[place] for place in kept], frame)) & ~np.isin(lines, faulty_lines)
     if padding.any():
         frame = frame[~padding].reset_index(drop=True)
         lines = lines[~padding]
@@ -108,48 +98,27 @@ def framed(grid: Grid, origin: Origin) -> tuple[Any, Origin]:
         for place, causes in grid.unreadable.items()
         if place in kept
     }
-    doubts = {kept[place]: doubt for place, doubt in grid.doubts.items() if place in kept}
-    return frame, replace(origin, header=grid.header[0], lines=lines, unreadable=unreadable, doubts=doubts)
+    return frame, replace(origin, header=grid.header[0], lines=lines, unreadable=unreadable)
 
 
-def empty_rows(frame: Any) -> Flags:
-    rows = np.arange(len(frame))
+def sparse_rows(frame: Any, most_filled: int = 0) -> Flags:
+    filled = np.zeros(len(frame), dtype=int)
     for _, column in frame.items():
-        rows = rows[_empty(column if len(rows) == len(frame) else column.iloc[rows])]
-        if not len(rows):
+        if not len(rows := np.flatnonzero(filled <= most_filled)):
             break
-    empty = np.zeros(len(frame), dtype=bool)
-    empty[rows] = True
-    return empty
+        filled[rows] += ~_empty(column if len(rows) == len(frame) else column.iloc[rows])
+    return filled <= most_filled
+
+
+def _repeats(names: Sequence[str], frame: Any) -> Flags:
+    """Where the header comes again. A single name might be a level too."""
+    same = np.full(len(frame), sum(map(bool, names)) > 1 and not all(map(looks_numeric, filter(None, names))))
+    for name, (_, column) in zip(names, frame.items(), strict=True):
+        if same.any():
+            same[same] = flags(pc.equal(texts_of(column[same]), name))
+    return same
 
 
 def _empty(column: Any) -> Flags:
     may_hold_text = column.dtype.kind in "OU"
     return flags(pc.equal(texts_of(column), "")) if may_hold_text else np.asarray(column.isna())
-
-
-def check_last_row(table: Table) -> None:
-    """A row of totals would pass for the most informative experiment of all."""
-    if len(table) < _FEWEST_ROWS_WITH_TOTAL:
-        return
-    labels = [text_of(cell).strip() for cell in table.frame.iloc[-1]]
-    label = next((text for text in labels if text), "")
-    if not _TOTAL.fullmatch(label) or label in texts_of(table.frame.iloc[:-1, labels.index(label)]).to_pylist():
-        return
-    message = f"{table.place(len(table) - 1)}: the row {quoted(label)} seems to sum up the others"
-    known_warnings = list(table.warnings)
-    sums_up = any(_ends_in_summary(table, name) for name in table.columns)
-    table.warnings[:] = [*known_warnings, f"{message}, but was read as an experiment."]
-    if sums_up:
-        raise ModelError(f"{message}. Delete it, or rename it if it is an experiment.")
-
-
-def _ends_in_summary(table: Table, name: str) -> bool:
-    try:
-        values = table.numbers(name)
-    except ModelError:
-        return False
-    above = values[:-1][~np.isnan(values[:-1])]
-    if len(np.unique(above)) <= 1:
-        return False
-    return bool(np.isclose([above.sum(), above.mean()], values[-1], rtol=_ROUNDED_TOTAL).any())

@@ -7,7 +7,7 @@ from typing import Any
 
 from ssio_constraints.errors import ModelError
 from ssio_model.tables.disk.input_files import find_input, read_utf8
-from ssio_model.tables.formats.layout import check_last_row
+from ssio_model.tables.formats.stray_rows import refuse_stray_rows
 from ssio_model.tables.frames import as_frame
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.refusals import access_reported
@@ -70,8 +70,7 @@ def read_table(
     else:
         frame, origin = _read_json(found, encoding)
     table = Table(frame, origin, decimal=decimal, text_columns=text_columns)
-    if kind in ("text", "workbook"):
-        check_last_row(table)
+    refuse_stray_rows(table, is_sheet=kind in ("text", "workbook"))
     return table
 
 
@@ -95,10 +94,9 @@ def _read_json(path: Path, encoding: str | None) -> tuple[Any, Origin]:
     from ssio_model.tables.model_files.documents import parse_json
 
     source = plain(path.name)
-    data, warnings = read_utf8(path, encoding)
-    rows = parse_json(data.decode(), source)
+    rows = parse_json(read_utf8(path, encoding).decode(), source)
     if isinstance(rows, dict) and isinstance(rows.get("runs"), list):  # the output of `ssio solve --json`
         rows = [run.get("values", run) if isinstance(run, dict) else run for run in rows["runs"]]
     if not isinstance(rows, list):
         raise ModelError(f'{source} must hold a list of rows, such as [{{"temp": 20}}, {{"temp": 80}}].')
-    return as_frame(rows, source), Origin(source, path, warnings=tuple(warnings))
+    return as_frame(rows, source), Origin(source, path)

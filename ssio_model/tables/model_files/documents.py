@@ -5,7 +5,7 @@ import math
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +17,16 @@ from ssio_model.tables.text import plain, quoted
 
 MOST_DOCUMENT_BYTES = 10_000_000
 MOST_NESTING = 50
+MOST_ALIASED_VALUES = 100_000  # at one depth; a few aliases of aliases can stand for billions
 _COMMENTS = ("//", "/*")
 
 
-def read_document(path: str | os.PathLike[str], warnings: list[str] | None = None) -> dict[str, Any]:
-    """A guess at the file's code page is added to `warnings`."""
+def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
     found = find_input(path, MOST_DOCUMENT_BYTES)
     source = plain(found.name)
     if found.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet"):
         raise ModelError(f"{source} is a table, not a model file. `ssio init {source}` writes a model for it.")
-    data, guesses = read_utf8(found)
-    if warnings is not None:
-        warnings.extend(re.sub(" or write .*", ".", guess) for guess in guesses)
-    document = _parse(data.decode(), source)
+    document = _parse(read_utf8(found).decode(), source)
     if document is None:
         raise ModelError(f"{source} is empty. `ssio init` writes a model file to start from.")
     if not isinstance(document, dict):
@@ -48,10 +45,35 @@ def _parse(text: str, source: str) -> Any:
                 raise
     from ssio_model.tables.model_files.yaml_values import parse_yaml
 
-    return parse_yaml(text, source, MOST_NESTING)
+    return _within_limits(parse_yaml, text, source)
 
 
 def parse_json(text: str, source: str) -> Any:
+    return _within_limits(_json_value, text, source)
+
+
+def _within_limits(parse: Callable[[str, str], Any], text: str, source: str) -> Any:
+    too_deep = ModelError(f"{source} is nested deeper than the limit of {MOST_NESTING} levels.")
+    try:
+        value = parse(text, source)
+    except RecursionError as error:
+        raise too_deep from error
+    level = [value]
+    for _ in range(MOST_NESTING + 1):
+        parents = [parent for parent in level if isinstance(parent, dict | list | tuple)]
+        if sum(map(len, parents)) > len(text) + MOST_ALIASED_VALUES:
+            raise ModelError(
+                f"The aliases of {source} stand for more than the limit of {MOST_ALIASED_VALUES:,} values."
+            )
+        level = [child for parent in parents for child in (parent.values() if isinstance(parent, dict) else parent)]
+    if level:
+        raise too_deep
+    if "\\ud" in text.lower() and re.search("[\ud800-\udfff]", json.dumps(value, ensure_ascii=False, default=str)):
+        raise ModelError(f"{source} has a \\u escape for half a character. Type the character itself.")
+    return value
+
+
+def _json_value(text: str, source: str) -> Any:
     def without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         mapping = dict(pairs)
         if len(mapping) < len(pairs):
@@ -59,28 +81,12 @@ def parse_json(text: str, source: str) -> Any:
             raise ModelError(f"{source}: the key {listed(map(quoted, repeated))} is given twice.")
         return mapping
 
-    too_deep = ModelError(f"{source} is nested deeper than the limit of {MOST_NESTING} levels.")
     try:
-        value = json.loads(text, object_pairs_hook=without_duplicates)
-        if "\\ud" in text.lower():
-            json.dumps(value, ensure_ascii=False).encode()  # half of a surrogate pair can't be written anywhere
+        return json.loads(text, object_pairs_hook=without_duplicates)
     except json.JSONDecodeError as error:
         raise ModelError(f"{source}, line {error.lineno}, column {error.colno}: {_json_fault(error)}.") from error
-    except RecursionError as error:
-        raise too_deep from error
     except ValueError as error:
-        raise ModelError(f"{source} holds a number that is too long, or a broken \\u escape.") from error
-    level = [value]
-    for _ in range(MOST_NESTING + 1):
-        level = [
-            child
-            for parent in level
-            if isinstance(parent, dict | list)
-            for child in (parent.values() if isinstance(parent, dict) else parent)
-        ]
-    if level:
-        raise too_deep
-    return value
+        raise ModelError(f"{source} holds a number that is too long.") from error
 
 
 def _json_fault(error: json.JSONDecodeError) -> str:

@@ -31,6 +31,9 @@ class TablePart(Table):
     def place(self, row: int) -> str:
         return self._layout.place(int(self.positions[row]))
 
+    def row_names(self) -> Sequence[str]:
+        return self._layout.index
+
     def resolve(self, name: object) -> str:
         column = super().resolve(name)
         self.named.add(column)

@@ -65,7 +65,7 @@ def _fill(archive: ZipFile, position: int, sheet: Sheet) -> None:
             columns = _following(columns, cell, "number-columns-repeated")
             _fill_area(sheet, Area(rows, columns), cell)
         if rows.start in sheet.rows and element.get(_TABLE + "visibility", "visible") != "visible":
-            sheet.has_hidden_rows = True
+            sheet.hidden_rows.update(rows)
         if sheet.has_enough:
             return
 

@@ -42,11 +42,10 @@ class Sheet:
     rows_wanted: int | None = None  # a reader may stop after this many rows that aren't empty
     rows: dict[int, list[Any]] = field(default_factory=dict)  # by row number; empty rows are absent
     unreadable: dict[int, dict[int, str]] = field(default_factory=dict)  # column -> row number -> why
-    stale: dict[int, set[int]] = field(default_factory=dict)  # column -> rows whose stored values may be out of date
     merged: list[Area] = field(default_factory=list)
     marked_totals: list[Area] = field(default_factory=list)  # the total rows of Excel's tables
-    summing_rows: set[int] = field(default_factory=set)  # where a formula adds up the cells above it
-    has_hidden_rows: bool = False
+    summing_rows: set[int] = field(default_factory=set)  # of formulas, one of which adds up the cells above it
+    hidden_rows: set[int] = field(default_factory=set)
     _size: int = 0
 
     @property
@@ -71,8 +70,6 @@ class Sheet:
         self.rows.pop(row, None)
         for causes in self.unreadable.values():
             causes.pop(row, None)
-        for rows in self.stale.values():
-            rows.discard(row)
 
     def count(self, cells: int) -> None:
         """Charge these cells to the limit, before the work of holding or visiting them."""

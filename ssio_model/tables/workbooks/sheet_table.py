@@ -18,7 +18,7 @@ from ssio_model.tables.origin import Origin
 from ssio_model.tables.refusals import access_reported, check_size, damage_reported
 from ssio_model.tables.text import fold, hint, plain, quoted
 from ssio_model.tables.workbooks.ods import ods_tabs
-from ssio_model.tables.workbooks.sheet import MOST_SHEET_CELLS, RECALCULATE, Sheet, Tab, cell_name
+from ssio_model.tables.workbooks.sheet import MOST_SHEET_CELLS, Sheet, Tab
 from ssio_model.tables.workbooks.xlsx import XlsxBook
 
 MOST_UNPACKED_BYTES = 500_000_000
@@ -31,15 +31,18 @@ def read_workbook(path: Path, sheet_name: str | int | None, header: int | None) 
         data = path.read_bytes()
     with damage_reported(source, "a workbook"):
         tabs = _tabs(data, source)
-        tab, warnings = _choose_tab(tabs, sheet_name, source)
+        tab = _choose_tab(tabs, sheet_name, source)
         sheet = Sheet(source + (f", sheet {quoted(tab.title)}" if len(tabs) > 1 else ""))
         tab.fill(sheet)
     names = _header(sheet, header)
-    warnings += _drop_totals(sheet, names)
-    warnings += _spread_merged(sheet, names[0])
-    if sheet.has_hidden_rows:
-        warnings.append(f"{sheet.source} has hidden or filtered rows. They were read like the others.")
-    return framed(_grid(sheet, names), Origin(sheet.source, path, warnings=tuple(warnings)))
+    _drop_totals(sheet, names)
+    _spread_merged(sheet, names[0])
+    if hidden := sorted(row for row in sheet.hidden_rows if row > names[0] and row in sheet.rows):
+        raise ModelError(
+            f"{sheet.source} has hidden or filtered rows: {listed(map(str, hidden))}. Show them if they count, and "
+            "otherwise delete them, or copy the visible rows to a sheet of their own."
+        )
+    return framed(_grid(sheet, names), Origin(sheet.source, path))
 
 
 def _tabs(data: bytes, source: str) -> list[Tab]:
@@ -63,24 +66,25 @@ def _tabs(data: bytes, source: str) -> list[Tab]:
     return ods_tabs(archive)
 
 
-def _choose_tab(tabs: list[Tab], wanted: str | int | None, source: str) -> tuple[Tab, list[str]]:
+def _choose_tab(tabs: list[Tab], wanted: str | int | None, source: str) -> Tab:
     if not tabs:
         raise ModelError(f"{source} has no sheet of cells.")
     if wanted is not None:
-        return _tab_named(tabs, wanted, source), []
+        return _tab_named(tabs, wanted, source)
     visible = [tab for tab in tabs if tab.visible]
     if len(visible) == 1:
-        return visible[0], []
+        return visible[0]
     starts = {tab: _first_rows(tab, source) for tab in visible}
     used = [tab for tab, rows in starts.items() if rows]
     if len(used) <= 1:
-        return (used or tabs)[0], []
-    opening = f"{source} has the sheets {listed([quoted(tab.title) for tab in used])}."
+        return (used or tabs)[0]
     tables = [tab for tab in used if _could_be_table(starts[tab])]
     if len(tables) == 1:
-        return tables[0], [f"{opening} Only {quoted(tables[0].title)} was read."]
+        return tables[0]
     option = hint(f"sheet: {quoted((tables or used)[0].title)}")
-    raise ModelError(f"{opening} Choose one: write {option}.")
+    raise ModelError(
+        f"{source} has the sheets {listed([quoted(tab.title) for tab in used])}. Choose one: write {option}."
+    )
 
 
 def _tab_named(tabs: list[Tab], wanted: str | int, source: str) -> Tab:
@@ -111,8 +115,8 @@ def _header(sheet: Sheet, stated: int | None) -> Record:
     return find_header(list(islice(filled, SAMPLE_ROWS)), sheet.source, stated)
 
 
-def _drop_totals(sheet: Sheet, header: Record) -> list[str]:
-    """A row of totals would pass for the most informative experiment of all. Returns the warnings."""
+def _drop_totals(sheet: Sheet, header: Record) -> None:
+    """A row of totals would pass for the most informative experiment of all."""
     first_named = next((column for column, name in enumerate(header[1]) if name), 0)
     last_row = max(sheet.rows)
     for area in sheet.marked_totals:
@@ -125,21 +129,14 @@ def _drop_totals(sheet: Sheet, header: Record) -> list[str]:
             sheet.summing_rows.discard(row)
             for column in area.columns:
                 sheet.refuse(row, column, "{cell} is in a total row, beside other cells. Turn the total row off.")
-    summing = sorted(row for row in sheet.summing_rows if row > header[0] and row in sheet.rows)
-    for row in summing:
-        sheet.drop(row)
-    if not summing:
-        return []
-    return [f"{sheet.source}: rows whose formulas add up the rows above were left out: {listed(map(str, summing))}."]
+    for row in sheet.summing_rows:
+        if row > header[0]:
+            sheet.drop(row)
 
 
-def _spread_merged(sheet: Sheet, header: int) -> list[str]:
-    """A value merged down a column belongs to each of those rows. One merged across columns belongs to none.
-
-    Returns the warnings.
-    """
+def _spread_merged(sheet: Sheet, header: int) -> None:
+    """A value merged down a column belongs to each of those rows. One merged across columns belongs to none."""
     rows = sorted(sheet.rows)
-    spread = []
     for area in sheet.merged:
         top = area.rows.start
         left = area.columns.start
@@ -149,7 +146,6 @@ def _spread_merged(sheet: Sheet, header: int) -> list[str]:
         inside = rows[bisect_left(rows, top) : bisect_left(rows, area.rows.stop)]
         sheet.count(len(inside) * len(area.columns))
         if len(area.columns) == 1:
-            spread.append(area)
             for row in inside:
                 sheet.put(row, left, value)
             continue
@@ -157,7 +153,6 @@ def _spread_merged(sheet: Sheet, header: int) -> list[str]:
             for column in area.columns:
                 sheet.refuse(row, column, f"the cells {area} are merged across columns. Unmerge them.")
         sheet.put(top, left, value)
-    return [f"{sheet.source}: each row of merged cells, such as {area}, was given their value." for area in spread[:1]]
 
 
 def _grid(sheet: Sheet, header: Record) -> Grid:
@@ -169,10 +164,4 @@ def _grid(sheet: Sheet, header: Record) -> Grid:
         column: {row: cause for row, cause in causes.items() if row > header[0]}
         for column, causes in sheet.unreadable.items()
     }
-    doubts = {
-        column: f"{sheet.source} asks to be recalculated, so the stored values of formulas such as "
-        f"{cell_name(min(stale), column)} may be out of date. {RECALCULATE}"
-        for column, stale in sheet.stale.items()
-        if stale
-    }
-    return Grid(header, columns, np.array(rows, dtype=np.int64), unreadable, doubts)
+    return Grid(header, columns, np.array(rows, dtype=np.int64), unreadable)

@@ -38,6 +38,6 @@ def _fill(book: Any, stored: Any, sheet: Sheet) -> None:
                 sheet.put(row, column, cell.value)
         if sheet.has_enough:
             return
-    sheet.has_hidden_rows = any(row.hidden for row in stored.rowinfo_map.values())
+    sheet.hidden_rows = {row + 1 for row, about in stored.rowinfo_map.items() if about.hidden}
     for top, bottom, left, right in stored.merged_cells:
         sheet.merged.append(Area(range(top + 1, bottom + 1), range(left, right)))

@@ -34,10 +34,7 @@ _TRUE = ("1", "true")
 _FALSE = ("0", "false")
 _EAST_ASIAN_DATES = dict.fromkeys([*range(27, 37), *range(50, 59)], "yyyy-mm-dd")  # built in, but not in openpyxl
 _PLAIN = NumberFormat()
-_PLACEHOLDER = (
-    "the formula in {cell} has not been calculated: the program that wrote the file stored a stand-in for its value. "
-    + RECALCULATE
-)
+_UNCALCULATED = "the file says that its formulas, such as {cell}, have yet to be calculated. " + RECALCULATE
 _SUM = re.compile(r"(?:SUM\(|SUBTOTAL\((?:9|109),)([A-Z]+)([0-9]+):\1([0-9]+)\)")
 
 
@@ -76,7 +73,8 @@ class XlsxBook:
         for tag, element in self._streamed(part):
             if tag == "row":
                 row = int(float(element.get("r", row + 1)))
-                sheet.has_hidden_rows |= element.get("hidden") in _TRUE
+                if element.get("hidden") in _TRUE:
+                    sheet.hidden_rows.add(row)
                 arrays += self._fill_row(sheet, row, element)
                 element.clear()
                 if sheet.has_enough:
@@ -92,6 +90,7 @@ class XlsxBook:
         namespace = element.tag.removesuffix("row")
         arrays = []
         column = -1
+        adds_up = has_typed_number = False
         for cell in element.findall(namespace + "c"):
             letters = cell.get("r", "").rstrip("0123456789")
             column = column_index_from_string(letters) - 1 if letters else column + 1
@@ -103,12 +102,14 @@ class XlsxBook:
             sheet.put(row, column, value)
             formula = cell.find(namespace + "f")
             if formula is None:
+                has_typed_number |= isinstance(value, int | float)
                 continue
             self._check_result(sheet, row, column, value)
-            if _adds_up_cells_above(formula.text or "", row, column):
-                sheet.summing_rows.add(row)
+            adds_up |= _adds_up_cells_above(formula.text or "", row, column)
             if formula.get("t") == "array" and ":" in formula.get("ref", ""):
                 arrays.append(Area.named(formula.attrib["ref"]))
+        if adds_up and not has_typed_number:  # or else the sum may stand beside an experiment
+            sheet.summing_rows.add(row)
         return arrays
 
     def _value(self, cell: Element, namespace: str) -> Any:
@@ -134,14 +135,8 @@ class XlsxBook:
         """A program that writes formulas can't work them out. It stores nothing, or 0 and a request to recalculate."""
         if value is None:
             sheet.refuse(row, column, NO_STORED_VALUE)
-        elif self._awaits_calculation and value in self._zero_in_each_format:
-            sheet.refuse(row, column, _PLACEHOLDER)
         elif self._awaits_calculation:
-            sheet.stale.setdefault(column, set()).add(row)
-
-    @cached_property
-    def _zero_in_each_format(self) -> set[Any]:
-        return {0, *(style.applied(0, self._epoch) for style in self._formats.values())}
+            sheet.refuse(row, column, _UNCALCULATED)
 
     def _check_array(self, sheet: Sheet, area: Area) -> None:
         """Only its first cell holds the formula, so the others look like plain numbers or blanks."""

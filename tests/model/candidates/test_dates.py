@@ -127,8 +127,8 @@ def test_a_square_of_days_has_one_name():
         assert model_of(formula=formula)._compile().problem.term_names[2] == "I(days(sown)^2)"
 
 
-def test_a_bare_column_of_dates_stays_a_category():
-    assert model_of(formula="sown")._compile().categories == {"sown": tuple(ISO)}
+def test_dates_can_be_a_category():
+    assert model_of(formula="C(sown)")._compile().categories == {"sown": tuple(ISO)}
 
 
 @pytest.mark.parametrize("sown", [ISO, pd.to_datetime(ISO), [f"{date:%d.%m.%Y}" for date in DATES]])

@@ -20,15 +20,7 @@ def model_of(table, **keys):
     return ssio.Model(table, **{"id": "bird", "formula": "sex + mass", "criterion": "D", "select": 4} | keys)
 
 
-def test_a_level_that_may_be_a_blank_is_kept_with_a_warning(birds):
-    study = model_of(birds)._compile()
-    assert "sex[NA]" in study.problem.term_names
-    (warning,) = study.warnings
-    assert all(part in warning for part in ("birds.csv, line 3, column 'sex'", "2 of 6 rows", "sex != 'NA'"))
-    assert not model_of({"path": str(birds), "text": ["sex"]})._compile().warnings
-
-
-def test_where_removes_a_level_from_the_terms_the_quotas_and_the_warnings(birds):
+def test_where_removes_a_level_from_the_terms_and_the_quotas(birds):
     model = model_of(birds, where="Sex != 'NA'", quotas={"each": {"by": "sex", "at_least": 2}})
     design = model.solve()
     matrix = np.array([[1, 0, 1], [1, 1, 2], [1, 0, 4], [1, 1, 7]])
@@ -48,6 +40,7 @@ def test_a_removed_level_that_has_been_run_keeps_its_coefficient(birds):
 
 
 def test_a_level_lost_to_a_condition_on_another_column_is_not_dropped_in_silence(birds):
+    birds = {"path": str(birds), "text": ["sex"]}
     with pytest.raises(ssio.ModelError, match=r"sex\[NA\]"):
         model_of(birds, where="mass != 9 and mass != 3").solve()
     with pytest.raises(ssio.InfeasibleError):
@@ -71,6 +64,7 @@ def test_a_level_without_quotation_marks_gets_advice(birds):
     ("keys", "has_baseline"), [({}, True), ({"contrasts": "sum"}, False), ({"formula": "0 + sex"}, False)]
 )
 def test_a_baseline_is_named_only_where_there_is_one(birds, keys, has_baseline):
+    birds.write_text(BIRDS.replace("NA", "M"))
     assert ("F (baseline)" in model_of(birds, **keys)._repr_html_()) == has_baseline
 
 
@@ -122,13 +116,6 @@ def test_a_completed_level_may_stand_in_the_region_and_in_a_design_to_evaluate()
     matrix = np.array([[1, 0, 0], [1, 1, 0], [1, 0, 1], [1, 1, 0]])
     assert evaluation.value == pytest.approx(np.linalg.inv(matrix.T @ matrix)[0, 0])
     assert not evaluation.feasible
-
-
-def test_a_completed_level_that_may_be_misspelt_is_pointed_out():
-    model = ssio.Model({"site": ["north", "south"]}, completed=[{"site": "nort"}], formula="site")
-    (warning,) = model._compile().warnings
-    assert "the completed runs, row 0" in warning
-    assert "If it stands for 'north'" in warning
 
 
 def test_a_single_level_is_refused_with_the_ways_out():

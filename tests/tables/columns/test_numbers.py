@@ -85,8 +85,9 @@ def test_a_cell_and_a_model_file_agree_on_any_text(text):
         ("x;y\n1,234;1\n0,5;2\n", [1.234, 0.5]),
         ('x,y\n"1,234",0.5\n"2,500",2\n', [1234, 2500]),
         ('x,y\n"$1,234",1\n$5,2\n', [1234, 5]),
-        ('x,y\n"1,234",1\n950,2\n', [1234, 950]),
-        ('x,y\n"12,34,567",1\n(5.00),2\n', [1234567, -5]),
+        ("x;y\n1.200 €;0,5\n950 €;2\n", [1200, 950]),
+        ("x,y\n1.859 €,1\n1.90 €,2\n", [1.859, 1.9]),
+        ('x,y\n"12,34,567",1\n($5.00),2\n', [1234567, -5]),
         ("x,y\nTRUE,1\nfalse,2\n", [1, 0]),
     ],
 )
@@ -100,6 +101,7 @@ def test_the_file_settles_the_decimal_mark(read, content, expected):
         "x;y\n1.234;1\n2;2\n",
         "x;y\n1,234;1\n2;2\n",
         'x,y\n"1,234",1\n2,2\n',
+        'x,y\n"1,234",1\n950,2\n',
         'x,y\n1.234,"1,5"\n2,2\n',
         "x;y;z\n1.234;0,5;0.5\n2;2;2\n",
     ],
@@ -119,6 +121,8 @@ def test_an_open_decimal_mark_is_asked_for(read, content):
         ([1.0, math.inf], "row 1.*infinite"),
         (["1", "nan(1)"], "row 1.*not a number"),
         (["12%", "5%"], "percentage"),
+        (["1", "(5)"], "row 1.*in brackets"),
+        (["1.25", "1,375", "1.5"], "row 1.*thousands or decimals"),
         (["$1", "€2"], "row 1.*another currency"),
         (["1", "<0.5"], "row 1.*not a number"),
         (["1", "12 34"], "row 1.*not a number"),
@@ -130,7 +134,15 @@ def test_what_is_not_a_number_in_a_column(cells, message):
         column(cells)
 
 
-def test_a_lone_comma_among_small_decimals_is_pointed_out():
-    table = Table.from_frame({"x": ["1.25", "1,375", "1.5"]})
-    table.numbers("x")
-    assert "row 1, column 'x': '1,375' was read as thousands" in table.warnings[0]
+@pytest.mark.parametrize("other", ["1", "0.5"])
+@pytest.mark.parametrize("price", ["{} €", "EUR {}", "${}"])
+def test_a_price_is_not_taken_to_have_three_decimals(read, price, other):
+    content = f"x,price\n{other},{price.format('1.200')}\n2,{price.format(950)}\n"
+    with pytest.raises(ModelError, match=r"line 2, column 'price'.*thousands or decimals.*decimal:"):
+        read(content).numbers("price")
+    assert_array_equal(read(content, decimal=",").numbers("price"), [1200, 950])
+
+
+def test_no_program_writes_1_200_beside_950():
+    with pytest.raises(ModelError, match="thousands or decimals"):
+        column(["1.200", "950"])

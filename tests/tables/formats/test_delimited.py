@@ -23,10 +23,8 @@ FORMS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
-    "utf-16 unmarked": CLEAN.encode("utf-16-le"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows code page": CLEAN.encode("cp1252"),
-    "utf-8 with a stray byte": CLEAN.encode().replace("ö".encode(), b"\xf6"),
     "full-width digits": CLEAN.replace("-20.5", "\uff0d\uff12\uff10\uff0e\uff15"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -49,6 +47,7 @@ FORMS = {
     "title as wide as the table": "a, b, c, d\n\n" + CLEAN,
     "title over semicolons": "Trial 3, spring, north\n" + GERMAN,
     "comments": "# one, two, three, four, five\n" + CLEAN,
+    "header again": CLEAN.replace("c,80", HEADER + "\nc,80"),
     "empty rows": "\n\n" + CLEAN.replace("\n", "\n\n,,,\n , , , \n"),
     "empty columns": each_line(",{},,"),
     "trailing delimiter on the data": HEADER + "\n" + each_line("{},", BODY),
@@ -88,6 +87,10 @@ def test_each_form_reads_as_the_clean_file(read, form):
         ('a,b\n1,2\n3,"x\n', "line 3: a quotation mark .* never closed"),
         ('a,b,note\n1,2,"\n3,4,"\n5,6,ok\n', "line 2: a quotation mark .* swallows"),
         ("run,a\nx,1\ny,2\nTotal,3\n", "line 4: the row 'Total' seems to sum up"),
+        ("a,b,c\n1,2,3\n4,5\n7,8,9\n", "line 3: there are 2 cells, but the header has 3, so some may be in the wrong"),
+        ("a,b,c\n1,2,\n4,5,6,\n7,8,\n", "line 3: there are 4 cells"),
+        (CLEAN.encode().replace("ö".encode(), b"\xf6"), "line 3: this is not utf-8"),
+        (CLEAN.encode("utf-16-le"), "If it is UTF-16.*`encoding`"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\x01\x02", "not a text file"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "Save it as plain xlsx"),
         (codecs.BOM_UTF8 + b"a\n1\n\xff\n", "line 3: this is not utf-8"),
@@ -98,10 +101,9 @@ def test_a_broken_file_is_refused_with_its_line(read, content, message):
         read(content)
 
 
-def test_a_short_line_is_a_fault_only_in_the_columns_that_it_lacks(read):
-    table = read("a,b,c\n1,2,3\n4,5\n7,8,9\n")
+def test_a_line_may_leave_out_its_last_words_where_they_are_not_used(read):
+    table = read("a,b,c\n1,2,dry\n4,5\n7,8,wet\n")
     assert_array_equal(table.numbers("b"), [2, 5, 8])
-    assert "line 3 has 2 cells" in table.warnings[0]
     with pytest.raises(ModelError, match="line 3, column 'c': the line ends before this column"):
         table.numbers("c")
 
@@ -147,26 +149,15 @@ def test_options_overrule_detection(read):
         read("a\n1\n", encoding="zip")
 
 
-@pytest.mark.parametrize(
-    ("encoding", "words"),
-    [
-        ("cp1252", "Besançon"),
-        ("cp1252", "µg São"),
-        ("cp1250", "Łódź"),
-        ("cp1251", "Москва"),
-        ("cp932", "東京の実験です"),
-    ],
-)
-def test_a_guessed_code_page_is_reported(read, encoding, words):
-    table = read(f"site,x\n{words},1\n".encode(encoding))
-    assert table.ids("site") == [words]
-    assert "line 2" in table.warnings[0]
-    assert "encoding:" in table.warnings[0]
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("words", ["Besançon", "µg São", "½", "ÄÖÜ", "±0.5 ‰", "ñ", "coding: cp1250 é"])
+def test_a_few_western_words_are_read_in_any_usual_encoding(read, encoding, words):
+    assert read(f"site,x\n{words},1\n".encode(encoding)).ids("site") == [words]
 
 
-def test_a_stated_code_page_is_obeyed(read):
-    table = read("site,x\nŁódź,1\n".encode("cp1250"), encoding="cp1250")
-    assert (table.ids("site"), table.warnings) == (["Łódź"], [])
+@pytest.mark.parametrize("saved_as", ["cp1250", "utf-8-sig"])
+def test_a_stated_code_page_is_obeyed_unless_the_file_has_a_mark(read, saved_as):
+    assert read("site,x\nŁódź,1\n".encode(saved_as), encoding="cp1250").ids("site") == ["Łódź"]
 
 
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}])
@@ -201,20 +192,6 @@ def test_the_raw_penguins_agree_with_pandas():
         np.testing.assert_allclose(table.numbers(name), expected[name], rtol=1e-15)
 
 
-@pytest.mark.parametrize("label", ["Totaal", "Итого"])
-def test_a_total_named_in_another_language_is_refused(read, label):
-    with pytest.raises(ModelError, match=f"line 5: the row '{label}' seems to sum up"):
-        read(f"run,dose\na,1\nb,2\nc,30\n{label},33\n")
-
-
-def test_a_total_with_no_name_gives_a_warning_where_its_column_is_used(read):
-    table = read("run,dose,day\na,1,1\nb,2,2\nc,3,3\nd,30,4\n,36,5\n")
-    table.numbers("day")
-    assert table.warnings == []
-    table.numbers("dose")
-    assert "line 6: its 'dose' is the sum of the rows above" in table.warnings[0]
-
-
 def test_a_code_fence_is_neither_header_nor_row(read):
     table = read("```csv\nsite\nNorth\nSouth\n```\n")
     assert table.ids("site") == ["North", "South"]
@@ -223,4 +200,4 @@ def test_a_code_fence_is_neither_header_nor_row(read):
 
 def test_a_row_of_units_is_named(read):
     with pytest.raises(ModelError, match=r"line 2, column 'dose': 'mg' is not a number\. If this row holds units"):
-        read("run,dose\n,mg\na,1\nb,2\n").numbers("dose")
+        read("t,dose\nh,mg\n1,1\n,\n,3\n2,\n").numbers("dose")

@@ -28,7 +28,6 @@ def test_a_written_table_reads_back(tmp_path, frame, suffix):
     assert table.ids("big") == [str(number) for number in frame["big"]]
     assert_array_equal(table.numbers("x"), frame["x"])
     assert_array_equal(table.numbers("cost"), frame["cost"])
-    assert table.warnings == []
 
 
 def test_csv_guards_text_and_leaves_numbers(tmp_path, frame):

@@ -27,6 +27,7 @@ def saved(folder, sheets, change=None, markup=()):
     with zipfile.ZipFile(folder / "draft.xlsx") as draft, zipfile.ZipFile(folder / "plan.xlsx", "w") as final:
         for name in draft.namelist():
             content = draft.read(name).replace(b"<v />", b"<v/>").replace(b"<v></v>", b"<v/>")
+            content = content.replace(b' fullCalcOnLoad="1"', b"") if markup else content
             for old, new in markup if name.endswith("sheet1.xml") else ():
                 assert old in content
                 content = content.replace(old, new)
@@ -54,7 +55,6 @@ def test_several_tables_need_a_choice(tmp_path):
 def test_sheets_of_notes_and_empty_sheets_are_passed_over(tmp_path):
     table = read_table(saved(tmp_path, {"Notes": [["Read me"]], "Empty": [], "Runs": ROWS}))
     assert len(table) == 3
-    assert "Only 'Runs' was read" in table.warnings[0]
 
 
 def test_a_formula_gives_its_stored_value(tmp_path):
@@ -81,19 +81,26 @@ def test_a_cell_without_a_number_is_never_a_blank(tmp_path, cell, message):
 def test_merged_cells(tmp_path):
     down = read_table(saved(tmp_path, {"Runs": ROWS}, lambda sheet: sheet.merge_cells("B2:B3")))
     assert_array_equal(down.numbers("x"), [1.234, 1.234, 3])
-    assert "B2:B3" in down.warnings[0]
     across = read_table(saved(tmp_path, {"Runs": ROWS}, lambda sheet: sheet.merge_cells("A3:B3")))
     with pytest.raises(ModelError, match="row 3, column 'x': the cells A3:B3 are merged"):
         across.numbers("x")
 
 
-def test_codes_hidden_rows_and_a_wrong_declared_size(tmp_path):
+def test_codes_and_a_wrong_declared_size(tmp_path):
     def change(sheet):
-        sheet["A2"], sheet["A2"].number_format, sheet.row_dimensions[3].hidden = 7, "000", True
+        sheet["A2"], sheet["A2"].number_format = 7, "000"
 
     table = read_table(saved(tmp_path, {"Runs": ROWS}, change, markup=[(b'ref="A1:B4"', b'ref="A1:A1"')]))
     assert table.ids("run") == ["007", "b", "c"]
-    assert "hidden" in table.warnings[0]
+
+
+def test_a_hidden_row_is_refused_unless_it_is_empty(tmp_path):
+    def hiding(row):
+        return saved(tmp_path, {"Runs": ROWS}, lambda sheet: setattr(sheet.row_dimensions[row], "hidden", True))
+
+    with pytest.raises(ModelError, match=r"hidden or filtered rows: 3\. Show them"):
+        read_table(hiding(3))
+    assert len(read_table(hiding(9))) == 3
 
 
 def test_a_workbook_that_unpacks_too_far_is_refused(tmp_path, monkeypatch):

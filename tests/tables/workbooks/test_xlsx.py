@@ -80,15 +80,12 @@ def test_formulas_that_were_never_calculated_are_refused_only_where_used(workboo
 def test_a_zero_that_a_spreadsheet_calculated_is_a_zero(workbook):
     table = read_table(workbook(prices, [RECALCULATED]))
     assert_array_equal(table.numbers("price"), [0] * 6)
-    assert table.warnings == []
 
 
-def test_values_that_may_be_stale_give_a_warning_where_used(workbook):
+def test_a_value_that_may_be_stale_is_refused(workbook):
     table = read_table(workbook(lambda book, sheet: sheet.write_formula("C2", "=B2*10", None, 10)))
-    table.numbers("dose")
-    assert table.warnings == []
-    assert table.numbers("price")[0] == 10
-    assert "C2 may be out of date" in table.warnings[0]
+    with pytest.raises(ssio.ModelError, match="such as C2, have yet to be calculated"):
+        table.numbers("price")
 
 
 @pytest.mark.parametrize("label", [{"total_string": "Totaal"}, {}])
@@ -103,7 +100,6 @@ def test_a_marked_total_row_is_no_experiment(workbook, label, note):
     assert list(best_two(path)["dose"]) == [1, 30]
     table = read_table(path)
     assert_array_equal(table.numbers("dose"), DOSES)
-    assert table.warnings == []
 
 
 def test_the_total_row_of_a_table_alongside_takes_no_experiment_away(workbook):
@@ -123,7 +119,11 @@ def test_a_row_that_sums_by_formula_is_left_out_but_a_centre_point_is_not(workbo
 
     table = read_table(workbook(change, [RECALCULATED]))
     assert_array_equal(table.numbers("dose"), [*DOSES, 11])
-    assert "were left out: 9" in table.warnings[0]
+
+
+def test_a_sum_beside_an_experiment_does_not_take_it_away(workbook):
+    path = workbook(lambda book, sheet: sheet.write_formula("E7", "=SUM(E2:E6)", None, 0), [RECALCULATED])
+    assert_array_equal(read_table(path).numbers("dose"), DOSES)
 
 
 STRICT = [
