@@ -19,6 +19,7 @@ from ssio_model.results.summaries.central_guess import prior_fields, prior_grid
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import cost_verdict, objective_fields, target_fields, targets_grid
 from ssio_model.results.summaries.power import design_analysis
+from ssio_model.results.summaries.precision import given_up, given_up_sentence
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
@@ -64,6 +65,7 @@ class Design(Result):
             `deviation`, `q05`, `median`, `q95` and `worst`. Otherwise None.
         across_prior: with a prior on the parameters, the `search_value` over the search's own draws, the value
             `at_centre`, and the `value`, `at_centre` and `spread` of the `central_design`. Otherwise None.
+        given_up: the coefficients that the design can't estimate, since neither the criterion nor a target needs them.
         history: the path of the annealing, as a DataFrame.
         seconds: the time spent solving, without start-up or reading files.
         warnings: sentences about anything that was assumed, or that you should check.
@@ -103,6 +105,8 @@ class Design(Result):
         self.interrupted = outcome.stop == "interrupted"
         self.budgets = budgets_of(self._totals)
         self.region = study.region.description if study.uses_region else None
+        selection = outcome.selection
+        self.given_up = given_up(study.problem, selection.rows, selection.cells, selection.blocks)
         self.spread = spread_fields(outcome.spread)
         self.across_prior = prior_fields(study.problem, outcome, central)
         untested = design_analysis(study, outcome.selection).untested if study.problem.blocking else ()
@@ -196,7 +200,7 @@ class Design(Result):
 
         priors = [prior_grid(self._outcome, self._central)] if self._central else []
         certificate: list[Element] = [Note(self._verdict(), "lead"), self._facts(aim_facts(self._study)), *priors]
-        page = report_page(self._outcome, self._runs, self._order(shuffle), certificate, self.warnings)
+        page = report_page(self._outcome, self._runs, self._order(shuffle), certificate, self.warnings, self.given_up)
         with atomic_output(Path(path)) as temporary:
             temporary.write_text(page, encoding="utf-8")
 
@@ -249,6 +253,7 @@ class Design(Result):
             "bound_reason": self.bound_reason,
             "region": self.region,
             "spread": self.spread,
+            "given_up": self.given_up,
             "method": self._method,
             "seed": self._seed,
             **({"objective": self.objective} if self.objective else {}),
@@ -273,6 +278,9 @@ class Design(Result):
         return Grid(tally.columns, [*tally.footnotes, "This is a count. The run sheet has the runs in a random order."])
 
     def _verdict(self) -> str:
+        return f"{self._standing()} {given_up_sentence(self.given_up)}" if self.given_up else self._standing()
+
+    def _standing(self) -> str:
         count = len(self._outcome.selection.rows)
         value = value_phrase(self.criterion, self.value, self._outcome.spread, self._study.problem.risk.is_worst_case)
         gives = f"This run gives {value}" if count == 1 else f"These {count:,} runs give {value}"

@@ -13,7 +13,7 @@ from ssio_model.results.plots.selected_runs import plot_runs
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.power import design_analysis
-from ssio_model.results.summaries.precision import Precision, precision_of
+from ssio_model.results.summaries.precision import Precision, precision_by_rank
 
 KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks")
 
@@ -43,7 +43,8 @@ def plot_design(
 
 
 def design_precision(study: Study, outcome: Outcome) -> Precision:
-    precision = precision_of(study.problem, outcome.selection.rows, outcome.selection.cells, outcome.selection.blocks)
+    selection = outcome.selection
+    precision = precision_by_rank(study.problem, study.problem, selection.rows, selection.cells, selection.blocks)
     if precision is None:
         raise ModelError("The design is too near to singular for its coefficients' errors to be drawn.")
     return precision

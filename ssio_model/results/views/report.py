@@ -89,7 +89,12 @@ def _needed_first(grid: Grid) -> Grid:
 
 
 def report_page(
-    outcome: Outcome, runs: FilledRuns, order: Ints | None, certificate: Sequence[Element], cautions: Sequence[str]
+    outcome: Outcome,
+    runs: FilledRuns,
+    order: Ints | None,
+    certificate: Sequence[Element],
+    cautions: Sequence[str],
+    given_up: Sequence[str],
 ) -> str:
     study = runs.study
     statement = study.statement(Table.from_frame(runs.sheet(None)[0], "the design"), runs.responses)
@@ -105,6 +110,7 @@ def report_page(
         detection=[*detection.elements, *_errors(study, outcome)],
         power_pictures=detection.pictures,
         statement=statement,
+        given_up=listed(given_up) if given_up else "",
         certificate=certificate,
         criterion=study.criterion_name,
         gauges=[_gauge(total) for total in shown],
@@ -170,9 +176,10 @@ def _errors(study: Study, outcome: Outcome) -> list[Element]:
     except ModelError as error:
         return [Note(str(error), "faint")]
     names = study.problem.term_names
+    shown = aligned_figures(errors[:_MOST_ERRORS], ROUGH_DIGITS)
     columns = [
         Column("coefficient", names[:_MOST_ERRORS], numeric=False),
-        Column("standard error", aligned_figures(errors[:_MOST_ERRORS], ROUGH_DIGITS)),
+        Column("standard error", [text if text != "inf" else "not estimable" for text in shown]),
     ]
     hidden = [f"Not shown: {len(names) - _MOST_ERRORS:,} more."] if len(names) > _MOST_ERRORS else []
     answers = "" if study.problem.utility is None else " from one respondent. Those from n are these over the root of n"

@@ -125,3 +125,15 @@ def test_the_columns_that_the_model_reads_come_first(tmp_path):
     model.solve().report(tmp_path / "report.html")
     text = Page(tmp_path / "report.html").text.split("The runs to make")[1]
     assert text.index("island") < text.index("depth") < text.index("remark")
+
+
+def test_a_singular_design_says_what_it_gives_up(tmp_path):
+    model = ssio.Model(factors={"x": [-1, 0, 1]}, formula="x + I(x^2)", criterion={"c": {"x": 1}}, select=4)
+    design = model.solve()
+    design.report(tmp_path / "report.html")
+    text = Page(tmp_path / "report.html").text
+    assert design.to_dict()["given_up"] == ["Intercept", "I(x^2)"]
+    assert "It gives up Intercept and I(x^2)" in " ".join(design.summary().split())
+    assert "Interceptnot estimable" in text
+    assert "can't estimate Intercept and I(x^2), so ignore" in text
+    assert [bar.get_width() for bar in design.plot("errors").axes[0].patches] == pytest.approx([0.5])
