@@ -1,6 +1,8 @@
 """The power of a term's F test, and a criterion that stands for it.
 
-For the hypothesis L b = 0 of rank r, the noncentrality is (L b)' (L M^-1 L')^-1 (L b). M may be X'X or X'V^-1X.
+For the hypothesis L b = 0 of rank r, the noncentrality is (L b)' (L M^-1 L')^-1 (L b). M may be X'X or X'V^-1X. Over
+all b for which a contrast c' b of the term is d, its least is d^2 / (c' M^-1 c). So a term's power is that of its
+contrast of largest variance, such as the worst pair of a category's levels.
 """
 
 import math
@@ -11,63 +13,63 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import ModelError
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.expansion import Expansion
 from ssio_model.criteria.trace import Trace
+from ssio_model.criteria.variance import LargestVariance
 
 _LARGEST_NONCENTRALITY = 1e9  # SciPy's series fail above this; a larger one is given the power that this has
 _NONCENTRALITY_ROUNDING = 1e-12  # relative, in the inverse of the power
-
-
-class InverseNoncentrality(Criterion):
-    """The variance of the last combination, given the others: 1 / [(K' M^-1 K)^-1]_ss.
-
-    Its reciprocal is the least of b' M b over all b with K'b = (0, ... 0, 1), and so is concave in M.
-    """
-
-    def of_root(self, root: Floats) -> Floats:
-        triangle = np.asarray(np.linalg.qr(root.mT @ self.combinations, mode="r"))
-        return np.asarray(np.square(triangle[..., -1, -1]))
-
-    def expand(self, root: Floats, sharpness: float) -> Expansion:
-        last = self.combinations.shape[1] - 1
-        turn, triangle = np.linalg.qr(root.T @ self.combinations, mode="complete")
-        value = float(triangle[last, last] ** 2)
-        given_others = root @ turn[:, last:]  # a root of the covariance, once the other combinations are known
-        slope_root = given_others[:, :1]
-
-        def bends(regressors: Floats) -> Floats:
-            return np.asarray(math.sqrt(2) * ((regressors @ slope_root) * (regressors @ given_others)).sum(axis=1))
-
-        return Expansion(value, value, root, slope_root, bends=bends, linear=True)
+_MOST_ENTRIES = 50_000_000  # of the contrasts of one target
 
 
 @dataclass(frozen=True)
 class Hypothesis:
-    """That a term has no effect, L b = 0, against the alternative that L b is the effect's size times `signs`."""
+    """That a term has no effect, L b = 0, against the alternative that one of its contrasts is `size`.
+
+    `changes` is (r, alternatives, *settings): what each entry of L b adds to the mean at each setting of the term's
+    variables. A contrast is one alternative's difference between two settings along every axis of them.
+    """
 
     combinations: Floats  # L': (p, r)
+    changes: Floats
+    given: float  # the user's `difference` or `effect`
+    multiple: float  # the size of the contrast, where 1 is given
+    wording: str  # what is to be detected, with places for {size} and {terms}
 
     @property
     def rank(self) -> int:
         return int(self.combinations.shape[1])
 
     @property
-    def signs(self) -> Floats:
-        """L b for an effect of 1: +1, -1, +1 and so on."""
-        return np.resize([1.0, -1.0], self.rank)
+    def size(self) -> float:
+        return self.given * self.multiple
 
     def criterion(self) -> Criterion:
-        """1 / noncentrality, for an effect of 1. An effect of e multiplies the noncentrality by e^2."""
-        if self.rank == 1:
-            return Trace(self.combinations)
-        # Differences that are 0 under the alternative, and then one combination that is 1.
-        aligned = self.combinations * self.signs
-        return InverseNoncentrality(np.column_stack([aligned[:, :-1] - aligned[:, -1:], aligned[:, -1]]))
+        """The largest variance of a contrast."""
+        _, alternatives, *counts = self.changes.shape
+        count = alternatives * math.prod(math.comb(settings, 2) for settings in counts)
+        if count * len(self.combinations) > _MOST_ENTRIES:
+            raise ModelError(f"It has {count:,} pairs of levels, which are too many for a target. Leave it out.")
+        contrasts = self.changes
+        for axis, settings in enumerate(counts, 2):
+            first, second = np.triu_indices(settings, 1)
+            contrasts = contrasts.take(first, axis) - contrasts.take(second, axis)
+        return (LargestVariance if count > 1 else Trace)(self.combinations @ contrasts.reshape(self.rank, -1))
 
-    def noncentrality(self, root: Floats) -> float:
-        """For an effect of 1, where M^-1 = U U'."""
-        return 1 / float(self.criterion().of_root(root))
+    def largest_variance(self, root: Floats) -> float:
+        """The value of `criterion` where M^-1 = U U', without listing the contrasts, which may be millions."""
+        half = np.linalg.qr(root.T @ self.combinations, mode="r")
+        axes = self.changes.ndim - 2
+        largest = 0.0
+        for changes in np.tensordot(half, self.changes, 1).swapaxes(0, 1):
+            covariance = np.tensordot(changes, changes, (0, 0))
+            for left in range(axes, 0, -1):  # each step turns an axis of settings, and its twin, into one of pairs
+                both = np.moveaxis(covariance, (0, left), (-2, -1))
+                i, j = np.triu_indices(both.shape[-1], 1)
+                covariance = both[..., i, i] + both[..., j, j] - both[..., i, j] - both[..., j, i]
+            largest = max(largest, float(covariance.max()))
+        return largest
 
 
 def power_of(noncentrality: ArrayLike, rank: ArrayLike, freedom: ArrayLike, alpha: float) -> Floats:
@@ -85,7 +87,7 @@ def power_of(noncentrality: ArrayLike, rank: ArrayLike, freedom: ArrayLike, alph
     return np.asarray(np.where(np.isnan(error), np.nan, 1 - np.nan_to_num(missed)))
 
 
-@lru_cache(maxsize=1024)  # many terms share their degrees of freedom
+@lru_cache(maxsize=4096)  # many terms share their degrees of freedom
 def noncentrality_for(power: float, rank: int, freedom: int, alpha: float) -> float:
     """The least noncentrality that gives this power, rounded up; infinite where none does."""
 

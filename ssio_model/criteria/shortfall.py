@@ -64,7 +64,10 @@ class Shortfall(Criterion):
 
 def with_variances_joined(parts: Sequence[Limited]) -> list[Limited]:
     """Limits on single variances, such as those of the coefficients, are one limit on the largest scaled variance."""
-    is_variance = [isinstance(part, Trace) and part.combinations.shape[1] == 1 for part, _ in parts]
+    is_variance = [
+        isinstance(part, LargestVariance) or (isinstance(part, Trace) and part.combinations.shape[1] == 1)
+        for part, _ in parts
+    ]
     if sum(is_variance) < 2:
         return list(parts)
     marked = list(zip(parts, is_variance, strict=True))

@@ -136,7 +136,9 @@ class Model:
             an id stands for its whole group; budgets and quotas still add up rows.
         weight: A column, or an expression of columns, that multiplies each row's information: the reciprocal of its
             error's variance.
-        completed: A table of runs already made. They add information, and count toward no size or budget.
+        noise: The standard deviation of a run's own error, in the response's units, at a `weight` of 1. Default: `1.0`.
+        completed: A table of runs already made. They add information, and count toward no size or budget. One whose
+            response is blank, beside others that have one, is lost and adds nothing.
         prior: What is already known of the coefficients, as a precision (an inverse covariance) that is added to the
             information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix is a file or a list
             of rows, with or without the terms as its header.
@@ -174,10 +176,8 @@ class Model:
             - `at_most_one_of`: At most one of these rows is run.
         targets: What the design must reach. Without `minimise`, they are constraints on the best design.
             - `value`: The highest value of the criterion.
-            - `standard_error`: The highest standard error of every coefficient, or `{term: limit}`, for noise with a
-              standard deviation of 1.
-            - `power`: The lowest power of each term's F test, or `{at_least: 0.8, effect: 1, alpha: 0.05, terms:
-              [temp]}`. Those are the default `effect` and `alpha`, and the default `terms` are all but the intercept.
+            - `standard_error`: The highest standard error of every coefficient, or `{term: limit}`.
+            - `power`: The lowest power of each term's F test, or `{at_least: 0.8, difference: 4}` and its other keys.
         minimise: A budget's name, or `select`: find the design that meets the `targets` with the least of it. A budget
             then needs no limit.
         minimize: Another spelling of `minimise`.
@@ -215,6 +215,7 @@ class Model:
         repeats: int | str | None = None,
         group: str | None = None,
         weight: str | None = None,
+        noise: float | None = None,
         completed: Any = None,
         prior: Any = None,
         blocks: Mapping[str, Mapping[str, Any]] | None = None,
@@ -467,14 +468,26 @@ class Model:
         outcome, central = solve_and_compare(study.problem, settings)
         return Design(study, outcome, settings, central)
 
-    def evaluate(self, runs: Any, effect: float = 1, alpha: float = 0.05) -> "Evaluation":
+    def evaluate(
+        self,
+        runs: Any,
+        effect: float | None = None,
+        alpha: float = 0.05,
+        *,
+        difference: float | Mapping[str, float] | None = None,
+    ) -> "Evaluation":
         """Score a design made anywhere, and check it against the model's constraints.
 
         Args:
             runs: A `Design`, or a table with a row for each run, in any form that `experiments` takes. A column that
                 it lacks is taken from the candidates, where the id or the other columns tell which row a run is.
-            effect: For `power`, the size of a coefficient, on the scaled terms, over the noise's standard deviation.
+                A run whose response is blank, beside others that have one, is lost and not counted.
+            effect: Instead of `difference`: the size of a coefficient of the scaled terms, or the difference between
+                two levels of a category, over the `noise`.
             alpha: For `power`, the significance level of each term's F test.
+            difference: For `power`, the change in the mean response that is to be detected, or `{term: difference}`:
+                between any two levels of a category, or between a numeric term's lowest and highest value. The default
+                is twice the `noise`.
 
         Returns:
             The design's `value`, `efficiency`, `standard_errors`, `power` and `aliases`, and what is `broken`.
@@ -488,7 +501,7 @@ class Model:
         from ssio_model.results.evaluation import evaluate
         from ssio_model.results.summaries.power import PowerSettings
 
-        settings = PowerSettings(effect, alpha)
+        settings = PowerSettings(effect, alpha, plain_data(difference))
         source = key_value("completed", runs)
         if isinstance(source, str | dict):
             source = validate({**self._keys, "completed": source}, has_terms=True).completed

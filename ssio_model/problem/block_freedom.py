@@ -1,12 +1,13 @@
 """The degrees of freedom of each term's error in blocks that the design fills, for targets on power."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.freedom import column_levels, error_freedom
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.criteria.freedom import Strata, column_levels, within_blocks
+from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem.blocking import FIXED, Blocking
 
 
@@ -15,24 +16,45 @@ class BlockFreedom:
     blocking: Blocking
     terms: Sequence[str]  # the formula's term behind each column
     depths: Ints  # (columns,): the innermost level that each can belong to, in any design
+    held_ranks: Sequence[int]  # for each level, the dimensions of the model that are constant within its blocks
 
     @classmethod
-    def of(cls, blocking: Blocking, terms: Sequence[str], held: Sequence[Ints]) -> "BlockFreedom":
-        """`held` has the columns that can't change within a block, for each level."""
+    def of(
+        cls, blocking: Blocking, terms: Sequence[str], held: Sequence[Ints], matrix: Floats, known: Flags
+    ) -> "BlockFreedom":
+        """`held` has the columns that can't change within a block, for each level.
+
+        `matrix` holds the candidates. Only its `known` columns are the same whatever their free cells.
+        """
         depths = np.full(len(terms), len(held))
         for depth in reversed(range(len(held))):
             depths[held[depth][held[depth] < len(terms)]] = depth
-        if blocking.apart:
-            depths = np.maximum(depths, column_levels(blocking.apart.matrix, list(blocking.apart.members.T)))
-        return cls(blocking, terms, np.array([depths[np.equal(terms, term)].max() for term in terms]))
+        apart = blocking.apart
+        if apart:
+            depths = np.maximum(depths, column_levels(apart.matrix, apart.members))
+        depths = np.array([depths[np.equal(terms, term)].max() for term in terms])
+        ranks = []
+        for depth in range(len(held)):
+            # Columns that change may still have a constant sum, as those of a mixture do.
+            others = np.flatnonzero((depths > depth) & known[: len(terms)])
+            changes = within_blocks(matrix[:, others], blocking.classes(depth, len(matrix)))
+            if apart:
+                changes = np.vstack([changes, within_blocks(apart.matrix[:, others], apart.members[:, depth])])
+            lengths = np.linalg.norm(changes, axis=0)
+            rank = np.linalg.matrix_rank(changes[:, lengths > 0] / lengths[lengths > 0]) if lengths.any() else 0
+            ranks.append(int(np.count_nonzero(depths <= depth) + len(others) - rank))
+        return cls(blocking, terms, depths, [*ranks, len(terms)])
 
-    def of_design(self, features: Floats, labels: Ints) -> dict[str, int]:
+    def of_design(self, features: Floats, labels: Ints, hypotheses: Mapping[str, Hypothesis]) -> dict[str, int]:
         matrix = features[:, : len(self.terms)]
         if apart := self.blocking.apart:
             matrix = np.vstack([matrix, apart.matrix])
             labels = np.vstack([labels, apart.members + labels.max() + 1])
-        fixed = [level.variance == FIXED for level in self.blocking.levels]
-        return dict(zip(self.terms, error_freedom(matrix, list(labels.T), fixed, self.terms).tolist(), strict=True))
+        strata = Strata(matrix, labels, [level.variance for level in self.blocking.levels])
+        return {
+            term: strata.error_of(np.flatnonzero(np.equal(self.terms, term)), hypothesis.combinations).freedom
+            for term, hypothesis in hypotheses.items()
+        }
 
     def most(self, term: str, runs: int) -> int:
         """In any design of at most this many runs that can estimate every term.
@@ -52,10 +74,10 @@ class BlockFreedom:
         own = np.equal(self.terms, term)
         most = 0
         for depth in range(first, self.depths[own].max() + 1):
-            taken = absorbed + np.count_nonzero(own | (self.depths <= depth))
+            taken = absorbed + max(int(np.count_nonzero(own | (self.depths <= depth))), self.held_ranks[depth])
             if depth:
                 outer = levels[depth - 1]
                 above = max(outer.count[0], -(-units[depth] * smallest[depth] // outer.size[1]))
-                taken = max(taken, above + earlier[depth - 1] + np.count_nonzero(own))
+                taken = max(taken, above + earlier[depth - 1] + int(np.count_nonzero(own)))
             most = max(most, units[depth] + earlier[depth] - int(taken))
         return most

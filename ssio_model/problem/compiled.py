@@ -28,7 +28,7 @@ from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import BlockFreedom
 from ssio_model.problem.blocking import Blocking
 from ssio_model.problem.factors import Factors
-from ssio_model.problem.goals import Cost, Target
+from ssio_model.problem.goals import Cost, PowerTarget, Target
 from ssio_model.problem.parameters import Parameters
 
 FILLED_GRID = 0.5  # the share of a grid's rows that counts as most of it
@@ -184,14 +184,16 @@ class Problem:
         """For each target, the degrees of freedom of its error in this design."""
         if labels is None or not any(target.needs_freedom for target in self.targets):
             return [self.freedom(target.term, len(rows)) for target in self.targets]
-        found = self._block_freedom.of_design(self.features(rows, cells), labels)
+        tested = {target.term: target.hypothesis for target in self.targets if isinstance(target, PowerTarget)}
+        found = self._block_freedom.of_design(self.features(rows, cells), labels, tested)
         return [found.get(target.term, 0) for target in self.targets]
 
     @cached_property
     def _block_freedom(self) -> BlockFreedom:
         assert self.blocking is not None
         held = [self.held_terms(depth) for depth in range(len(self.blocking.levels))]
-        return BlockFreedom.of(self.blocking, self.whole_terms, held)
+        known = ~np.isin(np.arange(self.matrix.shape[1]), list(self.terms))
+        return BlockFreedom.of(self.blocking, self.whole_terms, held, self.matrix, known)
 
     def target_limits(self, runs: int) -> list[float]:
         return [target.limit(self.freedom(target.term, runs)) for target in self.targets]

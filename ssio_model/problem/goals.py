@@ -3,18 +3,15 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import ClassVar
 
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.power import noncentrality_for, power_of
+from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 
 MET = 1 + 1e-10  # times its limit: a value up to this meets it, since 1 / 2 is seldom computed as 0.5
 SMALLEST_ASKED = 1e-100  # the square of a number outside this range, or its ratio to another, could overflow
 LARGEST_ASKED = 1e100
 OBJECTIVE = "objective"  # the kind of a row that is there only to be minimised
-
-_noncentrality_for = lru_cache(maxsize=4096)(noncentrality_for)
 
 
 @dataclass(frozen=True)
@@ -73,10 +70,9 @@ class ErrorTarget(Target):
 
 @dataclass(frozen=True, kw_only=True)
 class PowerTarget(Target):
-    """Its criterion is the reciprocal of the noncentrality, for an effect of 1."""
+    """Its criterion is the largest variance of one of the term's contrasts."""
 
-    rank: int
-    effect: float
+    hypothesis: Hypothesis
     alpha: float
 
     kind = "power"
@@ -88,10 +84,10 @@ class PowerTarget(Target):
         return self.alpha, 1.0
 
     def limit(self, freedom: int) -> float:
-        return self.effect * self.effect / _noncentrality_for(self.asked, self.rank, freedom, self.alpha)
+        return self.hypothesis.size**2 / noncentrality_for(self.asked, self.hypothesis.rank, freedom, self.alpha)
 
     def reached(self, value: float, freedom: int) -> float:
-        return float(power_of(self.effect * self.effect / value, self.rank, freedom, self.alpha))
+        return float(power_of(self.hypothesis.size**2 / value, self.hypothesis.rank, freedom, self.alpha))
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,7 @@ def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation"
     if study.spared and study.spared.is_needed_for(runs):
         study = study.spared.listed()
     read = study.read_runs(runs)
+    study = replace(study, lost=study.lost + read.lost)
     try:
         certificate = certify(_rivals(study.problem, read))
     except SsioError as error:
@@ -75,7 +76,7 @@ class Evaluation(Result):
         bound: a value that no design within the model's constraints can beat, or None.
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. It can exceed 1 for a design that breaks a constraint.
-        standard_errors: a Series with that of each coefficient, for noise with a standard deviation of 1.
+        standard_errors: a Series with that of each coefficient, for the model's `noise`.
         power: for each term of the formula, the power of its F test; None where nothing is left to estimate the error.
         freedom: for each term, the degrees of freedom of its error; and the design's `pure_error` and `lack_of_fit`.
         aliases: {term: {left-out term: coefficient}}, for the two-factor interactions that the formula leaves out.
@@ -244,4 +245,4 @@ class Evaluation(Result):
             Column("standard error", aligned_figures(self.standard_errors.tolist(), ESTIMATE_DIGITS)),
         ]
         scaled = "" if self._study.scale == "none" else f", and columns scaled by `{self._study.scale}`"
-        return Grid(columns, [f"For noise with a standard deviation of 1{scaled}."])
+        return Grid(columns, [f"For noise with a standard deviation of {figure(self._study.noise)}{scaled}."])

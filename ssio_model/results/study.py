@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem import Problem
 from ssio_model.results.statement import Statement
 from ssio_model.tables.table import Table
+
+if TYPE_CHECKING:
+    from ssio_model.results.summaries.power import PowerSettings
 
 PLAIN_CRITERIA = ("A", "D", "E", "I", "G", "T")
 
@@ -88,6 +91,7 @@ class Runs:
     extras: Floats | None  # the extra variables that say which levels are set up; None where that can't be told
     broken: tuple[str, ...]  # a sentence for each constraint that the runs break
     unchecked: tuple[str, ...]  # a sentence for each constraint that can't be checked, saying why
+    lost: int  # further runs of the table, which gave no result and are not counted
 
 
 @dataclass(frozen=True)
@@ -149,7 +153,9 @@ class Study:
     criterion_name: str  # "A", "D", "E", "I", "G", "T" or "c"
     criterion_text: str  # the same, or "A of temp, dose" or "c: temp - dose"
     criterion_named: Callable[[str], Criterion]  # any of PLAIN_CRITERIA, over every term; I and G read the region
-    hypotheses: Callable[[], Mapping[str, Hypothesis]]  # for each term of the formula, that it has no effect
+    hypotheses: Callable[["PowerSettings"], Mapping[str, Hypothesis]]  # for each term, that it has no effect
+    power_settings: "PowerSettings"  # those of the model's target for power, or else the defaults
+    noise: float  # the standard deviation of a run's own error. The problem's rows are already divided by it
     region: PredictionRegion
     columns: tuple[str, ...]  # the columns that the terms read
     limited_columns: tuple[str, ...]  # those that the constraints read
@@ -168,6 +174,7 @@ class Study:
     unlisted: UnlistedGrid | None = None
     spared: SparedList | None = None
     held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
+    lost: int = 0  # runs that gave no result, and are not counted
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
     why_untested: str = ""  # where the terms have no F test, such as "the family is binomial"
     whole: WholeCounts | None = None

@@ -6,7 +6,6 @@ import pytest
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
 from ssio_model.criteria.mean_information import MeanInformation
-from ssio_model.criteria.power import Hypothesis
 from ssio_model.criteria.risk import MEAN
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
@@ -24,10 +23,6 @@ CASES = {
     "E": (LargestEigenvalue(EYE), lambda v: np.linalg.eigvalsh(v).max()),
     "G": (LargestVariance(REGION.T), lambda v: np.diag(REGION @ v @ REGION.T).max()),
     "T": (MeanInformation(EYE), lambda v: TERMS / np.trace(np.linalg.inv(v))),
-    "power": (
-        Hypothesis(EYE[:, :3]).criterion(),
-        lambda v: 1 / (np.linalg.solve(v[:3, :3], [1, -1, 1]) @ [1, -1, 1]),
-    ),
 }
 each_criterion = pytest.mark.parametrize(("criterion", "formula"), CASES.values(), ids=CASES)
 

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ssio_model.criteria.freedom import INTERCEPT_LEVEL, column_levels, error_freedom, freedom_from_counts
+from ssio_model.criteria.freedom import Strata, column_levels
 from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
-from ssio_model.numerics.factorisations import inverse_root
 
 
 def split_plot():
@@ -18,41 +17,51 @@ def split_plot():
     return np.column_stack([np.ones(24), w, x1, x2, w * x1]), plot
 
 
+def errors(matrix, labels, variances):
+    strata = Strata(matrix, np.column_stack(labels), variances)
+    return [strata.error_of([k], column[:, None]).freedom for k, column in enumerate(np.eye(matrix.shape[1]))]
+
+
 def test_a_split_plot_tests_each_term_against_its_own_error():
     matrix, plot = split_plot()
     covariance = np.eye(24) + (plot[:, None] == plot)
-    root = inverse_root(matrix.T @ np.linalg.solve(covariance, matrix))
-    freedom = error_freedom(matrix, [plot])
-    noncentralities = [Hypothesis(np.eye(5)[:, [column]]).noncentrality(root) for column in (1, 2)]
-    assert freedom.tolist() == [4, 4, 15, 15, 15]
-    assert power_of(noncentralities, 1, freedom[1:3], 0.05) == pytest.approx([0.3886250, 0.9954245], abs=1e-7)
-
-
-def test_without_blocks_the_error_has_the_runs_less_the_columns():
-    matrix, _ = split_plot()
-    assert error_freedom(matrix).tolist() == [19] * 5
-    assert error_freedom(matrix[:, 1:]).tolist() == [20] * 4
-    assert freedom_from_counts(3, np.zeros(5, int)).tolist() == [0] * 5
+    variances = np.diag(np.linalg.inv(matrix.T @ np.linalg.solve(covariance, matrix)))
+    assert errors(matrix, [plot], [1]) == [4, 4, 15, 15, 15]
+    assert power_of(1 / variances[1:3], 1, [4, 15], 0.05) == pytest.approx([0.3886250, 0.9954245], abs=1e-7)
 
 
 def test_nested_levels_share_out_the_degrees_of_freedom():
     matrix, plot = split_plot()
     half = 2 * plot + (matrix[:, 2] > 0)
-    levels = column_levels(matrix, [plot, half])
-    assert levels.tolist() == [INTERCEPT_LEVEL, 0, 1, 2, 1]
-    assert freedom_from_counts(24, levels, [6, 12]).tolist() == [4, 4, 4, 11, 4]
-    assert error_freedom(matrix, [plot, half], fixed=[True, False]).tolist() == [0, 0, 4, 11, 4]
+    assert column_levels(matrix, np.c_[plot, half]).tolist() == [0, 0, 1, 2, 1]
+    assert errors(matrix, [plot, half], [1, 1]) == [4, 4, 4, 11, 4]
+    assert errors(matrix[:, 2:], [plot, half], [np.inf, 1]) == [4, 11, 4]
 
 
-def test_fixed_blocks_leave_the_residual_of_a_fit_with_a_column_for_each():
-    matrix, plot = split_plot()
-    residual = 24 - np.linalg.matrix_rank(np.column_stack([matrix[:, 2:], np.eye(6)[plot]]))
-    assert error_freedom(matrix[:, 2:], [plot], fixed=[True]).tolist() == [residual] * 3
+@pytest.mark.parametrize("seed", range(5))
+def test_each_level_has_the_rank_that_its_blocks_add(seed):
+    random = np.random.default_rng(seed)
+    inner = np.sort(np.r_[np.arange(12), random.integers(12, size=30)])
+    outer = inner // 3
+    shares = random.dirichlet(np.ones(3), 42)
+    matrix = np.c_[shares, shares * random.normal(size=4)[outer, None], random.normal(size=12)[inner]]
+    ranks = [np.linalg.matrix_rank(np.c_[matrix, z]) for z in (matrix, np.eye(4)[outer], np.eye(12)[inner], np.eye(42))]
+    assert Strata(matrix, np.c_[outer, inner], [1, 2]).freedom.tolist() == np.diff(ranks).tolist()
 
 
-def test_a_term_is_held_only_if_all_its_columns_are():
-    matrix, plot = split_plot()
-    assert error_freedom(matrix, [plot], terms=["1", "a", "a", "b", "c"]).tolist() == [5, 14, 14, 14, 14]
+def test_a_term_that_is_partly_within_blocks_gets_satterthwaites_count():
+    """The mean at one level of a sub-plot factor is the textbook's case: half of each of the two mean squares."""
+    plot, side = np.array(list(itertools.product(range(5), [0, 1] * 4))).T
+    between = 1 + 8 * 0.5
+    assert errors(np.eye(2)[side], [plot], [0.5]) == [int((between + 1) ** 2 / (between**2 / 4 + 1 / 34))] * 2
+
+
+@pytest.mark.parametrize("shape", [(1,), (3,), (1, 4), (2, 3, 2), (1, 3, 4, 2)])
+def test_the_largest_variance_is_that_of_the_listed_contrasts(shape):
+    random = np.random.default_rng(0)
+    hypothesis = Hypothesis(random.normal(size=(7, 5)), random.normal(size=(5, *shape)), 1, 1, "")
+    root = random.normal(size=(7, 7))
+    assert hypothesis.largest_variance(root) == pytest.approx(hypothesis.criterion().of_root(root))
 
 
 @pytest.mark.parametrize(("rank", "freedom", "alpha"), [(1, 1, 0.05), (3, 7, 0.01), (40, 10**6, 1e-6), (2, 2, 0.5)])

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
-from ssio_model.criteria.power import InverseNoncentrality
 from ssio_model.criteria.shortfall import Shortfall, as_one
 from ssio_model.criteria.trace import Trace
 from ssio_model.numerics.factorisations import gram, inverse_root
@@ -12,7 +11,7 @@ from ssio_model.numerics.factorisations import gram, inverse_root
 GENERATOR = np.random.default_rng(0)
 REGRESSORS = GENERATOR.normal(size=(7, 1, 3))
 WEIGHTS = GENERATOR.uniform(0.5, 2, 7)
-CRITERIA = [Trace(np.eye(3)), LargestEigenvalue(np.eye(3)), InverseNoncentrality(np.eye(3)[:, :2])]
+CRITERIA = [Trace(np.eye(3)), LargestEigenvalue(np.eye(3)), Trace(np.eye(3)[:, :2])]
 CRITERIA += [Trace(np.eye(3)[:, [term]]) for term in range(3)]
 PARTS = [(part, part.value(gram(REGRESSORS, WEIGHTS)) * GENERATOR.uniform(0.9, 1.1)) for part in CRITERIA]
 

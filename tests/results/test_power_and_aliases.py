@@ -41,7 +41,7 @@ def test_the_factorial_of_skprs_readme(contrasts):
 
 
 def test_a_quadratic_with_centre_runs():
-    fields = json.loads(on_square().evaluate(SQUARE).to_json())
+    fields = json.loads(on_square().evaluate(SQUARE, effect=1).to_json())
     powers = [fields["power"][term] for term in ("x1", "x1:x2", "I(x1^2)")]
     assert powers == pytest.approx([0.5373402, 0.3910607, 0.2808430], abs=1e-7)
     assert [fields["freedom"][key] for key in ("x1", "pure_error", "lack_of_fit")] == [6, 3, 3]
@@ -57,15 +57,21 @@ def test_plackett_burman_aliases_are_a_third():
 
 
 def test_a_simulation_confirms_the_power_of_a_weighted_unbalanced_category():
-    runs = pd.DataFrame({"kind": list("pppppqqrrr"), "x": [-1, 0, 1, 1, 1, -1, 0, 1, -1, -1], "w": [1, 2] * 5})
-    power = ssio.Model(runs, formula="kind + x", weight="w", select=10).evaluate(runs, effect=0.8, alpha=0.1).power
+    runs = pd.DataFrame({"kind": list("ppppppqqrrrr"), "x": [-1, 0, 1, 1, 1, -1, 0, 1, -1, -1, 0, 1], "w": [1, 2] * 6})
+    model = ssio.Model(runs, formula="kind + x", weight="w", noise=2.5, select=12)
+    power = model.evaluate(runs, difference=4, alpha=0.1).power["kind"]
     root_weight = np.sqrt(runs[["w"]].to_numpy())
-    means = root_weight * runs["kind"].map({"p": 0.8, "q": -0.8, "r": 0}).to_numpy()[:, None]
-    responses = means + np.random.default_rng(0).normal(size=(10, 40_000))
-    full = np.linalg.lstsq(root_weight * np.c_[pd.get_dummies(runs["kind"]), runs["x"]], responses)[1]
-    reduced = np.linalg.lstsq(root_weight * np.c_[np.ones(10), runs["x"]], responses)[1]
-    rejected = (reduced - full) / 2 / (full / 6) > stats.f.isf(0.1, 2, 6)
-    assert power["kind"] == pytest.approx(rejected.mean(), abs=0.01)
+    levels = pd.get_dummies(runs["kind"]).to_numpy(float)
+    errors = 2.5 * np.random.default_rng(0).normal(size=(12, 10_000))
+
+    def rejected(means):
+        responses = root_weight * (levels @ means)[:, None] + errors
+        full = np.linalg.lstsq(root_weight * np.c_[levels, runs["x"]], responses)[1]
+        reduced = np.linalg.lstsq(root_weight * np.c_[np.ones(12), runs["x"]], responses)[1]
+        return np.mean((reduced - full) / 2 / (full / 8) > stats.f.isf(0.1, 2, 8))
+
+    patterns = [np.roll([0, 4, third], turn) for third in np.linspace(0, 4, 9) for turn in range(3)]
+    assert power == pytest.approx(min(map(rejected, patterns)), abs=0.015)
 
 
 def test_an_alias_is_the_bias_of_a_weighted_fit_in_the_models_own_coding():
@@ -122,7 +128,7 @@ def test_runs_are_replicates_only_if_they_share_their_unknown_cells():
     model = ssio.Model(table, id="id", formula="x + u", unknown={"u": [0, 1]}, select=6, repeats=2)
     evaluation = model.evaluate({"id": list("aabcde")})
     assert evaluation.freedom["pure_error"] == 1
-    noncentrality = evaluation.standard_errors["u"] ** -2
+    noncentrality = (2 / evaluation.standard_errors["u"]) ** 2
     assert evaluation.power["u"] == pytest.approx(stats.ncf.sf(stats.f.isf(0.05, 1, 3), 1, 3, noncentrality))
     x = np.array([-1, -1, -1, 1, 1, 0])
     draws = ([a, a, b, 0, 1, 0.5] for a, b in np.random.default_rng(2).random((2000, 2)))
@@ -178,7 +184,18 @@ def test_many_factors_keep_their_power():
     assert "more than 2,000 terms" in evaluation.aliases_reason
 
 
-@pytest.mark.parametrize("given", [{"effect": 0}, {"effect": "1"}, {"effect": np.nan}, {"alpha": 5}, {"alpha": True}])
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"effect": 0},
+        {"difference": -1},
+        {"difference": {"x1": None}},
+        {"effect": "1"},
+        {"effect": np.nan},
+        {"alpha": 5},
+        {"alpha": True},
+    ],
+)
 def test_a_bad_effect_or_alpha_is_refused(given):
     with pytest.raises(ssio.ModelError, match=f"`{next(iter(given))}` must be"):
         on_square().evaluate(SQUARE, **given)
@@ -188,8 +205,8 @@ def test_the_plots_draw_what_an_evaluation_gives():
     model = screening()
     design = ssio.Model(plackett_burman(), formula="a + b + c + d", select=12).solve()
     (curve,) = design.plot("power").axes[0].lines[1:]
-    effect, power = curve.get_xydata()[40]
-    assert power == pytest.approx(model.evaluate(design, effect=effect).power["a"])
+    difference, power = curve.get_xydata()[40]
+    assert power == pytest.approx(model.evaluate(design, difference=difference).power["a"])
     drawn = np.asarray(design.plot("aliases").axes[0].collections[0].get_array())
     assert drawn == pytest.approx(pd.DataFrame(model.evaluate(design).aliases).T.to_numpy())
 
@@ -200,3 +217,16 @@ def test_an_evaluations_report_has_the_power_and_both_pictures(tmp_path):
     page = (tmp_path / "page.html").read_text(encoding="utf-8")
     assert f">{evaluation.power['a']:.3f}<" in page
     assert page.count("<img") == 2
+
+
+def test_a_column_may_be_both_a_category_and_a_weight():
+    model = ssio.Model(factors={"temp": [1, 2, 4]}, formula="C(temp)", weight="temp", select=6)
+    assert model.evaluate({"temp": [1, 2, 4] * 2}).freedom["pure_error"] == 3
+
+
+def test_words_say_what_a_design_can_detect():
+    model = ssio.Model(factors={"arm": ["u", "v"]}, formula="arm", noise=8, select=128)
+    evaluation = model.evaluate({"arm": ["u", "v"] * 64})
+    words = " ".join(str(evaluation).split())
+    assert "a chance of 80% of detecting a difference of 3.99 between any two levels of arm." in words
+    assert "For noise with a standard deviation of 8." in words

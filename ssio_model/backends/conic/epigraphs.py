@@ -13,7 +13,6 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.eigenvalue import LargestEigenvalue
 from ssio_model.criteria.mean_information import MeanInformation
-from ssio_model.criteria.power import InverseNoncentrality
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.numerics.factorisations import thin
@@ -73,15 +72,6 @@ def _determinant(criterion: Determinant, information: Any, level: Any, fresh: Fr
         *_below_geometric_mean(mean, diagonal, fresh),
         _reciprocal_below(mean, level),
     ]
-
-
-@epigraph.register
-def _noncentrality(criterion: InverseNoncentrality, information: Any, level: Any, fresh: Fresh) -> list[Any]:
-    """The variance of the last combination given the others is its least, over all multiples of them added to it."""
-    span = np.linalg.qr(criterion.combinations)[0]
-    others = span.shape[1] - 1
-    adjusted = span[:, others:] + span[:, :others] @ fresh((others, 1), name="adjustment")
-    return [cp.bmat([[information, adjusted], [adjusted.T, level * np.ones((1, 1))]]) >> 0]
 
 
 def _covariance(information: Any, combinations: Floats, fresh: Fresh) -> tuple[Any, Any]:

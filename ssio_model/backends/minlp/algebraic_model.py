@@ -29,7 +29,6 @@ from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_tri
 from ssio_model.backends.minlp.run_algebra import RunAlgebra, add_cell_components, binaries_by_row
 from ssio_model.backends.pyomo_algebra import features_of, finite
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.power import InverseNoncentrality
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.problem import Problem
 from ssio_model.reductions.block_terms import for_export
@@ -99,11 +98,6 @@ def _refuse_what_is_not_algebra(problem: Problem) -> None:
         raise ModelError(
             f"The criterion over the unknown cells of {listed(unknown)} has no algebraic form, so this model can't "
             "be written for another solver. Fill those cells in, or use to_cvxpy() for a bound."
-        )
-    if several := [target.term for target in problem.targets if isinstance(target.criterion, InverseNoncentrality)]:
-        raise ModelError(
-            f"The target for the power of {listed(several)} can't be written for another solver, since that test is of "
-            "several coefficients at once. Leave it out of `terms`, or use to_cvxpy() for a bound."
         )
     if problem.links.limits:
         raise ModelError("Constraints from an enclosing Pyomo model can't be exported with the design.")

@@ -31,6 +31,7 @@ from ssio_model.model.curves.process_models import process_terms
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.given_tables import checked_matrix
 from ssio_model.model.inputs.sources import Sources
+from ssio_model.model.objective.hypotheses import HypothesisReader
 from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints
 from ssio_model.model.restrictions.where import Where, read_where
@@ -57,6 +58,12 @@ class CandidatesRead:
     blocks: BlockReader | None
     whole: WholeTable | None
     row_conditions: tuple[str, ...]  # as in `Problem`
+
+    @property
+    def hypotheses(self) -> HypothesisReader:
+        # The later rows of a part show the ranges of the whole table. Any others are only included points.
+        is_own = np.arange(len(self.matrix)) < (len(self.matrix) if self.whole else self.cells.own_rows)
+        return HypothesisReader(self.terms, self.cells, is_own & self.where.allowed)
 
 
 def candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, listed: bool) -> CandidateRows:

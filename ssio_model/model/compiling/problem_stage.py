@@ -28,7 +28,7 @@ def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, compl
     require_terms_within_fixed_blocks(problem)
     if spec.factors or problem.levels is not None:
         problem = replace(problem, factors=factors_of(read, completed))
-    targets, minimised = read_goals(spec, read.terms, problem.criterion, problem.system)
+    targets, minimised = read_goals(spec, read.terms, read.hypotheses, problem.criterion, problem.system)
     return replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
 
 

@@ -20,17 +20,16 @@ from ssio_model.model.compiling.objective_stage import read_objective
 from ssio_model.model.compiling.problem_stage import problem_of
 from ssio_model.model.compiling.spared_list import SparedGrid
 from ssio_model.model.compiling.study_warnings import study_warnings
-from ssio_model.model.curves.checks import (
-    why_untested,
-)
+from ssio_model.model.curves.checks import curve_facts, why_untested
 from ssio_model.model.given_runs.run_reader import RunReader
+from ssio_model.model.inputs.lost_runs import result_columns
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion
+from ssio_model.model.objective.targets import power_settings
 from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.statement.fit import Fit
 from ssio_model.model.statement.words import statement_of
-from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import MAX_MATRIX_ENTRIES, MatrixTooLargeError
 from ssio_model.model.terms.whole_table import WholeTable
 from ssio_model.results.study import Study, UnlistedGrid
@@ -105,7 +104,9 @@ def _study(
         criterion_name=objective.letter,
         criterion_text=objective.text,
         criterion_named=partial(plain_criterion, read.terms, objective.region),
-        hypotheses=partial(term_hypotheses, read.terms),
+        hypotheses=read.hypotheses,
+        power_settings=power_settings(spec),
+        noise=spec.noise,
         region=objective.region,
         columns=read.terms.columns,
         limited_columns=(*read.constraints.columns, *(read.blocks.columns if read.blocks else ())),
@@ -118,14 +119,24 @@ def _study(
         held={name: keys.hold for name, keys in spec.blocks.items()},
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(study_warnings(spec, read, objective, problem))),
-        curve_facts=read.terms.curve.facts if read.terms.curve else (),
+        lost=sources.lost,
+        curve_facts=curve_facts(read.terms.curve, problem, read.values, read.where.allowed),
         responses=spec.responses,
         names_criterion=spec.names_criterion,
         why_untested=why_untested(read.terms.curve),
         factors=tuple(spec.factors or ()),
         statement=partial(statement_of, partial(Fit, spec, read.terms, cells, whole, sources.tables.get("parameters"))),
         read_runs=RunReader(
-            problem, read.terms, cells, read.where, experiments, read.constraints, completed, read.blocks, numbered
+            problem,
+            read.terms,
+            cells,
+            read.where,
+            experiments,
+            read.constraints,
+            completed,
+            read.blocks,
+            numbered,
+            result_columns(spec),
         ),
     )
     return study, cells.reading_seconds

@@ -23,6 +23,7 @@ from ssio_model.space.cells.trials import trial_cells
 from ssio_model.space.scenarios.draws import random_draws
 from ssio_model.space.scenarios.priors import corner_shares
 from ssio_model.tables.table import Table
+from ssio_model.tables.text import plain
 
 # More of each are likelier to meet a fault, and slow every compile.
 _SETTINGS = 600  # of the blank cells, over all rows
@@ -91,18 +92,8 @@ def with_parameters(
 
 def require_possible_mean(curve: Curve, problem: Problem, cells: Cells, values: Values, allowed: Flags) -> None:
     """At a sample of the settings and the draws, and then between those settings for the central guess."""
-    rng = np.random.default_rng(0)
-    rows, settings = _settings(problem, np.flatnonzero(allowed), rng)
-    draws = _draws(curve.parameters, rng)[:, None] if curve.parameters else None
-    for first in range(0, len(rows), _SETTINGS_AT_ONCE):
-        own = rows[first : first + _SETTINGS_AT_ONCE]
-        drawn = random_draws(problem, own, _DRAWS, rng) if problem.unknown.names else draws
-        known = {label: values[label][own] for label in curve.names}
-        known |= problem.values_at(own, settings[first : first + _SETTINGS_AT_ONCE], drawn)
-        needed = np.ones(len(own), dtype=bool)
-        for limit in problem.logic:
-            level = limit.expression.evaluate(known)
-            needed &= (limit.low <= level) & (level <= limit.high)
+    draws = _draws(curve.parameters, np.random.default_rng(0))[:, None] if curve.parameters else None
+    for known, needed in _sample(curve, problem, values, allowed, draws):
         curve.require_possible(known, needed)
     centre = {label: number(value) for label, value in curve.centre.items()}
     for mean in curve.means.values():
@@ -112,6 +103,44 @@ def require_possible_mean(curve: Curve, problem: Problem, cells: Cells, values: 
             except ModelError:
                 if not (problem.where or problem.logic):  # which may well keep a design away from the fault
                     raise
+
+
+def curve_facts(curve: Curve | None, problem: Problem, values: Values, allowed: Flags) -> tuple[tuple[str, str], ...]:
+    """The curve in words. The range of its mean lets the user see whether the guesses are believable."""
+    if curve is None or curve.call or curve.utility is not None:
+        return curve.facts if curve else ()
+    found: dict[str, list[Floats]] = {response: [] for response in curve.means}
+    for known, needed in _sample(curve, problem, values, allowed, None):
+        for response, mean in curve.means.items():
+            with np.errstate(all="ignore"):
+                means, is_needed = np.broadcast_arrays(mean.evaluate(known), needed)
+            found[response].append(means[is_needed])
+    guesses = "the centre of the prior" if curve.parameters else "these guesses"
+    ranges = [
+        ("Range", f"at {guesses}, {plain(response) or 'the mean'} runs from about {low:z.3g} to {high:z.3g}")
+        for response, parts in found.items()
+        if any(map(len, parts))
+        for low, high in [np.quantile(np.concatenate(parts), [0, 1])]
+    ]
+    return (*curve.facts, *ranges)
+
+
+def _sample(
+    curve: Curve, problem: Problem, values: Values, allowed: Flags, draws: Floats | None
+) -> Iterator[tuple[dict[str, Floats], Flags]]:
+    """What the curve reads at a sample of the settings, a part at a time, and which of them a design may use."""
+    rng = np.random.default_rng(0)
+    rows, settings = _settings(problem, np.flatnonzero(allowed), rng)
+    for first in range(0, len(rows), _SETTINGS_AT_ONCE):
+        own = rows[first : first + _SETTINGS_AT_ONCE]
+        drawn = random_draws(problem, own, _DRAWS, rng) if problem.unknown.names else draws
+        known = {label: values[label][own] for label in curve.names}
+        known |= problem.values_at(own, settings[first : first + _SETTINGS_AT_ONCE], drawn)
+        needed = np.ones(len(own), dtype=bool)
+        for limit in problem.logic:
+            level = limit.expression.evaluate(known)
+            needed &= (limit.low <= level) & (level <= limit.high)
+        yield known, needed
 
 
 def _settings(problem: Problem, rows: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:

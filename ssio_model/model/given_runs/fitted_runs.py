@@ -90,7 +90,8 @@ class DesignAndCompleted:
     @cached_property
     def _columns(self) -> tuple[dict[str, Floats], dict[str, Ints]]:
         numbers = self.numbers_of(self.terms.numeric | self.terms.weight.names)
-        known = {column: levels for column, levels in self.terms.categories.items() if column not in numbers}
+        blanks = self.cells.blanks  # a category that has any is read as numbers
+        known = {column: levels for column, levels in self.terms.categories.items() if column not in blanks}
         codes = {column: self.codes_of(column, levels) for column, levels in known.items()}
         if self.completed is None:
             return numbers, codes

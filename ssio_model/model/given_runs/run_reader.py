@@ -23,6 +23,7 @@ from ssio_model.model.given_runs.audit import audit
 from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, require_filled
 from ssio_model.model.given_runs.matching import SharedColumn, match_runs, shared_columns
+from ssio_model.model.inputs.lost_runs import without_lost
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms
@@ -53,8 +54,10 @@ class RunReader:
     completed: Table | None
     blocks: BlockReader | None
     spared: NumberedGrid | None  # the rows that an unlisted grid stands for
+    responses: tuple[str, ...]
 
-    def __call__(self, table: Table) -> Runs:
+    def __call__(self, sheet: Table) -> Runs:
+        table = without_lost(sheet, self.responses)
         numeric, categorical = self._columns_read()
         shared = list(shared_columns(table, self.cells, numeric, categorical))
         all_alike = not (numeric or categorical)
@@ -88,9 +91,9 @@ class RunReader:
         fitted = DesignAndCompleted(
             self.terms, self.cells, self.completed, problem, twins, runs.several, runs.codes, self.blocks, labels
         )
-        return Runs(
-            problem, twins, fitted, rows, totals.used, totals.extras, (*broken, *totals.broken), tuple(unchecked)
-        )
+        broken += totals.broken
+        lost = len(sheet) - len(table)
+        return Runs(problem, twins, fitted, rows, totals.used, totals.extras, tuple(broken), tuple(unchecked), lost)
 
     def _columns_read(self) -> tuple[list[str], list[str]]:
         """Those that are read as numbers, and those that are read as levels."""

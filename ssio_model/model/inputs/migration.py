@@ -15,4 +15,15 @@ def migrated(keys: dict[str, Any]) -> dict[str, Any]:
     keys.setdefault("criterion", "A")
     if needs_guesses(keys):
         keys.setdefault("parameters", {})
+    targets = keys.get("targets")
+    if isinstance(targets, dict) and targets.get("power") is not None:
+        keys["targets"] = {**targets, "power": _power(targets["power"], has_categories="formula" in keys)}
     return keys
+
+
+def _power(given: Any, *, has_categories: bool) -> dict[str, Any]:
+    """Version 1 put two of a category's levels at `effect` above and below their mean, so twice that apart."""
+    power = dict(given) if isinstance(given, dict) else {"at_least": given}
+    if "difference" not in power and (effect := as_number(power.setdefault("effect", 1))) and has_categories:
+        power.setdefault("category_effect", 2 * effect)
+    return power

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssio_constraints.errors import ModelError
 from ssio_model.model.fault_list import Faults
+from ssio_model.model.inputs.lost_runs import result_columns, without_lost
 from ssio_model.model.schema.sections import TableFile
 from ssio_model.model.schema.spec import TABLE_KEYS, Spec
 from ssio_model.tables.columns.number_grammar import parse_number
@@ -38,6 +39,7 @@ class Sources:
     tables: dict[str, Table]  # by key of the model
     inputs: tuple[Path, ...]
     process: "Sensitivities | None" = None  # a Pyomo model, which gives the terms
+    lost: int = 0  # completed runs that gave no result, and are left out of their table
 
 
 def open_sources(spec: Spec, folder: Path, model_file: Path | None) -> Sources:
@@ -51,7 +53,11 @@ def open_sources(spec: Spec, folder: Path, model_file: Path | None) -> Sources:
                 tables[key] = opener(source, folder, _IN_MEMORY[key])
     faults.raise_any()
     paths = [model_file, *(table.path for table in tables.values())]
-    return Sources(tables, tuple(dict.fromkeys(path for path in paths if path)))
+    listed = len(tables.get("completed", ()))
+    if listed:
+        tables["completed"] = without_lost(tables["completed"], result_columns(spec))
+    lost = listed - len(tables.get("completed", ()))
+    return Sources(tables, tuple(dict.fromkeys(path for path in paths if path)), lost=lost)
 
 
 def open_table(source: Any, folder: Path, description: str) -> Table:

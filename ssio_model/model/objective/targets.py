@@ -7,20 +7,22 @@ import numpy as np
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import LinearSystem
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.power import Hypothesis
 from ssio_model.criteria.trace import Trace
 from ssio_model.model.fault_list import Faults, suggestion
-from ssio_model.model.objective.named_criteria import by_term, find_terms
+from ssio_model.model.objective.hypotheses import HypothesisReader, tested_term
+from ssio_model.model.objective.named_criteria import by_term
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.schema.targets import PowerKeys
 from ssio_model.model.terms.contrasts import INTERCEPT
-from ssio_model.model.terms.hypotheses import term_hypotheses
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem.goals import Cost, ErrorTarget, PowerTarget, Target, ValueTarget
+from ssio_model.results.summaries.power import PowerSettings
 from ssio_model.tables.text import quoted
 
 
 def read_goals(
-    spec: Spec, terms: Terms, criterion: Criterion, system: LinearSystem
+    spec: Spec, terms: Terms, hypotheses: HypothesisReader, criterion: Criterion, system: LinearSystem
 ) -> tuple[tuple[Target, ...], Cost | None]:
     faults = Faults()
     keys = spec.targets
@@ -42,7 +44,7 @@ def read_goals(
                     "It can't be combined with blocks that have `by`, since the degrees of freedom then depend on "
                     "which blocks are used. Give a `standard_error` instead, and see the power with `evaluate`."
                 )
-            targets += _power_targets(keys.power, terms)
+            targets += _power_targets(keys.power, terms, hypotheses(power_settings(spec)))
     if spec.minimised is not None:
         with faults.under("minimise"):
             minimised = _cost(spec.minimised, system)
@@ -65,20 +67,18 @@ def _error_targets(given: float | Mapping[str, float], terms: Terms) -> Iterator
         yield ErrorTarget(Trace(terms.combinations(coefficient)), float(limits[position]), terms.names[position])
 
 
-def _power_targets(keys: PowerKeys, terms: Terms) -> Iterator[Target]:
-    hypotheses = term_hypotheses(terms)
-    term_of_column = [term for term, hypothesis in hypotheses.items() for _ in range(hypothesis.rank)]
-    tested = [term for term in hypotheses if term != INTERCEPT] or list(hypotheses)
-    if keys.terms:
-        tested = []
-        for typed in keys.terms:
-            positions = find_terms(typed, terms)
-            term = term_of_column[positions[0]]
-            if len(positions) < hypotheses[term].rank:
-                raise ModelError(f"{quoted(typed)} is part of a term, which is tested as a whole. Name {quoted(term)}.")
-            tested.append(term)
-    for term in dict.fromkeys(tested):
-        hypothesis = hypotheses[term]
-        yield PowerTarget(
-            hypothesis.criterion(), keys.at_least, term, rank=hypothesis.rank, effect=keys.effect, alpha=keys.alpha
-        )
+def power_settings(spec: Spec) -> PowerSettings:
+    """Those of the model's target, or else the defaults."""
+    keys = spec.targets.power if spec.targets else None
+    return PowerSettings(keys.effect, keys.alpha, keys.difference, keys.category_effect) if keys else PowerSettings()
+
+
+def _power_targets(keys: PowerKeys, terms: Terms, hypotheses: Mapping[str, Hypothesis]) -> Iterator[Target]:
+    named = [*keys.terms, *(keys.difference if isinstance(keys.difference, Mapping) else ())]
+    tested = [tested_term(typed, terms) for typed in named] or [term for term in hypotheses if term != INTERCEPT]
+    faults = Faults()
+    for term in dict.fromkeys(tested or hypotheses):
+        with faults.under(term):
+            hypothesis = hypotheses[term]
+            yield PowerTarget(hypothesis.criterion(), keys.at_least, term, hypothesis=hypothesis, alpha=keys.alpha)
+    faults.raise_any()

@@ -269,7 +269,7 @@ def _in_region(cells: Cells, where: Where) -> Flags:
 
 
 def _unweighted_rows(terms: Terms, values: Values, matrix: Floats, allowed: Flags) -> Floats:
-    if terms.weight != ONE or terms.curve:
+    if terms.multiplier != ONE or terms.curve:
         matrix = terms.matrix(values, len(matrix), weighted=False)
     return matrix if allowed.all() else matrix[allowed]
 

@@ -100,6 +100,8 @@ def needs_guesses(keys: Mapping[Any, Any]) -> bool:
 
 def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     family, link = _family_and_link(keys)
+    if "noise" in keys and family in LINKS and family != "normal":
+        yield f"noise: The family {family} sets a run's error from its mean. Leave `noise` out, or give a `weight`."
     if keys.get("mean") is not None:
         if keys.get("parameters") is None:
             yield "mean: It needs `parameters`, with a guess or a prior for each."

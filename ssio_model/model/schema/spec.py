@@ -36,7 +36,7 @@ from ssio_model.model.schema.sections import (
     TableFile,
     Texts,
 )
-from ssio_model.model.schema.targets import PowerKeys, TargetKeys
+from ssio_model.model.schema.targets import Positive, PowerKeys, TargetKeys
 from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
 from ssio_model.problem.blocking import FIXED
 from ssio_model.tables.text import fold, plain, quoted
@@ -184,8 +184,13 @@ class Spec(Section):
         description="A column, or an expression of columns, that multiplies each row's information: the reciprocal of "
         "its error's variance.",
     )
+    noise: Positive = Field(
+        1.0, description="The standard deviation of a run's own error, in the response's units, at a `weight` of 1."
+    )
     completed: Source | None = Field(
-        None, description="A table of runs already made. They add information, and count toward no size or budget."
+        None,
+        description="A table of runs already made. They add information, and count toward no size or budget. One whose "
+        "response is blank, beside others that have one, is lost and adds nothing.",
     )
     prior: Prior | None = Field(
         None,

@@ -26,11 +26,31 @@ Positive = Annotated[float, PlainValidator(positive), WithJsonSchema(NUMBER_SCHE
 Chance = Annotated[float, PlainValidator(chance), WithJsonSchema(NUMBER_SCHEMA)]
 
 
+def _by_term(value: object, handler: Handler) -> Any:
+    if value == {}:
+        raise value_types.expected("a number, or one for each of some terms", value)
+    return handler(value) if isinstance(value, dict) else positive(value)
+
+
+ByTerm = Annotated[dict[Key, Positive], WrapValidator(_by_term), OrAlso((NUMBER_SCHEMA,))]
+
+
 class PowerKeys(Section):
     """The power that each term's F test must have."""
 
     at_least: Chance = Field(description="The lowest power, such as 0.8.")
-    effect: Positive = Field(1.0, description="The size of a coefficient, over the noise's standard deviation.")
+    difference: ByTerm | None = Field(
+        None,
+        description="The change in the mean response that is to be detected: between any two levels of a category, or "
+        "between a numeric term's lowest and highest value. The default is twice `noise`. `{term: difference}` also "
+        "says which terms to test.",
+    )
+    effect: Positive | None = Field(
+        None,
+        description="Instead of `difference`: the size of a numeric coefficient, or the difference between two levels, "
+        "over `noise`.",
+    )
+    category_effect: Positive | None = Field(None, description="Another `effect`, for the terms that have a category.")
     alpha: Chance = Field(0.05, description="The level of the test.")
     terms: Names = Field((), description="The terms to test. By default, all but the intercept.")
 
@@ -38,13 +58,11 @@ class PowerKeys(Section):
     def _check(self) -> Self:
         if self.at_least <= self.alpha:
             raise ValueError(f"Any test has a power of at least its alpha, {self.alpha:.12g}. Ask for more than that.")
+        if self.difference is not None and self.effect is not None:
+            raise ValueError("Give either difference or effect, not both.")
+        if self.category_effect is not None and self.effect is None:
+            raise ValueError("category_effect goes with effect, which is then for the numeric terms.")
         return self
-
-
-def _errors(value: object, handler: Handler) -> Any:
-    if value == {}:
-        raise value_types.expected("a number, or a limit for at least one term", value)
-    return handler(value) if isinstance(value, dict) else positive(value)
 
 
 def _power(value: object, handler: Handler) -> Any:
@@ -55,13 +73,10 @@ class TargetKeys(Section):
     """What a design must reach."""
 
     value: Positive | None = Field(None, description="The highest value of the criterion.")
-    standard_error: Annotated[dict[Key, Positive], WrapValidator(_errors), OrAlso((NUMBER_SCHEMA,))] | None = Field(
-        None,
-        description="The highest standard error of every coefficient, or `{term: limit}`, for noise with a standard "
-        "deviation of 1.",
+    standard_error: ByTerm | None = Field(
+        None, description="The highest standard error of every coefficient, or `{term: limit}`."
     )
     power: Annotated[PowerKeys, WrapValidator(_power), OrAlso((NUMBER_SCHEMA,))] | None = Field(
         None,
-        description="The lowest power of each term's F test, or `{at_least: 0.8, effect: 1, alpha: 0.05, terms: "
-        "[temp]}`. Those are the default `effect` and `alpha`, and the default `terms` are all but the intercept.",
+        description="The lowest power of each term's F test, or `{at_least: 0.8, difference: 4}` and its other keys.",
     )

@@ -42,7 +42,7 @@ def far_spans(coded: Sequence[Coded], far_span: Callable[[Expr, int], tuple[floa
 
     `far_span` is given a variable and the highest degree of its columns, and returns None unless it is far from 0.
     """
-    powers = [_powers(column)[1] for column in coded]
+    powers = [powers_of(column)[1] for column in coded]
     degrees: dict[Expr, int] = {}
     for own in powers:
         degrees |= {variable: max(degrees.get(variable, 0), own.total()) for variable in own}
@@ -61,7 +61,7 @@ def centred(
     """None if no column changes. The model's own columns come first, each with its prior precision, and come out the
     same whatever follows them."""
     own = len(precisions)
-    monomials = [_powers(column) for column in coded]
+    monomials = [powers_of(column) for column in coded]
     losses = [_loss(powers, spans) for _, powers in monomials]
     in_contrasts = {column: _in_contrasts(column, names, contrasts) for column, names in levels.items()}
     columns = list(written)
@@ -93,7 +93,7 @@ def _loss(powers: Counter[Expr], spans: Spans) -> float:
     return sum(power * math.log(abs(spans[one][0]) / spans[one][1]) for one, power in powers.items() if one in spans)
 
 
-def _powers(column: Coded) -> tuple[float, Counter[Expr]]:
+def powers_of(column: Coded) -> tuple[float, Counter[Expr]]:
     """Its numeric part, as a number times powers of variables. Anything else, such as log(x), is a variable."""
     factor = 1.0
     powers: Counter[Expr] = Counter()

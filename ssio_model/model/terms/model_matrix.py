@@ -58,7 +58,9 @@ class Terms:
     formula: tuple[Term, ...]  # before any column is coded
     coded: tuple[Coded, ...]  # what each column is a product of
     for_formula: Callable[[tuple[Term, ...]], "Terms"]  # other terms of the same variables, coded and scaled alike
+    scaled: Callable[[Expr], Expr]  # a variable as `scale` leaves it
     weight: Expr = ONE
+    noise: float = 1.0  # the standard deviation of a run's own error, at a weight of 1
     advice: str = ""  # for the end of a refusal of too many or dependent terms
     curve: Curve | None = None
     basis: Floats | None = None  # S, where X S stands in for the user's columns X to keep digits; see `centring.py`
@@ -101,9 +103,14 @@ class Terms:
         return tuple(name if name.rstrip("'") == whole == INTERCEPT else whole for name, whole in pairs)
 
     @cached_property
+    def multiplier(self) -> Expr:
+        """Of a run's regressors: the reciprocal of its error's standard deviation."""
+        return apply("/", apply("sqrt", self.weight), number(self.noise))
+
+    @cached_property
     def weighted(self) -> tuple[Expr, ...]:
         regressors = self.curve.regressors if self.curve else self.expressions
-        return tuple(apply("*", expression, apply("sqrt", self.weight)) for expression in regressors)
+        return tuple(apply("*", expression, self.multiplier) for expression in regressors)
 
     def values(self, numbers: Mapping[str, Floats], codes_of: Callable[[str], Ints]) -> dict[str, Any]:
         """All that the expressions read, given a table's numeric columns and its level codes."""
@@ -135,8 +142,8 @@ class Terms:
                 found = tape.evaluate(part) if tape else (expression.evaluate(part) for expression in expressions)
                 for position, column in enumerate(found):
                     chunk[position] = column
-                if weighted and self.weight != ONE:
-                    chunk *= np.sqrt(self.weight.evaluate(part))
+                if weighted and self.multiplier != ONE:
+                    chunk *= self.multiplier.evaluate(part)
             matrix[rows] = chunk.T
         return matrix
 

@@ -85,7 +85,9 @@ class TermReader:
             formula=formula,
             coded=tuple(coded[kept]),
             for_formula=partial(self.terms, where),
+            scaled=scaled,
             weight=self._weight,
+            noise=self._spec.noise,
             advice=advice,
         )
         own = len(coded if formula == tuple(self._terms) else code_terms(self._terms, levels, self._spec.contrasts))

@@ -9,11 +9,10 @@ from matplotlib.ticker import PercentFormatter
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.results.plots.canvas import AS_TYPED, BLUE, INK, LIGHT, ORANGE, label, new_plot, tick_labels
-from ssio_model.results.summaries.power import PowerAnalysis, TermTest
+from ssio_model.results.summaries.power import CUSTOMARY_POWER, PowerAnalysis, TermTest
 from ssio_model.results.views.power_tables import no_aliases
 
 _STYLES = [(colour, dashes) for dashes in ("-", "--") for colour in (BLUE, ORANGE, INK)]
-_CUSTOMARY_POWER = 0.8
 _POWER_AT_EDGE = 0.99  # the plot is wide enough for the weakest term to reach this
 _CURVE_POINTS = 120
 _SAME_CURVE = 3  # significant digits of the noncentrality
@@ -30,9 +29,9 @@ def plot_power(analysis: PowerAnalysis) -> Figure:
         raise ModelError("These runs leave nothing to estimate the error from, so no term can be tested.")
     shown = groups[: len(_STYLES)]
     widest = max(group[0].effect_for(_POWER_AT_EDGE, alpha) for group in shown)
-    effects = np.linspace(0, widest if 0 < widest < np.inf else analysis.settings.effect, _CURVE_POINTS)
+    effects = np.linspace(0, widest if 0 < widest < np.inf else 1, _CURVE_POINTS)
     figure, (axes,) = new_plot(height=3.9)
-    axes.axhline(_CUSTOMARY_POWER, color=INK, linewidth=1, linestyle=":")
+    axes.axhline(CUSTOMARY_POWER, color=INK, linewidth=1, linestyle=":")
     lines = [
         axes.plot(effects, group[0].power(effects, alpha), color=colour, linestyle=dashes)[0]
         for group, (colour, dashes) in zip(shown, _STYLES, strict=False)
@@ -48,7 +47,8 @@ def plot_power(analysis: PowerAnalysis) -> Figure:
     axes.grid(color=LIGHT)
     axes.set_axisbelow(True)
     which = "" if len(shown) == len(groups) else f": {len(shown)} lowest of {len(groups)} curves"
-    label(axes, "effect, in standard deviations of the noise", f"power{which}")
+    size = "difference, in the response's units" if analysis.by_difference else "effect, over the noise"
+    label(axes, size, f"power{which}")
     return figure
 
 
@@ -58,7 +58,7 @@ def _alike(tests: Sequence[TermTest], alpha: float) -> list[list[TermTest]]:
     for test in tests:
         if test.freedom:
             groups.setdefault((test.rank, test.freedom, f"{test.noncentrality:.{_SAME_CURVE}g}"), []).append(test)
-    return sorted(groups.values(), key=lambda group: -group[0].effect_for(_CUSTOMARY_POWER, alpha))
+    return sorted(groups.values(), key=lambda group: -group[0].effect_for(CUSTOMARY_POWER, alpha))
 
 
 def _key(group: Sequence[TermTest]) -> str:

@@ -1,6 +1,7 @@
 """What the F tests of a design's terms will be able to detect."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -11,10 +12,10 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.criteria.freedom import column_levels, freedom_from_counts, pure_error
-from ssio_model.criteria.power import noncentrality_for, power_of
+from ssio_model.criteria.freedom import Error, Strata, pure_error
+from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 from ssio_model.engine.outcome import Selection
-from ssio_model.problem.blocking import FIXED
+from ssio_model.problem.goals import LARGEST_ASKED, SMALLEST_ASKED
 from ssio_model.results.study import Runs, Study
 from ssio_model.results.summaries.aliases import Aliases, aliases_of
 from ssio_model.results.summaries.filled_runs import FilledRuns
@@ -22,18 +23,32 @@ from ssio_model.results.summaries.precision import Precision, precision_of
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
+CUSTOMARY_POWER = 0.8
+
 
 @dataclass(frozen=True)
 class PowerSettings:
-    effect: float = 1.0
+    """What the tests are to detect. With neither `effect` nor `difference`, it is a difference of twice the noise."""
+
+    effect: float | None = None
     alpha: float = 0.05
+    difference: float | Mapping[str, float] | None = None
+    category_effect: float | None = None  # in place of `effect`, for the terms that have a category
 
     def __post_init__(self) -> None:
-        if not _is_between(self.effect, 0, math.inf):
+        if self.effect is not None and self.difference is not None:
+            raise ModelError("Give either `difference` or `effect`, not both.")
+        if self.effect is not None and not _is_between(self.effect, SMALLEST_ASKED, LARGEST_ASKED):
             raise ModelError(
                 f"`effect` must be a positive number, not {self.effect!r}. It is the size of a coefficient over the "
                 "standard deviation of the noise."
             )
+        for difference in self.difference.values() if isinstance(self.difference, Mapping) else [self.difference]:
+            if self.difference is not None and not _is_between(difference, SMALLEST_ASKED, LARGEST_ASKED):
+                raise ModelError(
+                    f"`difference` must be a positive number, not {difference!r}. It is the change in the mean "
+                    "response that is to be detected."
+                )
         if not _is_between(self.alpha, 0, 1):
             raise ModelError(f"`alpha` must be above 0 and below 1, as 0.05 is, not {self.alpha!r}.")
 
@@ -41,17 +56,22 @@ class PowerSettings:
 @dataclass(frozen=True)
 class TermTest:
     term: str
-    rank: int
+    hypothesis: Hypothesis
+    noncentrality: float  # where the difference or the effect that is given is 1
     freedom: int  # of its error
-    noncentrality: float  # for an effect of 1
-    between: str = ""  # the level of blocks whose error it is tested against; empty for the runs' own
+    errors: tuple[str, ...] = ("",)  # the levels of blocks that it is tested against; empty for the runs' own error
 
-    def power(self, effect: float | Floats, alpha: float) -> Floats:
+    @property
+    def rank(self) -> int:
+        return self.hypothesis.rank
+
+    def power(self, given: float | Floats, alpha: float) -> Floats:
         """NaN where nothing is left to estimate the error."""
         with np.errstate(over="ignore"):
-            return power_of(np.square(effect) * self.noncentrality, self.rank, self.freedom, alpha)
+            return power_of(np.square(given) * self.noncentrality, self.rank, self.freedom, alpha)
 
     def effect_for(self, power: float, alpha: float) -> float:
+        """The least difference or effect that has this power."""
         return math.sqrt(noncentrality_for(power, self.rank, self.freedom, alpha) / self.noncentrality)
 
 
@@ -71,34 +91,31 @@ class PowerAnalysis:
             precision = precision_of(replace(runs.problem, prior=observed), runs.twins, runs.problem.free.start)
         columns = len(runs.problem.term_names)
         count = runs.fitted.count
-        hypotheses = study.hypotheses()
+        hypotheses = study.hypotheses(settings)
+        self.by_difference = settings.effect is None and not study.curve_facts
         self._terms = tuple(hypotheses)
-        labels = list(runs.fitted.labels.T)
-        self._levels = runs.problem.blocking.levels if runs.problem.blocking else ()
-        self.pure_error = pure_error(runs.fitted.settings, *labels[-1:])
+        levels = runs.problem.blocking.levels if runs.problem.blocking else ()
+        self.pure_error = pure_error(runs.fitted.settings, *runs.fitted.labels.T[-1:])
         self.lack_of_fit: int | None = None
         self.tests: list[TermTest] = []  # empty where the runs are singular
         if precision is None or count < columns:
             return
-        depths = np.zeros(columns, dtype=int)
-        if labels:
-            terms = [term for term, hypothesis in hypotheses.items() for _ in range(hypothesis.rank)]
-            depths = column_levels(runs.fitted.matrix, labels, terms)
-        blocks = [int(own.max()) + 1 for own in labels]
-        freedom = freedom_from_counts(count, depths, blocks, [level.variance == FIXED for level in self._levels])
-        within = count - sum(blocks[-1:]) - np.count_nonzero(depths == len(blocks))
-        self.lack_of_fit = max(int(within) - self.pure_error, 0)
+        strata = Strata(runs.fitted.matrix, runs.fitted.labels, [one.variance for one in levels]) if levels else None
+        names = [*(level.name for level in levels), ""]
+        self._freedom = dict(zip(names, strata.freedom.tolist() if strata else [count - columns], strict=True))
+        self.lack_of_fit = max(self._freedom[""] - self.pure_error, 0)
         first = 0
         for term, hypothesis in hypotheses.items():
-            noncentrality = hypothesis.noncentrality(precision.root)
-            between = [level.name for level in self._levels[max(depths[first], 0) :]]
-            self.tests.append(TermTest(term, hypothesis.rank, int(freedom[first]), noncentrality, *between[:1]))
-            first += hypothesis.rank
+            own = np.arange(first, first := first + hypothesis.rank)
+            error = strata.error_of(own, hypothesis.combinations) if strata else Error(count - columns, (0,))
+            noncentrality = hypothesis.multiple**2 / hypothesis.largest_variance(precision.root)
+            errors = tuple(names[level] for level in error.levels)
+            self.tests.append(TermTest(term, hypothesis, noncentrality, error.freedom, errors))
 
     @property
     def power(self) -> dict[str, float | None]:
-        effect = float(self.settings.effect)
-        found = {test.term: float(test.power(effect, self.settings.alpha)) for test in self.tests if test.freedom}
+        alpha = self.settings.alpha
+        found = {test.term: float(test.power(test.hypothesis.given, alpha)) for test in self.tests if test.freedom}
         return {term: found.get(term) for term in self._terms}
 
     @property
@@ -131,8 +148,11 @@ class PowerAnalysis:
     def untested(self) -> list[str]:
         """A warning for each error that has no degrees of freedom."""
         warnings = []
-        for level in dict.fromkeys(test.between for test in self.tests if not test.freedom):
-            terms = [quoted(test.term) for test in self.tests if test.between == level]
+        lacking = {
+            test.term: min(test.errors, key=self._freedom.__getitem__) for test in self.tests if not test.freedom
+        }
+        for level in dict.fromkeys(lacking.values()):
+            terms = [quoted(term) for term, own in lacking.items() if own == level]
             which = "no term can" if len(terms) == len(self.tests) else f"{listed(terms)} can't"
             error = f"the error between the blocks of {quoted(level)}" if level else "the error"
             warnings.append(
@@ -146,7 +166,8 @@ def design_analysis(study: Study, selection: Selection) -> PowerAnalysis:
     """By way of the run sheet, so that it is what an evaluation of the sheet gives."""
     sheet, _ = FilledRuns.of(study, selection).sheet(None)
     runs = study.read_runs(Table.from_frame(sheet, "the design"))
-    return PowerAnalysis(study, runs, precision_of(runs.problem, runs.twins, runs.problem.free.start), PowerSettings())
+    precision = precision_of(runs.problem, runs.twins, runs.problem.free.start)
+    return PowerAnalysis(study, runs, precision, study.power_settings)
 
 
 def _is_between(value: Any, low: float, high: float) -> bool:

@@ -1,4 +1,4 @@
-"""How precisely a design estimates the coefficients, for noise with a standard deviation of 1."""
+"""How precisely a design estimates the coefficients, for the model's noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,21 +1,29 @@
 """Power, degrees of freedom and aliases, as tables and notes."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 
 from ssio_constraints.arrays import Floats
+from ssio_constraints.wording import listed
+from ssio_model.criteria.power import Hypothesis
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.aliases import Aliases
-from ssio_model.results.summaries.power import PowerAnalysis
+from ssio_model.results.summaries.power import CUSTOMARY_POWER, PowerAnalysis
 from ssio_model.results.views.elements import Column, Element, Grid, Note
-from ssio_model.results.views.wording import ROUGH_DIGITS, counted, figure
+from ssio_model.results.views.wording import ROUGH_DIGITS, VALUE_DIGITS, counted, figure
 
+_MOST_PHRASES = 12  # of what can be detected
 _MOST_LINES = 40  # of aliases
 _MOST_IN_A_LINE = 3
 _WIDEST_LINE = 56  # characters
 
 
 def power_elements(study: Study, analysis: PowerAnalysis) -> list[Element]:
-    return [power_grid(study, analysis), _alias_element(analysis.aliases)] if analysis.tests else []
+    if not analysis.tests:
+        return []
+    return [*detectable(study, analysis), power_grid(study, analysis), _alias_element(analysis.aliases)]
 
 
 def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
@@ -27,18 +35,50 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
         Column("error df", [f"{test.freedom:,}" for test in analysis.tests]),
     ]
     if study.problem.blocking:
-        columns.append(Column("error", [test.between or "run" for test in analysis.tests], numeric=False))
+        columns.append(
+            Column(
+                "error", [" + ".join(name or "run" for name in test.errors) for test in analysis.tests], numeric=False
+            )
+        )
     within = " within blocks" if study.problem.blocking else ""
-    units = "in their own units" if study.scale == "none" else f"scaled by `{study.scale}`"
     notes = [
-        f"The chance that an F test at alpha = {figure(settings.alpha)} detects a coefficient of "
-        f"{figure(settings.effect)}, for noise with a standard deviation of 1 and columns {units}.",
+        what_power_is(study, {test.term: test.hypothesis for test in analysis.tests}, settings.alpha),
         f"Degrees of freedom (df){within}: {analysis.pure_error:,} for pure error, "
         f"{analysis.lack_of_fit:,} for lack of fit.",
     ]
     if analysis.omits_prior:
         notes.append("The tests and the aliases leave out the prior.")
     return Grid(columns, notes)
+
+
+def what_power_is(study: Study, hypotheses: Mapping[str, Hypothesis], alpha: float) -> str:
+    """The sentence that goes with any power that is shown."""
+    changes = listed_changes(hypotheses, VALUE_DIGITS)
+    return f"Power is the chance that an F test {_conditions(study, alpha)} detects {'; '.join(changes)}."
+
+
+def detectable(study: Study, analysis: PowerAnalysis) -> list[Element]:
+    """In words, the least change in each term that the design is likely to detect. Empty where it has no test."""
+    alpha = analysis.settings.alpha
+    power = max(CUSTOMARY_POWER, (1 + alpha) / 2)
+    tests = [test for test in analysis.tests if test.freedom and (test.term != "Intercept" or len(analysis.tests) == 1)]
+    least = {test.term: replace(test.hypothesis, given=test.effect_for(power, alpha)) for test in tests}
+    heading = f"An F test {_conditions(study, alpha)} has a chance of {power:.0%} of detecting"
+    return [Note(f"{heading} {'; '.join(listed_changes(least, ROUGH_DIGITS))}.")] if least else []
+
+
+def listed_changes(hypotheses: Mapping[str, Hypothesis], digits: int) -> list[str]:
+    """What each test is to detect. Terms that are alike share a phrase."""
+    alike: dict[tuple[str, str], list[str]] = {}
+    for term, hypothesis in hypotheses.items():
+        alike.setdefault((hypothesis.wording, figure(hypothesis.size, digits)), []).append(term)
+    phrases = [wording.format(size=size, terms=listed(terms, last=" or ")) for (wording, size), terms in alike.items()]
+    rest = sum(map(len, list(alike.values())[_MOST_PHRASES:]))
+    return phrases[:_MOST_PHRASES] + ([f"other sizes in {counted(rest, 'more term')}"] if rest else [])
+
+
+def _conditions(study: Study, alpha: float) -> str:
+    return f"at alpha = {figure(alpha)}, with noise of standard deviation {figure(study.noise)},"
 
 
 def _alias_element(aliases: Aliases | str) -> Element:

@@ -29,7 +29,7 @@ from ssio_model.results.summaries.power import PowerAnalysis, design_analysis
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
 from ssio_model.results.views.elements import Column, Element, Grid, Note
 from ssio_model.results.views.pages import render
-from ssio_model.results.views.power_tables import no_aliases, power_grid
+from ssio_model.results.views.power_tables import detectable, no_aliases, power_grid
 from ssio_model.results.views.wording import (
     ROUGH_DIGITS,
     TOTAL_DIGITS,
@@ -155,7 +155,7 @@ def _power_section(study: Study, analysis: PowerAnalysis) -> PowerSection:
     if not analysis.tests:
         without = " without the prior" if analysis.omits_prior else ""
         return PowerSection([Note(f"These runs can't estimate every term{without}, so none can be tested.", "faint")])
-    elements: list[Element] = [power_grid(study, analysis)]
+    elements: list[Element] = [*detectable(study, analysis), power_grid(study, analysis)]
     pictures = _picture(
         "Power against the effect's size",
         "The chance of detecting each term, as its effect grows. The dotted line is the customary 80%.",

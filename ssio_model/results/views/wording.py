@@ -124,4 +124,6 @@ def model_facts(study: Study) -> list[tuple[str, str]]:
     facts += [("Blocks", _block_text(study, one)) for one in (blocking.levels if blocking else ())]
     if study.completed:
         facts.append(("Completed", f"{counted(study.completed, 'earlier run')}, whose information is counted"))
+    if study.lost:
+        facts.append(("Lost", f"{counted(study.lost, 'run')} with a blank response, so lost and not counted"))
     return facts

@@ -97,11 +97,10 @@ def test_either_or_conditions():
 
 
 def test_the_power_of_a_category_with_completed_runs():
-    """The three means are tested against +1, -1 and 0, with N - 3 degrees of freedom."""
+    """Any two of the three means may differ by 2, with N - 3 degrees of freedom."""
     counts = selections(3, 9) + np.array([2, 1, 1])
-    means = np.array([1.0, -1.0, 0.0])
     size = counts.sum(axis=1)
-    noncentrality = counts @ means**2 - (counts @ means) ** 2 / size
+    noncentrality = 4 / (1 / np.sort(counts)[:, :2]).sum(axis=1)
     power = stats.ncf.sf(stats.f.isf(0.05, 2, size - 3), 2, size - 3, noncentrality)
     cost = (counts - [2, 1, 1]) @ [3, 5, 1]
     model = model_file(
@@ -168,4 +167,4 @@ def test_a_very_short_time_limit_still_gives_a_design_with_the_power_asked_for(c
     )
     doses = model.solve(time_limit=1e-3).runs["dose"].to_numpy()
     freedom = len(doses) - 2
-    assert stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, len(doses) * doses.var()) >= 0.8
+    assert stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, 4 * len(doses) * doses.var()) >= 0.8

@@ -72,10 +72,9 @@ def test_cvxpy_carries_the_power_of_a_category():
     relaxation = ssio.Model(table, **keys, select=24, minimise="money").to_cvxpy()
     relaxation.problem.solve()
     weights = relaxation.weights.value
-    noncentrality = weights[:2].sum() - (weights[0] - weights[1]) ** 2 / 24
+    noncentrality = 4 / (1 / np.sort(weights)[:2]).sum()
     assert stats.ncf.sf(stats.f.isf(0.05, 2, 21), 2, 21, noncentrality) == pytest.approx(0.8, abs=1e-3)
-    with pytest.raises(ssio.ModelError, match="power of kind can't be written"):
-        ssio.Model(table, **keys, select=24, minimise="money").to_pyomo()
+    assert ssio.Model(table, **keys, select=24, minimise="money").to_pyomo().cost.is_minimizing()
     with pytest.raises(ssio.ModelError, match="unless the number of runs is fixed"):
         ssio.Model(table, **keys, minimise="money").to_cvxpy()
 

@@ -96,15 +96,15 @@ def test_a_term_that_fixed_blocks_take_up_is_singular():
     assert evaluation.singular
 
 
-def test_no_design_has_more_freedom_than_the_proof_of_a_target_allows():
-    problem = (
-        model({"plot": {"size": {"at_most": 3}}}, formula="w + x1", factors={"w": TWO, "x1": TWO})._compile().problem
-    )
+@pytest.mark.parametrize("formula", ["w + x1", "0 + C(x1) + w"])
+def test_no_design_has_more_freedom_than_the_proof_of_a_target_allows(formula):
+    study = model({"plot": {"size": {"at_most": 3}}}, formula=formula, factors={"w": TWO, "x1": TWO})._compile()
+    problem, hypotheses = study.problem, study.hypotheses(study.power_settings)
     for sizes in ([2, 2, 2], [1, 2, 3], [3, 3], [1, 1, 2, 2]):
         labels = labels_of(sizes)[:, None]
         for rows in designs(4, sizes):
             if np.linalg.matrix_rank(problem.matrix[rows]) == 3:
-                for term, freedom in problem._block_freedom.of_design(problem.matrix[rows], labels).items():
+                for term, freedom in problem._block_freedom.of_design(problem.matrix[rows], labels, hypotheses).items():
                     assert freedom <= problem.freedom(term, 6)
 
 

@@ -110,3 +110,13 @@ def test_the_response_is_named(keys, responses):
 def test_a_response_that_clashes_is_refused(formula, response, cause):
     with pytest.raises(ssio.ModelError, match=cause):
         ssio.Model(**LINE, formula=formula, response=response)
+
+
+@pytest.mark.parametrize(
+    ("intercept", "guesses"), [(-2, "these guesses"), ({"normal": [-2, 1]}, "the centre of the prior")]
+)
+def test_the_range_of_the_mean_that_guesses_imply_is_shown(intercept, guesses):
+    model = ssio.Model(**DOSES, family="binomial", parameters={"Intercept": intercept, "dose": 0.05})
+    low, high = 1 / (1 + np.exp([2, -3]))
+    shown = " ".join(str(model.evaluate({"dose": [10, 60]})).split())
+    assert f"at {guesses}, the mean runs from about {low:.3g} to {high:.3g}" in shown
