@@ -196,12 +196,23 @@ def test_other_sizes_have_the_least_aliasing_of_all_optimal_designs(count, runs)
     assert squared_aliases(design.runs[list(factors(count))].to_numpy(float)) == pytest.approx(least, abs=1e-9)
 
 
-def test_exchanges_reach_an_array_that_no_construction_gives():
-    """Of the arrays of three-level factors in 18 runs, the best for four factors has 2 words of length three."""
-    given = factors(4, ["x", "y", "z"])
-    runs = solved(given, select=18).runs
-    squares = [(runs.groupby(list(three)).size() ** 2).sum() for three in itertools.combinations(given, 3)]
-    assert sum(27 * square / 18**2 - 1 for square in squares) == pytest.approx(2)
+def test_exchanges_improve_an_array_that_no_construction_gives(monkeypatch):
+    """A regular design of 3 x 8 runs would give five two-level factors two words of length three."""
+    given = factors(5) | {"g": ["x", "y", "z"]}
+
+    def short_words():
+        designs = [solved(given, select=24, seed=seed) for seed in range(3)]
+        assert [design.status for design in designs] == ["optimal"] * 3
+        threes = itertools.product(designs, itertools.combinations(given, 3))
+        return sum(
+            math.prod(len(given[name]) for name in three) * (design.runs.value_counts(list(three)) ** 2).sum() / 24**2
+            - 1
+            for design, three in threes
+        )
+
+    exchanged = short_words()
+    monkeypatch.setattr(choice, "exchanged", lambda *_: ())
+    assert exchanged < 0.8 * short_words()
 
 
 def test_the_seed_decides_among_equals():

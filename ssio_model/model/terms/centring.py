@@ -5,8 +5,9 @@ multiplied out in t - c, for a central c, and loses what the earlier columns spa
 before any number of the table is touched. The criteria still speak of the user's own terms, by way of the basis.
 """
 
+import itertools
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -134,14 +135,19 @@ def _multiplied_out(
 ) -> _Polynomial:
     parts = [in_contrasts[part.column][part] for part in column.parts if isinstance(part, Dummy)]
     parts += [dict(_binomial(variable, power, spans)) for variable, power in powers.items()]
-    polynomial: _Polynomial = {frozenset(): factor} if factor else {}
+    polynomial: _Polynomial = {frozenset(): factor}
     for part in parts:
-        polynomial = {left | right: one * other for left, one in polynomial.items() for right, other in part.items()}
-    return polynomial
+        pairs = itertools.product(polynomial.items(), part.items())
+        polynomial = defaultdict(float)
+        for (left, one), (right, other) in pairs:
+            polynomial[frozenset((Counter(dict(left)) + Counter(dict(right))).items())] += one * other
+    return {monomial: share for monomial, share in polynomial.items() if share}
 
 
 def _binomial(variable: Expr, power: int, spans: Spans) -> Iterator[tuple[_Monomial, float]]:
     centre = np.float64(spans[variable][0] if variable in spans else 0)
+    if centre and variable.op in ("+", "-") and variable.args[1].op == "number" and variable.args[0] in spans:
+        variable = variable.args[0]  # t and t - 5 are the same once they are centred
     for lower in range(0 if centre else power, power + 1):
         with np.errstate(over="ignore"):  # such a term is refused, as too large to square
             share = math.comb(power, lower) * centre ** (power - lower)

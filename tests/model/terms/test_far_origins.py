@@ -21,6 +21,8 @@ FORMULAS = {
     "I(t^2) + t": lambda t, p, g: [1, t**2, t],
     "poly(t, 2, raw=TRUE)": lambda t, p, g: [1, t, t**2],
     "t + I(t^3 / 4)": lambda t, p, g: [1, t, Fraction(t**3, 4)],
+    "t + I((t - 5)^2) + I(t^2 * (t + 9))": lambda t, p, g: [1, t, (t - 5) ** 2, t**2 * (t + 9)],
+    "t + I((t - 1700000500)^2)": lambda t, p, g: [1, t, (t - 1700000500) ** 2],
     "0 + t + I(t^2)": lambda t, p, g: [t, t**2],
     "t * p": lambda t, p, g: [1, t, p, t * p],
     "t + p + I(t * p)": lambda t, p, g: [1, t, p, t * p],
