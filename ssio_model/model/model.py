@@ -103,6 +103,8 @@ class Model:
         contrasts: How a formula codes a categorical column: `treatment` (each level against the first), `sum` (each
             level against the mean of the levels) or `orthogonal` (each level against those before it, with mean 0 and
             mean square 1 over the levels). Default: `treatment`.
+        categories: With `as_written`, dates, `08` and `1 mg` are categories, and `NA` among words is a level. With
+            `ask`, they are errors that ask what you mean. Default: `ask`.
         scale: How numeric columns are scaled in the terms: `none`, `range` (to [-1, 1]) or `standard` (to mean 0 and
             standard deviation 1). The runs stay in your units. Default: `none`.
         select: The number of runs, or a range for it. Leave it out to let the budgets decide.
@@ -204,6 +206,7 @@ class Model:
         family: str | None = None,
         link: str | None = None,
         contrasts: str | None = None,
+        categories: str | None = None,
         scale: str | None = None,
         select: int | Mapping[str, int] | None = None,
         criterion: str | Mapping[str, Any] | None = None,

@@ -26,6 +26,7 @@ class KnownLevels:
     candidates: Table
     factors: Mapping[str, Any]
     completed: Table | None
+    as_written: bool  # the model says that what may be a blank or a slip is a level
     choices: dict[str, Sequence[str]] = field(default_factory=dict)  # those that a column's blank cells may take
 
     def listed(self, column: str) -> list[str]:

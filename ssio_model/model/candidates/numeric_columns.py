@@ -35,7 +35,7 @@ class Cells:
     def __init__(self, table: Table, spec: Spec, completed: Table | None, own_rows: int) -> None:
         self.table = table
         self.own_rows = own_rows  # any later ones are included points, which are no part of the scale or the region
-        self.levels = KnownLevels(table, spec.factors or {}, completed)
+        self.levels = KnownLevels(table, spec.factors or {}, completed, spec.categories == "as_written")
         self.day_counts = DayCounts(table, spec)
         self.blanks: dict[str, ColumnRanges] = {}  # the declared columns that do have blank cells
         self.reading_seconds = 0.0  # a file's text becomes numbers only when it is needed, which isn't compiling
@@ -51,7 +51,7 @@ class Cells:
             raise ModelError(f"The blanks of {quoted(column)} are declared twice. They are either imputed or unknown.")
         self._declared.add(column)
         listed = () if keys.one_of is None or isinstance(keys.one_of, str) else keys.one_of
-        if not any(text_of(choice).lower() in BLANK_WORDS for choice in listed):
+        if not self.levels.as_written and not any(text_of(choice).lower() in BLANK_WORDS for choice in listed):
             self.table.declare_blanks(column)
         try:
             ranges = declared_ranges(self.levels, column, keys, self.is_numeric, self._numbers, free=free)
@@ -199,6 +199,8 @@ class Cells:
 
     def require_category(self, column: str) -> None:
         """For a name that stands bare in a formula, where dates, `08` or `1 mg` may be meant as a quantity."""
+        if self.levels.as_written:
+            return
         if not self.table.is_as_typed(column) and holds_dates(self.table, column):
             raise ModelError(
                 f"The column {quoted(column)} holds dates. {advice_on_dates(column)} For an effect of each date, "

@@ -13,6 +13,8 @@ def migrated(keys: dict[str, Any]) -> dict[str, Any]:
         return keys
     keys = {**keys, "version": VERSION}
     keys.setdefault("criterion", "A")
+    if "experiments" in keys or "completed" in keys:
+        keys.setdefault("categories", "as_written")
     if needs_guesses(keys):
         keys.setdefault("parameters", {})
     targets = keys.get("targets")

@@ -15,7 +15,19 @@ from ssio_model.tables.text import quoted
 # Any other key is refused, so that a new one is until its pricing has been thought about.
 _KEYS_THAT_WORK = frozenset(
     {
-        *("version", "experiments", "id", "features", "formula", "contrasts", "scale", "weight", "response", "noise"),
+        *(
+            "version",
+            "experiments",
+            "id",
+            "features",
+            "formula",
+            "contrasts",
+            "categories",
+            "scale",
+            "weight",
+            "response",
+            "noise",
+        ),
         *("criterion", "region", "completed", "prior", "impute", "risk"),
         *("select", "repeats", "where", "budgets", "quotas", "include", "exclude", "rules"),
     }

@@ -128,6 +128,11 @@ class Spec(Section):
         "(each level against the mean of the levels) or `orthogonal` (each level against those before it, with mean 0 "
         "and mean square 1 over the levels).",
     )
+    categories: Annotated[str, Word("ask", "as_written")] = Field(
+        "ask",
+        description="With `as_written`, dates, `08` and `1 mg` are categories, and `NA` among words is a level. With "
+        "`ask`, they are errors that ask what you mean.",
+    )
     scale: Annotated[str, Word("none", "range", "standard")] = Field(
         "none",
         description="How numeric columns are scaled in the terms: `none`, `range` (to [-1, 1]) or `standard` (to mean "

@@ -1,5 +1,7 @@
 """A cell that can be read in two ways is an error, and each way out that the error names works."""
 
+import json
+
 import pandas as pd
 import pytest
 
@@ -81,7 +83,7 @@ def test_the_ways_to_settle_na(model_of):
 
 def test_symbols_that_differ_in_case_are_not_merged(model_of):
     with pytest.raises(ssio.ModelError, match="line 3, column 'x': 'Aa' may be the level 'AA'"):
-        terms_of(model_of(["AA", "Aa", "aa"]))
+        terms_of(model_of(["AA", "Aa", "aa"], categories="as_written"))
 
 
 @pytest.mark.parametrize("name", ["plan.csv", "plan.tsv"])
@@ -108,6 +110,18 @@ def test_a_completed_level_that_may_be_a_slip_is_refused(model_of, level, messag
     with pytest.raises(ssio.ModelError, match=f"the completed runs, row 0.*{message}"):
         terms_of(model_of(["north", "south"], completed=[{"x": level}]))
     assert terms_of(model_of(["north", "south"], completed=pd.DataFrame({"x": pd.Categorical([level])}))) == 3
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [["007", "008", "012"], ["2025-03-03", "2025-03-12", "2025-04-08"], ["NA", "EU", "AS"], ["Pd", "Pd.", "Pt"]],
+)
+def test_a_file_of_version_1_keeps_its_categories(tmp_path, cells):
+    document = {"version": 1, "experiments": [{"x": cell} for cell in cells], "formula": "x", "select": 3}
+    (tmp_path / "old.json").write_text(json.dumps(document))
+    ssio.load(tmp_path / "old.json").save(tmp_path / "new.yaml")
+    for name in ("old.json", "new.yaml"):  # the baseline's variance is 1, and that of each difference from it 2
+        assert ssio.load(tmp_path / name).solve().value == pytest.approx(5)
 
 
 def test_a_numbered_stage_is_no_slip(model_of):
