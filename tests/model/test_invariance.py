@@ -116,3 +116,16 @@ def test_a_default_screen_has_resolution_five_in_any_disguise(seed):
     for four in itertools.combinations(factors, 4):
         assert len(runs[list(four)].drop_duplicates()) == 16
     assert (runs[list(factors)].nunique() == 2).all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_power_of_each_effect_is_the_same_in_any_disguise(seed):
+    def power(telling):
+        formula = list(FORMULAS)[seed % len(FORMULAS)]
+        model = ssio.Model(**keys_of("lists", telling, 30, seed), formula=formula, contrasts=telling.contrasts)
+        evaluation = model.evaluate(telling.table(random_runs(np.random.default_rng(seed), 30)))
+        return {term: power for term, power in evaluation.power.items() if term != "Intercept"}
+
+    plain = power(PLAIN)
+    assert 0.05 < min(plain.values()) < 0.999
+    assert power(disguise(np.random.default_rng(seed))) == pytest.approx(plain, abs=1e-6)
