@@ -19,6 +19,7 @@ from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import PLOT_SUFFIXES, REPORT_SUFFIXES, SHEET_SUFFIXES
+from ssio_model.results.summaries.power import PowerSettings
 from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.text import plain
 
@@ -64,12 +65,10 @@ def _checked(study: Study, check: Callable[[], None], as_json: bool) -> Exit:
 
 
 def evaluate(
-    path: Path, design: Path, flags: TableFlags, *, effect: float, alpha: float, as_json: bool, report: Path | None
+    path: Path, design: Path, flags: TableFlags, settings: PowerSettings, *, as_json: bool, report: Path | None
 ) -> Exit:
     from ssio_model.results.evaluation import evaluate
-    from ssio_model.results.summaries.power import PowerSettings
 
-    settings = PowerSettings(effect, alpha)
     study = load(path)._compile(needs_rows=False)
     if report is not None:
         check_output(report, (*study.inputs, design), REPORT_SUFFIXES)

@@ -107,9 +107,15 @@ def evaluate(
     design: Annotated[Path, Argument(metavar="DESIGN", help="A table with one row for each run.", show_default=False)],
     json: Json = False,
     report: Report = None,
+    difference: Annotated[
+        float | None,
+        Option(
+            metavar="SIZE", help="For power: the change in the mean response to detect. By default twice the noise."
+        ),
+    ] = None,
     effect: Annotated[
-        float, Option(metavar="SIZE", help="For power: a coefficient's size over the noise's standard deviation.")
-    ] = 1,
+        float | None, Option(metavar="SIZE", help="In place of --difference: a coefficient's size over the noise.")
+    ] = None,
     alpha: Annotated[float, Option(metavar="LEVEL", help="For power: the significance level of each test.")] = 0.05,
     sheet: Sheet = None,
     encoding: Encoding = None,
@@ -122,9 +128,10 @@ def evaluate(
     """Score a design made elsewhere, with its power and aliases."""
     from ssio_model.cli import actions
     from ssio_model.cli.arguments.table_flags import TableFlags
+    from ssio_model.results.summaries.power import PowerSettings
 
     flags = TableFlags(sheet, encoding, delimiter, decimal, header, text)
-    return actions.evaluate(model, design, flags, effect=effect, alpha=alpha, as_json=json, report=report)
+    return actions.evaluate(model, design, flags, PowerSettings(effect, alpha, difference), as_json=json, report=report)
 
 
 @app.command()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ssio_constraints.arrays import Ints
+from ssio_constraints.errors import ModelError
 from ssio_model.drivers.central_guess import CentralGuess
 from ssio_model.engine.outcome import Outcome
 from ssio_model.engine.settings import METHODS, Settings
@@ -23,6 +24,7 @@ from ssio_model.results.summaries.precision import given_up, given_up_sentence
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
+from ssio_model.results.views.power_tables import detectable
 from ssio_model.results.views.wording import aim_facts, bound_fact, criterion_facts, figure, percent
 from ssio_model.tables.formats.write import atomic_output, check_output, write_table
 
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_REPEATS_LISTED = 40  # On a screen, more runs than this are counted if most of them are repeats.
+_MOST_ANALYSED = 1e6  # With more rows x terms, working out what can be detected would hold up the summary.
 _STOPS = {
     "proven": "the bound met the design",
     "effort": "its fixed effort was spent",
@@ -266,7 +269,16 @@ class Design(Result):
         targets = [targets_grid(self._study, self._outcome.reached)] if self.targets else []
         totals += [prior_grid(self._outcome, self._central)] if self._central else []
         facts = self._facts(criterion_facts(self._study))
-        return [Note(self._verdict(), "lead"), *targets, self._runs_grid(), *totals, facts]
+        return [Note(self._verdict(), "lead"), *targets, self._runs_grid(), *totals, *self._detectable(), facts]
+
+    def _detectable(self) -> list[Element]:
+        study = self._study
+        if (len(study.table) + len(self._runs.rows)) * len(study.problem.term_names) > _MOST_ANALYSED:
+            return []
+        try:
+            return detectable(study, design_analysis(study, self._outcome.selection))
+        except ModelError:  # The report and an evaluation say why.
+            return []
 
     def _runs_grid(self) -> Grid:
         runs = self._runs

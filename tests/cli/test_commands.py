@@ -223,6 +223,16 @@ def test_evaluate_takes_the_effect_and_alpha_and_writes_a_report(ssio):
     assert ssio("evaluate", "model.yaml", "mine.csv", "--alpha", "5").code == 2
 
 
+def test_evaluate_takes_the_difference_to_detect(ssio):
+    """Two arms of 64 have the textbook's power of 0.801 for half a standard deviation."""
+    Path("model.yaml").write_text("factors: {arm: [a, b]}\nformula: arm\nnoise: 8\nselect: 128\n")
+    Path("mine.csv").write_text("arm\n" + "a\nb\n" * 64)
+    power = ssio("evaluate", "model.yaml", "mine.csv", "--difference", "4", "--json").json["power"]
+    assert power["arm"] == pytest.approx(0.8015, abs=1e-4)
+    assert "not both" in ssio("evaluate", "model.yaml", "mine.csv", "--difference", "4", "--effect", "1").err
+    assert "80% of detecting a difference of 3.99" in " ".join(ssio("solve", "model.yaml").out.split())
+
+
 def test_compare_lists_every_method(ssio):
     methods = {line["method"]: line["value"] for line in ssio("compare", "model.yaml", "--json").json["methods"]}
     assert list(methods) == list(METHODS)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ssio_constraints.wording import listed
+from ssio_model.expressions.tokens import tokenize
 from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.sections import FactorRange
 from ssio_model.model.statement.fit import Fit
@@ -38,9 +39,12 @@ def _is_process(fit: Fit) -> bool:
 
 
 def _formula(fit: Fit) -> str:
-    text = fit.spec.formula or " + ".join(["0", *fit.terms.names])
-    left, tilde, right = text.rpartition("~")
-    return text if tilde and left.strip() else f"{', '.join(fit.responses)} ~ {right.strip()}"
+    """As it was typed, unless a reader would have to guess its terms."""
+    left, _, right = (fit.spec.formula or ".").rpartition("~")
+    if any(token.word in (".", "quad") for token in tokenize(right)):
+        terms = [":".join(variable.label for variable in term) for term in fit.terms.formula if term]
+        right = " + ".join(terms if () in fit.terms.formula else ["0", *terms])
+    return f"{left.strip() or ', '.join(fit.responses)} ~ {right.strip()}"
 
 
 def _values(fit: Fit, column: str) -> str:

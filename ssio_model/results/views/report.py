@@ -5,6 +5,7 @@ import io
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
@@ -13,7 +14,7 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from ssio_constraints.arrays import Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.engine.outcome import Outcome
@@ -44,6 +45,7 @@ from ssio_model.tables.table import Table
 MOST_RUNS = 2000  # lines in the table of runs
 _MOST_SCATTERS = 4
 _MOST_ERRORS = 60
+_UNCORRELATED = 0.005  # A smaller correlation would be shown as 0.
 _FLAT = 0.05  # A curve that varies by less than this share of its height is not worth a picture.
 _ANNEALING = (
     "The search first gives each candidate a probability. As the temperature falls these move toward 0 and 1, so "
@@ -182,7 +184,9 @@ def _errors(study: Study, outcome: Outcome) -> list[Element]:
         Column("standard error", [text if text != "inf" else "not estimable" for text in shown]),
     ]
     hidden = [f"Not shown: {len(names) - _MOST_ERRORS:,} more."] if len(names) > _MOST_ERRORS else []
-    answers = "" if study.problem.utility is None else " from one respondent. Those from n are these over the root of n"
+    answers = "" if study.why_untested else f", with noise of standard deviation {figure(study.noise)}"
+    if study.problem.utility is not None:
+        answers = " from one respondent. Those from n are these over the root of n"
     averaged = ["Each is the root of the mean variance over the prior."] if study.problem.parameters else []
     return [Grid(columns, [f"The standard errors to expect{answers}.", *averaged, *hidden])]
 
@@ -218,16 +222,22 @@ def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
 
 
 def _design_pictures(outcome: Outcome, runs: FilledRuns, order: Ints | None) -> list[Picture]:
-    kinds = {
-        "blocks": ("The runs by block", _BLOCKS),
-        "correlations": ("Correlations", _CORRELATIONS),
-        "variance": ("Fraction of design space", f"{_VARIANCE} The region is {runs.study.region.description}."),
-    }
-    costs = [stage.cost for stage in outcome.history]
-    if costs and max(costs) > (1 + _FLAT) * min(costs):
+    study = runs.study
+    kinds = {"blocks": ("The runs by block", _BLOCKS)}
+    with suppress(ModelError):
+        precision = design_precision(study, outcome)
+        if (np.abs(np.triu(precision.correlations, 1)) > _UNCORRELATED).any():
+            kinds["correlations"] = ("Correlations", _CORRELATIONS)
+        if _varies(precision.prediction_variances(study.region.sample)):
+            kinds["variance"] = ("Fraction of design space", f"{_VARIANCE} The region is {study.region.description}.")
+    if outcome.history and _varies(np.array([stage.cost for stage in outcome.history])):
         kinds["annealing"] = ("Annealing path", _ANNEALING)
     draw = partial(plot_design, outcome, runs, order)
     return [picture for kind, words in kinds.items() for picture in _picture(*words, partial(draw, kind))]
+
+
+def _varies(heights: Floats) -> bool:
+    return bool(heights.max() > (1 + _FLAT) * heights.min())
 
 
 def _picture(title: str, caption: str, draw: Callable[[], Figure], small: bool = False) -> list[Picture]:

@@ -119,6 +119,14 @@ def test_the_report_opens_with_the_study_and_drops_what_says_nothing(tmp_path):
     assert not any(word in text for word in ("Annealing", "Aliases", "blank cell"))
 
 
+def test_the_report_spells_out_a_dot_and_draws_no_flat_plots(tmp_path):
+    ssio.Model(factors={"a": [-1, 1], "b": [-1, 1]}, formula=".", select=4).solve().report(tmp_path / "report.html")
+    text = Page(tmp_path / "report.html").text
+    assert "Modelresponse ~ a + b" in text
+    assert "Correlations" not in text
+    assert "Fraction of design space" not in text
+
+
 def test_the_columns_that_the_model_reads_come_first(tmp_path):
     table = {"remark": ["p", "q"], "island": ["n", "s"], "depth": [1, 2]}
     model = ssio.Model(table, features="depth", select=2, quotas={"each": {"by": "island", "at_most": 1}})
