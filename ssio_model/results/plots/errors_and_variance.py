@@ -52,7 +52,7 @@ def plot_correlations(precision: Precision, terms: Sequence[str]) -> Figure:
     axes.spines[:].set_visible(False)
     axes.tick_params(length=0)
     figure.colorbar(mesh, ticks=[-1, 0, 1], aspect=30).ax.tick_params(labelsize=9, labelcolor=INK)
-    _name_terms(axes, tick_labels(terms[k] for k in estimable))
+    _name_terms(axes, tick_labels(terms[k] for k in estimable.tolist()))
     if count <= _MOST_WRITTEN_IN:
         for (row, column), value in np.ndenumerate(correlations):
             colour = "white" if abs(value) > _DARK_CORRELATION else INK

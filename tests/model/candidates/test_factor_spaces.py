@@ -83,7 +83,7 @@ def test_an_unlisted_design_has_levels_and_no_rows_in_every_output(unlist, tmp_p
     assert [record["values"] for record in records].count({"a": 1, "b": 4, "kind": "Ni", "x": 0.5}) == 2
     assert design.runs["kind"].value_counts().tolist() == [3, 3, 3]
     design.save(tmp_path / "runs.csv")
-    assert list(pd.read_csv(tmp_path / "runs.csv")) == [*FACTORS, "imputed"]
+    assert list(pd.read_csv(tmp_path / "runs.csv")) == ["order", *FACTORS, "response"]
     again = model.evaluate(tmp_path / "runs.csv")
     assert (again.value, again.feasible) == (pytest.approx(design.value), True)
     assert [tick.get_text() for tick in design.plot(x="kind").axes[0].get_xticklabels()] == FACTORS["kind"]
