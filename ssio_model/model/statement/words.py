@@ -27,7 +27,7 @@ def statement_of(
     fit = fit_to(sheet, responses)
     spec = fit.spec
     factors = {column: _values(fit, column) for column in spec.factors or fit.terms.columns}
-    model = [] if spec.mean else [("Model", _formula(fit))]
+    model = [] if spec.mean or _is_process(fit) else [("Model", _formula(fit))]
     if spec.weight is not None:
         model.append(("Weight", spec.weight))
     scripts = {} if _is_process(fit) else {"R": RScript(fit).text(), "Python": PythonScript(fit).text()}
