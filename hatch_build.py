@@ -42,10 +42,11 @@ _DIRECTIVES = {
     "language_level": 3,
 }
 _FLAGS = ["-shared", "-fPIC", "-s", "-w", "-O3", "-ffast-math", "-DNDEBUG", "-DCYTHON_WITHOUT_ASSERTIONS"]
+_FLAGS += ["-DCYTHON_INLINE=inline __attribute__((always_inline))"]
 # One build for each generation of x86-64, among which `loading.py` chooses. Arm's baseline has vector instructions.
 _X86_BUILDS = {
-    "avx512": ["-mcpu=x86_64_v4-prefer_256_bit", "-mprefer-vector-width=512"],
-    "avx2": ["-mcpu=x86_64_v3"],
+    "avx512": ["-mcpu=x86_64_v4-prefer_256_bit+prefer_no_gather+prefer_no_scatter"],
+    "avx2": ["-mcpu=x86_64_v3+prefer_no_gather"],
     "baseline": ["-mcpu=baseline"],
 }
 

@@ -34,7 +34,7 @@ def solve_and_compare(problem: Problem, settings: Settings) -> tuple[Outcome, Ce
         sobol_generator()  # a slow import, which is start-up and so comes before any clock
     central = problem.at_centre()
     limit = settings.time_limit and settings.time_limit * _CENTRAL_SHARE
-    quick = Settings(settings.seed, limit, gap=max(settings.gap, _CENTRAL_GAP))
+    quick = Settings(settings.seed, limit, gap=max(settings.gap, _CENTRAL_GAP), workers=settings.workers, rounds=1)
     try:
         other = methods.solve(replace(central, has_rough_bound=len(central.free.names) > _FEW_CELLS), quick)
     except SsioError:

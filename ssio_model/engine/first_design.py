@@ -16,6 +16,7 @@ from ssio_model.space.space import Space
 
 Start = tuple[Plan, tuple[Stage, ...]]
 ANNEALING_SHARE = 0.15  # of the default method's time limit, and of its progress bar
+_ANNEALING_WORK = 1e9  # before an exchange, which on so large a shortlist ends as well from the relaxation
 _COOLED = 5  # temperatures, before which q is still near uniform
 _NEWCOMER_SHARE = 0.1  # of its weight, for a row that a warm start lacks: small, so that the start's runs come first
 _DOUBT = 0.1  # a weight this far below a whole number is taken for it: a quick greedy pass against a free one
@@ -64,14 +65,14 @@ def runs_of(space: Space, selection: Selection) -> Atoms:
     return replace(atoms, blocks=selection.blocks)
 
 
-def annealed_plan(context: Context, share: float) -> Start:
+def annealed_plan(context: Context, share: float, work: float = np.inf) -> Start:
     space = context.space
     clock = context.clock
     if space.wide:  # its relaxation was solved by annealing
         listed = shortlist(space, context.relaxed, context.rng)
         weights = experiment_weights(space, context.relaxed)[listed.atoms.experiments]
         return rounded_plan(context, listed, weights), context.relaxed.history
-    annealer = Annealer(context, shortlist(space, context.relaxed, context.rng), clock.share(share))
+    annealer = Annealer(context, shortlist(space, context.relaxed, context.rng), clock.share(share), work)
     annealed = annealer.run(lambda done: clock.report("annealing", share * done))
     listed = annealed.shortlist
     weights = annealed.q
@@ -102,7 +103,7 @@ def _first_plan(context: Context) -> Start:
     """In a wide table the heaviest rows are often much alike, so only the runs that annealing is sure of are kept."""
     space = context.space
     if not space.wide or len(space.constraints.low) > 1:
-        return annealed_plan(context, ANNEALING_SHARE)
+        return annealed_plan(context, ANNEALING_SHARE, _ANNEALING_WORK)
     relaxed = context.relaxed
     experiments = relaxed.atoms.experiments
     rows = space.wide.take(experiments)

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import replace
+from dataclasses import replace
 
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.wording import listed
@@ -49,6 +50,8 @@ class Schedule:
         self.gap = max(settings.gap, FINEST_GAP)
         self.warnings: list[str] = []
         self._strategy = strategy_for(Traits(self._space, len(plan.runs)))
+        if settings.rounds:
+            self._strategy = replace(self._strategy, rounds=settings.rounds)
         self._may_be_singular = self._space.objective.may_be_singular
         searched = replace(context, space=self._space.with_ridge()) if self._may_be_singular else context
         self._exchange = Exchange(searched, self.incumbent, self._strategy)

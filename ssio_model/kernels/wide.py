@@ -132,8 +132,12 @@ def _combined(pool: WidePool, one: int, matrix: RealLine, out: RealLine) -> None
 def _product(pool: WidePool, one: int, vector: RealLine) -> float:
     if not len(pool.starts):
         return vector[one]
+    first = pool.starts[one]
+    if pool.starts[one + 1] == first + 2:  # as in every edge of a network, where starting a loop is most of the time
+        left = pool.entries[first] * vector[pool.columns[first]]
+        return left + pool.entries[first + 1] * vector[pool.columns[first + 1]]
     total = 0.0
-    for place in range(pool.starts[one], pool.starts[one + 1]):
+    for place in range(first, pool.starts[one + 1]):
         total += pool.entries[place] * vector[pool.columns[place]]
     return total
 

@@ -1,5 +1,6 @@
 """The paper's Algorithm 1, with budgets. The package's docstring maps its symbols and equations to the code."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -52,13 +53,15 @@ class _State:
 
 
 class Annealer:
-    def __init__(self, context: Context, shortlist: Shortlist, stop: Stop) -> None:
+    def __init__(self, context: Context, shortlist: Shortlist, stop: Stop, work: float = math.inf) -> None:
+        """It ends early on `stop`, or once the cubes of the sizes of its Newton systems add up to `work`."""
         space = context.space
         solvers = context.solvers
         self._space = space
         self._neighbours = context.neighbours
         self._shortlist = shortlist
-        self._stop = stop
+        self._work_left = work
+        self._stop = lambda: self._work_left <= 0 or stop()
         self._count = len(shortlist.atoms)
         self._solvers = solvers if shortlist.sets_cells else None
         self._cells = WeightedCells.of(space, shortlist.atoms, self._solvers) if self._solvers else None
@@ -144,6 +147,7 @@ class Annealer:
             moved = response(factor)
             core = np.eye(factor.shape[1]) / heat + factor.T @ moved
             return shortfall - factor @ np.linalg.solve(core, moved.T @ shortfall)
+        self._work_left -= self._count**3
         hessian = self._padded(self._padded(expansion.curvature(self._regressors)).T)
         return np.linalg.solve(np.eye(len(hessian)) + heat * response(hessian).T, shortfall)
 

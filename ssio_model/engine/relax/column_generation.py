@@ -230,6 +230,7 @@ class Relaxation:
             cost = self._cost(atoms)
             work += cost
             enough = shortfall <= (_ROUGH_GAP if cost > _COSTLY_ROUND else gap) or work > _WORK
+            enough |= self._space.problem.has_rough_bound  # no proof could keep what more rounds would gain
             is_hopeless = relaxed.dual.bound == math.inf  # no atom that is known could meet the constraints
             if (enough and relaxed.miss < _FEASIBLE_MISS) or is_hopeless or self._aim.stop():
                 break

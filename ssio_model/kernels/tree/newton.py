@@ -6,7 +6,7 @@ The rows of the system enter through an augmented Lagrangian. `count` is always 
 
 from ssio_model.kernels.c_types import Line, address, exp, fabs, inlined, kernel, log, sqrt
 from ssio_model.kernels.tree.arrays import FAR, LANES, Table, Work, corners_of
-from ssio_model.kernels.vectors import add_multiple, copy, fill
+from ssio_model.kernels.vectors import add_multiple, copy, fill, place_of_largest
 
 _LEAST_PIVOT = 1e-10  # the bound holds for any positive definite W, so raising a pivot costs no rigour
 _FLAT = 1e-12  # keeps the curvature between two like rows above zero
@@ -158,12 +158,8 @@ def ceiling_of(table: Table, work: Work, count: int, free: int, left: float) -> 
         place += corners_of(table, work.live[place])
     level: float = 0.0
     while left > 0:
-        best: int = 0
-        level = -FAR
-        for place in range(free):
-            if work.scratch[place] > level:
-                best = place
-                level = work.scratch[place]
+        best = place_of_largest(address(work.scratch[0]), free)
+        level = work.scratch[best]
         taken = min(work.capacities[best], left)
         ceiling += taken * (level + _CANCELLATION * fabs(level))
         left -= taken
@@ -224,14 +220,11 @@ def _among_variables(table: Table, work: Work, count: int, free: int) -> None:
     gains = address(work.gains[0])
     enough = 0.0
     for exchanges in range(_EXCHANGES * free):
-        rising = -1
-        highest = -FAR
-        for place in range(free):
-            gain = gains[place] if weights[place] < work.room[place] else -FAR
-            if gain > highest:
-                rising = place
-                highest = gain
-        if rising < 0:
+        for place in range(_padded(free)):
+            work.scratch[place] = gains[place] if weights[place] < work.room[place] else -FAR
+        rising = place_of_largest(address(work.scratch[0]), free)
+        highest = work.scratch[rising]
+        if highest <= -FAR:
             return
         _need_curvature(table, work, count, rising)
         for place in range(_padded(count)):
@@ -246,13 +239,9 @@ def _among_variables(table: Table, work: Work, count: int, free: int) -> None:
         for place in range(_padded(count)):
             slope = max(highest - gains[place], 0.0) if weights[place] > 0 else 0.0
             work.scratch[place] = slope * slope / work.other_scratch[place]
-        falling = -1
-        saving = enough
-        for place in range(free):
-            if work.scratch[place] > saving:
-                falling = place
-                saving = work.scratch[place]
-        if falling < 0:
+        falling = place_of_largest(address(work.scratch[0]), free)
+        saving = work.scratch[falling]
+        if saving <= enough:
             return
         if exchanges == 0:
             enough = _LEAST_SAVING * saving

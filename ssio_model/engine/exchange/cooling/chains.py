@@ -68,7 +68,7 @@ def pilot(layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop) -> 
     on_grid = layout.cells._replace(freedom=np.minimum(layout.cells.freedom, 0))
     walker = Walker(replace(layout, cells=on_grid), start, rng, stop)
     trials = len(start.experiments) * max(len(layout.moves), 1)
-    passes = math.ceil(_PILOT_TRIALS / trials)
+    passes = math.ceil(min(_PILOT_TRIALS / trials, _DEAREST_PILOT / layout.pass_cost(len(start.experiments))))
     temperatures = _PILOT * unit
     shares = np.zeros(len(temperatures))
     for place, temperature in enumerate(temperatures):
