@@ -87,6 +87,7 @@ def uniform_sample(space: Space, rounder: Rounder, clock: Clock, rng: np.random.
 
 def fedorov(space: Space, rounder: Rounder, clock: Clock, rng: np.random.Generator) -> Plan:
     """From each of a few random starts, make the best feasible swap over the whole table until none gains."""
+    space = space.with_ridge() if space.objective.may_be_singular else space
     plans: list[Plan] = []
     while not plans or (len(plans) < _FEDOROV_STARTS and not clock.over()):
         plan = uniform_sample(space, rounder, clock, rng)

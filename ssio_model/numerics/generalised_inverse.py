@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ssio_constraints.arrays import Flags, Floats
+from ssio_model.numerics.factorisations import thin
 
 # With columns of length 1, less than this counts as round-off: in a singular value, and in what lies outside a span.
 _NULL = 1e-10
@@ -59,3 +60,9 @@ def span_rank(combinations: Floats) -> int:
     if not lapack.dpotrf(used @ used.T - _CLEARLY_REGULAR * np.eye(len(used)))[1]:
         return len(used)
     return int(np.linalg.matrix_rank(np.linalg.qr(used.T, mode="r"), tol=_NULL))
+
+
+def span_of(combinations: Floats) -> Floats:
+    """An orthonormal basis of the columns of K (p, s), whose rows are of like size: the identity at full rank."""
+    rank = span_rank(combinations)
+    return np.eye(rank) if rank == len(combinations) else np.linalg.svd(thin(combinations))[0][:, :rank]

@@ -32,8 +32,12 @@ def may_be_singular(problem: Problem) -> bool:
     named = estimands(problem)
     spare = len(named) - span_rank(named)
     unnamed = np.flatnonzero(~named.any(axis=1))
-    if spare == len(unnamed) == 1 and unnamed[0] not in problem.terms and problem.matrix[:, unnamed].all():
-        return False  # once the other terms are known, any run estimates an intercept
+    blocking = problem.blocking
+    loses_means = problem.utility is not None or (blocking and blocking.has_fixed and not blocking.has_constant)
+    if spare == len(unnamed) == 1 and not loses_means:
+        term = int(unnamed[0])
+        if term not in problem.terms and problem.matrix[:, term].all():
+            return False  # Once the other terms are known, any run estimates an intercept.
     return spare > 0 and _rank_with_prior(problem, named) < len(named)
 
 

@@ -15,7 +15,7 @@ from ssio_model.space.information import Information
 from ssio_model.space.scenarios.draws import Scenarios
 
 RIDGE = 1e-11  # the bound holds for any positive definite W, so this costs no rigour
-# Where M may be singular. With less, Newton steps and rank-one updates run out of digits; a bound loses its square.
+# Where M may be singular. With less, Newton steps run out of digits; a bound loses its square.
 SINGULAR_RIDGE = 1e-6
 _WELL_CONDITIONED = 1e7  # past this condition number, M has too few digits to tell its rank
 

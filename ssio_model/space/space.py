@@ -28,6 +28,9 @@ from ssio_model.space.wide.rows import WideRows, is_wide
 _RUNS_FOR_EACH_ENTRY = 10  # of M, which has about as many as the relaxation has support points
 _ALWAYS_MANY_RUNS = 20_000
 _MANY_REPEATS = 50
+# Of one run's information. The kernels make no move that shrinks det(M) a thousandfold, so with less they couldn't give
+# up a term. With more, they would be drawn to designs that only nearly estimate what is named.
+_SEARCH_RIDGE = 1e-2
 _CLEAN_LOSS = 1e-5  # the share of its value that a nearly singular design gives up to be exactly singular
 
 
@@ -53,7 +56,7 @@ class Space:
     def with_ridge(self) -> "Space":
         """For searches, which need every M to be regular. Its plans still have their true values."""
         other = copy.copy(self)
-        other.information = self.information.with_ridge(SINGULAR_RIDGE)
+        other.information = self.information.with_ridge(max(_SEARCH_RIDGE / self.constraints.largest, SINGULAR_RIDGE))
         other.wide = self.wide and WideRows.of(self.candidates, other.information)
         return other
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ssio_model as ssio
-from blocked_designs import information
+from blocked_designs import designs, information, labels_of
 
 RANGE = {"between": [-1, 1]}
 QUADRATIC = "x + I(x^2)"
@@ -50,18 +50,18 @@ def tiny_model(seed):
     def value(runs):
         return by_pseudoinverse(earlier.T @ earlier + runs.T @ runs, combinations, letter)
 
-    designs = [
+    feasible = [
         (value(table[rows]), np.linalg.matrix_rank(np.vstack([earlier, table[rows]])) == len(names))
         for rows in map(list, itertools.combinations_with_replacement(range(len(table)), size))
         if np.bincount(rows).max() <= repeats and prices[rows].sum() <= limit
     ]
-    return keys, value, designs
+    return keys, value, feasible
 
 
 @pytest.mark.parametrize("seed", range(45))
 def test_tiny_models_agree_with_enumeration(seed):
-    keys, value, designs = tiny_model(seed)
-    best = min((own for own, _ in designs), default=np.inf)
+    keys, value, feasible = tiny_model(seed)
+    best = min((own for own, _ in feasible), default=np.inf)
     if best == np.inf:
         with pytest.raises((ssio.InfeasibleError, ssio.ModelError)):
             ssio.Model(**keys).solve(prove=True)
@@ -74,7 +74,7 @@ def test_tiny_models_agree_with_enumeration(seed):
     assert design.value == pytest.approx(best, rel=1e-4)
     assert max(design.bound, evaluation.bound) <= best * (1 + 1e-9)
     assert evaluation.value == pytest.approx(design.value, rel=1e-8)
-    assert evaluation.singular != any(is_regular and own < best * (1 + 1e-9) for own, is_regular in designs)
+    assert evaluation.singular != any(is_regular and own < best * (1 + 1e-9) for own, is_regular in feasible)
 
 
 def slope_model(**keys):
@@ -83,9 +83,10 @@ def slope_model(**keys):
     )
 
 
+@pytest.mark.parametrize("method", ["default", "anneal", "means-fedorov"])
 @pytest.mark.parametrize("runs", [2, 4])
-def test_the_slope_of_a_parabola_needs_only_the_ends(runs):
-    design = slope_model(select=runs).solve()
+def test_the_slope_of_a_parabola_needs_only_the_ends(runs, method):
+    design = slope_model(select=runs).solve(method=method)
     assert design.runs.x.abs().tolist() == [1] * runs
     assert (design.value, design.status) == (pytest.approx(1 / runs), "optimal")
     assert not any("nearly singular" in warning for warning in design.warnings)
@@ -111,8 +112,8 @@ def test_a_grid_that_just_misses_a_singular_optimum_gets_a_regular_design():
     levels = [-1, 0.2999, 0.3002, 0.6, 1]
     powers = np.vander(levels, 3, increasing=True)
     wanted = np.array([1, 0.3, 0.09])
-    designs = (powers[list(rows)] for rows in itertools.combinations_with_replacement(range(5), 5))
-    best = min(wanted @ np.linalg.inv(one.T @ one) @ wanted for one in designs if np.linalg.matrix_rank(one) == 3)
+    feasible = (powers[list(rows)] for rows in itertools.combinations_with_replacement(range(5), 5))
+    best = min(wanted @ np.linalg.inv(one.T @ one) @ wanted for one in feasible if np.linalg.matrix_rank(one) == 3)
     design = slope_model(factors={"x": levels}, criterion={"c": wanted.tolist()}, select=5).solve(prove=True)
     assert (design.value, design.status) == (pytest.approx(best, rel=1e-4), "optimal")
 
@@ -179,6 +180,36 @@ def test_blocks_need_not_be_spent_on_a_held_factor_that_is_not_named():
     matrix = information(np.column_stack([np.ones(4), runs.x]), [(runs.day, 1)])
     assert design.value == pytest.approx(np.linalg.inv(matrix)[0, 0])
     assert design.value < 0.61
+
+
+@pytest.mark.parametrize("seed", range(58, 72))
+def test_tiny_models_in_blocks_agree_with_enumeration(seed):
+    rng = np.random.default_rng(seed)
+    table = np.unique(rng.integers(-1, 2, (6, 3)), axis=0)
+    variance = ["fixed", 0.5, 4][seed % 3]
+    sizes = [[2, 2], [3, 3], [2, 2, 2]][rng.integers(3)]
+    holds = seed % 2
+    letter = "AD"[rng.integers(2)]
+    count = int(rng.integers(1, 3))
+    combinations = np.eye(3, count)
+    levels = [(labels_of(sizes), variance)]
+    every = designs(len(table), sizes, table[:, 2] if holds else None)
+    best = min(by_pseudoinverse(information(table[rows], levels).round(12), combinations, letter) for rows in every)
+    model = ssio.Model(
+        experiments=dict(zip("abc", table.T, strict=True)),
+        features=list("abc"),
+        criterion={letter: list("ab")[:count]},
+        repeats="unlimited",
+        blocks={"day": {"count": len(sizes), "size": sizes[0], "variance": variance, "hold": ["c"] * holds}},
+    )
+    if best == np.inf:
+        with pytest.raises(ssio.SsioError):
+            model.solve()
+        return
+    design = model.solve()
+    assert design.value == pytest.approx(best, rel=1e-4)
+    assert design.bound <= best * (1 + 1e-9)
+    assert model.evaluate(design.runs).value == pytest.approx(design.value)
 
 
 def test_fixed_blocks_may_absorb_a_term_that_is_not_named():

@@ -16,6 +16,7 @@ from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.numerics.factorisations import thin
+from ssio_model.numerics.generalised_inverse import span_of
 
 Fresh = Callable[..., Any]  # makes a variable, from the arguments of cvxpy.Variable
 
@@ -37,7 +38,9 @@ def _trace(criterion: Trace, information: Any, level: Any, fresh: Fresh) -> list
 def _variance(criterion: LargestVariance, information: Any, level: Any, fresh: Fresh) -> list[Any]:
     points = np.unique(criterion.combinations.T, axis=0)
     points = points / np.linalg.norm(points, axis=1).max()
-    covariance, above = _covariance(information, np.eye(points.shape[1]), fresh)
+    span = span_of(points.T)
+    points = points @ span
+    covariance, above = _covariance(information, span, fresh)
     products = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
     return [above, products @ cp.vec(covariance, order="F") <= level]
 

@@ -29,14 +29,18 @@ from ssio_model.backends.minlp.cholesky_forms import Entries, form_of, lower_tri
 from ssio_model.backends.minlp.run_algebra import RunAlgebra, add_cell_components, binaries_by_row
 from ssio_model.backends.pyomo_algebra import features_of, finite
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.trace import Trace
 from ssio_model.expressions.tree import NUMPY
+from ssio_model.numerics.generalised_inverse import span_of, span_rank
 from ssio_model.problem import Problem
 from ssio_model.reductions.block_terms import for_export
 from ssio_model.reductions.patterns import with_patterns
+from ssio_model.space.estimability import estimands
 from ssio_model.space.outer_system import outer_system
 
 MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
 MOST_CHOICES = 200_000  # binaries for the values of discrete cells, over all the runs
+_ESTIMABLE = 1e4  # times a typical design's variance, for what must be estimable but enters no objective or target
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,12 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     else:
         model.form = pyo.Block()
         model.criterion = pyo.Objective(expr=_written_out(model.form, problem.criterion.in_basis(basis), information))
+    written = [criterion for criterion, _ in limits] + ([] if problem.minimised else [problem.criterion])
+    named = span_of(basis.T @ estimands(problem))
+    if not written or span_rank(np.hstack([criterion.combinations for criterion in written])) < named.shape[1]:
+        model.estimable = pyo.Block()
+        mean_variance = _written_out(model.estimable, Trace(named), information) / named.shape[1]
+        model.estimable.met = pyo.Constraint(expr=mean_variance <= _ESTIMABLE)
     return model
 
 

@@ -16,11 +16,12 @@ from ssio_model.criteria.mean_information import MeanInformation
 from ssio_model.criteria.trace import Trace
 from ssio_model.criteria.variance import LargestVariance
 from ssio_model.numerics.factorisations import thin
+from ssio_model.numerics.generalised_inverse import span_of, span_rank
 
 Entries = dict[tuple[int, int], Any]  # the lower triangle of a matrix of Pyomo expressions
 
 _LEAST_PIVOT = 1e-4  # on the diagonal of L: a lower one admits designs nearer to singular, and is harder to solve
-# Where the criterion stays finite at a singular M, only the pivots keep a solver's tolerance from accepting one.
+# T stays finite at a singular M, so only the pivots keep a solver's tolerance from accepting one.
 _LEAST_UNGUARDED_PIVOT = 1e-2
 _RIDGE = 1e-7  # lets a singular M serve as a start, at the price of a start that is slightly infeasible
 _START_INSIDE = 0.9  # the share of its largest value at which E's t starts, so that M - t K K' has a factor
@@ -92,7 +93,9 @@ class _DeterminantForm(Form):
     def _build(self, combinations: Floats, information: Entries) -> None:
         count = combinations.shape[1]
         factor = self._block.factor
-        self._factorise(information, _least_pivot(combinations))
+        self._factorise(information, 0)
+        for j in range(self._size - count, self._size):
+            factor[j, j].setlb(_LEAST_PIVOT)
         self.level = pyo.exp(-2 / count * sum(pyo.log(factor[j, j]) for j in range(self._size - count, self._size)))
 
     def _start_at(self, information: Floats, factor: Floats) -> None:
@@ -117,20 +120,20 @@ class _EigenvalueForm(Form):
 
 
 class _VarianceForm(Form):
-    """A level above x' V x at every point of the region, where V = Z'Z = M^-1."""
+    """A level above x' V x at every point of the region, where V = Z'Z is M^-1 on the span of those points."""
 
     def _build(self, combinations: Floats, information: Entries) -> None:
         block = self._block
-        size = self._size
-        self._points = np.unique(combinations.T, axis=0) / np.linalg.norm(combinations, axis=0).max()
-        self._factorise(
-            information, _LEAST_PIVOT if np.linalg.matrix_rank(combinations) == size else _LEAST_UNGUARDED_PIVOT
-        )
-        half = self._solve_for(np.eye(size))
-        block.covariance = pyo.Var(list(information))
+        points = np.unique(combinations.T, axis=0) / np.linalg.norm(combinations, axis=0).max()
+        self._span = span_of(points.T)
+        self._points = points @ self._span
+        self._factorise(information, _least_pivot(self._span))
+        half = self._solve_for(self._span)
+        places = lower_triangle(self._span.shape[1])
+        block.covariance = pyo.Var(places)
         block.inverts = pyo.Constraint(
-            list(information),
-            rule=lambda _, j, k: block.covariance[j, k] == sum(half[i, j] * half[i, k] for i in range(j, size)),
+            places,
+            rule=lambda _, j, k: block.covariance[j, k] == sum(half[i, j] * half[i, k] for i in range(self._size)),
         )
         block.worst = pyo.Var(bounds=(0, None))
         self.level = block.worst
@@ -139,7 +142,7 @@ class _VarianceForm(Form):
             block.region.add(_inner(np.outer(point, point), dict(block.covariance.items())) <= block.worst)
 
     def _start_at(self, information: Floats, factor: Floats) -> None:
-        half = _assign(self._block.half, np.linalg.inv(factor))
+        half = _assign(self._block.half, np.linalg.solve(factor, self._span))
         _assign(self._block.covariance, half.T @ half)
         self._block.worst.set_value(float(np.square(self._points @ half.T).sum(axis=1).max()))
 
@@ -194,7 +197,8 @@ def lower_triangle(size: int) -> list[tuple[int, int]]:
 
 
 def _least_pivot(combinations: Floats) -> float:
-    return _LEAST_PIVOT if combinations.shape[0] == combinations.shape[1] else _LEAST_UNGUARDED_PIVOT
+    """With a singular L, L Z = K says that K lies in the range of M, and the least Z'Z is K' M^- K."""
+    return _LEAST_PIVOT if span_rank(combinations) == len(combinations) else 0
 
 
 def _inner(symmetric: Floats, entries: Entries) -> Any:

@@ -193,3 +193,16 @@ def test_what_cannot_be_bounded_is_refused():
         model.to_cvxpy(cells="middle")
     with pytest.raises(ssio.ModelError, match="at their means"):
         model_file(factors={"x": {"between": [0, 1]}}, formula="x", select=2).to_cvxpy(cells="mean")
+
+
+@pytest.mark.parametrize(
+    ("keys", "variance"),
+    [
+        ({"criterion": {"c": {"x": 1}}}, 1 / 4),
+        ({"criterion": {"D": ["x"]}}, 1 / 4),
+        ({"criterion": "G", "region": {"x": [-1, 1]}}, 1 / 2),
+    ],
+)
+def test_only_what_is_named_need_be_estimable(keys, variance):
+    model = ssio.Model(factors={"x": [-1, 1]}, formula="x + I(x^2)", select=4, **keys)
+    assert model.to_cvxpy().problem.solve() == pytest.approx(variance, rel=1e-3)

@@ -47,6 +47,26 @@ def test_every_criterion_under_a_budget(criterion, by_scip):
     assert by_scip(model) == pytest.approx(best_value(matrix, allowed, criterion), rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("keys", "variance"),
+    [
+        ({"criterion": {"c": {"x": 1}}}, 1 / 2),
+        ({"criterion": {"D": ["x"]}}, 1 / 2),
+        ({"criterion": "G", "region": {"x": [-1, 0]}}, 1),
+    ],
+)
+def test_a_singular_design_that_estimates_what_is_named(keys, variance, by_scip):
+    model = ssio.Model(factors={"x": [-1, 0, 1]}, formula="x + I(x^2)", select=2, **keys)
+    assert by_scip(model) == pytest.approx(variance, rel=1e-3)
+
+
+@pytest.mark.parametrize(("criterion", "runs"), [({"A": ["x"]}, 4), ("D", 5)])
+def test_the_cheapest_design_also_estimates_what_the_criterion_names(criterion, runs, by_scip):
+    keys = {"targets": {"standard_error": {"x": 0.5}}, "minimise": "select", "select": {"at_most": 8}}
+    model = ssio.Model(factors={"x": [-1, 0, 1]}, formula="x + I(x^2)", criterion=criterion, **keys)
+    assert by_scip(model) == pytest.approx(runs)
+
+
 def test_repeats_rules_and_a_prior(by_scip):
     matrix, columns = normal_columns(1, 5, "ab")
     rules = [{"at_most_one_of": [0, 1, 2]}, {"if": 3, "then": [4]}]
