@@ -48,6 +48,9 @@ A model needs `experiments` or `factors`, and `features`, `formula` or `mean`. A
 the table's in spaces and letter case. A number may be written as `1e3` or `"500"`, and one item may stand for a list of
 one. A blank cell in a column that the model reads must be covered by `impute` or `unknown`.
 
+A file with no `version` is current. `save` and `ssio init` write `version: 2`. One that says `version: 1` keeps its
+meaning: the criterion A, parameters of 0 for a family, and an `effect` of 1 that puts two levels twice that apart.
+
 [model.schema.json](model.schema.json) gives an editor completion and checks.
 [Formulas and criteria](formulas.md) explains terms, `where`, scaling and regions.
 """

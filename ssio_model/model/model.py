@@ -425,7 +425,7 @@ class Model:
         method: str = "default",
         prove: bool = False,
         gap: float = 1e-4,
-        workers: int = 1,
+        workers: int | None = None,
         executor: Executor | None = None,
         nlp_solver: str | None = None,
         progress: Callable[[Progress], None] | None = None,
@@ -440,7 +440,8 @@ class Model:
                 "means-anneal", "direct" or "relaxation".
             prove: Go on, by branch and bound, until the design is within `gap` of the best possible or the time is up.
             gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
-            workers: The number of processes that share the search's restarts, or the passes over a table in partitions.
+            workers: The number of threads that share the search. The default is one for each core, up to four. The
+                design is the same for any number.
             executor: A `concurrent.futures.Executor` to run those on instead, such as a Dask client's.
             nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
             progress: A function that is called now and then with an object that has `phase`, `done` (0 to 1), `value`
@@ -521,7 +522,7 @@ class Model:
         method: str = "default",
         prove: bool = False,
         gap: float = 1e-4,
-        workers: int = 1,
+        workers: int | None = None,
         executor: Executor | None = None,
         nlp_solver: str | None = None,
         progress: Callable[[Progress], None] | None = None,
@@ -534,7 +535,7 @@ class Model:
             method: Has no effect, since every method is run. It lets the arguments of `solve` be passed as they are.
             prove: Let the default method go on until its design is within `gap` of the best possible.
             gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
-            workers: The number of processes that share a search's restarts.
+            workers: The number of threads that share each search, as in `solve`.
             executor: A `concurrent.futures.Executor` to run the restarts on instead.
             nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
             progress: A function that is told of each search's progress, as in `solve`.
@@ -564,7 +565,7 @@ class Model:
         method: str = "default",
         prove: bool = False,
         gap: float = 1e-4,
-        workers: int = 1,
+        workers: int | None = None,
         executor: Executor | None = None,
         nlp_solver: str | None = None,
         progress: Callable[[Progress], None] | None = None,
@@ -580,8 +581,8 @@ class Model:
             method: "default", or one of the simpler methods that `solve` lists.
             prove: Go on until each design is within `gap` of the best possible, or the time is up.
             gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
-            workers: The number of processes that share the values.
-            executor: A `concurrent.futures.Executor` to run them on instead.
+            workers: The number of threads that share each search, as in `solve`. The values are solved in turn.
+            executor: A `concurrent.futures.Executor` to share the values among instead.
             nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
             progress: A function that is told of the sweep's progress, as in `solve`.
 

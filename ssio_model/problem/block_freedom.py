@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_model.criteria.freedom import Strata, column_levels, within_blocks
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.freedom import Strata, column_levels
 from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem.blocking import FIXED, Blocking
 
@@ -16,34 +16,17 @@ class BlockFreedom:
     blocking: Blocking
     terms: Sequence[str]  # the formula's term behind each column
     depths: Ints  # (columns,): the innermost level that each can belong to, in any design
-    held_ranks: Sequence[int]  # for each level, the dimensions of the model that are constant within its blocks
+    held_ranks: Sequence[int]  # as in `Problem`
 
     @classmethod
-    def of(
-        cls, blocking: Blocking, terms: Sequence[str], held: Sequence[Ints], matrix: Floats, known: Flags
-    ) -> "BlockFreedom":
-        """`held` has the columns that can't change within a block, for each level.
-
-        `matrix` holds the candidates. Only its `known` columns are the same whatever their free cells.
-        """
+    def of(cls, blocking: Blocking, terms: Sequence[str], held: Sequence[Ints], ranks: Sequence[int]) -> "BlockFreedom":
+        """`held` has the columns that can't change within a block, for each level."""
         depths = np.full(len(terms), len(held))
         for depth in reversed(range(len(held))):
             depths[held[depth][held[depth] < len(terms)]] = depth
-        apart = blocking.apart
-        if apart:
-            depths = np.maximum(depths, column_levels(apart.matrix, apart.members))
-        depths = np.array([depths[np.equal(terms, term)].max() for term in terms])
-        ranks = []
-        for depth in range(len(held)):
-            # Columns that change may still have a constant sum, as those of a mixture do.
-            others = np.flatnonzero((depths > depth) & known[: len(terms)])
-            changes = within_blocks(matrix[:, others], blocking.classes(depth, len(matrix)))
-            if apart:
-                changes = np.vstack([changes, within_blocks(apart.matrix[:, others], apart.members[:, depth])])
-            lengths = np.linalg.norm(changes, axis=0)
-            rank = np.linalg.matrix_rank(changes[:, lengths > 0] / lengths[lengths > 0]) if lengths.any() else 0
-            ranks.append(int(np.count_nonzero(depths <= depth) + len(others) - rank))
-        return cls(blocking, terms, depths, [*ranks, len(terms)])
+        if blocking.apart:
+            depths = np.maximum(depths, column_levels(blocking.apart.matrix, blocking.apart.members))
+        return cls(blocking, terms, np.array([depths[np.equal(terms, term)].max() for term in terms]), ranks)
 
     def of_design(self, features: Floats, labels: Ints, hypotheses: Mapping[str, Hypothesis]) -> dict[str, int]:
         matrix = features[:, : len(self.terms)]
@@ -74,7 +57,7 @@ class BlockFreedom:
         own = np.equal(self.terms, term)
         most = 0
         for depth in range(first, self.depths[own].max() + 1):
-            taken = absorbed + max(int(np.count_nonzero(own | (self.depths <= depth))), self.held_ranks[depth])
+            taken = absorbed + max([int(np.count_nonzero(own | (self.depths <= depth))), *self.held_ranks[: depth + 1]])
             if depth:
                 outer = levels[depth - 1]
                 above = max(outer.count[0], -(-units[depth] * smallest[depth] // outer.size[1]))

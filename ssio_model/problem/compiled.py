@@ -83,6 +83,7 @@ class Problem:
     levels: Ints | None = None  # (rows, factors): of the rows that lie on a grid; only included points follow them
     blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
     whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
+    held_ranks: tuple[int, ...] = ()  # for the same: the dimensions that are constant within each level's blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
     basis: Floats | None = None  # S, where `matrix` is the user's terms times S; it gives their coefficients too
     factors: Factors | None = None  # where the rows are combinations of factors, so that designs may tie
@@ -192,8 +193,7 @@ class Problem:
     def _block_freedom(self) -> BlockFreedom:
         assert self.blocking is not None
         held = [self.held_terms(depth) for depth in range(len(self.blocking.levels))]
-        known = ~np.isin(np.arange(self.matrix.shape[1]), list(self.terms))
-        return BlockFreedom.of(self.blocking, self.whole_terms, held, self.matrix, known)
+        return BlockFreedom.of(self.blocking, self.whole_terms, held, self.held_ranks)
 
     def target_limits(self, runs: int) -> list[float]:
         return [target.limit(self.freedom(target.term, runs)) for target in self.targets]

@@ -97,6 +97,20 @@ def models():
             criterion={"D": ["height"]},
             prior=[1, 2, 3, 4],
         ),
+        "family.yaml": ssio.Model(factors={"dose": [0, 20, 100]}, formula="dose", family="binomial", select=5),
+        "value.yaml": ssio.Model(**plots, formula="height", targets={"value": 0.5}, minimise="select"),
+        "power.yaml": ssio.Model(
+            factors={"arm": ["control", "treated"], "dose": [0, 3]},
+            formula="arm + dose",
+            targets={"power": {"at_least": 0.8, "effect": 0.5}},
+            minimise="select",
+        ),
+        "split.yaml": ssio.Model(
+            factors={"oven": ["gas", "electric"], "time": [0, 1]},
+            formula="oven * time",
+            blocks={"load": {"count": 4, "size": 2, "hold": ["oven"]}},
+            targets={"power": 0.06},
+        ),
         "array.json": ssio.Model(PLOTS[["height", "price"]].to_numpy(), select=3, criterion="E"),
     }
 
@@ -113,6 +127,7 @@ def record(folder):
         stem = Path(name).stem
         design.save(f"results/{stem}.csv")
         figures = {"evaluated": model.evaluate(design).value, "bound": design.bound, "value": design.value}
+        figures |= {"targets": design.targets} if design.targets else {}
         Path(f"results/{stem}-figures.json").write_text(json.dumps(figures) + "\n")
     for suffix in SHEET_FORMATS:
         designs["sheet.yaml"].save(f"results/runs.{suffix}", shuffle=True)

@@ -51,6 +51,7 @@ def test_a_model_file_means_what_it_meant(path):
     assert not evaluation.broken
     assert evaluation.value == pytest.approx(released["evaluated"], rel=0.05 if evaluation.spread else 1e-9)
     assert design.value == pytest.approx(released["value"], rel=tolerance)
+    assert evaluation.targets == {name: pytest.approx(one) for name, one in released.get("targets", {}).items()}
 
 
 @pytest.mark.parametrize("path", MODELS, ids=label)
@@ -58,7 +59,11 @@ def test_a_model_file_loses_nothing_when_saved_again(path, tmp_path):
     copy = shutil.copytree(path.parents[1], tmp_path / "copy") / "models" / path.name
     again = copy.with_stem("again")
     ssio.load(copy).save(again)
-    assert document(again).items() >= ({"criterion": "A"} | document(path) | {"version": 2}).items()
+    saved, released = document(again), {"criterion": "A"} | document(path) | {"version": 2}
+    assert set(saved.pop("targets", ())) == set(released.pop("targets", ()))
+    assert saved.items() >= released.items()
+    sheet = path.parents[1] / "results" / f"{path.stem}.csv"
+    assert ssio.load(again).evaluate(sheet).targets == ssio.load(copy).evaluate(sheet).targets
 
 
 def model_matrix(sheet):

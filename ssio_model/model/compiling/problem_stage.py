@@ -16,6 +16,7 @@ from ssio_model.model.curves.checks import (
     require_possible_mean,
     with_parameters,
 )
+from ssio_model.model.objective.held_ranks import held_ranks
 from ssio_model.model.objective.targets import read_goals
 from ssio_model.model.restrictions.fixed_steps import FixedSteps
 from ssio_model.model.schema.spec import Spec
@@ -29,6 +30,8 @@ def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, compl
     if spec.factors or problem.levels is not None:
         problem = replace(problem, factors=factors_of(read, completed))
     targets, minimised = read_goals(spec, read.terms, read.hypotheses, problem.criterion, problem.system)
+    if problem.blocking and any(target.needs_freedom for target in targets):
+        problem = replace(problem, held_ranks=held_ranks(problem))
     return replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
 
 

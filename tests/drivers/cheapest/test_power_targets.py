@@ -100,9 +100,9 @@ BLENDS = [blend for blend in itertools.product([0, 0.5, 1], repeat=3) if sum(ble
 CORNERS = list(itertools.product([-1, 1], repeat=2))
 
 
-def mixture(**keys):
+def mixture(share=(0, 0.5, 1), process=(-1, 1), **keys):
     return ssio.Model(
-        factors={"s1": [0, 0.5, 1], "s2": [0, 0.5, 1], "s3": [0, 0.5, 1], "rate": [-1, 1], "dry": [-1, 1]},
+        factors=dict.fromkeys(["s1", "s2", "s3"], share) | dict.fromkeys(["rate", "dry"], process),
         where="s1 + s2 + s3 == 1",
         formula="0 + (s1 + s2 + s3)^2 + (s1 + s2 + s3):(rate + dry) + rate:dry",
         blocks={"plot": {"size": 6, "variance": 1, "hold": ["rate", "dry"]}},
@@ -121,7 +121,13 @@ def test_four_whole_plots_of_a_mixture_leave_nothing_between_them():
     assert [evaluation.freedom[term] for term in ("rate:dry", "s1:rate", "s1:s2")] == [0, 0, 11]
     assert evaluation.power["rate:dry"] is None
     assert not evaluation.feasible
-    assert [model._compile().problem.freedom("rate:dry", 6 * plots) for plots in (4, 5, 7)] == [0, 1, 3]
+
+
+@pytest.mark.parametrize("share", [[0, 0.5, 1], {"between": [0, 1]}])
+@pytest.mark.parametrize("process", [[-1, 1], {"between": [-1, 1]}])
+def test_the_search_knows_the_freedom_between_whole_plots_of_a_mixture(share, process):
+    problem = mixture(share, process, minimise="select", targets={"power": 0.8})._compile().problem
+    assert [problem.freedom("rate:dry", 6 * plots) for plots in (4, 5, 7)] == [0, 1, 3]
 
 
 def test_the_fewest_whole_plots_of_a_mixture_have_an_error_between_them():

@@ -98,7 +98,9 @@ def test_a_term_that_fixed_blocks_take_up_is_singular():
 
 @pytest.mark.parametrize("formula", ["w + x1", "0 + C(x1) + w"])
 def test_no_design_has_more_freedom_than_the_proof_of_a_target_allows(formula):
-    study = model({"plot": {"size": {"at_most": 3}}}, formula=formula, factors={"w": TWO, "x1": TWO})._compile()
+    study = model(
+        {"plot": {"size": {"at_most": 3}}}, formula=formula, factors={"w": TWO, "x1": TWO}, targets={"power": 0.8}
+    )._compile()
     problem, hypotheses = study.problem, study.hypotheses(study.power_settings)
     for sizes in ([2, 2, 2], [1, 2, 3], [3, 3], [1, 1, 2, 2]):
         labels = labels_of(sizes)[:, None]

@@ -35,17 +35,16 @@ def best_a(points, size):
 
 
 def model_of(kind, monkeypatch, **keys):
+    keys.setdefault("criterion", "A")
     if kind == "spared grid":
         monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
     if kind == "unlisted grid":
         monkeypatch.setattr(factor_grid, "MAX_GRID_ROWS", 1)
     if "grid" in kind:
-        return ssio.Model(factors=LEVELS, criterion="A", **keys)
+        return ssio.Model(factors=LEVELS, **keys)
     blank = {"table": [], "blanks": list(LEVELS), "one blank": ["second"]}[kind]
     table = PAIRS.assign(**dict.fromkeys(blank)).drop_duplicates()
-    return ssio.Model(
-        table, impute={name: {"one_of": LEVELS[name]} for name in blank}, repeats="unlimited", criterion="A", **keys
-    )
+    return ssio.Model(table, impute={name: {"one_of": LEVELS[name]} for name in blank}, repeats="unlimited", **keys)
 
 
 @pytest.mark.parametrize("kind", KINDS)
