@@ -40,6 +40,11 @@ class Target(ABC):
         """The open range of what may be asked."""
         return SMALLEST_ASKED, LARGEST_ASKED
 
+    @property
+    def purpose(self) -> str:
+        """Words to follow a figure that would mean nothing without them."""
+        return ""
+
     def __str__(self) -> str:
         return self.name or (f"{self.kind}[{self.term}]" if self.term else self.kind)
 
@@ -82,6 +87,10 @@ class PowerTarget(Target):
     @property
     def range_asked(self) -> tuple[float, float]:
         return self.alpha, 1.0
+
+    @property
+    def purpose(self) -> str:
+        return " to detect " + self.hypothesis.wording.format(size=f"{self.hypothesis.size:.5g}", terms=self.term)
 
     def limit(self, freedom: int) -> float:
         return self.hypothesis.size**2 / noncentrality_for(self.asked, self.hypothesis.rank, freedom, self.alpha)

@@ -35,7 +35,7 @@ def held_ranks(problem: Problem) -> tuple[int, ...]:
             changes = (problem.features(rows[own], cells[own]) - problem.features(rows[other], beside))[:, :count]
         if blocking.apart:
             changes = np.vstack([changes, within_blocks(blocking.apart.matrix, blocking.apart.members[:, depth])])
-        is_known = np.isfinite(changes).all(axis=0)
+        is_known = np.asarray(np.isfinite(changes).all(axis=0))
         if sample is None:
             is_known[[term for term in set(problem.terms).difference(problem.held_terms(depth)) if term < count]] = (
                 False

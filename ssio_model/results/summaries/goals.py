@@ -8,8 +8,8 @@ from ssio_model.problem import Problem
 from ssio_model.problem.goals import MET, PowerTarget, Target
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
-from ssio_model.results.views.power_tables import listed_changes, what_power_is
-from ssio_model.results.views.wording import LIMIT_DIGITS, TOTAL_DIGITS, VALUE_DIGITS, figure
+from ssio_model.results.views.power_tables import what_power_is
+from ssio_model.results.views.wording import LIMIT_DIGITS, TOTAL_DIGITS, figure
 
 _MOST_SHOWN = 30  # targets; those that are nearest to their limits
 
@@ -43,7 +43,7 @@ def missed_targets(study: Study, values: Sequence[float], freedoms: Sequence[int
     problem = study.problem
     each = zip(problem.targets, values, freedoms, problem.reached(values, freedoms), strict=True)
     return [
-        f"{_in_full(study, target)} is {figure(reached)}, and the target is {target_limit(target)}."
+        f"{target_name(study, target)}{target.purpose} is {figure(reached)}, and the target is {target_limit(target)}."
         for target, value, freedom, reached in each
         if not value <= target.limit(freedom) * MET
     ]
@@ -84,12 +84,6 @@ def cost_verdict(problem: Problem, outcome: Outcome, within: str) -> str:
     if fields["bound"] is None:
         return f"{opening}. How close that is to the {least} possible is not known."
     return f"{opening}. It is proven that no design does so for {less} than {figure(fields['bound'])}."
-
-
-def _in_full(study: Study, target: Target) -> str:
-    if isinstance(target, PowerTarget):
-        return f"The power to detect {listed_changes({target.term: target.hypothesis}, VALUE_DIGITS)[0]}"
-    return target_name(study, target)
 
 
 def _side(target: Target) -> str:

@@ -53,7 +53,7 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
 
 def what_power_is(study: Study, hypotheses: Mapping[str, Hypothesis], alpha: float) -> str:
     """The sentence that goes with any power that is shown."""
-    changes = listed_changes(hypotheses, VALUE_DIGITS)
+    changes = _changes(hypotheses, VALUE_DIGITS)
     return f"Power is the chance that an F test {_conditions(study, alpha)} detects {'; '.join(changes)}."
 
 
@@ -64,10 +64,10 @@ def detectable(study: Study, analysis: PowerAnalysis) -> list[Element]:
     tests = [test for test in analysis.tests if test.freedom and (test.term != "Intercept" or len(analysis.tests) == 1)]
     least = {test.term: replace(test.hypothesis, given=test.effect_for(power, alpha)) for test in tests}
     heading = f"An F test {_conditions(study, alpha)} has a chance of {power:.0%} of detecting"
-    return [Note(f"{heading} {'; '.join(listed_changes(least, ROUGH_DIGITS))}.")] if least else []
+    return [Note(f"{heading} {'; '.join(_changes(least, ROUGH_DIGITS))}.")] if least else []
 
 
-def listed_changes(hypotheses: Mapping[str, Hypothesis], digits: int) -> list[str]:
+def _changes(hypotheses: Mapping[str, Hypothesis], digits: int) -> list[str]:
     """What each test is to detect. Terms that are alike share a phrase."""
     alike: dict[tuple[str, str], list[str]] = {}
     for term, hypothesis in hypotheses.items():

@@ -59,7 +59,7 @@ def test_a_target_of_version_1_keeps_its_effects(power, noncentralities, tmp_pat
 
 def test_a_missed_target_says_what_was_to_be_detected():
     evaluation = trial(["u", "v"], {"at_least": 0.8, "difference": 3}, noise=4).evaluate({"arm": list("uuvv")})
-    assert "power to detect a difference of 3 between any two levels of arm is" in evaluation.broken[0]
+    assert "power of arm to detect a difference of 3 between any two levels of arm is" in evaluation.broken[0]
     assert "with noise of standard deviation 4" in words(evaluation)
 
 
