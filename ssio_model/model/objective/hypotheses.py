@@ -72,13 +72,13 @@ class HypothesisReader:
         centres = self._centres(standard) if by_difference else {}
         combinations = _recoding(own, standard, centres, terms).T[:, absorbed:]
         differences = self._differences(settings)
-        by_label = {":".join(variable.label for variable in term): term for term in terms.formula}
+        by_shape = {_shape(term): term for term in terms.formula}
         hypotheses: dict[str, Hypothesis] = {}
         first = 0
-        for (label, is_intercept), run in itertools.groupby(standard[absorbed:], lambda c: (c.term, not c.parts)):
+        for term, run in itertools.groupby(standard[absorbed:], lambda column: _term_of(column, by_shape)):
             coded = list(run)
-            name = terms.names[first] if label in hypotheses else label  # a column may itself be called Intercept
-            term = () if is_intercept else by_label[label]
+            label = coded[0].term
+            name = terms.names[first] if label in hypotheses else label  # a column may be called Intercept, or a:b
             tested = combinations[:, first : first + len(coded)]
             if by_difference:
                 hypotheses[name] = self._of_difference(term, coded, tested, differences[first], centres)
@@ -210,6 +210,14 @@ def tested_term(typed: str, terms: Terms) -> str:
     if len(positions) < terms.tested_as.count(term):
         raise ModelError(f"{quoted(typed)} is part of a term, which is tested as a whole. Name {quoted(term)}.")
     return term
+
+
+def _shape(term: Term) -> tuple[str, int]:
+    return ":".join(variable.label for variable in term), sum(not variable.categorical for variable in term)
+
+
+def _term_of(column: Coded, by_shape: Mapping[tuple[str, int], Term]) -> Term:
+    return by_shape[column.term, len(_numeric_parts(column))] if column.parts else ()
 
 
 def _numeric_parts(column: Coded) -> tuple[Variable, ...]:

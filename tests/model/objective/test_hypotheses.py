@@ -107,3 +107,8 @@ def test_a_difference_may_be_given_by_term():
 
 def test_a_column_called_intercept_has_a_hypothesis_of_its_own():
     assert list(power("Intercept", RUNS.rename(columns={"x": "Intercept"}))) == ["Intercept", "Intercept'"]
+
+
+def test_a_column_named_like_an_interaction_has_a_hypothesis_of_its_own():
+    found = power("`x:z` + x:z", RUNS.assign(**{"x:z": RUNS.index}))
+    assert list(found.values()) == pytest.approx(list(power("w + x:z", RUNS.assign(w=RUNS.index)).values()))
