@@ -157,10 +157,12 @@ def _space(problem: Problem, seed: int) -> tuple[Space, IdenticalRows]:
     return space, identical
 
 
-def relaxed_context(space: Space, settings: Settings, clock: Clock, working_set: Atoms | None = None) -> Context:
+def relaxed_context(
+    space: Space, settings: Settings, clock: Clock, working_set: Atoms | None = None, least_gap: float = 0.0
+) -> Context:
     has_continuous_cells = bool(space.cell_set.open[:, space.problem.free.continuous].any())
     solvers = cell_solvers(settings.nlp_solver)
     clock.report("relaxing", 0.0)
     hurried = clock.limit is not None and space.candidates.count > _LARGE_TABLE
-    gap = _HURRIED_GAP if hurried else RELAXATION_GAP
+    gap = max(_HURRIED_GAP if hurried else RELAXATION_GAP, least_gap)
     return Context.relax(space, gap, clock, solvers if has_continuous_cells else None, settings.seed, working_set)

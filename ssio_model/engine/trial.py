@@ -1,12 +1,14 @@
 """A solve that its caller runs in steps, to learn whether any design reaches a level of the criterion."""
 
 import math
+import sys
 from collections.abc import Sequence
 
 import numpy as np
 
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_constraints.system import LinearSystem
+from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.first_design import DEFAULT, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Selection, Stage
 from ssio_model.engine.presolve import IdenticalRows
@@ -18,16 +20,19 @@ from ssio_model.engine.solve import relaxed_context
 from ssio_model.engine.verify import Checked, certificate, checked, doubts, why_no_bound, with_finite_cells
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import MET
-from ssio_model.space.atoms import Atoms
+from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
 OUT_OF_REACH = 1 + 1e-8  # a bound proves a level out of reach from this multiple of it, which round-off can't bridge
 _SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the next trial: a small start against a full one
+_ROUGH_GAP = 0.25  # A relaxation that only starts a search takes a fraction of the time at this gap.
 _NEAR_SIZE = 0.15  # a start whose size is further from the relaxation's is no substitute for annealing
 
 
 class Trial:
     """Its relaxation is solved at once. `system` is the problem's own, from `finite_system`.
+
+    A rough trial has a loose bound, and only serves to find some design soon.
 
     Raises InfeasibleError where it is proven that there is no design at all.
     """
@@ -40,8 +45,11 @@ class Trial:
         settings: Settings,
         clock: Clock,
         working_set: Atoms | None = None,
+        *,
+        is_rough: bool = False,
     ) -> None:
         self.level = level
+        self.is_rough = is_rough
         self.history: tuple[Stage, ...] = ()
         self._settings = settings
         self._identical = IdenticalRows.of(problem, system)
@@ -51,7 +59,7 @@ class Trial:
             raise InfeasibleError(str(error)) from None
         if working_set is not None and not self._space.candidates.usable[working_set.experiments].any():
             working_set = None
-        self._context = relaxed_context(self._space, settings, clock, working_set)
+        self._context = relaxed_context(self._space, settings, clock, working_set, _ROUGH_GAP * is_rough)
         self._schedule: Schedule | None = None
         self._has_no_design = False
 
@@ -72,6 +80,11 @@ class Trial:
         if self._schedule:
             return self._schedule.bound
         return 0.0 if self.why_no_bound else self._context.relaxed.bound
+
+    @property
+    def estimate(self) -> float:
+        """The value that the relaxation reached, which need not be a bound."""
+        return max(self._context.relaxed.value, self.bound)
 
     @property
     def is_out_of_reach(self) -> bool:
@@ -99,17 +112,16 @@ class Trial:
     def warnings(self) -> list[str]:
         return self._schedule.warnings if self._schedule else []
 
-    def start(self, designs: Sequence[Selection], *, settles: bool, anneals: bool = False) -> None:
+    def start(self, designs: Sequence[Selection], *, settles_at: float, anneals: bool = False) -> None:
         """Begin the search from these designs, which need not be feasible here. Does nothing once it has begun.
 
-        If it `settles`, the search ends at the first design that reaches the level.
+        The search ends at the first design whose value is within the share `settles_at` of the level.
         """
         if self._schedule or self._has_no_design:
             return
         context = self._context
         size = context.relaxed.weights.sum()
-        starts = [(design, self._identical.merge(runs_of(self._space, design))) for design in designs]
-        plans = [plan for design, runs in starts if (plan := plan_near(context, design, runs))]
+        plans = [plan for design in designs if (plan := self._near(design))]
         if anneals or not any(abs(len(plan.runs) - size) <= _NEAR_SIZE * size + 1 for plan in plans):
             try:
                 annealed, self.history = DEFAULT.start(context)
@@ -122,11 +134,29 @@ class Trial:
                     return
         plans.sort(key=lambda plan: plan.value)
         self._schedule = Schedule(context, self._settings, plans[0])
-        self._schedule.incumbent.enough = self.level * MET if settles and self.level < math.inf else 0.0
         self._schedule.ceiling = self.level * OUT_OF_REACH
         self._schedule.begin()
         for plan in plans[1:]:
             self._schedule.offer(plan)
+        # This comes after the polish, whose full gain tells the caller how much less would do.
+        self._schedule.incumbent.enough = settles_at * self.level * MET if self.level < math.inf else 0.0
+
+    def _near(self, design: Selection) -> Plan | None:
+        """A design that overspends on its cells keeps its runs, if moving the cells can mend that."""
+        space = self._space
+        context = self._context
+        runs = self._identical.merge(runs_of(space, design))
+        if space.problem.cell_costs and context.solvers and runs.blocks is None:
+            # A design that has too few runs repeats some.
+            kept = runs[np.resize(np.arange(len(runs)), max(len(runs), space.constraints.smallest))]
+            counts = np.bincount(kept.experiments, minlength=space.candidates.count)
+            plan = space.plan(kept, design.extras)
+            if plan.value == math.inf and not context.rounder.outer.broken(np.append(counts, design.extras)).any():
+                # Any value is enough for now, since the polish follows.
+                plan = solve_cells(space, plan, context.solvers, context.clock.over, enough=sys.float_info.max)
+            if plan.value < math.inf:
+                return plan
+        return plan_near(context, design, runs)
 
     def search(self, runner: Runner, rounds: int | None) -> None:
         """This many more rounds of exchange, or with None what is left of the fixed effort."""
@@ -145,11 +175,11 @@ class Trial:
             self.search(runner, None)
 
     def branch(self, stop: Stop, nodes: float) -> None:
-        if self._schedule and self.branches and (nodes == math.inf or self._has_quick_nodes):
+        if self._schedule and self.branches and (nodes == math.inf or self.has_quick_nodes):
             self._schedule.branch(lambda: stop() or (self.is_reached and self.level < math.inf), nodes)
 
     @property
-    def _has_quick_nodes(self) -> bool:
+    def has_quick_nodes(self) -> bool:
         """Where rows with free cells repeat, as in a factor space, a few nodes take long and settle nothing."""
         space = self._space
         repeated = np.flatnonzero(space.system.most[: space.candidates.count] > 1)

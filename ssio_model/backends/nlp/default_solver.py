@@ -1,7 +1,8 @@
 """The default solver of the m-subproblem: Ipopt through Pyomo, unless L-BFGS-B leaves it nothing to do.
 
 Where the cells have only bounds, L-BFGS-B settles which lie on one in far fewer evaluations than an interior-point
-method, and Ipopt goes on from there if that is not yet an optimum. Under constraints, Ipopt does it all.
+method, and Ipopt goes on from there if that is not yet an optimum. Under constraints, Ipopt does it all, but
+for what `few_budgets` takes.
 """
 
 from dataclasses import replace
@@ -13,6 +14,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from ssio_constraints.arrays import Floats
+from ssio_model.backends.nlp import few_budgets
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellSolver, CellStep
 from ssio_model.problem import Problem
 
@@ -29,6 +31,8 @@ class DefaultSolver:
         self._is_constrained = bool(is_limited or problem.cell_costs or (subproblem.linked and problem.links.limits))
 
     def solve(self, step: CellStep) -> CellSolution:
+        if few_budgets.suits(self._subproblem, step) and (found := few_budgets.solve(self._subproblem, step)).converged:
+            return found
         if self._is_constrained:
             return self._ipopt.solve(step)
         found = self._within_bounds(step)

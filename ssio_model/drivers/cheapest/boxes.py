@@ -32,6 +32,9 @@ class Box:
 
         return cls(fewest_runs=bisect_left(range(MOST_RUNS), True, key=can_be_tested))
 
+    def holds(self, runs: int) -> bool:
+        return self.fewest_runs <= runs <= self.most_runs
+
     def split_after(self, runs: int) -> tuple["Box", "Box"]:
         return replace(self, most_runs=runs), replace(self, fewest_runs=runs + 1)
 
@@ -44,7 +47,8 @@ class Box:
             return typical if self.highest == math.inf else self.highest / _OPEN_SPLIT
         return self.lowest * _OPEN_SPLIT if self.highest == math.inf else math.sqrt(self.lowest * self.highest)
 
-    def loosens_targets(self, problem: Problem, runs: int, ratio: float) -> bool:
-        """Whether some limit at this many runs is looser, by more than this ratio, than at the fewest."""
-        pairs = zip(problem.target_limits(self.fewest_runs), problem.target_limits(runs), strict=True)
-        return any(loose > ratio * tight for tight, loose in pairs)
+
+def looseness(problem: Problem, fewer: int, more: int) -> float:
+    """The largest ratio of a target's limit with `more` runs to its limit with `fewer`."""
+    pairs = zip(problem.target_limits(fewer), problem.target_limits(more), strict=True)
+    return max((loose / tight if tight else math.inf for tight, loose in pairs if loose > tight), default=1.0)

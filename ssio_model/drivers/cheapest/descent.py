@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.drivers.cheapest.boxes import Box
+from ssio_model.drivers.cheapest.boxes import Box, looseness
 from ssio_model.drivers.cheapest.contenders import Contender, judged, rechecked
 from ssio_model.drivers.cheapest.cost_scale import CostScale, least_total
 from ssio_model.drivers.cheapest.crossing import Crossing
@@ -23,20 +23,24 @@ _THOROUGH_FAILURES = 2  # after which a box gets one round of exchange, and not 
 _NODES = 60  # of the tree, for each of those in a small problem
 _LAST_NODES = 100  # for the box with the lowest bound, at the end
 _NODES_FOR_A_DESIGN = 2000  # where there is none yet, and so perhaps a proof that there is none
+# Continuous cells always leave some tiny saving, so a search is for this share of the distance to the bound.
+_WORTH_A_SEARCH = 0.03
+_WORTH_A_SEARCH_FOR_TIES = 0.1  # The share is larger where the criterion only breaks ties in the cost.
+_PATIENCE_WITH_CELLS = 2  # Each search is slower there, and neighbouring boxes hold much the same designs.
+_SLACK_STEPS = 2  # The first may overshoot, and the second then interpolates.
 # Each of these buys a tighter bound with more relaxations.
 _MOST_RELAXATIONS = 40  # for one box
 _BOUND_PRECISION = 1e-3  # of the budget
-_BOUND_SHARE_OF_GAP = 0.1  # of the distance to the best design's cost, once there is one
+_BOUND_SHARE_OF_GAP = 0.1  # of the distance to the best design's cost
+_BOUND_SHARE_AT_FIRST = 0.01  # The first design overstates that distance.
 _MOST_BLIND_SPLITS = 40
 _LOOSE = 0.05  # a box whose limits differ by a larger share from end to end is split before it is searched
 _BOUNDING_SHARE = 0.3  # of the time left
-_REFUSALS_BEFORE_TOP = 7  # budgets that are too small, before the largest is tried: it may be a large problem
-_FAILURES_BEFORE_TOP = 8  # the same for searches
-_FIRST_RAISE = 0.005  # of the budget, doubled after each search that fails: fewer failures against overshooting
-_HURRY = 2  # further doublings under a time limit, and again once it is up: an early design against a cheap first one
+_TRIES_BEFORE_TOP = 7  # The largest budget may make a large problem, so this many smaller ones are tried first.
+_FIRST_MARGIN = 0.1  # The first design gets up to this share more than the guessed budget, doubled at each failure.
+_FAILURES_BEFORE_EXCHANGE = 3  # Annealing alone usually gives the first design, and sooner.
 _SPLIT_MARGIN = 1e-7  # below a design's criterion, so that the lower half excludes it in spite of round-off
 _MOST_STEPS = 200  # of one box's search, which converges long before
-_FAILURES_IN_A_TURN = 2  # before a design is found, after which another box is tried
 
 
 @dataclass(eq=False)
@@ -46,11 +50,10 @@ class _Front:
     box: Box
     too_small: float  # proven: no design in the box fits this budget and meets the targets
     origin: float = 0.0  # about the budget that buys nothing
-    promising: float | None = None  # the next budget to search; None until the relaxation has been asked
     runs: int = 0  # the most that the last trial allowed
+    is_bounded: bool = False
     is_searched: bool = False
     is_given_up: bool = False
-    failures: int = 0  # of searches, before any design was found
     visits: int = 0
     trial: Trial | None = None
     trial_budget: float = math.nan
@@ -71,6 +74,8 @@ class Descent:
         self._clock = clock
         self._runner = runner
         self._fronts = [_Front(Box.of_every_design(problem), -math.inf)]
+        self._has_cells = bool(problem.free.continuous.any())  # Only continuous ones count.
+        self._least_saving = 0.0  # The share of the distance to the bound that is worth a search.
         self._searches = 0
         self._fruitless = 0  # searches since the last cheaper design
         self._thorough_failures = 0
@@ -121,35 +126,68 @@ class Descent:
         """If it `persists`, a proof or a time limit takes it beyond the fixed effort."""
         is_timed = persists and self._clock.limit is not None
         proves = persists and self._settings.prove
+        patience = math.inf if is_timed or proves else _PATIENCE_WITH_CELLS if self._has_cells else _PATIENCE
+        if self._has_cells and not is_timed and not proves:
+            self._least_saving = _WORTH_A_SEARCH if persists else _WORTH_A_SEARCH_FOR_TIES
         has_last_turn = persists
+        if self.problem.minimised and self.best is None:
+            self._find_first(self._fronts[0])
         while fronts := self._open_fronts():
             if self._clock.over() and (self.best or self._searches):
                 break
-            is_patient = is_timed or proves or self.best is None or self._fruitless < _PATIENCE
-            unbounded = [front for front in fronts if front.promising is None]
-            waiting = [front for front in fronts if not front.is_searched]
+            is_patient = self.best is None or self._fruitless < patience
+            waiting = [front for front in fronts if is_patient and not front.is_searched]
             hopeful = [front for front in fronts if not front.is_given_up]
+            # A box's own bound matters only if it is the lowest, or the box is about to be searched.
+            unbounded = [front for front in (fronts[0], *waiting[:1]) if persists and not front.is_bounded]
             if unbounded:
                 self._raise_bound(unbounded[0])
-            elif waiting and is_patient:
-                front = waiting[0] if self.best else min(waiting, key=lambda front: front.promising or 0)
-                if not self._split_blindly(front):
-                    self._search(front)
+            elif waiting:
+                front = waiting[0]
+                halves = self._halves(front)
+                if halves and self._searches:  # The first search comes first, to give the halves a good design.
+                    self._split(front, halves)
+                    self._blind_splits += 1
+                else:
+                    self._search(front, guesses=persists or not self._has_cells)
+                    front.is_searched = halves is None
             elif hopeful and (is_timed or proves or has_last_turn or self.best is None):
                 has_last_turn = False
                 self._prove(min(hopeful, key=lambda front: front.visits), is_timed, proves)
             else:
                 break
-        if self.best is None and self._clock.over() and not self._clock.interrupted:
-            self._search_widely()
 
-    def _search_widely(self) -> None:
-        """Time is up with no design. Where the sizes were split, one is likeliest among the largest."""
-        front = max(self._open_fronts(), key=lambda front: front.box.most_runs, default=None)
-        if front and front.failures <= _FAILURES_BEFORE_TOP:
-            if front.promising is None:
-                self._raise_bound(front)
-            self._search(front)
+    def _find_first(self, front: _Front) -> None:
+        """Rough searches at generous budgets, so that there is soon a design to give at a time limit or Ctrl-C.
+
+        It goes on past either of those, when each step takes only a moment.
+        """
+        self._note_least(front)
+        terms = len(self.problem.term_names)
+        budget = min(self.scale.rounded_down(front.origin + self.scale.typical * (terms + 1)), self._cap)
+        crossing = Crossing(front.origin, front.too_small)
+        failures = 0
+        for count in range(1, _MOST_STEPS):
+            if front.too_small >= self._cap:
+                return
+            trial = self._trial(front, budget, is_rough=True)
+            shortfall = _ratio(front.trial.estimate, front.trial) if front.trial else math.inf
+            if trial and (shortfall <= 1 or budget >= self._cap):
+                self._start(front, trial)
+                if trial.value == math.inf or failures >= _FAILURES_BEFORE_EXCHANGE:
+                    trial.search(self._runner, 1)
+                shortfall = self._harvest(front, trial, splits=False)[1]
+                failures += 1
+            if self.best or budget >= self._cap:
+                return
+            crossing.add(budget, shortfall, is_enough=False)
+            # Whole runs lose less to the relaxation the more of them there are.
+            margin = min(_FIRST_MARGIN, terms / max(front.runs, 1)) * 2**failures
+            guess = crossing.guess()
+            guess = max(guess + margin * (guess - front.origin), budget + self.scale.step)
+            budget = min(self.scale.rounded_down(guess), self._cap)
+            if count == _TRIES_BEFORE_TOP:
+                budget = self._top(front, budget)
 
     @property
     def _cap(self) -> float:
@@ -159,15 +197,23 @@ class Descent:
         minimised = self.problem.minimised
         return self.scale.rounded_down(float(self.problem.system.high[minimised.row])) if minimised else math.inf
 
+    @property
+    def _aim(self) -> float:
+        """The highest budget that is worth a search."""
+        cap = self._cap
+        if self.best is None or not math.isfinite(self.bound):
+            return cap
+        return min(self.scale.rounded_down(self.best.cost - self._least_saving * (self.best.cost - self.bound)), cap)
+
     def _open_fronts(self) -> list[_Front]:
         cap = self._cap
         return sorted((front for front in self._fronts if front.too_small < cap), key=lambda front: front.too_small)
 
-    def _trial(self, front: _Front, budget: float) -> Trial | None:
+    def _trial(self, front: _Front, budget: float, *, is_rough: bool = False) -> Trial | None:
         """None where the budget is proven too small, which is then noted."""
-        if front.trial_budget != budget:
+        if front.trial_budget != budget or (front.trial and front.trial.is_rough > is_rough):
             self._report("relaxing")
-            front.trial, front.runs = self.questions.ask(front.box, budget) or (None, front.runs)
+            front.trial, front.runs = self.questions.ask(front.box, budget, is_rough=is_rough) or (None, front.runs)
             front.trial_budget = budget
         if front.trial is None or front.trial.is_out_of_reach:
             front.too_small = max(front.too_small, self.scale.rounded_down(budget))
@@ -178,111 +224,111 @@ class Descent:
     def _top(self, front: _Front, otherwise: float) -> float:
         """The cap, unless it leaves the number of runs unlimited."""
         try:
-            self._trial(front, self._cap)
+            self._trial(front, self._cap, is_rough=True)
         except TooManyRunsError:
             return otherwise
         return self._cap
 
     def _raise_bound(self, front: _Front) -> None:
-        """Find the highest budget that the relaxation rules out."""
+        """Find the highest budget that the relaxation rules out, working down from the cap."""
         scale = self.scale
-        cap = self._cap
-        budget = self._first_budget(front)
+        cap = budget = self._cap
+        front.is_bounded = True
+        self._note_least(front)
         crossing = Crossing(front.origin, front.too_small)
+        is_part = len(self._fronts) > 1
         stop = self._clock.share(_BOUNDING_SHARE)
+        if cap == math.inf and self.problem.minimised and self._top(front, math.nan) != cap:
+            return
         for count in range(1, _MOST_RELAXATIONS):
             if front.too_small >= cap:
-                break
+                return
             is_enough = self._trial(front, budget) is not None
-            crossing.add(
-                budget, _ratio(front.trial.bound, front.trial) if front.trial else math.inf, is_enough=is_enough
-            )
+            shortfall = _ratio(front.trial.bound, front.trial) if front.trial else math.inf
+            crossing.add(budget, shortfall, is_enough=is_enough)
             precision = max(scale.step, _BOUND_PRECISION * (budget - front.origin))
             if self.best:
-                precision = max(precision, _BOUND_SHARE_OF_GAP * (cap - crossing.short))
+                share = _BOUND_SHARE_OF_GAP if self._searches or not self.problem.minimised else _BOUND_SHARE_AT_FIRST
+                precision = max(precision, share * (cap - crossing.short))
             is_close = crossing.enough - crossing.short < precision + max(scale.step, precision) / 2
-            if is_enough and (budget == math.inf or self.why_no_bound):
-                break
-            if is_close or (stop() and crossing.enough < math.inf):
-                break
-            guess = min(max(crossing.guess(), crossing.short + precision), crossing.enough - precision, cap)
+            if is_close or budget == math.inf or (is_enough and self.why_no_bound) or (stop() and count > 1):
+                return
+            # The bound that a part inherits is often its own.
+            guess = crossing.short if is_part and count == 1 else crossing.guess()
+            guess = min(max(guess, crossing.short + precision), crossing.enough - precision)
             budget = scale.rounded_down(max(guess, crossing.short + scale.step))
-            if count == _REFUSALS_BEFORE_TOP and crossing.enough == math.inf:
-                self._top(front, budget)
-        front.promising = min(crossing.enough, budget if crossing.enough == math.inf else cap, cap)
 
-    def _first_budget(self, front: _Front) -> float:
-        """Also notes what the linear constraints alone say of the cost."""
+    def _note_least(self, front: _Front) -> None:
+        """What the linear constraints alone say of the cost."""
         problem = self.problem
-        scale = self.scale
-        if problem.minimised is None:
-            front.too_small = max(front.too_small, scale.below(front.box.lowest))
-            return self._cap
-        least, estimate = least_total(replace(self.questions.within(front.box), minimised=problem.minimised))
-        charged = float(problem.used_by_criterion(front.box.lowest)[problem.minimised.row])
-        front.too_small = max(front.too_small, scale.below(least + charged))
-        front.origin = estimate + charged - scale.typical
-        if self.best:
-            return self._cap
-        modest = max(estimate + charged, front.too_small) + scale.typical * len(problem.term_names)
-        return min(scale.rounded_down(modest), self._cap)
+        least = estimate = front.box.lowest
+        if problem.minimised:
+            charged = float(problem.used_by_criterion(front.box.lowest)[problem.minimised.row])
+            within = replace(self.questions.within(front.box), minimised=problem.minimised)
+            least, estimate = (total + charged for total in least_total(within))
+            front.origin = estimate - self.scale.typical
+        front.too_small = max(front.too_small, self.scale.below(least))
 
-    def _search(self, front: _Front) -> None:
+    def _search(self, front: _Front, *, guesses: bool) -> None:
         """Quick searches at guessed budgets, until one just below the best design's cost finds nothing."""
-        assert front.promising is not None
-        budget = self._cap if self.best else front.promising
+        problem = self.problem
+        guesses = guesses and not problem.criterion_costs
         crossing = Crossing(front.origin, front.too_small)
         front.is_searched = True
+        reached = None  # A design's budget and shortfall, whose slack says how much less may do.
+        if self.best and problem.minimised and self.best.shortfalls and front.box.holds(self.best.runs):
+            reached = self.best.cost, max(self.best.shortfalls)
         for _ in range(_MOST_STEPS):
-            is_last = budget >= self._cap
-            is_cheaper, shortfall = self._search_at(front, budget)
+            guess = math.inf
+            if reached and guesses:
+                if reached[0] <= crossing.short:
+                    crossing = Crossing(front.origin, front.too_small)
+                crossing.add(*reached, is_enough=True)
+                guess = self.scale.rounded_down(crossing.guess())
+            is_last = not crossing.short < guess < self._aim
+            budget = self._aim if is_last else guess
+            is_cheaper, shortfall = self._search_at(front, budget, is_last)
+            if self._clock.over():
+                return
+            if is_last and not is_cheaper and reached and guesses:
+                self._spend_slack(front, (budget, shortfall), reached)
             if front not in self._open_fronts() or (is_last and not is_cheaper):
                 return
-            if self._clock.over() and (self.best or front.failures > _FAILURES_BEFORE_TOP or self._clock.interrupted):
-                return
-            if self.best is None:
-                crossing.add(budget, shortfall, is_enough=False)
-                budget = self._raised(front, budget, crossing.guess())
-                if front.failures % _FAILURES_IN_A_TURN == 0 and len(self._fronts) > 1 and not self._clock.over():
-                    front.promising = budget
-                    front.is_searched = False
-                    return
-            elif is_cheaper and not self.problem.criterion_costs:
-                spent = self.best.cost if self.problem.minimised or budget == math.inf else budget
-                if spent <= crossing.short:
-                    crossing = Crossing(front.origin, front.too_small)
-                crossing.add(spent, shortfall, is_enough=True)
-                guess = self.scale.rounded_down(crossing.guess())
-                budget = guess if crossing.short < guess < self._cap else self._cap
+            if is_cheaper and self.best:
+                reached = (self.best.cost if problem.minimised or budget == math.inf else budget), shortfall
             else:
                 crossing.add(budget, shortfall, is_enough=False)
-                budget = self._cap
+                reached = reached if self._has_cells else None  # Without cells, shortfalls are too uneven to go by.
 
-    def _search_at(self, front: _Front, budget: float) -> tuple[bool, float]:
+    def _spend_slack(self, front: _Front, missed: tuple[float, float], reached: tuple[float, float]) -> None:
+        """A saving that was not worth a search may still be had by moving the best design's cells."""
+        for _ in range(_SLACK_STEPS):
+            crossing = Crossing(front.origin, front.too_small)
+            crossing.add(*missed, is_enough=False)
+            crossing.add(*reached, is_enough=True)
+            budget = self.scale.rounded_down(crossing.guess() + (reached[0] - self._cap) / 2)
+            if not missed[0] < budget < self._cap or (trial := self._trial(front, budget, is_rough=True)) is None:
+                return
+            self._start(front, trial)
+            is_cheaper, shortfall = self._harvest(front, trial, splits=False)
+            missed, reached = (missed, (budget, shortfall)) if is_cheaper else ((budget, shortfall), reached)
+
+    def _search_at(self, front: _Front, budget: float, is_last: bool) -> tuple[bool, float]:
         """Whether a cheaper design was found, and the least shortfall."""
         trial = self._trial(front, budget)
         if trial is None:
             return False, math.inf
-        is_thorough = budget >= self._cap and self._thorough_failures < _THOROUGH_FAILURES
-        self._start(trial)
+        is_thorough = is_last and self._thorough_failures < _THOROUGH_FAILURES
+        self._start(front, trial)
         if is_thorough and not self.problem.criterion_costs:
             trial.search_thoroughly(self._runner, _NODES)
         else:
             trial.search(self._runner, 1)
-        is_cheaper = self._harvest(front, trial)
+        is_cheaper, shortfall = self._harvest(front, trial, splits=is_last)
         self._searches += 1
-        self._fruitless = 0 if is_cheaper else self._fruitless + 1
-        self._thorough_failures += is_thorough and not trial.is_reached
-        return is_cheaper, _ratio(trial.value, trial)
-
-    def _raised(self, front: _Front, budget: float, guess: float) -> float:
-        """The next budget, after one more search that found no design. It is bolder where time is short."""
-        front.failures += 1
-        hurry = 0 if self._clock.limit is None else _HURRY * (1 + self._clock.over())
-        doublings = min(front.failures + hurry, _FAILURES_BEFORE_TOP)
-        least_raise = max(_FIRST_RAISE * 2**doublings * (budget - front.origin), self.scale.step)
-        raised = min(self.scale.rounded_down(max(guess, budget + least_raise)), self._cap)
-        return self._top(front, raised) if front.failures == _FAILURES_BEFORE_TOP else raised
+        self._fruitless = 0 if is_cheaper else self._fruitless + is_last
+        self._thorough_failures += is_thorough and not is_cheaper and (self._has_cells or not trial.is_reached)
+        return is_cheaper, shortfall
 
     def _prove(self, front: _Front, is_timed: bool, proves: bool) -> None:
         """One turn at showing that the box holds nothing cheaper, or at finding it."""
@@ -293,9 +339,9 @@ class Descent:
             front.is_given_up = True
             return
         trial = self._trial(front, self._cap)
-        if trial is None:
+        if trial is None or (self._least_saving and self.best and not trial.has_quick_nodes):
             return
-        self._start(trial)
+        self._start(front, trial)
         self._report("proving")
         if is_timed:
             before = clock.elapsed
@@ -303,56 +349,62 @@ class Descent:
             trial.branch(clock.after((clock.elapsed - before) * (PROVING_ODDS if proves else 1)), math.inf)
         else:
             trial.branch(clock.over, math.inf if proves else _LAST_NODES if self.best else _NODES_FOR_A_DESIGN)
-        if self._harvest(front, trial):
+        if self._harvest(front, trial, splits=True)[0]:
             front.is_searched = False
             front.is_given_up = False
         elif trial.is_reached or trial.is_exhausted:
             front.is_given_up = True
 
-    def _start(self, trial: Trial) -> None:
+    def _start(self, front: _Front, trial: Trial) -> None:
         self._report("exchanging")
+        problem = self.problem
+        best = self.best
         starts = self.starts
-        if self.best and not any(start.rows is self.best.answer.selection.rows for start in starts):
-            starts = [*starts, self.best.answer.selection]
+        if best and self._has_cells and front.box.holds(best.runs):
+            starts = [best.answer.selection]  # Each further start would take a solve of its cells.
+        elif best and not any(start.rows is best.answer.selection.rows for start in starts):
+            starts = [*starts, best.answer.selection]
+        # The trial has the limits of its largest design, and those of the likely size may be tighter.
+        likely = min(max(best.runs, front.box.fewest_runs), front.runs) if best else front.runs
+        share = 1 / looseness(problem, likely, front.runs)
         # Where the criterion has a cost, a design that merely reaches the level may be far from the best trade.
-        trial.start(starts, settles=not self.problem.criterion_costs)
+        trial.start(starts, settles_at=0 if problem.criterion_costs else share)
 
-    def _harvest(self, front: _Front, trial: Trial) -> bool:
-        """Whether the trial found a cheaper design. One that only seemed so, the box being too wide, splits the box."""
+    def _harvest(self, front: _Front, trial: Trial, *, splits: bool) -> tuple[bool, float]:
+        """Whether the trial found a cheaper design, and its shortfall.
+
+        If it `splits`, a design that only seemed cheaper, the box being too wide, splits the box.
+        """
         if trial.is_out_of_reach:
             front.too_small = max(front.too_small, self.scale.rounded_down(front.trial_budget))
         contender = self.contender_of(trial)
         if contender is None:
-            return False
+            return False, math.inf
         self.starts = [contender.answer.selection]
-        if self.offer(contender):
-            return True
+        is_cheaper = self.offer(contender)
         problem = self.problem
         box = front.box
         cut = contender.answer.value * (1 - _SPLIT_MARGIN)
-        if not trial.is_reached:
-            return False
-        if not contender.meets_targets and contender.runs < front.runs and box.loosens_targets(problem, front.runs, 1):
-            self._split(front, box.split_after(contender.runs))
-        elif problem.criterion_costs and box.lowest * (1 + _SPLIT_MARGIN) < cut < box.highest:
-            lower, _ = self._split(front, box.split_at(cut))
-            lower.is_searched = self.best is not None and front.trial_budget >= self._cap
-        return False
+        if splits and trial.is_reached and not is_cheaper:
+            is_too_small = not contender.meets_targets and contender.runs < front.runs
+            if is_too_small and looseness(problem, box.fewest_runs, front.runs) > 1:
+                self._split(front, box.split_after(contender.runs))
+            elif problem.criterion_costs and box.lowest * (1 + _SPLIT_MARGIN) < cut < box.highest:
+                lower, _ = self._split(front, box.split_at(cut))
+                lower.is_searched = self.best is not None and front.trial_budget >= self._cap
+        return is_cheaper, max([_ratio(trial.value, trial), *contender.shortfalls])
 
-    def _split_blindly(self, front: _Front) -> bool:
-        """Halve a box that is too wide for its bound to be tight, since a relaxation costs far less than a search."""
+    def _halves(self, front: _Front) -> tuple[Box, Box] | None:
+        """Of a box that is too wide for its bound to be tight, since a relaxation costs far less than a search."""
         problem = self.problem
         box = front.box
         if not problem.minimised or self._blind_splits == _MOST_BLIND_SPLITS or self.why_no_bound or self._clock.over():
-            return False
+            return None
         if self.best and problem.criterion_costs and box.highest > (1 + self._looseness_allowed(front)) * box.lowest:
-            self._split(front, box.split_at(box.middle(self.best.answer.value)))
-        elif problem.minimised.row != SIZE_ROW and box.loosens_targets(problem, front.runs, 1 + _LOOSE):
-            self._split(front, box.split_after((box.fewest_runs + front.runs) // 2))
-        else:
-            return False
-        self._blind_splits += 1
-        return True
+            return box.split_at(box.middle(self.best.answer.value))
+        if problem.minimised.row != SIZE_ROW and looseness(problem, box.fewest_runs, front.runs) > 1 + _LOOSE:
+            return box.split_after((box.fewest_runs + front.runs) // 2)
+        return None
 
     def _looseness_allowed(self, front: _Front) -> float:
         """While the best design is far from the bound, a better design helps more than a finer box."""

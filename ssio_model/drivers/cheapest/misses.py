@@ -41,7 +41,7 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
     if asked is None:
         return _without_any_design(descent, box)
     trial, runs = asked
-    trial.start([], settles=False)
+    trial.start([], settles_at=0)
     trial.search_thoroughly(runner, _NODES)
     if contender := descent.contender_of(trial):
         descent.offer(contender)
@@ -92,7 +92,7 @@ def _missed(problem: Problem, contender: Contender) -> list[Target]:
 def _nearest(problem: Problem, contender: Contender) -> str:
     reached = dict(zip(map(id, problem.targets), contender.reached, strict=True))
     parts = [
-        f"{target} = {reached[id(target)]:.5g} where {target.asked:.10g} is asked"
+        f"{target} = {reached[id(target)]:.5g}{target.purpose} where {target.asked:.10g} is asked"
         for target in _missed(problem, contender)
     ]
     return f"The nearest design that was found has {listed(parts)}."
@@ -106,7 +106,7 @@ def _best_possible(problem: Problem, target: Target, runs: int, settings: Settin
     best = target.reached(alone.bound, problem.freedom(target.term, runs))
     if not (best > target.asked if target.is_upper_limit else best < target.asked):
         return ""
-    return f"No design takes {target} {'below' if target.is_upper_limit else 'above'} {best:.5g}."
+    return f"No design takes {target} {'below' if target.is_upper_limit else 'above'} {best:.5g}{target.purpose}."
 
 
 def _traded_rows(problem: Problem) -> list[str]:

@@ -50,7 +50,7 @@ class Questions:
             system = _with_runs_counted(problem, system, box)
         return replace(problem, system=system, targets=(), minimised=None, criterion_costs={})
 
-    def ask(self, box: Box, budget: float) -> tuple[Trial, int] | None:
+    def ask(self, box: Box, budget: float, *, is_rough: bool = False) -> tuple[Trial, int] | None:
         """The trial, and the most runs that it allows. None where it is already proven that there is no design."""
         problem = self.problem
         plain = self.within(box, budget)
@@ -70,7 +70,7 @@ class Questions:
         if level < box.lowest or any(limit <= 0 for _, limit in parts):
             return None
         criterion, level = as_one(parts)
-        trial = self._trial(replace(plain, criterion=criterion), system, level)
+        trial = self._trial(replace(plain, criterion=criterion), system, level, is_rough)
         return None if trial is None else (trial, runs)
 
     def without_targets(self) -> Trial | None:
@@ -78,11 +78,11 @@ class Questions:
         plain = replace(self.problem, targets=(), minimised=None, criterion_costs={})
         return self._trial(plain, finite_system(plain), math.inf)
 
-    def _trial(self, problem: Problem, system: LinearSystem, level: float) -> Trial | None:
+    def _trial(self, problem: Problem, system: LinearSystem, level: float, is_rough: bool = False) -> Trial | None:
         """Whatever its criterion, its designs must estimate all that the user's problem names."""
         problem = replace(problem, criterion=replace(problem.criterion, also=estimands(self.problem)))
         try:
-            trial = Trial(problem, system, level, self._settings, self._clock, self._working_set)
+            trial = Trial(problem, system, level, self._settings, self._clock, self._working_set, is_rough=is_rough)
         except InfeasibleError:
             return None
         self._working_set = trial.working_set

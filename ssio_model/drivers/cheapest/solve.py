@@ -116,7 +116,7 @@ class _Solve:
         plain = descent.questions.without_targets()
         if plain is not None:
             starts = [descent.best.answer.selection] if descent.best else descent.starts
-            plain.start(starts, settles=False, anneals=True)
+            plain.start(starts, settles_at=0, anneals=True)
             plain.search_thoroughly(self._runner, _NODES)
             is_met = self._take(descent, plain)
             if is_met and persists:

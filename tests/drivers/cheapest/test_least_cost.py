@@ -1,12 +1,15 @@
 """The cheapest design, and the best one under targets, against enumeration and closed forms."""
 
+import signal
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import ssio_model as ssio
 from brute_force import model_file, selections
 from priced_designs import money, priced
+from ssio_model.drivers.cheapest.questions import Questions
 
 KINDS = ("value", "standard_error", "power")
 
@@ -168,3 +171,71 @@ def test_a_very_short_time_limit_still_gives_a_design_with_the_power_asked_for(c
     doses = model.solve(time_limit=1e-3).runs["dose"].to_numpy()
     freedom = len(doses) - 2
     assert stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, 4 * len(doses) * doses.var()) >= 0.8
+
+
+def over_sites(rows=300, sites=20):
+    generator = np.random.default_rng(0)
+    site = generator.integers(sites, size=rows)
+    columns = dict(zip("abcd", generator.normal(size=(4, rows)), strict=True))
+    columns |= {"site": site, "opening": generator.integers(20, 100, sites)[site], "price": 1 + site % 7}
+    targets = {"power": {"at_least": 0.8, "effect": 0.4}}
+    return model_file(columns, features=list("abcd"), budgets=money(setups=True), targets=targets, minimise="money")
+
+
+@pytest.mark.parametrize("reports", [1, 4, 12])
+def test_ctrl_c_at_any_stage_gives_a_design_that_meets_the_targets(reports):
+    seen = []
+
+    def interrupt_in_time(progress):
+        seen.append(progress)
+        if len(seen) == reports:
+            signal.raise_signal(signal.SIGINT)
+
+    design = over_sites().solve(progress=interrupt_in_time)
+    x = design.runs[list("abcd")].to_numpy()
+    freedom = len(x) - 4
+    power = stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, 0.4**2 / np.diag(np.linalg.inv(x.T @ x)))
+    assert power.min() >= 0.8
+    assert design.to_dict()["stop"] == "interrupted"
+
+
+def test_a_design_is_in_hand_before_any_relaxation_is_solved_in_full(monkeypatch):
+    asked = []
+    ask = Questions.ask
+
+    def noted(self, box, budget, *, is_rough=False):
+        asked.append(is_rough)
+        return ask(self, box, budget, is_rough=is_rough)
+
+    def stop_at_a_design(progress):
+        if progress.value is not None:
+            raise StopIteration
+
+    monkeypatch.setattr(Questions, "ask", noted)
+    with pytest.raises(StopIteration):
+        over_sites().solve(progress=stop_at_a_design)
+    assert 0 < len(asked) <= 6
+    assert all(asked)
+
+
+def test_standard_errors_under_a_cost_on_cells_match_a_general_solver():
+    """SciPy minimises the cost directly, for each number of runs and from several starts."""
+    generator = np.random.default_rng(0)
+
+    def room(x):
+        terms = np.vander(x, 3)
+        return 0.6**2 - np.diag(np.linalg.inv(terms.T @ terms + 1e-12 * np.eye(3)))
+
+    starts = [np.resize([-1, 0, 1, 0], n) + generator.uniform(-0.1, 0.1, n) for n in range(11, 15) for _ in range(3)]
+    keys = {"method": "SLSQP", "constraints": {"type": "ineq", "fun": room}}
+    found = [optimize.minimize(lambda x: np.sum(3 + 2 * x), x, bounds=[(-1, 1)] * len(x), **keys) for x in starts]
+    least = min(one.fun for one in found if one.success)
+    design = ssio.Model(
+        factors={"x": {"between": [-1, 1]}},
+        formula="x + I(x^2)",
+        budgets={"money": {"cost": "3 + 2 * x"}},
+        targets={"standard_error": 0.6},
+        minimise="money",
+    ).solve()
+    assert room(design.runs["x"].to_numpy()).min() >= -1e-9
+    assert design.objective["bound"] <= design.objective["value"] <= least * 1.001

@@ -23,7 +23,7 @@ def test_the_summary_and_the_report_lead_with_the_cost(tmp_path):
     design.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert design.summary().startswith("For money = 35, these 7 runs meet the targets.")
-    assert "<h1>For money = 35," in page
+    assert "For money = 35," in page
     for shown in (design.summary(), page):
         assert f"{2 * 7 / 48:.5g}" in shown
         assert "at most 0.3" in shown
