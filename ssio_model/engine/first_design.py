@@ -102,9 +102,14 @@ def rounded_plan(context: Context, listed: Shortlist, weights: Floats) -> Plan:
 def _first_plan(context: Context) -> Start:
     """In a wide table the heaviest rows are often much alike, so only the runs that annealing is sure of are kept."""
     space = context.space
-    if not space.wide or len(space.constraints.low) > 1:
-        return annealed_plan(context, ANNEALING_SHARE, _ANNEALING_WORK)
     relaxed = context.relaxed
+    if not space.wide or len(space.constraints.low) > 1:
+        plan, history = annealed_plan(context, ANNEALING_SHARE, _ANNEALING_WORK)
+        if space.objective.may_be_singular:
+            # On a fine grid, no search from a neighbouring point leads to a singular optimum. The relaxation's does.
+            other = context.rounder.round(*counted_shortlist(space, relaxed.atoms, relaxed.weights))
+            plan = other if other and other.value < plan.value else plan
+        return plan, history
     experiments = relaxed.atoms.experiments
     rows = space.wide.take(experiments)
     size = space.constraints.largest

@@ -3,7 +3,6 @@
 import logging
 import math
 from dataclasses import replace
-from dataclasses import replace
 
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.wording import listed

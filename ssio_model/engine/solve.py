@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ssio_constraints.errors import SingularDesignError
 from ssio_model.backends.nlp.solver_choice import cell_solvers
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.polish.cells import solve_cells
@@ -76,6 +77,8 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
             plans.insert(0, _on_more_draws(context, plans[0]))
         plans[0] = with_round_numbers(space, plans[0], schedule.gap)
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
+        if answer is None and schedule.bound == math.inf and space.objective.may_be_singular:
+            raise SingularDesignError("No design that meets the constraints can estimate what the criterion names.")
         if answer is None:
             raise none_found(clock)
         return outcome_of(context, schedule, answer, reason, history)

@@ -1,7 +1,8 @@
 """From a nearly singular design to the singular one that it is near.
 
 The best design for one prediction has all its runs at that very setting, and a search only ever gets close. So where
-some directions N that need no estimate are barely seen, Newton's method moves the continuous cells until X N = 0.
+some directions N that need no estimate are barely seen, Newton's method moves the cells until X N = 0.
+A cell with many steps moves as if it were continuous, and then takes its nearest step.
 """
 
 from collections.abc import Iterator
@@ -77,8 +78,9 @@ class Coincidence:
         rows = self._candidates.rows_of(runs.experiments)
         low = self._cell_set.low[rows]
         high = self._cell_set.high[rows]
-        continuous = self._problem.free.continuous
-        hair = _HAIR * self._widths * continuous
+        free = self._problem.free
+        movable = free.continuous | free.fine
+        hair = _HAIR * self._widths * free.continuous
         cells = np.where(runs.cells < low + hair, low, np.where(runs.cells > high - hair, high, runs.cells))
         before = np.inf
         for _ in range(_STEPS):
@@ -90,11 +92,11 @@ class Coincidence:
             if not _UNSEEN / 10 < seen[-missing] < _STALLED * before:
                 break
             before = seen[-missing]
-            inside = continuous & (low < cells) & (cells < high)
+            inside = movable & (low < cells) & (cells < high)
             # Cells that are equal move as one, so that a block's held factors stay held.
             shifts = [
-                inside & (np.arange(len(continuous)) == column) & (cells == value)
-                for column in np.flatnonzero(continuous)
+                inside & (np.arange(len(movable)) == column) & (cells == value)
+                for column in np.flatnonzero(movable)
                 for value in np.unique(cells[..., column][inside[..., column]])
             ]
             if not 0 < len(shifts) * len(matrix) * missing < _MOST_ENTRIES:
@@ -109,7 +111,7 @@ class Coincidence:
             if not np.isfinite(jacobian).all():
                 return None
             cells = np.clip(cells - np.tensordot(np.linalg.lstsq(jacobian, residuals, _FLAT)[0], moves, 1), low, high)
-        return self._tidy(cells) if seen[-missing] < _SAME else None
+        return free.nearest(low, high, self._tidy(cells)) if seen[-missing] < _SAME else None
 
     def _slopes(self, runs: Atoms, times: Floats, moves: Floats, null: Floats) -> Floats:
         """(moves, rows of X, columns of N): how X N changes along each move of the cells."""

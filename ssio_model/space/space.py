@@ -113,7 +113,8 @@ class Space:
     @cached_property
     def _coincidence(self) -> Coincidence | None:
         """None without cells that can be set to the last digit."""
-        is_exact = self.cell_set.open[:, self.problem.free.continuous].any() and not self.problem.call
+        free = self.problem.free
+        is_exact = self.cell_set.open[:, free.continuous | free.fine].any() and not self.problem.call
         return Coincidence(self.candidates, self.cell_set, self.information) if is_exact else None
 
     def _scored(self, runs: Atoms, extras: Floats, idle: Floats | None) -> Plan:

@@ -128,6 +128,19 @@ def test_continuous_cells_coincide_exactly(ends, weights, settings, variance):
     assert (design.value, design.status) == (pytest.approx(variance), "optimal")
 
 
+@pytest.mark.parametrize("step", [0.001, 1e-6])
+def test_a_singular_optimum_is_found_among_many_steps(step):
+    design = slope_model(factors={"x": RANGE | {"step": step}}, criterion={"c": [1, 0.314, 0.314**2]}, select=6).solve()
+    assert design.runs.x.tolist() == pytest.approx([0.314] * 6, abs=1e-12)
+    assert design.given_up == ("Intercept", "x", "I(x^2)")
+
+
+def test_a_tree_can_prove_that_no_design_estimates_what_is_named():
+    table = dict(zip("abcd", np.random.default_rng(0).normal(size=(4, 18)), strict=True))
+    with pytest.raises(ssio.SingularDesignError):
+        ssio.Model(experiments=table, features=list(table), criterion={"A": ["a"]}, select=3).solve(prove=True)
+
+
 def test_the_area_under_a_curve_takes_two_sampling_times():
     """Three parameters, but the best design for this one function of them has two points."""
     a, b, k = 21.8, 0.05884, 4.298
