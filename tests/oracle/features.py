@@ -1,0 +1,327 @@
+"""Seeded random models with made-up data. Each feature adds its own keys to those of the features before it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from oracle.constraints import allowed, spent
+from oracle.designs import TooManyDesignsError, candidates, every_design, filled_levels, taken
+from oracle.information import scenarios, terms
+from oracle.scores import scored
+from oracle.vocabulary import FORMULAS, limits
+
+MOST_SCORED = 12_000  # designs x scenarios
+ATTEMPTS = 500
+KEPT_WITHOUT_A_DESIGN = 0.25
+FEATURES = {}  # name -> (function, its chance), in the order in which they apply
+
+
+def feature(chance):
+    def register(function):
+        FEATURES[function.__name__] = function, chance
+        return function
+
+    return register
+
+
+def pick(rng, *options):
+    return options[rng.integers(len(options))]
+
+
+def number(rng, low=0.2, high=2.0):
+    return round(float(rng.uniform(low, high)), 2)
+
+
+def random_row(rng, position):
+    # Some tables repeat their settings, as holds and singular designs need.
+    row = {"x": pick(rng, 0.5, 1.0, 2.0, number(rng)), "z": pick(rng, 0.5, 1.5, number(rng), number(rng))}
+    row |= {"w": number(rng), "price": int(rng.integers(1, 9)), "kind": "ab"[position % 2]}
+    return row | {"site": "pqr"[position % 3 if position < 2 else rng.integers(3)], "pair": position * 2 // 3}
+
+
+def plain_model(rng, rows):
+    table = [random_row(rng, position) for position in range(rows)]
+    return {"experiments": table, "formula": pick(rng, *FORMULAS), "criterion": "D", "select": int(rng.integers(3, 7))}
+
+
+def table(keys):
+    """Empty for a model of factors, to which features of a table don't apply."""
+    return keys.get("experiments", [])
+
+
+@feature(0.2)
+def factors(keys, rng):
+    x = pick(rng, [0.5, 1.0, 2.0], {"between": [0.5, 2.0], "step": 0.75})
+    keys["factors"] = {"x": x, "kind": ["a", "b"]} if "kind" in keys["formula"] else {"x": x, "z": [0.5, 1.5]}
+    del keys["experiments"]
+
+
+def other_column(keys):
+    return [*keys["factors"]][-1] if "factors" in keys else "site"
+
+
+@feature(0.5)
+def repeats(keys, rng):
+    keys["repeats"] = pick(rng, 2, 3, "unlimited")
+
+
+@feature(0.15)
+def group(keys, rng):
+    if table(keys):
+        keys |= {"group": "pair", "select": int(rng.integers(2, 5))}
+
+
+@feature(0.15)
+def curve(keys, rng):
+    if "z" in candidates(keys)[0]:
+        keys.pop("formula", None)
+        keys["mean"] = pick(rng, "exp(a*x) + b*z", "a*x/(b + x) + z", "1/(1 + exp(b*z - a*x))")
+        keys["parameters"] = {"a": number(rng, 0.4, 1.2), "b": number(rng, 0.4, 1.2)}
+
+
+@feature(0.1)
+def responses(keys, rng):
+    curve(keys, rng)
+    if "mean" in keys:
+        keys["mean"] = {"first": keys["mean"], "second": "exp(-a*z - b*x)"}
+
+
+@feature(0.2)
+def outcome(keys, rng):
+    if "mean" in keys:
+        keys["family"] = pick(rng, "poisson", "gamma", "binomial" if "1/(1 +" in str(keys["mean"]) else "poisson")
+        return
+    keys |= pick(
+        rng, *({"family": one} for one in ("poisson", "binomial", "gamma")), {"family": "binomial", "link": "cloglog"}
+    )
+    keys["parameters"] = {term: pick(rng, -1, 1) * number(rng, 0.1, 0.4) for term in FORMULAS[keys["formula"]]}
+
+
+@feature(0.2)
+def prior(keys, rng):
+    if "parameters" not in keys:
+        pick(rng, curve, outcome)(keys, rng)
+    if guesses := keys.get("parameters"):
+        draws = range(rng.integers(2, 4))
+        keys["parameters"] = [
+            {name: round(one * number(rng, 0.5, 1.5), 3) for name, one in guesses.items()} for _ in draws
+        ]
+
+
+@feature(0.2)
+def noise(keys, rng):
+    if "family" not in keys:
+        keys["noise"] = number(rng, 0.3, 3)
+
+
+@feature(0.2)
+def weight(keys, rng):
+    keys["weight"] = pick(rng, "w", "1 + 2*x") if table(keys) else "1 + 2*x"
+
+
+def blank(keys, rng, key, column, values):
+    if table(keys):
+        for row in rng.choice(len(table(keys)), rng.integers(1, 3), replace=False):
+            table(keys)[row][column] = None
+        keys[key] = {column: values}
+
+
+@feature(0.2)
+def impute(keys, rng):
+    blank(keys, rng, "impute", "x", pick(rng, {"one_of": [0.5, 2.0]}, {"between": [0.5, 2.0], "step": 0.75}))
+
+
+@feature(0.15)
+def unknown(keys, rng):
+    if "z" in str(keys.get("formula", keys.get("mean"))):
+        blank(keys, rng, "unknown", "z", {"one_of": [0.113, 2.317]})
+
+
+@feature(0.3)
+def worst_case(keys, rng):
+    if len(scenarios(keys)) > 1:
+        keys["risk"] = "worst_case"
+
+
+@feature(0.15)
+def where(keys, rng):
+    if table(keys):
+        keys["where"] = [pick(rng, "x + w <= 3", "x <= 1 or price <= 5")]
+    elif "z" in keys["factors"]:
+        keys["where"] = [pick(rng, "x + z <= 3", "x <= 1 or z <= 1")]
+
+
+@feature(0.2)
+def size_range(keys, rng):
+    keys["select"] = {"at_least": int(rng.integers(1, 3)), "at_most": limits(keys["select"])[1]}
+
+
+def variance(rng):
+    return pick(rng, 0.2, 1, 1, 5, "fixed")
+
+
+@feature(0.2)
+def sites(keys, rng):
+    if table(keys):
+        keys["blocks"] = {"sites": {"by": "site", "variance": variance(rng)}}
+
+
+@feature(0.4)
+def blocks(keys, rng):
+    runs = limits(keys["select"])[1]
+    even = [{"count": runs // size, "size": size} for size in (2, 3) if runs % size == 0 and runs > size]
+    uneven = [{"sizes": [runs - runs // 2, runs // 2]}, {"count": 2}, {"size": {"at_most": 3}, "count": {"at_most": 3}}]
+    shape = pick(rng, *even, *even, *uneven, {"size": {"at_least": 2}}, {})
+    keys.setdefault("blocks", {})["day"] = shape | {"variance": variance(rng)}
+
+
+@feature(0.25)
+def nested(keys, rng):
+    if filled_levels(keys) and "sizes" not in keys["blocks"]["day"]:
+        shape = pick(rng, {"size": {"at_most": 2}}, {"count": 3}, {"count": {"at_most": 3}})
+        keys["blocks"]["load"] = shape | {"variance": pick(rng, 0.5, 2)}
+
+
+@feature(0.4)
+def hold(keys, rng):
+    if levels := filled_levels(keys):
+        level = pick(rng, *levels.values())
+        if level["variance"] != "fixed":
+            level["hold"] = [pick(rng, "x", "kind" if table(keys) else other_column(keys))]
+
+
+@feature(0.15)
+def completed(keys, rng):
+    columns = [name for name in candidates(keys)[0] if name != "row"]
+    rows = [random_row(rng, position) for position in range(rng.integers(1, 4))]
+    labels = [dict.fromkeys(filled_levels(keys), 1 + position // 2) for position in range(len(rows))]
+    keys["completed"] = [{name: row[name] for name in columns} | own for row, own in zip(rows, labels, strict=True)]
+
+
+@feature(0.1)
+def precision(keys, rng):
+    keys["prior"] = pick(rng, 0.1, 1)
+
+
+@feature(0.45)
+def criterion(keys, rng):
+    keys["criterion"] = pick(rng, *"AEIGT")
+    if keys["criterion"] in "IG" and rng.random() < 0.4:
+        columns = [name for name in ("x", "z", "kind") if name in candidates(keys)[0]]
+        points = [random_row(rng, position) for position in range(rng.integers(1, 5))]
+        keys["region"] = [{name: point[name] for name in columns} for point in points]
+
+
+@feature(0.2)
+def subset(keys, rng):
+    names = [str(name) for name in rng.permutation(terms(keys))[: rng.integers(1, 3)]]
+    keys["criterion"] = pick(rng, {"A": names}, {"D": names}, {"c": dict(zip(names, [1, -2], strict=False))})
+    keys.pop("region", None)
+
+
+@feature(0.15)
+def quota(keys, rng):
+    keys["quotas"] = {"share": {"by": other_column(keys), **pick(rng, {"at_least": 1}, {"at_most": 2}, {"at_most": 3})}}
+
+
+@feature(0.15)
+def rules(keys, rng):
+    if table(keys):
+        first, second = rng.choice(len(table(keys)), 2, replace=False).tolist()
+        logic = [{"if": first, "then": [second]}, {"at_most_one_of": [first, second]}]
+        keys |= pick(rng, {"include": [first]}, {"exclude": [first]}, *({"rules": [rule]} for rule in logic))
+
+
+def money(keys, rng):
+    cost = pick(rng, "price", "price", "1 + 2*x") if table(keys) else "1 + 2*x"
+    return keys.setdefault("budgets", {}).setdefault("money", {"cost": cost})
+
+
+def over_designs(keys, measure):
+    """The finite values of a measure of the allowed designs. Limits are drawn from these, so that they bind."""
+    stacks = [taken(designs, allowed(keys, designs)) for designs in every_design(keys)]
+    if sum(len(designs["x"]) for designs in stacks) * len(scenarios(keys)) > MOST_SCORED:
+        raise TooManyDesignsError
+    values = np.concatenate([[], *(measure(designs) for designs in stacks if len(designs["x"]))])
+    return np.sort(values[np.isfinite(values)]) if np.isfinite(values).any() else np.ones(1)
+
+
+def tight(rng, values):
+    """One of the first values, and now and then the very first."""
+    return float(values[int(max(rng.uniform(-0.1, 0.6), 0) * len(values))])
+
+
+@feature(0.2)
+def setup(keys, rng):
+    money(keys, rng)["setup"] = {
+        "by": pick(rng, other_column(keys), *filled_levels(keys)),
+        "cost": int(rng.integers(1, 6)),
+    }
+
+
+@feature(0.3)
+def budget(keys, rng):
+    own = money(keys, rng)
+    limit = tight(rng, over_designs(keys, lambda designs: spent(keys, designs, "money")))
+    own[pick(rng, "at_most", "at_most", "at_most", "equals")] = round(limit - pick(rng, 0, 0, 0, 0.5), 6)
+
+
+def figures(keys, kind):
+    def measure(designs):
+        scores = scored(keys, designs)
+        return np.where(np.isfinite(scores.value), scores.figures[kind][0], np.inf)
+
+    return over_designs(keys, measure)
+
+
+@feature(0.1)
+def target(keys, rng):
+    slack = pick(rng, 1.02, 1.02, 1.0001, 0.98)
+    term = pick(rng, *terms(keys))
+    if rng.random() < 0.5:
+        keys["targets"] = {"value": tight(rng, figures(keys, "value")) * slack}
+    else:
+        keys["targets"] = {"standard_error": {term: 1}}
+        keys["targets"]["standard_error"][term] = tight(rng, figures(keys, "standard_error")) * slack
+
+
+@feature(0.15)
+def power(keys, rng):
+    if "prior" not in keys:  # a test reads the data alone
+        asked = {"at_least": 0.5, "terms": ["a" if "mean" in keys else "x"]}
+        keys.setdefault("targets", {})["power"] = asked | ({} if "parameters" in keys else {"effect": 3})
+        reached = tight(rng, figures(keys, "power")[::-1]) * pick(rng, 0.98, 0.98, 0.9999, 1.02)
+        keys["targets"]["power"]["at_least"] = float(np.clip(reached, 0.051, 0.99))
+
+
+@feature(0.2)
+def cheapest(keys, rng):
+    if "targets" not in keys:
+        keys["select"] = {"at_most": limits(keys["select"])[1]}
+        target(keys, rng)
+    keys["minimise"] = pick(rng, "select", "money", "money")
+    if keys["minimise"] == "money":
+        money(keys, rng)
+
+
+def random_model(seed):
+    """Its keys, and the features that changed them. One that is too large, or mostly one with no design, is redrawn."""
+    rng = np.random.default_rng(seed)
+    names = [name for name, (_, chance) in FEATURES.items() if rng.random() < chance]
+    names = [name for name in FEATURES if name in names or (name == "budget" and "setup" in names)]
+    for _ in range(ATTEMPTS):
+        keys = plain_model(rng, int(rng.integers(5, 9)))
+        used = []
+        with suppress(TooManyDesignsError):
+            for name in names:
+                before = repr(keys)
+                FEATURES[name][0](keys, rng)
+                used += [name] * (repr(keys) != before)
+            over_designs(keys, lambda designs: designs["x"][:, 0])
+            if rng.random() < KEPT_WITHOUT_A_DESIGN or has_a_design(keys):
+                return keys, used
+    raise TooManyDesignsError
+
+
+def has_a_design(keys):
+    return any((allowed(keys, one) & np.isfinite(scored(keys, one).value)).any() for one in every_design(keys))

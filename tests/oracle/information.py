@@ -1,0 +1,109 @@
+"""M = X' V^-1 X for a stack of designs, in one scenario, with dense matrices on the scale of the response."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from oracle.constraints import together
+from oracle.designs import candidates, levels_of, stacked
+from oracle.vocabulary import FORMULAS, INVERSE_LINKS, USUAL_LINKS, VARIANCES, evaluated
+
+STEP = 1e-30j  # a complex step gives derivatives to the last digit
+
+
+@dataclass(frozen=True)
+class Scenario:
+    parameters: dict
+    cells: dict  # (row, column) -> the value of an unknown cell
+
+
+@dataclass(frozen=True)
+class Response:
+    gradient: np.ndarray  # (..., runs, terms): of the mean
+    variance: np.ndarray  # (..., runs): at a weight and a noise of 1
+    slope: np.ndarray  # (..., runs): of the mean in a block's effect
+
+
+def scenarios(keys):
+    """They are equally likely."""
+    draws = keys.get("parameters", {})
+    unknown = keys.get("unknown", {})
+    places = [(row["row"], name) for row in candidates(keys) for name in unknown if np.isnan(row[name])]
+    every = [
+        dict(zip(places, one, strict=True)) for one in itertools.product(*(levels_of(unknown[n]) for _, n in places))
+    ]
+    return [Scenario(draw, cells) for draw in (draws if isinstance(draws, list) else [draws]) for cells in every]
+
+
+def fixed_levels(keys):
+    return [name for name, level in keys.get("blocks", {}).items() if level.get("variance") == "fixed"]
+
+
+def terms(keys):
+    if "mean" in keys:
+        return ["a", "b"]
+    return [term for term in FORMULAS[keys["formula"]] if term != "Intercept" or not fixed_levels(keys)]
+
+
+def responses(keys, runs, parameters):
+    family = keys.get("family", "normal")
+    if "formula" in keys:
+        inverse_link = INVERSE_LINKS[keys.get("link", USUAL_LINKS[family])]
+        predictor = sum(parameters.get(term, 0) * evaluated(term, runs) for term in FORMULAS[keys["formula"]])
+        slope = inverse_link(predictor + STEP).imag / STEP.imag
+        matrix = np.stack([evaluated(term, runs) for term in terms(keys)], axis=-1)
+        return [Response(slope[..., None] * matrix, VARIANCES[family](inverse_link(predictor)), slope)]
+    found = []
+    for mean in keys["mean"].values() if isinstance(keys["mean"], dict) else [keys["mean"]]:
+        moved = [evaluated(mean, runs | parameters | {term: parameters[term] + STEP}) for term in terms(keys)]
+        variance = VARIANCES[family](evaluated(mean, runs | parameters))
+        # Under the canonical link, the slope of the mean is its variance.
+        found.append(Response(np.stack(moved, axis=-1).imag / STEP.imag, variance, variance))
+    return found
+
+
+def analysed_runs(keys, designs, scenario):
+    """With the unknown cells filled, the completed runs added, and a column of labels for every level."""
+    runs = dict(designs)
+    for (row, name), cell in scenario.cells.items():
+        runs[name] = np.where(runs["row"] == row, cell, runs[name])
+    levels = keys.get("blocks", {})
+    if "completed" in keys:
+        earlier = stacked(keys["completed"])
+        earlier |= {name: -earlier[name] for name, level in levels.items() if "by" not in level}  # blocks of their own
+        runs = {name: np.hstack([runs[name], own.repeat(len(runs[name]), axis=0)]) for name, own in earlier.items()}
+    return runs | {name: runs[level["by"]] for name, level in levels.items() if "by" in level}
+
+
+def own_errors(keys, runs, response):
+    variances = response.variance / evaluated(keys.get("weight", 1), runs)
+    return variances[:, :, None] * np.eye(variances.shape[1])
+
+
+def shared(runs, response, level):
+    """Z Z', where Z has a column for each block."""
+    return together(runs[level]) * response.slope[:, :, None] * response.slope[:, None, :]
+
+
+def random_blocks(keys, runs, response):
+    levels = {name: level for name, level in keys.get("blocks", {}).items() if name not in fixed_levels(keys)}
+    return sum(level.get("variance", 1) * shared(runs, response, name) for name, level in levels.items())
+
+
+ERRORS = [own_errors, random_blocks]  # V is their sum, times the square of the noise
+
+
+def information(keys, runs, parameters):
+    """(designs, terms, terms), and the size of each M before fixed blocks take their part."""
+    total = keys.get("prior", 0) * np.eye(len(terms(keys)))
+    size = 0
+    for response in responses(keys, runs, parameters):
+        root = np.linalg.cholesky(keys.get("noise", 1) ** 2 * sum(error(keys, runs, response) for error in ERRORS))
+        matrix = np.linalg.solve(root, response.gradient)
+        size = size + np.square(matrix).sum(axis=(1, 2))
+        if fixed := [together(runs[name]) * response.slope[:, :, None] for name in fixed_levels(keys)]:
+            blocks = np.linalg.solve(root, np.concatenate(fixed, axis=2))
+            matrix = matrix - blocks @ np.linalg.pinv(blocks, 1e-10) @ matrix
+        total = total + matrix.mT @ matrix
+    return total, size

@@ -1,0 +1,168 @@
+"""The criterion and the targets of a stack of designs, over every scenario."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special, stats
+
+from oracle.constraints import together
+from oracle.designs import candidates, fillings, settings, stacked, taken
+from oracle.information import analysed_runs, information, responses, scenarios, terms
+
+ALPHA = 0.05
+
+
+@dataclass(frozen=True)
+class Scores:
+    value: np.ndarray  # (designs,): infinite where a design can't estimate what the model names
+    figures: dict  # for each kind of target, the lowest and the highest that the design may be said to reach
+
+
+def region(keys):
+    """Its points, and the share of each."""
+    if "region" in keys:
+        rows = [[point] for point in keys["region"]]
+    else:
+        unknown = keys.get("unknown", {})
+        rows = [[one for run in settings(keys, row) for one in fillings(run, unknown)] for row in candidates(keys)]
+    shares = np.array([1 / len(row) for row in rows for _ in row])
+    return taken(stacked([point for row in rows for point in row]), 0), shares / shares.sum()
+
+
+def named(keys, parameters):
+    """The criterion's letter, the combinations that it reads as columns, and their shares."""
+    criterion = keys["criterion"]
+    names = terms(keys)
+    if criterion in ("I", "G"):
+        points, shares = region(keys)
+        each = responses(keys, points, parameters)
+        return criterion, np.vstack([one.gradient for one in each]).T, np.tile(shares, len(each)) / len(each)
+    if isinstance(criterion, str):
+        return criterion, np.eye(len(names)), 1
+    ((letter, own),) = criterion.items()
+    if letter == "c":
+        return letter, np.array([[own.get(name, 0)] for name in names]), 1
+    return letter, np.eye(len(names))[:, [names.index(name) for name in own]], 1
+
+
+class Covariances:
+    def __init__(self, matrices, size):
+        eigenvalues, vectors = np.linalg.eigh(matrices)
+        is_null = eigenvalues < 1e-12 * size[:, None]
+        self.inverse = vectors / np.where(is_null, np.inf, eigenvalues)[:, None] @ vectors.mT
+        self.null = vectors * is_null[:, None]
+
+    def of(self, combinations):
+        """Their covariance, and whether they can be estimated."""
+        lost = np.abs(self.null.mT @ combinations).max(axis=(1, 2))
+        return combinations.T @ self.inverse @ combinations, lost < 1e-7
+
+
+def criterion_value(letter, covariance, shares):
+    variances = np.diagonal(covariance, axis1=1, axis2=2)
+    if letter in "AcI":
+        return (variances * shares).sum(axis=1)
+    if letter == "G":
+        return variances.max(axis=1)
+    eigenvalues = np.linalg.eigvalsh(covariance)
+    if letter == "D":
+        return np.exp(np.log(eigenvalues).mean(axis=1))
+    return eigenvalues[:, -1] if letter == "E" else 1 / (1 / eigenvalues).mean(axis=1)
+
+
+def risk(keys, values, letter):
+    if keys.get("risk") == "worst_case":
+        return np.max(values, axis=0)
+    if letter == "D" and isinstance(keys.get("parameters"), list):
+        return np.exp(np.log(values).mean(axis=0))
+    return np.mean(values, axis=0)
+
+
+def freedom(keys, runs, parameters, term):
+    """The fewest and the most degrees of freedom that the test of this term may be given.
+
+    They differ where the manual leaves them to an approximation.
+    """
+    count = len(runs["x"])
+    if keys.get("family", "normal") != "normal":
+        return np.full(count, np.inf), np.full(count, np.inf)
+    matrix = np.concatenate([one.gradient for one in responses(keys, runs, parameters)], axis=1)
+    most = np.full(count, matrix.shape[1] - matrix.shape[2])
+    levels = keys.get("blocks", {})
+    if not levels:
+        return most, most
+    if "mean" in keys or len({"by" in level for level in levels.values()}) > 1:
+        return np.zeros(count), most
+
+    def rank(*parts):
+        return np.linalg.matrix_rank(np.concatenate(parts, axis=2), 1e-8)
+
+    column = matrix[..., terms(keys).index(term)]
+    others = np.delete(matrix, terms(keys).index(term), axis=2)
+    blocks = [np.zeros((*column.shape, 1)), *(1.0 * together(runs[name]) for name in levels)]
+    blocks.append(np.eye(column.shape[1]) + blocks[0])
+    low, high = np.zeros(count), np.zeros(count)
+    for outer, own in zip(blocks[-2::-1], blocks[:0:-1], strict=True):
+        is_constant = (own <= together(column)).all(axis=(1, 2))
+        is_within = rank(matrix, outer) > rank(others, outer)
+        exact = rank(matrix, own) - rank(matrix, outer)
+        low = np.where(is_constant, np.where(is_within, exact, 0), low)
+        high = np.where(is_constant, np.where(is_within, exact, most), high)
+    return low, high
+
+
+def power(noncentrality, freedom):
+    """Of a two-sided test of one coefficient."""
+    root, limit = np.sqrt(noncentrality), stats.norm.isf(ALPHA / 2)
+    counts, places = np.unique(np.clip(freedom, 1, 1000), return_inverse=True)
+    critical = stats.f.isf(ALPHA, 1, counts)[places]
+    by_f = 1 - np.nan_to_num(special.ncfdtr(1, counts[places], np.minimum(noncentrality, 1e6), critical))
+    return np.where(freedom == np.inf, special.ndtr(root - limit) + special.ndtr(-root - limit), by_f * (freedom > 0))
+
+
+def power_range(keys, designs, term, variances):
+    """`variances` has the coefficient's in each scenario. Unknown cells are averaged first, and then the prior."""
+    every = scenarios(keys)
+    draws = keys["parameters"] if isinstance(keys.get("parameters"), list) else [keys.get("parameters", {})]
+    variances = [risk(keys, own, "c") for own in np.reshape(variances, (len(draws), -1, len(designs["x"])))]
+    effect = keys["targets"]["power"].get("effect")
+    sizes = np.array([[effect * keys.get("noise", 1) if effect else draw[term]] for draw in draws])
+    each = [freedom(keys, analysed_runs(keys, designs, one), one.parameters, term) for one in every]
+    ends = np.min(each, axis=(0, 1)), np.max(each, axis=(0, 1))
+    return tuple(power(sizes**2 / variances, end).mean(axis=0) for end in ends)
+
+
+@np.errstate(all="ignore")
+def scored(keys, designs):
+    targets = keys.get("targets", {})
+    names = terms(keys)
+    needed = [names.index(term) for term in (names if "power" in targets else targets.get("standard_error", []))]
+    values, variances = [], []
+    for scenario in scenarios(keys):
+        covariances = Covariances(*information(keys, analysed_runs(keys, designs, scenario), scenario.parameters))
+        letter, combinations, shares = named(keys, scenario.parameters)
+        covariance, is_estimable = covariances.of(combinations)
+        is_estimable &= covariances.of(np.eye(len(names))[:, needed])[1] if needed else True
+        values.append(np.where(is_estimable, criterion_value(letter, covariance, shares), np.inf))
+        variances.append(np.diagonal(covariances.inverse, axis1=1, axis2=2))
+    value = risk(keys, values, letter)
+    figures = {"value": (value, value)}
+    for term in targets.get("standard_error", []):
+        figures["standard_error"] = (np.sqrt(risk(keys, np.array(variances)[..., names.index(term)], "c")),) * 2
+    for term in targets.get("power", {}).get("terms", []):
+        figures["power"] = power_range(keys, designs, term, np.array(variances)[..., names.index(term)])
+    return Scores(value, figures)
+
+
+def meets_targets(keys, scores, room):
+    """Whether each design surely does, and whether it may, if a figure can be off by the share `room`."""
+    surely = possibly = np.isfinite(scores.value)
+    for kind, asked in keys.get("targets", {}).items():
+        low, high = scores.figures[kind]
+        low, high = low * (1 - room), high * (1 + room)
+        if kind == "power":
+            surely, possibly = surely & (low >= asked["at_least"]), possibly & (high >= asked["at_least"])
+        else:
+            limit = asked if kind == "value" else min(asked.values())
+            surely, possibly = surely & (high <= limit), possibly & (low <= limit)
+    return surely, possibly
