@@ -48,7 +48,7 @@ class InfeasibleError(SsioError):
 
 
 class SingularDesignError(InfeasibleError):
-    """Selections meet the constraints, but it is proven that none of them can estimate every term.
+    """Selections meet the constraints, but provably none can estimate what the criterion and the targets name.
 
     Example:
         >>> import ssio_model as ssio

@@ -33,7 +33,7 @@ class DesignSolver(OptSolver):  # type: ignore[misc]
         method: "default", or one of the baselines that `Model.solve` lists.
         prove: Whether to search on until the design is proven to be within `gap` of the best. Default False.
         gap: The relative distance from the bound at which a design counts as optimal. Default 1e-4.
-        workers: The number of processes that share the restarts. Default 1.
+        workers: The number of threads that share the search. By default one for each core, up to four.
         executor: A `concurrent.futures.Executor` to run the restarts on, in place of `workers`.
         nlp_solver: The name of a Pyomo solver for the free cells, in place of the bundled Ipopt.
         progress: A function that is called now and then with the phase, the best value and the bound.

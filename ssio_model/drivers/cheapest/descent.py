@@ -27,6 +27,7 @@ _NODES_FOR_A_DESIGN = 2000  # where there is none yet, and so perhaps a proof th
 _WORTH_A_SEARCH = 0.03
 _WORTH_A_SEARCH_FOR_TIES = 0.1  # The share is larger where the criterion only breaks ties in the cost.
 _PATIENCE_WITH_CELLS = 2  # Each search is slower there, and neighbouring boxes hold much the same designs.
+_TIGHT = 0.999  # A design whose shortfall is above this has no slack to speak of.
 _SLACK_STEPS = 2  # The first may overshoot, and the second then interpolates.
 # Each of these buys a tighter bound with more relaxations.
 _MOST_RELAXATIONS = 40  # for one box
@@ -91,6 +92,13 @@ class Descent:
         """That the best design is within the gap, or without one that there is none."""
         return not self._open_fronts()
 
+    @property
+    def is_hemmed_in(self) -> bool:
+        """Whether continuous cells have spent the targets' slack, which leaves a search of ties next to nothing."""
+        best = self.best
+        is_tight = best is not None and max(best.shortfalls, default=0) > _TIGHT
+        return is_tight and self._has_cells and bool(self.problem.cell_costs)
+
     def rule_out(self, cost: float) -> None:
         """Take in a bound that was found another way."""
         for front in self._fronts:
@@ -129,6 +137,8 @@ class Descent:
         patience = math.inf if is_timed or proves else _PATIENCE_WITH_CELLS if self._has_cells else _PATIENCE
         if self._has_cells and not is_timed and not proves:
             self._least_saving = _WORTH_A_SEARCH if persists else _WORTH_A_SEARCH_FOR_TIES
+        if self.is_hemmed_in and not persists:
+            self._thorough_failures = _THOROUGH_FAILURES
         has_last_turn = persists
         if self.problem.minimised and self.best is None:
             self._find_first(self._fronts[0])

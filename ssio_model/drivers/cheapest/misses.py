@@ -20,6 +20,7 @@ from ssio_model.engine.trial import Trial
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import Target
 
+_ESTIMATE = "estimate what the criterion names"
 _MOST_NAMED = 3  # targets in a message, each of which takes a relaxation
 _NODES = 100  # of the tree, for the nearest design in a small problem: its quality against a prompt answer
 _PRICED = 1e-6  # of the largest change in the criterion that a constraint's limit accounts for
@@ -50,7 +51,7 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
     missed = _missed(problem, nearest) if nearest else [*problem.targets[:_MOST_NAMED]]
     names = [*map(str, missed), *_traded_rows(problem)]
     together = " together" if len(names) > 1 else ""
-    sentences = [f"No design can meet {listed(names)}{together}." if names else "No design can estimate every term."]
+    sentences = [f"No design can meet {listed(names)}{together}." if names else f"No design can {_ESTIMATE}."]
     if nearest:
         sentences.append(_nearest(problem, nearest))
     elif contender:
@@ -81,7 +82,7 @@ def _without_any_design(descent: Descent, box: Box) -> InfeasibleError:
             ["power", *obstacles],
         )
     names = [*map(str, problem.targets), *obstacles]
-    return InfeasibleError(f"No design that can estimate every term meets {listed(names)}.", names)
+    return InfeasibleError(f"No design that can {_ESTIMATE} meets {listed(names)}.", names)
 
 
 def _missed(problem: Problem, contender: Contender) -> list[Target]:

@@ -92,9 +92,11 @@ class _Solve:
             return self._outcome(descent, plain, self._best_of(descent))
         clock.reserve(_CRITERION_SHARE * (clock.limit or 0))
         descent.run(persists=True)
-        best = self._best_of(descent)
         ran_out = clock.over()
         clock.reserve(_CHECK_SHARE * (clock.limit or 0))
+        if ran_out and descent.best is None and not clock.over():  # Any design comes before its criterion.
+            descent.run(persists=True)
+        best = self._best_of(descent)
         refining = self._descent(_costing_no_more(problem, best))
         refining.offer(replace(best, cost=best.answer.value))
         plain = self._best_criterion(refining, persists=False)
@@ -117,7 +119,10 @@ class _Solve:
         if plain is not None:
             starts = [descent.best.answer.selection] if descent.best else descent.starts
             plain.start(starts, settles_at=0, anneals=True)
-            plain.search_thoroughly(self._runner, _NODES)
+            if descent.is_hemmed_in and not persists:
+                plain.search(self._runner, 1)
+            else:
+                plain.search_thoroughly(self._runner, _NODES)
             is_met = self._take(descent, plain)
             if is_met and persists:
                 plain.go_on(self._runner)
