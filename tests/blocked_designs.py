@@ -27,6 +27,10 @@ def information(matrix, levels):
 
 
 def value_of(information, criterion="D", region=None):
+    if criterion == "c":  # the last coefficient, which a singular design may still estimate
+        covariance = np.linalg.pinv(information, rcond=1e-10, hermitian=True)
+        is_estimable = np.abs(information).max() > 1e-9 and abs((information @ covariance)[-1, -1] - 1) < 1e-8
+        return covariance[-1, -1] if is_estimable else np.inf
     if np.linalg.eigvalsh(information)[0] < 1e-9:
         return np.inf
     covariance = np.linalg.inv(information)
@@ -38,7 +42,6 @@ def value_of(information, criterion="D", region=None):
         "D": np.linalg.det(covariance) ** (1 / len(covariance)),
         "E": np.linalg.eigvalsh(covariance)[-1],
         "T": len(covariance) / np.trace(information),
-        "c": covariance[-1, -1],
     }[criterion]
 
 

@@ -5,7 +5,8 @@ its prices in the scenarios, weighted by their shares of the risk.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -32,6 +33,12 @@ class Predicted(Criterion):
         if self.central.smooth and combinations.shape[2] > combinations.shape[1]:
             combinations = np.asarray(np.linalg.qr(combinations.mT, mode="r")).mT
         return ByScenario(combinations, type(self.central)(combinations))
+
+    def in_basis(self, basis: Floats) -> Self:
+        central = self.central.in_basis(basis)
+        return replace(
+            self, combinations=central.combinations, central=central, gradients=partial(_turned, self.gradients, basis)
+        )
 
     def of_root(self, root: Floats) -> Floats:
         return self.central.of_root(root)
@@ -139,6 +146,10 @@ class ScenarioExpansion(Expansion):
         turned = regressors.reshape(-1, count, regressors.shape[-1]).swapaxes(0, 1) @ self.slope_root
         squares: Floats = np.einsum("sij,sij->si", turned, turned)
         return np.asarray(squares.reshape(count, -1, regressors.shape[-2] // count).sum(axis=2))
+
+
+def _turned(gradients: Callable[[Floats], Floats], basis: Floats, draws: Floats) -> Floats:
+    return gradients(draws) @ basis
 
 
 def _by_scenario(regressors: Floats, count: int) -> Floats:

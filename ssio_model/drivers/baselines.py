@@ -169,7 +169,7 @@ def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tu
     from ssio_model.backends.conic.cvxpy_problem import relaxation
 
     listed = whole_table(space, "relaxation", rng)
-    convex = relaxation(replace(space.problem, system=space.system, blocking=None), cells="free")
+    convex = relaxation(replace(space.problem, system=space.system, errors=None, slots=None), cells="free")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of inaccuracy: rough weights are enough to round

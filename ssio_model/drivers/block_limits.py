@@ -17,7 +17,8 @@ from ssio_constraints.wording import listed
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.problem.block_ranges import NO_LIMIT, Range, common, fitted, narrowed, size_range, with_size_fitted
-from ssio_model.problem.blocking import FIXED, BlockLevel
+from ssio_model.problem.errors import FIXED
+from ssio_model.problem.slots import BlockLevel
 from ssio_model.space.estimability import may_be_singular, unsettled_directions
 from ssio_model.space.outer_system import outer_system
 
@@ -25,11 +26,11 @@ _SOLVER_ROOM = 1e-6  # relative, so that the linear program's tolerance never co
 
 
 def with_narrow_blocks(problem: Problem) -> Problem:
-    blocking = problem.blocking
-    if blocking is None or blocking.is_given:
+    slots = problem.slots
+    if slots is None:
         return problem
-    problem = replace(problem, system=with_size_fitted(problem.system, blocking.levels))
-    asked = fitted(blocking.levels, size_range(problem.system))
+    problem = replace(problem, system=with_size_fitted(problem.system, slots.levels))
+    asked = fitted(slots.levels, size_range(problem.system))
     # Where the budgets leave nothing, the engine names the constraints that conflict.
     levels, runs = _affordable(problem, *asked) or asked
     needed = [_blocks_needed(problem, levels, depth) for depth in range(len(levels))]
@@ -42,7 +43,7 @@ def with_narrow_blocks(problem: Problem) -> Problem:
     for level, fewest in zip(levels, needed, strict=True):
         if level.counter is not None:
             least[problem.system.experiments + level.counter] = fewest
-    return replace(problem, blocking=replace(blocking, levels=levels), system=replace(problem.system, least=least))
+    return replace(problem, slots=replace(slots, levels=levels), system=replace(problem.system, least=least))
 
 
 def _affordable(
@@ -81,12 +82,17 @@ def _unsettled(problem: Problem, terms: Ints) -> int:
     return int((~square_root(problem.prior[np.ix_(terms, terms)]).any(axis=1)).sum()) if len(terms) else 0
 
 
+def _fixed(problem: Problem, levels: tuple[BlockLevel, ...]) -> list[BlockLevel]:
+    assert problem.errors is not None
+    return [level for level, variance in zip(levels, problem.errors.variances, strict=False) if variance == FIXED]
+
+
 def _blocks_needed(problem: Problem, levels: tuple[BlockLevel, ...], depth: int) -> int:
     """A block gives one setting of the held terms, and each fixed block above it uses one up."""
     level = levels[depth]
     held = problem.held_terms(depth)
     unsettled = 0 if may_be_singular(problem) else _unsettled(problem, held)
-    needed = unsettled + max((one.count[0] for one in levels[:depth] if one.variance == FIXED), default=0)
+    needed = unsettled + max((one.count[0] for one in _fixed(problem, levels[:depth])), default=0)
     if needed > level.count[1]:
         raise ModelError(
             f"blocks.{level.name}: {listed(problem.term_names[term] for term in held)} can't change within a block, "
@@ -98,7 +104,7 @@ def _blocks_needed(problem: Problem, levels: tuple[BlockLevel, ...], depth: int)
 
 def _require_runs_within_fixed_blocks(problem: Problem, levels: tuple[BlockLevel, ...], runs: Range) -> None:
     terms = unsettled_directions(problem)
-    for level in (one for one in levels if one.variance == FIXED):
+    for level in _fixed(problem, levels) if problem.responses == 1 else ():
         left = min(runs[1] - level.count[0], level.count[1] * (level.size[1] - 1))
         if left < terms:
             raise ModelError(

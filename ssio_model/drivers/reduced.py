@@ -1,7 +1,9 @@
-"""Going through the engine with a problem that must first be restated."""
+"""The one chain of steps from the user's problem to one that the engine takes, each with a way there and a way back."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -10,16 +12,24 @@ from ssio_model.drivers.block_limits import with_narrow_blocks
 from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
-from ssio_model.reductions.block_terms import with_block_terms
+from ssio_model.reductions.block_terms import with_block_terms, with_mean_terms
 from ssio_model.reductions.listing import with_cells_listed
 from ssio_model.reductions.narrowing import with_narrow_ranges
 from ssio_model.reductions.patterns import with_useful_patterns
 from ssio_model.reductions.row_splitting import SplitRows
 from ssio_model.reductions.transformed_cells import TransformedCells
+from ssio_model.reductions.whole_groups import WholeGroups
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.recheck import exact_value
 
 _BLOCK_TERMS_ROOM = 1e-4  # by which the tiny prior on fixed blocks may flatter a design that is not singular
+
+
+@dataclass(frozen=True)
+class _Step:
+    problem: Problem
+    there: Callable[[Selection], Selection | None] = lambda start: start  # None for a start that has no counterpart
+    back: Callable[[Outcome], Outcome] = lambda outcome: outcome
 
 
 class Reduced:
@@ -28,70 +38,51 @@ class Reduced:
     def __init__(self, problem: Problem, listed_for: str | None = None) -> None:
         """`listed_for` names a method that can't set discrete cells, and so needs a row for each of their values."""
         self._rows = len(problem.system.low)
-        self._original = problem
-        self._split = with_useful_patterns(problem)
-        plain = self._split.problem if self._split else problem
-        if listed_for and plain.free.open[:, ~plain.free.continuous].any():
-            purpose = f"With discrete free cells, the method {listed_for!r}"
-            listed = with_cells_listed(plain, ~plain.free.continuous, purpose)
-            self._split = replace(listed, origin=self._split.origin[listed.origin]) if self._split else listed
-            plain = listed.problem
-        self._transformed = TransformedCells.of(with_narrow_ranges(plain))
-        self.problem = with_block_terms(with_narrow_blocks(self._transformed.problem))
+        self._steps: list[_Step] = []
+        chain: Sequence[Callable[[Problem], _Step]] = (
+            lambda problem: _split(problem, with_useful_patterns(problem)),
+            partial(_listed, listed_for),
+            lambda problem: _Step(with_narrow_ranges(problem)),
+            _transformed,
+            _given_blocks_as_terms,
+            _whole_groups,
+            lambda problem: _Step(with_mean_terms(with_narrow_blocks(problem))),
+        )
+        for step in chain:
+            self._steps.append(step(problem))
+            problem = self._steps[-1].problem
+        self.problem = problem
 
     def solve(self, solver: Callable[[Problem, Settings], Outcome], settings: Settings) -> Outcome:
         start = settings.start
-        if start and self._split:
-            start = _in_pieces(self._split, start)
-        if start and not self.problem.blocking:
-            start = replace(start, blocks=None)
-        if start:
-            start = replace(start, cells=self._transformed.forward(start.rows, start.cells))
+        for step in self._steps:
+            start = start and step.there(start)
         outcome = solver(self.problem, replace(settings, start=start))
-        return self._in_given_blocks(self._in_own_rows(self._in_own_units(outcome)))
-
-    def _in_own_units(self, outcome: Outcome) -> Outcome:
-        selection = outcome.selection
-        cells = self._transformed.back(selection.rows, selection.cells)
-        return replace(outcome, selection=replace(selection, cells=cells))
-
-    def _in_own_rows(self, outcome: Outcome) -> Outcome:
-        if self._split is None:
-            return outcome
+        for step in reversed(self._steps):
+            outcome = step.back(outcome)
         own = slice(self._rows)
+        history = (
+            replace(one, residuals=one.residuals[own], multipliers=one.multipliers[own]) for one in outcome.history
+        )
         return replace(
-            outcome,
-            selection=replace(outcome.selection, rows=self._split.origin[outcome.selection.rows]),
-            used=outcome.used[own],
-            certificate=self.certificate(outcome.certificate),
-            history=tuple(
-                replace(stage, residuals=stage.residuals[own], multipliers=stage.multipliers[own])
-                for stage in outcome.history
-            ),
+            outcome, used=outcome.used[own], certificate=self.certificate(outcome.certificate), history=tuple(history)
         )
 
-    def _in_given_blocks(self, outcome: Outcome) -> Outcome:
-        """The runs by block, and their value worked out again from the blocks themselves."""
-        problem = self._original
-        if problem.blocking is None or not problem.blocking.is_given:
-            return outcome
-        selection = outcome.selection
-        labels = problem.blocking.given_labels(selection.rows)
-        # The rows of a group must stay together.
-        order = np.lexsort(labels.T[::-1]) if problem.members.shape[1] == 1 else np.arange(len(labels))
-        selection = replace(selection, rows=selection.rows[order], cells=selection.cells[order], blocks=labels[order])
-        if problem.unknown.open[selection.rows].any():
-            return replace(outcome, selection=selection)
-        value = exact_value(problem, selection.rows, selection.cells, selection.blocks)
-        if value > outcome.value * (1 + _BLOCK_TERMS_ROOM):
-            raise NoDesignError("No design was found that can estimate every term within the fixed blocks.")
-        bound = outcome.certificate.bound
-        certificate = replace(outcome.certificate, bound=bound and min(bound, value))
-        return replace(outcome, selection=selection, value=value, certificate=certificate)
-
     def certificate(self, certificate: Certificate) -> Certificate:
+        """Without the rows that the steps have added to the system."""
         prices = certificate.shadow_prices
         return replace(certificate, shadow_prices=None if prices is None else prices[: self._rows])
+
+
+def _on_selection(change: Callable[[Selection], Selection]) -> Callable[[Outcome], Outcome]:
+    return lambda outcome: replace(outcome, selection=change(outcome.selection))
+
+
+def _split(problem: Problem, split: SplitRows | None) -> _Step:
+    if split is None:
+        return _Step(problem)
+    back = _on_selection(lambda found: replace(found, rows=split.origin[found.rows]))
+    return _Step(split.problem, partial(_in_pieces, split), back)
 
 
 def _in_pieces(split: SplitRows, selection: Selection) -> Selection | None:
@@ -106,3 +97,64 @@ def _in_pieces(split: SplitRows, selection: Selection) -> Selection | None:
             return None
         rows.append(pieces[0])
     return replace(selection, rows=np.array(rows))
+
+
+def _listed(method: str | None, problem: Problem) -> _Step:
+    is_discrete = ~problem.free.continuous
+    if not method or not problem.free.open[:, is_discrete].any():
+        return _Step(problem)
+    return _split(problem, with_cells_listed(problem, is_discrete, f"With discrete free cells, the method {method!r}"))
+
+
+def _transformed(problem: Problem) -> _Step:
+    cells = TransformedCells.of(problem)
+    return _Step(
+        cells.problem,
+        lambda start: replace(start, cells=cells.forward(start.rows, start.cells)),
+        _on_selection(lambda found: replace(found, cells=cells.back(found.rows, found.cells))),
+    )
+
+
+def _given_blocks_as_terms(problem: Problem) -> _Step:
+    errors = problem.errors
+    if errors is None or len(errors.filled) == len(errors.levels):
+        return _Step(with_block_terms(problem))
+
+    def there(start: Selection) -> Selection:
+        return replace(
+            start, blocks=start.blocks[:, errors.filled] if errors.filled and start.blocks is not None else None
+        )
+
+    return _Step(with_block_terms(problem), there, partial(_in_given_blocks, problem))
+
+
+def _in_given_blocks(problem: Problem, outcome: Outcome) -> Outcome:
+    """The runs by block, and their value worked out again from the blocks themselves."""
+    assert problem.errors is not None
+    selection = outcome.selection
+    labels = problem.errors.labels(selection.rows, selection.blocks)
+    labels = np.column_stack([np.unique(own, return_inverse=True)[1] for own in labels.T])
+    # The rows of a group must stay together, and so must the runs of a filled block.
+    stays = problem.members.shape[1] > 1 or problem.slots
+    order = np.arange(len(labels)) if stays else np.lexsort(labels.T[::-1])
+    selection = replace(selection, rows=selection.rows[order], cells=selection.cells[order], blocks=labels[order])
+    if problem.is_uncertain(selection.rows):
+        return replace(outcome, selection=selection)
+    value = exact_value(problem, selection.rows, selection.cells, selection.blocks)
+    if value > outcome.value * (1 + _BLOCK_TERMS_ROOM):
+        raise NoDesignError("No design was found that can estimate every term within the fixed blocks.")
+    bound = outcome.certificate.bound
+    certificate = replace(outcome.certificate, bound=bound and min(bound, value))
+    return replace(outcome, selection=selection, value=value, certificate=certificate)
+
+
+def _whole_groups(problem: Problem) -> _Step:
+    if problem.slots is None or problem.members.shape[1] == 1:
+        return _Step(problem)
+    groups = WholeGroups(problem)
+
+    def moved(way: Callable[..., tuple[Any, Any, Any]], selection: Selection) -> Selection:
+        rows, cells, labels = way(selection.rows, selection.cells, selection.blocks)
+        return replace(selection, rows=rows, cells=cells, blocks=labels)
+
+    return _Step(groups.problem, partial(moved, groups.joined), _on_selection(partial(moved, groups.split)))

@@ -19,7 +19,7 @@ class Selection:
     cells: Floats  # (runs, c): the columns of `Problem.free`, known cells included
     extras: Floats  # the extra variables of the linear system
     linked: Mapping[str, float] = field(default_factory=dict)  # every cell of `Problem.links`, selected or not
-    blocks: Ints | None = None  # (runs, levels): the labels of `Blocking`. The runs then stand in the order of these
+    blocks: Ints | None = None  # (runs, levels): the labels of `Slots`. The runs then stand in the order of these
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,7 @@ class IdenticalRows:
             problem.members.shape[1] == 1
             and not problem.links.cells
             and not problem.unknown.names
-            and not problem.blocking
+            and not problem.errors
         )
         optional = (system.least[:count] == 0) & (system.most[:count] > 0)
         experiments = np.flatnonzero(problem.free.open_rows[rows] & optional)

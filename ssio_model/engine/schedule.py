@@ -143,8 +143,7 @@ class Schedule:
     def obstacle(self) -> str:
         """Why there can be no proof."""
         if self._space.scenarios.any:
-            cause = "a prior on the parameters" if self._space.problem.parameters else "unknown cells"
-            return f"with {cause}, a design's value is an estimate"
+            return f"with {self._space.scenarios.what_is_drawn}, a design's value is an estimate"
         if not self._space.information.is_additive:
             return "the tree chooses runs, and not the blocks that they go in"
         return why_no_bound(self._space)

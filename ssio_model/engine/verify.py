@@ -12,8 +12,8 @@ from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.numerics.factorisations import gram
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, faults, linked_values, table_runs
-from ssio_model.space.scenarios.draws import VALIDATION
 from ssio_model.space.scenarios.fresh_draws import spread_of
+from ssio_model.space.scenarios.priors import VALIDATION
 from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
 
@@ -47,7 +47,7 @@ def why_no_bound(space: Space) -> str:
         return "a Pyomo model is known only at the settings where it was solved, and its inputs are free"
     if not space.cell_set.is_bounded:
         return "a free cell has an infinite bound, and the relaxation can draw unlimited information from it"
-    if space.scenarios.any and not space.scenarios.expectation.exact:
+    if not space.scenarios.is_exact:
         return "the terms are not low-degree polynomials in the unknown cells, so their expectation is only sampled"
     return ""
 
@@ -67,7 +67,7 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
     if answer and bound > answer.value * (1 + _ROUND_OFF) and not answer.is_estimate:
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
-    if answer and space.problem.parameters:
+    if answer and space.scenarios.apart:
         # It holds for the search's own draws. Where those overstate the design's value, they may overstate it too.
         bound *= min(answer.value / answer.plan.value, 1)
     return Certificate(min(bound, answer.value) if answer else bound, "", prices, relaxed.value)
@@ -115,7 +115,7 @@ def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
     thoroughness = 1.0
     if space.scenarios.any and clock.limit is not None:
         before = clock.elapsed
-        spread_of(space.problem, *table_runs(space.problem, plan), 0, VALIDATION, _VALIDATION_SHARE)
+        spread_of(space.problem, *table_runs(space.problem, plan), plan.runs.blocks, 0, VALIDATION, _VALIDATION_SHARE)
         one_validation = clock.elapsed - before
         last_draws = 1 if space.problem.risk.is_worst_case else _LAST_DRAWS_COST
         usual = one_validation * (_VALIDATED + last_draws)
@@ -133,7 +133,9 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
     plans = [_in_table_order(plan) for plan in plans if plan.value < math.inf]
 
     def validated(plan: Plan) -> float:
-        return spread_of(problem, *table_runs(problem, plan), seed, VALIDATION, _VALIDATION_SHARE).value(problem.risk)
+        return spread_of(
+            problem, *table_runs(problem, plan), plan.runs.blocks, seed, VALIDATION, _VALIDATION_SHARE
+        ).value(problem.risk)
 
     # The search's draws flatter its favourite, so other draws choose among its best. Neither set is reported.
     count = min(int(_VALIDATED * thoroughness), len(plans))
@@ -143,7 +145,7 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
         rows, cells = table_runs(problem, plan)
         is_estimate = problem.is_uncertain(rows)
         has_spread = is_estimate or problem.unknown.names
-        spread = spread_of(problem, rows, cells, seed, share=thoroughness) if has_spread else None
+        spread = spread_of(problem, rows, cells, plan.runs.blocks, seed, share=thoroughness) if has_spread else None
         value = (
             spread.value(problem.risk)
             if spread and is_estimate

@@ -1,54 +1,86 @@
-"""Runs that share errors in nested blocks, turned into independent ones."""
+"""Lines that share errors in blocks, turned into independent ones."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.numerics.indexing import first_change
+
+_ABSORBED = 1e-20  # a share of its squared length: what fixed blocks leave of a loading that they take whole
 
 
 class Decorrelation:
-    """L' with L L' = V^-1, where V = I + the sum of variance Z Z' over the levels. It is never formed.
+    """L' with L L' = V^-1, where V = I + the sum of variance Z Z' over the levels and the effects. It is never formed.
 
-    A level of infinite variance is fixed: L' then takes out the means of its blocks.
+    Each effect of each level is one more shared error, along what the steps so far have made of its columns of Z. While
+    each level holds those before it, these columns don't overlap, and a step is a few sums. A level that crosses them
+    takes a dense step. An infinite variance is that of fixed blocks, and takes the columns out altogether.
     """
 
-    def __init__(self, labels: Ints, variances: Sequence[float], keeps_mean: bool = False) -> None:
-        """`labels` is (runs, levels), outermost first, and numbers each level's blocks from 0.
-
-        If `keeps_mean`, fixed blocks take out only how their means differ, so that a constant term is not lost.
-        """
-        self._steps: list[tuple[sparse.csr_array, Floats]] = []
-        runs = len(labels)
-        # From the inside out, each level is one more shared error, along what has become of a block's vector of ones.
-        ones = np.ones(runs)
-        for own, variance in zip(labels.T[::-1], variances[::-1], strict=True):
-            lengths = np.bincount(own, ones**2)
-            if not variance or not lengths.any():
-                continue
-            kept = np.zeros(len(lengths)) if variance == np.inf else 1 / np.sqrt(1 + variance * lengths)
-            shares = np.divide(1 - kept, lengths, out=np.zeros(len(lengths)), where=lengths > 0)
-            directions = sparse.csr_array((ones, (own, np.arange(runs))))
-            if keeps_mean and variance == np.inf:
-                directions = sparse.vstack([directions, sparse.csr_array(ones[None])], format="csr")
-                shares = np.append(shares, -1 / lengths.sum())
-            self._steps.append((directions, shares))
-            ones = ones * kept[own]
+    def __init__(self, labels: Ints, variances: Sequence[float], loadings: Floats | None = None) -> None:
+        """`labels` (lines, levels) number each level's blocks from 0. `loadings` are (..., lines, effects), or 1."""
+        loadings = np.ones((len(labels), 1)) if loadings is None else loadings
+        self._steps: list[Callable[[Floats], Floats]] = []
+        finest_first = sorted(np.flatnonzero(variances).tolist(), key=lambda level: -len(np.unique(labels[:, level])))
+        nested: list[int] = []
+        for level in finest_first:
+            if not nested or first_change(labels[:, level], labels[:, nested[-1]]) is None:
+                nested.append(level)
+        for level in nested:
+            for effect in range(loadings.shape[-1]):
+                self._add_sparse(labels[:, level], variances[level], loadings[..., effect, None])
+        for level in (one for one in finest_first if one not in nested):
+            is_member = labels[:, level, None] == np.unique(labels[:, level])
+            columns = loadings[..., None] * is_member[:, None]
+            self._add_dense(variances[level], columns.reshape(*loadings.shape[:-1], -1))
 
     def apply(self, features: Floats) -> Floats:
-        """L' X, for X (runs, p): rows whose x x' add up to X' V^-1 X."""
-        for directions, shares in self._steps:
-            features = features - directions.T @ (shares[:, None] * (directions @ features))
+        """L' X, for X (..., lines, p): lines whose x x' add up to X' V^-1 X."""
+        for step in self._steps:
+            features = step(features)
         return features
-
-    def apply_to_each(self, features: Floats) -> Floats:
-        """`apply`, for X in (..., runs, p)."""
-        by_run = np.moveaxis(features, -2, 0)
-        return np.moveaxis(self.apply(by_run.reshape(len(by_run), -1)).reshape(by_run.shape), 0, -2)
 
     def transposed(self, features: Floats) -> Floats:
         """L X."""
-        for directions, shares in self._steps[::-1]:
-            features = features - directions.T @ (shares[:, None] * (directions @ features))
+        for step in self._steps[::-1]:
+            features = step(features)
         return features
+
+    def _add_sparse(self, blocks: Ints, variance: float, loading: Floats) -> None:
+        members = sparse.csc_array(
+            (np.ones(len(blocks)), blocks, np.arange(len(blocks) + 1)), shape=(blocks.max(initial=0) + 1, len(blocks))
+        )
+        direction = self.apply(loading)
+        lengths = _block_sums(members, direction**2)
+        is_left = lengths > _ABSORBED * _block_sums(members, loading**2)
+        shares = np.where(is_left, _lost(variance, lengths) / np.where(is_left, lengths, 1), 0)
+        self._steps.append(partial(_within_blocks, members, blocks, direction, shares))
+
+    def _add_dense(self, variance: float, columns: Floats) -> None:
+        axes, lengths, _ = np.linalg.svd(self.apply(columns), full_matrices=False)
+        is_left = lengths**2 > _ABSORBED * np.square(columns).sum(axis=(-2, -1))[..., None]
+        shares = np.where(is_left, _lost(variance, lengths**2), 0)
+        self._steps.append(lambda features: features - axes @ (shares[..., None] * (axes.mT @ features)))
+
+
+def _lost(variance: float, squared_lengths: Floats) -> Floats:
+    return np.ones_like(squared_lengths) if variance == np.inf else 1 - 1 / np.sqrt(1 + variance * squared_lengths)
+
+
+def _block_sums(members: sparse.csc_array, values: Floats) -> Floats:
+    """(..., blocks, p), from (..., lines, p)."""
+    by_line = np.moveaxis(values, -2, 0)
+    sums: Floats = (members @ by_line.reshape(len(by_line), math.prod(by_line.shape[1:]))).reshape(
+        -1, *by_line.shape[1:]
+    )
+    return np.moveaxis(sums, 0, -2)
+
+
+def _within_blocks(
+    members: sparse.csc_array, blocks: Ints, direction: Floats, shares: Floats, features: Floats
+) -> Floats:
+    return np.asarray(features - direction * (shares * _block_sums(members, direction * features))[..., blocks, :])

@@ -122,7 +122,7 @@ def _build(block: Any) -> None:
             "A DesignBlock has a `select` for each row, and the grid of these factors is too large to list. Limit the "
             "design with the model's own `where`, budgets and quotas, or give a table of candidates."
         )
-    if study.problem.blocking and not study.problem.blocking.is_given:
+    if study.problem.slots:
         raise ModelError(
             "A DesignBlock has no variable for the block that a run is in, so it can't take `blocks` that the design "
             "fills. Use `Model.solve` with budgets and quotas, or blocks with `by`."

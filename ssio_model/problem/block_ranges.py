@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import SIZE_ROW, LinearSystem
-from ssio_model.problem.blocking import BlockLevel
+from ssio_model.problem.slots import BlockLevel
 
 Range = tuple[int, int]  # the fewest and the most
 NO_LIMIT = 10**15

@@ -24,12 +24,14 @@ from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import KINKS, ROUNDING, STEPS, Call, Expr
 from ssio_model.numerics.choices import choice_regressors
 from ssio_model.numerics.factorisations import square_root
+from ssio_model.numerics.indexing import stretches
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import BlockFreedom
-from ssio_model.problem.blocking import Blocking
+from ssio_model.problem.errors import FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
 from ssio_model.problem.parameters import Parameters
+from ssio_model.problem.slots import Slots
 
 FILLED_GRID = 0.5  # the share of a grid's rows that counts as most of it
 
@@ -81,13 +83,14 @@ class Problem:
     links: Links = field(default_factory=Links)
     risk: Risk = MEAN  # how the criterion is combined over the unknown cells
     levels: Ints | None = None  # (rows, factors): of the rows that lie on a grid; only included points follow them
-    blocking: Blocking | None = None  # with blocks, X' V^-1 X takes the place of the sum of x x'
+    errors: Errors | None = None  # where runs share some, X' V^-1 X takes the place of the sum of x x'
+    slots: Slots | None = None  # the blocks that the design fills
     whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
     held_ranks: tuple[int, ...] = ()  # for the same: the dimensions that are constant within each level's blocks
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
     basis: Floats | None = None  # S, where `matrix` is the user's terms times S; it gives their coefficients too
     factors: Factors | None = None  # where the rows are combinations of factors, so that designs may tie
-    completed: int = 0  # runs already made, whose information is in `prior`
+    completed: int = 0  # runs already made, whose information is in `prior` or, with blocks, in `errors`
     is_curve: bool = False  # the terms are a curve's gradient, so they share most of their steps
     parameters: Parameters | None = None  # that `terms` read too. `matrix` and `prior` have them at their centre
     utility: Expr | None = None  # of an option of a choice experiment, whose blocks are questions; see `questions.py`
@@ -101,6 +104,23 @@ class Problem:
     @property
     def responses(self) -> int:
         return int(self.matrix.shape[1]) // len(self.term_names)
+
+    @property
+    def has_plain_blocks(self) -> bool:
+        """Whether the blocks' sizes bound what they take more closely than their number does.
+
+        That needs equally noisy runs. And a known number of random blocks that hold nothing may have any sizes.
+        """
+        if self.errors is None or self.slots is None or not self.errors.is_uniform or self.parameters:
+            return False
+        return FIXED in self.errors.variances or any(
+            one.count[0] < one.count[1]
+            or one.size[0] == one.size[1]
+            or one.sizes
+            or one.held_cells
+            or one.held_codes is not None
+            for one in self.slots.levels
+        )
 
     @cached_property
     def can_hide_from_draws(self) -> bool:
@@ -177,7 +197,7 @@ class Problem:
 
     def freedom(self, term: str, runs: int) -> int:
         """The most degrees of freedom for the error of this term's test, in a design of at most this many runs."""
-        if self.blocking and term in self.whole_terms:
+        if self.slots and term in self.whole_terms:
             return self._block_freedom.most(term, runs)
         return max(runs + self.completed - len(self.term_names), 0)
 
@@ -191,9 +211,9 @@ class Problem:
 
     @cached_property
     def _block_freedom(self) -> BlockFreedom:
-        assert self.blocking is not None
-        held = [self.held_terms(depth) for depth in range(len(self.blocking.levels))]
-        return BlockFreedom.of(self.blocking, self.whole_terms, held, self.held_ranks)
+        assert self.slots is not None and self.errors is not None
+        held = [self.held_terms(depth) for depth in range(len(self.slots.levels))]
+        return BlockFreedom.of(self.slots, self.errors, self.whole_terms, held, self.held_ranks)
 
     def target_limits(self, runs: int) -> list[float]:
         return [target.limit(self.freedom(target.term, runs)) for target in self.targets]
@@ -215,16 +235,22 @@ class Problem:
         return replace(self, criterion=self.criterion.in_basis(embedding), targets=targets)
 
     def held_terms(self, depth: int) -> Ints:
-        """The terms that can't change within a block of this level."""
-        assert self.blocking is not None
-        classes = self.blocking.classes(depth, len(self.matrix))
+        """The terms that can't change within a block of this level of `slots`."""
+        assert self.slots is not None
+        cells = [column for level in self.slots.levels[: depth + 1] for column in level.held_cells]
+        return self.terms_constant_within(self.slots.classes(depth, len(self.matrix)), cells)
+
+    def terms_constant_within(self, classes: Ints, held_cells: Sequence[int] = ()) -> Ints:
+        """Among rows of one class that agree in these cells. Only where `errors` are uniform do blocks absorb them."""
+        if self.errors is None or not self.errors.is_uniform:
+            return np.zeros(0, dtype=int)
         one_of_each = np.zeros(classes.max() + 1, dtype=int)
         one_of_each[classes] = np.arange(len(classes))
 
         def is_constant(column: Floats) -> bool:
             return bool((column == column[one_of_each[classes]]).all())
 
-        held = {self.free.names[column] for level in self.blocking.levels[: depth + 1] for column in level.held_cells}
+        held = {self.free.names[column] for column in held_cells}
         held |= {name for name, column in self.data.items() if is_constant(column)}
         is_held = [
             self.terms[term].names <= held if term in self.terms else is_constant(column)
@@ -232,18 +258,55 @@ class Problem:
         ]
         return np.flatnonzero(is_held)
 
-    def information_root(self, features: Floats, rows: Ints, labels: Ints | None = None) -> tuple[Floats, Floats]:
-        """Rows whose x x' add up to a design's M, and the length of each column.
+    def lines(
+        self, rows: Ints, cells: Floats, labels: Ints | None, draws: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Lines whose x x' add up to a design's M, (..., lines, p), at any `draws`; and the length of each column.
 
         The lengths are from before blocks take their share, so that a term which they absorb counts as lost.
         """
-        prior = square_root(self.prior)
-        root = np.vstack([prior, features])
-        lengths = np.linalg.norm(root, axis=0)
-        if self.blocking is None or self.utility is not None:
-            return root, lengths
-        root = np.vstack([prior, self.blocking.independent(features, rows, labels)])
-        return root, np.maximum(lengths, np.linalg.norm(root, axis=0))
+        parameters = self.parameters_in(draws)
+        known = [square_root(self.prior if parameters is None else self.precision)]
+        if parameters is not None and self.parameters and self.parameters.completed:
+            known.append(self.parameters.completed(parameters))
+        if self.errors is None and draws is None:  # so that many repeats of a run take one line
+            firsts, times = stretches(rows, cells)
+            features = self.design_matrix(rows[firsts], cells[firsts]) * np.sqrt(times).repeat(self.responses)[:, None]
+        else:
+            features = self.design_matrix(rows, cells, draws)
+        known = [np.broadcast_to(part, (*features.shape[:-2], *part.shape[-2:])) for part in known]
+        lines = np.concatenate([*known, features], axis=-2)
+        lengths = np.linalg.norm(lines, axis=-2)
+        if self.errors is None or self.utility is not None:
+            return lines, lengths
+        lines = np.concatenate([*known, self.independent(features, rows, cells, labels, draws)], axis=-2)
+        return lines, np.maximum(lengths, np.linalg.norm(lines, axis=-2))
+
+    def independent(
+        self, features: Floats, rows: Ints, cells: Floats, labels: Ints | None, draws: Floats | None
+    ) -> Floats:
+        """What is left of a design's `design_matrix` once its blocks have taken their share."""
+        errors = self.errors
+        assert errors is not None
+        every_level = errors.labels(rows, labels[:, errors.filled] if errors.filled and labels is not None else None)
+        loadings = self.loadings(rows, cells, draws)
+        loadings = np.broadcast_to(loadings, (*features.shape[:-1], errors.effects))
+        return errors.independent(features, loadings, every_level, self.parameters_in(draws))
+
+    def loadings(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> Floats:
+        """Those of `errors`, for a list of runs: (..., runs * responses, effects)."""
+        assert self.errors is not None
+        values = self.values_at(rows, cells, draws) if self.errors.names else {}
+        found = np.broadcast_arrays(rows, *(one.evaluate(values) for line in self.errors.loadings for one in line))[1:]
+        return np.stack(found, axis=-1).reshape(
+            *found[0].shape[:-1], len(rows) * len(self.errors.loadings), self.errors.effects
+        )
+
+    def parameters_in(self, draws: Floats | None) -> Floats | None:
+        """(draws, q), from those for a list of runs, which all share them."""
+        if self.parameters is None or draws is None:
+            return None
+        return draws.reshape(-1, *draws.shape[-2:])[:, 0, -len(self.parameters.names) :]
 
     def over_rows(self, rows: Ints, free: Blanks, system: LinearSystem) -> "Problem":
         """These rows, which may repeat, each as an experiment of its own, with other free cells and constraints."""
@@ -257,23 +320,26 @@ class Problem:
             data={name: column[rows] for name, column in self.data.items()},
             levels=None,
             factors=None,
-            blocking=self.blocking and self.blocking.take(rows),
+            errors=self.errors and self.errors.take(rows),
+            slots=self.slots and self.slots.take(rows),
         )
         if np.array_equal(free.start, self.free.start[rows]):
             return problem
         return replace(problem, matrix=problem.features(np.arange(len(rows))))
 
     def values_at(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> dict[str, Any]:
-        """What the expressions read for these rows, given their free `cells` (..., c) and unknown `draws` (..., u).
+        """What the expressions read for these rows, given their free `cells` (..., c) and `draws` (..., u + q).
 
-        A problem with `parameters` has no unknown cells, and its draws are those of the parameters.
+        A draw has the unknown cells and then the parameters. With parameters, it may leave the cells out.
         """
+        count = len(self.parameters.names) if self.parameters else 0
+        unknown = None if draws is None or draws.shape[-1] == count else draws
         values = {name: column[rows] for name, column in self.data.items()}
-        for blanks, given in ((self.free, cells), (self.unknown, draws)):
+        for blanks, given in ((self.free, cells), (self.unknown, unknown)):
             filled = blanks.start[rows] if given is None else given
             values.update((name, filled[..., j]) for j, name in enumerate(blanks.names))
         if self.parameters:
-            filled = draws if draws is not None and draws.shape[-1] else self.parameters.centre
+            filled = self.parameters.centre if draws is None else draws[..., -count:]
             values.update((name, filled[..., j]) for j, name in enumerate(self.parameters.names))
         return values
 
@@ -303,8 +369,10 @@ class Problem:
         The lines of a choice experiment are its options. Unless its blocks are given, they stand question by question.
         """
         features = self.features(rows, cells, draws)
-        if self.utility is not None and self.blocking:
-            level = self.blocking.levels[0]
-            questions = np.arange(len(rows)) // level.size[0] if level.members is None else level.members[rows]
+        if self.utility is not None and self.errors:
+            slots = self.slots
+            questions = (
+                np.arange(len(rows)) // slots.levels[0].size[0] if slots else self.errors.labels(rows, None)[:, 0]
+            )
             return choice_regressors(features, self.utility.evaluate(self.values_at(rows, cells, draws)), questions)
         return features.reshape(*features.shape[:-2], len(rows) * self.responses, len(self.term_names))

@@ -1,7 +1,7 @@
 """The parameters of a curve that have a prior. Every row shares them, and a scenario is one draw of them all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -79,7 +79,7 @@ class Parameters:
     names: tuple[str, ...]  # as the expressions read them
     marginals: tuple[Marginal, ...] = ()
     table: Floats | None = None  # (draws, q)
-    completed: KnownRows | None = None
+    completed: Callable[[Floats], Floats] | None = None  # their lines at some draws, as `KnownRows` gives them
 
     @cached_property
     def centre(self) -> Floats:

@@ -1,69 +1,192 @@
-"""Blocks as further terms, which the criterion leaves out: X' V^-1 X is a Schur complement."""
+"""Blocks as further terms, which the criterion leaves out: X' V^-1 X is a Schur complement.
 
-from dataclasses import replace
+A block's effect is a term whose column holds the effect's loadings within the block, with a prior precision of 1 over
+its variance. Where the rows already belong to blocks, that is all.
+
+Where the design fills them, the phases that add up atoms see only each effect's mean over the B blocks. By the
+Cauchy-Schwarz inequality, Z Z' is at least z z' / B for the sum z of Z's columns. So one term, z, with B times the
+precision, takes no more information than the blocks will, and every bound holds.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
+from ssio_model.expressions.tree import ONE, Expr, apply, name
+from ssio_model.numerics.indexing import first_change
 from ssio_model.problem import Problem
-from ssio_model.problem.blocking import FIXED, EarlierRuns
+from ssio_model.problem.errors import FIXED, EarlierRuns, Errors
 
 MOST_GIVEN_BLOCKS = 1000
 # The prior precision of a fixed block. With none, a block that isn't used would make M singular; and since more
 # information can only lower the criterion, the bound still holds.
 _ALMOST_FIXED = 1e-6
-_CONSTANT = "the mean that fixed blocks absorb"
+_MEAN = "the mean that blocks share"
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Terms for some blocks' effects."""
+
+    blocks: list[tuple[int, int, int]]  # the level, the block and the effect of each
+    prior: Floats  # (p + terms, p + terms): what they add to the problem's
+
+    @classmethod
+    def of_filled(cls, problem: Problem, counts: Sequence[int]) -> "Effects":
+        """For this many blocks at each level. The terms for the means stand for the outermost level's first block."""
+        errors = problem.errors
+        assert errors is not None
+        terms = len(problem.term_names)
+        innermost_fixed = max((depth for depth, one in enumerate(errors.variances) if one == FIXED), default=0)
+        levels = [depth for depth in range(innermost_fixed, len(counts)) if errors.variances[depth]]
+        blocks = [
+            (depth, block, effect)
+            for depth in levels
+            for block in range(bool(errors.means) and depth == levels[0], counts[depth])
+            for effect in range(errors.effects)
+        ]
+        prior = np.diag([0] * terms + [1 / errors.variances[depth] for depth, _, _ in blocks]).astype(float)
+        for effect, mean in enumerate(range(terms - errors.means, terms)):
+            # Each of those blocks' effects is then the mean's term plus its own.
+            own = [terms + place for place, one in enumerate(blocks) if one[::2] == (levels[0], effect)]
+            prior[mean, own] = prior[own, mean] = 1 / errors.variances[levels[0]]
+            prior[mean, mean] = counts[levels[0]] / errors.variances[levels[0]] - _mean_precision(problem)
+        return cls(blocks, prior)
+
+    def columns(self, errors: Errors, is_in: Callable[[int, int], Expr]) -> list[list[Expr]]:
+        """For each response. `is_in` gives 1 for a run in that block of that level, and otherwise 0."""
+        marks = {one[:2]: is_in(*one[:2]) for one in self.blocks}
+        return [[apply("*", line[one[2]], marks[one[:2]]) for one in self.blocks] for line in errors.loadings]
 
 
 def with_block_terms(problem: Problem) -> Problem:
-    """Where the rows already belong to blocks, a problem with none. Otherwise fixed blocks get one constant term."""
-    blocking = problem.blocking
-    if blocking is None:
+    """Given blocks become terms, and completed runs a prior. Only the blocks that the design fills are left."""
+    errors = problem.errors
+    if errors is None:
         return problem
-    if not blocking.is_given:
-        if not blocking.has_fixed:
-            return problem
-        problem = replace(problem, blocking=replace(blocking, has_constant=True))
-        return with_constant(problem)
-    innermost_fixed = max((depth for depth, one in enumerate(blocking.levels) if one.variance == FIXED), default=0)
-    problem = replace(problem, blocking=None, levels=None)
-    earlier = blocking.earlier or EarlierRuns(problem.matrix[:0], np.zeros((0, len(blocking.levels)), dtype=int))
-    completed = earlier.matrix
-    for level, earlier_members in list(zip(blocking.levels, earlier.members.T, strict=True))[innermost_fixed:]:
-        assert level.members is not None
-        count = int(earlier_members.max(initial=level.members.max())) + 1
-        if count > MOST_GIVEN_BLOCKS:
-            raise ModelError(f"blocks: {level.name} has {count:,} blocks, and the limit is {MOST_GIVEN_BLOCKS:,}.")
-        if level.variance:
-            columns = 1.0 * (level.members[:, None] == np.arange(count))
-            precisions = np.full(count, max(1 / level.variance, _ALMOST_FIXED))
-            problem = _with_terms(problem, columns, [level.name] * count, precisions)
-            completed = np.hstack([completed, earlier_members[:, None] == np.arange(count)])
-    return replace(problem, prior=problem.prior + completed.T @ completed)
+    effects = _of_given(problem, errors)
+    if effects.blocks:
+        members = [level.members for level in errors.levels]
+        problem = replace(with_effects(problem, effects, members), levels=None)
+    if errors.earlier:
+        problem = _with_completed(problem, partial(_earlier_lines, errors, errors.earlier, effects))
+    earlier = errors.earlier and replace(
+        errors.earlier, members=errors.earlier.members[:, errors.filled], is_in_prior=True
+    )
+    filled = replace(errors, levels=tuple(errors.levels[depth] for depth in errors.filled), earlier=earlier)
+    return replace(problem, errors=filled if errors.filled else None)
+
+
+def with_mean_terms(problem: Problem) -> Problem:
+    """After `with_block_terms`. Random blocks that `space.blocks.upper_limit` bounds more closely need none."""
+    errors = problem.errors
+    if errors is None or not any(errors.variances) or (problem.has_plain_blocks and FIXED not in errors.variances):
+        return problem
+    precisions = [0.0] * len(problem.term_names) + [_mean_precision(problem)] * errors.effects
+    problem = _with_terms(problem, errors.loadings, [_MEAN] * errors.effects, np.diag(precisions))
+    return replace(problem, errors=replace(errors, means=errors.effects))
+
+
+def with_effects(problem: Problem, effects: Effects, members: Sequence[Ints | None]) -> Problem:
+    """With these terms, where `members` has each row's block at each of their levels."""
+    errors = problem.errors
+    assert errors is not None
+    marks: dict[str, Floats] = {}
+
+    def is_in(depth: int, block: int) -> Expr:
+        label = f"\nblock {block} of level {depth} of {len(problem.term_names)}"  # no column's name has a line break
+        marks[label] = 1.0 * (np.asarray(members[depth]) == block)
+        return name(label)
+
+    columns = effects.columns(errors, is_in)
+    names = [errors.levels[depth].name for depth, _, _ in effects.blocks]
+    return _with_terms(problem, columns, names, effects.prior, marks)
 
 
 def with_constant(problem: Problem) -> Problem:
     """With one more term, which is 1 in every row and which the criterion leaves out."""
-    return _with_terms(problem, np.ones((len(problem.matrix), 1)), [_CONSTANT], np.zeros(1))
+    return _with_terms(problem, [[ONE]], [_MEAN], np.zeros((len(problem.term_names) + 1,) * 2))
 
 
-def for_export(problem: Problem, export: str) -> Problem:
-    """The same problem without blocks, for another solver."""
-    if problem.blocking and not problem.blocking.is_given:
-        raise ModelError(
-            f"{export} can't state `blocks` that the design fills, since a run's information then depends on the "
-            "others in its block. Only blocks with `by` are carried over."
-        )
-    return with_block_terms(problem)
+def _mean_precision(problem: Problem) -> float:
+    assert problem.errors is not None and problem.slots is not None
+    pairs = zip(problem.errors.variances, problem.slots.levels, strict=True)
+    return min(1 / sum(variance / level.count[1] for variance, level in pairs), np.inf)
 
 
-def _with_terms(problem: Problem, columns: Floats, names: list[str], precisions: Floats) -> Problem:
+def _of_given(problem: Problem, errors: Errors) -> Effects:
+    earlier = errors.earlier.members if errors.earlier else np.zeros((0, len(errors.levels)), dtype=int)
+    given = {depth: one.members for depth, one in enumerate(errors.levels) if one.members is not None}
+    blocks = []
+    for depth, members in given.items():
+        level = errors.levels[depth]
+        count = int(earlier[:, depth].max(initial=members.max())) + 1
+        if count > MOST_GIVEN_BLOCKS:
+            raise ModelError(f"blocks: {level.name} has {count:,} blocks, and the limit is {MOST_GIVEN_BLOCKS:,}.")
+        inner_fixed = (own for inner, own in given.items() if inner > depth and errors.variances[inner] == FIXED)
+        if level.variance and not any(first_change(members, own) is None for own in inner_fixed):
+            blocks += [(depth, block, effect) for block in range(count) for effect in range(errors.effects)]
+    precisions = [max(1 / errors.variances[depth], _ALMOST_FIXED) for depth, _, _ in blocks]
+    return Effects(blocks, np.diag([0.0] * len(problem.term_names) + precisions))
+
+
+def _earlier_lines(errors: Errors, earlier: EarlierRuns, effects: Effects, parameters: Floats | None) -> Floats:
+    """With the terms of the given blocks, and after their own filled blocks have taken their share."""
+    features, loadings = np.split(earlier.at(parameters), [-errors.effects], axis=-1)
+    members = earlier.members.repeat(len(errors.loadings), axis=0)
+    depths, blocks, own = np.array(effects.blocks, dtype=int).reshape(-1, 3).T
+    features = np.concatenate([features, loadings[..., own] * (members[:, depths] == blocks)], axis=-1)
+    filled = Errors(tuple(errors.levels[depth] for depth in errors.filled))
+    return filled.decorrelation(members[:, errors.filled], loadings).apply(features)
+
+
+def _with_completed(problem: Problem, lines_at: Callable[[Floats | None], Floats]) -> Problem:
+    parameters = problem.parameters and replace(problem.parameters, completed=lines_at)
+    return replace(problem, prior=problem.prior + lines_at(None).T @ lines_at(None), parameters=parameters)
+
+
+def _with_terms(
+    problem: Problem,
+    columns: Sequence[Sequence[Expr]],
+    names: list[str],
+    prior: Floats,
+    marks: dict[str, Floats] | None = None,
+) -> Problem:
+    """`columns` are the new terms for each response, and may read `marks`. `prior` is added to the problem's."""
     terms = len(problem.term_names)
+    width = terms + len(names)
+    count = len(problem.matrix)
+    matrix = np.empty((count, problem.responses, width))
+    matrix[..., :terms] = problem.matrix.reshape(count, -1, terms)
+    varying = {column // terms * width + column % terms: term for column, term in problem.terms.items()}
+    values = problem.values_at(np.arange(count)) | (marks or {})
+    blanks = {*problem.free.names, *problem.unknown.names, *(problem.parameters.names if problem.parameters else ())}
+    for response, line in enumerate(columns):
+        for column, term in enumerate(line, terms):
+            matrix[:, response, column] = term.evaluate(values)
+            if term.names & blanks:
+                varying[response * width + column] = term
+    read = frozenset().union(*(term.names for term in varying.values()))
+    parameters = problem.parameters
+    if parameters and parameters.completed:
+        parameters = replace(parameters, completed=partial(_padded, parameters.completed, len(names)))
+    nothing = np.zeros((len(names),) * 2)
     return replace(
-        problem.in_terms(np.eye(terms, terms + len(names))),
-        matrix=np.hstack([problem.matrix, columns]),
+        problem.in_terms(np.eye(terms, width)),
+        matrix=matrix.reshape(count, -1),
         term_names=(*problem.term_names, *names),
-        prior=linalg.block_diag(problem.prior, np.diag(precisions)),
+        terms=dict(sorted(varying.items())),
+        data={**problem.data, **{label: mark for label, mark in (marks or {}).items() if label in read}},
+        prior=linalg.block_diag(problem.prior, nothing) + prior,
+        own_precision=linalg.block_diag(problem.precision, nothing) + prior if parameters else None,
+        parameters=parameters,
     )
+
+
+def _padded(lines_at: Callable[[Floats], Floats], count: int, draws: Floats) -> Floats:
+    return np.pad(lines_at(draws), ((0, 0), (0, 0), (0, count)))

@@ -38,8 +38,8 @@ class Questions:
 
     @property
     def size(self) -> int:
-        assert self.options.blocking is not None
-        return self.options.blocking.levels[0].size[0]
+        assert self.options.slots is not None
+        return self.options.slots.levels[0].size[0]
 
     def split(self, cells: Floats) -> tuple[Floats, Ints]:
         """From each question's cells, those of each option, and their labels."""
@@ -65,15 +65,15 @@ class Questions:
             yield Questions(options)._with_utility(ZERO), 1.0
         system = options.system.with_rows(np.array([SIZE_ROW]))
         prior = options.prior * self.size
-        linear = replace(options, utility=None, blocking=None, system=system, cell_costs={}, prior=prior)
+        linear = replace(options, utility=None, errors=None, slots=None, system=system, cell_costs={}, prior=prior)
         yield with_constant(linear), self.size
 
     @cached_property
     def _columns(self) -> Ints:
         """(options, attributes): where each stands among a question's cells. The options share those that are held."""
-        assert self.options.blocking is not None
+        assert self.options.slots is not None
         count = len(self.options.free.names)
-        is_held = np.isin(np.arange(count), self.options.blocking.levels[0].held_cells)
+        is_held = np.isin(np.arange(count), self.options.slots.levels[0].held_cells)
         columns = np.arange(count) + count * np.arange(self.size)[:, None] * ~is_held
         return np.asarray(np.unique(columns, return_inverse=True)[1].reshape(columns.shape))
 
@@ -110,7 +110,8 @@ class Questions:
             cell_costs={row: total([*self._for_each(cost)]) for row, cost in options.cell_costs.items()},
             where=(*self._in_each(options.where), *self._distinct()),
             logic=tuple(self._in_each(options.logic)),
-            blocking=None,
+            errors=None,
+            slots=None,
             utility=None,
             is_curve=bool(utility.names),
             has_rough_bound=bool(self._free.counts(self._free.low, self._free.high).prod() > _FEW_QUESTIONS),
@@ -118,8 +119,8 @@ class Questions:
         return replace(problem, matrix=problem.features(np.zeros(1, dtype=int)))
 
     def _system(self) -> LinearSystem:
-        assert self.options.blocking is not None
-        level = self.options.blocking.levels[0]
+        assert self.options.slots is not None
+        level = self.options.slots.levels[0]
         system = self.options.system
         if not system.low[SIZE_ROW] <= level.count[0] * self.size <= system.high[SIZE_ROW]:
             raise ModelError(

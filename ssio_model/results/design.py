@@ -112,7 +112,7 @@ class Design(Result):
         self.given_up = given_up(study.problem, selection.rows, selection.cells, selection.blocks)
         self.spread = spread_fields(outcome.spread)
         self.across_prior = prior_fields(study.problem, outcome, central)
-        untested = design_analysis(study, outcome.selection).untested if study.problem.blocking else ()
+        untested = design_analysis(study, outcome.selection).untested if study.problem.errors else ()
         self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))
         self.seconds = float(outcome.seconds)
 

@@ -170,7 +170,7 @@ class Evaluation(Result):
             return math.inf, None
         if not self._problem.is_uncertain(self._rows):
             return float(criterion.of_root(self._precision.root)), None
-        spread = spread_of(replace(self._problem, criterion=criterion), self._rows, self._cells, _SEED)
+        spread = spread_of(replace(self._problem, criterion=criterion), self._rows, self._cells, None, _SEED)
         return float(spread.value(self._study.problem.risk)), spread
 
     def _plain_value(self, name: str, warnings: list[str]) -> float | None:

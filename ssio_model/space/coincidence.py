@@ -47,7 +47,7 @@ class Coincidence:
 
     def near(self, runs: Atoms) -> Iterator[Atoms]:
         """Singular designs near this one, of ever higher rank. They may break a constraint, or have a worse value."""
-        distinct, times = (runs, np.ones(len(runs))) if self._problem.blocking else runs.counted()
+        distinct, times = (runs, np.ones(len(runs))) if self._problem.slots else runs.counted()
         matrix = self._matrix(distinct, times)
         if not np.isfinite(matrix).all() or not matrix.any():
             return
@@ -56,7 +56,7 @@ class Coincidence:
         for missing in range(np.count_nonzero(seen < _BARELY_SEEN), np.count_nonzero(seen < _UNSEEN), -1):
             cells = self._solved(distinct, times, missing, scale)
             if cells is not None:
-                yield replace(runs, cells=cells if self._problem.blocking else cells[runs.distinct()[1]])
+                yield replace(runs, cells=cells if self._problem.slots else cells[runs.distinct()[1]])
 
     def _matrix(self, runs: Atoms, times: Floats) -> Floats:
         """Rows whose x x' add up to M."""
@@ -68,9 +68,16 @@ class Coincidence:
     def _independent(self, runs: Atoms, regressors: Floats) -> Floats:
         """(..., m, k, p) as (..., m k, p), after any blocks have taken their share."""
         flat = regressors.reshape(*regressors.shape[:-3], -1, regressors.shape[-1])
-        blocking = self._problem.blocking
+        errors = self._problem.errors
+        if errors is None or runs.blocks is None:
+            return flat
+        # The loadings only say where to look for a singular design, so those at the start will do.
+        loadings = self._problem.loadings(self._candidates.rows_of(runs.experiments)[:, 0])
+        lines = loadings.repeat(flat.shape[-2] // len(loadings), axis=0)
         return (
-            flat if blocking is None or runs.blocks is None else blocking.decorrelation(runs.blocks).apply_to_each(flat)
+            errors.decorrelation(runs.blocks, lines).apply(flat)
+            if len(self._information.backgrounds.shape) == 2
+            else flat
         )
 
     def _solved(self, runs: Atoms, times: Floats, missing: int, scale: float) -> Floats | None:

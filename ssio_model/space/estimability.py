@@ -9,8 +9,8 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.numerics.generalised_inverse import GeneralisedInverse, span_rank
-from ssio_model.numerics.indexing import stretches
 from ssio_model.problem import Problem
+from ssio_model.problem.errors import FIXED
 
 _SAMPLED_ROWS = 500
 _USUAL_QUANTILE = 0.9  # of a term's sizes: above its round-off at a centre point, and below its outliers
@@ -32,8 +32,8 @@ def may_be_singular(problem: Problem) -> bool:
     named = estimands(problem)
     spare = len(named) - span_rank(named)
     unnamed = np.flatnonzero(~named.any(axis=1))
-    blocking = problem.blocking
-    loses_means = problem.utility is not None or (blocking and blocking.has_fixed and not blocking.has_constant)
+    errors = problem.errors
+    loses_means = problem.utility is not None or (errors and FIXED in errors.variances and not errors.means)
     if spare == len(unnamed) == 1 and not loses_means:
         term = int(unnamed[0])
         if term not in problem.terms and problem.matrix[:, term].all():
@@ -72,22 +72,7 @@ def design_inverse(
     problem: Problem, sizes: Floats, rows: Ints, cells: Floats, labels: Ints | None = None, draws: Floats | None = None
 ) -> GeneralisedInverse:
     """Of a design's M, or of that at each of the `draws` of what is unknown. `sizes` are the `usual_sizes`."""
-    if problem.blocking is None and draws is None:
-        firsts, times = stretches(rows, cells)
-        features = problem.design_matrix(rows[firsts], cells[firsts])
-        features = features * np.sqrt(times).repeat(problem.responses)[:, None]
-    else:
-        features = problem.design_matrix(rows, cells, draws)
-    known = [square_root(problem.prior if draws is None else problem.precision)]
-    if draws is not None and problem.parameters and problem.parameters.completed:
-        known.append(problem.parameters.completed(draws[:, 0]))
-    known = [np.broadcast_to(part, (*features.shape[:-2], *part.shape[-2:])) for part in known]
-    # The lengths are from before blocks take their share, so that a term which they absorb counts as lost.
-    lengths = np.linalg.norm(np.concatenate([*known, features], axis=-2), axis=-2)
-    if problem.blocking and problem.utility is None:
-        features = problem.blocking.independent(features, rows, labels)
-    matrix = np.concatenate([*known, features], axis=-2)
-    lengths = np.maximum(lengths, np.linalg.norm(matrix, axis=-2))
+    matrix, lengths = problem.lines(rows, cells, labels, draws)
     return GeneralisedInverse.of(matrix, np.where(lengths > _ROUND_OFF * np.sqrt(len(rows)) * sizes, lengths, sizes))
 
 

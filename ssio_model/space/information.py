@@ -2,7 +2,6 @@
 
 import copy
 from contextlib import suppress
-from functools import cached_property
 from itertools import compress
 from typing import Self
 
@@ -15,15 +14,17 @@ from ssio_model.numerics.factorisations import gram
 from ssio_model.numerics.whitening import whitening
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import MANY_RUNS, Atoms
+from ssio_model.space.blocks.upper_limit import WithinBlocks, prior_before_losses, strata_of
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.estimability import estimands
-from ssio_model.space.scenarios.draws import Scenarios, random_draws
+from ssio_model.space.scenarios.draws import Scenarios
 
 _CURVED_EQUATION_ADVICE = (
     "But `where` has a curved equation in factors with many steps, and not all its solutions may have been found. "
     "Drop the `step` of one of those factors, or list the solutions in a table."
 )
+_ENTRIES_AT_ONCE = 500_000  # fewer calls against the memory that the steps of a curve take
 _SAMPLED_ROWS = 20_000  # with blanks, drawn to find the basis: its quality against the time to start
 _DRAWS_FOR_EACH_TERM = 4  # of one such row, at most
 # Before terms that may hide from those draws are called dependent: a sure verdict against a quick one.
@@ -33,32 +34,31 @@ _AT_AN_END = 0.1  # of those, since a kink may lie very near one
 
 
 class Information:
-    """M is the prior plus the sum of x x' over regressors x, of which each atom has a few.
+    """In each scenario, a design's M is a background plus X' V^-1 X: see `problem.errors`.
+
+    Most phases add up atoms instead, each of which has a few regressors x. They see `backgrounds` plus the sum of x x',
+    through the `guide`. That is M itself where runs share no error, and otherwise no less than M.
 
     Everything is in a `basis` where a typical design of `size` experiments has M near the identity.
     """
 
-    is_additive = True  # a design's M is the sum over its atoms
     ridge = 0.0  # what has been added to the diagonal of every background
 
     def __init__(self, candidates: CandidateTable, cell_set: CellSet, scenarios: Scenarios, size: int) -> None:
-        self._problem = candidates.problem
+        self._problem = problem = candidates.problem
         self._candidates = candidates
         self._scenarios = scenarios
-        self.terms = len(self._problem.term_names)
+        self.terms = len(problem.term_names)
+        self.is_additive = problem.errors is None  # a design's M is the sum over its atoms
+        self.per_row = problem.responses * scenarios.nodes  # the regressors of `of_rows`
         self.basis = self._basis(cell_set, size)
-        self.own_prior = self.basis.T @ self._problem.prior @ self.basis
-        self.prior: Floats = self.own_prior
-        self.per_row = self._problem.responses * len(scenarios.expectation.nodes)  # the regressors of `of_rows`
-
-    @cached_property
-    def backgrounds(self) -> Floats:
-        """`prior`, or one for each scenario where that changes it."""
-        return self.prior
-
-    @cached_property
-    def own_backgrounds(self) -> Floats:
-        return self.own_prior
+        self._strata = strata_of(problem, self.basis)
+        self.own_prior = self.basis.T @ problem.prior @ self.basis  # with any parameters at their centre
+        self.own_backgrounds = (
+            self.basis.T @ scenarios.backgrounds() @ self.basis if scenarios.apart else self.own_prior
+        )
+        self.prior = prior_before_losses(problem.prior, self.basis, self._strata) if self._strata else self.own_prior
+        self.backgrounds = self.prior if self._strata else self.own_backgrounds
 
     def with_ridge(self, ridge: float) -> Self:
         other = copy.copy(self)
@@ -67,30 +67,29 @@ class Information:
             setattr(other, name, getattr(self, name) + ridge * np.eye(self.terms))
         return other
 
-    def relaxed(self, criterion: Criterion) -> Criterion:
-        """The guide as a function of `backgrounds` and the weighted atoms of `expected`."""
-        return criterion
-
     def guide(self, criterion: Criterion) -> Criterion:
-        """The criterion as a function of `prior` plus a sum over atoms, which is what every phase adds up.
-
-        For no design may it be above the true value, and where `is_additive` it is that value.
-        """
-        return criterion
-
-    def arranged(self, runs: Atoms, extras: Floats, rng: np.random.Generator | None = None) -> Atoms:
-        """The runs with whatever else a design needs before it has an M."""
-        return runs
+        """The criterion as a function of `prior` plus a sum over atoms. For no design is it above the true value."""
+        return WithinBlocks(criterion.combinations, criterion, self._strata) if self._strata else criterion
 
     def of_rows(self, rows: Ints, cells: Floats | None = None) -> Floats:
-        """(..., per_row, p): regressors for each row's information, expected over its unknown cells."""
-        if not self._scenarios.any:
-            features = self._whitened(self._problem.features(rows, cells))
+        """(..., per_row, p): regressors for each row's information. Along them, the scenarios' nodes change fastest."""
+        problem = self._problem
+        scenarios = self._scenarios
+        if not scenarios.any:
+            features = self._whitened(problem.features(rows, cells))
             return features.reshape(*features.shape[:-1], self.per_row, self.terms)
-        at_nodes = None if cells is None else cells[..., None, :]
-        features = self._problem.features(rows[..., None], at_nodes, self._scenarios.at_nodes(rows))
-        mixed = self._scenarios.expectation.mixing @ self._whitened(features)
-        return mixed.reshape(*mixed.shape[:-2], self.per_row, self.terms)
+        cells = problem.free.start[rows] if cells is None else cells
+        shape = np.broadcast_shapes(rows.shape, cells.shape[:-1])
+        rows = np.broadcast_to(rows, shape).ravel()
+        cells = np.broadcast_to(cells, (*shape, cells.shape[-1])).reshape(len(rows), 1, cells.shape[-1])
+        regressors = np.empty((len(rows), problem.responses, scenarios.nodes, self.terms))
+        step = max(_ENTRIES_AT_ONCE // (self.per_row * self.terms), 1)
+        for first in range(0, len(rows), step):
+            part = slice(first, first + step)
+            features = problem.features(rows[part, None], cells[part], scenarios.at_nodes(rows[part]))
+            mixed = scenarios.mixed(self._whitened(features))
+            regressors[part] = mixed.reshape(len(mixed), scenarios.nodes, -1, self.terms).swapaxes(1, 2)
+        return regressors.reshape(*shape, self.per_row, self.terms)
 
     def expected(self, atoms: Atoms) -> Floats:
         """(m, k * per_row, p): regressors for each atom's expected information."""
@@ -110,8 +109,15 @@ class Information:
 
     def matrices(self, runs: Atoms) -> Floats:
         """(scenarios, p, p): a design's M."""
-        atoms, times = runs.counted() if len(runs) >= MANY_RUNS else (runs, None)
-        return self.backgrounds + gram(self.by_scenario(atoms), times)
+        if self.is_additive:
+            atoms, times = runs.counted() if len(runs) >= MANY_RUNS else (runs, None)
+            return self.own_backgrounds + gram(self.by_scenario(atoms), times)
+        problem = self._problem
+        rows, cells = problem.members[runs.experiments, 0], runs.cells[:, 0]
+        draws = self._scenarios.draws(rows) if self._scenarios.any else None
+        lines = problem.independent(problem.design_matrix(rows, cells, draws), rows, cells, runs.blocks, draws)
+        whitened = self._whitened(lines if lines.ndim > 2 else lines[None])
+        return self.own_backgrounds + whitened.mT @ whitened
 
     def _whitened(self, features: Floats) -> Floats:
         return (features.reshape(-1, self.terms) @ self.basis).reshape(features.shape)
@@ -142,9 +148,6 @@ class Information:
         advice = f"{problem.term_advice} {_CURVED_EQUATION_ADVICE * _has_curved_equation(problem)}".strip()
         return whitening(parts, weight, problem.prior, problem.term_names, advice, named)
 
-    def _typical_draws(self, rows: Ints, rng: np.random.Generator) -> Floats:
-        return np.asarray(random_draws(self._problem, rows, 1, rng)[0])
-
     def _sampled_features(self, cell_set: CellSet, rows: Ints, draws: int, at_an_end: float) -> Floats:
         """At random values of the blanks. In this share of the draws, the free cells go to their nearer ends."""
         rng = np.random.default_rng(0)
@@ -159,7 +162,7 @@ class Information:
         allowed = cell_set.allows(drawn, cells)
         if not allowed.any():  # the near misses huddle together, and would pass for dependent terms
             cells = self._problem.free.at_shares(cell_set.low[drawn], cell_set.high[drawn], rng.random(cells.shape))
-        features = self._problem.features(drawn, cells, self._typical_draws(drawn, rng))
+        features = self._problem.features(drawn, cells, self._scenarios.typical(drawn, rng))
         return np.asarray((features[allowed] if allowed.any() else features) / np.sqrt(copies))
 
 

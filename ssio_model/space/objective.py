@@ -31,14 +31,14 @@ class Objective:
         self._sizes = usual_sizes(problem) if self.may_be_singular else np.zeros(0)
         self.own_criterion = scenarios.criterion.in_basis(information.basis)
         self.criterion = information.guide(self.own_criterion)
-        self.relaxed = information.relaxed(self.criterion)
+        self.relaxed = scenarios.relaxed(self.criterion)
         self.risk = scenarios.risk
 
     def guided_by(self, criterion: Criterion) -> "Objective":
         """The same, with another `criterion` for the phases that add up atoms."""
         other = copy.copy(self)
         other.criterion = criterion
-        other.relaxed = self._information.relaxed(criterion)
+        other.relaxed = self._scenarios.relaxed(criterion)
         return other
 
     def value(self, runs: Atoms) -> float:

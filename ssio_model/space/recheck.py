@@ -65,7 +65,7 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     if (values < system.least).any() or (values > system.most).any() or (values[system.integer] % 1).any():
         found.append("repeats")
     rows, cells = table_runs(problem, plan)
-    if problem.blocking is None and len(rows) >= MANY_RUNS:
+    if problem.slots is None and len(rows) >= MANY_RUNS:
         firsts = stretches(rows, cells)[0]
         rows = rows[firsts]
         cells = cells[firsts]
@@ -75,9 +75,9 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
         found.append("where")
     elif (call := problem.call) and not call.external.allows(call.settings(problem.values_at(rows, cells))).all():
         found.append("the Pyomo model's own limits")
-    if problem.blocking:
+    if problem.slots:
         labels = plan.runs.blocks
-        found += ["blocks"] if labels is None else problem.blocking.faults(rows, cells, labels, plan.extras)
+        found += ["blocks"] if labels is None else problem.slots.faults(rows, cells, labels, plan.extras)
     named = linked_values(problem, plan)
     for limit in problem.links.limits:
         level = limit.expression.evaluate(named)
@@ -95,12 +95,6 @@ def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None
     if may_be_singular(problem):
         inverse = design_inverse(problem, usual_sizes(problem), rows, cells, labels)
         return float(values_by_rank(problem.criterion, inverse, estimands(problem)))
-    if problem.blocking is None and len(rows) >= MANY_RUNS:
-        firsts, times = stretches(rows, cells)
-        rows = rows[firsts]
-        features = problem.design_matrix(rows, cells[firsts]) * np.sqrt(times).repeat(problem.responses)[:, None]
-    else:
-        features = problem.design_matrix(rows, cells)
-    design, lengths = problem.information_root(features, rows, labels)
+    design, lengths = problem.lines(rows, cells, labels)
     root = root_by_qr(design / lengths) if lengths.all() else None
     return np.inf if root is None else float(problem.criterion.of_root(root / lengths[:, None]))

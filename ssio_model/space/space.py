@@ -11,7 +11,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import MANY_RUNS, Atoms, Plan
-from ssio_model.space.blocks.blocked_information import BlockedInformation
+from ssio_model.space.blocks.arrangement import Arranger
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.coincidence import Coincidence
@@ -20,8 +20,7 @@ from ssio_model.space.information import Information
 from ssio_model.space.objective import SINGULAR_RIDGE, Objective
 from ssio_model.space.recheck import faults
 from ssio_model.space.scenarios.draws import Scenarios
-from ssio_model.space.scenarios.prior_information import PriorInformation
-from ssio_model.space.scenarios.priors import SEARCH_DRAWS, PriorScenarios
+from ssio_model.space.scenarios.priors import SEARCH_DRAWS
 from ssio_model.space.wide.rows import WideRows, is_wide
 
 # With fewer runs or repeats than these, rounding the relaxation loses too much, and each run is searched by itself.
@@ -47,9 +46,9 @@ class Space:
         self.candidates = CandidateTable(problem, system)
         self.cell_set = CellSet.of(problem)
         self.constraints = ScaledConstraints(problem, system, self.candidates)
-        self.scenarios = PriorScenarios(problem, seed, draws) if problem.parameters else Scenarios(problem, seed)
-        kind = PriorInformation if problem.parameters else BlockedInformation if problem.blocking else Information
-        self.information = kind(self.candidates, self.cell_set, self.scenarios, self.constraints.largest)
+        self.scenarios = Scenarios(problem, seed, draws)
+        self.information = Information(self.candidates, self.cell_set, self.scenarios, self.constraints.largest)
+        self.arranger = problem.slots and Arranger(self.candidates, self.cell_set, problem.slots)
         self.objective = Objective(problem, self.scenarios, self.information)
         self.linked_rows = np.unique([row for row, _ in problem.links.cells.values()]).astype(int)
 
@@ -98,12 +97,18 @@ class Space:
             cells[rows == row] = own
         return Atoms(atoms.experiments, cells)
 
+    def arranged(self, runs: Atoms, extras: Floats, rng: np.random.Generator | None = None) -> Atoms:
+        """The runs in blocks, if the design fills any and they are in none yet. They stay so if no way is found."""
+        if not self.arranger or not self.problem.slots or runs.blocks is not None:
+            return runs
+        return self.arranger.arranged(runs, self.problem.slots.counts(extras), rng or np.random.default_rng(0))
+
     def plan(self, runs: Atoms, extras: Floats, idle: Floats | None = None) -> Plan:
         """Score a design. Its value is finite only if it meets every constraint.
 
         A nearly singular design comes back exactly singular, if that is as good.
         """
-        plan = self._scored(self.information.arranged(runs, extras), extras, idle)
+        plan = self._scored(self.arranged(runs, extras), extras, idle)
         if self.objective.may_be_singular and self._coincidence and len(runs):
             for clean in (self._scored(one, extras, idle) for one in self._coincidence.near(plan.runs)):
                 if clean.value < plan.value * (1 + _CLEAN_LOSS):

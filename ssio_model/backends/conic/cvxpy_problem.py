@@ -18,6 +18,7 @@ from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.conic.restating import restated
 from ssio_model.backends.export_space import (
+    for_export,
     limited_system,
     refuse_priors_and_responses,
     selectable_rows,
@@ -26,7 +27,6 @@ from ssio_model.backends.export_space import (
     whitening_basis,
 )
 from ssio_model.problem import Problem
-from ssio_model.reductions.block_terms import for_export
 from ssio_model.space.outer_system import outer_system
 
 _SOME_SIZE = 50_000  # runs: enough for any constraints that ask for many

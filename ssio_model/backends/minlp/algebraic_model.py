@@ -18,6 +18,7 @@ from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
 from ssio_constraints.wording import listed
 from ssio_model.backends.export_space import (
+    for_export,
     limited_system,
     refuse_priors_and_responses,
     selectable_rows,
@@ -33,7 +34,6 @@ from ssio_model.criteria.trace import Trace
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.numerics.generalised_inverse import span_of, span_rank
 from ssio_model.problem import Problem
-from ssio_model.reductions.block_terms import for_export
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.estimability import estimands
 from ssio_model.space.outer_system import outer_system

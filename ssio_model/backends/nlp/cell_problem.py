@@ -13,7 +13,6 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.risk import Risk
 from ssio_model.expressions.tree import KINKS, Expr
 from ssio_model.numerics.factorisations import inverse_roots
-from ssio_model.numerics.shared_errors import Decorrelation
 from ssio_model.problem import Problem
 
 _RIDGE = 1e-10  # keeps the objective finite, and so the line search alive, at a singular trial point
@@ -62,7 +61,6 @@ class CellProblem:
     criterion: Criterion  # in that basis
     draws: Floats | None = None  # (scenarios, t, u)
     linked: bool = True  # whether `problem.links` apply
-    decorrelation: Decorrelation | None = None  # where the rows are a whole design in blocks
     risk: Risk | None = None  # over the draws, in place of the problem's own
 
     @cached_property
@@ -91,11 +89,7 @@ class CellProblem:
         """The value at `step`, with its slopes in the cells (t, c) and in the weights (t,)."""
         features = self.problem.design_matrix(self.rows, step.cells, self.draws) @ self.basis
         features = features.reshape(-1, *features.shape[-2:])
-        if self.decorrelation:
-            value, pulled = self._criterion(self.decorrelation.apply(features[0])[None], step)
-            pulled = self.decorrelation.transposed(pulled[0])[None]
-        else:
-            value, pulled = self._criterion(features, step)
+        value, pulled = self._criterion(features, step)
         # The paper's (17), with the factor -2 q_j that it leaves out.
         by_term = -2 * step.weights[:, None] * (pulled @ self.basis.T).reshape(len(pulled), len(self.rows), -1)
         values = self.problem.values_at(self.rows, step.cells, self.draws)

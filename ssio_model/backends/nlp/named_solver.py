@@ -85,15 +85,6 @@ class NamedSolver:
             values = self._cells.values(run) | dict(zip(problem.unknown.names, draw.tolist(), strict=True))
             features.append(features_of(problem, row, partial(in_pyomo, values=values), basis))
         places = lower_triangle(len(basis))
-        if subproblem.decorrelation:
-            mixing = subproblem.decorrelation.apply(np.eye(len(features)))
-            features = [
-                [
-                    sum(float(row[run]) * features[run][term] for run in np.flatnonzero(row))
-                    for term in range(len(basis))
-                ]
-                for row in mixing
-            ]
         part = self._model.scenario[scenario]
         part.background = pyo.Param(places, mutable=True, initialize=0.0)
         weighted = list(zip(self._cells.weights, features, strict=True))
@@ -126,7 +117,6 @@ class NamedSolver:
             model.price[budget] = float(step.prices.get(budget, 0.0))
         features = subproblem.problem.features(subproblem.rows, cells, subproblem.draws)
         features = features @ subproblem.basis @ self._turn
-        features = subproblem.decorrelation.apply(features) if subproblem.decorrelation else features
         features = features.reshape(len(self._forms), -1, size)
         backgrounds = np.broadcast_to(self._turn.T @ step.background @ self._turn, (len(features), size, size))
         scenarios = zip(model.scenario.values(), self._forms, features, backgrounds, strict=True)

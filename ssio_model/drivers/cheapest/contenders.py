@@ -75,7 +75,9 @@ def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ..
 
     def measured(criterion: Criterion) -> tuple[float, Spread | None]:
         own = replace(problem, criterion=criterion)
-        spread = spread_of(own, selection.rows, selection.cells, seed) if problem.unknown.names else None
+        spread = (
+            spread_of(own, selection.rows, selection.cells, selection.blocks, seed) if problem.unknown.names else None
+        )
         if spread and answer.is_estimate:
             return spread.value(problem.risk), spread
         return exact_value(own, selection.rows, selection.cells, selection.blocks), spread

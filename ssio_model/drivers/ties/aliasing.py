@@ -27,8 +27,8 @@ class Aliasing:
         self._terms = layouts.factors.terms
         self._pairs = [term for term in self._terms if len(term) == len(set(term)) == 2]
         self._contrasts = list(map(_contrasts, layouts.values, layouts.factors.is_category))
-        blocking, labels = layouts.problem.blocking, layouts.selection.blocks
-        self._blocks = blocking.decorrelation(labels) if blocking and labels is not None else None
+        errors, labels = layouts.problem.errors, layouts.selection.blocks
+        self._blocks = errors.decorrelation(labels) if errors and labels is not None else None
 
     def __call__(self, layout: Ints) -> Floats:
         every_run = np.vstack([layout, self._layouts.completed])

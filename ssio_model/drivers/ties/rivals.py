@@ -9,6 +9,7 @@ from ssio_model.drivers.ties.fractions import Request, fractions
 from ssio_model.drivers.ties.layouts import Layouts
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import square_root
+from ssio_model.reductions.block_terms import with_block_terms
 
 _RELABELLINGS = 24  # of a fraction's levels, to meet the constraints: the chance of that against time
 _MOST_MOVES = 2000  # whose criterion is worked out in a round, likewise
@@ -53,7 +54,7 @@ def _levels_in_a_fraction(layouts: Layouts, runs: Ints) -> list[Ints] | None:
 def _requests(layouts: Layouts, runs: int, sizes: list[int]) -> Iterator[Request]:
     interactions = [term for term in layouts.factors.terms if len(term) == len(set(term)) > 1]
     labels = layouts.selection.blocks
-    if labels is None or layouts.problem.blocking is None:
+    if labels is None or layouts.problem.slots is None:
         # Two-level designs of other sizes are best made from an orthogonal one, with a run or two more or one less.
         yield Request((runs + 1) // 4 * 4 if set(sizes) == {2} and runs > 2 else runs, sizes, interactions)
         return
@@ -62,7 +63,7 @@ def _requests(layouts: Layouts, runs: int, sizes: list[int]) -> Iterator[Request
     counts = (labels.max(axis=0) + 1).tolist()
     held = [
         (int(factor), count)
-        for level, count in zip(layouts.problem.blocking.levels, counts, strict=True)
+        for level, count in zip(layouts.problem.slots.levels, counts, strict=True)
         if level.held_cells or level.held_codes is not None
         for factor in np.flatnonzero(~np.ptp(layouts.found.reshape(count, -1, len(sizes)), axis=1).any(axis=0))
     ]
@@ -136,14 +137,14 @@ class _Changes:
         """With P = V^-1, a change D of some rows of X adds D'PX + X'PD + D'PD to M."""
         problem = self._problem
         weights: Floats = np.eye(len(self._own))
-        if problem.blocking and self._labels is not None:
-            errors = problem.blocking.decorrelation(self._labels)
+        if problem.errors and self._labels is not None:
+            errors = problem.errors.decorrelation(self._labels)
             weights = errors.transposed(errors.apply(weights))
         pulls = weights @ self._own
         runs = self.runs[moves]
         steps = (self._new[moves] - self._own[runs]) * (moves >= 0)[..., None]
         half = steps.mT @ (pulls[runs] + weights[runs[..., None], runs[:, None]] @ steps / 2)
-        information = problem.prior + self._own.T @ pulls
+        information = with_block_terms(problem).prior + self._own.T @ pulls
         values = problem.criterion.values(information + half + half.mT)
         return moves[values <= problem.criterion.value(information) * (1 + _NEARLY_TIED)]
 

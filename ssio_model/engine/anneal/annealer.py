@@ -61,7 +61,7 @@ class Annealer:
         self._neighbours = context.neighbours
         self._shortlist = shortlist
         self._work_left = work
-        self._stop = lambda: self._work_left <= 0 or stop()
+        self._stop: Stop = lambda: self._work_left <= 0 or stop()
         self._count = len(shortlist.atoms)
         self._solvers = solvers if shortlist.sets_cells else None
         self._cells = WeightedCells.of(space, shortlist.atoms, self._solvers) if self._solvers else None

@@ -39,7 +39,7 @@ class Strategy:
     def patience(self) -> float:
         """The rounds without a gain that end the search early. Elsewhere, late gains are too common for that."""
         traits = self.traits
-        if not traits.is_factor_space or not traits.is_small_design or traits.space.problem.blocking:
+        if not traits.is_factor_space or not traits.is_small_design or traits.space.problem.slots:
             return math.inf
         return _FRUITLESS_ROUNDS + self.redraws_extras
 
@@ -58,10 +58,10 @@ def _usual_rounds(traits: Traits) -> int:
 
 def _in_blocks(traits: Traits) -> Strategy | None:
     """Only the cooling loop moves runs between blocks, and it sets their number too."""
-    blocking = traits.space.problem.blocking
-    if blocking is None:
+    slots = traits.space.problem.slots
+    if slots is None:
         return None
-    if traits.space.system.extras > sum(level.counter is not None for level in blocking.levels):
+    if traits.space.system.extras > sum(level.counter is not None for level in slots.levels):
         return Strategy(traits, _ROUNDS_WITH_EXTRAS, BlockCooling, redraws_extras=True)
     return Strategy(traits, _ROUNDS, BlockCooling, pools=False)
 

@@ -12,7 +12,7 @@ from ssio_constraints.system import BLOCKS, SIZE_ROW, BlockCounter, Label, Linea
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.schema.value_types import as_number
 from ssio_model.problem.block_ranges import is_limit, parts_of, with_size_fitted
-from ssio_model.problem.blocking import Blocking, BlockLevel
+from ssio_model.problem.slots import BlockLevel, Slots
 from ssio_model.tables.text import plain, quoted
 
 _RUNS = -1  # stands for the number of runs, among the extra variables of a row
@@ -36,16 +36,14 @@ def in_columns(spec: Spec) -> Spec:
     return spec.model_copy(update={"quotas": quotas, "budgets": budgets})
 
 
-def with_counters(spec: Spec, blocking: Blocking, system: LinearSystem) -> tuple[Blocking, LinearSystem]:
-    if blocking.is_given:
-        return blocking, system
-    system = with_size_fitted(system, blocking.levels)
+def with_counters(spec: Spec, slots: Slots, system: LinearSystem) -> tuple[Slots, LinearSystem]:
+    system = with_size_fitted(system, slots.levels)
     if spec.select is None:  # so that a conflict blames what the user did write
         system = replace(system, labels=(Label("select", BLOCKS), *system.labels[1:]))
     levels = []
     counters: list[BlockCounter] = []
     columns = []
-    for level in blocking.levels:
+    for level in slots.levels:
         costs = _setup_costs(spec, level.name)
         if costs or level.count[0] < level.count[1]:
             level = replace(level, counter=system.extras + len(counters))
@@ -53,7 +51,7 @@ def with_counters(spec: Spec, blocking: Blocking, system: LinearSystem) -> tuple
             columns.append([costs.get(label, 0.0) for label in system.labels])
         levels.append(level)
     if not counters:
-        return blocking, system
+        return slots, system
     system = replace(
         system,
         matrix=sparse.hstack([system.matrix, sparse.csr_array(np.transpose(columns))], format="csr"),
@@ -62,7 +60,7 @@ def with_counters(spec: Spec, blocking: Blocking, system: LinearSystem) -> tuple
         integer=np.append(system.integer, np.ones(len(counters), dtype=bool)),
         counters=tuple(counters),
     )
-    return replace(blocking, levels=tuple(levels)), _with_rows(system, [*_rows(levels)])
+    return replace(slots, levels=tuple(levels)), _with_rows(system, [*_rows(levels)])
 
 
 def _setup_costs(spec: Spec, block: str) -> dict[Label, float]:

@@ -2,13 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.model.candidates.known_levels import spelt_as_in
@@ -17,7 +17,8 @@ from ssio_model.model.given_runs.given_tables import require_filled
 from ssio_model.model.schema.blocks import BlockKeys
 from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem.block_ranges import in_words
-from ssio_model.problem.blocking import Blocking, BlockLevel, EarlierRuns
+from ssio_model.problem.errors import Errors
+from ssio_model.problem.slots import BlockLevel, Slots
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
@@ -26,7 +27,8 @@ from ssio_model.tables.text import quoted
 class BlockReader:
     """Completed runs lie in blocks of their own, unless `by` names a block that new runs may be in too."""
 
-    blocking: Blocking
+    errors: Errors
+    slots: Slots | None
     keys: Mapping[str, BlockKeys]
     candidates: Table
     completed: Table | None
@@ -37,14 +39,6 @@ class BlockReader:
         typed = (column for keys in self.keys.values() for column in (keys.by, *keys.hold) if column)
         return [self.candidates.resolve(column) for column in typed]
 
-    def with_completed(self, matrix: Floats) -> tuple[Blocking, Floats]:
-        """Given the completed runs' model matrix: the blocks, and what those runs add to the prior."""
-        earlier = EarlierRuns(matrix, self.completed_labels)
-        if self.blocking.is_given:
-            return replace(self.blocking, earlier=earlier), np.zeros((matrix.shape[1],) * 2)
-        independent = self.blocking.decorrelation(self.completed_labels).apply(matrix)
-        return replace(self.blocking, apart=earlier), independent.T @ independent
-
     @cached_property
     def completed_labels(self) -> Ints:
         """(completed runs, levels). With `by`, numbered as the candidates' blocks are."""
@@ -54,26 +48,22 @@ class BlockReader:
 
     def labels(self, table: Table, rows: Ints) -> Ints:
         """(runs, levels), for runs that are these candidate rows, or -1."""
-        if self.blocking.is_given:
-            return np.column_stack([self._members(name, table, rows) for name in self.keys])
-        own = [_block_codes(table, name) for name in self.keys]
-        # An inner block may be numbered afresh within each outer one.
-        return np.column_stack([joint_codes(own[: depth + 1]) for depth in range(len(own))])
-
-    def as_given(self, labels: Ints, earlier: EarlierRuns | None) -> Blocking:
-        """For a problem with one row for each run."""
-        pairs = zip(self.blocking.levels, labels.T, strict=True)
-        return Blocking(tuple(BlockLevel(one.name, one.variance, members=own) for one, own in pairs), earlier=earlier)
+        columns, outer = [], []
+        for name, keys in self.keys.items():
+            outer += [] if keys.by else [_block_codes(table, name)]
+            # An inner block may be numbered afresh within each outer one.
+            columns.append(self._members(name, table, rows) if keys.by else joint_codes(outer))
+        return np.column_stack(columns)
 
     def followed_by_completed(self, labels: Ints) -> Ints:
         """The labels of both, numbered from 0 without a gap."""
-        apart = 0 if self.blocking.is_given else labels.max() + 1
+        apart = np.array([0 if keys.by else labels.max() + 1 for keys in self.keys.values()])
         both = np.vstack([labels, self.completed_labels + apart])
         return np.column_stack([joint_codes([own]) for own in both.T])
 
     def broken(self, table: Table, rows: Ints, labels: Ints) -> Iterator[str]:
         """A sentence for each rule of the blocks that these runs break."""
-        for level, own in zip(() if self.blocking.is_given else self.blocking.levels, labels.T, strict=False):
+        for level, own in zip(self.slots.levels if self.slots else (), labels.T[self.errors.filled], strict=True):
             name = quoted(level.name)
             sizes = np.bincount(own)
             if not level.count[0] <= len(sizes) <= level.count[1]:

@@ -18,36 +18,42 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem import Problem
 from ssio_model.problem.block_ranges import NO_LIMIT, common, described, in_words, narrowed
-from ssio_model.problem.blocking import FIXED, Blocking, BlockLevel
+from ssio_model.problem.errors import FIXED, Errors, Grouping
+from ssio_model.problem.slots import BlockLevel, Slots
 from ssio_model.space.estimability import estimands
 from ssio_model.tables.text import fold, plain, quoted
 
 _ANY = (1, NO_LIMIT)
 
 
-def read_blocking(spec: Spec, cells: Cells, faults: Faults) -> Blocking | None:
-    """Its ranges follow from the blocks' own keys alone, since a sweep changes `select` and the budgets."""
+def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots | None] | None:
+    """The ranges of the slots follow from the blocks' own keys alone, since a sweep changes `select` and the budgets."""
     if not spec.blocks:
         return None
     for clash in _clashes(spec):
         faults.add(clash, "blocks")
-    levels = []
+    groupings, levels = [], []
     for name, keys in spec.blocks.items():
         with faults.under(f"blocks.{plain(name)}"):
-            levels.append(_level(name, keys, spec, cells))
-    if len(levels) == len(spec.blocks) and len({keys.by is None for keys in spec.blocks.values()}) == 1:
+            groupings.append(_grouping(name, keys, spec, cells))
+            levels += [] if keys.by else [_level(name, keys, spec, cells)]
+    if len(groupings) == len(spec.blocks) and len(levels) == sum(not keys.by for keys in spec.blocks.values()):
         with faults.under("blocks"):
-            if levels[0].members is None:
-                return Blocking(_nested(levels))
-            _require_nested_members(levels, spec, cells)
-            return Blocking(tuple(levels))
+            _require_nested_members([one for one in groupings if one.members is not None], spec, cells)
+            return Errors(tuple(groupings)), Slots(_nested(levels)) if levels else None
     return None
 
 
 def require_terms_within_fixed_blocks(problem: Problem) -> None:
-    levels = problem.blocking.levels if problem.blocking else ()
-    for depth, level in enumerate(levels):
-        absorbed = problem.held_terms(depth) if level.variance == FIXED else np.zeros(0, dtype=int)
+    errors = problem.errors
+    for depth, level in enumerate(errors.levels if errors else ()):
+        if errors is None or level.variance != FIXED:
+            continue
+        absorbed = (
+            problem.terms_constant_within(level.members)
+            if level.members is not None
+            else problem.held_terms(errors.filled.index(depth))
+        )
         if len(absorbed := absorbed[estimands(problem)[absorbed].any(axis=1)]):
             terms = listed(quoted(problem.term_names[term]) for term in absorbed)
             if problem.utility is not None:
@@ -63,19 +69,11 @@ def require_terms_within_fixed_blocks(problem: Problem) -> None:
 
 
 def _clashes(spec: Spec) -> Iterator[str]:
-    assigned = [name for name, keys in spec.blocks.items() if keys.by is None]
-    if 0 < len(assigned) < len(spec.blocks):
-        yield f"Either every level has `by` or none has, but {listed(map(quoted, assigned))} lacks it."
     if len(set(map(fold, spec.blocks))) < len(spec.blocks):
         yield "Two levels have the same name, apart from spaces or letter case."
-    if spec.weight is not None:
-        yield "They can't be combined with `weight`, since their `variance` takes all runs to be equally noisy."
-    for key in ("group", "unknown"):
-        if assigned and getattr(spec, key):
-            yield f"Blocks that the design fills can't be combined with `{key}`. Only blocks with `by` can."
 
 
-def _level(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> BlockLevel:
+def _grouping(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> Grouping:
     table = cells.table
     by = None if keys.by is None else table.resolve(keys.by)
     if table.has(name) and table.resolve(name) != by:
@@ -84,13 +82,16 @@ def _level(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> BlockLevel:
             f"column says which block each row belongs to, write `by: {plain(name)}`."
         )
     held = [table.resolve(column) for column in keys.hold]
-    if by is not None:
-        return BlockLevel(name, keys.variance, members=_members(by, held, cells))
+    variance = FIXED if spec.family == CHOICE else keys.variance
+    return Grouping(name, variance, None if by is None else _members(by, held, cells))
+
+
+def _level(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> BlockLevel:
+    held = [cells.table.resolve(column) for column in keys.hold]
     free = list(cells.columns(free=True))
     known = [_codes(column, cells) for column in held if column not in free]
     level = BlockLevel(
         name,
-        FIXED if spec.family == CHOICE else keys.variance,
         count=keys.count.limits if keys.count else _ANY,
         size=keys.size.limits if keys.size else _ANY,
         held_cells=tuple(sorted({free.index(column) for column in held if column in free})),
@@ -159,7 +160,7 @@ def _can_nest(outer: BlockLevel, inner: BlockLevel) -> bool:
     return inner.size[0] < inner.size[1] or not any(size % inner.size[0] for size in outer.sizes)
 
 
-def _require_nested_members(levels: list[BlockLevel], spec: Spec, cells: Cells) -> None:
+def _require_nested_members(levels: list[Grouping], spec: Spec, cells: Cells) -> None:
     for outer, inner in pairwise(levels):
         assert outer.members is not None and inner.members is not None
         if (row := first_change(outer.members, inner.members)) is not None:

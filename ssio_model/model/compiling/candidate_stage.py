@@ -12,7 +12,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.wording import listed as in_words
 from ssio_model.model.blocks.counters import in_columns, with_counters
 from ssio_model.model.blocks.given_blocks import BlockReader
-from ssio_model.model.blocks.levels import read_blocking
+from ssio_model.model.blocks.levels import read_blocks
 from ssio_model.model.candidates.doubts import require_no_doubt
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import (
@@ -133,15 +133,17 @@ def read_candidates(
     curve_reader = CurveReader(spec, cells, sources.tables.get("parameters"), faults)
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
-    blocking = read_blocking(spec, cells, faults)
+    levels = read_blocks(spec, cells, faults)
     constraints = read_constraints(in_columns(spec), own, cells, experiments, where, faults, rows.points)
     faults.raise_any()
     assert constraints is not None
     blocks = None
-    if blocking:
-        blocking, system = with_counters(spec, blocking, constraints.system)
-        constraints = replace(constraints, system=system)
-        blocks = BlockReader(blocking, spec.blocks, table, completed)
+    if levels:
+        errors, slots = levels
+        if slots:
+            slots, system = with_counters(spec, slots, constraints.system)
+            constraints = replace(constraints, system=system)
+        blocks = BlockReader(errors, slots, spec.blocks, table, completed)
     if whole is None:
         _require_possible_runs(spec, rows, where)
     terms = curve_reader.terms(reader.terms(where))

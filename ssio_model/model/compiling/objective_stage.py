@@ -13,7 +13,7 @@ from ssio_model.model.curves.checks import (
     completed_rows,
 )
 from ssio_model.model.fault_list import Faults, counted
-from ssio_model.model.given_runs.given_tables import completed_matrix, given_matrix, given_values
+from ssio_model.model.given_runs.given_tables import completed_loadings, completed_matrix, given_matrix, given_values
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import read_criterion
 from ssio_model.model.objective.prior_precision import read_prior
@@ -21,7 +21,7 @@ from ssio_model.model.prediction.regions import PointRegion, candidate_region
 from ssio_model.model.prediction.responses import EveryResponse, Region
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.whole_table import CandidateRegion
-from ssio_model.problem.blocking import Blocking
+from ssio_model.problem.errors import EarlierRuns, Errors
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class ObjectiveRead:
     region: Region | CandidateRegion
     precision: Floats  # `prior` without the completed runs
     prior: Floats
-    blocking: Blocking | None  # with the completed runs that share its blocks
+    errors: Errors | None  # with any completed runs, which are then not in `prior`
     warnings: list[str]
 
 
@@ -46,17 +46,19 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: N
         prior += terms.combinations(terms.combinations(read_prior(spec.prior, tables.get("prior"), terms)).T)
     if sources.process:  # A prior is in the parameters' own units, even where the terms are relative to the guesses.
         prior *= np.outer(sources.process.units, sources.process.units)
-    blocking = read.blocks.blocking if read.blocks else None
+    errors = replace(read.blocks.errors, loadings=terms.loadings) if read.blocks else None
     precision = prior.copy()
     if "completed" in tables:
         with faults.under("completed"):
             made = completed_matrix(tables["completed"], terms, read.cells, warnings)
-            blocking, information = read.blocks.with_completed(made) if read.blocks else (None, made.T @ made)
             if terms.curve and terms.curve.utility is not None:
                 centre = np.array([list(terms.curve.centre.values())])
                 made = completed_rows(tables["completed"], terms, read.cells, read.blocks)(centre)[0]
-                information = made.T @ made
-            prior += information
+            elif errors and read.blocks:
+                lines = np.hstack([made, completed_loadings(tables["completed"], terms, read.cells)])
+                errors = replace(errors, earlier=EarlierRuns(lines, read.blocks.completed_labels))
+                made = made[:0]
+            prior += made.T @ made
     responses = len(terms.expressions) // len(terms.names)
     predicted = terms.without_shifts() if spec.has_fixed_blocks else terms
     matrix = read.matrix if predicted is terms else predicted.matrix(read.values, len(read.matrix), weighted=True)
@@ -78,4 +80,4 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: N
     with faults.under("criterion"):
         criterion, letter, text = read_criterion(spec.criterion, terms, region)
     faults.raise_any()
-    return ObjectiveRead(criterion, letter, text, region, precision, prior, blocking, warnings)
+    return ObjectiveRead(criterion, letter, text, region, precision, prior, errors, warnings)

@@ -30,7 +30,7 @@ def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, compl
     if spec.factors or problem.levels is not None:
         problem = replace(problem, factors=factors_of(read, completed))
     targets, minimised = read_goals(spec, read.terms, read.hypotheses, problem.criterion, problem.system)
-    if problem.blocking and any(target.needs_freedom for target in targets):
+    if problem.slots and any(target.needs_freedom for target in targets):
         problem = replace(problem, held_ranks=held_ranks(problem))
     return replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
 
@@ -47,6 +47,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
     logic = fixed.limits(read.where.logic)
     expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in (*limits, *logic))]
     names = frozenset().union(*(expression.names for expression in expressions))
+    names |= objective.errors.names if objective.errors else frozenset()
     known = sorted(names.difference(open_names, fixed.data))
     return Problem(
         matrix=read.matrix,
@@ -65,7 +66,8 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | fixed.data,
         risk=RISKS[spec.risk],
         levels=_grid_levels(spec, read),
-        blocking=objective.blocking,
+        errors=objective.errors,
+        slots=read.blocks.slots if read.blocks else None,
         whole_terms=read.terms.tested_as,
         basis=read.terms.basis,
         term_advice=read.terms.advice,

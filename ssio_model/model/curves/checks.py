@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -54,12 +55,11 @@ def refuse_combinations(spec: Spec, curve: Curve) -> None:
 def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
     if spec.targets and spec.targets.power is not None and (reason := why_untested(curve)):
         yield f"targets.power: It is that of an F test, and there is none when {reason}."
-    is_choice = curve.utility is not None
-    if spec.blocks and not is_choice and (reason := why_untested(curve) or ("there is a `link`" if spec.link else "")):
-        yield f"blocks: They can't be used when {reason}."
+    if spec.blocks and curve.call and not all(keys.by for keys in spec.blocks.values()):
+        yield "blocks: Those that the design fills need a formula for the mean, and a Pyomo model has none."
     if curve.parameters is None:
         return
-    for key, is_given in (("unknown", spec.unknown), ("targets", spec.targets), ("minimise", spec.minimised)):
+    for key, is_given in (("targets", spec.targets), ("minimise", spec.minimised)):
         if is_given:
             yield f"{key}: It can't be used with a prior on the `parameters`. Give one guess for each."
     if spec.risk == "worst_case" and not all(one.is_bounded for one in curve.parameters.marginals):
@@ -81,13 +81,22 @@ def with_parameters(
     parameters = terms.curve.parameters
     if parameters is None:
         return problem
+    errors = problem.errors
     if completed is not None:
         made = completed_rows(completed, terms, cells, blocks)
         draws = _draws(parameters, np.random.default_rng(0))
         drawn = {name: draws[:, column, None] for column, name in enumerate(parameters.names)}
         terms.curve.require_possible({**made.values, **drawn}, True, f" in {completed.source}")
-        parameters = replace(parameters, completed=made)
-    return replace(problem, parameters=parameters, own_precision=precision)
+        if errors and errors.earlier:
+            expressions = [
+                (*terms.weighted[place * len(terms.names) :][: len(terms.names)], *own)
+                for place, own in enumerate(terms.loadings)
+            ]
+            lines = replace(made, expressions=tuple(chain(*expressions)), terms=len(expressions[0]))
+            errors = replace(errors, earlier=replace(errors.earlier, drawn=lines))
+        else:
+            parameters = replace(parameters, completed=made)
+    return replace(problem, errors=errors, parameters=parameters, own_precision=precision)
 
 
 def require_possible_mean(curve: Curve, problem: Problem, cells: Cells, values: Values, allowed: Flags) -> None:
@@ -133,7 +142,13 @@ def _sample(
     rows, settings = _settings(problem, np.flatnonzero(allowed), rng)
     for first in range(0, len(rows), _SETTINGS_AT_ONCE):
         own = rows[first : first + _SETTINGS_AT_ONCE]
-        drawn = random_draws(problem, own, _DRAWS, rng) if problem.unknown.names else draws
+        drawn = (
+            random_draws(
+                problem, own, _DRAWS if draws is None else len(draws), rng, None if draws is None else draws[:, 0]
+            )
+            if problem.unknown.names
+            else draws
+        )
         known = {label: values[label][own] for label in curve.names}
         known |= problem.values_at(own, settings[first : first + _SETTINGS_AT_ONCE], drawn)
         needed = np.ones(len(own), dtype=bool)

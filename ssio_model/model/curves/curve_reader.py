@@ -9,15 +9,22 @@ from ssio_constraints.wording import listed
 from ssio_model.expressions.arithmetic import parse_expression
 from ssio_model.expressions.conditions import compared_names
 from ssio_model.expressions.formula import Term
-from ssio_model.expressions.tree import Expr, apply, name, total
+from ssio_model.expressions.tree import ONE, Expr, apply, name, total
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.curves.families import information_factor, mean_of, mean_slope, stays_in_range
+from ssio_model.model.curves.families import (
+    default_link_factor,
+    information_factor,
+    mean_of,
+    mean_slope,
+    stays_in_range,
+)
 from ssio_model.model.curves.given_parameters import GivenParameters
 from ssio_model.model.curves.gradients import log_odds, slope_in, without_overflow
 from ssio_model.model.fault_list import Faults, counted, suggestion
 from ssio_model.model.objective.named_criteria import find_terms
 from ssio_model.model.schema.curves import CHOICE, LINKS
 from ssio_model.model.schema.spec import Spec
+from ssio_model.model.terms.contrasts import INTERCEPT
 from ssio_model.model.terms.curve import Curve
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem.parameters import Parameters
@@ -103,6 +110,7 @@ class CurveReader:
         values, parameters = self._given.read({typed: typed for typed in self._used})
         gradients = []
         regressors = []
+        factors = []
         means = {}
         in_range = True
         for response, typed in self._means.items():
@@ -114,6 +122,9 @@ class CurveReader:
             gradients += _times(mean_slope(link, predictor), slopes)
             regressors += _times(information_factor(family, link, predictor), slopes)
             means[response] = mean_of(link, predictor)
+            factors.append(
+                default_link_factor(family, predictor) if odds is None else information_factor(family, link, predictor)
+            )
             in_range &= stays_in_range(family, link)
         facts = [("Mean", f"{key}: {text}" if key else text) for key, text in (self._spec.mean or {}).items()]
         curve = self._curve(regressors, means, in_range, parameters, self._used, [*facts, ("Family", family)])
@@ -125,7 +136,7 @@ class CurveReader:
             expressions=tuple(gradients),
             columns=tuple(dict.fromkeys(map(self._cells.column_of, read))),
             advice=_ADVICE,
-            curve=curve,
+            curve=curve if family == "normal" else replace(curve, link_factors=tuple(factors)),
         )
 
     def _of_formula(self, linear: Terms) -> Terms:
@@ -133,7 +144,7 @@ class CurveReader:
         link = self._spec.link or LINKS[family][0]
         positions = dict(self._positions(linear))
         values, parameters = self._given.read({typed: f"the coefficient {typed}" for typed in positions})
-        written = linear.written or linear.expressions
+        written = (*(linear.written or linear.expressions), ONE)
         predictor = total([apply("*", values[typed], written[at]) for typed, at in positions.items()])
         if family == CHOICE:
             facts = [("Family", "choice: the multinomial logit")]
@@ -143,12 +154,20 @@ class CurveReader:
         means = {"": mean_of(link, predictor)}
         facts = [("Family", f"{family}, with the link {link}")]
         curve = self._curve([], means, stays_in_range(family, link), parameters, list(positions), facts)
-        return _weighted(linear, replace(curve, is_linear=not factor.names), mean_slope(link, predictor), factor)
+        return _weighted(
+            linear,
+            replace(curve, is_linear=not factor.names, link_factors=(factor,)),
+            mean_slope(link, predictor),
+            factor,
+        )
 
     def _positions(self, linear: Terms) -> Iterator[tuple[str, int]]:
         """Of the term that each parameter names. A table of draws may have other columns."""
         taken = set()
         for typed in self._given.names:
+            if typed == INTERCEPT and self._spec.has_fixed_blocks and self._spec.family != CHOICE:
+                yield typed, len(linear.names)  # fixed blocks absorb it, but the runs' weights still depend on it
+                continue
             try:
                 found = find_terms(typed, linear)
             except ModelError:

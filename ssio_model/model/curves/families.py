@@ -70,6 +70,11 @@ def information_factor(family: str, link: str, predictor: Expr) -> Expr:
     return apply("/", mean_slope(link, predictor), _deviation(family, mean_of(link, predictor)))
 
 
+def default_link_factor(family: str, mean: Expr) -> Expr:
+    """`information_factor` for the family's usual link, where only the mean is given. It is the log for a gamma."""
+    return ONE if family == "gamma" else _deviation(family, mean)
+
+
 def _deviation(family: str, mean: Expr) -> Expr:
     """Of one observation, for a dispersion of 1."""
     if family == "normal":

@@ -35,10 +35,10 @@ class DesignAndCompleted:
 
     @property
     def completed_information(self) -> Floats:
-        if self.completed is None:
+        if self.completed is None or self.blocks:
             return np.zeros_like(self.problem.prior)
         made = completed_matrix(self.completed, self.terms, self.cells, [])
-        return self.blocks.with_completed(made)[1] if self.blocks else made.T @ made
+        return made.T @ made
 
     @cached_property
     def matrix(self) -> Floats:

@@ -23,6 +23,15 @@ def completed_matrix(table: Table, terms: Terms, cells: Cells, warnings: list[st
     return given_matrix(table, terms, cells, weighted=True, for_blanks=middles).reshape(-1, len(terms.names))
 
 
+def completed_loadings(table: Table, terms: Terms, cells: Cells) -> Floats:
+    """(lines, effects), beside `completed_matrix`."""
+    middles = unknown_middles(table, terms, cells, [])
+    numbers, codes = given_columns(table, terms, cells, weighted=True, for_blanks=middles)
+    values = {key: column[:] for key, column in terms.values(numbers, codes.__getitem__).items()}
+    found = [np.broadcast_to(one.evaluate(values), len(table)) for line in terms.loadings for one in line]
+    return np.column_stack(found).reshape(-1, len(terms.loadings[0]))
+
+
 def given_values(table: Table, terms: Terms, cells: Cells, *, weighted: bool) -> Values:
     numbers, codes = given_columns(table, terms, cells, weighted=weighted, for_blanks=None)
     return terms.values(numbers, codes.__getitem__)

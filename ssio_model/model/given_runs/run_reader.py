@@ -68,9 +68,9 @@ class RunReader:
         broken = [*_strays(table, self.experiments, shared, rows)]
         labels: Ints = np.zeros((len(rows), 0), dtype=np.int64)
         counts = {}
-        if self.blocks and self.problem.blocking:
+        if self.blocks and self.problem.errors:
             labels = self.blocks.labels(table, rows)
-            problem = replace(problem, blocking=self.blocks.as_given(labels, self.problem.blocking.earlier))
+            problem = replace(problem, errors=self.problem.errors.with_given(labels), slots=None)
             broken += self.blocks.broken(table, rows, labels)
             if problem.utility is not None:
                 broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))

@@ -17,24 +17,27 @@ def held_ranks(problem: Problem) -> tuple[int, ...]:
 
     They are more than the held terms where columns that change have a constant sum, as those of a mixture do.
     """
-    blocking = problem.blocking
-    assert blocking is not None
+    slots = problem.slots
+    errors = problem.errors
+    assert slots is not None and errors is not None
     count = len(problem.whole_terms)
     sample = _sample(problem)
     rows, cells = sample or (np.arange(len(problem.matrix)), problem.free.start)
     ranks = []
-    for depth in range(len(blocking.levels)):
+    for depth in range(len(slots.levels)):
         # Each run is compared with the next that may share its block, at the same held cells.
-        classes = blocking.classes(depth, len(problem.matrix))[rows]
+        classes = slots.classes(depth, len(problem.matrix))[rows]
         order = np.argsort(classes, kind="stable")
         own, other = np.array([order[:-1], order[1:]])[:, np.diff(classes[order]) == 0]
-        held = [column for level in blocking.levels[: depth + 1] for column in level.held_cells]
+        held = [column for level in slots.levels[: depth + 1] for column in level.held_cells]
         beside = cells[other]
         beside[:, held] = cells[own][:, held]
         with np.errstate(all="ignore"):
             changes = (problem.features(rows[own], cells[own]) - problem.features(rows[other], beside))[:, :count]
-        if blocking.apart:
-            changes = np.vstack([changes, within_blocks(blocking.apart.matrix, blocking.apart.members[:, depth])])
+        if apart := errors.earlier:
+            changes = np.vstack(
+                [changes, within_blocks(apart.lines[:, :count], apart.members[:, errors.filled[depth]])]
+            )
         is_known = np.asarray(np.isfinite(changes).all(axis=0))
         if sample is None:
             is_known[[term for term in set(problem.terms).difference(problem.held_terms(depth)) if term < count]] = (

@@ -9,7 +9,7 @@ from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import Handler, Names, Section, complain
 from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Count, Name, OrAlso
 from ssio_model.problem.block_ranges import NO_LIMIT, Range
-from ssio_model.problem.blocking import FIXED
+from ssio_model.problem.errors import FIXED
 
 _LARGEST_VARIANCE = 1e8  # beyond it, what lies between the blocks is lost to rounding
 

@@ -38,7 +38,7 @@ from ssio_model.model.schema.sections import (
 )
 from ssio_model.model.schema.targets import Positive, PowerKeys, TargetKeys
 from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
-from ssio_model.problem.blocking import FIXED
+from ssio_model.problem.errors import FIXED
 from ssio_model.tables.text import fold, plain, quoted
 
 VERSION = 2  # of the model file's format

@@ -20,7 +20,7 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
 from ssio_model.model.terms.whole_table import WholeTable
-from ssio_model.problem.blocking import FIXED
+from ssio_model.problem.errors import FIXED
 from ssio_model.tables.table import Table
 
 

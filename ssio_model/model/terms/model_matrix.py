@@ -11,7 +11,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.formula import Term
 from ssio_model.expressions.tape import Tape
-from ssio_model.expressions.tree import ONE, Expr, apply, number, total
+from ssio_model.expressions.tree import ONE, ZERO, Expr, apply, number, total
 from ssio_model.model.terms.contrasts import INTERCEPT, Coded, Dummy
 from ssio_model.model.terms.curve import Curve
 
@@ -111,6 +111,16 @@ class Terms:
     def weighted(self) -> tuple[Expr, ...]:
         regressors = self.curve.regressors if self.curve else self.expressions
         return tuple(apply("*", expression, self.multiplier) for expression in regressors)
+
+    @cached_property
+    def loadings(self) -> tuple[tuple[Expr, ...], ...]:
+        """A block has an effect on each response: a shift in its linear predictor, or in units of its noise."""
+        factors = self.curve.link_factors if self.curve else ()
+        own = [apply("*", factor, self.multiplier) for factor in factors]
+        own = own or [apply("sqrt", self.weight)] * (len(self.expressions) // len(self.names))
+        return tuple(
+            tuple(one if effect == place else ZERO for effect in range(len(own))) for place, one in enumerate(own)
+        )
 
     def values(self, numbers: Mapping[str, Floats], codes_of: Callable[[str], Ints]) -> dict[str, Any]:
         """All that the expressions read, given a table's numeric columns and its level codes."""

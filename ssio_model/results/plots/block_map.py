@@ -25,11 +25,11 @@ _SHADES = (0.08, 0.5)  # of the colour map: light enough for dark lettering
 def plot_blocks(runs: FilledRuns, order: Ints | None) -> Figure:
     """In the run sheet's order, if it has one."""
     study = runs.study
-    if study.problem.blocking is None:
+    if study.problem.errors is None:
         raise ModelError("The model has no `blocks` to draw.")
     order = (np.lexsort(runs.labels.T[::-1]) if order is None else order)[:_MOST_RUNS]
     labels = runs.labels[order]
-    blocks = [level.name for level in study.problem.blocking.levels]
+    blocks = [level.name for level in study.problem.errors.levels]
     frame = runs.frame.rename(columns=str).iloc[order]
     codes = {name: pd.factorize(frame[name], sort=True)[0] for name in study.columns if name in frame}
     depths = {name: _held_from(own, labels) for name, own in codes.items()}

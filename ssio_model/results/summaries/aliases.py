@@ -60,8 +60,14 @@ def aliases_of(runs: Runs) -> Aliases:
             f"{MOST_ENTRIES:,} entries."
         )
     fitted, omitted = np.split(runs.fitted.matrices(draws), [len(terms)], axis=-1)
-    blocking = runs.problem.blocking
-    whiten = blocking.decorrelation(runs.fitted.labels).apply_to_each if blocking else None
+    problem = runs.problem
+    whiten = None
+    if errors := problem.errors:
+        loadings = [problem.loadings(np.arange(len(runs.twins)))]
+        loadings += [errors.earlier.lines[:, -errors.effects :]] if errors.earlier else []
+        whiten = errors.decorrelation(
+            runs.fitted.labels, np.vstack(loadings) if problem.utility is None else None
+        ).apply
     aliases = alias_matrix(fitted, omitted, whiten).mean(axis=0)
     return Aliases(terms, left_out, aliases if runs.fitted.basis is None else _as_written(aliases, runs.fitted.basis))
 

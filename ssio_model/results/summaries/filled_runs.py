@@ -53,7 +53,7 @@ class FilledRuns:
             blank = table.levels(name)[0] < 0 if name in study.cell_levels else np.isnan(table.numbers(name))
             unknown[:, table.columns.index(name)] = blank[selection.rows]
         labels = np.zeros((len(frame), 0), dtype=int) if selection.blocks is None else selection.blocks
-        for level, own in zip(study.problem.blocking.levels if study.problem.blocking else (), labels.T, strict=True):
+        for level, own in zip(study.problem.errors.levels if study.problem.errors else (), labels.T, strict=True):
             if not study.table.has(level.name):  # it may be named after its `by`
                 frame[level.name] = own + 1
         imputed, unknown = (np.pad(one, ((0, 0), (0, frame.shape[1] - one.shape[1]))) for one in (imputed, unknown))

@@ -94,7 +94,7 @@ class PowerAnalysis:
         hypotheses = study.hypotheses(settings)
         self.by_difference = settings.effect is None and not study.curve_facts
         self._terms = tuple(hypotheses)
-        levels = runs.problem.blocking.levels if runs.problem.blocking else ()
+        levels = runs.problem.errors.levels if runs.problem.errors else ()
         self.pure_error = pure_error(runs.fitted.settings, *runs.fitted.labels.T[-1:])
         self.lack_of_fit: int | None = None
         self.tests: list[TermTest] = []  # empty where the runs are singular

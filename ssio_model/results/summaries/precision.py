@@ -66,10 +66,10 @@ class Precision:
 def precision_of(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None = None) -> Precision | None:
     """None where the design is singular. `labels` are its blocks, where the design fills them."""
     if problem.parameters:
-        return _over_prior(problem, problem.parameters, rows, cells)
+        return _over_prior(problem, problem.parameters, rows, cells, labels)
     roots = []
     for draw in unknown_draws(problem, rows):
-        root = _inverse_root(*problem.information_root(problem.design_matrix(rows, cells, draw), rows, labels))
+        root = _inverse_root(*problem.lines(rows, cells, labels, draw))
         if root is None:
             return None
         roots.append(root)
@@ -88,7 +88,7 @@ def precision_by_rank(
     parameters = None
     if problem.parameters:
         parameters, weights = search_draws(problem.parameters, MEAN)
-        draws = parameters[:, None]
+        draws = random_draws(problem, rows, len(parameters), np.random.default_rng(0), parameters)
     else:
         draws = unknown_draws(problem, rows)
         weights = np.full(len(draws), 1 / len(draws))
@@ -107,11 +107,14 @@ def given_up_sentence(terms: Sequence[str]) -> str:
     return f"It gives up {listed(terms)}: no fit to these runs can estimate {'that' if len(terms) == 1 else 'those'}."
 
 
-def _over_prior(problem: Problem, parameters: Parameters, rows: Ints, cells: Floats) -> Precision | None:
+def _over_prior(
+    problem: Problem, parameters: Parameters, rows: Ints, cells: Floats, labels: Ints | None
+) -> Precision | None:
     draws, weights = search_draws(parameters, MEAN)
-    roots, regular = roots_at(problem, rows, cells, draws)
-    typical = problem.design_matrix(rows, cells, typical_draw(draws))
-    if not regular.all() or _inverse_root(*problem.information_root(typical, rows)) is None:
+    rng = np.random.default_rng(0)
+    roots, regular = roots_at(problem, rows, cells, labels, random_draws(problem, rows, len(draws), rng, draws))
+    lines, lengths = problem.lines(rows, cells, labels, random_draws(problem, rows, 1, rng, typical_draw(draws)[None]))
+    if not regular.all() or _inverse_root(lines[0], lengths[0]) is None:
         return None
     return Precision(thin(np.hstack(list(roots * np.sqrt(weights)[:, None, None]))), problem.basis)
 

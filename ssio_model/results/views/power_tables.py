@@ -34,13 +34,13 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
         Column("df", [str(test.rank) for test in analysis.tests]),
         Column("error df", [f"{test.freedom:,}" for test in analysis.tests]),
     ]
-    if study.problem.blocking:
+    if study.problem.errors:
         columns.append(
             Column(
                 "error", [" + ".join(name or "run" for name in test.errors) for test in analysis.tests], numeric=False
             )
         )
-    within = " within blocks" if study.problem.blocking else ""
+    within = " within blocks" if study.problem.errors else ""
     notes = [
         what_power_is(study, {test.term: test.hypothesis for test in analysis.tests}, settings.alpha),
         f"Degrees of freedom (df){within}: {analysis.pure_error:,} for pure error, "

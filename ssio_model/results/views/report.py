@@ -118,7 +118,7 @@ def report_page(
         gauges=[_gauge(total) for total in shown],
         more_gauges=len(totals) - len(shown),
         is_shuffled=order is not None,
-        has_blocks=study.problem.blocking is not None,
+        has_blocks=study.problem.errors is not None,
         held={} if study.problem.utility else {level: listed(own) for level, own in study.held.items() if own},
         runs=_needed_first(runs.listing(order, MOST_RUNS, with_responses=True)),
         tally=_needed_first(runs.tally()) if runs.mostly_repeats else None,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ssio_constraints.wording import listed
 from ssio_model.problem.block_ranges import described
-from ssio_model.problem.blocking import FIXED, BlockLevel
+from ssio_model.problem.errors import FIXED, Grouping
 from ssio_model.results.study import Study
 
 _MEANINGS = {
@@ -100,8 +100,13 @@ def bound_fact(
     return "Bound", f"none: {' '.join(reason.split())}" if reason else "none"
 
 
-def _block_text(study: Study, level: BlockLevel) -> str:
-    structure = described(level) if level.members is None else f"the rows lie in {level.members.max() + 1:,} blocks"
+def _block_text(study: Study, level: Grouping) -> str:
+    filled = {one.name: one for one in study.problem.slots.levels} if study.problem.slots else {}
+    structure = (
+        described(filled[level.name])
+        if level.members is None
+        else f"the rows lie in {level.members.max() + 1:,} blocks"
+    )
     variance = "fixed" if level.variance == FIXED else f"variance {figure(level.variance)}"
     variance = variance if study.problem.utility is None else "each is a question"
     held = f"; each holds {listed(study.held[level.name])}" if study.held[level.name] else ""
@@ -119,9 +124,9 @@ def aim_facts(study: Study) -> list[tuple[str, str]]:
 
 def model_facts(study: Study) -> list[tuple[str, str]]:
     """What the model says besides its terms."""
-    blocking = study.problem.blocking
+    errors = study.problem.errors
     facts = list(study.curve_facts)
-    facts += [("Blocks", _block_text(study, one)) for one in (blocking.levels if blocking else ())]
+    facts += [("Blocks", _block_text(study, one)) for one in (errors.levels if errors else ())]
     if study.completed:
         facts.append(("Completed", f"{counted(study.completed, 'earlier run')}, whose information is counted"))
     if study.lost:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.problem.blocking import Blocking
+from ssio_model.problem.slots import Slots
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.blocks.structures import even_labels
 from ssio_model.space.candidates import CandidateTable
@@ -18,23 +18,23 @@ _STAND_INS = 40  # experiments tried in place of a run that doesn't suit its blo
 
 
 class Arranger:
-    def __init__(self, candidates: CandidateTable, cell_set: CellSet, blocking: Blocking) -> None:
+    def __init__(self, candidates: CandidateTable, cell_set: CellSet, slots: Slots) -> None:
         self._candidates = candidates
         self._cell_set = cell_set
-        self._blocking = blocking
+        self._slots = slots
         self._rows = candidates.problem.members[:, 0]
         # (levels, experiments): those of one class may share a block of that level. Classes nest as the levels do.
-        self.classes = np.zeros((len(blocking.levels), candidates.count), dtype=np.int64)
+        self.classes = np.zeros((len(slots.levels), candidates.count), dtype=np.int64)
         self.held_cells: list[list[int]] = []  # at each level, with those of the levels above
         held: list[int] = []
-        for depth, level in enumerate(blocking.levels):
+        for depth, level in enumerate(slots.levels):
             held = sorted({*held, *level.held_cells})
-            self.classes[depth] = blocking.classes(depth, len(candidates.problem.matrix))[self._rows]
+            self.classes[depth] = slots.classes(depth, len(candidates.problem.matrix))[self._rows]
             self.held_cells.append(held)
 
     def arranged(self, runs: Atoms, counts: Sequence[int], rng: np.random.Generator) -> Atoms:
         """The runs with labels, changed as little as holding needs. They have none if no way was found."""
-        labels = even_labels(self._blocking, counts, len(runs))
+        labels = even_labels(self._slots, counts, len(runs))
         for attempt in range(_ATTEMPTS if labels is not None else 0):
             trial = replace(runs[self._order(runs, attempt, rng)], blocks=labels)
             if all(self._hold(trial, depth, rng) for depth in range(len(counts))):

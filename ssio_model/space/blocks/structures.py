@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssio_constraints.arrays import Ints
-from ssio_model.problem.blocking import Blocking, BlockLevel
+from ssio_model.problem.slots import BlockLevel, Slots
 
 
-def even_labels(blocking: Blocking, counts: Sequence[int], runs: int) -> Ints | None:
+def even_labels(slots: Slots, counts: Sequence[int], runs: int) -> Ints | None:
     """(runs, levels): blocks as even as their limits allow, each a stretch of the runs. None if none are found."""
-    levels = blocking.levels
+    levels = slots.levels
     # Share out the runs at one level, then split its blocks inward and join them outward.
     for pivot, level in enumerate(levels):
         sizes = {pivot: np.array(level.sizes) if level.sizes else _even(runs, counts[pivot])}

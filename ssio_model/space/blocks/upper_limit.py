@@ -15,7 +15,11 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
-from ssio_model.numerics.factorisations import inverse_roots, thin
+from ssio_model.numerics.factorisations import inverse_roots, square_root, thin
+from ssio_model.problem import Problem
+from ssio_model.problem.errors import FIXED
+
+_MOST_LOSS = 1 - 1e-8  # a level that takes all of a term would leave the guide with no slope
 
 
 @dataclass(frozen=True)
@@ -78,3 +82,36 @@ class WithinBlocks(Criterion):
     @staticmethod
     def _span(root: Floats, stratum: Stratum) -> Floats:
         return np.asarray(np.linalg.qr(np.linalg.solve(root, stratum.held))[0])
+
+
+def strata_of(problem: Problem, basis: Floats) -> tuple[Stratum, ...]:
+    """Smaller blocks lose less, so each level is taken at its smallest.
+
+    Fixed blocks, and any that are not plain, have none: the problem then has a term for their mean.
+    """
+    if problem.slots is None or problem.errors is None or not problem.has_plain_blocks:
+        return ()
+    strata = []
+    inverse = np.linalg.inv(basis)
+    spread = 1.0  # the eigenvalue of V for a vector that is constant within the blocks so far
+    for depth, variance in reversed(list(enumerate(problem.errors.variances))):
+        if variance == FIXED:
+            break
+        before = spread
+        spread = min(spread + problem.slots.levels[depth].size[0] * variance, 1 / (1 - _MOST_LOSS))
+        held = problem.held_terms(depth)
+        if len(held) and spread > before:
+            strata.append(Stratum(inverse[:, held], 1 / before - 1 / spread))
+    return tuple(strata)
+
+
+def prior_before_losses(prior: Floats, basis: Floats, strata: tuple[Stratum, ...]) -> Floats:
+    """Blocks take nothing from the prior, so the guide gets a larger one, of which they would leave just that."""
+    root = square_root(prior) @ basis  # round-off leaves a prior in the basis short of semidefinite
+    larger: Floats = basis.T @ prior @ basis
+    kept = 1.0
+    for stratum in strata if prior.any() else ():
+        on_held = root @ stratum.held
+        larger += (1 / (kept - stratum.loss) - 1 / kept) * root.T @ on_held @ np.linalg.pinv(on_held) @ root
+        kept -= stratum.loss
+    return larger

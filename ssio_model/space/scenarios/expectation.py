@@ -23,9 +23,11 @@ class Expectation:
 
 
 def expectation_of(problem: Problem) -> Expectation:
-    names = problem.unknown.names
+    names = () if problem.parameters else problem.unknown.names  # under a prior, each scenario has its own draws
     unknown = problem.unknown
-    if unknown.continuous.all() and max((term.degree(names) for term in problem.terms.values()), default=0) <= 1:
+    if (not names or unknown.continuous.all()) and max(
+        (term.degree(names) for term in problem.terms.values()), default=0
+    ) <= 1:
         # x at the middle, and one row for each cell's variance, which is width^2 / 12.
         mixing = np.eye(len(names) + 1) / np.sqrt(3)
         mixing[:, 0] = -1 / np.sqrt(3)

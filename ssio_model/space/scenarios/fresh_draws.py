@@ -9,8 +9,9 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
-from ssio_model.space.scenarios.draws import REPORT, random_draws
+from ssio_model.space.scenarios.draws import random_draws
 from ssio_model.space.scenarios.fresh_parameters import spread_over_prior
+from ssio_model.space.scenarios.priors import REPORT
 from ssio_model.space.scenarios.spread import Spread
 
 _REPORT_WORK = 3e7  # draws x terms^2 x (runs + the criterion's combinations)
@@ -24,11 +25,13 @@ _ASCENT_REACHES = 1, 1, 0.5, 0.25, 0.1, 0.03, 0.01  # of a cell's range, in each
 _ASCENT_LEVELS = 9  # values tried in a cell
 
 
-def spread_of(problem: Problem, rows: Ints, cells: Floats, seed: int, stream: int = REPORT, share: float = 1) -> Spread:
+def spread_of(
+    problem: Problem, rows: Ints, cells: Floats, labels: Ints | None, seed: int, stream: int = REPORT, share: float = 1
+) -> Spread:
     """The criterion of a design over fresh draws of what is unknown. `share` of the usual number are drawn."""
     if problem.parameters:
-        return spread_over_prior(problem, rows, cells, np.random.default_rng([seed, stream]), share)
-    score = _Score(problem, rows, cells, np.random.default_rng(0))
+        return spread_over_prior(problem, rows, cells, labels, np.random.default_rng([seed, stream]), share)
+    score = _Score(problem, rows, cells, labels, np.random.default_rng(0))
     size = len(rows) * problem.matrix.shape[1] + problem.criterion.combinations.size
     count = max(int(share * np.clip(_REPORT_WORK / (size * problem.matrix.shape[1]), *_REPORT_DRAWS)), _FEWEST_DRAWS)
     chunk = max(_CHUNK_ENTRIES // size, 1)
@@ -60,10 +63,13 @@ def _from_streams(problem: Problem, rows: Ints, count: int, streams: dict[int, n
 class _Score:
     """The criterion of one design at given draws, in a basis where that design is well conditioned."""
 
-    def __init__(self, problem: Problem, rows: Ints, cells: Floats, rng: np.random.Generator) -> None:
+    def __init__(
+        self, problem: Problem, rows: Ints, cells: Floats, labels: Ints | None, rng: np.random.Generator
+    ) -> None:
         self.problem = problem
         self.rows = rows
         self._cells = cells
+        self._labels = labels
         self._sizes = usual_sizes(problem) if may_be_singular(problem) else None
         draws = random_draws(problem, rows, _BASIS_DRAWS, rng)
         typical = np.vstack(list(problem.design_matrix(rows, cells, draws)))
@@ -71,17 +77,13 @@ class _Score:
         regular = np.diag(triangle).all()
         self._basis = linalg.solve_triangular(triangle, np.eye(len(triangle))) if regular else np.eye(len(triangle))
         self._criterion = problem.criterion.in_basis(self._basis)
-        self._prior = self._basis.T @ problem.prior @ self._basis
 
     def __call__(self, draws: Floats) -> Floats:
         if self._sizes is not None:
-            inverse = design_inverse(self.problem, self._sizes, self.rows, self._cells, draws=draws)
+            inverse = design_inverse(self.problem, self._sizes, self.rows, self._cells, self._labels, draws)
             return values_by_rank(self.problem.criterion, inverse)
-        features = self.problem.design_matrix(self.rows, self._cells, draws)
-        if self.problem.blocking:
-            features = self.problem.blocking.independent(features, self.rows, None)
-        features = features @ self._basis
-        return self._criterion.values(self._prior + features.mT @ features)
+        lines = self.problem.lines(self.rows, self._cells, self._labels, draws)[0] @ self._basis
+        return self._criterion.values(lines.mT @ lines)
 
 
 def _climb(score: _Score, draws: Floats) -> float:

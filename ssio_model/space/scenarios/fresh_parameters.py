@@ -1,13 +1,16 @@
 """A finished design's criterion over draws of the parameters that the search never saw."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
+from ssio_model.problem.parameters import Parameters
 from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
+from ssio_model.space.scenarios.draws import random_draws
 from ssio_model.space.scenarios.priors import corner_shares, sobol_shares
 from ssio_model.space.scenarios.spread import Spread
 
@@ -21,46 +24,51 @@ _ASCENT_REACHES = np.geomspace(0.2, 1e-4, 12)  # of each range
 _ASCENT_TRIALS = 32
 
 
-def spread_over_prior(problem: Problem, rows: Ints, cells: Floats, rng: np.random.Generator, share: float) -> Spread:
-    """A table of draws is taken whole, and then has no standard error."""
+def spread_over_prior(
+    problem: Problem, rows: Ints, cells: Floats, labels: Ints | None, rng: np.random.Generator, share: float
+) -> Spread:
+    """A table of draws is taken whole, and then has no standard error unless cells are unknown too."""
     parameters = problem.parameters
     assert parameters is not None
     risk = problem.risk.over_prior(problem.criterion)
-    if parameters.table is not None:
-        values = values_at(problem, rows, cells, parameters.table)
+    score = partial(values_at, problem, rows, cells, labels, rng)
+    if parameters.table is not None and not problem.unknown.open[rows].any():
+        values = score(parameters.table)
         return Spread.of(values, float(risk.average(values)), 0.0, values.max())
-    count = max(share * np.clip(_WORK / _entries(problem, rows), *_DRAWS), _FEWEST_DRAWS)
-    shares = np.vstack([sobol_shares(parameters, int(count) // _REPLICATES, rng) for _ in range(_REPLICATES)])
-    values = values_at(problem, rows, cells, parameters.at_shares(shares))
-    means = risk.average(values.reshape(_REPLICATES, -1).T)
-    worst = _climbed(problem, rows, cells, shares[np.argsort(values)[-_ASCENTS:]], rng) if risk.is_worst_case else 0.0
-    error = float(means.std(ddof=1)) / math.sqrt(_REPLICATES)
+    count = int(max(share * np.clip(_WORK / _entries(problem, rows), *_DRAWS), _FEWEST_DRAWS)) // _REPLICATES
+    worst = 0.0
+    if parameters.table is not None:
+        values = score(np.tile(parameters.table, (_REPLICATES * math.ceil(count / len(parameters.table)), 1)))
+    else:
+        shares = np.vstack([sobol_shares(parameters, count, rng) for _ in range(_REPLICATES)])
+        values = score(parameters.at_shares(shares))
+        worst = _climbed(parameters, score, shares[np.argsort(values)[-_ASCENTS:]], rng) if risk.is_worst_case else 0.0
+    error = float(risk.average(values.reshape(_REPLICATES, -1).T).std(ddof=1)) / math.sqrt(_REPLICATES)
     return Spread.of(values, float(risk.average(values)), error, max(worst, values.max()))
 
 
-def values_at(problem: Problem, rows: Ints, cells: Floats, draws: Floats) -> Floats:
-    """The design's criterion at each draw."""
+def values_at(
+    problem: Problem, rows: Ints, cells: Floats, labels: Ints | None, rng: np.random.Generator, parameters: Floats
+) -> Floats:
+    """The design's criterion at each draw of the parameters, with any unknown cells drawn afresh for each."""
     step = max(_CHUNK_ENTRIES // _entries(problem, rows), 1)
     parts = []
     sizes = usual_sizes(problem) if may_be_singular(problem) else None
-    for some in np.split(draws, range(step, len(draws), step)):
+    for some in np.split(parameters, range(step, len(parameters), step)):
         criterion = problem.criterion.at(some)
+        draws = random_draws(problem, rows, len(some), rng, some)
         if sizes is None:
-            roots, regular = roots_at(problem, rows, cells, some)
+            roots, regular = roots_at(problem, rows, cells, labels, draws)
             parts.append(np.where(regular, criterion.of_root(roots), np.inf))
         else:
-            parts.append(values_by_rank(criterion, design_inverse(problem, sizes, rows, cells, draws=some[:, None])))
+            parts.append(values_by_rank(criterion, design_inverse(problem, sizes, rows, cells, labels, draws)))
     return np.concatenate(parts)
 
 
-def roots_at(problem: Problem, rows: Ints, cells: Floats, draws: Floats) -> tuple[Floats, Flags]:
+def roots_at(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None, draws: Floats) -> tuple[Floats, Flags]:
     """U with M^-1 = U U' at each draw, and which M are regular. By QR, for the draws at which M is nearly singular."""
-    assert problem.parameters is not None
     terms = len(problem.term_names)
-    parts = [np.broadcast_to(square_root(problem.precision), (len(draws), terms, terms))]
-    parts += [problem.parameters.completed(draws)] if problem.parameters.completed else []
-    stacked = np.hstack([problem.design_matrix(rows, cells, draws[:, None]), *parts])
-    triangles = np.asarray(np.linalg.qr(stacked, mode="r"))
+    triangles = np.asarray(np.linalg.qr(problem.lines(rows, cells, labels, draws)[0], mode="r"))
     regular = np.diagonal(triangles, axis1=1, axis2=2).all(axis=1) & np.isfinite(triangles).all(axis=(1, 2))
     triangles[~regular] = np.eye(terms)
     return np.linalg.inv(triangles), np.asarray(regular)
@@ -73,16 +81,16 @@ def _entries(problem: Problem, rows: Ints) -> int:
     )
 
 
-def _climbed(problem: Problem, rows: Ints, cells: Floats, starts: Floats, rng: np.random.Generator) -> float:
+def _climbed(
+    parameters: Parameters, score: Callable[[Floats], Floats], starts: Floats, rng: np.random.Generator
+) -> float:
     """The worst value found at the corners of the ranges, and by ever smaller steps from bad draws."""
-    parameters = problem.parameters
-    assert parameters is not None
     worst = 0.0
     for start in starts:
         trials = np.vstack([start, corner_shares(parameters)])
         for reach in _ASCENT_REACHES:
             trials = np.vstack([trials, start + reach * rng.uniform(-1, 1, (_ASCENT_TRIALS, len(start)))]).clip(0, 1)
-            values = values_at(problem, rows, cells, parameters.at_shares(trials))
+            values = score(parameters.at_shares(trials))
             worst = max(worst, float(values.max()))
             start = trials[values.argmax()]
             trials = start[None]

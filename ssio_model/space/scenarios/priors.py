@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.criteria.risk import Risk
 from ssio_model.numerics.quadrature import interval_rule, product_rule
 from ssio_model.problem import Problem
 from ssio_model.problem.parameters import Parameters
-from ssio_model.space.scenarios.draws import SEARCH, Scenarios
 
+SEARCH, VALIDATION, REPORT = range(3)  # independent streams of random numbers
 # More scenarios rank designs more truly, and make each score dearer.
 SEARCH_DRAWS = 128
 _FEWEST_DRAWS = 16  # for a large table
@@ -23,28 +23,6 @@ _GAUSS_ORDERS = {1: (48,), 2: (10, 12)}
 _MOST_ENTRIES = 30_000_000  # of every row's regressors in every scenario
 _MOST_CORNERED = 6  # parameters, for whose ranges every corner is a scenario of the worst case
 _EDGE = 1e-9  # keeps a Sobol point from a quantile of infinity
-_GAP = 1e-3  # of the relaxation: the scenarios themselves are no closer to the prior
-_FEW_CELLS = 2  # with more continuous ones in a row, the proof of its price loses far more than the next gap does
-_ROUGH_GAP = 0.03
-
-
-class PriorScenarios(Scenarios):
-    def __init__(self, problem: Problem, seed: int, draws: int) -> None:
-        super().__init__(problem, seed)
-        assert problem.parameters is not None
-        self.open_rows = np.ones(len(problem.matrix), dtype=bool)
-        self.any = True
-        self.gap = _ROUGH_GAP if problem.free.open[:, problem.free.continuous].sum(axis=1).max() > _FEW_CELLS else _GAP
-        self.values, weights = search_draws(problem.parameters, problem.risk, _affordable(problem, draws), seed)
-        self.count = len(self.values)
-        table = problem.parameters.table
-        is_whole = np.ptp(weights) > 0 if table is None else len(table) == self.count  # Gauss nodes are as good
-        self.is_sample = not is_whole and not problem.risk.is_worst_case
-        self.risk = problem.risk.over_prior(problem.criterion, weights)
-        self.criterion = problem.criterion.at(self.values)
-
-    def draws(self, rows: Ints) -> Floats:
-        return self.values.reshape(self.count, *[1] * rows.ndim, -1)
 
 
 def search_draws(parameters: Parameters, risk: Risk, count: int = SEARCH_DRAWS, seed: int = 0) -> tuple[Floats, Floats]:
@@ -103,7 +81,7 @@ def _spread_through(table: Floats, count: int, rng: np.random.Generator, *, with
     return rng.permutation(np.vstack([chosen, extremes]))
 
 
-def _affordable(problem: Problem, wanted: int) -> int:
+def affordable_draws(problem: Problem, wanted: int) -> int:
     count = min(_MOST_ENTRIES // problem.matrix.size, wanted)
     if count < _FEWEST_DRAWS:
         most = _MOST_ENTRIES // (_FEWEST_DRAWS * problem.matrix.shape[1])

@@ -36,7 +36,7 @@ def is_wide(candidates: CandidateTable, constraints: ScaledConstraints) -> bool:
         problem.terms or problem.parameters or problem.free.open.any() or problem.unknown.names or problem.links.cells
     )
     has_one_regressor = candidates.group_size == 1 and problem.responses == 1
-    if varies or not has_one_regressor or problem.blocking or problem.levels is not None:
+    if varies or not has_one_regressor or problem.errors or problem.levels is not None:
         return False
     if problem.system.extras or len(constraints.low) == 1:
         return not problem.system.extras

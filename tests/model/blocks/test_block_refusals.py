@@ -8,7 +8,7 @@ import pytest
 
 import ssio_model as ssio
 from ssio_model.problem.block_ranges import narrowed
-from ssio_model.problem.blocking import BlockLevel
+from ssio_model.problem.slots import BlockLevel
 
 TABLE = pd.DataFrame({"w": [-1, -1, 0, 0, 1, 1], "x": [-1, 1] * 3, "site": [*"aabbcc"], "u": [1, 2, None] * 2})
 PLOTS = {"count": 4, "size": 2}
@@ -43,11 +43,7 @@ def model(blocks, **keys):
         ({"site": PLOTS}, {}, "already a column 'site'.*by: site"),
         ({"day": PLOTS}, {"quotas": {"q": {"by": "day", "at_least": 3}}}, "has 2 runs, but the quota 'q'"),
         ({"day": PLOTS}, {"budgets": {"b": {"setup": {"by": "day", "cost": "x"}, "at_most": 9}}}, "must be a number"),
-        ({"day": PLOTS}, {"group": "site"}, "can't be combined with `group`"),
-        ({"day": PLOTS}, {"unknown": {"u": [0, 1]}}, "can't be combined with `unknown`"),
-        ({"day": PLOTS}, {"weight": "x + 2"}, "can't be combined with `weight`"),
         ({"s": {"by": "site", "size": 2}}, {}, "With `by` the rows already belong"),
-        ({"s": {"by": "site"}, "day": PLOTS}, {}, "Either every level has `by`"),
         ({"s": {"by": "site", "hold": "x"}}, {}, "'x' is held, but it changes within the block 'a'"),
         ({"s": {"by": "site", "hold": "u"}}, {"impute": {"u": [0, 3]}}, "'u' can't have cells that are left"),
         ({"s": {"by": "site", "variance": "fixed"}}, {}, "'w' can't change within a block"),
@@ -105,7 +101,7 @@ def test_narrowed_ranges_keep_every_structure():
     for _ in range(300):
         ranges = np.sort(rng.integers(1, np.array([4, 8, 8, 4, 18])[:, None], (5, 2)))
         a, b, c, d, runs = map(tuple, ranges.tolist())
-        found = narrowed([BlockLevel("outer", 1, a, b), BlockLevel("inner", 1, c, d)], runs)
+        found = narrowed([BlockLevel("outer", a, b), BlockLevel("inner", c, d)], runs)
         if found is None:
             assert not fitting(ranges).any()
         else:

@@ -289,7 +289,6 @@ WIDE = {"between": [0.5, 2]}
         ({"mean": None, "formula": "x", "family": "poisson"}, "no term 'a'"),
         ({"mean": None, "formula": "x", "family": "poisson", "link": "logit"}, "poisson takes log"),
         ({"family": "gamma", "targets": {"power": 0.8}}, "targets.power.*family is gamma"),
-        ({"family": "gamma", "blocks": {"day": {"size": 2}}}, "blocks.*family is gamma"),
         ({"parameters": {"a": 1, "b": WIDE}, "targets": {"standard_error": 1}}, "targets.*with a prior"),
         ({"parameters": {"a": 1, "b": {"lognormal": [0, 1]}}, "risk": "worst_case"}, "no worst case"),
     ],

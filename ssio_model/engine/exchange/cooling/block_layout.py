@@ -1,18 +1,18 @@
-"""The layout of a design in blocks. Each block is one more term, with a prior precision of 1 over its variance."""
+"""The layout of a design in blocks. A run's labels are more cells, and each block's effects more terms."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.program import flattened
+from ssio_model.engine.exchange.cooling.scenario_layout import layout_of
 from ssio_model.expressions.tree import apply, name, number
 from ssio_model.kernels.cooling import arrays
-from ssio_model.problem.blocking import FIXED, BlockLevel
-from ssio_model.space.blocks.blocked_information import BlockedInformation
+from ssio_model.problem.slots import BlockLevel
+from ssio_model.space.blocks.terms import BlockTerms
 from ssio_model.space.grid_index import GridIndex
 from ssio_model.space.space import Space
 
@@ -27,21 +27,22 @@ _SAMPLED_EXPERIMENTS = 300  # whose neighbours show which factors are held
 
 def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout:
     """For this many blocks at each level."""
-    information = space.information
-    assert isinstance(information, BlockedInformation)
-    levels = information.blocking.levels
+    problem = space.problem
+    assert problem.slots and problem.errors and space.arranger
+    levels = problem.slots.levels
     labels = [f"\nlabel {depth}" for depth in range(len(levels))]  # no column has a line break in its name
-    innermost_fixed = max((depth for depth, level in enumerate(levels) if level.variance == FIXED), default=0)
-    effects = [
-        (depth, block)
-        for depth in range(innermost_fixed, len(levels))
-        for block in range(int(levels[depth].variance == FIXED), counts[depth])  # the constant stands for the first
-        if levels[depth].variance
-    ]
-    terms = [apply("==", name(labels[depth]), number(block)) for depth, block in effects]
-    layout = Layout.of(space, grid, labels, terms)
-    rows = _with_classes(layout.rows, information.arranger.classes)
-    cells = _with_labels(layout.cells, information.arranger.held_cells, counts)
+    terms = BlockTerms(space, counts)
+    columns = terms.effects.columns(
+        problem.errors, lambda depth, block: apply("==", name(labels[depth]), number(block))
+    )
+    layout = layout_of(space, grid, labels, columns)
+    basis = terms.basis
+    prior = terms.extended(layout.prior)
+    if layout.bank is not None and layout.is_dense:  # its own terms are already in the basis, and these aren't scaled
+        scales = np.append(np.ones(len(layout.basis)), 1 / basis.diagonal()[len(layout.basis) :])
+        basis, prior = basis * scales, prior * np.outer(scales, scales)
+    rows = _with_classes(layout.rows, space.arranger.classes)
+    cells = _with_labels(layout.cells, space.arranger.held_cells, counts)
     held = _held_moves(cells, rows, grid, len(levels))
     is_single = [
         (kind, index) not in {(one[1], one[2]) for one in held if one[1] != arrays.ROW} for kind, index in layout.moves
@@ -50,19 +51,19 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
     runs = space.constraints.largest
     amounts = _joint_amounts(space, levels, sum(counts[level] for level, _, _ in held) / runs)
     sizes = np.array([(runs, 0) if level.sizes else level.size for level in levels], dtype=np.int64)
-    precisions = np.array([1 / levels[depth].variance for depth, _ in effects])
-    scales = np.array([np.sqrt(counts[depth] / runs) for depth, _ in effects])
+    count = len(terms.effects.blocks)
+    is_steady = problem.errors.is_uniform and not amounts[-2:].any()
     return replace(
         layout,
         cells=cells,
         rows=rows,
         moves=moves,
-        prior=linalg.block_diag(layout.prior, np.diag(precisions * scales**2)),
-        basis=linalg.block_diag(layout.basis, np.diag(scales)),
+        prior=prior,
+        basis=basis,
         blocks=arrays.Blocks(len(layout.cells.kinds), sizes, held, np.cumsum(amounts) / amounts.sum() + 1e-12),
         joint=float(amounts.sum()),
-        block_terms=len(effects),
-        is_rigid=not amounts[-2:].any(),
+        block_terms=count,
+        steady_terms=(count + problem.errors.means) * is_steady,
     )
 
 

@@ -27,13 +27,13 @@ _SIZES_TRIED = 200  # numbers of runs, nearest first, for one that the blocks ca
 class BlockCooling(Cooling):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        assert self._space.problem.blocking is not None
-        self._blocking = self._space.problem.blocking
+        assert self._space.problem.slots is not None
+        self._slots = self._space.problem.slots
         self._layouts: dict[Counts, Layout] = {}
         self._best: dict[Counts, Plan | None] = {}  # None where no design has those counts
 
     def prepared(self, plan: Plan) -> Plan:
-        counts = self._blocking.counts(plan.extras)
+        counts = self._slots.counts(plan.extras)
         for trial in [] if plan.runs.blocks is not None else [counts, *self._around(counts)]:
             if found := self._with_counts(plan, trial):
                 plan = found
@@ -64,12 +64,12 @@ class BlockCooling(Cooling):
     def _scout(self, plan: Plan) -> Iterator[Plan]:
         """Climb through the counts, with a short chain on each that is next to the best so far."""
         clock = self._context.clock
-        waiting = self._around(self._blocking.counts(plan.extras))
+        waiting = self._around(self._slots.counts(plan.extras))
         if waiting and len(self._best) == 1:
             yield self._scouted(plan)
         for _ in range(_MOST_SCOUTED):
             best = self._ranked()[0]
-            waiting = [one for one in self._around(self._blocking.counts(best.extras)) if one not in self._best]
+            waiting = [one for one in self._around(self._slots.counts(best.extras)) if one not in self._best]
             if not waiting and best.value == math.inf:  # too few blocks for the held terms, perhaps
                 waiting = [one for tried in self._best for one in self._around(tried) if one not in self._best]
             if not waiting or clock.over():
@@ -86,7 +86,7 @@ class BlockCooling(Cooling):
         return sorted(filter(None, self._best.values()), key=lambda plan: plan.value)
 
     def _noted(self, plan: Plan) -> Plan:
-        counts = self._blocking.counts(plan.extras)
+        counts = self._slots.counts(plan.extras)
         earlier = self._best.get(counts)
         if earlier is None or plan.value < earlier.value:
             self._best[counts] = plan
@@ -94,7 +94,7 @@ class BlockCooling(Cooling):
 
     def _around(self, counts: Counts) -> list[Counts]:
         """With blocks opened or closed at one level, or in proportion at all."""
-        levels = self._blocking.levels
+        levels = self._slots.levels
         nearby = []
         for depth, count in enumerate(counts):
             stride = math.ceil(_STRIDE * count)
@@ -112,16 +112,16 @@ class BlockCooling(Cooling):
         space = self._space
         rng = self._context.rng
         extras = plan.extras.copy()
-        for level, count in zip(self._blocking.levels, counts, strict=True):
+        for level, count in zip(self._slots.levels, counts, strict=True):
             if level.counter is not None:
                 extras[level.counter] = count
-        pairs = list(zip(self._blocking.levels, counts, strict=True))
+        pairs = list(zip(self._slots.levels, counts, strict=True))
         fewest = max(space.constraints.smallest, *(count * level.size[0] for level, count in pairs))
         most = min(space.constraints.largest, *(count * level.size[1] for level, count in pairs))
         sizes = sorted(range(fewest, most + 1), key=lambda size: abs(size - len(plan.runs)))[:_SIZES_TRIED]
-        size = next((size for size in sizes if even_labels(self._blocking, counts, size) is not None), None)
+        size = next((size for size in sizes if even_labels(self._slots, counts, size) is not None), None)
         runs = None if size is None else self._resized(replace(plan.runs, blocks=None), size)
-        if runs is None or (runs := space.information.arranged(runs, extras, rng)).blocks is None:
+        if runs is None or (runs := space.arranged(runs, extras, rng)).blocks is None:
             return None
         return space.plan(runs, extras, plan.idle)
 
@@ -143,7 +143,7 @@ class BlockCooling(Cooling):
         return runs
 
     def _layout_for(self, plan: Plan) -> Layout:
-        counts = self._blocking.counts(plan.extras)
+        counts = self._slots.counts(plan.extras)
         if counts not in self._layouts:
             self._layouts[counts] = block_layout(self._space, self._context.neighbours.grid, counts)
         return self._layouts[counts]

@@ -63,7 +63,9 @@ class Layout:
     blocks: arrays.Blocks
     joint: float  # moves of several runs in a pass, for each run
     block_terms: int = 0  # the last terms stand for blocks. `criterion` is for what is left once they are estimated
-    is_rigid: bool = False  # those blocks keep their sizes, so D on the other terms ranks designs as D on all does
+    steady_terms: int = (
+        0  # the last terms, if their own information never changes: D on the others then ranks as D on all
+    )
     bank: Bank | None = None  # for several scenarios or regressors; `program` then has only what they share
     risk: Risk = MEAN
 
@@ -118,6 +120,11 @@ class Layout:
         return isinstance(self.criterion.in_scenario(0), Determinant | Trace)
 
     @property
+    def is_whole_determinant(self) -> bool:
+        is_whole = self.criterion.combinations.shape[-1] == len(self.basis) - self.steady_terms
+        return isinstance(self.criterion, Determinant) and is_whole
+
+    @property
     def forbids_moves(self) -> bool:
         """Whether `where` limits the cells, or has left holes in the grid."""
         return bool(len(self.cells.limit_registers) or (self.rows.experiment_at < 0).any())
@@ -140,7 +147,7 @@ class Layout:
 
     @property
     def _matrices(self) -> int:
-        return 1 if self.criterion.swap_form == "determinant" and (self.is_rigid or not self.block_terms) else 2
+        return 2 - self.is_whole_determinant
 
     def pass_cost(self, slots: int) -> float:
         """Nominal nanoseconds for one pass, by a fixed model, so that effort never depends on the machine."""

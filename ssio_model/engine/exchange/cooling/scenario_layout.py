@@ -1,11 +1,12 @@
 """The arrays of the cooling loop, where a run has several regressors or there are several scenarios."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.determinant import Determinant
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.program import Assembler
 from ssio_model.expressions.tree import Expr, apply, name, number, total
@@ -28,31 +29,37 @@ class ScenarioLayout(Layout):
     bank: Bank
 
     @classmethod
-    def over(cls, space: Space, grid: GridIndex) -> "ScenarioLayout":
+    def over(
+        cls, space: Space, grid: GridIndex, labels: Sequence[str] = (), more_terms: Sequence[Sequence[Expr]] = ()
+    ) -> "ScenarioLayout":
+        """As `Layout.of`, with `more_terms` for each response. Whoever adds those also extends the basis."""
         problem = space.problem
-        drawn = problem.parameters.names if problem.parameters else problem.unknown.names
+        scenarios = space.scenarios
+        drawn = (*problem.unknown.names, *(problem.parameters.names if problem.parameters else ()))
         shared: dict[int, tuple[str, Expr]] = {}
+        done: dict[int, Expr] = {}
         terms = [
-            _with_shared_parts_named(problem.terms[column], drawn, shared, {})
+            _with_shared_parts_named(problem.terms[column], drawn, shared, done)
             if column in problem.terms
             else name(_column_name(column))
             for column in range(problem.matrix.shape[1])
         ]
-        layout = Layout.of(space, grid, more_terms=[part for _, part in shared.values()], with_own_terms=False)
-        by_response = np.array(terms, dtype=object).reshape(problem.responses, -1)
+        more = [[_with_shared_parts_named(term, drawn, shared, done) for term in own] for own in more_terms]
+        layout = Layout.of(space, grid, labels, [part for _, part in shared.values()], with_own_terms=False)
+        by_response = np.array(terms, dtype=object).reshape(problem.responses, -1).tolist()
         if layout.is_dense:
-            by_response = np.array([[_combined(own, axis) for axis in layout.basis.T] for own in by_response])
+            by_response = [[_combined(own, axis) for axis in layout.basis.T] for own in by_response]
+        by_response = [[*own, *extra] for own, extra in zip(by_response, more or [[]] * len(by_response), strict=True)]
         fixed = [column for column in range(len(terms)) if column not in problem.terms]
         assembler = Assembler([*drawn, *(label for label, _ in shared.values()), *map(_column_name, fixed)])
         term_registers = np.array([[assembler.add(term) for term in own] for own in by_response], dtype=np.int64)
         program = assembler.program(0, np.zeros(0, dtype=np.int64), [])
-        registers = np.repeat(np.array(assembler.initial, dtype=float)[:, None], space.scenarios.count, axis=1)
-        unknown = np.zeros((0, 0, space.scenarios.count))
-        draws = space.scenarios.draws(problem.members[:, 0]) if drawn else unknown
-        if problem.parameters:
-            registers[: len(drawn)] = draws[:, 0].T
-        elif drawn:
-            unknown = np.ascontiguousarray(np.moveaxis(draws[: space.scenarios.count], 0, -1))
+        registers = np.repeat(np.array(assembler.initial, dtype=float)[:, None], scenarios.count, axis=1)
+        count = len(problem.unknown.names)
+        registers[count : len(drawn)] = scenarios.parameters.T
+        unknown = np.zeros((0, 0, scenarios.count))
+        if count:
+            unknown = np.ascontiguousarray(np.moveaxis(scenarios.draws(problem.members[:, 0])[..., :count], 0, -1))
         places = len(drawn) + np.arange(len(shared) + len(fixed))
         bank = Bank(
             program.steps,
@@ -75,8 +82,9 @@ class ScenarioLayout(Layout):
 
     def pass_cost(self, slots: int) -> float:
         regressors, terms = self.bank.terms.shape
-        combinations = 0 if self.criterion.swap_form == "determinant" else terms
+        combinations = 0 if isinstance(self.criterion, Determinant) else terms
         loops = len(self.bank.registers) + regressors * terms * (terms + 4 * regressors + 2 * combinations + 4)
+        loops *= self._matrices if not combinations else 1
         trial = _TRIAL + self._loops(loops) + _FUNCTION * self.bank.registers.shape[1]
         visit = max(len(self.moves), 1) * (trial + _USUAL_ACCEPTANCE * self.update_cost)
         return float(slots * (visit + self.update_cost / 3))
@@ -109,3 +117,13 @@ def _combined(terms: Collection[Expr], weights: Floats) -> Expr:
 
 def _pairs(left: Ints, right: Ints) -> Ints:
     return np.ascontiguousarray(np.column_stack([left, right]), dtype=np.int64)
+
+
+def layout_of(
+    space: Space, grid: GridIndex, labels: Sequence[str] = (), more_terms: Sequence[Sequence[Expr]] = ()
+) -> Layout:
+    """For the scorer that suits the space. `more_terms`, for each response, may read further cells, `labels`."""
+    problem = space.problem
+    if problem.responses == 1 and not space.scenarios.any and not problem.unknown.names:
+        return Layout.of(space, grid, labels, more_terms[0] if more_terms else ())
+    return ScenarioLayout.over(space, grid, labels, more_terms)

@@ -83,7 +83,7 @@ class Scoring(ABC):
         roots = inverse_roots(information)[0]
         count = criterion.combinations.shape[1]
         values = criterion.values(self._on_own_terms(information)) if len(information) > 1 else np.ones(1)
-        if count == self._terms - layout.block_terms * layout.is_rigid:
+        if count == self._terms - layout.steady_terms:
             return _Form(DETERMINANT, 1 / count, roots, nothing, nothing, values)
         others = null_space(np.pad(criterion.combinations, padding[1:]).T)
         return _Form(

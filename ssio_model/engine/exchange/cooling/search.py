@@ -12,7 +12,7 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
 from ssio_model.engine.exchange.cooling.constructions import constructed
 from ssio_model.engine.exchange.cooling.layout import Layout, exact_budgets
-from ssio_model.engine.exchange.cooling.scenario_layout import ScenarioLayout
+from ssio_model.engine.exchange.cooling.scenario_layout import layout_of
 from ssio_model.engine.exchange.cooling.walker import Runs
 from ssio_model.engine.exchange.interfaces import Turn
 from ssio_model.engine.exchange.polish.cells import solve_cells
@@ -134,9 +134,7 @@ class Cooling:
 
     @cached_property
     def _layout(self) -> Layout:
-        space = self._space
-        is_single = space.problem.responses == 1 and not space.scenarios.any and not space.problem.unknown.names
-        return (Layout.of if is_single else ScenarioLayout.over)(space, self._context.neighbours.grid)
+        return layout_of(self._space, self._context.neighbours.grid)
 
     def _layout_for(self, plan: Plan) -> Layout:
         return self._layout

@@ -4,13 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Floats, Ints
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
 from ssio_model.backends.nlp.solver_choice import CellSolvers
 from ssio_model.engine.anneal.cell_step import cost_limits, open_places, subproblem_for
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_roots
+from ssio_model.reductions.block_terms import with_effects
 from ssio_model.space.atoms import Plan
+from ssio_model.space.blocks.terms import BlockTerms
 from ssio_model.space.space import Space
 
 # Each of these makes the subproblem truer to the criterion, and dearer to solve.
@@ -41,13 +43,11 @@ def solve_cells(
     idle = ~np.isin(space.linked_rows, run_rows)
     rows = np.concatenate([run_rows[places], space.linked_rows[idle]])
     cells = np.vstack([runs.cells[places], plan.idle[idle]])
-    subproblem = _of_design(space, plan, subproblem_for(space, rows, cells, linked=True), cells)
-    if not subproblem.open.any():
-        return plan
-    kept = slice(None if space.problem.parameters else _POLISH_DRAWS)  # a prior's scenarios count only together
+    subproblem = subproblem_for(space, rows, cells, linked=True)
+    kept = slice(None if space.scenarios.apart else _POLISH_DRAWS)  # a prior's scenarios count only together
     if space.scenarios.any:
         roots = inverse_roots(space.information.matrices(plan.runs)[:_SCREENING_DRAWS])[0]
-        criterion = space.objective.criterion.near(roots, _POLISH_DETAIL)
+        criterion = space.objective.own_criterion.near(roots, _POLISH_DETAIL)
         draws = space.scenarios.draws(rows)[kept]
         subproblem = replace(subproblem, draws=draws, criterion=criterion, risk=space.objective.risk)
     weights = np.append(times[np.nonzero(places)[0]], np.zeros(idle.sum()))
@@ -56,7 +56,9 @@ def solve_cells(
     limits = cost_limits(space, runs, amounts, rows, cells, weights)
     moving = np.ones(len(rows), dtype=bool)
     step = CellStep(weights, cells, moving, space.information.own_backgrounds + gram(others, times), limits, stop=stop)
-    if plan.value < np.inf and _is_stationary(subproblem, step):
+    if runs.blocks is not None:
+        subproblem, step = _in_blocks(space, runs.blocks, subproblem, step)
+    if not subproblem.open.any() or (plan.value < np.inf and _is_stationary(subproblem, step)):
         return plan
     solver = solvers(subproblem)
     best = plan
@@ -88,19 +90,26 @@ def _stages(space: Space, *, is_outsider: bool) -> tuple[float, ...]:
     return (_SMOOTH,) * (2 if is_outsider and is_constrained else 1)
 
 
-def _of_design(space: Space, plan: Plan, subproblem: CellProblem, cells: Floats) -> CellProblem:
-    """Under blocks: the true information, with the held cells left as the compiled exchange set them."""
-    blocking = space.problem.blocking
-    if blocking is None or plan.runs.blocks is None:
-        return subproblem
-    held = np.isin(np.arange(cells.shape[1]), [column for level in blocking.levels for column in level.held_cells])
-    return replace(
+def _in_blocks(space: Space, labels: Ints, subproblem: CellProblem, step: CellStep) -> tuple[CellProblem, CellStep]:
+    """With a row for each run and a term for each block. The held cells stay as the cooling loop set them."""
+    problem = space.problem
+    assert problem.slots is not None
+    terms = BlockTerms(space, (labels.max(axis=0) + 1).tolist())
+    rows = subproblem.rows
+    of_runs = problem.over_rows(rows, problem.free.take(rows), problem.system)
+    held = [column for level in problem.slots.levels for column in level.held_cells]
+    is_held = np.isin(np.arange(step.cells.shape[1]), held)
+    criterion = subproblem.criterion if space.scenarios.any else space.objective.own_criterion
+    subproblem = replace(
         subproblem,
-        low=np.where(held, cells, subproblem.low),
-        high=np.where(held, cells, subproblem.high),
-        criterion=space.objective.own_criterion,
-        decorrelation=blocking.decorrelation(plan.runs.blocks),
+        problem=with_effects(of_runs, terms.effects, list(labels.T)),
+        rows=np.arange(len(rows)),
+        low=np.where(is_held, step.cells, subproblem.low),
+        high=np.where(is_held, step.cells, subproblem.high),
+        basis=terms.basis,
+        criterion=criterion.in_basis(np.eye(space.information.terms, len(terms.basis))),
     )
+    return subproblem, replace(step, background=terms.extended(step.background))
 
 
 def _is_stationary(subproblem: CellProblem, step: CellStep) -> bool:

@@ -39,8 +39,8 @@ def _variables(space: Space, runs: Atoms) -> Ints:
     """(runs, c): a number for each cell, which the cells that one block holds share."""
     count = runs.cells.shape[2]
     owners = np.tile(np.arange(len(runs))[:, None], count)
-    if space.problem.blocking and runs.blocks is not None:
-        for level, labels in reversed(list(zip(space.problem.blocking.levels, runs.blocks.T, strict=True))):
+    if space.problem.slots and runs.blocks is not None:
+        for level, labels in reversed(list(zip(space.problem.slots.levels, runs.blocks.T, strict=True))):
             owners[:, list(level.held_cells)] = labels[:, None]
     return np.asarray(owners * count + np.arange(count))
 

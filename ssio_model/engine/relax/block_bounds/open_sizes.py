@@ -18,8 +18,9 @@ from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.numerics.factorisations import thin
 from ssio_model.problem.block_ranges import is_limit
-from ssio_model.problem.blocking import BlockLevel
+from ssio_model.problem.slots import BlockLevel
 from ssio_model.space.blocks.upper_limit import Stratum, WithinBlocks
+from ssio_model.space.space import Space
 
 _MOST_COUNTS = 100  # each takes a linear program
 _RELAXATIONS = 3  # each is for the count whose bound is then the lowest
@@ -35,10 +36,10 @@ def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
     """Zero where it doesn't apply. `outer` is a linear system that every design meets."""
     space = pricer.space
     guide = space.objective.criterion
-    blocking = space.problem.blocking
-    if blocking is None or not isinstance(guide, WithinBlocks) or len(blocking.levels) > 1:
+    slots = space.problem.slots
+    if slots is None or not isinstance(guide, WithinBlocks) or len(slots.levels) > 1:
         return 0.0
-    level = blocking.levels[0]
+    level = slots.levels[0]
     has_few_counts = level.count[1] - level.count[0] < _MOST_COUNTS
     if level.size[0] == level.size[1] or not is_limit(level.size[1]) or not has_few_counts or aim.stop():
         return 0.0
@@ -59,10 +60,15 @@ def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
         if place in tried:
             break
         tried.append(place)
-        loss = _loss(runs[place] / counts[place], level.variance)
+        loss = _loss(runs[place] / counts[place], _variance(space))
         likely = replace(guide, strata=(Stratum(guide.strata[0].held, loss),))
         bounds = np.maximum(bounds, _bounds(pricer, likely, level, counts, runs, place, aim))
     return float(bounds.min()) * (1 - _ROUND_OFF) if len(counts) else 0.0
+
+
+def _variance(space: Space) -> float:
+    assert space.problem.errors is not None
+    return space.problem.errors.variances[0]
 
 
 def _loss(sizes: Any, variance: float) -> Any:
@@ -97,7 +103,7 @@ def _bounds(
     expansion = guide.criterion.expand(guide.reduced_root(root), _SHARPNESS)
     residual_slope = guide.residual_maps(root)[0] @ expansion.slope_root
     sizes = np.arange(level.size[0], level.size[1] + 1)
-    losses = _loss(sizes, level.variance)
+    losses = _loss(sizes, _variance(space))
     knots = np.union1d(np.linspace(losses[0], losses[-1], _PRICED_SIZES - 1), guide.strata[0].loss)
     highest = []
     for loss in knots:

@@ -10,8 +10,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.column_generation import Relaxed
-from ssio_model.problem.blocking import FIXED
-from ssio_model.space.blocks.blocked_information import BlockedInformation
+from ssio_model.problem.errors import FIXED
 from ssio_model.space.blocks.upper_limit import WithinBlocks
 from ssio_model.space.space import Space
 
@@ -24,9 +23,12 @@ _ROUND_OFF = 1e-11
 def whole_block_bound(space: Space, relaxed: Relaxed) -> float:
     """Zero where it doesn't apply. It ignores budgets and limits on repeats, which can only lower it."""
     information = space.information
-    if not isinstance(information, BlockedInformation) or space.has_cells or len(information.blocking.levels) > 1:
+    problem = space.problem
+    if not (problem.slots and problem.errors and space.arranger and problem.has_plain_blocks):
         return 0.0
-    level = information.blocking.levels[0]
+    if space.has_cells or space.scenarios.any or len(problem.slots.levels) > 1:
+        return 0.0
+    level = problem.slots.levels[0]
     usable = np.flatnonzero(space.candidates.usable)
     sizes = sorted(set(level.sizes)) or range(level.size[0], min(level.size[1], space.constraints.largest) + 1)
     pairs = (math.comb(len(usable) + size - 1, size) * size**2 for size in sizes)
@@ -37,8 +39,8 @@ def whole_block_bound(space: Space, relaxed: Relaxed) -> float:
     root = guide.reduced_root(root) if isinstance(guide, WithinBlocks) else root
     expansion = space.objective.own_criterion.expand(root, _SHARPNESS)
     sloped = information.expected(space.candidates.at_start(usable))[:, 0] @ expansion.slope_root
-    classes = information.arranger.classes[0, usable]
-    best = {size: _best_price(sloped @ sloped.T, classes, size, level.variance) for size in sizes}
+    classes = space.arranger.classes[0, usable]
+    best = {size: _best_price(sloped @ sloped.T, classes, size, problem.errors.variances[0]) for size in sizes}
     total = sum(best[size] for size in level.sizes)
     if not level.sizes:
         per_run = max(price / size for size, price in best.items())

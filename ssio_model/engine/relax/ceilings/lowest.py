@@ -25,7 +25,11 @@ _HOPELESS = 5  # boxes that are then still this many times higher get no more
 
 
 def box_bound(space: Space, slope_root: Floats, cost_prices: Mapping[int, float]) -> BoxBound:
-    kind = CurveBound if space.problem.is_curve and not space.problem.unknown.names else BoxBound
+    kind = (
+        CurveBound
+        if space.scenarios.apart or (space.problem.is_curve and not space.problem.unknown.names)
+        else BoxBound
+    )
     return kind(space, slope_root, cost_prices)
 
 

@@ -1,0 +1,124 @@
+"""The errors that runs share. A design's information is X' V^-1 X, with V = I + Z G Z'.
+
+Each run has a line of X for each response, which is already divided by the deviation of its own error. Z has a column
+for each effect in each block, which holds that effect's *loading* on the block's lines, in the same units.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.expressions.tree import ONE, Expr
+from ssio_model.numerics.shared_errors import Decorrelation
+from ssio_model.problem.parameters import KnownRows
+
+FIXED = math.inf  # the variance of fixed blocks
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """One level of blocks."""
+
+    name: str
+    variance: float  # of each of a block's effects
+    members: Ints | None = None  # (n,): each row's block, from 0. None where the design fills the blocks
+
+
+@dataclass(frozen=True)
+class EarlierRuns:
+    """Completed runs. They lie in filled blocks of their own, and may share given ones with new runs."""
+
+    lines: Floats  # (lines, p + effects): X and the loadings, with any parameters at their centre
+    members: Ints  # (runs, levels), numbered as the levels' `members` are where they have any
+    drawn: KnownRows | None = None  # the same lines for any draws, where the parameters have a prior
+    is_in_prior: bool = False  # then only degrees of freedom read them here
+
+    def at(self, parameters: Floats | None) -> Floats:
+        return self.lines if self.drawn is None or parameters is None else self.drawn(parameters)
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A design's `labels` are (runs, levels): each run's block at each level, numbered from 0 across the design.
+
+    Fixed blocks absorb the intercept, so the problem's terms then leave it out.
+    """
+
+    levels: tuple[Grouping, ...]
+    loadings: tuple[tuple[Expr, ...], ...] = ((ONE,),)  # for each response, that of each effect
+    earlier: EarlierRuns | None = None
+    means: int = 0  # the problem's last terms are the effects' means over the blocks: see `reductions.block_terms`
+
+    @property
+    def effects(self) -> int:
+        return len(self.loadings[0])
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether a block adds the same to each of its runs, as with equally noisy runs of one response."""
+        return self.loadings == ((ONE,),)
+
+    @property
+    def names(self) -> frozenset[str]:
+        """All that the loadings read."""
+        return frozenset().union(*(loading.names for line in self.loadings for loading in line))
+
+    @property
+    def variances(self) -> list[float]:
+        return [level.variance for level in self.levels]
+
+    @property
+    def filled(self) -> list[int]:
+        """The levels that the design fills, which are those of the problem's `slots`."""
+        return [depth for depth, level in enumerate(self.levels) if level.members is None]
+
+    def take(self, rows: Ints) -> "Errors":
+        levels = (one if one.members is None else replace(one, members=one.members[rows]) for one in self.levels)
+        return replace(self, levels=tuple(levels))
+
+    def with_given(self, labels: Ints) -> "Errors":
+        """For a problem that has one row for each run of a design with these labels."""
+        levels = tuple(replace(one, members=own) for one, own in zip(self.levels, labels.T, strict=True))
+        earlier = self.earlier and replace(self.earlier, members=self._earlier_labels(labels))
+        return replace(self, levels=levels, earlier=earlier)
+
+    def labels(self, rows: Ints, filled: Ints | None) -> Ints:
+        """Those of every level, from those of the levels that the design fills."""
+        columns = iter(() if filled is None else filled.T)
+        return np.column_stack([next(columns) if one.members is None else one.members[rows] for one in self.levels])
+
+    def with_earlier(self, labels: Ints) -> Ints:
+        """The labels of a design's runs, and then those of the earlier ones."""
+        return labels if self.earlier is None else np.vstack([labels, self._earlier_labels(labels)])
+
+    def _earlier_labels(self, labels: Ints) -> Ints:
+        assert self.earlier is not None
+        is_filled = [level.members is None for level in self.levels]
+        return np.asarray(self.earlier.members + is_filled * (labels.max(axis=0, initial=-1) + 1))
+
+    def decorrelation(self, labels: Ints, loadings: Floats | None = None) -> Decorrelation:
+        """`loadings` are (..., lines, effects). Without them, each run is one line with a loading of 1."""
+        lines = 1 if loadings is None else loadings.shape[-2] // max(len(labels), 1)
+        return Decorrelation(labels.repeat(lines, axis=0), self.variances, loadings)
+
+    def independent(self, features: Floats, loadings: Floats, labels: Ints, parameters: Floats | None) -> Floats:
+        """Lines whose x x' add up to X' V^-1 X, for X in (..., lines, p) and any earlier runs at these parameters."""
+        terms = features.shape[-1]
+        if self.earlier and not self.earlier.is_in_prior:
+            labels = self.with_earlier(labels)
+            earlier = self.earlier.at(parameters)
+            earlier = np.broadcast_to(earlier, (*features.shape[:-2], *earlier.shape[-2:]))
+            features = np.concatenate([features, earlier[..., :terms]], axis=-2)
+            loadings = np.concatenate([loadings, earlier[..., terms:]], axis=-2)
+        lines = self.decorrelation(labels, loadings).apply(features)
+        if not self.means:
+            return lines
+        # The blocks have taken their share, so the terms for their means must take no more. These lines settle those
+        # of fixed blocks, and tell nothing about any other term. Those of random blocks have a prior.
+        lines = np.concatenate([lines[..., : -self.means], np.zeros_like(loadings)], axis=-1)
+        if FIXED not in self.variances:
+            return lines
+        lengths = np.linalg.norm(loadings, axis=-2, keepdims=True)
+        return np.concatenate([lines, (loadings / np.where(lengths > 0, lengths, 1)).mT @ features], axis=-2)

@@ -1,0 +1,58 @@
+"""Where runs go: blocks that the design fills, nested to any depth. What they share is in `errors.py`."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssio_constraints.arrays import Floats, Ints
+from ssio_model.numerics.indexing import joint_codes
+
+
+@dataclass(frozen=True)
+class BlockLevel:
+    name: str
+    count: tuple[int, int] = (1, 1)  # the fewest and the most blocks in the whole design; none is empty
+    size: tuple[int, int] = (1, 1)  # the fewest and the most runs in a block
+    sizes: tuple[int, ...] = ()  # of each block in turn, where they are given
+    counter: int | None = None  # which extra variable of the system is the number of blocks; needed if that is open
+    held_cells: tuple[int, ...] = ()  # the columns of `Problem.free` that are the same throughout a block
+    held_codes: Ints | None = None  # (n,): rows with one code agree in the held columns that have no free cells
+
+
+@dataclass(frozen=True)
+class Slots:
+    """A design's `labels` are (runs, levels): each run's block at each level, numbered from 0 across the design."""
+
+    levels: tuple[BlockLevel, ...]  # outermost first
+
+    def take(self, rows: Ints) -> "Slots":
+        return Slots(
+            tuple(
+                one if one.held_codes is None else replace(one, held_codes=one.held_codes[rows]) for one in self.levels
+            )
+        )
+
+    def counts(self, extras: Floats) -> tuple[int, ...]:
+        """The number of blocks at each level."""
+        return tuple(one.count[0] if one.counter is None else round(extras[one.counter]) for one in self.levels)
+
+    def classes(self, depth: int, rows: int) -> Ints:
+        """(rows,): a code that is the same for rows that may share a block of this level."""
+        own = (one.held_codes for one in self.levels[: depth + 1])
+        return joint_codes([np.zeros(rows, dtype=np.int64), *(codes for codes in own if codes is not None)])
+
+    def faults(self, rows: Ints, cells: Floats, labels: Ints, extras: Floats) -> Iterator[str]:
+        """The names of the levels whose rules these runs break."""
+        for depth, (level, count) in enumerate(zip(self.levels, self.counts(extras), strict=True)):
+            own = labels[:, depth]
+            sizes = np.bincount(own)
+            shared = [*labels.T[:depth], *cells.T[list(level.held_cells)]]
+            shared += [] if level.held_codes is None else [level.held_codes[rows]]
+            one_of_each = np.zeros(len(sizes), dtype=int)
+            one_of_each[own] = np.arange(len(own))
+            is_held = all((column == column[one_of_each[own]]).all() for column in shared)
+            is_sized = level.size[0] <= sizes.min(initial=level.size[1]) and sizes.max(initial=0) <= level.size[1]
+            is_counted = level.count[0] <= len(sizes) == count <= level.count[1]
+            if not (is_held and is_sized and is_counted and level.sizes in ((), tuple(sizes.tolist()))):
+                yield level.name
