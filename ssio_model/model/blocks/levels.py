@@ -27,7 +27,7 @@ _ANY = (1, NO_LIMIT)
 
 
 def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots | None] | None:
-    """The ranges of the slots follow from the blocks' own keys alone, since a sweep changes `select` and the budgets."""
+    """The slots' ranges follow from the blocks' own keys alone, since a sweep changes `select` and the budgets."""
     if not spec.blocks:
         return None
     for clash in _clashes(spec):

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.engine.exchange.block_basis import BlockTerms
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.program import flattened
 from ssio_model.engine.exchange.cooling.scenario_layout import layout_of
 from ssio_model.expressions.tree import apply, name, number
 from ssio_model.kernels.cooling import arrays
 from ssio_model.problem.slots import BlockLevel
-from ssio_model.space.blocks.terms import BlockTerms
 from ssio_model.space.grid_index import GridIndex
 from ssio_model.space.space import Space
 

@@ -8,11 +8,11 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellStep
 from ssio_model.backends.nlp.solver_choice import CellSolvers
 from ssio_model.engine.anneal.cell_step import cost_limits, open_places, subproblem_for
+from ssio_model.engine.exchange.block_basis import BlockTerms
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_roots
 from ssio_model.reductions.block_terms import with_effects
 from ssio_model.space.atoms import Plan
-from ssio_model.space.blocks.terms import BlockTerms
 from ssio_model.space.space import Space
 
 # Each of these makes the subproblem truer to the criterion, and dearer to solve.
