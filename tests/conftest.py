@@ -20,3 +20,9 @@ def few_garbage_collections():
     gc.set_threshold(50_000)
     yield
     gc.set_threshold(*before)
+
+
+@pytest.fixture
+def without_enumeration(monkeypatch):
+    """A problem that is small enough for a test to enumerate would otherwise never reach the searches or the trees."""
+    monkeypatch.setattr("ssio_model.engine.branch.every_design._MOST_RUNS", 0)

@@ -4,9 +4,11 @@ import logging
 import math
 from dataclasses import replace
 
-from ssio_constraints.errors import InfeasibleError
+from ssio_constraints.errors import InfeasibleError, NoDesignError
+from ssio_constraints.system import BLOCKS, SETUP
 from ssio_constraints.wording import listed
-from ssio_model.engine.branch.prover import Prover, has_cheap_nodes
+from ssio_model.engine.branch.enumeration import Enumeration
+from ssio_model.engine.branch.prover import Prover, has_cheap_nodes, suits_compiled
 from ssio_model.engine.branch.search import FINEST_GAP
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.interfaces import TASKS
@@ -23,6 +25,7 @@ from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import why_no_bound
 from ssio_model.space.atoms import Plan
+from ssio_model.space.space import Space
 
 _log = logging.getLogger(__name__)
 _SMALL_TREE = 60  # experiments: up to here a proof is worth trying for whenever there is time
@@ -33,6 +36,10 @@ _NODES_BETWEEN_ROUNDS = 200  # for an early proof
 _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
 _NODES_OF_FACTORS = 300  # the same, over the number of factors: a node is slow there, and splits only one range
+# Nominal seconds for scoring every design: more prove larger problems, and delay their answers.
+AT_ONCE = 0.05  # in place of the search
+UNASKED = 0.3  # after it
+ASKED = 10.0  # for a proof that the compiled tree can't give, or where there is no design yet
 _NEARLY_PROVEN = 0.95  # the efficiency from which the first design is priced: a proof against one more pass
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
 _REGULAR_SHARE = 0.6  # of a time limit, by when the search turns to singular designs
@@ -56,13 +63,16 @@ class Schedule:
         self._exchange = Exchange(searched, self.incumbent, self._strategy)
         self._tree: Prover | None = None
         self._bound = context.relaxed.bound
+        self._enumerated_for = 0.0  # nominal seconds
+        self._enumerated_bound = 0.0
+        self._has_tried_all = False
         self.ceiling = math.inf  # a proof need only show that no design is below this
 
     @property
     def bound(self) -> float:
         if why_no_bound(self._space):
             return 0.0
-        return self._tree.bound if self._tree else self._bound
+        return max(self._tree.bound if self._tree else self._bound, self._enumerated_bound)
 
     def offer(self, plan: Plan | None) -> None:
         if plan is not None:
@@ -73,8 +83,17 @@ class Schedule:
         """Make the most of the first plan."""
         if self._may_be_singular:
             self._search_regular_designs()
+        self._enumerate(AT_ONCE)
+        if self._has_tried_all:
+            return
         if self._strategy.cooler and not self._is_done:
-            self._exchange.start_cooling(self._good_enough)
+            try:
+                self._exchange.start_cooling(self._good_enough)
+            except NoDesignError:  # No way was found to fill the blocks.
+                self._enumerate(ASKED)
+                if self._has_tried_all:
+                    return
+                raise
             if self._is_done and self._has_design and not self._exchange.is_cooling:
                 return
             self._bound_at_best()
@@ -116,16 +135,22 @@ class Schedule:
         last = math.inf if rounds is None else self._exchange.rounds + rounds
         while self._exchange.rounds < last and not self._is_done and (rounds or not self._exchange.is_spent):
             self._round(runner)
+        if rounds is None:
+            self._enumerate(UNASKED)
         self._rescue()
 
     def branch(self, stop: Stop, nodes: float) -> None:
-        self._grown().grow(lambda: stop() or self.incumbent.value <= self.incumbent.enough, nodes)
+        self._enumerate(self._seconds_for_a_proof if nodes == math.inf and self._settings.prove else UNASKED)
+        if not self._has_tried_all:
+            self._grown().grow(lambda: stop() or self.incumbent.value <= self.incumbent.enough, nodes)
 
     def exchange_and_branch(self) -> None:
         clock = self._clock
         self.begin()
-        if self._is_done and self._has_design:
+        if self._has_design and (clock.over() or self.incumbent.value <= self._good_enough):
             return
+        if self._settings.prove:
+            self._enumerate(self._seconds_for_a_proof)
         # The relaxation ignores links, so with them the tree is slow and the search goes first.
         proves_early = self._settings.prove and not self.obstacle and not len(self._space.linked_rows)
         runner = Runner(clock, self._settings.threads, self._settings.executor)
@@ -160,7 +185,7 @@ class Schedule:
     @property
     def is_exhausted(self) -> bool:
         """Whether the best design meets the bound, or the tree has nothing left to split."""
-        return self.incumbent.value <= self._good_enough or bool(self._tree and self._tree.is_exhausted)
+        return self._is_settled or bool(self._tree and self._tree.is_exhausted)
 
     @property
     def _has_design(self) -> bool:
@@ -172,7 +197,30 @@ class Schedule:
 
     @property
     def _is_done(self) -> bool:
-        return self._clock.over() or self.incumbent.value <= self._good_enough
+        return self._clock.over() or self._is_settled
+
+    @property
+    def _is_settled(self) -> bool:
+        return self._has_tried_all or self.incumbent.value <= self._good_enough
+
+    @property
+    def _seconds_for_a_proof(self) -> float:
+        return UNASKED if suits_compiled(self._space) else ASKED
+
+    def _enumerate(self, seconds: float) -> None:
+        """Score every design, if that takes no longer than this."""
+        space = self._space
+        if self._is_done or seconds <= self._enumerated_for or space.problem.call:
+            return
+        self._enumerated_for = seconds
+        every = Enumeration.within(seconds, space, self.incumbent, self._context.rounder, self._clock)
+        if every is None:
+            return
+        self._has_tried_all = every.is_exhausted
+        if not space.scenarios.any:  # Otherwise its values hold only for the search's own draws.
+            self._enumerated_bound = every.bound
+        if every.is_empty:
+            raise _no_design(space)
 
     def finish(self, sets_cells: bool) -> None:
         """No exchange: only a last cell step if the method has one, and the swaps that a singular selection needs."""
@@ -202,8 +250,10 @@ class Schedule:
         space = self._space
         prove = self._settings.prove
         clock = self._clock
+        if prove:
+            self._enumerate(self._seconds_for_a_proof)
         obstacle = self.obstacle
-        if prove and obstacle:
+        if prove and obstacle and not (self._enumerated_bound and self._is_settled):
             self.warnings.append(f"No proof was tried: {obstacle}.")
         branching = self.branches
         if clock.limit is None and branching and not self._is_done:
@@ -213,6 +263,7 @@ class Schedule:
                 self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
             elif self._has_design and has_cheap_nodes(space):
                 self._grown().grow_unasked()
+        self._enumerate(UNASKED)
         while clock.limit is not None and not self._is_done:
             before = clock.elapsed
             self._round(runner)
@@ -237,12 +288,26 @@ class Schedule:
         context = self._context
         if not self._has_design:
             self.offer(regular_plan(space, context.rounder, self.incumbent.best, self._clock, context.rng))
-        if self._has_design or not space.has_cells or why_no_bound(space) or not space.information.is_additive:
+        if not self._has_design:
+            self._enumerate(ASKED)
+        can_branch = space.has_cells and not why_no_bound(space) and space.information.is_additive
+        if self._has_design or self._has_tried_all or not can_branch:
             return
         cells = space.cell_set.open.sum(axis=1).max()
         nodes = math.ceil(_NODES_OF_FACTORS / cells) if self._strategy.traits.is_factor_space else _NODES_FOR_A_DESIGN
         self._grown().grow(lambda: self._clock.over() or self._has_design, nodes)
         if self.bound == math.inf:
-            names = [str(space.system.labels[row]) for row in space.problem.cell_costs]
-            names += [limit.label for limit in (*space.problem.where, *space.problem.links.limits)]
-            raise InfeasibleError(f"No values of the free cells, in any selection, meet {listed(names)}.", names)
+            raise _no_design(space)
+
+
+def _no_design(space: Space) -> InfeasibleError:
+    """Where it is proven that there is none, though selections meet the linear constraints."""
+    problem = space.problem
+    names = [str(space.system.labels[row]) for row in problem.cell_costs]
+    names += [limit.label for limit in (*problem.where, *problem.links.limits)]
+    if problem.slots:
+        names += [f"blocks.{level.name}" for level in problem.slots.levels]
+        limited = (label.name for label in space.system.labels if label.kind not in (SETUP, BLOCKS))
+        names = list(dict.fromkeys([*names, *limited]))
+        return InfeasibleError(f"No way to fill the blocks meets {listed(names)} together.", names)
+    return InfeasibleError(f"No values of the free cells, in any selection, meet {listed(names)}.", names)

@@ -135,7 +135,11 @@ class Trial:
         plans.sort(key=lambda plan: plan.value)
         self._schedule = Schedule(context, self._settings, plans[0])
         self._schedule.ceiling = self.level * OUT_OF_REACH
-        self._schedule.begin()
+        try:
+            self._schedule.begin()
+        except InfeasibleError:
+            self._has_no_design = True
+            return
         for plan in plans[1:]:
             self._schedule.offer(plan)
         # This comes after the polish, whose full gain tells the caller how much less would do.

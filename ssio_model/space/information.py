@@ -112,12 +112,30 @@ class Information:
         if self.is_additive:
             atoms, times = runs.counted() if len(runs) >= MANY_RUNS else (runs, None)
             return self.own_backgrounds + gram(self.by_scenario(atoms), times)
+        return self.stacked(runs, np.arange(len(runs))[None], runs.blocks)[:, 0]
+
+    def stacked(self, atoms: Atoms, picks: Ints, labels: Ints | None) -> Floats:
+        """(scenarios, designs, p, p): M for each design of `atoms[picks[i]]`. They all have these labels."""
         problem = self._problem
-        rows, cells = problem.members[runs.experiments, 0], runs.cells[:, 0]
+        lines = self.by_scenario(atoms) if self.is_additive else self._with_loadings(atoms)
+        lines = lines[:, picks].reshape(len(lines), len(picks), -1, lines.shape[-1])
+        if problem.errors:
+            assert labels is not None
+            features, loadings = np.split(lines, [self.terms], axis=-1)
+            lines = self._whitened(problem.errors.independent(features, loadings, labels, None))
+        return np.asarray(self.own_backgrounds[..., None, :, :] + lines.mT @ lines)
+
+    def _with_loadings(self, atoms: Atoms) -> Floats:
+        """(scenarios, m, responses, p + effects), in the problem's own terms."""
+        problem = self._problem
+        rows, cells = problem.members[atoms.experiments, 0], atoms.cells[:, 0]
         draws = self._scenarios.draws(rows) if self._scenarios.any else None
-        lines = problem.independent(problem.design_matrix(rows, cells, draws), rows, cells, runs.blocks, draws)
-        whitened = self._whitened(lines if lines.ndim > 2 else lines[None])
-        return self.own_backgrounds + whitened.mT @ whitened
+        features = problem.design_matrix(rows, cells, draws)
+        loadings = problem.loadings(rows, cells, draws)
+        lines = np.concatenate(
+            [features, np.broadcast_to(loadings, (*features.shape[:-1], loadings.shape[-1]))], axis=-1
+        )
+        return lines.reshape(-1, len(atoms), problem.responses, lines.shape[-1])
 
     def _whitened(self, features: Floats) -> Floats:
         return (features.reshape(-1, self.terms) @ self.basis).reshape(features.shape)

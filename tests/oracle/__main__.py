@@ -5,6 +5,7 @@ import json
 import sys
 from collections import Counter
 from pathlib import Path
+from unittest.mock import patch
 
 from oracle.features import random_model
 from oracle.judge import PASSES, judge
@@ -13,8 +14,12 @@ parser = argparse.ArgumentParser("python -m oracle", description=__doc__)
 parser.add_argument("first", type=int, help="the first seed")
 parser.add_argument("stop", type=int, help="the seed after the last")
 parser.add_argument("--prove", action="store_true", help="solve with `prove`")
+parser.add_argument("--search", action="store_true", help="test the search itself, by never letting it list designs")
 parser.add_argument("--out", type=Path, help="a folder for the failures' model files, which are otherwise printed")
 arguments = parser.parse_args()
+
+if arguments.search:
+    patch("ssio_model.engine.branch.every_design._MOST_RUNS", 0).start()
 
 tally = Counter()
 for seed in range(arguments.first, arguments.stop):

@@ -57,9 +57,10 @@ def responses(keys, runs, parameters):
     found = []
     for mean in keys["mean"].values() if isinstance(keys["mean"], dict) else [keys["mean"]]:
         moved = [evaluated(mean, runs | parameters | {term: parameters[term] + STEP}) for term in terms(keys)]
-        variance = VARIANCES[family](evaluated(mean, runs | parameters))
-        # Under the canonical link, the slope of the mean is its variance.
-        found.append(Response(np.stack(moved, axis=-1).imag / STEP.imag, variance, variance))
+        level = evaluated(mean, runs | parameters)
+        # A block's effect is on the scale of the family's usual link.
+        slope = level if USUAL_LINKS[family] == "log" else VARIANCES[family](level)
+        found.append(Response(np.stack(moved, axis=-1).imag / STEP.imag, VARIANCES[family](level), slope))
     return found
 
 

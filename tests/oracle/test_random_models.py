@@ -11,7 +11,9 @@ LINE = {"factors": {"x": [0.0, 1.0, 2.0]}, "formula": "x", "criterion": {"A": ["
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_a_random_model_agrees_with_enumeration(seed):
+def test_a_random_model_agrees_with_enumeration(request, seed):
+    if seed % 2:
+        request.getfixturevalue("without_enumeration")
     keys = random_model(seed)[0]
     verdict = judge(keys, seed)
     assert verdict.kind in (*PASSES, "refused"), (verdict.detail, keys)

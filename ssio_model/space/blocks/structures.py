@@ -1,11 +1,13 @@
 """Ways to share a number of runs among nested blocks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ssio_constraints.arrays import Ints
 from ssio_model.problem.slots import BlockLevel, Slots
+
+_Shape = tuple[tuple[int, "_Shape"], ...]  # each block's size, and the shape of those within it
 
 
 def even_labels(slots: Slots, counts: Sequence[int], runs: int) -> Ints | None:
@@ -49,3 +51,39 @@ def _joined(inner: Ints, level: BlockLevel, count: int) -> Ints:
 def _fits(sizes: Ints, level: BlockLevel, count: int, runs: int) -> bool:
     within = (level.size[0] <= sizes) & (sizes <= level.size[1])
     return bool(len(sizes) == count and sizes.sum() == runs and within.all())
+
+
+def every_labelling(levels: Sequence[BlockLevel], runs: int) -> Iterator[Ints | None]:
+    """(runs, levels) for each shape of the blocks, each a stretch of the runs.
+
+    It gives None for a shape that the counts rule out, so that the caller can give up on a long hunt.
+    """
+    for shape in _shapes(levels, runs, any(level.sizes for level in levels), runs + 1):
+        labels = np.empty((runs, len(levels)), dtype=np.int64)
+        is_allowed = True
+        for depth, level in enumerate(levels):
+            sizes = tuple(size for size, _ in shape)
+            is_allowed &= level.count[0] <= len(sizes) <= level.count[1] and level.sizes in ((), sizes)
+            labels[:, depth] = np.repeat(np.arange(len(sizes)), sizes)
+            shape = tuple(block for _, inner in shape for block in inner)
+        yield labels if is_allowed else None
+
+
+def _shapes(
+    levels: Sequence[BlockLevel], runs: int, has_order: bool, most: int, above: tuple[int, _Shape] | None = None
+) -> Iterator[_Shape]:
+    """With at most `most` blocks at the first level. Unless they have an order, none is larger than the one `above`."""
+    if not levels or not runs:
+        yield ()
+        return
+    smallest, largest = levels[0].size
+    most = min(most, levels[0].count[1])
+    largest = min(largest, runs, runs if has_order or above is None else above[0])
+    for size in range(largest, smallest - 1, -1):
+        left = runs - size
+        if -(-left // (levels[0].size[1] if has_order else size)) > min(most - 1, left // smallest):
+            continue
+        for inner in _shapes(levels[1:], size, has_order, size):
+            if has_order or above is None or (size, inner) <= above:
+                for rest in _shapes(levels, left, has_order, most - 1, (size, inner)):
+                    yield ((size, inner), *rest)
