@@ -96,6 +96,7 @@ class Problem:
     utility: Expr | None = None  # of an option of a choice experiment, whose blocks are questions; see `questions.py`
     has_rough_bound: bool = False  # its cells are too many to bound closely, and whoever made it can do without
     own_precision: Floats | None = None  # with `parameters`: `prior` without the completed runs
+    almost_fixed: tuple[int, ...] = ()  # the terms of given fixed blocks, whose prior is `ALMOST_FIXED` and not 0
     # The engine reads none of these three: `drivers.cheapest` turns them into problems without them.
     targets: tuple[Target, ...] = ()
     minimised: Cost | None = None  # in place of the criterion
@@ -263,7 +264,8 @@ class Problem:
     ) -> tuple[Floats, Floats]:
         """Lines whose x x' add up to a design's M, (..., lines, p), at any `draws`; and the length of each column.
 
-        The lengths are from before blocks take their share, so that a term which they absorb counts as lost.
+        The lengths are from before blocks take their share, so that a term which they absorb counts as lost. Runs
+        that are not yet in their blocks lose nothing to them.
         """
         parameters = self.parameters_in(draws)
         known = [square_root(self.prior if parameters is None else self.precision)]
@@ -277,7 +279,7 @@ class Problem:
         known = [np.broadcast_to(part, (*features.shape[:-2], *part.shape[-2:])) for part in known]
         lines = np.concatenate([*known, features], axis=-2)
         lengths = np.linalg.norm(lines, axis=-2)
-        if self.errors is None or self.utility is not None:
+        if self.errors is None or self.utility is not None or (labels is None and self.errors.filled):
             return lines, lengths
         lines = np.concatenate([*known, self.independent(features, rows, cells, labels, draws)], axis=-2)
         return lines, np.maximum(lengths, np.linalg.norm(lines, axis=-2))

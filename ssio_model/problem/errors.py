@@ -15,6 +15,9 @@ from ssio_model.numerics.shared_errors import Decorrelation
 from ssio_model.problem.parameters import KnownRows
 
 FIXED = math.inf  # the variance of fixed blocks
+# The prior precision of a given fixed block, as a term. With none, a block that isn't used would make M singular; and
+# since more information can only lower the criterion, the bound still holds.
+ALMOST_FIXED = 1e-6
 
 
 @dataclass(frozen=True)

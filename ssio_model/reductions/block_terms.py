@@ -20,12 +20,9 @@ from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import ONE, Expr, apply, name
 from ssio_model.numerics.indexing import first_change
 from ssio_model.problem import Problem
-from ssio_model.problem.errors import FIXED, EarlierRuns, Errors
+from ssio_model.problem.errors import ALMOST_FIXED, FIXED, EarlierRuns, Errors
 
 MOST_GIVEN_BLOCKS = 1000
-# The prior precision of a fixed block. With none, a block that isn't used would make M singular; and since more
-# information can only lower the criterion, the bound still holds.
-_ALMOST_FIXED = 1e-6
 _MEAN = "the mean that blocks share"
 
 
@@ -72,7 +69,9 @@ def with_block_terms(problem: Problem) -> Problem:
     effects = _of_given(problem, errors)
     if effects.blocks:
         members = [level.members for level in errors.levels]
-        problem = replace(with_effects(problem, effects, members), levels=None)
+        terms = enumerate(effects.blocks, len(problem.term_names))
+        fixed = tuple(term for term, (depth, _, _) in terms if errors.variances[depth] == FIXED)
+        problem = replace(with_effects(problem, effects, members), levels=None, almost_fixed=fixed)
     if errors.earlier:
         problem = _with_completed(problem, partial(_earlier_lines, errors, errors.earlier, effects))
     earlier = errors.earlier and replace(
@@ -131,7 +130,7 @@ def _of_given(problem: Problem, errors: Errors) -> Effects:
         inner_fixed = (own for inner, own in given.items() if inner > depth and errors.variances[inner] == FIXED)
         if level.variance and not any(first_change(members, own) is None for own in inner_fixed):
             blocks += [(depth, block, effect) for block in range(count) for effect in range(errors.effects)]
-    precisions = [max(1 / errors.variances[depth], _ALMOST_FIXED) for depth, _, _ in blocks]
+    precisions = [max(1 / errors.variances[depth], ALMOST_FIXED) for depth, _, _ in blocks]
     return Effects(blocks, np.diag([0.0] * len(problem.term_names) + precisions))
 
 

@@ -9,14 +9,16 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.numerics.factorisations import inverse_root, inverse_roots
 from ssio_model.problem import Problem
+from ssio_model.problem.errors import ALMOST_FIXED
 from ssio_model.space.atoms import Atoms
-from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
+from ssio_model.space.estimability import design_inverse, estimands, may_be_singular, usual_sizes, values_by_rank
 from ssio_model.space.information import Information
 from ssio_model.space.scenarios.draws import Scenarios
 
 RIDGE = 1e-11  # the bound holds for any positive definite W, so this costs no rigour
 # Where M may be singular. With less, Newton steps run out of digits; a bound loses its square.
 SINGULAR_RIDGE = 1e-6
+_OWED = 0.01  # This share of a variance is near 1 for what fixed blocks absorb, and near `ALMOST_FIXED` for the rest.
 _WELL_CONDITIONED = 1e7  # past this condition number, M has too few digits to tell its rank
 
 
@@ -43,9 +45,20 @@ class Objective:
 
     def value(self, runs: Atoms) -> float:
         matrices = self._information.matrices(runs)
+        if self._problem.almost_fixed and self._rests_on_almost_fixed(matrices):
+            return np.inf
         if self.may_be_singular and not _is_well_conditioned(matrices):
             return float(self.risk.combine(self._values_by_rank(runs)))
         return float(self.risk.combine(self.own_criterion.values(matrices)))
+
+    def _rests_on_almost_fixed(self, matrices: Floats) -> bool:
+        """Whether something named owes its variance to the tiny prior of fixed blocks, which really absorb it."""
+        information = self._information
+        roots = information.basis @ inverse_root(matrices + RIDGE * np.eye(information.terms))
+        named = roots.mT @ estimands(self._problem)
+        variances = np.square(named).sum(axis=1)
+        owed = ALMOST_FIXED * np.square(roots[:, self._problem.almost_fixed] @ named).sum(axis=1)
+        return bool((owed > _OWED * (variances + RIDGE * variances.max())).any())
 
     def _values_by_rank(self, runs: Atoms) -> Floats:
         """As the recheck will find them, so that the two never disagree on what can be estimated."""

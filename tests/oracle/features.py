@@ -188,6 +188,10 @@ def hold(keys, rng):
         level = pick(rng, *levels.values())
         if level["variance"] != "fixed":
             level["hold"] = [pick(rng, "x", "kind" if table(keys) else other_column(keys))]
+        if "hold" in level and "group" in keys:  # A group lies in one block, so its rows must agree.
+            level["hold"] = ["kind"]
+            for row in table(keys):
+                row["kind"] = "ab"[row["pair"] % 2]
 
 
 @feature(0.15)

@@ -11,6 +11,7 @@ import pandas as pd
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
+from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import spelt_as_in
 from ssio_model.model.fault_list import counted
 from ssio_model.model.given_runs.given_tables import require_filled
@@ -61,18 +62,26 @@ class BlockReader:
         both = np.vstack([labels, self.completed_labels + apart])
         return np.column_stack([joint_codes([own]) for own in both.T])
 
-    def broken(self, table: Table, rows: Ints, labels: Ints) -> Iterator[str]:
-        """A sentence for each rule of the blocks that these runs break."""
+    def broken(self, table: Table, rows: Ints, labels: Ints, experiments: Experiments) -> Iterator[str]:
+        """A sentence for each rule of the blocks that these runs break. With groups, their sizes count those."""
+        noun = "run" if experiments.group_column is None else "group"
+        owners = np.where(rows < 0, -1, experiments.owners[rows])
+        group_sizes = np.where(rows < 0, 1, (experiments.members[owners] >= 0).sum(axis=1))
         for level, own in zip(self.slots.levels if self.slots else (), labels.T[self.errors.filled], strict=True):
             name = quoted(level.name)
-            sizes = np.bincount(own)
+            sizes = np.bincount(own, 1 / group_sizes).round().astype(int)
+            of_row, of_group = (joint_codes([own, codes + 1]) for codes in (rows, owners))
+            if (is_split := np.bincount(of_row)[of_row] * group_sizes != np.bincount(of_group)[of_group]).any():
+                run = int(is_split.argmax())
+                yield f"{_block_at(table, level, run)} has only part of the group of {table.place(run)}."
             if not level.count[0] <= len(sizes) <= level.count[1]:
                 yield f"{name} has {counted(len(sizes), 'block')}, but must have {in_words(level.count)}."
             if level.sizes and Counter(sizes.tolist()) != Counter(level.sizes):
-                yield f"The blocks of {name} have {listed(sizes.tolist())} runs, but must have {listed(level.sizes)}."
+                has = f"{listed(sizes.tolist())} {noun}s"
+                yield f"The blocks of {name} have {has}, but must have {listed(level.sizes)}."
             elif (wrong := (sizes < level.size[0]) | (sizes > level.size[1])).any():
                 run = int(wrong[own].argmax())
-                has = counted(int(sizes[own[run]]), "run")
+                has = counted(int(sizes[own[run]]), noun)
                 yield f"{_block_at(table, level, run)} has {has}, but must have {in_words(level.size)}."
             for column in self.keys[level.name].hold:
                 if (change := first_change(self._levels(column, table, rows)[0], own)) is not None:

@@ -71,7 +71,7 @@ class RunReader:
         if self.blocks and self.problem.errors:
             labels = self.blocks.labels(table, rows)
             problem = replace(problem, errors=self.problem.errors.with_given(labels), slots=None)
-            broken += self.blocks.broken(table, rows, labels)
+            broken += self.blocks.broken(table, rows, labels, self.experiments)
             if problem.utility is not None:
                 broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))
             counts = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))

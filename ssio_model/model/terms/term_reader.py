@@ -68,7 +68,7 @@ class TermReader:
         except ModelError as error:
             raise ModelError(f"{error} {advice}".strip()) from None
         kept = slice(int(self._spec.has_fixed_blocks and bool(coded) and not coded[0].parts), None)
-        if self._spec.has_fixed_blocks and not coded[kept]:
+        if self._spec.has_fixed_blocks and coded and not coded[kept]:
             raise ModelError("Fixed blocks absorb the intercept, which leaves no term to estimate.")
         listed_ranges = factor_ranges(self._spec.factors or {}) | self._cells.day_counts.listed_ranges()
         scaled = Scaling(self._spec.scale, self._cells, listed_ranges, self._whole)

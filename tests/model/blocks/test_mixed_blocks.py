@@ -1,0 +1,41 @@
+"""Combinations with blocks that once went wrong, held against the dense reference."""
+
+import pytest
+
+import ssio_model as ssio
+from oracle.judge import judge
+
+
+def rows(**columns):
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+PAIRS = rows(x=[0.5, 1.0, 2.0, 0.3, 1.4, 1.9], z=[1.5, 0.5, 0.7, 1.1, 0.2, 1.0], pair=[0, 0, 1, 1, 2, 3])
+DAYS = {"day": {"count": 2, "size": 1}}
+
+
+@pytest.mark.parametrize(
+    ("row", "day", "complaint"),
+    [
+        ([0, 1, 2, 3], [1, 1, 2, 2], None),
+        ([0, 1, 2, 3], [1, 2, 1, 2], "part of the group"),
+        ([0, 1, 4, 5], [1, 1, 1, 2], "2 groups"),
+    ],
+)
+def test_an_evaluation_counts_whole_groups_in_a_block(row, day, complaint):
+    model = ssio.Model(PAIRS, formula="x", group="pair", blocks=DAYS)
+    broken = model.evaluate([PAIRS[one] | {"day": own} for one, own in zip(row, day, strict=True)]).broken
+    assert any(complaint in sentence for sentence in broken) if complaint else not broken
+
+
+def test_a_curve_in_fixed_blocks():
+    keys = {"experiments": PAIRS, "mean": "exp(a*x) + b*z", "parameters": {"a": 1, "b": 1}, "criterion": "D"}
+    assert judge(keys | {"select": 4, "blocks": {"day": {"size": 2, "variance": "fixed"}}}).kind == "proven best"
+
+
+def test_the_fewest_runs_estimate_every_term_within_given_fixed_blocks():
+    # Two runs at one site meet the target for x, but say nothing of z.
+    table = rows(x=[0.5, 2.0, 0.5, 0.5], z=[1.0, 1.0, 0.5, 1.5], site=[*"ppqq"])
+    keys = {"experiments": table, "formula": "x + z", "criterion": "D", "select": {"at_most": 4}, "minimise": "select"}
+    keys |= {"blocks": {"sites": {"by": "site", "variance": "fixed"}}, "targets": {"standard_error": {"x": 2}}}
+    assert judge(keys).kind == "proven best"
