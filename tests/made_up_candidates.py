@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from ssio_constraints.assemble import assemble
+from ssio_constraints.kinds.strata import Strata
 
 
 class Columns:
@@ -18,6 +19,9 @@ class Columns:
     def levels(self, column):
         names, codes = np.unique(self.columns[column], return_inverse=True)
         return codes, [str(name) for name in names]
+
+    def strata(self, by, fixed_for=""):
+        return Strata.of(self, by)
 
     def position(self, id):
         return id

@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.base import Candidates, Constraint, Marked, Row, check_name, limits_of
+from ssio_constraints.base import Candidates, Constraint, Entries, Row, check_name, limits_of
 from ssio_constraints.errors import ModelError
 from ssio_constraints.kinds.budget import Budget
-from ssio_constraints.kinds.setups import LevelCosts, RowWithSetups
+from ssio_constraints.kinds.quota import Quota
+from ssio_constraints.kinds.setups import Charge, RowWithSetups
 from ssio_constraints.system import SETUP, Label, LevelSwitch, LinearSystem
 
 # "Run at all" is linear only below some number of repeats. This one does not depend on the size or on a budget,
@@ -96,14 +97,14 @@ def _line(constraint: Constraint, row: Row, rows: int, owners: Ints | None) -> _
     if not values.all():
         positions = positions[values != 0]
         values = values[values != 0]
-    limits = limits_of(owner, row.equals, row.at_most, row.at_least, optional=isinstance(constraint, Budget))
+    limits = limits_of(owner, row.equals, row.at_most, row.at_least, optional=isinstance(constraint, Budget | Quota))
     return _Line(label, positions, values, *limits)
 
 
 def _entries(owner: str, row: Row, rows: int) -> tuple[Ints, Floats]:
     given = row.coefficients
-    if isinstance(given, Marked):
-        return given.positions, np.ones(len(given.positions))
+    if isinstance(given, Entries):
+        return given.positions, given.values
     try:
         values = np.asarray(list(given.values()) if isinstance(given, Mapping) else given, dtype=float)
     except (TypeError, ValueError):
@@ -151,7 +152,7 @@ class _Switches:
 
 @dataclass
 class _Level:
-    code: int
+    by: str
     name: str
     variable: int
     experiments: Ints
@@ -164,40 +165,39 @@ class _Setups:
     def __init__(self, switches: _Switches, owners: Ints | None) -> None:
         self._switches = switches
         self._owners = owners
-        self._levels: dict[str, list[_Level]] = {}
+        self._levels: dict[frozenset[tuple[str, str]], _Level | None] = {}  # None where no row can be run
 
-    def charged(self, line: _Line, setups: Iterable[LevelCosts]) -> _Line:
+    def charged(self, line: _Line, charges: Iterable[Charge]) -> _Line:
         costs: dict[int, float] = defaultdict(float)
-        for setup in setups:
-            if setup.by not in self._levels:
-                self._levels[setup.by] = list(self._usable_levels(setup))
-            for level in self._levels[setup.by]:
+        for charge in charges:
+            if charge.stratum not in self._levels:
+                self._levels[charge.stratum] = self._if_usable(charge)
+            if level := self._levels[charge.stratum]:
                 level.budgets.append(line.label)
-                costs[level.variable] += setup.costs[level.code]
+                costs[level.variable] += charge.cost
         paid = [variable for variable, cost in costs.items() if cost]
         if not paid:
             return line
         values = np.append(line.values, [costs[variable] for variable in paid])
         return replace(line, variables=np.append(line.variables, paid), values=values)
 
-    def _usable_levels(self, setup: LevelCosts) -> Iterator[_Level]:
-        ends = np.cumsum(np.bincount(setup.codes, minlength=len(setup.levels)))
-        for code, rows in enumerate(np.split(np.argsort(setup.codes, kind="stable"), ends[:-1])):
-            experiments = rows if self._owners is None else np.setdiff1d(self._owners[rows], -1)
-            experiments = experiments[self._switches.repeats[experiments] > 0]
-            if len(experiments):
-                yield _Level(code, setup.levels[code], int(self._switches.new(1)[0]), experiments, [])
+    def _if_usable(self, charge: Charge) -> _Level | None:
+        experiments = charge.positions if self._owners is None else np.setdiff1d(self._owners[charge.positions], -1)
+        experiments = experiments[self._switches.repeats[experiments] > 0]
+        if not len(experiments):
+            return None
+        return _Level(charge.by, charge.level, int(self._switches.new(1)[0]), experiments, [])
 
     def tie_to_runs(self, lines: list[_Line]) -> tuple[LevelSwitch, ...]:
         """Add the rows by which each switch is 1 exactly when its level has a run."""
         repeats = self._switches.repeats
-        levels = [(by, level) for by, own in self._levels.items() for level in own]
-        singles = sum(np.isfinite(repeats[level.experiments]).sum() for _, level in levels)
+        levels = list(filter(None, self._levels.values()))
+        singles = sum(np.isfinite(repeats[level.experiments]).sum() for level in levels)
         switches = []
-        for by, level in levels:
-            label = Label(SETUP, by, level.name)
+        for level in levels:
+            label = Label(SETUP, level.by, level.name)
             budgets = tuple(dict.fromkeys(level.budgets))
-            switches.append(LevelSwitch(by, level.name, level.variable - len(repeats), len(lines), budgets))
+            switches.append(LevelSwitch(level.by, level.name, level.variable - len(repeats), len(lines), budgets))
             variables = np.append(level.experiments, level.variable)
             most = repeats[level.experiments]
             ones = np.ones(len(most))

@@ -5,12 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import ClassVar, Protocol
+from typing import TYPE_CHECKING, ClassVar, Protocol
 
 from numpy.typing import ArrayLike
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
+
+if TYPE_CHECKING:
+    from ssio_constraints.kinds.strata import Strata
 
 Id = str | int | float
 
@@ -50,6 +53,14 @@ class Candidates(Protocol):
             column: The column's name.
         """
 
+    def strata(self, by: Sequence[str], *, fixed_for: str = "") -> "Strata":
+        """The combinations of some columns' levels. Each item of its `each` has `levels`, and its rows' `positions`.
+
+        Args:
+            by: The columns' names.
+            fixed_for: What needs each row's levels to be known beforehand. A column with free cells is then an error.
+        """
+
     def position(self, id: Id) -> int:
         """The position of a row in the table, counting from 0.
 
@@ -59,10 +70,11 @@ class Candidates(Protocol):
 
 
 @dataclass(frozen=True)
-class Marked:
-    """A coefficient of 1 at these positions. Unlike a dict, it stays cheap for a million of them."""
+class Entries:
+    """The coefficients at some positions. Unlike a dict, it stays cheap for a million of them."""
 
     positions: Ints
+    values: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +101,7 @@ class Row:
             they stay as they are. It can't be combined with `once`.
     """
 
-    coefficients: ArrayLike | Mapping[int, float] | Marked
+    coefficients: ArrayLike | Mapping[int, float] | Entries
     _: KW_ONLY
     equals: float | None = None
     at_most: float | None = None

@@ -11,6 +11,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 SIZE_ROW = 0
 SETUP = "setup"  # the kind of the rows that tie a level's switch to its runs; alone they rule out no selection
 BLOCKS = "blocks"  # the kind of the rows that limit a number of blocks, and tie it to the runs
+SPACING = "spacing"  # the kind of the rows that each allow one run in a stretch of values
 # Room for the rounding of a floating-point sum, so that 0.1 + 0.2 meets 0.3, and no more.
 ROUNDING = 1e-12
 # A continuous extra variable comes from a linear program, and is only this exact.

@@ -145,7 +145,7 @@ class Model:
             information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix is a file or a list
             of rows, with or without the terms as its header.
         blocks: Runs that share an error, such as those of a day or an oven load. Each level has a name of your choice,
-            and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Quotas and `setup` take that
+            and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Limits and `setup` take that
             name as `by`.
             - `count`: The number of blocks in the whole design, or `{at_least, at_most}`. It may be left open.
             - `size`: The number of runs in each block, or `{at_least, at_most}`. It may be left open.
@@ -157,16 +157,22 @@ class Model:
         budgets: Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: price,
             at_most: 400}}`.
             - `cost`: A column, an expression of columns, or one number for every run. Optional with `setup`.
+            - `by`: A column, or a list of them. The budget then holds at each level, or each combination of levels, and
+              a limit may also be a column or `{level: limit}`.
             - `setup`: A cost that is paid once for each level that is used, or a list of them.
             - `equals`: The exact total.
             - `at_most`: The highest total.
             - `at_least`: The lowest total.
         quotas: Limits on the number of runs at each level of a column, each under a name of your choice: `{name: {by:
             site, at_least: 2}}`.
-            - `by`: The column whose levels are counted. Required.
+            - `by`: The column whose levels are counted, or a list of them to count each combination. Required.
             - `equals`: The exact number of runs at each level.
             - `at_most`: The most runs at each level.
             - `at_least`: The fewest runs at each level.
+        spacing: For a numeric column, how far apart the values of any two runs must be: `{t: {at_least: 0.5, within:
+            subject}}`. A continuous factor needs a `step`.
+            - `at_least`: The smallest difference that is allowed, in the column's units. Required.
+            - `within`: A column, or a list of them. Only runs at the same levels are kept apart.
         include: Rows that must be run at least once: ids, or 0-based positions where there is no `id`. `{run, times}`
             asks for replicates, or a point of the factors. They count toward the size and the budgets.
             - `run`: A row's id or position. With `factors` it may be a point: a value for each factor. Required.
@@ -224,6 +230,7 @@ class Model:
         blocks: Mapping[str, Mapping[str, Any]] | None = None,
         budgets: Mapping[str, Mapping[str, Any]] | None = None,
         quotas: Mapping[str, Mapping[str, Any]] | None = None,
+        spacing: Mapping[str, Mapping[str, Any]] | None = None,
         include: Iterable[RowId | Mapping[str, Any]] | None = None,
         exclude: Iterable[RowId] | None = None,
         rules: Iterable[Mapping[str, Any]] | None = None,

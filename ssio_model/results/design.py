@@ -22,7 +22,7 @@ from ssio_model.results.summaries.goals import cost_verdict, objective_fields, t
 from ssio_model.results.summaries.power import design_analysis
 from ssio_model.results.summaries.precision import given_up, given_up_sentence
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
-from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
+from ssio_model.results.summaries.totals import budgets_of, quotas_of, totals_grid, totals_of
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
 from ssio_model.results.views.power_tables import detectable
 from ssio_model.results.views.wording import aim_facts, bound_fact, criterion_facts, figure, percent
@@ -62,7 +62,9 @@ class Design(Result):
         interrupted: whether Ctrl-C ended the search. The design still meets every constraint.
         budgets: for each budget's name, what is `used`, its limits and its `shadow_price`, which is the change in
             the criterion for one more unit of the budget if parts of runs were allowed. With `setup`, `used` is split
-            into `runs` and `setups`, and `opened` lists the levels that are used, for each column.
+            into `runs` and `setups`, and `opened` lists the levels that are used, for each column. A budget with
+            `by` has an entry for each level, such as "hours[night]".
+        quotas: the same for each level of each quota, and for each stretch of values under `spacing` that holds a run.
         region: for I and G, the points at which predictions were judged; otherwise None.
         spread: with unknown cells or a prior, how the criterion varies over them: `draws`, `mean`, `standard_error`,
             `deviation`, `q05`, `median`, `q95` and `worst`. Otherwise None.
@@ -107,6 +109,7 @@ class Design(Result):
         self.stop = outcome.stop
         self.interrupted = outcome.stop == "interrupted"
         self.budgets = budgets_of(self._totals)
+        self.quotas = quotas_of(self._totals)
         self.region = study.region.description if study.uses_region else None
         selection = outcome.selection
         self.given_up = given_up(study.problem, selection.rows, selection.cells, selection.blocks)
@@ -249,6 +252,7 @@ class Design(Result):
             "efficiency": self.efficiency,
             "runs": self._runs.records(self._order()),
             "budgets": self.budgets,
+            "quotas": self.quotas,
             "warnings": self.warnings,
             "seconds": self.seconds,
             "stop": self.stop,

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_constraints.system import SIZE_ROW, SPACING, LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.problem import Blanks
 from ssio_model.problem.domains import Listed, Stepped
@@ -14,7 +14,7 @@ from ssio_model.results.result import JSON_VERSION
 from ssio_model.results.statement import Statement
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.goals import targets_grid
-from ssio_model.results.summaries.totals import MOST_SHOWN, shown_rows
+from ssio_model.results.summaries.totals import MOST_SHOWN, is_always_shown, shown_rows
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.terminal import TerminalView
 from ssio_model.results.views.wording import (
@@ -211,17 +211,14 @@ def _blank_range(blanks: Blanks, j: int, levels: tuple[str, ...]) -> str:
 
 def _constraints_grid(study: Study) -> Grid:
     system = study.problem.system
-    rows = shown_rows(system)
-    shown = rows[: sum(label.kind == "budget" for label in system.labels) + MOST_SHOWN]
+    labels = system.labels
+    rows = [row for row in shown_rows(system) if labels[row].kind != SPACING]
+    shown = rows[: sum(map(is_always_shown, labels)) + MOST_SHOWN]
     lines = [
-        (
-            str(system.labels[row]),
-            system.labels[row].kind,
-            _cost_text(study, row),
-            limit_text(system.low[row], system.high[row]),
-        )
+        (str(labels[row]), labels[row].kind, _cost_text(study, row), limit_text(system.low[row], system.high[row]))
         for row in shown
     ]
+    lines += dict.fromkeys((label.name, SPACING, "", "") for label in labels if label.kind == SPACING)
     grid = _text_grid(("constraint", "kind", "cost", "limit"), lines)
     return Grid(grid.columns, [f"{len(rows) - len(shown):,} more are not shown."] if len(shown) < len(rows) else [])
 

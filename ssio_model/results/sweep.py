@@ -142,7 +142,7 @@ class Sweep(Result):
             line: dict[str, Any] = {"limit": limit, "status": _status(point), **dict.fromkeys(self._numbers)}
             if isinstance(point, Design):
                 line |= {"value": point.value, "bound": point.bound, "efficiency": point.efficiency}
-                line |= {"runs": len(point.runs), "used": point.budgets.get(self._name, {}).get("used")}
+                line |= {"runs": len(point.runs), "used": _used(point, self._name)}
                 if point.objective:
                     line |= {"cost": point.objective["value"], "cost_bound": point.objective["bound"]}
                 if limit in following and _minimised(point):
@@ -199,6 +199,12 @@ class Sweep(Result):
         change = f"stays at {start}" if start == end else f"goes from {start} to {end}"
         span = f"from {figure(first, LIMIT_DIGITS)} to {figure(last, LIMIT_DIGITS)}"
         return f"{opening}As {self._name} goes {span}, {criterion} {change}."
+
+
+def _used(design: Design, name: str) -> float | None:
+    """Of a budget that holds at each level, the most that any level uses."""
+    own = (fields["used"] for label, fields in design.budgets.items() if label == name or label.startswith(f"{name}["))
+    return max(own, default=None)
 
 
 def _minimised(design: Design) -> float:

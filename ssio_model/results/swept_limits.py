@@ -17,16 +17,22 @@ MOST_POINTS = 1000
 def varied(study: Study, name: str, values: Iterable[float]) -> tuple[str, dict[float, Study]]:
     """Which side of the limit moves, and the study at each value, in rising order."""
     problem = study.problem
-    rows = problem.system.named_rows()
+    system = problem.system
+    rows = {name: [row] for name, row in system.named_rows().items()}
+    for row in system.rows_of_kind("budget").tolist():
+        if system.labels[row].part:
+            rows.setdefault(system.labels[row].name, []).append(row)
     if name in rows:
-        row = rows[name]
-        side = _moving_side(problem.system, row)
-        if problem.minimised and problem.minimised.row == row:
+        row = rows[name][0]
+        if len({(system.low[other], system.high[other]) for other in rows[name]}) > 1:
+            raise ModelError(f"The limits of {name} differ by level. Sweep one of them, such as {system.labels[row]}.")
+        side = _moving_side(system, row)
+        if problem.minimised and problem.minimised.row in rows[name]:
             raise ModelError(
                 f"{name} is minimised, so it has no limit to sweep. Sweep a target, or leave out `minimise`."
             )
         limits = _checked_limits(values, name, is_size=row == SIZE_ROW)
-        return side, {limit: _with_limit(study, row, side, limit) for limit in limits}
+        return side, {limit: _with_limit(study, rows[name], side, limit) for limit in limits}
     kinds = {target.kind: target for target in problem.targets}
     kind = name.removeprefix("targets.") if isinstance(name, str) else name
     if kind not in kinds:
@@ -78,14 +84,15 @@ def _checked_limits(values: Iterable[float], name: str, *, is_size: bool) -> lis
     return sorted(limits)
 
 
-def _with_limit(study: Study, row: int, side: str, limit: float) -> Study:
+def _with_limit(study: Study, rows: list[int], side: str, limit: float) -> Study:
     system = study.problem.system
     low = system.low.copy()
     high = system.high.copy()
     if side != "at_most":
-        low[row] = limit
+        low[rows] = limit
     if side != "at_least":
-        high[row] = limit
+        high[rows] = limit
+    row = rows[0]
     if low[row] > high[row]:
         least = figure(low[row], LIMIT_DIGITS)
         most = figure(limit, LIMIT_DIGITS)

@@ -13,7 +13,7 @@ from ssio_constraints.conflicts.nearest import nearest_totals
 from ssio_constraints.errors import InfeasibleError
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.solving.effort import seconds_until
-from ssio_constraints.system import SETUP, Label, LinearSystem
+from ssio_constraints.system import SETUP, SPACING, Label, LinearSystem
 from ssio_constraints.wording import figure, listed
 
 # Each of these trades a sharper message against a longer wait for it.
@@ -146,15 +146,22 @@ class _Search:
 
 def _named_with_limits(system: LinearSystem, rows: Ints) -> list[str]:
     """One phrase for each constraint among these rows, such as "islands[Dream] (at least 6)"."""
-    constraints = defaultdict(list)
+    constraints: dict[tuple[str, str], dict[str, list[int]]] = defaultdict(dict)
     for row in rows:
-        constraints[system.labels[row].kind, system.labels[row].name].append(row)
+        label = system.labels[row]
+        constraints[label.kind, label.name].setdefault(label.part, []).append(row)
     phrases = []
-    for (kind, name), own in constraints.items():
-        parts = list(dict.fromkeys(system.labels[row].part for row in own if system.labels[row].part))
+    for (kind, name), by_part in constraints.items():
+        parts = list(filter(None, by_part))
         phrase = f"{name}[{listed(parts)}]" if parts else name
         if kind in ("select", "budget", "quota"):
-            phrase += f" ({_limits(system.low[own].max(), system.high[own].min())}{' each' if parts[1:] else ''})"
+            limits = [_limits(system.low[rows].max(), system.high[rows].min()) for rows in by_part.values()]
+            if len(set(limits)) == 1:
+                phrase += f" ({limits[0]}{' each' if parts[1:] else ''})"
+            else:
+                phrase = f"{name}[{listed(f'{part} ({limit})' for part, limit in zip(parts, limits, strict=True))}]"
+        if kind == SPACING:
+            phrase = f"the spacing '{name}'"
         phrases.append(f"the rule '{phrase}'" if kind == "rule" else phrase)
     return phrases
 

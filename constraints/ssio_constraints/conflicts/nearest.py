@@ -11,7 +11,7 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.solving.effort import seconds_until
-from ssio_constraints.system import SETUP, SIZE_ROW, Label, LinearSystem
+from ssio_constraints.system import SETUP, SIZE_ROW, SPACING, Label, LinearSystem
 from ssio_constraints.wording import figure, listed
 
 # Each of these trades a sharper message against a longer wait for it.
@@ -59,7 +59,7 @@ def _movable(system: LinearSystem, conflict: Ints) -> list[int]:
     return budgets or [
         row
         for row, label in labels.items()
-        if label.kind not in ("include", "exclude", "rule", "pyomo") and counts[label.kind, label.name] == 1
+        if label.kind not in ("include", "exclude", "rule", "pyomo", SPACING) and counts[label.kind, label.name] == 1
     ]
 
 

@@ -4,11 +4,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
-import numpy as np
-
-from ssio_constraints.base import Candidates, Constraint, Row, check_name, is_finite_number, limits_of
+from ssio_constraints.base import Candidates, Constraint, Row, check_name, is_finite_number
 from ssio_constraints.errors import ModelError
-from ssio_constraints.kinds.setups import LevelCosts, RowWithSetups, Setup, SetupKeys
+from ssio_constraints.kinds.setups import RowWithSetups, Setup, SetupKeys
+from ssio_constraints.kinds.strata import Limit, Limits, columns_of
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,8 @@ class Budget(Constraint):
         name: What results and messages call the budget.
         cost: The cost of one run: a column, an expression of columns, or one number for every run. It may have either
             sign. If it reads a free cell, the budget limits that cell too. It may be left out where there is `setup`.
+        by: A column, or a list of them. The budget then holds at each level, or each combination of levels, and a limit
+            may also be a column that is the same within each level, or a dict from each level to its limit.
         setup: A cost that is paid once for each level of a column that is used, as in
             `{"by": "site", "cost": "opening"}`, or a list of them. The cost is a number or a column.
         equals: The exact total.
@@ -38,16 +39,17 @@ class Budget(Constraint):
     name: str
     _: KW_ONLY
     cost: str | float | None = None
+    by: str | Sequence[str] | None = None
     setup: SetupKeys | Sequence[SetupKeys] | None = None
-    equals: float | None = None
-    at_most: float | None = None
-    at_least: float | None = None
+    equals: Limit | None = None
+    at_most: Limit | None = None
+    at_least: Limit | None = None
 
     kind: ClassVar[str] = "budget"
 
     def __post_init__(self) -> None:
         check_name(self.kind, self.name)
-        limits_of(f"The budget {self.name!r}", self.equals, self.at_most, self.at_least, optional=True)
+        self._limits.check(f"The budget {self.name!r}", has_levels=self.by is not None, optional=True)
         if not Setup.each_of(self.name, self.setup) and self.cost is None:
             raise ModelError(f"The budget {self.name!r} needs a cost, a setup or both.")
         if self.cost is not None and not isinstance(self.cost, str) and not is_finite_number(self.cost):
@@ -55,13 +57,13 @@ class Budget(Constraint):
                 f"The cost of the budget {self.name!r} must be a column's name, an expression or a finite number."
             )
 
-    def rows(self, candidates: Candidates) -> Iterator[Row]:
-        text = self.cost if isinstance(self.cost, str) else None
-        costs = np.full(candidates.count, float(self.cost or 0)) if text is None else candidates.numbers(text)
-        setups = tuple(self._level_costs(setup, candidates) for setup in Setup.each_of(self.name, self.setup))
-        yield RowWithSetups(
-            costs, equals=self.equals, at_most=self.at_most, at_least=self.at_least, cost=text, setups=setups
-        )
+    @property
+    def _limits(self) -> Limits:
+        return Limits(self.equals, self.at_most, self.at_least)
 
-    def _level_costs(self, setup: Setup, candidates: Candidates) -> LevelCosts:
-        return setup.level_costs(candidates)
+    def rows(self, candidates: Candidates) -> Iterator[Row]:
+        strata = candidates.strata(columns_of(self.by)).limited()
+        rows = list(strata.rows(f"The budget {self.name!r}", self.cost or 0, self._limits))
+        setups = [setup.charges(strata) for setup in Setup.each_of(self.name, self.setup)]
+        for stratum, row in zip(strata.each, rows, strict=True):
+            yield RowWithSetups(**vars(row), setups=[one for charges in setups for one in charges[stratum.levels]])

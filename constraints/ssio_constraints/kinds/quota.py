@@ -1,20 +1,20 @@
 """A limit on the number of runs at each level of a column."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
-import numpy as np
-
-from ssio_constraints.base import Candidates, Constraint, Marked, Row, check_name, limits_of
+from ssio_constraints.base import Candidates, Constraint, Row, check_name, is_finite_number
 from ssio_constraints.errors import ModelError
+from ssio_constraints.kinds.strata import Limit, Limits, columns_of
 
 
 @dataclass(frozen=True)
 class Quota(Constraint):
     """A limit on the number of runs at each level of a column. Repeats count, and so does each row of a group.
 
-    Give `equals`, or one or both of `at_most` and `at_least`, as whole numbers. They hold for every level alike.
+    Give `equals`, or one or both of `at_most` and `at_least`, as whole numbers. Each is one number for every level, a
+    column that is the same within each level, or a dict from each level to its number.
 
     Example:
         >>> import ssio_model as ssio
@@ -25,7 +25,7 @@ class Quota(Constraint):
 
     Args:
         name: What results and messages call the quota.
-        by: The column whose levels are counted. It must have no blanks.
+        by: The column whose levels are counted, or a list of columns to count each combination of their levels.
         equals: The exact number of runs at each level.
         at_most: The most runs at each level.
         at_least: The fewest runs at each level.
@@ -33,26 +33,31 @@ class Quota(Constraint):
 
     name: str
     _: KW_ONLY
-    by: str
-    equals: float | None = None
-    at_most: float | None = None
-    at_least: float | None = None
+    by: str | Sequence[str]
+    equals: Limit | None = None
+    at_most: Limit | None = None
+    at_least: Limit | None = None
 
     kind: ClassVar[str] = "quota"
 
     def __post_init__(self) -> None:
         check_name(self.kind, self.name)
-        for limit in limits_of(f"The quota {self.name!r}", self.equals, self.at_most, self.at_least):
-            if np.isfinite(limit) and (limit < 0 or not limit.is_integer()):
-                raise ModelError(f"The quota {self.name!r} counts runs: give a whole number, 0 or more, not {limit:g}.")
+        self._limits.check(f"The quota {self.name!r}", has_levels=True)
+        self._require_counts(self._limits)
+
+    @property
+    def _limits(self) -> Limits:
+        return Limits(self.equals, self.at_most, self.at_least)
 
     def rows(self, candidates: Candidates) -> Iterator[Row]:
-        codes, levels = candidates.levels(self.by)
-        if len(blanks := np.flatnonzero(codes < 0)):
-            raise ModelError(
-                f"The quota {self.name!r} counts by {self.by!r}, which is blank in {len(blanks)} of the rows, first at "
-                f"position {blanks[0]} (counting from 0). Give every row a level."
-            )
-        ends = np.cumsum(np.bincount(codes, minlength=len(levels)))
-        for level, positions in zip(levels, np.split(np.argsort(codes, kind="stable"), ends[:-1]), strict=True):
-            yield Row(Marked(positions), equals=self.equals, at_most=self.at_most, at_least=self.at_least, part=level)
+        strata = candidates.strata(columns_of(self.by)).limited()
+        for stratum, row in zip(strata.each, strata.rows(f"The quota {self.name!r}", 1, self._limits), strict=True):
+            self._require_counts((row.equals, row.at_most, row.at_least), f" {strata.place(stratum)}")
+            yield row
+
+    def _require_counts(self, limits: Iterable[Any], place: str = "") -> None:
+        for limit in filter(is_finite_number, limits):
+            if limit < 0 or limit % 1:
+                raise ModelError(
+                    f"The quota {self.name!r} counts runs: give a whole number, 0 or more, not {limit:g}{place}."
+                )

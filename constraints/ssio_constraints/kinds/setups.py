@@ -1,30 +1,32 @@
 """Costs that a budget pays once for each level of a column that is used."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.base import Candidates, Row, is_finite_number
+from ssio_constraints.arrays import Ints
+from ssio_constraints.base import Row, is_finite_number
 from ssio_constraints.errors import ModelError
-from ssio_constraints.wording import figure, plain
+from ssio_constraints.kinds.strata import Strata
 
 SetupKeys = Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class LevelCosts:
+class Charge:
+    """What is paid if any of some rows is run."""
+
     by: str
-    codes: Ints  # (rows of the table,)
-    levels: Sequence[str]
-    costs: Floats  # (levels,)
+    level: str
+    stratum: frozenset[tuple[str, str]]  # the columns and levels that mark out the rows, the budget's own among them
+    positions: Ints
+    cost: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowWithSetups(Row):
-    setups: tuple[LevelCosts, ...]
+    setups: Sequence[Charge]
 
 
 @dataclass(frozen=True)
@@ -49,24 +51,15 @@ class Setup:
             setups.append(cls(str(item["by"]), item["cost"]))
         return tuple(setups)
 
-    def level_costs(self, candidates: Candidates) -> LevelCosts:
-        codes, levels = candidates.levels(self.by)
-        if len(blanks := np.flatnonzero(codes < 0)):
-            raise ModelError(
-                f"A set-up cost is paid by {self.by!r}, which is blank in {len(blanks)} of the rows, first at "
-                f"position {blanks[0]} (counting from 0). Give every row a level."
-            )
-        if not isinstance(self.cost, str):
-            return LevelCosts(self.by, codes, levels, np.full(len(levels), float(self.cost)))
-        of_rows = candidates.numbers(self.cost)
-        present, first_rows = np.unique(codes, return_index=True)
-        costs = np.zeros(len(levels))
-        costs[present] = of_rows[first_rows]
-        if len(differing := np.flatnonzero(of_rows != costs[codes])):
-            row = differing[0]
-            raise ModelError(
-                f"The set-up cost {self.cost!r} is both {figure(costs[codes[row]])} and {figure(of_rows[row])} where "
-                f"{self.by!r} is '{plain(levels[codes[row]])}'. It is paid once for a level, so give all the rows of "
-                "a level the same cost."
-            )
-        return LevelCosts(self.by, codes, levels, costs)
+    def charges(self, outer: Strata) -> dict[tuple[str, ...], list[Charge]]:
+        """By the levels of the budget's own strata, each of which pays for the levels that it uses."""
+        strata = outer.candidates.strata([*outer.by, self.by], fixed_for="`setup`")
+        if isinstance(self.cost, str):
+            costs = strata.values(self.cost, f"The set-up cost {self.cost!r}").tolist()
+        else:
+            costs = [float(self.cost)] * len(strata.each)
+        charges = defaultdict(list)
+        for one, cost in zip(strata.each, costs, strict=True):
+            marks = frozenset(zip(strata.by, one.levels, strict=True))
+            charges[one.levels[:-1]].append(Charge(strata.by[-1], one.levels[-1], marks, one.positions, cost))
+        return charges

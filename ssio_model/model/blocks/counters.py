@@ -19,23 +19,6 @@ _RUNS = -1  # stands for the number of runs, among the extra variables of a row
 _Row = tuple[Label, dict[int, float], float, float]
 
 
-def in_columns(spec: Spec) -> Spec:
-    """With quotas and set-ups by a column only. A block's name gives way to its `by`, or else they are left out."""
-    if not spec.blocks:
-        return spec
-
-    def column(by: str) -> str | None:
-        block = spec.block_named(by)
-        return by if block is None else spec.blocks[block].by
-
-    quotas = {name: one.model_copy(update={"by": by}) for name, one in spec.quotas.items() if (by := column(one.by))}
-    budgets = {}
-    for name, budget in spec.budgets.items():
-        setups = tuple(one.model_copy(update={"by": by}) for one in budget.setup if (by := column(one.by)))
-        budgets[name] = budget.model_copy(update={"setup": setups, "cost": budget.cost or 0.0})
-    return spec.model_copy(update={"quotas": quotas, "budgets": budgets})
-
-
 def with_counters(spec: Spec, slots: Slots, system: LinearSystem) -> tuple[Slots, LinearSystem]:
     system = with_size_fitted(system, slots.levels)
     if spec.select is None:  # so that a conflict blames what the user did write

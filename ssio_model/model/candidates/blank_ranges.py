@@ -46,11 +46,17 @@ class ColumnRanges:
         return replace(self, domain=domain, start=domain.nearest(self.low, self.high, self.start))
 
 
+def misfits(low: Floats, high: Floats, step: float) -> Flags:
+    """Which of these ranges are no whole number of steps."""
+    steps = (high - low) / step
+    return np.asarray(np.abs(steps - np.rint(steps)) * step > _MISFIT * (np.abs(low) + np.abs(high)))
+
+
 def stepped_ranges(table: Table, column: str, ranges: ColumnRanges, step: float) -> ColumnRanges:
     steps = (ranges.high - ranges.low) / step
     if not np.isfinite(steps).all() or steps.max() > MAX_STEPS:
         raise ModelError(f"{quoted(column)} has a step, so its range must be finite and at most {MAX_STEPS:,} steps.")
-    misfit = np.abs(steps - np.rint(steps)) * step > _MISFIT * (np.abs(ranges.low) + np.abs(ranges.high))
+    misfit = misfits(ranges.low, ranges.high, step)
     if misfit.any():
         row = int(misfit.argmax())
         low = ranges.low[row]

@@ -1,7 +1,7 @@
 """Factor grids: making one from `factors`, and recognising one that came as a table."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from ssio_model.tables.text import plain
 # A larger grid is never listed, and its runs have no row numbers.
 MAX_GRID_ROWS = 5_000_000
 MAX_GRID_CELLS = 100_000_000
+LARGE_GRID = 200_000  # rows; a smaller list gives a tighter bound, and a larger one takes too much memory
 _SAMPLE = 256  # rows; more would turn away more tables that are no grid, and take longer over it
 _LARGEST_EXACT_INTEGER = 2**53  # of a float
 
@@ -47,16 +48,17 @@ def listed_factors(factors: Mapping[str, Any]) -> dict[str, tuple[Any, ...]]:
     return {factor: levels for factor, levels in factors.items() if not isinstance(levels, FactorRange)}
 
 
-def grid_table(factors: Mapping[str, Any], rows: Ints | None = None, *, listed: bool = True) -> Table:
+def grid_table(factors: Mapping[str, Any], rows: Ints | None = None, *, only: Collection[str] | None = None) -> Table:
     """Every combination of the levels, or only these rows of that grid. A factor with a range is blank throughout.
 
-    A grid that is not `listed` is one row, in which every factor is blank.
+    So is any factor that is not among `only`, if that is given.
     """
-    stride = grid_size(factors) if listed else 1
+    listed = _among(factors, only)
+    stride = grid_size(listed)
     rows = np.arange(stride, dtype=np.int32) if rows is None else rows
     columns = {}
     for factor, levels in factors.items():
-        if listed and not isinstance(levels, FactorRange):
+        if factor in listed:
             stride //= len(levels)
             columns[factor] = level_column(levels, rows // stride % len(levels))
         elif is_category(levels):
@@ -71,13 +73,18 @@ def factor_table(frame: Any) -> Table:
     return Table.from_frame(frame, "the factors", text_columns=labelled)
 
 
-def factor_blanks(factors: Mapping[str, Any], *, listed: bool) -> dict[str, BlankKeys]:
+def factor_blanks(factors: Mapping[str, Any], only: Collection[str] | None) -> dict[str, BlankKeys]:
     """What the blank cells of `grid_table` may take."""
+    listed = _among(factors, only)
     return {
         factor: BlankKeys.model_construct(**(dict(levels) if isinstance(levels, FactorRange) else {"one_of": levels}))
         for factor, levels in factors.items()
-        if isinstance(levels, FactorRange) or not listed
+        if factor not in listed
     }
+
+
+def _among(factors: Mapping[str, Any], only: Collection[str] | None) -> dict[str, tuple[Any, ...]]:
+    return {factor: levels for factor, levels in listed_factors(factors).items() if only is None or factor in only}
 
 
 def factor_ranges(factors: Mapping[str, Any]) -> dict[str, tuple[float, float]]:

@@ -31,7 +31,7 @@ class CandidateRows:
     table: Table
     own: int
     points: dict[int, Point] = field(default_factory=dict)  # by their place in `include`
-    listed: bool = True  # or else every factor is a free cell
+    listed: bool = True  # or else every factor is a free cell, unless a limit goes by it
     thinned_by: tuple[str, ...] = ()  # the conditions of `where` for which a grid has lost rows
 
 

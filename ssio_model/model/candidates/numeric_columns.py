@@ -40,7 +40,6 @@ class Cells:
         self.blanks: dict[str, ColumnRanges] = {}  # the declared columns that do have blank cells
         self.reading_seconds = 0.0  # a file's text becomes numbers only when it is needed, which isn't compiling
         self._coded: dict[str, tuple[str, tuple[str, ...]]] = {}  # a name that holds codes -> its column and levels
-        self._level_costs: dict[str, Expr] = {}
         self._declared: set[str] = set()
         self._refused: dict[str, ModelError] = {}
         self._complete: dict[str, Floats] = {}
@@ -139,12 +138,6 @@ class Cells:
         steps = [apply("*", number(value - otherwise), tests[level]) for level, value in values.items()]
         return apply("+", total(steps), number(otherwise))
 
-    def level_cost(self, column: str, level: str) -> str:
-        """A text for which `expression` gives 1 at this level, whatever characters the level has."""
-        text = f"{spell(column)} == {level!r}"
-        self._level_costs[text] = self.is_among(column, [level])
-        return text
-
     def column_of(self, label: str) -> str:
         """The table's column behind any name in an expression."""
         return self._coded[label][0] if label in self._coded else self.day_counts.column_of(label)
@@ -181,8 +174,6 @@ class Cells:
 
     def expression(self, text: str) -> Expr:
         """A column, whatever characters its name has, or else arithmetic."""
-        if text in self._level_costs:
-            return self._level_costs[text]
         try:
             expression = name(self.table.resolve(text)) if self.table.has(text) else parse_expression(text, self)
         except ModelError:

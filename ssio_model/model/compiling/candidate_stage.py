@@ -10,7 +10,7 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.wording import listed as in_words
-from ssio_model.model.blocks.counters import in_columns, with_counters
+from ssio_model.model.blocks.counters import with_counters
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.blocks.levels import read_blocks
 from ssio_model.model.candidates.doubts import require_no_doubt
@@ -34,6 +34,7 @@ from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.hypotheses import HypothesisReader
 from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints
+from ssio_model.model.restrictions.limited_factors import listed_for_limits
 from ssio_model.model.restrictions.where import Where, read_where
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.model_matrix import Terms, Values
@@ -75,7 +76,7 @@ def candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, l
             "to name or count. Use `where`, budgets, quotas, or points under `include`."
         )
     if not listed:
-        return with_points(spec, grid_table(spec.factors, listed=False), listed=False)
+        return with_points(spec, grid_table(spec.factors, only=listed_for_limits(spec)), listed=False)
     table, thinned_by = _allowed_grid(spec, sources.tables.get("completed"))
     return replace(with_points(spec, table, listed=True), thinned_by=thinned_by)
 
@@ -100,7 +101,7 @@ def where_on(spec: Spec, rows: CandidateRows, completed: Table | None) -> Where:
 
 def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, faults: Faults) -> Cells:
     cells = Cells(rows.table, spec, completed, rows.own)
-    factors = factor_blanks(spec.factors or {}, listed=rows.listed)
+    factors = factor_blanks(spec.factors or {}, None if rows.listed else listed_for_limits(spec))
     for key, columns in (("factors", factors), ("impute", spec.impute), ("unknown", spec.unknown)):
         for column, keys in columns.items():
             with faults.under(key):
@@ -134,7 +135,7 @@ def read_candidates(
     where = read_where(spec, cells, faults)
     experiments = read_experiments(spec, table, faults)
     levels = read_blocks(spec, cells, faults)
-    constraints = read_constraints(in_columns(spec), own, cells, experiments, where, faults, rows.points)
+    constraints = read_constraints(spec, own, experiments, where, faults, rows.points)
     faults.raise_any()
     assert constraints is not None
     blocks = None

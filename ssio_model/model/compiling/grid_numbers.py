@@ -12,32 +12,39 @@ from ssio_constraints.base import Constraint
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import columns_in_days
 from ssio_model.expressions.tokens import tokenize
-from ssio_model.model.candidates.factor_grid import grid_size, grid_table, is_category, keys_naming_rows, listed_factors
+from ssio_model.model.candidates.factor_grid import (
+    LARGE_GRID,
+    grid_size,
+    grid_table,
+    is_category,
+    keys_naming_rows,
+    listed_factors,
+)
 from ssio_model.model.candidates.included_points import CandidateRows
 from ssio_model.model.compiling.candidate_stage import where_on
 from ssio_model.model.schema.spec import Spec
 from ssio_model.results.study import UnlistedGrid
 from ssio_model.tables.table import Table
 
-_LARGE_GRID = 200_000  # rows; a smaller list gives a tighter bound, and a larger one takes too much memory
 _SLOW_TO_READ = 200_000  # rows of a category
 _EXACT_REGION = 20_000  # combinations that `where` reads, up to which I is sure to be exact without a list
 
 
 def allowed_if_unlisted(spec: Spec, own: Sequence[Constraint], completed: Table | None) -> Flags | None:
     """Which of `every_combination` are allowed by `where`. None if they are better listed."""
-    if not spec.factors or grid_size(spec.factors) <= _LARGE_GRID or keys_naming_rows(spec, own):
+    if not spec.factors or grid_size(spec.factors) <= LARGE_GRID or keys_naming_rows(spec, own):
         return None
     # G is taken over every row. With a list of costs, a conflict of budgets is proven and explained.
     texts = [text for text in (spec.formula, spec.weight, *(spec.mean or {}).values(), *spec.where) if text]
     has_by = any(keys.by for keys in spec.blocks.values())
-    needs_rows = str(spec.criterion) == "G" or spec.budgets or spec.quotas or spec.impute or spec.unknown or has_by
+    has_limits = spec.budgets or spec.quotas or spec.spacing
+    needs_rows = str(spec.criterion) == "G" or has_limits or spec.impute or spec.unknown or has_by
     if needs_rows or any(map(columns_in_days, texts)) or (spec.where and _terms_depend_on_rows(spec)):
         return None
     listed = _varying(spec)
     others = {name: values for name, values in spec.factors.items() if name not in listed}
     allowed = every_combination(spec)
-    unlisted = where_on(spec, CandidateRows(grid_table(spec.factors, listed=False), 1, listed=False), completed)
+    unlisted = where_on(spec, CandidateRows(grid_table(spec.factors, only=()), 1, listed=False), completed)
     tied = {name: levels for name, levels in listed.items() if name in unlisted.columns}
     if str(spec.criterion) in ("I", "V") and not has_exact_region(listed_factors(spec.factors), unlisted.columns):
         return None
@@ -52,7 +59,7 @@ def allowed_if_unlisted(spec: Spec, own: Sequence[Constraint], completed: Table 
             allowed &= where_on(alone, CandidateRows(table, len(table)), completed).allowed.reshape(shape)
     # A listed grid has no term for a level that it has lost.
     has_every_level = all(_keeps_levels(allowed, axis) for axis, name in enumerate(listed) if name in tied)
-    return allowed if allowed.sum() > _LARGE_GRID and has_every_level else None
+    return allowed if allowed.sum() > LARGE_GRID and has_every_level else None
 
 
 def has_exact_region(listed: Mapping[str, tuple[Any, ...]], read_by_where: Collection[str]) -> bool:

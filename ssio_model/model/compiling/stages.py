@@ -26,6 +26,7 @@ from ssio_model.model.inputs.lost_runs import result_columns
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion
 from ssio_model.model.objective.targets import power_settings
+from ssio_model.model.restrictions.limited_factors import with_steps_listed
 from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.statement.fit import Fit
@@ -44,6 +45,7 @@ def compile_study(
     With `whole`, the candidates are a part of a larger table.
     """
     began = time.perf_counter()
+    spec = with_steps_listed(spec, own)
     may_spare = not needs_rows and spec.factors and can_be_listed(spec.factors)
     allowed = allowed_if_unlisted(spec, own, sources.tables.get("completed")) if may_spare else None
     try:

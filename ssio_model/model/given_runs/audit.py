@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_constraints.system import BLOCKS, ROUNDING, SETUP, SIZE_ROW, Label, LinearSystem
+from ssio_constraints.system import BLOCKS, ROUNDING, SETUP, SIZE_ROW, SPACING, Label, LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.fault_list import counted
@@ -138,6 +138,8 @@ def _outside(system: LinearSystem, row: int, used: float) -> str:
         return f"`include` asks for {low:.0f} runs of {quoted(label.part)}, but the design has {used:.0f}."
     if label.kind in ("include", "exclude", "rule"):
         return _unmet(label)
+    if label.kind == SPACING:
+        return f"{_subject(replace(label, part=''))} is broken by {used:.0f} runs, at {plain(label.part)}."
     if low == high:
         limit = f"exactly {low:.12g}"
     elif used < low:

@@ -103,7 +103,7 @@ class RunReader:
         numeric = self.terms.numeric.union(
             self.terms.weight.names,
             blanks,
-            *(cost.names for cost in self.constraints.costs.values()),
+            self.constraints.names,
             *(condition.names for _, condition in self.where.conditions),
         )
         coded = set(filter(self.cells.stands_for_levels, numeric)).difference(self.cells.blanks)

@@ -10,6 +10,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.kinds.budget import Budget
 from ssio_constraints.kinds.quota import Quota
 from ssio_constraints.kinds.rules import AtMostOneOf, Exclude, IfThen, Include
+from ssio_constraints.kinds.strata import Limits
 from ssio_model.model.inputs.sources import is_unnamed
 from ssio_model.model.schema.sections import is_in_memory
 from ssio_model.model.schema.spec import TABLE_KEYS
@@ -26,6 +27,8 @@ def key_value(key: str, value: Any) -> Any:
         value = value.runs if isinstance(value, Design) else value
     if key in TABLE_KEYS and is_sparse(value):
         return value.tocsr()  # one of the other kinds is a dict, and would pass for the keys of a file
+    if key in ("budgets", "quotas") and isinstance(value, Mapping):
+        return {str(name): _with_limits_by_level(keys) for name, keys in value.items()}
     if key == "factors":
         return _with_dates_as_text(plain_data(value))
     if key in ("prior", "parameters") and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):
@@ -60,6 +63,28 @@ def plain_data(value: Any) -> Any:
     if isinstance(value, Iterable) and not isinstance(value, str | bytes):
         return [plain_data(item) for item in value]
     return value
+
+
+def _with_limits_by_level(keys: Any) -> Any:
+    if not isinstance(keys, Mapping):
+        return plain_data(keys)
+    return {str(key): _by_level(value) if key in Limits._fields else plain_data(value) for key, value in keys.items()}
+
+
+def _by_level(limit: Any) -> Any:
+    """A dict or a Series as a model file has it: with levels as text, and a dict within a dict for a tuple of them."""
+    if not hasattr(limit, "items"):
+        return plain_data(limit)
+    nested: dict[str, Any] = {}
+    for key, value in limit.items():
+        *outer, last = map(text_of, key if isinstance(key, tuple) else [key])
+        inner: Any = nested
+        for level in outer:
+            inner = inner.setdefault(level, {}) if isinstance(inner, dict) else inner
+        own = _by_level(value)
+        if not isinstance(inner, dict) or (inner.setdefault(last, own) is not own and inner[last] != own):
+            raise ModelError(f"The level {quoted(', '.join([*outer, last]))} is given two limits.")
+    return nested
 
 
 def _with_dates_as_text(factors: Any) -> Any:
@@ -106,7 +131,7 @@ def keys_with(keys: Mapping[str, Any], constraint: Constraint) -> dict[str, Any]
         if constraint.name in keys.get(key, {}):
             raise ModelError(f"The model already has a {constraint.kind} named {quoted(constraint.name)}.")
         given = {name: value for name, value in vars(constraint).items() if name != "name" and value is not None}
-        return {**keys, key: {**keys.get(key, {}), constraint.name: plain_data(given)}}
+        return {**keys, key: {**keys.get(key, {}), constraint.name: _with_limits_by_level(given)}}
     items: Iterable[Any]
     if type(constraint) is Include or type(constraint) is Exclude:
         key = constraint.kind

@@ -1,5 +1,6 @@
 """The best rows so far, by each of several scores, as a pass goes along."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -31,14 +32,21 @@ class Picks:
 
 
 def by_level(system: LinearSystem, rows: Ints, scores: Floats, runs: int) -> Iterator[tuple[int, Ranking]]:
-    """For each level of each quota, its row of the system and its best candidates. `scores` are those of `rows`."""
-    quotas = system.rows_of_kind("quota")
-    names = [system.labels[line].name for line in quotas]
-    levels = dict(zip(*np.unique(names, return_counts=True), strict=True))
-    matrix = system.matrix
-    for line, name in zip(quotas.tolist(), names, strict=True):
-        members = matrix.indices[matrix.indptr[line] : matrix.indptr[line + 1]]
-        members = members[members < len(rows)]
-        share = min(system.high[line], _LEVEL_SHARES * runs / levels[name])
-        room = int(max(system.low[line], share)) + _SPARE_FOR_EACH_LEVEL
+    """For each level of each limit, its row of the system and its best candidates. `scores` are those of `rows`."""
+    lines = [line for line, label in enumerate(system.labels) if label.part and label.kind in ("budget", "quota")]
+    levels = Counter((system.labels[line].kind, system.labels[line].name) for line in lines)
+    for line in lines:
+        label = system.labels[line]
+        members = entries_of(system, line, len(rows))[0]
+        share = _LEVEL_SHARES * runs / levels[label.kind, label.name]
+        if label.kind == "quota":
+            share = max(system.low[line], min(system.high[line], share))
+        room = int(share) + _SPARE_FOR_EACH_LEVEL
         yield line, Ranking.of(rows[members], scores[members], system.most[members], room)
+
+
+def entries_of(system: LinearSystem, line: int, count: int) -> tuple[Ints, Floats]:
+    """Those of the first `count` experiments that cost something in this row, and their costs."""
+    own = slice(*system.matrix.indptr[line : line + 2])
+    members = system.matrix.indices[own]
+    return members[members < count], system.matrix.data[own][members < count]

@@ -73,6 +73,8 @@ def _unsupported(spec: Spec, own: Sequence[Constraint], settings: Settings) -> I
         yield from (f"`{option}`" for option in _READING_OPTIONS if getattr(spec.experiments, option))
     if any(budget.setup for budget in spec.budgets.values()):
         yield "`setup`"
+    if any(by[1:] for by in spec.limits_by):
+        yield "a limit by several columns"
     if str(spec.criterion) == "G" and spec.region is None:
         yield "the criterion G without a `region`"
     if not (spec.select or spec.budgets or spec.quotas):

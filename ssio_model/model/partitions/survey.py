@@ -1,6 +1,7 @@
 """The first pass over every row: its faults, its counts, the region of I, and a first shortlist."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +14,7 @@ from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.drivers.partitions.pricing import Quote, RowPricer
 from ssio_model.drivers.partitions.ranking import Ranking, shuffled
 from ssio_model.expressions.intervals import enclose
-from ssio_model.model.partitions.picks import Picks, by_level
+from ssio_model.model.partitions.picks import Picks, by_level, entries_of
 from ssio_model.model.partitions.recipe import Recipe
 from ssio_model.model.prediction.regions import PointRegion, SpreadRegion
 from ssio_model.model.schema.spec import Spec
@@ -155,7 +156,7 @@ def _spanning(features: Floats) -> tuple[Ints, bool]:
 def _rankings(
     problem: Problem, rows: Ints, leverage: Floats, runs: int, room: int
 ) -> Iterator[tuple[Hashable, Ranking]]:
-    """Rows at random, those that stand out, each budget's cheapest or dearest, and some at each level of a quota."""
+    """Rows at random, those that stand out, each budget's cheapest or dearest, and some at each level of a limit."""
     system = problem.system
     terms = len(problem.term_names)
     most = system.most[: len(rows)]
@@ -163,11 +164,18 @@ def _rankings(
     yield SAMPLE, Ranking.of(rows, shuffled(rows) + barred, most, room)
     yield "leverage", Ranking.batch(rows, leverage, most, room, runs, terms)
     yield from by_level(system, rows, leverage, runs)
-    for line in system.rows_of_kind("budget").tolist():
-        costs = system.matrix[[line]].toarray()[0, : len(rows)]
+    budgets = system.rows_of_kind("budget").tolist()
+    levels = Counter(system.labels[line].name for line in budgets)
+    for line in budgets:
+        label = system.labels[line]
+        if label.part:
+            members, costs = entries_of(system, line, len(rows))
+        else:
+            members, costs = np.arange(len(rows)), system.matrix[[line]].toarray()[0, : len(rows)]
+        share = math.ceil(runs / levels[label.name]) + terms
         for sign, limit in ((-1, system.high[line]), (1, system.low[line])):
             if math.isfinite(limit):
-                yield (line, sign), Ranking.of(rows, sign * costs + barred, most, runs + terms)
+                yield (line, sign), Ranking.of(rows[members], sign * costs + barred[members], most[members], share)
 
 
 def _lowest_costs(problem: Problem, usable: Ints) -> Floats:
@@ -175,6 +183,8 @@ def _lowest_costs(problem: Problem, usable: Ints) -> Floats:
     ranges = {name: (free.low[:, column], free.high[:, column]) for column, name in enumerate(free.names)}
     lowest = np.zeros(len(problem.system.low))
     for line in problem.system.rows_of_kind("budget").tolist():
+        if problem.system.labels[line].part:  # a run at another level costs nothing here
+            continue
         costs = problem.system.matrix[[line]].toarray()[0]
         if line in problem.cell_costs:
             costs = enclose(problem.cell_costs[line], {**problem.data, **ranges})[0] + np.zeros(len(costs))

@@ -16,7 +16,7 @@ from ssio_constraints.base import Constraint, limits_of
 from ssio_constraints.errors import ModelError
 from ssio_constraints.kinds.rules import AtMostOneOf, IfThen
 from ssio_model.model.schema import value_types
-from ssio_model.model.schema.value_types import Cost, Count, Id, Key, Name, Number, OrAlso, Span, Word
+from ssio_model.model.schema.value_types import Count, Id, Key, Name, Number, OrAlso, Span, Word
 
 Handler = Callable[[Any], Any]
 _CRITERIA = ("A", "D", "E", "I", "V", "G", "T")
@@ -68,55 +68,6 @@ class Size(Section):
     def _check(self) -> Self:
         if complain(lambda: self.limits)[1] < 1:
             raise ValueError("A design needs at least one run.")
-        return self
-
-
-class SetupKeys(Section):
-    """A cost that is paid once for each level of a column that is used."""
-
-    by: Name = Field(description="The column whose levels have to be set up, such as a site or an instrument.")
-    cost: Cost = Field(description="One number for every level, or a column that is the same within each level.")
-
-
-def _as_setups(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]
-
-
-Setups = Annotated[
-    tuple[SetupKeys, ...], BeforeValidator(_as_setups, json_schema_input_type=SetupKeys | list[SetupKeys])
-]
-
-
-class BudgetKeys(Section):
-    """A limit on a cost, summed over the selected runs. Give `equals`, or one or both of the other limits."""
-
-    cost: Cost | None = Field(
-        None, description="A column, an expression of columns, or one number for every run. Optional with `setup`."
-    )
-    setup: Setups = Field((), description="A cost that is paid once for each level that is used, or a list of them.")
-    equals: Number | None = Field(None, description="The exact total.")
-    at_most: Number | None = Field(None, description="The highest total.")
-    at_least: Number | None = Field(None, description="The lowest total.")
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.cost is None and not self.setup:
-            raise ValueError("The key 'cost' is missing.")
-        complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least, optional=True))
-        return self
-
-
-class QuotaKeys(Section):
-    """A limit on the number of runs at each level of a column."""
-
-    by: Name = Field(description="The column whose levels are counted.")
-    equals: Count | None = Field(None, description="The exact number of runs at each level.")
-    at_most: Count | None = Field(None, description="The most runs at each level.")
-    at_least: Count | None = Field(None, description="The fewest runs at each level.")
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        complain(lambda: limits_of("It", self.equals, self.at_most, self.at_least))
         return self
 
 

@@ -7,16 +7,17 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
 
 from ssio_constraints.errors import ModelError
+from ssio_constraints.kinds.strata import columns_of
 from ssio_constraints.wording import listed
 from ssio_model.expressions.syntax import parse_formula
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
 from ssio_model.model.schema.curves import ALL_LINKS, CHOICE, LINKS, Means, Parameters, PriorKeys, curve_clashes
+from ssio_model.model.schema.limits import BudgetKeys, QuotaKeys, SetupKeys, SpacingKeys, filled_block_clashes
 from ssio_model.model.schema.sections import (
     Blank,
     BlankKeys,
-    BudgetKeys,
     CriterionKeys,
     Factor,
     FactorRange,
@@ -25,11 +26,9 @@ from ssio_model.model.schema.sections import (
     IncludedRun,
     Names,
     Prior,
-    QuotaKeys,
     Rule,
     Section,
     Select,
-    SetupKeys,
     Size,
     Source,
     SubsetCriterion,
@@ -59,6 +58,7 @@ SECTIONS: dict[str, type[Section]] = {
     "budgets": BudgetKeys,
     "setup": SetupKeys,
     "quotas": QuotaKeys,
+    "spacing": SpacingKeys,
     "rules": Rule,
     "targets": TargetKeys,
 }
@@ -206,7 +206,7 @@ class Spec(Section):
     blocks: dict[Key, BlockKeys] = Field(
         {},
         description="Runs that share an error, such as those of a day or an oven load. Each level has a name of your "
-        "choice, and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Quotas and `setup` take "
+        "choice, and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Limits and `setup` take "
         "that name as `by`.",
     )
     budgets: dict[Key, BudgetKeys] = Field(
@@ -218,6 +218,11 @@ class Spec(Section):
         {},
         description="Limits on the number of runs at each level of a column, each under a name of your choice: "
         "`{name: {by: site, at_least: 2}}`.",
+    )
+    spacing: dict[Key, SpacingKeys] = Field(
+        {},
+        description="For a numeric column, how far apart the values of any two runs must be: `{t: {at_least: 0.5, "
+        "within: subject}}`. A continuous factor needs a `step`.",
     )
     include: Included = Field(
         (),
@@ -238,6 +243,11 @@ class Spec(Section):
 
     def block_named(self, typed: str) -> str | None:
         return next((name for name in self.blocks if fold(name) == fold(typed)), None)
+
+    @property
+    def limits_by(self) -> list[tuple[str, ...]]:
+        """For each budget and each quota, the columns or blocks that it goes by."""
+        return [columns_of(keys.by) for section in (self.budgets, self.quotas) for keys in section.values()]
 
     @property
     def has_fixed_blocks(self) -> bool:
@@ -273,6 +283,11 @@ def validate(keys: Mapping[Any, Any], subject: str = "The model", *, has_terms: 
     else:
         for clash in _choice_clashes(spec) if spec.family == CHOICE else ():
             faults.add(clash)
+        filled = [name for name, block in spec.blocks.items() if block.by is None]
+        for clash in filled_block_clashes(filled, spec.budgets, spec.quotas, spec.spacing):
+            faults.add(clash)
+        if (cost := spec.budgets.get(spec.minimised or "")) and cost.by:
+            faults.add("That budget has a total at each level. For their sum, add one without `by`.", "minimise")
         if spec.targets and spec.targets.value is not None and not spec.names_criterion:
             faults.add(f"It is a limit on the criterion, and the model names none. {NAME_A_CRITERION}", "targets.value")
         with faults.under("response"):

@@ -83,7 +83,7 @@ def count_of(value: object) -> int:
     return int(number)
 
 
-def _name(value: object) -> str:
+def name_of(value: object) -> str:
     """YAML reads a name such as 2024 as a number."""
     if isinstance(value, bool) or not isinstance(value, str | int | float) or not str(value).strip():
         raise expected("a name", value)
@@ -161,7 +161,7 @@ def levels_of(value: object) -> tuple[float, ...] | tuple[str, ...]:
         numbers = tuple(map(finite, value))
         _check_distinct(numbers, numbers)
         return numbers
-    names = tuple(str(level).lower() if isinstance(level, bool) else _name(level).strip() for level in value)
+    names = tuple(str(level).lower() if isinstance(level, bool) else name_of(level).strip() for level in value)
     _check_distinct(names, tuple(map(fold, names)))
     return names
 
@@ -201,8 +201,8 @@ def pair_of(item: Mapping[str, Any]) -> dict[str, Any]:
 
 Number = Annotated[float, PlainValidator(finite), WithJsonSchema(NUMBER_SCHEMA)]
 Count = Annotated[int, PlainValidator(count_of), WithJsonSchema({"type": ["integer", "string"], "minimum": 0})]
-Name = Annotated[str, PlainValidator(_name), WithJsonSchema(NUMBER_SCHEMA)]
-Key = Annotated[str, PlainValidator(_name), WithJsonSchema(TEXT_SCHEMA)]
+Name = Annotated[str, PlainValidator(name_of), WithJsonSchema(NUMBER_SCHEMA)]
+Key = Annotated[str, PlainValidator(name_of), WithJsonSchema(TEXT_SCHEMA)]
 Id = Annotated[str | int | float, PlainValidator(id_of), WithJsonSchema(NUMBER_SCHEMA)]
 Cost = Annotated[str | float, PlainValidator(_cost), WithJsonSchema(NUMBER_SCHEMA)]
 Repeats = Annotated[str | float, PlainValidator(_repeats), WithJsonSchema(NUMBER_SCHEMA)]

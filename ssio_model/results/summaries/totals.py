@@ -1,13 +1,14 @@
 """How much of each budget, quota or other constraint a design uses."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.system import BLOCKS, SETUP, Label, LinearSystem
+from ssio_constraints.system import BLOCKS, SETUP, SPACING, Label, LinearSystem
 from ssio_constraints.wording import listed, plain
 from ssio_model.problem.goals import OBJECTIVE
 from ssio_model.results.views.elements import Column, Grid
@@ -15,7 +16,7 @@ from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, figure,
 
 # These hold or they don't: their totals mean nothing to a reader.
 _UNSHOWN_KINDS = (OBJECTIVE, "select", "include", "exclude", "rule", SETUP, BLOCKS)
-MOST_SHOWN = 20  # besides the budgets, which are all shown
+MOST_SHOWN = 20  # besides the budgets on the whole design, which are all shown
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,13 @@ class Total:
     high: float
     shadow_price: float | None
     setups: Setups | None
+
+    @property
+    def interest(self) -> tuple[bool, float, bool]:
+        """For choosing which of many to show: whether it is broken, its price, and whether it is at a limit."""
+        is_at_limit = math.isclose(self.used, self.low) or math.isclose(self.used, self.high)
+        is_outside = self.used < self.low or self.used > self.high
+        return is_outside and not is_at_limit, abs(self.shadow_price or 0), is_at_limit
 
     def fields(self) -> dict[str, Any]:
         sides = {"equals": self.low} if self.low == self.high else {"at_least": self.low, "at_most": self.high}
@@ -50,11 +58,17 @@ class Total:
 def shown_rows(system: LinearSystem) -> list[int]:
     """The rows of the system that have a total worth showing, budgets first."""
     rows = [row for row, label in enumerate(system.labels) if label.kind not in _UNSHOWN_KINDS]
-    return sorted(rows, key=lambda row: system.labels[row].kind != "budget")
+    return sorted(rows, key=lambda row: (system.labels[row].kind != "budget", not is_always_shown(system.labels[row])))
+
+
+def is_always_shown(label: Label) -> bool:
+    return label.kind == "budget" and not label.part
 
 
 def totals_of(system: LinearSystem, used: Floats, extras: Floats | None, shadow_prices: Floats | None) -> list[Total]:
+    """Of the stretches that `spacing` limits, only those that hold a run."""
     prices = np.full(len(used), np.nan) if shadow_prices is None else shadow_prices + 0.0
+    setups = {} if extras is None else _setups(system, extras)
     return [
         Total(
             system.labels[row],
@@ -62,31 +76,31 @@ def totals_of(system: LinearSystem, used: Floats, extras: Floats | None, shadow_
             float(system.low[row]),
             float(system.high[row]),
             float(prices[row]) if np.isfinite(prices[row]) else None,
-            None if extras is None else _setups(system, row, extras),
+            setups.get(row),
         )
         for row in shown_rows(system)
+        if system.labels[row].kind != SPACING or used[row] > 0
     ]
 
 
-def _setups(system: LinearSystem, row: int, extras: Floats) -> Setups | None:
-    switches = [switch for switch in system.setups if system.labels[row] in switch.budgets]
-    counters = [counter for counter in system.counters if system.labels[row] in counter.budgets]
-    if not switches and not counters:
-        return None
-    opened: dict[str, list[str]] = {switch.by: [] for switch in switches}
-    for switch in switches:
-        if extras[switch.extra]:
-            opened[switch.by].append(switch.level)
-    for counter in counters:
-        opened[counter.by] = [str(block + 1) for block in range(round(extras[counter.extra]))]
-    return Setups(float(system.used_by_extras(extras)[row]), opened)
+def _setups(system: LinearSystem, extras: Floats) -> dict[int, Setups]:
+    """For each row that pays for some."""
+    opened: dict[Label, dict[str, list[str]]] = defaultdict(dict)
+    for switch in system.setups:
+        for budget in switch.budgets:
+            opened[budget].setdefault(switch.by, []).extend([switch.level] if extras[switch.extra] else [])
+    for counter in system.counters:
+        for budget in counter.budgets:
+            opened[budget][counter.by] = [str(block + 1) for block in range(round(extras[counter.extra]))]
+    paid = system.used_by_extras(extras)
+    return {row: Setups(float(paid[row]), opened[label]) for row, label in enumerate(system.labels) if label in opened}
 
 
 def setup_notes(totals: list[Total]) -> list[str]:
     """For each budget with set-up costs, a sentence that splits its total and names what is set up."""
     notes = []
     for total in totals:
-        if setups := total.setups:
+        if (setups := total.setups) and any(setups.opened.values()):
             runs = figure(total.used - setups.paid, TOTAL_DIGITS)
             opened = "; ".join(f"{plain(by)} {listed(levels)}" for by, levels in setups.opened.items())
             paid = figure(setups.paid, TOTAL_DIGITS)
@@ -98,9 +112,21 @@ def budgets_of(totals: list[Total]) -> dict[str, dict[str, Any]]:
     return {str(total.label): total.fields() for total in totals if total.label.kind == "budget"}
 
 
+def quotas_of(totals: list[Total]) -> dict[str, dict[str, Any]]:
+    return {str(total.label): total.fields() for total in totals if total.label.kind in ("quota", SPACING)}
+
+
+def _most_telling(totals: list[Total]) -> list[Total]:
+    ranked = sorted(
+        (one for one in totals if not is_always_shown(one.label)), key=lambda one: one.interest, reverse=True
+    )
+    hidden = {id(one) for one in ranked[MOST_SHOWN:]}
+    return [one for one in totals if id(one) not in hidden]
+
+
 def totals_grid(totals: list[Total]) -> Grid:
     budgets = len(budgets_of(totals))
-    shown = totals[: budgets + MOST_SHOWN]
+    shown = _most_telling(totals)
     columns = [
         Column("budget" if budgets == len(totals) else "constraint", [str(total.label) for total in shown], False),
         Column("used", [figure(total.used, TOTAL_DIGITS) for total in shown]),

@@ -9,6 +9,7 @@ from ssio_model.engine.exchange.strategy import strategy_for
 from ssio_model.engine.exchange.traits import Traits
 from ssio_model.model.candidates import factor_grid
 from ssio_model.model.compiling import grid_numbers
+from ssio_model.model.restrictions import limited_factors
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
 
@@ -42,7 +43,9 @@ def some_runs(count):
         {"formula": "a + kind + x", "completed": [{"a": 1, "kind": "Au", "x": 3}]},
     ],
 )
-def test_a_design_scores_the_same_whether_or_not_the_grid_is_listed(keys, unlist):
+@pytest.mark.parametrize("rows", [1, 100])
+def test_a_design_scores_the_same_whether_or_not_the_grid_is_listed(keys, rows, unlist, monkeypatch):
+    monkeypatch.setattr(limited_factors, "_MOST_ROWS", rows)
     budgets = {"money": {"cost": "b + 5*(kind == 'Pt')", "at_most": 50}}
     quotas = {"kinds": {"by": "kind", "at_most": 7}, "speeds": {"by": "b", "at_least": 7}}
     model = ssio.Model(factors=FACTORS, budgets=budgets, quotas=quotas, **keys)
@@ -50,7 +53,7 @@ def test_a_design_scores_the_same_whether_or_not_the_grid_is_listed(keys, unlist
     listed = model._compile()
     unlist()
     unlisted = model._compile()
-    assert len(unlisted.table) == 1 < len(listed.table)
+    assert unlisted.unlisted and (len(unlisted.table) == 1) == (rows == 1)
     assert unlisted.problem.term_names == listed.problem.term_names
     assert unlisted.problem.prior == pytest.approx(listed.problem.prior)
     assert unlisted.region.root @ unlisted.region.root.T == pytest.approx(listed.region.root @ listed.region.root.T)
@@ -106,7 +109,7 @@ LISTED = {name: FACTORS[name] for name in ("kind", "b", "a")}
 def test_a_large_grid_keeps_its_row_numbers_without_being_listed(keys, monkeypatch):
     model = ssio.Model(**{"factors": LISTED, "formula": ".", "criterion": "D", "select": 7} | keys)
     grid = model._compile().table.frame[list(LISTED)]
-    monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
+    monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
     design = model.solve(time_limit=0.2)
     assert design._study.unlisted
     rows = [record["row"] for record in design.to_dict()["runs"]]
@@ -126,7 +129,7 @@ def test_a_large_grid_keeps_its_row_numbers_without_being_listed(keys, monkeypat
     ],
 )
 def test_a_large_grid_is_listed_if_its_terms_depend_on_which_rows_are_left(keys, monkeypatch):
-    monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
+    monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
     model = ssio.Model(**{"factors": LISTED, "formula": ".", "where": "a + b <= 8", "select": 7} | keys)
     assert model._timed_compile(needs_rows=False)[0].unlisted is None
 

@@ -74,7 +74,7 @@ def test_an_evaluation_is_that_of_the_listed_grid(keys, change, is_spared, monke
     model = model_with(keys)
     runs = change(runs_of(model))
     expected = model.evaluate(runs).to_dict()
-    monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
+    monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
     evaluation = model.evaluate(runs)
     assert bool(evaluation._study.unlisted) == is_spared
     assert_alike(evaluation.to_dict(), expected)
@@ -98,7 +98,7 @@ def test_a_check_is_that_of_the_listed_grid(keys, monkeypatch, tmp_path, capsys)
 
     text = printed(as_json=False)
     fields = json.loads(printed(as_json=True))
-    monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
+    monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
     checked = []
     monkeypatch.setattr(actions.methods, "check", checked.append)
     assert printed(as_json=False) == text

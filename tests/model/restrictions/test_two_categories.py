@@ -37,7 +37,7 @@ def best_a(points, size):
 def model_of(kind, monkeypatch, **keys):
     keys.setdefault("criterion", "A")
     if kind == "spared grid":
-        monkeypatch.setattr(grid_numbers, "_LARGE_GRID", 1)
+        monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
     if kind == "unlisted grid":
         monkeypatch.setattr(factor_grid, "MAX_GRID_ROWS", 1)
     if "grid" in kind:

@@ -1,0 +1,147 @@
+"""The keys of budgets, quotas and spacing."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationInfo, WithJsonSchema, model_validator
+
+from ssio_constraints.kinds.strata import Limits, columns_of
+from ssio_model.model.schema import value_types
+from ssio_model.model.schema.sections import Names, Section, complain
+from ssio_model.model.schema.targets import Positive
+from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Cost, Name
+from ssio_model.tables.text import fold, plain, quoted
+
+
+def _by(value: object) -> str | tuple[str, ...]:
+    names = tuple(map(value_types.name_of, value if isinstance(value, list) and value else [value]))
+    if twice := [name for place, name in enumerate(names) if name in names[:place]]:
+        raise ValueError(f"{quoted(twice[0])} is listed twice.")
+    return names if names[1:] else names[0]
+
+
+def _by_level(value: object, number: Callable[[object], float]) -> Any:
+    if not isinstance(value, dict):
+        return endless if (endless := value_types.as_number(value)) in (math.inf, -math.inf) else number(value)
+    limits = {}
+    for level, limit in value.items():
+        try:
+            limits[level] = _by_level(limit, number)
+        except ValueError as error:
+            raise ValueError(f"For {quoted(level)}: {error}") from None
+    return limits
+
+
+def _limit(number: Callable[[object], float]) -> PlainValidator:
+    def read(value: object, info: ValidationInfo) -> Any:
+        if not isinstance(value, dict) and not _is_expression(value):
+            return number(value)
+        if info.data.get("by", "at fault") is None:
+            advice = "A limit that is a column, or differs by level, needs `by`."
+            raise ValueError(f"{value_types.expected('a finite number', value)} {advice}")
+        return _by_level(value, number) if isinstance(value, dict) else value
+
+    return PlainValidator(read)
+
+
+def _is_expression(value: object) -> bool:
+    """`stock` and `2 * stock` are, whereas `1,200` and `8 h` are numbers that can't be read."""
+    if not isinstance(value, str) or value_types.as_number(value) is not None:
+        return False
+    return not value.lstrip()[:1].isdigit() or not set(value).isdisjoint("+-*/^")
+
+
+_LIMIT_SCHEMA = WithJsonSchema({"type": ["number", "string", "object"]})
+_BY_SCHEMA = WithJsonSchema({"anyOf": [NUMBER_SCHEMA, {"type": "array", "items": NUMBER_SCHEMA, "minItems": 1}]})
+By = Annotated[Any, PlainValidator(_by), _BY_SCHEMA]  # a name, or a tuple of several
+TotalLimit = Annotated[Any, _limit(value_types.finite), _LIMIT_SCHEMA]
+CountLimit = Annotated[Any, _limit(value_types.count_of), _LIMIT_SCHEMA]
+
+
+class SetupKeys(Section):
+    """A cost that is paid once for each level of a column that is used."""
+
+    by: Name = Field(description="The column whose levels have to be set up, such as a site or an instrument.")
+    cost: Cost = Field(description="One number for every level, or a column that is the same within each level.")
+
+
+def _as_setups(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Setups = Annotated[
+    tuple[SetupKeys, ...], BeforeValidator(_as_setups, json_schema_input_type=SetupKeys | list[SetupKeys])
+]
+
+
+class BudgetKeys(Section):
+    """A limit on a cost, summed over the selected runs. Give `equals`, or one or both of the other limits."""
+
+    cost: Cost | None = Field(
+        None, description="A column, an expression of columns, or one number for every run. Optional with `setup`."
+    )
+    by: By | None = Field(
+        None,
+        description="A column, or a list of them. The budget then holds at each level, or each combination of levels, "
+        "and a limit may also be a column or `{level: limit}`.",
+    )
+    setup: Setups = Field((), description="A cost that is paid once for each level that is used, or a list of them.")
+    equals: TotalLimit | None = Field(None, description="The exact total.")
+    at_most: TotalLimit | None = Field(None, description="The highest total.")
+    at_least: TotalLimit | None = Field(None, description="The lowest total.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.cost is None and not self.setup:
+            raise ValueError("The key 'cost' is missing.")
+        complain(lambda: _limits(self).check("It", has_levels=self.by is not None, optional=True))
+        return self
+
+
+class QuotaKeys(Section):
+    """A limit on the number of runs at each level of a column. It is a number, a column or `{level: limit}`."""
+
+    by: By = Field(description="The column whose levels are counted, or a list of them to count each combination.")
+    equals: CountLimit | None = Field(None, description="The exact number of runs at each level.")
+    at_most: CountLimit | None = Field(None, description="The most runs at each level.")
+    at_least: CountLimit | None = Field(None, description="The fewest runs at each level.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        complain(lambda: _limits(self).check("It", has_levels=True))
+        return self
+
+
+class SpacingKeys(Section):
+    """How far apart the values of any two runs must be."""
+
+    at_least: Positive = Field(description="The smallest difference that is allowed, in the column's units.")
+    within: Names = Field((), description="A column, or a list of them. Only runs at the same levels are kept apart.")
+
+
+def _limits(keys: BudgetKeys | QuotaKeys) -> Limits:
+    return Limits(keys.equals, keys.at_most, keys.at_least)
+
+
+def filled_block_clashes(
+    filled: list[str],
+    budgets: Mapping[str, BudgetKeys],
+    quotas: Mapping[str, QuotaKeys],
+    spacing: Mapping[str, SpacingKeys],
+) -> Iterator[str]:
+    """The search can limit only the size of a block that it fills, and pay for it only out of a plain budget."""
+    asked: dict[str, tuple[str, ...]] = {}
+    for name, budget in budgets.items():
+        if budget.by:
+            asked[f"budgets.{name}"] = (*columns_of(budget.by), *(one.by for one in budget.setup))
+    for name, quota in quotas.items():
+        if not isinstance(quota.by, str) or _limits(quota).differ_by_level:
+            asked[f"quotas.{name}"] = columns_of(quota.by)
+    asked |= {f"spacing.{name}": keys.within for name, keys in spacing.items()}
+    for key, by in asked.items():
+        for block in (block for block in filled if fold(block) in map(fold, by)):
+            yield (
+                f"{plain(key)}: The design fills the blocks {quoted(block)}, and the only limit that can hold in each "
+                "is one on its size. For any other, make the blocks a factor or a column, and give them `by`."
+            )
