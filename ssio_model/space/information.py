@@ -108,8 +108,8 @@ class Information:
         return features.reshape(len(features), len(atoms), rows.shape[1] * self._problem.responses, self.terms)
 
     def matrices(self, runs: Atoms) -> Floats:
-        """(scenarios, p, p): a design's M."""
-        if self.is_additive:
+        """(scenarios, p, p): a design's M. Runs that are not in blocks lose nothing to them."""
+        if self.is_additive or runs.blocks is None or not len(runs):
             atoms, times = runs.counted() if len(runs) >= MANY_RUNS else (runs, None)
             return self.own_backgrounds + gram(self.by_scenario(atoms), times)
         return self.stacked(runs, np.arange(len(runs))[None], runs.blocks)[:, 0]
