@@ -13,6 +13,7 @@ from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
 from ssio_model.reductions.block_terms import with_block_terms, with_mean_terms
+from ssio_model.reductions.clusters import Clusters
 from ssio_model.reductions.listing import with_cells_listed
 from ssio_model.reductions.narrowing import with_narrow_ranges
 from ssio_model.reductions.patterns import with_useful_patterns
@@ -44,6 +45,7 @@ class Reduced:
             partial(_listed, listed_for),
             lambda problem: _Step(with_narrow_ranges(problem)),
             _transformed,
+            _clusters,
             _given_blocks_as_terms,
             _whole_groups,
             lambda problem: _Step(with_mean_terms(with_narrow_blocks(problem))),
@@ -113,6 +115,32 @@ def _transformed(problem: Problem) -> _Step:
         lambda start: replace(start, cells=cells.forward(start.rows, start.cells)),
         _on_selection(lambda found: replace(found, cells=cells.back(found.rows, found.cells))),
     )
+
+
+def _clusters(problem: Problem) -> _Step:
+    clusters = Clusters.of(problem)
+    if clusters is None:
+        return _Step(problem)
+    with_narrow_blocks(problem)  # This raises for plain mistakes, in the words of blocks.
+
+    def there(start: Selection) -> Selection | None:
+        kinds, extras = clusters.joined(start.rows, start.blocks, start.extras)
+        return (
+            None
+            if kinds is None
+            else replace(start, rows=kinds, cells=start.cells[: len(kinds)], extras=extras, blocks=None)
+        )
+
+    def back(outcome: Outcome) -> Outcome:
+        rows, labels, extras = clusters.split(outcome.selection.rows, outcome.selection.extras)
+        selection = replace(outcome.selection, rows=rows, cells=problem.free.start[rows], extras=extras, blocks=labels)
+        prices = outcome.certificate.shadow_prices
+        certificate = replace(
+            outcome.certificate, shadow_prices=None if prices is None else clusters.in_own_order(prices)
+        )
+        return replace(outcome, selection=selection, used=clusters.in_own_order(outcome.used), certificate=certificate)
+
+    return _Step(clusters.problem, there, back)
 
 
 def _given_blocks_as_terms(problem: Problem) -> _Step:

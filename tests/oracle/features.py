@@ -188,6 +188,8 @@ def hold(keys, rng):
         level = pick(rng, *levels.values())
         if level["variance"] != "fixed":
             level["hold"] = [pick(rng, "x", "kind" if table(keys) else other_column(keys))]
+        if "hold" in level and "factors" in keys and rng.random() < 0.5:  # a cluster trial
+            level["hold"] = [*keys["factors"]]
         if "hold" in level and "group" in keys:  # A group lies in one block, so its rows must agree.
             level["hold"] = ["kind"]
             for row in table(keys):
