@@ -11,7 +11,6 @@ import pandas as pd
 
 from ssio_constraints.errors import ModelError, SsioError
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.variance import LargestVariance
 from ssio_model.drivers.methods import certify
 from ssio_model.engine.outcome import Certificate
 from ssio_model.problem import Problem
@@ -45,8 +44,6 @@ _WIDEST_MEANING = 64  # characters: each fits whole
 
 
 def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation":
-    if study.spared and study.spared.is_needed_for(runs):
-        study = study.spared.listed()
     read = study.read_runs(runs)
     study = replace(study, lost=study.lost + read.lost)
     try:
@@ -174,8 +171,6 @@ class Evaluation(Result):
         return float(spread.value(self._study.problem.risk)), spread
 
     def _plain_value(self, name: str, warnings: list[str]) -> float | None:
-        if name == "G" and self._study.spared and (parts := self._study.spared.region_points(warnings)):
-            return max(self._score(LargestVariance(part.T))[0] for part in parts)
         try:
             criterion = self._study.criterion_named(name)
         except ModelError as error:

@@ -57,20 +57,11 @@ def as_json(study: Study) -> str:
 
 
 def _candidates(study: Study) -> int:
-    if study.spared:
-        return study.spared.rows
     return study.table.total if study.whole else int(study.problem.system.experiments)
 
 
 def _free_counts(study: Study) -> dict[str, int]:
-    counts = dict(study.whole.open_cells) if study.whole else _cell_counts(study.problem.free)
-    copies = study.spared.combinations if study.spared else 1
-    return {name: count * copies for name, count in counts.items() if name not in _shown_as_rows(study)}
-
-
-def _shown_as_rows(study: Study) -> Collection[str]:
-    """The factors that are free cells only because their grid was spared its list."""
-    return study.unlisted.levels if study.unlisted and study.spared else ()
+    return dict(study.whole.open_cells) if study.whole else _cell_counts(study.problem.free)
 
 
 def _cell_counts(blanks: Blanks) -> dict[str, int]:
@@ -85,7 +76,7 @@ def html(study: Study) -> str:
 
 def _view(study: Study) -> list[Element]:
     facts = Facts([*_term_facts(study), *criterion_facts(study), *_selection_facts(study)])
-    grids = (_blanks_grid(study, _shown_as_rows(study)), _constraints_grid(study), targets_grid(study))
+    grids = (_blanks_grid(study, ()), _constraints_grid(study), targets_grid(study))
     return [Note(_headline(study), "lead"), facts, *(grid for grid in grids if grid.length)]
 
 
@@ -119,7 +110,7 @@ def _size(study: Study) -> str:
 def _headline(study: Study) -> str:
     terms = counted(len(study.problem.term_names), "term")
     aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
-    candidates = 1 if study.unlisted and not study.spared else _candidates(study)
+    candidates = _candidates(study) if study.unlisted is None else 1
     return f"Select {_size(study)}{among(candidates)}, to estimate {terms}{aim}."
 
 
@@ -141,15 +132,13 @@ def _selection_facts(study: Study) -> list[tuple[str, str]]:
     problem = study.problem
     system = study.problem.system
     most = system.most[: system.experiments]
-    if study.unlisted and study.spared:  # an included point that is on the grid has no limit of its own
-        most = most[np.r_[True, np.array(study.unlisted.point_numbers) >= study.spared.combinations]]
     facts = [("Repeats", _repeats_text(most[most > 0]))]
     if study.group_column is not None:
         facts.append(("Groups", f"{counted(len(study.table), 'row')}, selected together by {study.group_column}"))
     if ruled_out := study.whole.ruled_out if study.whole else int((most == 0).sum()):
         facts.append(("Ruled out", counted(ruled_out, "candidate")))
     limits = (*problem.where, *problem.logic)
-    conditions = dict.fromkeys(one.label for one in limits if not one.expression.names.issubset(_shown_as_rows(study)))
+    conditions = dict.fromkeys(one.label for one in limits)
     facts += [*_rule_facts(system), *(("In each run", label) for label in conditions)]
     if problem.unknown.names:
         facts.append(

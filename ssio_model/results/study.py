@@ -1,11 +1,9 @@
 """A compiled problem together with the user's labels, which is all that results need of a model."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
-
-import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
@@ -95,45 +93,6 @@ class Runs:
 
 
 @dataclass(frozen=True)
-class UnlistedGrid:
-    """A grid whose factors are all free cells of one row, the first of the table."""
-
-    levels: Mapping[str, tuple[Any, ...]]  # of each factor that has a list of them
-    ruled_out: Ints | None = None  # the combinations that `where` leaves out; None if they are too many to number
-    point_numbers: tuple[int, ...] = ()  # of the included points, which are the table's other rows
-
-    def number_of(self, run: Mapping[str, Any]) -> int:
-        """The row that its combination would have in the listed grid."""
-        assert self.ruled_out is not None
-        place = 0
-        for name, levels in self.levels.items():
-            place = place * len(levels) + levels.index(run[name])
-        return place - int(np.searchsorted(self.ruled_out, place))
-
-
-class SparedList(Protocol):
-    """The rows of a grid that is unlisted only to save time. Checks and evaluations answer as if it had them."""
-
-    @property
-    def combinations(self) -> int:
-        """Those that `where` allows."""
-
-    @property
-    def rows(self) -> int:
-        """The combinations, and the included points that are not among them."""
-
-    @property
-    def listed(self) -> Callable[[], "Study"]:
-        """Compiles the same model with its rows."""
-
-    def is_needed_for(self, runs: Table) -> bool:
-        """Whether this design can be evaluated only against the rows themselves."""
-
-    def region_points(self, warnings: list[str]) -> Iterator[Floats] | None:
-        """The listed grid's `PredictionRegion.points`, a part at a time. None where a table gives the region."""
-
-
-@dataclass(frozen=True)
 class WholeCounts:
     """Of a table in partitions, of which a study has only a shortlist."""
 
@@ -171,8 +130,8 @@ class Study:
     statement: Callable[[Table, tuple[str, ...]], Statement]  # given the run sheet and its columns for the results
     # For each category with blanks, the level that each code stands for.
     cell_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
-    unlisted: UnlistedGrid | None = None
-    spared: SparedList | None = None
+    # For a grid that has no rows, the levels of each factor that has a list of them.
+    unlisted: Mapping[str, tuple[Any, ...]] | None = None
     held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
     lost: int = 0  # runs that gave no result, and are not counted
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words

@@ -1,7 +1,7 @@
 """The exchange phase: in each round, every search of the problem's strategy gets a turn."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from ssio_model.engine.exchange.tabu.pool_builder import PoolBuilder
 from ssio_model.engine.exchange.tabu.restarts import made_regular
 from ssio_model.engine.exchange.tabu.search import TabuSearch
 from ssio_model.engine.incumbent import Incumbent
+from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.space.atoms import Plan
 
@@ -22,6 +23,7 @@ _AGREEING_ROUNDS = 2  # after which tasks that all agree end the search: fewer i
 _GAIN = 1e-4  # a round that gains less counts as fruitless
 _REGULARISING_POOL = 1000  # atoms: more are likelier to hold each missing dimension, and make each swap dearer
 _POLISHED_MARGIN = 1e-3  # about the most that Ipopt gains on a design that a chain has settled
+_LAST_DESCENT = 0.05  # seconds past a time limit, at most; it usually takes a fifth of that
 _NOISY_PASSES = 8  # more cool coordinate exchange more gently, and take longer
 _HEAT = 0.02  # x terms / runs^2: about what the least change to a balanced design costs
 _HEAT_SPREAD = (0.5, 1.5)  # a random factor, since no one temperature suits every problem
@@ -64,6 +66,13 @@ class Exchange:
         for plan in constructions:
             if not clock.over() and incumbent.value > good_enough:
                 incumbent.offer(cooler.settled(plan))
+
+    def descend_past_limit(self) -> None:
+        """Over factors, rounding alone can be twice the best value, and one descent closes most of that gap."""
+        strategy = self._strategy
+        if strategy.cooler and (strategy.traits.is_factor_space or self._context.space.problem.levels is not None):
+            cooler = strategy.cooler(replace(self._context, clock=Clock(_LAST_DESCENT)))
+            self._incumbent.offer(cooler.settled(cooler.prepared(self._incumbent.best)))
 
     @property
     def is_cooling(self) -> bool:

@@ -15,10 +15,9 @@ from ssio_model.problem.compiled import FILLED_GRID
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 
-# A larger grid is never listed, and its runs have no row numbers.
+# A larger grid is never listed.
 MAX_GRID_ROWS = 5_000_000
 MAX_GRID_CELLS = 100_000_000
-LARGE_GRID = 200_000  # rows; a smaller list gives a tighter bound, and a larger one takes too much memory
 _SAMPLE = 256  # rows; more would turn away more tables that are no grid, and take longer over it
 _LARGEST_EXACT_INTEGER = 2**53  # of a float
 

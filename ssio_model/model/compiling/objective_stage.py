@@ -7,7 +7,6 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
-from ssio_model.model.candidates.numbered_grid import NumberedGrid
 from ssio_model.model.compiling.candidate_stage import CandidatesRead
 from ssio_model.model.curves.checks import (
     completed_rows,
@@ -36,7 +35,7 @@ class ObjectiveRead:
     warnings: list[str]
 
 
-def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: NumberedGrid | None) -> ObjectiveRead:
+def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> ObjectiveRead:
     terms = read.terms
     faults = Faults()
     tables = sources.tables
@@ -63,9 +62,7 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources, spared: N
     predicted = terms.without_shifts() if spec.has_fixed_blocks else terms
     matrix = read.matrix if predicted is terms else predicted.matrix(read.values, len(read.matrix), weighted=True)
     flat = replace(predicted, names=terms.names * responses)
-    points_region = candidate_region(
-        flat, read.values, read.cells, read.where, matrix, is_grid=bool(spec.factors), spared=spared
-    )
+    points_region = candidate_region(flat, read.values, read.cells, read.where, matrix, is_grid=bool(spec.factors))
     if "region" in tables:
         with faults.under("region"):
             points = given_matrix(tables["region"], predicted, read.cells, weighted=False)

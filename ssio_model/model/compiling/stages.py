@@ -7,18 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags
 from ssio_constraints.base import Constraint
-from ssio_constraints.errors import ModelError
-from ssio_model.model.candidates.factor_grid import (
-    can_be_listed,
-)
-from ssio_model.model.candidates.numbered_grid import NumberedGrid
-from ssio_model.model.compiling.candidate_stage import CandidatesRead, candidate_rows, read_candidates
-from ssio_model.model.compiling.grid_numbers import allowed_if_unlisted, every_combination, unlisted_grid
+from ssio_model.model.candidates.factor_grid import listed_factors
+from ssio_model.model.compiling.candidate_stage import candidate_rows, read_candidates
+from ssio_model.model.compiling.grid_listing import is_listed
 from ssio_model.model.compiling.objective_stage import read_objective
 from ssio_model.model.compiling.problem_stage import problem_of
-from ssio_model.model.compiling.spared_list import SparedGrid
 from ssio_model.model.compiling.study_warnings import study_warnings
 from ssio_model.model.curves.checks import curve_facts, why_untested
 from ssio_model.model.given_runs.run_reader import RunReader
@@ -27,13 +21,12 @@ from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion
 from ssio_model.model.objective.targets import power_settings
 from ssio_model.model.restrictions.limited_factors import with_steps_listed
-from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.statement.fit import Fit
 from ssio_model.model.statement.words import statement_of
-from ssio_model.model.terms.model_matrix import MAX_MATRIX_ENTRIES, MatrixTooLargeError
+from ssio_model.model.terms.model_matrix import MatrixTooLargeError
 from ssio_model.model.terms.whole_table import WholeTable
-from ssio_model.results.study import Study, UnlistedGrid
+from ssio_model.results.study import Study
 
 
 def compile_study(
@@ -41,53 +34,23 @@ def compile_study(
 ) -> tuple[Study, float]:
     """The study, and the seconds that it took apart from reading files.
 
-    Unless the caller `needs_rows`, a large grid goes unlisted wherever that changes nothing in a design.
+    Unless the caller `needs_rows`, a large grid may go unlisted.
     With `whole`, the candidates are a part of a larger table.
     """
     began = time.perf_counter()
     spec = with_steps_listed(spec, own)
-    may_spare = not needs_rows and spec.factors and can_be_listed(spec.factors)
-    allowed = allowed_if_unlisted(spec, own, sources.tables.get("completed")) if may_spare else None
-    try:
-        study, reading_seconds = _study(spec, own, sources, allowed, whole)
-    except ModelError:
-        if allowed is None or not spec.where:
-            raise
-        # Only a list lets a term or a condition have no value in the combinations that `where` rules out.
-        study, reading_seconds = _study(spec, own, sources, None, whole)
-    return study, max(time.perf_counter() - began - reading_seconds, 0)
-
-
-def _listed_study(spec: Spec, own: Sequence[Constraint], sources: Sources) -> Study:
-    return compile_study(spec, own, sources)[0]
-
-
-def _study(
-    spec: Spec, own: Sequence[Constraint], sources: Sources, allowed: Flags | None, whole: WholeTable | None
-) -> tuple[Study, float]:
-    """The study, and the seconds spent reading files. A grid with `allowed` combinations goes unlisted."""
     completed = sources.tables.get("completed")
-    has_numbers = not spec.factors or can_be_listed(spec.factors)
-    listed = has_numbers and allowed is None
-    if spec.family == CHOICE:  # a question's options are set attribute by attribute
-        listed = False
-        allowed = every_combination(spec) if has_numbers and not spec.where else None
+    listed = is_listed(spec, own, completed, needs_rows=needs_rows)
     rows = candidate_rows(spec, own, sources, listed=listed)
     try:
         read = read_candidates(spec, own, replace(rows, own=whole.own) if whole else rows, sources, whole)
     except MatrixTooLargeError:
         if not spec.factors:
             raise
-        allowed = None
         rows = candidate_rows(spec, own, sources, listed=False)
         read = read_candidates(spec, own, rows, sources)
     table = rows.table
-    unlisted = None if rows.listed else unlisted_grid(spec, rows, allowed)
-    numbered = _if_spared(spec, unlisted, read)
-    spared = None
-    if numbered:
-        spared = SparedGrid(numbered, read, "region" in sources.tables, partial(_listed_study, spec, own, sources))
-    objective = read_objective(spec, read, sources, numbered)
+    objective = read_objective(spec, read, sources)
     problem = problem_of(spec, read, objective, completed)
     cells = read.cells
     experiments = read.experiments
@@ -97,8 +60,7 @@ def _study(
         table=table,
         imputed=np.column_stack(free) if free else np.zeros((len(table), 0), bool),
         cell_levels={column: ranges.levels for column, ranges in cells.blanks.items() if ranges.levels},
-        unlisted=unlisted,
-        spared=spared,
+        unlisted=None if rows.listed else listed_factors(spec.factors or {}),
         id_column=experiments.id_column,
         ids=experiments.ids,
         group_column=experiments.group_column,
@@ -137,16 +99,7 @@ def _study(
             read.constraints,
             completed,
             read.blocks,
-            numbered,
             result_columns(spec),
         ),
     )
-    return study, cells.reading_seconds
-
-
-def _if_spared(spec: Spec, unlisted: UnlistedGrid | None, read: CandidatesRead) -> NumberedGrid | None:
-    """None unless the grid is unlisted only to save time."""
-    if unlisted is None or unlisted.ruled_out is None or spec.family == CHOICE:
-        return None
-    grid = NumberedGrid(unlisted.levels, unlisted.ruled_out, unlisted.point_numbers)
-    return grid if grid.rows * len(read.terms.expressions) <= MAX_MATRIX_ENTRIES else None
+    return study, max(time.perf_counter() - began - cells.reading_seconds, 0)

@@ -2,17 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import BLANK, recoded
-from ssio_model.model.candidates.numbered_grid import NumberedGrid
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.problem.domains import INTERVAL, Domain
 from ssio_model.tables.columns.cell_text import text_of
@@ -66,30 +64,20 @@ def shared_columns(
 
 
 def match_runs(
-    runs: Table,
-    experiments: Experiments,
-    shared: Sequence[SharedColumn],
-    preference: Floats,
-    *,
-    all_alike: bool,
-    spared: NumberedGrid | None,
+    runs: Table, experiments: Experiments, shared: Sequence[SharedColumn], preference: Floats, *, all_alike: bool
 ) -> Ints:
     """By id, or else by position or by values; -1 for none. Of rows that fit alike, the lowest `preference` wins."""
     by_id = experiments.id_column if experiments.id_column and runs.has(experiments.id_column) else None
     if by_id:
         rows = np.array([experiments.find(id) for id in _ids(runs, by_id)])
     else:
-        index = pd.RangeIndex(spared.rows) if spared else experiments.table.frame.index
-        rows = _positions(runs, experiments.table, index, can_check=bool(shared))
-        rows = _unlisted_rows(spared, rows, shared) if spared else rows
+        rows = _positions(runs, experiments.table, can_check=bool(shared))
         for column in shared:
             rows[~column.fits(slice(None), rows)] = -1
     if shared or (all_alike and not by_id):  # a model of the intercept alone reads no column, so any row fits
         _match_by_values(rows, shared, experiments.repeats[experiments.owners], preference)
     elif (rows < 0).all():
         raise ModelError(f"No column of {runs.source} names a candidate row, or is one that the model reads.")
-    if spared:
-        rows[(rows == 0) & spared.is_ruled_out({column.name: column.given for column in shared}, len(rows))] = -1
     return rows
 
 
@@ -100,8 +88,9 @@ def _ids(runs: Table, column: str) -> list[str]:
     return [text_of(id).strip() for id in (frame[label] if label in frame else frame.index.get_level_values(label))]
 
 
-def _positions(runs: Table, candidates: Table, index: Any, *, can_check: bool) -> Ints:
+def _positions(runs: Table, candidates: Table, *, can_check: bool) -> Ints:
     """A first guess: the positions on a run sheet, or the index that `Design.runs` keeps."""
+    index = candidates.frame.index
     if runs.has(_POSITION_COLUMN) and not candidates.has(_POSITION_COLUMN) and runs.is_numeric(_POSITION_COLUMN):
         positions = runs.numbers(_POSITION_COLUMN)
         valid = (positions >= 0) & (positions < len(index)) & (positions == np.floor(positions))
@@ -110,21 +99,6 @@ def _positions(runs: Table, candidates: Table, index: Any, *, can_check: bool) -
     if runs.path is None and can_check and index.is_unique and index.nlevels == own.nlevels:
         return np.array(index.get_indexer(own))
     return np.full(len(runs), -1)
-
-
-def _unlisted_rows(grid: NumberedGrid, numbers: Ints, shared: Sequence[SharedColumn]) -> Ints:
-    """From positions in the listed grid: 0 for a run that has that combination, or an included point's own row."""
-    is_combination = (numbers >= 0) & (numbers < grid.combinations)
-    cells = grid.cells_at(np.where(is_combination, numbers, 0))
-    for column in shared:
-        if column.name in cells:
-            at_number = replace(column, low=cells[column.name], high=cells[column.name], domain=INTERVAL)
-            is_combination &= at_number.fits(slice(None), slice(None))
-    rows = np.where(is_combination, 0, -1)
-    for row, number in enumerate(grid.point_numbers, start=1):
-        # A point on the grid is matched by its values, so that any runs beyond those asked for go to row 0.
-        rows[numbers == number] = row if number >= grid.combinations else -1
-    return rows
 
 
 def _match_by_values(rows: Ints, shared: Sequence[SharedColumn], repeats: Floats, preference: Floats) -> None:

@@ -16,7 +16,6 @@ from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of, stacked
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import recoded
-from ssio_model.model.candidates.numbered_grid import NumberedGrid
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit
@@ -53,7 +52,6 @@ class RunReader:
     constraints: LinearConstraints
     completed: Table | None
     blocks: BlockReader | None
-    spared: NumberedGrid | None  # the rows that an unlisted grid stands for
     responses: tuple[str, ...]
 
     def __call__(self, sheet: Table) -> Runs:
@@ -61,7 +59,7 @@ class RunReader:
         numeric, categorical = self._columns_read()
         shared = list(shared_columns(table, self.cells, numeric, categorical))
         all_alike = not (numeric or categorical)
-        rows = match_runs(table, self.experiments, shared, self._preference(), all_alike=all_alike, spared=self.spared)
+        rows = match_runs(table, self.experiments, shared, self._preference(), all_alike=all_alike)
         runs = _RunColumns(table, self.cells, rows)
         problem = self._problem_of(runs)
         costs = {row: runs.costs(cost) for row, cost in self.constraints.costs.items()}
@@ -75,8 +73,7 @@ class RunReader:
             if problem.utility is not None:
                 broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))
             counts = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
-        named = replace(self.experiments, names=(0, *self.spared.point_numbers)) if self.spared else self.experiments
-        totals = audit(self.problem.system, named, rows, costs, self.problem.cell_costs, counts)
+        totals = audit(self.problem.system, self.experiments, rows, costs, self.problem.cell_costs, counts)
         unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
             try:
@@ -97,12 +94,9 @@ class RunReader:
 
     def _columns_read(self) -> tuple[list[str], list[str]]:
         """Those that are read as numbers, and those that are read as levels."""
-        blanks = set(self.cells.blanks)
-        if self.spared:  # as in a list, a factor's levels matter only if something reads them
-            blanks -= set(self.spared.levels).difference(self.terms.columns, self.blocks.columns if self.blocks else ())
         numeric = self.terms.numeric.union(
             self.terms.weight.names,
-            blanks,
+            self.cells.blanks,
             self.constraints.names,
             *(condition.names for _, condition in self.where.conditions),
         )

@@ -14,7 +14,6 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.tree import ONE
 from ssio_model.model.candidates.blank_ranges import stacked
-from ssio_model.model.candidates.numbered_grid import NumberedGrid
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import counted
 from ssio_model.model.prediction.weighted_boxes import Boxes, grid_points, moment_root
@@ -104,7 +103,10 @@ class SpreadRegion:
     def points(self) -> Floats:
         points, sampled = grid_points(self._boxes(for_maximum=True)[0], self._terms, region_generator())
         if sampled:
-            self.warnings.append(sampled_grid_warning(len(points.rows)))
+            self.warnings.append(
+                f"A grid over the blank cells would be too large, so G is the maximum over {len(points.rows):,} of its "
+                "points. Give a `region` table to choose them."
+            )
         return points.features(self._terms, self._values)
 
     @cached_property
@@ -193,17 +195,10 @@ class SolvedRegion(SpreadRegion):
 
 
 def candidate_region(
-    terms: Terms,
-    values: Values,
-    cells: Cells,
-    where: Where,
-    matrix: Floats,
-    *,
-    is_grid: bool,
-    spared: NumberedGrid | None,
+    terms: Terms, values: Values, cells: Cells, where: Where, matrix: Floats, *, is_grid: bool
 ) -> PointRegion | SpreadRegion:
     allowed = _in_region(cells, where)
-    description = _description(terms, cells, where, is_grid, spared)
+    description = _description(terms, cells, where, is_grid)
     if not terms.numeric.isdisjoint(cells.blanks):
         kind = SolvedRegion if terms.curve and terms.curve.call else SpreadRegion
         return kind(description, terms, values, cells, where)
@@ -214,26 +209,18 @@ def candidate_region(
     )
 
 
-def _description(terms: Terms, cells: Cells, where: Where, is_grid: bool, spared: NumberedGrid | None) -> str:
-    """A grid that is `spared` its list is described as if it had one."""
-    count = spared.combinations if spared else int(_in_region(cells, where).sum())
+def _description(terms: Terms, cells: Cells, where: Where, is_grid: bool) -> str:
+    count = int(_in_region(cells, where).sum())
     named = f"the {counted(count, 'combination')} of levels" if is_grid else f"the {counted(count, 'candidate row')}"
-    blanks = [column for column in cells.blanks if not spared or column not in spared.levels]
+    blanks = cells.blanks
     if terms.numeric.isdisjoint(blanks):
-        return named if spared or count == cells.own_rows else f"{named} that `where` leaves"
+        return named if count == cells.own_rows else f"{named} that `where` leaves"
     limited = frozenset().union(*(limit.expression.names for limit in (*where.limits, *where.logic)))
     names = [column for column in blanks if column in terms.numeric | limited]
     noun = "values" if all(map(cells.is_discrete, names)) else "range" + "s" * (len(names) > 1)
     ranges = f"their {noun}" if len(names) > 1 else f"its {noun}"
     within = "" if limited.isdisjoint(blanks) else ", within `where`"
     return f"{'the factors' if is_grid and count == 1 else named}, with {listed(names)} spread over {ranges}{within}"
-
-
-def sampled_grid_warning(points: int) -> str:
-    return (
-        f"A grid over the blank cells would be too large, so G is the maximum over {points:,} of its points. Give a "
-        "`region` table to choose them."
-    )
 
 
 def _values_at(values: Values, allowed: Flags) -> Values:

@@ -185,14 +185,14 @@ def _over_values(domain: Domain, low: float, high: float, order: int) -> tuple[F
 
 def grid_points(boxes: Boxes, terms: Terms, generator: np.random.Generator) -> tuple[Boxes, bool]:
     """A grid over each box that has its ends and middle, and whether that had to be sampled."""
-    levels, most, is_sampled = grid_shape(boxes, terms)
+    levels, most, is_sampled = _grid_shape(boxes, terms)
     alike = _alike(boxes.open)
     grids = [_grid(boxes.take(rows), np.where(pattern, levels, 1), most, generator) for pattern, rows in alike]
     return joined(grids), is_sampled
 
 
-def grid_shape(boxes: Boxes, terms: Terms, copies: int = 1) -> tuple[Ints, int, bool]:
-    """For so many copies of each box: the points on each axis, the most in a box, and whether those are a sample."""
+def _grid_shape(boxes: Boxes, terms: Terms) -> tuple[Ints, int, bool]:
+    """The points on each axis, the most in a box, and whether those are a sample."""
     curved = np.array([any(term.degree([name]) > 1 for term in terms.expressions) for name in boxes.names], bool)
     is_open = boxes.open
     counts = boxes.blanks.counts(boxes.low, boxes.high).max(axis=0)
@@ -208,10 +208,10 @@ def grid_shape(boxes: Boxes, terms: Terms, copies: int = 1) -> tuple[Ints, int, 
             int
         )
         sizes = np.exp(np.minimum(is_open @ np.log(levels), _LARGEST_LOG_SIZE))
-        total = copies * (sizes.sum() - (len(is_open) - spread))  # a box that is a single point adds nothing
+        total = sizes.sum() - (len(is_open) - spread)  # a box that is a single point adds nothing
         if total <= GRID_POINTS:
             break
-    most = MAX_GRID_POINTS if total <= MAX_GRID_POINTS else max(MAX_GRID_POINTS // (copies * spread), _ENDS)
+    most = MAX_GRID_POINTS if total <= MAX_GRID_POINTS else max(MAX_GRID_POINTS // spread, _ENDS)
     return levels, most, bool(total > MAX_GRID_POINTS)
 
 
@@ -224,12 +224,12 @@ def _alike(is_open: Flags) -> Iterator[tuple[Flags, Ints]]:
 
 
 def _grid(boxes: Boxes, levels: Ints, most: int, generator: np.random.Generator) -> Boxes:
-    steps = grid_steps(len(boxes.rows), levels, most, generator)
+    steps = _grid_steps(len(boxes.rows), levels, most, generator)
     copies = boxes.take(np.repeat(np.arange(len(boxes.rows)), len(steps) // len(boxes.rows)))
     return copies.at(steps / np.maximum(levels - 1, 1))
 
 
-def grid_steps(count: int, levels: Ints, most: int, generator: np.random.Generator) -> Ints:
+def _grid_steps(count: int, levels: Ints, most: int, generator: np.random.Generator) -> Ints:
     """(points, axes): how far along each axis the points of `count` boxes lie, box by box."""
     size = math.prod(levels.tolist())
     if size > most:

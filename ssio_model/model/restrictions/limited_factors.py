@@ -10,7 +10,6 @@ from ssio_model.expressions.tokens import tokenize
 from ssio_model.model.candidates.blank_ranges import misfits
 from ssio_model.model.candidates.discrete_values import each_value
 from ssio_model.model.candidates.factor_grid import (
-    LARGE_GRID,
     can_be_listed,
     grid_size,
     keys_naming_rows,
@@ -23,6 +22,7 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.problem.domains import Stepped
 from ssio_model.tables.text import fold
 
+_MOST_WITH_STEPS = 200_000  # rows of a grid once its steps are listed
 _MOST_ROWS = 20_000  # of a grid that is otherwise unlisted, each of which has a free cell for every other factor
 
 
@@ -31,14 +31,14 @@ def listed_for_limits(spec: Spec) -> list[str]:
     listed = listed_factors(spec.factors or {})
     chosen = set(_limited(spec)).intersection(listed)
     # Rows count equally in the region, so whatever `where` ties to these factors must be listed with them.
-    ties = [_factors_in(text, spec.factors or ()) for text in spec.where] if chosen else []
+    ties = [factors_in(text, spec.factors or ()) for text in spec.where] if chosen else []
     for _ in ties:
         chosen.update(*(tied for tied in ties if not tied.isdisjoint(chosen)))
     rows = {factor: levels for factor, levels in listed.items() if factor in chosen}
     return list(rows) if grid_size(rows) <= _MOST_ROWS else []
 
 
-def _factors_in(condition: str, factors: Iterable[str]) -> set[str]:
+def factors_in(condition: str, factors: Iterable[str]) -> set[str]:
     try:
         names = {fold(token.word) for token in tokenize(condition) if token.kind == "name"}
     except ModelError:  # it is reported when the condition is read
@@ -53,7 +53,7 @@ def with_steps_listed(spec: Spec, own: Sequence[Constraint]) -> Spec:
     lists = {factor: values for factor in _limited(spec) if (values := _values(spec.factors[factor]))}
     other = spec.model_copy(update={"factors": spec.factors | lists})
     if can_be_listed(spec.factors):
-        return other if grid_size(spec.factors | lists) <= LARGE_GRID else spec
+        return other if grid_size(spec.factors | lists) <= _MOST_WITH_STEPS else spec
     return other if listed_for_limits(other) else spec
 
 
@@ -74,6 +74,6 @@ def _values(factor: object) -> tuple[float, ...]:
     if not isinstance(factor, FactorRange) or factor.step is None:
         return ()
     low, high = np.array(factor.between)[:, None]
-    if high - low > LARGE_GRID * factor.step or misfits(low, high, factor.step):
+    if high - low > _MOST_WITH_STEPS * factor.step or misfits(low, high, factor.step):
         return ()
     return tuple(each_value(Stepped(factor.step), low, high)[1].tolist())

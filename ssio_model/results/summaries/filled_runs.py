@@ -23,7 +23,7 @@ MOST_SHOWN = 200  # lines
 @dataclass(frozen=True)
 class FilledRuns:
     study: Study
-    rows: list[int | None]  # None in a grid that is too large to number
+    rows: list[int | None]  # None in a grid that is not listed
     ids: list[Any]
     frame: pd.DataFrame  # free cells are filled; unknown cells stay blank
     imputed: Flags  # of the frame's shape
@@ -36,7 +36,7 @@ class FilledRuns:
         frame = study.table.typed(selection.rows)
         imputed = np.zeros(frame.shape, dtype=bool)
         unknown = np.zeros(frame.shape, dtype=bool)
-        factors = study.unlisted.levels if study.unlisted else {}
+        factors = study.unlisted or {}
         for j, name in enumerate(study.problem.free.names):
             blank = study.imputed[selection.rows, j]
             label = study.table.label(name)
@@ -64,16 +64,8 @@ class FilledRuns:
             rows = _repeated([study.table.positions[row] for row in distinct], times)
             ids = _repeated([study.ids[row] for row in distinct], times)
             return cls(study, rows, ids, frame, imputed, unknown, labels, kinds)
-        grid = study.unlisted
-        if grid.ruled_out is None:
-            nothing: list[int | None] = [None] * len(frame)
-            return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels, kinds)
-        runs_by_row = zip(selection.rows[firsts].tolist(), frame.iloc[firsts].to_dict("records"), strict=True)
-        numbers = np.array([grid.point_numbers[row - 1] if row else grid.number_of(run) for row, run in runs_by_row])
-        numbers = numbers[kinds]
-        rows = numbers.tolist()
-        runs = cls(study, rows, rows, frame.set_axis(numbers), imputed, unknown, labels, kinds)
-        return runs._only(np.lexsort([numbers, *labels.T[::-1]]))
+        nothing: list[int | None] = [None] * len(frame)
+        return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels, kinds)
 
     def _only(self, runs: Ints) -> "FilledRuns":
         rows = [self.rows[run] for run in runs.tolist()]
@@ -148,7 +140,7 @@ class FilledRuns:
         columns = {*study.table.columns, *self.frame.columns, study.id_column}
         named = [name for name in self.frame.index.names if name is not None and str(name) not in columns]
         sheet = (self.frame.reset_index(named) if named else self.frame).reset_index(drop=True)
-        if study.id_column is None and self._has_rows and (study.unlisted or study.table.total > 1):
+        if study.id_column is None and self._has_rows and study.table.total > 1:
             sheet.insert(0, _unused_name("row", sheet), self.rows)
         elif study.id_column not in (None, *study.table.columns):  # The ids are a DataFrame's index.
             sheet.insert(0, study.id_column, self.ids)

@@ -8,7 +8,7 @@ import ssio_model as ssio
 from ssio_model.engine.exchange.strategy import strategy_for
 from ssio_model.engine.exchange.traits import Traits
 from ssio_model.model.candidates import factor_grid
-from ssio_model.model.compiling import grid_numbers
+from ssio_model.model.compiling import grid_listing
 from ssio_model.model.restrictions import limited_factors
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
@@ -106,16 +106,17 @@ LISTED = {name: FACTORS[name] for name in ("kind", "b", "a")}
         {"where": ["x + a >= 0.5 or kind == 'Pd'", "x <= 0.9"], "factors": FACTORS},
     ],
 )
-def test_a_large_grid_keeps_its_row_numbers_without_being_listed(keys, monkeypatch):
+def test_a_large_grid_has_no_rows_and_reads_a_run_sheet_that_has_them(keys, monkeypatch, tmp_path):
     model = ssio.Model(**{"factors": LISTED, "formula": ".", "criterion": "D", "select": 7} | keys)
-    grid = model._compile().table.frame[list(LISTED)]
-    monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
-    design = model.solve(time_limit=0.2)
-    assert design._study.unlisted
-    rows = [record["row"] for record in design.to_dict()["runs"]]
-    pd.testing.assert_frame_equal(design.runs[list(LISTED)], grid.iloc[sorted(rows)])
-    assert not design.imputed[list(LISTED)].any(axis=None)
-    assert model.evaluate(design).value == pytest.approx(design.value)
+    listed = model.solve()
+    listed.save(tmp_path / "runs.csv")
+    assert "row" in pd.read_csv(tmp_path / "runs.csv")
+    monkeypatch.setattr(grid_listing, "_ALWAYS_LISTED", 1)
+    design = model.solve()
+    assert {record["row"] for record in design.to_dict()["runs"]} == {None}
+    assert design.value == pytest.approx(listed.value, rel=1e-3)
+    again = model.evaluate(tmp_path / "runs.csv")
+    assert (again.value, again.feasible) == (pytest.approx(listed.value), True)
 
 
 @pytest.mark.parametrize(
@@ -123,13 +124,15 @@ def test_a_large_grid_keeps_its_row_numbers_without_being_listed(keys, monkeypat
     [
         {"scale": "standard"},
         {"formula": "poly(b, 2) + a"},
+        {"weight": "1 / (8.5 - a - b)"},
+        {"where": ["b + a > 1", "log(b + a) < 5"]},
         {"formula": "I(a * b)", "scale": "range"},
         {"where": ["kind != 'Pt' or b > 4", "b + a <= 6"]},
         {"factors": FACTORS, "where": "x + a >= 0.5", "criterion": "I"},
     ],
 )
 def test_a_large_grid_is_listed_if_its_terms_depend_on_which_rows_are_left(keys, monkeypatch):
-    monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
+    monkeypatch.setattr(grid_listing, "_ALWAYS_LISTED", 1)
     model = ssio.Model(**{"factors": LISTED, "formula": ".", "where": "a + b <= 8", "select": 7} | keys)
     assert model._timed_compile(needs_rows=False)[0].unlisted is None
 
@@ -296,3 +299,11 @@ def test_an_included_centre_is_no_level_of_a_quota(unlist, is_listed, levels, lo
     b = [-1, 1, 0, -1, 1]
     assert model.evaluate({"a": [low, low, centre, high, high], "b": b}).broken == ()
     assert len(model.evaluate({"a": [low, high, centre, high, high], "b": b}).broken) == 2
+
+
+@pytest.mark.parametrize("count", [8, 10])
+def test_the_shortest_time_limit_still_gives_a_descent(count):
+    names = [f"x{number}" for number in range(count)]
+    model = ssio.Model(factors={name: [-1, 0, 1] for name in names}, formula=f"quad({', '.join(names)})", select=80)
+    bound = model.solve(time_limit=0.3).bound
+    assert model.solve(time_limit=0.001).value < 1.4 * bound

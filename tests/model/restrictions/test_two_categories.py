@@ -8,7 +8,6 @@ import pytest
 
 import ssio_model as ssio
 from ssio_model.model.candidates import factor_grid
-from ssio_model.model.compiling import grid_numbers
 
 LEVELS = {"first": ["water", "ethanol", "acetone"], "second": ["hexane", "Acetone", "water", "ethanol"]}
 PAIRS = pd.DataFrame(itertools.product(*LEVELS.values()), columns=list(LEVELS))
@@ -19,7 +18,7 @@ TERMS = [
     "(second == 'ethanol') + 2*(second == 'water') + 4*(second == 'acetone')",
 ]
 FORMULA = f"I({TERMS[0]}) + I({TERMS[1]})"
-KINDS = ["table", "grid", "spared grid", "unlisted grid", "blanks", "one blank"]
+KINDS = ["table", "grid", "unlisted grid", "blanks", "one blank"]
 
 
 def points_of(runs):
@@ -36,8 +35,6 @@ def best_a(points, size):
 
 def model_of(kind, monkeypatch, **keys):
     keys.setdefault("criterion", "A")
-    if kind == "spared grid":
-        monkeypatch.setattr(grid_numbers, "LARGE_GRID", 1)
     if kind == "unlisted grid":
         monkeypatch.setattr(factor_grid, "MAX_GRID_ROWS", 1)
     if "grid" in kind:
