@@ -1,9 +1,10 @@
-"""Writes what the schema says of each key to three places. Run it after changing a key.
+"""Writes the parts of the docs that the source declares. Run it after changing a key of the schema, or any `Needs`.
 
-They are model-file.md, model.schema.json, and the arguments in the docstring of `Model`, which must stand in the source
-for an editor to show them.
+They are model-file.md, model.schema.json, the table of refusals in limits.md, and the arguments in the docstring of
+`Model`, which must stand in the source for an editor to show them.
 """
 
+import importlib
 import inspect
 import json
 import re
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from ssio_model import Model
 from ssio_model.model.schema.spec import SECTIONS, Spec
+from ssio_model.problem.needs import Needs
 
 DOCS = Path(__file__).resolve().parent
 MODEL_SOURCE = DOCS.parent / "ssio_model" / "model" / "model.py"
@@ -113,8 +115,26 @@ def model_source():
     return source[: old.start(1)] + "".join(f"{entry}\n" for entry in arguments()) + source[old.end(1) :]
 
 
+def named_needs():
+    for path in sorted((DOCS.parent / "ssio_model").rglob("*.py")):
+        if "= Needs(" in path.read_text(encoding="utf-8"):
+            module = importlib.import_module(".".join(path.relative_to(DOCS.parent).with_suffix("").parts))
+            yield from (value for value in vars(module).values() if isinstance(value, Needs) and value.name)
+
+
+def limits_page():
+    refusers = {}
+    for needs in dict.fromkeys(named_needs()):
+        for feature in needs.without:
+            refusers.setdefault(feature, []).append(needs.name[0].lower() + needs.name[1:])
+    rows = "".join(f"| {one.words} | {'; '.join(names)} | {one.difficulty} |\n" for one, names in refusers.items())
+    text = (DOCS / "limits.md").read_text(encoding="utf-8")
+    return re.sub(r"(?m)(^\| a model with .*\n.*\n)(\|.*\n)*", lambda table: table[1] + rows, text)
+
+
 def files():
-    return {DOCS / "model-file.md": page(), DOCS / "model.schema.json": json_schema(), MODEL_SOURCE: model_source()}
+    pages = {"model-file.md": page(), "model.schema.json": json_schema(), "limits.md": limits_page()}
+    return {DOCS / name: text for name, text in pages.items()} | {MODEL_SOURCE: model_source()}
 
 
 if __name__ == "__main__":

@@ -10,28 +10,8 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.criteria.shortfall import Limited, with_variances_joined
 from ssio_model.problem import Problem
-from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
-
-
-def refuse_priors_and_responses(problem: Problem, export: str) -> None:
-    if problem.parameters:
-        raise ModelError(f"{export}() can't state a prior on the `parameters`. Give one guess for each.")
-    if problem.call:
-        raise ModelError(f"{export}() can't state a Pyomo model's sensitivities, which have no formula.")
-    if problem.responses > 1:
-        raise ModelError(f"{export}() can't state a `mean` with several responses.")
-
-
-def for_export(problem: Problem, export: str) -> Problem:
-    """The same problem without blocks, for another solver."""
-    if problem.slots:
-        raise ModelError(
-            f"{export} can't state `blocks` that the design fills, since a run's information then depends on the "
-            "others in its block. Only blocks with `by` are carried over."
-        )
-    return with_block_terms(problem)
 
 
 def limited_system(problem: Problem) -> LinearSystem:

@@ -18,6 +18,7 @@ from ssio_model.engine.rounding.integer_program import Rounder, none_found, syst
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.numerics.factorisations import gram
 from ssio_model.problem import Blanks, Problem
+from ssio_model.problem.needs import GOALS, LINKS, PRIOR, Needs
 from ssio_model.space.atoms import Atoms, Plan, Shortlist
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
@@ -35,12 +36,14 @@ _SAMPLE_ROOM = 1e-9
 _SWAP_ROOM = 1e-11
 
 _SCS_INTERRUPTED = -5  # SCS_SIGINT
+OTHER_METHODS = Needs(without=(GOALS,), name="`compare` or another `method`")
+_AT_MEANS = Needs(without=(LINKS,), name="A method that fixes the blanks at their means")
+_ON_WHOLE_TABLE = Needs(without=(PRIOR,), name="The method `direct` or `relaxation`")
 
 
 def at_means(problem: Problem) -> Problem:
     """The problem with every blank fixed at its column's mean. Rows that then break `where` can't be selected."""
-    if problem.links.limits:
-        raise ModelError("A method that fixes the blanks at their means can't meet constraints on those cells.")
+    _AT_MEANS.require(problem)
     problem = problem.at_centre()
     allowed = CellSet.of(problem).allows(np.arange(len(problem.matrix)), problem.free.start)
     most = problem.system.most.copy()
@@ -133,8 +136,7 @@ def _best_swap(space: Space, plan: Plan) -> Plan:
 
 def whole_table(space: Space, method: str, rng: np.random.Generator) -> Shortlist:
     experiments = np.flatnonzero(space.candidates.usable)
-    if space.problem.parameters:
-        raise ModelError(f"The method {method!r} can't be used with a prior on the `parameters`.")
+    _ON_WHOLE_TABLE.require(space.problem)
     if len(experiments) > _MOST_ROWS:
         raise ModelError(f"The method {method!r} takes at most {_MOST_ROWS:,} candidates, not {len(experiments):,}.")
     repeats = _SPARE_REPEATS + _SPARE_REPEATS * space.constraints.largest // len(experiments)

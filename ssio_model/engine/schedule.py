@@ -8,7 +8,7 @@ from ssio_constraints.errors import InfeasibleError, NoDesignError
 from ssio_constraints.system import BLOCKS, SETUP
 from ssio_constraints.wording import listed
 from ssio_model.engine.branch.enumeration import Enumeration
-from ssio_model.engine.branch.prover import Prover, has_cheap_nodes, suits_compiled
+from ssio_model.engine.branch.prover import TREE, Prover, has_cheap_nodes, suits_compiled
 from ssio_model.engine.branch.search import FINEST_GAP
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.interfaces import TASKS
@@ -169,11 +169,7 @@ class Schedule:
     @property
     def obstacle(self) -> str:
         """Why there can be no proof."""
-        if self._space.scenarios.any:
-            return f"with {self._space.scenarios.what_is_drawn}, a design's value is an estimate"
-        if not self._space.information.is_additive:
-            return "the tree chooses runs, and not the blocks that they go in"
-        return why_no_bound(self._space)
+        return TREE.obstacle(self._space.problem) or why_no_bound(self._space)
 
     @property
     def branches(self) -> bool:
@@ -212,7 +208,7 @@ class Schedule:
     def _enumerate(self, seconds: float) -> None:
         """Score every design, if that takes no longer than this."""
         space = self._space
-        if self._is_done or seconds <= self._enumerated_for or space.problem.call:
+        if self._is_done or seconds <= self._enumerated_for:
             return
         self._enumerated_for = seconds
         every = Enumeration.within(seconds, space, self.incumbent, self._context.rounder, self._clock)

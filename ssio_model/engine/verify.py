@@ -10,6 +10,7 @@ from ssio_model.engine.outcome import Certificate, Selection
 from ssio_model.engine.relax.column_generation import Relaxed
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.numerics.factorisations import gram
+from ssio_model.problem.needs import NO_FORMULA, Needs
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, faults, linked_values, table_runs
 from ssio_model.space.scenarios.fresh_draws import spread_of
@@ -31,6 +32,7 @@ _MOST_CHECKING_SHARE = 0.3  # of a time limit; past it there are fewer draws
 _SETTLING_SHARE = 0.1  # of a time limit, for setting the cells on more draws of a prior
 _NEARLY_SINGULAR = 1e7  # the condition number of M, in the basis where a typical design has 1
 _NULL = 1e-13  # of its largest eigenvalue: a direction with less has been given up
+_BOUND = Needs(without=(NO_FORMULA,), name="A bound")
 
 
 @dataclass(frozen=True)
@@ -43,8 +45,8 @@ class Checked:
 
 
 def why_no_bound(space: Space) -> str:
-    if space.problem.call:
-        return "a Pyomo model is known only at the settings where it was solved, and its inputs are free"
+    if obstacle := _BOUND.obstacle(space.problem):
+        return obstacle
     if not space.cell_set.is_bounded:
         return "a free cell has an infinite bound, and the relaxation can draw unlimited information from it"
     if not space.scenarios.is_exact:

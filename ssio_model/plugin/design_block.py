@@ -14,12 +14,14 @@ from ssio_constraints.arrays import Flags
 from ssio_constraints.errors import ModelError
 from ssio_model.backends.pyomo_algebra import finite
 from ssio_model.model.model import Model
+from ssio_model.problem.needs import FILLED_BLOCKS, Needs
 from ssio_model.results.study import Study
 
 if TYPE_CHECKING:
     from ssio_model.results.design import Design
 
 Bounds = tuple[float | None, float | None]
+_NEEDS = Needs(without=(FILLED_BLOCKS,), name="A `DesignBlock`")
 
 
 @dataclass
@@ -122,11 +124,7 @@ def _build(block: Any) -> None:
             "A DesignBlock has a `select` for each row, and the grid of these factors is too large to list. Limit the "
             "design with the model's own `where`, budgets and quotas, or give a table of candidates."
         )
-    if study.problem.slots:
-        raise ModelError(
-            "A DesignBlock has no variable for the block that a run is in, so it can't take `blocks` that the design "
-            "fills. Use `Model.solve` with budgets and quotas, or blocks with `by`."
-        )
+    _NEEDS.require(study.problem)
     source.select_bounds = select_bounds(study)
     source.cell_bounds = cell_bounds(study)
     binary = all(most is not None and most <= 1 for _, most in source.select_bounds.values())

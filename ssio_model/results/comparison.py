@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ssio_constraints.errors import ModelError, SsioError
+from ssio_constraints.errors import SsioError
 from ssio_constraints.wording import listed
+from ssio_model.drivers.baselines import OTHER_METHODS
 from ssio_model.drivers.methods import check, solve
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import METHODS, Settings
@@ -22,10 +23,7 @@ _RATIO_DECIMALS = 3
 
 
 def compare(study: Study, settings: Settings) -> "Comparison":
-    if study.problem.has_goals:
-        raise ModelError(
-            "The other methods only minimise the criterion. To compare them, leave out `targets` and `minimise`."
-        )
+    OTHER_METHODS.require(study.problem)
     check(study.problem)  # A fault of the model is one error, not a line for each method.
     designs: dict[str, Design] = {}
     failures: dict[str, str] = {}

@@ -36,6 +36,14 @@ def test_the_generated_files_are_current():
         assert path.read_text(encoding="utf-8") == text, "Run docs/make_reference.py."
 
 
+def test_each_refusal_has_a_reason_and_is_in_the_manual():
+    declared = list(runpy.run_path(str(DOCS / "make_reference.py"))["named_needs"]())
+    manual = (DOCS / "limits.md").read_text(encoding="utf-8")
+    assert {"`to_pyomo`", "A bound"} < {needs.name for needs in declared}
+    for feature in {feature for needs in declared for feature in needs.without}:
+        assert feature.difficulty and f"| {feature.words} |" in manual
+
+
 def test_help_says_of_each_key_what_the_reference_says():
     keys = (DOCS / "model-file.md").read_text(encoding="utf-8").split("## Keys")[1].split("## Under")[0]
     reference = dict(re.findall(r"(?m)^\| `(\w+)` \| (.*) \|$", keys))

@@ -18,21 +18,22 @@ from ssio_model.backends.conic.epigraphs import Fresh, epigraph
 from ssio_model.backends.conic.lifting import lift
 from ssio_model.backends.conic.restating import restated
 from ssio_model.backends.export_space import (
-    for_export,
     limited_system,
-    refuse_priors_and_responses,
     selectable_rows,
     share_needed,
     target_limits,
     whitening_basis,
 )
 from ssio_model.problem import Problem
+from ssio_model.problem.needs import FILLED_BLOCKS, NO_FORMULA, PRIOR, RESPONSES, Needs
+from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.space.outer_system import outer_system
 
 _SOME_SIZE = 50_000  # runs: enough for any constraints that ask for many
 _SHARE_OF_SCALE = 0.25  # the power of a large criterion's size that the variables carry: see `_fresh_variables`
 # A larger design is counted in batches of runs, since solvers allow every row an error that grows with the largest.
 _MOST_BATCHES = 100
+_NEEDS = Needs(without=(PRIOR, NO_FORMULA, RESPONSES, FILLED_BLOCKS), name="`to_cvxpy`")
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,8 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     """Unknown cells enter through their expected information, which by Jensen's inequality keeps the value a bound."""
     if cells not in ("free", "mean"):
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
-    refuse_priors_and_responses(problem, "to_cvxpy")
-    problem = for_export(problem, "to_cvxpy")
+    _NEEDS.require(problem)
+    problem = with_block_terms(problem)
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:
         problem = _at_means(problem)

@@ -16,11 +16,8 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
 from ssio_constraints.system import LinearSystem, row_scales
-from ssio_constraints.wording import listed
 from ssio_model.backends.export_space import (
-    for_export,
     limited_system,
-    refuse_priors_and_responses,
     selectable_rows,
     share_needed,
     target_limits,
@@ -34,6 +31,8 @@ from ssio_model.criteria.trace import Trace
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.numerics.generalised_inverse import span_of, span_rank
 from ssio_model.problem import Problem
+from ssio_model.problem.needs import FILLED_BLOCKS, LINKS, NO_FORMULA, RESPONSES, SCENARIOS, Needs
+from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.estimability import estimands
 from ssio_model.space.outer_system import outer_system
@@ -41,6 +40,7 @@ from ssio_model.space.outer_system import outer_system
 MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
 MOST_CHOICES = 200_000  # binaries for the values of discrete cells, over all the runs
 _ESTIMABLE = 1e4  # times a typical design's variance, for what must be estimable but enters no objective or target
+_NEEDS = Needs(without=(*SCENARIOS, NO_FORMULA, RESPONSES, FILLED_BLOCKS, LINKS), name="`to_pyomo`")
 
 
 @dataclass(frozen=True)
@@ -57,9 +57,8 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     """A ConcreteModel with `select[experiment]`, `cell[row, column, repeat]` and `criterion` or `cost`."""
     if experiment_ids is None:
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
-    refuse_priors_and_responses(problem, "to_pyomo")
-    problem = for_export(problem, "to_pyomo")
-    _refuse_what_is_not_algebra(problem)
+    _NEEDS.require(problem)
+    problem = with_block_terms(problem)
     limited = limited_system(problem)
     basis = _basis(problem, limited)
     basis = basis @ turn(problem.criterion.in_basis(basis)) / share_needed(problem, basis) ** 0.5
@@ -100,17 +99,6 @@ def _total(problem: Problem, system: LinearSystem, row: int, counts: list[Any], 
     if row in problem.cell_costs:
         return _cell_cost(problem, system, row, counts, runs)
     return weighted_sum(problem.system.matrix[[row]].toarray()[0], counts)
-
-
-def _refuse_what_is_not_algebra(problem: Problem) -> None:
-    unknown = [problem.unknown.names[column] for column in np.flatnonzero(problem.unknown.open.any(axis=0))]
-    if unknown:
-        raise ModelError(
-            f"The criterion over the unknown cells of {listed(unknown)} has no algebraic form, so this model can't "
-            "be written for another solver. Fill those cells in, or use to_cvxpy() for a bound."
-        )
-    if problem.links.limits:
-        raise ModelError("Constraints from an enclosing Pyomo model can't be exported with the design.")
 
 
 def _basis(problem: Problem, limited: LinearSystem) -> Floats:

@@ -8,7 +8,6 @@ from pyomo import core as pyo
 from pyomo.contrib.solver.common.results import SolutionStatus
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.errors import ModelError
 from ssio_model.backends.minlp.cholesky_forms import Form, form_of, lower_triangle, turn
 from ssio_model.backends.nlp.bundled_ipopt import AT_KINKS, BundledIpopt
 from ssio_model.backends.nlp.bundled_ipopt import NAME as BUNDLED
@@ -17,6 +16,7 @@ from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, Cell
 from ssio_model.backends.nlp.grey_box_solver import UNDER_CONSTRAINTS
 from ssio_model.backends.nlp.outside_solver import OutsideSolver
 from ssio_model.backends.pyomo_algebra import features_of, in_pyomo
+from ssio_model.problem.needs import NO_FORMULA, PRIOR, RESPONSES, Needs
 
 _BUNDLED_OPTIONS = {"tol": 1e-9}  # as accurate as the default solver is under constraints
 # An Ipopt that circles a kink would otherwise take 3,000 iterations, and gain nothing by them.
@@ -25,6 +25,7 @@ _LEAST_LEVEL = 1e-12  # keeps the logarithm defined; a typical design's level is
 # The weight of the squared move back onto the constraints. Ipopt's barrier holds a point off its bounds by about
 # sqrt(tolerance / weight), here 3e-8, and a larger weight would drown the tolerance in rounding.
 _STIFFNESS = 1e6
+_NEEDS = Needs(without=(PRIOR, RESPONSES, NO_FORMULA), name="`nlp_solver`")
 
 
 def solver_named(name: str, *, has_kinks: bool = False) -> BundledIpopt | OutsideSolver:
@@ -40,10 +41,7 @@ class NamedSolver:
     """
 
     def __init__(self, subproblem: CellProblem, name: str) -> None:
-        if subproblem.problem.parameters or subproblem.problem.responses > 1:
-            raise ModelError("`nlp_solver` can't be used with several responses, or with a prior on the `parameters`.")
-        if subproblem.problem.call:
-            raise ModelError("`nlp_solver` can't be used with a Pyomo model's sensitivities, which have no formula.")
+        _NEEDS.require(subproblem.problem)
         self._subproblem = subproblem
         self._solver = solver_named(name, has_kinks=subproblem.has_kinks)
         self._turn = turn(subproblem.criterion)

@@ -13,6 +13,7 @@ from ssio_model.engine.branch.tree import Tree
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.settings import Settings
+from ssio_model.problem.needs import BLOCKS, CELL_COSTS, EXTRAS, LINKS, SCENARIOS, SEVERAL_REGRESSORS, Needs
 from ssio_model.space.atoms import Plan
 from ssio_model.space.space import Space
 
@@ -29,6 +30,8 @@ _FIRST_LOOK = 1 / 24  # of those nodes, after which the gap must be closing: few
 _PACE = 0.65  # of an even pace, since a gap closes fastest at the end
 _FEWEST_LOOKED_AT = 3  # the root and its children
 _UNASKED_REPEATS = 3  # of a row with free cells: more make every node dear, and the tree too large to close
+TREE = Needs(without=(*SCENARIOS, BLOCKS), name="A proof by branching")
+_COMPILED = Needs(without=(*SEVERAL_REGRESSORS, BLOCKS, EXTRAS, CELL_COSTS, LINKS))
 
 
 class Prover:
@@ -93,16 +96,13 @@ def suits_compiled(space: Space) -> bool:
     has_plain_cells = space.is_affine and problem.free.continuous.all() and space.cell_set.is_bounded
     has_plain_cells = has_plain_cells and is_run_once and not is_cut
     return bool(
-        space.objective.criterion.swap_form is not None
-        and space.candidates.group_size == 1
-        and space.information.is_additive
+        _COMPILED.are_met(problem)
+        and space.objective.criterion.swap_form is not None
         and space.information.terms <= _MOST_TERMS
         and len(space.constraints.low) <= _MOST_ROWS
-        and not (space.scenarios.any or space.system.extras or problem.cell_costs or problem.links.cells)
         and corners.sum() <= _COMPILED_ATOMS
         and corners.max() <= _MOST_CORNERS
         and (not space.has_cells or has_plain_cells)
-        and space.information.expected(space.candidates.at_start(np.zeros(1, dtype=int))).shape[1] == 1
     )
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.problem.needs import CELL_COSTS, EXTRAS, LINKS, SEVERAL_REGRESSORS, Needs
 from ssio_model.space.space import Space
 
 MOST_SLOTS = 200  # runs open to exchange at a time: more make each step dearer
@@ -19,6 +20,8 @@ _MOST_COUNTED_CELLS = 30  # keeps the count of atoms from overflowing
 _POOLED_CURVED_CELLS = 2
 _POOLED_STRAIGHT_CELLS = 10
 _FREE_REPEATS = 10  # a row that may be run this often is as good as unlimited
+_SINGLE = Needs(without=SEVERAL_REGRESSORS)
+_POOL = Needs(without=(CELL_COSTS, LINKS, EXTRAS))
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Traits:
     @property
     def is_single(self) -> bool:
         """Whether each run adds one x x' to one matrix."""
-        return self.space.candidates.group_size == self.space.problem.responses == 1 and not self.space.scenarios.any
+        return _SINGLE.are_met(self.space.problem)
 
     @property
     def has_closed_form(self) -> bool:
@@ -56,8 +59,7 @@ class Traits:
     @property
     def is_awkward(self) -> bool:
         """Whether a pool can't hold every constraint."""
-        space = self.space
-        return bool(space.problem.cell_costs or len(space.linked_rows) or space.system.extras)
+        return not _POOL.are_met(self.space.problem)
 
     @property
     def is_rough(self) -> bool:

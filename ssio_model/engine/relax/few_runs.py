@@ -10,10 +10,12 @@ from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.relax.column_generation import Aim
 from ssio_model.engine.relax.dual_bound import Dual, Duals
 from ssio_model.engine.relax.pricing import Pricer
+from ssio_model.problem.needs import BLOCKS, SCENARIOS, Needs
 
 _WEAK = 1e-8  # prior precision in the engine's basis, below which a direction counts as having none
 _ROUND_OFF = 1e-7  # the share by which the bound is lowered: `_WEAK` leaves about half the digits
 _BOX_DIVISOR = 10  # this bound gets so many times fewer boxes than the relaxation's
+_NEEDS = Needs(without=(*SCENARIOS, BLOCKS))
 
 
 def few_runs_bound(pricer: Pricer, aim: Aim, to_beat: float) -> float:
@@ -22,7 +24,7 @@ def few_runs_bound(pricer: Pricer, aim: Aim, to_beat: float) -> float:
     information = space.information
     criterion = space.objective.criterion
     rank = space.constraints.largest * space.candidates.group_size * information.per_row
-    is_plain = information.is_additive and not space.scenarios.any and not space.wide
+    is_plain = _NEEDS.are_met(space.problem) and not space.wide
     if not 0 < rank < criterion.combinations.shape[1] or not is_plain or not criterion.swap_form or aim.stop():
         return 0.0
     precisions, directions = np.linalg.eigh(information.prior)

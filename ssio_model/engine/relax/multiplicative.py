@@ -11,23 +11,19 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.relax.pricing import Pricer, Prices
 from ssio_model.numerics.factorisations import inverse_root
+from ssio_model.problem.needs import SEVERAL_REGRESSORS, Needs
 from ssio_model.space.objective import RIDGE
 
 _WORK = 6e9  # passes x rows x terms^2
 _PASSES = 150  # at most: a tight bound against time
 _MANY_TERMS = 40  # above this, the support points are too many for column generation to start well by itself
 _REFILLS = 5  # of weight that the limits cut off: filling the size against time
+_NEEDS = Needs(without=SEVERAL_REGRESSORS)
 
 
 def suits(pricer: Pricer) -> bool:
     space = pricer.space
-    plain = (
-        len(space.constraints.low) == 1
-        and space.candidates.group_size == 1
-        and not space.has_cells
-        and not space.scenarios.any
-        and space.problem.responses == 1
-    )
+    plain = _NEEDS.are_met(space.problem) and len(space.constraints.low) == 1 and not space.has_cells
     wide = space.problem.levels is not None or space.information.terms > _MANY_TERMS
     return plain and wide and space.objective.criterion.smooth and not space.system.least.any()
 

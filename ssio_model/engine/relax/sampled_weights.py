@@ -18,6 +18,7 @@ from ssio_model.engine.relax.pricing import Pricer, Prices
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_root
 from ssio_model.numerics.indexing import top
+from ssio_model.problem.needs import SEVERAL_REGRESSORS, Needs
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.cells.series import RowSeries
 from ssio_model.space.cells.symmetry import Orbits, orbits_of
@@ -42,6 +43,7 @@ _NEGLIGIBLE = 1e-3  # of the mean weight: a small sample against atoms coming ba
 _SHARPNESS = 30.0  # of the smooth stand-in for E and G: likeness against the steps needed
 _SYMMETRIC = 1e-6  # prices that differ within an orbit by a larger share show that the problem is not symmetric
 _KEPT_FOR_EACH_RUN = 1.3  # atoms handed on, beyond those for the terms: variety against time in later phases
+_NEEDS = Needs(without=SEVERAL_REGRESSORS)
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,7 @@ class Weighing:
 def suits(pricer: Pricer, least: Floats, most: Floats) -> bool:
     """Whether the space is wide, and nothing but the included runs has a limit on its repeats."""
     space = pricer.space
-    if space.candidates.group_size > 1 or space.information.terms < _MANY_TERMS or space.scenarios.any:
-        return False
-    if space.problem.responses > 1:
+    if not _NEEDS.are_met(space.problem) or space.information.terms < _MANY_TERMS:
         return False
     sizes = pricer.cell_set.open.sum(axis=1)
     is_grid = space.problem.levels is not None and len(space.constraints.low) == 1

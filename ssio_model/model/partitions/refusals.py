@@ -13,24 +13,10 @@ from ssio_model.tables.partitions.dask_frame import is_dask_frame
 from ssio_model.tables.text import quoted
 
 # Any other key is refused, so that a new one is until its pricing has been thought about.
-_KEYS_THAT_WORK = frozenset(
-    {
-        *(
-            "version",
-            "experiments",
-            "id",
-            "features",
-            "formula",
-            "contrasts",
-            "categories",
-            "scale",
-            "weight",
-            "response",
-            "noise",
-        ),
-        *("criterion", "region", "completed", "prior", "impute", "risk"),
-        *("select", "repeats", "where", "budgets", "quotas", "include", "exclude", "rules"),
-    }
+_KEYS_THAT_WORK = (
+    *("version", "experiments", "id", "features", "formula", "contrasts", "categories", "scale", "weight"),
+    *("response", "noise", "criterion", "region", "completed", "prior", "impute", "risk"),
+    *("select", "repeats", "where", "budgets", "quotas", "include", "exclude", "rules"),
 )
 _READING_OPTIONS = ("sheet", "encoding", "delimiter", "header")
 

@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import inverse_roots
+from ssio_model.problem.needs import BLOCKS, EXTRAS, LINKS, SEVERAL_REGRESSORS, Needs
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.constraints import ScaledConstraints
 from ssio_model.space.information import Information
@@ -23,6 +24,7 @@ _SPARSE_SHARE = 0.03  # of the entries: with more, BLAS on the zeros is quicker
 _SPARSITY_SAMPLE = 200  # rows, which spare a dense table a full count
 _SAFE_INFLATION = 1e6  # of any term's variance by the others: sparing a copy of the table against the digits lost
 _ENTRIES_AT_ONCE = 500_000  # of a product: fewer calls against staying in the cache
+_NEEDS = Needs(without=(*SEVERAL_REGRESSORS, BLOCKS, EXTRAS, LINKS))
 
 
 def is_wide(candidates: CandidateTable, constraints: ScaledConstraints) -> bool:
@@ -32,14 +34,11 @@ def is_wide(candidates: CandidateTable, constraints: ScaledConstraints) -> bool:
     is_long = terms >= _LONG_TERMS and constraints.largest >= _LONG_RUNS * max(candidates.most.max(), 1)
     if not (terms >= WIDE_TERMS or is_long) or problem.criterion.swap_form is None:
         return False
-    varies = (
-        problem.terms or problem.parameters or problem.free.open.any() or problem.unknown.names or problem.links.cells
-    )
-    has_one_regressor = candidates.group_size == 1 and problem.responses == 1
-    if varies or not has_one_regressor or problem.errors or problem.levels is not None:
+    varies = problem.terms or problem.free.open.any() or problem.unknown.names
+    if varies or not _NEEDS.are_met(problem) or problem.levels is not None:
         return False
-    if problem.system.extras or len(constraints.low) == 1:
-        return not problem.system.extras
+    if len(constraints.low) == 1:
+        return True
     if constraints.smallest < constraints.largest or not isinstance(constraints.matrix, np.ndarray):
         return False
     # Two runs seldom cost the same, so no single swap keeps a budget that must be spent exactly.

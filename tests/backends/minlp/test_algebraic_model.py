@@ -123,7 +123,7 @@ def test_the_gams_file_states_a_minlp(tmp_path):
 
 
 def test_what_has_no_algebraic_form_is_refused(tmp_path):
-    with pytest.raises(ssio.ModelError, match="unknown cells of x"):
+    with pytest.raises(ssio.ModelError, match="can't take `unknown` cells"):
         model_file({"x": [0, 1, NAN]}, formula="x", select=2, unknown={"x": [2, 4]}).to_pyomo()
     with pytest.raises(ssio.ModelError, match=r"\.nl or \.gms"):
         exported(model_file({"x": [0, 1, 2]}, formula="x", select=2), tmp_path / "design.lp")

@@ -78,9 +78,9 @@ def test_a_budget_needs_a_limit_unless_something_is_minimised():
 
 def test_the_baselines_are_refused():
     model = ssio.Model(**LINE, targets={"value": 1}, minimise="select")
-    with pytest.raises(ssio.ModelError, match="'anneal' only minimises the criterion"):
+    with pytest.raises(ssio.ModelError, match="another `method` can't take `targets`"):
         model.solve(method="anneal")
-    with pytest.raises(ssio.ModelError, match="leave out `targets`"):
+    with pytest.raises(ssio.ModelError, match=r"`compare`.* can't take `targets`"):
         model.compare()
 
 

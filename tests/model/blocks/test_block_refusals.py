@@ -68,7 +68,7 @@ def test_other_solvers_take_only_rows_that_belong_to_blocks():
 
     assigned = model({"day": PLOTS})
     for export in (assigned.to_cvxpy, assigned.to_pyomo):
-        with pytest.raises(ssio.ModelError, match=f"{export.__name__} can't state `blocks`"):
+        with pytest.raises(ssio.ModelError, match=f"`{export.__name__}` can't take `blocks`"):
             export()
     with pytest.raises(ssio.ModelError, match=r"DesignBlock.*`blocks`"):
         pyo.ConcreteModel().doe = ssio.DesignBlock(model=assigned)

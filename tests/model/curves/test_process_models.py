@@ -38,7 +38,7 @@ def test_the_next_run_is_that_of_pyomo_doe():
     assert design.runs["t"].tolist() == [10]
     assert -2 * np.log10(design.value) == pytest.approx(6.8647948, abs=1e-7)
     assert design.bound is None
-    assert "known only at the settings where it was solved" in " ".join(str(design).split())
+    assert "known only at the settings that were tried" in " ".join(str(design).split())
     assert model.evaluate(design).value == pytest.approx(design.value)
 
 

@@ -1,0 +1,54 @@
+"""The features that a problem may have, and how a search, a bound or an export declares which it can't take."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ssio_constraints.errors import ModelError
+from ssio_model.problem.compiled import Problem
+
+
+class Feature(NamedTuple):
+    is_in: Callable[[Problem], object]
+    words: str  # in the user's terms
+    difficulty: str = ""  # why some can't take it
+    advice: str = ""
+
+
+_DRAWN = "a design's value is then an estimate from draws"
+_SHARED = "a run's information then depends on the others in its block"
+PRIOR = Feature(lambda p: p.parameters, "a prior on the `parameters`", _DRAWN, "Give one guess for each.")
+UNKNOWN = Feature(lambda p: p.unknown.open_rows.any(), "`unknown` cells", _DRAWN, "Fill them in, or use `to_cvxpy`.")
+BLOCKS = Feature(lambda p: p.errors, "`blocks`", _SHARED)
+FILLED_BLOCKS = Feature(lambda p: p.slots, "`blocks` that the design fills", _SHARED, "Blocks with `by` are taken.")
+RESPONSES = Feature(lambda p: p.responses > 1, "several responses", "a run then has several rows of the model matrix")
+NO_FORMULA = Feature(lambda p: p.call, "a mean with no formula", "it is known only at the settings that were tried")
+LINKS = Feature(lambda p: p.links.cells, "Pyomo constraints on cells", "they hold whether or not a row is run")
+GOALS = Feature(lambda p: p.has_goals, "`targets` or `minimise`", "only the default method works to those")
+GROUPS = Feature(lambda p: p.members.shape[1] > 1, "`group`")
+EXTRAS = Feature(lambda p: p.system.extras, "set-up costs, or rules that need variables of their own")
+CELL_COSTS = Feature(lambda p: p.cell_costs, "costs that depend on free cells")
+
+SCENARIOS = (PRIOR, UNKNOWN)
+SEVERAL_REGRESSORS = (GROUPS, RESPONSES, *SCENARIOS)  # without these, a run adds one x x' to one matrix
+
+
+class Needs(NamedTuple):
+    """A problem `without` these features. Those with a `name` are in the manual's table of what is refused."""
+
+    without: tuple[Feature, ...]
+    name: str = ""
+
+    def are_met(self, problem: Problem) -> bool:
+        return self._first_in(problem) is None
+
+    def obstacle(self, problem: Problem) -> str:
+        """A clause that says why they are not met, or nothing."""
+        found = self._first_in(problem)
+        return f"the model has {found.words}, and {found.difficulty}" if found else ""
+
+    def require(self, problem: Problem) -> None:
+        if found := self._first_in(problem):
+            raise ModelError(f"{self.name} can't take {found.words}: {found.difficulty}. {found.advice}".strip())
+
+    def _first_in(self, problem: Problem) -> Feature | None:
+        return next((feature for feature in self.without if feature.is_in(problem)), None)
