@@ -14,7 +14,7 @@ from ssio_model.problem import Problem
 from ssio_model.problem.clashes import ClashError, to_blame
 from ssio_model.reductions.patterns import strict_conditions
 
-_SECONDS = 3.0  # after which the conditions not yet tried stay named: a short list against a prompt answer
+_SECONDS = 3.0  # after which the conditions not yet tried stay named, so that the answer is prompt
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from ssio_constraints.arrays import Flags, Floats
 
 # M counts as singular once a term is explained by the others to within this share of its own information.
 SINGULAR = 1e-11
-_QR_ENTRIES = 200_000  # factored at a time: fewer calls against staying in the cache
+_QR_ENTRIES = 200_000  # factored at a time: more save calls, but outgrow the cache
 _NULL_EIGENVALUE = 1e-14  # for each term, at a unit diagonal: anything smaller is round-off
 _LARGE_TRIANGLE = 100  # terms, from which using the zeros saves more than a loop in Python costs
 _NOISE = 1e-4 * SINGULAR  # of the largest diagonal entry

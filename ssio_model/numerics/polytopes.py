@@ -10,7 +10,7 @@ from ssio_constraints.arrays import Flags, Floats
 MOST_DIMENSIONS = 13  # the method starts from all 2^d corners of the cube
 _MOST_CORNERS = 20_000  # finding the edges takes the square of their number
 _ON_A_FACE = 1e-9  # a corner this near a face, in a cube of side 1, lies on it
-_PAIRS_AT_ONCE = 4_000_000  # fewer calls against memory
+_PAIRS_AT_ONCE = 4_000_000  # more save calls, but cost memory
 _DISTINCT_DIGITS = 11  # corners that agree to this many are one
 
 

@@ -12,7 +12,7 @@ from ssio_model.numerics.factorisations import square_root, stacked_root
 from ssio_model.numerics.generalised_inverse import GeneralisedInverse
 
 _DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
-_SAFE_GRAM = 1e-8  # above this least eigenvalue Cholesky will do: its speed against the digits of QR
+_SAFE_GRAM = 1e-8  # above this least eigenvalue, Cholesky keeps enough digits and is quicker than QR
 _PARTNER = 1e-7  # a term with a smaller part in a dependence is not named
 
 

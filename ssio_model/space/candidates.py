@@ -9,7 +9,7 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms
 
-_ROWS_AT_ONCE = 2048  # fewer calls against keeping each product in the cache
+_ROWS_AT_ONCE = 2048  # more save calls, but outgrow the cache
 
 
 class CandidateTable:

@@ -24,8 +24,8 @@ _CURVED_EQUATION_ADVICE = (
     "But `where` has a curved equation in factors with many steps, and not all its solutions may have been found. "
     "Drop the `step` of one of those factors, or list the solutions in a table."
 )
-_ENTRIES_AT_ONCE = 500_000  # fewer calls against the memory that the steps of a curve take
-_SAMPLED_ROWS = 20_000  # with blanks, drawn to find the basis: its quality against the time to start
+_ENTRIES_AT_ONCE = 500_000  # more save calls, but the steps of a curve take much memory
+_SAMPLED_ROWS = 20_000  # with blanks, drawn to find the basis: more trades time for its quality
 _DRAWS_FOR_EACH_TERM = 4  # of one such row, at most
 # Before terms that may hide from those draws are called dependent: a sure verdict against a quick one.
 _SECOND_DRAWS = 2000

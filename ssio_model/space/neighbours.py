@@ -9,10 +9,10 @@ from ssio_model.space.grid_index import GridIndex
 from ssio_model.space.space import Space
 
 _SMALL_STEPS = np.outer([-1, 1], 10 ** -np.linspace(1.4, 3.5, 4)).ravel()  # as shares of a cell's range
-_AFFINE_LEVELS = 5  # values tried in a cell: a close optimum against time in each pass
-_DISCRETE_LEVELS = 40  # the same, for a list or a category
-_CURVED_LEVELS = 11  # the same, where the terms are curved
-_ROUGH_LEVELS = 5  # the same, where each takes a numerical solve
+_AFFINE_LEVELS = 5  # values tried in a cell: more trades time for a close optimum
+_DISCRETE_LEVELS = 40  # values tried in a list or a category
+_CURVED_LEVELS = 11  # values tried where the terms are curved
+_ROUGH_LEVELS = 5  # values tried where each takes a numerical solve
 
 
 class Neighbours:

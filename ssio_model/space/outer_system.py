@@ -13,8 +13,8 @@ from ssio_model.problem import Problem
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.trials import trial_cells
 
-_ALL_CORNERS = 500_000  # or pieces, over all rows: tight ranges of cost against memory
-_MOST_PIECES = 4096  # of one row's ranges: the same, against time
+_ALL_CORNERS = 500_000  # or pieces, over all rows: more trades memory for tight ranges of cost
+_MOST_PIECES = 4096  # of one row's ranges: more give tighter ranges of cost, and take longer
 _MOST_CORNERS = 1024  # of one row
 
 

@@ -17,10 +17,10 @@ from ssio_model.space.estimability import may_be_singular, unsettled_directions
 from ssio_model.space.outer_system import outer_system
 
 MOST_RUNS = 1_000_000
-_OUTLIER = 1e3  # times a column's typical size: a safe basis against needless checks
+_OUTLIER = 1e3  # times a column's typical size: a larger entry is checked, since it could spoil the basis
 _MOST_OUTLIERS = 20  # each takes an integer program
-_OUTLIER_NODES = 50  # of that program: a proof against the time to start
-_TYPICAL_ROWS = 2000  # sampled for a column's typical size: accuracy against time
+_OUTLIER_NODES = 50  # of that program: more trades time for a proof
+_TYPICAL_ROWS = 2000  # sampled for a column's typical size: more trades time for accuracy
 _TYPICAL_QUANTILE = 0.75  # above the zeros of a sparse column, and below its outliers
 _SOLVER_ROOM = 1e-6  # relative, so that the linear program's tolerance never costs a run
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import SETUP, Label, LinearSystem
 
-_MOST_LIMITS = 8  # rows that a ceiling is derived from, the longest first: tighter ceilings against time
-_MOST_UNSUMMED = 300  # rows that each gate one experiment: a tighter relaxation against time and memory
+_MOST_LIMITS = 8  # rows that a ceiling is derived from, the longest first: more trades time for tighter ceilings
+_MOST_UNSUMMED = 300  # rows that each gate one experiment: more trades time and memory for a tighter relaxation
 _ROOM = 1e-9  # relative; it keeps rounding from cutting off a point that meets a row exactly
 
 

@@ -14,7 +14,7 @@ from ssio_model.tables.text import fold, plain
 
 MOST_TERMS = 30  # more would use more of the table, and make a starter model slow to solve
 MOST_LEVELS = 12  # a column of more texts is more likely a label than a category
-_SAMPLE_ROWS = 20_000  # for the test of rank: its time against the chance of missing a rare level
+_SAMPLE_ROWS = 20_000  # for the test of rank: fewer are quicker, and may miss a rare level
 _CONSTANT = 1e-12  # a range within this share of a column's size is only rounding
 _DEPENDENT = 1e-6  # a smaller relative singular value would leave the starter model ill-conditioned
 

@@ -2,9 +2,9 @@
 
 import math
 
-_MOST_GROWTH = 8  # of a guess beyond every budget tried: fewer guesses against a needlessly large problem
-_BLIND_GROWTH = 3  # the same, where the shortfalls so far give no slope
-_SECANTS = 3  # between two bisections: speed where the curve is nearly straight, against certainty
+_MOST_GROWTH = 8  # of a guess beyond every budget tried, so that the problem is not needlessly large
+_BLIND_GROWTH = 3  # of such a guess where the shortfalls so far give no slope
+_SECANTS = 3  # between two bisections: secants are quick where the curve is nearly straight, but may stall
 
 
 class Crossing:

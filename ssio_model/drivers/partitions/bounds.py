@@ -25,7 +25,7 @@ from ssio_model.space.outer_system import outer_system
 from ssio_model.space.sizes import finite_system
 from ssio_model.space.space import Space
 
-GAP = 1e-4  # of the relaxation, that the rows outside may leave: a tight bound against more passes
+GAP = 1e-4  # of the relaxation, that the rows outside may leave: a tighter bound needs more passes
 _OWN_GAP = 1e-6  # of the relaxation on the shortlist
 _ROUND_OFF = 1e-10  # of the terms in a ceiling, which it concedes to floating-point error
 _ANY_SIZE = 2**53  # stands for no limit, in sums

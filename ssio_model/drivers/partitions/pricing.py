@@ -15,7 +15,7 @@ from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.space import Space
 
-_BOXES = 40_000  # for the free cells of one chunk: a tight bound against time
+_BOXES = 40_000  # for the free cells of one chunk: more trades time for a tight bound
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.numerics.indexing import numbered_copies, top
 
-_BATCH = 2000  # rows that a pass offers, besides those for each run: fewer passes against a longer shortlist
+_BATCH = 2000  # rows that a pass offers, besides those for each run: more save passes, and lengthen the shortlist
 _BATCH_FOR_EACH_RUN = 2
-_FEWEST_COPIES = 8  # of one score in a batch: rows that a design may repeat against a batch of one row's duplicates
+_FEWEST_COPIES = 8  # of one score in a batch: a design may need copies of a row, but they mustn't fill the batch
 
 
 @dataclass(frozen=True)

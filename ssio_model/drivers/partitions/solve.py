@@ -24,14 +24,14 @@ from ssio_model.problem import Problem
 from ssio_model.space.estimability import estimands
 
 _log = logging.getLogger(__name__)
-_MOST_PASSES = 12  # of pricing in a row: a tight bound against time
-_SEARCHES = 2  # of the shortlist, without a proof: the last gains against time
+_MOST_PASSES = 12  # of pricing in a row: more trades time for a tight bound
+_SEARCHES = 2  # of the shortlist, without a proof: more trades time for the last gains
 _PROVING_SEARCHES = 8
 _NEARLY_SETTLED = 0.03  # if a pass improves the relaxation by less, the pass after the search can confirm it
 _SETTLED_SHARE = 0.99  # of the relaxation's value that the bound must reach, for shadow prices to be given
-_SHARPNESS = 50.0  # of E and G at a design: the worst direction alone against those that are nearly as bad
+_SHARPNESS = 50.0  # of E and G at a design: a blunter one also counts the directions that are nearly the worst
 # Shares of what is left of a time limit.
-_PRICING_SHARE = 0.75  # the passes before the search: a bound against the search's time
+_PRICING_SHARE = 0.75  # for the passes that give the bound; the rest is for the search
 _RELAXING_SHARE = 0.15
 _FIRST_SEARCH_SHARE = 0.6  # where there is time for a pass and another search
 _PASS_MARGIN = 1.3  # times the last pass's seconds, that another is expected to take

@@ -20,7 +20,7 @@ _ORDERLY_STARTS = 4  # for each array; they aim at the resolutions IV to VII
 _RANDOM_STARTS = 2
 _MORE_STARTS = 12  # where the model has interactions or blocks, which must fit in too
 _MOST_SWEEPS = 4
-_MOST_WORK = 3e7  # starts x factors x pairs of runs x columns: low aberration against time
+_MOST_WORK = 3e7  # starts x factors x pairs of runs x columns: more trades time for low aberration
 _OVERHEAD = 200  # what a step costs besides, in columns
 _FIRST_LONG_WORD = 3  # the place of the words of four factors among the figures
 

@@ -11,7 +11,7 @@ from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.reductions.block_terms import with_block_terms
 
-_RELABELLINGS = 24  # of a fraction's levels, to meet the constraints: the chance of that against time
+_RELABELLINGS = 24  # of a fraction's levels, to meet the constraints: more trades time for the chance of that
 _MOST_MOVES = 2000  # whose criterion is worked out in a round, likewise
 _MOST_PRODUCTS = 2e6  # those moves x terms^3
 _MOST_CHANGES = 4000  # runs x levels of all factors; a larger design has too many moves to list

@@ -17,10 +17,10 @@ _FRACTIONAL = 1e-4  # the least variance of a fraction that is worth a split
 _LINK_ROOM = 1e-7  # a link missed by less may be round-off, and closes no node
 _ROUND_OFF = 1e-9  # relative room, so that fixing by reduced cost never cuts off a winner
 _TINY = 1e-12  # keeps weights and curvatures above zero
-_CELL_SHARE_OF_GAP = 0.01  # a mixture that explains less doesn't choose the split: aimed cuts against futile ones
-_LEAST_CELL_LOSS = 1e-10  # the same, once the gap has all but closed
+_CELL_SHARE_OF_GAP = 0.01  # a mixture that explains less doesn't choose the split, since its cut would be futile
+_LEAST_CELL_LOSS = 1e-10  # nor does one that explains less than this, once the gap has all but closed
 _EXTRA_CURVATURE = 3  # times the largest row's: how far extra variables are split before rows
-CUT_MARGIN = 0.3  # of a cell's range, kept on each side: even halves against cutting at the mixture's mean
+CUT_MARGIN = 0.3  # a cut at the mixture's mean leaves at least this share of a cell's range on each side
 
 
 @dataclass(frozen=True)

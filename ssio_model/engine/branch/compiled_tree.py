@@ -34,12 +34,12 @@ from ssio_model.numerics.factorisations import thin
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
-_STRETCHES = 16  # in a round, however many workers there are: work to share against news of better designs
-_NODES_DEALT = 8  # to a stretch: stretches of like length against taking the lowest bounds first
-_STRETCH_WORK = 4e6  # variables x terms^2, over the steps of a stretch: less overhead against a bound that rises early
+_STRETCHES = 16  # in a round, for any number of workers: more share evenly, and hear of better designs later
+_NODES_DEALT = 8  # to a stretch: more even out their lengths, and stray from taking the lowest bounds first
+_STRETCH_WORK = 4e6  # variables x terms^2, over a stretch: longer ones cost less, and raise the bound later
 _FEWEST_COSTED_TERMS = 10  # with fewer, a step is hardly cheaper
 _DEPTH = 200  # of a stretch's stack; a stretch that fills it ends early
-_STIFFNESS = 3.0  # of the penalty, over a run's curvature: quick multipliers against quick exchanges
+_STIFFNESS = 3.0  # of the penalty, over a run's curvature: more settles multipliers sooner, and weights later
 _LEAST_SPREAD = 0.05  # of a scaled row: one of nearly equal costs is not blown up further
 _BOUND_ROUND_OFF = 1e-9  # the share by which a bound is lowered, so that floating-point error can't lift it too high
 _ROOM = 10 * ROUNDING  # of the most that a design can use of a row

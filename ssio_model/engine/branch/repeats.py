@@ -10,7 +10,7 @@ from ssio_model.engine.branch.branching import Node
 from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.space.space import Space
 
-_MOST_COPIES = 300  # being able to split repeated rows' cells against the size of every node
+_MOST_COPIES = 300  # copies let the tree split a repeated row's cells, and each enlarges every node
 
 
 def with_copies(space: Space) -> tuple[Space, Ints]:

@@ -11,7 +11,7 @@ from ssio_model.engine.runtime.clock import Clock, Stop
 
 _Node = TypeVar("_Node")
 FINEST_GAP = 1e-8  # the bounds have too few digits to prove less
-NODE_GAP_DIVISOR = 10  # a node's gap is this many times finer than the tree's: fewer nodes against quicker ones
+NODE_GAP_DIVISOR = 10  # a node's gap is this many times finer than the tree's: finer nodes are fewer and slower
 _MEMORY = 5e8  # bytes of open nodes, past which the search goes depth first
 _GAP_USED = 0.99  # of the gap asked for; the rest is room for round-off
 _REPORT_EVERY = 50  # nodes

@@ -22,17 +22,17 @@ from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
 _ROUNDABLE_MISS = 1e-3  # weights that miss the constraints by more are not rounded
-_NEARLY_WHOLE = 0.1  # weights this near to whole numbers are rounded: early designs against time at each node
+_NEARLY_WHOLE = 0.1  # weights this near to whole numbers are rounded: more trades time for early designs
 _MANY_EXPERIMENTS = 300  # above this, a node starts from the working set of its parent
-_NODE_TRIALS = 27  # trial cells for a curved row: good prices against time at each node
-_NODE_BOXES = 300  # for a node's proof: a tight bound against time at each node
+_NODE_TRIALS = 27  # trial cells for a curved row: more trades time for good prices
+_NODE_BOXES = 300  # for a node's proof: more trades time for a tight bound
 _BYTES_OF_A_NODE = 2000  # besides its arrays
 _BYTES_OF_A_VARIABLE = 16  # its two limits
 _BYTES_OF_A_CELL = 200  # for each term: the trials of a node's own pricer
-_SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the children: a small start against a full one
+_SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the children, so that they start small
 _SETTLED_MISS = 1e-4  # weights that miss the constraints by more can't show that a node must be split
-_SETTLED_SHARE = 0.15  # of the distance to the cutoff, left as a node's gap: quick nodes against good splits
-_SETTLED_GAP = 1e-3  # the same, as a share of the value
+_SETTLED_SHARE = 0.15  # of the distance to the cutoff, left as a node's gap: more is quicker, and splits worse
+_SETTLED_GAP = 1e-3  # of the value, which that gap may not exceed
 
 
 class Tree(Search[Node]):

@@ -8,9 +8,9 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.space.cells.cell_set import CellSet
 
 _GAIN = 1e-9  # a pass that gains a smaller share is the last
-_LEVELS = 5  # tried along a line on which the price may peak inside: a close peak against time
+_LEVELS = 5  # tried along a line on which the price may peak inside: more trades time for a close peak
 _SHORT_STEP = 0.1  # of the line, about: how far the two trials beside the present point go
-_PAIRED_SHARE = 0.5  # of the moves under an inequality, that slide along it: following a face against leaving it
+_PAIRED_SHARE = 0.5  # of the moves under an inequality slide along its face, and the rest may leave it
 
 Worth = Callable[[Ints, Floats], Floats]  # rows (m,) and cells (trials, m, c) -> (trials, m)
 

@@ -22,31 +22,31 @@ from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.indexing import top
 from ssio_model.space.atoms import Atoms
 
-_ROUNDS = 40  # of column generation: a tight bound against time
+_ROUNDS = 40  # of column generation: more trades time for a tight bound
 _ALL_AT_ONCE = 350  # up to this many atoms, one solve over all of them is quicker than several rounds
 _WORK = 1e10  # atoms^3, summed over the rounds: past it the bound is left a little loose
 _SAMPLED_GAP = 5e-3  # close enough for the proof of prices that come from a sample
 _FEW_NONSMOOTH_TERMS = 40  # up to here, column generation does better for E and G than a sample does
 _ROUGH_GAP = 2e-3  # close enough, once the working set would have to be very large
 _COSTLY_ROUND = _WORK / 100  # past this work in one round, the rough gap will do
-_BATCH_FOR_EACH_TERM = 6  # atoms that enter in a round: fewer rounds against a larger working set
+_BATCH_FOR_EACH_TERM = 6  # atoms that enter in a round: more save rounds, and enlarge the working set
 _SMALLEST_BATCH = 60  # below this, a round's time is all overhead
-_SETTLED_MISS = 1e-4  # with `_SETTLED_SHARE`: how often shadow prices are given against how true they are
+_SETTLED_MISS = 1e-4  # with `_SETTLED_SHARE`: more gives shadow prices more often, and less truly
 _SETTLED_SHARE = 0.99  # of the value, that the bound must reach
 _FEASIBLE_MISS = 1e-6  # of the scaled constraints, at which the rounds may end
-_TRUSTED_SHARE = 0.98  # if the proof keeps less of the bound, a second is tried: tightness against time
+_TRUSTED_SHARE = 0.98  # if the proof keeps less of the bound, a second is tried: more trades time for tightness
 _SECOND_PROOF_DIVISOR = 10  # the second proof gets this many times fewer boxes
-_FIRST_PRECISION = 1e-2  # the gap of the first round: quick early rounds against good prices
-_PRECISION_POWER = 1.5  # with the divisor, how far a round's gap runs ahead of the shortfall: rounds against steps
+_FIRST_PRECISION = 1e-2  # the gap of the first round, which needs only rough prices
+_PRECISION_POWER = 1.5  # with the divisor, how far a round's gap runs ahead of the shortfall
 _PRECISION_DIVISOR = 4
-_SUPPORT_WEIGHT = 1e-4  # times the precision and the largest weight: a small working set against atoms re-entering
-_DRAWN_FOR_EACH_RUN = 1.3  # atoms drawn from the multiplicative weights: a good start against a small one
-_RANDOM_FOR_EACH_TERM = 2  # atoms in the first working set: full rank against its size
-_SUPPORT_FOR_EACH_TERM = 4  # support points assumed to share the runs: a spread start against a small one
-_GROWTH_DIVISOR = 3  # a large working set grows by one part in this many: fewer rounds against their cost
+_SUPPORT_WEIGHT = 1e-4  # times the precision and the largest weight: lighter atoms leave the working set
+_DRAWN_FOR_EACH_RUN = 1.3  # atoms drawn from the multiplicative weights, to start the working set
+_RANDOM_FOR_EACH_TERM = 2  # atoms in the first working set, so that it has full rank
+_SUPPORT_FOR_EACH_TERM = 4  # support points assumed to share the runs, so that the start is spread out
+_GROWTH_DIVISOR = 3  # a large working set grows by one part in this many in each round
 _NEARLY_WANTED = 0.02  # of a run's mean price: an experiment this near to entering has its cells renewed
 _NEIGHBOURHOOD = 1e-3  # of a cell's range: a bound loses about its square
-_RUNNER_UP_SHORTFALL = 0.05  # of a row's price: varied cells against atoms that will get no weight
+_RUNNER_UP_SHORTFALL = 0.05  # of a row's price: cells that fall further short would get no weight
 
 
 @dataclass(frozen=True)

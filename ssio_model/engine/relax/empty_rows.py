@@ -11,8 +11,8 @@ from ssio_model.problem.clashes import ClashError, in_quotes
 from ssio_model.space.cells.sums import Sums
 from ssio_model.space.space import Space
 
-_BOXES = 50_000  # spent on proving that rows have no cells: a proof against time
-_MOST_PROGRAMS = 500  # likewise, at one integer program for each row
+_BOXES = 50_000  # spent on proving that rows have no cells: more trades time for a proof
+_MOST_PROGRAMS = 500  # integer programs spent on that proof, at one for each row
 
 
 def checked_pricer(space: Space) -> Pricer:

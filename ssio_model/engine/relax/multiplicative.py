@@ -15,9 +15,9 @@ from ssio_model.problem.needs import SEVERAL_REGRESSORS, Needs
 from ssio_model.space.objective import RIDGE
 
 _WORK = 6e9  # passes x rows x terms^2
-_PASSES = 150  # at most: a tight bound against time
+_PASSES = 150  # at most: more trades time for a tight bound
 _MANY_TERMS = 40  # above this, the support points are too many for column generation to start well by itself
-_REFILLS = 5  # of weight that the limits cut off: filling the size against time
+_REFILLS = 5  # of weight that the limits cut off: more trades time for filling the size
 _NEEDS = Needs(without=SEVERAL_REGRESSORS)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 
-_STIFFNESS = 10.0  # of the penalty on a relative miss: sooner feasible against worse conditioned
+_STIFFNESS = 10.0  # of the penalty on a relative miss: more is feasible sooner, and worse conditioned
 
 
 class Penalties:

@@ -17,19 +17,19 @@ from ssio_model.space.space import Space
 
 _ROWS_AT_ONCE = 2048  # rows priced at once, so that the product stays in the cache
 _TRIAL_ENTRIES = 2_000_000  # numbers kept for the trial cells of all rows, or in a large table a few times its own
-_MOST_CORNERS = 4096  # listed for one row: exact prices against memory
-_CURVED_TRIALS = 2500  # for one row whose price may peak inside: good cells against time in each pass
-_ALL_CURVED_TRIALS = 100_000  # the same, for all rows together
-_CLIMBING_ROWS = 300  # the best sampled rows, whose cells are then improved: true prices against time
+_MOST_CORNERS = 4096  # listed for one row: more trades memory for exact prices
+_CURVED_TRIALS = 2500  # for one row whose price may peak inside: more trades time for good cells
+_ALL_CURVED_TRIALS = 100_000  # for all such rows together
+_CLIMBING_ROWS = 300  # the best sampled rows, whose cells are then improved: more trades time for true prices
 _CLIMBING_PASSES = 4  # over their cells, at most
-_CLIMBING_WORK = 6000  # steps times terms: the same, for rows of very many cells
+_CLIMBING_WORK = 6000  # steps times terms, which limits the passes for rows of very many cells
 _FLAT = 1e-9  # a price that varies by a smaller share has no peak to climb
 _FLAT_TRIALS = 100  # fewer may agree by chance
 _FEWEST_CURVED_TRIALS = 3  # both ends and the middle
-_TRIALS_AT_ONCE = 8 * _ROWS_AT_ONCE  # fewer calls against staying in the cache
+_TRIALS_AT_ONCE = 8 * _ROWS_AT_ONCE  # more save calls, but outgrow the cache
 _TABLE_COPIES = 8  # the trials of a large table may take this many times its memory
 _MOST_TRIAL_ENTRIES = 20 * _TRIAL_ENTRIES  # however large the table
-_EXACT_TRIAL_ENTRIES = 6 * _TRIAL_ENTRIES  # allowed if every corner is then listed: exact prices against memory
+_EXACT_TRIAL_ENTRIES = 6 * _TRIAL_ENTRIES  # allowed if every corner is then listed: more trades memory for exact prices
 
 
 @dataclass(frozen=True)

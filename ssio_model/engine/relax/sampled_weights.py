@@ -26,23 +26,23 @@ from ssio_model.space.objective import RIDGE
 from ssio_model.space.space import Space
 
 _MANY_TERMS = 12  # with fewer, column generation is quick, and gives more digits
-_MANY_CELLS = 3  # the same, for the open cells of a row
+_MANY_CELLS = 3  # column generation is quick with fewer open cells in a row than this
 _MANY_ROWS = 100  # or for the rows that have some
-_LARGE_GRID = 1_000_000  # rows times terms, from which a listed grid is sampled too: time against digits
-_SAMPLE = 2500  # atoms, at most: covering the optimum's support against time in each step
-_SAMPLE_FOR_EACH_TERM = 6  # at least: full rank against the same
-_ROUNDS = 8  # a tight bound against time
-_STEPS = 40  # in one round, at most: true weights against more rounds
+_LARGE_GRID = 1_000_000  # rows times terms, from which a listed grid is sampled too, for speed
+_SAMPLE = 2500  # atoms, at most: more trades time for covering the optimum's support
+_SAMPLE_FOR_EACH_TERM = 6  # at least, so that the sample has full rank
+_ROUNDS = 8  # more trades time for a tight bound
+_STEPS = 40  # in one round, at most: more give truer weights, and leave fewer rounds
 _WORK = 6e9  # steps x atoms x terms^2, over all rounds
 _FEWEST_STEPS = 5
-_MULTIPLIER_UPDATES = 2  # in one round: meeting the budgets against time
-_CLIMBERS = 250  # in a round: finding every peak against time
+_MULTIPLIER_UPDATES = 2  # in one round: more trades time for meeting the budgets
+_CLIMBERS = 250  # in a round: more trades time for finding every peak
 _CLIMBING_PASSES = 2
-_NEWCOMERS_SHARE = 0.1  # of the weight, at the start of a round: finding their weights quickly against losing the rest
-_NEGLIGIBLE = 1e-3  # of the mean weight: a small sample against atoms coming back
-_SHARPNESS = 30.0  # of the smooth stand-in for E and G: likeness against the steps needed
+_NEWCOMERS_SHARE = 0.1  # of the weight, at the start of a round: more would spoil the weights found so far
+_NEGLIGIBLE = 1e-3  # of the mean weight: lighter atoms leave the sample, and seldom come back
+_SHARPNESS = 30.0  # of the smooth stand-in for E and G: a sharper one is truer, and needs more steps
 _SYMMETRIC = 1e-6  # prices that differ within an orbit by a larger share show that the problem is not symmetric
-_KEPT_FOR_EACH_RUN = 1.3  # atoms handed on, beyond those for the terms: variety against time in later phases
+_KEPT_FOR_EACH_RUN = 1.3  # atoms handed on, beyond those for the terms: more trades time for variety
 _NEEDS = Needs(without=SEVERAL_REGRESSORS)
 
 

@@ -22,10 +22,10 @@ from ssio_model.space.estimability import estimands
 from ssio_model.space.recheck import exact_value, table_runs
 from ssio_model.space.space import Space
 
-_CUTS = 300  # a design or a proof against time
+_CUTS = 300  # more trades time for a design or a proof
 _NULL = 1e-13  # an eigenvalue of M, relative to the largest
-_SAMPLES = 3  # of a row's cells, to see where it can reach: certainty against time
-_NODES = 5000  # of the integer program after each cut: an answer against time
+_SAMPLES = 3  # of a row's cells, to see where it can reach: more trades time for certainty
+_NODES = 5000  # of the integer program after each cut: more trades time for an answer
 _OUTSIDE = 1e-20  # of a row's squared length: less in the missing directions is round-off
 _INVOLVED = 1e-10  # a term with a smaller part in those directions has none
 _NAMED = 1e-6  # a smaller part of the estimands in those directions may be round-off, and so proves nothing

@@ -14,8 +14,8 @@ from ssio_model.numerics.blas import one_blas_thread
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
-_POLL = 0.002  # seconds between looks at a task: idle time after it ends, against the cost of looking
-_AHEAD = 4  # tasks for each thread that may be begun before their turn: busy threads against results held in memory
+_POLL = 0.002  # seconds between looks at a task, and so the most that its end goes unnoticed
+_AHEAD = 4  # tasks that each thread may begin early: more keep it busy, and hold more results in memory
 
 
 class Runner:

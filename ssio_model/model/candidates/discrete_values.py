@@ -6,7 +6,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.problem.domains import Discrete, Domain
 
-MOST_COMBINATIONS = 200_000  # that are listed to check or scale an expression: exactness against memory
+MOST_COMBINATIONS = 200_000  # that are listed to check or scale an expression: more trades memory for exactness
 
 
 def each_value(domain: Domain, low: Floats, high: Floats) -> tuple[Ints, Floats]:

@@ -20,7 +20,7 @@ from ssio_model.tables.frames import as_frame
 from ssio_model.tables.model_files.documents import write_document
 
 MOST_INLINE_CELLS = 2_000  # a larger table would bury the model's other keys
-_DIGEST_LENGTH = 10  # hexadecimal digits: a short name against the chance of a clash
+_DIGEST_LENGTH = 10  # hexadecimal digits, which make a clash of names unlikely
 SUFFIXES = (".yaml", ".yml", ".json")
 
 

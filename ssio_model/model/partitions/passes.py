@@ -20,7 +20,7 @@ from ssio_model.tables.partitions.base import Partition, PartitionedTable, stack
 from ssio_model.tables.partitions.dask_frame import FramePartition
 
 _log = logging.getLogger(__name__)
-_CHUNK_CELLS = 3_500_000  # of the table or of the model matrix: fewer compilations against memory and a prompt stop
+_CHUNK_CELLS = 3_500_000  # of the table or the model matrix: larger chunks compile less often, and stop later
 _CHUNK_ROWS = 4096, 200_000  # the fewest and the most
 
 

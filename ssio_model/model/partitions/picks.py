@@ -12,7 +12,7 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.drivers.partitions.ranking import Ranking
 from ssio_model.tables.partitions.base import stacked, taken
 
-_SPARE_FOR_EACH_LEVEL = 2  # rows beyond a level's share: freedom to meet other limits against a short list
+_SPARE_FOR_EACH_LEVEL = 2  # rows beyond a level's share, which leave freedom to meet other limits
 _LEVEL_SHARES = 2  # times a level's even share of the runs
 
 

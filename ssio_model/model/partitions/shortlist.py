@@ -39,7 +39,7 @@ from ssio_model.tables.partitions.folder import ParquetFolder
 from ssio_model.tables.text import quoted
 
 _BEST = "best"
-_PILOT_CELLS = 2_000_000  # of its model matrix: prices like the whole table's against the time to find them
+_PILOT_CELLS = 2_000_000  # of its model matrix: more gives prices nearer the whole table's, and takes longer
 _MOST_PILOT_ROWS = 100_000
 _LEAST_TABLE = 5  # times the pilot's rows, below which a pass costs less than a pilot
 

@@ -28,7 +28,7 @@ from ssio_model.tables.partitions.base import stacked, taken
 SAMPLE = "sample"
 _RUNS_FOR_EACH_TERM = 5  # assumed where `select` leaves the size open
 _NEGLIGIBLE = 1e-12  # of the largest eigenvalue: a direction with less has no leverage that can be told from round-off
-_CLEARLY_INDEPENDENT = 1e-5  # if the best rows are less so, all are searched: time against a sure rank
+_CLEARLY_INDEPENDENT = 1e-5  # if the best rows are less so, all are searched, to be sure of the rank
 _TRIED_FOR_EACH_TERM = 10  # rows, before all are
 
 

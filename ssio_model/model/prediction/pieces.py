@@ -15,8 +15,8 @@ from ssio_model.model.terms.model_matrix import Values
 from ssio_model.problem import Limit
 from ssio_model.problem.domains import Discrete
 
-_MOST_CELLS = 4_000_000  # boxes times their columns: an exact region against memory
-_DRAWS = 20_000  # combinations, where they are too many to list: the accuracy of I against time
+_MOST_CELLS = 4_000_000  # boxes times their columns: more trades memory for an exact region
+_DRAWS = 20_000  # combinations, where they are too many to list: more trades time for the accuracy of I
 _STRATA = 8  # more cover a range more evenly, but over boxes that are less alike
 _NUDGE = 1e-10  # of a cell's size: an open end is this far from the number that it is compared with
 

@@ -19,7 +19,7 @@ _MOST_TRIANGULATED = 6  # dimensions; a cube of 7 already takes thousands of sim
 _LEAST_ORDER = 6  # of a Gauss rule for terms that are not polynomials; a coarser rule is not to be trusted
 _MOST_ORDER = 200  # of such a rule; a finer one only takes longer to build
 _LEAST_SLACK = 1e-300  # keeps a point that lies on a face from dividing by zero
-_STEPS_PER_DIMENSION = 10  # of hit-and-run, besides d squared: time against forgetting the start
+_STEPS_PER_DIMENSION = 10  # of hit-and-run, besides d squared, so that it forgets its start
 
 
 @dataclass(frozen=True)

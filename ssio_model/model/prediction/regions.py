@@ -29,7 +29,7 @@ _HIGHEST_EXACT_DEGREE = 99  # a term of higher degree is integrated like one tha
 _MOST_NODES = 2_000
 _NODES_ON_AN_AXIS = 48
 _FEWEST_ON_AN_AXIS = 5
-_SOLVED_POINTS = 400  # the same, where each point takes a numerical solve
+_SOLVED_POINTS = 400  # at most, where each point takes a numerical solve
 
 Settings = tuple[Values, Floats]  # what the terms read at some points, and the points' weights
 

@@ -30,7 +30,7 @@ _ENDS = 2
 _ENDS_AND_MIDDLE = 3
 _LARGEST_LOG_SIZE = 100  # of one box's grid; past any limit, and short of overflow
 _NODES_WITHOUT_A_DEGREE = (128, 32, 12, 6)  # on each axis, by the number of such axes in the term
-_CHUNK_ENTRIES = 2_000_000  # coefficients held at once: memory against the number of passes
+_CHUNK_ENTRIES = 2_000_000  # coefficients held at once: more save passes, and cost memory
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from ssio_model.tables.text import quoted
 
 MAX_LIMITED_SHAPES = 1_000
 MAX_LIMITED_CELLS = 12  # in one run
-_DRAWS = 8_000  # where no quadrature rule is affordable: the accuracy of I against the time to sample
+_DRAWS = 8_000  # where no quadrature rule is affordable: more trades time for the accuracy of I
 _MOST_POINTS_IN_ALL = 25 * MAX_GRID_POINTS  # rows times their points, which must fit in memory
 _MOST_STEPS_ALONG_A_LINE = 40  # between two corners; even, so that the middle is among them
 _FEWEST_POINTS = 8  # for each row

@@ -21,9 +21,9 @@ from ssio_model.problem import Blanks, Limit, Links
 Ranges = dict[str, tuple[float, float]]
 _SLICES = 256  # of a cell's range; none is narrowed to less than one, so no range shrinks to rounding noise
 _MOST_SLICED = 20  # cells in one constraint: the work grows with their square
-_PASSES = 10  # of narrowing: tighter ranges, and so a better bound, against the time to start
-_DRAWS = 256  # for a start that meets a curved constraint: the chance of finding one against the time to start
-_MOST_BLAMED = 200  # trials in naming a conflict: a shorter list against a longer wait
+_PASSES = 10  # of narrowing: more trades time for tighter ranges, and so a better bound
+_DRAWS = 256  # for a start that meets a curved constraint: more trades time for the chance of finding one
+_MOST_BLAMED = 200  # trials in naming a conflict: more give a shorter list, after a longer wait
 _ROUNDING = 1e-9  # a miss of this share of a constraint's size proves nothing
 _WELL_SCALED = 10  # a constraint within this factor of size 1 is left as it was written
 

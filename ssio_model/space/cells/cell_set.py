@@ -16,12 +16,12 @@ from ssio_model.space.cells.mending import Mender
 
 ROOM = 1e-10  # how far outside a limit on cells a value may be, relative to the size of the limit's parts
 _REACH = 1e3  # an infinite bound is searched this many times the column's own size out
-_PROJECTION_STEPS = 30  # meeting curved limits against time on rows that can't
-_HELD_STEPS = 5  # for which a broken limit is held: no zigzag against being held needlessly
-_DAMPING = 1e-10  # of a projection step: coping with parallel limits against a full step
+_PROJECTION_STEPS = 30  # more trades time for meeting curved limits
+_HELD_STEPS = 5  # for which a broken limit is held, so that the steps don't zigzag
+_DAMPING = 1e-10  # of a projection step, so that it copes with parallel limits
 _NO_MOVE = 1e-15  # of a cell's range: a shorter step is round-off
 _INWARD_POWERS = -5, -0.5  # of ten, as shares of a range: steps that suit thin cell sets, and wide ones
-_FAR_OUT = 0.3  # of the way to the stand-in for an infinite bound: noticing a runaway against false alarms
+_FAR_OUT = 0.3  # of the way to the stand-in for an infinite bound, past which a cell counts as a runaway
 _SIZED_ROWS = 1000  # enough to tell how large a limit's parts are
 
 

@@ -11,7 +11,7 @@ from ssio_model.problem.domains import Discrete
 if TYPE_CHECKING:
     from ssio_model.space.cells.cell_set import CellSet
 
-_TRIES = 40  # for each discrete cell that a limit reads: meeting tight limits against time on rows that can't
+_TRIES = 40  # for each discrete cell that a limit reads: more trades time for meeting tight limits
 _COLUMNS_FOR_A_TRY = 8  # a try takes one or two cells of a drawn row, so a wide row serves several
 _AT_LANDMARKS = 0.6  # the share of a fine cell's draws that go to an end, or to a number that it is compared with
 _WHOLE = 1e-6  # of a step: a move that is longer by less than this is not taken a step further

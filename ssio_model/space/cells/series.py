@@ -23,9 +23,9 @@ from ssio_model.space.cells.trials import curved_columns
 Product = tuple[tuple[int, int], ...]  # (column, degree) in order of column; the empty product is 1
 Polynomial = dict[Product, float]
 
-MOST_LEVELS = 200  # of a cell whose values are listed: taking more cells against time
-_MOST_DEGREE = 12  # in one cell: the same, against the digits that are kept
-_MOST_PRODUCTS = 2000  # in a row's terms: the same, against the square of their number
+MOST_LEVELS = 200  # of a cell whose values are listed: more trades time for taking more cells
+_MOST_DEGREE = 12  # in one cell: a higher one would keep too few digits
+_MOST_PRODUCTS = 2000  # in a row's terms: the work grows with the square of their number
 
 
 class _NoSeriesError(Exception):

@@ -18,7 +18,7 @@ from ssio_model.problem import Problem
 
 _FEW_VALUES = 30  # a cell with no more has a binary variable for each, so its part may have any shape
 _ROOM = 1e-8  # of the size of a limit's parts: more than any check of a design forgives
-_NODES = 200  # a proof against time on problems that need none
+_NODES = 200  # more trades time for a proof
 
 
 class Sums:

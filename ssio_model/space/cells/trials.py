@@ -14,12 +14,12 @@ from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.problem import Problem
 from ssio_model.space.cells.cell_set import CellSet
 
-_MOST_LEVELS = 21  # in one cell: a close peak against the number of trials
+_MOST_LEVELS = 21  # in one cell: more come closer to a peak, and multiply the trials
 _FEWEST_TRIALS = 3  # of a row, however dear its terms are: both ends and the middle
-_DECADES = 5  # of a range, over which the cells of a curve are also tried: reach against closeness
+_DECADES = 5  # of a range, over which the cells of a curve are also tried: more reach further, and more coarsely
 _MOST_POLYTOPES = 3000  # each distinct one is enumerated by itself
 _FEW_SETTINGS = 64  # of the cells outside a polytope, which are listed however few trials are asked for
-_MOST_PAIRED_CORNERS = 40  # up to here every pair's midpoint is tried: cover against the square of their number
+_MOST_PAIRED_CORNERS = 40  # up to here every pair's midpoint is tried, and the pairs grow with the square
 _DISTINCT_DIGITS = 9  # trials that agree to this many digits of a range are one
 
 

@@ -9,8 +9,8 @@ from ssio_constraints.arrays import Floats
 from ssio_model.numerics.quadrature import even_rule, interval_rule, product_rule
 from ssio_model.problem import Problem
 
-_MOST_NODES = 256  # an exact expectation, which a bound needs, against the regressors of each row
-_SAMPLED_NODES = 16  # where no exact rule is small enough: likeness against time
+_MOST_NODES = 256  # a bound needs an exact expectation, and each node adds a regressor to every row
+_SAMPLED_NODES = 16  # where no exact rule is small enough: more trades time for likeness
 
 
 @dataclass(frozen=True)

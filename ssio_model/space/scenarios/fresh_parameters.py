@@ -15,11 +15,11 @@ from ssio_model.space.scenarios.priors import corner_shares, sobol_shares
 from ssio_model.space.scenarios.spread import Spread
 
 _WORK = 1e8  # draws x the numbers that one score takes
-_DRAWS = 1024, 16_384  # the least and the most: a small standard error against time
+_DRAWS = 1024, 16_384  # the least and the most: more trades time for a small standard error
 _FEWEST_DRAWS = 512  # when only a share is asked for
 _REPLICATES = 8  # independent sets of Sobol points, whose means give the standard error
-_CHUNK_ENTRIES = 1_000_000  # numbers held at once: fewer calls against memory
-_ASCENTS = 4  # the true worst case against time, as for the next two
+_CHUNK_ENTRIES = 1_000_000  # numbers held at once: more save calls, but cost memory
+_ASCENTS = 4  # here and in the next two, more come nearer the true worst case, and take longer
 _ASCENT_REACHES = np.geomspace(0.2, 1e-4, 12)  # of each range
 _ASCENT_TRIALS = 32
 

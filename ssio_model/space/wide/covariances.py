@@ -10,7 +10,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.numerics.factorisations import inverse_roots
 from ssio_model.space.wide.rows import WideRows, dense, row_squares
 
-_RIDGE = 1e-4  # of a typical design's M, added to a singular one: pressing for full rank against the digits kept
+_RIDGE = 1e-4  # of a typical design's M, added to a singular one: less presses for full rank, and loses digits
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,8 @@ _LONG_TERMS = 30  # this many count as wide in a design with this many distinct 
 _LONG_RUNS = 500
 _SPARSE_SHARE = 0.03  # of the entries: with more, BLAS on the zeros is quicker
 _SPARSITY_SAMPLE = 200  # rows, which spare a dense table a full count
-_SAFE_INFLATION = 1e6  # of any term's variance by the others: sparing a copy of the table against the digits lost
-_ENTRIES_AT_ONCE = 500_000  # of a product: fewer calls against staying in the cache
+_SAFE_INFLATION = 1e6  # of any term's variance by the others: up to here the table needs no whitened copy
+_ENTRIES_AT_ONCE = 500_000  # of a product: more save calls, but outgrow the cache
 _NEEDS = Needs(without=(*SEVERAL_REGRESSORS, BLOCKS, EXTRAS, LINKS))
 
 

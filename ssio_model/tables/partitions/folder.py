@@ -24,7 +24,7 @@ _NAME = re.compile(r".*\.(parquet|parq|pq)(\.(gzip|gz|snappy|zstd|zst|brotli|br|
 _HIDDEN = (".", "_")  # as in Spark's _SUCCESS and Dask's _metadata
 _UNNAMED_INDEXES = ("__index_level_", "__null_dask_index__")
 _HIVE_BLANK = "__HIVE_DEFAULT_PARTITION__"
-_PARTITION_ROWS = 500_000  # a file's row groups are joined up to this: fewer tasks against sharing them evenly
+_PARTITION_ROWS = 500_000  # a file's row groups are joined up to this: larger tasks are shared less evenly
 _BUFFER_BYTES = 1 << 20  # of each column, so that a large row group is never held whole
 
 

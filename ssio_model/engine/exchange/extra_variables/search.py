@@ -16,15 +16,15 @@ from ssio_model.engine.incumbent import Incumbent
 from ssio_model.space.atoms import Atoms, Plan
 
 _CATALOGUE = 2500  # atoms from all the sites: more reach rows that the relaxation has no use for, and slow each trial
-_CATALOGUE_ENTRIES = 2_000_000  # atoms x rows of the system: the same, against memory
+_CATALOGUE_ENTRIES = 2_000_000  # atoms x rows of the system, which limits the catalogue's memory
 _ATOMS = 100  # in the walk for one set of sites, besides the runs: more judge the set better, and leave fewer trials
-_STEPS_PER_SLOT = 0.5  # of that walk: the same
+_STEPS_PER_SLOT = 0.5  # of that walk: more judge the set better, and leave fewer trials
 _FEWEST_STEPS = 6
 _MOST_STEPS = 200
 # Sets of sites that a task tries: more find better ones, in proportionally more time.
 _TRIALS_PER_SWITCH = 1.5
 _WORK = 4000  # trials x slots
-_SCORED_WORK = 120  # the same where a run has several regressors, and NumPy scores each step
+_SCORED_WORK = 120  # trials x slots, where a run has several regressors and NumPy scores each step
 _FEWEST_TRIALS = 6
 _KICKED_SHARE = 0.7  # of the open sites, for a fresh start: more leaves the best design further behind
 _GAIN = 1e-3  # the least relative gain for which a chain is carried on: less finishes it better, and delays the next

@@ -16,10 +16,10 @@ from ssio_model.engine.runtime.clock import Stop
 # Shares of the visits: hotter forgets more of the start, and colder spends longer on the last small gains.
 _HOTTEST = 0.4
 _COLDEST = 0.05
-_LEG = 2.0  # a pool is used for this many times the work of making it: time in the kernel against a stale pool
-_SPARSE_LEG = 10.0  # the same where the pool is the whole table, and only round-off makes it stale
+_LEG = 2.0  # a pool is used for this many times the work of making it, after which it is stale
+_SPARSE_LEG = 10.0  # in place of `_LEG` where the pool is the whole table, and only round-off makes it stale
 _VISITS_AT_ONCE = 100  # between looks at the clock and corrections of the temperature
-_STEERING = 0.002  # the change in log T for each swap too few: following the schedule against noise
+_STEERING = 0.002  # the change in log T for each swap too few: more follows the schedule, and its noise too
 _FIRST_TEMPERATURE = 1e-3  # in log det(M), or for a trace in its logarithm times the terms: too cold to do harm
 _MOST_TEMPERATURE = 10.0  # where constraints allow few swaps, no heat reaches the share that is wanted
 _MOST_SWAPS_FOR_EACH_RUN = 5  # in a descent, which round-off could otherwise keep going

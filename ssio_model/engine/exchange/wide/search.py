@@ -18,8 +18,8 @@ _LEAST_WORK = 2e9
 _MOST_WORK = 4e9
 _LONGEST_TIMED = 8  # times that work, under a time limit: one long chain does better than several, but reports later
 _TIMED_SHARE = 0.96  # of the time left; the rest is for its last descent
-_CONSTRAINED_SHARE = 0.6  # the same under budgets and quotas, where tabu search may follow
-_REGULARISING_POOLS = 4  # that a singular design may try: full rank against giving up
+_CONSTRAINED_SHARE = 0.6  # of the time left, under budgets and quotas, where tabu search may follow
+_REGULARISING_POOLS = 4  # that a singular design may try before it gives up
 
 
 class WideCooling:

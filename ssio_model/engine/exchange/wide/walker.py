@@ -17,10 +17,10 @@ from ssio_model.space.wide.rows import WideRows
 _MOST_LEAVING = 700
 _FEWEST_ENTERING = 450
 _ENTERING_FOR_EACH_RUN = 1.0
-_SCORED_FOR_EACH_ENTRANT = 4  # the best priced have every swap scored: a good pool against the time to choose it
+_SCORED_FOR_EACH_ENTRANT = 4  # the best priced have every swap scored: more trades time for a good pool
 _MOST_COPIES = 8  # of one experiment that may leave
-_NOTED = 32  # changes: fewer matrix products against longer reads
-_TAME = 100.0  # the most that a run may divide or multiply det(M) by, in single precision: speed against digits
+_NOTED = 32  # changes kept before they are applied: more save matrix products, and slow each read
+_TAME = 100.0  # the most that a run may divide or multiply det(M) by, for single precision to keep enough digits
 _NOISE = 10_007  # draws; a prime, so that they don't fall in step with the runs
 
 # Nominal nanoseconds.

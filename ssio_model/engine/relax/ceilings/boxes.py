@@ -17,12 +17,12 @@ from ssio_model.problem import Limit
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
 
-_CHUNK_ENTRIES = 1_000_000  # numbers held at once: fewer calls against memory
-_SPLITS_EACH_ROUND = 500  # fewer rounds against splitting boxes that a fresh look would spare
-_NEAR_THE_TOP = 0.2  # of the largest excess, above which a box is split: fewer rounds against wasted splits
+_CHUNK_ENTRIES = 1_000_000  # numbers held at once: more save calls, but cost memory
+_SPLITS_EACH_ROUND = 500  # more save rounds, but split boxes that a fresh look would spare
+_NEAR_THE_TOP = 0.2  # of the largest excess, above which a box is split: less saves rounds, and wastes splits
 _ENTRIES_OF_A_BOX = 1000  # a box counts once more against the budget for each this many numbers that it takes
 _LEAST_ROUND_COST = 100  # boxes charged for a round, however small, since its overhead takes as long
-_STALLED = 0.98  # of the largest excess, still left after some rounds: stopping early against the last digits
+_STALLED = 0.98  # if this share of the largest excess is left after some rounds, the splitting stops
 _PATIENCE = 2  # those rounds, for each side of a box
 _NARROW = 0.01  # of each range: the highest box must be this small before its ceiling is believed
 _ROUND_OFF = 1e-9  # relative room before a box counts as outside a limit

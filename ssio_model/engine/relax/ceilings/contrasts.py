@@ -19,7 +19,7 @@ from ssio_model.numerics.polynomials import chebyshev_peak
 from ssio_model.space.cells.series import Axis, Polynomial, RowSeries, product_values
 
 _NEGLIGIBLE = 1e-13  # of the largest: a smaller pair of products is counted at its size, and not multiplied out
-_PAIRS_FOR_A_BOX = 0.5  # multiplied out: letting parts cancel against time
+_PAIRS_FOR_A_BOX = 0.5  # multiplied out: more trades time for letting parts cancel
 
 
 class ContrastBound(SeriesCeiling):

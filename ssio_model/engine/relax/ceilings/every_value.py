@@ -7,9 +7,9 @@ from ssio_model.engine.relax.ceilings.base import Ceiling
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.space.cells.cell_set import CellSet
 
-_WORK = 6e7  # combinations x scenarios x steps of the terms, over all rows: an exact ceiling against time
-_CELLS = 4e6  # in all the combinations of one row: the same, against memory
-_ENTRIES_AT_ONCE = 1_000_000  # fewer calls against memory
+_WORK = 6e7  # combinations x scenarios x steps of the terms, over all rows: more trades time for an exact ceiling
+_CELLS = 4e6  # in all the combinations of one row, which must fit in memory
+_ENTRIES_AT_ONCE = 1_000_000  # more save calls, but cost memory
 _ROUND_OFF = 1e-9  # relative room before a combination counts as outside a limit
 
 

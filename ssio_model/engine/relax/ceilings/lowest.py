@@ -17,10 +17,10 @@ from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
 
 _MANY_CELLS = 3  # with fewer open cells in a row, boxes alone close in quickly
-_BOXES_FOR_A_SERIES = 2500  # of the budget, for each row that is expanded: more rows against time
+_BOXES_FOR_A_SERIES = 2500  # of the budget, that expanding one row counts for
 _TOO_MANY_CELLS = 6  # with this many, splitting boxes seldom improves on a series
 _CLOSE = 0.02  # nor does it on a ceiling that is within this share of low enough
-_TOKEN_SHARE = 0.02  # of the budget, that boxes get there: a lucky gain against time
+_TOKEN_SHARE = 0.02  # of the budget, that boxes get there: more trades time for a lucky gain
 _HOPELESS = 5  # boxes that are then still this many times higher get no more
 
 

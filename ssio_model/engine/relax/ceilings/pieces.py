@@ -14,7 +14,7 @@ from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.series import MOST_LEVELS
 
 _FEWEST_CUTS = 4  # of a range: with fewer, the boxes are too wide to prove anything
-_MOST_CUTS = 2000  # the last digits against time
+_MOST_CUTS = 2000  # more trades time for the last digits
 
 
 def cell_groups(cell_set: CellSet, row: int, expressions: Iterable[Expr]) -> list[set[str]]:

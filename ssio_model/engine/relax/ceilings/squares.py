@@ -24,18 +24,18 @@ from ssio_model.problem import Limit
 from ssio_model.space.cells.series import Polynomial, Product, RowSeries, product_values
 
 _FEWEST_CELLS = 4  # with fewer, boxes get closer in the same time
-_MOST_EQUATIONS = 2000  # a quadratic in 12 cells has 1,820: reach against the cube of their number
-_MOST_SQUARE_ENTRIES = 8000  # in all the X_k: a tight ceiling against time in each step
+_MOST_EQUATIONS = 2000  # a quadratic in 12 cells has 1,820, and the work grows with the cube of their number
+_MOST_SQUARE_ENTRIES = 8000  # in all the X_k: more trades time for a tight ceiling
 _WORK_OF_A_BOX = 3e5  # multiplications
 _EIGEN_WORK = 150  # multiplications that take as long as decomposing, for each entry of an X and each of its rows
-_MOST_STEPS = 400  # the last digits against time
+_MOST_STEPS = 400  # more trades time for the last digits
 _FEWEST_STEPS = 20  # fewer would prove nothing of use
-_CHECK_EVERY = 20  # steps: stopping early against the cost of a proof
+_CHECK_EVERY = 20  # steps between proofs, each of which is dear but may stop the search early
 _STALLED = 2e-3  # a ceiling that moves by a smaller share over three checks is the last
-_PLAIN_SHARE = 0.1  # of |phi|^2 that is not the price: a basis that suits every model against one that suits a full one
-_FIRST_STIFFNESS = 0.1  # of ADMM: meeting the equations against lowering the level
+_PLAIN_SHARE = 0.1  # of |phi|^2 that is not the price, so that the basis suits a model that is not full
+_FIRST_STIFFNESS = 0.1  # of ADMM: more meets the equations sooner, and lowers the level later
 _BALANCE = 2.0  # the stiffness then follows this many times the size of the dual solution over that of the X
-_LIMIT_WEIGHT = 2.0  # of each q_k: how readily the X_k move, against X
+_LIMIT_WEIGHT = 2.0  # of each q_k, which sets how readily the X_k move compared with X
 _OVERSHOOT = 1.7  # of each ADMM step, below 2
 _INDEPENDENT = 1e-8  # an equality that adds less than this share to the others is left out
 _REFINEMENTS = 3  # of the last correction, whose equations are ill-conditioned

@@ -21,7 +21,7 @@ from ssio_model.engine.runtime.clock import Stop
 
 _Slope = TypeVar("_Slope", bound=Slope)
 MET = 1e-4  # a scaled constraint that q misses by more is out of its reach
-_FIRST_STEP = 3.0  # the most that the first step moves one logit against another: a quick start against overshooting
+_FIRST_STEP = 3.0  # the most that the first step moves two logits apart, so that it doesn't overshoot
 _LENGTHENING = 1.4  # of the step, after one that lowers the value
 _SHORTENING = 3.0  # after one that doesn't
 

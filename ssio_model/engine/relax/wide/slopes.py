@@ -12,7 +12,7 @@ from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.space.objective import RIDGE
 from ssio_model.space.wide.rows import WideRows, row_squares
 
-_SPARE_DIRECTIONS = 10  # followed besides one for each run: true eigenvectors against time in each pass
+_SPARE_DIRECTIONS = 10  # followed besides one for each run: more trades time for true eigenvectors
 _FIRST_ITERATIONS = 2  # of the subspace, before the first pass
 _ROUND_OFF = 1e-9  # the share by which a bound is lowered, so that floating-point error can't lift it too high
 
