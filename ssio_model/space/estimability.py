@@ -14,7 +14,7 @@ from ssio_model.problem.errors import FIXED
 
 _SAMPLED_ROWS = 500
 _USUAL_QUANTILE = 0.9  # of a term's sizes: above its round-off at a centre point, and below its outliers
-_ROUND_OFF = 1e-14  # of a term's usual size: scaling leaves about a hundredth of this at a centre point
+_AS_GOOD_AS_ZERO = 1e-14  # of a term's usual size: scaling leaves about a hundredth of this at a centre point
 
 
 def estimands(problem: Problem) -> Floats:
@@ -73,7 +73,9 @@ def design_inverse(
 ) -> GeneralisedInverse:
     """Of a design's M, or of that at each of the `draws` of what is unknown. `sizes` are the `usual_sizes`."""
     matrix, lengths = problem.lines(rows, cells, labels, draws)
-    return GeneralisedInverse.of(matrix, np.where(lengths > _ROUND_OFF * np.sqrt(len(rows)) * sizes, lengths, sizes))
+    return GeneralisedInverse.of(
+        matrix, np.where(lengths > _AS_GOOD_AS_ZERO * np.sqrt(len(rows)) * sizes, lengths, sizes)
+    )
 
 
 def values_by_rank(criterion: Criterion, inverse: GeneralisedInverse, also: Floats | None = None) -> Floats:

@@ -133,9 +133,9 @@ def test_the_updates_keep_the_prices_and_the_value(kind, tame, criterion, monkey
     select, prior = (5, 0.5) if kind == "few runs" else (24, 0)
     wide = wide_of(ssio.Model(rows, select=select, criterion=criterion, prior=prior))
     assert wide.is_sparse == (kind == "sparse")
-    table = walker.Table(wide, np.zeros(60), np.full(60, 2.0), np.zeros((60, 0)), *[np.zeros(0)] * 2, np.zeros(60))
+    table = walker.WideTable(wide, np.zeros(60), np.full(60, 2.0), np.zeros((60, 0)), *[np.zeros(0)] * 2, np.zeros(60))
     start = (np.arange(60) < select).astype(float)
-    walk = walker.Walker(table, start, rng)
+    walk = walker.WideWalker(table, start, rng)
     swaps = sum(walk.advance(0.02, 50)[1] for _ in range(20))
     assert swaps > 30
     counts = walk.counts

@@ -12,7 +12,7 @@ from ssio_model.criteria.trace import Trace
 from ssio_model.drivers.methods import certify
 from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.numerics.shared_errors import Decorrelation
-from ssio_model.space.blocks.upper_limit import Stratum, WithinBlocks
+from ssio_model.space.blocks.upper_limit import BlockStratum, WithinBlocks
 
 LABELS = np.column_stack([np.repeat(np.arange(4), 6), np.repeat(np.arange(8), 3)])
 VARIANCES = [2.0, 0.5]
@@ -29,7 +29,7 @@ def split_split_plot(rng):
 
 def upper_limit(criterion):
     inner, outer = 1 + 3 * VARIANCES[1], 1 + 3 * VARIANCES[1] + 6 * VARIANCES[0]
-    strata = Stratum(np.eye(5)[:, :3], 1 - 1 / inner), Stratum(np.eye(5)[:, :2], 1 / inner - 1 / outer)
+    strata = BlockStratum(np.eye(5)[:, :3], 1 - 1 / inner), BlockStratum(np.eye(5)[:, :2], 1 / inner - 1 / outer)
     return WithinBlocks(criterion.combinations, criterion, strata)
 
 

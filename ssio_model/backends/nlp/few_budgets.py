@@ -12,12 +12,12 @@ from scipy.optimize import Bounds, minimize
 
 from ssio_constraints.arrays import Floats
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
+from ssio_model.numerics.tolerances import EXACT_TOTAL
 
 _MOST_CELLS = 200  # A step takes time in the cube of their number.
 _EXACT = {"ftol": 1e-6, "maxiter": 150}
 _ROUGH = {"ftol": 1e-3, "maxiter": 50}
 _MENDING_STEPS = 6  # One step of Gauss-Newton is exact for a linear cost, unless a cell reaches its end.
-_ROUND_OFF = 1e-14  # of the sizes of a total's terms
 
 
 def suits(subproblem: CellProblem, step: CellStep) -> bool:
@@ -85,7 +85,7 @@ def solve(subproblem: CellProblem, step: CellStep) -> CellSolution:
         excess = terms.sum(axis=1) - np.clip(terms.sum(axis=1), low, high)
         if not np.isfinite(excess).all():
             break
-        if (np.abs(excess) <= _ROUND_OFF * np.abs(terms).sum(axis=1)).all():
+        if (np.abs(excess) <= EXACT_TOTAL * np.abs(terms).sum(axis=1)).all():
             return CellSolution(cells_at(point), int(found.nit), True)
         rows = slopes(point)
         move = -np.linalg.lstsq(rows, excess)[0]

@@ -10,7 +10,7 @@ from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 
-_ROUND_OFF = 1e-9  # A value is on a step if it is within this share of one.
+_ON_A_STEP = 1e-9  # A value is on a step if it is within this share of one.
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,15 @@ class InputDomain:
         if self.levels:
             return np.isin(values, self.levels)
         steps = (values - self.origin) / self.step if self.step else np.zeros(np.shape(values))
-        return np.asarray(~(np.abs(steps - steps.round()) > _ROUND_OFF))
+        return np.asarray(~(np.abs(steps - steps.round()) > _ON_A_STEP))
 
     def as_factor(self, low: float, high: float) -> Any:
         """Its values between these finite ends, as an entry of `factors`."""
         if self.levels:
             return [level for level in self.levels if low <= level <= high]
         if self.step:
-            low = self.origin + self.step * math.ceil((low - self.origin) / self.step - _ROUND_OFF)
-            high = self.origin + self.step * math.floor((high - self.origin) / self.step + _ROUND_OFF)
+            low = self.origin + self.step * math.ceil((low - self.origin) / self.step - _ON_A_STEP)
+            high = self.origin + self.step * math.floor((high - self.origin) / self.step + _ON_A_STEP)
         return [low] if low == high else {"between": [low, high]} | ({"step": self.step} if self.step else {})
 
     def __str__(self) -> str:

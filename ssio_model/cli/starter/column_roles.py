@@ -24,7 +24,7 @@ _BOUND_SUFFIXES = (("_min", "_max"), ("_low", "_high"), ("min", "max"))
 
 
 @dataclass
-class Survey:
+class ColumnRoles:
     id: str | None = None
     columns: list[str] = field(default_factory=list)  # for the formula
     terms: int = 1  # with the intercept
@@ -36,9 +36,9 @@ class Survey:
     faults: list[str] = field(default_factory=list)
 
 
-def survey(table: Table) -> Survey:
+def survey(table: Table) -> ColumnRoles:
     """The chosen columns are linearly independent, so that the starter model can be solved as it stands."""
-    found = Survey(id=_id_column(table))
+    found = ColumnRoles(id=_id_column(table))
     found.bounds = {name: pair for name in table.columns if (pair := _bounding_columns(table, name))}
     found.costs = [name for name in table.columns if _COST.fullmatch(name) and _is_complete(table, name)]
     taken = {found.id, *found.costs, *(name for pair in found.bounds.values() for name in pair)}
@@ -91,7 +91,7 @@ def _bounding_columns(table: Table, name: str) -> tuple[str, str] | None:
     return None
 
 
-def _term_columns(table: Table, name: str, found: Survey) -> Floats | str:
+def _term_columns(table: Table, name: str, found: ColumnRoles) -> Floats | str:
     """The column's part of the model matrix, or why it can have none."""
     if "`" in name or plain(name) != name or not fold(name):
         return "a formula can't spell its name"
@@ -102,7 +102,7 @@ def _term_columns(table: Table, name: str, found: Survey) -> Floats | str:
         return "some of its cells can't be read"
 
 
-def _numbers(table: Table, name: str, found: Survey) -> Floats | str:
+def _numbers(table: Table, name: str, found: ColumnRoles) -> Floats | str:
     values = table.numbers(name)
     table.require_no_doubt(name)
     blank = np.isnan(values)
@@ -120,7 +120,7 @@ def _numbers(table: Table, name: str, found: Survey) -> Floats | str:
     return np.asarray((values - values.mean()) / np.ptp(values))[:, None]
 
 
-def _contrasts(table: Table, name: str, found: Survey) -> Floats | str:
+def _contrasts(table: Table, name: str, found: ColumnRoles) -> Floats | str:
     codes, names = table.levels(name)
     if len(names) > MOST_LEVELS or len(names) == len(table):
         return f"it has {len(names):,} different texts"

@@ -11,7 +11,7 @@ from ssio_constraints.errors import ModelError
 from ssio_model.cli.arguments.table_flags import TableFlags, advice_as_flags, as_flags
 from ssio_model.cli.exit_codes import Exit
 from ssio_model.cli.output import streams
-from ssio_model.cli.starter.column_roles import Survey, survey
+from ssio_model.cli.starter.column_roles import ColumnRoles, survey
 from ssio_model.expressions.tokens import spell
 from ssio_model.model.schema.spec import VERSION
 from ssio_model.tables.disk.output_files import atomic_output, check_output
@@ -97,14 +97,14 @@ def _reference(path: Path, out: Path | None) -> str:
         return path.resolve().as_posix()
 
 
-def _source_lines(reference: str, flags: TableFlags, found: Survey) -> list[str]:
+def _source_lines(reference: str, flags: TableFlags, found: ColumnRoles) -> list[str]:
     options = "".join(f", {name}: {_yaml(value)}" for name, value in flags.given().items())
     source = f"{{path: {_yaml(reference)}{options}}}" if options else _yaml(reference)
     naming = [] if found.id is None else [f"id: {_yaml(found.id)}  # the column that names the rows"]
     return [f"experiments: {source}  # relative to this file", *naming]
 
 
-def _term_lines(found: Survey) -> list[str]:
+def _term_lines(found: ColumnRoles) -> list[str]:
     formula = " + ".join(map(spell, found.columns))
     lines = ["# The terms to estimate. a:b is an interaction, and I(a^2) is a square."]
     lines += ["# Remove any column that is a result, or that you don't want to study."]
@@ -114,13 +114,13 @@ def _term_lines(found: Survey) -> list[str]:
     return [*lines, *(f"# {reason}" for reason in _reasons(found)), f"formula: {_yaml(formula)}", _CRITERION]
 
 
-def _reasons(found: Survey) -> list[str]:
+def _reasons(found: ColumnRoles) -> list[str]:
     reasons = [f"{plain(name)} is left out: {reason}." for name, reason in found.left_out.items()]
     rest = len(reasons) - _MOST_REASONS
     return reasons[:_MOST_REASONS] + ([f"So are {rest:,} more columns."] if rest > 0 else [])
 
 
-def _blank_lines(found: Survey) -> list[str]:
+def _blank_lines(found: ColumnRoles) -> list[str]:
     free = []
     unknown = []
     for name in (name for name in found.columns if found.blanks.get(name)):
@@ -140,7 +140,7 @@ def _blank_lines(found: Survey) -> list[str]:
     return [*advice, *(["impute:", *free] if free else []), *(["unknown:", *unknown] if unknown else [])]
 
 
-def _budget_lines(table: Table, found: Survey, size: int) -> list[str]:
+def _budget_lines(table: Table, found: ColumnRoles, size: int) -> list[str]:
     opening = ["# Limits on a cost, summed over the runs:", "# budgets:"]
     costs = [name for name in found.costs if "`" not in name and plain(name) == name]
     if not costs:

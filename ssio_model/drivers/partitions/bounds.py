@@ -20,6 +20,7 @@ from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.relax.dual_bound import NO_CELLS, safe_support, size_price
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.tolerances import CEILING_MARGIN
 from ssio_model.problem import Problem
 from ssio_model.space.outer_system import outer_system
 from ssio_model.space.sizes import finite_system
@@ -27,7 +28,6 @@ from ssio_model.space.space import Space
 
 GAP = 1e-4  # of the relaxation, that the rows outside may leave: a tighter bound needs more passes
 _OWN_GAP = 1e-6  # of the relaxation on the shortlist
-_ROUND_OFF = 1e-10  # of the terms in a ceiling, which it concedes to floating-point error
 _ANY_SIZE = 2**53  # stands for no limit, in sums
 _FEASIBLE_MISS = 1e-9  # of the scaled constraints
 
@@ -77,7 +77,7 @@ class Appraisal:
             safe_support(of_extras, system.least[system.experiments :], system.most[system.experiments :]),
             self._of_prior,
         ]
-        ceiling = sum(terms) + _ROUND_OFF * (sum(map(abs, terms)) + self._limits_worth())
+        ceiling = sum(terms) + CEILING_MARGIN * (sum(map(abs, terms)) + self._limits_worth())
         if ceiling < 0:
             raise self._conflict()
         with_one = ceiling + min(outside.scores.max(initial=-math.inf) - multipliers[SIZE_ROW], 0)

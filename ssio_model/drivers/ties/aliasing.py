@@ -11,7 +11,7 @@ from ssio_model.numerics.indexing import joint_codes
 
 BIASES = slice(1, 3)  # among the figures
 LONGEST_WORD = 8  # factors; longer words tell no resolutions apart that anyone asks for
-_ROUND_OFF = 1e-8
+_NEGLIGIBLE_SHARE = 1e-8
 
 
 class Aliasing:
@@ -41,7 +41,7 @@ class Aliasing:
         own = slice(len(self._layouts.found))
         if self._blocks:
             model[own] = self._blocks.apply(model[own])
-        inverse = np.linalg.pinv(model, rtol=_ROUND_OFF).T
+        inverse = np.linalg.pinv(model, rtol=_NEGLIGIBLE_SHARE).T
         lost = model.shape[1] - round(np.vdot(inverse, model))
         estimates = inverse[:, 1:]
         if self._blocks:
@@ -83,7 +83,7 @@ class Aliasing:
 
 
 def is_less(figures: Floats, other: Floats) -> bool:
-    differing = np.flatnonzero(np.abs(figures - other) > _ROUND_OFF * (1 + np.abs(other)))
+    differing = np.flatnonzero(np.abs(figures - other) > _NEGLIGIBLE_SHARE * (1 + np.abs(other)))
     return bool(len(differing) and figures[differing[0]] < other[differing[0]])
 
 

@@ -44,7 +44,7 @@ class _Array:
 def fractions(request: Request, rng: np.random.Generator, stop: Stop) -> Iterator[Ints]:
     """(runs, factors): the best that was found in each array that fits."""
     for array in _arrays(request):
-        search = _Search(request, array)
+        search = _FractionSearch(request, array)
         if search.is_possible and not stop():
             yield search.best(rng, stop)
 
@@ -91,7 +91,7 @@ def _words(prime: int, digits: int) -> Ints:
     return np.asarray(words[words[np.arange(len(words)), (words > 0).argmax(axis=1)] == 1])
 
 
-class _Search:
+class _FractionSearch:
     """A slot is one prime of one factor, and holds a column."""
 
     def __init__(self, request: Request, array: _Array) -> None:

@@ -8,6 +8,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.column_generation import Relaxed
 from ssio_model.engine.relax.dual_bound import best_experiments
 from ssio_model.numerics.indexing import apportioned, numbered_copies, top
+from ssio_model.numerics.tolerances import TINY
 from ssio_model.space.atoms import Atoms, Shortlist
 from ssio_model.space.space import Space
 
@@ -18,7 +19,6 @@ _SUPPORT_PER_RUN = 3  # in a large one
 _HEADROOM = 1.5  # times the experiments, and the repeats of each, that the relaxation uses
 _LEAST_WEIGHT = 1e-4  # of the largest; a smaller one is a trace left by the interior-point method
 _JITTER = 0.05  # of the way from the means to random cells: enough to break ties, and still the paper's start
-_TINY = 1e-12  # keeps weights that are all zero from dividing by zero
 _FEW_CELLS = 2  # in a row
 _MOST_CELL_WORK = 8000  # cells of the shortlist times terms
 _WHERE_COST = 5  # times as much where Ipopt must do all the work, without L-BFGS-B
@@ -65,9 +65,9 @@ def counted_shortlist(space: Space, atoms: Atoms, weights: Floats) -> tuple[Shor
         own = atoms.experiments == experiment
         fewest = space.candidates.least[experiment]
         plenty = space.candidates.most[experiment]
-        least[own] = apportioned(fewest, weights[own] + _TINY)
+        least[own] = apportioned(fewest, weights[own] + TINY)
         if plenty < space.constraints.largest:
-            most[own] = least[own] + apportioned(plenty - fewest, weights[own] + _TINY)
+            most[own] = least[own] + apportioned(plenty - fewest, weights[own] + TINY)
     return Shortlist(atoms, least, most, sets_cells=False), weights
 
 
@@ -114,7 +114,7 @@ def with_relaxed_cells(relaxed: Relaxed, listed: Shortlist, average: bool, rng: 
         own = relaxed.atoms.experiments == experiment
         places = np.flatnonzero(experiments == experiment)
         options = relaxed.atoms.cells[own]
-        shares = relaxed.weights[own] + _TINY
+        shares = relaxed.weights[own] + TINY
         if len(places) == 1 and average:
             mean = np.average(options, axis=0, weights=shares)
             cells[places] = np.clip(mean, options.min(axis=0), options.max(axis=0))

@@ -9,14 +9,13 @@ from ssio_constraints.arrays import Flags, Floats
 from ssio_model.engine.relax.column_generation import Relaxed
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.expressions.intervals import enclose
+from ssio_model.numerics.tolerances import LONG_PROOF_MARGIN, TINY
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.space import Space
 
 NARROWEST = 1e-7  # of a cell's whole range
 _FRACTIONAL = 1e-4  # the least variance of a fraction that is worth a split
 _LINK_ROOM = 1e-7  # a link missed by less may be round-off, and closes no node
-_ROUND_OFF = 1e-9  # relative room, so that fixing by reduced cost never cuts off a winner
-_TINY = 1e-12  # keeps weights and curvatures above zero
 _CELL_SHARE_OF_GAP = 0.01  # a mixture that explains less doesn't choose the split, since its cut would be futile
 _LEAST_CELL_LOSS = 1e-10  # nor does one that explains less than this, once the gap has all but closed
 _EXTRA_CURVATURE = 3  # times the largest row's: how far extra variables are split before rows
@@ -24,7 +23,7 @@ CUT_MARGIN = 0.3  # a cut at the mixture's mean leaves at least this share of a 
 
 
 @dataclass(frozen=True)
-class Node:
+class Subproblem:
     least: Floats  # (variables,)
     most: Floats
     pricer: Pricer  # its cell set holds the node's ranges for the cells
@@ -41,10 +40,10 @@ class Node:
 
 def reach_of(spare: Floats | float, reduced: Floats) -> Floats:
     """How many whole steps against its reduced cost a variable can take before the ceiling has fallen by `spare`."""
-    return np.asarray(np.floor(spare * (1 + _ROUND_OFF) / np.abs(reduced)))
+    return np.asarray(np.floor(spare * (1 + LONG_PROOF_MARGIN) / np.abs(reduced)))
 
 
-def narrowed(space: Space, node: Node, relaxed: Relaxed, to_beat: float) -> Node:
+def narrowed(space: Space, node: Subproblem, relaxed: Relaxed, to_beat: float) -> Subproblem:
     """Moving a variable against its reduced cost raises the bound, so it can move only so far and still win."""
     dual = relaxed.dual
     spare = dual.ceiling - dual.prices.expansion.floor / to_beat
@@ -56,7 +55,7 @@ def narrowed(space: Space, node: Node, relaxed: Relaxed, to_beat: float) -> Node
     return replace(node, least=least, most=most)
 
 
-def branches(space: Space, node: Node, relaxed: Relaxed) -> list[Node] | None:
+def branches(space: Space, node: Subproblem, relaxed: Relaxed) -> list[Subproblem] | None:
     """Split where the relaxation gains most from what no design can do. None if nothing is left to split."""
     count = space.candidates.count
     atoms = relaxed.atoms
@@ -78,7 +77,7 @@ def branches(space: Space, node: Node, relaxed: Relaxed) -> list[Node] | None:
     return _split_anything(space, node, values, splittable)
 
 
-def _undecided(space: Space, node: Node) -> Flags:
+def _undecided(space: Space, node: Subproblem) -> Flags:
     """Splitting a whole number with no limit might never end, and the selection alone decides the value."""
     return np.asarray(space.system.integer & (node.least < node.most) & np.isfinite(node.most - node.least))
 
@@ -90,11 +89,11 @@ def _rounding_losses(space: Space, relaxed: Relaxed, values: Floats) -> Floats:
     regressors = space.information.expected(relaxed.atoms)
     curvature = expansion.prices(regressors) * np.square(regressors @ expansion.root).sum(axis=(1, 2))
     weighted = np.bincount(relaxed.atoms.experiments, relaxed.weights * curvature, space.candidates.count)
-    curvature = weighted / np.maximum(values[: space.candidates.count], _TINY)
+    curvature = weighted / np.maximum(values[: space.candidates.count], TINY)
     # An extra variable has no curvature of its own, but usually decides for many rows.
-    curvature = np.append(curvature, np.full(space.system.extras, _EXTRA_CURVATURE * curvature.max() + _TINY))
+    curvature = np.append(curvature, np.full(space.system.extras, _EXTRA_CURVATURE * curvature.max() + TINY))
     variance = fraction * (1 - fraction)
-    return np.asarray(np.where(variance > _FRACTIONAL, variance * (curvature + _TINY), 0))
+    return np.asarray(np.where(variance > _FRACTIONAL, variance * (curvature + TINY), 0))
 
 
 def _mixing_losses(space: Space, relaxed: Relaxed, weights: Floats) -> tuple[Floats, Floats]:
@@ -122,7 +121,7 @@ def _mixing_losses(space: Space, relaxed: Relaxed, weights: Floats) -> tuple[Flo
     return losses, means
 
 
-def _splittable(space: Space, node: Node) -> Flags:
+def _splittable(space: Space, node: Subproblem) -> Flags:
     """(n, c). One range can't be split for a row that may still be run twice, with different cells."""
     cell_set = node.pricer.cell_set
     once = np.flatnonzero(node.most[: space.candidates.count] == 1)
@@ -132,7 +131,7 @@ def _splittable(space: Space, node: Node) -> Flags:
     return splittable
 
 
-def _split_anything(space: Space, node: Node, values: Floats, splittable: Flags) -> list[Node] | None:
+def _split_anything(space: Space, node: Subproblem, values: Floats, splittable: Flags) -> list[Subproblem] | None:
     """The relaxation looks like a design, but its bound is loose: decide the rows it uses, then shrink their cells."""
     cell_set = node.pricer.cell_set
     undecided = _undecided(space, node) & (np.arange(len(values)) < space.candidates.count)
@@ -152,7 +151,7 @@ def _split_anything(space: Space, node: Node, values: Floats, splittable: Flags)
     return None if cell_set.open[used[:, 0]].any() and (node.least == node.most).all() else [node]
 
 
-def _split_variable(node: Node, variable: int, values: Floats) -> list[Node]:
+def _split_variable(node: Subproblem, variable: int, values: Floats) -> list[Subproblem]:
     below = np.clip(np.floor(values[variable]), node.least[variable], node.most[variable] - 1)
     most = node.most.copy()
     least = node.least.copy()
@@ -161,7 +160,7 @@ def _split_variable(node: Node, variable: int, values: Floats) -> list[Node]:
     return [replace(node, most=most), replace(node, least=least)]
 
 
-def _split_cell(node: Node, cell: tuple[int, int], near: float) -> list[Node]:
+def _split_cell(node: Subproblem, cell: tuple[int, int], near: float) -> list[Subproblem]:
     cell_set = node.pricer.cell_set
     width = cell_set.high[cell] - cell_set.low[cell]
     low = cell_set.low.copy()

@@ -9,7 +9,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import ROUNDING, SIZE_ROW
-from ssio_model.engine.branch.search import NODE_GAP_DIVISOR, Search
+from ssio_model.engine.branch.search import NODE_GAP_DIVISOR, BranchAndBound
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.runtime.parallel import Runner
@@ -31,6 +31,7 @@ from ssio_model.kernels.tree.arrays import (
 )
 from ssio_model.kernels.tree.depth_first import search_subtree
 from ssio_model.numerics.factorisations import thin
+from ssio_model.numerics.tolerances import LONG_PROOF_MARGIN
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
@@ -41,7 +42,6 @@ _FEWEST_COSTED_TERMS = 10  # with fewer, a step is hardly cheaper
 _DEPTH = 200  # of a stretch's stack; a stretch that fills it ends early
 _STIFFNESS = 3.0  # of the penalty, over a run's curvature: more settles multipliers sooner, and weights later
 _LEAST_SPREAD = 0.05  # of a scaled row: one of nearly equal costs is not blown up further
-_BOUND_ROUND_OFF = 1e-9  # the share by which a bound is lowered, so that floating-point error can't lift it too high
 _ROOM = 10 * ROUNDING  # of the most that a design can use of a row
 _BYTES_OF_A_NODE = 300  # besides its array
 
@@ -56,7 +56,7 @@ class _Stretch:
     design: Floats | None  # a node that is one selection, which may be the best so far
 
 
-class CompiledTree(Search[Floats]):
+class CompiledTree(BranchAndBound[Floats]):
     """Each round deals open nodes to stretches that know nothing of each other, so `workers` changes no result."""
 
     def __init__(
@@ -167,7 +167,7 @@ def _table_of(space: Space) -> Table:
         low=np.maximum(low / spreads, -FAR),
         high=np.minimum(high / spreads, FAR),
         stiffness=_STIFFNESS * terms / max(size, 1) ** 2,
-        round_off=_BOUND_ROUND_OFF,
+        round_off=LONG_PROOF_MARGIN,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.branch.every_design import Stack, every_design
-from ssio_model.engine.branch.search import Search
+from ssio_model.engine.branch.search import BranchAndBound
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock, Stop
@@ -37,7 +37,7 @@ class _Batch:
     bounds: Floats | None = None  # once it is scored; the designs are then in rising order of these
 
 
-class Enumeration(Search[_Batch]):
+class Enumeration(BranchAndBound[_Batch]):
     """A node is a batch of designs. It is scored at once, and then its designs are checked in full, best first."""
 
     def __init__(self, space: Space, stacks: list[Stack], incumbent: Incumbent, rounder: Rounder, clock: Clock) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.branch.compiled_tree import CompiledTree
-from ssio_model.engine.branch.search import Search
+from ssio_model.engine.branch.search import BranchAndBound
 from ssio_model.engine.branch.tree import Tree
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.runtime.clock import Clock, Stop
@@ -48,7 +48,7 @@ class Prover:
         """With a finite `ceiling`, the only question is whether any design is below it."""
         self._incumbent = incumbent
         self._clock = clock
-        self._tree: Search[Any]
+        self._tree: BranchAndBound[Any]
         self._unasked_nodes = _GENERAL_NODES
         if suits_compiled(space):
             self._tree = CompiledTree(space, bound, incumbent, polish, settings.gap, clock, settings.threads)

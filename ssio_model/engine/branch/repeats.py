@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from ssio_constraints.arrays import Ints
-from ssio_model.engine.branch.branching import Node
+from ssio_model.engine.branch.branching import Subproblem
 from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.space.space import Space
 
@@ -46,7 +46,7 @@ def with_copies(space: Space) -> tuple[Space, Ints]:
     return Space(problem.over_rows(rows, problem.free.take(rows), system), system), origin
 
 
-def in_order(node: Node, origin: Ints) -> Node | None:
+def in_order(node: Subproblem, origin: Ints) -> Subproblem | None:
     """The node without the designs that only shuffle a row's copies; None if it has no other.
 
     Any design can be arranged so that the selected copies come first, in rising order of their first free cell.

@@ -17,7 +17,7 @@ _GAP_USED = 0.99  # of the gap asked for; the rest is room for round-off
 _REPORT_EVERY = 50  # nodes
 
 
-class Search(ABC, Generic[_Node]):
+class BranchAndBound(ABC, Generic[_Node]):
     """Branch and bound. The lowest bound goes first."""
 
     def __init__(self, incumbent: Incumbent, gap: float, clock: Clock, bytes_of_a_node: float) -> None:

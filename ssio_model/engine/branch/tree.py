@@ -9,9 +9,9 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.engine.anneal.shortlist import experiment_weights
-from ssio_model.engine.branch.branching import Node, branches, narrowed
+from ssio_model.engine.branch.branching import Subproblem, branches, narrowed
 from ssio_model.engine.branch.repeats import in_order, with_copies
-from ssio_model.engine.branch.search import NODE_GAP_DIVISOR, Search
+from ssio_model.engine.branch.search import NODE_GAP_DIVISOR, BranchAndBound
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.relax.column_generation import Aim, Relaxation, Relaxed
 from ssio_model.engine.relax.interior_point import Iterate
@@ -35,7 +35,7 @@ _SETTLED_SHARE = 0.15  # of the distance to the cutoff, left as a node's gap: mo
 _SETTLED_GAP = 1e-3  # of the value, which that gap may not exceed
 
 
-class Tree(Search[Node]):
+class Tree(BranchAndBound[Subproblem]):
     def __init__(
         self, space: Space, bound: float, incumbent: Incumbent, polish: Callable[[Plan], Plan], gap: float, clock: Clock
     ) -> None:
@@ -49,14 +49,14 @@ class Tree(Search[Node]):
         node_bytes = _BYTES_OF_A_VARIABLE * len(system.least) + _BYTES_OF_A_NODE + cell_bytes
         super().__init__(incumbent, gap, clock, node_bytes)
         pricer = Pricer(self._space, self._space.cell_set, _NODE_TRIALS)
-        self._open(bound, Node(system.least, system.most, pricer, bound, None))
+        self._open(bound, Subproblem(system.least, system.most, pricer, bound, None))
 
     def _advance(self, stop: Stop, nodes: float) -> None:
         for child in self._expand(self._take(1)[0]):
             self._open(child.bound, child)
         self.nodes += 1
 
-    def _expand(self, node: Node) -> list[Node]:
+    def _expand(self, node: Subproblem) -> list[Subproblem]:
         space = self._space
         count = self._space.candidates.count
         if (
@@ -84,11 +84,11 @@ class Tree(Search[Node]):
             return self._close(node)
         return [child for child in (in_order(child, self._origin) for child in children) if child is not None]
 
-    def _close(self, node: Node) -> list[Node]:
+    def _close(self, node: Subproblem) -> list[Subproblem]:
         self._note_closed(node.bound)
         return []
 
-    def _with_extras(self, node: Node) -> list[Node]:
+    def _with_extras(self, node: Subproblem) -> list[Subproblem]:
         """Once the selection is decided, any values of the extra variables that allow it will do."""
         count = self._space.candidates.count
         point = self._rounder.extras_point(np.repeat(self._origin, node.most[:count].astype(int)))
@@ -97,7 +97,7 @@ class Tree(Search[Node]):
         values = np.append(node.most[:count], point.values)
         return [replace(node, least=values, most=values)]
 
-    def _score(self, node: Node) -> None:
+    def _score(self, node: Subproblem) -> None:
         """A node that is one design."""
         space = self._space
         experiments = np.arange(self._space.candidates.count)
@@ -108,7 +108,7 @@ class Tree(Search[Node]):
         if value == self._incumbent.value == math.inf and len(space.linked_rows):
             self._close(node)  # the cells of unselected rows are only solved locally, so their failure proves nothing
 
-    def _extras_are_in_doubt(self, node: Node) -> bool:
+    def _extras_are_in_doubt(self, node: Subproblem) -> bool:
         """Whether the node meets the rows, though the search for its extra variables found none."""
         system = self._space.system
         if not system.extras or system.broken(node.most).any():

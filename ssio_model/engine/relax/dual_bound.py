@@ -17,9 +17,9 @@ from ssio_model.engine.relax.interior_point import support
 from ssio_model.engine.relax.pricing import Pricer, Prices
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.indexing import top
+from ssio_model.numerics.tolerances import BOUND_MARGIN
 
 NO_CELLS = -1e99  # a price below this marks a row for which no cells were found that meet `where`
-_ROUND_OFF = 1e-11  # the share by which a bound is lowered, so that floating-point error can't lift it too high
 _TIED = 1e-12  # prices this close differ only by round-off
 _LOWEST_GAIN = -1e6  # raising a price to this keeps the ceiling valid, and the linear program well scaled
 _CANCELLATION = 16 * np.finfo(float).eps  # of each term of a ceiling
@@ -34,7 +34,7 @@ class Dual:
 
     @property
     def bound(self) -> float:
-        return self.prices.expansion.floor / self.ceiling * (1 - _ROUND_OFF) if self.ceiling > 0 else math.inf
+        return self.prices.expansion.floor / self.ceiling * (1 - BOUND_MARGIN) if self.ceiling > 0 else math.inf
 
 
 class Duals:

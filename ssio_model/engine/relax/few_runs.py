@@ -10,10 +10,10 @@ from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.relax.column_generation import Aim
 from ssio_model.engine.relax.dual_bound import Dual, Duals
 from ssio_model.engine.relax.pricing import Pricer
+from ssio_model.numerics.tolerances import HALF_DIGITS_MARGIN
 from ssio_model.problem.needs import BLOCKS, SCENARIOS, Needs
 
 _WEAK = 1e-8  # prior precision in the engine's basis, below which a direction counts as having none
-_ROUND_OFF = 1e-7  # the share by which the bound is lowered: `_WEAK` leaves about half the digits
 _BOX_DIVISOR = 10  # this bound gets so many times fewer boxes than the relaxation's
 _NEEDS = Needs(without=(*SCENARIOS, BLOCKS))
 
@@ -34,7 +34,7 @@ def few_runs_bound(pricer: Pricer, aim: Aim, to_beat: float) -> float:
         # The eigenvalues of the covariance interlace, so the runs can at best remove the `rank` largest.
         root = directions / np.sqrt(np.abs(precisions) + _WEAK * is_weak)
         variances = np.square(np.linalg.svd(root.T @ criterion.combinations, compute_uv=False))
-        return float(variances[rank:].sum() * (1 - _ROUND_OFF))
+        return float(variances[rank:].sum() * (1 - HALF_DIGITS_MARGIN))
     precisions[is_weak] = np.exp(np.log(precisions[~is_weak]).mean())
     return _by_hadamard(pricer, directions / np.sqrt(precisions), rank, aim, to_beat)
 
@@ -50,7 +50,7 @@ def _by_hadamard(pricer: Pricer, root: Floats, rank: int, aim: Aim, to_beat: flo
 
     def bound(dual: Dual) -> float:
         total = max(dual.ceiling - expansion.price_of(space.information.prior), 0) * scale**2
-        return float(before * (1 + total / rank) ** (-rank / space.information.terms) * (1 - _ROUND_OFF))
+        return float(before * (1 + total / rank) ** (-rank / space.information.terms) * (1 - HALF_DIGITS_MARGIN))
 
     at_trials = duals.at_trials(pricer.price(expansion, np.zeros(len(space.constraints.low))))
     if bound(at_trials) <= to_beat:

@@ -18,7 +18,7 @@ from ssio_model.tables.text import plain, quoted
 
 
 @dataclass(frozen=True)
-class Point:
+class IncludedPoint:
     row: int
     times: int
     name: str  # such as "temp = 60, ph = 7"
@@ -30,7 +30,7 @@ class CandidateRows:
 
     table: Table
     own: int
-    points: dict[int, Point] = field(default_factory=dict)  # by their place in `include`
+    points: dict[int, IncludedPoint] = field(default_factory=dict)  # by their place in `include`
     listed: bool = True  # or else every factor is a free cell, unless a limit goes by it
     thinned_by: tuple[str, ...] = ()  # the conditions of `where` for which a grid has lost rows
 
@@ -50,7 +50,7 @@ def with_points(spec: Spec, table: Table, *, listed: bool) -> CandidateRows:
             if not len(matches):
                 frame = _extended(frame, values)
             name = ", ".join(f"{plain(factor)} = {plain(text_of(value))}" for factor, value in values.items())
-            points[place] = Point(int(matches[0]) if len(matches) else len(frame) - 1, included.times, name)
+            points[place] = IncludedPoint(int(matches[0]) if len(matches) else len(frame) - 1, included.times, name)
     faults.raise_any()
     return CandidateRows(table if frame is table.frame else factor_table(frame), len(table), points, listed)
 

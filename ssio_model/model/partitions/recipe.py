@@ -23,18 +23,18 @@ from ssio_model.model.terms.whole_table import CandidateRegion, WholeSpread, Who
 from ssio_model.problem import Problem
 from ssio_model.results.study import Study
 from ssio_model.tables.columns.cell_text import holds_numbers, text_of
-from ssio_model.tables.partitions.base import Layout, stacked
+from ssio_model.tables.partitions.base import RowPlaces, stacked
 from ssio_model.tables.partitions.part import TablePart
 from ssio_model.tables.text import fold, quoted
 
 
 @dataclass(frozen=True)
-class Recipe:
+class ChunkRecipe:
     """It is small, and goes with each task to the workers."""
 
     spec: Spec  # without `experiments`
     sources: Sources  # the other tables
-    layout: Layout
+    layout: RowPlaces
     options: TableFile
     witnesses: Any  # a frame of the columns that the model reads
     spreads: Spreads | None = None
@@ -83,7 +83,7 @@ class Recipe:
         return study
 
 
-def read_recipe(spec: Spec, sources: Sources, passes: Passes) -> tuple[Recipe, Any]:
+def read_recipe(spec: Spec, sources: Sources, passes: Passes) -> tuple[ChunkRecipe, Any]:
     """The recipe, and a frame of the rows that every shortlist must hold.
 
     Compiling a few rows shows which columns the model reads, and how. Only those that need it then get a pass.
@@ -93,7 +93,7 @@ def read_recipe(spec: Spec, sources: Sources, passes: Passes) -> tuple[Recipe, A
     spec = spec.model_copy(update={"experiments": None})
     rows = np.zeros(1, dtype=int)
     frame = passes.fetch(rows, table.columns)
-    recipe = Recipe(spec, sources, table.layout, options, frame)
+    recipe = ChunkRecipe(spec, sources, table.layout, options, frame)
     sought = Sought()
     crowded: frozenset[str] = frozenset()
     while True:
@@ -149,7 +149,7 @@ def _named_rows(spec: Spec) -> Iterator[Id]:
         yield from (*(rule.then or ()), *(rule.at_most_one_of or ()))
 
 
-def _named_positions(spec: Spec, layout: Layout) -> Ints:
+def _named_positions(spec: Spec, layout: RowPlaces) -> Ints:
     numbers = map(as_number, _named_rows(spec) if spec.id is None else ())
     return np.array([number for number in numbers if number is not None and 0 <= number < layout.total], dtype=int)
 

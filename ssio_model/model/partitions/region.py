@@ -5,7 +5,7 @@ from typing import Any
 
 from ssio_constraints.arrays import Floats
 from ssio_model.model.fault_list import counted
-from ssio_model.model.partitions.recipe import Recipe
+from ssio_model.model.partitions.recipe import ChunkRecipe
 from ssio_model.model.partitions.refusals import refusal
 from ssio_model.model.partitions.survey import Survey
 from ssio_model.model.prediction.regions import SpreadRegion
@@ -14,7 +14,7 @@ from ssio_model.model.prediction.regions import SpreadRegion
 class SurveyedRegion:
     """`sample` is a frame of rows drawn at random, for the plots."""
 
-    def __init__(self, recipe: Recipe, survey: Survey, sample: Any) -> None:
+    def __init__(self, recipe: ChunkRecipe, survey: Survey, sample: Any) -> None:
         self._survey = survey
         self._of_sample = recipe.part(sample).region
         self.warnings = survey.region_warnings

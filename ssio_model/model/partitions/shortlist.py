@@ -25,7 +25,7 @@ from ssio_model.engine.solve import numerics
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.partitions.passes import Passes
 from ssio_model.model.partitions.picks import Picks, by_level
-from ssio_model.model.partitions.recipe import Recipe, read_recipe
+from ssio_model.model.partitions.recipe import ChunkRecipe, read_recipe
 from ssio_model.model.partitions.refusals import require_supported
 from ssio_model.model.partitions.region import SurveyedRegion
 from ssio_model.model.partitions.survey import SAMPLE, Survey, likely_runs
@@ -148,7 +148,7 @@ class _Priced:
     ceilings: tuple[Ranking, ...]
 
     @classmethod
-    def of(cls, recipe: Recipe, quotes: Sequence[Quote], room: int, shortlist: Ints, chunk: Any) -> "_Priced":
+    def of(cls, recipe: ChunkRecipe, quotes: Sequence[Quote], room: int, shortlist: Ints, chunk: Any) -> "_Priced":
         problem = recipe.part(chunk).problem
         rows = chunk.index.to_numpy()
         most = problem.system.most[: len(rows)]

@@ -9,12 +9,12 @@ from ssio_constraints.arrays import Floats
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.partitions.refusals import refusal
-from ssio_model.model.terms.bases.spread import Spread
+from ssio_model.model.terms.bases.spread import ColumnSpread
 
 _EXHAUSTED = 1e-10  # of half the range: a new polynomial this small shows that there are no more different values
 
 
-class Condensed(Spread):
+class Condensed(ColumnSpread):
     """The points of a Gauss rule for the values, and then their two ends with no weight."""
 
     @classmethod
@@ -34,13 +34,13 @@ class Condensed(Spread):
 
     def merged(self, later: "Condensed", order: int) -> "Condensed":
         points = np.append(self.low, later.low)
-        both = Spread(points, points, np.append(self.weights, later.weights))
+        both = ColumnSpread(points, points, np.append(self.weights, later.weights))
         return self.of_points(points, both.weights, both.ends, order)
 
     def rule(self, order: int) -> tuple[Floats, Floats]:
         return self.low[self.weights > 0], self.weights[self.weights > 0]
 
-    def within(self, low: float, high: float) -> "Spread":
+    def within(self, low: float, high: float) -> "ColumnSpread":
         """Only `quantiles` reads the part."""
         return self
 
@@ -58,7 +58,7 @@ class Spreads:
 
     def measure(self, expression: Expr, order: int, cells: Cells) -> None:
         if (expression, order) not in self.measured:
-            spread = Spread.of(expression, cells)
+            spread = ColumnSpread.of(expression, cells)
             points, weights = spread.rule(order) if (spread.low < spread.high).any() else (spread.low, spread.weights)
             self.measured[expression, order] = Condensed.of_points(points, weights, spread.ends, order)
 

@@ -15,7 +15,7 @@ from ssio_model.drivers.partitions.pricing import Quote, RowPricer
 from ssio_model.drivers.partitions.ranking import Ranking, shuffled
 from ssio_model.expressions.intervals import enclose
 from ssio_model.model.partitions.picks import Picks, by_level, entries_of
-from ssio_model.model.partitions.recipe import Recipe
+from ssio_model.model.partitions.recipe import ChunkRecipe
 from ssio_model.model.prediction.regions import PointRegion, SpreadRegion
 from ssio_model.model.schema.spec import Spec
 from ssio_model.numerics.factorisations import stacked_root
@@ -58,7 +58,7 @@ class Survey:
     span: Span
 
     @classmethod
-    def of(cls, recipe: Recipe, runs: int, room: int, pilot: Quote | None, chunk: Any) -> "Survey":
+    def of(cls, recipe: ChunkRecipe, runs: int, room: int, pilot: Quote | None, chunk: Any) -> "Survey":
         """For a design of about this many `runs`, with `room` for that many rows in each long list.
 
         The best rows at the prices of a `pilot` are picked too.

@@ -16,7 +16,7 @@ from ssio_constraints.system import SPACING, LinearSystem
 from ssio_constraints.wording import figure
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.experiments import Experiments
-from ssio_model.model.candidates.included_points import Point
+from ssio_model.model.candidates.included_points import IncludedPoint
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.restrictions.by_blocks import in_columns
 from ssio_model.model.restrictions.candidates_view import CandidatesView
@@ -41,15 +41,15 @@ class _Included(Constraint):
     """`include`, with the number of times and the points that only a model file can give."""
 
     runs: Sequence[IncludedRun]
-    points: Mapping[int, Point]
+    points: Mapping[int, IncludedPoint]
 
     kind = "include"
     name = "include"
 
     def rows(self, candidates: Candidates) -> Iterator[Row]:
-        asked: dict[int, Point] = {}
+        asked: dict[int, IncludedPoint] = {}
         for place, run in enumerate(self.runs):
-            point = self.points.get(place) or Point(candidates.position(run.run), run.times, str(run.run))
+            point = self.points.get(place) or IncludedPoint(candidates.position(run.run), run.times, str(run.run))
             if point.row not in asked or point.times >= asked[point.row].times:
                 asked[point.row] = point
         return (Row({point.row: 1}, at_least=point.times, part=point.name) for point in asked.values())
@@ -65,7 +65,7 @@ def read_constraints(
     experiments: Experiments,
     where: Where,
     faults: Faults,
-    points: Mapping[int, Point],
+    points: Mapping[int, IncludedPoint],
 ) -> LinearConstraints | None:
     """None if a constraint is at fault."""
     cells = where.cells
@@ -130,7 +130,7 @@ def _repeated(ids: Sequence[Id], experiments: Experiments) -> list[Id]:
     return [same_row[0] for same_row in spellings.values() if len(same_row) > 1]
 
 
-def _declared(spec: Spec, points: Mapping[int, Point], repeats: Floats) -> Iterator[tuple[str, Constraint]]:
+def _declared(spec: Spec, points: Mapping[int, IncludedPoint], repeats: Floats) -> Iterator[tuple[str, Constraint]]:
     for name, budget in spec.budgets.items():
         keys = dict(budget)
         keys["setup"] = [dict(setup) for setup in budget.setup]

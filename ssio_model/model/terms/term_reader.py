@@ -22,7 +22,7 @@ from ssio_model.model.fault_list import Faults
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.bases.calls import BasisCall
-from ssio_model.model.terms.bases.spread import Spread
+from ssio_model.model.terms.bases.spread import ColumnSpread
 from ssio_model.model.terms.centring import centred, far_spans
 from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
 from ssio_model.model.terms.model_matrix import Terms
@@ -164,10 +164,12 @@ class TermReader:
         bookkeeping.update(self._table.row_names())
         return [column for column in self._table.columns if column not in bookkeeping]
 
-    def _spread(self, expression: Expr, order: int) -> Spread | None:
+    def _spread(self, expression: Expr, order: int) -> ColumnSpread | None:
         """None where its columns have a fault, which `_check` reports."""
         try:
-            return self._whole(expression, order, self._cells) if self._whole else Spread.of(expression, self._cells)
+            return (
+                self._whole(expression, order, self._cells) if self._whole else ColumnSpread.of(expression, self._cells)
+            )
         except ModelError:
             return None
 

@@ -6,11 +6,11 @@ from typing import Protocol
 
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.terms.bases.spread import Spread
+from ssio_model.model.terms.bases.spread import ColumnSpread
 from ssio_model.results.study import PredictionRegion
 
 # Given an order k: a spread with the whole table's ends, and its moments below 2 k. None while that is being measured.
-WholeSpread = Callable[[Expr, int, Cells], Spread | None]
+WholeSpread = Callable[[Expr, int, Cells], ColumnSpread | None]
 
 
 class CandidateRegion(PredictionRegion, Protocol):

@@ -16,6 +16,7 @@ from ssio_constraints.wording import listed
 from ssio_model.expressions.intervals import enclose
 from ssio_model.expressions.tree import Expr, apply, number
 from ssio_model.expressions.tree import name as named
+from ssio_model.numerics.tolerances import PROVEN_MISS
 from ssio_model.problem import Blanks, Limit, Links
 
 Ranges = dict[str, tuple[float, float]]
@@ -24,7 +25,6 @@ _MOST_SLICED = 20  # cells in one constraint: the work grows with their square
 _PASSES = 10  # of narrowing: more trades time for tighter ranges, and so a better bound
 _DRAWS = 256  # for a start that meets a curved constraint: more trades time for the chance of finding one
 _MOST_BLAMED = 200  # trials in naming a conflict: more give a shorter list, after a longer wait
-_ROUNDING = 1e-9  # a miss of this share of a constraint's size proves nothing
 _WELL_SCALED = 10  # a constraint within this factor of size 1 is left as it was written
 
 
@@ -49,8 +49,8 @@ def outside(limit: Limit, ranges: dict[str, object] | Ranges) -> Flags:
     """Where it is proven that the limit can't hold."""
     lowest, highest = enclose(limit.expression, ranges)
     with np.errstate(invalid="ignore"):
-        above = lowest - limit.high > _ROUNDING * np.maximum(np.abs(lowest), 1)
-        below = limit.low - highest > _ROUNDING * np.maximum(np.abs(highest), 1)
+        above = lowest - limit.high > PROVEN_MISS * np.maximum(np.abs(lowest), 1)
+        below = limit.low - highest > PROVEN_MISS * np.maximum(np.abs(highest), 1)
     return np.asarray(above | below)
 
 

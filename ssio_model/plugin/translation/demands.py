@@ -15,6 +15,7 @@ from ssio_constraints.system import Label
 from ssio_model.backends.pyomo_components import foreign_components
 from ssio_model.expressions.tree import Expr, name
 from ssio_model.model.schema.spec import NAME_A_CRITERION
+from ssio_model.numerics.tolerances import PROVEN_MISS
 from ssio_model.plugin.design_block import Bounds, DesignBlock, cell_bounds, numeric_cells, select_bounds
 from ssio_model.plugin.translation.components import REMEDIES, refuse
 from ssio_model.plugin.translation.linear_rows import LinearRow
@@ -23,12 +24,11 @@ from ssio_model.problem import Limit
 from ssio_model.problem.goals import OBJECTIVE
 from ssio_model.results.study import Study
 
-_ROUNDING = 1e-9  # a constant may miss its limit by this share of its size
 _SMALLEST_SIZE = 1e-3  # so that a constant near 0 has some room too
 
 
 @dataclass(frozen=True)
-class Aim:
+class ObjectiveRow:
     """The objective is `sign * (total of the row + offset)`, and that total is minimised."""
 
     row: LinearRow
@@ -57,7 +57,7 @@ class Demands:
     links: list[Limit] = field(default_factory=list)
     linked: dict[str, Any] = field(default_factory=dict)  # name in `links` -> cell variable
     fixed: dict[str, list[str]] = field(default_factory=dict)  # constraint -> the fixed variables that it reads
-    aim: Aim | None = None
+    aim: ObjectiveRow | None = None
 
 
 class _Refused(Exception):
@@ -158,7 +158,7 @@ def _read_objective(demands: Demands, objective: Any) -> None:
         raise _Refused("holds a number that is not finite.")
     row = _linear_row(demands, Label(OBJECTIVE, objective.name), form, -math.inf, math.inf)
     sign = 1 if objective.is_minimizing() else -1
-    demands.aim = Aim(row if sign > 0 else row.negated(), sign * float(form.constant), sign)
+    demands.aim = ObjectiveRow(row if sign > 0 else row.negated(), sign * float(form.constant), sign)
 
 
 def _require_fixed_values(expression: Any) -> list[Any]:
@@ -273,5 +273,5 @@ def _open(bounds: Bounds) -> tuple[float, float]:
 
 
 def _within(value: float, low: float, high: float) -> bool:
-    room = _ROUNDING * max(abs(value), _SMALLEST_SIZE)
+    room = PROVEN_MISS * max(abs(value), _SMALLEST_SIZE)
     return low - room <= value <= high + room

@@ -23,7 +23,7 @@ _MOST_LOSS = 1 - 1e-8  # a level that takes all of a term would leave the guide 
 
 
 @dataclass(frozen=True)
-class Stratum:
+class BlockStratum:
     held: Floats  # N: (p, h). It spans that of each level above
     loss: float  # the share that this level takes, on top of those below
 
@@ -31,14 +31,14 @@ class Stratum:
 @dataclass(frozen=True)
 class WithinBlocks(Criterion):
     criterion: Criterion
-    strata: tuple[Stratum, ...]  # innermost first
+    strata: tuple[BlockStratum, ...]  # innermost first
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         return self.criterion.smooth
 
     def in_basis(self, basis: Floats) -> Self:
-        strata = tuple(Stratum(np.linalg.solve(basis, one.held), one.loss) for one in self.strata)
+        strata = tuple(BlockStratum(np.linalg.solve(basis, one.held), one.loss) for one in self.strata)
         return type(self)(basis.T @ self.combinations, self.criterion.in_basis(basis), strata)
 
     def of_root(self, root: Floats) -> Floats:
@@ -80,11 +80,11 @@ class WithinBlocks(Criterion):
         return Expansion(inner.value, inner.floor, root, slope_root, bends=bends, linear=True)
 
     @staticmethod
-    def _span(root: Floats, stratum: Stratum) -> Floats:
+    def _span(root: Floats, stratum: BlockStratum) -> Floats:
         return np.asarray(np.linalg.qr(np.linalg.solve(root, stratum.held))[0])
 
 
-def strata_of(problem: Problem, basis: Floats) -> tuple[Stratum, ...]:
+def strata_of(problem: Problem, basis: Floats) -> tuple[BlockStratum, ...]:
     """Smaller blocks lose less, so each level is taken at its smallest.
 
     Fixed blocks, and any that are not plain, have none: the problem then has a term for their mean.
@@ -101,11 +101,11 @@ def strata_of(problem: Problem, basis: Floats) -> tuple[Stratum, ...]:
         spread = min(spread + problem.slots.levels[depth].size[0] * variance, 1 / (1 - _MOST_LOSS))
         held = problem.held_terms(depth)
         if len(held) and spread > before:
-            strata.append(Stratum(inverse[:, held], 1 / before - 1 / spread))
+            strata.append(BlockStratum(inverse[:, held], 1 / before - 1 / spread))
     return tuple(strata)
 
 
-def prior_before_losses(prior: Floats, basis: Floats, strata: tuple[Stratum, ...]) -> Floats:
+def prior_before_losses(prior: Floats, basis: Floats, strata: tuple[BlockStratum, ...]) -> Floats:
     """Blocks take nothing from the prior, so the guide gets a larger one, of which they would leave just that."""
     root = square_root(prior) @ basis  # round-off leaves a prior in the basis short of semidefinite
     larger: Floats = basis.T @ prior @ basis

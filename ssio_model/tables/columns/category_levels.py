@@ -19,23 +19,23 @@ _LONGEST_SYMBOL = 2  # letters: Co is not CO, and Aa is not AA, but NORTH is Nor
 
 
 @dataclass(frozen=True)
-class Levels:
+class CodedLevels:
     codes: Ints  # -1 at a blank
     names: tuple[str, ...]
     doubts: Mapping[int, str] = field(default_factory=dict)  # a code -> why it may be no level of its own
 
 
-def levels_of_numbers(values: Floats) -> Levels:
+def levels_of_numbers(values: Floats) -> CodedLevels:
     known = ~np.isnan(values)
     distinct, positions = np.unique(values[known], return_inverse=True)
     codes = np.full(len(values), -1)
     codes[known] = positions
-    return Levels(codes, tuple(map(text_of, distinct)))
+    return CodedLevels(codes, tuple(map(text_of, distinct)))
 
 
 def levels_of_texts(
     texts: Any, column: str, *, verbatim: bool, order: Sequence[str] | None, has_blanks: bool
-) -> Levels:
+) -> CodedLevels:
     """Sorted, unless the user gave an `order`. Spellings that differ in case or spaces are usually one level.
 
     Where the user says that it `has_blanks` and no cell is certainly one, words such as NA are the blanks.
@@ -72,7 +72,7 @@ def levels_of_texts(
                 )
             codes[indices] = len(names)
             names.append(name)
-    return Levels(codes[positions], tuple(names), doubts)
+    return CodedLevels(codes[positions], tuple(names), doubts)
 
 
 def _told_apart(spellings: Sequence[str], alike: list[int], is_as_typed: bool) -> dict[str, list[int]]:

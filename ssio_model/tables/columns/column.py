@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tokens import spell
-from ssio_model.tables.columns.category_levels import Levels, levels_of_numbers, levels_of_texts
+from ssio_model.tables.columns.category_levels import CodedLevels, levels_of_numbers, levels_of_texts
 from ssio_model.tables.columns.cell_text import flags, holds_numbers, matching, split_cells, text_of, texts_of
 from ssio_model.tables.columns.number_column import THOUSANDS_OR_DECIMALS, Dialect, Reading, proven_marks, read_numbers
 from ssio_model.tables.columns.number_grammar import BLANK_WORDS, CURRENCY, looks_numeric
@@ -187,7 +187,7 @@ class Column:
         return bool(matching(self._texts, "^(?:0|-?[1-9][0-9]*)$").all())
 
     @cached_property
-    def _levels(self) -> Levels:
+    def _levels(self) -> CodedLevels:
         if self._is_all_numbers and not self._looks_like_labels():
             self._raise([])
             is_single = self.series.dtype == np.float32  # whose 0.1 would be named 0.10000000149

@@ -18,7 +18,7 @@ from ssio_model.tables.columns.cell_text import as_series
 from ssio_model.tables.columns.number_grammar import looks_numeric
 from ssio_model.tables.disk.input_files import read_utf8
 from ssio_model.tables.formats.formula_guard import unguarded, unguarded_column
-from ssio_model.tables.formats.layout import SAMPLE_ROWS, Grid, Record, find_header, framed
+from ssio_model.tables.formats.layout import SAMPLE_ROWS, Record, TableBody, find_header, framed
 from ssio_model.tables.frames import check_shape
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.refusals import together
@@ -111,7 +111,7 @@ def _agreement(data: bytes, delimiter: str, header: int | None) -> float:
     return (len(split) + count) / len(rows)
 
 
-def _regular_grid(data: bytes, delimiter: str, header: Record) -> Grid | None:
+def _regular_grid(data: bytes, delimiter: str, header: Record) -> TableBody | None:
     """None unless every row is one line with the header's number of cells."""
     line, names = header
     if delimiter == " " or (b'"' in data and b' "' in data and re.search(rb'(?:^|\n|[,;|\t]) +"', data)):
@@ -134,10 +134,10 @@ def _regular_grid(data: bytes, delimiter: str, header: Record) -> Grid | None:
         return None
     columns = [unguarded_column(column) for column in table.columns] if b"'" in data else table.columns
     first_line = data.count(b"\n", 0, start) + 1
-    return Grid(header, [as_series(column) for column in columns], np.arange(len(table)) + first_line)
+    return TableBody(header, [as_series(column) for column in columns], np.arange(len(table)) + first_line)
 
 
-def _irregular_grid(data: bytes, delimiter: str, header: Record, source: str) -> Grid:
+def _irregular_grid(data: bytes, delimiter: str, header: Record, source: str) -> TableBody:
     width = len(header[1])
     records = [record for record in _records(data, delimiter, source) if record[0] > header[0]]
     widths = _widths_without_slip(records, width)
@@ -160,7 +160,7 @@ def _irregular_grid(data: bytes, delimiter: str, header: Record, source: str) ->
         for place in range(width)
     ]
     lines = np.array([line for line, _ in records], dtype=np.int64)
-    return Grid(header, [as_series(unguarded_column(column)) for column in columns], lines, unreadable)
+    return TableBody(header, [as_series(unguarded_column(column)) for column in columns], lines, unreadable)
 
 
 def _fault(cells: Sequence[str], width: int, widths: range, delimiter: str) -> str | None:

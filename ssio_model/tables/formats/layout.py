@@ -24,7 +24,7 @@ Record = tuple[int, Sequence[str]]  # a line number, and the text of its cells
 
 
 @dataclass(frozen=True)
-class Grid:
+class TableBody:
     """The rows below the header."""
 
     header: Record
@@ -80,7 +80,7 @@ def _outranks(index: int, best: int, records: Sequence[Record], filled: Sequence
     return len(filled[index]) > len(filled[best]) and not lacks_only_index
 
 
-def framed(grid: Grid, origin: Origin) -> tuple[Any, Origin]:
+def framed(grid: TableBody, origin: Origin) -> tuple[Any, Origin]:
     """The grid without its empty rows, its unnamed empty columns, and the headers that joining files repeats."""
     names = [tidy(cell) for cell in grid.header[1]]
     names += [""] * (len(grid.columns) - len(names))

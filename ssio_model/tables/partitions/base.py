@@ -17,7 +17,7 @@ from ssio_constraints.arrays import Ints
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowPlaces:
     """Where each row is kept, for messages."""
 
     source: str
@@ -45,7 +45,7 @@ class Partition(Protocol):
 
 
 class PartitionedTable(Protocol):
-    layout: Layout
+    layout: RowPlaces
     columns: tuple[str, ...]
     files: tuple[Path, ...]
 

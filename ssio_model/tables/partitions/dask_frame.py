@@ -17,7 +17,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.tables.columns.cell_text import texts_of
 from ssio_model.tables.frames import as_frame
-from ssio_model.tables.partitions.base import Layout
+from ssio_model.tables.partitions.base import RowPlaces
 from ssio_model.tables.text import quoted
 
 _SOURCE = "the Dask DataFrame"
@@ -105,7 +105,7 @@ class DaskTable:
         counts = [count for count, _ in contents]
         self._digests = [digests for _, digests in contents]
         names = tuple(f"{_SOURCE}'s partition {number}" for number in range(len(counts)))
-        self.layout = Layout(_SOURCE, names, np.cumsum([0, *counts]), index)
+        self.layout = RowPlaces(_SOURCE, names, np.cumsum([0, *counts]), index)
 
     def partitions(self, columns: Sequence[str]) -> list[FramePartition]:
         spans = (range(*ends) for ends in pairwise(self.layout.starts.tolist()))

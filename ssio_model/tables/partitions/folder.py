@@ -16,7 +16,7 @@ import pyarrow.parquet
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.tables.arrow import frame_of_arrow
-from ssio_model.tables.partitions.base import Layout
+from ssio_model.tables.partitions.base import RowPlaces
 from ssio_model.tables.refusals import access_reported, damage_reported
 from ssio_model.tables.text import plain, quoted
 
@@ -98,7 +98,7 @@ class ParquetFolder:
             for column, kind in types.items():
                 self._types[column] = _common_type(self._types.get(column, kind), kind)
         self.columns = tuple(self._types)
-        self.layout = Layout(source, names, np.array(starts), tuple(filter(index.__contains__, self.columns)))
+        self.layout = RowPlaces(source, names, np.array(starts), tuple(filter(index.__contains__, self.columns)))
 
     def partitions(self, columns: Sequence[str]) -> list[RowGroups]:
         schema = pa.schema([(column, self._types[column]) for column in columns])

@@ -8,7 +8,7 @@ import pandas as pd
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.tables.columns.cell_text import holds_numbers
 from ssio_model.tables.origin import Origin
-from ssio_model.tables.partitions.base import Layout
+from ssio_model.tables.partitions.base import RowPlaces
 from ssio_model.tables.table import Table
 
 
@@ -16,7 +16,7 @@ class TablePart(Table):
     """The frame's index holds the rows' positions in the whole table. It notes how each column was read."""
 
     def __init__(
-        self, frame: Any, layout: Layout, *, decimal: str | None, text_columns: Iterable[str], reads_ids: bool = True
+        self, frame: Any, layout: RowPlaces, *, decimal: str | None, text_columns: Iterable[str], reads_ids: bool = True
     ) -> None:
         self.named: set[str] = set()
         self.levelled: set[str] = set()  # columns whose reading depends on which different cells the rows have

@@ -12,7 +12,7 @@ import numpy as np
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.tables.columns.cell_text import text_of
-from ssio_model.tables.formats.layout import SAMPLE_ROWS, Grid, Record, find_header, framed
+from ssio_model.tables.formats.layout import SAMPLE_ROWS, Record, TableBody, find_header, framed
 from ssio_model.tables.frames import column_of
 from ssio_model.tables.origin import Origin
 from ssio_model.tables.refusals import access_reported, check_size, damage_reported
@@ -155,7 +155,7 @@ def _spread_merged(sheet: Sheet, header: int) -> None:
         sheet.put(top, left, value)
 
 
-def _grid(sheet: Sheet, header: Record) -> Grid:
+def _grid(sheet: Sheet, header: Record) -> TableBody:
     rows = sorted(row for row in sheet.rows if row > header[0])
     width = max(map(len, sheet.rows.values()), default=0)
     check_size(sheet.source, width * len(rows), MOST_SHEET_CELLS, "cells")
@@ -164,4 +164,4 @@ def _grid(sheet: Sheet, header: Record) -> Grid:
         column: {row: cause for row, cause in causes.items() if row > header[0]}
         for column, causes in sheet.unreadable.items()
     }
-    return Grid(header, columns, np.array(rows, dtype=np.int64), unreadable)
+    return TableBody(header, columns, np.array(rows, dtype=np.int64), unreadable)

@@ -6,7 +6,7 @@ import pytest
 import ssio_model as ssio
 from blocked_designs import information, value_of
 from ssio_model.criteria.trace import Trace
-from ssio_model.space.blocks.upper_limit import Stratum, WithinBlocks
+from ssio_model.space.blocks.upper_limit import BlockStratum, WithinBlocks
 
 
 def test_a_held_factor_beside_a_stepped_cell_that_where_limits():
@@ -44,5 +44,5 @@ def test_one_completed_run_in_nested_blocks():
 
 
 def test_a_relaxation_in_which_every_run_is_forced_has_no_weights_to_bend():
-    criterion = WithinBlocks(np.eye(2), Trace(np.eye(2)), (Stratum(np.eye(2, 1), 0.5),))
+    criterion = WithinBlocks(np.eye(2), Trace(np.eye(2)), (BlockStratum(np.eye(2, 1), 0.5),))
     assert criterion.expand(np.eye(2), 1).curvature(np.zeros((0, 1, 2))).shape == (0, 0)

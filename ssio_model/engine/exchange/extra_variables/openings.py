@@ -15,6 +15,7 @@ from ssio_model.engine.exchange.tabu.restarts import Task, explore, made_regular
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import gram, inverse_root
 from ssio_model.numerics.indexing import top
+from ssio_model.numerics.tolerances import TOTAL_ROOM
 
 # How many sites a move closes and opens, and how often each kind is tried.
 _MOVES = ((1, 1), (1, 0), (0, 1), (2, 1), (1, 2), (2, 2))
@@ -30,7 +31,6 @@ _LONGER = 4  # times the steps of a short walk
 _PATIENCE = 1.3  # times a walk's steps: so short a walk is better run to its end than started again
 _STRICTNESS = 8.0  # an opening breaks the budget, and a short walk has no time to wait for the penalty to rise
 _REPAIRS = 4  # further switches that a move may flip, to mend rows that no run enters
-_ROUND_OFF = 1e-9  # in a scaled total
 
 
 @dataclass(frozen=True)
@@ -142,7 +142,7 @@ class _Chain:
         for _ in range(_REPAIRS):
             totals = columns @ is_on
             excess = totals - np.clip(totals, low, high)
-            worst = np.flatnonzero(np.abs(excess) > _ROUND_OFF)
+            worst = np.flatnonzero(np.abs(excess) > TOTAL_ROOM)
             if not len(worst):
                 return True
             helps = may_flip & (columns[worst[0]] * np.where(is_on, 1, -1) * excess[worst[0]] > 0)
@@ -165,7 +165,7 @@ class _Chain:
         regressors = pool.regressors[0]
         weights = np.ones(len(slots)) if usable is None else np.where(usable[slots], 1, _RIDGE)
         information = pool.background[0] + gram(regressors[slots], weights)
-        information += _ROUND_OFF * np.eye(len(information))
+        information += TOTAL_ROOM * np.eye(len(information))
         return pool.criterion.expand(inverse_root(information), _SHARPNESS).prices(regressors) - self._atom_costs
 
     def _walked(self, slots: Ints, is_on: Flags, gains: Floats, steps: int) -> Opening:

@@ -17,7 +17,7 @@ from ssio_model.space.space import Space
 
 _DESCENT_PASSES = 12  # more would creep toward an optimum that the continuous solver reaches faster
 _GAIN = 1e-7  # the least relative gain that is worth a change, and so another pass
-_ROUND_OFF = 1e-12  # in a scaled total
+_MOVE_ROOM = 1e-12  # in a scaled total
 
 
 class CoordinateExchange:
@@ -62,8 +62,8 @@ class CoordinateExchange:
         regressors = space.information.by_scenario(options)
         costs = space.constraints.costs(options)
         totals = self._totals - self._costs[:, run] + costs.T
-        highest = np.maximum(space.constraints.high, self._totals) + _ROUND_OFF
-        lowest = np.minimum(space.constraints.low, self._totals) - _ROUND_OFF
+        highest = np.maximum(space.constraints.high, self._totals) + _MOVE_ROOM
+        lowest = np.minimum(space.constraints.low, self._totals) - _MOVE_ROOM
         within = (totals <= highest) & (totals >= lowest)
         handicap = np.where(within.all(axis=1), 0, np.inf)[None]
         value, after = swap_values(

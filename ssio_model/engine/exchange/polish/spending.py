@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.numerics.tolerances import EXACT_TOTAL
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
 _STEPS = 8  # of Gauss-Newton: one is exact for a linear cost, unless a cell reaches its end
-_ROUND_OFF = 1e-14  # of a scaled total
 
 
 def spent_exactly(space: Space, plan: Plan, budgets: list[int]) -> Plan:
@@ -23,7 +23,7 @@ def spent_exactly(space: Space, plan: Plan, budgets: list[int]) -> Plan:
     for _ in range(_STEPS):
         totals = constraints.costs(runs).sum(axis=1) + constraints.extra_columns @ plan.extras
         excess = (totals - np.clip(totals, constraints.low, constraints.high))[budgets]
-        if (np.abs(excess) <= _ROUND_OFF * np.abs(totals[budgets])).all():
+        if (np.abs(excess) <= EXACT_TOTAL * np.abs(totals[budgets])).all():
             break
         cells = runs.cells[:, 0]
         slopes = np.array([_slopes(space, budget, rows, cells) * widths for budget in budgets])

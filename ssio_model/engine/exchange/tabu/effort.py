@@ -52,7 +52,7 @@ class Round:
 
 
 @dataclass(frozen=True)
-class Effort:
+class TabuEffort:
     traits: Traits
 
     @property

@@ -11,7 +11,7 @@ from ssio_model.criteria.risk import Risk
 from ssio_model.kernels.tabu import TabuRules
 from ssio_model.numerics.factorisations import gram
 
-_ROUND_OFF = 1e-11  # of a limit: more lets through designs that the final check refuses, less loses exact totals
+_POOL_ROOM = 1e-11  # of a limit: more lets through designs that the final check refuses, less loses exact totals
 _FAR = 1e30  # stands for infinity, and fits in single precision
 _UNBREAKABLE = 1e-9  # a scaled total that can miss its limit by no more than this needs no watching
 
@@ -47,7 +47,7 @@ class Pool:
     def room(self) -> Floats:
         """Looser than the final check, which decides."""
         limits = np.nan_to_num(np.abs([self.low, self.high]), posinf=0)
-        return np.asarray(_ROUND_OFF * limits.max(axis=0, initial=1))
+        return np.asarray(_POOL_ROOM * limits.max(axis=0, initial=1))
 
     @cached_property
     def rules(self) -> TabuRules:

@@ -12,7 +12,7 @@ from ssio_model.engine.exchange.extra_variables.redraws import refilled, shaken
 from ssio_model.engine.exchange.interfaces import TIE, Turn
 from ssio_model.engine.exchange.polish.polisher import Polisher
 from ssio_model.engine.exchange.strategy import Strategy
-from ssio_model.engine.exchange.tabu.effort import Effort
+from ssio_model.engine.exchange.tabu.effort import TabuEffort
 from ssio_model.engine.exchange.tabu.pool_builder import PoolBuilder, Pooled
 from ssio_model.engine.exchange.tabu.restarts import Found, Task, explore
 from ssio_model.engine.incumbent import Incumbent
@@ -38,7 +38,7 @@ class TabuSearch:
         self._incumbent = incumbent
         self._polisher = polisher
         self._builder = builder
-        self._effort = Effort(strategy.traits)
+        self._effort = TabuEffort(strategy.traits)
         has_others = strategy.redraws_extras or len(context.space.linked_rows)
         self._has_only_switches = strategy.switches is not None and not has_others
         self._polished: set[bytes] = set()

@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_model.engine.exchange.wide.walker import Table, Walker
+from ssio_model.engine.exchange.wide.walker import WideTable, WideWalker
 from ssio_model.engine.runtime.clock import Stop
 
 # Shares of the visits: hotter forgets more of the start, and colder spends longer on the last small gains.
@@ -25,7 +25,9 @@ _MOST_TEMPERATURE = 10.0  # where constraints allow few swaps, no heat reaches t
 _MOST_SWAPS_FOR_EACH_RUN = 5  # in a descent, which round-off could otherwise keep going
 
 
-def cooled(table: Table, counts: Floats, work: float, seconds: float, rng: np.random.Generator, stop: Stop) -> Floats:
+def cooled(
+    table: WideTable, counts: Floats, work: float, seconds: float, rng: np.random.Generator, stop: Stop
+) -> Floats:
     """The runs of each experiment after this much nominal work, or these seconds if they end sooner."""
     began = time.perf_counter()
     unit = 1 / table.rows.terms if table.rows.criterion.swap_form == "trace" else 1
@@ -33,11 +35,11 @@ def cooled(table: Table, counts: Floats, work: float, seconds: float, rng: np.ra
     spent = 0.0
     done = 0.0
 
-    def progress(walker: Walker) -> float:
+    def progress(walker: WideWalker) -> float:
         return max((spent + walker.work) / work, (time.perf_counter() - began) / seconds)
 
     while done < 1 and not stop():
-        walker = Walker(table, counts, rng)
+        walker = WideWalker(table, counts, rng)
         if not len(walker.pool.runs):
             break
         setup = progress(walker) - done
@@ -56,14 +58,14 @@ def cooled(table: Table, counts: Floats, work: float, seconds: float, rng: np.ra
     return counts
 
 
-def descended(table: Table, counts: Floats, rng: np.random.Generator, stop: Stop) -> Floats:
+def descended(table: WideTable, counts: Floats, rng: np.random.Generator, stop: Stop) -> Floats:
     """After the swaps of one pool that only gain."""
-    walker = Walker(table, counts, rng)
+    walker = WideWalker(table, counts, rng)
     _descend(walker, stop)
     return walker.counts
 
 
-def _descend(walker: Walker, stop: Stop) -> None:
+def _descend(walker: WideWalker, stop: Stop) -> None:
     runs = len(walker.pool.runs)
     idle = 0
     left = _MOST_SWAPS_FOR_EACH_RUN * runs

@@ -9,7 +9,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.interfaces import Turn
 from ssio_model.engine.exchange.wide.chain import cooled, descended
-from ssio_model.engine.exchange.wide.walker import Table
+from ssio_model.engine.exchange.wide.walker import WideTable
 from ssio_model.space.atoms import Plan
 
 # A chain's work without a time limit, in nominal nanoseconds: more finds better designs.
@@ -68,12 +68,12 @@ class WideCooling:
         if not np.array_equal(moved, counts):
             yield self._plan(moved)
 
-    def _table_of(self, experiments: Ints) -> Table:
+    def _table_of(self, experiments: Ints) -> WideTable:
         space = self._space
         assert space.wide is not None
         constraints = space.constraints
         costs = constraints.columns(experiments)[1:].T
-        return Table(
+        return WideTable(
             rows=space.wide.take(experiments),
             least=space.candidates.least[experiments],
             most=space.candidates.most[experiments],

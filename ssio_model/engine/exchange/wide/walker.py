@@ -25,13 +25,13 @@ _NOISE = 10_007  # draws; a prime, so that they don't fall in step with the runs
 
 # Nominal nanoseconds.
 _MULTIPLICATION = 0.05  # in a matrix product, in double precision
-_READ = 0.15  # of a noted entry, in the same
+_READ = 0.15  # of one noted entry
 _SCORE = 2.0  # of a swap
 _CALL = 20_000.0
 
 
 @dataclass(frozen=True)
-class Table:
+class WideTable:
     """The experiments that a chain may use."""
 
     rows: WideRows
@@ -43,8 +43,8 @@ class Table:
     priced_costs: Floats  # (experiments,): at the relaxation's multipliers, as a share of the criterion
 
 
-class Walker:
-    def __init__(self, table: Table, counts: Floats, rng: np.random.Generator) -> None:
+class WideWalker:
+    def __init__(self, table: WideTable, counts: Floats, rng: np.random.Generator) -> None:
         self._table = table
         self._counts = counts
         rows = table.rows

@@ -17,9 +17,10 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.numerics.factorisations import thin
+from ssio_model.numerics.tolerances import LONG_PROOF_MARGIN
 from ssio_model.problem.block_ranges import is_limit
 from ssio_model.problem.slots import BlockLevel
-from ssio_model.space.blocks.upper_limit import Stratum, WithinBlocks
+from ssio_model.space.blocks.upper_limit import BlockStratum, WithinBlocks
 from ssio_model.space.space import Space
 
 _MOST_COUNTS = 100  # each takes a linear program
@@ -29,7 +30,6 @@ _GAP = 1e-3
 _BOXES = 2000
 _SHARPNESS = 1000.0
 _BLOCK_PRICES = np.append(0, np.geomspace(1e-3, 1e3, 200))  # any gives a ceiling, as a multiple of a run's price
-_ROUND_OFF = 1e-9
 
 
 def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
@@ -61,9 +61,9 @@ def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
             break
         tried.append(place)
         loss = _loss(runs[place] / counts[place], _variance(space))
-        likely = replace(guide, strata=(Stratum(guide.strata[0].held, loss),))
+        likely = replace(guide, strata=(BlockStratum(guide.strata[0].held, loss),))
         bounds = np.maximum(bounds, _bounds(pricer, likely, level, counts, runs, place, aim))
-    return float(bounds.min()) * (1 - _ROUND_OFF) if len(counts) else 0.0
+    return float(bounds.min()) * (1 - LONG_PROOF_MARGIN) if len(counts) else 0.0
 
 
 def _variance(space: Space) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.column_generation import Relaxed
+from ssio_model.numerics.tolerances import BOUND_MARGIN
 from ssio_model.problem.errors import FIXED
 from ssio_model.space.blocks.upper_limit import WithinBlocks
 from ssio_model.space.space import Space
@@ -17,7 +18,6 @@ from ssio_model.space.space import Space
 _MOST_PAIRS = 3_000_000  # of runs, over all the blocks that are priced
 _MOST_EXPERIMENTS = 1500
 _SHARPNESS = 1000.0
-_ROUND_OFF = 1e-11
 
 
 def whole_block_bound(space: Space, relaxed: Relaxed) -> float:
@@ -46,7 +46,7 @@ def whole_block_bound(space: Space, relaxed: Relaxed) -> float:
         per_run = max(price / size for size, price in best.items())
         total = min(level.count[1] * max(best.values()), space.constraints.largest * per_run)
     ceiling = total + expansion.price_of(information.own_prior)
-    return expansion.floor / ceiling * (1 - _ROUND_OFF) if ceiling > 0 else 0.0
+    return expansion.floor / ceiling * (1 - BOUND_MARGIN) if ceiling > 0 else 0.0
 
 
 def _best_price(products: Floats, classes: Ints, size: int, variance: float) -> float:

@@ -7,11 +7,10 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.tolerances import CEILING_MARGIN
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.series import Polynomial, RowSeries
 from ssio_model.space.space import Space
-
-_ROUND_OFF = 1e-10  # the share by which a ceiling from a series is raised, so that arithmetic can't leave it too low
 
 
 class Ceiling(ABC):
@@ -43,7 +42,7 @@ class SeriesCeiling(Ceiling):
             ceiling = self._of_row(
                 series, series.coefficients @ self._slope, gain, enough[place], budget / len(rows), stop
             )
-            ceilings[place] = ceiling + _ROUND_OFF * (abs(ceiling) + sum(map(abs, gain.values())))
+            ceilings[place] = ceiling + CEILING_MARGIN * (abs(ceiling) + sum(map(abs, gain.values())))
         return np.where(np.isnan(ceilings), np.inf, ceilings)
 
     @abstractmethod

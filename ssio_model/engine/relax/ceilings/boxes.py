@@ -13,6 +13,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.ceilings.base import Ceiling
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.expressions.tangents import Box, Tangent
+from ssio_model.numerics.tolerances import PROVEN_MISS
 from ssio_model.problem import Limit
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
@@ -25,7 +26,6 @@ _LEAST_ROUND_COST = 100  # boxes charged for a round, however small, since its o
 _STALLED = 0.98  # if this share of the largest excess is left after some rounds, the splitting stops
 _PATIENCE = 2  # those rounds, for each side of a box
 _NARROW = 0.01  # of each range: the highest box must be this small before its ceiling is believed
-_ROUND_OFF = 1e-9  # relative room before a box counts as outside a limit
 
 
 class BoxBound(Ceiling):
@@ -107,7 +107,7 @@ class BoxBound(Ceiling):
         tops = np.where(np.isnan(tops), np.inf, tops)
         for limit in problem.where:
             least, most = (np.broadcast_to(end, box.shape)[:, 0] for end in box.range(limit.expression))
-            room = _ROUND_OFF * (np.abs(least) + np.abs(most))
+            room = PROVEN_MISS * (np.abs(least) + np.abs(most))
             tops[(least - room > limit.high) | (most + room < limit.low)] = -np.inf
         return tops
 
@@ -171,7 +171,7 @@ def _within(low: float, high: float, limit: Tangent, constant: Floats, linear: F
     levelled = linear - multiple[:, None] * limit.slopes
     lower = shifted + np.abs(levelled).sum(axis=1) < constant + np.abs(linear).sum(axis=1)
     reach = np.abs(limit.slopes).sum(axis=1) + limit.remainder
-    reach += _ROUND_OFF * (reach + np.abs(limit.constant))
+    reach += PROVEN_MISS * (reach + np.abs(limit.constant))
     outside = (limit.constant - reach > high) | (limit.constant + reach < low)
     constant = np.where(lower, shifted, constant)
     linear = np.where(lower[:, None], levelled, linear)

@@ -5,12 +5,12 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.relax.ceilings.base import Ceiling
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.tolerances import PROVEN_MISS
 from ssio_model.space.cells.cell_set import CellSet
 
 _WORK = 6e7  # combinations x scenarios x steps of the terms, over all rows: more trades time for an exact ceiling
 _CELLS = 4e6  # in all the combinations of one row, which must fit in memory
 _ENTRIES_AT_ONCE = 1_000_000  # more save calls, but cost memory
-_ROUND_OFF = 1e-9  # relative room before a combination counts as outside a limit
 
 
 class EveryValue(Ceiling):
@@ -44,6 +44,6 @@ class EveryValue(Ceiling):
             prices -= price * problem.cell_costs[budget].evaluate(values)
         for limit in problem.where:
             level = limit.expression.evaluate(values)
-            room = _ROUND_OFF * (np.abs(level) + np.abs(cells).max())
+            room = PROVEN_MISS * (np.abs(level) + np.abs(cells).max())
             prices = np.where((level + room < limit.low) | (level - room > limit.high), -np.inf, prices)
         return float(prices.max())

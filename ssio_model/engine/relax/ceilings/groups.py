@@ -15,10 +15,10 @@ from ssio_model.engine.relax.ceilings.base import Ceiling
 from ssio_model.engine.relax.ceilings.pieces import Pieces, cell_groups
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.expressions.intervals import enclose
+from ssio_model.numerics.tolerances import HALF_DIGITS_MARGIN
 from ssio_model.space.cells.cell_set import CellSet
 
 _RIDGE = 1e-6  # of its diagonal, added to a group's part of B: any positive definite part gives a valid multiple
-_ROUND_OFF = 1e-7  # the share by which the ceiling is raised, which covers the digits that `_RIDGE` leaves
 
 
 class GroupBound(Ceiling):
@@ -58,5 +58,5 @@ class GroupBound(Ceiling):
             shift = own @ level / stretch
             lengths = np.linalg.norm(stretch * (middles - centre[terms]) @ root + shift, axis=1)
             lengths += stretch * np.linalg.norm(radii @ np.abs(root), axis=1)
-            ceiling += lengths.max() ** 2 * (1 + _ROUND_OFF) - shift @ shift
-        return float(ceiling + _ROUND_OFF * (level @ level))
+            ceiling += lengths.max() ** 2 * (1 + HALF_DIGITS_MARGIN) - shift @ shift
+        return float(ceiling + HALF_DIGITS_MARGIN * (level @ level))

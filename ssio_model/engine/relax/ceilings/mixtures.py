@@ -15,11 +15,11 @@ from ssio_constraints.arrays import Floats
 from ssio_model.engine.relax.ceilings.base import SeriesCeiling
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.polynomials import chebyshev_peak
+from ssio_model.numerics.tolerances import PROVEN_MISS
 from ssio_model.space.cells.series import Polynomial, RowSeries, product_values
 from ssio_model.space.cells.symmetry import Permutations
 
 _DEGREE = 4  # of the price
-_ROUND_OFF = 1e-9  # a segment that is empty by less than this is a point
 
 
 class MixtureBound(SeriesCeiling):
@@ -54,7 +54,7 @@ def _on_segments(parts: int, total: float, nodes: Floats) -> Floats:
         left = total + at_low - at_high
         first = max((left - with_b) / with_a, -1)
         last = min((left + with_b) / with_a, 1)
-        if first <= last + _ROUND_OFF:
+        if first <= last + PROVEN_MISS:
             a = (first + last + (last - first) * nodes) / 2
             values = np.column_stack([-np.ones_like(a), np.ones_like(a), a, (left - with_a * a) / with_b])
             points.append(np.repeat(values, [at_low, at_high, with_a, with_b], axis=1))

@@ -9,12 +9,12 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.numerics.factorisations import inverse_root
+from ssio_model.numerics.tolerances import LONG_PROOF_MARGIN
 from ssio_model.space.objective import RIDGE
 from ssio_model.space.wide.rows import WideRows, row_squares
 
 _SPARE_DIRECTIONS = 10  # followed besides one for each run: more trades time for true eigenvectors
 _FIRST_ITERATIONS = 2  # of the subspace, before the first pass
-_ROUND_OFF = 1e-9  # the share by which a bound is lowered, so that floating-point error can't lift it too high
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class FewRunsSlope(Slope):
     bound_at_no_price: float
 
     def bound(self, ceiling: float) -> float:
-        return self.bound_at_no_price * math.exp(-ceiling) * (1 - _ROUND_OFF)
+        return self.bound_at_no_price * math.exp(-ceiling) * (1 - LONG_PROOF_MARGIN)
 
 
 class FewRuns:

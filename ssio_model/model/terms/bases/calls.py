@@ -11,7 +11,7 @@ from ssio_model.expressions.formula import Variable
 from ssio_model.expressions.syntax import Node
 from ssio_model.expressions.tree import Expr, apply, number
 from ssio_model.model.terms.bases.recurrences import b_splines, orthogonal_polynomials
-from ssio_model.model.terms.bases.spread import Spread
+from ssio_model.model.terms.bases.spread import ColumnSpread
 
 MOST_POLYNOMIAL_DEGREE = 20
 MOST_SPLINE_DEGREE = 5  # each degree doubles the size of a spline's expression
@@ -48,7 +48,7 @@ class BasisCall:
         """That of the quadrature rule which the basis needs of its variable."""
         return self._whole("degree", 1, MOST_POLYNOMIAL_DEGREE) + 1 if self._node.word == "poly" else 1
 
-    def variable(self, spread: Spread) -> Variable:
+    def variable(self, spread: ColumnSpread) -> Variable:
         if self._node.word == "bs":
             return self._splines(spread)
         degree = self._whole("degree", 1, MOST_POLYNOMIAL_DEGREE)
@@ -66,7 +66,7 @@ class BasisCall:
         basis = (Variable(f"{self.label}[{k}]", column, is_scaled=is_scaled) for k, column in enumerate(columns, 1))
         return Variable(self.label, self.x, basis=tuple(basis))
 
-    def _splines(self, spread: Spread) -> Variable:
+    def _splines(self, spread: ColumnSpread) -> Variable:
         degree = self._whole("degree", _CUBIC, MOST_SPLINE_DEGREE)
         has_intercept = self._truth("intercept")
         fewest = degree + has_intercept

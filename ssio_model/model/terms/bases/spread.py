@@ -15,7 +15,7 @@ _HALVINGS = 60  # of the range, in the search for a quantile: all the digits tha
 
 
 @dataclass(frozen=True)
-class Spread:
+class ColumnSpread:
     """Each weight lies evenly between its two ends, which are equal at a known cell. A row's weights add up to 1."""
 
     low: Floats
@@ -23,7 +23,7 @@ class Spread:
     weights: Floats
 
     @classmethod
-    def of(cls, expression: Expr, cells: Cells) -> "Spread":
+    def of(cls, expression: Expr, cells: Cells) -> "ColumnSpread":
         """Without the rows where it has no finite range."""
         rows, box = listed_box(cells, expression.names)
         low, high = (end + np.zeros(len(rows)) for end in enclose(expression, box))
@@ -38,15 +38,15 @@ class Spread:
     def has_two_values(self) -> bool:
         return len(set(self.ends)) == 2 and bool(((self.low == self.high) & np.isin(self.low, self.ends)).all())
 
-    def within(self, low: float, high: float) -> "Spread":
+    def within(self, low: float, high: float) -> "ColumnSpread":
         """The part between these ends, or an even spread between them if there is none."""
         left = np.maximum(self.low, low)
         right = np.minimum(self.high, high)
         width = self.high - self.low
         shares = np.divide(right - left, width, out=1.0 * (left <= right), where=width > 0)
         if not (shares > 0).any():
-            return Spread(np.array([low]), np.array([high]), np.ones(1))
-        return Spread(left, right, self.weights * shares)._take(shares > 0)
+            return ColumnSpread(np.array([low]), np.array([high]), np.ones(1))
+        return ColumnSpread(left, right, self.weights * shares)._take(shares > 0)
 
     def rule(self, order: int) -> tuple[Floats, Floats]:
         """Different points, and weights with which they sum any polynomial of degree below 2 `order` exactly."""
@@ -76,5 +76,5 @@ class Spread:
             quantiles.append(above)
         return quantiles
 
-    def _take(self, which: Flags) -> "Spread":
-        return Spread(self.low[which], self.high[which], self.weights[which])
+    def _take(self, which: Flags) -> "ColumnSpread":
+        return ColumnSpread(self.low[which], self.high[which], self.weights[which])
