@@ -25,14 +25,21 @@ from ssio_model.tables.text import plain
 
 
 def solve(
-    path: Path, settings: Settings, *, as_json: bool, out: Path | None, shuffle: bool | None, report: Path | None
+    path: Path,
+    settings: Settings,
+    *,
+    as_json: bool,
+    out: Path | None,
+    shuffle: bool | None,
+    report: Path | None,
+    start: Path | None,
 ) -> Exit:
     model, outputs = _loaded(path, [(out, SHEET_SUFFIXES), (report, REPORT_SUFFIXES)])
-    if model._is_partitioned:
+    if model._is_partitioned and start is None:
         with _searching(settings) as watched:
             design = model._solve_partitions(watched, outputs)
     else:
-        study, settings = _compiled(model, settings, outputs)
+        study, settings = _compiled(model, settings, outputs, start=start)
         with _searching(settings) as watched:
             design = Design(study, methods.solve(study.problem, watched), settings)
     if shuffle is not None:
@@ -137,11 +144,12 @@ def _loaded(path: Path, outputs: Iterable[tuple[Path | None, Sequence[str]]]) ->
 
 
 def _compiled(
-    model: Model, settings: Settings, outputs: Sequence[Path], *, needs_rows: bool = False
+    model: Model, settings: Settings, outputs: Sequence[Path], *, needs_rows: bool = False, start: Path | None = None
 ) -> tuple[Study, Settings]:
-    study, settings = model._prepared(settings, needs_rows=needs_rows)
+    table = None if start is None else model._runs_table(start, "the start")
+    study, settings = model._prepared(settings, needs_rows=needs_rows, start=table)
     for output in outputs:
-        check_output(output, study.inputs)
+        check_output(output, (*study.inputs, start) if start else study.inputs)
     return study, settings
 
 

@@ -70,6 +70,10 @@ def solve(
         ),
     ] = None,
     report: Report = None,
+    start: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="A table of runs to start from. The answer is no worse, if they are feasible."),
+    ] = None,
     seed: Seed = 0,
     time_limit: TimeLimit = None,
     method: Method = "default",
@@ -86,7 +90,7 @@ def solve(
 
     settings = Settings(seed, time_limit, method, prove, gap, workers, nlp_solver=nlp_solver)
     with on_cluster(settings, scheduler) as settings:
-        return actions.solve(model, settings, as_json=json, out=out, shuffle=random_order, report=report)
+        return actions.solve(model, settings, as_json=json, out=out, shuffle=random_order, report=report, start=start)
 
 
 @app.command()

@@ -44,7 +44,7 @@ def solve_and_compare(problem: Problem, settings: Settings) -> tuple[Outcome, Ce
         spread = spread_of(problem, other.selection.rows, other.selection.cells, other.selection.blocks, settings.seed)
     spent = settings.spent + other.seconds + time.perf_counter() - began
     if other.stop == "interrupted":
-        return _as_it_stands(problem, settings, other.selection), None
+        return _as_it_stands(problem, settings, settings.start or other.selection), None
     outcome = methods.solve(problem, replace(settings, spent=spent))
     own_value = exact_value(central, outcome.selection.rows, outcome.selection.cells, outcome.selection.blocks)
     return outcome, CentralGuess(own_value, other.value, spread)

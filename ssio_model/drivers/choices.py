@@ -27,8 +27,11 @@ def solve(
     problem = questions.problem
     other_bound = _simpler_bound(questions, certify_plain)
     if start := settings.start:
-        cells = questions.joined(start.cells)
-        start = replace(start, rows=np.zeros(len(cells), dtype=int), cells=cells, blocks=None)
+        assert start.blocks is not None
+        labels = start.blocks[:, -1]
+        whole = start.cells[np.bincount(labels)[labels] == questions.size]  # the search replaces the other questions
+        cells = questions.joined(whole)
+        start = replace(start, rows=np.zeros(len(cells), dtype=int), cells=cells, blocks=None) if len(cells) else None
     outcome = solve_plain(problem, replace(settings, start=start, spent=settings.spent + time.perf_counter() - began))
     cells, labels = questions.split(outcome.selection.cells)
     used = outcome.used.copy()

@@ -9,6 +9,7 @@ import numpy as np
 
 from ssio_constraints.errors import NoDesignError
 from ssio_model.drivers.block_limits import with_narrow_blocks
+from ssio_model.engine.first_design import with_extras
 from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
@@ -29,7 +30,7 @@ _BLOCK_TERMS_ROOM = 1e-4  # by which the tiny prior on fixed blocks may flatter 
 @dataclass(frozen=True)
 class _Step:
     problem: Problem
-    there: Callable[[Selection], Selection | None] = lambda start: start  # None for a start that has no counterpart
+    there: Callable[[Selection], Selection] = lambda start: start
     back: Callable[[Outcome], Outcome] = lambda outcome: outcome
 
 
@@ -43,7 +44,7 @@ class Reduced:
         chain: Sequence[Callable[[Problem], _Step]] = (
             lambda problem: _split(problem, with_useful_patterns(problem)),
             partial(_listed, listed_for),
-            lambda problem: _Step(with_narrow_ranges(problem)),
+            _narrowed,
             _transformed,
             _clusters,
             _given_blocks_as_terms,
@@ -59,7 +60,7 @@ class Reduced:
         start = settings.start
         for step in self._steps:
             start = start and step.there(start)
-        outcome = solver(self.problem, replace(settings, start=start))
+        outcome = solver(self.problem, replace(settings, start=start and with_extras(self.problem, start)))
         for step in reversed(self._steps):
             outcome = step.back(outcome)
         own = slice(self._rows)
@@ -87,18 +88,17 @@ def _split(problem: Problem, split: SplitRows | None) -> _Step:
     return _Step(split.problem, partial(_in_pieces, split), back)
 
 
-def _in_pieces(split: SplitRows, selection: Selection) -> Selection | None:
-    """Each run in the first piece of its row that holds it. None if some run is in none."""
+def _in_pieces(split: SplitRows, selection: Selection) -> Selection:
+    """Each run in the first piece of its row that holds it, or else moved into the nearest."""
     cell_set = CellSet.of(split.problem)
-    rows = []
-    for row, cells in zip(selection.rows, selection.cells, strict=True):
+    free = split.problem.free
+    rows, cells = selection.rows.copy(), selection.cells.copy()
+    for run, (row, own) in enumerate(zip(selection.rows, selection.cells, strict=True)):
         pieces = np.flatnonzero(split.origin == row)
-        pieces = pieces[((cell_set.low[pieces] <= cells) & (cells <= cell_set.high[pieces])).all(axis=1)]
-        pieces = pieces[cell_set.allows(pieces, np.tile(cells, (len(pieces), 1)))]
-        if not len(pieces):
-            return None
-        rows.append(pieces[0])
-    return replace(selection, rows=np.array(rows))
+        moved = free.nearest(free.low[pieces], free.high[pieces], own)
+        nearest = np.lexsort([np.abs(moved - own).sum(axis=1), ~cell_set.allows(pieces, moved)])[0]
+        rows[run], cells[run] = pieces[nearest], moved[nearest]
+    return replace(selection, rows=rows, cells=cells)
 
 
 def _listed(method: str | None, problem: Problem) -> _Step:
@@ -106,6 +106,12 @@ def _listed(method: str | None, problem: Problem) -> _Step:
     if not method or not problem.free.open[:, is_discrete].any():
         return _Step(problem)
     return _split(problem, with_cells_listed(problem, is_discrete, f"With discrete free cells, the method {method!r}"))
+
+
+def _narrowed(problem: Problem) -> _Step:
+    narrow = with_narrow_ranges(problem)
+    low, high = narrow.free.low, narrow.free.high
+    return _Step(narrow, lambda start: replace(start, cells=start.cells.clip(low[start.rows], high[start.rows])))
 
 
 def _transformed(problem: Problem) -> _Step:

@@ -6,12 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats
+from ssio_constraints.feasibility import find_point
 from ssio_model.engine.anneal.annealer import Annealer
 from ssio_model.engine.anneal.shortlist import counted_shortlist, experiment_weights, shortlist, with_relaxed_cells
 from ssio_model.engine.context import Context
 from ssio_model.engine.outcome import Selection, Stage
 from ssio_model.engine.rounding.greedy import completed_greedily
+from ssio_model.engine.rounding.integer_program import EXTRAS_NODES, system_over
+from ssio_model.numerics.indexing import earlier_copies
+from ssio_model.problem import Problem
 from ssio_model.space.atoms import Atoms, Plan, Shortlist
+from ssio_model.space.outer_system import outer_system
 from ssio_model.space.space import Space
 
 Start = tuple[Plan, tuple[Stage, ...]]
@@ -33,24 +38,52 @@ class Method:
     sets_cells: bool = True  # if not, `start` works on the problem with its blanks fixed
 
 
+def with_extras(problem: Problem, start: Selection) -> Selection:
+    """With values for the extra variables that its runs allow, keeping those that it has where it can."""
+    system = problem.system
+    if not system.extras:
+        return start
+    counts = np.bincount(start.rows, minlength=len(problem.matrix))[problem.members[:, 0]] * 1.0
+    run = np.flatnonzero(counts)
+    completing = system_over(outer_system(problem), run, counts[run], counts[run])
+    given = np.append(counts[run], start.extras)
+    is_charged = np.zeros(len(given), dtype=bool)
+    is_charged[[len(run) + one.extra for one in system.charged_extras]] = True  # the runs and the blocks decide these
+    is_known = (completing.least <= given) & (given <= completing.most)
+    for kept in (is_known, is_known & is_charged)[: 1 + (is_known & ~is_charged)[len(run) :].any()]:
+        least, most = np.where(kept, given, [completing.least, completing.most])
+        values = find_point(replace(completing, least=least, most=most), nodes=EXTRAS_NODES).values
+        if values is not None:
+            return replace(start, extras=values[len(run) :])
+    return replace(start, extras=np.clip(np.nan_to_num(given), completing.least, completing.most)[len(run) :])
+
+
+def plan_as_given(space: Space, selection: Selection, runs: Atoms) -> Plan:
+    idle = space.problem.free.start[space.linked_rows]
+    for name, value in selection.linked.items():
+        row, column = space.problem.links.cells[name]
+        idle[space.linked_rows == row, column] = value
+    return space.plan(runs, selection.extras, idle)
+
+
 def plan_near(context: Context, selection: Selection, runs: Atoms) -> Plan | None:
     """A warm start as it is or else, if it is infeasible here, the selection that keeps the most of it."""
     space = context.space
-    plan = space.plan(runs, selection.extras)
+    plan = plan_as_given(space, selection, runs)
     if plan.value < np.inf:
         return plan
     listed = shortlist(space, context.relaxed, context.rng).atoms
     experiments, first = np.unique(listed.experiments, return_index=True)
     counts = np.bincount(runs.experiments, minlength=space.candidates.count)
     system = space.system
-    is_required = system.least[runs.experiments] >= counts[runs.experiments]
+    copies = earlier_copies(runs.experiments)
     still_required = np.maximum(system.least[experiments] - counts[experiments], 0)
     still_allowed = np.maximum(system.most[experiments] - counts[experiments], 0)
     relaxed_weights = np.minimum(experiment_weights(space, context.relaxed)[experiments], 1)
-    once_each = np.ones(len(runs))
-    least = np.append(is_required, still_required)
-    most = np.append(once_each, still_allowed)
-    weights = np.append(once_each, _NEWCOMER_SHARE * relaxed_weights)
+    is_allowed = copies < system.most[runs.experiments]
+    least = np.append(copies < system.least[runs.experiments], still_required)
+    most = np.append(is_allowed, still_allowed)
+    weights = np.append(is_allowed, _NEWCOMER_SHARE * relaxed_weights)
     return context.rounder.round(Shortlist(runs + listed[first], least, most), weights)
 
 

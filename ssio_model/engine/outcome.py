@@ -17,7 +17,7 @@ class Selection:
 
     rows: Ints  # (runs,): positions in the table
     cells: Floats  # (runs, c): the columns of `Problem.free`, known cells included
-    extras: Floats  # the extra variables of the linear system
+    extras: Floats  # the extra variables of the linear system; NaN in a start that leaves one open
     linked: Mapping[str, float] = field(default_factory=dict)  # every cell of `Problem.links`, selected or not
     blocks: Ints | None = None  # (runs, levels): the labels of `Slots`. The runs then stand in the order of these
 

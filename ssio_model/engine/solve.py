@@ -7,11 +7,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ssio_constraints.errors import SingularDesignError
+from ssio_constraints.errors import NoDesignError, SingularDesignError
 from ssio_model.backends.nlp.solver_choice import cell_solvers
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.polish.cells import solve_cells
-from ssio_model.engine.first_design import DEFAULT, Method, plan_near, runs_of
+from ssio_model.engine.first_design import DEFAULT, Method, plan_as_given, plan_near, runs_of
 from ssio_model.engine.outcome import Certificate, Outcome, Stage, StopReason
 from ssio_model.engine.presolve import IdenticalRows
 from ssio_model.engine.relax.empty_rows import checked_pricer, raise_if_clashing
@@ -55,16 +55,27 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
         context = relaxed_context(space, settings, clock)
         _log.info("relaxed at %.2f s: bound %.6g", clock.elapsed, context.relaxed.bound)
 
-        plan, history = method.start(context)
+        given = warm = None
+        if start := settings.start:
+            runs = identical.merge(runs_of(space, start))
+            given, warm = plan_as_given(space, start, runs), plan_near(context, start, runs)
+        try:
+            plan, history = method.start(context)
+        except NoDesignError:
+            if warm is None:
+                raise
+            plan, history = warm, ()
         if not method.sets_cells:
             plan = space.plan(identical.merge(plan.runs), plan.extras)
         _log.info("annealed at %d temperatures and rounded at %.2f s: %.6g", len(history), clock.elapsed, plan.value)
 
         thoroughness = make_time_to_check(space, plan, clock)
         schedule = Schedule(context, settings, plan)
-        if settings.start is not None:
-            warm_runs = identical.merge(runs_of(space, settings.start))
-            schedule.offer(plan_near(context, settings.start, warm_runs))
+        if warm and method.exchanges:
+            schedule.offer(warm)
+            schedule.offer(plan)  # unpolished, it would lose even to a start that leads nowhere
+        elif warm:
+            schedule.incumbent.offer(warm)
         if method.exchanges:
             schedule.exchange_and_branch()
         else:
@@ -77,6 +88,9 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
             plans.insert(0, _on_more_draws(context, plans[0]))
         plans[0] = with_round_numbers(space, plans[0], schedule.gap)
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
+        # Round numbers and fresh draws can each leave the search's favourite a little behind the start.
+        if given and (rival := checked(space, [identical.separate(given)], settings.seed, thoroughness)):
+            answer = answer if answer and answer.value <= rival.value else rival
         if answer is None and schedule.bound == math.inf and space.objective.may_be_singular:
             raise SingularDesignError("No design that meets the constraints can estimate what the criterion names.")
         if answer is None:

@@ -16,6 +16,7 @@ from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling.stages import compile_study
 from ssio_model.model.curves.process_models import process_clashes, read_process, with_factors
 from ssio_model.model.fault_list import Faults
+from ssio_model.model.given_runs.start import read_start
 from ssio_model.model.inputs.migration import migrated
 from ssio_model.model.inputs.misspelt_options import refusing_misspelt_options
 from ssio_model.model.inputs.python_values import is_table, key_value, keys_with, plain_data, with_array_names
@@ -27,6 +28,7 @@ from ssio_model.model.schema.value_types import OBSERVED
 from ssio_model.results.study import Study
 from ssio_model.tables.disk.output_files import check_output
 from ssio_model.tables.model_files.documents import read_document
+from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 if TYPE_CHECKING:
@@ -436,6 +438,7 @@ class Model:
         executor: Executor | None = None,
         nlp_solver: str | None = None,
         progress: Callable[[Progress], None] | None = None,
+        start: Any = None,
     ) -> "Design":
         """Find a design. Ctrl-C returns the best one so far, with `interrupted` set.
 
@@ -453,6 +456,8 @@ class Model:
             nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
             progress: A function that is called now and then with an object that has `phase`, `done` (0 to 1), `value`
                 and `bound`. The last three may be None.
+            start: A `Design`, a table of runs or its file, read as `evaluate` reads them. If it meets the constraints,
+                the answer is no worse, however short the time limit. If not, the search starts from a repair of it.
 
         Returns:
             The design: its `runs`, its criterion's `value`, and a `bound` that no design can beat, where one is known.
@@ -473,9 +478,10 @@ class Model:
         from ssio_model.results.design import Design
 
         settings = Settings(seed, time_limit, method, prove, gap, workers, executor, nlp_solver, progress)
-        if self._is_partitioned:
+        table = None if start is None else self._runs_table(start, "the start")
+        if self._is_partitioned and table is None:
             return self._solve_partitions(settings)
-        study, settings = self._prepared(settings)
+        study, settings = self._prepared(settings, start=table)
         outcome, central = solve_and_compare(study.problem, settings)
         return Design(study, outcome, settings, central)
 
@@ -513,12 +519,13 @@ class Model:
         from ssio_model.results.summaries.power import PowerSettings
 
         settings = PowerSettings(effect, alpha, plain_data(difference))
+        return evaluate(self._compile(needs_rows=False), self._runs_table(runs, "the design"), settings)
+
+    def _runs_table(self, runs: Any, description: str) -> Table:
         source = key_value("completed", runs)
         if isinstance(source, str | dict):
             source = validate({**self._keys, "completed": source}, has_terms=True).completed
-        study = self._compile(needs_rows=False)
-        table = open_table(source, Path(), "the design")
-        return evaluate(study, table, settings)
+        return open_table(source, Path(), description)
 
     @refusing_misspelt_options
     def compare(
@@ -683,10 +690,15 @@ class Model:
             outcome = solve(shortlist, settings, clock)
             return Design(shortlist.study(with_every_column=True), outcome, settings)
 
-    def _prepared(self, settings: Settings, *, needs_rows: bool = False) -> tuple[Study, Settings]:
+    def _prepared(
+        self, settings: Settings, *, needs_rows: bool = False, start: Table | None = None
+    ) -> tuple[Study, Settings]:
         """The simpler methods, and a proof, choose among rows."""
         study, seconds = self._timed_compile(needs_rows=needs_rows or settings.prove or settings.method != "default")
-        return study, replace(settings, spent=seconds)
+        if start is None:
+            return study, replace(settings, spent=seconds)
+        study, selection = read_start(study, start)
+        return study, replace(settings, spent=seconds, start=selection)
 
     def __repr__(self) -> str:
         shown = (f"{key}={'<table>' if is_table(key, value) else repr(value)}" for key, value in self._keys.items())

@@ -48,3 +48,11 @@ def stretches(*arrays: Floats | Ints | Flags) -> tuple[Ints, Ints]:
 def apportioned(total: float, shares: Floats) -> Floats:
     """Whole numbers that add up to `total`, each within 1 of its share."""
     return np.asarray(np.diff(np.round(total * np.cumsum(shares) / shares.sum()), prepend=0))
+
+
+def earlier_copies(codes: Ints) -> Ints:
+    """For each entry, how many before it have the same code."""
+    order = np.argsort(codes, kind="stable")
+    copies = np.empty(len(codes), dtype=np.int64)
+    copies[order] = np.arange(len(codes)) - np.searchsorted(codes[order], codes[order])
+    return copies

@@ -17,6 +17,7 @@ from ssio_model.plugin.translation.components import design_block
 from ssio_model.plugin.translation.demands import Demands, read
 from ssio_model.plugin.translation.goals import Goals, read_goals
 from ssio_model.plugin.translation.merging import merged
+from ssio_model.plugin.warm_start import held_design
 from ssio_model.plugin.write_back import broken_constraints, values_of
 from ssio_model.problem import Problem
 from ssio_model.results.design import Design
@@ -43,16 +44,16 @@ class Answer:
         return "\n".join(map(plain, self.message.splitlines())) if self.design is None else str(self.design)
 
 
-def answer_for(model: Any, settings: Settings) -> Answer:
+def answer_for(model: Any, settings: Settings, warmstart: bool) -> Answer:
     """Also sets the block's `design`. Having no design is an answer; bad input is a ModelError."""
     block = design_block(model)
-    block._source.design = None
-    answer = _solved(model, block, settings)
+    last, block._source.design = block._source.design, None
+    answer = _solved(model, block, settings, warmstart, last)
     block._source.design = answer.design
     return answer
 
 
-def _solved(model: Any, block: DesignBlock, settings: Settings) -> Answer:
+def _solved(model: Any, block: DesignBlock, settings: Settings, warmstart: bool, last: Design | None) -> Answer:
     started = time.perf_counter()
     demands = None
     try:
@@ -60,7 +61,11 @@ def _solved(model: Any, block: DesignBlock, settings: Settings) -> Answer:
         demands = read(model, block, study)
         goals = read_goals(study.problem, demands)
         problem, units = merged(study.problem, demands, goals)
-        outcome = solve(problem, replace(settings, spent=time.perf_counter() - started))
+        start = held_design(problem, demands, units, last and last._outcome.selection) if warmstart else None
+        if warmstart and start is None:
+            note = f"There was no warm start, since {block.select.name} selects no row."
+            study = replace(study, warnings=(*study.warnings, note))
+        outcome = solve(problem, replace(settings, start=start, spent=time.perf_counter() - started))
     except InfeasibleError as error:
         return Answer(TerminationCondition.infeasible, _with_fixings(error, demands))
     except NoDesignError as error:

@@ -48,8 +48,9 @@ class ContribDesignSolver(SolverBase):  # type: ignore[misc]
 
     Args:
         **options: `seed`, `time_limit`, `method`, `prove`, `gap` (or `rel_gap`), `workers` (or `threads`), `executor`,
-            `nlp_solver` and `progress`, as in `Model.solve`; and Pyomo's `tee`, `load_solutions`, `solver_options` and
-            `raise_exception_on_nonoptimal_result`. The last is false by default, since a design is often unproven.
+            `nlp_solver` and `progress`, as in `Model.solve`; and Pyomo's `warmstart`, `tee`, `load_solutions`,
+            `solver_options` and `raise_exception_on_nonoptimal_result`. The last is false by default, since a design is
+            often unproven.
 
     Example:
         >>> import pyomo.environ as pyo
@@ -89,10 +90,11 @@ class ContribDesignSolver(SolverBase):  # type: ignore[misc]
         """
         config = self.config(value=options, preserve_implicit=True)
         given = (name for name in (*_PYOMOS_NAMES, *OPTIONS) if config[name] is not None)
-        settings = settings_from(config.solver_options, {_PYOMOS_NAMES.get(name, name): config[name] for name in given})
+        own = {_PYOMOS_NAMES.get(name, name): config[name] for name in given}
+        settings, warmstart = settings_from(config.solver_options, own)
         timestamp = datetime.now(UTC)
         started = time.perf_counter()
-        answer = answer_for(model, settings)
+        answer = answer_for(model, settings, warmstart)
         results = _results(model, answer)
         results.solver_config = config
         results.timing_info.start_timestamp = timestamp

@@ -37,6 +37,8 @@ class DesignSolver(OptSolver):  # type: ignore[misc]
         executor: A `concurrent.futures.Executor` to run the restarts on, in place of `workers`.
         nlp_solver: The name of a Pyomo solver for the free cells, in place of the bundled Ipopt.
         progress: A function that is called now and then with the phase, the best value and the bound.
+        warmstart: Whether to start from the values that the variables hold. The answer is then no worse, if they meet
+            the constraints. Default False.
 
     Example:
         >>> import pyomo.environ as pyo
@@ -60,6 +62,10 @@ class DesignSolver(OptSolver):  # type: ignore[misc]
             options: A dict, or text such as "seed=1 prove=true".
         """
         super().set_options(as_mapping(options))
+
+    def warm_start_capable(self) -> bool:
+        """True, since `solve` takes `warmstart`."""
+        return True
 
     def version(self) -> tuple[int, ...]:
         """The version of ssio-model."""
@@ -100,9 +106,9 @@ class DesignSolver(OptSolver):  # type: ignore[misc]
         Raises:
             ModelError: If an option is unknown, or the model has a component that the solver can't honour.
         """
-        settings = settings_from(self.options, options, options_string, solver_options, more)
+        settings, warmstart = settings_from(self.options, options, options_string, solver_options, more)
         started = time.perf_counter()
-        answer = answer_for(model, settings)
+        answer = answer_for(model, settings, warmstart)
         results = _results(model, answer)
         if answer.design is not None:
             _attach(results, answer)

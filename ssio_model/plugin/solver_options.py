@@ -12,12 +12,12 @@ from ssio_model.engine.settings import Settings
 from ssio_model.plugin.register import NAME
 
 _NUMBERS = {"seed": int, "time_limit": float, "gap": float, "workers": int}
-OPTIONS = (*_NUMBERS, "method", "prove", "executor", "nlp_solver", "progress")
+_FLAGS = ("prove", "warmstart")
+OPTIONS = (*_NUMBERS, "method", *_FLAGS, "executor", "nlp_solver", "progress")
 # Pyomo's keywords about the files that it writes for a solver. None is written, so they have nothing to change.
 _ABOUT_FILES = ("keepfiles", "symbolic_solver_labels", "file_determinism", "io_options", "solver_io")
 # Pyomo's keywords for what this solver doesn't do. Scripts pass them switched off, which is fine.
 _UNSUPPORTED = {
-    "warmstart": "it takes no starting design",
     "suffixes": "it gives no duals or other suffixes",
     "solnfile": "it writes no solution file",
     "executable": "it runs inside Python",
@@ -40,8 +40,8 @@ def as_mapping(options: Any) -> Mapping[str, Any]:
     return dict(options.items())
 
 
-def settings_from(*layers: Any) -> Settings:
-    """Each layer is anything that `as_mapping` takes, and later layers win."""
+def settings_from(*layers: Any) -> tuple[Settings, bool]:
+    """The settings, and `warmstart`. Each layer is anything that `as_mapping` takes, and later layers win."""
     chosen: dict[str, Any] = {}
     for layer in layers:
         for option, value in as_mapping(layer).items():
@@ -52,7 +52,8 @@ def settings_from(*layers: Any) -> Settings:
                     chosen["time_limit"] = _converted("time_limit", value)
             else:
                 _check_harmless(option, value)
-    return Settings(**{option: value for option, value in chosen.items() if value is not None})
+    warmstart = bool(chosen.pop("warmstart", False))
+    return Settings(**{option: value for option, value in chosen.items() if value is not None}), warmstart
 
 
 def _check_harmless(option: str, value: Any) -> None:
@@ -67,9 +68,9 @@ def _check_harmless(option: str, value: Any) -> None:
 
 def _converted(option: str, value: Any) -> Any:
     """A command line or a configuration file may give any option as text."""
-    if not isinstance(value, str) or option not in (*_NUMBERS, "prove"):
+    if not isinstance(value, str) or option not in (*_NUMBERS, *_FLAGS):
         return value
     try:
-        return {"true": True, "false": False}[value.lower()] if option == "prove" else _NUMBERS[option](value)
+        return {"true": True, "false": False}[value.lower()] if option in _FLAGS else _NUMBERS[option](value)
     except (KeyError, ValueError):
         raise ModelError(f"The option {option} of the solver ssio can't be {value!r}.") from None

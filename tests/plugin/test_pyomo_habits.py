@@ -81,7 +81,6 @@ def test_a_timelimit_of_none_keeps_the_solvers_own(m):
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
-        ({"warmstart": True}, "no starting design"),
         ({"suffixes": ["dual"]}, "no duals"),
         ({"options": "seed 1"}, "must look like"),
         ({"options": ["seed"]}, "a dict or text"),

@@ -24,7 +24,7 @@ _NODES = 100  # of one integer program: the weight kept against time
 _WHOLE_TABLE_NODES = 50_000  # when no time limit is set: finding any design against giving up
 _GAP = 0.05  # the weight kept is only a guide, so a closer optimum is not worth its time
 _IN_DOUBT = 300  # atoms left free at first in a large design: a quick program against a feasible one
-_EXTRAS_NODES = 1000  # to complete a selection with extra variables: an answer against time
+EXTRAS_NODES = 1000  # to complete a selection with extra variables: an answer against time
 _WHOLE_TABLE_GAP = 0.2  # looser, since that selection is only a start
 _NEARLY_WHOLE = 1e-6  # a weight this far below a whole number counts as that number
 _GAIN_OF_ANY_RUN = 1e-3  # fills the design where there is room, without outweighing the weights
@@ -114,7 +114,7 @@ class Rounder:
 
     def extras_point(self, experiments: Ints) -> Point:
         distinct, counts = np.unique(experiments, return_counts=True)
-        point = find_point(system_over(self.outer, distinct, counts * 1.0, counts * 1.0), nodes=_EXTRAS_NODES)
+        point = find_point(system_over(self.outer, distinct, counts * 1.0, counts * 1.0), nodes=EXTRAS_NODES)
         return point if point.values is None else replace(point, values=point.values[len(distinct) :])
 
 

@@ -42,7 +42,9 @@ def refusal(subject: str) -> ModelError:
 def require_unpartitioned(spec: Spec, folder: Path) -> None:
     """For whatever needs every candidate in memory."""
     if is_partitioned(spec, folder):
-        raise refusal("Only `solve` and `check` read partitions: `evaluate`, `compare`, `sweep`, the exports and Pyomo")
+        raise refusal(
+            "Only `solve` and `check` read partitions: `start`, `evaluate`, `compare`, `sweep`, the exports and Pyomo"
+        )
 
 
 def require_supported(spec: Spec, own: Sequence[Constraint], settings: Settings) -> None:
