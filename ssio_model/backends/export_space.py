@@ -41,7 +41,12 @@ def target_limits(problem: Problem) -> list[Limited]:
     system = problem.system
     sizes = np.unique((problem.members >= 0).sum(axis=1))
     is_fixed = system.low[SIZE_ROW] == system.high[SIZE_ROW] and len(sizes) == 1
-    if not is_fixed and any(target.needs_freedom for target in problem.targets):
+    if problem.held:
+        raise ModelError(
+            "The target for power can't be exported with `blocks`, since the test's degrees of freedom depend on which "
+            "are used. Use a target for the standard errors."
+        )
+    if not (is_fixed or problem.has_known_noise) and any(target.needs_freedom for target in problem.targets):
         raise ModelError(
             "The target for power can't be exported unless the number of runs is fixed, since the test's degrees of "
             "freedom depend on it. Give `select` as one number, or use a target for the standard errors."

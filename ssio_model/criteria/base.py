@@ -48,8 +48,17 @@ class Criterion(ABC):
         slope_root = self.expand(root, 1 / (1 - closeness)).slope_root
         return np.linalg.solve(root @ root.T, slope_root), np.zeros_like(root)
 
-    def at(self, draws: Floats) -> "Criterion":
-        """For these draws of a curve's parameters, one for each scenario."""
+    def stand_ins(self, roots: Floats, closeness: float) -> list[tuple[Floats, Floats]]:
+        """One for each root in (scenarios, p, p). Where there are several, each has the criterion's own value."""
+        found = [self.in_scenario(scenario).stand_in(root, closeness) for scenario, root in enumerate(roots)]
+        if len(roots) == 1:
+            return found
+        shifted = inverse_roots(np.linalg.inv(roots @ roots.mT) - np.array([shift for _, shift in found]))[0]
+        each = zip(found, shifted, self.of_root(roots), strict=True)
+        return [(own * np.sqrt(value) / np.linalg.norm(root.T @ own), shift) for (own, shift), root, value in each]
+
+    def at(self, draws: Floats, weights: Floats | None = None) -> "Criterion":
+        """In scenarios that have these draws of any parameters. Their `weights` are equal if left out."""
         return self
 
     def in_scenario(self, scenario: int) -> "Criterion":

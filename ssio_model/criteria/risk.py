@@ -1,7 +1,7 @@
 """The rule that makes one number of a criterion's values in several scenarios, which lie along the first axis."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 import numpy as np
@@ -27,8 +27,11 @@ class Risk(ABC):
         """A smooth stand-in for `combine`, and the weight of each scenario in it, which is its slope."""
 
     @abstractmethod
-    def floor(self, floors: Floats, shares: Floats) -> float:
-        """Where each value is at least its floor over t, the risk is at least this over the sum of shares * t."""
+    def floor(self, values: Floats, floors: Floats, shares: Floats) -> float:
+        """Where each value is at least its floor over t, the risk is at least this over the sum of shares * t.
+
+        The shares are those of the stand-in at these `values`.
+        """
 
     def bends(self, prices: Floats, shares: Floats, sharpness: float) -> Floats:
         """The factor of the stand-in's own curvature, given each atom's prices (m, scenarios) times their shares."""
@@ -63,12 +66,12 @@ class Mean(Risk):
     def weigh(self, values: Floats, sharpness: float) -> tuple[float, Floats]:
         return float(self.combine(values)), self.weights_for(len(values))
 
-    def floor(self, floors: Floats, shares: Floats) -> float:
+    def floor(self, values: Floats, floors: Floats, shares: Floats) -> float:
         """By the Cauchy-Schwarz inequality."""
         return float(np.sqrt(self.weights_for(len(floors)) * floors * shares).sum() ** 2)
 
     def over_prior(self, criterion: Criterion, weights: Floats | None = None) -> Risk:
-        return (GeometricMean if isinstance(criterion, Determinant) else Mean)(weights)
+        return GeometricMean(weights) if isinstance(criterion, Determinant) else replace(self, weights=weights)
 
     def weights_for(self, count: int) -> Floats:
         return np.full(count, 1 / count) if self.weights is None else self.weights
@@ -84,7 +87,7 @@ class GeometricMean(Mean):
         value = float(self.combine(values))
         return value, self.weights_for(len(values)) * value / values
 
-    def floor(self, floors: Floats, shares: Floats) -> float:
+    def floor(self, values: Floats, floors: Floats, shares: Floats) -> float:
         """The geometric mean of the t is at most their plain mean."""
         return float(self.combine(floors))
 
@@ -99,7 +102,7 @@ class WorstCase(Risk):
     def weigh(self, values: Floats, sharpness: float) -> tuple[float, Floats]:
         return soft_maximum(values, sharpness)
 
-    def floor(self, floors: Floats, shares: Floats) -> float:
+    def floor(self, values: Floats, floors: Floats, shares: Floats) -> float:
         return float(shares @ floors)
 
     def bends(self, prices: Floats, shares: Floats, sharpness: float) -> Floats:

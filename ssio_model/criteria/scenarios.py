@@ -23,12 +23,12 @@ _NEGLIGIBLE = 1e-12  # a scenario with a smaller share of the risk bends it too 
 
 @dataclass(frozen=True)
 class Predicted(Criterion):
-    """I or G for a curve with a prior, where the prediction's gradient depends on the draw."""
+    """A criterion whose combinations depend on the draw of a prior, as a prediction's gradient does in I and G."""
 
     central: Criterion  # at the central guess
     gradients: Callable[[Floats], Floats]  # draws -> (draws, points, p)
 
-    def at(self, draws: Floats) -> Criterion:
+    def at(self, draws: Floats, weights: Floats | None = None) -> Criterion:
         combinations = self.gradients(draws).mT
         if self.central.smooth and combinations.shape[2] > combinations.shape[1]:
             combinations = np.asarray(np.linalg.qr(combinations.mT, mode="r")).mT
@@ -95,14 +95,14 @@ class OverScenarios(Criterion):
     def of_root(self, root: Floats) -> Floats:
         return self.risk.combine(self.criterion.of_root(root))
 
-    def expand(self, root: Floats, sharpness: float) -> Expansion:
+    def expand(self, root: Floats, sharpness: float) -> "ScenarioExpansion":
         roots = np.broadcast_to(root, (self.scenarios, *root.shape[-2:]))
         values, floors, slope_roots = self.criterion.slopes(roots, sharpness)
         value, slopes = self.risk.weigh(values, sharpness)
         shares = slopes * values / value
         return ScenarioExpansion(
             value,
-            self.risk.floor(floors, shares),
+            self.risk.floor(values, floors, shares),
             roots,
             slope_roots * np.sqrt(shares)[:, None, None],
             over=self,

@@ -36,8 +36,6 @@ _GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rou
 
 
 def solve(problem: Problem, settings: Settings) -> Outcome:
-    if problem.parameters and problem.has_goals:
-        raise ModelError("With a prior on the `parameters`, the criterion can only be minimised, and not limited.")
     if problem.utility is not None:
         return choices.solve(problem, settings, solve, certify)
     if settings.time_limit is not None:

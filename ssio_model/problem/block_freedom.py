@@ -1,70 +1,113 @@
-"""The degrees of freedom of each term's error in blocks that the design fills, for targets on power."""
+"""The degrees of freedom of each term's error: those of a design, and the most that any design could have."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
-from ssio_model.criteria.freedom import Strata, column_levels
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.criteria.freedom import Error, Strata
 from ssio_model.criteria.power import Hypothesis
-from ssio_model.problem.errors import FIXED, Errors
+from ssio_model.problem.errors import FIXED
 from ssio_model.problem.slots import Slots
+
+if TYPE_CHECKING:
+    from ssio_model.problem.compiled import Problem
 
 
 @dataclass(frozen=True)
-class BlockFreedom:
-    slots: Slots
-    errors: Errors  # of those levels alone
-    terms: Sequence[str]  # the formula's term behind each column
-    depths: Ints  # (columns,): the innermost level that each can belong to, in any design
-    held_ranks: Sequence[int]  # as in `Problem`
+class Held:
+    """What can't change within a level's blocks, in any design."""
 
-    @classmethod
-    def of(
-        cls, slots: Slots, errors: Errors, terms: Sequence[str], held: Sequence[Ints], ranks: Sequence[int]
-    ) -> "BlockFreedom":
-        """`held` has the columns that can't change within a block, for each level."""
-        depths = np.full(len(terms), len(held))
-        for depth in reversed(range(len(held))):
-            depths[held[depth][held[depth] < len(terms)]] = depth
-        if apart := errors.earlier:
-            depths = np.maximum(depths, column_levels(apart.lines[:, : len(terms)], apart.members))
-        return cls(slots, errors, terms, np.array([depths[np.equal(terms, term)].max() for term in terms]), ranks)
+    columns: Flags
+    rank: int  # no less than the number of those columns
 
-    def of_design(self, features: Floats, labels: Ints, hypotheses: Mapping[str, Hypothesis]) -> dict[str, int]:
-        matrix = features[:, : len(self.terms)]
-        if apart := self.errors.earlier:
-            matrix = np.vstack([matrix, apart.lines[:, : len(self.terms)]])
-            labels = self.errors.with_earlier(labels)
-        strata = Strata(matrix, labels, self.errors.variances)
-        return {
-            term: strata.error_of(np.flatnonzero(np.equal(self.terms, term)), hypothesis.combinations).freedom
-            for term, hypothesis in hypotheses.items()
-        }
 
-    def most(self, term: str, runs: int) -> int:
-        """In any design of at most this many runs that can estimate every term.
+@dataclass(frozen=True)
+class Freedom:
+    """Each response of each run is an observation, unless its weight is 0. Completed runs are analysed with them."""
 
-        A design may keep a term constant within blocks although nothing holds it. That term then takes the error of
-        those blocks, and leaves a degree of freedom to the others.
+    problem: "Problem"  # as it was before any blocks became terms
+    # Where a row of the engine's problem stands for a group, this gives the rows, cells and labels of its runs.
+    as_runs: Callable[[Ints, Floats, Ints], tuple[Ints, Floats, Ints]] | None = None
+
+    def of_design(
+        self, rows: Ints, cells: Floats, labels: Ints | None, hypotheses: Mapping[str, Hypothesis]
+    ) -> tuple[dict[str, Error], int]:
+        """Each term's error, and what is left for that of the runs. `labels` are of every level, or the filled ones."""
+        problem = self.problem
+        terms = len(problem.term_names)
+        if self.as_runs and labels is not None:
+            rows, cells, labels = self.as_runs(rows, cells, labels)
+        if problem.errors is None:
+            counted = problem.features(rows, cells).any(axis=1).sum() if problem.has_weights else len(rows)
+            left = max(int(counted + problem.completed) * problem.responses - terms, 0)
+            return dict.fromkeys(hypotheses, Error(math.inf if problem.has_known_noise else left, (0,), 0)), left
+        errors = problem.errors
+        if labels is not None and labels.shape[1] == len(errors.levels):
+            labels = labels[:, errors.filled]
+        labels = errors.with_earlier(errors.labels(rows, labels)).repeat(problem.responses, axis=0)
+        lines = np.hstack([problem.design_matrix(rows, cells), problem.loadings(rows, cells)])
+        lines = np.vstack([lines, errors.earlier.lines]) if errors.earlier else lines
+        has_weight = lines.any(axis=1)
+        matrix, loadings = np.split(lines[has_weight], [terms], axis=1)
+        strata = Strata(matrix, labels[has_weight], errors.variances, loadings, has_known_noise=problem.has_known_noise)
+        found = {term: strata.error_of(one.columns, one.combinations) for term, one in hypotheses.items()}
+        return found, int(strata.freedom[-1])
+
+    def most(self, columns: Ints, runs: int, slots: Slots | None) -> float:
+        """For the term with these columns, in any design of at most this many runs that can estimate every term."""
+        problem = self.problem
+        errors = problem.errors
+        members = problem.members.shape[1] if self.as_runs else 1
+        for own in slots.levels if slots else ():
+            runs = min(runs, min(own.count[1], runs // own.size[0]) * own.size[1])
+        lines = (runs * members + problem.completed) * problem.responses
+        most = math.inf if problem.has_known_noise else lines - len(problem.term_names)
+        if errors is None:
+            return max(most, 0)
+        filled = iter(slots.levels if slots else ())
+        units = []
+        for depth, level in enumerate(errors.levels):
+            if level.members is None:
+                own = next(filled)
+                units.append(min(own.count[1], runs // own.size[0]))
+            else:
+                units.append(min(int(level.members.max()) + 1, runs * members))
+            if problem.held[depth].columns[columns].all():
+                most = min(most, (units[-1] + self._earlier(depth)) * errors.effects - problem.held[depth].rank)
+        if slots and len(slots.levels) == len(errors.levels) and most < math.inf:
+            most = min(most, self._most_if_nested(columns, slots, [*units, runs], lines))
+        return max(most, 0)
+
+    def _most_if_nested(self, columns: Ints, slots: Slots, units: list[int], lines: int) -> int:
+        """A design may keep a term constant within blocks although nothing holds it.
+
+        That term then takes the error of those blocks, and leaves a degree of freedom to the others.
         """
-        levels = self.slots.levels
-        apart = self.errors.earlier
-        earlier = [*(apart.members.max(axis=0) + 1).tolist(), len(apart.members)] if apart else [0] * (len(levels) + 1)
-        runs = min(runs, *(min(one.count[1], runs // one.size[0]) * one.size[1] for one in levels))
-        # The runs themselves are one more level, of blocks of 1.
-        smallest = [*(one.size[0] for one in levels), 1]
-        units = [*(min(one.count[1], runs // one.size[0]) for one in levels), runs]
-        first = max((depth + 1 for depth, one in enumerate(self.errors.variances) if one == FIXED), default=0)
-        absorbed = levels[first - 1].count[0] + earlier[first - 1] if first else 0
-        own = np.equal(self.terms, term)
+        problem = self.problem
+        errors = problem.errors
+        assert errors is not None
+        levels = slots.levels
+        smallest = [*(one.size[0] for one in levels), 1]  # The runs themselves are one more level, of blocks of 1.
+        held = [*problem.held, Held(np.ones(len(problem.term_names), dtype=bool), 0)]
+        first = max((depth + 1 for depth, one in enumerate(errors.variances) if one == FIXED), default=0)
+        absorbed = (levels[first - 1].count[0] + self._earlier(first - 1)) * errors.effects if first else 0
         most = 0
-        for depth in range(first, self.depths[own].max() + 1):
-            taken = absorbed + max([int(np.count_nonzero(own | (self.depths <= depth))), *self.held_ranks[: depth + 1]])
+        for depth in range(first, next(depth for depth, one in enumerate(held) if one.columns[columns].all()) + 1):
+            constant = len(np.union1d(columns, np.flatnonzero(held[depth].columns)))
+            taken = absorbed + max([constant, *(one.rank for one in held[: depth + 1])])
             if depth:
                 outer = levels[depth - 1]
                 above = max(outer.count[0], -(-units[depth] * smallest[depth] // outer.size[1]))
-                taken = max(taken, above + earlier[depth - 1] + int(np.count_nonzero(own)))
-            most = max(most, units[depth] + earlier[depth] - int(taken))
+                taken = max(taken, (above + self._earlier(depth - 1)) * errors.effects + len(columns))
+            own = (units[depth] + self._earlier(depth)) * errors.effects if depth < len(levels) else lines
+            most = max(most, own - taken)
         return most
+
+    def _earlier(self, depth: int) -> int:
+        """The blocks of this level that hold completed runs."""
+        earlier = self.problem.errors and self.problem.errors.earlier
+        return len(np.unique(earlier.members[:, depth])) if earlier else 0

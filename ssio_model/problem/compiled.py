@@ -16,6 +16,7 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.system import LinearSystem
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.power import Hypothesis
 from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.criteria.scenarios import Predicted
 from ssio_model.expressions.conditions import magnitude
@@ -26,7 +27,7 @@ from ssio_model.numerics.choices import choice_regressors
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.numerics.indexing import stretches
 from ssio_model.problem.blanks import Blanks
-from ssio_model.problem.block_freedom import BlockFreedom
+from ssio_model.problem.block_freedom import Freedom, Held
 from ssio_model.problem.errors import FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
@@ -85,8 +86,10 @@ class Problem:
     levels: Ints | None = None  # (rows, factors): of the rows that lie on a grid; only included points follow them
     errors: Errors | None = None  # where runs share some, X' V^-1 X takes the place of the sum of x x'
     slots: Slots | None = None  # the blocks that the design fills
-    whole_terms: tuple[str, ...] = ()  # the formula's term behind each column; read only for power in blocks
-    held_ranks: tuple[int, ...] = ()  # for the same: the dimensions that are constant within each level's blocks
+    has_known_noise: bool = False  # the family fixes a run's variance, so that a test need not estimate it
+    has_weights: bool = False  # then a run whose terms are all 0 is taken to have a weight of 0
+    held: tuple[Held, ...] = ()  # for each level of the user's blocks; only where a target needs degrees of freedom
+    unreduced: Freedom | None = None  # counts those, where a reduction has changed the blocks or the runs
     term_advice: str = ""  # ends a refusal of too many or dependent terms, where the model suggests a cause
     basis: Floats | None = None  # S, where `matrix` is the user's terms times S; it gives their coefficients too
     factors: Factors | None = None  # where the rows are combinations of factors, so that designs may tie
@@ -196,30 +199,26 @@ class Problem:
         high[row] = np.clip(limit, self.system.low[row], high[row])
         return replace(self, system=replace(self.system, high=high))
 
-    def freedom(self, term: str, runs: int) -> int:
+    def freedom(self, term: str, runs: int) -> float:
         """The most degrees of freedom for the error of this term's test, in a design of at most this many runs."""
-        if self.slots and term in self.whole_terms:
-            return self._block_freedom.most(term, runs)
-        return max(runs + self.completed - len(self.term_names), 0)
+        tested = self._tested.get(term)
+        return (self.unreduced or Freedom(self)).most(tested.columns, runs, self.slots) if tested else 0
 
-    def target_freedoms(self, rows: Ints, cells: Floats, labels: Ints | None) -> list[int]:
+    def target_freedoms(self, rows: Ints, cells: Floats, labels: Ints | None) -> list[float]:
         """For each target, the degrees of freedom of its error in this design."""
-        if labels is None or not any(target.needs_freedom for target in self.targets):
-            return [self.freedom(target.term, len(rows)) for target in self.targets]
-        tested = {target.term: target.hypothesis for target in self.targets if isinstance(target, PowerTarget)}
-        found = self._block_freedom.of_design(self.features(rows, cells), labels, tested)
-        return [found.get(target.term, 0) for target in self.targets]
+        found = (
+            (self.unreduced or Freedom(self)).of_design(rows, cells, labels, self._tested)[0] if self._tested else {}
+        )
+        return [found[target.term].freedom if target.needs_freedom else 0 for target in self.targets]
 
     @cached_property
-    def _block_freedom(self) -> BlockFreedom:
-        assert self.slots is not None and self.errors is not None
-        held = [self.held_terms(depth) for depth in range(len(self.slots.levels))]
-        return BlockFreedom.of(self.slots, self.errors, self.whole_terms, held, self.held_ranks)
+    def _tested(self) -> dict[str, Hypothesis]:
+        return {target.term: target.hypothesis for target in self.targets if isinstance(target, PowerTarget)}
 
     def target_limits(self, runs: int) -> list[float]:
         return [target.limit(self.freedom(target.term, runs)) for target in self.targets]
 
-    def reached(self, values: Sequence[float], freedoms: Sequence[int]) -> tuple[float, ...]:
+    def reached(self, values: Sequence[float], freedoms: Sequence[float]) -> tuple[float, ...]:
         """The value of each target's criterion, in the user's terms."""
         each = zip(self.targets, values, freedoms, strict=True)
         return tuple(target.reached(value, freedom) for target, value, freedom in each)

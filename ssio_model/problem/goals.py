@@ -5,7 +5,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
+from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.mean_power import MeanPower
 from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 
 MET = 1 + 1e-10  # times its limit: a value up to this meets it, since 1 / 2 is seldom computed as 0.5
@@ -28,11 +32,11 @@ class Target(ABC):
     is_upper_limit: ClassVar[bool] = True  # in the user's terms
 
     @abstractmethod
-    def limit(self, freedom: int) -> float:
+    def limit(self, freedom: float) -> float:
         """The highest value of `criterion` that meets the target."""
 
     @abstractmethod
-    def reached(self, value: float, freedom: int) -> float:
+    def reached(self, value: float, freedom: float) -> float:
         """A value of `criterion`, in the user's terms."""
 
     @property
@@ -53,10 +57,10 @@ class Target(ABC):
 class ValueTarget(Target):
     kind = "value"
 
-    def limit(self, freedom: int) -> float:
+    def limit(self, freedom: float) -> float:
         return self.asked
 
-    def reached(self, value: float, freedom: int) -> float:
+    def reached(self, value: float, freedom: float) -> float:
         return value
 
 
@@ -66,16 +70,16 @@ class ErrorTarget(Target):
 
     kind = "standard_error"
 
-    def limit(self, freedom: int) -> float:
+    def limit(self, freedom: float) -> float:
         return self.asked * self.asked
 
-    def reached(self, value: float, freedom: int) -> float:
+    def reached(self, value: float, freedom: float) -> float:
         return math.sqrt(value)
 
 
 @dataclass(frozen=True, kw_only=True)
 class PowerTarget(Target):
-    """Its criterion is the largest variance of one of the term's contrasts."""
+    """Its criterion is that of its hypothesis. Over a prior, the target is on the mean power."""
 
     hypothesis: Hypothesis
     alpha: float
@@ -92,11 +96,22 @@ class PowerTarget(Target):
     def purpose(self) -> str:
         return " to detect " + self.hypothesis.wording.format(size=f"{self.hypothesis.size:.5g}", terms=self.term)
 
-    def limit(self, freedom: int) -> float:
+    def limit(self, freedom: float) -> float:
         return self.hypothesis.size**2 / noncentrality_for(self.asked, self.hypothesis.rank, freedom, self.alpha)
 
-    def reached(self, value: float, freedom: int) -> float:
+    def reached(self, value: float, freedom: float) -> float:
         return float(power_of(self.hypothesis.size**2 / value, self.hypothesis.rank, freedom, self.alpha))
+
+    def mean(self, freedom: float) -> MeanPower:
+        """The risk that meets `limit` where the mean power meets the target."""
+        return MeanPower(asked=self.asked, rank=self.hypothesis.rank, freedom=freedom, alpha=self.alpha)
+
+    def equivalent(self, values: Floats, freedom: float) -> float:
+        """The value of `criterion` that has the mean power of these."""
+        size, rank = self.hypothesis.size, self.hypothesis.rank
+        power = float(power_of(size**2 / values, rank, freedom, self.alpha).mean())
+        needed = noncentrality_for(power, rank, freedom, self.alpha)
+        return float(np.clip(size**2 / needed, values.min(), values.max()) if 0 < needed < np.inf else values.max())
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ssio_constraints.errors import ModelError
 from ssio_model.expressions.tree import ONE, Expr, apply, name
 from ssio_model.numerics.indexing import first_change
 from ssio_model.problem import Problem
+from ssio_model.problem.block_freedom import Freedom
 from ssio_model.problem.errors import ALMOST_FIXED, FIXED, EarlierRuns, Errors
 
 MOST_GIVEN_BLOCKS = 1000
@@ -67,6 +68,8 @@ def with_block_terms(problem: Problem) -> Problem:
     if errors is None:
         return problem
     effects = _of_given(problem, errors)
+    if problem.held:
+        problem = replace(problem, unreduced=Freedom(problem))
     if effects.blocks:
         members = [level.members for level in errors.levels]
         terms = enumerate(effects.blocks, len(problem.term_names))

@@ -49,6 +49,7 @@ class WholeGroups:
             levels=None,
             slots=replace(original.slots, levels=tuple(map(self._level, original.slots.levels))),
             errors=replace(original.errors, loadings=loadings),
+            unreduced=original.unreduced and replace(original.unreduced, as_runs=self.split),
         )
 
     def split(self, groups: Ints, cells: Floats, labels: Ints) -> tuple[Ints, Floats, Ints]:

@@ -14,6 +14,7 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.drivers.methods import certify
 from ssio_model.engine.outcome import Certificate
 from ssio_model.problem import Problem
+from ssio_model.problem.goals import PowerTarget, Target
 from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES
@@ -34,7 +35,7 @@ from ssio_model.results.views.wording import (
     meaning,
     percent,
 )
-from ssio_model.space.scenarios.fresh_draws import spread_of
+from ssio_model.space.scenarios.fresh_draws import spread_of, values_for_power
 from ssio_model.space.scenarios.spread import Spread
 from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.table import Table
@@ -74,8 +75,9 @@ class Evaluation(Result):
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. It can exceed 1 for a design that breaks a constraint.
         standard_errors: a Series with that of each coefficient, for the model's `noise`.
-        power: for each term of the formula, the power of its F test; None where nothing is left to estimate the error.
-        freedom: for each term, the degrees of freedom of its error; and the design's `pure_error` and `lack_of_fit`.
+        power: for each term of the formula, the power of its test; None where nothing is left to estimate the error.
+        freedom: for each term, the degrees of freedom of its error, which are infinite where the family fixes its
+            variance; and the design's `pure_error` and `lack_of_fit`.
         aliases: {term: {left-out term: coefficient}}, for the two-factor interactions that the formula leaves out.
         aliases_reason: why `aliases` is None, as it is where they are too many; otherwise None.
         singular: whether some term can't be estimated from these runs.
@@ -129,9 +131,9 @@ class Evaluation(Result):
             for name, fields in budgets_of(self._totals).items()
         }
         targets = study.problem.targets
-        scores = [self._score(target.criterion)[0] for target in targets]
         tested = {test.term: test.freedom for test in self._analysis.tests}
         freedoms = [tested.get(target.term, 0) for target in targets]
+        scores = list(map(self._target_score, targets, freedoms))
         self._reached = study.problem.reached(scores, freedoms)
         self.targets = target_fields(targets, self._reached)
         self.broken = (*runs.broken, *missed_targets(study, scores, freedoms))
@@ -169,6 +171,12 @@ class Evaluation(Result):
             return float(criterion.of_root(self._precision.root)), None
         spread = spread_of(replace(self._problem, criterion=criterion), self._rows, self._cells, None, _SEED)
         return float(spread.value(self._study.problem.risk)), spread
+
+    def _target_score(self, target: Target, freedom: float) -> float:
+        if isinstance(target, PowerTarget) and self._problem.parameters and not self.singular:
+            values = values_for_power(self._problem, target.criterion, self._rows, self._cells, None)
+            return target.equivalent(values, freedom)
+        return self._score(target.criterion)[0]
 
     def _plain_value(self, name: str, warnings: list[str]) -> float | None:
         try:
@@ -240,4 +248,6 @@ class Evaluation(Result):
             Column("standard error", aligned_figures(self.standard_errors.tolist(), ESTIMATE_DIGITS)),
         ]
         scaled = "" if self._study.scale == "none" else f", and columns scaled by `{self._study.scale}`"
-        return Grid(columns, [f"For noise with a standard deviation of {figure(self._study.noise)}{scaled}."])
+        noise = f"noise with a standard deviation of {figure(self._study.noise)}"
+        noise = noise if self._study.family == "normal" else f"the family {self._study.family}"
+        return Grid(columns, [f"For {noise}{scaled}."])

@@ -50,8 +50,12 @@ class FittedRuns(Protocol):
         """(p, p): the problem's `prior` without the prior precision."""
 
     @property
+    def has_weight(self) -> Flags:
+        """(runs,): which have a weight above 0."""
+
+    @property
     def count(self) -> int:
-        """Those whose weight is above 0."""
+        """Of those."""
 
     @property
     def settings(self) -> Ints:
@@ -60,10 +64,6 @@ class FittedRuns(Protocol):
     @property
     def labels(self) -> Ints:
         """(runs, levels): each run's block at each level, numbered from 0. Without blocks there is no level."""
-
-    @property
-    def matrix(self) -> Floats:
-        """(runs, p), weighted, with unknown cells at the middle of their ranges."""
 
     @property
     def left_out(self) -> tuple[str, ...]:
@@ -135,7 +135,7 @@ class Study:
     held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
     lost: int = 0  # runs that gave no result, and are not counted
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
-    why_untested: str = ""  # where the terms have no F test, such as "the family is binomial"
+    family: str = "normal"
     whole: WholeCounts | None = None
     factors: tuple[str, ...] = ()  # those of `factors`; none for a table
     responses: tuple[str, ...] = ()  # the columns that will hold the results; none unless the model names them

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ssio_model.criteria.freedom import Strata, column_levels
+from ssio_model.criteria.freedom import Strata
 from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 
 
@@ -33,7 +33,6 @@ def test_a_split_plot_tests_each_term_against_its_own_error():
 def test_nested_levels_share_out_the_degrees_of_freedom():
     matrix, plot = split_plot()
     half = 2 * plot + (matrix[:, 2] > 0)
-    assert column_levels(matrix, np.c_[plot, half]).tolist() == [0, 0, 1, 2, 1]
     assert errors(matrix, [plot, half], [1, 1]) == [4, 4, 4, 11, 4]
     assert errors(matrix[:, 2:], [plot, half], [np.inf, 1]) == [4, 11, 4]
 
@@ -59,7 +58,7 @@ def test_a_term_that_is_partly_within_blocks_gets_satterthwaites_count():
 @pytest.mark.parametrize("shape", [(1,), (3,), (1, 4), (2, 3, 2), (1, 3, 4, 2)])
 def test_the_largest_variance_is_that_of_the_listed_contrasts(shape):
     random = np.random.default_rng(0)
-    hypothesis = Hypothesis(random.normal(size=(7, 5)), random.normal(size=(5, *shape)), 1, 1, "")
+    hypothesis = Hypothesis(np.arange(5), random.normal(size=(7, 5)), random.normal(size=(5, *shape)), 1, 1, "")
     root = random.normal(size=(7, 7))
     assert hypothesis.largest_variance(root) == pytest.approx(hypothesis.criterion().of_root(root))
 

@@ -15,11 +15,11 @@ from ssio_model.engine.rounding.integer_program import system_over
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.verify import Checked, checked
 from ssio_model.problem import Problem
-from ssio_model.problem.goals import MET, ValueTarget
+from ssio_model.problem.goals import MET, PowerTarget, Target, ValueTarget
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, totals, variables
 from ssio_model.space.round_numbers import with_round_numbers
-from ssio_model.space.scenarios.fresh_draws import spread_of
+from ssio_model.space.scenarios.fresh_draws import spread_of, values_for_power
 from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
 
@@ -72,19 +72,23 @@ def _as_plan(problem: Problem, design: Selection, seed: int) -> tuple[Space, Pla
 
 def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ...] = ()) -> Contender:
     selection = answer.selection
+    design = selection.rows, selection.cells, selection.blocks
 
     def measured(criterion: Criterion) -> tuple[float, Spread | None]:
         own = replace(problem, criterion=criterion)
-        spread = (
-            spread_of(own, selection.rows, selection.cells, selection.blocks, seed) if problem.unknown.names else None
-        )
+        spread = spread_of(own, *design, seed) if problem.unknown.names or problem.parameters else None
         if spread and answer.is_estimate:
             return spread.value(problem.risk), spread
-        return exact_value(own, selection.rows, selection.cells, selection.blocks), spread
+        return exact_value(own, *design), spread
+
+    def of_target(target: Target, freedom: float) -> float:
+        if isinstance(target, PowerTarget) and problem.parameters:
+            return target.equivalent(values_for_power(problem, target.criterion, *design), freedom)
+        return value if isinstance(target, ValueTarget) else measured(target.criterion)[0]
 
     value, spread = measured(problem.criterion)
-    values = [value if isinstance(target, ValueTarget) else measured(target.criterion)[0] for target in problem.targets]
-    freedoms = problem.target_freedoms(selection.rows, selection.cells, selection.blocks)
+    freedoms = problem.target_freedoms(*design)
+    values = list(map(of_target, problem.targets, freedoms))
     limits = [target.limit(freedom) for target, freedom in zip(problem.targets, freedoms, strict=True)]
     shortfalls = [own / limit if limit > 0 else math.inf for own, limit in zip(values, limits, strict=True)]
     extras = _best_extras(problem, answer.plan, value)

@@ -11,7 +11,7 @@ from ssio_constraints.wording import listed
 from ssio_model.drivers.cheapest.boxes import Box
 from ssio_model.drivers.cheapest.contenders import Contender
 from ssio_model.drivers.cheapest.descent import Descent
-from ssio_model.drivers.cheapest.questions import Questions
+from ssio_model.drivers.cheapest.questions import Questions, why_unproven
 from ssio_model.engine.rounding.integer_program import none_found
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
@@ -51,6 +51,12 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
     missed = _missed(problem, nearest) if nearest else [*problem.targets[:_MOST_NAMED]]
     names = [*map(str, missed), *_traded_rows(problem)]
     together = " together" if len(names) > 1 else ""
+    if reason := why_unproven(problem):
+        found = f" {_nearest(problem, nearest)}" if nearest else ""
+        return NoDesignError(
+            f"It seems that no design can meet {listed(names)}{together}, but that is not proven, since {reason}."
+            f"{found} What stands in the way: {listed(obstacles)}."
+        )
     sentences = [f"No design can meet {listed(names)}{together}." if names else f"No design can {_ESTIMATE}."]
     if nearest:
         sentences.append(_nearest(problem, nearest))
@@ -101,6 +107,8 @@ def _nearest(problem: Problem, contender: Contender) -> str:
 
 def _best_possible(problem: Problem, target: Target, runs: int, settings: Settings, clock: Clock) -> str:
     """What the relaxation allows of this target, were it the only one."""
+    if problem.parameters and target.needs_freedom:  # A bound on the mean variance is none on the mean power.
+        return ""
     alone = Questions(replace(problem, criterion=target.criterion), settings, clock).without_targets()
     if alone is None or not 0 < alone.bound < math.inf:
         return ""

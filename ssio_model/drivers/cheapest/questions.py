@@ -8,15 +8,17 @@ from scipy import sparse
 
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import SIZE_ROW, Label, LinearSystem
+from ssio_model.criteria.risk import MEAN, Mean
 from ssio_model.criteria.shortfall import Limited, as_one
 from ssio_model.drivers.cheapest.boxes import Box
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.trial import Trial
 from ssio_model.problem import Problem
-from ssio_model.problem.goals import ValueTarget
+from ssio_model.problem.goals import PowerTarget, ValueTarget
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.estimability import estimands
+from ssio_model.space.scenarios.draws import Scenarios
 from ssio_model.space.sizes import UnlimitedSizeError, finite_system, runs_needed
 
 
@@ -60,16 +62,23 @@ class Questions:
         runs = int(min(system.high[SIZE_ROW] * problem.members.shape[1], box.most_runs))
         level = box.highest if problem.minimised else min(box.highest, budget)
         parts: list[Limited] = []
+        means: list[Mean] = []
         for target, limit in zip(problem.targets, problem.target_limits(runs), strict=True):
             if isinstance(target, ValueTarget):
                 level = min(level, limit)
             elif limit < math.inf:
                 parts.append((target.criterion, limit))
+                if isinstance(target, PowerTarget) and problem.parameters:
+                    means.append(target.mean(problem.freedom(target.term, runs)))
+                else:
+                    means.append(MEAN)
         if level < math.inf or not parts:
             parts.append((problem.criterion, level))
+            means.append(MEAN)
         if level < box.lowest or any(limit <= 0 for _, limit in parts):
             return None
-        criterion, level = as_one(parts)
+        is_mean = (problem.parameters or problem.unknown.open.any()) and not problem.risk.is_worst_case
+        criterion, level = as_one(parts, means if is_mean else ())
         trial = self._trial(replace(plain, criterion=criterion), system, level, is_rough)
         return None if trial is None else (trial, runs)
 
@@ -80,13 +89,26 @@ class Questions:
 
     def _trial(self, problem: Problem, system: LinearSystem, level: float, is_rough: bool = False) -> Trial | None:
         """Whatever its criterion, its designs must estimate all that the user's problem names."""
-        problem = replace(problem, criterion=replace(problem.criterion, also=estimands(self.problem)))
+        problem = replace(problem, criterion=replace(problem.criterion, also=estimands(self.problem)), unreduced=None)
         try:
             trial = Trial(problem, system, level, self._settings, self._clock, self._working_set, is_rough=is_rough)
         except InfeasibleError:
             return None
         self._working_set = trial.working_set
         return trial
+
+
+def why_unproven(problem: Problem) -> str:
+    """Why the trials' bounds, though they steer the search, prove nothing about the targets.
+
+    A worst case over some draws is no worse than the true one. A mean over them may be.
+    """
+    if problem.parameters is None or problem.risk.is_worst_case:
+        return ""
+    table = problem.parameters.table
+    if table is not None and not problem.unknown.open.any() and Scenarios(problem, 0).count == len(table):
+        return ""
+    return "the search takes the mean over only some draws of the prior"
 
 
 def _finite(problem: Problem) -> LinearSystem | None:

@@ -10,7 +10,7 @@ from ssio_model.drivers.cheapest.contenders import Contender, judged, shortened
 from ssio_model.drivers.cheapest.cost_scale import least_total
 from ssio_model.drivers.cheapest.descent import Descent
 from ssio_model.drivers.cheapest.misses import out_of_time, why_none
-from ssio_model.drivers.cheapest.questions import TooManyRunsError
+from ssio_model.drivers.cheapest.questions import TooManyRunsError, why_unproven
 from ssio_model.engine import solve as engine
 from ssio_model.engine.outcome import Certificate, Outcome, Spending
 from ssio_model.engine.runtime.clock import Clock
@@ -162,10 +162,11 @@ class _Solve:
         elif plain is None or plain.value < answer.value * (1 - _ROUND_OFF):
             certificate = Certificate(bound, reason, None)  # the targets bind, and those prices know nothing of them
         warnings = [*best.warnings, *(plain.warnings if plain else ())]
-        if answer.is_estimate:
-            warnings.append("With unknown cells, it rests on random draws that the design meets the targets.")
+        drawn = "a prior on the parameters" if problem.parameters else "unknown cells"
+        if answer.is_estimate and answer.spread and (answer.spread.standard_error or not problem.parameters):
+            warnings.append(f"With {drawn}, it rests on random draws that the design meets the targets.")
         if self._settings.prove and (
-            obstacle := "with unknown cells, a design's value is an estimate" if answer.is_estimate else reason
+            obstacle := f"with {drawn}, a design's value is an estimate" if answer.is_estimate else reason
         ):
             warnings.append(f"No proof was tried: {obstacle}.")
         return Outcome(
@@ -187,6 +188,8 @@ class _Solve:
 def _checked_bound(descent: Descent, best: Contender) -> tuple[float | None, str]:
     """The bound on the cost, or why there is none."""
     bound = float(descent.bound)
+    if reason := why_unproven(descent.problem):
+        return None, reason
     if descent.why_no_bound and not descent.is_proven:
         return None, descent.why_no_bound
     if bound == -math.inf or (descent.problem.minimised is None and bound <= 0):

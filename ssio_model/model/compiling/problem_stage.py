@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from ssio_constraints.arrays import Ints
 from ssio_model.criteria.risk import RISKS
+from ssio_model.expressions.tree import ONE
 from ssio_model.model.blocks.levels import require_terms_within_fixed_blocks
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.factor_grid import (
@@ -16,7 +17,8 @@ from ssio_model.model.curves.checks import (
     require_possible_mean,
     with_parameters,
 )
-from ssio_model.model.objective.held_ranks import held_ranks
+from ssio_model.model.given_runs.given_tables import completed_matrix
+from ssio_model.model.objective.held_ranks import held_by_level
 from ssio_model.model.objective.targets import read_goals
 from ssio_model.model.restrictions.fixed_steps import FixedSteps
 from ssio_model.model.schema.spec import Spec
@@ -30,9 +32,12 @@ def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, compl
     if spec.factors or problem.levels is not None:
         problem = replace(problem, factors=factors_of(read, completed))
     targets, minimised = read_goals(spec, read.terms, read.hypotheses, problem.criterion, problem.system)
-    if problem.slots and any(target.needs_freedom for target in targets):
-        problem = replace(problem, held_ranks=held_ranks(problem))
-    return replace(problem, targets=targets, minimised=minimised, completed=len(completed or ()))
+    if problem.errors and any(target.needs_freedom for target in targets):
+        problem = replace(problem, held=held_by_level(problem, read.terms, read.values))
+    counted = len(completed or ())
+    if completed is not None and problem.has_weights and not problem.parameters:
+        counted = int(completed_matrix(completed, read.terms, read.cells, []).any(axis=1).sum())
+    return replace(problem, targets=targets, minimised=minimised, completed=counted)
 
 
 def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -> Problem:
@@ -68,7 +73,8 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         levels=_grid_levels(spec, read),
         errors=objective.errors,
         slots=read.blocks.slots if read.blocks else None,
-        whole_terms=read.terms.tested_as,
+        has_known_noise=spec.family in ("binomial", "poisson"),
+        has_weights=read.terms.weight != ONE,
         basis=read.terms.basis,
         term_advice=read.terms.advice,
     )

@@ -14,7 +14,7 @@ from ssio_model.model.compiling.grid_listing import is_listed
 from ssio_model.model.compiling.objective_stage import read_objective
 from ssio_model.model.compiling.problem_stage import problem_of
 from ssio_model.model.compiling.study_warnings import study_warnings
-from ssio_model.model.curves.checks import curve_facts, why_untested
+from ssio_model.model.curves.checks import curve_facts
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.lost_runs import result_columns
 from ssio_model.model.inputs.sources import Sources
@@ -87,7 +87,7 @@ def compile_study(
         curve_facts=curve_facts(read.terms.curve, problem, read.values, read.where.allowed),
         responses=spec.responses,
         names_criterion=spec.names_criterion,
-        why_untested=why_untested(read.terms.curve),
+        family=spec.family,
         factors=tuple(spec.factors or ()),
         statement=partial(statement_of, partial(Fit, spec, read.terms, cells, whole, sources.tables.get("parameters"))),
         read_runs=RunReader(

@@ -34,17 +34,6 @@ _SETTINGS_AT_ONCE = 2000
 _TAIL = 1e-5  # of a prior without ends, beyond which the report's draws seldom go
 
 
-def why_untested(curve: Curve | None) -> str:
-    """Why the terms have no F test, and so no power."""
-    if curve is None:
-        return ""
-    if curve.parameters:
-        return "the parameters have a prior"
-    if len(curve.means) > 1:
-        return "a run has several responses"
-    return "" if curve.family == "normal" else f"the family is {curve.family}"
-
-
 def refuse_combinations(spec: Spec, curve: Curve) -> None:
     faults = Faults()
     for message in _refusals(spec, curve):
@@ -53,15 +42,10 @@ def refuse_combinations(spec: Spec, curve: Curve) -> None:
 
 
 def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
-    if spec.targets and spec.targets.power is not None and (reason := why_untested(curve)):
-        yield f"targets.power: It is that of an F test, and there is none when {reason}."
     if spec.blocks and curve.call and not all(keys.by for keys in spec.blocks.values()):
         yield "blocks: Those that the design fills need a formula for the mean, and a Pyomo model has none."
     if curve.parameters is None:
         return
-    for key, is_given in (("targets", spec.targets), ("minimise", spec.minimised)):
-        if is_given:
-            yield f"{key}: It can't be used with a prior on the `parameters`. Give one guess for each."
     if spec.risk == "worst_case" and not all(one.is_bounded for one in curve.parameters.marginals):
         yield "risk: A normal or lognormal prior has no worst case. Give the parameters `between`, or as a table."
 

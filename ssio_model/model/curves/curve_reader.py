@@ -9,7 +9,7 @@ from ssio_constraints.wording import listed
 from ssio_model.expressions.arithmetic import parse_expression
 from ssio_model.expressions.conditions import compared_names
 from ssio_model.expressions.formula import Term
-from ssio_model.expressions.tree import ONE, Expr, apply, name, total
+from ssio_model.expressions.tree import ONE, ZERO, Expr, apply, name, total
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.curves.families import (
     default_link_factor,
@@ -128,6 +128,7 @@ class CurveReader:
             in_range &= stays_in_range(family, link)
         facts = [("Mean", f"{key}: {text}" if key else text) for key, text in (self._spec.mean or {}).items()]
         curve = self._curve(regressors, means, in_range, parameters, self._used, [*facts, ("Family", family)])
+        curve = replace(curve, guesses=tuple(values[typed] for typed in self._used))
         read = (label for mean in self._means.values() for label in sorted(mean.names.difference(self._used)))
         return replace(
             linear,
@@ -146,17 +147,19 @@ class CurveReader:
         values, parameters = self._given.read({typed: f"the coefficient {typed}" for typed in positions})
         written = (*(linear.written or linear.expressions), ONE)
         predictor = total([apply("*", values[typed], written[at]) for typed, at in positions.items()])
+        by_position = {at: values[typed] for typed, at in positions.items()}
+        guesses = tuple(by_position.get(at, ZERO) for at in range(len(linear.names)))
         if family == CHOICE:
             facts = [("Family", "choice: the multinomial logit")]
             curve = self._curve(linear.expressions, {"": predictor}, True, parameters, list(positions), facts)
-            return replace(linear, curve=replace(curve, utility=predictor, is_linear=True))
+            return replace(linear, curve=replace(curve, utility=predictor, is_linear=True, guesses=guesses))
         factor = information_factor(family, link, predictor)
         means = {"": mean_of(link, predictor)}
         facts = [("Family", f"{family}, with the link {link}")]
         curve = self._curve([], means, stays_in_range(family, link), parameters, list(positions), facts)
         return _weighted(
             linear,
-            replace(curve, is_linear=not factor.names, link_factors=(factor,)),
+            replace(curve, is_linear=not factor.names, link_factors=(factor,), guesses=guesses),
             mean_slope(link, predictor),
             factor,
         )
@@ -219,7 +222,7 @@ def _weighted(linear: Terms, curve: Curve, slope: Expr, factor: Expr, formula: t
     return replace(
         own,
         expressions=tuple(_times(slope, own.expressions)),
-        curve=replace(curve, regressors=tuple(_times(factor, own.expressions))),
+        curve=replace(curve, regressors=tuple(_times(factor, own.expressions)), linear=own.expressions),
         for_formula=partial(_weighted, linear, curve, slope, factor),
     )
 

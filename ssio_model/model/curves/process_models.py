@@ -141,6 +141,7 @@ def process_terms(process: "Sensitivities", linear: Terms, cells: Cells) -> Term
             ("Parameters", guesses + "; errors are relative to these" * process.relative),
         ),
         warnings=(),
+        guesses=tuple(map(number, process.guesses / process.units)),
         call=call,
     )
     return replace(

@@ -41,14 +41,8 @@ class DesignAndCompleted:
         return made.T @ made
 
     @cached_property
-    def matrix(self) -> Floats:
-        if self.completed is None:
-            return self.problem.matrix
-        return np.vstack([self.problem.matrix, completed_matrix(self.completed, self.terms, self.cells, [])])
-
-    @cached_property
     def count(self) -> int:
-        return int(self._has_weight.sum())
+        return int(self.has_weight.sum())
 
     @property
     def settings(self) -> Ints:
@@ -61,7 +55,7 @@ class DesignAndCompleted:
             keys.append(values)
         settings = np.zeros(self.count, dtype=np.int64)
         for key in keys:
-            settings = pd.factorize(settings * self.count + pd.factorize(key[self._has_weight])[0])[0]
+            settings = pd.factorize(settings * self.count + pd.factorize(key[self.has_weight])[0])[0]
         return settings
 
     @property
@@ -74,7 +68,7 @@ class DesignAndCompleted:
 
     def matrices(self, draws: Floats) -> Floats:
         numbers, codes = self._columns
-        runs = len(self._has_weight)
+        runs = len(self.has_weight)
         drawn = {column: np.tile(values, (len(draws), 1)) for column, values in numbers.items()}
         for position, column in enumerate(self.problem.unknown.names):
             if column in drawn:
@@ -105,13 +99,13 @@ class DesignAndCompleted:
         )
 
     @cached_property
-    def _has_weight(self) -> Flags:
+    def has_weight(self) -> Flags:
         runs = len(self.twins) + len(self.completed or ())
         return np.broadcast_to(self.terms.weight.evaluate(self._columns[0]) > 0, runs)
 
     def _unknown_identities(self) -> Ints:
         """A run with an unknown cell can be a replicate only of those that share the cell. The others have -1."""
-        identities = np.full(len(self._has_weight), -1)
+        identities = np.full(len(self.has_weight), -1)
         identities[: len(self.twins)] = np.where(self.problem.unknown.open.any(axis=1), self.twins, -1)
         if self.completed is not None:
             for column in unknown_middles(self.completed, self.terms, self.cells, []):

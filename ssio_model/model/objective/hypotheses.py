@@ -14,9 +14,10 @@ from functools import reduce
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
-from ssio_model.criteria.power import Hypothesis
+from ssio_model.criteria.power import Guess, Hypothesis
+from ssio_model.criteria.risk import MEAN
 from ssio_model.expressions.arithmetic import product
 from ssio_model.expressions.formula import Term, Variable
 from ssio_model.expressions.intervals import enclose
@@ -27,17 +28,21 @@ from ssio_model.model.fault_list import Faults
 from ssio_model.model.objective.named_criteria import find_terms
 from ssio_model.model.terms.centring import powers_of
 from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
+from ssio_model.model.terms.curve import Curve
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.results.summaries.power import PowerSettings
+from ssio_model.space.scenarios.priors import search_draws
 from ssio_model.tables.text import quoted
 
 _CANCELLED = 1e-14  # a sum that is a smaller share of its parts is what round-off leaves of 0
+_LEAST_GUESS = 1e-6  # of the usual size under a prior: a smaller one has no more power than alpha
 _BASIS_POINTS = 21  # the values of a variable among which a spline or a polynomial has its lowest and highest
 _MOST_SETTINGS = 2000  # of one term: with more, each basis in it gets fewer points, down to 3
 _COEFFICIENT = "a coefficient of {size} for {terms}"
 
 _Levels = Mapping[str, Sequence[str]]
 _Centres = Mapping[Expr, float]
+_Tested = tuple[Ints, Floats]  # a term's columns, and the combinations that are 0 under its hypothesis
 _Product = frozenset[object]  # of powers, each as (variable, power), and of sum contrasts, each as (column, level)
 
 
@@ -53,15 +58,15 @@ class HypothesisReader:
         if terms.curve and settings.difference is not None:
             raise ModelError(
                 "`difference` is a change in the mean of a linear model. With a `mean`, a `family` or a `link`, give "
-                "`effect`, the size of a coefficient over the noise."
+                "`effect`, the size of a coefficient over the noise, or neither, for each term's guessed value."
             )
         if terms.curve and settings.effect is None:
-            settings = replace(settings, effect=1.0)
+            return self._as_guessed(terms.curve, self(replace(settings, effect=1.0)))
         if not terms.formula:  # a mean's parameters
             assert settings.effect is not None
-            columns = zip(terms.names, np.eye(len(terms.names)), strict=True)
+            units = np.eye(len(terms.names))
             alike = np.ones((1, 1)), settings.effect, self.terms.noise, _COEFFICIENT
-            return {name: Hypothesis(column[:, None], *alike) for name, column in columns}
+            return {name: Hypothesis(np.array([at]), units[:, [at]], *alike) for at, name in enumerate(terms.names)}
         summed = code_terms(terms.formula, terms.categories, "sum")
         absorbed = len(summed) - len(terms.coded)  # 1 where fixed blocks take the intercept, which comes first
         by_difference = settings.effect is None
@@ -79,13 +84,43 @@ class HypothesisReader:
             coded = list(run)
             label = coded[0].term
             name = terms.names[first] if label in hypotheses else label  # a column may be called Intercept, or a:b
-            tested = combinations[:, first : first + len(coded)]
+            tested = np.arange(first, first + len(coded)), combinations[:, first : first + len(coded)]
             if by_difference:
                 hypotheses[name] = self._of_difference(term, coded, tested, differences[first], centres)
             else:
                 hypotheses[name] = self._of_effect(term, coded, tested, settings)
             first += len(coded)
         return hypotheses
+
+    def _as_guessed(self, curve: Curve, hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
+        """The same tests, against the values that the model guesses."""
+        prior = curve.parameters
+        names = prior.names if prior else ()
+        # The first line is the fixed part of each coefficient, and the others are the parts of each parameter.
+        units = dict(zip(names, np.eye(len(names) + 1)[1:], strict=True))
+        written = np.column_stack(
+            [
+                units[min(one.names)] if one.names else np.eye(len(names) + 1)[0] * one.evaluate({})
+                for one in curve.guesses
+            ]
+        )
+        to_own = np.eye(len(curve.guesses)) if self.terms.basis is None else np.linalg.inv(self.terms.basis).T
+        typical = search_draws(prior, MEAN)[0] if prior else np.zeros((1, 0))
+        found = {}
+        for term, hypothesis in hypotheses.items():
+            parts = written @ to_own @ hypothesis.combinations
+            parts[
+                np.abs(parts) <= _CANCELLED * (np.abs(written) @ np.abs(to_own) @ np.abs(hypothesis.combinations))
+            ] = 0
+            usual = np.linalg.norm(parts[0] + typical @ parts[1:], axis=1).mean()
+            guess = Guess(parts[0], parts[1:], prior.centre if prior else np.zeros(0), _LEAST_GUESS * float(usual))
+            wording = "the guessed effect of {terms}"
+            if parts[1:].any():
+                wording = "the effect that the prior gives {terms}"
+            elif not parts.any():
+                wording = "an effect of 0, as guessed, for {terms}"
+            found[term] = replace(hypothesis, given=1.0, multiple=1.0, wording=wording, guess=guess)
+        return found
 
     def _differences(self, settings: PowerSettings) -> list[float]:
         """For each column, that of its term."""
@@ -101,7 +136,7 @@ class HypothesisReader:
         return list(differences)
 
     def _of_difference(
-        self, term: Term, coded: Sequence[Coded], tested: Floats, difference: float, centres: _Centres
+        self, term: Term, coded: Sequence[Coded], tested: _Tested, difference: float, centres: _Centres
     ) -> Hypothesis:
         """Each further variable doubles the difference, so that on factors from -1 to 1 it is twice a coefficient."""
         cells = math.prod(len(self.terms.categories[one.label]) for one in term if one.categorical)
@@ -125,23 +160,23 @@ class HypothesisReader:
             wording = "a change of {size} between the lowest and highest values of {terms}"
         else:
             wording = "a difference of {size} between any two levels of {terms}" if term else _COEFFICIENT
-        return Hypothesis(tested, np.array(changes), float(difference), 2.0 ** (len(term) - 1), wording)
+        return Hypothesis(*tested, np.array(changes), float(difference), 2.0 ** (len(term) - 1), wording)
 
-    def _of_effect(self, term: Term, coded: Sequence[Coded], tested: Floats, settings: PowerSettings) -> Hypothesis:
+    def _of_effect(self, term: Term, coded: Sequence[Coded], tested: _Tested, settings: PowerSettings) -> Hypothesis:
         """The effect is that of any one coefficient of the numeric variables, or its difference between levels."""
         assert settings.effect is not None
         each = list(dict.fromkeys(map(_numeric_parts, coded)))
         changes = [self._by_level(np.eye(len(each))[each.index(_numeric_parts(one))], term, one) for one in coded]
         categories = sum(variable.categorical for variable in term)
         if not categories:
-            return Hypothesis(tested, np.array(changes), settings.effect, self.terms.noise, _COEFFICIENT)
+            return Hypothesis(*tested, np.array(changes), settings.effect, self.terms.noise, _COEFFICIENT)
         if categories > 1:
             wording = "a difference of differences of {size} in {terms}"
         else:
             wording = "a difference of {size} between " + ("any two slopes" if each[0] else "any two levels")
             wording += " of {terms}"
         effect = settings.category_effect or settings.effect
-        return Hypothesis(tested, np.array(changes), effect, self.terms.noise * 2 ** (categories - 1), wording)
+        return Hypothesis(*tested, np.array(changes), effect, self.terms.noise * 2 ** (categories - 1), wording)
 
     def _by_level(self, change: Floats, term: Term, column: Coded) -> Floats:
         """With one more axis for the levels of each category."""

@@ -37,12 +37,7 @@ def read_goals(
         with faults.under("targets.power"):
             if spec.prior is not None:
                 raise ModelError(
-                    "An F test reads the data alone, so its power can't be a target in a model with a `prior`."
-                )
-            if any(keys.by for keys in spec.blocks.values()):
-                raise ModelError(
-                    "It can't be combined with blocks that have `by`, since the degrees of freedom then depend on "
-                    "which blocks are used. Give a `standard_error` instead, and see the power with `evaluate`."
+                    "A test reads the data alone, so its power can't be a target in a model with a `prior`."
                 )
             targets += _power_targets(keys.power, terms, hypotheses(power_settings(spec)))
     if spec.minimised is not None:

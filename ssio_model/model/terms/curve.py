@@ -30,6 +30,8 @@ class Curve:
     parameters: Parameters | None  # those with a prior. The guesses are numbers in the expressions
     facts: tuple[tuple[str, str], ...]  # for the user to read
     warnings: tuple[str, ...]
+    guesses: tuple[Expr, ...] = ()  # of the user's coefficients: each a number, or a parameter's name
+    linear: tuple[Expr, ...] = ()  # the terms of a linear predictor
     link_factors: tuple[Expr, ...] = ()  # for each response, the regressor of a shift in its linear predictor
     utility: Expr | None = None  # in a choice experiment, whose regressors are the formula's own terms
     is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms

@@ -25,6 +25,8 @@ _DARK = 0.6  # beyond this share of the scale, a cell needs white lettering
 def plot_power(analysis: PowerAnalysis) -> Figure:
     alpha = analysis.settings.alpha
     groups = _alike(analysis.tests, alpha)
+    if not groups and any(test.freedom for test in analysis.tests):
+        raise ModelError("Every guess is 0, so there is nothing to detect. Give an `effect`.")
     if not groups:
         raise ModelError("These runs leave nothing to estimate the error from, so no term can be tested.")
     shown = groups[: len(_STYLES)]
@@ -48,16 +50,17 @@ def plot_power(analysis: PowerAnalysis) -> Figure:
     axes.set_axisbelow(True)
     which = "" if len(shown) == len(groups) else f": {len(shown)} lowest of {len(groups)} curves"
     size = "difference, in the response's units" if analysis.by_difference else "effect, over the noise"
-    label(axes, size, f"power{which}")
+    label(axes, "multiple of the guessed effect" if analysis.is_guessed else size, f"power{which}")
     return figure
 
 
 def _alike(tests: Sequence[TermTest], alpha: float) -> list[list[TermTest]]:
     """The terms that can be tested, those with the same curve together, and the hardest to detect first."""
-    groups: dict[tuple[int, int, str], list[TermTest]] = {}
+    groups: dict[tuple[int, float, str], list[TermTest]] = {}
     for test in tests:
-        if test.freedom:
-            groups.setdefault((test.rank, test.freedom, f"{test.noncentrality:.{_SAME_CURVE}g}"), []).append(test)
+        if test.freedom and test.noncentralities.all():
+            typical = f"{test.noncentralities.mean():.{_SAME_CURVE}g}"
+            groups.setdefault((test.rank, test.freedom, typical), []).append(test)
     return sorted(groups.values(), key=lambda group: -group[0].effect_for(CUSTOMARY_POWER, alpha))
 
 

@@ -38,7 +38,7 @@ def target_limit(target: Target) -> str:
     return f"{_side(target).replace('_', ' ')} {figure(target.asked, LIMIT_DIGITS)}"
 
 
-def missed_targets(study: Study, values: Sequence[float], freedoms: Sequence[int]) -> list[str]:
+def missed_targets(study: Study, values: Sequence[float], freedoms: Sequence[float]) -> list[str]:
     """A sentence for each target that these values of the targets' criteria miss."""
     problem = study.problem
     each = zip(problem.targets, values, freedoms, problem.reached(values, freedoms), strict=True)

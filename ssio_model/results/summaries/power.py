@@ -1,4 +1,4 @@
-"""What the F tests of a design's terms will be able to detect."""
+"""What the tests of a design's terms will be able to detect."""
 
 import math
 from collections.abc import Mapping
@@ -12,23 +12,27 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.criteria.freedom import Error, Strata, pure_error
+from ssio_model.criteria.freedom import pure_error
+from ssio_model.criteria.mean_power import MeanPower
 from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 from ssio_model.engine.outcome import Selection
+from ssio_model.problem.block_freedom import Freedom
 from ssio_model.problem.goals import LARGEST_ASKED, SMALLEST_ASKED
 from ssio_model.results.study import Runs, Study
 from ssio_model.results.summaries.aliases import Aliases, aliases_of
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.precision import Precision, precision_of
+from ssio_model.space.scenarios.fresh_draws import values_for_power
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
 CUSTOMARY_POWER = 0.8
+NO_POWER_FOR_CHOICES = "No power is given for a choice experiment, since that depends on the number of respondents."
 
 
 @dataclass(frozen=True)
 class PowerSettings:
-    """What the tests are to detect. With neither `effect` nor `difference`, it is a difference of twice the noise."""
+    """What the tests are to detect. By default, a difference of twice the noise, or a curve's guesses."""
 
     effect: float | None = None
     alpha: float = 0.05
@@ -57,9 +61,10 @@ class PowerSettings:
 class TermTest:
     term: str
     hypothesis: Hypothesis
-    noncentrality: float  # where the difference or the effect that is given is 1
-    freedom: int  # of its error
-    errors: tuple[str, ...] = ("",)  # the levels of blocks that it is tested against; empty for the runs' own error
+    noncentralities: Floats  # where the difference or the effect that is given is 1; one for each draw of a prior
+    freedom: float  # of its error
+    errors: tuple[str, ...]  # the levels of blocks that it is tested against; empty for the runs' own error
+    weakest: str  # the one of those that has the fewest degrees of freedom
 
     @property
     def rank(self) -> int:
@@ -68,49 +73,61 @@ class TermTest:
     def power(self, given: float | Floats, alpha: float) -> Floats:
         """NaN where nothing is left to estimate the error."""
         with np.errstate(over="ignore"):
-            return power_of(np.square(given) * self.noncentrality, self.rank, self.freedom, alpha)
+            noncentralities = np.multiply.outer(np.square(given), self.noncentralities)
+        return np.asarray(power_of(noncentralities, self.rank, self.freedom, alpha).mean(axis=-1))
 
     def effect_for(self, power: float, alpha: float) -> float:
         """The least difference or effect that has this power."""
-        return math.sqrt(noncentrality_for(power, self.rank, self.freedom, alpha) / self.noncentrality)
+        needed = noncentrality_for(power, self.rank, self.freedom, alpha)
+        if not self.noncentralities.all():
+            return math.inf
+        if len(self.noncentralities) == 1 or not 0 < needed < math.inf:
+            return math.sqrt(needed / self.noncentralities[0])
+        risk = MeanPower(asked=power, rank=self.rank, freedom=self.freedom, alpha=alpha)
+        return math.sqrt(needed * float(risk.combine(1 / self.noncentralities)))
 
 
 class PowerAnalysis:
-    """Of a design's runs and the completed ones together. An F test reads the data alone, so a prior is left out."""
+    """Of a design's runs and the completed ones together. A test reads the data alone, so a `prior` is left out."""
 
     def __init__(self, study: Study, runs: Runs, precision: Precision | None, settings: PowerSettings) -> None:
         """`precision` is the design's own, with the prior."""
         self.settings = settings
         self._runs = runs
+        problem = runs.problem
+        cells = problem.free.start
         observed = runs.fitted.completed_information
-        self.omits_prior = not np.array_equal(observed, runs.problem.prior)
-        self._why_untested = study.why_untested
-        if self._why_untested:
+        self.omits_prior = not np.array_equal(observed, problem.prior)
+        self._is_choice = problem.utility is not None
+        if self._is_choice:
             precision = None
         elif self.omits_prior:
-            precision = precision_of(replace(runs.problem, prior=observed), runs.twins, runs.problem.free.start)
-        columns = len(runs.problem.term_names)
-        count = runs.fitted.count
+            problem = replace(problem, prior=observed, own_precision=0 * observed if problem.parameters else None)
+            precision = precision_of(problem, runs.twins, cells)
         hypotheses = study.hypotheses(settings)
-        self.by_difference = settings.effect is None and not study.curve_facts
+        self.is_guessed = any(hypothesis.guess for hypothesis in hypotheses.values())
+        self.by_difference = settings.effect is None and not self.is_guessed
         self._terms = tuple(hypotheses)
-        levels = runs.problem.errors.levels if runs.problem.errors else ()
-        self.pure_error = pure_error(runs.fitted.settings, *runs.fitted.labels.T[-1:])
+        labels = runs.fitted.labels[runs.fitted.has_weight] if problem.errors else runs.fitted.labels
+        self.pure_error = problem.responses * pure_error(runs.fitted.settings, labels)
         self.lack_of_fit: int | None = None
         self.tests: list[TermTest] = []  # empty where the runs are singular
-        if precision is None or count < columns:
+        if precision is None or runs.fitted.count * problem.responses < len(problem.term_names):
             return
-        strata = Strata(runs.fitted.matrix, runs.fitted.labels, [one.variance for one in levels]) if levels else None
-        names = [*(level.name for level in levels), ""]
-        self._freedom = dict(zip(names, strata.freedom.tolist() if strata else [count - columns], strict=True))
-        self.lack_of_fit = max(self._freedom[""] - self.pure_error, 0)
-        first = 0
+        counted = replace(problem, has_weights=False, completed=runs.fitted.count - len(cells))
+        errors, left = Freedom(counted).of_design(np.arange(len(cells)), cells, None, hypotheses)
+        self.lack_of_fit = max(left - self.pure_error, 0)
+        names = [*(level.name for level in (problem.errors.levels if problem.errors else ())), ""]
         for term, hypothesis in hypotheses.items():
-            own = np.arange(first, first := first + hypothesis.rank)
-            error = strata.error_of(own, hypothesis.combinations) if strata else Error(count - columns, (0,))
-            noncentrality = hypothesis.multiple**2 / hypothesis.largest_variance(precision.root)
-            errors = tuple(names[level] for level in error.levels)
-            self.tests.append(TermTest(term, hypothesis, noncentrality, error.freedom, errors))
+            if hypothesis.guess and not hypothesis.guess.least:
+                variances = np.array([np.inf])
+            elif problem.parameters:
+                variances = values_for_power(problem, hypothesis.criterion(), runs.twins, cells, None)
+            else:
+                variances = np.array([hypothesis.largest_variance(precision.root)])
+            error = errors[term]
+            against = tuple(names[level] for level in error.levels), names[error.weakest]
+            self.tests.append(TermTest(term, hypothesis, hypothesis.multiple**2 / variances, error.freedom, *against))
 
     @property
     def power(self) -> dict[str, float | None]:
@@ -119,7 +136,7 @@ class PowerAnalysis:
         return {term: found.get(term) for term in self._terms}
 
     @property
-    def freedom(self) -> dict[str, int | None]:
+    def freedom(self) -> dict[str, float | None]:
         found = {test.term: test.freedom for test in self.tests}
         whole = {"pure_error": self.pure_error, "lack_of_fit": self.lack_of_fit}
         return {f"{term}'" if term in whole else term: found.get(term) for term in self._terms} | whole
@@ -127,8 +144,8 @@ class PowerAnalysis:
     @cached_property
     def aliases(self) -> Aliases | str:
         """Or the reason why there are none."""
-        if self._why_untested:
-            return f"They go with the F tests, and there are none when {self._why_untested}."
+        if self._is_choice:
+            return "They are not worked out for a choice experiment."
         if not self.tests:
             return "These runs can't estimate every term."
         try:
@@ -138,8 +155,8 @@ class PowerAnalysis:
 
     @property
     def warnings(self) -> list[str]:
-        if self._why_untested:
-            return [f"No power or alias is given, since {self._why_untested}."]
+        if self._is_choice:
+            return [NO_POWER_FOR_CHOICES]
         if not self.tests and self.omits_prior:
             return ["Without the prior these runs can't estimate every term, so no power or alias is given."]
         return self.untested
@@ -148,9 +165,7 @@ class PowerAnalysis:
     def untested(self) -> list[str]:
         """A warning for each error that has no degrees of freedom."""
         warnings = []
-        lacking = {
-            test.term: min(test.errors, key=self._freedom.__getitem__) for test in self.tests if not test.freedom
-        }
+        lacking = {test.term: test.weakest for test in self.tests if not test.freedom}
         for level in dict.fromkeys(lacking.values()):
             terms = [quoted(term) for term, own in lacking.items() if own == level]
             which = "no term can" if len(terms) == len(self.tests) else f"{listed(terms)} can't"

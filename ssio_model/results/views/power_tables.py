@@ -32,7 +32,7 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
         Column("term", [test.term for test in analysis.tests], numeric=False),
         Column("power", ["-" if power is None else f"{power:.3f}" for power in analysis.power.values()]),
         Column("df", [str(test.rank) for test in analysis.tests]),
-        Column("error df", [f"{test.freedom:,}" for test in analysis.tests]),
+        Column("error df", [f"{test.freedom:,}" if test.freedom < np.inf else "known" for test in analysis.tests]),
     ]
     if study.problem.errors:
         columns.append(
@@ -54,16 +54,24 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
 def what_power_is(study: Study, hypotheses: Mapping[str, Hypothesis], alpha: float) -> str:
     """The sentence that goes with any power that is shown."""
     changes = _changes(hypotheses, VALUE_DIGITS)
-    return f"Power is the chance that an F test {_conditions(study, alpha)} detects {'; '.join(changes)}."
+    return f"Power is the {_chance(study)} that {_test(study, alpha)} detects {'; '.join(changes)}."
 
 
 def detectable(study: Study, analysis: PowerAnalysis) -> list[Element]:
-    """In words, the least change in each term that the design is likely to detect. Empty where it has no test."""
+    """In words, the least change in each term that is likely to be detected, or the chance for its guess."""
     alpha = analysis.settings.alpha
     power = max(CUSTOMARY_POWER, (1 + alpha) / 2)
     tests = [test for test in analysis.tests if test.freedom and (test.term != "Intercept" or len(analysis.tests) == 1)]
+    opening = _test(study, alpha)[0].upper() + _test(study, alpha)[1:]
+    if analysis.is_guessed:
+        guessed = [test for test in tests if test.noncentralities.all()]
+        chances = [
+            f"{test.power(1, alpha):.0%} of detecting {_changes({test.term: test.hypothesis}, ROUGH_DIGITS)[0]}"
+            for test in guessed[:_MOST_PHRASES]
+        ]
+        return [Note(f"{opening} has a {_chance(study)} of {'; '.join(chances)}.")] if chances else []
     least = {test.term: replace(test.hypothesis, given=test.effect_for(power, alpha)) for test in tests}
-    heading = f"An F test {_conditions(study, alpha)} has a chance of {power:.0%} of detecting"
+    heading = f"{opening} has a {_chance(study)} of {power:.0%} of detecting"
     return [Note(f"{heading} {'; '.join(_changes(least, ROUGH_DIGITS))}.")] if least else []
 
 
@@ -77,8 +85,15 @@ def _changes(hypotheses: Mapping[str, Hypothesis], digits: int) -> list[str]:
     return phrases[:_MOST_PHRASES] + ([f"other sizes in {counted(rest, 'more term')}"] if rest else [])
 
 
-def _conditions(study: Study, alpha: float) -> str:
-    return f"at alpha = {figure(alpha)}, with noise of standard deviation {figure(study.noise)},"
+def _test(study: Study, alpha: float) -> str:
+    noise = f", with noise of standard deviation {figure(study.noise)}," * (study.family == "normal")
+    return f"{'a Wald' if study.curve_facts else 'an F'} test at alpha = {figure(alpha)}{noise}"
+
+
+def _chance(study: Study) -> str:
+    if study.problem.parameters is None:
+        return "chance"
+    return f"{'lowest' if study.problem.risk.is_worst_case else 'mean'} chance, over the prior,"
 
 
 def _alias_element(aliases: Aliases | str) -> Element:

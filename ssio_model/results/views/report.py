@@ -26,7 +26,7 @@ from ssio_model.results.study import Study
 from ssio_model.results.summaries.aliases import Aliases
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import targets_grid
-from ssio_model.results.summaries.power import PowerAnalysis, design_analysis
+from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_analysis
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
 from ssio_model.results.views.elements import Column, Element, Grid, Note
 from ssio_model.results.views.pages import render
@@ -152,8 +152,8 @@ def _design_power(study: Study, outcome: Outcome) -> PowerSection:
 
 
 def _power_section(study: Study, analysis: PowerAnalysis) -> PowerSection:
-    if study.why_untested:
-        return PowerSection([Note(f"No power is given, since {study.why_untested}.", "faint")])
+    if study.problem.utility is not None:
+        return PowerSection([Note(NO_POWER_FOR_CHOICES, "faint")])
     if not analysis.tests:
         without = " without the prior" if analysis.omits_prior else ""
         return PowerSection([Note(f"These runs can't estimate every term{without}, so none can be tested.", "faint")])
@@ -184,7 +184,7 @@ def _errors(study: Study, outcome: Outcome) -> list[Element]:
         Column("standard error", [text if text != "inf" else "not estimable" for text in shown]),
     ]
     hidden = [f"Not shown: {len(names) - _MOST_ERRORS:,} more."] if len(names) > _MOST_ERRORS else []
-    answers = "" if study.why_untested else f", with noise of standard deviation {figure(study.noise)}"
+    answers = "" if study.family != "normal" else f", with noise of standard deviation {figure(study.noise)}"
     if study.problem.utility is not None:
         answers = " from one respondent. Those from n are these over the root of n"
     averaged = ["Each is the root of the mean variance over the prior."] if study.problem.parameters else []

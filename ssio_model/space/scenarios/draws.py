@@ -6,7 +6,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
-from ssio_model.criteria.scenarios import OverScenarios
+from ssio_model.criteria.shortfall import over_scenarios
 from ssio_model.problem import Problem
 from ssio_model.space.scenarios.expectation import expectation_of
 from ssio_model.space.scenarios.priors import SEARCH, SEARCH_DRAWS, affordable_draws, search_draws, typical_draw
@@ -31,11 +31,13 @@ class Scenarios:
         self.open_rows = problem.unknown.open_rows
         self.count = SEARCH_DRAWS if self.open_rows.any() else 1
         self.risk = problem.risk
-        self.criterion = problem.criterion
         self.apart = problem.parameters is not None
         self.gap = 0.0  # the relaxation is not worth solving more closely
         self.is_sample = False  # of a prior, whose mean more draws would give more truly
         self.parameters: Floats = np.zeros((self.count, 0))
+        self.criterion = (
+            problem.criterion.at(self.parameters) if self.count > 1 and not self.apart else problem.criterion
+        )
         if problem.parameters:
             most = affordable_draws(problem, draws)
             values, weights = search_draws(problem.parameters, problem.risk, most, seed)
@@ -45,8 +47,9 @@ class Scenarios:
             copies = math.ceil(min(self.count, most) / len(values))  # each with other values of the unknown cells
             self.parameters = np.tile(values, (copies, 1))
             self.count = len(self.parameters)
-            self.risk = problem.risk.over_prior(problem.criterion, np.tile(weights, copies) / copies)
-            self.criterion = problem.criterion.at(self.parameters)
+            weights = np.tile(weights, copies) / copies
+            self.risk = problem.risk.over_prior(problem.criterion, weights)
+            self.criterion = problem.criterion.at(self.parameters, weights)
             self.open_rows = np.ones(len(problem.matrix), dtype=bool)
             continuous = problem.free.open[:, problem.free.continuous].sum(axis=1).max()
             self.gap = _ROUGH_GAP if continuous > _FEW_CELLS else _GAP
@@ -69,7 +72,7 @@ class Scenarios:
 
     def relaxed(self, criterion: Criterion) -> Criterion:
         """As a function of `backgrounds` and of regressors `at_nodes`."""
-        return OverScenarios(criterion.combinations, criterion, self.risk, self.count) if self.apart else criterion
+        return over_scenarios(criterion, self.risk, self.count) if self.apart else criterion
 
     def draws(self, rows: Ints) -> Floats:
         """(scenarios, *rows.shape, u + q), or with axes of 1 for the rows where only parameters are drawn."""

@@ -1,11 +1,13 @@
 """A finished design's criterion, on draws that the search never saw."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.base import Criterion
 from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
@@ -23,6 +25,7 @@ _SUSPECTS_OF_A_CHUNK = 8  # its worst draws, kept as starts for the ascent
 _ASCENTS = 16  # the true worst case against time, as for the next two
 _ASCENT_REACHES = 1, 1, 0.5, 0.25, 0.1, 0.03, 0.01  # of a cell's range, in each pass
 _ASCENT_LEVELS = 9  # values tried in a cell
+_POWER_SHARE = 0.125  # of the usual draws of a prior. Power is bounded, so its mean settles soon
 
 
 def spread_of(
@@ -51,6 +54,12 @@ def spread_of(
     return Spread.of(values, float(values.mean()), deviation / math.sqrt(count), max(worst, values.max()))
 
 
+def values_for_power(problem: Problem, criterion: Criterion, rows: Ints, cells: Floats, labels: Ints | None) -> Floats:
+    """A test's criterion at equally likely draws of the prior, or its worst case alone. No seed changes them."""
+    spread = spread_of(replace(problem, criterion=criterion), rows, cells, labels, 0, share=_POWER_SHARE)
+    return np.array([spread.worst]) if problem.risk.is_worst_case else spread.values
+
+
 def _from_streams(problem: Problem, rows: Ints, count: int, streams: dict[int, np.random.Generator]) -> Floats:
     unknown = problem.unknown
     draws = np.repeat(unknown.start[rows][None], count, axis=0)
@@ -76,12 +85,13 @@ class _Score:
         triangle = np.linalg.qr(np.vstack([square_root(problem.prior), typical]), mode="r")
         regular = np.diag(triangle).all()
         self._basis = linalg.solve_triangular(triangle, np.eye(len(triangle))) if regular else np.eye(len(triangle))
-        self._criterion = problem.criterion.in_basis(self._basis)
+        self._own_criterion = problem.criterion.at(np.zeros((1, 0)))  # There are no parameters.
+        self._criterion = self._own_criterion.in_basis(self._basis)
 
     def __call__(self, draws: Floats) -> Floats:
         if self._sizes is not None:
             inverse = design_inverse(self.problem, self._sizes, self.rows, self._cells, self._labels, draws)
-            return values_by_rank(self.problem.criterion, inverse)
+            return values_by_rank(self._own_criterion, inverse)
         lines = self.problem.lines(self.rows, self._cells, self._labels, draws)[0] @ self._basis
         return self._criterion.values(lines.mT @ lines)
 

@@ -1,6 +1,6 @@
 """How a design's criterion varies over what is not known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -19,11 +19,13 @@ class Spread:
     deviation: float
     quantiles: tuple[float, float, float]  # 5%, 50% and 95%
     worst: float  # the worst case found, at the draws or at corners of the ranges
+    values: Floats = field(compare=False, repr=False)
 
     @classmethod
     def of(cls, values: Floats, mean: float, standard_error: float, worst: float) -> Self:
         low, middle, high = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
-        return cls(len(values), mean, standard_error, float(values.std(ddof=1)), (low, middle, high), float(worst))
+        deviation = float(values.std(ddof=1))
+        return cls(len(values), mean, standard_error, deviation, (low, middle, high), float(worst), values)
 
     def value(self, risk: Risk) -> float:
         return self.worst if risk.is_worst_case else self.mean

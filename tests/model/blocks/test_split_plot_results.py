@@ -101,13 +101,14 @@ def test_no_design_has_more_freedom_than_the_proof_of_a_target_allows(formula):
     study = model(
         {"plot": {"size": {"at_most": 3}}}, formula=formula, factors={"w": TWO, "x1": TWO}, targets={"power": 0.8}
     )._compile()
-    problem, hypotheses = study.problem, study.hypotheses(study.power_settings)
+    problem = study.problem
     for sizes in ([2, 2, 2], [1, 2, 3], [3, 3], [1, 1, 2, 2]):
         labels = labels_of(sizes)[:, None]
         for rows in designs(4, sizes):
             if np.linalg.matrix_rank(problem.matrix[rows]) == 3:
-                for term, freedom in problem._block_freedom.of_design(problem.matrix[rows], labels, hypotheses).items():
-                    assert freedom <= problem.freedom(term, 6)
+                freedoms = problem.target_freedoms(rows, problem.free.start[rows], labels)
+                for target, freedom in zip(problem.targets, freedoms, strict=True):
+                    assert freedom <= problem.freedom(target.term, 6)
 
 
 def test_what_a_design_breaks():

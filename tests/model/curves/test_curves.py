@@ -288,8 +288,7 @@ WIDE = {"between": [0.5, 2]}
         ({"mean": None, "formula": "x"}, "doesn't depend on its coefficients"),
         ({"mean": None, "formula": "x", "family": "poisson"}, "no term 'a'"),
         ({"mean": None, "formula": "x", "family": "poisson", "link": "logit"}, "poisson takes log"),
-        ({"family": "gamma", "targets": {"power": 0.8}}, "targets.power.*family is gamma"),
-        ({"parameters": {"a": 1, "b": WIDE}, "targets": {"standard_error": 1}}, "targets.*with a prior"),
+        ({"parameters": {"a": 0, "b": 1}, "mean": "a + b * x", "targets": {"power": 0.8}}, "a: Its guess is 0"),
         ({"parameters": {"a": 1, "b": {"lognormal": [0, 1]}}, "risk": "worst_case"}, "no worst case"),
     ],
 )

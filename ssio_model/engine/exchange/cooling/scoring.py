@@ -100,13 +100,9 @@ class Scoring(ABC):
         roots = inverse_roots(self._on_own_terms(information))[0]
         combinations = np.zeros(roots.shape)
         information = information.copy()
-        for scenario, root in enumerate(roots):
-            stand_in, shift = criterion.in_scenario(scenario).stand_in(root, _CLOSENESS)
+        for scenario, (stand_in, shift) in enumerate(criterion.stand_ins(roots, _CLOSENESS)):
             combinations[scenario, :, : min(stand_in.shape)] = thin(stand_in)
             information[scenario, :own, :own] -= shift
-        if len(roots) > 1:  # each is scaled to the criterion's own value, so that the risk weighs them as it would
-            traces = np.square(inverse_roots(self._on_own_terms(information))[0].mT @ combinations).sum(axis=(1, 2))
-            combinations *= np.sqrt(criterion.of_root(roots) / traces)[:, None, None]
         return combinations, information
 
     def _squared(self, roots: Floats) -> Floats:

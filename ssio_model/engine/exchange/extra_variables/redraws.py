@@ -59,7 +59,7 @@ def _refilled_once(context: Context, plan: Plan, candidates: Atoms) -> Plan | No
     # A little of the whole design keeps the rest regular.
     ridge = _RIDGE * gram(information.expected(plan.runs))
     rest = information.prior + gram(information.expected(kept)) + ridge
-    worth = -np.log(space.objective.criterion.values(rest + regressors.mT @ regressors))
+    worth = -np.log(space.objective.criterion.in_scenario(0).values(rest + regressors.mT @ regressors))
     worth = (worth - worth.min()) / (np.ptp(worth) + _TINY) * rng.uniform(*_NEWCOMER_WORTH, len(worth))
     taken = np.bincount(kept.experiments, minlength=space.candidates.count)[candidates.experiments]
     least = np.append(np.ones(len(kept)), np.maximum(system.least[candidates.experiments] - taken, 0))
