@@ -76,6 +76,10 @@ class Freedom:
                 units.append(min(own.count[1], runs // own.size[0]))
             else:
                 units.append(min(int(level.members.max()) + 1, runs * members))
+                # A term is estimated either within these blocks, each of which then takes its share, or between them.
+                within = lines - self._fewest_blocks(level.members, runs * members) * errors.effects
+                between = (units[-1] + self._earlier(depth)) * errors.effects * (level.variance != FIXED)
+                most = most if problem.has_known_noise else min(most, max(within, between) - len(columns))
             if problem.held[depth].columns[columns].all():
                 most = min(most, (units[-1] + self._earlier(depth)) * errors.effects - problem.held[depth].rank)
         if slots and len(slots.levels) == len(errors.levels) and most < math.inf:
@@ -106,6 +110,13 @@ class Freedom:
             own = (units[depth] + self._earlier(depth)) * errors.effects if depth < len(levels) else lines
             most = max(most, own - taken)
         return most
+
+    def _fewest_blocks(self, blocks: Ints, runs: int) -> int:
+        """That can hold this many runs, where each row has its block."""
+        members = self.problem.members
+        owners, places = np.nonzero(members >= 0)
+        room = np.bincount(blocks[members[owners, places]], self.problem.system.most[owners])
+        return int(np.searchsorted(np.cumsum(np.sort(room)[::-1])[:-1], runs)) + (runs > 0)
 
     def _earlier(self, depth: int) -> int:
         """The blocks of this level that hold completed runs."""

@@ -87,6 +87,8 @@ class Clusters:
             matrix=plain.matrix * np.sqrt(self._worth(self._best_sizes))[:, None],
             data=data,
             terms=terms,
+            has_known_noise=False,  # The variance between blocks has to be estimated in any family.
+            held=(),
             minimised=original.minimised and replace(original.minimised, row=self._moved(original.minimised.row)),
         )
 

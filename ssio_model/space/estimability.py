@@ -20,7 +20,8 @@ _AS_GOOD_AS_ZERO = 1e-14  # of a term's usual size: scaling leaves about a hundr
 def estimands(problem: Problem) -> Floats:
     """(p, s): what the criterion and the targets name. A test's error is what is left by all the terms."""
     if any(target.needs_freedom for target in problem.targets):
-        return np.eye(len(problem.term_names))
+        own = problem.unreduced.problem if problem.unreduced else problem  # A block may go unused.
+        return np.eye(len(problem.term_names), len(own.term_names))
     named = [problem.criterion.combinations, problem.criterion.also]
     named += [target.criterion.combinations for target in problem.targets]
     parts = [part for part in named if part is not None]

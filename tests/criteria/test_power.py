@@ -82,3 +82,35 @@ def test_there_is_no_power_without_an_error():
     assert np.isnan(power_of(10, 1, [0, -1], 0.05)).all()
     assert noncentrality_for(0.8, 1, 0, 0.05) == np.inf
     assert noncentrality_for(0.01, 1, 5, 0.05) == 0
+
+
+def test_a_strip_plot_has_the_textbook_errors():
+    rep, a, b = np.array(list(itertools.product(range(4), [-1, 1], [-1, 1]))).T
+    matrix = np.c_[np.ones(16), a, b, a * b]
+    assert errors(matrix, [rep, 2 * rep + (a > 0), 2 * rep + (b > 0)], [1, 1, 1]) == [3, 3, 3, 3]
+    rep, a, b = np.array(list(itertools.product(range(3), [-1, 0, 1], [-1, 1]))).T
+    labels = [3 * rep + a + 1, 2 * rep + (b > 0), rep]
+    assert errors(np.c_[np.ones(18), a, a**2, b, a * b, a**2 * b - 2 * b / 3], labels, [1, 1, 1])[1:] == [4, 4, 2, 4, 4]
+
+
+def test_a_contrast_across_two_crossed_levels_gets_satterthwaites_count():
+    row, column = np.array(list(itertools.product(range(6), range(4)))).T
+    matrix = np.c_[np.ones(24), 2 * (row % 2) - 1, 2 * (column % 2) - 1]
+    strata = Strata(matrix, np.c_[row, column], [0.5, 0.1])
+    squares = np.array([1 + 4 * 0.5, 1 + 6 * 0.1])
+    assert strata.freedom.tolist() == [4, 2, 15]
+    assert strata.error_of([1, 2], np.c_[[0, 1, 1]]).freedom == int(squares.sum() ** 2 / (squares**2 / [4, 2]).sum())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_crossed_levels_with_weights_and_two_responses_are_counted_by_rank(seed):
+    random = np.random.default_rng(seed)
+    labels = np.c_[random.integers(5, size=20), random.integers(4, size=20)].repeat(2, axis=0)
+    loadings = np.tile(np.eye(2), (20, 1)) * random.uniform(0.5, 2, (40, 1))
+    held = (loadings * random.normal(size=(5, 2))[labels[:, 0]]).sum(axis=1)
+    matrix = np.c_[loadings.sum(axis=1), held, random.normal(size=40)]
+    first, second = ((np.eye(5)[own][:, :, None] * loadings[:, None]).reshape(40, -1) for own in labels.T)
+    both, *others = (np.linalg.matrix_rank(np.c_[matrix, *z]) for z in ((first, second), (second,), (first,)))
+    strata = Strata(matrix, labels, [1, 2], loadings)
+    assert strata.freedom.tolist() == [both - others[0], both - others[1], 40 - both]
+    assert [strata.error_of([k], np.eye(3)[:, [k]]).freedom for k in (1, 2)] == [both - others[0], 40 - both]

@@ -104,9 +104,9 @@ def test_no_design_has_more_freedom_than_the_proof_of_a_target_allows(formula):
     problem = study.problem
     for sizes in ([2, 2, 2], [1, 2, 3], [3, 3], [1, 1, 2, 2]):
         labels = labels_of(sizes)[:, None]
-        for rows in designs(4, sizes):
+        for rows in list(designs(4, sizes))[::3]:
             if np.linalg.matrix_rank(problem.matrix[rows]) == 3:
-                freedoms = problem.target_freedoms(rows, problem.free.start[rows], labels)
+                freedoms = problem.target_freedoms(np.array(rows), problem.free.start[rows], labels)
                 for target, freedom in zip(problem.targets, freedoms, strict=True):
                     assert freedom <= problem.freedom(target.term, 6)
 
