@@ -137,7 +137,8 @@ def _first_plan(context: Context) -> Start:
     space = context.space
     relaxed = context.relaxed
     if not space.wide or len(space.constraints.low) > 1:
-        plan, history = annealed_plan(context, ANNEALING_SHARE, _ANNEALING_WORK)
+        is_dear = space.problem.call and space.has_cells  # The exchange makes better use of each call.
+        plan, history = annealed_plan(context, ANNEALING_SHARE, 0 if is_dear else _ANNEALING_WORK)
         if space.objective.may_be_singular:
             # On a fine grid, no search from a neighbouring point leads to a singular optimum. The relaxation's does.
             other = context.rounder.round(*counted_shortlist(space, relaxed.atoms, relaxed.weights))

@@ -11,6 +11,7 @@ from ssio_model.engine.branch.enumeration import Enumeration
 from ssio_model.engine.branch.prover import TREE, Prover, has_cheap_nodes, suits_compiled
 from ssio_model.engine.branch.search import FINEST_GAP
 from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.descents import at_own_inputs
 from ssio_model.engine.exchange.interfaces import TASKS
 from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.exchange.rounds import Exchange
@@ -81,6 +82,8 @@ class Schedule:
 
     def begin(self) -> None:
         """Make the most of the first plan."""
+        for own in at_own_inputs(self._space, self.incumbent.best):
+            self.offer(own)
         if self._may_be_singular:
             self._search_regular_designs()
         self._enumerate(AT_ONCE)

@@ -1,11 +1,12 @@
 """Several expressions as one list of steps, so that the work which they share is done once."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssio_constraints.arrays import Floats, Ints
 from ssio_model.expressions.tree import NUMPY, STEPS, Expr, Functions, name, stacked_inputs
 
 _RESULT = "result"
@@ -14,6 +15,28 @@ _RESULT = "result"
 class _Step(NamedTuple):
     node: Expr
     args: tuple[int, ...]  # earlier steps
+
+
+class _Entries(NamedTuple):
+    """Expressions that are each a constant times an entry of one call. There may be thousands, so they go together."""
+
+    call: Expr
+    places: Ints
+    scales: Floats
+
+    @classmethod
+    def of(cls, expressions: Sequence[Expr]) -> "_Entries | None":
+        entries: list[Expr] = []
+        scales = np.ones(len(expressions))
+        for place, node in enumerate(expressions):
+            while node.op == "*" and any(arg.op == "number" for arg in node.args):
+                constant, node = node.args if node.args[0].op == "number" else node.args[::-1]
+                scales[place] *= constant.value
+            if node.op != "entry" or (entries and node.args[0] is not entries[0].args[0]):
+                return None
+            entries.append(node)
+        places = np.array([int(entry.args[1].value) for entry in entries])
+        return cls(entries[0].args[0], places, scales) if entries else None
 
 
 class Tape:
@@ -32,21 +55,33 @@ class Tape:
                 seen[id(node)] = places[key]
             return seen[id(node)]
 
-        self._outputs = [place_of(expression) for expression in tuple(expressions)]
+        expressions = tuple(expressions)
+        self._entries = _Entries.of(expressions)
+        self._outputs = [place_of(one) for one in ([self._entries.call] if self._entries else expressions)]
 
     def __len__(self) -> int:
         return len(self._steps)
 
+    def nodes(self) -> list[Expr]:
+        """Each distinct part, once."""
+        return [step.node for step in self._steps]
+
     def evaluate(self, values: Mapping[str, Any], functions: Functions = NUMPY) -> list[Any]:
         """`Expr.evaluate` for each expression."""
         results = self._results(values, functions)
+        if entries := self._entries:
+            return list(np.moveaxis(results[-1][..., entries.places] * entries.scales, -1, 0))
         return [results[place] for place in self._outputs]
 
     def slopes(self, values: Mapping[str, Any], weights: Iterable[Any], by: Collection[str]) -> dict[str, Any]:
         """The `Expr.slope` of the weighted sum of the expressions in each of these names that they read."""
         results = self._results(values, NUMPY)
         pulls: dict[int, Any] = {}
-        for place, weight in zip(self._outputs, weights, strict=True):
+        if entries := self._entries:
+            by_entry = stacked_inputs(list(weights)) * entries.scales
+            pulls[self._outputs[0]] = vector = np.zeros((*by_entry.shape[:-1], results[-1].shape[-1]))
+            np.add.at(vector.T, entries.places, by_entry.T)
+        for place, weight in () if entries else zip(self._outputs, weights, strict=True):
             pulls[place] = pulls.get(place, 0.0) + weight
         slopes = {}
         for place in reversed(range(len(self._steps))):
@@ -56,10 +91,11 @@ class Tape:
             if node.op == "name" and node.label in by:
                 slopes[node.label] = pulls[place]
             if node.op == "entry":
-                pulls.setdefault(args[0], {})[int(results[args[1]])] = pulls[place]
+                is_own = np.arange(results[args[0]].shape[-1]) == results[args[1]]
+                pulls[args[0]] = pulls.get(args[0], 0.0) + np.asarray(pulls[place])[..., None] * is_own
                 continue
             if node.external:
-                for arg, pull in zip(args, _through_call(node, [results[k] for k in args], pulls[place]), strict=True):
+                for arg, pull in zip(args, _through_call(node, [results[k] for k in args], pulls[place]), strict=False):
                     pulls[arg] = pulls.get(arg, 0.0) + pull
                 continue
             known = {str(position): results[arg] for position, arg in enumerate(args)} | {_RESULT: results[place]}
@@ -83,12 +119,13 @@ class Tape:
         return results
 
 
-def _through_call(node: Expr, inputs: list[Any], by_entry: Mapping[int, Any]) -> Any:
-    """The pull on each input, from those on the entries of the result."""
+def _through_call(node: Expr, inputs: list[Any], by_entry: Floats) -> Any:
+    """The pull on each input, from those on the entries of the result. No search moves the parameters."""
     assert node.external is not None
-    both = stacked_inputs([*inputs, *(by_entry.get(place, 0.0) for place in range(node.external.size))])
-    settings, weights = np.hsplit(both.reshape(-1, both.shape[-1]), [len(inputs)])
-    return node.external.slopes(settings, weights).T.reshape(len(inputs), *both.shape[:-1])
+    settings = stacked_inputs(inputs)
+    shape = np.broadcast_shapes(settings.shape[:-1], by_entry.shape[:-1])
+    flat = (np.broadcast_to(one, (*shape, one.shape[-1])).reshape(-1, one.shape[-1]) for one in (settings, by_entry))
+    return node.external.slopes(*flat).T.reshape(len(node.external.inputs), *shape)
 
 
 @cache

@@ -42,12 +42,15 @@ def _log_ndtr(value: Any) -> Any:
 
 def stacked_inputs(inputs: Sequence[Any]) -> Any:
     """(..., inputs): the arguments of a call, side by side."""
-    return np.stack(np.broadcast_arrays(*inputs), axis=-1).astype(float)
+    stacked = np.empty((*np.broadcast_shapes(*{getattr(one, "shape", ()) for one in inputs}), len(inputs)))
+    for place, one in enumerate(inputs):
+        stacked[..., place] = one
+    return stacked
 
 
 def _call(external: External, *inputs: Any) -> Any:
     settings = stacked_inputs(inputs)
-    return external.values(settings.reshape(-1, len(inputs))).reshape(*settings.shape[:-1], external.size)
+    return external.solved(settings.reshape(-1, len(inputs)))[0].reshape(*settings.shape[:-1], external.size)
 
 
 NUMPY: Functions = {
@@ -238,7 +241,7 @@ def lookup(code: Expr, table: Iterable[float]) -> Expr:
 
 @dataclass(frozen=True)
 class Call:
-    """An external function, and the expressions that give its inputs."""
+    """An external function, and the expressions that give its inputs and then its parameters."""
 
     external: External
     inputs: tuple[Expr, ...]

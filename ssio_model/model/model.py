@@ -14,8 +14,7 @@ from ssio_model.engine.outcome import Progress
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.model.compiling.stages import compile_study
-from ssio_model.model.curves.process_models import process_clashes, read_process, with_factors
-from ssio_model.model.fault_list import Faults
+from ssio_model.model.curves.process_models import process_keys
 from ssio_model.model.given_runs.start import read_start
 from ssio_model.model.inputs.migration import migrated
 from ssio_model.model.inputs.misspelt_options import refusing_misspelt_options
@@ -35,7 +34,6 @@ if TYPE_CHECKING:
     from contextlib import AbstractContextManager
 
     from ssio_model.backends.conic.cvxpy_problem import Relaxation
-    from ssio_model.backends.process.sensitivities import Sensitivities
     from ssio_model.model.partitions.shortlist import Shortlist
     from ssio_model.results.comparison import Comparison
     from ssio_model.results.design import Design
@@ -90,7 +88,11 @@ class Model:
         formula: Instead of `features`: the terms as an R formula, such as `temp*catalyst + log(dose)`. It has an
             intercept unless it starts with `0 +`.
         mean: Instead of `formula`: a curve, as an expression of columns and `parameters`, such as `vmax * s / (km +
-            s)`. `{response: expression}` gives several responses of one run. The parameters are the terms.
+            s)`. `{response: expression}` gives several responses of one run. The parameters are the terms. In Python it
+            may be a function, which is called with arrays of columns and numbers for parameters, by name, and returns
+            an array or `{response: array}`.
+        jacobian: Only in Python, beside a function as the `mean`: one with the same arguments that returns its
+            derivatives, as `{parameter: array}` or an array with a column for each. Without it, they are differences.
         response: The name of what is measured, or several, unless the `formula` has it before a `~`. The run sheet has
             an empty column for it.
         parameters: A guess or a prior for each parameter of the `mean`. A `formula` with a `family` needs them too,
@@ -198,8 +200,6 @@ class Model:
         ModelError: An argument is wrong. Faults in the tables are found later, when the model is first used.
     """
 
-    _process: "Sensitivities | None" = None  # the Pyomo model that gives the terms
-
     def __init__(
         self,
         experiments: Any = None,
@@ -208,7 +208,8 @@ class Model:
         id: str | None = None,
         features: Iterable[str | int] | None = None,
         formula: str | None = None,
-        mean: str | Mapping[str, str] | None = None,
+        mean: str | Mapping[str, str] | Callable[..., Any] | None = None,
+        jacobian: Callable[..., Any] | None = None,
         response: str | Iterable[str] | None = None,
         parameters: Any = None,
         family: str | None = None,
@@ -247,16 +248,18 @@ class Model:
         self._start(keys, Path.cwd(), None)
 
     @classmethod
-    def from_pyomo(cls, labelled: Any, *, relative: bool = False, **keys: Any) -> Self:
-        """Design experiments for a Pyomo model that is labelled for Pyomo.DoE. Its parameters are the terms.
+    def from_pyomo(cls, labelled: Any, *, relative: bool = False, inputs: Any = None, **keys: Any) -> Self:
+        """Design experiments for a Pyomo model that is labelled for Pyomo.DoE or parmest. Its parameters are the terms.
 
         Args:
             labelled: A Pyomo model with the four suffixes of Pyomo.DoE, or an object whose `get_labeled_model()`
                 returns one. It is read now, and never changed.
             relative: Judge each parameter's error relative to its value.
-            **keys: Arguments of `Model`, such as `select`, `criterion` and `budgets`. The factors are the
-                `experiment_inputs`, between their bounds. `factors` gives some of them other values, and `experiments`
-                is a table of candidate settings instead.
+            inputs: In place of the suffix `experiment_inputs`: the components, or their names.
+            **keys: Arguments of `Model`, such as `select`, `criterion` and `budgets`. The factors are the inputs,
+                between their bounds. `factors` gives some of them other values, and `experiments` is a table of
+                candidate settings instead. `noise`, a number or `{output: number}`, takes the place of
+                `measurement_error`. `parameters` has estimates, priors or a table of draws, in place of the guesses.
 
         Returns:
             The model. It can't be saved or exported.
@@ -277,10 +280,8 @@ class Model:
             >>> ssio.Model.from_pyomo(m, select=1).solve().runs["t"].round(2).tolist()
             [2.0]
         """
-        given = {key: key_value(key, value) for key, value in keys.items() if value is not None}
         model = cls.__new__(cls)
-        model._process = read_process(labelled, relative)
-        model._start(with_factors(model._process, given), Path.cwd(), None)
+        model._start(process_keys(labelled, relative, inputs, keys), Path.cwd(), None)
         return model
 
     def _start(self, keys: dict[str, Any], folder: Path, file: Path | None) -> None:
@@ -290,14 +291,8 @@ class Model:
         self._update(migrated(keys), plain(file.name) if file else "The model")
 
     def _update(self, keys: dict[str, Any], subject: str = "The model") -> Self:
-        if self._process:
-            faults = Faults()
-            for clash in process_clashes(keys):
-                faults.add(clash)
-            faults.raise_any()
-        else:
-            keys = with_array_names(keys)
-        self._spec = validate(keys, subject, has_terms=bool(self._process))
+        keys = with_array_names(keys)
+        self._spec = validate(keys, subject)
         self._keys = keys
         return self
 
@@ -410,14 +405,14 @@ class Model:
             path: The file to write or replace. Its suffix is .yaml, .yml or .json.
 
         Raises:
-            ModelError: The file can't be written, or the model has a constraint of your own kind, which is code.
+            ModelError: The file can't be written, or the model has code: a function, or a constraint of your own kind.
 
         Example:
             >>> import ssio_model as ssio
             >>> model = ssio.Model(factors={"dose": [0, 1, 2]}, formula="dose", criterion="D", select=2)
             >>> model.save("line.yaml")
         """
-        self._refuse_process("save() can't write a Pyomo model, which is code. Keep the script that builds it")
+        self._refuse_code("save() can't write {}, which is code. Keep the script that builds the model.")
         if self._own:
             raise ModelError(
                 f"A model file holds data and no code, so it can't hold {listed(quoted(c.name) for c in self._own)}: "
@@ -524,7 +519,7 @@ class Model:
     def _runs_table(self, runs: Any, description: str) -> Table:
         source = key_value("completed", runs)
         if isinstance(source, str | dict):
-            source = validate({**self._keys, "completed": source}, has_terms=True).completed
+            source = validate({**self._keys, "completed": source}).completed
         return open_table(source, Path(), description)
 
     @refusing_misspelt_options
@@ -633,7 +628,7 @@ class Model:
         """
         from ssio_model.backends.conic.cvxpy_problem import relaxation
 
-        self._refuse_process("to_cvxpy() can't state a Pyomo model's sensitivities, which have no formula")
+        self._refuse_code("to_cvxpy() can't state the gradient of {}, which has no formula.")
         return relaxation(self._compile().problem, cells)
 
     def to_pyomo(self) -> Any:
@@ -651,13 +646,13 @@ class Model:
         """
         from ssio_model.backends.minlp.algebraic_model import to_pyomo
 
-        self._refuse_process("to_pyomo() can't state a Pyomo model's sensitivities, which have no formula")
+        self._refuse_code("to_pyomo() can't state the gradient of {}, which has no formula.")
         study = self._compile()
         return to_pyomo(study.problem, study.ids, study.experiment_ids)
 
-    def _refuse_process(self, message: str) -> None:
-        if self._process:
-            raise ModelError(f"{message}.")
+    def _refuse_code(self, message: str) -> None:
+        if self._spec.has_code:
+            raise ModelError(message.format("a Python function" if callable(self._spec.mean) else "a Pyomo model"))
 
     def _compile(self, *, needs_rows: bool = True) -> Study:
         return self._timed_compile(needs_rows=needs_rows)[0]
@@ -667,11 +662,11 @@ class Model:
         return compile_study(self._spec, self._own, self._sources(self._spec), needs_rows=needs_rows)
 
     def _sources(self, spec: Spec) -> Sources:
-        return replace(open_sources(spec, self._folder, self._file), process=self._process)
+        return open_sources(spec, self._folder, self._file)
 
     @property
     def _is_partitioned(self) -> bool:
-        return not self._process and is_partitioned(self._spec, self._folder)
+        return is_partitioned(self._spec, self._folder)
 
     def _surveyed(self, settings: Settings, clock: Clock) -> "AbstractContextManager[Shortlist]":
         from ssio_model.model.partitions.shortlist import surveyed
@@ -703,7 +698,7 @@ class Model:
     def __repr__(self) -> str:
         shown = (f"{key}={'<table>' if is_table(key, value) else repr(value)}" for key, value in self._keys.items())
         parts = ", ".join([*shown, *(f"<{plain(each.name)}>" for each in self._own)])
-        return f"Model.from_pyomo(<Pyomo model>, {parts})" if self._process else f"Model({parts})"
+        return f"Model({parts})"
 
     def _repr_html_(self) -> str | None:
         """None, which makes a notebook show the plain form, while the model is not yet complete."""

@@ -73,10 +73,8 @@ class CellProblem:
         """Whether abs, max or min reads a continuous cell."""
         problem = self.problem
         continuous = {name for name, is_one in zip(problem.free.names, problem.free.continuous, strict=True) if is_one}
-        limits = (limit.expression for limit in problem.where)
-        nodes = (
-            node for each in (*problem.terms.values(), *problem.cell_costs.values(), *limits) for node in each.nodes()
-        )
+        others = (*problem.cell_costs.values(), *(limit.expression for limit in problem.where))
+        nodes = (*problem.tape.nodes(), *(node for each in others for node in each.nodes()))
         return any(node.op in KINKS and node.names & continuous for node in nodes)
 
     @cached_property

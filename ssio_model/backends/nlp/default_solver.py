@@ -19,6 +19,7 @@ from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, Cell
 from ssio_model.problem import Problem
 
 _LBFGSB = {"maxiter": 100, "ftol": 1e-13, "gtol": 1e-8}
+_LBFGSB_ON_CALLS = {"maxiter": 200, "ftol": 1e-9, "gtol": 1e-6, "maxls": 8}  # A call is dear, and has fewer digits.
 _FLAT = 1e-6  # a slope, over a cell's whole range, that round-off can keep a line search from following
 
 
@@ -36,7 +37,8 @@ class DefaultSolver:
         if self._is_constrained:
             return self._ipopt.solve(step)
         found = self._within_bounds(step)
-        if (self._subproblem.has_kinks or not found.converged) and not step.stop():
+        is_unfinished = not found.converged and not self._subproblem.problem.call
+        if (self._subproblem.has_kinks or is_unfinished) and not step.stop():
             return self._ipopt.solve(replace(step, cells=found.cells))
         return found
 
@@ -68,8 +70,9 @@ class DefaultSolver:
                 raise StopIteration
 
         start = np.clip((step.cells[is_open] - low) / width, 0, 1)
+        options = _LBFGSB_ON_CALLS if subproblem.problem.call else _LBFGSB
         found = minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), options=_LBFGSB, callback=check_time
+            objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), options=options, callback=check_time
         )
         is_flat = np.abs(np.clip(found.x - found.jac, 0, 1) - found.x).max() < _FLAT
         return CellSolution(cells_at(found.x), int(found.nit), bool(found.success or is_flat))

@@ -1,6 +1,6 @@
-"""A labelled model as CasADi functions of its states z and inputs u, with the parameters at their guesses.
+"""A labelled model as CasADi functions of its states z and its setting u: the inputs, and then the parameters theta.
 
-The equations are F(z, u, theta) = 0, and the outputs G(z, u, theta). Z stands for dz / dtheta.
+The equations are F(z, u) = 0, and the outputs G(z, u). Z stands for dz / dtheta.
 """
 
 import math
@@ -32,8 +32,8 @@ class Equations:
     at_solution: Any  # (z, u) -> dF / dtheta, the limited quantities
     limits: Any  # (z, u) -> their low ends, their high ends
     outputs: Any  # (z, u, Z) -> G, dG / dtheta along the solution
-    # With weights W on dG / dtheta, and multipliers of the equations for Z and for z:
-    lagrangian: Any  # (z, u, Z, W, multipliers, multipliers) -> its gradients in Z, z and u
+    # With weights W on both of those, and multipliers of the equations for Z and for z:
+    lagrangian: Any  # (z, u, Z, W, multipliers, multipliers) -> its gradients in Z, z and the inputs
 
 
 def translate(labels: Labels) -> Equations:
@@ -77,13 +77,14 @@ def translate(labels: Labels) -> Equations:
 
     def function(arguments: list[Any], results: list[Any]) -> Any:
         flat = [casadi.densify(casadi.vec(result.T)) for result in results]
-        at_guesses = casadi.substitute(flat, [parameters], [casadi.SX(casadi.DM(labels.guesses))])
-        return casadi.Function("process", [casadi.vec(each.T) for each in arguments], at_guesses)
+        return casadi.Function("process", [casadi.vec(each.T) for each in arguments], flat)
 
+    u = casadi.vertcat(inputs, parameters)
     by_parameter = casadi.jacobian(residuals, parameters)
     moves = casadi.SX.sym("Z", *by_parameter.shape)
     sensitivities = casadi.jacobian(outputs, z) @ moves + casadi.jacobian(outputs, parameters)
-    weighed = [sensitivities, jacobian @ moves + by_parameter, residuals]
+    vector = casadi.vertcat(outputs, casadi.vec(sensitivities.T))
+    weighed = [vector, jacobian @ moves + by_parameter, residuals]
     weights = [casadi.SX.sym("w", *each.shape) for each in weighed]
     lagrangian = sum(casadi.dot(weight, casadi.densify(each)) for weight, each in zip(weights, weighed, strict=True))
     gradients = [casadi.gradient(lagrangian, casadi.vec(each.T)) for each in (moves, z, inputs)]
@@ -91,11 +92,11 @@ def translate(labels: Labels) -> Equations:
         start=np.array([number_in(state) for state in states]),
         limited=tuple(part.name for part in (*states, *inequalities)),
         pattern=jacobian.sparsity(),
-        residuals=function([z, inputs], [residuals, column_of(jacobian.nonzeros())]),
-        at_solution=function([z, inputs], [by_parameter, limited]),
-        limits=function([z, inputs], [low, high]),
-        outputs=function([z, inputs, moves], [outputs, sensitivities]),
-        lagrangian=function([z, inputs, moves, *weights], gradients),
+        residuals=function([z, u], [residuals, column_of(jacobian.nonzeros())]),
+        at_solution=function([z, u], [by_parameter, limited]),
+        limits=function([z, u], [low, high]),
+        outputs=function([z, u, moves], [vector]),
+        lagrangian=function([z, u, moves, *weights], gradients),
     )
 
 

@@ -1,19 +1,19 @@
 """The exact derivatives of a labelled model's outputs in its parameters, at any setting of its inputs."""
 
+import copy
 import threading
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
-from ssio_constraints.wording import listed
 from ssio_model.backends.nlp.casadi_bridge import limits_of
 from ssio_model.backends.process.equations import translate
 from ssio_model.backends.process.input_domains import InputDomain
-from ssio_model.backends.process.labels import number_in, read_labels
+from ssio_model.backends.process.labels import Labels, number_in
 from ssio_model.backends.process.solving import OutOfLimitsError, Solver, UnsolvedError
-from ssio_model.expressions.external import External
+from ssio_model.expressions.external import External, Fault
 
 _KEPT_NUMBERS = 5_000_000  # of solved settings: solving again against memory
 # The trials of one step of a search: better starts for the local solver against time.
@@ -23,84 +23,67 @@ _TRIALS = 40, 400
 
 class _Solved(NamedTuple):
     states: Floats
-    sensitivities: Floats
-    fault: str = ""
-    has_failed: bool = False  # and not only broken the limits
+    vector: Floats
+    fault: Fault | None = None
 
 
 class Sensitivities(External):
-    """Its values are those of each output in turn. It is a snapshot: the user's model is only read, and only once."""
+    """A snapshot: the user's model is only read, and only once."""
 
-    def __init__(self, labelled: Any, relative: bool) -> None:
-        labels = read_labels(labelled)
+    subject = "the Pyomo model"
+    failure = "fails to solve"
+    advice = (
+        "Keep away from such settings with bounds or `where`, or give the model's variables better starting values."
+    )
+
+    def __init__(self, labels: Labels, relative: bool) -> None:
         self.inputs = tuple(part.name for part in labels.inputs)
         self.outputs = tuple(part.name for part in labels.outputs)
         self.parameters = tuple(part.name for part in labels.parameters)
         self.errors = np.array(labels.errors)
-        self.guesses = np.array(labels.guesses)
+        self.guesses = np.array(labels.guesses)  # NaN where the model has no value, as for the next
+        self.start = np.array([number_in(part) for part in labels.inputs])
         self.relative = relative
-        if relative and (zeros := [self.parameters[place] for place in np.flatnonzero(self.guesses == 0)]):
-            raise ModelError(f"`relative` multiplies by each parameter's value, and that is 0 for {listed(zeros)}.")
-        self.setting = np.array([number_in(part) for part in labels.inputs])  # NaN where the model has no value
         self.low, self.high = limits_of([_bounds(part) for part in labels.inputs])
         self.domains = tuple(map(InputDomain.of, labels.inputs))
-        self.units = self.guesses if relative else np.ones(len(self.guesses))  # A term is its parameter over this.
-        self.size = len(self.outputs) * len(self.parameters)
-        self._scales = np.tile(self.units, len(self.outputs))
         self._equations = translate(labels)
         states = len(self._equations.start)
         self.most_trials = int(np.clip(_TRIAL_STATES // max(states, 1), *_TRIALS))
         self._most_kept = max(_KEPT_NUMBERS // (states + self.size + len(self.inputs) + _TRIALS[0]), 1)
-        self._start_afresh()
-        # Every solve starts from this one, and not from the last, so that no value depends on what came before.
         self._reference: tuple[Floats, Floats] | None = None
+        self._start_afresh()
+
+    def around(self, guesses: Floats) -> Self:
+        """A copy whose solves all start from one at these guesses, so that no value depends on what came before."""
+        near = copy.copy(self)
         with np.errstate(invalid="ignore"):
             middle = (self.low + self.high) / 2
-        for setting in (np.where(np.isnan(self.setting), middle, self.setting), middle):
-            if self._reference is None and not (solved := self._solved(setting)).fault:
-                self._reference = setting, solved.states
+        for inputs in (np.where(np.isnan(self.start), middle, self.start), middle):
+            setting = np.append(inputs, guesses)
+            if near._reference is None and not (solved := near._solve(setting)).fault:
+                near._reference = setting, solved.states
+        return near
 
-    def values(self, settings: Floats) -> Floats:
-        found = [self._solved(setting).sensitivities for setting in settings]
-        return np.asarray(np.reshape(found, (len(settings), self.size)) * self._scales)
+    def solved(self, settings: Floats) -> tuple[Floats, dict[int, Fault]]:
+        found = [self._solved(setting) for setting in settings]
+        vectors = np.reshape([one.vector for one in found], (len(settings), self.size))
+        return vectors, {place: one.fault for place, one in enumerate(found) if one.fault}
 
     def slopes(self, settings: Floats, weights: Floats) -> Floats:
-        slopes = np.zeros(settings.shape)
+        slopes = np.zeros((len(settings), len(self.inputs)))
         for place, setting in enumerate(settings):
             if not (solved := self._solved(setting)).fault:
                 with self._lock:
-                    slopes[place] = self._solver.slopes(solved.states, setting, weights[place] * self._scales)
+                    slopes[place] = self._solver.slopes(solved.states, setting, weights[place])
         return slopes
 
-    def allows(self, settings: Floats) -> Flags:
-        found = [self._solved(setting) for setting in settings]
-        for setting, solved in zip(settings, found, strict=True):
-            if solved.has_failed:
-                self.require(setting[None])
-            elif solved.fault and not self.warnings:
-                self.warnings = (
-                    "Settings at which the Pyomo model breaks its own bounds or inequalities were ruled out. One is "
-                    f"where {self._in_words(setting)}: {solved.fault}.",
-                )
-        return np.array([not solved.fault for solved in found], dtype=bool)
-
     def require(self, settings: Floats, place: str = "") -> None:
-        for name, domain, values in zip(self.inputs, self.domains, settings.T, strict=True):
+        for name, domain, values in zip(self.inputs, self.domains, settings.T, strict=False):
             if len(stray := values[~domain.holds(values)]):
                 raise ModelError(
                     f"The input {name} takes only {domain} in the Pyomo model, but is {stray[0]:.10g}{place}."
                 )
-        for setting in settings:
-            if fault := self._solved(setting).fault:
-                where = f", where {self._in_words(setting)}" if self.inputs else ""
-                raise ModelError(
-                    f"The Pyomo model fails to solve{place}{where}: {fault}. Keep away from such settings with bounds "
-                    "or `where`, or give the model's variables better starting values."
-                )
-
-    def _in_words(self, setting: Floats) -> str:
-        parts = [f"{name} is {level:.6g}" for name, level in zip(self.inputs, setting, strict=True)]
-        return listed(parts, most=len(parts))
+        super().require(settings, place)
 
     def _solved(self, setting: Floats) -> _Solved:
         key = setting.tobytes()
@@ -118,7 +101,7 @@ class Sensitivities(External):
             with np.errstate(all="ignore"):
                 return _Solved(*self._solver.solve(setting, self._reference))
         except UnsolvedError as fault:
-            return _Solved(np.zeros(0), np.zeros(self.size), str(fault), not isinstance(fault, OutOfLimitsError))
+            return _Solved(np.zeros(0), np.zeros(self.size), Fault(str(fault), not isinstance(fault, OutOfLimitsError)))
 
     def _start_afresh(self) -> None:
         self._solver = Solver(self._equations)

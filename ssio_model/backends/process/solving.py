@@ -24,7 +24,7 @@ _INSIDE = 0.1  # how far within its bounds a state with no value starts, since l
 
 
 class UnsolvedError(Exception):
-    """Its text ends the sentence that names the setting."""
+    """Its text is the cause of a `Fault`."""
 
 
 class OutOfLimitsError(UnsolvedError):
@@ -66,7 +66,7 @@ class Solver:
         self._factors: Any = None  # of the Jacobian where it was last evaluated
 
     def solve(self, setting: Floats, known: tuple[Floats, Floats] | None) -> tuple[Floats, Floats]:
-        """The states, and the outputs' sensitivities. `known` is another setting, with its states."""
+        """The states, and the outputs with their sensitivities. `known` is another setting, with its states."""
         start = known[1] if known else self._first_guess(setting)
         try:
             return self._checked(self._newton(start, setting), setting)
@@ -89,7 +89,7 @@ class Solver:
             raise first_fault from None
 
     def slopes(self, states: Floats, setting: Floats, weights: Floats) -> Floats:
-        """The gradient in the inputs of the weighted sensitivities, by two adjoint solves."""
+        """The gradient in the inputs of the weighted outputs and sensitivities, by two adjoint solves."""
         self._linearise(states, setting)
         moves = self._moves(self._at_solution(states, setting)[0])
         point = states, setting, moves, weights
@@ -143,10 +143,10 @@ class Solver:
                 f"the solution found puts {self._equations.limited[at]} at {limited[at]:.6g}, outside its limits "
                 f"[{low[at]:.6g}, {high[at]:.6g}]"
             )
-        outputs, sensitivities = self._outputs(states, setting, self._moves(by_parameter))
-        if not (np.isfinite(outputs).all() and np.isfinite(sensitivities).all()):
+        (vector,) = self._outputs(states, setting, self._moves(by_parameter))
+        if not np.isfinite(vector).all():
             raise UnsolvedError("an output or its derivative is not finite")
-        return states, sensitivities
+        return states, vector
 
     def _by_ipopt(self, start: Floats, setting: Floats) -> Floats:
         """Its last iterate, however it ended. Newton's method then tells whether that is a solution."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ssio_model.engine.context import Context
+from ssio_model.engine.exchange.descents import Descents
 from ssio_model.engine.exchange.extra_variables.search import SwitchSearch
 from ssio_model.engine.exchange.interfaces import TIE, Cooler, Search, Turn
 from ssio_model.engine.exchange.polish.coordinates import CoordinateExchange
@@ -41,7 +42,9 @@ class Exchange:
         self.rounds = 0
         self._fruitless = 0  # rounds since the last that gained
         self._searches: list[Search] = []
-        if strategy.traits.needs_coordinates and not strategy.cooler:
+        if strategy.descends:
+            self._searches.append(Descents(context, incumbent, self._polisher))
+        elif strategy.traits.needs_coordinates and not strategy.cooler:
             self._searches.append(_Wandering(context, incumbent, self._polisher))
         if strategy.switches:
             self._searches.append(SwitchSearch(context, incumbent, self._polisher, self._builder, strategy.switches))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.block_search import BlockCooling
 from ssio_model.engine.exchange.cooling.search import Cooling
+from ssio_model.engine.exchange.descents import Descents
 from ssio_model.engine.exchange.extra_variables.switches import Switches
 from ssio_model.engine.exchange.interfaces import Cooler
 from ssio_model.engine.exchange.traits import MOST_SLOTS, WHOLE_POOL, Traits
@@ -32,6 +33,7 @@ class Strategy:
     rounds: int  # without a time limit
     cooler: Callable[[Context], Cooler] | None = None
     pools: bool = True  # tabu search is worth its time
+    descends: bool = False  # from varied starts, along the gradient of a mean that has no formula
     switches: Switches | None = None  # those that a search of their own opens and closes
     redraws_extras: bool = False  # there are extra variables that no search moves
 
@@ -73,7 +75,11 @@ def _for_many_runs(traits: Traits) -> Strategy | None:
 
 def _for_solved_terms(traits: Traits) -> Strategy | None:
     """The cooling loop needs a formula."""
-    return Strategy(traits, _usual_rounds(traits)) if traits.space.problem.call else None
+    if traits.space.problem.call is None:
+        return None
+    descends = Descents.suits(traits.space)
+    has_no_choice = traits.runs == traits.space.candidates.count == 1 and traits.space.problem.free.continuous.all()
+    return Strategy(traits, _usual_rounds(traits), pools=not (descends and has_no_choice), descends=descends)
 
 
 def _for_wide_table(traits: Traits) -> Strategy | None:

@@ -27,7 +27,6 @@ from ssio_model.model.curves.checks import (
     refuse_combinations,
 )
 from ssio_model.model.curves.curve_reader import CurveReader
-from ssio_model.model.curves.process_models import process_terms
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.given_tables import checked_matrix
 from ssio_model.model.inputs.sources import Sources
@@ -148,8 +147,6 @@ def read_candidates(
     if whole is None:
         _require_possible_runs(spec, rows, where)
     terms = curve_reader.terms(reader.terms(where))
-    if sources.process:
-        terms = process_terms(sources.process, terms, cells)
     if terms.curve:
         refuse_combinations(spec, terms.curve)
     values = terms.values(
@@ -158,7 +155,7 @@ def read_candidates(
     )
     require_no_doubt(cells.levels, terms.categories, where.removed_levels)
     needed = where.allowed
-    for column in terms.numeric.intersection(cells.blanks) if sources.process else ():
+    for column in terms.numeric.intersection(cells.blanks) if terms.curve and terms.curve.call else ():
         needed = needed & ~cells.blanks[column].blank  # a free input need not be solvable at the middle of its range
     matrix = checked_matrix(table, terms, values, weighted=True, needed=needed)
     row_conditions = (*rows.thinned_by, *where.row_conditions)

@@ -35,7 +35,7 @@ def is_listed(spec: Spec, own: Sequence[Constraint], completed: Table | None, *,
         return True
     # G is taken over every row. With a list of costs, a conflict of limits is proven and explained.
     has_limits = spec.budgets or spec.quotas or spec.spacing or any(keys.by for keys in spec.blocks.values())
-    texts = filter(None, (spec.formula, spec.weight, *(spec.mean or {}).values(), *spec.where))
+    texts = filter(None, (spec.formula, spec.weight, *spec.mean_texts.values(), *spec.where))
     if str(spec.criterion) == "G" or has_limits or spec.impute or spec.unknown or any(map(columns_in_days, texts)):
         return True
     return bool(spec.where) and (_terms_depend_on_rows(spec) or _where_needs_rows(spec, completed))

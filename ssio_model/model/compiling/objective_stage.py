@@ -43,8 +43,8 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> Object
     warnings = list[str]()
     with faults.under("prior"):
         prior += terms.combinations(terms.combinations(read_prior(spec.prior, tables.get("prior"), terms)).T)
-    if sources.process:  # A prior is in the parameters' own units, even where the terms are relative to the guesses.
-        prior *= np.outer(sources.process.units, sources.process.units)
+    if terms.curve and terms.curve.units is not None:  # A prior is in the parameters' own units, even with `relative`.
+        prior *= np.outer(terms.curve.units, terms.curve.units)
     errors = replace(read.blocks.errors, loadings=terms.loadings) if read.blocks else None
     precision = prior.copy()
     if "completed" in tables:

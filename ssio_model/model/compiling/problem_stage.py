@@ -86,7 +86,7 @@ def _with_curve(problem: Problem, read: CandidatesRead, objective: ObjectiveRead
         return problem
     problem = replace(problem, is_curve=not curve.is_linear, utility=curve.utility)
     problem = with_parameters(problem, read.terms, read.cells, objective.precision, completed, read.blocks)
-    if not curve.call:  # that would be dear, and each setting is checked when it is tried
+    if not curve.call or curve.may_leave_range:  # A call is dear, and each setting of it is checked when it is tried.
         require_possible_mean(curve, problem, read.cells, read.values, read.where.allowed)
     return problem
 

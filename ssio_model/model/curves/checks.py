@@ -43,7 +43,7 @@ def refuse_combinations(spec: Spec, curve: Curve) -> None:
 
 def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
     if spec.blocks and curve.call and not all(keys.by for keys in spec.blocks.values()):
-        yield "blocks: Those that the design fills need a formula for the mean, and a Pyomo model has none."
+        yield "blocks: Those that the design fills need a formula for the mean, and this one has none."
     if curve.parameters is None:
         return
     if spec.risk == "worst_case" and not all(one.is_bounded for one in curve.parameters.marginals):
@@ -88,6 +88,8 @@ def require_possible_mean(curve: Curve, problem: Problem, cells: Cells, values: 
     draws = _draws(curve.parameters, np.random.default_rng(0))[:, None] if curve.parameters else None
     for known, needed in _sample(curve, problem, values, allowed, draws):
         curve.require_possible(known, needed)
+    if curve.call:
+        return
     centre = {label: number(value) for label, value in curve.centre.items()}
     for mean in curve.means.values():
         if mean.names.difference(centre) <= {*cells.table.columns, *cells.blanks}:

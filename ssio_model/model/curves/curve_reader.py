@@ -1,16 +1,19 @@
 """From `mean` or `formula`, `parameters`, `family` and `link` to terms."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.arithmetic import parse_expression
 from ssio_model.expressions.conditions import compared_names
+from ssio_model.expressions.external import External
 from ssio_model.expressions.formula import Term
-from ssio_model.expressions.tree import ONE, ZERO, Expr, apply, name, total
+from ssio_model.expressions.tree import ONE, ZERO, Call, Expr, apply, name, number, total
 from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.curves.external_means import FunctionReader, ProcessReader, centre_of, guesses_of, units_of
 from ssio_model.model.curves.families import (
     default_link_factor,
     information_factor,
@@ -32,9 +35,16 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 _ADVICE = (
-    "The terms of a `mean` are its parameters. No design can tell apart those that only enter together, as in a * b, "
+    "The terms of a mean are its parameters. No design can tell apart those that only enter together, as in a * b, "
     "or find one that a guess of 0 for another cancels."
 )
+
+
+class _Response(NamedTuple):
+    predictor: Expr
+    slopes: list[Expr]  # of the predictor, in each parameter
+    link: str = "identity"
+    error: float = 1.0  # its standard deviation, over the model's `noise`
 
 
 class CurveReader:
@@ -45,13 +55,26 @@ class CurveReader:
         self._cells = cells
         self._given = GivenParameters(spec.parameters if isinstance(spec.parameters, dict) else {}, draws)
         self._means: dict[str, Expr] = {}
-        for response, text in (spec.mean or {}).items():
+        self._external: FunctionReader | ProcessReader | None = None
+        for response, text in spec.mean_texts.items():
             with faults.under(f"mean.{plain(response)}" if response else "mean"):
                 self._means[response] = self._checked(parse_expression(text, self))
         read = frozenset().union(*(mean.names for mean in self._means.values()))
         self._used = [typed for typed in self._given.names if typed in read]
-        if spec.mean and len(self._means) == len(spec.mean):
-            unused = [quoted(typed) for typed in self._given.names if typed not in read]
+        if isinstance(spec.mean, External):
+            process: Any = spec.mean
+            with faults.under("parameters"):
+                guesses = guesses_of(process, self._given.by_name, draws.columns if draws else ())
+                self._given = GivenParameters(guesses, draws)
+            with faults.under("experiment_inputs"):
+                self._external = ProcessReader(process, cells)
+        elif callable(spec.mean):
+            with faults.under("mean"):
+                self._external = FunctionReader(spec.mean, spec.jacobian, self._given.names, cells)
+        if self._external:
+            self._used = self._external.parameters
+        if self._external or (self._means and len(self._means) == len(spec.mean_texts)):
+            unused = [quoted(typed) for typed in self._given.names if typed not in self._used]
             if unused and (draws is None or not self._used):
                 faults.add(f"The mean doesn't use {listed(unused)}, so no design could estimate it.", "parameters")
             elif not self._used:
@@ -64,9 +87,13 @@ class CurveReader:
             return linear
         faults = Faults()
         with faults.under("parameters"):
-            terms = self._of_mean(linear) if spec.mean else self._of_formula(linear)
+            if not spec.mean:
+                return self._of_formula(linear)
+            values, parameters = self._given.read({typed: typed for typed in self._used})
         faults.raise_any()
-        return terms
+        return (
+            self._of_call(linear, values, parameters) if self._external else self._of_texts(linear, values, parameters)
+        )
 
     def lookup(self, typed: str) -> Expr:
         table = self._cells.table
@@ -105,31 +132,62 @@ class CurveReader:
         cells.starts(mean.names.difference(self._given.names))
         return mean
 
-    def _of_mean(self, linear: Terms) -> Terms:
+    def _of_texts(self, linear: Terms, values: Mapping[str, Expr], parameters: Parameters | None) -> Terms:
+        responses = {}
+        for response, typed in self._means.items():
+            odds = log_odds(typed) if self._spec.family == "binomial" else None
+            predictor = without_overflow(typed if odds is None else odds)
+            slopes = [slope_in(predictor, parameter).substitute(values) for parameter in self._used]
+            responses[response] = _Response(
+                predictor.substitute(values), slopes, "identity" if odds is None else "logit"
+            )
+        facts = [("Mean", f"{key}: {text}" if key else text) for key, text in self._spec.mean_texts.items()]
+        return self._of_mean(linear, responses, values.values(), parameters, self._means.values(), facts)
+
+    def _of_call(self, linear: Terms, values: Mapping[str, Expr], parameters: Parameters | None) -> Terms:
+        assert self._external is not None
+        centre = centre_of(values, parameters)
+        external = self._external.external(centre, parameters)
+        call = Call(external, (*self._external.inputs, *(values[typed] for typed in self._used)))
+        units = units_of(external, centre)
+        entries = iter(call.entries())
+        means = [next(entries) for _ in external.outputs]
+        responses = {
+            output: _Response(mean, [apply("*", next(entries), number(unit)) for unit in units], error=error)
+            for output, mean, error in zip(external.outputs, means, external.errors, strict=True)
+        }
+        facts = [("Mean", external.subject + f" with {len(means):,} outputs" * (len(means) > 1))]
+        facts += [("Errors", "relative to the parameters' values")] * external.relative
+        guesses = [apply("/", one, number(unit)) for one, unit in zip(values.values(), units, strict=True)]
+        terms = self._of_mean(linear, responses, guesses, parameters, self._external.inputs, facts)
+        assert terms.curve is not None
+        return replace(terms, curve=replace(terms.curve, call=call, units=units))
+
+    def _of_mean(
+        self,
+        linear: Terms,
+        responses: Mapping[str, _Response],
+        guesses: Iterable[Expr],
+        parameters: Parameters | None,
+        sources: Iterable[Expr],
+        facts: Sequence[tuple[str, str]],
+    ) -> Terms:
+        """`sources` are the expressions that read the columns."""
         family = self._spec.family
-        values, parameters = self._given.read({typed: typed for typed in self._used})
         gradients = []
         regressors = []
         factors = []
         means = {}
-        in_range = True
-        for response, typed in self._means.items():
-            odds = log_odds(typed) if family == "binomial" else None
-            link = "identity" if odds is None else "logit"
-            predictor = without_overflow(typed if odds is None else odds)
-            slopes = [slope_in(predictor, parameter).substitute(values) for parameter in self._used]
-            predictor = predictor.substitute(values)
+        for response, (predictor, slopes, link, error) in responses.items():
+            factor = apply("/", information_factor(family, link, predictor), number(error))
             gradients += _times(mean_slope(link, predictor), slopes)
-            regressors += _times(information_factor(family, link, predictor), slopes)
+            regressors += _times(factor, slopes)
             means[response] = mean_of(link, predictor)
-            factors.append(
-                default_link_factor(family, predictor) if odds is None else information_factor(family, link, predictor)
-            )
-            in_range &= stays_in_range(family, link)
-        facts = [("Mean", f"{key}: {text}" if key else text) for key, text in (self._spec.mean or {}).items()]
+            factors.append(default_link_factor(family, predictor) if link == "identity" else factor)
+        in_range = all(stays_in_range(family, one.link) for one in responses.values())
         curve = self._curve(regressors, means, in_range, parameters, self._used, [*facts, ("Family", family)])
-        curve = replace(curve, guesses=tuple(values[typed] for typed in self._used))
-        read = (label for mean in self._means.values() for label in sorted(mean.names.difference(self._used)))
+        curve = replace(curve, guesses=tuple(guesses))
+        read = (label for source in sources for label in sorted(source.names.difference(self._used)))
         return replace(
             linear,
             names=tuple(self._used),

@@ -20,12 +20,12 @@ _REACH = 7  # standard deviations, past any draw
 
 @dataclass(frozen=True)
 class GivenParameters:
-    by_name: Mapping[str, PriorKeys | float]
+    by_name: Mapping[str, PriorKeys | float]  # Beside a table, these are guesses for what it lacks.
     table: Table | None
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(self.by_name if self.table is None else self.table.columns)
+        return (*self.by_name, *(() if self.table is None else self.table.columns))
 
     def read(self, labels: Mapping[str, str]) -> tuple[dict[str, Expr], Parameters | None]:
         """For each of these names a number, or else its label, under which it has a prior."""
@@ -47,9 +47,11 @@ class GivenParameters:
             return f"{plain(typed)} from {first:.6g} to {second:.6g}"
         return f"{plain(typed)} {kind} ({first:.6g}, {second:.6g})"
 
-    @staticmethod
-    def _from_table(table: Table, labels: Mapping[str, str]) -> tuple[dict[str, Expr], Parameters | None]:
-        columns = {typed: table.numbers(typed) for typed in labels}
+    def _from_table(self, table: Table, labels: Mapping[str, str]) -> tuple[dict[str, Expr], Parameters | None]:
+        columns = {
+            typed: np.full(1, self.by_name[typed]) if typed in self.by_name else table.numbers(typed)
+            for typed in labels
+        }
         for typed, column in columns.items():
             require_filled(table, typed, ~np.isfinite(column))
         varying = {labels[typed]: column for typed, column in columns.items() if np.ptp(column)}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,6 @@ from ssio_model.tables.origin import Origin
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain
 
-if TYPE_CHECKING:
-    from ssio_model.backends.process.sensitivities import Sensitivities
-
 MAX_PRIOR_BYTES = 200_000_000
 _IN_MEMORY = {
     "experiments": "the table",
@@ -38,7 +35,6 @@ _IN_MEMORY = {
 class Sources:
     tables: dict[str, Table]  # by key of the model
     inputs: tuple[Path, ...]
-    process: "Sensitivities | None" = None  # a Pyomo model, which gives the terms
     lost: int = 0  # completed runs that gave no result, and are left out of their table
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator, WithJsonSchema, WrapValidator, model_validator
 
+from ssio_model.expressions.external import External
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import ROWS_SCHEMA, Handler, Section, TableFile, is_in_memory
 from ssio_model.model.schema.value_types import Key, OrAlso, Span
@@ -74,9 +75,19 @@ def _parameters(value: object, handler: Handler) -> Any:
 def _mean(value: object, handler: Handler) -> Any:
     if isinstance(value, str):
         return {"": value}
+    if callable(value) or isinstance(value, External):
+        return value
     if not isinstance(value, dict) or not value:
         raise value_types.expected("an expression, or {response: expression}", value)
+    if any(map(callable, value.values())):
+        raise ValueError("For several responses, give one function that returns {response: array}.")
     return handler(value)
+
+
+def _function(value: object) -> object:
+    if not callable(value):
+        raise value_types.expected("a Python function", value)
+    return value
 
 
 _FILE = {"type": "object", "properties": {"path": value_types.TEXT_SCHEMA}, "required": ["path"]}
@@ -85,6 +96,7 @@ Parameters = Annotated[
     dict[Key, Parameter], WrapValidator(_parameters), OrAlso((value_types.TEXT_SCHEMA, ROWS_SCHEMA, _FILE))
 ]
 Means = Annotated[dict[Key, str], WrapValidator(_mean), OrAlso((value_types.TEXT_SCHEMA,))]
+Function = Annotated[Any, PlainValidator(_function), WithJsonSchema({"not": {}})]
 
 
 def _family_and_link(keys: Mapping[Any, Any]) -> tuple[str, str]:
@@ -102,6 +114,8 @@ def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     family, link = _family_and_link(keys)
     if "noise" in keys and family in LINKS and family != "normal":
         yield f"noise: The family {family} sets a run's error from its mean. Leave `noise` out, or give a `weight`."
+    if "jacobian" in keys and not callable(keys.get("mean")):
+        yield "jacobian: It goes with a `mean` that is a Python function."
     if keys.get("mean") is not None:
         if keys.get("parameters") is None:
             yield "mean: It needs `parameters`, with a guess or a prior for each."

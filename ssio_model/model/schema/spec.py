@@ -13,7 +13,16 @@ from ssio_model.expressions.syntax import parse_formula
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
-from ssio_model.model.schema.curves import ALL_LINKS, CHOICE, LINKS, Means, Parameters, PriorKeys, curve_clashes
+from ssio_model.model.schema.curves import (
+    ALL_LINKS,
+    CHOICE,
+    LINKS,
+    Function,
+    Means,
+    Parameters,
+    PriorKeys,
+    curve_clashes,
+)
 from ssio_model.model.schema.limits import BudgetKeys, QuotaKeys, SetupKeys, SpacingKeys, filled_block_clashes
 from ssio_model.model.schema.sections import (
     Blank,
@@ -100,7 +109,14 @@ class Spec(Section):
     mean: Means | None = Field(
         None,
         description="Instead of `formula`: a curve, as an expression of columns and `parameters`, such as `vmax * s / "
-        "(km + s)`. `{response: expression}` gives several responses of one run. The parameters are the terms.",
+        "(km + s)`. `{response: expression}` gives several responses of one run. The parameters are the terms. "
+        "In Python it may be a function, which is called with arrays of columns and numbers for parameters, by name, "
+        "and returns an array or `{response: array}`.",
+    )
+    jacobian: Function = Field(
+        None,
+        description="Only in Python, beside a function as the `mean`: one with the same arguments that returns its "
+        "derivatives, as `{parameter: array}` or an array with a column for each. Without it, they are differences.",
     )
     response: Names = Field(
         (),
@@ -254,6 +270,16 @@ class Spec(Section):
         return self.family == CHOICE or any(keys.variance == FIXED for keys in self.blocks.values())
 
     @property
+    def mean_texts(self) -> dict[str, str]:
+        """By response. There are none where the mean is code."""
+        return self.mean if isinstance(self.mean, dict) else {}
+
+    @property
+    def has_code(self) -> bool:
+        """Whether the mean is a Python function or a Pyomo model."""
+        return self.mean is not None and not self.mean_texts
+
+    @property
     def minimised(self) -> str | None:
         return self.minimise or self.minimize
 
@@ -269,11 +295,11 @@ class Spec(Section):
 
 
 def _responses_in_terms(spec: Spec) -> list[str]:
-    return parse_formula(spec.formula)[0] if spec.formula else [name for name in spec.mean or () if name]
+    return parse_formula(spec.formula)[0] if spec.formula else [name for name in spec.mean_texts if name]
 
 
-def validate(keys: Mapping[Any, Any], subject: str = "The model", *, has_terms: bool = False) -> Spec:
-    """Raises one ModelError for all the faults. A model that `has_terms` from elsewhere needs no key for them."""
+def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
+    """Raises one ModelError for all the faults."""
     faults = Faults()
     try:
         spec = Spec.model_validate({"criterion": "A", **keys} if "features" in keys else dict(keys))
@@ -292,7 +318,7 @@ def validate(keys: Mapping[Any, Any], subject: str = "The model", *, has_terms: 
             faults.add(f"It is a limit on the criterion, and the model names none. {NAME_A_CRITERION}", "targets.value")
         with faults.under("response"):
             _check_response(spec)
-    for clash in _clashes(keys, has_terms):
+    for clash in _clashes(keys):
         faults.add(clash)
     faults.raise_any(subject)
     return spec
@@ -306,7 +332,7 @@ def _check_response(spec: Spec) -> None:
         raise ModelError(f"{quoted(taken[0])} is set by the design, so it can't be what is measured.")
 
 
-def _clashes(keys: Mapping[Any, Any], has_terms: bool) -> Iterator[str]:
+def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     # A misspelt key has been reported as such, and shouldn't be missed a second time.
     spelt = set(keys) <= set(Spec.known_keys())
     for choices, need in (
@@ -316,7 +342,7 @@ def _clashes(keys: Mapping[Any, Any], has_terms: bool) -> Iterator[str]:
         given = [key for key in choices if key in keys]
         if len(given) > 1:
             yield f"Give either {given[0]} or {given[1]}, not both."
-        elif spelt and not given and not (has_terms and "mean" in choices):
+        elif spelt and not given:
             yield f"The model needs {need}."
     yield from curve_clashes(keys)
     if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:

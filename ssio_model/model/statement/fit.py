@@ -85,7 +85,7 @@ class Fit:
     def means(self) -> list[Expr]:
         """Of each response, with the parameters as names."""
         scope = CurveReader(self.spec, self.cells, self.draws, Faults())
-        return [parse_expression(text, scope) for text in (self.spec.mean or {}).values()]
+        return [parse_expression(text, scope) for text in self.spec.mean_texts.values()]
 
     @property
     def guesses(self) -> Mapping[str, float]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ssio_constraints.wording import listed
+from ssio_model.expressions.external import External
 from ssio_model.expressions.tokens import tokenize
 from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.sections import FactorRange
@@ -27,15 +28,11 @@ def statement_of(
     fit = fit_to(sheet, responses)
     spec = fit.spec
     factors = {column: _values(fit, column) for column in spec.factors or fit.terms.columns}
-    model = [] if spec.mean or _is_process(fit) else [("Model", _formula(fit))]
+    model = [] if spec.mean else [("Model", _formula(fit))]
     if spec.weight is not None:
         model.append(("Weight", spec.weight))
-    scripts = {} if _is_process(fit) else {"R": RScript(fit).text(), "Python": PythonScript(fit).text()}
+    scripts = {} if spec.has_code else {"R": RScript(fit).text(), "Python": PythonScript(fit).text()}
     return Statement(factors, model, spec.where, [" ".join(_recording(fit)), " ".join(_fitting(fit))], scripts)
-
-
-def _is_process(fit: Fit) -> bool:
-    return bool(fit.terms.curve and fit.terms.curve.call)
 
 
 def _formula(fit: Fit) -> str:
@@ -84,7 +81,7 @@ def _recording(fit: Fit) -> Iterator[str]:
 
 def _fitting(fit: Fit) -> Iterator[str]:
     spec = fit.spec
-    if _is_process(fit):
+    if isinstance(spec.mean, External):
         yield "Estimate the parameters by fitting the Pyomo model to the results, as pyomo.contrib.parmest does."
     elif spec.mean:
         reweighted = "" if spec.family == "normal" else f", reweighted in each pass for the {spec.family} variance"
@@ -108,7 +105,7 @@ def _fitting(fit: Fit) -> Iterator[str]:
         )
     elif spec.scale != "none":
         yield "The code scales the columns as the design did, so its coefficients are those of this report."
-    if len(fit.responses) > 1 and not (spec.mean or fit.counts_failures or _is_process(fit)):
+    if len(fit.responses) > 1 and not (spec.mean or fit.counts_failures):
         yield "Fit each response in the same way."
     if spec.prior is not None:
         yield "The fit reads the data alone. The design also counted on a prior, which a Bayesian fit would add."

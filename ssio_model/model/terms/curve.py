@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Flags
+from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.tape import Tape
@@ -24,7 +24,7 @@ _UNBOUNDED = 1.0
 @dataclass(frozen=True)
 class Curve:
     regressors: tuple[Expr, ...]  # the mean's gradient over its standard deviation, for each response in turn
-    means: Mapping[str, Expr]  # by response; a lone one has no name. With a `call`, only the names are known
+    means: Mapping[str, Expr]  # by response; a lone one has no name
     family: str
     may_leave_range: bool
     parameters: Parameters | None  # those with a prior. The guesses are numbers in the expressions
@@ -35,7 +35,8 @@ class Curve:
     link_factors: tuple[Expr, ...] = ()  # for each response, the regressor of a shift in its linear predictor
     utility: Expr | None = None  # in a choice experiment, whose regressors are the formula's own terms
     is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms
-    call: Call | None = None  # the numerical solve that gives the regressors, where the mean has no formula
+    call: Call | None = None  # what gives the means and the regressors, where they have no formula
+    units: Floats | None = None  # with a `call`: each term is its parameter over this
 
     @cached_property
     def centre(self) -> dict[str, float]:
@@ -52,7 +53,8 @@ class Curve:
         """Raise if, at any of these settings and draws, a mean or its gradient has no value or none of the family's."""
         if self.call:
             self.call.external.require(self.call.settings(values, needed), place)
-            return
+            if not self.may_leave_range:
+                return
         with np.errstate(all="ignore"):
             found = np.broadcast_arrays(*self._tape.evaluate(values), needed)
         terms = len(self.regressors) // len(self.means)

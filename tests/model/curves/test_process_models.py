@@ -136,7 +136,7 @@ def test_reactor_candidates_match_enumeration(tmp_path):
     assert design.value == pytest.approx(min(d_value(np.vstack([own[a], own[b]])) for a, b in affordable))
     assert design.bound <= design.value
     design.report(tmp_path / "report.html")
-    assert "a Pyomo model with 27 outputs" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "the Pyomo model with 27 outputs" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("criterion", ["D", "I"])
@@ -159,11 +159,11 @@ def test_a_model_can_be_sent_to_a_worker():
 
 
 def test_a_setting_with_no_solution_is_named():
-    with pytest.raises(ssio.ModelError, match=r"fails to solve in the table, where x is 1\.5"):
+    with pytest.raises(ssio.ModelError, match=r"fails to solve in the table: .* where x is 1\.5"):
         from_pyomo(square_root(), experiments={"x": [3, 1.5, 8]}, select=2).solve()
-    with pytest.raises(ssio.ModelError, match=r"fails to solve, where x is [01]"):
+    with pytest.raises(ssio.ModelError, match=r"fails to solve: .* where x is [01]"):
         from_pyomo(square_root(), select=2).solve()
-    with pytest.raises(ssio.ModelError, match=r"fails to solve in the design, where x is 1:"):
+    with pytest.raises(ssio.ModelError, match=r"fails to solve in the design: .* where x is 1,"):
         from_pyomo(square_root(), factors={"x": [3, 8]}, select=2).evaluate({"x": [1, 8]})
 
 
@@ -334,7 +334,7 @@ def tangled(m):
         (lambda m: m.response.deactivate(), "isn't square.*left to determine y"),
         (lambda m: m.y.fix(1), "isn't square.*left for response"),
         (lambda m: m.rate.set_value(None), "rate has no value"),
-        (lambda m: m.t.setub(None), "The input t needs two bounds"),
+        (lambda m: m.t.setub(None), "two bounds, and they are missing for t"),
         (lambda m: m.experiment_inputs.set_value(m.rate, None), "unknown_parameters have rate"),
         (lambda m: setattr(m.y, "domain", pyo.Integers), "fix the discrete y"),
         (added(lambda m: gdp.Disjunction(expr=[[m.t <= 1], [m.t >= 4]])), "extra is an active Disjunction.*`where`"),
@@ -360,7 +360,7 @@ def test_a_faulty_model_is_refused_with_the_cause(spoil, message):
     ("keys", "message"),
     [
         ({"formula": "t"}, "formula: It can't be used with a Pyomo model"),
-        ({"blocks": {"day": {"size": 2}}}, "blocks: It can't be used with a Pyomo model"),
+        ({"blocks": {"day": {"size": 2}}}, "blocks: Those that the design fills"),
         ({"factors": {"time": [1, 2]}}, "'time' is not among the experiment_inputs"),
         ({"experiments": {"time": [1, 2]}}, "experiment_inputs: .*'t'"),
         ({"critrion": "D"}, "criterion"),

@@ -10,6 +10,8 @@ from ssio_model.engine.exchange.polish.counts import polished_counts
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.space.atoms import Plan
 
+_FEW_INPUTS = 2  # of a mean that has no formula: with more, trying each across its range costs more than a descent
+
 
 class Polisher:
     def __init__(self, context: Context, incumbent: Incumbent, *, counts_runs: bool) -> None:
@@ -41,7 +43,10 @@ class Polisher:
             plan = min((solve_cells(space, start, solvers, stop) for start in starts), key=lambda found: found.value)
         elif plan.value == math.inf:
             plan = solve_cells(space, plan, solvers, stop)
-        plan = self.by_coordinates(plan)
+        if not (
+            space.problem.call and space.problem.free.continuous.all() and len(space.problem.free.names) > _FEW_INPUTS
+        ):
+            plan = self.by_coordinates(plan)
         if plan.value == math.inf or stop():
             return plan
         return solve_cells(space, plan, solvers, stop, self._incumbent.value, self._incumbent.enough)
