@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_constraints.system import LinearSystem
 from ssio_model.engine.exchange.polish.cells import solve_cells
@@ -26,6 +27,7 @@ from ssio_model.space.space import Space
 OUT_OF_REACH = 1 + 1e-8  # a bound proves a level out of reach from this multiple of it, which round-off can't bridge
 _SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the next trial: a small start against a full one
 _ROUGH_GAP = 0.25  # A relaxation that only starts a search takes a fraction of the time at this gap.
+_WITHOUT_FREEDOM = 1e6  # A design that allows no test misses by this factor, and can still start a search.
 _NEAR_SIZE = 0.15  # a start whose size is further from the relaxation's is no substitute for annealing
 
 
@@ -112,6 +114,24 @@ class Trial:
     def warnings(self) -> list[str]:
         return self._schedule.warnings if self._schedule else []
 
+    def count_own_freedom(self, problem: Problem) -> None:
+        """Before `start`: hold each design to the targets for power at its own degrees of freedom.
+
+        The criterion allows for the most that any design has. In blocks, designs of one size differ widely in that.
+        """
+        space = self._space
+        criteria = [target.criterion.in_basis(space.information.basis) for target in problem.targets]
+
+        def at_least(runs: Atoms, matrices: Floats) -> float:
+            rows = problem.members[runs.experiments, 0]
+            freedoms = problem.target_freedoms(rows, runs.cells[:, 0], runs.blocks)
+            tested = (one for one in zip(problem.targets, criteria, freedoms, strict=True) if one[0].needs_freedom)
+            ratios = [own.value(matrices[0]) / np.float64(target.limit(freedom)) for target, own, freedom in tested]
+            return self.level * min(float(max(ratios)), _WITHOUT_FREEDOM)
+
+        if space.problem.slots and not space.scenarios.any and any(target.needs_freedom for target in problem.targets):
+            space.objective.at_least = at_least
+
     def start(self, designs: Sequence[Selection], *, settles_at: float, anneals: bool = False) -> None:
         """Begin the search from these designs, which need not be feasible here. Does nothing once it has begun.
 
@@ -122,6 +142,8 @@ class Trial:
         context = self._context
         size = context.relaxed.weights.sum()
         plans = [plan for design in designs if (plan := self._near(design))]
+        if self._space.problem.slots:  # Rounding knows nothing of blocks, so what it makes of a start may be useless.
+            anneals = anneals or all(plan.value > self.level for plan in plans)
         if anneals or not any(abs(len(plan.runs) - size) <= _NEAR_SIZE * size + 1 for plan in plans):
             try:
                 annealed, self.history = DEFAULT.start(context)

@@ -1,6 +1,7 @@
 """What is minimised."""
 
 import copy
+from collections.abc import Callable
 
 import numpy as np
 
@@ -35,6 +36,8 @@ class Objective:
         self.criterion = information.guide(self.own_criterion)
         self.relaxed = scenarios.relaxed(self.criterion)
         self.risk = scenarios.risk
+        # A caller may raise the value of a whole design, given its runs and matrices. Every bound still holds.
+        self.at_least: Callable[[Atoms, Floats], float] | None = None
 
     def guided_by(self, criterion: Criterion) -> "Objective":
         """The same, with another `criterion` for the phases that add up atoms."""
@@ -47,6 +50,10 @@ class Objective:
         matrices = self._information.matrices(runs)
         if self._problem.almost_fixed and self._rests_on_almost_fixed(matrices):
             return np.inf
+        value = self._plain_value(runs, matrices)
+        return max(value, self.at_least(runs, matrices)) if self.at_least and value < np.inf else value
+
+    def _plain_value(self, runs: Atoms, matrices: Floats) -> float:
         if self.may_be_singular and not _is_well_conditioned(matrices):
             return float(self.risk.combine(self._values_by_rank(runs)))
         return float(self.risk.combine(self.own_criterion.values(matrices)))

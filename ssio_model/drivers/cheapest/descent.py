@@ -20,6 +20,7 @@ from ssio_model.problem import Problem
 # Each of these buys a tighter bound, or a cheaper design, with time. None applies to a proof or under a time limit.
 _PATIENCE = 16  # searches in a row that find nothing cheaper
 _THOROUGH_FAILURES = 2  # after which a box gets one round of exchange, and not the whole fixed effort
+_MANY_RUNS_IN_BLOCKS = 200  # A larger design never gets more than that one round.
 _NODES = 60  # of the tree, for each of those in a small problem
 _LAST_NODES = 100  # for the box with the lowest bound, at the end
 _NODES_FOR_A_DESIGN = 2000  # where there is none yet, and so perhaps a proof that there is none
@@ -98,6 +99,11 @@ class Descent:
         best = self.best
         is_tight = best is not None and max(best.shortfalls, default=0) > _TIGHT
         return is_tight and self._has_cells and bool(self.problem.cell_costs)
+
+    @property
+    def has_slow_rounds(self) -> bool:
+        """Whether designs are so large, in blocks, that a second round of exchange costs far more than it gains."""
+        return bool(self.problem.slots and self.best and self.best.runs > _MANY_RUNS_IN_BLOCKS)
 
     def rule_out(self, cost: float) -> None:
         """Take in a bound that was found another way."""
@@ -328,7 +334,7 @@ class Descent:
         trial = self._trial(front, budget)
         if trial is None:
             return False, math.inf
-        is_thorough = is_last and self._thorough_failures < _THOROUGH_FAILURES
+        is_thorough = is_last and self._thorough_failures < _THOROUGH_FAILURES and not self.has_slow_rounds
         self._start(front, trial)
         if is_thorough and not self.problem.criterion_costs:
             trial.search_thoroughly(self._runner, _NODES)
@@ -378,6 +384,7 @@ class Descent:
         likely = min(max(best.runs, front.box.fewest_runs), front.runs) if best else front.runs
         share = 1 / looseness(problem, likely, front.runs)
         # Where the criterion has a cost, a design that merely reaches the level may be far from the best trade.
+        trial.count_own_freedom(problem)
         trial.start(starts, settles_at=0 if problem.criterion_costs else share)
 
     def _harvest(self, front: _Front, trial: Trial, *, splits: bool) -> tuple[bool, float]:
@@ -412,6 +419,8 @@ class Descent:
             return None
         if self.best and problem.criterion_costs and box.highest > (1 + self._looseness_allowed(front)) * box.lowest:
             return box.split_at(box.middle(self.best.answer.value))
+        if problem.slots and any(level.size[0] < level.size[1] for level in problem.slots.levels):
+            return None  # The number of runs then says little about the degrees of freedom.
         if problem.minimised.row != SIZE_ROW and looseness(problem, box.fewest_runs, front.runs) > 1 + _LOOSE:
             return box.split_after((box.fewest_runs + front.runs) // 2)
         return None

@@ -117,7 +117,7 @@ class _Solve:
         if plain is not None:
             starts = [descent.best.answer.selection] if descent.best else descent.starts
             plain.start(starts, settles_at=0, anneals=True)
-            if descent.is_hemmed_in and not persists:
+            if (descent.is_hemmed_in or descent.has_slow_rounds) and not persists:
                 plain.search(self._runner, 1)
             else:
                 plain.search_thoroughly(self._runner, _NODES)
@@ -129,7 +129,8 @@ class _Solve:
             descent.why_no_bound = plain.why_no_bound
             if is_met:
                 return plain
-        descent.run(persists=persists)
+        if persists or not descent.has_slow_rounds:
+            descent.run(persists=persists)
         return plain
 
     @staticmethod

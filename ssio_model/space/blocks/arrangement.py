@@ -54,7 +54,9 @@ class Arranger:
         if not self.held_cells[depth] and not self.classes[depth].any():
             return True
         starts = np.flatnonzero(np.diff(runs.blocks[:, depth], prepend=-1))
-        for block in np.split(np.arange(len(runs)), starts[1:]):
+        held = np.column_stack([self.classes[depth, runs.experiments], runs.cells[:, 0, self.held_cells[depth]]])
+        is_mixed = (np.minimum.reduceat(held, starts) < np.maximum.reduceat(held, starts)).any(axis=1)
+        for block in map(np.arange, starts[is_mixed], np.append(starts[1:], len(runs))[is_mixed]):
             is_forced = self._candidates.least[runs.experiments[block]] > 0
             leaders = block[np.lexsort([rng.random(len(block)), ~is_forced])][:_LEADERS]
             if not any(self._follow(runs, block, runs[leader : leader + 1], depth, rng) for leader in leaders):

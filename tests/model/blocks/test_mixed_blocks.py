@@ -39,3 +39,27 @@ def test_the_fewest_runs_estimate_every_term_within_given_fixed_blocks():
     keys = {"experiments": table, "formula": "x + z", "criterion": "D", "select": {"at_most": 4}, "minimise": "select"}
     keys |= {"blocks": {"sites": {"by": "site", "variance": "fixed"}}, "targets": {"standard_error": {"x": 2}}}
     assert judge(keys).kind == "proven best"
+
+
+def test_a_budget_buys_the_right_number_of_large_blocks():
+    def value(count):  # D, for equal and balanced blocks that spend the budget, in terms from -1 to 1
+        runs = (12_000 - 400 * count) / 50
+        return ((1 + 0.2 * runs / count) / runs**2) ** 0.5
+
+    model = ssio.Model(
+        factors={"arm": [-1, 1], "dose": [-1, 1]},
+        formula="arm*dose",
+        blocks={"clinic": {"variance": 0.2, "hold": ["arm"]}},
+        budgets={"money": {"cost": 50, "setup": {"by": "clinic", "cost": 400}, "at_most": 12_000}},
+    )
+    design = model.solve()
+    best = min(map(value, range(2, 29)))
+    assert 0.9 * best < design.bound <= best <= design.value < 1.01 * best
+
+
+def test_a_design_with_more_variance_but_more_freedom_may_have_the_power():
+    keys = {"factors": {"x": [0.5, 2.0], "z": [0.5, 1.5]}, "formula": "x + z", "criterion": "D", "minimise": "money"}
+    keys |= {"select": {"at_most": 6}, "blocks": {"day": {"variance": 0.2, "hold": ["x"]}}}
+    keys |= {"budgets": {"money": {"cost": 1, "setup": {"by": "day", "cost": 3}}}}
+    verdict = judge(keys | {"targets": {"power": {"at_least": 0.5, "terms": ["x"], "effect": 3}}})
+    assert verdict.kind == "proven best", verdict.detail

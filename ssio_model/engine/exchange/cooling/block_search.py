@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import NoDesignError
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.block_layout import block_layout
@@ -13,15 +14,19 @@ from ssio_model.engine.exchange.cooling.chains import follow
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.search import QUICK, Cooling
 from ssio_model.engine.exchange.interfaces import Turn
+from ssio_model.numerics.indexing import numbered_copies
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.blocks.structures import even_labels
 
 Counts = tuple[int, ...]  # of the blocks at each level
 _STRIDE = 0.2  # of a count: larger steps cross a wide range sooner
 _MOST_SCOUTED = 24  # counts in a round
+_ALL_SCOUTED = 6  # With no more counts than this, each is tried.
 _SCOUTING_WORK = 4e7  # nominal nanoseconds for each
 _RIVALS = 0.03  # counts whose best design is within this of the best take turns with it
-_SIZES_TRIED = 200  # numbers of runs, nearest first, for one that the blocks can hold
+_SCANNED = 8  # counts on either side, in each of the ever finer scans before the climb
+_SIZES_TRIED = 100  # numbers of runs on either side, nearest first, for one that the blocks can hold
+_ROUND_OFF = 1e-9
 
 
 class BlockCooling(Cooling):
@@ -49,8 +54,21 @@ class BlockCooling(Cooling):
         return super().settled(self.prepared(plan))
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:
-        """The known arrays know nothing of blocks."""
-        return iter(())
+        """The known arrays know nothing of blocks. This finds the likeliest counts, to which a climb would be long."""
+        best = plan
+        low, high = np.array([level.count for level in self._slots.levels]).T
+        high = np.minimum(high, self._space.constraints.largest)
+        reach = float((high / low).max())
+        tried = {self._slots.counts(plan.extras)}
+        while reach > 1 + _STRIDE and not self._has_few_counts:
+            factors = np.geomspace(1 / reach, reach, 2 * _SCANNED + 1)
+            every = np.clip((factors[:, None] * self._slots.counts(best.extras)).round(), low, high).astype(int)
+            for counts in sorted({*map(tuple, every.tolist())} - tried):
+                tried.add(counts)
+                found = None if self._context.clock.over() else self._with_counts(plan, counts)
+                best = found if found and found.value < best.value else best
+            reach **= 1 / _SCANNED
+        return iter([] if best is plan else [best])
 
     def round(self, turn: Turn, plan: Plan) -> Iterator[Plan]:
         number = turn.number
@@ -70,13 +88,17 @@ class BlockCooling(Cooling):
         for _ in range(_MOST_SCOUTED):
             best = self._ranked()[0]
             waiting = [one for one in self._around(self._slots.counts(best.extras)) if one not in self._best]
-            if not waiting and best.value == math.inf:  # too few blocks for the held terms, perhaps
+            if not waiting and (best.value == math.inf or self._has_few_counts):  # Perhaps the climb is stuck.
                 waiting = [one for tried in self._best for one in self._around(tried) if one not in self._best]
             if not waiting or clock.over():
                 return
             self._best[waiting[0]] = None
             if start := self._with_counts(best, waiting[0]):
                 yield self._scouted(start)
+
+    @property
+    def _has_few_counts(self) -> bool:
+        return math.prod(level.count[1] - level.count[0] + 1 for level in self._slots.levels) <= _ALL_SCOUTED
 
     def _scouted(self, plan: Plan) -> Plan:
         passes = min(QUICK.passes, math.ceil(_SCOUTING_WORK / self._layout_for(plan).pass_cost(len(plan.runs))))
@@ -108,7 +130,7 @@ class BlockCooling(Cooling):
         ]
 
     def _with_counts(self, plan: Plan, counts: Counts) -> Plan | None:
-        """The plan's runs in this many blocks, with as few dropped or added as they need. It may break a budget."""
+        """The plan's runs in this many blocks, with more or fewer to fit the budgets. It may still break one."""
         space = self._space
         rng = self._context.rng
         extras = plan.extras.copy()
@@ -118,28 +140,44 @@ class BlockCooling(Cooling):
         pairs = list(zip(self._slots.levels, counts, strict=True))
         fewest = max(space.constraints.smallest, *(count * level.size[0] for level, count in pairs))
         most = min(space.constraints.largest, *(count * level.size[1] for level, count in pairs))
-        sizes = sorted(range(fewest, most + 1), key=lambda size: abs(size - len(plan.runs)))[:_SIZES_TRIED]
+        aim = int(np.clip(self._affordable(plan, extras), fewest, most))
+        near = range(max(aim - _SIZES_TRIED, fewest), min(aim + _SIZES_TRIED, most) + 1)
+        sizes = sorted(near, key=lambda size: abs(size - aim))
         size = next((size for size in sizes if even_labels(self._slots, counts, size) is not None), None)
         runs = None if size is None else self._resized(replace(plan.runs, blocks=None), size)
         if runs is None or (runs := space.arranged(runs, extras, rng)).blocks is None:
             return None
         return space.plan(runs, extras, plan.idle)
 
+    def _affordable(self, plan: Plan, extras: Floats) -> float:
+        """How many runs like the plan's the upper limits leave room for, beside these extra variables."""
+        constraints = self._space.constraints
+        typical = constraints.costs(plan.runs).mean(axis=1)
+        left = constraints.high - constraints.extra_columns @ extras
+        return float(np.floor((left[typical > 0] / typical[typical > 0]).min() + _ROUND_OFF))
+
     def _resized(self, runs: Atoms, size: int) -> Atoms | None:
+        """Much the same share of each experiment, as far as its own limits allow."""
         candidates = self._space.candidates
         rng = self._context.rng
-        counts = np.bincount(runs.experiments, minlength=candidates.count)
-        while len(runs) != size:
-            spare = np.flatnonzero((counts > candidates.least)[runs.experiments])
-            room = np.flatnonzero(counts < candidates.most)
-            if not len(spare if len(runs) > size else room):
-                return None
-            if len(runs) > size:
-                runs = runs[np.arange(len(runs)) != rng.choice(spare)]
-            else:
-                added = rng.choice(room, 1)
-                runs += Atoms(added, self._space.cell_set.random(candidates.rows_of(added)[:, 0], rng)[:, None])
+        while change := size - len(runs):
+            runs = runs[np.lexsort([rng.random(len(runs)), runs.experiments])]
             counts = np.bincount(runs.experiments, minlength=candidates.count)
+            numbers = numbered_copies(counts)[1]
+            if change < 0:
+                spare = np.flatnonzero(numbers >= candidates.least[runs.experiments])
+                if len(spare) < -change:
+                    return None
+                return runs[np.delete(np.arange(len(runs)), _spread(spare, -change, rng))]
+            copied = np.flatnonzero(numbers < (candidates.most - counts)[runs.experiments])
+            room = np.flatnonzero(counts < candidates.most)
+            if not len(room):
+                return None
+            if len(copied):
+                runs += runs[_spread(copied, min(change, len(copied)), rng)]
+            else:
+                added = rng.choice(room, min(change, len(room)), replace=False)
+                runs += Atoms(added, self._space.cell_set.random(candidates.rows_of(added)[:, 0], rng)[:, None])
         return runs
 
     def _layout_for(self, plan: Plan) -> Layout:
@@ -147,3 +185,8 @@ class BlockCooling(Cooling):
         if counts not in self._layouts:
             self._layouts[counts] = block_layout(self._space, self._context.neighbours.grid, counts)
         return self._layouts[counts]
+
+
+def _spread(places: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """So many of these, evenly spaced from a random start."""
+    return np.asarray(places[((np.arange(count) + rng.random()) * len(places) / count).astype(int)])

@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.feasibility import find_point
 from ssio_constraints.system import LinearSystem
 from ssio_model.engine.relax.column_generation import Aim, Relaxation
 from ssio_model.engine.relax.pricing import Pricer
 from ssio_model.numerics.factorisations import thin
 from ssio_model.numerics.tolerances import LONG_PROOF_MARGIN
-from ssio_model.problem.block_ranges import is_limit
 from ssio_model.problem.slots import BlockLevel
 from ssio_model.space.blocks.upper_limit import BlockStratum, WithinBlocks
 from ssio_model.space.space import Space
@@ -40,12 +39,23 @@ def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
     if slots is None or not isinstance(guide, WithinBlocks) or len(slots.levels) > 1:
         return 0.0
     level = slots.levels[0]
-    has_few_counts = level.count[1] - level.count[0] < _MOST_COUNTS
-    if level.size[0] == level.size[1] or not is_limit(level.size[1]) or not has_few_counts or aim.stop():
+    if level.size[0] == level.size[1] or aim.stop():
         return 0.0
-    counts = np.arange(level.count[0], level.count[1] + 1)
-    runs = np.array([min(_most_runs(outer, level, int(count)), count * level.size[1]) for count in counts])
-    is_possible = runs >= counts * level.size[0]
+    # A trial's budget may allow fewer and smaller blocks than the problem's own ranges do.
+    level = replace(level, size=(level.size[0], min(level.size[1], space.constraints.largest)))
+    most = min(level.count[1], space.constraints.largest)
+    if level.counter is not None:
+        most = int(max(min(most, _most(outer, np.arange(len(outer.least)) == outer.experiments + level.counter)), 0))
+    if most < level.count[0] or level.size[0] > level.size[1]:
+        return 0.0
+    # Each of these stands for all the counts since the one before.
+    counts = np.unique(np.geomspace(level.count[0], most, _MOST_COUNTS).round().astype(int))
+    counts = np.arange(level.count[0], most + 1) if most - level.count[0] < _MOST_COUNTS else counts
+    fewest = np.append(counts[0], counts[:-1] + 1)
+    is_run = np.arange(len(outer.least)) < outer.experiments
+    runs = np.array([_most(_with_counts(outer, level, *ends), is_run) for ends in zip(fewest, counts, strict=True)])
+    runs = np.minimum(runs, counts * level.size[1])
+    is_possible = runs >= fewest * level.size[0]
     counts = counts[is_possible]
     runs = runs[is_possible]
     bounds = np.zeros(len(counts))
@@ -75,18 +85,16 @@ def _loss(sizes: Any, variance: float) -> Any:
     return sizes * variance / (1 + sizes * variance)
 
 
-def _with_count(system: LinearSystem, level: BlockLevel, count: int) -> LinearSystem:
+def _with_counts(system: LinearSystem, level: BlockLevel, low: int, high: int) -> LinearSystem:
     least = system.least.copy()
     most = system.most.copy()
     if level.counter is not None:
-        least[system.experiments + level.counter] = most[system.experiments + level.counter] = count
+        least[system.experiments + level.counter], most[system.experiments + level.counter] = low, high
     return replace(system, least=least, most=most)
 
 
-def _most_runs(outer: LinearSystem, level: BlockLevel, count: int) -> float:
-    is_run = 1.0 * (np.arange(len(outer.least)) < outer.experiments)
-    point = find_point(_with_count(outer, level, count), is_run, integer=False)
-    return float(np.floor(point.limit + _GAP))
+def _most(system: LinearSystem, summed: Flags) -> float:
+    return float(np.floor(find_point(system, 1.0 * summed, integer=False).limit + _GAP))
 
 
 def _bounds(
@@ -97,7 +105,7 @@ def _bounds(
     guided = copy.copy(pricer)
     guided.space = copy.copy(space)
     guided.space.objective = space.objective.guided_by(guide)
-    system = _with_count(space.system, level, int(counts[place]))
+    system = _with_counts(space.system, level, counts[place], counts[place])
     rough = replace(aim, gap=max(aim.gap, _GAP), boxes=0)
     root = Relaxation(guided, system.least, system.most, rough).solve().dual.prices.expansion.root
     expansion = guide.criterion.expand(guide.reduced_root(root), _SHARPNESS)
