@@ -38,9 +38,9 @@ _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
 _NODES_OF_FACTORS = 300  # the same, over the number of factors: a node is slow there, and splits only one range
 # Nominal seconds for scoring every design: more prove larger problems, and delay their answers.
-AT_ONCE = 0.05  # in place of the search
-UNASKED = 0.3  # after it
-ASKED = 10.0  # for a proof that the compiled tree can't give, or where there is no design yet
+_AT_ONCE = 0.05  # This is before the compiled tree, which is often quicker.
+_UNASKED = 0.3
+_ASKED = 10.0  # This is for a proof that the compiled tree cannot give, or where there is no design yet.
 _NEARLY_PROVEN = 0.95  # the efficiency from which the first design is priced: a proof against one more pass
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
 _REGULAR_SHARE = 0.6  # of a time limit, by when the search turns to singular designs
@@ -86,14 +86,14 @@ class Schedule:
             self.offer(own)
         if self._may_be_singular:
             self._search_regular_designs()
-        self._enumerate(AT_ONCE)
+        self._enumerate(_AT_ONCE if suits_compiled(self._space) else _UNASKED)
         if self._has_tried_all:
             return
         if self._strategy.cooler and not self._is_done:
             try:
                 self._exchange.start_cooling(self._good_enough)
             except NoDesignError:  # No way was found to fill the blocks.
-                self._enumerate(ASKED)
+                self._enumerate(_ASKED)
                 if self._has_tried_all:
                     return
                 raise
@@ -139,11 +139,11 @@ class Schedule:
         while self._exchange.rounds < last and not self._is_done and (rounds or not self._exchange.is_spent):
             self._round(runner)
         if rounds is None:
-            self._enumerate(UNASKED)
+            self._enumerate(_UNASKED)
         self._rescue()
 
     def branch(self, stop: Stop, nodes: float) -> None:
-        self._enumerate(self._seconds_for_a_proof if nodes == math.inf and self._settings.prove else UNASKED)
+        self._enumerate(self._seconds_for_a_proof if nodes == math.inf and self._settings.prove else _UNASKED)
         if not self._has_tried_all:
             self._grown().grow(lambda: stop() or self.incumbent.value <= self.incumbent.enough, nodes)
 
@@ -206,7 +206,7 @@ class Schedule:
 
     @property
     def _seconds_for_a_proof(self) -> float:
-        return UNASKED if suits_compiled(self._space) else ASKED
+        return _UNASKED if suits_compiled(self._space) else _ASKED
 
     def _enumerate(self, seconds: float) -> None:
         """Score every design, if that takes no longer than this."""
@@ -264,7 +264,7 @@ class Schedule:
                 self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
             elif self._has_design and has_cheap_nodes(space):
                 self._grown().grow_unasked()
-        self._enumerate(UNASKED)
+        self._enumerate(_UNASKED)
         while clock.limit is not None and not self._is_done:
             before = clock.elapsed
             self._round(runner)
@@ -290,7 +290,7 @@ class Schedule:
         if not self._has_design:
             self.offer(regular_plan(space, context.rounder, self.incumbent.best, self._clock, context.rng))
         if not self._has_design:
-            self._enumerate(ASKED)
+            self._enumerate(_ASKED)
         can_branch = space.has_cells and not why_no_bound(space) and space.information.is_additive
         if self._has_design or self._has_tried_all or not can_branch:
             return

@@ -28,7 +28,7 @@ from ssio_model.numerics.factorisations import square_root
 from ssio_model.numerics.indexing import stretches
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import Freedom, Held
-from ssio_model.problem.errors import FIXED, Errors
+from ssio_model.problem.errors import ALMOST_FIXED, FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
 from ssio_model.problem.parameters import Parameters
@@ -171,15 +171,25 @@ class Problem:
             priors += completed.mT @ completed
         return priors
 
+    @cached_property
+    def truly_fixed(self) -> "Problem":
+        """Without the tiny prior of given fixed blocks, so that M is singular wherever one is not used."""
+        if not self.almost_fixed:
+            return self
+        tiny = np.diag(ALMOST_FIXED * np.isin(np.arange(len(self.prior)), self.almost_fixed))
+        precision = None if self.own_precision is None else self.own_precision - tiny
+        return replace(self, prior=self.prior - tiny, own_precision=precision, almost_fixed=())
+
     def at_centre(self) -> "Problem":
         """With the central guess in place of the parameters' prior."""
         if self.parameters is None:
             return self
+        blanks = {*self.free.names, *self.unknown.names}
         guesses = zip(self.parameters.names, self.parameters.centre, strict=True)
         return replace(
             self,
             criterion=self.criterion.central if isinstance(self.criterion, Predicted) else self.criterion,
-            terms={column: term for column, term in self.terms.items() if term.names.intersection(self.free.names)},
+            terms={column: term for column, term in self.terms.items() if term.names & blanks},
             data={**self.data, **{name: np.full(len(self.matrix), guess) for name, guess in guesses}},
             parameters=None,
             own_precision=None,

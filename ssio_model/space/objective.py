@@ -19,7 +19,7 @@ from ssio_model.space.scenarios.draws import Scenarios
 RIDGE = 1e-11  # the bound holds for any positive definite W, so this costs no rigour
 # Where M may be singular. With less, Newton steps run out of digits; a bound loses its square.
 SINGULAR_RIDGE = 1e-6
-_OWED = 0.01  # This share of a variance is near 1 for what fixed blocks absorb, and near `ALMOST_FIXED` for the rest.
+_OWED = 2e-5  # The prior of fixed blocks may lower a variance by this share, before a design is scored without it.
 _WELL_CONDITIONED = 1e7  # past this condition number, M has too few digits to tell its rank
 
 
@@ -31,7 +31,7 @@ class Objective:
         self._scenarios = scenarios
         self._information = information
         self.may_be_singular = may_be_singular(problem)
-        self._sizes = usual_sizes(problem) if self.may_be_singular else np.zeros(0)
+        self._sizes = usual_sizes(problem) if self.may_be_singular or problem.almost_fixed else np.zeros(0)
         self.own_criterion = scenarios.criterion.in_basis(information.basis)
         self.criterion = information.guide(self.own_criterion)
         self.relaxed = scenarios.relaxed(self.criterion)
@@ -48,18 +48,17 @@ class Objective:
 
     def value(self, runs: Atoms) -> float:
         matrices = self._information.matrices(runs)
-        if self._problem.almost_fixed and self._rests_on_almost_fixed(matrices):
-            return np.inf
         value = self._plain_value(runs, matrices)
         return max(value, self.at_least(runs, matrices)) if self.at_least and value < np.inf else value
 
     def _plain_value(self, runs: Atoms, matrices: Floats) -> float:
-        if self.may_be_singular and not _is_well_conditioned(matrices):
+        is_flattered = bool(self._problem.almost_fixed) and self._rests_on_almost_fixed(matrices)
+        if is_flattered or (self.may_be_singular and not _is_well_conditioned(matrices)):
             return float(self.risk.combine(self._values_by_rank(runs)))
         return float(self.risk.combine(self.own_criterion.values(matrices)))
 
     def _rests_on_almost_fixed(self, matrices: Floats) -> bool:
-        """Whether something named owes its variance to the tiny prior of fixed blocks, which really absorb it."""
+        """Whether something named owes much of its precision to the tiny prior of fixed blocks."""
         information = self._information
         roots = information.basis @ inverse_root(matrices + RIDGE * np.eye(information.terms))
         named = roots.mT @ estimands(self._problem)
@@ -72,7 +71,9 @@ class Objective:
         members = self._problem.members[runs.experiments]
         rows = members[members >= 0]
         draws = self._scenarios.draws(rows) if self._scenarios.any else None
-        inverse = design_inverse(self._problem, self._sizes, rows, runs.cells[members >= 0], runs.blocks, draws)
+        inverse = design_inverse(
+            self._problem.truly_fixed, self._sizes, rows, runs.cells[members >= 0], runs.blocks, draws
+        )
         return np.atleast_1d(values_by_rank(self._scenarios.criterion, inverse, self._problem.criterion.also))
 
     def expansion(self, regressors: Floats, weights: Floats | None, sharpness: float) -> Expansion:

@@ -92,6 +92,7 @@ def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None
 
     It is infinite if the design can't estimate what the problem names.
     """
+    problem = problem.truly_fixed
     if may_be_singular(problem):
         inverse = design_inverse(problem, usual_sizes(problem), rows, cells, labels)
         return float(values_by_rank(problem.criterion, inverse, estimands(problem)))

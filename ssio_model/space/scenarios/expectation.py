@@ -34,7 +34,7 @@ def expectation_of(problem: Problem) -> Expectation:
         mixing[0, 0] = 1
         return Expectation(0.5 + 0.5 * np.eye(len(names) + 1, len(names), k=-1), mixing, exact=True)
     # Gauss-Legendre with d + 1 nodes integrates the square of a polynomial of degree d exactly.
-    orders = [max(term.degree([name]) for term in problem.terms.values()) + 1 for name in names]
+    orders = [max((term.degree([name]) for term in problem.terms.values()), default=0) + 1 for name in names]
     # A discrete cell has a node at each value. Rows with different numbers of values share a common multiple of them.
     for column in np.flatnonzero(~unknown.continuous):
         counts = np.unique(unknown.domain(column).count(unknown.low[:, column], unknown.high[:, column]))

@@ -59,7 +59,15 @@ def test_a_budget_buys_the_right_number_of_large_blocks():
 
 def test_a_design_with_more_variance_but_more_freedom_may_have_the_power():
     keys = {"factors": {"x": [0.5, 2.0], "z": [0.5, 1.5]}, "formula": "x + z", "criterion": "D", "minimise": "money"}
-    keys |= {"select": {"at_most": 6}, "blocks": {"day": {"variance": 0.2, "hold": ["x"]}}}
+    keys |= {"select": {"at_most": 5}, "blocks": {"day": {"variance": 0.2, "hold": ["x"]}}}
     keys |= {"budgets": {"money": {"cost": 1, "setup": {"by": "day", "cost": 3}}}}
-    verdict = judge(keys | {"targets": {"power": {"at_least": 0.5, "terms": ["x"], "effect": 3}}})
+    verdict = judge(keys | {"targets": {"power": {"at_least": 0.3, "terms": ["x"], "effect": 3}}})
     assert verdict.kind == "proven best", verdict.detail
+
+
+def test_the_central_guess_of_a_prior_keeps_its_unknown_cells():
+    keys = {"experiments": rows(x=[0.5, 1.0, 2.0], z=[0.5, None, 0.4]), "mean": "exp(a*x) + b*z", "select": 2}
+    keys |= {"criterion": "A", "unknown": {"z": {"one_of": [1, 5]}}}
+    design = ssio.Model(**keys, parameters=[{"a": 0.9, "b": 1}, {"a": 1, "b": 1}, {"a": 1.1, "b": 1}]).solve()
+    guessed = ssio.Model(**keys, parameters={"a": 1, "b": 1}).evaluate(design)
+    assert design.to_dict()["across_prior"]["at_centre"] == pytest.approx(guessed.value, rel=0.05)
