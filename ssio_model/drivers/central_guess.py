@@ -46,7 +46,12 @@ def solve_and_compare(problem: Problem, settings: Settings) -> tuple[Outcome, Ce
     if other.stop == "interrupted":
         return _as_it_stands(problem, settings, settings.start or other.selection), None
     outcome = methods.solve(problem, replace(settings, spent=spent))
-    own_value = exact_value(central, outcome.selection.rows, outcome.selection.cells, outcome.selection.blocks)
+    own = outcome.selection.rows, outcome.selection.cells, outcome.selection.blocks
+    with numerics():
+        is_drawn = central.is_uncertain(outcome.selection.rows)
+        own_value = (
+            spread_of(central, *own, settings.seed).value(central.risk) if is_drawn else exact_value(central, *own)
+        )
     return outcome, CentralGuess(own_value, other.value, spread)
 
 

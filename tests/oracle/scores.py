@@ -121,15 +121,15 @@ def power(noncentrality, freedom):
 
 
 def power_range(keys, designs, term, variances):
-    """`variances` has the coefficient's in each scenario. Unknown cells are averaged first, and then the prior."""
+    """`variances` has the coefficient's in each scenario. Without a prior, the power is that of their risk."""
     every = scenarios(keys)
-    draws = keys["parameters"] if isinstance(keys.get("parameters"), list) else [keys.get("parameters", {})]
-    variances = [risk(keys, own, "c") for own in np.reshape(variances, (len(draws), -1, len(designs["x"])))]
+    if not isinstance(keys.get("parameters"), list):
+        variances = risk(keys, variances, "c")
     effect = keys["targets"]["power"].get("effect")
-    sizes = np.array([[effect * keys.get("noise", 1) if effect else draw[term]] for draw in draws])
+    sizes = np.array([[effect * keys.get("noise", 1) if effect else one.parameters[term]] for one in every])
     each = [freedom(keys, analysed_runs(keys, designs, one), one.parameters, term) for one in every]
     ends = np.min(each, axis=(0, 1)), np.max(each, axis=(0, 1))
-    return tuple(power(sizes**2 / variances, end).mean(axis=0) for end in ends)
+    return tuple(-risk(keys, -power(sizes**2 / variances, end), "c") for end in ends)
 
 
 @np.errstate(all="ignore")

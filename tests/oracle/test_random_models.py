@@ -16,7 +16,7 @@ def test_a_random_model_agrees_with_enumeration(request, seed):
         request.getfixturevalue("without_enumeration")
     keys = random_model(seed)[0]
     verdict = judge(keys, seed)
-    assert verdict.kind in (*PASSES, "refused"), (verdict.detail, keys)
+    assert verdict.kind in PASSES, (verdict.detail, keys)
 
 
 @pytest.mark.parametrize(
