@@ -8,6 +8,7 @@ import numpy as np
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Certificate, Selection
 from ssio_model.engine.relax.column_generation import Relaxed
+from ssio_model.engine.relax.shadow_prices import shadow_prices
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.numerics.factorisations import gram
 from ssio_model.problem.needs import NO_FORMULA, Needs
@@ -19,7 +20,6 @@ from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
 
 _ROUND_OFF = 1e-7  # a relative difference between two values that is put down to arithmetic
-_SLACK = 1e-3  # a scaled constraint that is further from its limits may have its shadow price set to zero
 # With unknown cells, these buy a surer choice among the best plans with time.
 _VALIDATED = 12  # plans
 _VALIDATION_SHARE = 0.1  # of the usual draws, for each
@@ -57,14 +57,7 @@ def why_no_bound(space: Space) -> str:
 def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | None = None) -> Certificate:
     if reason := why_no_bound(space):
         return Certificate(None, reason, None)
-    multipliers = relaxed.dual.multipliers
-    constraints = space.constraints
-    costs = np.hstack([constraints.costs(relaxed.atoms), constraints.extra_columns])
-    used = costs @ np.append(relaxed.weights, relaxed.extras)
-    slack = np.minimum(constraints.high - used, used - constraints.low)
-    # An interior-point method leaves a trace of a price on a slack constraint.
-    is_slack = (slack > _SLACK) & (np.abs(multipliers) * constraints.largest < slack)
-    prices = np.where(is_slack, 0.0, -relaxed.value * multipliers / constraints.scales) if relaxed.is_settled else None
+    prices = shadow_prices(space, relaxed)
     if not bound > 0:
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
     if answer and bound > answer.value * (1 + _ROUND_OFF) and not answer.is_estimate:

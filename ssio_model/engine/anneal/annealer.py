@@ -15,6 +15,7 @@ from ssio_model.engine.outcome import Stage
 from ssio_model.engine.relax.multipliers import Gibbs
 from ssio_model.engine.relax.working_set import finite_extras
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.numerics.normal_equations import normal_solver
 from ssio_model.space.atoms import Shortlist
 
 # Temperatures are multiples of f / r, the mean price of a selected row, so the data's units don't matter.
@@ -136,11 +137,11 @@ class Annealer:
         shortfall = heat * self._padded(expansion.prices(self._regressors)) - state.drive
         variances = gibbs.variances(state.logits)
         binding = gibbs.costs[gibbs.binding(state.multipliers)]
-        spread = binding * variances
-        held = np.linalg.solve(spread @ binding.T + _RIDGE * np.eye(len(binding)), spread)
+        solve = normal_solver(binding, variances, _RIDGE)
 
         def response(drives: Floats) -> Floats:
-            return variances[:, None] * drives - spread.T @ (held @ drives)
+            moved = variances[:, None] * drives
+            return np.asarray(moved - variances[:, None] * (binding.T @ solve(binding @ moved)))
 
         if expansion.has_low_rank(self._regressors):
             factor = self._padded(expansion.curvature_factor(self._regressors))
@@ -168,7 +169,7 @@ class Annealer:
         least = np.append(shortlist.least, extra_least)
         most = np.append(shortlist.most, extra_most)
         constraints = space.constraints
-        costs = np.hstack([constraints.costs(shortlist.atoms), constraints.extra_columns])
+        costs = constraints.with_extras(shortlist.atoms)
         self._gibbs = Gibbs(costs, constraints.low, constraints.high, least, most - least)
         self._regressors = space.information.expected(shortlist.atoms)
 
@@ -184,5 +185,5 @@ class Annealer:
         scales = self._space.constraints.scales
         cost = float(self._space.objective.relaxed.of_root(state.expansion.root))
         residuals = self._gibbs.residuals(state.q) * scales
-        multipliers = temperature * state.multipliers / scales
+        multipliers = temperature * self._space.constraints.per_unit(state.multipliers)
         return Stage(temperature, cost, state.entropy, residuals, multipliers, iterations)

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from ssio_constraints.arrays import Floats
@@ -18,6 +19,7 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import inverse_root
+from ssio_model.numerics.normal_equations import Rows, normal_solver, reach
 from ssio_model.space.objective import RIDGE
 
 _PENALTY = 1e4  # the price of missing a row: meeting the constraints against good conditioning
@@ -44,6 +46,9 @@ _DIAGONAL_LIFT = 1e-13  # relative: a Cholesky factor that exists against an exa
 _LOW_RANK_LIFT = 1e-10  # the same for the low-rank form, which loses more digits
 _LOW_RANK_ATOMS = 150  # with fewer atoms, the full matrix is as quick and more accurate
 
+# From the right-hand sides of the variables and of the rows, to the moves of the variables and of the multipliers.
+_Factored = Callable[[Floats, Floats], tuple[Floats, Floats]]
+
 
 @dataclass(frozen=True)
 class Restricted:
@@ -52,7 +57,7 @@ class Restricted:
     criterion: Criterion
     background: Floats  # (p, p), or one for each scenario of the criterion
     regressors: Floats  # (m, k, p)
-    costs: Floats  # C: (rows, variables)
+    costs: Rows  # C: (rows, variables)
     low: Floats
     high: Floats
     least: Floats
@@ -102,10 +107,10 @@ class _CentralPath:
         costs = problem.costs
         self._own = costs.shape[1]
         self._weighed = len(problem.regressors)
-        rows = len(costs)
-        ends = costs * problem.least, costs * problem.most
-        low = np.maximum(problem.low, np.minimum(np.minimum(*ends).sum(axis=1), problem.high) - 1)
-        high = np.minimum(problem.high, np.maximum(np.maximum(*ends).sum(axis=1), problem.low) + 1)
+        rows = costs.shape[0]
+        lowest, highest = reach(costs, problem.least, problem.most)
+        low = np.maximum(problem.low, np.minimum(lowest, problem.high) - 1)
+        high = np.minimum(problem.high, np.maximum(highest, problem.low) + 1)
         ranged = np.flatnonzero(high - low > _EQUALITY_WIDTH)
         self._sides = np.concatenate([ranged, np.arange(rows), np.arange(rows)])
         self._signs = np.repeat([-1.0, -1.0, 1.0], [len(ranged), rows, rows])
@@ -202,35 +207,70 @@ class _CentralPath:
         own = self._own
         sides = self._sides
         signs = self._signs
-        inverse = self._inverse(diagonal[:own])
-        if inverse is None:
-            return None
-        rows = len(costs)
+        rows = costs.shape[0]
         give = 1 / diagonal[own:]
-        through = inverse(costs.T)
-        schur = costs @ through
-        schur.flat[:: rows + 1] = schur.diagonal() * (1 + _DIAGONAL_LIFT) + np.bincount(sides, give, rows)
-        factor, failed = lapack.dpotrf(schur, lower=True, clean=False) if rows else (schur, False)
+        is_sparse = not isinstance(costs, np.ndarray) and self._expansion.has_low_rank(self._problem.regressors)
+        factorise = self._sparse_system if is_sparse else self._dense_system
+        factored = factorise(diagonal[:own], np.bincount(sides, give, rows).astype(float))
+        if factored is None:
+            return None
         missing = self._target - costs @ self._point[:own] - np.bincount(sides, signs * self._point[own:], rows)
 
         def solve(right: Floats) -> tuple[Floats, Floats]:
-            free_own = inverse(right[:own, None])[:, 0]
             free_rest = right[own:] * give
-            excess = costs @ free_own + np.bincount(sides, signs * free_rest, rows) - missing
-            change = lapack.dpotrs(factor, excess, lower=True)[0] if rows else excess
-            return np.concatenate([free_own - through @ change, free_rest - signs * give * change[sides]]), change
+            move, change = factored(right[:own], np.bincount(sides, signs * free_rest, rows) - missing)
+            return np.concatenate([move, free_rest - signs * give * change[sides]]), change
+
+        return solve
+
+    def _dense_system(self, diagonal: Floats, give: Floats) -> _Factored | None:
+        inverse = self._inverse(diagonal)
+        if inverse is None:
+            return None
+        costs = self._problem.costs
+        costs = costs if isinstance(costs, np.ndarray) else costs.toarray()
+        rows = len(costs)
+        through = inverse(costs.T)
+        schur = costs @ through
+        schur.flat[:: rows + 1] = schur.diagonal() * (1 + _DIAGONAL_LIFT) + give
+        factor, failed = lapack.dpotrf(schur, lower=True, clean=False) if rows else (schur, False)
+
+        def solve(right: Floats, excess: Floats) -> tuple[Floats, Floats]:
+            free = inverse(right[:, None])[:, 0]
+            change = lapack.dpotrs(factor, costs @ free + excess, lower=True)[0] if rows else excess
+            return free - through @ change, change
 
         return None if failed else solve
+
+    def _sparse_system(self, diagonal: Floats, give: Floats) -> _Factored | None:
+        """Each column of the curvature's factor acts as one more row, so that only a few rows are dense."""
+        tall, soft = self._low_rank(diagonal)
+        rows = sparse.vstack([self._problem.costs, sparse.csr_array(tall.T)], format="csr")
+        try:
+            normal = normal_solver(rows, soft, np.append(give, np.ones(tall.shape[1])), _DIAGONAL_LIFT)
+        except np.linalg.LinAlgError:
+            return None
+
+        def solve(right: Floats, excess: Floats) -> tuple[Floats, Floats]:
+            change = normal(rows @ (soft * right) + np.pad(excess, (0, tall.shape[1])))
+            return soft * (right - change @ rows), change[: len(give)]
+
+        return solve
+
+    def _low_rank(self, diagonal: Floats) -> tuple[Floats, Floats]:
+        """The curvature's factor, and the inverse of the diagonal that goes with it."""
+        narrow = self._expansion.curvature_factor(self._problem.regressors)
+        self._bend: Callable[[Floats], float] = lambda move: float(np.square(move @ narrow).sum())
+        tall = np.vstack([narrow, np.zeros((self._own - self._weighed, narrow.shape[1]))])
+        return tall, 1 / (diagonal + _LOW_RANK_LIFT * np.square(tall).sum(axis=1))
 
     def _inverse(self, diagonal: Floats) -> Callable[[Floats], Floats] | None:
         """Multiplication by (curvature + diagonal)^-1. The curvature has rank about p^2 / 2 at most."""
         regressors = self._problem.regressors
         weighed = self._weighed
         if weighed > _LOW_RANK_ATOMS and self._expansion.has_low_rank(regressors):
-            narrow = self._expansion.curvature_factor(regressors)
-            self._bend: Callable[[Floats], float] = lambda move: float(np.square(move @ narrow).sum())
-            tall = np.vstack([narrow, np.zeros((self._own - weighed, narrow.shape[1]))])
-            soft = 1 / (diagonal + _LOW_RANK_LIFT * np.square(tall).sum(axis=1))[:, None]
+            tall, soft = self._low_rank(diagonal)
+            soft = soft[:, None]
             half = tall * np.sqrt(soft)
             core, failed = lapack.dpotrf(half.T @ half + np.eye(tall.shape[1]), lower=True, clean=False)
             if failed:

@@ -13,6 +13,7 @@ from scipy.special import expit
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.engine.relax.interior_point import support
+from ssio_model.numerics.normal_equations import Rows, normal_solver
 
 # Each of these buys constraints that are more closely met with time.
 _MET = 1e-9  # the largest miss of a constraint, for each run
@@ -28,14 +29,14 @@ _ROUND_OFF = 1e-14  # a relative rise in the dual that the line search lets pass
 class Gibbs:
     """Each q lies between `least` and `least + room`: 0 and 1 in the paper, wider for a row that may be repeated."""
 
-    costs: Floats  # (rows of the system, variables), scaled: the ones of (16), then the c of (22)
+    costs: Rows  # (rows of the system, variables), scaled: the ones of (16), then the c of (22)
     low: Floats
     high: Floats
     least: Floats
     room: Floats
 
     def logits(self, drive: Floats, multipliers: Floats) -> Floats:
-        return drive - multipliers @ self.costs
+        return np.asarray(drive - multipliers @ self.costs)
 
     def q(self, logits: Floats) -> Floats:
         """(15) and (23): q_i = sigmoid((x_i' R^-2 x_i - mu - nu'c_i) / T)."""
@@ -93,12 +94,10 @@ class Gibbs:
         if np.abs(excess).max() <= _MET * max(used[SIZE_ROW], 1):
             return None
         rows = self.binding(multipliers) | (excess != 0)
-        costs = self.costs[rows]
         step = np.zeros(len(multipliers))
         # The small diagonal covers redundant budgets, and rows whose every q has saturated.
-        damping = (_DAMPING * np.abs(excess).max() + _LEAST_DAMPING) * np.eye(len(costs))
-        hessian = costs * self.variances(logits) @ costs.T
-        step[rows] = np.linalg.solve(hessian + damping, excess[rows])
+        damping = _DAMPING * np.abs(excess).max() + _LEAST_DAMPING
+        step[rows] = normal_solver(self.costs[rows], self.variances(logits), damping)(excess[rows])
         before = self.dual(drive, multipliers)
         for length in 0.5 ** np.arange(_HALVINGS):
             trial = self._signed(multipliers + length * step, multipliers, used)

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ssio_constraints.arrays import Flags, Floats
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.engine.relax.interior_point import Iterate, Restricted
+from ssio_model.numerics.normal_equations import Rows, reach
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.objective import RIDGE, SINGULAR_RIDGE
 from ssio_model.space.space import Space
@@ -43,18 +45,16 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
     upper = np.concatenate([plenty[owner], extra_most])
     moves = lower < upper
     fixed = np.where(moves, 0, lower)
-    costs = np.hstack([space.constraints.costs(atoms), space.constraints.extra_columns])
+    costs = space.constraints.with_extras(atoms)
     regressors = space.information.expected(atoms)
     used = costs @ fixed
     costs = costs[:, moves]
     low = space.constraints.low - used
     high = space.constraints.high - used
-    ends = costs * lower[moves], costs * upper[moves]
-    kept = (np.minimum(*ends).sum(axis=1) < low - _ROUND_OFF) | (np.maximum(*ends).sum(axis=1) > high + _ROUND_OFF)
-    miss = float(np.maximum(low, -high)[~costs.any(axis=1)].max(initial=0))
+    lowest, highest = reach(costs, lower[moves], upper[moves])
+    kept = (lowest < low - _ROUND_OFF) | (highest > high + _ROUND_OFF)
+    miss = float(np.maximum(low, -high)[abs(costs).sum(axis=1) == 0].max(initial=0))
     shared = np.flatnonzero((counts > 1) & ((fewest > 0) | (plenty < space.constraints.largest)))
-    sharing = np.zeros((len(shared), len(moves)))
-    sharing[:, : len(atoms)] = shared[:, None] == owner
     room = plenty - fewest
     size = np.mean([space.constraints.smallest, space.constraints.largest])
     filled = np.clip((size - fewest.sum()) / max(room.sum(), 1), *_START_FILL)
@@ -63,7 +63,7 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
         space.objective.relaxed,
         space.information.backgrounds + space.objective.relaxed.summed(regressors, fixed[: len(atoms)]),
         regressors[moves[: len(atoms)]],
-        np.vstack([costs[kept], sharing[:, moves]]),
+        _with_shared(costs[kept], shared, np.append(owner, np.full(len(extra_least), -1))[moves]),
         np.concatenate([low[kept], np.where(fewest > 0, fewest, -np.inf)[shared]]),
         np.concatenate([high[kept], plenty[shared]]),
         lower[moves],
@@ -72,6 +72,16 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
         SINGULAR_RIDGE if space.objective.may_be_singular else RIDGE,
     )
     return WorkingSet(problem, miss, fixed, moves, kept, len(atoms))
+
+
+def _with_shared(costs: Rows, shared: Ints, owners: Ints) -> Rows:
+    """With a row for each of the `shared` experiments, which adds up the variables that it owns."""
+    if isinstance(costs, np.ndarray):
+        return np.vstack([costs, shared[:, None] == owners])
+    variables = np.flatnonzero(np.isin(owners, shared))
+    places = np.searchsorted(shared, owners[variables]), variables
+    sums = sparse.csr_array((np.ones(len(variables)), places), (len(shared), len(owners)))
+    return sparse.vstack([costs, sums], format="csr")
 
 
 def finite_extras(space: Space, least: Floats, most: Floats) -> tuple[Floats, Floats]:
@@ -83,6 +93,6 @@ def finite_extras(space: Space, least: Floats, most: Floats) -> tuple[Floats, Fl
     limits = np.nan_to_num(np.array([space.constraints.low, space.constraints.high]), posinf=0, neginf=0)
     entries = np.abs(space.constraints.extra_columns)
     activity = np.abs(limits).max(axis=0) + space.constraints.largest
-    reach = _EXTRA_REACH * np.where(entries > 0, activity[:, None] / np.where(entries > 0, entries, 1), 1).max(axis=0)
+    width = _EXTRA_REACH * np.where(entries > 0, activity[:, None] / np.where(entries > 0, entries, 1), 1).max(axis=0)
     centre = np.clip(0, least, most)
-    return np.where(np.isinf(least), centre - reach, least), np.where(np.isinf(most), centre + reach, most)
+    return np.where(np.isinf(least), centre - width, least), np.where(np.isinf(most), centre + width, most)

@@ -14,6 +14,7 @@ from ssio_constraints.conflicts.explain import explain
 from ssio_constraints.errors import NoDesignError
 from ssio_constraints.feasibility import Point, find_point
 from ssio_constraints.system import LinearSystem
+from ssio_model.engine.rounding.concentration import concentrated
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.numerics.indexing import top
 from ssio_model.space.atoms import Atoms, Plan, Shortlist
@@ -41,6 +42,13 @@ class Rounder:
 
     def round(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None = None) -> Plan | None:
         """The selection from the shortlist that keeps the most weight. Its cells may still break a limit on cells."""
+        choices: list[Floats | None] = [weights]
+        if self._space.constraints.are_many and not self._clock.over():
+            choices.append(concentrated(self._space, shortlist.atoms, weights, self._clock.over))
+        plans = [self._settled_first(shortlist, own, extra_gains) for own in choices if own is not None]
+        return min(filter(None, plans), key=lambda plan: plan.value, default=None)
+
+    def _settled_first(self, shortlist: Shortlist, weights: Floats, extra_gains: Floats | None) -> Plan | None:
         if len(weights) > 2 * _IN_DOUBT and len(self.outer.low) > 1:
             # In a large design most rows are settled, and the few in doubt can usually meet the constraints.
             nearest = np.clip(weights.round(), shortlist.least, shortlist.most)

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import ssio_model as ssio
+from partitioned_tables import as_folder, plots, shorten
 from ssio_model.model.candidates import factor_grid
 
 LOTS = pd.DataFrame(
@@ -165,6 +166,30 @@ def test_a_cost_of_continuous_cells_at_each_level():
     assert design.budgets["heat[b]"]["used"] == pytest.approx(7, abs=1e-6)
 
 
+def test_each_level_has_its_own_shadow_price():
+    # D is 1 / sqrt(n_a * n_b), whose slope in n is -D / (2 n).
+    table = pd.DataFrame({"lot": ["a", "b"], "time": [2, 5]})
+    model = ssio.Model(table, formula="0 + lot", repeats="unlimited")
+    design = model.add(ssio.Budget("hours", cost="time", by="lot", at_most={"a": 9, "b": 47})).solve()
+    assert design.budgets["hours[b]"]["used"] == 45
+    assert re.search(r"hours\[a\] +8 +at most 9", str(design))
+    priced = model.add(ssio.Quota("lots", by="lot", at_most=pd.Series({"a": 4, "b": 9}))).solve()
+    prices = [
+        priced.quotas[f"lots[{lot}]"]["shadow_price"] + priced.budgets[f"hours[{lot}]"]["shadow_price"] * time
+        for lot, time in table.to_numpy()
+    ]
+    assert prices == pytest.approx([-1 / 6 / 8, -1 / 6 / 18], rel=1e-3)
+
+
+def test_of_many_levels_the_summary_shows_the_dearest():
+    table = pd.DataFrame({"lot": [f"lot{k:02}" for k in range(40)], "x": np.r_[np.zeros(38), -1, 1]})
+    model = ssio.Model(table, formula="x", repeats="unlimited")
+    model.add(ssio.Budget("b", cost=2, by="lot", at_most=5))
+    text = str(model.solve())
+    assert "b[lot39]" in text
+    assert "20 more are not shown" in text
+
+
 def test_limits_as_python_has_them():
     table = LOTS.assign(day=pd.to_datetime("2025-04-03") + pd.to_timedelta(LOTS.stock, "D"), dose=LOTS.stock / 2)
     for by in ("day", "dose", ["dose", "lot"]):
@@ -251,3 +276,35 @@ def test_bad_input(keys, words):
     table = LOTS.assign(patchy=[2] * 8 + [None])
     with pytest.raises(ssio.ModelError, match=re.escape(words)):
         ssio.Model(table, formula="x", select=4, **keys).solve()
+
+
+EXPORTED = {
+    "budgets": {"b": {"cost": "time", "by": "lot", "at_most": "stock + 2"}},
+    "spacing": {"x": {"at_least": 0.6}},
+}
+
+
+def test_the_relaxation_for_cvxpy_has_every_level():
+    pytest.importorskip("cvxpy")
+    model = lots(**EXPORTED, select=4)
+    bound = model.to_cvxpy().problem.solve()
+    assert bound == pytest.approx(model.solve(method="anneal").bound, rel=1e-3)
+    assert bound > 1.05 * lots(select=4).to_cvxpy().problem.solve()
+
+
+def test_the_pyomo_model_has_every_level():
+    pyo = pytest.importorskip("pyomo.environ")
+    names = " ".join(one.name for one in lots(**EXPORTED).to_pyomo().component_data_objects(pyo.Constraint))
+    assert all(label in names for label in ("b[a]", "b[b]", "b[c]", "x at least 0.6 apart[0 to 0.5]"))
+
+
+def test_a_table_in_partitions(tmp_path, monkeypatch):
+    shorten(monkeypatch, 5)
+    table = plots(600).assign(stock=lambda t: t.site.map({"p": 2, "q": 6, "r": 3}))
+    keys = {"formula": "a + b + c", "select": 9, "quotas": {"q": {"by": "site", "at_most": "stock"}}}
+    keys["budgets"] = {"b": {"cost": "price", "by": "site", "at_most": {"p": 5, "q": 9, "r": 12}}}
+    design = ssio.Model(as_folder(table, tmp_path / "plots"), **keys).solve()
+    whole = ssio.Model(table, **keys)
+    assert whole.evaluate(design.runs).feasible
+    assert design.bound == pytest.approx(whole.solve(method="anneal").bound, rel=0.01)
+    assert design.efficiency > 0.9

@@ -6,6 +6,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.feasibility import tightened
+from ssio_constraints.solving.propagation import narrowed
 from ssio_model.engine.context import Context
 from ssio_model.engine.relax.dual_bound import best_experiments
 from ssio_model.numerics.indexing import top
@@ -34,6 +35,7 @@ class Entrants:
         self._pricer = context.pricer
         self._dual = context.relaxed.dual
         self._neighbours = context.neighbours
+        self._outer = context.rounder.outer
         self._rng = context.rng
 
     def worth(self, atoms: Atoms) -> Floats:
@@ -72,6 +74,9 @@ class Entrants:
         if len(runs) == len(plan.runs):
             return system.most[:count]
         frozen = np.bincount(plan.runs.experiments, minlength=count) - np.bincount(runs.experiments, minlength=count)
+        if self._space.constraints.are_many:  # a level that the frozen runs fill has no room for others
+            least = np.append(np.maximum(system.least[:count], frozen), system.least[count:])
+            system = narrowed(replace(self._outer, least=least, most=system.most)) or system
         return system.most[:count] - frozen
 
     def _with_trial_cells(self, experiments: Ints, size: int) -> Atoms:

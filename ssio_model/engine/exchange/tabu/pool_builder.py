@@ -116,7 +116,7 @@ class PoolBuilder:
     def _limits(self, frozen: Atoms, extras: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
         constraints = self._space.constraints
         ends = np.array([constraints.extra_columns * values for values in extras])
-        used = constraints.costs(frozen).sum(axis=1)
+        used = constraints.totals(frozen)
         low = constraints.low - used - ends.max(axis=0).sum(axis=1)
         high = constraints.high - used - ends.min(axis=0).sum(axis=1)
         return low, high

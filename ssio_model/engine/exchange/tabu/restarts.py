@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssio_constraints.arrays import Ints
+from ssio_constraints.arrays import Flags, Ints
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.tabu.pool import Pool
@@ -13,11 +13,13 @@ from ssio_model.engine.exchange.tabu.subset_sums import balanced_exchange
 from ssio_model.engine.exchange.tabu.walk import Tenure, Walk
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.numerics.factorisations import inverse_root
+from ssio_model.numerics.indexing import top
 
 Found = list[tuple[float, Ints]]
 _FINALISTS = 30  # designs that a task hands back: more give the round more choice, and more to send
 _REDRAWS = (0.15, 0.3, 1.0)  # shares of the best design that a restart forgets: less stays near it, more escapes it
 _FEWEST_REDRAWN = 2  # runs; one swap would undo a single one
+_FREE_ROWS = 8  # that one walk may break: more cross between more designs, and are less often all met
 _MOST_STARTS = 20  # each start is charged this fraction of a task's steps
 _OVERRUN = 1.3  # times a task's steps, so that its last walk is not cut short
 _FEWEST_STEPS = 10  # of any walk
@@ -75,6 +77,7 @@ class _Explorer:
         self._pool = task.pool
         self._stop = stop
         self.rng = np.random.default_rng(task.seed)
+        self._held: Flags | None = None
         self.steps = 0.0
         self._best = math.inf
         self.best_slots = task.slots
@@ -84,6 +87,7 @@ class _Explorer:
         pool = self._pool
         task = self._task
         self.steps += task.steps / _MOST_STARTS  # so that a pool with no swap to make still ends
+        self._held = self._rows_to_hold()
         slots = made_regular(pool, slots, self.rng, self._stop)
         if pool.values(slots) == math.inf:
             return
@@ -96,6 +100,17 @@ class _Explorer:
             for design in balanced_exchange(pool, self.best_slots, self.rng, _BALANCED_DESIGNS):
                 self._keep(self._walk(pool, design, _BALANCED_PATIENCE))
             self.steps += task.patience // 2
+
+    def _rows_to_hold(self) -> Flags | None:
+        """Of many rows, a few are left free to be broken. A task's first walk frees none, so it misses no swap."""
+        rows = len(self._pool.low)
+        if rows <= _FREE_ROWS:
+            return None
+        held = np.ones(rows, dtype=bool)
+        if self._held is not None:
+            reach = np.count_nonzero(self._pool.costs, axis=1)
+            held[top(reach * self.rng.random(rows), int(self.rng.integers(1, _FREE_ROWS + 1)))] = False
+        return held
 
     def _walk_on_stand_ins(self, slots: Ints) -> None:
         """Cover ground with a criterion that has a closed form, then settle each find by the true one."""
@@ -115,7 +130,7 @@ class _Explorer:
                 value, slots = min(settled.found.values(), key=lambda entry: entry[0])
 
     def _walk(self, pool: Pool, slots: Ints, patience: int) -> Walk:
-        walk = Walk(pool, slots, self._tenure(), self.rng, self._task.strictness)
+        walk = Walk(pool, slots, self._tenure(), self.rng, self._task.strictness, self._held)
         swaps_per_step = (1 if pool.has_closed_form else _SCORED_SWAP) * len(slots) * len(pool.owner)
         stretch = int(np.clip(_SWAPS_BETWEEN_CHECKS / swaps_per_step, 1, max(patience // 2, 1)))
         step_cost = _SCORED_STEP if pool.is_single and not pool.has_closed_form else 1

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.engine.exchange.swaps import swap_values
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.kernels import tabu
@@ -18,6 +18,8 @@ from ssio_model.numerics.factorisations import inverse_root
 
 FINALISTS = 12  # selections that a walk remembers: more give the round more choice
 _FIRST_PENALTY = 0.5  # divided by the number of runs
+_HELD_PENALTY = 100.0  # the same; a higher one would drown the gains in single precision
+_HOLD_EVERY = 32  # steps, in which a penalty falls to a thirtieth
 _TENURE_RANGE = 3  # the longest stay out over the shortest: wider breaks more cycles, and some stays get too short
 _REFRESH_EVERY = 250  # steps between rebuilds of the tables: more is faster, and lets single precision drift further
 
@@ -31,11 +33,22 @@ class Tenure:
 
 
 class Walk:
-    """One walk from one start. `strictness` multiplies the first penalty on a broken constraint."""
+    """One walk from one start. `strictness` multiplies the first penalty on a broken constraint.
+
+    Each penalty falls until its constraint is broken, so with many constraints some always are, and the walk meets no
+    design to keep. The rows that are `held` therefore have a penalty that stays above what any swap gains.
+    """
 
     def __init__(
-        self, pool: Pool, slots: Ints, tenure: Tenure, rng: np.random.Generator, strictness: float = 1
+        self,
+        pool: Pool,
+        slots: Ints,
+        tenure: Tenure,
+        rng: np.random.Generator,
+        strictness: float = 1,
+        held: Flags | None = None,
     ) -> None:
+        self._held = held
         self._pool = pool
         self._tenure = tenure
         self._rng = rng
@@ -74,11 +87,14 @@ class Walk:
         """False once no swap is left to make."""
         end = self.step + steps
         stretch = self._in_closed_form if self._pool.has_closed_form else self._scored
+        longest = _REFRESH_EVERY if self._held is None else _HOLD_EVERY
         while self.step < end:
+            if self._held is not None:
+                self._state.penalties[self._held] = _HELD_PENALTY / len(self.slots)
             shortest = [[1 + self._tenure.out // _TENURE_RANGE], [0]]
             past_longest = [[self._tenure.out + 1], [self._tenure.kept + 1]]
             # Tenures of random lengths keep the walk from cycling.
-            if not stretch(self._rng.integers(shortest, past_longest, (2, min(end - self.step, _REFRESH_EVERY)))):
+            if not stretch(self._rng.integers(shortest, past_longest, (2, min(end - self.step, longest)))):
                 return False
         return True
 
