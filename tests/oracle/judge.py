@@ -121,5 +121,5 @@ def judge(keys, seed=0, **options):
     except ModelError as error:
         return Verdict("refused", str(error)) if exists else Verdict("proven none")
     except Exception:
-        return Verdict("crash", traceback.format_exc(-4))
+        return Verdict("crash", traceback.format_exc(-8))
     return verdict

@@ -84,11 +84,13 @@ def freedom(keys, runs, parameters, term):
     They differ where the manual leaves them to an approximation.
     """
     count = len(runs["x"])
-    if keys.get("family", "normal") != "normal":
-        return np.full(count, np.inf), np.full(count, np.inf)
-    matrix = np.concatenate([one.gradient for one in responses(keys, runs, parameters)], axis=1)
-    most = np.full(count, matrix.shape[1] - matrix.shape[2])
     levels = keys.get("blocks", {})
+    if keys.get("family") in ("binomial", "poisson"):  # Only an error between blocks has to be estimated.
+        is_between = [(together(runs[name]) <= together(runs["x"])).all(axis=(1, 2)) for name in levels]
+        is_unsure = np.any(is_between, axis=0) | (bool(levels) and "mean" in keys)
+        return np.where(is_unsure, np.zeros(count), np.inf), np.full(count, np.inf)
+    matrix = np.concatenate([one.gradient / one.slope[..., None] for one in responses(keys, runs, parameters)], axis=1)
+    most = np.full(count, matrix.shape[1] - matrix.shape[2])
     if not levels:
         return most, most
     if "mean" in keys or len({"by" in level for level in levels.values()}) > 1:

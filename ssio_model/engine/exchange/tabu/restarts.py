@@ -7,6 +7,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Ints
 from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.risk import MEAN
 from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.engine.exchange.tabu.subset_sums import balanced_exchange
@@ -192,6 +193,7 @@ def made_regular(pool: Pool, slots: Ints, rng: np.random.Generator, stop: Stop) 
         criterion=Determinant(np.eye(terms)),
         background=pool.background[:1] + _RIDGE * np.eye(terms),
         regressors=pool.regressors[:1],
+        risk=MEAN,
     )
     walk = Walk(ridged, slots, _RANK_TENURE, rng, _RANK_PENALTY)
     for _ in range(terms + _SPARE_RANK_STEPS):
