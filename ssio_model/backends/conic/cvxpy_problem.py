@@ -44,6 +44,9 @@ class Relaxation:
         problem: A plain `cvxpy.Problem`. Once it is solved, its value is on the criterion's own scale, or
             under `minimise` is the cost.
         weights: A `cvxpy.Variable` with the number of runs, perhaps fractional, of each row or group.
+        information: The information matrix M at those weights, as an affine expression with a row for each of the
+            `terms`. With blocks M is only concave in the weights, and this is a variable that is held at or below it.
+        terms: The names of the coefficients.
         is_bound: Whether no design can beat the value. False where `cells="mean"` fixed the free cells.
 
     Example:
@@ -57,6 +60,8 @@ class Relaxation:
     problem: cp.Problem
     weights: cp.Variable
     is_bound: bool
+    information: cp.Expression
+    terms: tuple[str, ...]
 
 
 def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
@@ -64,6 +69,7 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     if cells not in ("free", "mean"):
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
     _NEEDS.require(problem)
+    terms = problem.term_names
     problem = with_block_terms(problem)
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:
@@ -75,8 +81,11 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     share = share_needed(problem, basis)
     basis = basis / share**0.5
     batch = max(share * float(limited.high[SIZE_ROW]) / _MOST_BATCHES, 1.0)
-    criterion = problem.criterion.in_basis(basis)
-    unit = float(criterion.of_root(np.eye(len(basis))))
+    # The directions of the whitened terms that are left once any blocks have taken their share.
+    kept = np.linalg.qr(basis[: len(terms)].T)[0] if len(basis) > len(terms) else np.eye(len(terms))
+    own_basis = basis @ kept
+    criterion = problem.criterion.in_basis(own_basis)
+    unit = float(criterion.of_root(np.eye(len(terms))))
     fresh = _fresh_variables(1.0 if problem.minimised else unit)
     system = _in_batches(problem.system, batch)
     weights = cp.Variable(totals.shape[0], name="weights")
@@ -91,9 +100,12 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
         *lifted.constraints,
         information[upper] == (basis.T @ problem.prior @ basis)[upper] + lifted.information,
     ]
+    if len(basis) > len(terms):
+        whole, information = information, fresh((len(terms), len(terms)), symmetric=True, name="within_blocks")
+        constraints += [whole >> kept @ information @ kept.T, information >> 0]
     for part, limit in target_limits(problem):
-        own = part.in_basis(basis)
-        constraints += epigraph(own, information, limit / float(own.of_root(np.eye(len(basis)))), fresh)
+        own = part.in_basis(own_basis)
+        constraints += epigraph(own, information, limit / float(own.of_root(np.eye(len(terms)))), fresh)
     if problem.minimised:
         row = problem.minimised.row
         objective = batch * lifted.totals.get(row, system.matrix[[row]].toarray()[0] @ counts)
@@ -101,7 +113,10 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
         level = fresh(name="level")
         constraints += epigraph(criterion, information, level, fresh)
         objective = unit * level
-    return Relaxation(cp.Problem(cp.Minimize(objective), constraints), weights, is_bound)
+    back = np.linalg.inv(own_basis[: len(terms)])
+    back = back if problem.basis is None else back @ np.linalg.inv(problem.basis)
+    in_terms = cp.symmetric_wrap(back.T @ information @ back)
+    return Relaxation(cp.Problem(cp.Minimize(objective), constraints), weights, is_bound, in_terms, terms)
 
 
 def _with_some_size(problem: Problem) -> Problem:

@@ -31,7 +31,7 @@ def epigraph(criterion: Criterion, information: Any, level: Any, fresh: Fresh) -
 def _trace(criterion: Trace, information: Any, level: Any, fresh: Fresh) -> list[Any]:
     combinations = thin(criterion.combinations) / np.linalg.norm(criterion.combinations)
     covariance, above = _covariance(information, combinations, fresh)
-    return [above, cp.trace(covariance) <= level]
+    return [*above, cp.trace(covariance) <= level]
 
 
 @epigraph.register
@@ -42,21 +42,21 @@ def _variance(criterion: LargestVariance, information: Any, level: Any, fresh: F
     points = points @ span
     covariance, above = _covariance(information, span, fresh)
     products = (points[:, :, None] * points[:, None, :]).reshape(len(points), -1)
-    return [above, products @ cp.vec(covariance, order="F") <= level]
+    return [*above, products @ cp.vec(covariance, order="F") <= level]
 
 
 @epigraph.register
 def _eigenvalue(criterion: LargestEigenvalue, information: Any, level: Any, fresh: Fresh) -> list[Any]:
     combinations = criterion.combinations / np.linalg.norm(criterion.combinations, 2)
     precision = fresh(name="least_precision")
-    return [information >> precision * (combinations @ combinations.T), _reciprocal_below(precision, level)]
+    return [information >> precision * (combinations @ combinations.T), *_reciprocal_below(precision, level, fresh)]
 
 
 @epigraph.register
 def _information(criterion: MeanInformation, information: Any, level: Any, fresh: Fresh) -> list[Any]:
     directions = np.linalg.inv(criterion.combinations).T
     directions = directions / np.linalg.norm(directions)
-    return [_reciprocal_below(cp.sum(cp.multiply(directions @ directions.T, information)), level)]
+    return _reciprocal_below(cp.sum(cp.multiply(directions @ directions.T, information)), level, fresh)
 
 
 @epigraph.register
@@ -71,21 +71,29 @@ def _determinant(criterion: Determinant, information: Any, level: Any, fresh: Fr
     factor = span @ triangle
     mean = fresh(name="mean_pivot")
     return [
-        cp.bmat([[information, factor], [factor.T, cp.diag(diagonal)]]) >> 0,
+        *_semidefinite([[information, factor], [factor.T, cp.diag(diagonal)]], fresh),
         *_below_geometric_mean(mean, diagonal, fresh),
-        _reciprocal_below(mean, level),
+        *_reciprocal_below(mean, level, fresh),
     ]
 
 
-def _covariance(information: Any, combinations: Floats, fresh: Fresh) -> tuple[Any, Any]:
-    """A matrix, and the constraint that it is at least K' M^-1 K."""
+def _covariance(information: Any, combinations: Floats, fresh: Fresh) -> tuple[Any, list[Any]]:
+    """A matrix, and the constraints that it is at least K' M^-1 K."""
     count = combinations.shape[1]
     covariance = fresh((count, count), symmetric=True, name="covariance")
-    return covariance, cp.bmat([[information, combinations], [combinations.T, covariance]]) >> 0
+    return covariance, _semidefinite([[information, combinations], [combinations.T, covariance]], fresh)
 
 
-def _reciprocal_below(value: Any, level: Any) -> Any:
-    return cp.bmat([[value, 1.0], [1.0, level]]) >> 0
+def _reciprocal_below(value: Any, level: Any, fresh: Fresh) -> list[Any]:
+    return _semidefinite([[value, 1.0], [1.0, level]], fresh)
+
+
+def _semidefinite(blocks: list[list[Any]], fresh: Fresh) -> list[Any]:
+    """Through a matrix of variables. Clarabel scales a cone by its mean row, which a constant entry throws far off."""
+    matrix = cp.bmat(blocks)
+    copy = fresh(matrix.shape, symmetric=True, name="cone")
+    upper = np.triu_indices(matrix.shape[0])
+    return [copy[upper] == matrix[upper], copy >> 0]
 
 
 # cvxpy's own atoms would add variables that `fresh` has not scaled.

@@ -206,3 +206,59 @@ def test_what_cannot_be_bounded_is_refused():
 def test_only_what_is_named_need_be_estimable(keys, variance):
     model = ssio.Model(factors={"x": [-1, 1]}, formula="x + I(x^2)", select=4, **keys)
     assert model.to_cvxpy().problem.solve() == pytest.approx(variance, rel=1e-3)
+
+
+def lots(most=45):
+    """A stock in each of 18 lots, for about 400 runs, and the model matrix."""
+    stock = np.random.default_rng(0).integers(most // 4, most, 18).repeat(3)
+    x, z = np.linspace(-1, 1, 18).repeat(3), np.tile([-1.0, 0, 1], 18)
+    model = ssio.Model(
+        {"x": x, "z": z, "lot": np.arange(18).repeat(3), "stock": stock},
+        formula="x + z + I(x^2) + I(z^2) + x:z",
+        repeats="unlimited",
+        quotas={"lots": {"by": "lot", "at_most": "stock"}},
+        budgets={"additive": {"cost": "10 * (z + 1)", "at_most": 25 * most}},
+    )
+    return model, np.column_stack([x**0, x, z, x**2, z**2, x * z])
+
+
+@pytest.mark.parametrize("most", [8, 45, 450])
+def test_clarabel_solves_a_design_of_many_runs(most):
+    model = lots(most)[0]
+    assert relaxed(model) == pytest.approx(certify(model._compile().problem).bound, rel=1e-4)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", None])
+@pytest.mark.parametrize(("atom", "criterion"), [(cp.log_det, "D"), (cp.lambda_min, "E")])
+def test_a_user_can_state_a_criterion_on_the_information(atom, criterion, solver):
+    model, matrix = lots()
+    relaxation = model.to_cvxpy()
+    cp.Problem(cp.Maximize(atom(relaxation.information)), relaxation.problem.constraints).solve(solver=solver)
+    information = matrix.T @ (relaxation.weights.value[:, None] * matrix)
+    assert relaxation.information.value == pytest.approx(information, abs=0.1)
+    best = certify(ssio.Model(**model._keys, criterion=criterion)._compile().problem).bound
+    assert values_of(information[None], criterion, None)[0] == pytest.approx(best, rel=2e-3)
+
+
+def test_the_information_is_that_of_the_terms_as_written_with_the_noise_and_the_prior():
+    year = np.arange(2000.0, 2010)
+    relaxation = model_file({"year": year}, formula="year + I(year^2)", select=4, noise=2, prior=1e-9).to_cvxpy()
+    relaxation.problem.solve(solver="CLARABEL")
+    matrix = year[:, None] ** np.arange(3) / 2
+    assert relaxation.terms == ("Intercept", "year", "I(year^2)")
+    assert relaxation.information.value == pytest.approx(
+        matrix.T @ (relaxation.weights.value[:, None] * matrix), rel=1e-5
+    )
+
+
+def test_the_information_in_blocks_is_what_they_leave():
+    matrix, columns = normal_columns(6, 12)
+    day = np.arange(12) % 3
+    blocks = {"day": {"by": "day", "variance": 2}}
+    model = model_file({**columns, "day": day}, features=list("abc"), select=6, criterion="D", blocks=blocks)
+    relaxation = model.to_cvxpy()
+    relaxation.problem.solve(solver="CLARABEL")
+    roots = np.sqrt(relaxation.weights.value.clip(0))[:, None]
+    covariance = np.eye(12) + 2 * roots * (day[:, None] == day) * roots.T
+    expected = (roots * matrix).T @ np.linalg.solve(covariance, roots * matrix)
+    assert relaxation.information.value == pytest.approx(expected, abs=1e-4)
