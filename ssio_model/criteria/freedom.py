@@ -30,7 +30,7 @@ class Error:
     weakest: int  # the one of those that has the fewest degrees of freedom
 
 
-class Strata:
+class FreedomSplit:
     """How a design's degrees of freedom divide among its levels, which may be nested or crossed."""
 
     def __init__(

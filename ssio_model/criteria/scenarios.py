@@ -16,7 +16,7 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.criteria.risk import Risk
 
-_CURVATURE_WORK = 3e8  # scenarios x atoms^2 x the entries of an atom: true Newton steps against the time of each
+_CURVATURE_WORK = 3e8  # scenarios x atoms^2 x the entries of an atom: more trades time for true Newton steps
 _FEWEST_CURVED = 8  # scenarios that the curvature is taken from
 _NEGLIGIBLE = 1e-12  # a scenario with a smaller share of the risk bends it too little to matter
 

@@ -14,7 +14,7 @@ from ssio_model.space.scenarios.fresh_draws import spread_of
 from ssio_model.space.scenarios.priors import sobol_generator
 from ssio_model.space.scenarios.spread import Spread
 
-_CENTRAL_SHARE = 0.1  # of a time limit: a fair comparison against time for the design itself
+_CENTRAL_SHARE = 0.1  # of a time limit, for the comparison; the rest is for the design itself
 _FEW_CELLS = 2  # with more, a bound would take longer than the search that it might cut short
 _CENTRAL_GAP = 5e-3  # close enough to compare with
 

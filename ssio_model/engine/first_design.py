@@ -24,7 +24,7 @@ ANNEALING_SHARE = 0.15  # of the default method's time limit, and of its progres
 _ANNEALING_WORK = 1e9  # before an exchange, which on so large a shortlist ends as well from the relaxation
 _COOLED = 5  # temperatures, before which q is still near uniform
 _NEWCOMER_SHARE = 0.1  # of its weight, for a row that a warm start lacks: small, so that the start's runs come first
-_DOUBT = 0.1  # a weight this far below a whole number is taken for it: a quick greedy pass against a free one
+_DOUBT = 0.1  # a weight this far below a whole number is taken for it, which shortens the greedy pass
 _TIE_BREAK = 1e-5  # relative noise in the weights: enough to settle ties, too little to reorder the rest
 _PRICE_SHARE = 0.1  # what the best reduced price counts for beside a weight of 1, in rounding over the whole table
 

@@ -25,7 +25,7 @@ from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
 OUT_OF_REACH = 1 + 1e-8  # a bound proves a level out of reach from this multiple of it, which round-off can't bridge
-_SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the next trial: a small start against a full one
+_SUPPORT_WEIGHT = 1e-5  # lighter atoms are not handed to the next trial, so that it starts small
 _ROUGH_GAP = 0.25  # A relaxation that only starts a search takes a fraction of the time at this gap.
 _WITHOUT_FREEDOM = 1e6  # A design that allows no test misses by this factor, and can still start a search.
 _NEAR_SIZE = 0.15  # a start whose size is further from the relaxation's is no substitute for annealing

@@ -12,7 +12,7 @@ from ssio_model.expressions.tree import NUMPY, STEPS, Expr, Functions, name, sta
 _RESULT = "result"
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     node: Expr
     args: tuple[int, ...]  # earlier steps
 
@@ -41,7 +41,7 @@ class _Entries(NamedTuple):
 
 class Tape:
     def __init__(self, expressions: Iterable[Expr]) -> None:
-        self._steps: list[_Step] = []
+        self._steps: list[_Instruction] = []
         places: dict[object, int] = {}
         seen: dict[int, int] = {}
 
@@ -51,7 +51,7 @@ class Tape:
                 key = node.op, args, node.value, node.label, node.table, node.external
                 if key not in places:
                     places[key] = len(self._steps)
-                    self._steps.append(_Step(node, args))
+                    self._steps.append(_Instruction(node, args))
                 seen[id(node)] = places[key]
             return seen[id(node)]
 

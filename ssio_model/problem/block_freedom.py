@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
-from ssio_model.criteria.freedom import Error, Strata
+from ssio_model.criteria.freedom import Error, FreedomSplit
 from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem.errors import FIXED
 from ssio_model.problem.slots import Slots
@@ -53,7 +53,9 @@ class Freedom:
         lines = np.vstack([lines, errors.earlier.lines]) if errors.earlier else lines
         has_weight = lines.any(axis=1)
         matrix, loadings = np.split(lines[has_weight], [terms], axis=1)
-        strata = Strata(matrix, labels[has_weight], errors.variances, loadings, has_known_noise=problem.has_known_noise)
+        strata = FreedomSplit(
+            matrix, labels[has_weight], errors.variances, loadings, has_known_noise=problem.has_known_noise
+        )
         found = {term: strata.error_of(one.columns, one.combinations) for term, one in hypotheses.items()}
         return found, int(strata.freedom[-1])
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ssio_model.criteria.freedom import Strata
+from ssio_model.criteria.freedom import FreedomSplit
 from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 
 
@@ -18,7 +18,7 @@ def split_plot():
 
 
 def errors(matrix, labels, variances):
-    strata = Strata(matrix, np.column_stack(labels), variances)
+    strata = FreedomSplit(matrix, np.column_stack(labels), variances)
     return [strata.error_of([k], column[:, None]).freedom for k, column in enumerate(np.eye(matrix.shape[1]))]
 
 
@@ -45,7 +45,7 @@ def test_each_level_has_the_rank_that_its_blocks_add(seed):
     shares = random.dirichlet(np.ones(3), 42)
     matrix = np.c_[shares, shares * random.normal(size=4)[outer, None], random.normal(size=12)[inner]]
     ranks = [np.linalg.matrix_rank(np.c_[matrix, z]) for z in (matrix, np.eye(4)[outer], np.eye(12)[inner], np.eye(42))]
-    assert Strata(matrix, np.c_[outer, inner], [1, 2]).freedom.tolist() == np.diff(ranks).tolist()
+    assert FreedomSplit(matrix, np.c_[outer, inner], [1, 2]).freedom.tolist() == np.diff(ranks).tolist()
 
 
 def test_a_term_that_is_partly_within_blocks_gets_satterthwaites_count():
@@ -96,7 +96,7 @@ def test_a_strip_plot_has_the_textbook_errors():
 def test_a_contrast_across_two_crossed_levels_gets_satterthwaites_count():
     row, column = np.array(list(itertools.product(range(6), range(4)))).T
     matrix = np.c_[np.ones(24), 2 * (row % 2) - 1, 2 * (column % 2) - 1]
-    strata = Strata(matrix, np.c_[row, column], [0.5, 0.1])
+    strata = FreedomSplit(matrix, np.c_[row, column], [0.5, 0.1])
     squares = np.array([1 + 4 * 0.5, 1 + 6 * 0.1])
     assert strata.freedom.tolist() == [4, 2, 15]
     assert strata.error_of([1, 2], np.c_[[0, 1, 1]]).freedom == int(squares.sum() ** 2 / (squares**2 / [4, 2]).sum())
@@ -111,6 +111,6 @@ def test_crossed_levels_with_weights_and_two_responses_are_counted_by_rank(seed)
     matrix = np.c_[loadings.sum(axis=1), held, random.normal(size=40)]
     first, second = ((np.eye(5)[own][:, :, None] * loadings[:, None]).reshape(40, -1) for own in labels.T)
     both, *others = (np.linalg.matrix_rank(np.c_[matrix, *z]) for z in ((first, second), (second,), (first,)))
-    strata = Strata(matrix, labels, [1, 2], loadings)
+    strata = FreedomSplit(matrix, labels, [1, 2], loadings)
     assert strata.freedom.tolist() == [both - others[0], both - others[1], 40 - both]
     assert [strata.error_of([k], np.eye(3)[:, [k]]).freedom for k in (1, 2)] == [both - others[0], 40 - both]

@@ -18,7 +18,7 @@ _STEPS = 10.0 ** -np.arange(2, 9)  # to try in each parameter, as shares of its 
 _AGREED = 1e-6  # The longest step whose gradient is this near the next one's is taken, since it magnifies noise least.
 _WRONG = 1e-2  # A gradient or a mean that is off by this share is refused.
 _INPUT_STEP = 1e-4  # as a share of the distance from the input's low end, since doses span decades
-_KEPT_NUMBERS = 5_000_000  # of results: calling again against memory
+_KEPT_NUMBERS = 5_000_000  # of results: more trades memory for calling again
 _LOCK = threading.RLock()  # The user's code, like some of SciPy's integrators, may not be safe in threads.
 
 _Found = tuple[Floats, dict[int, Fault]]

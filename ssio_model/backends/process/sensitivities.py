@@ -15,7 +15,7 @@ from ssio_model.backends.process.labels import Labels, number_in
 from ssio_model.backends.process.solving import OutOfLimitsError, Solver, UnsolvedError
 from ssio_model.expressions.external import External, Fault
 
-_KEPT_NUMBERS = 5_000_000  # of solved settings: solving again against memory
+_KEPT_NUMBERS = 5_000_000  # of solved settings: more save solving again, and cost memory
 # The trials of one step of a search: better starts for the local solver against time.
 _TRIAL_STATES = 40_000  # summed over the trials
 _TRIALS = 40, 400

@@ -11,7 +11,7 @@ _OPEN_SPLIT = 4  # the factor by which a range of the criterion that starts at 0
 
 
 @dataclass(frozen=True)
-class Box:
+class DesignRange:
     """The designs whose number of runs and criterion lie in these ranges.
 
     A question about them takes the limits of power at the most runs, and charges the lowest criterion to the rows
@@ -24,7 +24,7 @@ class Box:
     highest: float = math.inf
 
     @classmethod
-    def of_every_design(cls, problem: Problem) -> "Box":
+    def of_every_design(cls, problem: Problem) -> "DesignRange":
         tested = [target.term for target in problem.targets if target.needs_freedom]
 
         def can_be_tested(runs: int) -> bool:
@@ -35,10 +35,10 @@ class Box:
     def holds(self, runs: int) -> bool:
         return self.fewest_runs <= runs <= self.most_runs
 
-    def split_after(self, runs: int) -> tuple["Box", "Box"]:
+    def split_after(self, runs: int) -> tuple["DesignRange", "DesignRange"]:
         return replace(self, most_runs=runs), replace(self, fewest_runs=runs + 1)
 
-    def split_at(self, value: float) -> tuple["Box", "Box"]:
+    def split_at(self, value: float) -> tuple["DesignRange", "DesignRange"]:
         return replace(self, highest=value), replace(self, lowest=value)
 
     def middle(self, typical: float) -> float:

@@ -23,7 +23,7 @@ from ssio_model.space.scenarios.fresh_draws import spread_of, values_for_power
 from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
 
-_EXTRAS_NODES = 10_000  # for the best values of the extra variables: their optimum against time
+_EXTRAS_NODES = 10_000  # for the best values of the extra variables: more trades time for their optimum
 
 
 @dataclass(frozen=True)

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, replace
 
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.drivers.cheapest.boxes import Box, looseness
+from ssio_model.drivers.cheapest.boxes import DesignRange, looseness
 from ssio_model.drivers.cheapest.contenders import Contender, judged, rechecked
 from ssio_model.drivers.cheapest.cost_scale import CostScale, least_total
 from ssio_model.drivers.cheapest.crossing import Crossing
-from ssio_model.drivers.cheapest.questions import Questions, TooManyRunsError
+from ssio_model.drivers.cheapest.questions import TooManyRunsError, TrialMaker
 from ssio_model.engine.outcome import Selection
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
@@ -49,7 +49,7 @@ _MOST_STEPS = 200  # of one box's search, which converges long before
 class _Front:
     """What is known of one box."""
 
-    box: Box
+    box: DesignRange
     too_small: float  # proven: no design in the box fits this budget and meets the targets
     origin: float = 0.0  # about the budget that buys nothing
     runs: int = 0  # the most that the last trial allowed
@@ -66,7 +66,7 @@ class Descent:
 
     def __init__(self, problem: Problem, settings: Settings, clock: Clock, runner: Runner) -> None:
         self.problem = problem
-        self.questions = Questions(problem, settings, clock)
+        self.questions = TrialMaker(problem, settings, clock)
         self.scale = CostScale.of(problem, settings.gap)
         self.best: Contender | None = None
         self.nearest: Contender | None = None  # of the designs that miss a target
@@ -75,7 +75,7 @@ class Descent:
         self._settings = settings
         self._clock = clock
         self._runner = runner
-        self._fronts = [_Front(Box.of_every_design(problem), -math.inf)]
+        self._fronts = [_Front(DesignRange.of_every_design(problem), -math.inf)]
         self._has_cells = bool(problem.free.continuous.any())  # Only continuous ones count.
         self._least_saving = 0.0  # The share of the distance to the bound that is worth a search.
         self._searches = 0
@@ -411,7 +411,7 @@ class Descent:
                 lower.is_searched = self.best is not None and front.trial_budget >= self._cap
         return is_cheaper, max([_ratio(trial.value, trial), *contender.shortfalls])
 
-    def _halves(self, front: _Front) -> tuple[Box, Box] | None:
+    def _halves(self, front: _Front) -> tuple[DesignRange, DesignRange] | None:
         """Of a box that is too wide for its bound to be tight, since a relaxation costs far less than a search."""
         problem = self.problem
         box = front.box
@@ -430,7 +430,7 @@ class Descent:
         gap = (self._cap - front.too_small) / max(abs(self._cap), self.scale.typical)
         return max(_LOOSE, min(gap, 1) / 2)
 
-    def _split(self, front: _Front, boxes: tuple[Box, Box]) -> list[_Front]:
+    def _split(self, front: _Front, boxes: tuple[DesignRange, DesignRange]) -> list[_Front]:
         parts = [_Front(box, front.too_small, front.origin) for box in boxes]
         self._fronts = [other for other in self._fronts if other is not front] + parts
         return parts

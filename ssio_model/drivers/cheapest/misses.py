@@ -8,10 +8,10 @@ import numpy as np
 from ssio_constraints.errors import InfeasibleError, NoDesignError, SsioError
 from ssio_constraints.system import SETUP, SIZE_ROW
 from ssio_constraints.wording import listed
-from ssio_model.drivers.cheapest.boxes import Box
+from ssio_model.drivers.cheapest.boxes import DesignRange
 from ssio_model.drivers.cheapest.contenders import Contender
 from ssio_model.drivers.cheapest.descent import Descent
-from ssio_model.drivers.cheapest.questions import Questions, why_unproven
+from ssio_model.drivers.cheapest.questions import TrialMaker, why_unproven
 from ssio_model.engine.rounding.integer_program import none_found
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
@@ -22,7 +22,7 @@ from ssio_model.problem.goals import Target
 
 _ESTIMATE = "estimate what the criterion names"
 _MOST_NAMED = 3  # targets in a message, each of which takes a relaxation
-_NODES = 100  # of the tree, for the nearest design in a small problem: its quality against a prompt answer
+_NODES = 100  # of the tree, for the nearest design in a small problem: few, so that the answer is prompt
 _PRICED = 1e-6  # of the largest change in the criterion that a constraint's limit accounts for
 
 
@@ -37,7 +37,7 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
             "No design that meets the targets was found, but it is not proven that there is none. "
             f"{_nearest(problem, descent.nearest)} A time limit searches for longer, and `prove` may settle it."
         )
-    box = Box.of_every_design(problem)
+    box = DesignRange.of_every_design(problem)
     asked = descent.questions.ask(box, math.inf)
     if asked is None:
         return _without_any_design(descent, box)
@@ -77,7 +77,7 @@ def out_of_time(clock: Clock) -> NoDesignError:
     )
 
 
-def _without_any_design(descent: Descent, box: Box) -> InfeasibleError:
+def _without_any_design(descent: Descent, box: DesignRange) -> InfeasibleError:
     problem = descent.problem
     obstacles = _limited(problem) or ["repeats"]
     if box.fewest_runs:
@@ -109,7 +109,7 @@ def _best_possible(problem: Problem, target: Target, runs: int, settings: Settin
     """What the relaxation allows of this target, were it the only one."""
     if problem.parameters and target.needs_freedom:  # A bound on the mean variance is none on the mean power.
         return ""
-    alone = Questions(replace(problem, criterion=target.criterion), settings, clock).without_targets()
+    alone = TrialMaker(replace(problem, criterion=target.criterion), settings, clock).without_targets()
     if alone is None or not 0 < alone.bound < math.inf:
         return ""
     best = target.reached(alone.bound, problem.freedom(target.term, runs))

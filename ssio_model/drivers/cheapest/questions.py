@@ -10,7 +10,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import SIZE_ROW, Label, LinearSystem
 from ssio_model.criteria.risk import MEAN, Mean
 from ssio_model.criteria.shortfall import Limited, as_one
-from ssio_model.drivers.cheapest.boxes import Box
+from ssio_model.drivers.cheapest.boxes import DesignRange
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.trial import Trial
@@ -28,7 +28,7 @@ class TooManyRunsError(ModelError):
     is_unlimited = False
 
 
-class Questions:
+class TrialMaker:
     """Makes trials, each of whose relaxations starts from the support points of the one before."""
 
     def __init__(self, problem: Problem, settings: Settings, clock: Clock) -> None:
@@ -37,7 +37,7 @@ class Questions:
         self._clock = clock
         self._working_set: Atoms | None = None
 
-    def within(self, box: Box, budget: float = math.inf) -> Problem:
+    def within(self, box: DesignRange, budget: float = math.inf) -> Problem:
         """The linear constraints on a design in the box that costs at most this."""
         problem = self.problem
         # A budget that is below the row's own lower limit is so by round-off, and is raised to it.
@@ -52,7 +52,7 @@ class Questions:
             system = _with_runs_counted(problem, system, box)
         return replace(problem, system=system, targets=(), minimised=None, criterion_costs={})
 
-    def ask(self, box: Box, budget: float, *, is_rough: bool = False) -> tuple[Trial, int] | None:
+    def ask(self, box: DesignRange, budget: float, *, is_rough: bool = False) -> tuple[Trial, int] | None:
         """The trial, and the most runs that it allows. None where it is already proven that there is no design."""
         problem = self.problem
         plain = self.within(box, budget)
@@ -125,7 +125,7 @@ def _finite(problem: Problem) -> LinearSystem | None:
         raise too_many from None
 
 
-def _with_runs_counted(problem: Problem, system: LinearSystem, box: Box) -> LinearSystem:
+def _with_runs_counted(problem: Problem, system: LinearSystem, box: DesignRange) -> LinearSystem:
     """The size row counts groups."""
     runs = np.append((problem.members >= 0).sum(axis=1), np.zeros(system.extras))
     return replace(

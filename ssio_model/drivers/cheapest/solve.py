@@ -17,14 +17,14 @@ from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.trial import Trial
+from ssio_model.numerics.tolerances import RECHECK_AGREEMENT
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import ValueTarget
 from ssio_model.space.sizes import MOST_RUNS
 
 _CRITERION_SHARE = 0.12  # of a time limit, kept for the best criterion at the least cost
 _CHECK_SHARE = 0.02  # of it, kept for the last check
-_NODES = 60  # of the tree, for the best criterion in a small problem: a surer best against time
-_ROUND_OFF = 1e-7  # a bound that is further above a design's cost can't be trusted
+_NODES = 60  # of the tree, for the best criterion in a small problem: more trades time for a surer best
 SIZE_CHECKED = MOST_RUNS // 20  # stands for no limit where only the other constraints are checked
 
 
@@ -160,7 +160,7 @@ class _Solve:
         spending = None
         if problem.minimised:
             spending = Spending(best.cost, bound, reason)
-        elif plain is None or plain.value < answer.value * (1 - _ROUND_OFF):
+        elif plain is None or plain.value < answer.value * (1 - RECHECK_AGREEMENT):
             certificate = Certificate(bound, reason, None)  # the targets bind, and those prices know nothing of them
         warnings = [*best.warnings, *(plain.warnings if plain else ())]
         drawn = "a prior on the parameters" if problem.parameters else "unknown cells"
@@ -195,7 +195,10 @@ def _checked_bound(descent: Descent, best: Contender) -> tuple[float | None, str
         return None, descent.why_no_bound
     if bound == -math.inf or (descent.problem.minimised is None and bound <= 0):
         return None, "no budget was proven too small"
-    if bound > best.cost + _ROUND_OFF * max(abs(best.cost), descent.scale.smallest) and not best.answer.is_estimate:
+    if (
+        bound > best.cost + RECHECK_AGREEMENT * max(abs(best.cost), descent.scale.smallest)
+        and not best.answer.is_estimate
+    ):
         return None, "the model is too ill-conditioned for its bound to be trusted"
     # A multiple of a step such as 0.1 may differ from the same total in its last digit.
     return (best.cost if bound > best.cost - descent.scale.step / 2 else bound), ""

@@ -27,7 +27,7 @@ _ALTERNATIONS = 3  # between q and the cells
 _NEWTON_STEPS = 12
 _HALVINGS = 10  # of a step, in the line search
 _SETTLED = 1e-3  # the largest change in any q, or in L / f
-_ROUND_OFF = 1e-8  # a rise in L / f that the line search lets pass
+_ALLOWED_RISE = 1e-8  # a rise in L / f that the line search lets pass
 _RIDGE = 1e-10  # keeps redundant budgets from making a system singular
 _SHARPNESS = 30.0  # of the smooth stand-in for E and G: sharper is truer, and harder for Newton's method
 
@@ -115,7 +115,7 @@ class Annealer:
         for _ in range(_NEWTON_STEPS):
             move = self._newton_move(state, temperature)
             before = state
-            acceptable = before.free_energy(temperature) + _ROUND_OFF * before.expansion.value
+            acceptable = before.free_energy(temperature) + _ALLOWED_RISE * before.expansion.value
             for length in 0.5 ** np.arange(_HALVINGS):
                 state = self._state(before.drive + length * move, before.multipliers)
                 if state.free_energy(temperature) <= acceptable:

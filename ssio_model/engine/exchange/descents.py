@@ -17,7 +17,7 @@ from ssio_model.engine.incumbent import Incumbent
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.space import Space
 
-_TRIALS = 24  # of each kind, of which the best is a start: a better start against the time of a descent
+_TRIALS = 24  # of each kind, of which the best is a start: more trades time for a better start
 _FEW_CELLS = 2  # With no more in a run, the pools of tabu search cover their values.
 
 # From a run's cells, as shares of their ranges, to others.

@@ -22,28 +22,28 @@ from ssio_model.numerics.factorisations import inverse_root
 from ssio_model.numerics.normal_equations import Rows, normal_solver, reach
 from ssio_model.space.objective import RIDGE
 
-_PENALTY = 1e4  # the price of missing a row: meeting the constraints against good conditioning
-_ITERATIONS = 60  # a tight gap against time on a problem that has stalled
-FIRST_SHARPNESS = 4.0  # of the smooth stand-in for E and G: long first steps against likeness
-_LAST_SHARPNESS = 20_000.0  # likeness against the digits left for a Newton step
-_SHARPENING = 3  # the factor between stand-ins: fewer of them against a harder start on each
+_PENALTY = 1e4  # the price of missing a row: more meets the constraints better, and worsens the conditioning
+_ITERATIONS = 60  # more trades time for a tight gap
+FIRST_SHARPNESS = 4.0  # of the smooth stand-in for E and G: a blunt one allows long first steps
+_LAST_SHARPNESS = 20_000.0  # a sharper stand-in would leave too few digits for a Newton step
+_SHARPENING = 3  # the factor between stand-ins: a larger one needs fewer, each with a harder start
 _SHARPENING_STEP = 0.5  # only a step this long shows that the present stand-in is mastered
 _SHARPENING_CENTRE = 0.1  # over the sharpness: the complementarity kept for the stand-ins to come
 _NONSMOOTH_ITERATIONS = 3 * _ITERATIONS  # each stand-in takes some steps of its own
 _FEASIBLE_MISS = 1e-7  # a row missed by less than this is met
 _EXHAUSTED = 1e-3  # of the gap: at this complementarity, further steps gain nothing
 _EQUALITY_WIDTH = 1e-10  # a narrower range has no inside to work in, and is an equality
-_START_MARGIN = 0.25  # of a row's range, kept from its ends: a central start against a feasible one
-_START_COMPLEMENTARITY = 0.3  # shared among the variables: safe first steps against more of them
+_START_MARGIN = 0.25  # of a row's range, kept from its ends, so that the start is central
+_START_COMPLEMENTARITY = 0.3  # shared among the variables: more makes the first steps safer, and adds steps
 _LARGEST_MISS = 1e9  # stands in for no limit, since every variable needs a box
-_LAG_SHARE = 0.1  # of the residual, below which complementarity is not aimed: no jamming against speed
+_LAG_SHARE = 0.1  # of the residual, below which complementarity is not aimed, so that steps don't jam
 _SLOWEST_FALL = 0.5  # the most of the complementarity that the residual can hold back
-_TO_THE_BOUNDARY = 0.995  # of the longest step: speed against staying central
+_TO_THE_BOUNDARY = 0.995  # of the longest step, so that the point stays inside
 _HALVINGS = 20  # of a step, before it is given up
-_MODEL_ERROR = 0.1  # of the complementarity, allowed above the quadratic model: long steps against safe ones
-_ROUND_OFF = 1e-12  # in the logarithm of the criterion
-_DIAGONAL_LIFT = 1e-13  # relative: a Cholesky factor that exists against an exact step
-_LOW_RANK_LIFT = 1e-10  # the same for the low-rank form, which loses more digits
+_MODEL_ERROR = 0.1  # of the complementarity, allowed above the quadratic model, so that steps may be long
+_ALLOWED_RISE = 1e-12  # in the logarithm of the criterion
+_DIAGONAL_LIFT = 1e-13  # relative, so that a Cholesky factor exists
+_LOW_RANK_LIFT = 1e-10  # in place of that for the low-rank form, which loses more digits
 _LOW_RANK_ATOMS = 150  # with fewer atoms, the full matrix is as quick and more accurate
 
 # From the right-hand sides of the variables and of the rows, to the moves of the variables and of the multipliers.
@@ -196,7 +196,7 @@ class _CentralPath:
         for _ in range(_HALVINGS):
             expansion = self._expand(self._point + length * move)
             rise = math.log(expansion.value / self._expansion.value) - length * slope
-            if rise <= length**2 * bend + _MODEL_ERROR * self.complementarity + _ROUND_OFF:
+            if rise <= length**2 * bend + _MODEL_ERROR * self.complementarity + _ALLOWED_RISE:
                 return length, expansion
             length /= 2
         return 0.0, self._expansion

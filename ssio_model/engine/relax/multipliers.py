@@ -22,7 +22,7 @@ _HALVINGS = 30  # of a step, in the line search
 _DAMPING = 1e-4  # of the largest miss: more is safer, and converges more slowly
 _LEAST_DAMPING = 1e-12
 _ARMIJO = 1e-4  # the share of the fall that its slope promises which a step must deliver
-_ROUND_OFF = 1e-14  # a relative rise in the dual that the line search lets pass
+_ALLOWED_RISE = 1e-14  # a relative rise in the dual that the line search lets pass
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Gibbs:
         for length in 0.5 ** np.arange(_HALVINGS):
             trial = self._signed(multipliers + length * step, multipliers, used)
             required_fall = _ARMIJO * excess @ (trial - multipliers)
-            if self.dual(drive, trial) <= before - required_fall + _ROUND_OFF * abs(before):
+            if self.dual(drive, trial) <= before - required_fall + _ALLOWED_RISE * abs(before):
                 return trial
         return None
 

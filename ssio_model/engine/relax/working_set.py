@@ -8,13 +8,13 @@ from scipy import sparse
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.engine.relax.interior_point import Iterate, Restricted
 from ssio_model.numerics.normal_equations import Rows, reach
+from ssio_model.numerics.tolerances import TOTAL_ROOM
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.objective import RIDGE, SINGULAR_RIDGE
 from ssio_model.space.space import Space
 
-_ROUND_OFF = 1e-9  # a scaled row that can be broken by no more than this can't bind
-_START_FILL = 1e-6, 0.95  # the least and most of its room that a weight starts at: the right size against centrality
-_EXTRA_REACH = 10  # times what the rows suggest for an unbounded extra variable: room against conditioning
+_START_FILL = 1e-6, 0.95  # the least and most of its room that a weight starts at, so that it is off its bounds
+_EXTRA_REACH = 10  # times what the rows suggest for an unbounded extra variable: more harms the conditioning
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def restrict(space: Space, atoms: Atoms, least: Floats, most: Floats) -> Working
     low = space.constraints.low - used
     high = space.constraints.high - used
     lowest, highest = reach(costs, lower[moves], upper[moves])
-    kept = (lowest < low - _ROUND_OFF) | (highest > high + _ROUND_OFF)
+    kept = (lowest < low - TOTAL_ROOM) | (highest > high + TOTAL_ROOM)
     miss = float(np.maximum(low, -high)[abs(costs).sum(axis=1) == 0].max(initial=0))
     shared = np.flatnonzero((counts > 1) & ((fewest > 0) | (plenty < space.constraints.largest)))
     room = plenty - fewest

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ssio_model.backends.process.input_domains import InputDomain
     from ssio_model.backends.process.sensitivities import Sensitivities
 
-_SAMPLE = 12  # settings that a function is first tried at: truer steps for its derivatives against time
+_SAMPLE = 12  # settings that a function is first tried at: more trades time for truer steps for its derivatives
 _NEAR_ZERO = 0.01  # of a parameter's usual size. A value below this takes no shorter a step
 
 

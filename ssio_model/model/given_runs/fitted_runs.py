@@ -1,5 +1,6 @@
 """The runs that an analysis would fit together: those of a design, and then the completed ones."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.errors import ModelError
+from ssio_model.expressions.formula import MAX_TERMS, Variable
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.given_runs.given_tables import completed_matrix, given_columns, unknown_middles
-from ssio_model.model.terms.interactions import with_interactions
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
 from ssio_model.tables.table import Table
@@ -112,3 +114,26 @@ class DesignAndCompleted:
                 blank = len(self.twins) + np.flatnonzero(np.isnan(self.completed.numbers(column)))
                 identities[blank] = blank
         return identities
+
+
+def with_interactions(terms: Terms) -> Terms:
+    """The same columns, followed by those that the formula would gain from every pair of its factors."""
+    present = set(map(frozenset, terms.formula))
+    pairs = (pair for pair in itertools.combinations(_factors(terms), 2) if frozenset(pair) not in present)
+    left_out = tuple(itertools.islice(pairs, MAX_TERMS))
+    try:
+        return terms.for_formula((*terms.formula, *left_out)) if left_out else terms
+    except ModelError:
+        raise ModelError(
+            f"With the interactions that it leaves out, the model would have more than {MAX_TERMS:,} terms."
+        ) from None
+
+
+def _factors(terms: Terms) -> list[Variable]:
+    """One variable for each column: itself if the formula has it, or else its first function, such as log(dose)."""
+    factors: dict[frozenset[str], Variable] = {}
+    for variable in itertools.chain.from_iterable(terms.formula):
+        read = variable.expression.names
+        if len(read) == 1 and (read not in factors or variable.expression.op == "name"):
+            factors[read] = variable
+    return list(factors.values())

@@ -16,7 +16,7 @@ from ssio_model.problem.parameters import Parameters
 from ssio_model.tables.text import plain
 
 _RANGES = {"binomial": "between 0 and 1", "poisson": "above 0", "gamma": "above 0"}
-_ROUND_OFF = 1e-14  # by which a mean may pass an end of its range
+_PAST_THE_END = 1e-14  # by which a mean may pass an end of its range
 # At an end of the range, a regressor is the gradient over 1e-8. It is as large as this only if the gradient is not 0.
 _UNBOUNDED = 1.0
 
@@ -67,7 +67,7 @@ class Curve:
                 room = np.minimum(mean, 1 - mean) if self.family == "binomial" else mean
                 at_an_end = (room <= 0) & ((steepest > _UNBOUNDED) | (self.family == "gamma"))
                 outside = f"must be {_RANGES[self.family]} in the family {self.family}, but it is {{:.6g}}"
-                faults = {outside: ((room < -_ROUND_OFF) | at_an_end) & np.isfinite(mean), **faults}
+                faults = {outside: ((room < -_PAST_THE_END) | at_an_end) & np.isfinite(mean), **faults}
             for cause, faulty in faults.items():
                 if (faulty := faulty & found[-1]).any():
                     at = np.unravel_index(faulty.argmax(), faulty.shape)

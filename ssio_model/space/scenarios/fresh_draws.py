@@ -17,12 +17,12 @@ from ssio_model.space.scenarios.priors import REPORT
 from ssio_model.space.scenarios.spread import Spread
 
 _REPORT_WORK = 3e7  # draws x terms^2 x (runs + the criterion's combinations)
-_REPORT_DRAWS = 1000, 40_000  # the least and the most: a small standard error against time
+_REPORT_DRAWS = 1000, 40_000  # the least and the most: more trades time for a small standard error
 _FEWEST_DRAWS = 100  # when only a share is asked for
-_CHUNK_ENTRIES = 2_000_000  # numbers held at once: fewer calls against memory
+_CHUNK_ENTRIES = 2_000_000  # numbers held at once: more save calls, but cost memory
 _BASIS_DRAWS = 8  # to find a well-conditioned basis
 _SUSPECTS_OF_A_CHUNK = 8  # its worst draws, kept as starts for the ascent
-_ASCENTS = 16  # the true worst case against time, as for the next two
+_ASCENTS = 16  # here and in the next two, more come nearer the true worst case, and take longer
 _ASCENT_REACHES = 1, 1, 0.5, 0.25, 0.1, 0.03, 0.01  # of a cell's range, in each pass
 _ASCENT_LEVELS = 9  # values tried in a cell
 _POWER_SHARE = 0.125  # of the usual draws of a prior. Power is bounded, so its mean settles soon

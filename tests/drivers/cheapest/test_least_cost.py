@@ -9,7 +9,7 @@ from scipy import optimize, stats
 import ssio_model as ssio
 from brute_force import model_file, selections
 from priced_designs import money, priced
-from ssio_model.drivers.cheapest.questions import Questions
+from ssio_model.drivers.cheapest.questions import TrialMaker
 
 KINDS = ("value", "standard_error", "power")
 
@@ -201,7 +201,7 @@ def test_ctrl_c_at_any_stage_gives_a_design_that_meets_the_targets(reports):
 
 def test_a_design_is_in_hand_before_any_relaxation_is_solved_in_full(monkeypatch):
     asked = []
-    ask = Questions.ask
+    ask = TrialMaker.ask
 
     def noted(self, box, budget, *, is_rough=False):
         asked.append(is_rough)
@@ -211,7 +211,7 @@ def test_a_design_is_in_hand_before_any_relaxation_is_solved_in_full(monkeypatch
         if progress.value is not None:
             raise StopIteration
 
-    monkeypatch.setattr(Questions, "ask", noted)
+    monkeypatch.setattr(TrialMaker, "ask", noted)
     with pytest.raises(StopIteration):
         over_sites().solve(progress=stop_at_a_design)
     assert 0 < len(asked) <= 6
