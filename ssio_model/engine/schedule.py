@@ -35,6 +35,7 @@ _TREE_FOR_EXTRAS = 200  # the same for experiments, where there are extra variab
 # Nodes of the tree: more make success likelier, and a failure slower.
 _NODES_BETWEEN_ROUNDS = 200  # for an early proof
 _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
+_FEW_EXTRAS = 20  # with more, the nodes are fewer in proportion where a neighbourhood search has moved them
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
 _NODES_OF_FACTORS = 300  # the same, over the number of factors: a node is slow there, and splits only one range
 # Nominal seconds for scoring every design: more prove larger problems, and delay their answers.
@@ -261,7 +262,7 @@ class Schedule:
             # Swaps alone can't open one site and close another, so extra variables get their nodes whatever the gap.
             # In a factor space the nodes would split cells, which settles nothing.
             if prove or (space.system.extras and not self._strategy.traits.is_factor_space):
-                self._grown().grow(clock.over, math.inf if prove else _NODES_FOR_EXTRAS)
+                self._grown().grow(clock.over, math.inf if prove else self._nodes_for_extras)
             elif self._has_design and has_cheap_nodes(space):
                 self._grown().grow_unasked()
         self._enumerate(_UNASKED)
@@ -274,6 +275,11 @@ class Schedule:
                 self._grown().grow(clock.after(searched * odds))
         if prove and self._tree and self._tree.is_exhausted and not self._is_done:
             self.warnings.append("The proof stopped short: the ranges of some cells could not be split any further.")
+
+    @property
+    def _nodes_for_extras(self) -> int:
+        share = min(_FEW_EXTRAS / self._space.system.extras, 1) if self._strategy.rebuilds_extras else 1
+        return math.ceil(share * _NODES_FOR_EXTRAS)
 
     def _grown(self) -> Prover:
         if self._tree is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.descents import Descents
+from ssio_model.engine.exchange.extra_variables.neighbourhoods import NeighbourhoodSearch
 from ssio_model.engine.exchange.extra_variables.search import SwitchSearch
 from ssio_model.engine.exchange.interfaces import TIE, Cooler, Search, Turn
 from ssio_model.engine.exchange.polish.coordinates import CoordinateExchange
@@ -48,8 +49,11 @@ class Exchange:
             self._searches.append(_Wandering(context, incumbent, self._polisher))
         if strategy.switches:
             self._searches.append(SwitchSearch(context, incumbent, self._polisher, self._builder, strategy.switches))
+        rebuilding = NeighbourhoodSearch(context, incumbent) if strategy.rebuilds_extras else None
         if strategy.pools:
-            self._searches.append(TabuSearch(context, incumbent, self._polisher, self._builder, strategy))
+            self._searches.append(TabuSearch(context, incumbent, self._polisher, self._builder, strategy, rebuilding))
+        if rebuilding:
+            self._searches.append(rebuilding)
 
     def start_cooling(self, good_enough: float) -> None:
         """Try the known constructions. Unless one is good enough, settle them."""

@@ -17,8 +17,8 @@ from ssio_model.engine.exchange.wide.search import WideCooling
 _ROUNDS = 4
 _PRIOR_ROUNDS = 3  # where every score is taken in each scenario
 _AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
-_ROUNDS_WITH_EXTRAS = 12  # only every third one redraws the extra variables
-_FRUITLESS_ROUNDS = 2  # in a row, that end the search of a small factor space; one more if extras are redrawn
+_ROUNDS_WITH_EXTRAS = 12
+_FRUITLESS_ROUNDS = 2  # in a row, that end the search of a small factor space; one more if extras are rebuilt
 
 _MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
 _MOST_TABU_TERMS = 200  # in a wide table: up to here tabu search does better than cooling, if it sees every run
@@ -35,7 +35,7 @@ class Strategy:
     pools: bool = True  # tabu search is worth its time
     descends: bool = False  # from varied starts, along the gradient of a mean that has no formula
     switches: Switches | None = None  # those that a search of their own opens and closes
-    redraws_extras: bool = False  # there are extra variables that no search moves
+    rebuilds_extras: bool = False  # there are extra variables that only the neighbourhood search moves
 
     @property
     def patience(self) -> float:
@@ -43,7 +43,7 @@ class Strategy:
         traits = self.traits
         if not traits.is_factor_space or not traits.is_small_design or traits.space.problem.slots:
             return math.inf
-        return _FRUITLESS_ROUNDS + self.redraws_extras
+        return _FRUITLESS_ROUNDS + self.rebuilds_extras
 
 
 def strategy_for(traits: Traits) -> Strategy:
@@ -64,7 +64,7 @@ def _in_blocks(traits: Traits) -> Strategy | None:
     if slots is None:
         return None
     if traits.space.system.extras > sum(level.counter is not None for level in slots.levels):
-        return Strategy(traits, _ROUNDS_WITH_EXTRAS, BlockCooling, redraws_extras=True)
+        return Strategy(traits, _ROUNDS_WITH_EXTRAS, BlockCooling, rebuilds_extras=True)
     return Strategy(traits, _ROUNDS, BlockCooling, pools=False)
 
 
@@ -125,9 +125,9 @@ def _with_extras(strategy: Strategy) -> Strategy:
     space = traits.space
     switches = Switches.of(space.system) if traits.runs <= _MOST_REOPENED_RUNS else None
     if not switches:
-        return replace(strategy, rounds=_ROUNDS_WITH_EXTRAS, redraws_extras=True)
+        return replace(strategy, rounds=_ROUNDS_WITH_EXTRAS, rebuilds_extras=True)
     has_others = bool(space.system.extras > switches.gating.sum())
     rounds = strategy.rounds
     if not has_others and not space.problem.cell_costs and not len(space.linked_rows):
         rounds = _ROUNDS
-    return replace(strategy, rounds=rounds, switches=switches, redraws_extras=has_others)
+    return replace(strategy, rounds=rounds, switches=switches, rebuilds_extras=has_others)

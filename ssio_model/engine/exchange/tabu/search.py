@@ -8,7 +8,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Ints
 from ssio_model.engine.context import Context
-from ssio_model.engine.exchange.extra_variables.redraws import refilled, shaken
+from ssio_model.engine.exchange.extra_variables.neighbourhoods import NeighbourhoodSearch
 from ssio_model.engine.exchange.interfaces import TIE, Turn
 from ssio_model.engine.exchange.polish.polisher import Polisher
 from ssio_model.engine.exchange.strategy import Strategy
@@ -30,7 +30,13 @@ class _Footing:
 
 class TabuSearch:
     def __init__(
-        self, context: Context, incumbent: Incumbent, polisher: Polisher, builder: PoolBuilder, strategy: Strategy
+        self,
+        context: Context,
+        incumbent: Incumbent,
+        polisher: Polisher,
+        builder: PoolBuilder,
+        strategy: Strategy,
+        rebuilding: NeighbourhoodSearch | None,
     ) -> None:
         self._context = context
         self._space = context.space
@@ -38,8 +44,9 @@ class TabuSearch:
         self._incumbent = incumbent
         self._polisher = polisher
         self._builder = builder
+        self._rebuilding = rebuilding
         self._effort = TabuEffort(strategy.traits)
-        has_others = strategy.redraws_extras or len(context.space.linked_rows)
+        has_others = strategy.rebuilds_extras or len(context.space.linked_rows)
         self._has_only_switches = strategy.switches is not None and not has_others
         self._polished: set[bytes] = set()
         self._task_values: list[float] = []
@@ -67,10 +74,11 @@ class TabuSearch:
         self._finish(footing, sorted(found, key=lambda entry: entry[0]))
 
     def _footing(self, number: int, atoms: int) -> _Footing:
-        """Rounds take turns at holding the extra variables and linked cells, letting them adapt, and redrawing them."""
+        """Rounds take turns at holding the extra variables and linked cells, letting them adapt, and taking others."""
         space = self._space
         stage = 0 if self._has_only_switches else number % 3
-        base = self._other_extras() if space.system.extras and stage == 2 else self._incumbent.best
+        rival = self._rebuilding.rival if self._rebuilding and stage == 2 else None
+        base = rival or self._incumbent.best
         pinned = stage != 1 and (base.value < math.inf or not len(space.linked_rows))
         return _Footing(base, self._builder.around(base, atoms, pinned), pinned)
 
@@ -97,11 +105,3 @@ class TabuSearch:
             return self._space.plan(runs, base.extras, base.idle)
         extras = self._context.rounder.extras_for(runs.experiments)
         return None if extras is None else self._space.plan(runs, extras, base.idle)
-
-    def _other_extras(self) -> Plan:
-        context = self._context
-        incumbent = self._incumbent
-        incumbent.offer(refilled(context, incumbent.best))
-        plan = refilled(context, shaken(context) or incumbent.best)
-        incumbent.offer(plan)
-        return plan
