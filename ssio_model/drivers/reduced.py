@@ -129,13 +129,9 @@ def _clusters(problem: Problem) -> _Step:
         return _Step(problem)
     with_narrow_blocks(problem)  # This raises for plain mistakes, in the words of blocks.
 
-    def there(start: Selection) -> Selection | None:
+    def there(start: Selection) -> Selection:
         kinds, extras = clusters.joined(start.rows, start.blocks, start.extras)
-        return (
-            None
-            if kinds is None
-            else replace(start, rows=kinds, cells=start.cells[: len(kinds)], extras=extras, blocks=None)
-        )
+        return replace(start, rows=kinds, cells=start.cells[: len(kinds)], extras=extras, blocks=None)
 
     def back(outcome: Outcome) -> Outcome:
         rows, labels, extras = clusters.split(outcome.selection.rows, outcome.selection.extras)

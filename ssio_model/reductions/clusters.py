@@ -92,13 +92,13 @@ class Clusters:
             minimised=original.minimised and replace(original.minimised, row=self._moved(original.minimised.row)),
         )
 
-    def joined(self, rows: Ints, labels: Ints | None, extras: Floats) -> tuple[Ints | None, Floats]:
-        """The kinds of a design's blocks, or None if some block is of no kind; and its extra variables."""
-        if labels is None:
-            return None, extras
-        _, firsts, sizes = np.unique(labels[:, 0], return_index=True, return_counts=True)
-        matches = (rows[firsts, None] == self._rows) & (sizes[:, None] == self.sizes) & ~self.is_oversized
-        return matches.argmax(axis=1) if matches.any(axis=1).all() else None, extras[: self._system.extras]
+    def joined(self, rows: Ints, labels: Ints | None, extras: Floats) -> tuple[Ints, Floats]:
+        """The nearest kind to each of a design's blocks, and its extra variables. Without labels, runs stand alone."""
+        blocks = np.arange(len(rows)) if labels is None else labels[:, 0]
+        _, firsts, sizes = np.unique(blocks, return_index=True, return_counts=True)
+        is_like = (rows[firsts, None] == self._rows) & ~self.is_oversized
+        distances = np.where(is_like, np.abs(sizes[:, None] - self.sizes), np.inf)
+        return distances.argmin(axis=1), extras[: self._system.extras]
 
     def split(self, kinds: Ints, extras: Floats) -> tuple[Ints, Ints, Floats]:
         """The rows, labels and extra variables of the design with these blocks."""
@@ -125,7 +125,7 @@ class Clusters:
 
     @property
     def _rows(self) -> Ints:
-        return self.original.members[self.origins, 0]
+        return np.asarray(self.original.members[self.origins, 0])
 
     @property
     def _best_sizes(self) -> Floats:

@@ -43,6 +43,12 @@ def test_clusters_that_gain_without_end_are_refused_by_name():
         model.solve()
 
 
+def test_a_start_in_other_blocks_leads_to_the_same_value():
+    model = ssio.Model(**ARMS, blocks=clinics(), budgets={"money": MONEY | {"at_most": 4000}})
+    start = {"arm": ["control"] * 9 + ["treated"] * 9, "clinic": [1] * 4 + [2] * 5 + [3] * 9}
+    assert model.solve(start=start).value == pytest.approx(model.solve().value, rel=1e-3)
+
+
 DRAWS = [{"Intercept": 0.3, "x": 0.5}, {"Intercept": -0.2, "x": 1.1}]
 
 

@@ -53,7 +53,8 @@ def open_size_bound(pricer: Pricer, outer: LinearSystem, aim: Aim) -> float:
     counts = np.arange(level.count[0], most + 1) if most - level.count[0] < _MOST_COUNTS else counts
     fewest = np.append(counts[0], counts[:-1] + 1)
     is_run = np.arange(len(outer.least)) < outer.experiments
-    runs = np.array([_most(_with_counts(outer, level, *ends), is_run) for ends in zip(fewest, counts, strict=True)])
+    ranges = zip(fewest.tolist(), counts.tolist(), strict=True)
+    runs = np.array([_most(_with_counts(outer, level, low, high), is_run) for low, high in ranges])
     runs = np.minimum(runs, counts * level.size[1])
     is_possible = runs >= fewest * level.size[0]
     counts = counts[is_possible]
