@@ -98,6 +98,7 @@ def test_runs_outside_the_ranges_are_moved_inside():
 @pytest.mark.parametrize(
     ("start", "words"),
     [
+        ({"a": [1, 0], "c": [0, 1]}, "doesn't fit the model.*no column 'b'"),
         ({"z": [0, 1]}, "doesn't fit the model.*No column"),
         ({"a": [7, 8], "b": [7, 8], "c": [7, 8]}, "None of its runs is a candidate"),
         ({"a": [1, "high"], "b": [0, 1], "c": [0, 1]}, "doesn't fit the model.*high"),
@@ -109,3 +110,17 @@ def test_runs_outside_the_ranges_are_moved_inside():
 def test_a_start_that_does_not_fit_is_refused(start, words):
     with pytest.raises(ssio.ModelError, match=words):
         ssio.Model(select=10, **QUADRATIC).solve(start=start)
+
+
+def test_evaluate_does_not_guess_a_missing_column_either():
+    with pytest.raises(ssio.ModelError, match="no column 'b'"):
+        ssio.Model(select=10, **QUADRATIC).evaluate({"a": [1, 0], "c": [0, 1]})
+
+
+@pytest.mark.parametrize("targets", [None, {"value": 10}])
+def test_round_numbers_never_leave_the_answer_behind_its_start(targets):
+    model = ssio.Model(
+        factors={"x": {"between": [-1, 1]}}, formula="x + I(x**2) + I(x**3)", criterion="D", select=4, targets=targets
+    )
+    exact = {"x": [-1, -(0.2**0.5), 0.2**0.5, 1]}
+    assert model.solve(start=exact).value <= model.evaluate(exact).value * (1 + 1e-12)

@@ -71,6 +71,7 @@ class Descent:
         self.best: Contender | None = None
         self.nearest: Contender | None = None  # of the designs that miss a target
         self.why_no_bound = ""
+        self.start_cost = math.inf  # of a warm start that is itself an answer
         self.starts: list[Selection] = []
         self._settings = settings
         self._clock = clock
@@ -129,7 +130,10 @@ class Descent:
         """A warm start. If it meets the constraints and the targets, the answer will be no worse."""
         self.starts = [design]
         if answer := rechecked(self.problem, design, self._settings.seed):
-            self.offer(judged(self.problem, answer, self._settings.seed))
+            given = judged(self.problem, answer, self._settings.seed)
+            self.offer(given)
+            if given.meets_targets and given.fits_rows:
+                self.start_cost = given.cost
 
     def contender_of(self, trial: Trial) -> Contender | None:
         if (answer := trial.answer()) is None:

@@ -144,11 +144,11 @@ class _Solve:
         return contender.meets_targets and contender.fits_rows
 
     def _highest_cost(self, descent: Descent, best: Contender) -> float:
-        """That rounding may leave: a minimised cost can't rise, and the criterion can't undo a proof."""
+        """That rounding may leave: a minimised cost can't rise, nor the criterion pass a proof or the start."""
         if self._problem.minimised:
             return best.cost + descent.scale.tie(best.cost)
         bound = _checked_bound(descent, best)[0]
-        return bound / (1 - self._settings.gap) if bound and descent.is_proven else math.inf
+        return min(bound / (1 - self._settings.gap) if bound and descent.is_proven else math.inf, descent.start_cost)
 
     def _outcome(self, descent: Descent, plain: Trial | None, best: Contender) -> Outcome:
         problem = self._problem

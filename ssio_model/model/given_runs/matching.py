@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.problem.domains import INTERVAL, Domain
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
+from ssio_model.tables.text import quoted
 
 _ROUNDING = 1e-9  # of a number that has been through a file, as a share of its size
 _POSITION_COLUMN = "row"  # of a run sheet
@@ -79,6 +81,26 @@ def match_runs(
     elif (rows < 0).all():
         raise ModelError(f"No column of {runs.source} names a candidate row, or is one that the model reads.")
     return rows
+
+
+def require_told_apart(
+    runs: Table, experiments: Experiments, shared: Sequence[SharedColumn], columns: Sequence[str]
+) -> None:
+    """One of these columns may be left out only if something else tells what it holds."""
+    candidates = experiments.table
+    has_id = bool(experiments.id_column and runs.has(experiments.id_column))
+    has_positions = runs.has(_POSITION_COLUMN) and not candidates.has(_POSITION_COLUMN)
+    has_index = runs.path is None and runs.frame.index.tolist() != list(range(len(runs)))
+    if has_id or has_positions or has_index or not shared:
+        return
+    for column in filterfalse(runs.has, columns):
+        codes = candidates.levels(column)[0]
+        for run in range(len(runs)):
+            if len(np.unique(codes[_fitting_rows(run, shared)])) > 1:
+                raise ModelError(
+                    f"There is no column {quoted(column)} in {runs.source}, and the other columns don't tell what it "
+                    f"is at {runs.place(run)}."
+                )
 
 
 def _ids(runs: Table, column: str) -> list[str]:

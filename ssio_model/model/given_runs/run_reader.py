@@ -21,7 +21,7 @@ from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit
 from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, require_filled
-from ssio_model.model.given_runs.matching import SharedColumn, match_runs, shared_columns
+from ssio_model.model.given_runs.matching import SharedColumn, match_runs, require_told_apart, shared_columns
 from ssio_model.model.inputs.lost_runs import without_lost
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
 from ssio_model.model.restrictions.where import Where
@@ -60,6 +60,7 @@ class RunReader:
         shared = list(shared_columns(table, self.cells, numeric, categorical))
         all_alike = not (numeric or categorical)
         rows = match_runs(table, self.experiments, shared, self._preference(), all_alike=all_alike)
+        require_told_apart(table, self.experiments, shared, self.terms.columns)
         runs = _RunColumns(table, self.cells, rows)
         problem = self._problem_of(runs)
         costs = {row: runs.costs(cost) for row, cost in self.constraints.costs.items()}
