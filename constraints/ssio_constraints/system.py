@@ -46,11 +46,12 @@ class LevelSwitch:
 
 @dataclass(frozen=True)
 class BlockCounter:
-    """An integer extra variable that is the number of blocks of runs at one level."""
+    """An integer extra variable that is the number of blocks of runs at one level, or of changes in a column."""
 
     by: str
     extra: int  # its place among the extra variables
-    budgets: tuple[Label, ...]  # those that pay for each block
+    budgets: tuple[Label, ...]  # those that pay for each
+    of_changes: bool = False
 
 
 @dataclass(frozen=True)

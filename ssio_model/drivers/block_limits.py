@@ -27,7 +27,7 @@ _SOLVER_ROOM = 1e-6  # relative, so that the linear program's tolerance never co
 
 def with_narrow_blocks(problem: Problem) -> Problem:
     slots = problem.slots
-    if slots is None:
+    if slots is None or not slots.levels:
         return problem
     problem = replace(problem, system=with_size_fitted(problem.system, slots.levels))
     asked = fitted(slots.levels, size_range(problem.system))

@@ -152,7 +152,7 @@ def _given_blocks_as_terms(problem: Problem) -> _Step:
 
     def there(start: Selection) -> Selection:
         return replace(
-            start, blocks=start.blocks[:, errors.filled] if errors.filled and start.blocks is not None else None
+            start, blocks=start.blocks[:, errors.filled] if problem.slots and start.blocks is not None else None
         )
 
     return _Step(with_block_terms(problem), there, partial(_in_given_blocks, problem))
@@ -162,7 +162,7 @@ def _in_given_blocks(problem: Problem, outcome: Outcome) -> Outcome:
     """The runs by block, and their value worked out again from the blocks themselves."""
     assert problem.errors is not None
     selection = outcome.selection
-    labels = problem.errors.labels(selection.rows, selection.blocks)
+    labels = problem.errors.labels(selection.rows, selection.blocks, problem.values_at(selection.rows, selection.cells))
     labels = np.column_stack([np.unique(own, return_inverse=True)[1] for own in labels.T])
     # The rows of a group must stay together, and so must the runs of a filled block.
     stays = problem.members.shape[1] > 1 or problem.slots

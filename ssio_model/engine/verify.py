@@ -125,7 +125,7 @@ def make_time_to_check(space: Space, plan: Plan, clock: Clock) -> float:
 def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> Checked | None:
     """The best plan that passes every check on the problem's own data."""
     problem = space.problem
-    plans = [_in_table_order(plan) for plan in plans if plan.value < math.inf]
+    plans = [plan if problem.order else _in_table_order(plan) for plan in plans if plan.value < math.inf]
 
     def validated(plan: Plan) -> float:
         return spread_of(

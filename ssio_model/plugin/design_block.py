@@ -10,6 +10,7 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.var import IndexedVar
 
+from ssio_model.problem.needs import ORDERED
 from ssio_constraints.arrays import Flags
 from ssio_constraints.errors import ModelError
 from ssio_model.backends.pyomo_algebra import finite
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from ssio_model.results.design import Design
 
 Bounds = tuple[float | None, float | None]
-_NEEDS = Needs(without=(FILLED_BLOCKS,), name="A `DesignBlock`")
+_NEEDS = Needs(without=(FILLED_BLOCKS, ORDERED, ), name="A `DesignBlock`")
 
 
 @dataclass

@@ -32,7 +32,7 @@ from ssio_model.problem.errors import ALMOST_FIXED, FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
 from ssio_model.problem.parameters import Parameters
-from ssio_model.problem.slots import Slots
+from ssio_model.problem.slots import Order, Slots
 
 FILLED_GRID = 0.5  # the share of a grid's rows that counts as most of it
 
@@ -110,12 +110,16 @@ class Problem:
         return int(self.matrix.shape[1]) // len(self.term_names)
 
     @property
+    def order(self) -> Order | None:
+        return self.slots.order if self.slots else None
+
+    @property
     def has_plain_blocks(self) -> bool:
         """Whether the blocks' sizes bound what they take more closely than their number does.
 
         That needs equally noisy runs. And a known number of random blocks that hold nothing may have any sizes.
         """
-        if self.errors is None or self.slots is None or not self.errors.is_uniform or self.parameters:
+        if self.errors is None or not self.slots or self.order or not self.errors.is_uniform or self.parameters:
             return False
         return FIXED in self.errors.variances or any(
             one.count[0] < one.count[1]
@@ -299,7 +303,11 @@ class Problem:
         """What is left of a design's `design_matrix` once its blocks have taken their share."""
         errors = self.errors
         assert errors is not None
-        every_level = errors.labels(rows, labels[:, errors.filled] if errors.filled and labels is not None else None)
+        every_level = errors.labels(
+            rows,
+            labels[:, errors.filled] if labels is not None else None,
+            self.values_at(rows, cells) if self.order else None,
+        )
         loadings = self.loadings(rows, cells, draws)
         loadings = np.broadcast_to(loadings, (*features.shape[:-1], errors.effects))
         return errors.independent(features, loadings, every_level, self.parameters_in(draws))

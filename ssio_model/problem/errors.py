@@ -5,6 +5,7 @@ for each effect in each block, which holds that effect's *loading* on the block'
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ class Grouping:
     name: str
     variance: float  # of each of a block's effects
     members: Ints | None = None  # (n,): each row's block, from 0. None where the design fills the blocks
+    reset: str = ""  # or else a new block starts whenever this one of `Order.watched` changes
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,12 @@ class Errors:
     @property
     def filled(self) -> list[int]:
         """The levels that the design fills, which are those of the problem's `slots`."""
-        return [depth for depth, level in enumerate(self.levels) if level.members is None]
+        return [depth for depth, level in enumerate(self.levels) if level.members is None and not level.reset]
+
+    @property
+    def left_to_the_design(self) -> list[int]:
+        """The `filled` levels, and then those that changes reset."""
+        return self.filled + [depth for depth, level in enumerate(self.levels) if level.reset]
 
     def take(self, rows: Ints) -> "Errors":
         levels = (one if one.members is None else replace(one, members=one.members[rows]) for one in self.levels)
@@ -83,14 +90,21 @@ class Errors:
 
     def with_given(self, labels: Ints) -> "Errors":
         """For a problem that has one row for each run of a design with these labels."""
-        levels = tuple(replace(one, members=own) for one, own in zip(self.levels, labels.T, strict=True))
+        levels = tuple(replace(one, members=own, reset="") for one, own in zip(self.levels, labels.T, strict=True))
         earlier = self.earlier and replace(self.earlier, members=self._earlier_labels(labels))
         return replace(self, levels=levels, earlier=earlier)
 
-    def labels(self, rows: Ints, filled: Ints | None) -> Ints:
-        """Those of every level, from those of the levels that the design fills."""
-        columns = iter(() if filled is None else filled.T)
-        return np.column_stack([next(columns) if one.members is None else one.members[rows] for one in self.levels])
+    def labels(self, rows: Ints, filled: Ints | None, values: Mapping[str, Floats] | None = None) -> Ints:
+        """Those of every level, from those of the `filled` ones and the `values` that resets read."""
+        labels = np.zeros((len(rows), len(self.levels)), dtype=np.int64)
+        if filled is not None:
+            labels[:, self.filled] = filled
+        for depth, level in enumerate(self.levels):
+            if level.members is not None:
+                labels[:, depth] = level.members[rows]
+            elif level.reset and values:
+                labels[1:, depth] = np.cumsum(np.diff(values[level.reset]) != 0)
+        return labels
 
     def with_earlier(self, labels: Ints) -> Ints:
         """The labels of a design's runs, and then those of the earlier ones."""
@@ -121,7 +135,7 @@ class Errors:
         # The blocks have taken their share, so the terms for their means must take no more. These lines settle those
         # of fixed blocks, and tell nothing about any other term. Those of random blocks have a prior.
         lines = np.concatenate([lines[..., : -self.means], np.zeros_like(loadings)], axis=-1)
-        if FIXED not in self.variances:
+        if not any(self.variances[depth] == FIXED for depth in self.filled):
             return lines
         lengths = np.linalg.norm(loadings, axis=-2, keepdims=True)
         return np.concatenate([lines, (loadings / np.where(lengths > 0, lengths, 1)).mT @ features], axis=-2)

@@ -1,12 +1,14 @@
-"""Where runs go: blocks that the design fills, nested to any depth. What they share is in `errors.py`."""
+"""Where runs go: nested blocks that the design fills, and places in an order. What they share is in `errors.py`."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.numerics.indexing import joint_codes
+
+ORDER = "order"  # the column that holds a run's place in an ordered design
 
 
 @dataclass(frozen=True)
@@ -21,16 +23,39 @@ class BlockLevel:
 
 
 @dataclass(frozen=True)
+class Order:
+    """The runs are made in the order in which a design lists them, one block after another."""
+
+    cell: int | None = None  # the column of `Problem.free` that is a run's place, from 1, if anything reads that
+    watched: tuple[str, ...] = ()  # free cells and columns of `Problem.data` whose changes cost or bring a new error
+    counters: Mapping[str, int] = field(default_factory=dict)  # the extra variable that counts one's changes
+
+    def counted(self, values: Mapping[str, Floats], extras: Floats) -> Floats:
+        """The extra variables, with the changes that a design with these values makes."""
+        extras = extras.copy()
+        for label, counter in self.counters.items():
+            extras[counter] = np.count_nonzero(np.diff(values[label]))
+        return extras
+
+
+@dataclass(frozen=True)
 class Slots:
     """A design's `labels` are (runs, levels): each run's block at each level, numbered from 0 across the design."""
 
     levels: tuple[BlockLevel, ...]  # outermost first
+    order: Order | None = None
+
+    @property
+    def counters(self) -> int:
+        """How many of the extra variables count blocks or changes."""
+        return sum(level.counter is not None for level in self.levels) + len(self.order.counters if self.order else ())
 
     def take(self, rows: Ints) -> "Slots":
-        return Slots(
-            tuple(
+        return replace(
+            self,
+            levels=tuple(
                 one if one.held_codes is None else replace(one, held_codes=one.held_codes[rows]) for one in self.levels
-            )
+            ),
         )
 
     def counts(self, extras: Floats) -> tuple[int, ...]:
@@ -44,6 +69,11 @@ class Slots:
 
     def faults(self, rows: Ints, cells: Floats, labels: Ints, extras: Floats) -> Iterator[str]:
         """The names of the levels whose rules these runs break."""
+        order = self.order
+        if order and (np.diff(labels, axis=0) < 0).any():
+            yield "order"
+        if order and order.cell is not None and (cells[:, order.cell] != np.arange(1, len(cells) + 1)).any():
+            yield "order"
         for depth, (level, count) in enumerate(zip(self.levels, self.counts(extras), strict=True)):
             own = labels[:, depth]
             sizes = np.bincount(own)

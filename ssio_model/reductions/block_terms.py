@@ -40,7 +40,9 @@ class Effects:
         errors = problem.errors
         assert errors is not None
         terms = len(problem.term_names)
-        innermost_fixed = max((depth for depth, one in enumerate(errors.variances) if one == FIXED), default=0)
+        innermost_fixed = max(
+            (depth for depth, one in enumerate(errors.variances[: len(counts)]) if one == FIXED), default=0
+        )
         levels = [depth for depth in range(innermost_fixed, len(counts)) if errors.variances[depth]]
         blocks = [
             (depth, block, effect)
@@ -63,10 +65,10 @@ class Effects:
 
 
 def with_block_terms(problem: Problem) -> Problem:
-    """Given blocks become terms, and completed runs a prior. Only the blocks that the design fills are left."""
+    """Given blocks become terms, and completed runs a prior. The filled blocks are left, and then the resets."""
     errors = problem.errors
     if errors is None:
-        return problem
+        return replace(problem, errors=Errors((), ((ONE,),) * problem.responses)) if problem.slots else problem
     effects = _of_given(problem, errors)
     if problem.held:
         problem = replace(problem, unreduced=Freedom(problem))
@@ -77,17 +79,17 @@ def with_block_terms(problem: Problem) -> Problem:
         problem = replace(with_effects(problem, effects, members), levels=None, almost_fixed=fixed)
     if errors.earlier:
         problem = _with_completed(problem, partial(_earlier_lines, errors, errors.earlier, effects))
-    earlier = errors.earlier and replace(
-        errors.earlier, members=errors.earlier.members[:, errors.filled], is_in_prior=True
-    )
-    filled = replace(errors, levels=tuple(errors.levels[depth] for depth in errors.filled), earlier=earlier)
-    return replace(problem, errors=filled if errors.filled else None)
+    kept = errors.left_to_the_design
+    earlier = errors.earlier and replace(errors.earlier, members=errors.earlier.members[:, kept], is_in_prior=True)
+    left = replace(errors, levels=tuple(errors.levels[depth] for depth in kept), earlier=earlier)
+    return replace(problem, errors=left if problem.slots else None)
 
 
 def with_mean_terms(problem: Problem) -> Problem:
     """After `with_block_terms`. Random blocks that `space.blocks.upper_limit` bounds more closely need none."""
     errors = problem.errors
-    if errors is None or not any(errors.variances) or (problem.has_plain_blocks and FIXED not in errors.variances):
+    variances = [errors.variances[depth] for depth in errors.filled] if errors else []
+    if errors is None or not any(variances) or (problem.has_plain_blocks and FIXED not in variances):
         return problem
     precisions = [0.0] * len(problem.term_names) + [_mean_precision(problem)] * errors.effects
     problem = _with_terms(problem, errors.loadings, [_MEAN] * errors.effects, np.diag(precisions))
@@ -117,7 +119,7 @@ def with_constant(problem: Problem) -> Problem:
 
 def _mean_precision(problem: Problem) -> float:
     assert problem.errors is not None and problem.slots is not None
-    pairs = zip(problem.errors.variances, problem.slots.levels, strict=True)
+    pairs = zip(problem.errors.variances, problem.slots.levels, strict=False)
     return min(1 / sum(variance / level.count[1] for variance, level in pairs), np.inf)
 
 
@@ -143,8 +145,10 @@ def _earlier_lines(errors: Errors, earlier: EarlierRuns, effects: Effects, param
     members = earlier.members.repeat(len(errors.loadings), axis=0)
     depths, blocks, own = np.array(effects.blocks, dtype=int).reshape(-1, 3).T
     features = np.concatenate([features, loadings[..., own] * (members[:, depths] == blocks)], axis=-1)
-    filled = Errors(tuple(errors.levels[depth] for depth in errors.filled))
-    return filled.decorrelation(members[:, errors.filled], loadings).apply(features)
+    kept = errors.left_to_the_design
+    return (
+        Errors(tuple(errors.levels[depth] for depth in kept)).decorrelation(members[:, kept], loadings).apply(features)
+    )
 
 
 def _with_completed(problem: Problem, lines_at: Callable[[Floats | None], Floats]) -> Problem:

@@ -85,6 +85,7 @@ def _transformable(problem: Problem) -> Iterator[tuple[int, Expr]]:
     constraints = [*problem.cell_costs.values(), *(limit.expression for limit in (*problem.where, *problem.logic))]
     constrained = frozenset().union(*(expression.names for expression in constraints))
     constrained |= problem.errors.names if problem.errors else frozenset()
+    constrained |= frozenset(problem.order.watched if problem.order else ())
     parts: dict[str, set[Expr]] = {}
     for term in problem.terms.values():
         for label in term.names.difference(constrained):

@@ -62,7 +62,8 @@ class Design(Result):
         interrupted: whether Ctrl-C ended the search. The design still meets every constraint.
         budgets: for each budget's name, what is `used`, its limits and its `shadow_price`, which is the change in
             the criterion for one more unit of the budget if parts of runs were allowed. With `setup`, `used` is split
-            into `runs` and `setups`, and `opened` lists the levels that are used, for each column. A budget with
+            into `runs` and `setups`, and `opened` lists the levels that are used, for each column. With `change`,
+            `changes` is what they cost, and `changed` has their number for each column. A budget with
             `by` has an entry for each level, such as "hours[night]".
         quotas: the same for each level of each quota, and for each stretch of values under `spacing` that holds a run.
         region: for I and G, the points at which predictions were judged; otherwise None.
@@ -92,7 +93,8 @@ class Design(Result):
         self._method = settings.method
         self._seed = settings.seed
         self._gap = settings.gap
-        self._shuffles = bool(study.factors)  # A table's own order may be one that its rows have to keep.
+        # A table's own order may be one that its rows have to keep.
+        self._shuffles = bool(study.factors) and not study.problem.order
         certificate = outcome.certificate
         self._totals = totals_of(
             study.problem.system, outcome.used, outcome.selection.extras, certificate.shadow_prices
@@ -172,7 +174,7 @@ class Design(Result):
             path: ends in .csv, .tsv, .xlsx, .json or .parquet. A file there is replaced, unless the model reads it.
             shuffle: put the runs in a random order, drawn from the solve's seed, and number them in a column `order`.
                 Blocks are shuffled, and the runs within each, and none is split. By default a design from `factors`
-                is shuffled, and one from a table keeps the table's order.
+                is shuffled, and one from a table keeps the table's order. An ordered design keeps its own.
 
         Raises:
             ModelError: the file can't be written. What was there is left whole.
@@ -218,7 +220,7 @@ class Design(Result):
                 "errors" for the coefficients' standard errors, "correlations" for those between their estimates,
                 "variance" for the share of the region under each prediction variance, "power" for each term's power
                 against the effect's size, "aliases" for those with the interactions that the formula leaves out, or
-                "blocks" for the runs by block.
+                "blocks" for the runs by block, or in their sequence.
             x: for "runs", the column to draw across. By default, one that the terms read.
             y: for "runs", the column to draw upwards. By default, another that the terms read.
 
@@ -240,6 +242,8 @@ class Design(Result):
 
     def _order(self, shuffle: bool | None = None) -> Ints | None:
         """The one random order that every view shares, or None where the runs stay sorted."""
+        if shuffle and self._study.problem.order:
+            raise ModelError("The order of these runs is part of the design, so they can't be shuffled.")
         is_shuffled = self._shuffles if shuffle is None else shuffle
         return self._runs.shuffled(np.random.default_rng(self._seed)) if is_shuffled else None
 

@@ -133,6 +133,7 @@ class Study:
     # For a grid that has no rows, the levels of each factor that has a list of them.
     unlisted: Mapping[str, tuple[Any, ...]] | None = None
     held: Mapping[str, Sequence[str]] = field(default_factory=dict)  # the columns that each level of blocks holds
+    resets: Mapping[str, str] = field(default_factory=dict)  # the column whose changes start a level's blocks
     lost: int = 0  # runs that gave no result, and are not counted
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
     family: str = "normal"

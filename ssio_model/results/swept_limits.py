@@ -86,6 +86,8 @@ def _checked_limits(values: Iterable[float], name: str, *, is_size: bool) -> lis
 
 def _with_limit(study: Study, rows: list[int], side: str, limit: float) -> Study:
     system = study.problem.system
+    if (order := study.problem.order) and order.cell is not None and (limit > system.high[rows]).any():
+        raise ModelError("The range of `order` comes from the model's own limits. Give it the largest of the sweep.")
     low = system.low.copy()
     high = system.high.copy()
     if side != "at_most":

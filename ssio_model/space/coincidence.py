@@ -69,7 +69,7 @@ class Coincidence:
         """(..., m, k, p) as (..., m k, p), after any blocks have taken their share."""
         flat = regressors.reshape(*regressors.shape[:-3], -1, regressors.shape[-1])
         errors = self._problem.errors
-        if errors is None or runs.blocks is None:
+        if errors is None or runs.blocks is None or self._problem.order:
             return flat
         # The loadings only say where to look for a singular design, so those at the start will do.
         loadings = self._problem.loadings(self._candidates.rows_of(runs.experiments)[:, 0])

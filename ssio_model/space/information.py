@@ -112,7 +112,12 @@ class Information:
         if self.is_additive or runs.blocks is None or not len(runs):
             atoms, times = runs.counted() if len(runs) >= MANY_RUNS else (runs, None)
             return self.own_backgrounds + gram(self.by_scenario(atoms), times)
-        return self.stacked(runs, np.arange(len(runs))[None], runs.blocks)[:, 0]
+        problem = self._problem
+        labels = runs.blocks
+        if problem.order and problem.errors:
+            rows = problem.members[runs.experiments, 0]
+            labels = problem.errors.labels(rows, labels, problem.values_at(rows, runs.cells[:, 0]))
+        return self.stacked(runs, np.arange(len(runs))[None], labels)[:, 0]
 
     def stacked(self, atoms: Atoms, picks: Ints, labels: Ints | None) -> Floats:
         """(scenarios, designs, p, p): M for each design of `atoms[picks[i]]`. They all have these labels."""

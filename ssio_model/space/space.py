@@ -12,6 +12,7 @@ from ssio_constraints.system import LinearSystem
 from ssio_model.problem import Problem
 from ssio_model.space.atoms import MANY_RUNS, Atoms, Plan
 from ssio_model.space.blocks.arrangement import Arranger
+from ssio_model.space.blocks.sequence import in_sequence
 from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.coincidence import Coincidence
@@ -101,7 +102,11 @@ class Space:
         """The runs in blocks, if the design fills any and they are in none yet. They stay so if no way is found."""
         if not self.arranger or not self.problem.slots or runs.blocks is not None:
             return runs
-        return self.arranger.arranged(runs, self.problem.slots.counts(extras), rng or np.random.default_rng(0))
+        slots = self.problem.slots
+        rng = rng or np.random.default_rng(0)
+        if slots.levels:
+            runs = self.arranger.arranged(runs, slots.counts(extras), rng)
+        return in_sequence(self.problem, runs, rng) if slots.order else runs
 
     def plan(self, runs: Atoms, extras: Floats, idle: Floats | None = None) -> Plan:
         """Score a design. Its value is finite only if it meets every constraint.
@@ -128,5 +133,7 @@ class Space:
         for position, row in enumerate(self.linked_rows):
             if (rows == row).any():
                 idle[position] = runs.cells[rows == row][0]
+        if order := self.problem.order:
+            extras = order.counted(self.problem.values_at(rows[:, 0], runs.cells[:, 0]), extras)
         plan = Plan(runs, extras, idle, math.inf)
         return plan if faults(self.cell_set, self.system, plan) else replace(plan, value=self.objective.value(runs))

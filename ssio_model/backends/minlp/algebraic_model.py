@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo  # it registers the file writers, which the model's own `write` needs
 
+from ssio_model.problem.needs import ORDERED
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
@@ -40,7 +41,7 @@ from ssio_model.space.outer_system import outer_system
 MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
 MOST_CHOICES = 200_000  # binaries for the values of discrete cells, over all the runs
 _ESTIMABLE = 1e4  # times a typical design's variance, for what must be estimable but enters no objective or target
-_NEEDS = Needs(without=(*SCENARIOS, NO_FORMULA, RESPONSES, FILLED_BLOCKS, LINKS), name="`to_pyomo`")
+_NEEDS = Needs(without=(*SCENARIOS, NO_FORMULA, RESPONSES, FILLED_BLOCKS, ORDERED, LINKS), name="`to_pyomo`")
 
 
 @dataclass(frozen=True)

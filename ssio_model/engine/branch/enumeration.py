@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ssio_model.problem.needs import ORDERED
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.branch.every_design import Stack, every_design
 from ssio_model.engine.branch.search import BranchAndBound
@@ -28,7 +29,7 @@ _LEAST = 1e-10
 _NULL = 1e-13
 _NAMED = 1e-4  # A smaller part of what is named in M's null space may be round-off, so the full check decides.
 _RUNNERS_UP = 3  # of a batch, for fresh draws to choose among
-_NEEDS = Needs(without=(NO_FORMULA,))
+_NEEDS = Needs(without=(NO_FORMULA, ORDERED))
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ def _in_blocks(traits: Traits) -> Strategy | None:
     slots = traits.space.problem.slots
     if slots is None:
         return None
-    if traits.space.system.extras > sum(level.counter is not None for level in slots.levels):
+    if traits.space.system.extras > slots.counters:
         return Strategy(traits, _ROUNDS_WITH_EXTRAS, BlockCooling, rebuilds_extras=True)
     return Strategy(traits, _ROUNDS, BlockCooling, pools=False)
 

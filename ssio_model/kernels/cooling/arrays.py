@@ -8,6 +8,7 @@ CONTINUOUS, STEPPED, LISTED = range(3)  # kinds of cell
 CELL, FACTOR, ROW, PRESENCE = range(4)  # kinds of move
 ENDS_ONLY = -1.0  # the freedom of a cell whose best value is sure to be at an end
 FREE = 1_000_000  # the level that holds a cell which no block holds
+PLACE = 999_999  # and the one that holds a run's place in the order, which stays with its slot
 VACANT = -1  # the experiment of a slot that holds no run
 
 
@@ -60,6 +61,20 @@ class Blocks(NamedTuple):
     sizes: IntMatrix  # (levels, 2): the fewest and the most runs in a block
     held: IntMatrix  # (a few, 3): a level, and the kind and the index of a move that changes what it holds
     shares: Vector  # (5,): cumulative chances of a trade, a swap, a change of what is held, a transfer, an add or drop
+
+
+class Order(NamedTuple):
+    """What an ordered design adds. A column is *watched* if changing it costs something or brings a new error."""
+
+    share: float  # of the joint moves, which are these; 0 where the design has no order
+    shares: Vector  # (6,): their cumulative chances: see `sequence_targets`
+    place: int  # the cell that holds a run's place, from 1; or -1
+    own_cells: int  # those before the labels
+    registers: IntVector  # of the watched columns
+    moves: IntMatrix  # (a few, 3): a watched column, and the kind and the index of a move that changes it
+    cost_rows: IntVector  # a change of each of `cost_registers` costs this much in this row
+    cost_registers: IntVector
+    costs: Vector
 
 
 class Budgets(NamedTuple):

@@ -5,6 +5,7 @@ from ssio_model.kernels.cooling.arrays import (
     CELL,
     FACTOR,
     FREE,
+    PLACE,
     VACANT,
     Backup,
     Blocks,
@@ -41,10 +42,10 @@ def aim_jointly(
         kind += 1
     if design.experiments[other] == VACANT or (design.experiments[one] == VACANT and kind <= _TRANSFER):
         return 0
-    _aim_at_itself(design, backup, 0, one)
-    _aim_at_itself(design, backup, 1, other)
+    aim_at_itself(design, backup, 0, one)
+    aim_at_itself(design, backup, 1, other)
     if kind == _TRADE:
-        runs = _trade(rows, blocks, trial, backup)
+        runs = _trade(cells, rows, blocks, trial, backup)
     elif kind == _HELD:
         runs = _change_held(cells, rows, blocks, design, trial, backup, fine)
     elif kind <= _TRANSFER and _share_a_block(blocks, design, one, other, len(blocks.sizes) - 1):
@@ -55,11 +56,11 @@ def aim_jointly(
         runs = 2
     else:
         runs = _resize(cells, rows, blocks, budgets, design, trial, backup, kind == _TRANSFER)
-    return runs if _holds(cells, rows, blocks, design, backup, runs, kind == _HELD) else 0
+    return runs if holds(cells, rows, blocks, design, backup, runs, kind == _HELD) else 0
 
 
 @inlined
-def _aim_at_itself(design: Design, backup: Backup, number: int, slot: int) -> None:
+def aim_at_itself(design: Design, backup: Backup, number: int, slot: int) -> None:
     """Enter a run in the move, with itself as its target."""
     backup.slots[number] = slot
     backup.target_experiments[number] = design.experiments[slot]
@@ -68,17 +69,19 @@ def _aim_at_itself(design: Design, backup: Backup, number: int, slot: int) -> No
 
 
 @inlined
-def _at_level(rows: Rows, experiment: int, factor: int, level: int) -> int:
+def at_level(rows: Rows, experiment: int, factor: int, level: int) -> int:
     """The experiment that differs in one factor of the grid; negative if there is none."""
     shift = (level - level_of(rows, experiment, factor)) * rows.strides[factor]
     return rows.experiment_at[rows.places[experiment] + shift]
 
 
 @inlined
-def _trade(rows: Rows, blocks: Blocks, trial: Trial, backup: Backup) -> int:
+def _trade(cells: Cells, rows: Rows, blocks: Blocks, trial: Trial, backup: Backup) -> int:
     """Two runs trade their values of one cell or factor, which keeps every count of levels."""
     index = below(trial, blocks.first_label + len(rows.sizes))
     if index < blocks.first_label:
+        if cells.held_from[index] == PLACE:
+            return 0
         value = backup.targets[0, index]
         backup.targets[0, index] = backup.targets[1, index]
         backup.targets[1, index] = value
@@ -88,8 +91,8 @@ def _trade(rows: Rows, blocks: Blocks, trial: Trial, backup: Backup) -> int:
     factor = index - blocks.first_label
     first = backup.target_experiments[0]
     second = backup.target_experiments[1]
-    backup.target_experiments[0] = _at_level(rows, first, factor, level_of(rows, second, factor))
-    backup.target_experiments[1] = _at_level(rows, second, factor, level_of(rows, first, factor))
+    backup.target_experiments[0] = at_level(rows, first, factor, level_of(rows, second, factor))
+    backup.target_experiments[1] = at_level(rows, second, factor, level_of(rows, first, factor))
     exists = min(backup.target_experiments[0], backup.target_experiments[1]) >= 0
     return 2 if exists and backup.target_experiments[0] != first else 0
 
@@ -177,7 +180,7 @@ def _change_held(
             return 0
     else:
         host = (
-            _at_level(rows, experiment, index, below(trial, rows.sizes[index]))
+            at_level(rows, experiment, index, below(trial, rows.sizes[index]))
             if kind == FACTOR
             else peer(rows, trial, level - 1, experiment)
         )
@@ -186,7 +189,7 @@ def _change_held(
     runs = 0
     for slot in range(len(design.experiments)):
         if design.experiments[slot] != VACANT and _share_a_block(blocks, design, slot, leader, level):
-            _aim_at_itself(design, backup, runs, slot)
+            aim_at_itself(design, backup, runs, slot)
             backup.target_experiments[runs] = _counterpart(rows, level, design.experiments[slot], host)
             if kind == CELL:
                 backup.targets[runs, index] = value
@@ -228,7 +231,7 @@ def _resize(
         return 0
     if not leaves:  # like any run of the design, or any experiment at all
         source = below(trial, len(design.experiments))
-        _aim_at_itself(design, backup, 0, host if design.experiments[source] == VACANT else source)
+        aim_at_itself(design, backup, 0, host if design.experiments[source] == VACANT else source)
         backup.slots[0] = slot
         if uniform(trial) < 0.5:
             backup.target_experiments[0] = peer(rows, trial, -1, 0)
@@ -240,7 +243,7 @@ def _resize(
 
 
 @inlined
-def _holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Backup, runs: int, is_whole: bool) -> bool:
+def holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Backup, runs: int, is_whole: bool) -> bool:
     """Whether each target agrees with the rest of its innermost block, as it will be. Or the move `is_whole`."""
     innermost = len(blocks.sizes) - 1
     label = blocks.first_label + innermost
@@ -258,7 +261,7 @@ def _holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Bac
                 if rows.spans[innermost, design.experiments[slot], 0] != span:
                     return False
                 for cell in range(blocks.first_label):
-                    if cells.held_from[cell] != FREE and design.registers[slot, cell] != backup.targets[number, cell]:
+                    if cells.held_from[cell] < PLACE and design.registers[slot, cell] != backup.targets[number, cell]:
                         return False
                 break
     return True

@@ -11,17 +11,19 @@ from ssio_model.kernels.cooling.arrays import (
     Budgets,
     Cells,
     Design,
+    Order,
     Program,
     Record,
     Rows,
     Trial,
 )
-from ssio_model.kernels.cooling.draws import below
+from ssio_model.kernels.cooling.draws import below, uniform
 from ssio_model.kernels.cooling.evaluation import load_registers
-from ssio_model.kernels.cooling.joint_targets import aim_jointly
+from ssio_model.kernels.cooling.joint_targets import aim_jointly, holds
 from ssio_model.kernels.cooling.limits import is_allowed, repair
 from ssio_model.kernels.cooling.moves import NO_MOVE, charge, give_up, keep, miss, place_run, propose, take_up
 from ssio_model.kernels.cooling.scorer import FORBIDDEN, Scorer
+from ssio_model.kernels.cooling.sequence_targets import aim_in_order, charge_changes
 from ssio_model.kernels.vectors import copy
 
 DRIFT = 8.0  # once the criterion has changed by this factor, the scorer needs new matrices
@@ -33,7 +35,7 @@ _GAIN = 1e-11  # a smaller change is rounding
 _REPAIRS = 8  # turns at bringing a run back within `where`, as when its block's share of a mixture has changed
 
 
-def load_design(program: Program, cells: Cells, budgets: Budgets, design: Design, scorer: Scorer) -> None:
+def load_design(program: Program, cells: Cells, budgets: Budgets, order: Order, design: Design, scorer: Scorer) -> None:
     """Work out each run's registers and features from its cells, and add its costs to the totals."""
     with nogil:
         for slot in range(len(design.experiments)):
@@ -41,7 +43,13 @@ def load_design(program: Program, cells: Cells, budgets: Budgets, design: Design
                 load_registers(program, cells, address(design.registers[slot, 0]), design.experiments[slot])
                 if len(budgets.low):
                     charge(budgets, design, design.experiments[slot], address(design.registers[slot, 0]), 1.0)
-            scorer.load(design, slot)
+                for entry in range(len(order.costs) if slot else 0):
+                    register = order.cost_registers[entry]
+                    has_changed = design.registers[slot, register] != design.registers[slot - 1, register]
+                    design.totals[order.cost_rows[entry]] += has_changed * order.costs[entry]
+            scorer.fill_features(
+                design.experiments[slot], address(design.registers[slot, 0]), address(design.features[slot, 0])
+            )
 
 
 class CoolingLoop:
@@ -50,6 +58,7 @@ class CoolingLoop:
     _rows: Rows
     _budgets: Budgets
     _blocks: Blocks
+    _order: Order
     _moves: IntMatrix  # (moves, 2): the kind and the index of each trial in a visit to a run
     _design: Design
     _record: Record
@@ -63,8 +72,9 @@ class CoolingLoop:
 
     def __init__(self, *parts: object) -> None:
         """In the order of the attributes, up to `_exponentials`."""
-        self._program, self._cells, self._rows, self._budgets, self._blocks, self._moves = parts[:6]  # type: ignore[assignment]
-        self._design, self._record, self._backup, self._trial, self._scorer, self._exponentials = parts[6:]  # type: ignore[assignment]
+        self._program, self._cells, self._rows, self._budgets, self._blocks = parts[:5]  # type: ignore[assignment]
+        self._order, self._moves, self._design, self._record, self._backup = parts[5:10]  # type: ignore[assignment]
+        self._trial, self._scorer, self._exponentials = parts[10:]  # type: ignore[assignment]
 
     def relative_value(self) -> float:
         return self._scorer.value
@@ -137,16 +147,14 @@ class CoolingLoop:
     @kernel
     def _move_jointly(self, temperature: float) -> None:
         """A move of several runs is made run by run, and undone if the whole is refused."""
-        runs = aim_jointly(
-            self._cells, self._rows, self._blocks, self._budgets, self._design, self._trial, self._backup, self._fine
-        )
-        if not runs:
+        runs = self._aim()
+        if not runs or not self._has_room(runs):
             return
         before = self._scorer.value
         copy(address(self._design.totals[0]), address(self._backup.totals[0]), len(self._design.totals))
         charged = 0.0
         made: int = 0
-        while self._try_target(made):
+        while self._try_target(made, runs):
             slot = self._backup.slots[made]
             if len(self._budgets.low):
                 charged += self._recharge(slot, 1.0)
@@ -171,16 +179,57 @@ class CoolingLoop:
             self._restore_run(number)
 
     @inlined
-    def _try_target(self, number: int) -> bool:
+    def _aim(self) -> int:
+        if not self._order.share or uniform(self._trial) >= self._order.share:
+            return aim_jointly(
+                self._cells,
+                self._rows,
+                self._blocks,
+                self._budgets,
+                self._design,
+                self._trial,
+                self._backup,
+                self._fine,
+            )
+        runs = aim_in_order(
+            self._order, self._cells, self._rows, self._design, self._trial, self._backup, self._size, self._fine
+        )
+        return runs if holds(self._cells, self._rows, self._blocks, self._design, self._backup, runs, False) else 0
+
+    @inlined
+    def _has_room(self, runs: int) -> bool:
+        """Whether the size and the repeats will be within their limits, once the whole move is made."""
+        size = self._size + self._count_targets(runs, 1)
+        has_room = self._budgets.sizes[0] <= size <= self._budgets.sizes[1]
+        for number in range(runs):
+            old = self._design.experiments[self._backup.slots[number]]
+            new = self._backup.target_experiments[number]
+            if old != new:
+                has_room &= old == VACANT or self._design.counts[old] >= self._rows.least[old]
+                has_room &= new == VACANT or self._design.counts[new] <= self._rows.most[new]
+        self._count_targets(runs, -1)
+        return has_room
+
+    @inlined
+    def _count_targets(self, runs: int, sign: int) -> int:
+        """Count the targets in place of their runs, or with a sign of -1 undo that. Returns the rise in the size."""
+        rise: int = 0
+        for number in range(runs):
+            old = self._design.experiments[self._backup.slots[number]]
+            new = self._backup.target_experiments[number]
+            if old != VACANT:
+                self._design.counts[old] -= sign
+            if new != VACANT:
+                self._design.counts[new] += sign
+            rise += (new != VACANT) - (old != VACANT)
+        return rise
+
+    @inlined
+    def _try_target(self, number: int, runs: int) -> bool:
         """Make the trial one target of a joint move, and score it. False if the run may not become that."""
         count = len(self._cells.kinds)
         slot = self._backup.slots[number]
-        old = self._design.experiments[slot]
         new = self._backup.target_experiments[number]
-        if old != new and old != VACANT and self._design.counts[old] <= self._rows.least[old]:
-            return False
-        if old != new and new != VACANT and self._design.counts[new] >= self._rows.most[new]:
-            return False
         take_up(self._design, self._trial, slot)
         self._trial.experiment = new
         if new != VACANT:
@@ -190,7 +239,10 @@ class CoolingLoop:
         if not is_allowed(self._cells, self._trial):
             return False
         self._scorer.visit(self._design, slot)
-        return self._scorer.score(self._design, self._trial, slot, count) < FORBIDDEN
+        self._scorer.is_partial = number < runs - 1
+        score = self._scorer.score(self._design, self._trial, slot, count)
+        self._scorer.is_partial = False
+        return score < FORBIDDEN
 
     @inlined
     def _save_run(self, number: int) -> None:
@@ -218,6 +270,7 @@ class CoolingLoop:
         """Put the trial's costs in place of the run's, or with a sign of -1 the other way round."""
         registers = address(self._design.registers[slot, 0])
         rise = charge(self._budgets, self._design, self._design.experiments[slot], registers, -sign)
+        rise += charge_changes(self._order, self._budgets, self._design, self._trial, slot, sign)
         return rise + charge(self._budgets, self._design, self._trial.experiment, self._trial.registers, sign)
 
     @inlined

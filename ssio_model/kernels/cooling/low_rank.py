@@ -46,11 +46,9 @@ class LowRankScorer(Scorer):
         self.value = 1.0
 
     @kernel
-    def load(self, design: Design, slot: int) -> None:
-        for term in range(design.features.shape[1]):
-            design.features[slot, term] = _term(
-                self._program, self._rows, design.experiments[slot], address(design.registers[slot, 0]), term
-            )
+    def fill_features(self, experiment: int, registers: Line, features: Line) -> None:
+        for term in range(len(self._program.term_registers)):
+            features[term] = _term(self._program, self._rows, experiment, registers, term)
 
     @kernel
     def visit(self, design: Design, slot: int) -> None:

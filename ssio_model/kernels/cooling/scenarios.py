@@ -76,9 +76,8 @@ class ScenarioScorer(Scorer):
         self.value = 1.0
 
     @kernel
-    def load(self, design: Design, slot: int) -> None:
-        registers = address(design.registers[slot, 0])
-        _regressors(self._bank, self._rows, design.experiments[slot], registers, address(design.features[slot, 0]))
+    def fill_features(self, experiment: int, registers: Line, features: Line) -> None:
+        _regressors(self._bank, self._rows, experiment, registers, features)
 
     @kernel
     def visit(self, design: Design, slot: int) -> None:

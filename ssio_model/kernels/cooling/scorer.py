@@ -1,6 +1,6 @@
 """What the cooling loop asks about the criterion."""
 
-from ssio_model.kernels.c_types import kernel
+from ssio_model.kernels.c_types import Line, kernel
 from ssio_model.kernels.cooling.arrays import Design, Trial
 
 DETERMINANT, TRACE, SUBSET = range(3)  # forms of the criterion
@@ -12,10 +12,11 @@ class Scorer:
 
     value: float  # the criterion, relative to when the scorer was last given its matrices
     differs: bool  # whether the trial that was last scored has other features than its run
+    is_partial: bool  # set for all but the last run of a joint move, whose scores the loop has no use for
 
     @kernel
-    def load(self, design: Design, slot: int) -> None:
-        """Work out a run's features from its registers."""
+    def fill_features(self, experiment: int, registers: Line, features: Line) -> None:
+        """Those of a run that has these registers."""
 
     @kernel
     def visit(self, design: Design, slot: int) -> None:

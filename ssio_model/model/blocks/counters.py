@@ -1,4 +1,4 @@
-"""What blocks add to the linear system: their number, where it is open or paid for, and limits on the runs."""
+"""What blocks add to the linear system: their number, that of changes, and limits on the runs."""
 
 import math
 from collections.abc import Iterator
@@ -7,6 +7,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from ssio_model.model.candidates.numeric_columns import Cells
+from ssio_model.model.blocks.order import watched_label
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import BLOCKS, SIZE_ROW, BlockCounter, Label, LinearSystem
 from ssio_model.model.schema.spec import Spec
@@ -19,9 +21,9 @@ _RUNS = -1  # stands for the number of runs, among the extra variables of a row
 _Row = tuple[Label, dict[int, float], float, float]
 
 
-def with_counters(spec: Spec, slots: Slots, system: LinearSystem) -> tuple[Slots, LinearSystem]:
-    system = with_size_fitted(system, slots.levels)
-    if spec.select is None:  # so that a conflict blames what the user did write
+def with_counters(spec: Spec, slots: Slots, system: LinearSystem, cells: Cells) -> tuple[Slots, LinearSystem]:
+    system = with_size_fitted(system, slots.levels) if slots.levels else system
+    if spec.select is None and slots.levels:  # so that a conflict blames what the user did write
         system = replace(system, labels=(Label("select", BLOCKS), *system.labels[1:]))
     levels = []
     counters: list[BlockCounter] = []
@@ -33,17 +35,33 @@ def with_counters(spec: Spec, slots: Slots, system: LinearSystem) -> tuple[Slots
             counters.append(BlockCounter(level.name, system.extras + len(counters), tuple(costs)))
             columns.append([costs.get(label, 0.0) for label in system.labels])
         levels.append(level)
+    order = slots.order
+    for label, costs in _change_costs(spec, cells).items():
+        assert order is not None
+        order = replace(order, counters={**order.counters, label: system.extras + len(counters)})
+        counters.append(BlockCounter(cells.column_of(label), order.counters[label], tuple(costs), of_changes=True))
+        columns.append([costs.get(row, 0.0) for row in system.labels])
     if not counters:
         return slots, system
     system = replace(
         system,
         matrix=sparse.hstack([system.matrix, sparse.csr_array(np.transpose(columns))], format="csr"),
-        least=np.append(system.least, np.ones(len(counters))),
+        least=np.append(system.least, [not one.of_changes for one in counters]),
         most=np.append(system.most, np.full(len(counters), np.inf)),
         integer=np.append(system.integer, np.ones(len(counters), dtype=bool)),
         counters=tuple(counters),
     )
-    return replace(slots, levels=tuple(levels)), _with_rows(system, [*_rows(levels)])
+    rows = [*_rows(levels)]
+    return replace(slots, levels=tuple(levels), order=order), _with_rows(system, rows) if rows else system
+
+
+def _change_costs(spec: Spec, cells: Cells) -> dict[str, dict[Label, float]]:
+    costs: dict[str, dict[Label, float]] = {}
+    for name, budget in spec.budgets.items():
+        for typed, cost in budget.change.items():
+            own = costs.setdefault(watched_label(typed, cells), {})
+            own[Label("budget", name)] = own.get(Label("budget", name), 0.0) + cost
+    return costs
 
 
 def _setup_costs(spec: Spec, block: str) -> dict[Label, float]:

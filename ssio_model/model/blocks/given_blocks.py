@@ -19,7 +19,7 @@ from ssio_model.model.schema.blocks import BlockKeys
 from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem.block_ranges import in_words
 from ssio_model.problem.errors import Errors
-from ssio_model.problem.slots import BlockLevel, Slots
+from ssio_model.problem.slots import ORDER, BlockLevel, Slots
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
@@ -37,7 +37,7 @@ class BlockReader:
     @property
     def columns(self) -> list[str]:
         """Those of the candidates that the blocks read."""
-        typed = (column for keys in self.keys.values() for column in (keys.by, *keys.hold) if column)
+        typed = (column for keys in self.keys.values() for column in (keys.by, keys.reset, *keys.hold) if column)
         return [self.candidates.resolve(column) for column in typed]
 
     @cached_property
@@ -49,18 +49,30 @@ class BlockReader:
 
     def labels(self, table: Table, rows: Ints) -> Ints:
         """(runs, levels), for runs that are these candidate rows, or -1."""
-        columns, outer = [], []
-        for name, keys in self.keys.items():
-            outer += [] if keys.by else [_block_codes(table, name)]
-            # An inner block may be numbered afresh within each outer one.
-            columns.append(self._members(name, table, rows) if keys.by else joint_codes(outer))
-        return np.column_stack(columns)
+        labels = np.zeros((len(rows), len(self.keys)), dtype=np.int64)
+        outer = []
+        for depth, (name, keys) in enumerate(self.keys.items()):
+            if keys.by:
+                labels[:, depth] = self._members(name, table, rows)
+            elif keys.reset:
+                labels[:, depth] = self.changes(keys.reset, table, rows, name)
+            else:  # An inner block may be numbered afresh within each outer one.
+                outer.append(_block_codes(table, name))
+                labels[:, depth] = joint_codes(outer)
+        return labels
+
+    def changes(self, column: str, table: Table, rows: Ints, level: str | None = None) -> Ints:
+        """How often a column has changed by each run. A `level`'s own column shows the changes that lost runs hide."""
+        codes = [self._levels(column, table, rows)[0], *([table.levels(level)[0]] if level and table.has(level) else [])]
+        ranks = np.argsort(table.numbers(ORDER), kind="stable") if table.has(ORDER) else np.arange(len(rows))
+        in_turn = joint_codes([own + 1 for own in codes])[ranks]
+        return np.asarray(np.cumsum(np.diff(in_turn, prepend=in_turn[:1]) != 0)[ranks.argsort()])
 
     def followed_by_completed(self, labels: Ints) -> Ints:
         """The labels of both, numbered from 0 without a gap."""
-        apart = np.array([0 if keys.by else labels.max() + 1 for keys in self.keys.values()])
+        apart = np.array([0 if keys.by else labels.max() + 1 for keys in self.keys.values()], int)
         both = np.vstack([labels, self.completed_labels + apart])
-        return np.column_stack([joint_codes([own]) for own in both.T])
+        return np.array([joint_codes([own]) for own in both.T], dtype=np.int64).reshape(-1, len(both)).T
 
     def broken(self, table: Table, rows: Ints, labels: Ints, experiments: Experiments) -> Iterator[str]:
         """A sentence for each rule of the blocks that these runs break. With groups, their sizes count those."""
@@ -74,6 +86,8 @@ class BlockReader:
             if (is_split := np.bincount(of_row)[of_row] * group_sizes != np.bincount(of_group)[of_group]).any():
                 run = int(is_split.argmax())
                 yield f"{_block_at(table, level, run)} has only part of the group of {table.place(run)}."
+            if self.slots and self.slots.order and np.count_nonzero(np.diff(own)) >= len(sizes):
+                yield f"The runs of a block of {name} must be made one after another."
             if not level.count[0] <= len(sizes) <= level.count[1]:
                 yield f"{name} has {counted(len(sizes), 'block')}, but must have {in_words(level.count)}."
             if level.sizes and Counter(sizes.tolist()) != Counter(level.sizes):

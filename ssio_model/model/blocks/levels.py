@@ -6,6 +6,7 @@ from itertools import accumulate, combinations, pairwise
 
 import numpy as np
 
+from ssio_model.model.blocks.order import read_order, watched_label
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
@@ -28,19 +29,20 @@ _ANY = (1, NO_LIMIT)
 
 def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots | None] | None:
     """The slots' ranges follow from the blocks' own keys alone, since a sweep changes `select` and the budgets."""
-    if not spec.blocks:
+    if not spec.blocks and not cells.is_ordered:
         return None
-    for clash in _clashes(spec):
-        faults.add(clash, "blocks")
+    for clash in _clashes(spec, cells):
+        faults.add(clash, "blocks" if spec.blocks else "")
+    order = read_order(spec, cells, faults) if cells.is_ordered else None
     groupings, levels = [], []
     for name, keys in spec.blocks.items():
         with faults.under(f"blocks.{plain(name)}"):
             groupings.append(_grouping(name, keys, spec, cells))
-            levels += [] if keys.by else [_level(name, keys, spec, cells)]
-    if len(groupings) == len(spec.blocks) and len(levels) == sum(not keys.by for keys in spec.blocks.values()):
+            levels += [_level(name, keys, spec, cells)] if keys.is_filled else []
+    if len(groupings) == len(spec.blocks) and len(levels) == sum(keys.is_filled for keys in spec.blocks.values()):
         with faults.under("blocks"):
             _require_nested_members([one for one in groupings if one.members is not None], spec, cells)
-            return Errors(tuple(groupings)), Slots(_nested(levels)) if levels else None
+            return Errors(tuple(groupings)), Slots(_nested(levels) if levels else (), order) if levels or order else None
     return None
 
 
@@ -68,7 +70,9 @@ def require_terms_within_fixed_blocks(problem: Problem) -> None:
             )
 
 
-def _clashes(spec: Spec) -> Iterator[str]:
+def _clashes(spec: Spec, cells: Cells) -> Iterator[str]:
+    if cells.is_ordered and (spec.group is not None or spec.family == CHOICE):
+        yield "An ordered design places one run at a time, so it can't have a `group` or `family: choice`."
     if len(set(map(fold, spec.blocks))) < len(spec.blocks):
         yield "Two levels have the same name, apart from spaces or letter case."
 
@@ -81,6 +85,8 @@ def _grouping(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> Grouping:
             f"There is already a column {quoted(name)} in {table.source}. Give the blocks another name or, if that "
             f"column says which block each row belongs to, write `by: {plain(name)}`."
         )
+    if keys.reset is not None:
+        return Grouping(name, keys.variance, reset=watched_label(keys.reset, cells))
     held = [table.resolve(column) for column in keys.hold]
     variance = FIXED if spec.family == CHOICE else keys.variance
     return Grouping(name, variance, None if by is None else _members(by, held, cells))

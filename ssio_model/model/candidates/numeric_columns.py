@@ -32,8 +32,9 @@ _Read = TypeVar("_Read")
 class Cells:
     """The candidates' cells as the model reads them: numbers, levels, and a range for each declared blank."""
 
-    def __init__(self, table: Table, spec: Spec, completed: Table | None, own_rows: int) -> None:
+    def __init__(self, table: Table, spec: Spec, completed: Table | None, own_rows: int, is_ordered: bool = False) -> None:
         self.table = table
+        self.is_ordered = is_ordered  # whether the last column is each run's place, which the user didn't give
         self.own_rows = own_rows  # any later ones are included points, which are no part of the scale or the region
         self.levels = KnownLevels(table, spec.factors or {}, completed, spec.categories == "as_written")
         self.day_counts = DayCounts(table, spec)
@@ -123,12 +124,16 @@ class Cells:
         """`by_level` for any column, given its `known` levels."""
         if column in self.blanks:
             return self.by_level(column, values, otherwise)
+        # The last entry is for the runs of a given design that are at some other level.
+        return lookup(name(self.coded(column)), [*(values.get(level, otherwise) for level in known), otherwise])
+
+    def coded(self, column: str) -> str:
+        """A name that stands for the codes of a column's levels. The column has no declared blanks."""
         label = f"C({spell(column)})"
         while label in self.table.columns:
             label += "'"
-        self._coded[label] = (column, tuple(known))
-        # The last entry is for the runs of a given design that are at some other level.
-        return lookup(name(label), [*(values.get(level, otherwise) for level in known), otherwise])
+        self._coded[label] = (column, tuple(self._known_levels(column)))
+        return label
 
     def by_level(self, column: str, values: Mapping[str, float], otherwise: float = 0) -> Expr:
         """For a column with discrete blanks: these values at these levels, and `otherwise` at any other."""

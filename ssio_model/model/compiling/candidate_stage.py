@@ -6,6 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from ssio_model.model.partitions.refusals import refusal
+from ssio_model.problem.slots import ORDER
+from ssio_model.model.blocks.order import declare_places, is_ordered
 from ssio_constraints.arrays import Floats
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError, ModelError
@@ -99,12 +102,16 @@ def where_on(spec: Spec, rows: CandidateRows, completed: Table | None) -> Where:
 
 
 def _declared_cells(spec: Spec, rows: CandidateRows, completed: Table | None, faults: Faults) -> Cells:
-    cells = Cells(rows.table, spec, completed, rows.own)
+    ordered = is_ordered(spec, rows.table)
+    cells = Cells(rows.table.with_column(ORDER, np.nan) if ordered else rows.table, spec, completed, rows.own, ordered)
     factors = factor_blanks(spec.factors or {}, None if rows.listed else listed_for_limits(spec))
     for key, columns in (("factors", factors), ("impute", spec.impute), ("unknown", spec.unknown)):
         for column, keys in columns.items():
             with faults.under(key):
                 cells.declare(column, keys, free=key != "unknown")
+    if ordered:
+        with faults.under():
+            declare_places(spec, cells)
     return cells
 
 
@@ -126,8 +133,12 @@ def read_candidates(
 ) -> CandidatesRead:
     faults = Faults()
     completed = sources.tables.get("completed")
-    table = rows.table
     cells = _declared_cells(spec, rows, completed, faults)
+    table = cells.table
+    if cells.is_ordered and whole:
+        raise refusal("An ordered design")
+    if cells.is_ordered:
+        faults.raise_any()  # Whatever reads `order` would only add that it is blank.
     prior = partial(read_prior, spec.prior, sources.tables.get("prior"))
     reader = TermReader(spec, cells, faults, prior, whole.spread if whole else None)
     curve_reader = CurveReader(spec, cells, sources.tables.get("parameters"), faults)
@@ -141,7 +152,7 @@ def read_candidates(
     if levels:
         errors, slots = levels
         if slots:
-            slots, system = with_counters(spec, slots, constraints.system)
+            slots, system = with_counters(spec, slots, constraints.system, cells)
             constraints = replace(constraints, system=system)
         blocks = BlockReader(errors, slots, spec.blocks, table, completed)
     if whole is None:

@@ -53,6 +53,8 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
     expressions = [*varying.values(), *cell_costs.values(), *(limit.expression for limit in (*limits, *logic))]
     names = frozenset().union(*(expression.names for expression in expressions))
     names |= objective.errors.names if objective.errors else frozenset()
+    slots = read.blocks.slots if read.blocks else None
+    names |= frozenset(slots.order.watched if slots and slots.order else ())
     known = sorted(names.difference(open_names, fixed.data))
     return Problem(
         matrix=read.matrix,
@@ -72,7 +74,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         risk=RISKS[spec.risk],
         levels=_grid_levels(spec, read),
         errors=objective.errors,
-        slots=read.blocks.slots if read.blocks else None,
+        slots=slots,
         has_known_noise=spec.family in ("binomial", "poisson"),
         has_weights=read.terms.weight != ONE,
         basis=read.terms.basis,

@@ -49,7 +49,7 @@ def compile_study(
             raise
         rows = candidate_rows(spec, own, sources, listed=False)
         read = read_candidates(spec, own, rows, sources)
-    table = rows.table
+    table = read.cells.table
     objective = read_objective(spec, read, sources)
     problem = problem_of(spec, read, objective, completed)
     cells = read.cells
@@ -81,6 +81,7 @@ def compile_study(
         costs=read.constraints.cost_texts,
         completed=len(sources.tables.get("completed", ())),
         held={name: keys.hold for name, keys in spec.blocks.items()},
+        resets={name: keys.reset for name, keys in spec.blocks.items() if keys.reset},
         inputs=sources.inputs,
         warnings=tuple(dict.fromkeys(study_warnings(spec, read, objective, problem))),
         lost=sources.lost,

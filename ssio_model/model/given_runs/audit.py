@@ -30,18 +30,17 @@ def audit(
     rows: Ints,
     costs: Mapping[int, Floats | None],
     on_free_cells: Collection[int],
-    blocks: Mapping[str, int],
+    counters: Mapping[int, int],
 ) -> Audit:
     """`rows` is each run's candidate row or -1, and `costs` each run's cost for the system's rows that have one.
 
-    The costs of the rows `on_free_cells` read a free cell. `blocks` has the number of blocks at each level.
+    The costs of the rows `on_free_cells` read a free cell. `counters` are the extra variables that count blocks or changes.
     """
     by_row = np.bincount(rows[rows >= 0], minlength=len(experiments.owners))
     by_member = np.where(experiments.members >= 0, by_row[experiments.members], by_row[experiments.members[:, :1]])
     counts = by_member.max(axis=1).astype(float)
     extras = _switches(system, counts)
-    for counter in system.counters:
-        extras[counter.extra] = blocks[counter.by]
+    extras[list(counters)] = list(counters.values())
     used, room = _totals(system, experiments, rows, counts, extras, costs, on_free_cells)
     outside = (used < system.low - room) | (used > system.high + room)
     broken = [*_miscounted(experiments, counts, by_member.min(axis=1))]

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ssio_model.model.blocks.order import in_given_order
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import Label, LinearSystem
@@ -55,7 +56,7 @@ class RunReader:
     responses: tuple[str, ...]
 
     def __call__(self, sheet: Table) -> Runs:
-        table = without_lost(sheet, self.responses)
+        table = without_lost(in_given_order(sheet) if self.cells.is_ordered else sheet, self.responses)
         numeric, categorical = self._columns_read()
         shared = list(shared_columns(table, self.cells, numeric, categorical))
         all_alike = not (numeric or categorical)
@@ -73,7 +74,9 @@ class RunReader:
             broken += self.blocks.broken(table, rows, labels, self.experiments)
             if problem.utility is not None:
                 broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))
-            counts = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
+            blocks = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
+            for one in self.problem.system.counters:
+                counts[one.extra] = self.blocks.changes(one.by, table, rows)[-1] if one.of_changes else blocks[one.by]
         totals = audit(self.problem.system, self.experiments, rows, costs, self.problem.cell_costs, counts)
         unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
@@ -108,6 +111,7 @@ class RunReader:
             *map(self.cells.column_of, sorted(coded)),
             *self.constraints.columns,
             self.experiments.group_column,
+            *(counter.by for counter in self.problem.system.counters if counter.of_changes),
             *(self.blocks.columns if self.blocks else ()),
         ]
         as_numbers = {*numeric, *map(self.cells.column_of, numeric)}

@@ -132,7 +132,7 @@ def _repeated(ids: Sequence[Id], experiments: Experiments) -> list[Id]:
 
 def _declared(spec: Spec, points: Mapping[int, IncludedPoint], repeats: Floats) -> Iterator[tuple[str, Constraint]]:
     for name, budget in spec.budgets.items():
-        keys = dict(budget)
+        keys = {key: value for key, value in budget if key != "change"}
         keys["setup"] = [dict(setup) for setup in budget.setup]
         yield f"budgets.{plain(name)}", Budget(name, **keys)
     for name, quota in spec.quotas.items():

@@ -6,8 +6,6 @@ from ssio_model.model.schema.spec import Spec
 
 def in_columns(spec: Spec) -> Spec:
     """A block's name gives way to its `by`. Quotas and set-ups by a block that the design fills are left out."""
-    if not spec.blocks:
-        return spec
 
     def column(by: str) -> str | None:
         block = spec.block_named(by)

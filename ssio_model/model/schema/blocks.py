@@ -58,7 +58,7 @@ Amount = Annotated[RangeKeys, WrapValidator(_range), OrAlso(({"type": ["integer"
 
 
 class BlockKeys(Section):
-    """One level of blocks. Give `count` and `size`, or `sizes`, or `by`."""
+    """One level of blocks. Give `count` and `size`, or `sizes`, or `by`, or `reset`."""
 
     count: Amount | None = Field(
         None, description="The number of blocks in the whole design, or `{at_least, at_most}`. It may be left open."
@@ -68,13 +68,25 @@ class BlockKeys(Section):
     )
     sizes: tuple[Count, ...] | None = Field(None, description="Instead of `count` and `size`: the size of each block.")
     by: Name | None = Field(None, description="Instead of those: the column that says which block each row belongs to.")
+    reset: Name | None = Field(
+        None, description="Or else a column: a new block starts whenever that changes. Such levels may overlap."
+    )
     variance: Annotated[float, PlainValidator(_variance), WithJsonSchema(NUMBER_SCHEMA)] = Field(
         1.0, description="The variance of a block's shared error over that of a run's own error, or `fixed`."
     )
     hold: Names = Field((), description="Columns that are the same throughout a block: the hard-to-change factors.")
 
+    @property
+    def is_filled(self) -> bool:
+        """Whether the design chooses which runs share a block, and not their rows or their order."""
+        return self.by is None and self.reset is None
+
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.reset is not None and (self.model_fields_set - {"reset", "variance"}):
+            raise ValueError("With `reset` the order of the runs makes the blocks, so give only their `variance`.")
+        if self.reset is not None and self.variance == FIXED:
+            raise ValueError("With `reset`, give a number as the `variance`. Fixed blocks would hide that column's effect.")
         if self.by is not None and (self.count or self.size or self.sizes is not None):
             raise ValueError(
                 "With `by` the rows already belong to blocks, so leave out count, size and sizes. A quota can limit "

@@ -10,7 +10,7 @@ from ssio_constraints.kinds.strata import Limits, columns_of
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import Names, Section, complain
 from ssio_model.model.schema.targets import Positive
-from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Cost, Name
+from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Cost, Key, Name
 from ssio_model.tables.text import fold, plain, quoted
 
 
@@ -79,7 +79,7 @@ class BudgetKeys(Section):
     """A limit on a cost, summed over the selected runs. Give `equals`, or one or both of the other limits."""
 
     cost: Cost | None = Field(
-        None, description="A column, an expression of columns, or one number for every run. Optional with `setup`."
+        None, description="A column, an expression of columns, or one number for every run. Optional with `setup` or `change`."
     )
     by: By | None = Field(
         None,
@@ -87,13 +87,18 @@ class BudgetKeys(Section):
         "and a limit may also be a column or `{level: limit}`.",
     )
     setup: Setups = Field((), description="A cost that is paid once for each level that is used, or a list of them.")
+    change: dict[Key, Positive] = Field(
+        {}, description="`{column: cost}`, paid whenever a run differs in that column from the run before it."
+    )
     equals: TotalLimit | None = Field(None, description="The exact total.")
     at_most: TotalLimit | None = Field(None, description="The highest total.")
     at_least: TotalLimit | None = Field(None, description="The lowest total.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.cost is None and not self.setup:
+        if self.change and self.by is not None:
+            raise ValueError("A `change` lies between two runs, so it belongs to no level of `by`. Leave one out.")
+        if self.cost is None and not self.setup and not self.change:
             raise ValueError("The key 'cost' is missing.")
         complain(lambda: _limits(self).check("It", has_levels=self.by is not None, optional=True))
         return self

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator, ValidationError, WithJsonSchema
@@ -309,8 +310,10 @@ def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
     else:
         for clash in _choice_clashes(spec) if spec.family == CHOICE else ():
             faults.add(clash)
-        filled = [name for name, block in spec.blocks.items() if block.by is None]
+        filled = [name for name, block in spec.blocks.items() if block.is_filled]
         for clash in filled_block_clashes(filled, spec.budgets, spec.quotas, spec.spacing):
+            faults.add(clash)
+        for clash in _order_clashes(spec):
             faults.add(clash)
         if (cost := spec.budgets.get(spec.minimised or "")) and cost.by:
             faults.add("That budget has a total at each level. For their sum, add one without `by`.", "minimise")
@@ -353,6 +356,17 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     for key in ("factors", "features"):
         if isinstance(keys.get(key), list | dict) and not keys[key]:
             yield f"{key}: Give at least one."
+
+
+def _order_clashes(spec: Spec) -> Iterator[str]:
+    spaced = (column for keys in spec.spacing.values() for column in keys.within)
+    setups = (setup.by for budget in spec.budgets.values() for setup in budget.setup)
+    for typed in dict.fromkeys([*chain(*spec.limits_by), *spaced, *setups]):
+        if (block := spec.block_named(typed)) and (column := spec.blocks[block].reset):
+            yield (
+                f"No limit can go by {quoted(block)}, whose blocks follow from the order. To pay for each, or limit "
+                f"their number, give a budget `change: {{{plain(column)}: 1}}`."
+            )
 
 
 def _choice_clashes(spec: Spec) -> Iterator[str]:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ssio_model.problem.slots import ORDER
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import product
@@ -161,7 +162,7 @@ class TermReader:
         )
         named = [key for key in keys if isinstance(key, str)]
         bookkeeping = {self._table.resolve(key) for key in named if self._table.has(key)}
-        bookkeeping.update(self._table.row_names())
+        bookkeeping.update(self._table.row_names(), [ORDER] * self._cells.is_ordered)
         return [column for column in self._table.columns if column not in bookkeeping]
 
     def _spread(self, expression: Expr, order: int) -> ColumnSpread | None:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from ssio_model.problem.slots import ORDER
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.numerics.indexing import first_change
@@ -27,23 +28,31 @@ def plot_blocks(runs: FilledRuns, order: Ints | None) -> Figure:
     study = runs.study
     if study.problem.errors is None:
         raise ModelError("The model has no `blocks` to draw.")
-    order = (np.lexsort(runs.labels.T[::-1]) if order is None else order)[:_MOST_RUNS]
+    is_ordered = study.problem.order is not None
+    if order is None:
+        order = np.arange(len(runs.rows)) if is_ordered else np.lexsort(runs.labels.T[::-1])
+    order = order[:_MOST_RUNS]
     labels = runs.labels[order]
     blocks = [level.name for level in study.problem.errors.levels]
     frame = runs.frame.rename(columns=str).iloc[order]
     codes = {name: pd.factorize(frame[name], sort=True)[0] for name in study.columns if name in frame}
     depths = {name: _held_from(own, labels) for name, own in codes.items()}
     factors = sorted(depths, key=depths.__getitem__)[:_MOST_COLUMNS]
-    names = [*blocks, *factors]
+    leading = [ORDER] * is_ordered + blocks
+    names = [*leading, *(name for name in factors if name not in leading)]
     letters = _LETTERS_ACROSS // len(names)
     opens = np.diff(labels, axis=0, prepend=labels[:1]) != 0
-    tops = np.arange(len(order)) + np.cumsum((opens * _GAP / 2 ** np.arange(len(blocks))).max(axis=1))
+    tops = np.arange(len(order)) + np.cumsum((opens * _GAP / 2 ** np.arange(len(blocks))).max(axis=1, initial=0)) * (not is_ordered)
     spans = [*labels.T, np.arange(len(order))]
     drawing, (axes,) = new_plot(height=1.0 + _INCHES_FOR_A_RUN * (tops[-1] + 1))
     for place, name in enumerate(names):
-        is_block = place < len(blocks)
+        is_block = name in leading
         column = frame[name if name in frame else study.table.resolve(name)]
-        for span in np.unique(own := spans[place if is_block else depths[name]]):
+        if is_ordered:
+            own = np.cumsum(np.diff(pd.factorize(column)[0], prepend=0) != 0)
+        else:
+            own = spans[place if is_block else depths[name]]
+        for span in np.unique(own):
             first, last = np.flatnonzero(own == span)[[0, -1]]
             shade = np.interp(0 if is_block else codes[name][first], (0, codes.get(name, own).max()), _SHADES)
             box = Rectangle((place + 0.04, tops[first] + 0.04), 0.92, tops[last] - tops[first] + 0.92, linewidth=0)

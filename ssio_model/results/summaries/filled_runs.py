@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssio_model.problem.slots import ORDER
 from ssio_constraints.arrays import Flags, Ints
 from ssio_model.engine.outcome import Selection
 from ssio_model.numerics.indexing import stretches
@@ -48,6 +49,9 @@ class FilledRuns:
             elif blank.any():
                 frame[label] = values
             imputed[:, frame.columns.get_loc(label)] = blank & (name not in factors)
+        if study.problem.order:
+            frame[ORDER] = np.arange(1, len(frame) + 1)
+            imputed[:, frame.columns.get_loc(ORDER)] = False
         for name in set(study.problem.unknown.names) & set(study.table.columns):
             table = study.table
             blank = table.levels(name)[0] < 0 if name in study.cell_levels else np.isnan(table.numbers(name))
@@ -57,7 +61,7 @@ class FilledRuns:
             if not study.table.has(level.name):  # it may be named after its `by`
                 frame[level.name] = own + 1
         imputed, unknown = (np.pad(one, ((0, 0), (0, frame.shape[1] - one.shape[1]))) for one in (imputed, unknown))
-        firsts, times = stretches(selection.rows, selection.cells, labels)
+        firsts, times = stretches(selection.rows, selection.cells, labels, *([frame[ORDER].to_numpy()] if study.problem.order else []))
         kinds = np.repeat(np.arange(len(firsts)), times)
         if study.unlisted is None:
             distinct = selection.rows[firsts].tolist()
@@ -85,6 +89,10 @@ class FilledRuns:
     @property
     def _block_columns(self) -> list[str]:
         return list(self.frame.columns[len(self.study.table.columns) :])
+
+    @property
+    def _place_columns(self) -> list[str]:
+        return [ORDER] if self.study.problem.order else []
 
     @property
     def _shows_ids(self) -> bool:
@@ -145,15 +153,15 @@ class FilledRuns:
         elif study.id_column not in (None, *study.table.columns):  # The ids are a DataFrame's index.
             sheet.insert(0, study.id_column, self.ids)
         marked = np.pad(self._marked, ((0, 0), (sheet.shape[1] - self.frame.shape[1], 0)))
-        if set(study.problem.free.names).difference(study.factors):
+        if set(study.problem.free.names).difference(study.factors, self._place_columns):
             firsts, times = stretches(self._marked)
             texts = ["; ".join(self._names(flags)) for flags in self._marked[firsts]]
             sheet[_unused_name("imputed", sheet)] = _repeated(texts, times)
         for response in self._missing_responses:
             sheet[response] = np.nan
         marked = np.pad(marked, ((0, 0), (0, sheet.shape[1] - marked.shape[1])))
-        if blocks := self._block_columns:
-            places = np.argsort(~sheet.columns.isin(blocks), kind="stable")
+        if leading := [*self._place_columns, *self._block_columns]:
+            places = np.lexsort([~sheet.columns.isin(leading), ~sheet.columns.isin(self._place_columns)])
             sheet = sheet.iloc[:, places]
             marked = marked[:, places]
         if order is not None:
@@ -204,9 +212,9 @@ class FilledRuns:
                 optional=name not in needed,
             )
             for j, name in enumerate(study.table.columns)
-            if name != study.id_column
+            if name not in (study.id_column, *self._place_columns)
         ]
-        blocks = [Column(name, [str(block) for block in self.frame[name]]) for name in self._block_columns]
+        blocks = [Column(name, [str(block) for block in self.frame[name]]) for name in (*self._place_columns, *self._block_columns)]
         names = [Column(study.id_column or "row", ids, numeric=study.id_column is None)] if self._shows_ids else []
         return [*blocks, *names, *others]
 

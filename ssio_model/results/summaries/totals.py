@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.system import BLOCKS, SETUP, SPACING, Label, LinearSystem
 from ssio_constraints.wording import listed, plain
 from ssio_model.problem.goals import OBJECTIVE
 from ssio_model.results.views.elements import Column, Grid
-from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, figure, limit_text
+from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, counted, figure, limit_text
 
 # These hold or they don't: their totals mean nothing to a reader.
 _UNSHOWN_KINDS = (OBJECTIVE, "select", "include", "exclude", "rule", SETUP, BLOCKS)
@@ -26,6 +26,12 @@ class Setups:
 
 
 @dataclass(frozen=True)
+class Changes:
+    paid: float
+    made: dict[str, int]  # for each column
+
+
+@dataclass(frozen=True)
 class Total:
     label: Label
     used: float  # NaN where it can't be told
@@ -33,6 +39,7 @@ class Total:
     high: float
     shadow_price: float | None
     setups: Setups | None
+    changes: Changes | None
 
     @property
     def interest(self) -> tuple[bool, float, bool]:
@@ -45,14 +52,17 @@ class Total:
         sides = {"equals": self.low} if self.low == self.high else {"at_least": self.low, "at_most": self.high}
         limits = {key: limit for key, limit in sides.items() if math.isfinite(limit)}
         fields = {"used": self.used, **limits, "shadow_price": self.shadow_price}
-        if self.setups is None:
-            return fields
-        return {
-            **fields,
-            "runs": self.used - self.setups.paid,
-            "setups": self.setups.paid,
-            "opened": self.setups.opened,
-        }
+        if self.setups or self.changes:
+            fields["runs"] = self.for_runs
+        if self.setups:
+            fields |= {"setups": self.setups.paid, "opened": self.setups.opened}
+        if self.changes:
+            fields |= {"changes": self.changes.paid, "changed": self.changes.made}
+        return fields
+
+    @property
+    def for_runs(self) -> float:
+        return self.used - sum(part.paid for part in (self.setups, self.changes) if part)
 
 
 def shown_rows(system: LinearSystem) -> list[int]:
@@ -69,6 +79,7 @@ def totals_of(system: LinearSystem, used: Floats, extras: Floats | None, shadow_
     """Of the stretches that `spacing` limits, only those that hold a run."""
     prices = np.full(len(used), np.nan) if shadow_prices is None else shadow_prices + 0.0
     setups = {} if extras is None else _setups(system, extras)
+    changes = {} if extras is None else _changes(system, extras)
     return [
         Total(
             system.labels[row],
@@ -77,6 +88,7 @@ def totals_of(system: LinearSystem, used: Floats, extras: Floats | None, shadow_
             float(system.high[row]),
             float(prices[row]) if np.isfinite(prices[row]) else None,
             setups.get(row),
+            changes.get(row),
         )
         for row in shown_rows(system)
         if system.labels[row].kind != SPACING or used[row] > 0
@@ -90,21 +102,39 @@ def _setups(system: LinearSystem, extras: Floats) -> dict[int, Setups]:
         for budget in switch.budgets:
             opened[budget].setdefault(switch.by, []).extend([switch.level] if extras[switch.extra] else [])
     for counter in system.counters:
-        for budget in counter.budgets:
+        for budget in () if counter.of_changes else counter.budgets:
             opened[budget][counter.by] = [str(block + 1) for block in range(round(extras[counter.extra]))]
-    paid = system.used_by_extras(extras)
+    paid = system.used_by_extras(np.where(_counts_changes(system), 0, extras))
     return {row: Setups(float(paid[row]), opened[label]) for row, label in enumerate(system.labels) if label in opened}
 
 
+def _changes(system: LinearSystem, extras: Floats) -> dict[int, Changes]:
+    made: dict[Label, dict[str, int]] = defaultdict(dict)
+    for counter in system.counters:
+        for budget in counter.budgets if counter.of_changes else ():
+            made[budget][counter.by] = round(extras[counter.extra])
+    paid = system.used_by_extras(extras * _counts_changes(system))
+    return {row: Changes(float(paid[row]), made[label]) for row, label in enumerate(system.labels) if label in made}
+
+
+def _counts_changes(system: LinearSystem) -> Flags:
+    return np.isin(np.arange(system.extras), [one.extra for one in system.counters if one.of_changes])
+
+
 def setup_notes(totals: list[Total]) -> list[str]:
-    """For each budget with set-up costs, a sentence that splits its total and names what is set up."""
+    """For each budget that pays for set-ups or changes, a sentence that splits its total and names them."""
     notes = []
     for total in totals:
+        parts = []
         if (setups := total.setups) and any(setups.opened.values()):
-            runs = figure(total.used - setups.paid, TOTAL_DIGITS)
             opened = "; ".join(f"{plain(by)} {listed(levels)}" for by, levels in setups.opened.items())
-            paid = figure(setups.paid, TOTAL_DIGITS)
-            notes.append(f"{plain(total.label)}: {runs} for the runs, and {paid} to set up {opened}.")
+            parts.append(f"{figure(setups.paid, TOTAL_DIGITS)} to set up {opened}")
+        if changes := total.changes:
+            made = listed(f"{counted(times, 'change')} of {plain(column)}" for column, times in changes.made.items())
+            parts.append(f"{figure(changes.paid, TOTAL_DIGITS)} for {made}")
+        if parts:
+            runs = figure(total.for_runs, TOTAL_DIGITS)
+            notes.append(f"{plain(total.label)}: {runs} for the runs, and {', and '.join(parts)}.")
     return notes
 
 

@@ -55,6 +55,7 @@ _BLOCKS = (
     "Each line is a run, and a gap parts two blocks. A factor that never changes within a block has one box for the "
     "whole block. Darker boxes are higher levels."
 )
+_SEQUENCE = "The runs from first to last. A box ends where its factor changes, and darker boxes are higher levels."
 _CORRELATIONS = "Near 0, two coefficients are estimated apart from each other. Near 1 or -1, they are confused."
 _VARIANCE = "The share of the region in which a prediction's variance stays under each height. Low and flat is best."
 _IN_A_ROW = 3  # small pictures; as many columns give as many pairs
@@ -118,7 +119,8 @@ def report_page(
         gauges=[_gauge(total) for total in shown],
         more_gauges=len(totals) - len(shown),
         is_shuffled=order is not None,
-        has_blocks=study.problem.errors is not None,
+        is_ordered=study.problem.order is not None,
+        has_blocks=bool(study.held),
         held={} if study.problem.utility else {level: listed(own) for level, own in study.held.items() if own},
         runs=_needed_first(runs.listing(order, MOST_RUNS, with_responses=True)),
         tally=_needed_first(runs.tally()) if runs.mostly_repeats else None,
@@ -132,7 +134,7 @@ def _title(runs: FilledRuns) -> str:
     blocks = [len(np.unique(own)) for own in runs.labels.T]
     if study.problem.utility is not None:
         return f"A choice experiment of {counted(blocks[0], 'question')}"
-    within = f", in {counted(blocks[-1], 'block')}" if blocks else ""
+    within = f", in {counted(blocks[-1], 'block')}" if blocks and not study.resets else ""
     return f"A design of {counted(len(runs.rows), 'run')}{among(1 if study.factors else study.table.total)}{within}"
 
 
@@ -223,7 +225,7 @@ def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
 
 def _design_pictures(outcome: Outcome, runs: FilledRuns, order: Ints | None) -> list[Picture]:
     study = runs.study
-    kinds = {"blocks": ("The runs by block", _BLOCKS)}
+    kinds = {"blocks": ("The sequence", _SEQUENCE) if study.problem.order else ("The runs by block", _BLOCKS)}
     with suppress(ModelError):
         precision = design_precision(study, outcome)
         if (np.abs(np.triu(precision.correlations, 1)) > _UNCORRELATED).any():

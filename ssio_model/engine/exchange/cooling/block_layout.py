@@ -7,7 +7,8 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.block_basis import BlockTerms
-from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.layout import Layout, is_ill_conditioned
+from ssio_model.engine.exchange.cooling.ordered_layout import in_order
 from ssio_model.engine.exchange.cooling.program import flattened
 from ssio_model.engine.exchange.cooling.scenario_layout import layout_of
 from ssio_model.expressions.tree import apply, name, number
@@ -35,12 +36,19 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
     columns = terms.effects.columns(
         problem.errors, lambda depth, block: apply("==", name(labels[depth]), number(block))
     )
-    layout = layout_of(space, grid, labels, columns)
+    order = problem.slots.order
+    if order and order.watched:  # its scorer reads the loadings too
+        columns = [[*own, *loadings] for own, loadings in zip(columns, problem.errors.loadings, strict=True)]
+    layout = layout_of(
+        space, grid, labels, columns, needs_bank=bool(order and order.watched and is_ill_conditioned(space))
+    )
     basis = terms.basis
     prior = terms.extended(layout.prior)
     if layout.bank is not None and layout.is_dense:  # its own terms are already in the basis, and these aren't scaled
         scales = np.append(np.ones(len(layout.basis)), 1 / basis.diagonal()[len(layout.basis) :])
         basis, prior = basis * scales, prior * np.outer(scales, scales)
+    if order and not levels:
+        return in_order(space, grid, layout, order)
     rows = _with_classes(layout.rows, space.arranger.classes)
     cells = _with_labels(layout.cells, space.arranger.held_cells, counts)
     held = _held_moves(cells, rows, grid, len(levels))
@@ -53,7 +61,7 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
     sizes = np.array([(runs, 0) if level.sizes else level.size for level in levels], dtype=np.int64)
     count = len(terms.effects.blocks)
     is_steady = problem.errors.is_uniform and not amounts[-2:].any()
-    return replace(
+    layout = replace(
         layout,
         cells=cells,
         rows=rows,
@@ -65,10 +73,13 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
         block_terms=count,
         steady_terms=(count + problem.errors.means) * is_steady,
     )
+    return in_order(space, grid, layout, order) if order else layout
 
 
 def _joint_amounts(space: Space, levels: Sequence[BlockLevel], held: float) -> Floats:
     innermost = levels[-1]
+    if space.problem.order:  # a slot keeps its labels
+        return np.array([_TRADES, 0, _HELD_TRIALS * held, 0, 0])
     is_flexible = innermost.size[0] < innermost.size[1] and not innermost.sizes
     grows = is_flexible and space.constraints.smallest < space.constraints.largest
     return np.array([_TRADES, _SWAPS, _HELD_TRIALS * held, _TRANSFERS * is_flexible, _RESIZINGS * grows])

@@ -44,6 +44,8 @@ _UPDATE_NANOSECONDS = 400
 _JOINT_UPDATES = 4  # what a move of several runs costs
 _USUAL_ACCEPTANCE = 0.03
 _MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
+_NONE = np.zeros(0, dtype=np.int64)
+_NO_ORDER = arrays.Order(0.0, np.ones(1), -1, 0, _NONE, _NONE.reshape(0, 3), _NONE, _NONE, np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Layout:
     )
     bank: Bank | None = None  # for several scenarios or regressors; `program` then has only what they share
     risk: Risk = MEAN
+    order: arrays.Order = _NO_ORDER
 
     @classmethod
     def of(
@@ -96,7 +99,6 @@ class Layout:
             len(cells.kinds) + len(labels), term_registers, _terms_of_factors(grid, rows.matrix)
         )
         basis = space.information.basis
-        is_dense = np.linalg.cond(basis / np.linalg.norm(basis, axis=1, keepdims=True)) > _ILL_CONDITIONED
         moves = _moves(space, cells, grid)
         no_blocks = np.zeros((0, 2), dtype=np.int64), np.zeros((0, 3), dtype=np.int64), np.ones(1)
         return cls(
@@ -109,7 +111,7 @@ class Layout:
             space.objective.own_criterion,
             space.information.own_prior,
             np.ascontiguousarray(basis),
-            bool(is_dense),
+            is_ill_conditioned(space),
             arrays.Blocks(len(cells.kinds), *no_blocks),
             _TRADES * len(moves) * bool(len(budgets.low)),
         )
@@ -163,6 +165,11 @@ class Layout:
         trials *= _MENDING_COST if len(self.cells.limit_registers) else 1
         joint = self.joint * _JOINT_UPDATES * update
         return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS + joint))
+
+
+def is_ill_conditioned(space: Space) -> bool:
+    basis = space.information.basis
+    return bool(np.linalg.cond(basis / np.linalg.norm(basis, axis=1, keepdims=True)) > _ILL_CONDITIONED)
 
 
 def _by_experiment(space: Space, of_rows: Floats) -> Floats:

@@ -120,10 +120,15 @@ def _pairs(left: Ints, right: Ints) -> Ints:
 
 
 def layout_of(
-    space: Space, grid: GridIndex, labels: Sequence[str] = (), more_terms: Sequence[Sequence[Expr]] = ()
+    space: Space,
+    grid: GridIndex,
+    labels: Sequence[str] = (),
+    more_terms: Sequence[Sequence[Expr]] = (),
+    *,
+    needs_bank: bool = False,
 ) -> Layout:
     """For the scorer that suits the space. `more_terms`, for each response, may read further cells, `labels`."""
     problem = space.problem
-    if problem.responses == 1 and not space.scenarios.any and not problem.unknown.names:
+    if problem.responses == 1 and not space.scenarios.any and not problem.unknown.names and not needs_bank:
         return Layout.of(space, grid, labels, more_terms[0] if more_terms else ())
     return ScenarioLayout.over(space, grid, labels, more_terms)

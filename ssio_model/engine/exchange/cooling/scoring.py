@@ -11,8 +11,9 @@ from ssio_constraints.arrays import Floats
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.risk import GeometricMean, Mean
 from ssio_model.engine.exchange.cooling.layout import Layout
-from ssio_model.kernels.cooling import low_rank, scenarios
-from ssio_model.kernels.cooling.arrays import Program, Rows
+from ssio_model.engine.exchange.cooling.ordered_layout import WholeDesignLayout
+from ssio_model.kernels.cooling import low_rank, scenarios, whole_design
+from ssio_model.kernels.cooling.arrays import Design, Program, Rows
 from ssio_model.kernels.cooling.scorer import DETERMINANT, SUBSET, TRACE, Scorer
 from ssio_model.kernels.loading import native, viewed
 from ssio_model.numerics.factorisations import inverse_roots, thin
@@ -27,8 +28,9 @@ class _Form:
 
     kind: int
     power: float  # 1 over the number of combinations, for D
+    information: Floats  # (S, p, p): M, as it is to be scored
     roots: Floats  # (S, p, p): U, where M^-1 = U U'
-    combinations: Floats  # (S, p, s): K, for a trace
+    combinations: Floats  # (S, p, s): K, unless it is D on every term
     others: Floats  # (S, p, p - s): for D on a subset, the same as U for the information on the other terms
     values: Floats  # (S,)
 
@@ -45,10 +47,10 @@ class Scoring(ABC):
         self._own = self._terms - layout.block_terms
 
     @abstractmethod
-    def information(self, features: Floats) -> Floats: ...
+    def information(self, design: Design) -> Floats: ...
 
     @abstractmethod
-    def restart(self, information: Floats, value: float) -> None: ...
+    def restart(self, information: Floats, value: float, design: Design) -> None: ...
 
     def value(self, information: Floats) -> float:
         layout = self._layout
@@ -79,16 +81,16 @@ class Scoring(ABC):
             combinations = np.pad(combinations, padding) if layout.block_terms else combinations
             roots = inverse_roots(information)[0]
             values = np.square(roots.mT @ combinations).sum(axis=(1, 2))
-            return _Form(TRACE, 1.0, roots, combinations, nothing, values)
+            return _Form(TRACE, 1.0, information, roots, combinations, nothing, values)
         roots = inverse_roots(information)[0]
         count = criterion.combinations.shape[1]
         values = criterion.values(self._on_own_terms(information)) if len(information) > 1 else np.ones(1)
         if count == self._terms - layout.steady_terms:
-            return _Form(DETERMINANT, 1 / count, roots, nothing, nothing, values)
-        others = null_space(np.pad(criterion.combinations, padding[1:]).T)
-        return _Form(
-            SUBSET, 1 / count, roots, nothing, others @ inverse_roots(others.T @ information @ others)[0], values
-        )
+            return _Form(DETERMINANT, 1 / count, information, roots, nothing, nothing, values)
+        combinations = np.pad(criterion.combinations, padding[1:])
+        others = null_space(combinations.T)
+        others = others @ inverse_roots(others.T @ information @ others)[0]
+        return _Form(SUBSET, 1 / count, information, roots, np.tile(combinations, (len(roots), 1, 1)), others, values)
 
     def _as_traces(self, information: Floats) -> tuple[Floats, Floats]:
         """K for each scenario, and the information that goes with it."""
@@ -104,6 +106,14 @@ class Scoring(ABC):
             combinations[scenario, :, : min(stand_in.shape)] = thin(stand_in)
             information[scenario, :own, :own] -= shift
         return combinations, information
+
+    def _risk(self, count: int, value: float) -> tuple[int, Floats]:
+        """Its kind, and the weights of this many scenarios."""
+        risk = self._layout.risk
+        weights = (risk if isinstance(risk, Mean) else Mean()).weights_for(count)
+        if isinstance(risk, GeometricMean) or count == 1 or value == math.inf:
+            return scenarios.GEOMETRIC_MEAN, weights
+        return scenarios.WORST_CASE if risk.is_worst_case else scenarios.MEAN, weights
 
     def _squared(self, roots: Floats) -> Floats:
         """U U', in the terms that the scorer works in."""
@@ -129,11 +139,11 @@ class _LowRank(Scoring):
             np.zeros((low_rank.WORK_LINES, terms + 1)),
         )
 
-    def information(self, features: Floats) -> Floats:
-        whitened = features @ self._layout.basis
+    def information(self, design: Design) -> Floats:
+        whitened = design.features @ self._layout.basis
         return np.asarray(self._layout.prior + (whitened.T @ whitened)[None])
 
-    def restart(self, information: Floats, value: float) -> None:
+    def restart(self, information: Floats, value: float, design: Design) -> None:
         form = self._form(information, value)
         matrices = self._inverses.matrices
         matrices[:1] = self._squared(form.roots)
@@ -154,13 +164,15 @@ class _OverScenarios(Scoring):
         self.entries = bank.terms.size * self._count
         self.scorer = native(scenarios.ScenarioScorer)(viewed(bank._replace(registers=bank.registers.copy())), rows)
 
-    def information(self, features: Floats) -> Floats:
+    def information(self, design: Design) -> Floats:
         layout = self._layout
-        by_scenario = np.ascontiguousarray(features.reshape(-1, self._count).T).reshape(self._count, -1, self._terms)
+        by_scenario = np.ascontiguousarray(design.features.reshape(-1, self._count).T).reshape(
+            self._count, -1, self._terms
+        )
         whitened = by_scenario if layout.is_dense else by_scenario @ layout.basis
         return np.asarray(layout.prior + whitened.mT @ whitened)
 
-    def restart(self, information: Floats, value: float) -> None:
+    def restart(self, information: Floats, value: float, design: Design) -> None:
         layout = self._layout
         form = self._form(information, value)
         regressors, terms, count = self._regressors, self._terms, self._count
@@ -170,8 +182,7 @@ class _OverScenarios(Scoring):
         inverses = scenarios.ScenarioInverses(
             form.kind,
             form.power,
-            self._risk if value < math.inf else scenarios.GEOMETRIC_MEAN,
-            (layout.risk if isinstance(layout.risk, Mean) else Mean()).weights_for(count),
+            *self._risk(count, value),
             combinations.T,
             matrices,
             np.empty_like(matrices),
@@ -184,14 +195,55 @@ class _OverScenarios(Scoring):
         )
         self.scorer.restart(viewed(inverses))
 
-    @property
-    def _risk(self) -> int:
-        if self._layout.risk.is_worst_case:
-            return scenarios.WORST_CASE
-        is_geometric = isinstance(self._layout.risk, GeometricMean) or self._count == 1
-        return scenarios.GEOMETRIC_MEAN if is_geometric else scenarios.MEAN
+
+class _WholeDesign(Scoring):
+    scorer: whole_design.WholeDesignScorer
+
+    def __init__(self, layout: WholeDesignLayout, features: Scoring) -> None:
+        """`features` is the scoring that the layout would otherwise have."""
+        super().__init__(layout)
+        terms = self._terms
+        regressors, self._count = (
+            (1, 1) if layout.bank is None else (len(layout.bank.terms), layout.bank.registers.shape[1])
+        )
+        self.entries = regressors * (terms + layout.effects) * self._count
+        self._basis = np.eye(terms) if layout.bank is not None and layout.is_dense else layout.basis
+        states = len(layout.resets) * layout.effects
+        self._filter = whole_design.Filter(
+            layout.resets,
+            layout.variances,
+            layout.effects,
+            regressors,
+            self._count,
+            np.zeros(self.entries),
+            np.zeros((terms, regressors * int(layout.budgets.sizes[1]) + 8)),
+            np.zeros((states, terms)),
+            np.zeros((states, states)),
+            np.zeros((3, max(terms, states))),
+            np.zeros((terms, terms)),
+            np.zeros((terms, terms)),
+        )
+        self.scorer = native(whole_design.WholeDesignScorer)(features.scorer, viewed(self._filter))
+
+    def information(self, design: Design) -> Floats:
+        return np.asarray(self._layout.prior + self._basis.T @ self._products(design) @ self._basis)
+
+    def restart(self, information: Floats, value: float, design: Design) -> None:
+        form = self._form(information, value)
+        inverse = np.linalg.inv(self._basis)
+        backgrounds = inverse.T @ (self._layout.prior + form.information - information) @ inverse
+        criterion = whole_design.WholeCriterion(
+            form.kind, form.power, *self._risk(self._count, value), backgrounds, form.combinations.mT @ inverse
+        )
+        self.scorer.restart(viewed(criterion), viewed(design))
+
+    def _products(self, design: Design) -> Floats:
+        lower = np.zeros((self._count, self._terms, self._terms))
+        self.scorer.fill_products(viewed(design), lower)
+        return lower + np.tril(lower, -1).mT
 
 
 def scoring_for(layout: Layout, program: Program, rows: Rows) -> Scoring:
     """`program` and `rows` are the layout's, as a kernel takes them."""
-    return _LowRank(layout, program, rows) if layout.bank is None else _OverScenarios(layout, layout.bank, rows)
+    own = _LowRank(layout, program, rows) if layout.bank is None else _OverScenarios(layout, layout.bank, rows)
+    return _WholeDesign(layout, own) if isinstance(layout, WholeDesignLayout) else own

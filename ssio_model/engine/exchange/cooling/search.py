@@ -145,7 +145,10 @@ class Cooling:
         experiments = np.append(plan.runs.experiments, np.full(spare, VACANT))
         labels = [] if plan.runs.blocks is None else [plan.runs.blocks]
         cells = np.pad(np.hstack([plan.runs.cells[:, 0], *labels]), ((0, spare), (0, 0)))
-        return Runs(experiments, cells, constraints.extra_columns @ plan.extras)
+        extras = plan.extras.copy()
+        if order := self._space.problem.order:  # the loop counts the changes itself
+            extras[list(order.counters.values())] = 0
+        return Runs(experiments, cells, constraints.extra_columns @ extras)
 
     def _plan(self, runs: Runs, base: Plan) -> Plan:
         space = self._space
@@ -154,7 +157,7 @@ class Cooling:
         rows = space.problem.members[experiments, 0]
         cells, labels = np.hsplit(runs.cells[present], [len(space.problem.free.names)])
         cells = space.problem.free.nearest(space.cell_set.low[rows], space.cell_set.high[rows], cells)
-        atoms = Atoms(experiments, cells[:, None], labels.astype(int) if labels.size else None)
+        atoms = Atoms(experiments, cells[:, None], labels.astype(int) if space.problem.slots else None)
         return self._on_budget(space.plan(atoms, base.extras, base.idle), runs.value, base)
 
     def _on_budget(self, plan: Plan, nearly: float, base: Plan) -> Plan:

@@ -38,7 +38,8 @@ class Walker:
         self._visits_between_checks = math.ceil(_WORK_BETWEEN_CHECKS / layout.pass_cost(slots) * slots)
         program, own_cells = viewed(layout.program), viewed(layout.cells)
         rows, budgets = viewed(layout.rows), viewed(layout.budgets)
-        self._fixed = program, own_cells, budgets
+        order = viewed(layout.order)
+        self._fixed = program, own_cells, budgets, order
         self._scoring = scoring_for(layout, program, rows)
         self._design = design = self._design_of(start.experiments, start.cells)
         self._recorded = self._design_of(start.experiments, start.cells)
@@ -62,7 +63,15 @@ class Walker:
         trial = native(arrays.Trial)(layout.registers.copy(), int(rng.integers(2**63)))
         changing = viewed(design), viewed(self._record), viewed(backup), trial, self._scoring.scorer
         self._loop = native(CoolingLoop)(
-            program, own_cells, rows, budgets, viewed(layout.blocks), layout.moves.copy(), *changing, _EXPONENTIALS
+            program,
+            own_cells,
+            rows,
+            budgets,
+            viewed(layout.blocks),
+            order,
+            layout.moves.copy(),
+            *changing,
+            _EXPONENTIALS,
         )
         self.value = math.inf  # of the design as it stands, budgets apart
         self._refresh()
@@ -125,14 +134,14 @@ class Walker:
     def _information(self, design: arrays.Design) -> Floats:
         design.totals[:] = self._spent
         native(load_design)(*self._fixed, viewed(design), self._scoring.scorer)
-        return self._scoring.information(design.features)
+        return self._scoring.information(design)
 
     def _refresh(self) -> None:
         """Make everything again from the cells, against drift."""
         information = self._information(self._design)
         self.value = self._scoring.value(information)
         self._offer(self._design, self.value)
-        self._scoring.restart(information, self.value)
+        self._scoring.restart(information, self.value, self._design)
         is_exact = self.value < math.inf and self._layout.has_closed_form
         self._to_beat = min(self.best.value / self.value, _NO_RECORD) if is_exact else _NO_RECORD
         self._record.value[0] = self._to_beat
