@@ -32,6 +32,10 @@ class Label:
     def __str__(self) -> str:
         return f"{self.name}[{self.part}]" if self.part else self.name
 
+    def in_block(self, block: int) -> "Label":
+        """For one block, from 0, of those that it holds within."""
+        return replace(self, part=", ".join(filter(None, (str(block + 1), self.part))))
+
 
 @dataclass(frozen=True)
 class LevelSwitch:

@@ -155,15 +155,18 @@ class Model:
             - `size`: The number of runs in each block, or `{at_least, at_most}`. It may be left open.
             - `sizes`: Instead of `count` and `size`: the size of each block.
             - `by`: Instead of those: the column that says which block each row belongs to.
+            - `reset`: Or else a column: a new block starts whenever that changes. Such levels may overlap.
             - `variance`: The variance of a block's shared error over that of a run's own error, or `fixed`. Default:
               `1.0`.
             - `hold`: Columns that are the same throughout a block: the hard-to-change factors.
         budgets: Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: price,
             at_most: 400}}`.
-            - `cost`: A column, an expression of columns, or one number for every run. Optional with `setup`.
+            - `cost`: A column, an expression of columns, or one number for every run. Optional with `setup` or
+              `change`.
             - `by`: A column, or a list of them. The budget then holds at each level, or each combination of levels, and
               a limit may also be a column or `{level: limit}`.
             - `setup`: A cost that is paid once for each level that is used, or a list of them.
+            - `change`: `{column: cost}`, paid whenever a run differs in that column from the run before it.
             - `equals`: The exact total.
             - `at_most`: The highest total.
             - `at_least`: The lowest total.

@@ -10,19 +10,24 @@ import pyomo.environ as pyo
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.var import IndexedVar
 
-from ssio_model.problem.needs import ORDERED
 from ssio_constraints.arrays import Flags
 from ssio_constraints.errors import ModelError
 from ssio_model.backends.pyomo_algebra import finite
 from ssio_model.model.model import Model
-from ssio_model.problem.needs import FILLED_BLOCKS, Needs
+from ssio_model.problem.needs import FILLED_BLOCKS, ORDERED, Needs
 from ssio_model.results.study import Study
 
 if TYPE_CHECKING:
     from ssio_model.results.design import Design
 
 Bounds = tuple[float | None, float | None]
-_NEEDS = Needs(without=(FILLED_BLOCKS, ORDERED, ), name="A `DesignBlock`")
+_NEEDS = Needs(
+    without=(
+        FILLED_BLOCKS,
+        ORDERED,
+    ),
+    name="A `DesignBlock`",
+)
 
 
 @dataclass

@@ -32,7 +32,7 @@ from ssio_model.problem.errors import ALMOST_FIXED, FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
 from ssio_model.problem.parameters import Parameters
-from ssio_model.problem.slots import Order, Slots
+from ssio_model.problem.slots import BlockLimit, Order, Slots
 
 FILLED_GRID = 0.5  # the share of a grid's rows that counts as most of it
 
@@ -108,6 +108,21 @@ class Problem:
     @property
     def responses(self) -> int:
         return int(self.matrix.shape[1]) // len(self.term_names)
+
+    def run_costs(self, row: int, rows: Ints, cells: Floats) -> Floats:
+        """What each run adds to one row of the system. A group's first row pays for it."""
+        if row in self.cell_costs:
+            return np.broadcast_to(self.cell_costs[row].evaluate(self.values_at(rows, cells)), len(rows))
+        costs = np.zeros(len(self.matrix))
+        costs[self.members[:, 0]] = self.system.matrix[[row]].toarray()[0, : len(self.members)]
+        return costs[rows]
+
+    def block_totals(self, rows: Ints, cells: Floats, labels: Ints | None) -> dict[BlockLimit, tuple[Floats, Flags]]:
+        """`BlockLimit.totals` for each limit within blocks."""
+        if labels is None or self.slots is None or self.errors is None:
+            return {}
+        filled = labels[:, self.errors.filled] if labels.shape[1] > len(self.slots.levels) else labels
+        return {one: one.totals(self.run_costs(one.row, rows, cells), filled) for one in self.slots.limits}
 
     @property
     def order(self) -> Order | None:

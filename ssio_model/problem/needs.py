@@ -19,7 +19,10 @@ _SHARED = "a run's information then depends on the others in its block"
 PRIOR = Feature(lambda p: p.parameters, "a prior on the `parameters`", _DRAWN, "Give one guess for each.")
 UNKNOWN = Feature(lambda p: p.unknown.open_rows.any(), "`unknown` cells", _DRAWN, "Fill them in, or use `to_cvxpy`.")
 BLOCKS = Feature(lambda p: p.errors, "`blocks` or an order", _SHARED)
-FILLED_BLOCKS = Feature(lambda p: p.slots and p.slots.levels, "`blocks` that the design fills", _SHARED, "Blocks with `by` are taken.")
+FILLED_BLOCKS = Feature(
+    lambda p: p.slots and p.slots.levels, "`blocks` that the design fills", _SHARED, "Blocks with `by` are taken."
+)
+LIMITS_WITHIN = Feature(lambda p: p.slots and p.slots.limits, "limits within blocks that the design fills")
 ORDERED = Feature(lambda p: p.order, "an ordered design", "that needs a variable for each run's place")
 RESPONSES = Feature(lambda p: p.responses > 1, "several responses", "a run then has several rows of the model matrix")
 NO_FORMULA = Feature(lambda p: p.call, "a mean with no formula", "it is known only at the settings that were tried")

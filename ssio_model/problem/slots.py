@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_constraints.system import ROUNDING
 from ssio_model.numerics.indexing import joint_codes
 
 ORDER = "order"  # the column that holds a run's place in an ordered design
@@ -20,6 +22,20 @@ class BlockLevel:
     counter: int | None = None  # which extra variable of the system is the number of blocks; needed if that is open
     held_cells: tuple[int, ...] = ()  # the columns of `Problem.free` that are the same throughout a block
     held_codes: Ints | None = None  # (n,): rows with one code agree in the held columns that have no free cells
+
+
+class BlockLimit(NamedTuple):
+    """Limits on a row's total within each block of a level. The system has their sum over the blocks."""
+
+    row: int
+    depth: int
+    low: float
+    high: float
+
+    def totals(self, costs: Floats, labels: Ints) -> tuple[Floats, Flags]:
+        """For runs with these costs and labels, each block's total, and whether it is outside the limits."""
+        used, sizes = (np.bincount(labels[:, self.depth], weights).astype(float) for weights in (costs, np.abs(costs)))
+        return used, (used < self.low - ROUNDING * sizes) | (used > self.high + ROUNDING * sizes)
 
 
 @dataclass(frozen=True)
@@ -44,6 +60,7 @@ class Slots:
 
     levels: tuple[BlockLevel, ...]  # outermost first
     order: Order | None = None
+    limits: tuple[BlockLimit, ...] = ()
 
     @property
     def counters(self) -> int:

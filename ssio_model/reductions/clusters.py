@@ -40,7 +40,15 @@ class Clusters:
     def of(cls, problem: Problem) -> "Clusters | None":
         """None where the runs of a block may differ, or share more than one effect."""
         slots, errors, system = problem.slots, problem.errors, problem.system
-        if slots is None or slots.order or errors is None or len(errors.levels) > 1 or errors.earlier or problem.links.cells:
+        if (
+            slots is None
+            or slots.order
+            or slots.limits
+            or errors is None
+            or len(errors.levels) > 1
+            or errors.earlier
+            or problem.links.cells
+        ):
             return None
         level = slots.levels[0]
         usable = np.flatnonzero(system.most[: system.experiments] >= level.size[0])

@@ -22,7 +22,7 @@ from ssio_model.results.summaries.goals import cost_verdict, objective_fields, t
 from ssio_model.results.summaries.power import design_analysis
 from ssio_model.results.summaries.precision import given_up, given_up_sentence
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
-from ssio_model.results.summaries.totals import budgets_of, quotas_of, totals_grid, totals_of
+from ssio_model.results.summaries.totals import budgets_of, design_totals, quotas_of, totals_grid
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
 from ssio_model.results.views.power_tables import detectable
 from ssio_model.results.views.wording import aim_facts, bound_fact, criterion_facts, figure, percent
@@ -96,9 +96,7 @@ class Design(Result):
         # A table's own order may be one that its rows have to keep.
         self._shuffles = bool(study.factors) and not study.problem.order
         certificate = outcome.certificate
-        self._totals = totals_of(
-            study.problem.system, outcome.used, outcome.selection.extras, certificate.shadow_prices
-        )
+        self._totals = design_totals(study.problem, outcome)
         self.criterion = study.criterion_name
         self.value = float(outcome.value)
         self.bound = None if certificate.bound is None else float(certificate.bound)

@@ -104,7 +104,7 @@ class Evaluation(Result):
         self._cells = runs.problem.free.start
         self._precision = precision_by_rank(study.problem, self._problem, self._rows, self._cells)
         self.singular = self._precision is None or self._precision.singular is not None
-        self._totals = totals_of(study.problem.system, runs.used, runs.extras, None)
+        self._totals = totals_of(study.problem.system, runs.used, runs.extras, None, runs.in_blocks)
         self._analysis = PowerAnalysis(study, runs, None if self.singular else self._precision, settings)
         self.power = self._analysis.power
         self.freedom = self._analysis.freedom

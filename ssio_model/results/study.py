@@ -9,6 +9,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem import Problem
+from ssio_model.problem.slots import BlockLimit
 from ssio_model.results.statement import Statement
 from ssio_model.tables.table import Table
 
@@ -87,6 +88,7 @@ class Runs:
     rows: Ints  # (runs,): the candidate row of each run, or -1 where it is none of them
     used: Floats  # (rows of the model's system,): each total, or NaN where it can't be told
     extras: Floats | None  # the extra variables that say which levels are set up; None where that can't be told
+    in_blocks: Mapping[BlockLimit, tuple[Floats, Flags]]  # as `Problem.block_totals` gives them
     broken: tuple[str, ...]  # a sentence for each constraint that the runs break
     unchecked: tuple[str, ...]  # a sentence for each constraint that can't be checked, saying why
     lost: int  # further runs of the table, which gave no result and are not counted

@@ -88,6 +88,10 @@ def _with_limit(study: Study, rows: list[int], side: str, limit: float) -> Study
     system = study.problem.system
     if (order := study.problem.order) and order.cell is not None and (limit > system.high[rows]).any():
         raise ModelError("The range of `order` comes from the model's own limits. Give it the largest of the sweep.")
+    if (slots := study.problem.slots) and any(one.row in rows for one in slots.limits):
+        raise ModelError(
+            f"{system.labels[rows[0]].name} holds in each block that the design fills, so it can't be swept."
+        )
     low = system.low.copy()
     high = system.high.copy()
     if side != "at_most":

@@ -78,6 +78,8 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     if problem.slots:
         labels = plan.runs.blocks
         found += ["blocks"] if labels is None else problem.slots.faults(rows, cells, labels, plan.extras)
+        within = problem.block_totals(rows, cells, labels)
+        found += [str(system.labels[limit.row]) for limit, (_, is_outside) in within.items() if is_outside.any()]
     if (order := problem.order) and (order.counted(problem.values_at(rows, cells), plan.extras) != plan.extras).any():
         found.append("changes")
     named = linked_values(problem, plan)

@@ -64,7 +64,9 @@ class Table:
 
     def with_column(self, name: str, values: Floats | float) -> "Table":
         """With one more column at the end, and read in the same way."""
-        return Table(self.frame.assign(**{name: values}), self._origin, decimal=self._decimal, text_columns=self._verbatim)
+        return Table(
+            self.frame.assign(**{name: values}), self._origin, decimal=self._decimal, text_columns=self._verbatim
+        )
 
     def has(self, name: object) -> bool:
         return bool(self._matches(name))

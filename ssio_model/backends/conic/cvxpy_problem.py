@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ssio_model.problem.needs import ORDERED
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.feasibility import tightened
@@ -26,7 +25,7 @@ from ssio_model.backends.export_space import (
     whitening_basis,
 )
 from ssio_model.problem import Problem
-from ssio_model.problem.needs import FILLED_BLOCKS, NO_FORMULA, PRIOR, RESPONSES, Needs
+from ssio_model.problem.needs import FILLED_BLOCKS, NO_FORMULA, ORDERED, PRIOR, RESPONSES, Needs
 from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.space.outer_system import outer_system
 
@@ -34,7 +33,16 @@ _SOME_SIZE = 50_000  # runs: enough for any constraints that ask for many
 _SHARE_OF_SCALE = 0.25  # the power of a large criterion's size that the variables carry: see `_fresh_variables`
 # A larger design is counted in batches of runs, since solvers allow every row an error that grows with the largest.
 _MOST_BATCHES = 100
-_NEEDS = Needs(without=(PRIOR, NO_FORMULA, RESPONSES, FILLED_BLOCKS, ORDERED, ), name="`to_cvxpy`")
+_NEEDS = Needs(
+    without=(
+        PRIOR,
+        NO_FORMULA,
+        RESPONSES,
+        FILLED_BLOCKS,
+        ORDERED,
+    ),
+    name="`to_cvxpy`",
+)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo  # it registers the file writers, which the model's own `write` needs
 
-from ssio_model.problem.needs import ORDERED
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.feasibility import tightened
@@ -32,7 +31,7 @@ from ssio_model.criteria.trace import Trace
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.numerics.generalised_inverse import span_of, span_rank
 from ssio_model.problem import Problem
-from ssio_model.problem.needs import FILLED_BLOCKS, LINKS, NO_FORMULA, RESPONSES, SCENARIOS, Needs
+from ssio_model.problem.needs import FILLED_BLOCKS, LINKS, NO_FORMULA, ORDERED, RESPONSES, SCENARIOS, Needs
 from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.estimability import estimands

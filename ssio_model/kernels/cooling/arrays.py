@@ -88,6 +88,9 @@ class Budgets(NamedTuple):
     low: Vector  # finite, and widened by the room for rounding; empty if there is only the size
     high: Vector
     sizes: IntVector  # the fewest and the most runs
+    # A row may also hold within each block. Those rows come after the system's, one for each block in turn.
+    labels: IntVector  # (rows of the system,): the register that has a run's block, or -1
+    firsts: IntVector  # the row of block 0
 
 
 class Design(NamedTuple):

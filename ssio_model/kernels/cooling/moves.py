@@ -1,6 +1,6 @@
 """Proposing a change to one run, charging for it, and keeping or undoing it."""
 
-from ssio_model.kernels.c_types import Line, address, inlined, kernel
+from ssio_model.kernels.c_types import Line, address, inlined, kernel, whole
 from ssio_model.kernels.cooling.arrays import (
     CELL,
     FACTOR,
@@ -120,9 +120,18 @@ def charge(budgets: Budgets, design: Design, experiment: int, registers: Line, s
     rise = 0.0
     if experiment != VACANT:
         for entry in range(budgets.starts[experiment], budgets.starts[experiment + 1]):
-            rise += add_cost(budgets, design, budgets.rows[entry], sign * budgets.costs[entry])
+            rise += _spend(budgets, design, registers, budgets.rows[entry], sign * budgets.costs[entry])
         for entry in range(len(budgets.cell_rows)):
-            rise += add_cost(budgets, design, budgets.cell_rows[entry], sign * registers[budgets.cell_registers[entry]])
+            cost = sign * registers[budgets.cell_registers[entry]]
+            rise += _spend(budgets, design, registers, budgets.cell_rows[entry], cost)
+    return rise
+
+
+@inlined
+def _spend(budgets: Budgets, design: Design, registers: Line, row: int, cost: float) -> float:
+    rise = add_cost(budgets, design, row, cost)
+    if budgets.labels[row] >= 0:
+        rise += add_cost(budgets, design, budgets.firsts[row] + whole(registers[budgets.labels[row]]), cost)
     return rise
 
 

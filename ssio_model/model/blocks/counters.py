@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.blocks.order import watched_label
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import BLOCKS, SIZE_ROW, BlockCounter, Label, LinearSystem
+from ssio_model.model.blocks.order import watched_label
+from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.schema.value_types import as_number
 from ssio_model.problem.block_ranges import is_limit, parts_of, with_size_fitted

@@ -63,7 +63,10 @@ class BlockReader:
 
     def changes(self, column: str, table: Table, rows: Ints, level: str | None = None) -> Ints:
         """How often a column has changed by each run. A `level`'s own column shows the changes that lost runs hide."""
-        codes = [self._levels(column, table, rows)[0], *([table.levels(level)[0]] if level and table.has(level) else [])]
+        codes = [
+            self._levels(column, table, rows)[0],
+            *([table.levels(level)[0]] if level and table.has(level) else []),
+        ]
         ranks = np.argsort(table.numbers(ORDER), kind="stable") if table.has(ORDER) else np.arange(len(rows))
         in_turn = joint_codes([own + 1 for own in codes])[ranks]
         return np.asarray(np.cumsum(np.diff(in_turn, prepend=in_turn[:1]) != 0)[ranks.argsort()])

@@ -6,10 +6,10 @@ from itertools import accumulate, combinations, pairwise
 
 import numpy as np
 
-from ssio_model.model.blocks.order import read_order, watched_label
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
+from ssio_model.model.blocks.order import read_order, watched_label
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.given_tables import require_filled
@@ -42,7 +42,9 @@ def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots
     if len(groupings) == len(spec.blocks) and len(levels) == sum(keys.is_filled for keys in spec.blocks.values()):
         with faults.under("blocks"):
             _require_nested_members([one for one in groupings if one.members is not None], spec, cells)
-            return Errors(tuple(groupings)), Slots(_nested(levels) if levels else (), order) if levels or order else None
+            return Errors(tuple(groupings)), Slots(
+                _nested(levels) if levels else (), order
+            ) if levels or order else None
     return None
 
 

@@ -32,7 +32,9 @@ _Read = TypeVar("_Read")
 class Cells:
     """The candidates' cells as the model reads them: numbers, levels, and a range for each declared blank."""
 
-    def __init__(self, table: Table, spec: Spec, completed: Table | None, own_rows: int, is_ordered: bool = False) -> None:
+    def __init__(
+        self, table: Table, spec: Spec, completed: Table | None, own_rows: int, is_ordered: bool = False
+    ) -> None:
         self.table = table
         self.is_ordered = is_ordered  # whether the last column is each run's place, which the user didn't give
         self.own_rows = own_rows  # any later ones are included points, which are no part of the scale or the region

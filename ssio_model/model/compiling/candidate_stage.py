@@ -6,9 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ssio_model.model.partitions.refusals import refusal
-from ssio_model.problem.slots import ORDER
-from ssio_model.model.blocks.order import declare_places, is_ordered
 from ssio_constraints.arrays import Floats
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError, ModelError
@@ -16,6 +13,8 @@ from ssio_constraints.wording import listed as in_words
 from ssio_model.model.blocks.counters import with_counters
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.blocks.levels import read_blocks
+from ssio_model.model.blocks.limits_within import with_limits_within
+from ssio_model.model.blocks.order import declare_places, is_ordered
 from ssio_model.model.candidates.doubts import require_no_doubt
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import (
@@ -35,6 +34,7 @@ from ssio_model.model.given_runs.given_tables import checked_matrix
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.hypotheses import HypothesisReader
 from ssio_model.model.objective.prior_precision import read_prior
+from ssio_model.model.partitions.refusals import refusal
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints
 from ssio_model.model.restrictions.limited_factors import listed_for_limits
 from ssio_model.model.restrictions.where import Where, read_where
@@ -43,6 +43,7 @@ from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.model.terms.whole_table import WholeTable
 from ssio_model.problem.clashes import in_quotes, to_blame
+from ssio_model.problem.slots import ORDER
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
@@ -152,7 +153,7 @@ def read_candidates(
     if levels:
         errors, slots = levels
         if slots:
-            slots, system = with_counters(spec, slots, constraints.system, cells)
+            slots, system = with_counters(spec, *with_limits_within(spec, slots, constraints.system), cells)
             constraints = replace(constraints, system=system)
         blocks = BlockReader(errors, slots, spec.blocks, table, completed)
     if whole is None:

@@ -10,6 +10,7 @@ from ssio_constraints.system import BLOCKS, ROUNDING, SETUP, SIZE_ROW, SPACING, 
 from ssio_constraints.wording import listed
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.fault_list import counted
+from ssio_model.problem.slots import BlockLimit
 from ssio_model.space.recheck import cell_budget_room
 from ssio_model.tables.text import plain, quoted
 
@@ -34,7 +35,7 @@ def audit(
 ) -> Audit:
     """`rows` is each run's candidate row or -1, and `costs` each run's cost for the system's rows that have one.
 
-    The costs of the rows `on_free_cells` read a free cell. `counters` are the extra variables that count blocks or changes.
+    The costs of the rows `on_free_cells` read a free cell. `counters` has the numbers of blocks and changes.
     """
     by_row = np.bincount(rows[rows >= 0], minlength=len(experiments.owners))
     by_member = np.where(experiments.members >= 0, by_row[experiments.members], by_row[experiments.members[:, :1]])
@@ -44,7 +45,9 @@ def audit(
     used, room = _totals(system, experiments, rows, counts, extras, costs, on_free_cells)
     outside = (used < system.low - room) | (used > system.high + room)
     broken = [*_miscounted(experiments, counts, by_member.min(axis=1))]
-    broken += [_outside(system, int(row), used[row]) for row in np.flatnonzero(outside)]
+    broken += [
+        _outside(system.labels[row], system.low[row], system.high[row], used[row]) for row in np.flatnonzero(outside)
+    ]
     untold = list(dict.fromkeys(system.labels[row] for row in np.flatnonzero(np.isnan(used))))
     if (rows >= 0).all():
         switched = {system.labels[row] for row in np.flatnonzero(_reads_extras(system))}
@@ -129,10 +132,12 @@ def _miscounted(experiments: Experiments, counts: Floats, fewest: Ints) -> Itera
         )
 
 
-def _outside(system: LinearSystem, row: int, used: float) -> str:
-    label = system.labels[row]
-    low = system.low[row]
-    high = system.high[row]
+def outside_blocks(system: LinearSystem, limit: BlockLimit, used: Floats, is_outside: Flags) -> Iterator[str]:
+    for block in np.flatnonzero(is_outside).tolist():
+        yield _outside(system.labels[limit.row].in_block(block), limit.low, limit.high, used[block])
+
+
+def _outside(label: Label, low: float, high: float, used: float) -> str:
     if label.kind == "include" and low > 1:
         return f"`include` asks for {low:.0f} runs of {quoted(label.part)}, but the design has {used:.0f}."
     if label.kind in ("include", "exclude", "rule"):

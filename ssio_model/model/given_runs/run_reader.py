@@ -7,19 +7,19 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ssio_model.model.blocks.order import in_given_order
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import Label, LinearSystem
 from ssio_model.expressions.conditions import truth
 from ssio_model.expressions.tree import Expr
 from ssio_model.model.blocks.given_blocks import BlockReader
+from ssio_model.model.blocks.order import in_given_order
 from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of, stacked
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
-from ssio_model.model.given_runs.audit import audit
+from ssio_model.model.given_runs.audit import audit, outside_blocks
 from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, require_filled
 from ssio_model.model.given_runs.matching import SharedColumn, match_runs, require_told_apart, shared_columns
@@ -29,6 +29,7 @@ from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
 from ssio_model.problem.domains import INTERVAL
+from ssio_model.problem.slots import BlockLimit
 from ssio_model.results.study import Runs
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
@@ -78,6 +79,9 @@ class RunReader:
             for one in self.problem.system.counters:
                 counts[one.extra] = self.blocks.changes(one.by, table, rows)[-1] if one.of_changes else blocks[one.by]
         totals = audit(self.problem.system, self.experiments, rows, costs, self.problem.cell_costs, counts)
+        in_blocks = dict(self._in_blocks(rows, costs, labels))
+        for limit, (used, is_outside) in in_blocks.items():
+            broken += outside_blocks(self.problem.system, limit, used, is_outside)
         unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
             try:
@@ -94,7 +98,22 @@ class RunReader:
         )
         broken += totals.broken
         lost = len(sheet) - len(table)
-        return Runs(problem, twins, fitted, rows, totals.used, totals.extras, tuple(broken), tuple(unchecked), lost)
+        return Runs(
+            problem, twins, fitted, rows, totals.used, totals.extras, in_blocks, tuple(broken), tuple(unchecked), lost
+        )
+
+    def _in_blocks(
+        self, rows: Ints, costs: Mapping[int, Floats | None], labels: Ints
+    ) -> Iterator[tuple[BlockLimit, tuple[Floats, Flags]]]:
+        """As `Problem.block_totals`, with NaN where a cost can't be told."""
+        problem = self.problem
+        if problem.slots and problem.errors:
+            for limit in problem.slots.limits:
+                own = costs.get(limit.row)
+                if limit.row not in costs and (rows >= 0).all():
+                    own = problem.run_costs(limit.row, rows, problem.free.start[rows])
+                filled = labels[:, problem.errors.filled]
+                yield limit, limit.totals(np.full(len(rows), np.nan) if own is None else own, filled)
 
     def _columns_read(self) -> tuple[list[str], list[str]]:
         """Those that are read as numbers, and those that are read as levels."""

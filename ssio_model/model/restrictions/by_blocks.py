@@ -5,7 +5,7 @@ from ssio_model.model.schema.spec import Spec
 
 
 def in_columns(spec: Spec) -> Spec:
-    """A block's name gives way to its `by`. Quotas and set-ups by a block that the design fills are left out."""
+    """A block's name gives way to its `by`. If it has none it is left out, as is a quota or a set-up by it alone."""
 
     def column(by: str) -> str | None:
         block = spec.block_named(by)

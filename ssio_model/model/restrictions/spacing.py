@@ -22,6 +22,10 @@ _LAST_PLACES = 2  # of a value, for its own rounding
 _MOST_ENTRIES = 20_000_000  # of the rows' matrix, each of which takes about 100 bytes in a solve
 
 
+def spacing_name(spaced: str, gap: float, within: Sequence[str]) -> str:
+    return f"{spaced} at least {figure(gap)} apart" + (f" within {listed(within)}" if within else "")
+
+
 @dataclass(eq=False)
 class Spacing(Constraint):
     spaced: str  # a column, or an expression
@@ -32,8 +36,7 @@ class Spacing(Constraint):
     kind = SPACING
 
     def __post_init__(self) -> None:
-        within = f" within {listed(self.within)}" if self.within else ""
-        self.name = f"{self.spaced} at least {figure(self.gap)} apart{within}"
+        self.name = spacing_name(self.spaced, self.gap, self.within)
 
     def rows(self, candidates: Candidates) -> Iterator[Row]:
         assert isinstance(candidates, CandidatesView)

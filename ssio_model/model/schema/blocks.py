@@ -86,7 +86,9 @@ class BlockKeys(Section):
         if self.reset is not None and (self.model_fields_set - {"reset", "variance"}):
             raise ValueError("With `reset` the order of the runs makes the blocks, so give only their `variance`.")
         if self.reset is not None and self.variance == FIXED:
-            raise ValueError("With `reset`, give a number as the `variance`. Fixed blocks would hide that column's effect.")
+            raise ValueError(
+                "With `reset`, give a number as the `variance`. Fixed blocks would hide that column's effect."
+            )
         if self.by is not None and (self.count or self.size or self.sizes is not None):
             raise ValueError(
                 "With `by` the rows already belong to blocks, so leave out count, size and sizes. A quota can limit "

@@ -79,7 +79,9 @@ class BudgetKeys(Section):
     """A limit on a cost, summed over the selected runs. Give `equals`, or one or both of the other limits."""
 
     cost: Cost | None = Field(
-        None, description="A column, an expression of columns, or one number for every run. Optional with `setup` or `change`."
+        None,
+        description="A column, an expression of columns, or one number for every run. Optional with `setup` or "
+        "`change`.",
     )
     by: By | None = Field(
         None,
@@ -135,18 +137,26 @@ def filled_block_clashes(
     quotas: Mapping[str, QuotaKeys],
     spacing: Mapping[str, SpacingKeys],
 ) -> Iterator[str]:
-    """The search can limit only the size of a block that it fills, and pay for it only out of a plain budget."""
-    asked: dict[str, tuple[str, ...]] = {}
-    for name, budget in budgets.items():
-        if budget.by:
-            asked[f"budgets.{name}"] = (*columns_of(budget.by), *(one.by for one in budget.setup))
-    for name, quota in quotas.items():
-        if not isinstance(quota.by, str) or _limits(quota).differ_by_level:
-            asked[f"quotas.{name}"] = columns_of(quota.by)
-    asked |= {f"spacing.{name}": keys.within for name, keys in spacing.items()}
-    for key, by in asked.items():
-        for block in (block for block in filled if fold(block) in map(fold, by)):
+    """Blocks that the design fills are alike until it has filled them."""
+    sections: dict[str, Mapping[str, BudgetKeys | QuotaKeys]] = {"budgets": budgets, "quotas": quotas}
+    asked = {f"spacing.{name}": (keys.within, False) for name, keys in spacing.items()}
+    for section, limits in sections.items():
+        asked |= {
+            f"{section}.{name}": (columns_of(one.by), _limits(one).differ_by_level) for name, one in limits.items()
+        }
+    for key, (by, differs) in asked.items():
+        named = [block for block in filled if fold(block) in map(fold, by)]
+        if named[1:]:
+            yield f"{plain(key)}: Each block of {quoted(named[-1])} lies in one of {quoted(named[0])}. Name only that."
+        elif named and differs:
             yield (
-                f"{plain(key)}: The design fills the blocks {quoted(block)}, and the only limit that can hold in each "
-                "is one on its size. For any other, make the blocks a factor or a column, and give them `by`."
+                f"{plain(key)}: The design fills the blocks {quoted(named[0])}, so they all have one limit. For limits "
+                "that differ, make the blocks a factor or a column, and give them `by`."
+            )
+    for name, budget in budgets.items():
+        paid_by = {*columns_of(budget.by), *(one.by for one in budget.setup)} if budget.by and budget.setup else ()
+        if not set(map(fold, filled)).isdisjoint(map(fold, paid_by)):
+            yield (
+                f"budgets.{plain(name)}: With blocks that the design fills, a budget has `by` or `setup`, and not "
+                "both. Take what each block must pay off its limit."
             )

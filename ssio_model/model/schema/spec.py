@@ -358,10 +358,13 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
             yield f"{key}: Give at least one."
 
 
+def _limited_by(spec: Spec) -> list[str]:
+    return [*chain(*spec.limits_by, *(keys.within for keys in spec.spacing.values()))]
+
+
 def _order_clashes(spec: Spec) -> Iterator[str]:
-    spaced = (column for keys in spec.spacing.values() for column in keys.within)
     setups = (setup.by for budget in spec.budgets.values() for setup in budget.setup)
-    for typed in dict.fromkeys([*chain(*spec.limits_by), *spaced, *setups]):
+    for typed in dict.fromkeys([*_limited_by(spec), *setups]):
         if (block := spec.block_named(typed)) and (column := spec.blocks[block].reset):
             yield (
                 f"No limit can go by {quoted(block)}, whose blocks follow from the order. To pay for each, or limit "
@@ -375,6 +378,7 @@ def _choice_clashes(spec: Spec) -> Iterator[str]:
         "`mean`. Give the utility as a `formula`": spec.mean,
         "the criterion I or G, since an option has no response of its own": str(spec.criterion) in ("I", "G"),
         "`setup`": any(budget.setup for budget in spec.budgets.values()),
+        "a limit within each question": any(map(spec.block_named, _limited_by(spec))),
         "`minimise`": spec.minimised,
         **{f"`{key}`": getattr(spec, key) for key in ("targets", "include", "exclude", "rules", "id", "impute")},
         "`repeats`": spec.repeats not in (None, math.inf),

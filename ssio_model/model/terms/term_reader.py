@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ssio_model.problem.slots import ORDER
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import product
@@ -29,6 +28,7 @@ from ssio_model.model.terms.contrasts import Coded, Dummy, code_terms
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
 from ssio_model.model.terms.whole_table import WholeSpread
+from ssio_model.problem.slots import ORDER
 from ssio_model.tables.text import plain, quoted
 
 

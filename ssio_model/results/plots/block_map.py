@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from ssio_model.problem.slots import ORDER
 from ssio_constraints.arrays import Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.numerics.indexing import first_change
+from ssio_model.problem.slots import ORDER
 from ssio_model.results.plots.canvas import AS_TYPED, INK, LIGHT, label, new_plot, tick_labels
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.views.wording import ROUGH_DIGITS, figure
@@ -42,7 +42,9 @@ def plot_blocks(runs: FilledRuns, order: Ints | None) -> Figure:
     names = [*leading, *(name for name in factors if name not in leading)]
     letters = _LETTERS_ACROSS // len(names)
     opens = np.diff(labels, axis=0, prepend=labels[:1]) != 0
-    tops = np.arange(len(order)) + np.cumsum((opens * _GAP / 2 ** np.arange(len(blocks))).max(axis=1, initial=0)) * (not is_ordered)
+    tops = np.arange(len(order)) + np.cumsum((opens * _GAP / 2 ** np.arange(len(blocks))).max(axis=1, initial=0)) * (
+        not is_ordered
+    )
     spans = [*labels.T, np.arange(len(order))]
     drawing, (axes,) = new_plot(height=1.0 + _INCHES_FOR_A_RUN * (tops[-1] + 1))
     for place, name in enumerate(names):

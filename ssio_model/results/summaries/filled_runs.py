@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ssio_model.problem.slots import ORDER
 from ssio_constraints.arrays import Flags, Ints
 from ssio_model.engine.outcome import Selection
 from ssio_model.numerics.indexing import stretches
+from ssio_model.problem.slots import ORDER
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import CELL_DIGITS, aligned_figures, counted
@@ -61,7 +61,9 @@ class FilledRuns:
             if not study.table.has(level.name):  # it may be named after its `by`
                 frame[level.name] = own + 1
         imputed, unknown = (np.pad(one, ((0, 0), (0, frame.shape[1] - one.shape[1]))) for one in (imputed, unknown))
-        firsts, times = stretches(selection.rows, selection.cells, labels, *([frame[ORDER].to_numpy()] if study.problem.order else []))
+        firsts, times = stretches(
+            selection.rows, selection.cells, labels, *([frame[ORDER].to_numpy()] if study.problem.order else [])
+        )
         kinds = np.repeat(np.arange(len(firsts)), times)
         if study.unlisted is None:
             distinct = selection.rows[firsts].tolist()
@@ -214,7 +216,10 @@ class FilledRuns:
             for j, name in enumerate(study.table.columns)
             if name not in (study.id_column, *self._place_columns)
         ]
-        blocks = [Column(name, [str(block) for block in self.frame[name]]) for name in (*self._place_columns, *self._block_columns)]
+        blocks = [
+            Column(name, [str(block) for block in self.frame[name]])
+            for name in (*self._place_columns, *self._block_columns)
+        ]
         names = [Column(study.id_column or "row", ids, numeric=study.id_column is None)] if self._shows_ids else []
         return [*blocks, *names, *others]
 

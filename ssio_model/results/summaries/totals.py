@@ -2,7 +2,8 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,10 @@ import numpy as np
 from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.system import BLOCKS, SETUP, SPACING, Label, LinearSystem
 from ssio_constraints.wording import listed, plain
+from ssio_model.engine.outcome import Outcome
+from ssio_model.problem import Problem
 from ssio_model.problem.goals import OBJECTIVE
+from ssio_model.problem.slots import BlockLimit
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import ROUGH_DIGITS, TOTAL_DIGITS, counted, figure, limit_text
 
@@ -51,7 +55,7 @@ class Total:
     def fields(self) -> dict[str, Any]:
         sides = {"equals": self.low} if self.low == self.high else {"at_least": self.low, "at_most": self.high}
         limits = {key: limit for key, limit in sides.items() if math.isfinite(limit)}
-        fields = {"used": self.used, **limits, "shadow_price": self.shadow_price}
+        fields: dict[str, Any] = {"used": self.used, **limits, "shadow_price": self.shadow_price}
         if self.setups or self.changes:
             fields["runs"] = self.for_runs
         if self.setups:
@@ -75,13 +79,19 @@ def is_always_shown(label: Label) -> bool:
     return label.kind == "budget" and not label.part
 
 
-def totals_of(system: LinearSystem, used: Floats, extras: Floats | None, shadow_prices: Floats | None) -> list[Total]:
+def totals_of(
+    system: LinearSystem,
+    used: Floats,
+    extras: Floats | None,
+    shadow_prices: Floats | None,
+    in_blocks: Mapping[BlockLimit, tuple[Floats, Flags]],
+) -> list[Total]:
     """Of the stretches that `spacing` limits, only those that hold a run."""
     prices = np.full(len(used), np.nan) if shadow_prices is None else shadow_prices + 0.0
     setups = {} if extras is None else _setups(system, extras)
     changes = {} if extras is None else _changes(system, extras)
-    return [
-        Total(
+    whole = {
+        row: Total(
             system.labels[row],
             float(used[row]),
             float(system.low[row]),
@@ -91,8 +101,21 @@ def totals_of(system: LinearSystem, used: Floats, extras: Floats | None, shadow_
             changes.get(row),
         )
         for row in shown_rows(system)
-        if system.labels[row].kind != SPACING or used[row] > 0
-    ]
+    }
+    parts = {limit.row: [*_by_block(whole[limit.row], limit, own)] for limit, (own, _) in in_blocks.items()}
+    totals = (one for row, total in whole.items() for one in parts.get(row, [total]))
+    return [total for total in totals if total.label.kind != SPACING or total.used > 0]
+
+
+def design_totals(problem: Problem, outcome: Outcome) -> list[Total]:
+    selection = outcome.selection
+    in_blocks = problem.block_totals(selection.rows, selection.cells, selection.blocks)
+    return totals_of(problem.system, outcome.used, selection.extras, outcome.certificate.shadow_prices, in_blocks)
+
+
+def _by_block(whole: Total, limit: BlockLimit, totals: Floats) -> Iterator[Total]:
+    for block, used in enumerate(totals.tolist()):
+        yield replace(whole, label=whole.label.in_block(block), used=used, low=limit.low, high=limit.high)
 
 
 def _setups(system: LinearSystem, extras: Floats) -> dict[int, Setups]:

@@ -27,7 +27,7 @@ from ssio_model.results.summaries.aliases import Aliases
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import targets_grid
 from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_analysis
-from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, setup_notes, totals_of
+from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, design_totals, setup_notes
 from ssio_model.results.views.elements import Column, Element, Grid, Note
 from ssio_model.results.views.pages import render
 from ssio_model.results.views.power_tables import detectable, no_aliases, power_grid
@@ -101,7 +101,7 @@ def report_page(
 ) -> str:
     study = runs.study
     statement = study.statement(Table.from_frame(runs.sheet(None)[0], "the design"), runs.responses)
-    totals = totals_of(study.problem.system, outcome.used, outcome.selection.extras, outcome.certificate.shadow_prices)
+    totals = design_totals(study.problem, outcome)
     shown = totals[: len(budgets_of(totals)) + MOST_SHOWN]
     detection = _design_power(study, outcome)
     return render(

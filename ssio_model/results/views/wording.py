@@ -105,7 +105,9 @@ def _block_text(study: Study, level: Grouping) -> str:
     if level.members is not None:
         structure = f"the rows lie in {level.members.max() + 1:,} blocks"
     else:
-        structure = f"a new one whenever {study.resets[level.name]} changes" if level.reset else described(filled[level.name])
+        structure = (
+            f"a new one whenever {study.resets[level.name]} changes" if level.reset else described(filled[level.name])
+        )
     variance = "fixed" if level.variance == FIXED else f"variance {figure(level.variance)}"
     variance = variance if study.problem.utility is None else "each is a question"
     held = f"; each holds {listed(study.held[level.name])}" if study.held[level.name] else ""

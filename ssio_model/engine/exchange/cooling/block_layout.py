@@ -7,7 +7,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.engine.exchange.block_basis import BlockTerms
-from ssio_model.engine.exchange.cooling.layout import Layout, is_ill_conditioned
+from ssio_model.engine.exchange.cooling.layout import Layout, is_ill_conditioned, with_limits_within
 from ssio_model.engine.exchange.cooling.ordered_layout import in_order
 from ssio_model.engine.exchange.cooling.program import flattened
 from ssio_model.engine.exchange.cooling.scenario_layout import layout_of
@@ -65,6 +65,7 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
         layout,
         cells=cells,
         rows=rows,
+        budgets=with_limits_within(layout.budgets, space, counts),
         moves=moves,
         prior=prior,
         basis=basis,

@@ -284,7 +284,25 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
         low[:kept],
         high[:kept],
         np.array([max(constraints.smallest, 1), constraints.largest], dtype=np.int64),
+        *np.full((2, len(low)), -1, dtype=np.int64),
     )
+
+
+def with_limits_within(budgets: arrays.Budgets, space: Space, counts: Sequence[int]) -> arrays.Budgets:
+    """For this many blocks at each level, whose labels follow the free cells."""
+    assert space.problem.slots is not None
+    if not (limits := space.problem.slots.limits):
+        return budgets
+    rows, depths = np.array([(limit.row, limit.depth) for limit in limits]).T
+    times = np.array(counts)[depths]
+    ends = np.array([(limit.low, limit.high) for limit in limits]).T / space.constraints.scales[rows]
+    room = _ROOM * np.nan_to_num(np.abs(ends), posinf=0).max(axis=0, initial=1)
+    low, high = np.clip(ends + np.outer([-1, 1], room), -_FAR, _FAR).repeat(times, axis=1)
+    own_low, own_high, labels, firsts = (np.full(len(space.system.low), fill) for fill in (-_FAR, _FAR, -1, -1))
+    own_low[: len(budgets.low)], own_high[: len(budgets.high)] = budgets.low, budgets.high
+    labels[rows] = len(space.problem.free.names) + depths
+    firsts[rows] = len(own_low) + np.cumsum(times) - times
+    return budgets._replace(low=np.append(own_low, low), high=np.append(own_high, high), labels=labels, firsts=firsts)
 
 
 def _rows(space: Space, grid: GridIndex, cells: arrays.Cells) -> arrays.Rows:

@@ -1,6 +1,6 @@
 """What the order of the runs adds to a layout: moves that rearrange them, and the costs and errors of changes."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from ssio_model.space.space import Space
 # Moves in a pass, for each run: a swap, a change of a stretch, a reversal, a rotation, an insertion and a drop.
 _AMOUNTS = np.array([1.0, 1.5, 0.7, 0.7, 0.7, 0.7])
 _SAMPLED_EXPERIMENTS = 300  # whose neighbours show which factor a watched column follows
-_MOST_VARIANCE = 1e7  # stands for that of fixed blocks
 # A fixed model of what a whole design's score costs in each scenario, in nanoseconds.
 _LINE = 30
 _PRODUCT = 0.06
@@ -92,9 +91,9 @@ def in_order(space: Space, grid: GridIndex, layout: Layout, order: Order) -> Lay
         return layout
     resets = [level for level in problem.errors.levels if level.reset]
     return WholeDesignLayout(
-        **{field.name: getattr(layout, field.name) for field in fields(Layout)} | {"steady_terms": 0},
+        **vars(replace(layout, steady_terms=0)),
         resets=registers[[order.watched.index(level.reset) for level in resets]],
-        variances=np.array([min(level.variance, _MOST_VARIANCE) for level in resets], dtype=float),
+        variances=np.array([level.variance for level in resets], dtype=float),
         effects=problem.errors.effects,
     )
 

@@ -203,9 +203,8 @@ class _WholeDesign(Scoring):
         """`features` is the scoring that the layout would otherwise have."""
         super().__init__(layout)
         terms = self._terms
-        regressors, self._count = (
-            (1, 1) if layout.bank is None else (len(layout.bank.terms), layout.bank.registers.shape[1])
-        )
+        regressors = 1 if layout.bank is None else len(layout.bank.terms)
+        self._count: int = 1 if layout.bank is None else layout.bank.registers.shape[1]
         self.entries = regressors * (terms + layout.effects) * self._count
         self._basis = np.eye(terms) if layout.bank is not None and layout.is_dense else layout.basis
         states = len(layout.resets) * layout.effects

@@ -19,6 +19,7 @@ from ssio_model.engine.exchange.polish.cells import solve_cells
 from ssio_model.engine.exchange.polish.spending import spent_exactly
 from ssio_model.engine.exchange.traits import SMALL_DESIGN
 from ssio_model.kernels.cooling.arrays import VACANT
+from ssio_model.problem.needs import LIMITS_WITHIN
 from ssio_model.space.atoms import Atoms, Plan
 
 _ROUND_PASSES = 6000  # a round's work, within these limits in nominal nanoseconds
@@ -33,6 +34,7 @@ _SETTLING_PASSES = 40
 _TIE = 1e-5  # a recipe takes the lead only with a design that is better by this much
 _AGREEMENT = 1e-4  # chains that end this close count as having found the same design, since none is polished yet
 _AGREEING_CHAINS = 6  # fewer end the search sooner, and more often at a design that is only easy to find
+_AGREEING_PACKINGS = 30  # with a limit in each block, since few chains get past the first way of packing them
 _KEPT_STARTS = 5  # one chain in so many starts from the best design without melting it
 _SPARE_SLOTS = 4  # and a quarter of the runs, where the size may grow
 _LARGEST_SENT = 2_000_000  # entries of the table, past which sending it to a worker costs more than it saves
@@ -65,7 +67,8 @@ class Cooling:
         """Whether so many chains have reached the best value from scratch that more are unlikely to beat it."""
         values = np.array(self._values or [math.inf])
         agreeing = (values <= values.min() * (1 + _AGREEMENT)).sum()
-        return bool(values.min() < math.inf and agreeing >= _AGREEING_CHAINS)
+        needed = _AGREEING_PACKINGS if LIMITS_WITHIN.is_in(self._space.problem) else _AGREEING_CHAINS
+        return bool(values.min() < math.inf and agreeing >= needed)
 
     @property
     def _is_small(self) -> bool:

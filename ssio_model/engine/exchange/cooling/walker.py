@@ -32,7 +32,7 @@ class Walker:
     def __init__(self, layout: Layout, start: Runs, rng: np.random.Generator, stop: Stop = lambda: False) -> None:
         self._layout = layout
         self._stop = stop
-        self._spent = start.spent[: len(layout.budgets.low)]
+        self._spent = np.pad(start.spent, (0, len(layout.budgets.low)))[: len(layout.budgets.low)]
         self.best = start
         slots, cells = start.cells.shape
         self._visits_between_checks = math.ceil(_WORK_BETWEEN_CHECKS / layout.pass_cost(slots) * slots)
