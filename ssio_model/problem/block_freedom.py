@@ -41,14 +41,16 @@ class Freedom:
         terms = len(problem.term_names)
         if self.as_runs and labels is not None:
             rows, cells, labels = self.as_runs(rows, cells, labels)
-        if problem.errors is None:
+        if problem.errors is None or not problem.errors.levels:
             counted = problem.features(rows, cells).any(axis=1).sum() if problem.has_weights else len(rows)
             left = max(int(counted + problem.completed) * problem.responses - terms, 0)
             return dict.fromkeys(hypotheses, Error(math.inf if problem.has_known_noise else left, (0,), 0)), left
         errors = problem.errors
         if labels is not None and labels.shape[1] == len(errors.levels):
             labels = labels[:, errors.filled]
-        labels = errors.with_earlier(errors.labels(rows, labels)).repeat(problem.responses, axis=0)
+        labels = errors.with_earlier(errors.labels(rows, labels, problem.values_at(rows, cells))).repeat(
+            problem.responses, axis=0
+        )
         lines = np.hstack([problem.design_matrix(rows, cells), problem.loadings(rows, cells)])
         lines = np.vstack([lines, errors.earlier.lines]) if errors.earlier else lines
         has_weight = lines.any(axis=1)
@@ -68,12 +70,14 @@ class Freedom:
             runs = min(runs, min(own.count[1], runs // own.size[0]) * own.size[1])
         lines = (runs * members + problem.completed) * problem.responses
         most = math.inf if problem.has_known_noise else lines - len(problem.term_names)
-        if errors is None:
+        if errors is None or not errors.levels:
             return max(most, 0)
         filled = iter(slots.levels if slots else ())
         units = []
         for depth, level in enumerate(errors.levels):
-            if level.members is None:
+            if level.reset:
+                units.append(runs)
+            elif level.members is None:
                 own = next(filled)
                 units.append(min(own.count[1], runs // own.size[0]))
             else:

@@ -31,6 +31,9 @@ def held_by_level(problem: Problem, terms: Terms, values: Values) -> tuple[Held,
     sample = _sample(plain)
     found = []
     for depth, level in enumerate(errors.levels):
+        if level.reset:  # Saying that nothing is held only loosens the bound on the degrees of freedom.
+            found.append(Held(np.zeros(count, dtype=bool), 0))
+            continue
         classes, cells = level.members, []
         if classes is None:
             assert problem.slots is not None
