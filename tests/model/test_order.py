@@ -117,6 +117,12 @@ def test_a_continuous_factor_is_left_alone_where_changing_it_is_dear():
     assert np.count_nonzero(np.diff(design.runs["temp"])) == 2
 
 
+def test_a_start_keeps_its_order():
+    model = ssio.Model(factors=GRID, formula="order + a + b", select=8, criterion={"D": ["a", "b"]})
+    start = pd.DataFrame({"a": [1, -1, -1, 1] * 2, "b": [1, 1, -1, -1, -1, -1, 1, 1]})
+    assert model.solve(start=start).runs[["a", "b"]].to_numpy().tolist() == start.to_numpy().tolist()
+
+
 def test_a_column_called_order_is_only_a_column():
     table = pd.DataFrame({"order": [5, 1, 3], "x": [0, 1, 3]})
     assert ssio.Model(table, formula="order", select=2).solve().runs["order"].tolist() == [5, 1]

@@ -8,6 +8,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Selection
+from ssio_model.model.blocks.order import in_given_order
 from ssio_model.model.given_runs.matching import SharedColumn, shared_columns
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.lost_runs import without_lost
@@ -24,7 +25,7 @@ def read_start(study: Study, sheet: Table) -> tuple[Study, Selection]:
     problem = study.problem
     free = problem.free
     try:
-        table = without_lost(sheet, reader.responses)
+        table = without_lost(in_given_order(sheet) if problem.order else sheet, reader.responses)
         runs = reader(table)
         numeric = sorted(reader.terms.numeric.union(free.names))
         categorical = [column for column in reader.terms.categories if column not in numeric]
@@ -93,8 +94,11 @@ def _in_order(problem: Problem, rows: Ints, cells: Floats, labels: Ints) -> Sele
         if level.counter is not None:
             extras[level.counter] = blocks[-1, column] + 1
     is_run = members >= 0
-    of_runs = blocks.repeat(is_run.sum(axis=1), axis=0) if filled else None
-    return Selection(members[is_run], of_members[is_run], extras, blocks=of_runs)
+    of_runs = blocks.repeat(is_run.sum(axis=1), axis=0) if problem.slots else None
+    cells = of_members[is_run]
+    if problem.order and problem.order.cell is not None:
+        cells[:, problem.order.cell] = np.arange(1, len(cells) + 1)
+    return Selection(members[is_run], cells, extras, blocks=of_runs)
 
 
 def _by_size(labels: Ints, sizes: Sequence[int]) -> Ints:

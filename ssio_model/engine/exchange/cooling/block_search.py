@@ -56,9 +56,9 @@ class BlockCooling(Cooling):
     def constructions(self, plan: Plan) -> Iterator[Plan]:
         """The known arrays know nothing of blocks. This finds the likeliest counts, to which a climb would be long."""
         best = plan
-        low, high = np.array([level.count for level in self._slots.levels]).T
+        low, high = np.array([level.count for level in self._slots.levels]).reshape(-1, 2).T
         high = np.minimum(high, self._space.constraints.largest)
-        reach = float((high / low).max())
+        reach = float((high / low).max(initial=1))
         tried = {self._slots.counts(plan.extras)}
         while reach > 1 + _STRIDE and not self._has_few_counts:
             factors = np.geomspace(1 / reach, reach, 2 * _SCANNED + 1)
