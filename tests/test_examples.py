@@ -2,11 +2,13 @@
 
 import itertools
 import runpy
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 
 import ssio_model as ssio
 
@@ -146,6 +148,36 @@ def test_the_penguins_missing_measurements_are_never_filled():
     assert not design.imputed.any(axis=None)
     assert (design.runs["island"].value_counts().reindex(penguins["island"].unique()) >= 4).all()
     assert design.value == pytest.approx(design.spread["mean"])
+
+
+def test_the_next_experiments_are_the_best_pair_on_a_grid():
+    example = runpy.run_path(str(EXAMPLES / "process" / "next_experiment.py"))
+    runs = example["RUNS"]
+
+    def outputs(sv, caf, k1, k2, k3):
+        a = (np.sqrt((sv + k1) ** 2 + 8 * k3 * sv * caf) - sv - k1) / (4 * k3)
+        return np.stack([a, k1 * a / (sv + k2), k2 * k1 * a / (sv + k2) / sv, k3 * a**2 / sv], axis=-1)
+
+    def residuals(logs):
+        return (outputs(runs["sv"], runs["caf"], *np.exp(logs)) - runs[["ca", "cb", "cc", "cd"]].to_numpy()).ravel()
+
+    best = np.exp(optimize.least_squares(residuals, np.log([1, 1, 1e-4])).x)
+    estimates = dict(zip(["k1", "k2", "k3"], best, strict=True))
+    if shutil.which("ipopt"):
+        assert dict(example["fitted"]()) == pytest.approx(estimates, rel=1e-4)
+
+    def matrices(sv, caf):
+        slopes = [outputs(np.asarray(sv), np.asarray(caf), *(best * (1 + step))).imag for step in 1e-20j * np.eye(3)]
+        return np.einsum("imo,jmo->mij", slopes, slopes) * (1e20 / example["NOISE"]) ** 2
+
+    def value(added):
+        return np.trace(np.linalg.inv(matrices(runs["sv"], runs["caf"]).sum(axis=0) + added), axis1=-2, axis2=-1)
+
+    design = example["next_runs"](estimates)
+    assert design.value == pytest.approx(value(matrices(design.runs["sv"], design.runs["caf"]).sum(axis=0)))
+    sv, caf = (axis.ravel() for axis in np.meshgrid(np.linspace(0.2, 4, 39), np.linspace(2000, 10000, 5)))
+    pairs = value(matrices(sv, caf) + matrices(sv, caf)[:, None])
+    assert design.value <= pairs[np.add.outer(sv * caf, sv * caf) <= 25000].min()
 
 
 def test_the_sensors_are_the_best_that_the_money_buys():

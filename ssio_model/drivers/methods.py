@@ -10,7 +10,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_model.backends.nlp.default_solver import import_ipopt
-from ssio_model.drivers import baselines, choices
+from ssio_model.drivers import baselines, choices, sampled_blocks
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
 from ssio_model.drivers.reduced import Reduced
@@ -45,7 +45,7 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
         reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
         settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
         solver = cheapest.solve if problem.has_goals else partial(engine.solve, method=_METHODS[settings.method])
-        return least_aliased(problem, settings, partial(reduced.solve, solver))
+        return least_aliased(problem, settings, partial(reduced.solve, partial(sampled_blocks.solve, solver)))
 
 
 def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate:

@@ -250,6 +250,12 @@ class Call:
     def within(cls, expression: Expr) -> "Call | None":
         return next((cls(node.external, node.args) for node in expression.nodes() if node.external), None)
 
+    @cached_property
+    def own_inputs(self) -> dict[str, float]:
+        """By column: the values that the user's model came with."""
+        pairs = zip(self.inputs, self.external.start.tolist(), strict=False)
+        return {one.label: value for one, value in pairs if math.isfinite(value)}
+
     def entries(self) -> list[Expr]:
         vector = Expr("call", self.inputs, external=self.external)
         return [Expr("entry", (vector, number(place))) for place in range(self.external.size)]

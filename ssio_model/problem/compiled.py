@@ -34,6 +34,7 @@ from ssio_model.problem.goals import Cost, PowerTarget, Target
 from ssio_model.problem.parameters import Parameters
 from ssio_model.problem.slots import BlockLimit, Order, Slots
 
+_FEWER_TRIALS = 5  # times, of a mean with no formula, where each takes a solve for every draw of a prior
 FILLED_GRID = 0.5  # the share of a grid's rows that counts as most of it
 
 
@@ -175,7 +176,8 @@ class Problem:
     @property
     def most_trials(self) -> int:
         """At how many settings of the cells one step of the search can afford to work out the terms."""
-        return self.call.external.most_trials if self.call else sys.maxsize
+        saving = _FEWER_TRIALS if self.parameters else 1
+        return self.call.external.most_trials // saving if self.call else sys.maxsize
 
     @property
     def precision(self) -> Floats:

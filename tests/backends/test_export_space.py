@@ -42,7 +42,7 @@ def test_each_row_has_the_vertices_of_its_own_region():
     table = {"x": [np.nan] * 5, "cap": [1, 2, 3, 1, -1]}
     model = ssio.Model(table, formula="0 + x", where=["x <= cap"], select=3)
     model.impute("x", 0, 10)
-    assert model.to_cvxpy().problem.solve() == pytest.approx(1 / 14, rel=1e-4)
+    assert model.to_cvxpy().problem.solve(solver="CLARABEL") == pytest.approx(1 / 14, rel=1e-4)
 
 
 def test_cells_at_their_means_spend_what_they_cost_there():

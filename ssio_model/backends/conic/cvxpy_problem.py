@@ -52,7 +52,7 @@ class Relaxation:
     Attributes:
         problem: A plain `cvxpy.Problem`. Once it is solved, its value is on the criterion's own scale, or
             under `minimise` is the cost.
-        weights: A `cvxpy.Variable` with the number of runs, perhaps fractional, of each row or group.
+        weights: An affine expression: the number of runs, perhaps fractional, of each row or group.
         information: The information matrix M at those weights, as an affine expression with a row for each of the
             `terms`. With blocks M is only concave in the weights, and this is a variable that is held at or below it.
         terms: The names of the coefficients.
@@ -67,7 +67,7 @@ class Relaxation:
     """
 
     problem: cp.Problem
-    weights: cp.Variable
+    weights: cp.Expression
     is_bound: bool
     information: cp.Expression
     terms: tuple[str, ...]
@@ -97,13 +97,13 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
     unit = float(criterion.of_root(np.eye(len(terms))))
     fresh = _fresh_variables(1.0 if problem.minimised else unit)
     system = _in_batches(problem.system, batch)
-    weights = cp.Variable(totals.shape[0], name="weights")
     counts = fresh(len(system.least), name="counts")
+    # As a variable of its own, a weight of millions beside the tiny stored ones would defeat the solver's scaling.
+    weights = batch * totals @ counts[: system.experiments]
     lifted = _Lifted(replace(problem, system=system), basis * batch**0.5, counts, fresh)
     information = fresh(basis.shape, symmetric=True, name="information")
     upper = np.triu_indices(len(basis))
     constraints = [
-        weights / batch == totals @ counts[: system.experiments],
         *_limits(counts, system.least, system.most),
         *_linear_rows(problem, counts, batch),
         *lifted.constraints,

@@ -49,14 +49,14 @@ def _variance(criterion: LargestVariance, information: Any, level: Any, fresh: F
 def _eigenvalue(criterion: LargestEigenvalue, information: Any, level: Any, fresh: Fresh) -> list[Any]:
     combinations = criterion.combinations / np.linalg.norm(criterion.combinations, 2)
     precision = fresh(name="least_precision")
-    return [information >> precision * (combinations @ combinations.T), *_reciprocal_below(precision, level, fresh)]
+    return [information >> precision * (combinations @ combinations.T), _reciprocal_below(precision, level)]
 
 
 @epigraph.register
 def _information(criterion: MeanInformation, information: Any, level: Any, fresh: Fresh) -> list[Any]:
     directions = np.linalg.inv(criterion.combinations).T
     directions = directions / np.linalg.norm(directions)
-    return _reciprocal_below(cp.sum(cp.multiply(directions @ directions.T, information)), level, fresh)
+    return [_reciprocal_below(cp.sum(cp.multiply(directions @ directions.T, information)), level)]
 
 
 @epigraph.register
@@ -73,7 +73,7 @@ def _determinant(criterion: Determinant, information: Any, level: Any, fresh: Fr
     return [
         *_semidefinite([[information, factor], [factor.T, cp.diag(diagonal)]], fresh),
         *_below_geometric_mean(mean, diagonal, fresh),
-        *_reciprocal_below(mean, level, fresh),
+        _reciprocal_below(mean, level),
     ]
 
 
@@ -84,12 +84,12 @@ def _covariance(information: Any, combinations: Floats, fresh: Fresh) -> tuple[A
     return covariance, _semidefinite([[information, combinations], [combinations.T, covariance]], fresh)
 
 
-def _reciprocal_below(value: Any, level: Any, fresh: Fresh) -> list[Any]:
-    return _semidefinite([[value, 1.0], [1.0, level]], fresh)
+def _reciprocal_below(value: Any, level: Any) -> Any:
+    return cp.bmat([[value, 1.0], [1.0, level]]) >> 0
 
 
 def _semidefinite(blocks: list[list[Any]], fresh: Fresh) -> list[Any]:
-    """Through a matrix of variables. Clarabel scales a cone by its mean row, which a constant entry throws far off."""
+    """Through variables, since Clarabel scales a cone by its mean row, which many constant entries throw far off."""
     matrix = cp.bmat(blocks)
     copy = fresh(matrix.shape, symmetric=True, name="cone")
     upper = np.triu_indices(matrix.shape[0])

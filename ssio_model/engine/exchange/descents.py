@@ -55,12 +55,9 @@ _KINDS: tuple[_Kind, ...] = (_square_wave, _changed_stretch, _steps, _stretched)
 
 def at_own_inputs(space: Space, plan: Plan) -> Iterator[Plan]:
     """The plan with every run at the inputs that the user's model came with, and then with only its last there."""
-    call = space.problem.call
-    if call is None or np.isnan(call.external.start).all() or space.candidates.group_size > 1 or not len(plan.runs):
+    own = space.problem.call.own_inputs if space.problem.call else {}
+    if not own or space.candidates.group_size > 1 or space.problem.slots or not len(plan.runs):
         return
-    own = {
-        one.label: value for one, value in zip(call.inputs, call.external.start, strict=False) if math.isfinite(value)
-    }
     free = space.problem.free
     atoms = space.candidates.at_start(np.flatnonzero(space.candidates.usable))
     rows = space.candidates.rows_of(atoms.experiments)[:, 0]

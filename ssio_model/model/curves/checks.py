@@ -42,8 +42,8 @@ def refuse_combinations(spec: Spec, curve: Curve) -> None:
 
 
 def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
-    if spec.blocks and curve.call and not all(keys.by for keys in spec.blocks.values()):
-        yield "blocks: Those that the design fills need a formula for the mean, and this one has none."
+    if curve.call and curve.link_factors and not all(keys.by for keys in spec.blocks.values()):
+        yield f"blocks: Under the family {spec.family}, those that the design fills need a formula for the mean."
     if curve.parameters is None:
         return
     if spec.risk == "worst_case" and not all(one.is_bounded for one in curve.parameters.marginals):

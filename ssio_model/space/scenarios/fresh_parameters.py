@@ -17,6 +17,7 @@ from ssio_model.space.scenarios.spread import Spread
 _WORK = 1e8  # draws x the numbers that one score takes
 _DRAWS = 1024, 16_384  # the least and the most: more trades time for a small standard error
 _FEWEST_DRAWS = 512  # when only a share is asked for
+_CALL_DRAWS = 512  # where the mean has no formula, and each takes solves of its own
 _REPLICATES = 8  # independent sets of Sobol points, whose means give the standard error
 _CHUNK_ENTRIES = 1_000_000  # numbers held at once: more save calls, but cost memory
 _ASCENTS = 4  # here and in the next two, more come nearer the true worst case, and take longer
@@ -36,6 +37,8 @@ def spread_over_prior(
         values = score(parameters.table)
         return Spread.of(values, float(risk.average(values)), 0.0, values.max())
     count = int(max(share * np.clip(_WORK / _entries(problem, rows), *_DRAWS), _FEWEST_DRAWS)) // _REPLICATES
+    if problem.call:
+        count = int(max(share * _CALL_DRAWS, _CALL_DRAWS // 8)) // _REPLICATES
     worst = 0.0
     if parameters.table is not None:
         values = score(np.tile(parameters.table, (_REPLICATES * math.ceil(count / len(parameters.table)), 1)))

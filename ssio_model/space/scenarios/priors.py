@@ -17,6 +17,7 @@ SEARCH, VALIDATION, REPORT = range(3)  # independent streams of random numbers
 # More scenarios rank designs more truly, and make each score dearer.
 SEARCH_DRAWS = 128
 _FEWEST_DRAWS = 16  # for a large table
+_CALL_SAVING = 4  # times fewer draws, where the mean has no formula and each takes solves of its own
 # By the number of parameters. The orders are even and differ, so that no node is at the centre or on the diagonal,
 # where a curve is likeliest to lose a parameter.
 _GAUSS_ORDERS = {1: (48,), 2: (10, 12)}
@@ -82,6 +83,8 @@ def _spread_through(table: Floats, count: int, rng: np.random.Generator, *, with
 
 
 def affordable_draws(problem: Problem, wanted: int) -> int:
+    if problem.call:
+        wanted = min(max(wanted // _CALL_SAVING, _FEWEST_DRAWS), SEARCH_DRAWS)
     count = min(_MOST_ENTRIES // problem.matrix.size, wanted)
     if count < _FEWEST_DRAWS:
         most = _MOST_ENTRIES // (_FEWEST_DRAWS * problem.matrix.shape[1])

@@ -43,8 +43,29 @@ def model_of(mean, **keys):
 def test_a_function_gives_the_design_of_the_same_expression(keys):
     exact = model_of(TEXT, **keys)
     design = model_of(rise, **keys).solve()
-    assert design.value == pytest.approx(exact.evaluate(design).value, rel=1e-2 if "unknown" in keys else 1e-5)
+    assert design.value == pytest.approx(exact.evaluate(design).value, rel=1e-3 if design.spread else 1e-5)
     assert design.value == pytest.approx(exact.solve().value, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"blocks": {"day": {"size": 2}}},
+        {"blocks": {"day": {"size": 2}}, "factors": {"t": TIMES, "dose": [1, 2]}},
+        {"blocks": {"day": {"size": 2, "hold": ["dose"]}}, "budgets": {"drug": {"cost": "dose", "at_most": 9}}},
+        {"blocks": {"day": {"size": 3, "variance": "fixed"}}, "where": "t + 4 * dose <= 15", "weight": "1 + dose"},
+    ],
+)
+def test_blocks_are_filled_as_for_the_same_expression(keys):
+    keys = {"factors": {**FREE, "dose": {"between": [1, 2]}}, "select": 6, **keys}
+    exact = model_of(f"dose * {TEXT}", **keys)
+    model = model_of(lambda t, dose, top, rate: dose * rise(t, top, rate), **keys)
+    design = model.solve()
+    assert not exact.evaluate(design).broken
+    assert design.value == pytest.approx(exact.evaluate(design).value, rel=1e-5)
+    assert model.evaluate(design).value == pytest.approx(design.value)
+    assert design.value <= exact.solve().value * 1.02
+    assert design.bound is None or keys["factors"]["t"] == TIMES
 
 
 def test_an_integrator_may_take_the_times_as_they_come(tmp_path):

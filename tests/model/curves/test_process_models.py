@@ -9,6 +9,9 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo import dae, gdp, mpec, network
+from pyomo.contrib.parmest.examples.reactor_design.reactor_design import ReactorDesignExperiment
+from pyomo.contrib.parmest.examples.rooney_biegler.rooney_biegler import RooneyBieglerExperiment
+from scipy import optimize
 
 import ssio_model as ssio
 from labelled_models import TIMES, label, reactor, saturation, square_root
@@ -56,6 +59,68 @@ def test_the_reactor_has_the_information_that_pyomo_doe_finds_and_is_not_changed
 def test_the_best_reactor_experiment_is_that_of_pyomo_doe():
     design = from_pyomo(reactor(), relative=True, select=1, criterion="D").solve()
     assert -4 * np.log10(design.value) == pytest.approx(19.318, abs=1e-3)
+
+
+def test_with_no_time_to_search_the_design_is_still_no_worse_than_the_models_own_inputs():
+    experiment = reactor(5, 500)
+    own = d_value(ssio.sensitivities(experiment).to_numpy())
+    assert from_pyomo(experiment, select=1).solve(time_limit=1e-3).value <= own * (1 + 1e-9)
+
+
+def test_a_long_profile_does_as_well_as_descents_from_every_square_wave():
+    steps, m = 60, pyo.ConcreteModel()
+    m.u, m.y = pyo.Var(range(steps), bounds=(0, 1), initialize=0.5), pyo.Var(range(steps))
+    m.loss, m.gain = pyo.Var(initialize=0.2), pyo.Var(initialize=2)
+    m.heats = pyo.Constraint(
+        range(steps), rule=lambda m, k: m.y[k] - (m.y[k - 1] if k else 0) == m.gain * m.u[k] - m.loss * m.y[k]
+    )
+    design = from_pyomo(label(m, [m.u], [m.y], [m.loss, m.gain]), select=1, noise=1).solve()
+    lag = np.linalg.inv(1.2 * np.eye(steps) - np.eye(steps, k=-1))
+    slopes = np.array([-2 * lag @ lag, lag])
+
+    def log_d(u):
+        s = slopes @ u
+        return -np.linalg.slogdet(s @ s.T)[1] / 2, -np.einsum("it,itk->k", np.linalg.solve(s @ s.T, s), slopes)
+
+    waves = (np.arange(steps) // width % 2 == 0 for width in range(2, steps))
+    best = min(optimize.minimize(log_d, 1.0 * wave, jac=True, bounds=[(0, 1)] * steps).fun for wave in waves)
+    assert design.value <= np.exp(best) * 1.005
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [pd.Series({"top": 19.0, "rate": 0.8}), pd.DataFrame({"rate": [0.2, 0.5, 1.5]}), {"rate": {"between": [0.2, 1]}}],
+)
+def test_estimates_draws_and_priors_replace_the_guesses(parameters):
+    design = from_pyomo(saturation(), parameters=parameters, noise=0.5, select=2).solve()
+    whole = parameters.assign(top=15) if isinstance(parameters, pd.DataFrame) else {"top": 15, **parameters}
+    keys = {"factors": {"t": {"between": [0, 10]}}, "parameters": whole, "noise": 0.5, "select": 2}
+    curve = ssio.Model(mean="top * (1 - exp(-rate * t))", **keys)
+    assert design.value == pytest.approx(curve.solve().value, rel=1e-3)
+
+
+def test_parmests_models_are_taken_as_they_are():
+    data = pd.DataFrame({"sv": [1.05], "caf": 10000.0, "ca": 3458.4, "cb": 1060.8, "cc": 1683.9, "cd": 1898.5})
+    experiment = ReactorDesignExperiment(data, 0)
+    with pytest.raises(ssio.ModelError, match=r"lacks the suffix experiment_inputs\. Name the inputs"):
+        from_pyomo(experiment, select=1)
+    with pytest.raises(ssio.ModelError, match=r"ca needs a standard deviation.*`noise`"):
+        from_pyomo(experiment, inputs=["sv"], select=1)
+    table = ssio.sensitivities(experiment, inputs="sv", noise={"ca": 10, "cb": 5, "cc": 5, "cd": 5})
+    # From the root of the balance of A, which is a quadratic.
+    root = np.sqrt((1.05 + 5 / 6) ** 2 + 8 / 6000 * 1.05 * 10000)
+    assert table.loc["ca", "k1"] == pytest.approx(((1.05 + 5 / 6) / root - 1) * 6000 / 4 / 10)
+    biegler = RooneyBieglerExperiment(pd.Series({"hour": 1.0, "y": 8.3}))
+    model = from_pyomo(biegler, factors={"hour": [2, 10]}, noise=1, select=2)
+    assert model.solve().value == pytest.approx(d_value(saturation_gradients([2, 10])))
+
+
+def test_arguments_stand_in_for_all_suffixes_but_the_outputs():
+    m = saturation()
+    for suffix in ("experiment_inputs", "unknown_parameters", "measurement_error"):
+        m.del_component(suffix)
+    model = from_pyomo(m, inputs=[m.t], noise=2, parameters={"top": 15, "rate": 0.5}, select=2)
+    assert model.evaluate({"t": [2, 10]}).value == pytest.approx(d_value(saturation_gradients([2, 10]) / 2))
 
 
 def test_the_slopes_in_the_inputs_match_finite_differences():
@@ -360,7 +425,12 @@ def test_a_faulty_model_is_refused_with_the_cause(spoil, message):
     ("keys", "message"),
     [
         ({"formula": "t"}, "formula: It can't be used with a Pyomo model"),
-        ({"blocks": {"day": {"size": 2}}}, "blocks: Those that the design fills"),
+        ({"blocks": {"day": {"size": 2}}, "parameters": {"rate": {"between": [1, 2]}}}, "Filling `blocks`.* a prior"),
+        ({"parameters": {"rat": 1}}, "'rat' is not among the unknown_parameters.*'rate'"),
+        ({"inputs": ["time"]}, "inputs: The Pyomo model has no component 'time'"),
+        ({"inputs": ["t["]}, "inputs: The Pyomo model has no component"),
+        ({"noise": {"z": 1}}, "noise: The Pyomo model has no component 'z'"),
+        ({"noise": -1}, "noise: "),
         ({"factors": {"time": [1, 2]}}, "'time' is not among the experiment_inputs"),
         ({"experiments": {"time": [1, 2]}}, "experiment_inputs: .*'t'"),
         ({"critrion": "D"}, "criterion"),
