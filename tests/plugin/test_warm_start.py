@@ -1,5 +1,7 @@
 """Pyomo's `warmstart`. With no time to search, only the variables' values can make the answer a good one."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -54,3 +56,13 @@ def test_each_repeat_of_a_row_keeps_its_own_cells():
     best = m.doe.design.value
     solver.solve(m, warmstart=True, time_limit=NO_TIME)
     assert m.doe.design.value <= best * (1 + 1e-9)
+
+
+def test_a_proof_does_not_hold_millions_of_designs_for_each_of_many_constraints():
+    m = with_permits()
+    tracemalloc.start()
+    try:
+        pyo.SolverFactory("ssio").solve(m, prove=True, time_limit=2)
+        assert tracemalloc.get_traced_memory()[1] < 5e8
+    finally:
+        tracemalloc.stop()

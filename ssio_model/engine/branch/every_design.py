@@ -22,6 +22,7 @@ _THINNING = 100  # Constraints seldom leave a smaller share of the selections, s
 # These count the work of building as so many designs.
 _SHAPE_WORK = 25  # for each run of one shape of blocks
 _PARTIAL_WORK = 0.1  # for each partial design
+_MOST_TOTALS = 2e7  # partial designs x constraints, held at once: larger proofs against memory and a late stop
 _ROOM = 1e-8  # This share of a total's terms is more than the final check allows, so no design is dropped wrongly.
 
 
@@ -151,6 +152,8 @@ class _Builder:
         follows = place > 0 and shared == labels.shape[1]
         first = picks[:, -1].astype(int) if follows else np.zeros(len(picks), dtype=int)
         self._charge(_PARTIAL_WORK * (len(self._atoms) - first).sum())
+        if (len(self._atoms) - first).sum() * (len(self._low) + self._space.system.extras) > _MOST_TOTALS:
+            raise _TooManyError
         parents, steps = numbered_copies(len(self._atoms) - first)
         atoms = first[parents] + steps
         experiments = self._atoms.experiments
