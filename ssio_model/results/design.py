@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 _MOST_REPEATS_LISTED = 40  # On a screen, more runs than this are counted if most of them are repeats.
 _MOST_ANALYSED = 1e6  # With more rows x terms, working out what can be detected would hold up the summary.
+_CLOSE = 0.9  # a share of the value
 _STOPS = {
     "proven": "the bound met the design",
     "effort": "its fixed effort was spent",
@@ -101,7 +102,9 @@ class Design(Result):
         self.value = float(outcome.value)
         self.bound = None if certificate.bound is None else float(certificate.bound)
         self.bound_reason = certificate.reason if self.bound is None else None
-        self._is_loose = certificate.is_loose_for(self.value)
+        # The bound on an ordered design knows nothing of what its order costs.
+        is_far = study.problem.order is not None and 0 < (self.bound or 0) < _CLOSE * self.value
+        self._is_loose = is_far or certificate.is_loose_for(self.value)
         self.efficiency = None if self.bound is None else self.bound / self.value
         self.status: Literal["optimal", "feasible"] = "optimal" if outcome.optimal else "feasible"
         self.objective = objective_fields(study.problem, outcome)

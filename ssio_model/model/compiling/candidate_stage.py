@@ -34,7 +34,6 @@ from ssio_model.model.given_runs.given_tables import checked_matrix
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.hypotheses import HypothesisReader
 from ssio_model.model.objective.prior_precision import read_prior
-from ssio_model.model.partitions.refusals import refusal
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints, read_constraints
 from ssio_model.model.restrictions.limited_factors import listed_for_limits
 from ssio_model.model.restrictions.where import Where, read_where
@@ -137,7 +136,9 @@ def read_candidates(
     cells = _declared_cells(spec, rows, completed, faults)
     table = cells.table
     if cells.is_ordered and whole:
-        raise refusal("An ordered design")
+        raise ModelError(
+            "An ordered design needs its candidates in memory. Give them as one file, or a pandas DataFrame."
+        )
     if cells.is_ordered:
         faults.raise_any()  # Whatever reads `order` would only add that it is blank.
     prior = partial(read_prior, spec.prior, sources.tables.get("prior"))
