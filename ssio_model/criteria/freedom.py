@@ -162,9 +162,10 @@ def within_blocks(matrix: Floats, blocks: Ints) -> Floats:
 def pure_error(settings: Ints, labels: Ints) -> int:
     """The degrees of freedom that are left when every setting, and every block, has an effect of its own.
 
-    `settings` has a code from 0 for each run, and `labels` one for each level of blocks. With blocks this is the pure
+    `settings` has a code for each run, and `labels` one for each level of blocks. With blocks this is the pure
     error within them (Gilmour and Trinca, 2012).
     """
+    settings = np.unique(settings, return_inverse=True)[1]
     distinct = int(settings.max(initial=-1)) + 1
     if not labels.size:
         return len(settings) - distinct

@@ -10,7 +10,7 @@ from ssio_model.criteria.power import noncentrality_for, power_of
 from ssio_model.criteria.risk import Mean
 
 _KNOTS = 2049  # of the spline, whose error is then about 1e-12
-_SOLVED = 1e-12  # in the logarithm of the risk
+_SOLVED = 1e-7  # A Newton step this short, in the logarithm of the risk, leaves an error of about its square.
 _MOST_STEPS = 100
 
 
@@ -31,7 +31,7 @@ class MeanPower(Mean):
     alpha: float
 
     def combine(self, values: Floats) -> Floats:
-        is_finite = np.isfinite(values).all(axis=0)
+        is_finite = (np.isfinite(values) & (values > 0)).all(axis=0)
         return np.where(is_finite, self._solved(np.where(is_finite, values, 1), concave=False)[0], np.inf)
 
     def weigh(self, values: Floats, sharpness: float) -> tuple[float, Floats]:
@@ -72,19 +72,23 @@ class _PowerCurve:
         ratios = knots[:-1] / (1 - knots[:-1])
         powers = power_of(ratios * noncentrality_for(asked, rank, freedom, alpha), rank, freedom, alpha)
         self._alpha = alpha
-        self._spline = CubicSpline(knots, np.append(powers, 1))
+        spline = CubicSpline(knots, np.append(powers, 1))
+        self._cubics = spline.c  # The knots are evenly spaced, so a piece is found without SciPy's search.
         # The concave curve follows the steepest chord from the origin, as far as the knee where that touches.
         steepest = int(np.argmax((powers[1:] - alpha) / ratios[1:]))
         near = np.linspace(ratios[steepest], ratios[min(steepest + 2, len(ratios) - 1)], _KNOTS)[1:]
-        chords = (self._spline(near / (1 + near)) - alpha) / near
+        chords = (spline(near / (1 + near)) - alpha) / near
         self._knee, self._chord = near[chords.argmax()], chords.max()
         self.lowest = float(np.log((asked - alpha) / self._chord)) - 1  # of log u: neither curve has that power below
 
     def __call__(self, ratios: Floats, *, concave: bool) -> tuple[Floats, Floats]:
         """The power, and its slope in log u."""
         places = ratios / (1 + ratios)
-        powers = self._spline(places)
-        slopes = np.maximum(self._spline(places, 1), 0) * places / (1 + ratios)
+        pieces = np.minimum((places * (_KNOTS - 1)).astype(int), _KNOTS - 2)
+        past = places - pieces / (_KNOTS - 1)
+        cubic, square, linear, constant = self._cubics.take(pieces, axis=1)
+        powers = ((cubic * past + square) * past + linear) * past + constant
+        slopes = np.maximum((3 * cubic * past + 2 * square) * past + linear, 0) * places / (1 + ratios)
         if concave:
             is_low = ratios < self._knee
             powers = np.where(is_low, self._alpha + self._chord * ratios, powers)

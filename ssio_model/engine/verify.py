@@ -64,7 +64,7 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
     if answer and space.scenarios.apart:
         # It holds for the search's own draws. Where those overstate the design's value, they may overstate it too.
-        bound *= min(answer.value / answer.plan.value, 1)
+        bound *= min(answer.value / space.objective.value(answer.plan.runs), 1)
     return Certificate(min(bound, answer.value) if answer else bound, "", prices, relaxed.value)
 
 

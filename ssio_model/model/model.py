@@ -192,7 +192,7 @@ class Model:
         targets: What the design must reach. Without `minimise`, they are constraints on the best design.
             - `value`: The highest value of the criterion.
             - `standard_error`: The highest standard error of every coefficient, or `{term: limit}`.
-            - `power`: The lowest power of each term's F test, or `{at_least: 0.8, difference: 4}` and its other keys.
+            - `power`: The lowest power of each term's test, or `{at_least: 0.8, difference: 4}` and its other keys.
         minimise: A budget's name, or `select`: find the design that meets the `targets` with the least of it. A budget
             then needs no limit.
         minimize: Another spelling of `minimise`.
@@ -498,8 +498,8 @@ class Model:
                 it lacks is taken from the candidates, where the id or the other columns tell which row a run is.
                 A run whose response is blank, beside others that have one, is lost and not counted.
             effect: Instead of `difference`: the size of a coefficient of the scaled terms, or the difference between
-                two levels of a category, over the `noise`.
-            alpha: For `power`, the significance level of each term's F test.
+                two levels of a category, over the `noise`. Without it, a curve is tested at its guesses.
+            alpha: For `power`, the significance level of each term's test.
             difference: For `power`, the change in the mean response that is to be detected, or `{term: difference}`:
                 between any two levels of a category, or between a numeric term's lowest and highest value. The default
                 is twice the `noise`.

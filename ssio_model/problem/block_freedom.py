@@ -43,7 +43,7 @@ class Freedom:
             rows, cells, labels = self.as_runs(rows, cells, labels)
         if problem.errors is None or not problem.errors.levels:
             counted = problem.features(rows, cells).any(axis=1).sum() if problem.has_weights else len(rows)
-            left = max(int(counted + problem.completed) * problem.responses - terms, 0)
+            left = max(int(counted) * problem.responses + problem.observed - terms, 0)
             return dict.fromkeys(hypotheses, Error(math.inf if problem.has_known_noise else left, (0,), 0)), left
         errors = problem.errors
         if labels is not None and labels.shape[1] == len(errors.levels):
@@ -68,7 +68,7 @@ class Freedom:
         members = problem.members.shape[1] if self.as_runs else 1
         for own in slots.levels if slots else ():
             runs = min(runs, min(own.count[1], runs // own.size[0]) * own.size[1])
-        lines = (runs * members + problem.completed) * problem.responses
+        lines = runs * members * problem.responses + problem.observed
         most = math.inf if problem.has_known_noise else lines - len(problem.term_names)
         if errors is None or not errors.levels:
             return max(most, 0)
@@ -84,10 +84,11 @@ class Freedom:
                 units.append(min(int(level.members.max()) + 1, runs * members))
                 # A term is estimated either within these blocks, each of which then takes its share, or between them.
                 within = lines - self._fewest_blocks(level.members, runs * members) * errors.effects
-                between = (units[-1] + self._earlier(depth)) * errors.effects * (level.variance != FIXED)
+                within -= self._earlier(depth, level.members)
+                between = (units[-1] * errors.effects + self._earlier(depth)) * (level.variance != FIXED)
                 most = most if problem.has_known_noise else min(most, max(within, between) - len(columns))
             if problem.held[depth].columns[columns].all():
-                most = min(most, (units[-1] + self._earlier(depth)) * errors.effects - problem.held[depth].rank)
+                most = min(most, units[-1] * errors.effects + self._earlier(depth) - problem.held[depth].rank)
         if slots and len(slots.levels) == len(errors.levels) and most < math.inf:
             most = min(most, self._most_if_nested(columns, slots, [*units, runs], lines))
         return max(most, 0)
@@ -104,7 +105,7 @@ class Freedom:
         smallest = [*(one.size[0] for one in levels), 1]  # The runs themselves are one more level, of blocks of 1.
         held = [*problem.held, Held(np.ones(len(problem.term_names), dtype=bool), 0)]
         first = max((depth + 1 for depth, one in enumerate(errors.variances) if one == FIXED), default=0)
-        absorbed = (levels[first - 1].count[0] + self._earlier(first - 1)) * errors.effects if first else 0
+        absorbed = levels[first - 1].count[0] * errors.effects + self._earlier(first - 1) if first else 0
         most = 0
         for depth in range(first, next(depth for depth, one in enumerate(held) if one.columns[columns].all()) + 1):
             constant = len(np.union1d(columns, np.flatnonzero(held[depth].columns)))
@@ -112,8 +113,8 @@ class Freedom:
             if depth:
                 outer = levels[depth - 1]
                 above = max(outer.count[0], -(-units[depth] * smallest[depth] // outer.size[1]))
-                taken = max(taken, (above + self._earlier(depth - 1)) * errors.effects + len(columns))
-            own = (units[depth] + self._earlier(depth)) * errors.effects if depth < len(levels) else lines
+                taken = max(taken, above * errors.effects + self._earlier(depth - 1) + len(columns))
+            own = units[depth] * errors.effects + self._earlier(depth) if depth < len(levels) else lines
             most = max(most, own - taken)
         return most
 
@@ -124,7 +125,11 @@ class Freedom:
         room = np.bincount(blocks[members[owners, places]], self.problem.system.most[owners])
         return int(np.searchsorted(np.cumsum(np.sort(room)[::-1])[:-1], runs)) + (runs > 0)
 
-    def _earlier(self, depth: int) -> int:
-        """The blocks of this level that hold completed runs."""
-        earlier = self.problem.errors and self.problem.errors.earlier
-        return len(np.unique(earlier.members[:, depth])) if earlier else 0
+    def _earlier(self, depth: int, others: Ints | tuple[()] = ()) -> int:
+        """The effects that completed runs have in the blocks of this level, apart from these `others`."""
+        errors = self.problem.errors
+        if errors is None or errors.earlier is None:
+            return 0
+        lines, effects = np.nonzero(errors.earlier.lines[:, -errors.effects :])
+        blocks = errors.earlier.members[lines // self.problem.responses, depth]
+        return len(np.unique((blocks * errors.effects + effects)[~np.isin(blocks, others)]))

@@ -95,6 +95,7 @@ class Problem:
     basis: Floats | None = None  # S, where `matrix` is the user's terms times S; it gives their coefficients too
     factors: Factors | None = None  # where the rows are combinations of factors, so that designs may tie
     completed: int = 0  # runs already made, whose information is in `prior` or, with blocks, in `errors`
+    observed: int = 0  # the responses that those gave, at a weight above 0
     is_curve: bool = False  # the terms are a curve's gradient, so they share most of their steps
     parameters: Parameters | None = None  # that `terms` read too. `matrix` and `prior` have them at their centre
     utility: Expr | None = None  # of an option of a choice experiment, whose blocks are questions; see `questions.py`
@@ -301,9 +302,11 @@ class Problem:
         known = [square_root(self.prior if parameters is None else self.precision)]
         if parameters is not None and self.parameters and self.parameters.completed:
             known.append(self.parameters.completed(parameters))
-        if self.errors is None and draws is None:  # so that many repeats of a run take one line
+        if self.errors is None:  # so that many repeats of a run, which share their draws, take one line
             firsts, times = stretches(rows, cells)
-            features = self.design_matrix(rows[firsts], cells[firsts]) * np.sqrt(times).repeat(self.responses)[:, None]
+            own = draws if draws is None or draws.shape[-2] == 1 else draws[..., firsts, :]
+            features = self.design_matrix(rows[firsts], cells[firsts], own)
+            features = features * np.sqrt(times).repeat(self.responses)[:, None]
         else:
             features = self.design_matrix(rows, cells, draws)
         known = [np.broadcast_to(part, (*features.shape[:-2], *part.shape[-2:])) for part in known]

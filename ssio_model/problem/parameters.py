@@ -57,7 +57,7 @@ class KnownRows:
     expressions: tuple[Expr, ...]  # the p terms of each response in turn
     terms: int
     values: Mapping[str, Floats]  # (rows,) each
-    weights: Floats  # (rows,)
+    weights: Floats  # (rows,), or (rows, responses)
     parameters: tuple[str, ...]
     choices: tuple[Expr, Ints] | None = None  # where the rows are options: their utility, and the question of each
 
@@ -69,7 +69,9 @@ class KnownRows:
             features[..., column] = term
         if self.choices:
             return choice_regressors(features, self.choices[0].evaluate(values), self.choices[1])
-        return (features * np.sqrt(self.weights)[:, None]).reshape(len(draws), -1, self.terms)
+        by_response = features.reshape(*features.shape[:2], len(self.expressions) // self.terms, self.terms)
+        by_response *= np.sqrt(np.c_[self.weights])[..., None]
+        return by_response.reshape(len(draws), -1, self.terms)
 
 
 @dataclass(frozen=True)

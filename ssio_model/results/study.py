@@ -59,6 +59,10 @@ class FittedRuns(Protocol):
         """Of those."""
 
     @property
+    def observed(self) -> Flags:
+        """(count, responses): which each of them gave, or will."""
+
+    @property
     def settings(self) -> Ints:
         """(count,): a code from 0 for each one's setting of the columns that the terms read."""
 

@@ -135,3 +135,29 @@ def test_a_guess_of_zero_has_the_power_alpha(tmp_path):
     assert evaluation.power["z"] == pytest.approx(0.05)
     evaluation.report(tmp_path / "report.html")
     assert "an effect of 0, as guessed, for Intercept or z" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("blocks", [{}, {"s": {"by": "site", "variance": 2}}])
+@pytest.mark.parametrize("b", [0.5, {"between": [0.4999, 0.5001]}])
+@pytest.mark.parametrize("is_completed", [False, True])
+def test_a_response_that_is_blank_is_not_counted(blocks, b, is_completed):
+    table = pd.DataFrame({"x": [1, 1, 2, 3, 3, 3], "site": [0, 0, 0, 1, 1, 1]})
+    results = table.assign(y=[1, np.nan, 1, 1, 1, 1], z=[1, 1, np.nan, np.nan, 1, 1])
+    x, site = table.to_numpy().T
+    information = 0
+    for response, lines in {"y": np.c_[np.ones(6), x * np.exp(0.5 * x)], "z": np.c_[x, 0 * x]}.items():
+        kept = results[response].notna().to_numpy()
+        covariance = np.eye(6) + 2 * bool(blocks) * (site[:, None] == site)
+        information += lines[kept].T @ np.linalg.solve(covariance[np.ix_(kept, kept)], lines[kept])
+    model = ssio.Model(
+        table,
+        mean={"y": "a + exp(b * x)", "z": "a * x"},
+        parameters={"a": 1, "b": b},
+        blocks=blocks,
+        select={"at_most": 6},
+        completed=results[:4] if is_completed else None,
+    )
+    evaluation = model.evaluate(results[4:] if is_completed else results)
+    assert evaluation.value == pytest.approx(np.linalg.det(information) ** -0.5, rel=1e-6)
+    assert evaluation.freedom["b"] == (9 - 4 - 1 if blocks else 9 - 2)
+    assert evaluation.freedom["pure_error"] == 2 + 2

@@ -17,7 +17,7 @@ from ssio_model.model.curves.checks import (
     require_possible_mean,
     with_parameters,
 )
-from ssio_model.model.given_runs.given_tables import completed_matrix
+from ssio_model.model.given_runs.given_tables import completed_matrix, observed_responses
 from ssio_model.model.objective.held_ranks import held_by_level
 from ssio_model.model.objective.targets import read_goals
 from ssio_model.model.restrictions.fixed_steps import FixedSteps
@@ -34,10 +34,13 @@ def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, compl
     targets, minimised = read_goals(spec, read.terms, read.hypotheses, problem.criterion, problem.system)
     if problem.errors and any(target.needs_freedom for target in targets):
         problem = replace(problem, held=held_by_level(problem, read.terms, read.values))
-    counted = len(completed or ())
-    if completed is not None and problem.has_weights and not problem.parameters:
-        counted = int(completed_matrix(completed, read.terms, read.cells, []).any(axis=1).sum())
-    return replace(problem, targets=targets, minimised=minimised, completed=counted)
+    if completed is not None:
+        observed = observed_responses(completed, read.terms)
+        if problem.has_weights:
+            lines = completed_matrix(completed, read.terms, read.cells, [])
+            observed &= lines.reshape(len(completed), problem.matrix.shape[1]).any(axis=1, keepdims=True)
+        problem = replace(problem, completed=len(completed), observed=int(observed.sum()))
+    return replace(problem, targets=targets, minimised=minimised)
 
 
 def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -> Problem:

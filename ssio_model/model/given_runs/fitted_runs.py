@@ -13,7 +13,12 @@ from ssio_constraints.errors import ModelError
 from ssio_model.expressions.formula import MAX_TERMS, Variable
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.numeric_columns import Cells
-from ssio_model.model.given_runs.given_tables import completed_matrix, given_columns, unknown_middles
+from ssio_model.model.given_runs.given_tables import (
+    completed_matrix,
+    given_columns,
+    observed_responses,
+    unknown_middles,
+)
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
 from ssio_model.tables.table import Table
@@ -34,6 +39,7 @@ class DesignAndCompleted:
     codes_of: Callable[[str, Sequence[str]], Ints]
     blocks: BlockReader | None
     labels: Ints  # (count, levels)
+    own_observed: Flags  # (the design's runs, responses)
 
     @property
     def completed_information(self) -> Floats:
@@ -41,6 +47,11 @@ class DesignAndCompleted:
             return np.zeros_like(self.problem.prior)
         made = completed_matrix(self.completed, self.terms, self.cells, [])
         return made.T @ made
+
+    @property
+    def observed(self) -> Flags:
+        earlier = [] if self.completed is None else [observed_responses(self.completed, self.terms)]
+        return np.vstack([self.own_observed, *earlier])[self.has_weight]
 
     @cached_property
     def count(self) -> int:

@@ -18,9 +18,20 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import plain, quoted
 
 
+def observed_responses(table: Table, terms: Terms) -> Flags:
+    """(runs, responses). One that is blank is lost, unless no run has it, and so it is yet to be filled in."""
+    names = tuple(terms.curve.means) if terms.curve else ("",)
+    observed = np.ones((len(table), len(names)), dtype=bool)
+    for place, name in enumerate(names if len(names) > 1 else ()):
+        if table.has(name) and (is_filled := table.levels(name)[0] >= 0).any():
+            observed[:, place] = is_filled
+    return observed
+
+
 def completed_matrix(table: Table, terms: Terms, cells: Cells, warnings: list[str]) -> Floats:
     middles = unknown_middles(table, terms, cells, warnings)
-    return given_matrix(table, terms, cells, weighted=True, for_blanks=middles).reshape(-1, len(terms.names))
+    lines = given_matrix(table, terms, cells, weighted=True, for_blanks=middles).reshape(-1, len(terms.names))
+    return np.where(observed_responses(table, terms).reshape(-1, 1), lines, 0)
 
 
 def completed_loadings(table: Table, terms: Terms, cells: Cells) -> Floats:
@@ -29,7 +40,8 @@ def completed_loadings(table: Table, terms: Terms, cells: Cells) -> Floats:
     numbers, codes = given_columns(table, terms, cells, weighted=True, for_blanks=middles)
     values = {key: column[:] for key, column in terms.values(numbers, codes.__getitem__).items()}
     found = [np.broadcast_to(one.evaluate(values), len(table)) for line in terms.loadings for one in line]
-    return np.column_stack(found).reshape(-1, len(terms.loadings[0]))
+    lines = np.column_stack(found).reshape(-1, len(terms.loadings[0]))
+    return np.where(observed_responses(table, terms).reshape(-1, 1), lines, 0)
 
 
 def given_values(table: Table, terms: Terms, cells: Cells, *, weighted: bool) -> Values:

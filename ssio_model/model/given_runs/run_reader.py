@@ -11,7 +11,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import Label, LinearSystem
 from ssio_model.expressions.conditions import truth
-from ssio_model.expressions.tree import Expr
+from ssio_model.expressions.tree import Expr, apply, name
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.blocks.order import in_given_order
 from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of, stacked
@@ -21,7 +21,7 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit, outside_blocks
 from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
-from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, require_filled
+from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, observed_responses, require_filled
 from ssio_model.model.given_runs.matching import SharedColumn, match_runs, require_told_apart, shared_columns
 from ssio_model.model.inputs.lost_runs import without_lost
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
@@ -64,14 +64,15 @@ class RunReader:
         rows = match_runs(table, self.experiments, shared, self._preference(), all_alike=all_alike)
         require_told_apart(table, self.experiments, shared, self.terms.columns)
         runs = _RunColumns(table, self.cells, rows)
-        problem = self._problem_of(runs)
+        observed = observed_responses(table, self.terms)
+        problem = _only_observed(self._problem_of(runs), observed)
         costs = {row: runs.costs(cost) for row, cost in self.constraints.costs.items()}
         broken = [*_strays(table, self.experiments, shared, rows)]
         labels: Ints = np.zeros((len(rows), 0), dtype=np.int64)
         counts = {}
-        if self.blocks and self.problem.errors:
+        if self.blocks and problem.errors:
             labels = self.blocks.labels(table, rows)
-            problem = replace(problem, errors=self.problem.errors.with_given(labels), slots=None)
+            problem = replace(problem, errors=problem.errors.with_given(labels), slots=None)
             broken += self.blocks.broken(table, rows, labels, self.experiments)
             if problem.utility is not None:
                 broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))
@@ -94,7 +95,16 @@ class RunReader:
         twins = _first_replicates(problem, rows, labels)
         labels = self.blocks.followed_by_completed(labels) if self.blocks else labels
         fitted = DesignAndCompleted(
-            self.terms, self.cells, self.completed, problem, twins, runs.several, runs.codes, self.blocks, labels
+            self.terms,
+            self.cells,
+            self.completed,
+            problem,
+            twins,
+            runs.several,
+            runs.codes,
+            self.blocks,
+            labels,
+            observed,
         )
         broken += totals.broken
         lost = len(sheet) - len(table)
@@ -227,6 +237,27 @@ class _RunColumns:
             return None
         with np.errstate(all="ignore"):
             return np.broadcast_to(cost.evaluate(values), len(self.rows))
+
+
+def _only_observed(problem: Problem, observed: Flags) -> Problem:
+    """A response that a run lost has a line of 0."""
+    if observed.all():
+        return problem
+    terms = len(problem.term_names)
+    labels = [f"\nhas response {place}" for place in range(problem.responses)]  # No column's name has a line break.
+    errors = problem.errors
+    if errors:
+        each = zip(labels, errors.loadings, strict=True)
+        errors = replace(
+            errors, loadings=tuple(tuple(apply("*", name(own), one) for one in line) for own, line in each)
+        )
+    return replace(
+        problem,
+        matrix=problem.matrix * observed.repeat(terms, axis=1),
+        terms={column: apply("*", name(labels[column // terms]), term) for column, term in problem.terms.items()},
+        data={**problem.data, **dict(zip(labels, 1.0 * observed.T, strict=True))},
+        errors=errors,
+    )
 
 
 def _strays(table: Table, experiments: Experiments, shared: Sequence[SharedColumn], rows: Ints) -> Iterator[str]:

@@ -36,7 +36,7 @@ ByTerm = Annotated[dict[Key, Positive], WrapValidator(_by_term), OrAlso((NUMBER_
 
 
 class PowerKeys(Section):
-    """The power that each term's F test must have."""
+    """The power that each term's test must have."""
 
     at_least: Chance = Field(description="The lowest power, such as 0.8.")
     difference: ByTerm | None = Field(
@@ -48,7 +48,7 @@ class PowerKeys(Section):
     effect: Positive | None = Field(
         None,
         description="Instead of `difference`: the size of a numeric coefficient, or the difference between two levels, "
-        "over `noise`.",
+        "over `noise`. Without it, the terms of a curve or a family are tested at their guesses.",
     )
     category_effect: Positive | None = Field(None, description="Another `effect`, for the terms that have a category.")
     alpha: Chance = Field(0.05, description="The level of the test.")
@@ -78,5 +78,5 @@ class TargetKeys(Section):
     )
     power: Annotated[PowerKeys, WrapValidator(_power), OrAlso((NUMBER_SCHEMA,))] | None = Field(
         None,
-        description="The lowest power of each term's F test, or `{at_least: 0.8, difference: 4}` and its other keys.",
+        description="The lowest power of each term's test, or `{at_least: 0.8, difference: 4}` and its other keys.",
     )

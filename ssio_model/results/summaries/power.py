@@ -108,13 +108,15 @@ class PowerAnalysis:
         self.is_guessed = any(hypothesis.guess for hypothesis in hypotheses.values())
         self.by_difference = settings.effect is None and not self.is_guessed
         self._terms = tuple(hypotheses)
-        labels = runs.fitted.labels[runs.fitted.has_weight] if problem.errors else runs.fitted.labels
-        self.pure_error = problem.responses * pure_error(runs.fitted.settings, labels)
+        fitted = runs.fitted
+        labels = fitted.labels[fitted.has_weight] if problem.errors else np.zeros((fitted.count, 0), dtype=int)
+        keys, answers = np.column_stack([fitted.settings, labels]), fitted.observed
+        self.pure_error = sum(pure_error(keys[own, 0], keys[own, 1:]) for own in answers.T)
         self.lack_of_fit: int | None = None
         self.tests: list[TermTest] = []  # empty where the runs are singular
-        if precision is None or runs.fitted.count * problem.responses < len(problem.term_names):
+        if precision is None or answers.sum() < len(problem.term_names):
             return
-        counted = replace(problem, has_weights=False, completed=runs.fitted.count - len(cells))
+        counted = replace(problem, has_weights=False, observed=int(answers.sum()) - len(cells) * problem.responses)
         errors, left = Freedom(counted).of_design(np.arange(len(cells)), cells, None, hypotheses)
         self.lack_of_fit = max(left - self.pure_error, 0)
         names = [*(level.name for level in (problem.errors.levels if problem.errors else ())), ""]

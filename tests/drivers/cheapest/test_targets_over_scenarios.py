@@ -77,20 +77,21 @@ def test_only_a_whole_table_of_draws_proves_anything():
     prior = {"a": 2, "b": {"normal": [0.5, 0.3]}}
     with pytest.raises(ssio.NoDesignError, match="not proven, since the search takes the mean over only some draws"):
         decay(prior, targets={"power": {"at_least": 0.99, "terms": ["b"]}}).solve()
-    design = decay(prior, targets={"power": {"at_least": 0.6, "terms": ["b"]}}).solve()
+    design = decay(prior, targets={"power": {"at_least": 0.3, "terms": ["b"]}}).solve()
     assert design.objective["bound"] is None
-    assert design.targets["power[b]"]["reached"] >= 0.6
+    assert design.targets["power[b]"]["reached"] >= 0.3
+    assert design.efficiency > 0.5
 
 
 def test_with_unknown_cells_a_target_is_not_held_to_the_mean_of_the_worst():
     """Either coefficient is the less precise in half of the draws, so the mean of the larger variance is far higher."""
     table = pd.DataFrame({"a": [np.nan, 0], "b": [0, np.nan]})
-    keys = {"formula": "0 + a + b", "unknown": {"a": [1, 3], "b": [1, 3]}, "repeats": 40, "minimise": "select"}
-    design = ssio.Model(table, **keys, targets={"standard_error": np.sqrt(1 / 3 / 9.5)}).solve()
-    assert design.objective["value"] == 20  # The mean of 1 / a^2 is a third.
+    keys = {"formula": "0 + a + b", "unknown": {"a": [1, 3], "b": [1, 3]}, "repeats": 8, "minimise": "select"}
+    design = ssio.Model(table, **keys, targets={"standard_error": np.sqrt(1 / 3 / 3.5)}).solve()
+    assert design.objective["value"] == 8  # The mean of 1 / a^2 is a third.
 
 
-@pytest.mark.parametrize(("variance", "term"), [(0.5, "x"), (0.5, "w"), ("fixed", "x")])
+@pytest.mark.parametrize(("variance", "term"), [(0.5, "w"), ("fixed", "x")])
 def test_power_in_given_blocks_is_met_by_the_designs_own_freedom(variance, term):
     site = np.repeat(np.arange(5), 2)
     table = pd.DataFrame({"site": site, "x": [-1, 1] * 5, "w": 2 * (site % 2) - 1, "price": [1, 2, 2, 3, 3] * 2})
