@@ -35,7 +35,7 @@ def solve_all(shape: str, seed: int) -> list[dict[str, Any]]:
     for method in METHODS:
         record: dict[str, Any] = {"shape": shape, "seed": seed, "method": method}
         try:
-            design = case.model().solve(seed=seed, method=method)
+            design = case.model().solve(seed=seed, method=method, workers=1)
         except ssio.SsioError as error:
             records.append(record | {"value": None, "note": f"no design: {error}"})
             continue

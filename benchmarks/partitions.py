@@ -1,4 +1,4 @@
-"""A folder of Parquet files: time, memory, and passes on a local Dask cluster. About 10 minutes, and 11 GB of disk."""
+"""A folder of Parquet files: time, memory, and passes on a local Dask cluster. It needs 11 GB of disk."""
 
 import logging
 import os
@@ -16,7 +16,6 @@ from harness.report import Report, Target, arguments, count, progress
 from ssio_model.model.partitions import passes
 
 GROWTH = 5  # the larger table has this many times the files
-_TURNS = 3  # the two tables are solved in turn, and the median time of each is reported
 # What the estimate assumes of the cluster that it is for.
 _LARGE_ROWS = 10**9
 _LARGE_WORKERS = 100
@@ -69,10 +68,10 @@ def solve_on_cluster(folder: Path, workers: int, warm_up: Path) -> Passed:
     progress(f"Dask with {workers} worker(s)")
     options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": logging.ERROR}
     with LocalCluster(n_workers=workers, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
-        ssio.Model(warm_up, **KEYS).solve(executor=client.get_executor(pure=False))  # imports are start-up
+        ssio.Model(warm_up, **KEYS).solve(workers=1, executor=client.get_executor(pure=False))  # imports are start-up
         executor = Weighing(client.get_executor(pure=False))
         with logged_passes() as records:
-            design = ssio.Model(folder, **KEYS).solve(executor=executor)
+            design = ssio.Model(folder, **KEYS).solve(workers=1, executor=executor)
     if design.warnings:
         raise SystemExit(design.warnings[0])
     seconds = sum(record.args["seconds"] for record in records)
@@ -81,7 +80,7 @@ def solve_on_cluster(folder: Path, workers: int, warm_up: Path) -> Passed:
     return Passed(workers, len(records), seconds, merging, weight, design.seconds - seconds, list(design.runs.index))
 
 
-def estimate(table: Whole, one: Passed) -> list[tuple[str, str]]:
+def estimate(table: Whole, one: Passed) -> float:
     """Workers share the reading and pricing. One process receives and merges their results, and searches."""
     scale = _LARGE_ROWS / table.rows
     read = scale * table.file_bytes * one.passes
@@ -89,26 +88,13 @@ def estimate(table: Whole, one: Passed) -> list[tuple[str, str]]:
     reading = read / _LARGE_WORKERS / _STORE_BYTES_PER_SECOND
     receiving = scale * one.result_bytes / _NETWORK_BYTES_PER_SECOND
     merging = scale * one.merging_seconds
-    total = computing + reading + receiving + merging + one.other_seconds
-    return [
-        (
-            f"{one.passes} passes over {scale * table.file_bytes / 1e9:.0f} GB, at the measured speed",
-            f"{computing:.0f} s",
-        ),
-        (f"Reading those bytes at {_STORE_BYTES_PER_SECOND / 1e6:.0f} MB/s for each worker", f"{reading:.0f} s"),
-        (
-            f"Receiving {scale * one.result_bytes / 1e9:.1f} GB at {_NETWORK_BYTES_PER_SECOND / 1e6:.0f} MB/s",
-            f"{receiving:.0f} s",
-        ),
-        ("Merging them, at the measured speed", f"{merging:.0f} s"),
-        ("The search of the shortlist, as measured", f"{one.other_seconds:.0f} s"),
-        ("In all, if none of these overlap", f"{total:.0f} s"),
-    ]
+    return computing + reading + receiving + merging + one.other_seconds
 
 
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--rows", type=count, default=10_000_000, help="of the smaller table")
+    parser.add_argument("--turns", type=count, default=3, help="solves of each table, whose median is reported")
     options = parser.parse_args()
     files = 2 if options.quick else FILES
     rows_in_a_file = 10_000 if options.quick else options.rows // files
@@ -118,10 +104,10 @@ def main() -> None:
         warm_up = write_files(Path(scratch, "warm-up"), 4, 1000)
         folder = write_files(Path(scratch, "small"), files, rows_in_a_file)
         larger = write_files(Path(scratch, "large"), GROWTH * files, rows_in_a_file)
-        alone = list(ssio.Model(folder, **KEYS).solve().runs.index)  # this also fills numba's cache
+        alone = list(ssio.Model(folder, **KEYS).solve(workers=1).runs.index)
         turns = [
             [solve_whole(each, rows_in_a_file) for each in (folder, larger)]
-            for _ in range(1 if options.quick else _TURNS)
+            for _ in range(1 if options.quick else options.turns)
         ]
         one, two = (solve_on_cluster(folder, workers, warm_up) for workers in (1, 2))
     small, large = (
@@ -129,10 +115,10 @@ def main() -> None:
     )
     report.keep("solves", [*turns, one, two])
     report.table(
-        "From a folder",
+        "Tables in a folder",
         f"{TERMS} columns, {RUNS} runs, D. The whole process, with the files in the system's cache if they fit. "
         f"The median of {len(turns)}.",
-        ["rows", "files", "time", "memory", "efficiency at least"],
+        ["rows", "files", "time", "memory", "efficiency"],
         [
             [
                 f"{e.rows:,}",
@@ -144,26 +130,12 @@ def main() -> None:
             for e in (small, large)
         ],
     )
-    report.table(
-        "On a local Dask cluster",
-        f"{small.rows:,} rows.",
-        ["workers", "passes", "their time", "results sent back", "the rest of the solve"],
-        [
-            [
-                e.workers,
-                e.passes,
-                f"{e.pass_seconds:.1f} s",
-                f"{e.result_bytes / 1e6:.0f} MB",
-                f"{e.other_seconds:.1f} s",
-            ]
-            for e in (one, two)
-        ],
-    )
-    report.table(
-        f"An estimate for {_LARGE_ROWS:,} rows on {_LARGE_WORKERS} workers",
-        "Not measured. It assumes files like these, and the same number of passes.",
-        ["step", "time"],
-        estimate(small, one),
+    report.text(
+        f"On a local Dask cluster, the {one.passes} passes over {small.rows:,} rows take {one.pass_seconds:.0f} s with "
+        f"one worker and {two.pass_seconds:.0f} s with two. They send back {one.result_bytes / 1e6:.0f} MB, and the "
+        f"rest of the solve takes {one.other_seconds:.0f} s. Scaled up, with {_STORE_BYTES_PER_SECOND / 1e6:.0f} MB/s "
+        f"from storage to each worker and {_NETWORK_BYTES_PER_SECOND / 1e6:.0f} MB/s back, a billion such rows would "
+        f"take about {estimate(small, one):.0f} s on {_LARGE_WORKERS} workers, which is an estimate and was not run."
     )
     growth = large.seconds / small.seconds
     share = two.pass_seconds / one.pass_seconds

@@ -18,8 +18,8 @@ _WORST_SHOWN = 3
 
 def measure(shape: str, seed: int) -> dict[str, Any]:
     case = uniform(TABLE_I[shape], seed)
-    design = case.model("unknown").solve(seed=seed)
-    baseline = case.at_means().model().solve(seed=seed, method="means-fedorov")
+    design = case.model("unknown").solve(workers=1, seed=seed)
+    baseline = case.at_means().model().solve(workers=1, seed=seed, method="means-fedorov")
     ours, theirs = (costs_over_draws(case, each.runs.index, DRAWS, _DRAW_SEED + seed) for each in (design, baseline))
     return {
         "shape": shape,
@@ -82,7 +82,7 @@ def main() -> None:
     report.keep("results", records)
     results = pd.DataFrame(records)
     report.table(
-        "Unknown cells",
+        "By shape",
         f"The ratio is our design's mean A over that of means + Fedorov, on the same {DRAWS:,} fresh draws of the "
         "blanks. A table counts as worse where the ratio is over 1 by three standard errors. The error is that of our "
         f"reported expectation, against the mean over those draws. Solves ran {options.processes} at a time.",
@@ -91,6 +91,19 @@ def main() -> None:
     )
     worst_cases(report, results)
     worse, miss = int(is_worse(results).sum()), float(results["miss"].abs().max())
+    ratio = results["ratio"]
+    rows = [
+        (
+            "ssio's mean cost over that of means + Fedorov",
+            f"{geometric_mean(ratio):.3f} on average, from {ratio.min():.3f} to {ratio.max():.4f}",
+        ),
+        ("Tables where it is worse by three standard errors", f"{worse} of {len(results)}"),
+        (
+            "Error of the expectation that ssio reports",
+            f"median {results['miss'].abs().median():.2%}, at most {miss:.2%}",
+        ),
+    ]
+    report.table("Unknown cells", "", ["measure", "result"], rows)
     figure = f"worse on {worse} of {len(results)} tables; the highest ratio is {results['ratio'].max():.4f}"
     report.targets(
         [

@@ -11,7 +11,7 @@ import pytest
 
 sys.path.append(str(Path(__file__).parents[1] / "benchmarks"))
 
-from harness import cases, scoring, spaces
+from harness import cases, factor_race, scoring, spaces
 from harness.peers import Attempt, attempt
 from harness.race import Race, Run, race_targets
 
@@ -131,3 +131,26 @@ def test_the_scorer_of_factor_spaces_has_the_textbook_values():
     assert spaces.BLOCKED[3].score(np.array(fano)[:, None]) == pytest.approx(3 / 7 * 7 ** (-1 / 6))
     square = spaces.FactorSpace("", 2, (), "linear", 4, "I")
     assert square.score(np.array(list(itertools.product([-1.0, 1.0], repeat=2)))) == pytest.approx((1 + 2 / 3) / 4)
+
+
+HARD = spaces.FactorSpace("", 2, spaces.TWO, "linear", 7, "A", changes=(spaces.Change("x1", 3, variance=2),))
+
+
+def test_a_change_resets_its_factors_error():
+    # Two plots of two runs: the mean and x1 each have variance (2 + 1/2) / 2, and x2 has 1/4.
+    assert HARD.score(np.array([[-1.0, -1], [-1, 1], [1, -1], [1, 1]])) == pytest.approx(2.75)
+    # Where x1 changes at every run, a setting that returns has a new error, so all four runs are independent.
+    assert replace(HARD, runs=13).score(np.array([[-1.0, -1], [1, -1], [-1, 1], [1, 1]])) == pytest.approx(3 * 3 / 4)
+
+
+@pytest.mark.parametrize(
+    ("runs", "fault"),
+    [([[-1, -1], [1, 1], [-1, 1]], "cost 9, of 7"), ([[-1, -1], [-1, 0], [1, 1]], "outside the space")],
+)
+def test_a_sequence_that_breaks_the_rules_is_refused(runs, fault):
+    with pytest.raises(ValueError, match=fault):
+        HARD.score(np.array(runs, dtype=float))
+
+
+def test_the_model_of_a_sequence_is_the_one_that_is_scored():
+    assert factor_race.solve(HARD).value == pytest.approx(2.75)

@@ -38,11 +38,11 @@ def pyoptex_search(matrix: Any, select: int, criterion: str, levels: int) -> Sea
     parameters = fixed_structure.create_parameters(factors, fixed_structure.default_fn(factors, Dopt(), terms), select)
 
     def search(seed: int) -> Sequence[int]:
-        set_seed(seed)
         runs = fixed_structure.create_fixed_structure_design(parameters, n_tries=1)[0]
         return np.ravel_multi_index(runs[names].to_numpy().astype(int).T, (levels,) * len(names))
 
-    # Compiling is start-up, as it is for ssio: do it on a small design before the clock starts.
+    # Seeding and the first design compile functions, so both come before the clock starts.
+    set_seed(0)
     small = fixed_structure.create_parameters(factors, parameters.fn, 2 * matrix.shape[1])
     fixed_structure.create_fixed_structure_design(small, n_tries=1, max_it=1)
     return search

@@ -1,22 +1,47 @@
 """Runs pyoptex on one factor space, in whichever interpreter has it.
 
-Its arguments are a `FactorSpace` as JSON, STARTS and SECONDS. For each start it prints a line of JSON:
-the seconds so far, and the runs.
+Its arguments are a `FactorSpace` as JSON, STARTS, SECONDS and the ITERATIONS of a start of CODEX. It prints the
+seconds of its warm-up, and then for each start a line of JSON: the seconds so far, and the runs.
 """
 
 import json
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyoptex._seed import set_seed
-from pyoptex.doe import fixed_structure
+from pyoptex.doe import cost_optimal, fixed_structure
+from pyoptex.doe.cost_optimal import codex
+from pyoptex.doe.cost_optimal.cost import additive_cost
 from pyoptex.doe.fixed_structure import splitk_plot
 from pyoptex.utils.model import model2Y2X, partial_rsm_names
 
 _ALMOST_FIXED = 1e4  # it has no fixed blocks, and this variance ranks designs as they do
+_FORMS = {"linear": "lin", "treatments": "lin", "pairs": "tfi", "quadratic": "quad"}
+
+
+def codex_for(space: dict[str, Any]) -> Callable[[int], Any]:
+    """From a number of iterations to a design. A grouped factor has a random effect that each change resets."""
+    names = [f"x{factor + 1}" for factor in range(space["factors"])]
+    variances = {change["factor"]: change["variance"] for change in space["changes"]}
+    costs = dict.fromkeys(names, 0.0) | {change["factor"]: float(change["cost"]) for change in space["changes"]}
+    kind = {"type": "continuous", "levels": np.array(space["levels"], dtype=float)}
+    factors = [
+        cost_optimal.Factor(name, grouped=name in variances, ratio=variances.get(name, 1), **kind) for name in names
+    ]
+    terms = model2Y2X(partial_rsm_names(dict.fromkeys(names, _FORMS[space["form"]])), factors)
+    cost = additive_cost(costs, factors, space["runs"], base_cost=1.0)
+    metric = getattr(cost_optimal.metric, f"{space['criterion']}opt")()
+
+    def search(iterations: int) -> Any:
+        parameters = codex.create_parameters(factors, codex.default_fn(iterations, factors, cost, metric, terms))
+        # Its checks of every state would only slow it down, since the design is rechecked.
+        return codex.create_cost_optimal_codex_design(parameters, nreps=1, nsims=iterations, validate=False)[0][names]
+
+    return search
 
 
 def search_for(space: dict[str, Any]) -> Callable[[], Any]:
@@ -26,7 +51,7 @@ def search_for(space: dict[str, Any]) -> Callable[[], Any]:
     kind = {"type": "continuous", "levels": np.array(space["levels"] or [-1, 0, 1], dtype=float)}
     if space["form"] == "treatments":
         kind = {"type": "categorical", "levels": [str(level) for level in space["levels"]]}
-    form = {"linear": "lin", "treatments": "lin", "pairs": "tfi", "quadratic": "quad"}[space["form"]]
+    form = _FORMS[space["form"]]
     is_split = any(block["hold"] for block in blocks)
     module = splitk_plot if is_split else fixed_structure
     plots = dict.fromkeys(names)
@@ -54,18 +79,27 @@ def search_for(space: dict[str, Any]) -> Callable[[], Any]:
 
 
 def main() -> None:
+    import pyoptex.doe.cost_optimal.metric
     import pyoptex.doe.fixed_structure.metric
     import pyoptex.doe.fixed_structure.splitk_plot.metric  # noqa: F401
 
-    search = search_for(json.loads(sys.argv[1]))
-    search()  # compiling is start-up, as it is for ssio
+    space = json.loads(sys.argv[1])
+    starts, seconds, iterations = map(int, sys.argv[2:])
     began = time.perf_counter()
-    for seed in range(int(sys.argv[2])):
-        set_seed(seed)
+    set_seed(0)  # It compiles a function at every call, so it stays out of the timed loop.
+    if space["changes"]:
+        run = codex_for(space)
+        warm_up, search = partial(run, 2), partial(run, iterations)
+    else:
+        warm_up = search = search_for(space)
+    warm_up()
+    print(time.perf_counter() - began, flush=True)
+    began = time.perf_counter()
+    for made in range(1, starts + 1):
         runs = search().to_numpy().astype(float)
         elapsed = time.perf_counter() - began
         print(json.dumps([elapsed, runs.tolist()]), flush=True)
-        if elapsed >= float(sys.argv[3]):
+        if elapsed + elapsed / made > seconds:
             break
 
 

@@ -49,7 +49,7 @@ def solve_whole(folder: Path, rows_in_a_file: int) -> Whole:
     progress(f"{len(files) * rows_in_a_file:,} rows")
     model = folder.with_suffix(".json")
     model.write_text(json.dumps({"experiments": folder.name, **KEYS}))
-    process = run_ssio("solve", str(model), "--json", timeout=_TIMEOUT)
+    process = run_ssio("solve", str(model), "--json", "--workers", "1", timeout=_TIMEOUT)
     answer = json.loads(process.output)
     numbers, places = np.divmod([run["row"] for run in answer["runs"]], rows_in_a_file)
     chosen = np.vstack([file_rows(number, rows_in_a_file)[places[numbers == number]] for number in np.unique(numbers)])

@@ -19,6 +19,7 @@ from harness.cases import TABLE_I, Case
 from harness.report import progress
 from harness.scoring import confirm, score_runs
 
+# pyoptex compiles with numba.
 ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 _TIMEOUT = 120
 
@@ -57,12 +58,12 @@ def last_line(text: str) -> str:
     return (text.strip().splitlines() or ["no message"])[-1][:200]
 
 
-def solve_from_parquet(case: Case, *options: str) -> Solved:
+def solve_from_parquet(case: Case, *options: str, workers: int = 1) -> Solved:
     with tempfile.TemporaryDirectory() as folder:
         case.table().to_parquet(Path(folder, "table.parquet"))
         model = Path(folder, "model.json")
         model.write_text(json.dumps({"experiments": "table.parquet", **case.keys()}))
-        process = run_ssio("solve", str(model), "--json", *options)
+        process = run_ssio("solve", str(model), "--json", "--workers", str(workers), *options)
     answer = json.loads(process.output)
     rows = [run["row"] for run in answer["runs"]]
     value = score_runs(case, pd.DataFrame([run["values"] for run in answer["runs"]], index=rows))

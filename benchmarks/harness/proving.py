@@ -8,7 +8,6 @@ from harness.report import progress
 from harness.scoring import require, score_design
 
 GAP = 1e-4
-HEADER = ["case", "time", "value", "gap", "result"]
 
 
 @dataclass(frozen=True)
@@ -19,16 +18,15 @@ class Proof:
     gap: float
     closed: bool
 
-    def cells(self) -> list[str]:
-        result = "proven" if self.closed else "open"
-        return [self.name, f"{self.seconds:.2f} s", f"{self.value:.6g}", f"{self.gap:.3%}", result]
+    def __str__(self) -> str:
+        return f"{self.seconds:.2f} s" if self.closed else f"open after {self.seconds:.0f} s, at {self.gap:.1%}"
 
 
 def prove(case: Case, limit: float, name: str = "") -> Proof:
     progress(name or case.name)
     model = case.model()
     start = time.perf_counter()
-    design = model.solve(prove=True, gap=GAP, time_limit=limit)
+    design = model.solve(prove=True, gap=GAP, time_limit=limit, workers=1)
     seconds, value = time.perf_counter() - start, score_design(case, design)
     gap, closed = max(1 - (design.bound or 0) / value, 0.0), design.status == "optimal"
     require(not closed or gap <= GAP + 1e-9, case, f"called optimal with a gap of {gap}")

@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from harness.cases import Case, Shape, normal, uniform
-from harness.peers import EXCHANGERS, SETTINGS, Attempt, attempt
+from harness.peers import SETTINGS, Attempt, attempt
 from harness.report import Report, Target, progress
 from harness.scoring import TOLERANCE, score_design
 from ssio_model import NoDesignError
 
 SHARES = (0.03, 0.1, 0.3, 1.0)  # of a case's time
 _SEEDS = 3
+_PEERS = ("AlgDesign", "od_KL", "doekit")
 _TICKS = (0, 0.5, 1, 3, 10, 30, 100, 1000)
 _COLOURS = {"ssio": "black", "AlgDesign": "#0072B2", "od_KL": "#D55E00", "doekit": "#009E73"}
 
@@ -61,15 +62,16 @@ def race_cases(quick: bool) -> list[tuple[Case, float]]:
 
 
 def run_races(report: Report, quick: bool, python: str) -> list[Target]:
-    races = []
+    cases, races = [], []
     for case, limit in race_cases(quick):
+        cases.append(case)
         progress(case.name)
         _run(case, limit, 0.1, 0)  # untimed: a process's first solve loads libraries, which the peers aren't timed on
         runs = [_run(case, limit, share, seed) for share in SHARES for seed in range(1 if quick else _SEEDS)]
-        peers = [attempt(peer, case, limit, 2 if quick else max(8 * limit, 12), python) for peer in EXCHANGERS]
+        peers = [attempt(peer, case, limit, 2 if quick else max(8 * limit, 12), python) for peer in _PEERS]
         races.append(Race(case.name, len(case.matrix) >= 2000, limit, runs, peers))
         report.keep("race", races)
-    _tabulate(report, races)
+    _tabulate(report, cases, races)
     report.picture(_draw(races))
     return race_targets(races)
 
@@ -78,7 +80,7 @@ def _run(case: Case, limit: float, share: float, seed: int) -> Run:
     model = case.model()
     start = time.perf_counter()
     try:
-        design = model.solve(seed=seed, time_limit=share * limit)
+        design = model.solve(seed=seed, time_limit=share * limit, workers=1)
     except NoDesignError:
         return Run(share, time.perf_counter() - start, np.inf)
     return Run(share, time.perf_counter() - start, score_design(case, design))
@@ -117,24 +119,28 @@ def _tally(work: str, target: str, races: list[Race], held: list[bool]) -> Targe
     return Target(work, figure, target, False if lost else None if alone else True)
 
 
-def _tabulate(report: Report, races: list[Race]) -> None:
-    def cell(race: Race, value: float, seconds: float) -> str:
-        return f"+{race.excess(value):.2f}% ({seconds:.2f} s)" if value < np.inf else "none"
+def _tabulate(report: Report, cases: list[Case], races: list[Race]) -> None:
+    def cell(race: Race, peer: Attempt) -> str:
+        if not peer.designs:
+            return peer.note.replace("stopped after", "none in").partition(":")[0] or "none"
+        return f"{race.excess(peer.best):.2f}%" + (
+            f" ({peer.seconds:.1f} s)" if peer.seconds > 1.5 * race.limit else ""
+        )
 
     rows, notes = [], {}
-    for race in races:
-        ours = [cell(race, run.value, run.seconds) for run in map(race.ours, (0.1, 1))]
-        theirs = [cell(race, peer.best, peer.seconds) if peer.designs else "none" for peer in race.peers]
-        rows.append([race.name, f"{race.limit:g} s", f"{race.best:.6g}", *ours, *theirs])
+    for case, race in zip(cases, races, strict=True):
+        blank = np.isnan(case.matrix).mean()
+        table = "{:,} x {}".format(*case.matrix.shape) + (f", {blank:.0%} blank" if blank else "")
+        ours = [f"{race.excess(run.value):.2f}%" for run in map(race.ours, (0.1, 1))]
+        theirs = [cell(race, peer) for peer in race.peers]
+        rows.append([table, case.select, case.criterion, f"{race.limit:g} s", *ours, *theirs])
         for peer in race.peers:
             if peer.note:
                 notes.setdefault((peer.peer, peer.note), []).append(race.name)
     report.table(
-        "Quality against time",
-        "How far each design is above the best seen in the run, and the time really taken. One thread, one program "
-        "at a time, without start-up or reading files. ssio's figure is the median over its seeds. A peer runs once, "
-        "with column means in the blanks, and may finish the restart that it is in when the time is up.",
-        ["case", "time", "best value", "ssio, a tenth of the time", "ssio", *EXCHANGERS],
+        "Selecting from a table",
+        "How far each design is above the best seen in the run. A time in brackets is one that a peer overran to.",
+        ["table", "runs", "criterion", "time", "ssio in a tenth of it", "ssio", *_PEERS],
         rows,
     )
     versions = {peer.peer: peer.version for race in races for peer in race.peers if peer.version}

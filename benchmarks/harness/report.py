@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 OUTPUT = Path(__file__).resolve().parents[1] / "output"
-_PACKAGES = ("ssio-model", "numpy", "scipy", "numba", "highspy", "pyomo", "casadi", "cvxpy")
+_PACKAGES = ("ssio-model", "numpy", "scipy", "highspy", "pyomo", "casadi", "cvxpy")
 
 
 class Target(NamedTuple):
@@ -20,6 +20,7 @@ class Target(NamedTuple):
     figure: str
     target: str
     held: bool | None  # None where it could not be measured
+    others: str = ""  # what other programs did with the same work
 
 
 class Report:

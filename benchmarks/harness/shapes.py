@@ -1,4 +1,4 @@
-"""Problems that are large in each direction: many terms, many runs, rows in many files, and long proofs."""
+"""Problems that are large in each direction: many terms, and many runs."""
 
 import itertools
 import json
@@ -9,17 +9,14 @@ from pathlib import Path
 
 import numpy as np
 
-from harness.cases import Case, Shape, generator, normal, uniform
-from harness.folders import FILES, RUNS, TERMS, file_rows, solve_whole, write_files
+from harness.cases import Case, generator, normal
 from harness.peers import SETTINGS, attempt
 from harness.processes import run_ssio, solve_from_parquet
-from harness.proving import GAP, HEADER, prove
 from harness.report import Report, Target, progress
 from harness.scoring import confirm, require, score_rows, value_of
 
 _RIDGE = 1e-4  # of the mean diagonal of a typical M: the greedy pass starts from this where there is no prior
 _MOST_GIGABYTES = 0.5
-_PROOF_SECONDS = 60
 
 
 def sensors(places: int, side: int, select: int) -> Case:
@@ -81,14 +78,9 @@ def shapes(report: Report, quick: bool, python: str) -> list[Target]:
         "`ssio solve` from Parquet, on one thread, without start-up or reading the file. The others' values are over "
         f"ssio's, so above 1 is worse. od_KL gets the same time: {SETTINGS['od_KL']}."
     )
-    header = ["case", "time limit", "solving", "value", "efficiency", "greedy pass", "od_KL"]
+    header = ["problem", "time limit", "time", "efficiency", "greedy pass", "od_KL"]
     report.table("Many terms and many runs", note, header, [row for row, _ in lines])
-    return [
-        *(target for _, target in lines),
-        _many_runs(report, 2000 if quick else 100_000),
-        _from_a_folder(report, *((2, 10_000) if quick else (FILES, 10_000_000 // FILES))),
-        _proofs(report, Shape(*((20, 4, 6) if quick else (120, 12, 18)), 0, (0, 1))),
-    ]
+    return [target for _, target in lines]
 
 
 def _beside_others(report: Report, case: Case, seconds: float, is_limit: bool, python: str) -> tuple[list[str], Target]:
@@ -105,10 +97,9 @@ def _beside_others(report: Report, case: Case, seconds: float, is_limit: bool, p
         case.name,
         f"{seconds:g} s" if is_limit else "none",
         f"{run.solving:.1f} s",
-        f"{run.value:.6g}",
-        f"{run.bound / run.value:.4f}",
-        f"{value / run.value:.4f} in {taken:.1f} s",
-        f"{peer.best / run.value:.4f} in {peer.seconds:.1f} s" if peer.designs else peer.note,
+        f"{run.bound / run.value:.3f}",
+        f"{value / run.value:.3f} in {taken:.1f} s",
+        f"{peer.best / run.value:.3f} in {peer.seconds:.1f} s" if peer.designs else peer.note.partition(":")[0],
     ]
     allowed = 1.1 * seconds + 0.2 if is_limit else seconds
     lead = min(value, peer.best) / run.value
@@ -117,14 +108,15 @@ def _beside_others(report: Report, case: Case, seconds: float, is_limit: bool, p
     return row, Target(case.name, figure, aim, run.solving <= allowed and lead >= 1 - 1e-9)
 
 
-def _many_runs(report: Report, select: int) -> Target:
-    name = f"{select:,} runs over two continuous factors"
+def many_runs(report: Report, quick: bool, python: str) -> list[Target]:
+    select = 2000 if quick else 100_000
+    name = f"{select:,} runs over two continuous factors, quadratic, D, whole process"
     factors = {factor: {"between": [-1, 1]} for factor in "ab"}
     keys = {"factors": factors, "formula": "a * b + I(a^2) + I(b^2)", "select": select, "criterion": "D"}
     with tempfile.TemporaryDirectory() as folder:
         model = Path(folder, "model.json")
         model.write_text(json.dumps(keys))
-        process = run_ssio("solve", str(model), "--json")
+        process = run_ssio("solve", str(model), "--json", "--workers", "1")
     answer = json.loads(process.output)
     a, b = np.array([[run["values"][factor] for factor in "ab"] for run in answer["runs"]]).T
     case = Case(name, np.column_stack([a**0, a, b, a * b, a**2, b**2]), select, "D")
@@ -133,36 +125,4 @@ def _many_runs(report: Report, select: int) -> Target:
     report.keep(name, {"seconds": process.seconds, "gigabytes": process.gigabytes, "value": value})
     figure = f"{process.seconds:.1f} s, {process.gigabytes:.2f} GB, efficiency {answer['bound'] / value:.5f}"
     held = process.seconds <= 5 and process.gigabytes <= _MOST_GIGABYTES
-    return Target(name, figure, f"5 s and {_MOST_GIGABYTES} GB in all", held)
-
-
-def _from_a_folder(report: Report, files: int, rows: int) -> Target:
-    name = f"{files * rows:,} x {TERMS} from a folder, select {RUNS}, D"
-    with tempfile.TemporaryDirectory() as scratch:
-        run = solve_whole(write_files(Path(scratch, "table"), files, rows), rows)
-    case = Case(name, np.vstack([file_rows(number, rows) for number in range(files)]), RUNS, "D")
-    began = time.perf_counter()
-    chosen = greedy(case)
-    taken = time.perf_counter() - began
-    value = score_rows(case, chosen)
-    require(run.efficiency * run.value <= value, case, "the bound is above the greedy design")
-    report.keep(name, {"ssio": run, "greedy": [taken, value]})
-    figure = (
-        f"{run.seconds:.1f} s, {run.gigabytes:.2f} GB, efficiency {run.efficiency:.3f}; a greedy pass in memory gives "
-        f"{value / run.value:.4f} times our value in {taken:.1f} s"
-    )
-    return Target(name, figure, "30 s and 1 GB in all", run.seconds <= 30 and run.gigabytes <= 1)
-
-
-def _proofs(report: Report, shape: Shape) -> Target:
-    name = f"proofs of {shape.rows} rows and {shape.terms} terms, select {shape.select}, with repeats"
-    proofs = []
-    for criterion, seed in itertools.product("AD", range(2)):
-        case = replace(uniform(shape, seed), repeats=True, criterion=criterion)
-        proofs.append(prove(case, _PROOF_SECONDS, f"{criterion}, seed {seed}"))
-    report.keep(name, proofs)
-    note = f"To a gap of {GAP:.2%}, on one thread."
-    report.table(name.capitalize(), note, HEADER, [proof.cells() for proof in proofs])
-    closed = sum(proof.closed for proof in proofs)
-    figure = f"{closed} of {len(proofs)} proven, slowest {max(proof.seconds for proof in proofs):.1f} s"
-    return Target(name, figure, f"{_PROOF_SECONDS} s each", closed == len(proofs))
+    return [Target(name, figure, f"5 s and {_MOST_GIGABYTES} GB in all", held)]
