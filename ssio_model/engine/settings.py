@@ -34,7 +34,7 @@ class Settings:
     gap: float = 1e-4
     workers: int | None = None  # threads; None is one for each core, up to a few
     executor: Executor | None = None
-    nlp_solver: str | None = None  # a Pyomo solver for the m-subproblem; None is the bundled Ipopt
+    nlp_solver: str | None = None  # a Pyomo solver for the m-subproblem; None is SciPy and the bundled Ipopt
     progress: Callable[[Progress], None] | None = None
     start: Selection | None = None  # a warm start; it need not be feasible, or of the right size
     rounds: int | None = None  # of exchange, at most, for a driver that needs only a fair design

@@ -451,7 +451,7 @@ class Model:
             workers: The number of threads that share the search. The default is one for each core, up to four. The
                 design is the same for any number.
             executor: A `concurrent.futures.Executor` to run those on instead, such as a Dask client's.
-            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
+            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the default ones.
             progress: A function that is called now and then with an object that has `phase`, `done` (0 to 1), `value`
                 and `bound`. The last three may be None.
             start: A `Design`, a table of runs or its file, read as `evaluate` reads them. If it meets the constraints,
@@ -549,7 +549,7 @@ class Model:
             gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
             workers: The number of threads that share each search, as in `solve`.
             executor: A `concurrent.futures.Executor` to run the restarts on instead.
-            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
+            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the default ones.
             progress: A function that is told of each search's progress, as in `solve`.
 
         Returns:
@@ -595,7 +595,7 @@ class Model:
             gap: How far above the lower bound, as a share of its value, a design may be and still count as optimal.
             workers: The number of threads that share each search, as in `solve`. The values are solved in turn.
             executor: A `concurrent.futures.Executor` to share the values among instead.
-            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the bundled Ipopt.
+            nlp_solver: The name of a Pyomo solver to set the free cells, in place of the default ones.
             progress: A function that is told of the sweep's progress, as in `solve`.
 
         Returns:

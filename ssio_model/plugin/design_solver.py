@@ -35,7 +35,7 @@ class DesignSolver(OptSolver):  # type: ignore[misc]
         gap: The relative distance from the bound at which a design counts as optimal. Default 1e-4.
         workers: The number of threads that share the search. By default one for each core, up to four.
         executor: A `concurrent.futures.Executor` to run the restarts on, in place of `workers`.
-        nlp_solver: The name of a Pyomo solver for the free cells, in place of the bundled Ipopt.
+        nlp_solver: The name of a Pyomo solver for the free cells, in place of the default ones.
         progress: A function that is called now and then with the phase, the best value and the bound.
         warmstart: Whether to start from the values that the variables hold. The answer is then no worse, if they meet
             the constraints. Default False.

@@ -44,7 +44,7 @@ Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="A Dask scheduler, whose workers take the place of --workers.")
 ]
 NlpSolver = Annotated[
-    str | None, Option(metavar="NAME", help="A Pyomo solver for the free cells, in place of the bundled Ipopt.")
+    str | None, Option(metavar="NAME", help="A Pyomo solver for the free cells, in place of the default ones.")
 ]
 
 Sheet = Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")]
