@@ -30,19 +30,19 @@ from ssio_model.space.space import Space
 
 _log = logging.getLogger(__name__)
 _SMALL_TREE = 60  # experiments: up to here a proof is worth trying for whenever there is time
-_SMALL_TREE_CELLS = 6  # the same for the free cells of a row, each of which is another range to split
-_TREE_FOR_EXTRAS = 200  # the same for experiments, where there are extra variables
+_SMALL_TREE_CELLS = 6  # nor may a row have more free cells than this, since each is a range to split
+_TREE_FOR_EXTRAS = 200  # experiments: up to here the tree is tried where there are extra variables
 # Nodes of the tree: more make success likelier, and a failure slower.
 _NODES_BETWEEN_ROUNDS = 200  # for an early proof
 _NODES_FOR_EXTRAS = 300  # for better values of the extra variables
 _FEW_EXTRAS = 20  # with more, the nodes are fewer in proportion where a neighbourhood search has moved them
 _NODES_FOR_A_DESIGN = 2000  # for any design at all
-_NODES_OF_FACTORS = 300  # the same, over the number of factors: a node is slow there, and splits only one range
+_NODES_OF_FACTORS = 300  # for any design, divided by the number of factors, since a node splits only one
 # Nominal seconds for scoring every design: more prove larger problems, and delay their answers.
 _AT_ONCE = 0.05  # This is before the compiled tree, which is often quicker.
 _UNASKED = 0.3
 _ASKED = 10.0  # This is for a proof that the compiled tree cannot give, or where there is no design yet.
-_NEARLY_PROVEN = 0.95  # the efficiency from which the first design is priced: a proof against one more pass
+_NEARLY_PROVEN = 0.95  # from this efficiency, one more pass prices the first design and may prove it
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
 _REGULAR_SHARE = 0.6  # of a time limit, by when the search turns to singular designs
 PROVING_ODDS = 20  # with `prove`, the tree gets this many times the search's time

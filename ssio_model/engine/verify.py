@@ -11,6 +11,7 @@ from ssio_model.engine.relax.column_generation import Relaxed
 from ssio_model.engine.relax.shadow_prices import shadow_prices
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.numerics.factorisations import gram
+from ssio_model.numerics.tolerances import RECHECK_AGREEMENT
 from ssio_model.problem.needs import NO_FORMULA, Needs
 from ssio_model.space.atoms import Plan
 from ssio_model.space.recheck import exact_value, faults, linked_values, table_runs
@@ -19,7 +20,6 @@ from ssio_model.space.scenarios.priors import VALIDATION
 from ssio_model.space.scenarios.spread import Spread
 from ssio_model.space.space import Space
 
-_ROUND_OFF = 1e-7  # a relative difference between two values that is put down to arithmetic
 # With unknown cells, these buy a surer choice among the best plans with time.
 _VALIDATED = 12  # plans
 _VALIDATION_SHARE = 0.1  # of the usual draws, for each
@@ -60,7 +60,7 @@ def certificate(space: Space, relaxed: Relaxed, bound: float, answer: Checked | 
     prices = shadow_prices(space, relaxed)
     if not bound > 0:
         return Certificate(None, "the terms could not be bounded over the ranges of the free cells", prices)
-    if answer and bound > answer.value * (1 + _ROUND_OFF) and not answer.is_estimate:
+    if answer and bound > answer.value * (1 + RECHECK_AGREEMENT) and not answer.is_estimate:
         return Certificate(None, "the model is too ill-conditioned for its bound to be trusted", None)
     if answer and space.scenarios.apart:
         # It holds for the search's own draws. Where those overstate the design's value, they may overstate it too.
@@ -81,7 +81,7 @@ def with_finite_cells(space: Space, plan: Plan) -> Plan:
         row = rows[run, member]
         cells[run, member, column] = free.start[row, column]
         nearer = space.plan(replace(plan.runs, cells=cells), plan.extras, plan.idle)
-        if nearer.value > plan.value * (1 + _ROUND_OFF):
+        if nearer.value > plan.value * (1 + RECHECK_AGREEMENT):
             raise ModelError(
                 f"The design keeps improving as {free.names[column]} moves outward (it had reached "
                 f"{plan.runs.cells[run, member, column]:.3g}), so that cell has no best value. Give it finite bounds."

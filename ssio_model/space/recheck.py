@@ -12,7 +12,7 @@ from ssio_model.space.cells.cell_set import ROOM, CellSet
 from ssio_model.space.estimability import design_inverse, estimands, may_be_singular, usual_sizes, values_by_rank
 
 _INEQUALITY_SHARE = 0.01  # of an equality's room, since an inequality can be met from the safe side
-_LINK_ROOM = 10 * ROOM  # links are solved numerically: accepting their solutions against exactness
+_LINK_ROOM = 10 * ROOM  # links are solved numerically, so they are met less closely
 
 
 def table_runs(problem: Problem, plan: Plan) -> tuple[Ints, Floats]:

@@ -26,7 +26,7 @@ _MOST_SECONDS = 0.2  # and no more than this
 _MOST_RUNS = 1024  # aliasing is measured on every pair of runs
 _MOST_ENTRIES = 5e7  # runs^2 x terms, likewise
 _ENTRIES_A_SECOND = 1e8  # of that measure, which a time limit must have room for
-_MOST_EXCHANGES = 150  # whose aliasing is measured: less aliasing against time
+_MOST_EXCHANGES = 150  # whose aliasing is measured: more trades time for less aliasing
 _EXCHANGED_ENTRIES = 5e6  # those exchanges x runs^2 x factors, likewise
 _MOST_VARIANTS = 3  # of one construction, that meet the constraints
 

@@ -22,7 +22,7 @@ _THINNING = 100  # Constraints seldom leave a smaller share of the selections, s
 # These count the work of building as so many designs.
 _SHAPE_WORK = 25  # for each run of one shape of blocks
 _PARTIAL_WORK = 0.1  # for each partial design
-_MOST_TOTALS = 2e7  # partial designs x constraints, held at once: larger proofs against memory and a late stop
+_MOST_TOTALS = 2e7  # partial designs x constraints, held at once: more trades time for larger proofs
 _ROOM = 1e-8  # This share of a total's terms is more than the final check allows, so no design is dropped wrongly.
 
 

@@ -24,7 +24,7 @@ _MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exc
 _MOST_TABU_TERMS = 200  # in a wide table: up to here tabu search does better than cooling, if it sees every run
 _MOST_POOLED_TERMS = 300  # and past this it spends its time factorising
 _MOST_COOLED_RUNS = 20_000  # the cooling loop visits every run in every pass
-_MOST_SCENARIO_RUNS = 2000  # the same, where each run has regressors in every scenario
+_MOST_SCENARIO_RUNS = 2000  # for the cooling loop, where each run has regressors in every scenario
 
 
 @dataclass(frozen=True)
