@@ -11,7 +11,7 @@ import pandas as pd
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.tables.columns.column import Column, Doubts
+from ssio_model.tables.columns.column import Doubts, TableColumn
 from ssio_model.tables.columns.number_column import Dialect
 from ssio_model.tables.frames import as_frame, check_shape
 from ssio_model.tables.names import as_given
@@ -39,7 +39,7 @@ class Table:
         self._decimal = decimal
         self._labels = dict(zip(self.columns, frame.columns, strict=True))
         self._index_names = {str(name): name for name in frame.index.names if name is not None}
-        self._read: dict[str, Column] = {}
+        self._read: dict[str, TableColumn] = {}
         self._verbatim = {self.resolve(name) for name in text_columns}
 
     @classmethod
@@ -184,16 +184,16 @@ class Table:
         line = f", {self._origin.unit} {self._origin.header}" if self._origin.header else ""
         raise ModelError(f"{self.source}{line}: more than one column is named {quoted(given)}. Give each its own name.")
 
-    def _used(self, name: object) -> Column:
+    def _used(self, name: object) -> TableColumn:
         return self._column(self.resolve(name))
 
-    def _column(self, real: str) -> Column:
+    def _column(self, real: str) -> TableColumn:
         if real not in self._read:
             if real in self._labels:
                 series = self.frame.iloc[:, self.columns.index(real)]
             else:
                 series = self.frame.index.get_level_values(self._index_names[real]).to_series()
-            self._read[real] = Column(
+            self._read[real] = TableColumn(
                 real,
                 series,
                 Dialect(self._decimal, self._origin.delimiter, self._decimal_marks),

@@ -1,7 +1,7 @@
 """From a validated model and its tables to a study."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -9,23 +9,25 @@ import numpy as np
 
 from ssio_constraints.base import Constraint
 from ssio_model.model.candidates.factor_grid import listed_factors
-from ssio_model.model.compiling.candidate_stage import candidate_rows, read_candidates
+from ssio_model.model.compiling.candidate_stage import CandidatesRead, candidate_rows, read_candidates
 from ssio_model.model.compiling.grid_listing import is_listed
-from ssio_model.model.compiling.objective_stage import read_objective
+from ssio_model.model.compiling.objective_stage import ObjectiveRead, read_objective
 from ssio_model.model.compiling.problem_stage import problem_of
-from ssio_model.model.compiling.study_warnings import study_warnings
 from ssio_model.model.curves.checks import curve_facts
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.lost_runs import result_columns
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.named_criteria import plain_criterion
 from ssio_model.model.objective.targets import power_settings
+from ssio_model.model.objective.unit_warnings import unit_warnings
+from ssio_model.model.restrictions.budgets_and_rules import repeated_id_warnings
 from ssio_model.model.restrictions.limited_factors import with_steps_listed
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.statement.fit import Fit
 from ssio_model.model.statement.words import statement_of
 from ssio_model.model.terms.model_matrix import MatrixTooLargeError
 from ssio_model.model.terms.whole_table import WholeTable
+from ssio_model.problem import Problem
 from ssio_model.results.study import Study
 
 
@@ -104,3 +106,14 @@ def compile_study(
         ),
     )
     return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
+
+
+def study_warnings(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, problem: Problem) -> Iterator[str]:
+    for column in read.terms.categories:
+        yield from read.cells.levels.warnings(column)
+    yield from repeated_id_warnings(spec, read.experiments)
+    yield from read.terms.curve.warnings if read.terms.curve else ()
+    yield from objective.warnings
+    yield from objective.region.warnings
+    if spec.scale == "none":
+        yield from unit_warnings(problem, read.terms, objective.letter)

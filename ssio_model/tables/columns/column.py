@@ -35,7 +35,7 @@ Doubts = dict[tuple[str, str | None], str]  # a column, and a level unless its n
 
 
 @dataclass(eq=False)
-class Column:
+class TableColumn:
     name: str
     series: Any
     dialect: Dialect

@@ -22,7 +22,7 @@ _SCREENING_DRAWS = 8  # scenarios that choose those points
 # A criterion with corners is approached through ever sharper stand-ins: each is truer, and needs a better start.
 _SHARPENING = (30.0, 300.0, 5000.0)
 _SMOOTH = 5000.0  # where there are none, 1 / this is only what a rough solve may be off by
-_ROUND_OFF = 1e-13  # the relative loss that is accepted for cells that lie exactly on their bounds
+_LOSS_AT_BOUNDS = 1e-13  # the relative loss that is accepted for cells that lie exactly on their bounds
 _FLAT = 1e-9  # a slope, over a cell's whole range, that is not worth starting a solver for
 _HAIR = 1e-6  # of a cell's range: wider tidies more values, and more often loses value by it
 
@@ -73,7 +73,7 @@ def solve_cells(
             run_cells[places] = trial[: places.sum()]
             idle_cells[idle] = trial[places.sum() :]
             moved = space.plan(replace(runs, cells=run_cells).repeated(times), plan.extras, idle_cells)
-            if moved.value < best.value * (1 + _ROUND_OFF):
+            if moved.value < best.value * (1 + _LOSS_AT_BOUNDS):
                 best = moved
         is_too_far = min(to_beat, enough or np.inf) * (1 + 1 / sharpness) < best.value  # for a sharper one to help
         if is_too_far or best.value <= enough:
