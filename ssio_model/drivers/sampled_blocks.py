@@ -14,23 +14,17 @@ from ssio_constraints.errors import InfeasibleError, NoDesignError
 from ssio_model.engine import solve as engine
 from ssio_model.engine.context import Context
 from ssio_model.engine.first_design import Method, Start
-from ssio_model.engine.outcome import Outcome
+from ssio_model.engine.outcome import Certificate, Outcome
 from ssio_model.engine.settings import Settings
 from ssio_model.numerics.indexing import joint_codes
 from ssio_model.problem import Problem
 from ssio_model.problem.blanks import Blanks
-from ssio_model.problem.needs import GOALS, GROUPS, SCENARIOS, Needs
+from ssio_model.problem.needs import NO_FORMULA, ORDERED, SCENARIOS, Needs
 from ssio_model.reductions.row_splitting import SplitRows
 from ssio_model.space.cells.cell_set import CellSet
 
-_NAME = "Filling `blocks` for a mean with no formula"
-_NEEDS = Needs(
-    without=tuple(
-        feature._replace(difficulty="that needs a formula", advice="Blocks with `by` take it.")
-        for feature in (*SCENARIOS, GOALS, GROUPS)
-    ),
-    name=_NAME,
-)
+_NAME = "The search that arranges the runs of a mean with no formula"
+_NEEDS = Needs(without=(*SCENARIOS, ORDERED), name=_NAME)
 _SETTINGS = 1000  # over all rows: a better start for the local solver against time
 _LEVELS = 3, 101  # the fewest and the most values of a cell in a grid
 _HELD_SETTINGS = 20  # of the held cells, where the settings are drawn at random
@@ -57,6 +51,16 @@ def solve(solver: Callable[[Problem, Settings], Outcome], problem: Problem, sett
     except InfeasibleError as error:  # A sample proves nothing of the other settings.
         raise NoDesignError(f"No design was found among a sample of the settings. {error}") from None
     found = replace(first.selection, rows=origin[first.selection.rows], cells=cells[first.selection.rows])
+    if problem.has_goals:  # The local solver knows nothing of those, so the settings stay as they were sampled.
+        reason = Needs(without=(NO_FORMULA,)).obstacle(problem)
+        return replace(
+            first,
+            selection=found,
+            certificate=Certificate(None, reason, None),
+            spending=first.spending and replace(first.spending, bound=None, reason=reason),
+            optimal=False,
+            stop="effort" if first.stop == "proven" else first.stop,
+        )
     last = engine.solve(problem, replace(settings, start=found, spent=first.seconds), Method(_only_the_start))
     return replace(last, history=(), stop=first.stop if first.stop == "interrupted" else last.stop)
 
@@ -99,7 +103,7 @@ def _as_rows(problem: Problem, origin: Ints, cells: Floats) -> Problem:
     most[: len(origin)][~allowed] = 0
     levels = []
     for level in split.slots.levels:
-        held = [np.unique(cells[:, column], return_inverse=True)[1] for column in level.held_cells]
+        held: list[Ints] = [np.unique(cells[:, column], return_inverse=True)[1] for column in level.held_cells]
         held += [] if level.held_codes is None else [level.held_codes]
         levels.append(replace(level, held_cells=(), held_codes=joint_codes(held) if held else None))
     return replace(

@@ -50,7 +50,8 @@ def test_a_function_gives_the_design_of_the_same_expression(keys):
 @pytest.mark.parametrize(
     "keys",
     [
-        {"blocks": {"day": {"size": 2}}},
+        {"blocks": {"day": {"size": 2}}, "budgets": {"hours": {"cost": "t", "by": "day", "at_most": 8}}},
+        {"blocks": {"day": {"size": 2}}, "targets": {"standard_error": 0.7}},
         {"blocks": {"day": {"size": 2}}, "factors": {"t": TIMES, "dose": [1, 2]}},
         {"blocks": {"day": {"size": 2, "hold": ["dose"]}}, "budgets": {"drug": {"cost": "dose", "at_most": 9}}},
         {"blocks": {"day": {"size": 3, "variance": "fixed"}}, "where": "t + 4 * dose <= 15", "weight": "1 + dose"},

@@ -425,7 +425,10 @@ def test_a_faulty_model_is_refused_with_the_cause(spoil, message):
     ("keys", "message"),
     [
         ({"formula": "t"}, "formula: It can't be used with a Pyomo model"),
-        ({"blocks": {"day": {"size": 2}}, "parameters": {"rate": {"between": [1, 2]}}}, "Filling `blocks`.* a prior"),
+        (
+            {"blocks": {"day": {"size": 2}}, "parameters": {"rate": {"between": [1, 2]}}},
+            "arranges the runs.* a prior",
+        ),
         ({"parameters": {"rat": 1}}, "'rat' is not among the unknown_parameters.*'rate'"),
         ({"inputs": ["time"]}, "inputs: The Pyomo model has no component 'time'"),
         ({"inputs": ["t["]}, "inputs: The Pyomo model has no component"),
