@@ -46,6 +46,9 @@ class Blanks(CellBounds):
     start: Floats  # free: the mean of the column's known cells, clipped into the range; unknown: the range's middle
     domains: Mapping[str, Domain] = field(default_factory=dict)  # a column that is left out is an interval
     transforms: Mapping[int, Transform] = field(default_factory=dict)  # by column, where it is not in those units
+    sources: Ints | None = (
+        None  # (n,): where rows are runs of one candidate, the first, whose unknown values they share
+    )
 
     @classmethod
     def none(cls, rows: int) -> "Blanks":
@@ -77,7 +80,10 @@ class Blanks(CellBounds):
         return counts
 
     def take(self, rows: Ints) -> "Blanks":
-        return replace(self, low=self.low[rows], high=self.high[rows], start=self.start[rows])
+        return replace(self, low=self.low[rows], high=self.high[rows], start=self.start[rows], sources=None)
+
+    def sources_of(self, rows: Ints) -> Ints:
+        return rows if self.sources is None else self.sources[rows]
 
     def at_shares(self, low: Floats, high: Floats, shares: Floats) -> Floats:
         """`Domain.at` for all the columns, which lie along the last axis."""

@@ -87,7 +87,8 @@ def _rounding_losses(space: Space, relaxed: Relaxed, values: Floats) -> Floats:
     fraction = values - np.floor(values)
     expansion = relaxed.dual.prices.expansion
     regressors = space.information.expected(relaxed.atoms)
-    curvature = expansion.prices(regressors) * np.square(regressors @ expansion.root).sum(axis=(1, 2))
+    root = expansion.root.reshape(-1, *expansion.root.shape[-2:])[0]  # Under a prior, one draw is guide enough.
+    curvature = expansion.prices(regressors) * np.square(regressors @ root).sum(axis=(1, 2))
     weighted = np.bincount(relaxed.atoms.experiments, relaxed.weights * curvature, space.candidates.count)
     curvature = weighted / np.maximum(values[: space.candidates.count], TINY)
     # An extra variable has no curvature of its own, but usually decides for many rows.

@@ -93,6 +93,9 @@ class RunReader:
                 if not np.all(holds):
                     broken.append(f"{quoted(text)} fails at {first_of(table, ~np.broadcast_to(holds, len(rows)))}.")
         twins = _first_replicates(problem, rows, labels)
+        # Repeats of a row share its unknown cells even in different blocks.
+        sources = _first_replicates(problem, rows, labels[:, :0])
+        problem = replace(problem, unknown=replace(problem.unknown, sources=sources))
         labels = self.blocks.followed_by_completed(labels) if self.blocks else labels
         fitted = DesignAndCompleted(
             self.terms,

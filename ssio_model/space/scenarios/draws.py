@@ -123,7 +123,7 @@ def random_draws(
     """
     if parameters is not None and not problem.unknown.names:
         return parameters[:, None]
-    distinct, places = np.unique(rows, return_inverse=True)
+    distinct, places = np.unique(problem.unknown.sources_of(rows), return_inverse=True)
     low = problem.unknown.low[distinct]
     high = problem.unknown.high[distinct]
     shares: Floats = rng.random((count, *low.shape))

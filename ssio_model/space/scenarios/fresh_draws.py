@@ -32,6 +32,7 @@ def spread_of(
     problem: Problem, rows: Ints, cells: Floats, labels: Ints | None, seed: int, stream: int = REPORT, share: float = 1
 ) -> Spread:
     """The criterion of a design over fresh draws of what is unknown. `share` of the usual number are drawn."""
+    problem = problem.truly_fixed
     if problem.parameters:
         return spread_over_prior(problem, rows, cells, labels, np.random.default_rng([seed, stream]), share)
     score = _Score(problem, rows, cells, labels, np.random.default_rng(0))
@@ -39,9 +40,8 @@ def spread_of(
     count = max(int(share * np.clip(_REPORT_WORK / (size * problem.matrix.shape[1]), *_REPORT_DRAWS)), _FEWEST_DRAWS)
     chunk = max(_CHUNK_ENTRIES // size, 1)
     # Each row has a stream of its own, so that two designs meet the same draws in the rows that they share.
-    streams = {
-        row: np.random.default_rng([seed, stream, row]) for row in rows[problem.unknown.open_rows[rows]].tolist()
-    }
+    drawn = problem.unknown.sources_of(rows[problem.unknown.open_rows[rows]])
+    streams = {row: np.random.default_rng([seed, stream, row]) for row in drawn.tolist()}
     parts = []
     suspects = []
     for start in range(0, count, chunk):
@@ -65,7 +65,7 @@ def _from_streams(problem: Problem, rows: Ints, count: int, streams: dict[int, n
     draws = np.repeat(unknown.start[rows][None], count, axis=0)
     for row, rng in streams.items():
         shares = rng.random((count, 1, len(unknown.names)))
-        draws[:, rows == row] = unknown.at_shares(unknown.low[row], unknown.high[row], shares)
+        draws[:, unknown.sources_of(rows) == row] = unknown.at_shares(unknown.low[row], unknown.high[row], shares)
     return draws
 
 
@@ -99,7 +99,7 @@ class _Score:
 def _climb(score: _Score, draws: Floats) -> float:
     """Coordinate ascent from bad draws, on ever finer steps. A worst case is seldom among random draws."""
     unknown = score.problem.unknown
-    rows = score.rows
+    rows = unknown.sources_of(score.rows)
     cells = [(row, column) for row in np.unique(rows) for column in np.flatnonzero(unknown.open[row])]
     for reach in _ASCENT_REACHES:
         for row, column in cells:

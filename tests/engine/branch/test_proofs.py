@@ -50,3 +50,18 @@ def test_an_optimum_inside_a_range_beats_a_row_that_beats_both_corners():
         assert design.value == pytest.approx(2)
         assert design.runs.a.tolist() == pytest.approx([1, 0], abs=1e-5)
     assert design.status == "optimal"
+
+
+def test_the_tree_shows_under_a_prior_that_no_cells_fit_a_budget():
+    model = ssio.Model(
+        factors={"x": {"between": [0.5, 2.0], "step": 0.75}, "z": [0.5, 1.5]},
+        mean="a*x/(b + x) + z",
+        parameters=[{"a": 0.818, "b": 0.787}, {"a": 0.358, "b": 0.869}],
+        risk="worst_case",
+        select=3,
+        repeats=2,
+        where="x + z <= 3",
+        budgets={"money": {"cost": "1 + 2*x", "setup": {"by": "z", "cost": 3}, "at_most": 12}},
+    )
+    with pytest.raises(ssio.InfeasibleError):
+        model.solve()

@@ -71,3 +71,27 @@ def test_the_central_guess_of_a_prior_keeps_its_unknown_cells():
     design = ssio.Model(**keys, parameters=[{"a": 0.9, "b": 1}, {"a": 1, "b": 1}, {"a": 1.1, "b": 1}]).solve()
     guessed = ssio.Model(**keys, parameters={"a": 1, "b": 1}).evaluate(design)
     assert design.to_dict()["across_prior"]["at_centre"] == pytest.approx(guessed.value, rel=0.05)
+
+
+@pytest.mark.parametrize("risk", ["expected", "worst_case"])
+def test_repeats_in_different_blocks_share_an_unknown_cell(risk):
+    # With x = -1 or 1 in both repeats the slope's variance is 1; with one of each it would be 1/2.
+    table = rows(x=[0.0, None])
+    keys = {
+        "formula": "x",
+        "criterion": {"A": ["x"]},
+        "unknown": {"x": {"one_of": [-1, 1]}},
+        "repeats": 2,
+        "risk": risk,
+    }
+    model = ssio.Model(table, **keys, blocks={"day": {"count": 2, "size": 2, "variance": 0.01}})
+    evaluation = model.evaluate({"row": [0, 1, 0, 1], "x": [0, None, 0, None], "day": [1, 1, 2, 2]})
+    assert evaluation.value == pytest.approx(1)
+
+
+def test_given_fixed_blocks_are_truly_fixed_under_a_prior():
+    table = rows(x=[1.0, 1.02, 2.0, 2.01], site=[*"ppqq"])
+    keys = {"experiments": table, "formula": "x", "criterion": "D", "select": 3, "family": "poisson"}
+    keys |= {"parameters": [{"x": 0.2}, {"x": 0.4}], "blocks": {"sites": {"by": "site", "variance": "fixed"}}}
+    verdict = judge(keys)
+    assert verdict.kind == "best", verdict.detail
