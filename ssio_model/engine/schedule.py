@@ -41,6 +41,7 @@ _NODES_OF_FACTORS = 300  # for any design, divided by the number of factors, sin
 # Nominal seconds for scoring every design: more prove larger problems, and delay their answers.
 _AT_ONCE = 0.05  # This is before the compiled tree, which is often quicker.
 _UNASKED = 0.3
+_FOR_A_SLOW_SEARCH = 2.0  # Cooling blocks in every scenario takes longer than this.
 _ASKED = 10.0  # This is for a proof that the compiled tree cannot give, or where there is no design yet.
 _NEARLY_PROVEN = 0.95  # from this efficiency, one more pass prices the first design and may prove it
 _GAP_AIMED_AT = 0.99  # of the gap asked for, so that round-off in the final check can't undo a proof
@@ -87,7 +88,7 @@ class Schedule:
             self.offer(own)
         if self._may_be_singular:
             self._search_regular_designs()
-        self._enumerate(_AT_ONCE if suits_compiled(self._space) else _UNASKED)
+        self._enumerate(self._seconds_before_the_search)
         if self._has_tried_all:
             return
         if self._strategy.cooler and not self._is_done:
@@ -204,6 +205,13 @@ class Schedule:
     @property
     def _is_settled(self) -> bool:
         return self._has_tried_all or self.incumbent.value <= self._good_enough
+
+    @property
+    def _seconds_before_the_search(self) -> float:
+        space = self._space
+        if space.problem.slots and space.scenarios.any:
+            return _FOR_A_SLOW_SEARCH
+        return _AT_ONCE if suits_compiled(space) else _UNASKED
 
     @property
     def _seconds_for_a_proof(self) -> float:
