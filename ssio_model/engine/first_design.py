@@ -80,7 +80,7 @@ def plan_near(context: Context, selection: Selection, runs: Atoms) -> Plan | Non
     still_required = np.maximum(system.least[experiments] - counts[experiments], 0)
     still_allowed = np.maximum(system.most[experiments] - counts[experiments], 0)
     relaxed_weights = np.minimum(experiment_weights(space, context.relaxed)[experiments], 1)
-    is_allowed = copies < system.most[runs.experiments]
+    is_allowed = (copies < system.most[runs.experiments]).astype(float)
     least = np.append(copies < system.least[runs.experiments], still_required)
     most = np.append(is_allowed, still_allowed)
     weights = np.append(is_allowed, _NEWCOMER_SHARE * relaxed_weights)

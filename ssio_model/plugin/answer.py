@@ -61,7 +61,7 @@ def _solved(model: Any, block: DesignBlock, settings: Settings, warmstart: bool,
         demands = read(model, block, study)
         goals = read_goals(study.problem, demands)
         problem, units = merged(study.problem, demands, goals)
-        start = held_design(problem, demands, units, last and last._outcome.selection) if warmstart else None
+        start = held_design(problem, demands, units, last._outcome.selection if last else None) if warmstart else None
         if warmstart and start is None:
             note = f"There was no warm start, since {block.select.name} selects no row."
             study = replace(study, warnings=(*study.warnings, note))
