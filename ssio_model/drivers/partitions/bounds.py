@@ -119,7 +119,7 @@ def relaxation(problem: Problem, most_runs: float, stop: Stop) -> Appraisal:
     space = Space(reduced, system)
     relaxed = Relaxation(Pricer(space, space.cell_set), system.least, most, Aim(_OWN_GAP, stop, stop)).solve()
     expansion = relaxed.dual.prices.expansion
-    multipliers = _signed(problem, relaxed.dual.multipliers / space.constraints.scales)
+    multipliers = _signed(problem, space.constraints.per_unit(relaxed.dual.multipliers))
     runs = max(math.ceil(relaxed.weights.sum()), 1)
     quote = Quote(space.information.basis @ expansion.slope_root, multipliers, runs)
     return Appraisal(problem, most_runs, quote, expansion.floor, relaxed.value)

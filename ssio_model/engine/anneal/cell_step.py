@@ -89,9 +89,7 @@ def cost_limits(
     """What each cell-dependent budget leaves for `rows`, after the rest of the `amounts` of atoms and extras."""
     if not space.problem.cell_costs:
         return {}
-    constraints = space.constraints
-    costs = np.hstack([constraints.costs(atoms), constraints.extra_columns])
-    used = costs @ amounts * constraints.scales
+    used = space.constraints.unscaled(atoms) @ amounts
     values = space.problem.values_at(rows, cells)
     system = space.system
     rest = {row: used[row] - np.sum(weights * cost.evaluate(values)) for row, cost in space.problem.cell_costs.items()}

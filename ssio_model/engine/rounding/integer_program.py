@@ -89,10 +89,8 @@ class Rounder:
 
     def _at_own_costs(self, atoms: Atoms, least: Floats, most: Floats) -> LinearSystem:
         """For atoms that should meet a budget as they are: Ipopt can't move a discrete cell, or has no time left."""
-        constraints = self._space.constraints
-        costs = np.hstack([constraints.costs(atoms), constraints.extra_columns]) * constraints.scales[:, None]
         system = system_over(self._space.system, atoms.experiments, least, most)
-        return replace(system, matrix=sparse.csr_array(costs))
+        return replace(system, matrix=sparse.csr_array(self._space.constraints.unscaled(atoms)))
 
     def from_whole_table(self, gains: Floats, rng: np.random.Generator) -> Plan:
         """Any selection that meets the constraints, leaning toward `gains`. Raises if none exists or is found."""

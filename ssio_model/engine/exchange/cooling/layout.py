@@ -15,7 +15,7 @@ from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.risk import MEAN, Risk
 from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.cooling.program import Assembler, flattened
-from ssio_model.expressions.tree import Expr, apply, number
+from ssio_model.expressions.tree import Expr
 from ssio_model.kernels.cooling import arrays
 from ssio_model.kernels.cooling.scenarios import Bank
 from ssio_model.problem import Blanks
@@ -266,9 +266,9 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
     cell_costs = space.problem.cell_costs
     is_priced_by_row = np.ones(len(constraints.low))
     is_priced_by_row[[SIZE_ROW, *cell_costs]] = 0
-    costs = sparse.csc_array(sparse.diags_array(is_priced_by_row / constraints.scales) @ space.system.matrix[:, :count])
+    costs = sparse.csc_array(sparse.diags_array(is_priced_by_row) @ constraints.sparse[:, :count])
     costs.eliminate_zeros()
-    registers = [assembler.add(apply("/", cost, number(constraints.scales[row]))) for row, cost in cell_costs.items()]
+    registers = [assembler.add(constraints.scaled_cost(row)) for row in cell_costs]
     room = _ROOM * np.nan_to_num(np.abs([constraints.low, constraints.high]), posinf=0).max(axis=0, initial=1)
     room[exact_budgets(space)] = _NEAR_MISS
     low = np.maximum(constraints.low - room, -_FAR)

@@ -18,6 +18,7 @@ from ssio_model.engine.relax.interior_point import support
 from ssio_model.engine.relax.multipliers import Gibbs
 from ssio_model.engine.relax.wide.slopes import Slope
 from ssio_model.engine.runtime.clock import Stop
+from ssio_model.space.constraints import ScaledConstraints
 
 _Slope = TypeVar("_Slope", bound=Slope)
 MET = 1e-4  # a scaled constraint that q misses by more is out of its reach
@@ -37,9 +38,9 @@ class Descended(Generic[_Slope]):
 
 
 def descend(
-    gibbs: Gibbs, scales: Floats, slope_at: Callable[[Floats], _Slope], passes: int, gap: float, stop: Stop
+    gibbs: Gibbs, units: ScaledConstraints, slope_at: Callable[[Floats], _Slope], passes: int, gap: float, stop: Stop
 ) -> Descended[_Slope]:
-    """From equal weights, until the bound is within `gap`. `scales` take the constraints to the user's units."""
+    """From equal weights, until the bound is within `gap`. `units` take the history to the user's."""
     drive = np.zeros(len(gibbs.least))
     multipliers = gibbs.balance(drive, np.zeros(len(gibbs.low)))
     weights = gibbs.q(gibbs.logits(drive, multipliers))
@@ -76,8 +77,8 @@ def descend(
         coldness += float(step)
         step *= _LENGTHENING
         temperature = slope.value / coldness
-        in_units = temperature * multipliers / scales
-        history.append(Stage(temperature, slope.value, gibbs.entropy(logits), residuals * scales, in_units, 0))
+        in_units = temperature * units.per_unit(multipliers)
+        history.append(Stage(temperature, slope.value, gibbs.entropy(logits), residuals * units.scales, in_units, 0))
     return Descended(weights, slope.value, miss, *best, tuple(history))
 
 

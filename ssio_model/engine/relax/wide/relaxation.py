@@ -75,7 +75,7 @@ class WideRelaxation:
         work = rows.terms * (1.5 * entries + 2 * rows.terms**2)
         passes = int(np.clip(_WORK / work, _FEWEST_PASSES, _MOST_PASSES))
         slope_at = partial(CriterionSlope.at, rows)
-        found = descend(self._gibbs(experiments), space.constraints.scales, slope_at, passes, self._gap, self._aim.stop)
+        found = descend(self._gibbs(experiments), space.constraints, slope_at, passes, self._gap, self._aim.stop)
         expansion = found.slope.in_engine_basis(rows)
         prices: Floats = np.zeros(space.candidates.count)
         prices[experiments] = found.slope.prices
@@ -95,7 +95,7 @@ class WideRelaxation:
         work = 2 * len(rows) * rows.terms * self._runs
         passes = int(np.clip(_FEW_RUNS_WORK / work, _FEWEST_PASSES, _MOST_PASSES))
         slope_at = FewRuns(rows, self._runs).at
-        found = descend(self._gibbs(experiments), space.constraints.scales, slope_at, passes, self._gap, self._aim.stop)
+        found = descend(self._gibbs(experiments), space.constraints, slope_at, passes, self._gap, self._aim.stop)
         prices = np.zeros(space.candidates.count)
         prices[experiments] = found.slope.prices
         # With no slope of its own, the dual's ceiling is on the runs' prices alone.
