@@ -14,6 +14,7 @@ from ssio_model.engine.relax.working_set import finite_extras
 from ssio_model.space.space import Space
 
 _SLACK = 1e-3  # a scaled constraint that is further from its limits may have its shadow price set to zero
+_NOISE = 1e-6  # of the highest price of a run, which is as closely as the relaxation is solved
 _AT_A_BOUND = 1e-2  # runs
 
 
@@ -77,4 +78,4 @@ def _of_the_given_rows(space: Space, relaxed: Relaxed) -> Floats | None:
     )
     gains = np.append(relaxed.dual.prices.expansion.prices(space.information.expected(atoms)), np.zeros(system.extras))
     duals = maximise(program, gains, Effort.from_now(None, None, 0), integer=False, strict=False).duals
-    return None if duals is None else duals[: len(high)]
+    return None if duals is None else np.where(np.abs(duals) < _NOISE * gains.max(), 0.0, duals)[: len(high)]
