@@ -129,7 +129,7 @@ def _offsets_and_spreads(problem: Problem, system: LinearSystem) -> tuple[Floats
     offsets, spreads = np.zeros((2, len(system.low)))
     count = system.experiments
     usable = system.most[:count] > 0
-    rows = [row for row in np.flatnonzero(np.diff(system.matrix.indptr) >= usable.sum()) if row != SIZE_ROW]
+    rows = [row for row in np.flatnonzero(np.diff(system.matrix.indptr) >= usable.sum()).tolist() if row != SIZE_ROW]
     # Blocks may have limits of their own on the same costs, and sizes that vary.
     if system.low[SIZE_ROW] < system.high[SIZE_ROW] or problem.slots or not rows or not usable.any():
         return offsets, spreads

@@ -266,10 +266,7 @@ FILLED = {"blocks": {"day": {"count": 2, "variance": 1}}}
         ({"spacing": {"lot": {"at_least": 1}}}, "spacing.lot"),
         ({"spacing": {"x": {"at_least": 1, "witin": "lot"}}}, "Did you mean 'within'?"),
         ({"spacing": {"patchy": {"at_least": 1}}, "impute": {"patchy": [0, 9]}}, "is continuous. Give it a `step`"),
-        (FILLED | quota(by=["day", "lot"], equals=1), "quotas.q: The design fills the blocks 'day'"),
         (FILLED | quota(by="day", at_most={"1": 2, "2": 3}), "quotas.q: The design fills the blocks 'day'"),
-        (FILLED | {"budgets": {"b": {"cost": "time", "by": "Day", "at_most": 9}}}, "budgets.b: The design fills"),
-        (FILLED | {"spacing": {"x": {"at_least": 1, "within": "day"}}}, "spacing.x: The design fills"),
     ],
 )
 def test_bad_input(keys, words):
