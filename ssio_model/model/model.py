@@ -79,8 +79,9 @@ class Model:
             - `header`: The line that holds the columns' names, counting from 1.
             - `text`: Columns that hold levels exactly as typed, whatever they look like.
             - `decimal`: The decimal mark, `.` or `,`, where a number such as 1,250 could be read either way.
-        factors: Instead of `experiments`: each factor's list of levels, or `{between: [low, high]}` for a continuous
-            one. The candidates are all combinations of the levels, the last factor changing fastest.
+        factors: Each factor's list of levels, or `{between: [low, high]}` for a continuous one. The candidates are all
+            combinations of the levels, the last factor changing fastest. With `experiments`, the design instead sets
+            the factors in each of its rows, and runs them all unless there is a `select` or a budget.
             - `between`: The factor's range, `[low, high]`. Required.
             - `step`: The factor is `low` plus a whole number of these steps. Without it, it is continuous.
         id: The column that names the rows, for `include`, `exclude`, `rules` and the results.
@@ -117,11 +118,12 @@ class Model:
             - `equals`: The exact number of runs, which a plain number also gives.
         criterion: What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised variance),
             `E` (the largest variance in any direction), `I` or `V` (the mean prediction variance), `G` (the largest
-            prediction variance), `T` (the reciprocal of the mean information), or a criterion for some of the
-            coefficients. With `features` the default is `A`. Default: `D`.
+            prediction variance), `T` (the reciprocal of the mean information), `{pairwise: factor}`, or a criterion for
+            some of the coefficients. With `features` the default is `A`. Default: `D`.
             - `c`: `{term: weight}`, or a weight for each term: the variance of that combination.
             - `A`: The sum of the variances of these terms' coefficients.
             - `D`: The generalised variance of these terms' coefficients.
+            - `pairwise`: A category: the mean variance of the difference between two of its levels.
         region: A table of the settings at which you want to predict, for the criteria I and G. Without it, the
             candidates.
         impute: Free cells: blank cells whose values the design chooses. For each column, `observed` (the range of its
@@ -148,9 +150,9 @@ class Model:
         prior: What is already known of the coefficients, as a precision (an inverse covariance) that is added to the
             information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix is a file or a list
             of rows, with or without the terms as its header.
-        blocks: Runs that share an error, such as those of a day or an oven load. Each level has a name of your choice,
-            and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Limits and `setup` take that
-            name as `by`.
+        blocks: Runs that share an error, such as those of a day or an oven load. Each level has a name of your choice.
+            Those that the design fills nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Limits and
+            `setup` take that name as `by`.
             - `count`: The number of blocks in the whole design, or `{at_least, at_most}`. It may be left open.
             - `size`: The number of runs in each block, or `{at_least, at_most}`. It may be left open.
             - `sizes`: Instead of `count` and `size`: the size of each block.

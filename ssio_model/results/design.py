@@ -48,7 +48,7 @@ class Design(Result):
     Attributes:
         runs: the selected rows, as a sorted DataFrame. `sheet()` has them in the order to make them.
         imputed: which cells of `runs` were blank and have been set.
-        criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
+        criterion: its name: "A", "D", "E", "I", "G", "T", "c" or "pairwise".
         value: the criterion; lower is better. With unknown cells or a prior on the parameters, its mean or worst
             case over fresh draws.
         bound: a value that no design can beat, or None. Under `minimise`, no design that costs no more.
@@ -95,7 +95,7 @@ class Design(Result):
         self._seed = settings.seed
         self._gap = settings.gap
         # A table's own order may be one that its rows have to keep.
-        self._shuffles = bool(study.factors) and not study.problem.order
+        self._shuffles = study.is_grid and not study.problem.order
         certificate = outcome.certificate
         self._totals = design_totals(study.problem, outcome)
         self.criterion = study.criterion_name
@@ -175,7 +175,7 @@ class Design(Result):
             path: ends in .csv, .tsv, .xlsx, .json or .parquet. A file there is replaced, unless the model reads it.
             shuffle: put the runs in a random order, drawn from the solve's seed, and number them in a column `order`.
                 Blocks are shuffled, and the runs within each, and none is split. By default a design from `factors`
-                is shuffled, and one from a table keeps the table's order. An ordered design keeps its own.
+                alone is shuffled, and one from a table keeps the table's order. An ordered design keeps its own.
 
         Raises:
             ModelError: the file can't be written. What was there is left whole.

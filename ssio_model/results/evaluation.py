@@ -66,7 +66,7 @@ class Evaluation(Result):
     """How good a given design is under a model. `Model.evaluate` returns one; don't build it yourself.
 
     Attributes:
-        criterion: its name: "A", "D", "E", "I", "G", "T" or "c".
+        criterion: its name: "A", "D", "E", "I", "G", "T", "c" or "pairwise".
         value: the model's own criterion; lower is better. Infinite where the design can't estimate what it names.
         values: A, D, E, I, G and T over every term; I and G are None where the model has no finite region.
         region: the points over which I and G were taken, or None.

@@ -88,7 +88,7 @@ def study_elements(study: Study, statement: Statement) -> list[Element]:
     if study.baselines:
         terms.append(("Baselines", ", ".join(f"{name}: {level}" for name, level in study.baselines.items())))
     limits = [("In each run", condition) for condition in statement.conditions]
-    left_out = {"In each run", "Files", *(("Repeats", "Ruled out") if study.factors else ())}
+    left_out = {"In each run", "Files", *(("Repeats", "Ruled out") if study.is_grid else ())}
     limits += [fact for fact in _selection_facts(study) if fact[0] not in left_out]
     facts = Facts([*statement.model, *model_facts(study), *terms, ("Size", _size(study)), *limits])
     grids = (_blanks_grid(study, study.factors), _constraints_grid(study))

@@ -115,7 +115,7 @@ class Study:
     ids: Sequence[Any]  # (n,): each row's id as typed, or its position where there is no id column
     group_column: str | None
     experiment_ids: Sequence[Any]  # (experiments,): the same as `ids`, or with `group` each group's name
-    criterion_name: str  # "A", "D", "E", "I", "G", "T" or "c"
+    criterion_name: str  # "A", "D", "E", "I", "G", "T", "c" or "pairwise"
     criterion_text: str  # the same, or "A of temp, dose" or "c: temp - dose"
     criterion_named: Callable[[str], Criterion]  # any of PLAIN_CRITERIA, over every term; I and G read the region
     hypotheses: Callable[["PowerSettings"], Mapping[str, Hypothesis]]  # for each term, that it has no effect
@@ -144,7 +144,8 @@ class Study:
     curve_facts: tuple[tuple[str, str], ...] = ()  # its mean, family and parameters, in words
     family: str = "normal"
     whole: WholeCounts | None = None
-    factors: tuple[str, ...] = ()  # those of `factors`; none for a table
+    factors: tuple[str, ...] = ()  # those of `factors`
+    is_grid: bool = False  # whether the candidates are their combinations, and not the rows of `experiments`
     responses: tuple[str, ...] = ()  # the columns that will hold the results; none unless the model names them
     names_criterion: bool = True  # False where the criterion is only the default
 

@@ -62,7 +62,7 @@ class Table:
         origin = replace(origin, lines=rows if origin.lines is None else origin.lines[rows], unreadable=unreadable)
         return Table(self.frame.iloc[rows], origin, decimal=self._decimal, text_columns=self._verbatim)
 
-    def with_column(self, name: str, values: Floats | float) -> "Table":
+    def with_column(self, name: str, values: object) -> "Table":
         """With one more column at the end, and read in the same way."""
         return Table(
             self.frame.assign(**{name: values}), self._origin, decimal=self._decimal, text_columns=self._verbatim

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate, combinations, pairwise
+from itertools import accumulate, combinations
 
 import numpy as np
 
@@ -41,7 +41,6 @@ def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots
             levels += [_level(name, keys, spec, cells)] if keys.is_filled else []
     if len(groupings) == len(spec.blocks) and len(levels) == sum(keys.is_filled for keys in spec.blocks.values()):
         with faults.under("blocks"):
-            _require_nested_members([one for one in groupings if one.members is not None], spec, cells)
             return Errors(tuple(groupings)), Slots(
                 _nested(levels) if levels else (), order
             ) if levels or order else None
@@ -166,15 +165,3 @@ def _can_nest(outer: BlockLevel, inner: BlockLevel) -> bool:
     if inner.sizes and (sizes := outer.sizes or (outer.size[0] == outer.size[1]) * outer.size[:1] * outer.count[0]):
         return set(accumulate(sizes)) <= set(accumulate(inner.sizes))
     return inner.size[0] < inner.size[1] or not any(size % inner.size[0] for size in outer.sizes)
-
-
-def _require_nested_members(levels: list[Grouping], spec: Spec, cells: Cells) -> None:
-    for outer, inner in pairwise(levels):
-        assert outer.members is not None and inner.members is not None
-        if (row := first_change(outer.members, inner.members)) is not None:
-            block = cells.table.levels(spec.blocks[inner.name].by)[1][inner.members[row]]
-            raise ModelError(
-                f"The levels don't nest: the block {quoted(block)} of {quoted(inner.name)} lies in more than one of "
-                f"{quoted(outer.name)}, as at {cells.table.place(row)}. List the outermost first, and give each inner "
-                "block a name of its own."
-            )

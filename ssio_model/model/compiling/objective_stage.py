@@ -75,6 +75,6 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> Object
     if read.whole and read.whole.region and "region" not in tables:
         region = read.whole.region
     with faults.under("criterion"):
-        criterion, letter, text = read_criterion(spec.criterion, terms, region)
+        criterion, letter, text = read_criterion(spec.criterion, terms, region, read.hypotheses.differences)
     faults.raise_any()
     return ObjectiveRead(criterion, letter, text, region, precision, prior, errors, warnings)

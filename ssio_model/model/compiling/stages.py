@@ -9,6 +9,7 @@ import numpy as np
 
 from ssio_constraints.base import Constraint
 from ssio_model.model.candidates.factor_grid import listed_factors
+from ssio_model.model.candidates.given_units import with_factors_as_cells
 from ssio_model.model.compiling.candidate_stage import CandidatesRead, candidate_rows, read_candidates
 from ssio_model.model.compiling.grid_listing import is_listed
 from ssio_model.model.compiling.objective_stage import ObjectiveRead, read_objective
@@ -40,6 +41,8 @@ def compile_study(
     With `whole`, the candidates are a part of a larger table.
     """
     began = time.perf_counter()
+    factors = tuple(spec.factors or ())
+    spec, sources = with_factors_as_cells(spec, sources)
     spec = with_steps_listed(spec, own)
     completed = sources.tables.get("completed")
     listed = is_listed(spec, own, completed, needs_rows=needs_rows)
@@ -91,7 +94,8 @@ def compile_study(
         responses=spec.responses,
         names_criterion=spec.names_criterion,
         family=spec.family,
-        factors=tuple(spec.factors or ()),
+        factors=factors,
+        is_grid=bool(spec.factors),
         statement=partial(statement_of, partial(Fit, spec, read.terms, cells, whole, sources.tables.get("parameters"))),
         read_runs=RunReader(
             problem,

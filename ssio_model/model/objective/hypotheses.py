@@ -92,6 +92,19 @@ class HypothesisReader:
             first += len(coded)
         return hypotheses
 
+    def differences(self, typed: str) -> Floats:
+        """K, where the trace of K' M^-1 K is the mean variance of the difference between two levels of a category.
+
+        A level's mean is taken evenly over any category that it interacts with, and at the middle of any number.
+        """
+        term = tested_term(typed, self.terms)
+        if not any(len(one) == 1 and one[0].categorical and one[0].label == term for one in self.terms.formula):
+            raise ModelError(f"`pairwise` needs a category that is a term of the `formula`, and {quoted(typed)} isn't.")
+        hypothesis = self(PowerSettings(effect=1.0) if self.terms.curve else PowerSettings())[term]
+        levels = hypothesis.changes[:, 0]
+        root = np.linalg.qr((levels - levels.mean(axis=1, keepdims=True)).T, mode="r").T
+        return np.asarray(hypothesis.combinations @ root * math.sqrt(2 / (levels.shape[1] - 1)))
+
     def _as_guessed(self, curve: Curve, hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:
         """The same tests, against the values that the model guesses."""
         prior = curve.parameters

@@ -1,6 +1,6 @@
 """From the `criterion` key to a criterion, and finding terms by the names that a user gives them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -70,11 +70,13 @@ def _over_prior(central: Criterion, terms: Terms, parameters: Parameters, region
 
 
 def read_criterion(
-    given: str | SubsetCriterion, terms: Terms, region: Region | CandidateRegion
+    given: str | SubsetCriterion, terms: Terms, region: Region | CandidateRegion, differences: Callable[[str], Floats]
 ) -> tuple[Criterion, str, str]:
-    """The criterion, its letter, and its description."""
+    """The criterion, its letter, and its description. `differences` is `HypothesisReader.differences`."""
     if isinstance(given, str):
         return plain_criterion(terms, region, given), given, given
+    if given.pairwise is not None:
+        return Trace(differences(given.pairwise)), "pairwise", f"pairwise of {plain(given.pairwise)}"
     if given.c is not None:
         weights = by_term(given.c, terms)
         if not weights.any():

@@ -155,12 +155,15 @@ class SubsetCriterion(Section):
     )
     A: Names | None = Field(None, description="The sum of the variances of these terms' coefficients.")
     D: Names | None = Field(None, description="The generalised variance of these terms' coefficients.")
+    pairwise: Name | None = Field(
+        None, description="A category: the mean variance of the difference between two of its levels."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        given = [terms for terms in (self.c, self.A, self.D) if terms is not None]
+        given = [terms for terms in (self.c, self.A, self.D, self.pairwise) if terms is not None]
         if len(given) != 1 or not given[0]:
-            raise ValueError("Give one of c, A and D, with at least one term.")
+            raise ValueError("Give one of c, A, D and pairwise, with at least one term.")
         return self
 
 
@@ -216,7 +219,8 @@ def _criterion(value: object, handler: Handler) -> Any:
         return handler(value)
     if not isinstance(value, str) or value.strip().upper() not in _CRITERIA:
         raise value_types.expected(
-            f"{', '.join(_CRITERIA)}, {{c: {{term: weight}}}}, {{A: [terms]}} or {{D: [terms]}}", value
+            ", ".join(_CRITERIA) + ", {c: {term: weight}}, {A: [terms]}, {D: [terms]} or {pairwise: factor}",
+            value,
         )
     return value.strip().upper().replace("V", "I")
 

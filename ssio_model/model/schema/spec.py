@@ -93,8 +93,9 @@ class Spec(Section):
     )
     factors: dict[Key, Factor] | None = Field(
         None,
-        description="Instead of `experiments`: each factor's list of levels, or `{between: [low, high]}` for a "
-        "continuous one. The candidates are all combinations of the levels, the last factor changing fastest.",
+        description="Each factor's list of levels, or `{between: [low, high]}` for a continuous one. The candidates "
+        "are all combinations of the levels, the last factor changing fastest. With `experiments`, the design instead "
+        "sets the factors in each of its rows, and runs them all unless there is a `select` or a budget.",
     )
     id: Name | None = Field(
         None, description="The column that names the rows, for `include`, `exclude`, `rules` and the results."
@@ -163,7 +164,7 @@ class Spec(Section):
         description="What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised "
         "variance), `E` (the largest variance in any direction), `I` or `V` (the mean prediction "
         "variance), `G` (the largest prediction variance), `T` (the reciprocal of the mean information), "
-        "or a criterion for some of the coefficients. With `features` the default is `A`.",
+        "`{pairwise: factor}`, or a criterion for some of the coefficients. With `features` the default is `A`.",
     )
     region: Source | None = Field(
         None,
@@ -223,8 +224,8 @@ class Spec(Section):
     blocks: dict[Key, BlockKeys] = Field(
         {},
         description="Runs that share an error, such as those of a day or an oven load. Each level has a name of your "
-        "choice, and they nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Limits and `setup` take "
-        "that name as `by`.",
+        "choice. Those that the design fills nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. "
+        "Limits and `setup` take that name as `by`.",
     )
     budgets: dict[Key, BudgetKeys] = Field(
         {},
@@ -338,15 +339,13 @@ def _check_response(spec: Spec) -> None:
 def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     # A misspelt key has been reported as such, and shouldn't be missed a second time.
     spelt = set(keys) <= set(Spec.known_keys())
-    for choices, need in (
-        (("experiments", "factors"), "its candidates: give experiments or factors"),
-        (("features", "formula", "mean"), "the terms to estimate: give features or formula, or a mean"),
-    ):
-        given = [key for key in choices if key in keys]
-        if len(given) > 1:
-            yield f"Give either {given[0]} or {given[1]}, not both."
-        elif spelt and not given:
-            yield f"The model needs {need}."
+    if spelt and not {"experiments", "factors"} & set(keys):
+        yield "The model needs its candidates: give experiments or factors."
+    given = [key for key in ("features", "formula", "mean") if key in keys]
+    if len(given) > 1:
+        yield f"Give either {given[0]} or {given[1]}, not both."
+    elif spelt and not given:
+        yield "The model needs the terms to estimate: give features or formula, or a mean."
     yield from curve_clashes(keys)
     if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:
         yield f"factors: There are {len(factors):,}, and the limit is {MAX_FACTORS:,}."

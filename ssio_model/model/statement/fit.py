@@ -20,6 +20,7 @@ from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
 from ssio_model.model.terms.whole_table import WholeTable
+from ssio_model.numerics.indexing import first_change
 from ssio_model.problem.errors import FIXED
 from ssio_model.tables.table import Table
 
@@ -62,15 +63,20 @@ class Fit:
         return Scaling(self.spec.scale, self.cells, ranges, self.whole.spread if self.whole else None)
 
     @property
-    def fixed_block(self) -> str | None:
-        """The column of the innermost fixed blocks, which absorb all those around them."""
-        return next((column for column, is_fixed in reversed(self._blocks) if is_fixed), None)
+    def fixed_blocks(self) -> list[str]:
+        """The columns of the fixed blocks, without those that lie around others and so are absorbed."""
+        fixed = [column for column, is_fixed in self._blocks if is_fixed]
+        return [one for at, one in enumerate(fixed) if not any(self.is_within(inner, one) for inner in fixed[at + 1 :])]
 
     @property
     def random_blocks(self) -> list[str]:
-        """The columns of the blocks within those, outermost first."""
-        columns = [column for column, _ in self._blocks]
-        return columns[columns.index(self.fixed_block) + 1 :] if self.fixed_block else columns
+        """The columns of the other blocks that those don't absorb, outermost first."""
+        random = (column for column, is_fixed in self._blocks if not is_fixed)
+        return [one for one in random if not any(self.is_within(inner, one) for inner in self.fixed_blocks)]
+
+    def is_within(self, inner: str, outer: str) -> bool:
+        """Whether each block of one column lies in one block of the other."""
+        return first_change(self.sheet.levels(outer)[0], self.sheet.levels(inner)[0]) is None
 
     @property
     def question(self) -> str:

@@ -56,10 +56,14 @@ class PythonScript(Script):
         ]
 
     def fit_mixed(self) -> list[str]:
-        outer, *inner = map(self.column, self.fit.random_blocks)
-        nested = ", ".join(f'"{block}": "0 + {self.as_blocks(block)}"' for block in inner)
-        nested = nested and f', re_formula="1", vc_formula={{{nested}}}'
-        return [f'fit = smf.mixedlm("{self.formula()}", runs, groups="{outer}"{nested}).fit()', _SUMMARY]
+        blocks = self.fit.random_blocks
+        # statsmodels takes levels that cross as components of one group that holds every run.
+        is_nested = all(self.fit.is_within(block, blocks[0]) for block in blocks)
+        inner = ", ".join(f'"{block}": "0 + {self.as_blocks(block)}"' for block in map(self.column, blocks[is_nested:]))
+        inner = inner and f', re_formula="{int(is_nested)}", vc_formula={{{inner}}}'
+        group = self.column(blocks[0]) if is_nested else self.fresh("whole")
+        runs = "runs" if is_nested else f"runs.assign({group}=1)"
+        return [f'fit = smf.mixedlm("{self.formula()}", {runs}, groups="{group}"{inner}).fit()', _SUMMARY]
 
     def fit_choices(self) -> list[str]:
         return [

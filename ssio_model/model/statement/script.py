@@ -116,19 +116,19 @@ class Script(ABC):
         return word
 
     def formula(self) -> str:
-        return f"{self.outcome()} ~ {self.right_side(self.fit.fixed_block)}"
+        return f"{self.outcome()} ~ {self.right_side(self.fit.fixed_blocks)}"
 
     def outcome(self) -> str:
         if self.fit.counts_failures:
             return self.side_by_side([self.column(response) for response in self.fit.responses])
         return self._as_term(self.fit.outcome)
 
-    def right_side(self, block: str | None = None) -> str:
+    def right_side(self, blocks: Sequence[str] = ()) -> str:
         fit = self.fit
         terms = [self._as_columns(columns, term) for term, columns in fit.centred_terms.items()]
         terms = terms or [":".join(map(self._variable, term)) for term in fit.terms.formula if term]
-        if block:
-            return " + ".join([self.as_blocks(self.column(block)), *terms])
+        if blocks:
+            return " + ".join([*(self.as_blocks(self.column(block)) for block in blocks), *terms])
         has_intercept = () in fit.terms.formula or fit.spec.family == CHOICE
         return " + ".join(terms if has_intercept else ["0", *terms]) or "1"
 

@@ -96,8 +96,8 @@ def _fitting(fit: Fit) -> Iterator[str]:
         yield "With few blocks, take the tests from R: those of statsmodels assume that there are many."
     else:
         yield f"Fit the model by {'ordinary' if spec.weight is None else 'weighted'} least squares."
-    if fit.fixed_block and spec.family != CHOICE:
-        yield f"Each {fit.fixed_block} has a fixed effect."
+    if fit.fixed_blocks and spec.family != CHOICE:
+        yield f"Each {listed(fit.fixed_blocks)} has a fixed effect."
     if fit.centred_terms:
         yield (
             "Some columns lie far from 0, so the code centres them. The fitted values stay the same, but a term that "

@@ -99,7 +99,7 @@ class FilledRuns:
     @property
     def _shows_ids(self) -> bool:
         """A row of a grid of factors tells a reader nothing that its settings don't."""
-        return self._has_rows and (self.study.id_column is not None or not self.study.factors)
+        return self._has_rows and (self.study.id_column is not None or not self.study.is_grid)
 
     @cached_property
     def _marked(self) -> Flags:

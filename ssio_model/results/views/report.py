@@ -135,7 +135,7 @@ def _title(runs: FilledRuns) -> str:
     if study.problem.utility is not None:
         return f"A choice experiment of {counted(blocks[0], 'question')}"
     within = f", in {counted(blocks[-1], 'block')}" if blocks and not study.resets else ""
-    return f"A design of {counted(len(runs.rows), 'run')}{among(1 if study.factors else study.table.total)}{within}"
+    return f"A design of {counted(len(runs.rows), 'run')}{among(1 if study.is_grid else study.table.total)}{within}"
 
 
 def evaluation_page(

@@ -16,6 +16,7 @@ _MEANINGS = {
     "G": "the largest variance of a prediction",
     "T": "the reciprocal of the mean information on a term",
     "c": "the variance of that combination of coefficients",
+    "pairwise": "the mean variance of the difference between two of its levels",
 }
 # Significant digits. More tell close numbers apart, and fewer are quicker to read.
 LIMIT_DIGITS = 10  # a limit is shown as the user typed it

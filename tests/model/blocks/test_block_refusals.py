@@ -47,7 +47,6 @@ def model(blocks, **keys):
         ({"s": {"by": "site", "hold": "x"}}, {}, "'x' is held, but it changes within the block 'a'"),
         ({"s": {"by": "site", "hold": "u"}}, {"impute": {"u": [0, 3]}}, "'u' can't have cells that are left"),
         ({"s": {"by": "site", "variance": "fixed"}}, {}, "'w' can't change within a block"),
-        ({"s": {"by": "site"}, "t": {"by": "x"}}, {}, "don't nest: the block '-1' of 't'"),
         ({"day": PLOTS}, {"completed": TABLE}, "completed: There is no column 'day'"),
     ],
 )

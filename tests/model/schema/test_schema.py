@@ -80,7 +80,6 @@ def test_numbers_may_be_written_in_any_usual_way(tmp_path):
         ({"rules": [{"if": 1}]}, "rules, item 1: A rule has either"),
         ({"repeats": 0}, "repeats: Expected a whole number of 1 or more"),
         ({"prior": -1}, "can't be negative"),
-        ({"factors": {"a": [1, 2]}}, "either experiments or factors"),
         ({"experiments": None}, "needs its candidates"),
         ({"experiments": 5}, "experiments: Expected a file's path"),
         ({"experiments": None, "factors": {"x": [1, 1.0]}}, "factors.x: The level 1 is listed twice"),
