@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ssio_model.expressions.formula import Variable
+from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.statement.script import RESPONDENT, SHEET, Script, figure, figures, quoted
 
 _FAMILIES = {"normal": "Gaussian", "binomial": "Binomial", "poisson": "Poisson", "gamma": "Gamma"}
@@ -25,6 +26,13 @@ _SUMMARY = "print(fit.summary())"
 class PythonScript(Script):
     power = "**"
     column_form = 'runs["{}"]'
+
+    @property
+    def can_fit(self) -> bool:
+        """The mixed models of statsmodels are linear, and take no weights."""
+        fit = self.fit
+        is_plain = fit.is_linear and fit.spec.weight is None
+        return super().can_fit and (is_plain or fit.spec.family == CHOICE or not fit.random_blocks)
 
     def text(self) -> str:
         body = super().text()

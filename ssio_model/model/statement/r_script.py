@@ -27,12 +27,20 @@ class RScript(Script):
         return [f"fit <- lm({self.formula()}, data = runs{self._weights()})", "summary(fit)", 'drop1(fit, test = "F")']
 
     def fit_generalised(self) -> list[str]:
-        family = f'{_FAMILIES[self.fit.spec.family]}(link = "{self.fit.link}")'
-        return [f"fit <- glm({self.formula()}, family = {family}, data = runs{self._weights()})", "summary(fit)"]
+        return [
+            f"fit <- glm({self.formula()}, family = {self._family()}, data = runs{self._weights()})",
+            "summary(fit)",
+        ]
+
+    def _family(self) -> str:
+        return f'{_FAMILIES[self.fit.spec.family]}(link = "{self.fit.link}")'
 
     def fit_mixed(self) -> list[str]:
         blocks = "".join(f" + (1 | {self.column(block)})" for block in self.fit.random_blocks)
-        return [f"fit <- lmerTest::lmer({self.formula()}{blocks}, data = runs)", "summary(fit)", "anova(fit, type = 2)"]
+        model = f"{self.formula()}{blocks}, data = runs{self._weights()}"
+        if not self.fit.is_linear:
+            return [f"fit <- lme4::glmer({model}, family = {self._family()})", "summary(fit)"]
+        return [f"fit <- lmerTest::lmer({model})", "summary(fit)", "anova(fit, type = 2)"]
 
     def fit_choices(self) -> list[str]:
         strata = f"strata({RESPONDENT}, {self.column(self.fit.question)})"

@@ -35,6 +35,12 @@ class Script(ABC):
         self._defined: dict[Expr, str] = {}
         self._categories: dict[str, str] = {}
 
+    @property
+    def can_fit(self) -> bool:
+        """Whether the language's usual libraries have the right model. No code is better than that of a wrong one."""
+        spec = self.fit.spec
+        return not spec.has_code and not (spec.mean and spec.blocks)
+
     def text(self) -> str:
         fit = self.fit
         for column in sorted(self._reserved.intersection(fit.sheet.columns)):

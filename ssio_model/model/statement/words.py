@@ -31,7 +31,7 @@ def statement_of(
     model = [] if spec.mean else [("Model", _formula(fit))]
     if spec.weight is not None:
         model.append(("Weight", spec.weight))
-    scripts = {} if spec.has_code else {"R": RScript(fit).text(), "Python": PythonScript(fit).text()}
+    scripts = {name: one.text() for name, one in (("R", RScript(fit)), ("Python", PythonScript(fit))) if one.can_fit}
     return Statement(factors, model, spec.where, [" ".join(_recording(fit)), " ".join(_fitting(fit))], scripts)
 
 
@@ -83,6 +83,8 @@ def _fitting(fit: Fit) -> Iterator[str]:
     spec = fit.spec
     if isinstance(spec.mean, External):
         yield "Estimate the parameters by fitting the Pyomo model to the results, as pyomo.contrib.parmest does."
+    elif spec.mean and fit.random_blocks:
+        yield f"Fit the mean as a nonlinear mixed model, with a random shift for each {listed(fit.random_blocks)}."
     elif spec.mean:
         reweighted = "" if spec.family == "normal" else f", reweighted in each pass for the {spec.family} variance"
         yield f"Fit the mean by nonlinear least squares{reweighted}, starting from the guesses."
@@ -90,6 +92,8 @@ def _fitting(fit: Fit) -> Iterator[str]:
         yield "Fit a conditional logit, in which each respondent's question is a stratum."
     elif not fit.is_linear:
         yield f"Fit a generalised linear model of the {spec.family} family, with the {fit.link} link."
+        if fit.random_blocks:
+            yield f"Make it a mixed model, with a random effect for each {listed(fit.random_blocks)}."
     elif fit.random_blocks:
         yield f"Fit a mixed model by REML, with a random effect for each {listed(fit.random_blocks)}."
         yield "Runs in one block share an error, so ordinary least squares would give the wrong standard errors."

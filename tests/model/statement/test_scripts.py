@@ -85,7 +85,10 @@ def analyse(request, tmp_path, monkeypatch):
         sheet = pd.read_csv("runs.csv", dtype=str, keep_default_na=False)
         fill(sheet).to_csv("runs.csv", index=False)
         page = (tmp_path / "report.html").read_text(encoding="utf-8")
-        script = html.unescape(re.search(f'<pre data-language="{request.param}">(.*?)</pre>', page, re.S)[1])
+        found = re.search(f'<pre data-language="{request.param}">(.*?)</pre>', page, re.S)
+        if found is None:
+            return None
+        script = html.unescape(found[1])
         return in_r(script) if request.param == "R" else in_python(script)
 
     return analysed
@@ -99,7 +102,7 @@ def in_python(script):
     fit = found["fit"]
     if not hasattr(fit, "fe_params"):
         return SimpleNamespace(estimates=fit.params.to_numpy(), errors=fit.bse.to_numpy(), ratios=[])
-    ratios = np.r_[fit.cov_re.iloc[0, 0], fit.vcomp] / fit.scale
+    ratios = np.r_[fit.cov_re.to_numpy().ravel(), fit.vcomp] / fit.scale
     return SimpleNamespace(estimates=fit.fe_params, errors=fit.bse_fe.to_numpy() / fit.scale**0.5, ratios=ratios)
 
 
@@ -180,6 +183,39 @@ def test_a_split_split_plot_is_fitted_with_both_its_errors(analyse):
     design = model().solve()
     fit = analyse(design, fill)
     assert fit.errors == pytest.approx(model(*fit.ratios).evaluate(design).standard_errors.to_numpy(), rel=1e-3)
+
+
+def test_crossed_blocks_are_fitted_as_crossed(analyse):
+    plots = pd.DataFrame({"north": np.repeat(range(5), 5), "east": np.tile(range(5), 5)})
+
+    def model(*variances):
+        blocks = {name: {"by": name, "variance": variance} for name, variance in zip(plots, variances, strict=True)}
+        return ssio.Model(plots, factors={"x": [-1, 1]}, formula="x", blocks=blocks)
+
+    def fill(sheet):
+        rng = np.random.default_rng(1)
+        shared = sum(3 * rng.normal(size=5)[sheet[name].astype(int)] for name in plots)
+        return sheet.assign(response=shared + rng.normal(size=25))
+
+    design = model(1, 1).solve(time_limit=0.5)
+    fit = analyse(design, fill)
+    promised = [model(*ratios).evaluate(design).standard_errors.to_numpy() for ratios in (fit.ratios, fit.ratios[::-1])]
+    assert any(fit.errors == pytest.approx(errors, rel=1e-3) for errors in promised)
+
+
+def test_counts_in_blocks_get_a_generalised_mixed_model_or_no_code(analyse, request):
+    guesses = {"Intercept": 6, "x": 0.5}
+    blocks = {"day": {"count": 4, "size": 2}}
+    design = ssio.Model(
+        factors={"x": [-1, 1]}, formula="x", family="poisson", parameters=guesses, blocks=blocks
+    ).solve()
+
+    def fill(sheet):
+        shifts = np.array([-0.6, -0.2, 0.2, 0.6])[sheet["day"].astype(int) - 1]
+        return sheet.assign(response=np.exp(6 + 0.5 * sheet["x"].astype(float) + shifts).round())
+
+    fit = analyse(design, fill)
+    assert fit is None if "Python" in request.node.name else fit.estimates == pytest.approx([6, 0.5], abs=0.01)
 
 
 def test_choices_give_back_the_preferences(analyse):
