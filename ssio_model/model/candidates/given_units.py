@@ -28,5 +28,5 @@ def with_factors_as_cells(spec: Spec, sources: Sources) -> tuple[Spec, Sources]:
     keys: dict[str, object] = {"factors": None, "impute": spec.impute | factor_blanks(spec.factors, only=())}
     if not (spec.select or spec.budgets or spec.minimised):
         units = len(table) if spec.group is None else len(table.levels(spec.group)[1])
-        keys["select"] = Size(equals=units - len(set(spec.exclude)))
+        keys["select"] = Size.model_construct(equals=units - len(set(spec.exclude)))
     return spec.model_copy(update=keys), replace(sources, tables=sources.tables | {"experiments": table})

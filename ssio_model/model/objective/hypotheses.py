@@ -102,7 +102,7 @@ class HypothesisReader:
             raise ModelError(f"`pairwise` needs a category that is a term of the `formula`, and {quoted(typed)} isn't.")
         hypothesis = self(PowerSettings(effect=1.0) if self.terms.curve else PowerSettings())[term]
         levels = hypothesis.changes[:, 0]
-        root = np.linalg.qr((levels - levels.mean(axis=1, keepdims=True)).T, mode="r").T
+        root = np.transpose(np.linalg.qr((levels - levels.mean(axis=1, keepdims=True)).T, mode="r"))
         return np.asarray(hypothesis.combinations @ root * math.sqrt(2 / (levels.shape[1] - 1)))
 
     def _as_guessed(self, curve: Curve, hypotheses: Mapping[str, Hypothesis]) -> dict[str, Hypothesis]:

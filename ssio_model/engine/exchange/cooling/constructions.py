@@ -56,10 +56,11 @@ def _best_draw(coding: Coding, matrix: Floats, runs: int, points: Floats, rng: n
 def _drawn(matrix: Floats, runs: int, points: Floats, rng: np.random.Generator) -> Floats:
     """Some of its columns, with rows dropped or repeated, and without one row for each point, which is most like it."""
     factors = points.shape[1]
-    matrix = matrix[np.resize(rng.permutation(len(matrix)), runs)][:, rng.permutation(matrix.shape[1])]
+    taken = np.resize(rng.permutation(len(matrix)), runs)
+    matrix = matrix[np.ix_(taken, rng.permutation(matrix.shape[1])[: None if len(points) else factors])]
     signs = rng.choice([-1.0, 1.0], factors)
     if not len(points):
-        return np.asarray(matrix[:, :factors] * signs)
+        return np.asarray(matrix * signs)
     # No choice of signs changes how alike two rows are, so the rows must be as alike as the points.
     rows: list[int] = []
     unlike = np.zeros((runs, len(points)))
