@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=count, default=25, help="CODEX starts again while another start fits in this")
     options = parser.parse_args()
     report = Report("changes", options.quick)
-    spaces, starts, iterations = (ORDERED[1:3], 1, 20) if options.quick else (ORDERED, STARTS, options.iterations)
+    spaces, starts, iterations = (ORDERED[2:3], 1, 80) if options.quick else (ORDERED, STARTS, options.iterations)
     races = []
     for space in spaces:
         races.append(race(space, options.peer_python, starts, options.seconds, iterations))

@@ -38,7 +38,7 @@ def main() -> None:
                 one.space.name,
                 one.space.runs,
                 one.space.criterion,
-                f"{one.theirs.seconds:.1f} s",
+                f"{one.theirs.seconds:.2f} s",
                 f"{one.ratio(one.hurried):.3f}",
                 f"{one.ratio(one.default):.3f} in {one.default.seconds:.2f} s",
                 f"{one.default.efficiency:.3f}",

@@ -17,6 +17,7 @@ from harness.race import run_races
 from harness.report import Report, Target, arguments, progress
 from harness.scoring import confirm, relaxed_optimum, require, score_design, score_rows, value_of
 from harness.shapes import many_runs, shapes
+from harness.spaces import FactorSpace
 from ssio_model.drivers.methods import certify
 
 EXAMPLE = Path(__file__).resolve().parents[1] / "examples" / "plan" / "model.yaml"
@@ -96,6 +97,27 @@ def categorical(report: Report, quick: bool, python: str) -> list[Target]:
     return [Target(case.name, figure, "10 s, efficiency 0.999", held, others)]
 
 
+def cheapest(report: Report, quick: bool, python: str) -> list[Target]:
+    space = FactorSpace("", 1 if quick else 3, (), "quadratic", 1000, "A")
+    keys = {key: value for key, value in space.keys().items() if key != "select"}
+    budgets = {"money": {"cost": "5 + x1" if quick else "5 + x1 + 2*x2^2 + x3"}}
+    aims = {
+        "a value": {"value": 1.2},
+        "standard errors": {"standard_error": 0.4},
+        "power": {"power": {"at_least": 0.8, "effect": 1}},
+    }
+    times = {}
+    for name, aim in aims.items():
+        design = ssio.Model(**keys, budgets=budgets, minimise="money", targets=aim).solve(workers=1)
+        if not np.isclose(space.score(design.runs[space.names].to_numpy(float)), design.value):
+            raise Failed(f"the runs for {name} don't give the value that was reported")
+        times[name] = design.seconds
+    report.keep("cheapest", times)
+    work = f"The cheapest quadratic design over {space.factors} continuous factors that set its cost"
+    figure = ", ".join(f"{seconds:.1f} s for {name}" for name, seconds in times.items())
+    return [Target(work, figure, "24 s each", max(times.values()) <= 24)]
+
+
 def threads(report: Report, quick: bool, python: str) -> list[Target]:
     case = normal(*((200, 4, 8) if quick else (10_000, 20, 40)))
     one, two = (solve_from_parquet(case, workers=workers) for workers in (1, 2))
@@ -133,7 +155,8 @@ def startup(report: Report, quick: bool, python: str) -> list[Target]:
 
 TABLES = {"race": run_races, "shapes": shapes}  # Each prints a table of its own.
 SIZES = {
-    section.__name__: section for section in (relaxation, million, categorical, many_runs, threads, paper, startup)
+    section.__name__: section
+    for section in (relaxation, million, categorical, many_runs, cheapest, threads, paper, startup)
 }
 SECTIONS = TABLES | SIZES
 

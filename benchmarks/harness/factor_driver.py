@@ -8,6 +8,7 @@ import json
 import sys
 import time
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from functools import partial
 from typing import Any
 
@@ -39,7 +40,9 @@ def codex_for(space: dict[str, Any]) -> Callable[[int], Any]:
     def search(iterations: int) -> Any:
         parameters = codex.create_parameters(factors, codex.default_fn(iterations, factors, cost, metric, terms))
         # Its checks of every state would only slow it down, since the design is rechecked.
-        return codex.create_cost_optimal_codex_design(parameters, nreps=1, nsims=iterations, validate=False)[0][names]
+        with redirect_stdout(sys.stderr):  # It announces its restarts.
+            runs, _ = codex.create_cost_optimal_codex_design(parameters, nreps=1, nsims=iterations, validate=False)
+        return runs[names]
 
     return search
 
