@@ -117,6 +117,13 @@ def test_a_continuous_factor_is_left_alone_where_changing_it_is_dear():
     assert np.count_nonzero(np.diff(design.runs["temp"])) == 2
 
 
+def test_the_first_design_leaves_room_for_its_changes():
+    budget = {"cost": 1, "change": {"a": 8, "b": 2}, "at_most": 120}
+    factors = {name: [-1, 0, 1] for name in "abcde"}
+    design = ssio.Model(factors=factors, formula="quad(.)", budgets={"hours": budget}).solve(time_limit=0.5)
+    assert hours(design.runs[["a", "b"]].to_numpy(), budget) <= 120
+
+
 def test_a_start_keeps_its_order():
     model = ssio.Model(factors=GRID, formula="order + a + b", select=8, criterion={"D": ["a", "b"]})
     start = pd.DataFrame({"a": [1, -1, -1, 1] * 2, "b": [1, 1, -1, -1, -1, -1, 1, 1]})

@@ -25,6 +25,7 @@ _ALL_SCOUTED = 6  # With no more counts than this, each is tried.
 _SCOUTING_WORK = 4e7  # nominal nanoseconds for each
 _RIVALS = 0.03  # counts whose best design is within this of the best take turns with it
 _SCANNED = 8  # counts on either side, in each of the ever finer scans before the climb
+_DROPPED = 0.03  # of the runs at a time
 _SIZES_TRIED = 100  # numbers of runs on either side, nearest first, for one that the blocks can hold
 _ROUND_OFF = 1e-9
 
@@ -48,14 +49,27 @@ class BlockCooling(Cooling):
                 "No way was found to fill the blocks with runs that agree in what each holds. Allow more `repeats`, "
                 "or give the sizes of the blocks some room."
             )
-        return super().prepared(plan)
+        return super().prepared(self._with_room_for_changes(plan))
+
+    def _with_room_for_changes(self, plan: Plan) -> Plan:
+        """Rounding spends a budget on runs alone. This drops some, until the changes between the rest are paid for."""
+        space = self._space
+        order = self._slots.order
+        trial = plan
+        fewest = max(space.constraints.smallest, space.information.terms)
+        while trial.value == math.inf and order and order.counters and not self._slots.levels:
+            size = len(trial.runs) - math.ceil(_DROPPED * len(trial.runs))
+            if size < fewest or (runs := self._resized(replace(trial.runs, blocks=None), size)) is None:
+                return plan
+            trial = space.plan(runs, plan.extras, plan.idle)
+        return trial
 
     def settled(self, plan: Plan) -> Plan:
         return super().settled(self.prepared(plan))
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:
         """The known arrays know nothing of blocks. This finds the likeliest counts, to which a climb would be long."""
-        best = plan
+        best = self._with_room_for_changes(plan)
         low, high = np.array([level.count for level in self._slots.levels]).reshape(-1, 2).T
         high = np.minimum(high, self._space.constraints.largest)
         reach = float((high / low).max(initial=1))
