@@ -85,15 +85,12 @@ def freedom(keys, runs, parameters, term):
     """
     count = len(runs["x"])
     levels = keys.get("blocks", {})
-    if keys.get("family") in ("binomial", "poisson"):  # Only an error between blocks has to be estimated.
-        is_between = [(together(runs[name]) <= together(runs["x"])).all(axis=(1, 2)) for name in levels]
-        is_unsure = np.any(is_between, axis=0) | (bool(levels) and "mean" in keys)
-        return np.where(is_unsure, np.zeros(count), np.inf), np.full(count, np.inf)
+    has_known_noise = keys.get("family") in ("binomial", "poisson")
     matrix = np.concatenate([one.gradient / one.slope[..., None] for one in responses(keys, runs, parameters)], axis=1)
-    most = np.full(count, matrix.shape[1] - matrix.shape[2])
+    most = np.full(count, np.inf if has_known_noise else matrix.shape[1] - matrix.shape[2])
     if not levels:
         return most, most
-    if "mean" in keys or len({"by" in level for level in levels.values()}) > 1:
+    if "mean" in keys:
         return np.zeros(count), most
 
     def rank(*parts):
@@ -101,6 +98,11 @@ def freedom(keys, runs, parameters, term):
 
     column = matrix[..., terms(keys).index(term)]
     others = np.delete(matrix, terms(keys).index(term), axis=2)
+    if has_known_noise:  # Only a term that can't be estimated within the blocks has an error to estimate.
+        every = [together(runs[name]) for name in levels]
+        return np.where(rank(matrix, *every) > rank(others, *every), most, 0), most
+    if len({"by" in level for level in levels.values()}) > 1:
+        return np.zeros(count), most
     blocks = [np.zeros((*column.shape, 1)), *(1.0 * together(runs[name]) for name in levels)]
     blocks.append(np.eye(column.shape[1]) + blocks[0])
     low, high = np.zeros(count), np.zeros(count)
