@@ -107,9 +107,10 @@ def test_a_curved_equality_needs_a_table_but_only_for_i_and_g():
 
 def test_ill_scaled_units_lose_no_digits():
     def value(centre):
-        study = ssio.Model(factors={"x": {"between": [centre - 1, centre + 1]}}, formula="x + x^2")._compile()
-        runs = np.vander(centre + np.array([-1.0, 0, 1]), 3, increasing=True)
-        return study.criterion_named("I").of_root(np.linalg.inv(np.linalg.qr(runs, mode="r")))
+        model = ssio.Model(
+            factors={"x": {"between": [centre - 1, centre + 1]}}, formula="x + x^2", criterion="I", select=3
+        )
+        return model.evaluate({"x": centre + np.array([-1.0, 0, 1])}).value
 
     assert value(0) == pytest.approx(0.8)
     assert value(3000) == pytest.approx(0.8, rel=1e-6)

@@ -68,7 +68,7 @@ def test_numbers_may_be_written_in_any_usual_way(tmp_path):
         ({"select": 10**12}, "limit of 1,000,000 runs"),
         ({"select": {"at_least": 9, "at_most": 3}}, "select: It has its limits reversed"),
         ({"criterion": "Q"}, "criterion: Expected A, D, E"),
-        ({"criterion": {"A": ["x"], "D": ["x"]}}, "one of c, A and D"),
+        ({"criterion": {"A": ["x"], "D": ["x"]}}, "one of c, A, D and pairwise"),
         ({"impute": {"x": [1]}}, r"impute.x: Expected \[low, high\]"),
         ({"impute": {"x": [np.nan, 1]}}, "impute.x: Expected a number"),
         ({"impute": {"x": [np.inf, np.inf]}}, "No number lies between"),

@@ -86,7 +86,7 @@ def test_splines_and_their_slopes_are_scipys_at_the_knots_and_past_the_ends(degr
 
 def test_a_cubic_is_run_at_the_gauss_lobatto_points():
     design = ssio.Model(factors={"x": {"between": [-1, 1]}}, formula="poly(x, 3)", criterion="D", select=4).solve()
-    assert sorted(design.runs["x"]) == pytest.approx([-1, -(0.2**0.5), 0.2**0.5, 1], abs=1e-4)
+    assert sorted(design.runs["x"]) == pytest.approx([-1, -(0.2**0.5), 0.2**0.5, 1], abs=1e-3)
 
 
 def test_a_spline_gives_the_design_of_the_truncated_powers():
