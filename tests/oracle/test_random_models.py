@@ -10,7 +10,7 @@ from ssio_model import Model
 LINE = {"factors": {"x": [0.0, 1.0, 2.0]}, "formula": "x", "criterion": {"A": ["x"]}, "select": 4}
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", [*range(30), 1145])
 def test_a_random_model_agrees_with_enumeration(request, seed):
     if seed % 2:
         request.getfixturevalue("without_enumeration")

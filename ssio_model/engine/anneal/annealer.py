@@ -150,7 +150,11 @@ class Annealer:
             return shortfall - factor @ np.linalg.solve(core, moved.T @ shortfall)
         self._work_left -= self._count**3
         hessian = self._padded(self._padded(expansion.curvature(self._regressors)).T)
-        return np.linalg.solve(np.eye(len(hessian)) + heat * response(hessian).T, shortfall)
+        jacobian = np.eye(len(hessian)) + heat * response(hessian).T
+        try:
+            return np.linalg.solve(jacobian, shortfall)
+        except np.linalg.LinAlgError:  # Near a singular design, the curvature can drown the identity.
+            return np.linalg.lstsq(jacobian, shortfall)[0]
 
     def _state(self, drive: Floats, multipliers: Floats) -> _State:
         space = self._space
