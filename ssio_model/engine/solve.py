@@ -86,7 +86,8 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
         plans = [with_finite_cells(space, schedule.incumbent.best), *schedule.incumbent.plans[1:]]
         if method.exchanges and gains_from_more_draws(space):
             plans.insert(0, _on_more_draws(context, plans[0]))
-        plans[0] = with_round_numbers(space, plans[0], schedule.gap)
+        if method.sets_cells:
+            plans[0] = with_round_numbers(space, plans[0], schedule.gap)
         answer = checked(space, [identical.separate(plan) for plan in plans], settings.seed, thoroughness)
         # Round numbers and fresh draws can each leave the search's favourite a little behind the start.
         if given and (rival := checked(space, [identical.separate(given)], settings.seed, thoroughness)):

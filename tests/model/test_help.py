@@ -77,6 +77,7 @@ def test_solve_names_every_method():
 @pytest.mark.parametrize("method", [ssio.Model.compare, ssio.Model.sweep])
 def test_the_options_of_solve_are_real_keywords_with_the_engines_defaults(method):
     options = options_of(ssio.Model.solve)
+    del options["start"]  # It belongs to one problem and one method.
     assert options_of(method) == options == {name: getattr(Settings(), name) for name in options}
 
 

@@ -16,6 +16,11 @@ def counts(keys, designs):
     return (designs["row"][..., None] == np.arange(len(candidates(keys)))).sum(axis=1)
 
 
+def changes(column):
+    """(designs, runs): how often it has changed by each run."""
+    return (column != np.hstack([column[:, :1], column[:, :-1]])).cumsum(axis=1)
+
+
 def size(keys, designs):
     return counts(keys, designs)[:, [rows[0]["row"] for rows in groups(keys)]].sum(axis=1)
 
@@ -28,7 +33,13 @@ def spent(keys, designs, name):
     if setup := budget.get("setup"):
         column = keys.get("blocks", {}).get(setup["by"], {}).get("by", setup["by"])
         total = total + setup["cost"] * (1 / together(designs[column]).sum(axis=2)).sum(axis=1).round()
-    return total
+    return total + sum(cost * changes(designs[column])[:, -1] for column, cost in budget.get("change", {}).items())
+
+
+def by_level(designs, costs, by):
+    """(designs, runs): the total of each run's level."""
+    shares = np.all([together(designs[column]) for column in np.atleast_1d(by)], axis=0)
+    return (shares * costs[:, None]).sum(axis=2)
 
 
 def select(keys, designs):
@@ -41,13 +52,25 @@ def repeats(keys, designs):
 
 def budgets(keys, designs):
     for name, budget in keys.get("budgets", {}).items():
-        yield within(spent(keys, designs, name), budget)
+        if "by" in budget:  # These have only an upper limit, which a level with no run meets.
+            yield within(by_level(designs, evaluated(budget["cost"], designs), budget["by"]), budget).all(axis=1)
+        else:
+            yield within(spent(keys, designs, name), budget)
 
 
 def quotas(keys, designs):
     for quota in keys.get("quotas", {}).values():
+        if isinstance(quota["by"], list):
+            yield within(by_level(designs, evaluated(1, designs), quota["by"]), quota).all(axis=1)
+            continue
         for level in {row[quota["by"]] for row in candidates(keys)}:
             yield within((designs[quota["by"]] == level).sum(axis=1), quota)
+
+
+def spacing(keys, designs):
+    for column, limit in keys.get("spacing", {}).items():
+        is_near = np.abs(designs[column][:, :, None] - designs[column][:, None]) < limit["at_least"] - 1e-9
+        yield ((is_near & together(designs[limit["within"]])).sum(axis=2) == 1).all(axis=1)
 
 
 def rules(keys, designs):
@@ -67,7 +90,7 @@ def holds(keys, designs):
             yield (together(designs[name]) <= together(designs[column])).all(axis=(1, 2))
 
 
-CONSTRAINTS = [select, repeats, budgets, quotas, rules, holds]
+CONSTRAINTS = [select, repeats, budgets, quotas, spacing, rules, holds]
 
 
 def allowed(keys, designs):

@@ -67,7 +67,12 @@ def most_repeats(keys):
 
 
 def filled_levels(keys):
-    return {name: level for name, level in keys.get("blocks", {}).items() if "by" not in level}
+    return {name: level for name, level in keys.get("blocks", {}).items() if not {"by", "reset"} & {*level}}
+
+
+def is_ordered(keys):
+    parts = [*keys.get("blocks", {}).values(), *keys.get("budgets", {}).values()]
+    return any("reset" in part or "change" in part for part in parts)
 
 
 def partitions(count):
@@ -92,7 +97,11 @@ def is_nested(keys, layout):
     )
 
 
-LAYOUT_RULES = [is_sized, is_nested]
+def is_in_turn(keys, layout):
+    return not is_ordered(keys) or all((np.diff(own) >= 0).all() for own in layout.values())
+
+
+LAYOUT_RULES = [is_sized, is_nested, is_in_turn]
 
 
 def layouts(keys, count):
@@ -141,6 +150,10 @@ def every_design(keys):
     for count in range(max(low, 1), high + 1):
         ways = layouts(keys, count)
         chosen = selections(origins, count, most_repeats(keys)) if ways else []
+        if is_ordered(keys) and len(chosen) * len(ways) <= MOST_DESIGNS // count**2:
+            chosen = sorted({sequence for selection in chosen for sequence in itertools.permutations(selection)})
+        elif is_ordered(keys):
+            raise TooManyDesignsError
         if (total := total + len(ways) * len(chosen)) > MOST_DESIGNS:
             raise TooManyDesignsError
         table = np.array([[*way.values()] for way in ways], dtype=int).reshape(

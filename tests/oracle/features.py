@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from oracle.constraints import allowed, spent
+from oracle.constraints import allowed, by_level, spent
 from oracle.designs import TooManyDesignsError, candidates, every_design, filled_levels, taken
 from oracle.information import scenarios, terms
 from oracle.scores import scored
-from oracle.vocabulary import FORMULAS, limits
+from oracle.vocabulary import FORMULAS, evaluated, limits
 
 MOST_SCORED = 12_000  # designs x scenarios
 ATTEMPTS = 500
@@ -238,6 +238,20 @@ def rules(keys, rng):
         keys |= pick(rng, {"include": [first]}, {"exclude": [first]}, *({"rules": [rule]} for rule in logic))
 
 
+def any_level(keys, rng):
+    return pick(rng, other_column(keys), *filled_levels(keys), *filled_levels(keys))
+
+
+@feature(0.1)
+def quota_by_two(keys, rng):
+    keys.setdefault("quotas", {})["mix"] = {"by": [any_level(keys, rng), "x"], "at_most": pick(rng, 1, 2)}
+
+
+@feature(0.1)
+def spacing(keys, rng):
+    keys["spacing"] = {"x": {"at_least": pick(rng, 0.3, 0.6), "within": any_level(keys, rng)}}
+
+
 def money(keys, rng):
     cost = pick(rng, "price", "price", "1 + 2*x") if table(keys) else "1 + 2*x"
     return keys.setdefault("budgets", {}).setdefault("money", {"cost": cost})
@@ -265,11 +279,28 @@ def setup(keys, rng):
     }
 
 
+@feature(0.15)
+def order(keys, rng):
+    if not {"group", "completed"} & {*keys}:
+        money(keys, rng)["change"] = {pick(rng, "x", other_column(keys)): int(rng.integers(1, 6))}
+        if rng.random() < 0.7:
+            keys.setdefault("blocks", {})["setting"] = {"reset": pick(rng, "x", other_column(keys)), "variance": 2}
+
+
 @feature(0.3)
 def budget(keys, rng):
     own = money(keys, rng)
     limit = tight(rng, over_designs(keys, lambda designs: spent(keys, designs, "money")))
     own[pick(rng, "at_most", "at_most", "at_most", "equals")] = round(limit - pick(rng, 0, 0, 0, 0.5), 6)
+
+
+@feature(0.15)
+def budget_by_level(keys, rng):
+    own = {"cost": "price" if table(keys) else "1 + 2*x", "by": any_level(keys, rng)}
+    dearest = over_designs(
+        keys, lambda designs: by_level(designs, evaluated(own["cost"], designs), own["by"]).max(axis=1)
+    )
+    keys.setdefault("budgets", {})["stock"] = own | {"at_most": round(tight(rng, dearest), 6)}
 
 
 def figures(keys, kind):
@@ -314,7 +345,7 @@ def random_model(seed):
     """Its keys, and the features that changed them. One that is too large, or mostly one with no design, is redrawn."""
     rng = np.random.default_rng(seed)
     names = [name for name, (_, chance) in FEATURES.items() if rng.random() < chance]
-    names = [name for name in FEATURES if name in names or (name == "budget" and "setup" in names)]
+    names = [name for name in FEATURES if name in names or (name == "budget" and {"setup", "order"} & {*names})]
     for _ in range(ATTEMPTS):
         keys = plain_model(rng, int(rng.integers(5, 9)))
         used = []

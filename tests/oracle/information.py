@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oracle.constraints import together
+from oracle.constraints import changes, together
 from oracle.designs import candidates, levels_of, stacked
 from oracle.vocabulary import FORMULAS, INVERSE_LINKS, USUAL_LINKS, VARIANCES, evaluated
 
@@ -70,6 +70,7 @@ def analysed_runs(keys, designs, scenario):
     for (row, name), cell in scenario.cells.items():
         runs[name] = np.where(runs["row"] == row, cell, runs[name])
     levels = keys.get("blocks", {})
+    runs |= {name: changes(runs[level["reset"]]) for name, level in levels.items() if "reset" in level}
     if "completed" in keys:
         earlier = stacked(keys["completed"])
         earlier |= {name: -earlier[name] for name, level in levels.items() if "by" not in level}  # blocks of their own

@@ -100,7 +100,7 @@ def test_history_names_each_constraint():
 
 def test_an_unknown_cell_is_never_shown_as_imputed():
     model = small_model(impute={}, unknown={"temp": [20, 80]})
-    design = design_of(model, [0, 1, 2], spread=Spread(1000, 2.0, 0.01, 0.3, (1.6, 1.9, 2.6), 4.0))
+    design = design_of(model, [0, 1, 2], spread=Spread(1000, 2.0, 0.01, 0.3, (1.6, 1.9, 2.6), 4.0, np.full(1000, 2.0)))
     assert np.isnan(design.runs.loc[12, "temp"])
     run = design.to_dict()["runs"][1]
     assert (run["values"]["temp"], run["imputed"], run["unknown"]) == (None, [], ["temp"])

@@ -94,7 +94,24 @@ class CoordinateExchange:
         system = self._space.system
         here = self._runs[run : run + 1]
         options = self._neighbours.in_cells(here)[0]
+        if self._space.problem.cell_costs and len(options):
+            options += self._spending_the_rest(run, options)
         if self._neighbours.on_grid and self._counts[here.experiments[0]] > system.least[here.experiments[0]]:
             others = self._neighbours.in_factors(here)[0]
             options += others[self._counts[others.experiments] < system.most[others.experiments]]
         return options
+
+    def _spending_the_rest(self, run: int, options: Atoms) -> Atoms:
+        """Options that cost too much, brought back to where a linear cost would just meet the limit."""
+        space = self._space
+        rises = space.constraints.costs(options).T - self._costs[:, run]
+        room = np.where(rises > 0, space.constraints.high, space.constraints.low) - self._totals
+        shares = np.divide(room, rises, out=np.ones_like(rises), where=rises != 0).min(axis=1)
+        steps = options.cells - self._runs.cells[run]
+        is_continuous = ~steps[..., ~space.problem.free.continuous].any(axis=(1, 2))
+        is_same = options.experiments == self._runs.experiments[run]
+        kept = (shares > 0) & (shares < 1) & is_continuous & is_same
+        cells = self._runs.cells[run] + shares[kept, None, None] * steps[kept]
+        rows = space.candidates.rows_of(options.experiments[kept])
+        is_allowed = space.cell_set.allows(rows.ravel(), cells.reshape(rows.size, cells.shape[-1])).reshape(rows.shape)
+        return Atoms(options.experiments[kept], cells)[is_allowed.all(axis=1)]
