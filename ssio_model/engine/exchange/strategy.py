@@ -18,6 +18,7 @@ _ROUNDS = 4
 _PRIOR_ROUNDS = 3  # where every score is taken in each scenario
 _AWKWARD_ROUNDS = 6  # where a pool can't hold every constraint
 _ROUNDS_WITH_EXTRAS = 12
+_ROUNDS_WITH_CHANGES = 2  # Each is long, since every trial scores the whole design, and more gain about 0.1%.
 _FRUITLESS_ROUNDS = 2  # in a row, that end the search of a small factor space; one more if extras are rebuilt
 
 _MOST_REOPENED_RUNS = 1000  # the search over switches has every run open to exchange
@@ -65,7 +66,8 @@ def _in_blocks(traits: Traits) -> Strategy | None:
         return None
     if traits.space.system.extras > slots.counters:
         return Strategy(traits, _ROUNDS_WITH_EXTRAS, BlockCooling, rebuilds_extras=True)
-    return Strategy(traits, _ROUNDS, BlockCooling, pools=False)
+    rounds = _ROUNDS_WITH_CHANGES if slots.order and slots.order.watched else _ROUNDS
+    return Strategy(traits, rounds, BlockCooling, pools=False)
 
 
 def _for_many_runs(traits: Traits) -> Strategy | None:
