@@ -214,12 +214,13 @@ def _constraints_grid(study: Study) -> Grid:
 
 def _cost_text(study: Study, row: int) -> str:
     system = study.problem.system
-    columns = dict.fromkeys(one.by for one in system.charged_extras if system.labels[row] in one.budgets)
+    changes = [one for one in system.counters if one.of_changes]
+    paid = (one for one in system.charged_extras if system.labels[row] in one.budgets)
+    extras = dict.fromkeys(f"a change of {one.by}" if one in changes else f"a set-up by {one.by}" for one in paid)
     each = system.matrix[[row], : system.experiments]
     is_flat = system.labels[row].kind == "budget" and 0 < each.min() == each.max()
     cost = study.costs.get(row) or (f"{figure(each.max(), CELL_DIGITS)} a run" if is_flat else "")
-    parts = [cost, *(f"a set-up by {column}" for column in columns)]
-    return ", ".join(filter(None, parts))
+    return ", ".join(filter(None, [cost, *extras]))
 
 
 def _text_grid(headers: tuple[str, ...], lines: list[tuple[str, str, str, str]], numeric: str = "") -> Grid:
