@@ -23,6 +23,8 @@ from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 KERNELS = Path(__file__).parent / "ssio_model" / "kernels"
 BUILT = KERNELS / "built"
+# Python's first reading of its settings is not safe from threads, so it is done here.
+_LIBRARY = f"compiled{sysconfig.get_config_var('EXT_SUFFIX')}"
 _PACKAGE = "ssio_model.kernels."
 _PYTHON_ONLY = {"c_types", "loading"}
 _C_NAMES = {
@@ -72,7 +74,7 @@ def build() -> None:
 
 
 def _compile(source: Path, name: str, processor: list[str]) -> None:
-    library = source.parent / name / f"compiled{sysconfig.get_config_var('EXT_SUFFIX')}"
+    library = source.parent / name / _LIBRARY
     library.parent.mkdir()
     headers = [f"-I{sysconfig.get_path(part)}" for part in ("include", "platinclude")]
     command = [sys.executable, "-m", "ziglang", "cc", *_FLAGS, *processor, *headers, source, *_system_flags()]
