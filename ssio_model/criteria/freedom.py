@@ -37,16 +37,21 @@ class FreedomSplit:
         self,
         matrix: Floats,
         labels: Ints,
-        variances: Sequence[float],
+        variances: Sequence[float] | Floats,
         loadings: Floats | None = None,
         *,
+        has_effects: Flags | None = None,
         has_known_noise: bool = False,
     ) -> None:
-        """`labels` is (lines, levels), and `loadings` (lines, effects). A fixed level has an infinite variance."""
+        """`labels` is (lines, levels), and `loadings` (lines, effects). A fixed level has an infinite variance.
+
+        `has_effects` (levels, effects) is for levels whose effects each have a variance of their own to estimate.
+        """
         labels = np.column_stack([np.unique(own, return_inverse=True)[1] for own in labels.T])
         loadings = np.ones((len(matrix), 1)) if loadings is None else loadings
         levels = range(labels.shape[1])
-        self._blocks = cache(lambda chosen: Blocks(labels[:, chosen], loadings))
+        has = np.ones((len(levels), loadings.shape[1]), dtype=bool) if has_effects is None else has_effects
+        self._blocks = cache(lambda chosen: Blocks(labels[:, chosen], loadings, has[list(chosen)]))
         lengths = np.linalg.norm(matrix, axis=0)
         lengths[lengths == 0] = 1
         span, sizes, turn = np.linalg.svd(matrix / lengths, full_matrices=False)
@@ -65,9 +70,12 @@ class FreedomSplit:
         self._lines = len(matrix)
         self._has_known_noise = has_known_noise
         gained = [self._left(self._with[level]) - self._left(self._without[level]) for level in levels]
+        for level in levels if has_effects is not None else ():  # Each variance has only its share of them.
+            blocks = int(labels[:, level].max()) + 1
+            gained[level] = gained[level] * blocks // max(self._blocks((level,)).rank, blocks)
         self.freedom: Ints = np.maximum([*gained, len(matrix) - kept.sum() - self._left(tuple(levels))], 0)
         # Fixed blocks take up every difference between them.
-        is_fixed = np.isinf(variances)
+        is_fixed = (np.isinf(np.c_[np.asarray(variances)]) | ~has).all(axis=1) & has.any(axis=1)
         self.freedom[:-1][is_fixed | self._is_inside[is_fixed].any(axis=0)] = 0
 
     def error_of(self, columns: Ints, combinations: Floats) -> Error:
@@ -127,10 +135,11 @@ class FreedomSplit:
 class Blocks:
     """The span of the columns of some levels' blocks. `labels` is (lines, levels), each numbered from 0."""
 
-    def __init__(self, labels: Ints, loadings: Floats) -> None:
+    def __init__(self, labels: Ints, loadings: Floats, has_effects: Flags | None = None) -> None:
         self._labels = labels
         self._loadings = loadings
-        self.residuals = Decorrelation(labels, [math.inf] * labels.shape[1], loadings).apply
+        self._has = np.ones((labels.shape[1], loadings.shape[1]), dtype=bool) if has_effects is None else has_effects
+        self.residuals = Decorrelation(labels, np.where(self._has, math.inf, 0), loadings).apply
         self.rank = self._rank() if labels.size else 0
 
     def holds(self, matrix: Floats) -> Flags:
@@ -138,16 +147,21 @@ class Blocks:
         return np.asarray(np.abs(self.residuals(matrix)).max(axis=0) <= _SAME * np.abs(matrix).max(axis=0))
 
     def _rank(self) -> int:
-        """The columns of the finest level don't overlap. Only levels that cross it add to them."""
-        loadings = self._loadings
-        finest = max(self._labels.T, key=np.max)
+        """The columns of the finest level don't overlap. Only levels that cross it, or have other effects, add."""
+        depth = int(self._labels.max(axis=0).argmax())
+        finest = self._labels[:, depth]
+        loadings = self._loadings * self._has[depth]
         grams = np.zeros((finest.max() + 1, loadings.shape[1], loadings.shape[1]))
         np.add.at(grams, finest, loadings[:, :, None] * loadings[:, None])
         rank = int(np.linalg.matrix_rank(grams, hermitian=True).sum())
-        crossed = [own[:, None] == np.unique(own) for own in self._labels.T if first_change(own, finest) is not None]
+        crossed = [
+            (own[:, None] == np.unique(own)) * loading[:, None]
+            for own, has in zip(self._labels.T, self._has, strict=True)
+            for loading in self._loadings.T[has & ~(self._has[depth] & (first_change(own, finest) is None))]
+        ]
         if not crossed:
             return rank
-        columns = (np.hstack(crossed)[:, :, None] * loadings[:, None]).reshape(len(finest), -1)
+        columns = np.hstack(crossed)
         columns = columns[:, columns.any(axis=0)]
         left = Decorrelation(finest[:, None], [math.inf], loadings).apply(columns / np.linalg.norm(columns, axis=0))
         return rank + int(np.linalg.matrix_rank(left, _SAME))

@@ -21,22 +21,28 @@ class Decorrelation:
     takes a dense step. An infinite variance is that of fixed blocks, and takes the columns out altogether.
     """
 
-    def __init__(self, labels: Ints, variances: Sequence[float], loadings: Floats | None = None) -> None:
-        """`labels` (lines, levels) number each level's blocks from 0. `loadings` are (..., lines, effects), or 1."""
+    def __init__(self, labels: Ints, variances: Sequence[float] | Floats, loadings: Floats | None = None) -> None:
+        """`labels` (lines, levels) number each level's blocks from 0. `loadings` are (..., lines, effects), or 1.
+
+        `variances` are (levels, effects), or one for each level.
+        """
         loadings = np.ones((len(labels), 1)) if loadings is None else loadings
         self._steps: list[Callable[[Floats], Floats]] = []
-        finest_first = sorted(np.flatnonzero(variances).tolist(), key=lambda level: -len(np.unique(labels[:, level])))
+        each = np.broadcast_to(np.c_[np.asarray(variances)], (len(variances), loadings.shape[-1]))
+        varying = np.flatnonzero(each.any(axis=1)).tolist()
+        finest_first = sorted(varying, key=lambda level: -len(np.unique(labels[:, level])))
         nested: list[int] = []
         for level in finest_first:
             if not nested or first_change(labels[:, level], labels[:, nested[-1]]) is None:
                 nested.append(level)
         for level in nested:
-            for effect in range(loadings.shape[-1]):
-                self._add_sparse(labels[:, level], variances[level], loadings[..., effect, None])
+            for effect in np.flatnonzero(each[level]):
+                self._add_sparse(labels[:, level], each[level, effect], loadings[..., effect, None])
         for level in (one for one in finest_first if one not in nested):
             is_member = labels[:, level, None] == np.unique(labels[:, level])
-            columns = loadings[..., None] * is_member[:, None]
-            self._add_dense(variances[level], columns.reshape(*loadings.shape[:-1], -1))
+            for variance in np.unique(each[level][each[level] > 0]):
+                columns = loadings[..., each[level] == variance, None] * is_member[:, None]
+                self._add_dense(variance, columns.reshape(*loadings.shape[:-1], -1))
 
     def apply(self, features: Floats) -> Floats:
         """L' X, for X (..., lines, p): lines whose x x' add up to X' V^-1 X."""

@@ -56,7 +56,12 @@ class Freedom:
         has_weight = lines.any(axis=1)
         matrix, loadings = np.split(lines[has_weight], [terms], axis=1)
         strata = FreedomSplit(
-            matrix, labels[has_weight], errors.variances, loadings, has_known_noise=problem.has_known_noise
+            matrix,
+            labels[has_weight],
+            errors.effect_variances,
+            loadings,
+            has_effects=errors.has_effects if any(level.by_effect for level in errors.levels) else None,
+            has_known_noise=problem.has_known_noise,
         )
         found = {term: strata.error_of(one.columns, one.combinations) for term, one in hypotheses.items()}
         return found, int(strata.freedom[-1])
@@ -70,7 +75,7 @@ class Freedom:
             runs = min(runs, min(own.count[1], runs // own.size[0]) * own.size[1])
         lines = runs * members * problem.responses + problem.observed
         most = math.inf if problem.has_known_noise else lines - len(problem.term_names)
-        if errors is None or not errors.levels:
+        if errors is None or not errors.levels or any(level.by_effect for level in errors.levels):
             return max(most, 0)
         filled = iter(slots.levels if slots else ())
         units = []

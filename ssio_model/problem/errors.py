@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.expressions.tree import ONE, Expr
 from ssio_model.numerics.shared_errors import Decorrelation
 from ssio_model.problem.parameters import KnownRows
@@ -29,6 +29,8 @@ class Grouping:
     variance: float  # of each of a block's effects
     members: Ints | None = None  # (n,): each row's block, from 0. None where the design fills the blocks
     reset: str = ""  # or else a new block starts whenever this one of `Order.watched` changes
+    # Or a variance for each effect, where 0 means that the level lacks it. `variance` is then that of a plain shift.
+    by_effect: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Errors:
     levels: tuple[Grouping, ...]
     loadings: tuple[tuple[Expr, ...], ...] = ((ONE,),)  # for each response, that of each effect
     earlier: EarlierRuns | None = None
-    means: int = 0  # the problem's last terms are the effects' means over the blocks: see `reductions.block_terms`
+    means: int = 0  # the problem's last terms are the means of the `averaged` effects: see `reductions.block_terms`
 
     @property
     def effects(self) -> int:
@@ -63,7 +65,7 @@ class Errors:
     @property
     def is_uniform(self) -> bool:
         """Whether a block adds the same to each of its runs, as with equally noisy runs of one response."""
-        return self.loadings == ((ONE,),)
+        return self.loadings == ((ONE,),) and all(one.by_effect in ((), (one.variance,)) for one in self.levels)
 
     @property
     def names(self) -> frozenset[str]:
@@ -73,6 +75,28 @@ class Errors:
     @property
     def variances(self) -> list[float]:
         return [level.variance for level in self.levels]
+
+    @property
+    def effect_variances(self) -> Floats:
+        """(levels, effects)."""
+        each = [level.by_effect or (level.variance,) * self.effects for level in self.levels]
+        return np.array(each, dtype=float).reshape(-1, self.effects)
+
+    @property
+    def has_effects(self) -> Flags:
+        """(levels, effects): those that an analysis allows for. That includes a plain level's, even of variance 0."""
+        return (self.effect_variances > 0) | np.array([not level.by_effect for level in self.levels], bool)[:, None]
+
+    @property
+    def averaged(self) -> Ints:
+        """The effects that vary between the blocks of some filled level."""
+        return np.flatnonzero(self.effect_variances[self.filled].any(axis=0))
+
+    @property
+    def reset_effects(self) -> Ints:
+        """Those of the levels that changes reset, each of which has one variance for all of them."""
+        own = self.has_effects[[bool(level.reset) for level in self.levels]].any(axis=0)
+        return np.flatnonzero(own) if own.any() else np.arange(self.effects)
 
     @property
     def filled(self) -> list[int]:
@@ -118,7 +142,7 @@ class Errors:
     def decorrelation(self, labels: Ints, loadings: Floats | None = None) -> Decorrelation:
         """`loadings` are (..., lines, effects). Without them, each run is one line with a loading of 1."""
         lines = 1 if loadings is None else loadings.shape[-2] // max(len(labels), 1)
-        return Decorrelation(labels.repeat(lines, axis=0), self.variances, loadings)
+        return Decorrelation(labels.repeat(lines, axis=0), self.effect_variances, loadings)
 
     def independent(self, features: Floats, loadings: Floats, labels: Ints, parameters: Floats | None) -> Floats:
         """Lines whose x x' add up to X' V^-1 X, for X in (..., lines, p) and any earlier runs at these parameters."""
@@ -134,8 +158,10 @@ class Errors:
             return lines
         # The blocks have taken their share, so the terms for their means must take no more. These lines settle those
         # of fixed blocks, and tell nothing about any other term. Those of random blocks have a prior.
-        lines = np.concatenate([lines[..., : -self.means], np.zeros_like(loadings)], axis=-1)
-        if not any(self.variances[depth] == FIXED for depth in self.filled):
+        lines = np.concatenate([lines[..., : -self.means], np.zeros((*lines.shape[:-1], self.means))], axis=-1)
+        is_fixed = (self.effect_variances[self.filled] == FIXED).any(axis=0)
+        if not is_fixed.any():
             return lines
+        loadings = loadings[..., is_fixed]
         lengths = np.linalg.norm(loadings, axis=-2, keepdims=True)
         return np.concatenate([lines, (loadings / np.where(lengths > 0, lengths, 1)).mT @ features], axis=-2)

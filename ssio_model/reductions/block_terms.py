@@ -40,22 +40,25 @@ class Effects:
         errors = problem.errors
         assert errors is not None
         terms = len(problem.term_names)
-        innermost_fixed = max(
-            (depth for depth, one in enumerate(errors.variances[: len(counts)]) if one == FIXED), default=0
-        )
-        levels = [depth for depth in range(innermost_fixed, len(counts)) if errors.variances[depth]]
+        variances = errors.effect_variances[: len(counts)]
+        # An effect that is fixed at some level takes up its own at the levels outside that.
+        innermost_fixed = [np.flatnonzero(own == FIXED).max(initial=0) for own in variances.T]
+        has_term = (variances > 0) & (np.arange(len(counts))[:, None] >= innermost_fixed)
+        is_outermost = has_term & (has_term.cumsum(axis=0) == 1)
         blocks = [
             (depth, block, effect)
-            for depth in levels
-            for block in range(bool(errors.means) and depth == levels[0], counts[depth])
-            for effect in range(errors.effects)
+            for depth, count in enumerate(counts)
+            for block in range(count)
+            for effect in np.flatnonzero(has_term[depth]).tolist()
+            if block or not (errors.means and is_outermost[depth, effect])
         ]
-        prior = np.diag([0] * terms + [1 / errors.variances[depth] for depth, _, _ in blocks]).astype(float)
-        for effect, mean in enumerate(range(terms - errors.means, terms)):
+        prior = np.diag([0] * terms + [1 / variances[depth, effect] for depth, _, effect in blocks]).astype(float)
+        for mean, effect in zip(range(terms - errors.means, terms), errors.averaged, strict=False):
             # Each of those blocks' effects is then the mean's term plus its own.
-            own = [terms + place for place, one in enumerate(blocks) if one[::2] == (levels[0], effect)]
-            prior[mean, own] = prior[own, mean] = 1 / errors.variances[levels[0]]
-            prior[mean, mean] = counts[levels[0]] / errors.variances[levels[0]] - _mean_precision(problem)
+            depth = int(is_outermost[:, effect].argmax())
+            own = [terms + place for place, one in enumerate(blocks) if one[::2] == (depth, effect)]
+            prior[mean, own] = prior[own, mean] = 1 / variances[depth, effect]
+            prior[mean, mean] = counts[depth] / variances[depth, effect] - _mean_precision(problem, effect)
         return cls(blocks, prior)
 
     def columns(self, errors: Errors, is_in: Callable[[int, int], Expr]) -> list[list[Expr]]:
@@ -74,8 +77,9 @@ def with_block_terms(problem: Problem) -> Problem:
         problem = replace(problem, unreduced=Freedom(problem))
     if effects.blocks:
         members = [level.members for level in errors.levels]
+        variances = errors.effect_variances
         terms = enumerate(effects.blocks, len(problem.term_names))
-        fixed = tuple(term for term, (depth, _, _) in terms if errors.variances[depth] == FIXED)
+        fixed = tuple(term for term, (depth, _, effect) in terms if variances[depth, effect] == FIXED)
         problem = replace(with_effects(problem, effects, members), levels=None, almost_fixed=fixed)
     if errors.earlier:
         problem = _with_completed(problem, partial(_earlier_lines, errors, errors.earlier, effects))
@@ -89,11 +93,12 @@ def with_mean_terms(problem: Problem) -> Problem:
     """After `with_block_terms`. Random blocks that `space.blocks.upper_limit` bounds more closely need none."""
     errors = problem.errors
     variances = [errors.variances[depth] for depth in errors.filled] if errors else []
-    if errors is None or not any(variances) or (problem.has_plain_blocks and FIXED not in variances):
+    if errors is None or not len(errors.averaged) or (problem.has_plain_blocks and FIXED not in variances):
         return problem
-    precisions = [0.0] * len(problem.term_names) + [_mean_precision(problem)] * errors.effects
-    problem = _with_terms(problem, errors.loadings, [_MEAN] * errors.effects, np.diag(precisions))
-    return replace(problem, errors=replace(errors, means=errors.effects))
+    precisions = [0.0] * len(problem.term_names) + [_mean_precision(problem, effect) for effect in errors.averaged]
+    columns = [[line[effect] for effect in errors.averaged] for line in errors.loadings]
+    problem = _with_terms(problem, columns, [_MEAN] * len(errors.averaged), np.diag(precisions))
+    return replace(problem, errors=replace(errors, means=len(errors.averaged)))
 
 
 def with_effects(problem: Problem, effects: Effects, members: Sequence[Ints | None]) -> Problem:
@@ -117,25 +122,26 @@ def with_constant(problem: Problem) -> Problem:
     return _with_terms(problem, [[ONE]], [_MEAN], np.zeros((len(problem.term_names) + 1,) * 2))
 
 
-def _mean_precision(problem: Problem) -> float:
+def _mean_precision(problem: Problem, effect: int) -> float:
     assert problem.errors is not None and problem.slots is not None
-    pairs = zip(problem.errors.variances, problem.slots.levels, strict=False)
+    pairs = zip(problem.errors.effect_variances[:, effect].tolist(), problem.slots.levels, strict=False)
     return min(1 / sum(variance / level.count[1] for variance, level in pairs), np.inf)
 
 
 def _of_given(problem: Problem, errors: Errors) -> Effects:
     earlier = errors.earlier.members if errors.earlier else np.zeros((0, len(errors.levels)), dtype=int)
     given = {depth: one.members for depth, one in enumerate(errors.levels) if one.members is not None}
+    variances = errors.effect_variances
     blocks = []
     for depth, members in given.items():
         level = errors.levels[depth]
         count = int(earlier[:, depth].max(initial=members.max())) + 1
         if count > MOST_GIVEN_BLOCKS:
             raise ModelError(f"blocks: {level.name} has {count:,} blocks, and the limit is {MOST_GIVEN_BLOCKS:,}.")
-        inner_fixed = (own for inner, own in given.items() if inner > depth and errors.variances[inner] == FIXED)
-        if level.variance and not any(first_change(members, own) is None for own in inner_fixed):
-            blocks += [(depth, block, effect) for block in range(count) for effect in range(errors.effects)]
-    precisions = [max(1 / errors.variances[depth], ALMOST_FIXED) for depth, _, _ in blocks]
+        inside = [inner for inner, own in given.items() if inner > depth and first_change(members, own) is None]
+        effects = np.flatnonzero((variances[depth] > 0) & (variances[inside] != FIXED).all(axis=0)).tolist()
+        blocks += [(depth, block, effect) for block in range(count) for effect in effects]
+    precisions = [1 / variances[depth, effect] or ALMOST_FIXED for depth, _, effect in blocks]
     return Effects(blocks, np.diag([0.0] * len(problem.term_names) + precisions))
 
 
@@ -146,9 +152,8 @@ def _earlier_lines(errors: Errors, earlier: EarlierRuns, effects: Effects, param
     depths, blocks, own = np.array(effects.blocks, dtype=int).reshape(-1, 3).T
     features = np.concatenate([features, loadings[..., own] * (members[:, depths] == blocks)], axis=-1)
     kept = errors.left_to_the_design
-    return (
-        Errors(tuple(errors.levels[depth] for depth in kept)).decorrelation(members[:, kept], loadings).apply(features)
-    )
+    left = replace(errors, levels=tuple(errors.levels[depth] for depth in kept))
+    return left.decorrelation(members[:, kept], loadings).apply(features)
 
 
 def _with_completed(problem: Problem, lines_at: Callable[[Floats | None], Floats]) -> Problem:

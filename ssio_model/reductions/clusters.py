@@ -52,7 +52,9 @@ class Clusters:
             return None
         level = slots.levels[0]
         usable = np.flatnonzero(system.most[: system.experiments] >= level.size[0])
-        is_plain = problem.members.shape[1] == problem.responses == errors.effects == 1 and errors.variances != [FIXED]
+        is_plain = (
+            problem.members.shape[1] == problem.responses == errors.effects == 1 and errors.variances != [FIXED]
+        )
         has_blanks = problem.free.names or problem.unknown.names
         if (
             not is_plain
@@ -82,7 +84,7 @@ class Clusters:
             self._rows, original.free.take(self._rows), self._system
         )
         loading = original.errors.loadings[0][0]
-        shared = apply("*", number(original.errors.variances[0]), apply("*", loading, loading))
+        shared = apply("*", number(original.errors.effect_variances.item()), apply("*", loading, loading))
         factor = apply("sqrt", apply("/", ONE, apply("+", apply("/", ONE, name(_SIZE)), shared)))
         data = {**plain.data, _SIZE: self._best_sizes}
         terms = {}
@@ -142,7 +144,7 @@ class Clusters:
     def _worth(self, sizes: Floats) -> Floats:
         """(kinds,): how many independent runs a block of each kind's setting is worth, at these sizes."""
         assert self.original.errors is not None
-        shared = self.original.errors.variances[0] * self.original.loadings(self._rows)[:, 0] ** 2
+        shared = self.original.errors.effect_variances.item() * self.original.loadings(self._rows)[:, 0] ** 2
         return np.asarray(1 / (1 / sizes + shared))
 
     @cached_property

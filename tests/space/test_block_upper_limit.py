@@ -43,6 +43,15 @@ def test_decorrelation_inverts_the_covariance_of_unequal_nested_blocks(variances
     assert steps.transposed(np.eye(18)) == pytest.approx(root.T)
 
 
+def test_each_level_may_have_its_own_variance_for_each_effect():
+    rng = np.random.default_rng(0)
+    labels = np.column_stack([np.arange(18) // 6, np.arange(18) // 3, np.arange(18) % 4])
+    variances, loadings = np.array([[0, 2, 0.5], [1, 0, 3], [0.3, 0.7, 0]]), rng.normal(size=(18, 3))
+    shared = [(own[:, None] == own) * (loadings * v @ loadings.T) for own, v in zip(labels.T, variances, strict=True)]
+    root = Decorrelation(labels, variances, loadings).apply(np.eye(18))
+    assert root.T @ root == pytest.approx(np.linalg.inv(np.eye(18) + sum(shared)))
+
+
 @pytest.mark.parametrize("kind", [Trace, Determinant, MeanInformation])
 def test_no_design_beats_the_bound_from_any_other_designs_prices(kind):
     rng = np.random.default_rng(0)

@@ -26,7 +26,7 @@ def held_by_level(problem: Problem, terms: Terms, values: Values) -> tuple[Held,
     assert errors is not None
     count = len(problem.term_names)
     plain = _unweighted(problem, terms, values)
-    if plain is None:
+    if plain is None or any(level.by_effect for level in errors.levels):
         return (Held(np.zeros(count, dtype=bool), 0),) * len(errors.levels)
     sample = _sample(plain)
     found = []

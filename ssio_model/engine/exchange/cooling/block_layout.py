@@ -38,7 +38,8 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
     )
     order = problem.slots.order
     if order and order.watched:  # its scorer reads the loadings too
-        columns = [[*own, *loadings] for own, loadings in zip(columns, problem.errors.loadings, strict=True)]
+        loadings = ([line[effect] for effect in problem.errors.reset_effects] for line in problem.errors.loadings)
+        columns = [[*own, *more] for own, more in zip(columns, loadings, strict=True)]
     layout = layout_of(
         space, grid, labels, columns, needs_bank=bool(order and order.watched and is_ill_conditioned(space))
     )

@@ -94,7 +94,7 @@ def in_order(space: Space, grid: GridIndex, layout: Layout, order: Order) -> Lay
         **vars(replace(layout, steady_terms=0)),
         resets=registers[[order.watched.index(level.reset) for level in resets]],
         variances=np.array([level.variance for level in resets], dtype=float),
-        effects=problem.errors.effects,
+        effects=len(problem.errors.reset_effects),
     )
 
 
