@@ -16,6 +16,7 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.first_design import Method, Start
 from ssio_model.engine.outcome import Certificate, Outcome
 from ssio_model.engine.settings import Settings
+from ssio_model.expressions.tree import ZERO, Call, name
 from ssio_model.numerics.indexing import joint_codes
 from ssio_model.problem import Problem
 from ssio_model.problem.blanks import Blanks
@@ -106,11 +107,21 @@ def _as_rows(problem: Problem, origin: Ints, cells: Floats) -> Problem:
         held: list[Ints] = [np.unique(cells[:, column], return_inverse=True)[1] for column in level.held_cells]
         held += [] if level.held_codes is None else [level.held_codes]
         levels.append(replace(level, held_cells=(), held_codes=joint_codes(held) if held else None))
+    data = {**split.data, **dict(zip(problem.free.names, cells.T, strict=True))}
+    assert split.errors is not None
+    loadings = [list(line) for line in split.errors.loadings]
+    if any(Call.within(one) for line in loadings for one in line):
+        found = split.loadings(np.arange(len(origin))).reshape(len(origin), len(loadings), -1)
+        for response, effect in np.argwhere(found.any(axis=0)):
+            data[label := f"\nloading {effect} of response {response}"] = found[:, response, effect]
+            loadings[response][effect] = name(label)
+        loadings = [[ZERO if Call.within(one) else one for one in line] for line in loadings]
     return replace(
         split,
+        errors=replace(split.errors, loadings=tuple(map(tuple, loadings))),
         system=replace(split.system, most=most),
         free=Blanks.none(len(origin)),
-        data={**split.data, **dict(zip(problem.free.names, cells.T, strict=True))},
+        data=data,
         terms={},
         cell_costs={},
         where=(),

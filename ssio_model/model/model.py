@@ -144,7 +144,9 @@ class Model:
             an id stands for its whole group; budgets and quotas still add up rows.
         weight: A column, or an expression of columns, that multiplies each row's information: the reciprocal of its
             error's variance.
-        noise: The standard deviation of a run's own error, in the response's units, at a `weight` of 1. Default: `1.0`.
+        noise: The standard deviation of a run's own error, in the response's units, at a `weight` of 1. It may be an
+            expression of columns and `mean`, such as `sqrt(0.25 + 0.01 * mean^2)`, or `{response: noise}`. Default:
+            `1.0`.
         completed: A table of runs already made. They add information, and count toward no size or budget. One whose
             response is blank, beside others that have one, is lost and adds nothing.
         prior: What is already known of the coefficients, as a precision (an inverse covariance) that is added to the
@@ -158,8 +160,11 @@ class Model:
             - `sizes`: Instead of `count` and `size`: the size of each block.
             - `by`: Instead of those: the column that says which block each row belongs to.
             - `reset`: Or else a column: a new block starts whenever that changes. Such levels may overlap.
-            - `variance`: The variance of a block's shared error over that of a run's own error, or `fixed`. Default:
-              `1.0`.
+            - `variance`: The variance of a block's shared error over that of a run's own error, or `fixed`. Where
+              `noise` is not one number, it is in the response's units squared. Beside `random`, the default is 0.
+              Default: `1.0`.
+            - `random`: The variance between blocks of each parameter that differs between them, or of its logarithm, as
+              in `{log(cl): 0.07, ka: 0.6}`. With a `formula`, it names terms that have a random slope.
             - `hold`: Columns that are the same throughout a block: the hard-to-change factors.
         budgets: Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: price,
             at_most: 400}}`.
@@ -232,7 +237,7 @@ class Model:
         repeats: int | str | None = None,
         group: str | None = None,
         weight: str | None = None,
-        noise: float | None = None,
+        noise: float | str | Mapping[str, float | str] | None = None,
         completed: Any = None,
         prior: Any = None,
         blocks: Mapping[str, Mapping[str, Any]] | None = None,

@@ -52,9 +52,7 @@ class Clusters:
             return None
         level = slots.levels[0]
         usable = np.flatnonzero(system.most[: system.experiments] >= level.size[0])
-        is_plain = (
-            problem.members.shape[1] == problem.responses == errors.effects == 1 and errors.variances != [FIXED]
-        )
+        is_plain = problem.members.shape[1] == problem.responses == errors.effects == 1 and errors.variances != [FIXED]
         has_blanks = problem.free.names or problem.unknown.names
         if (
             not is_plain

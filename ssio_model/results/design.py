@@ -19,10 +19,11 @@ from ssio_model.results.suffixes import REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.summaries.central_guess import prior_fields, prior_grid
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import cost_verdict, objective_fields, target_fields, targets_grid
-from ssio_model.results.summaries.power import design_analysis
+from ssio_model.results.summaries.power import design_analysis, design_runs
 from ssio_model.results.summaries.precision import given_up, given_up_sentence
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, design_totals, quotas_of, totals_grid
+from ssio_model.results.summaries.variances import VarianceErrors
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
 from ssio_model.results.views.power_tables import detectable
 from ssio_model.results.views.wording import aim_facts, bound_fact, criterion_facts, figure, percent
@@ -119,6 +120,8 @@ class Design(Result):
         self.spread = spread_fields(outcome.spread)
         self.across_prior = prior_fields(study.problem, outcome, central)
         untested = design_analysis(study, outcome.selection).untested if study.problem.errors else ()
+        if study.variation.variances:
+            untested = [*untested, *VarianceErrors(study, design_runs(study, selection)).warnings]
         self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))
         self.seconds = float(outcome.seconds)
 

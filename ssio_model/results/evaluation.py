@@ -23,6 +23,7 @@ from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
 from ssio_model.results.summaries.precision import given_up_sentence, precision_by_rank
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
+from ssio_model.results.summaries.variances import VarianceErrors, relative_column, relative_to_guesses
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.power_tables import power_elements
 from ssio_model.results.views.wording import (
@@ -75,6 +76,10 @@ class Evaluation(Result):
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. It can exceed 1 for a design that breaks a constraint.
         standard_errors: a Series with that of each coefficient, for the model's `noise`.
+        variances: with `random`, or a `noise` that varies, the `value` and the `standard_error` of each variance
+            between blocks and of each part of the noise. The latter is infinite for one that can't be estimated.
+        relative_errors: a Series with each standard error over the value: for the coefficients that have guesses, and
+            then for the `variances`.
         power: for each term of the formula, the power of its test; None where nothing is left to estimate the error.
         freedom: for each term, the degrees of freedom of its error, which are infinite where the family fixes its
             variance; and the design's `pure_error` and `lack_of_fit`.
@@ -115,7 +120,9 @@ class Evaluation(Result):
         self.value, self._spread = self._score(study.problem.criterion)
         self.spread = spread_fields(self._spread)
         self.region: str | None = study.region.description
-        warnings = [*study.warnings, *self._analysis.warnings]
+        self._variances = VarianceErrors(study, runs)
+        self.variances = self._variances.fields
+        warnings = [*study.warnings, *self._variances.warnings, *self._analysis.warnings]
         self.values = {name: self._plain_value(name, warnings) for name in PLAIN_CRITERIA}
         self.warnings = tuple(dict.fromkeys((*warnings, *study.region.warnings)))  # the region's come with I and G
         self.bound = None if certificate.bound is None else float(certificate.bound)
@@ -124,6 +131,10 @@ class Evaluation(Result):
         self.efficiency = None if self.bound is None else self.bound / self.value
         errors = np.inf if self._precision is None else self._precision.standard_errors
         self.standard_errors = pd.Series(errors, index=list(self._problem.term_names), name="standard_error")
+        self._relative = relative_to_guesses(study, self.standard_errors.to_numpy()).tolist()
+        names = [*self._problem.term_names[: len(self._relative)], *self._variances.relative]
+        shares = [*self._relative, *self._variances.relative.values()]
+        self.relative_errors = pd.Series(shares, index=names, name="relative_error", dtype=float)
         lost = self.standard_errors.index[np.isinf(self.standard_errors)]
         self.given_up: tuple[str, ...] = tuple(lost) if self.value < math.inf else ()
         self.budgets = {
@@ -195,6 +206,8 @@ class Evaluation(Result):
         )
         fields = {name: getattr(self, name) for name in names}
         fields |= {"targets": self.targets} if self.targets else {}
+        fields |= {"variances": self.variances} if self.variances else {}
+        fields |= {"relative_errors": self.relative_errors.to_dict()} if len(self.relative_errors) else {}
         return {**fields, "size": len(self._rows), "standard_errors": self.standard_errors.to_dict()}
 
     def _view(self) -> list[Element]:
@@ -206,7 +219,8 @@ class Evaluation(Result):
         if faults:
             elements.append(Facts(faults))
         if self.value < math.inf:
-            elements += [self._values_grid(), self._errors_grid(), *([] if self.singular else tests)]
+            elements += [self._values_grid(), self._errors_grid(), *self._variances.grids()]
+            elements += [] if self.singular else tests
         if self.targets:
             elements.append(targets_grid(self._study, self._reached))
         if self._totals:
@@ -247,7 +261,8 @@ class Evaluation(Result):
             Column("term", list(self.standard_errors.index), numeric=False),
             Column("standard error", aligned_figures(self.standard_errors.tolist(), ESTIMATE_DIGITS)),
         ]
+        columns += [relative_column(self._relative)] if self._relative and self.variances else []
         scaled = "" if self._study.scale == "none" else f", and columns scaled by `{self._study.scale}`"
-        noise = f"noise with a standard deviation of {figure(self._study.noise)}"
+        noise = f"noise with a standard deviation of {self._study.variation.noise}"
         noise = noise if self._study.family == "normal" else f"the family {self._study.family}"
         return Grid(columns, [f"For {noise}{scaled}."])

@@ -121,8 +121,8 @@ def _term_facts(study: Study) -> list[tuple[str, str]]:
         facts.append(("Categorical", f"{name}: {listed(marked, last=', ')}"))
     if study.categories and study.contrasts in _CONTRASTS:
         facts.append(("Contrasts", _CONTRASTS[study.contrasts]))
-    if study.noise != 1:
-        facts.append(("Noise", f"a standard deviation of {figure(study.noise)} in each run"))
+    if study.variation.noise != "1":
+        facts.append(("Noise", f"a standard deviation of {study.variation.noise} in each run"))
     if study.scale != "none":
         facts.append(("Scale", _SCALES[study.scale]))
     return facts

@@ -11,6 +11,7 @@ from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem import Problem
 from ssio_model.problem.slots import BlockLimit
 from ssio_model.results.statement import Statement
+from ssio_model.results.variation import Variation
 from ssio_model.tables.table import Table
 
 if TYPE_CHECKING:
@@ -78,6 +79,10 @@ class FittedRuns(Protocol):
     def basis(self) -> Floats | None:
         """As in `Problem`, for the p + q columns of `matrices`."""
 
+    @property
+    def values(self) -> dict[str, Floats]:
+        """(runs,) for each name that the terms read, with any parameters at their centre."""
+
     def matrices(self, draws: Floats) -> Floats:
         """(draws, runs, p + q), weighted, for `draws` of the design's unknown cells in (draws, its runs, u)."""
 
@@ -120,7 +125,7 @@ class Study:
     criterion_named: Callable[[str], Criterion]  # any of PLAIN_CRITERIA, over every term; I and G read the region
     hypotheses: Callable[["PowerSettings"], Mapping[str, Hypothesis]]  # for each term, that it has no effect
     power_settings: "PowerSettings"  # those of the model's target for power, or else the defaults
-    noise: float  # the standard deviation of a run's own error. The problem's rows are already divided by it
+    variation: Variation  # The problem's rows are already divided by its noise.
     region: PredictionRegion
     columns: tuple[str, ...]  # the columns that the terms read
     limited_columns: tuple[str, ...]  # those that the constraints read

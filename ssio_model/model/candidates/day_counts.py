@@ -30,7 +30,14 @@ class DayCounts:
     def __init__(self, candidates: Table, spec: Spec) -> None:
         self._candidates = candidates
         self._factors = spec.factors or {}
-        texts = [spec.formula, spec.weight, *spec.where, *spec.spacing, *(one.cost for one in spec.budgets.values())]
+        texts = [
+            spec.formula,
+            spec.weight,
+            *spec.noise_texts.values(),
+            *spec.where,
+            *spec.spacing,
+            *(one.cost for one in spec.budgets.values()),
+        ]
         self._expressions = [text for text in texts if isinstance(text, str) and not candidates.has(text)]
         self._columns: dict[str, str] = {}  # "days(sown)" -> "sown"
         self._read: dict[str, _Dates] = {}

@@ -15,6 +15,7 @@ from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.blocks.levels import read_blocks
 from ssio_model.model.blocks.limits_within import with_limits_within
 from ssio_model.model.blocks.order import declare_places, is_ordered
+from ssio_model.model.blocks.random_effects import with_random_effects
 from ssio_model.model.candidates.doubts import require_no_doubt
 from ssio_model.model.candidates.experiments import Experiments, read_experiments
 from ssio_model.model.candidates.factor_grid import (
@@ -39,6 +40,7 @@ from ssio_model.model.restrictions.limited_factors import listed_for_limits
 from ssio_model.model.restrictions.where import Where, read_where
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.model_matrix import Terms, Values
+from ssio_model.model.terms.noise import with_noise
 from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.model.terms.whole_table import WholeTable
 from ssio_model.problem.clashes import in_quotes, to_blame
@@ -159,7 +161,7 @@ def read_candidates(
         blocks = BlockReader(errors, slots, spec.blocks, table, completed)
     if whole is None:
         _require_possible_runs(spec, rows, where)
-    terms = curve_reader.terms(reader.terms(where))
+    terms = with_random_effects(with_noise(curve_reader.terms(reader.terms(where)), spec, cells), spec)
     if terms.curve:
         refuse_combinations(spec, terms.curve)
     values = terms.values(

@@ -48,7 +48,7 @@ def _terms_depend_on_rows(spec: Spec) -> bool:
     except ModelError:  # It is reported when the formula is read.
         return False
     calls = {call.word for call, bracket in pairwise(tokens) if call.kind == "name" and bracket.word == "("}
-    return bool(spec.scale == "standard" or spec.weight or spec.mean or calls - {"quad", "C"})
+    return bool(spec.scale == "standard" or spec.weight or spec.noise_texts or spec.mean or calls - {"quad", "C"})
 
 
 def _where_needs_rows(spec: Spec, completed: Table | None) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.base import Criterion
+from ssio_model.model.blocks.random_effects import with_loadings
 from ssio_model.model.compiling.candidate_stage import CandidatesRead
 from ssio_model.model.curves.checks import (
     completed_rows,
@@ -45,7 +46,7 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> Object
         prior += terms.combinations(terms.combinations(read_prior(spec.prior, tables.get("prior"), terms)).T)
     if terms.curve and terms.curve.units is not None:  # A prior is in the parameters' own units, even with `relative`.
         prior *= np.outer(terms.curve.units, terms.curve.units)
-    errors = replace(read.blocks.errors, loadings=terms.loadings) if read.blocks else None
+    errors = with_loadings(read.blocks.errors, terms) if read.blocks else None
     precision = prior.copy()
     if "completed" in tables:
         with faults.under("completed"):

@@ -91,7 +91,8 @@ def _with_curve(problem: Problem, read: CandidatesRead, objective: ObjectiveRead
         return problem
     problem = replace(problem, is_curve=not curve.is_linear, utility=curve.utility)
     problem = with_parameters(problem, read.terms, read.cells, objective.precision, completed, read.blocks)
-    if not curve.call or curve.may_leave_range:  # A call is dear, and each setting of it is checked when it is tried.
+    # A call is dear, and each setting of it is checked when it is tried.
+    if not curve.call or curve.may_leave_range or curve.noises:
         require_possible_mean(curve, problem, read.cells, read.values, read.where.allowed)
     return problem
 

@@ -14,6 +14,7 @@ from ssio_model.model.compiling.candidate_stage import CandidatesRead, candidate
 from ssio_model.model.compiling.grid_listing import is_listed
 from ssio_model.model.compiling.objective_stage import ObjectiveRead, read_objective
 from ssio_model.model.compiling.problem_stage import problem_of
+from ssio_model.model.compiling.variation import variation_of
 from ssio_model.model.curves.checks import curve_facts
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.lost_runs import result_columns
@@ -75,7 +76,7 @@ def compile_study(
         criterion_named=partial(plain_criterion, read.terms, objective.region),
         hypotheses=read.hypotheses,
         power_settings=power_settings(spec),
-        noise=spec.noise,
+        variation=variation_of(spec, read.terms, cells, problem.errors),
         region=objective.region,
         columns=read.terms.columns,
         limited_columns=(*read.constraints.columns, *(read.blocks.columns if read.blocks else ())),

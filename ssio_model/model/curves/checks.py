@@ -8,7 +8,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.errors import ModelError
-from ssio_model.expressions.tree import number
+from ssio_model.expressions.tree import apply, number
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.cell_boxes import require_defined
 from ssio_model.model.candidates.numeric_columns import Cells
@@ -42,8 +42,6 @@ def refuse_combinations(spec: Spec, curve: Curve) -> None:
 
 
 def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
-    if curve.call and curve.link_factors and not all(keys.by for keys in spec.blocks.values()):
-        yield f"blocks: Under the family {spec.family}, those that the design fills need a formula for the mean."
     if curve.parameters is None:
         return
     if spec.risk == "worst_case" and not all(one.is_bounded for one in curve.parameters.marginals):
@@ -72,11 +70,7 @@ def with_parameters(
         drawn = {name: draws[:, column, None] for column, name in enumerate(parameters.names)}
         terms.curve.require_possible({**made.values, **drawn}, True, f" in {completed.source}")
         if errors and errors.earlier:
-            expressions = [
-                (*terms.weighted[place * len(terms.names) :][: len(terms.names)], *own)
-                for place, own in enumerate(terms.loadings)
-            ]
-            lines = replace(made, expressions=tuple(chain(*expressions)), terms=len(expressions[0]))
+            lines = replace(made, expressions=tuple(chain(*terms.lines)), terms=len(terms.lines[0]))
             errors = replace(errors, earlier=replace(errors.earlier, drawn=lines))
         else:
             parameters = replace(parameters, completed=made)
@@ -91,10 +85,12 @@ def require_possible_mean(curve: Curve, problem: Problem, cells: Cells, values: 
     if curve.call:
         return
     centre = {label: number(value) for label, value in curve.centre.items()}
-    for mean in curve.means.values():
-        if mean.names.difference(centre) <= {*cells.table.columns, *cells.blanks}:
+    checked = [(mean, "The mean") for mean in curve.means.values()]
+    checked += [(apply("log", noise), "The noise must stay above 0, but its logarithm") for noise in curve.noises]
+    for expression, subject in checked:
+        if expression.names.difference(centre) <= {*cells.table.columns, *cells.blanks}:
             try:
-                require_defined(cells, mean.substitute(centre), "The mean")
+                require_defined(cells, expression.substitute(centre), subject)
             except ModelError:
                 if not (problem.where or problem.logic):  # which may well keep a design away from the fault
                     raise

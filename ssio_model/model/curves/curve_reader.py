@@ -16,6 +16,7 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.curves.external_means import FunctionReader, ProcessReader, centre_of, guesses_of, units_of
 from ssio_model.model.curves.families import (
     default_link_factor,
+    deviation_of,
     information_factor,
     mean_of,
     mean_slope,
@@ -83,7 +84,12 @@ class CurveReader:
     def terms(self, linear: Terms) -> Terms:
         """`linear` are the terms of the formula, of which a `mean` has none."""
         spec = self._spec
-        if spec.mean is None and spec.family == "normal" and spec.link in (None, "identity"):
+        if (
+            spec.mean is None
+            and spec.family == "normal"
+            and spec.link in (None, "identity")
+            and spec.parameters is None
+        ):
             return linear
         faults = Faults()
         with faults.under("parameters"):
@@ -186,7 +192,9 @@ class CurveReader:
             factors.append(default_link_factor(family, predictor) if link == "identity" else factor)
         in_range = all(stays_in_range(family, one.link) for one in responses.values())
         curve = self._curve(regressors, means, in_range, parameters, self._used, [*facts, ("Family", family)])
-        curve = replace(curve, guesses=tuple(guesses))
+        errors = (number(one.error) for one in responses.values())
+        deviations = tuple(apply("*", *pair) for pair in zip(curve.own_deviations, errors, strict=True))
+        curve = replace(curve, guesses=tuple(guesses), own_deviations=deviations)
         read = (label for source in sources for label in sorted(source.names.difference(self._used)))
         return replace(
             linear,
@@ -271,6 +279,7 @@ class CurveReader:
             parameters=parameters,
             facts=(*facts, ("Parameters", text)),
             warnings=tuple(warnings),
+            own_deviations=tuple(deviation_of(self._spec.family, mean) for mean in means.values()),
         )
 
 

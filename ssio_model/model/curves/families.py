@@ -67,15 +67,15 @@ def information_factor(family: str, link: str, predictor: Expr) -> Expr:
     """The root of the weight of a generalised linear model: what multiplies the predictor's gradient."""
     if (family, link) in _FACTORS:
         return _FACTORS[family, link](predictor)
-    return apply("/", mean_slope(link, predictor), _deviation(family, mean_of(link, predictor)))
+    return apply("/", mean_slope(link, predictor), deviation_of(family, mean_of(link, predictor)))
 
 
 def default_link_factor(family: str, mean: Expr) -> Expr:
     """`information_factor` for the family's usual link, where only the mean is given. It is the log for a gamma."""
-    return ONE if family == "gamma" else _deviation(family, mean)
+    return ONE if family == "gamma" else deviation_of(family, mean)
 
 
-def _deviation(family: str, mean: Expr) -> Expr:
+def deviation_of(family: str, mean: Expr) -> Expr:
     """Of one observation, for a dispersion of 1."""
     if family == "normal":
         return ONE

@@ -79,6 +79,9 @@ def process_keys(labelled: Any, relative: bool, inputs: Any, given: Mapping[str,
     faults.raise_any()
     # One number stays a key, like any model's `noise`. A family sets the errors itself.
     noise = keys.pop("noise") if hasattr(keys.get("noise"), "items") else None
+    if noise is not None and any(isinstance(one, str) for one in noise.values()):  # So do expressions.
+        keys["noise"] = key_value("noise", {getattr(output, "name", output): one for output, one in noise.items()})
+        noise = None
     is_scaled = "noise" in keys or str(keys.get("family", "normal")).strip().lower() != "normal"
     errors = dict(noise.items()) if noise is not None else 1.0 if is_scaled else None
     process = _read(labelled, relative, inputs, errors, keys.get("parameters"))

@@ -79,6 +79,12 @@ class DesignAndCompleted:
     def basis(self) -> Floats | None:
         return self._extended.basis
 
+    @property
+    def values(self) -> dict[str, Floats]:
+        numbers, codes = self._columns
+        each = self.terms.values(numbers, codes.__getitem__).items()
+        return {key: np.broadcast_to(column[:], len(self.has_weight)) for key, column in each}
+
     def matrices(self, draws: Floats) -> Floats:
         numbers, codes = self._columns
         runs = len(self.has_weight)

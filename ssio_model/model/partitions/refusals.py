@@ -59,6 +59,8 @@ def _unsupported(spec: Spec, own: Sequence[Constraint], settings: Settings) -> I
             yield f"`{key}`"
     if isinstance(spec.experiments, TableFile):
         yield from (f"`{option}`" for option in _READING_OPTIONS if getattr(spec.experiments, option))
+    if spec.noise_texts:
+        yield "a `noise` that is not one number"
     if any(budget.setup for budget in spec.budgets.values()):
         yield "`setup`"
     if any(by[1:] for by in spec.limits_by):

@@ -7,7 +7,7 @@ from pydantic import Field, PlainValidator, WithJsonSchema, WrapValidator, model
 from ssio_constraints.base import limits_of
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import Handler, Names, Section, complain
-from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Count, Name, OrAlso
+from ssio_model.model.schema.value_types import NUMBER_SCHEMA, Count, Key, Name, OrAlso
 from ssio_model.problem.block_ranges import NO_LIMIT, Range
 from ssio_model.problem.errors import FIXED
 
@@ -24,6 +24,12 @@ def _variance(value: object) -> float:
         raise ValueError(f"A variance can't be negative, as {number:.12g} is.")
     if number > _LARGEST_VARIANCE:
         raise ValueError(f"{number:.12g} is too large to work with. For blocks that may differ at will, write 'fixed'.")
+    return number
+
+
+def _own_variance(value: object) -> float:
+    if (number := value_types.finite(value)) < 0:
+        raise ValueError(f"A variance can't be negative, as {number:.12g} is.")
     return number
 
 
@@ -72,7 +78,14 @@ class BlockKeys(Section):
         None, description="Or else a column: a new block starts whenever that changes. Such levels may overlap."
     )
     variance: Annotated[float, PlainValidator(_variance), WithJsonSchema(NUMBER_SCHEMA)] = Field(
-        1.0, description="The variance of a block's shared error over that of a run's own error, or `fixed`."
+        1.0,
+        description="The variance of a block's shared error over that of a run's own error, or `fixed`. Where `noise` "
+        "is not one number, it is in the response's units squared. Beside `random`, the default is 0.",
+    )
+    random: dict[Key, Annotated[float, PlainValidator(_own_variance), WithJsonSchema(NUMBER_SCHEMA)]] = Field(
+        {},
+        description="The variance between blocks of each parameter that differs between them, or of its logarithm, as "
+        "in `{log(cl): 0.07, ka: 0.6}`. With a `formula`, it names terms that have a random slope.",
     )
     hold: Names = Field((), description="Columns that are the same throughout a block: the hard-to-change factors.")
 
@@ -80,6 +93,12 @@ class BlockKeys(Section):
     def is_filled(self) -> bool:
         """Whether the design chooses which runs share a block, and not their rows or their order."""
         return self.by is None and self.reset is None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_shift_beside_random(cls, keys: Any) -> Any:
+        is_left_out = isinstance(keys, dict) and keys.get("random") and keys.get("variance") is None
+        return {**keys, "variance": 0} if is_left_out else keys
 
     @model_validator(mode="after")
     def _check(self) -> Self:

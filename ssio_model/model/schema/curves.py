@@ -1,5 +1,6 @@
 """The keys that state a curve: its mean, its parameters and its family."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Self
 
@@ -8,6 +9,7 @@ from pydantic import Field, PlainValidator, WithJsonSchema, WrapValidator, model
 from ssio_model.expressions.external import External
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.sections import ROWS_SCHEMA, Handler, Section, TableFile, is_in_memory
+from ssio_model.model.schema.targets import positive
 from ssio_model.model.schema.value_types import Key, OrAlso, Span
 
 CHOICE = "choice"
@@ -84,6 +86,14 @@ def _mean(value: object, handler: Handler) -> Any:
     return handler(value)
 
 
+def _deviation(value: object) -> float | str:
+    return value if isinstance(value, str) and value_types.as_number(value) is None else positive(value)
+
+
+def _noise(value: object, handler: Handler) -> Any:
+    return handler(value) if isinstance(value, dict) and value else _deviation(value)
+
+
 def _function(value: object) -> object:
     if not callable(value):
         raise value_types.expected("a Python function", value)
@@ -96,6 +106,8 @@ Parameters = Annotated[
     dict[Key, Parameter], WrapValidator(_parameters), OrAlso((value_types.TEXT_SCHEMA, ROWS_SCHEMA, _FILE))
 ]
 Means = Annotated[dict[Key, str], WrapValidator(_mean), OrAlso((value_types.TEXT_SCHEMA,))]
+_Deviation = Annotated[float | str, PlainValidator(_deviation), WithJsonSchema(value_types.NUMBER_SCHEMA)]
+Noise = Annotated[dict[Key, _Deviation], WrapValidator(_noise), OrAlso((value_types.NUMBER_SCHEMA,))]
 Function = Annotated[Any, PlainValidator(_function), WithJsonSchema({"not": {}})]
 
 
@@ -112,6 +124,7 @@ def needs_guesses(keys: Mapping[Any, Any]) -> bool:
 
 def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     family, link = _family_and_link(keys)
+    reads_mean = re.search(r"\bmean\b", str(keys.get("noise")))
     if "noise" in keys and family in LINKS and family != "normal":
         yield f"noise: The family {family} sets a run's error from its mean. Leave `noise` out, or give a `weight`."
     if "jacobian" in keys and not callable(keys.get("mean")):
@@ -131,7 +144,7 @@ def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
             "`parameters`: a guess or a prior for each term, such as `{Intercept: -2, dose: 0.05}`. A term that is "
             "left out is 0, so `{}` says that the mean is the same everywhere."
         )
-    elif keys.get("parameters") is not None and family == "normal" and link in ("", "identity"):
+    elif keys.get("parameters") is not None and family == "normal" and link in ("", "identity") and not reads_mean:
         yield (
             "parameters: The design of a linear model doesn't depend on its coefficients. Give a `mean` or a "
             "`family`, or leave them out."

@@ -20,6 +20,7 @@ from ssio_model.model.schema.curves import (
     LINKS,
     Function,
     Means,
+    Noise,
     Parameters,
     PriorKeys,
     curve_clashes,
@@ -45,7 +46,7 @@ from ssio_model.model.schema.sections import (
     TableFile,
     Texts,
 )
-from ssio_model.model.schema.targets import Positive, PowerKeys, TargetKeys
+from ssio_model.model.schema.targets import PowerKeys, TargetKeys
 from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
 from ssio_model.problem.errors import FIXED
 from ssio_model.tables.text import fold, plain, quoted
@@ -207,8 +208,10 @@ class Spec(Section):
         description="A column, or an expression of columns, that multiplies each row's information: the reciprocal of "
         "its error's variance.",
     )
-    noise: Positive = Field(
-        1.0, description="The standard deviation of a run's own error, in the response's units, at a `weight` of 1."
+    noise: Noise = Field(  # type: ignore[assignment]
+        1.0,
+        description="The standard deviation of a run's own error, in the response's units, at a `weight` of 1. It may "
+        "be an expression of columns and `mean`, such as `sqrt(0.25 + 0.01 * mean^2)`, or `{response: noise}`.",
     )
     completed: Source | None = Field(
         None,
@@ -275,6 +278,18 @@ class Spec(Section):
     def mean_texts(self) -> dict[str, str]:
         """By response. There are none where the mean is code."""
         return self.mean if isinstance(self.mean, dict) else {}
+
+    @property
+    def noise_texts(self) -> dict[str, str]:
+        """By response, or under no name for all of them. There are none where the noise is one number."""
+        noise: object = self.noise
+        each = noise if isinstance(noise, dict) else {} if isinstance(noise, float) else {"": noise}
+        return {response: own if isinstance(own, str) else f"{own:.15g}" for response, own in each.items()}
+
+    @property
+    def noise_scale(self) -> float:
+        noise: object = self.noise
+        return noise if isinstance(noise, float) else 1.0
 
     @property
     def has_code(self) -> bool:
@@ -376,6 +391,7 @@ def _choice_clashes(spec: Spec) -> Iterator[str]:
         "`experiments`. Give the attributes as `factors`": spec.experiments is not None,
         "`mean`. Give the utility as a `formula`": spec.mean,
         "the criterion I or G, since an option has no response of its own": str(spec.criterion) in ("I", "G"),
+        "`random`": any(keys.random for keys in spec.blocks.values()),
         "`setup`": any(budget.setup for budget in spec.budgets.values()),
         "a limit within each question": any(map(spec.block_named, _limited_by(spec))),
         "`minimise`": spec.minimised,
@@ -392,7 +408,7 @@ def _choice_clashes(spec: Spec) -> Iterator[str]:
             yield f"blocks.{plain(name)}: Questions need one number each for `count` and `size`, {example}."
         elif not 2 <= ranges[1][0] <= MAX_OPTIONS:
             yield f"blocks.{plain(name)}: A question needs from 2 to {MAX_OPTIONS} options, not {ranges[1][0]:,}."
-        if "variance" in keys.model_fields_set:
+        if "variance" in keys.model_fields_set and not keys.random:
             yield f"blocks.{plain(name)}: A question has no `variance`. Leave it out."
 
 

@@ -11,7 +11,7 @@ from ssio_constraints.arrays import Flags, Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.expressions.tape import Tape
-from ssio_model.expressions.tree import Call, Expr
+from ssio_model.expressions.tree import ONE, Call, Expr, apply
 from ssio_model.problem.parameters import Parameters
 from ssio_model.tables.text import plain
 
@@ -33,6 +33,8 @@ class Curve:
     guesses: tuple[Expr, ...] = ()  # of the user's coefficients: each a number, or a parameter's name
     linear: tuple[Expr, ...] = ()  # the terms of a linear predictor
     link_factors: tuple[Expr, ...] = ()  # for each response, the regressor of a shift in its linear predictor
+    noises: tuple[Expr, ...] = ()  # each response's `noise`, unless that is one number
+    own_deviations: tuple[Expr, ...] = ()  # of each response, from its family or a Pyomo model, at a noise of 1
     utility: Expr | None = None  # in a choice experiment, whose regressors are the formula's own terms
     is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms
     call: Call | None = None  # what gives the means and the regressors, where they have no formula
@@ -43,17 +45,23 @@ class Curve:
         parameters = self.parameters
         return dict(zip(parameters.names, parameters.centre.tolist(), strict=True)) if parameters else {}
 
+    @property
+    def deviations(self) -> list[Expr]:
+        """The standard deviation of each response's own error, times `Terms.multiplier`."""
+        noises = self.noises or (ONE,) * len(self.means)
+        return [apply("*", *pair) for pair in zip(self.own_deviations, noises, strict=True)]
+
     @cached_property
     def names(self) -> frozenset[str]:
         """All that it reads, apart from the parameters."""
-        expressions = (*self.regressors, *self.means.values())
+        expressions = (*self.regressors, *self.means.values(), *self.noises)
         return frozenset().union(*(expression.names for expression in expressions)).difference(self.centre)
 
     def require_possible(self, values: Mapping[str, Any], needed: Flags | bool, place: str = "") -> None:
         """Raise if, at any of these settings and draws, a mean or its gradient has no value or none of the family's."""
         if self.call:
             self.call.external.require(self.call.settings(values, needed), place)
-            if not self.may_leave_range:
+            if not (self.may_leave_range or self.noises):
                 return
         with np.errstate(all="ignore"):
             found = np.broadcast_arrays(*self._tape.evaluate(values), needed)
@@ -68,6 +76,15 @@ class Curve:
                 at_an_end = (room <= 0) & ((steepest > _UNBOUNDED) | (self.family == "gamma"))
                 outside = f"must be {_RANGES[self.family]} in the family {self.family}, but it is {{:.6g}}"
                 faults = {outside: ((room < -_PAST_THE_END) | at_an_end) & np.isfinite(mean), **faults}
+            if self.noises:
+                noise = found[number - len(self.noises) - 1]
+                if (faulty := ~((noise > 0) & np.isfinite(noise)) & np.isfinite(mean) & found[-1]).any():
+                    at = np.unravel_index(faulty.argmax(), faulty.shape)
+                    raise ModelError(
+                        f"noise: It must be above 0, but it is {noise[at]:z.6g}{place}"
+                        f"{self._setting(values, faulty.shape, at)}. Give it a constant part, as in sqrt(0.25 + 0.01 "
+                        "* mean^2), or change the settings that may be run."
+                    )
             for cause, faulty in faults.items():
                 if (faulty := faulty & found[-1]).any():
                     at = np.unravel_index(faulty.argmax(), faulty.shape)
@@ -77,7 +94,7 @@ class Curve:
 
     @cached_property
     def _tape(self) -> Tape:
-        return Tape([*self.means.values(), *self.regressors])
+        return Tape([*self.means.values(), *self.regressors, *self.noises])
 
     @property
     def _advice(self) -> str:

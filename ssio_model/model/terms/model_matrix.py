@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,6 +45,15 @@ class _Constant:
         return self.value
 
 
+class RandomEffect(NamedTuple):
+    """A coefficient that differs between blocks."""
+
+    name: str
+    term: int
+    variances: Mapping[str, float]  # by the name of each level that has it
+    loadings: tuple[Expr, ...]  # for each response
+
+
 @dataclass(frozen=True)
 class Terms:
     """The p columns of the model matrix. Those of a curve are the gradient of its mean, for each response in turn."""
@@ -65,6 +74,7 @@ class Terms:
     curve: Curve | None = None
     basis: Floats | None = None  # S, where X S stands in for the user's columns X to keep digits; see `centring.py`
     written: tuple[Expr, ...] = ()  # X, where there is a `basis`
+    random: tuple[RandomEffect, ...] = ()
 
     def combinations(self, of_written: Floats) -> Floats:
         """The same combinations (p, s) of the user's coefficients, as those of the coefficients of `expressions`."""
@@ -114,13 +124,26 @@ class Terms:
 
     @cached_property
     def loadings(self) -> tuple[tuple[Expr, ...], ...]:
-        """A block has an effect on each response: a shift in its linear predictor, or in units of its noise."""
+        """A block has an effect on each response: a shift in its linear predictor, or in units of its noise.
+
+        The `random` effects follow those.
+        """
         factors = self.curve.link_factors if self.curve else ()
         own = [apply("*", factor, self.multiplier) for factor in factors]
         own = own or [apply("sqrt", self.weight)] * (len(self.expressions) // len(self.names))
         return tuple(
-            tuple(one if effect == place else ZERO for effect in range(len(own))) for place, one in enumerate(own)
+            (
+                *(one if effect == place else ZERO for effect in range(len(own))),
+                *(effect.loadings[place] for effect in self.random),
+            )
+            for place, one in enumerate(own)
         )
+
+    @property
+    def lines(self) -> list[tuple[Expr, ...]]:
+        """For each response, its `weighted` terms and then its `loadings`."""
+        count = len(self.names)
+        return [(*self.weighted[place * count :][:count], *own) for place, own in enumerate(self.loadings)]
 
     def values(self, numbers: Mapping[str, Floats], codes_of: Callable[[str], Ints]) -> dict[str, Any]:
         """All that the expressions read, given a table's numeric columns and its level codes."""

@@ -88,7 +88,7 @@ class TermReader:
             for_formula=partial(self.terms, where),
             scaled=scaled,
             weight=self._weight,
-            noise=self._spec.noise,
+            noise=self._spec.noise_scale,
             advice=advice,
         )
         own = len(coded if formula == tuple(self._terms) else code_terms(self._terms, levels, self._spec.contrasts))

@@ -179,10 +179,14 @@ class PowerAnalysis:
         return warnings
 
 
-def design_analysis(study: Study, selection: Selection) -> PowerAnalysis:
+def design_runs(study: Study, selection: Selection) -> Runs:
     """By way of the run sheet, so that it is what an evaluation of the sheet gives."""
     sheet, _ = FilledRuns.of(study, selection).sheet(None)
-    runs = study.read_runs(Table.from_frame(sheet, "the design"))
+    return study.read_runs(Table.from_frame(sheet, "the design"))
+
+
+def design_analysis(study: Study, selection: Selection) -> PowerAnalysis:
+    runs = design_runs(study, selection)
     precision = precision_of(runs.problem, runs.twins, runs.problem.free.start)
     return PowerAnalysis(study, runs, precision, study.power_settings)
 

@@ -86,7 +86,7 @@ def _changes(hypotheses: Mapping[str, Hypothesis], digits: int) -> list[str]:
 
 
 def _test(study: Study, alpha: float) -> str:
-    noise = f", with noise of standard deviation {figure(study.noise)}," * (study.family == "normal")
+    noise = f", with noise of standard deviation {study.variation.noise}," * (study.family == "normal")
     return f"{'a Wald' if study.curve_facts else 'an F'} test at alpha = {figure(alpha)}{noise}"
 
 

@@ -26,8 +26,9 @@ from ssio_model.results.study import Study
 from ssio_model.results.summaries.aliases import Aliases
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import targets_grid
-from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_analysis
+from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_analysis, design_runs
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, design_totals, setup_notes
+from ssio_model.results.summaries.variances import VarianceErrors, relative_column, relative_to_guesses
 from ssio_model.results.views.elements import Column, Element, Grid, Note
 from ssio_model.results.views.pages import render
 from ssio_model.results.views.power_tables import detectable, no_aliases, power_grid
@@ -176,21 +177,27 @@ def _power_section(study: Study, analysis: PowerAnalysis) -> PowerSection:
 
 def _errors(study: Study, outcome: Outcome) -> list[Element]:
     try:
-        errors = design_precision(study, outcome).standard_errors.tolist()
+        errors = design_precision(study, outcome).standard_errors
+        variances = VarianceErrors(study, design_runs(study, outcome.selection)) if study.variation.variances else None
     except ModelError as error:
         return [Note(str(error), "faint")]
     names = study.problem.term_names
-    shown = aligned_figures(errors[:_MOST_ERRORS], ROUGH_DIGITS)
+    shown = aligned_figures(errors[:_MOST_ERRORS].tolist(), ROUGH_DIGITS)
     columns = [
         Column("coefficient", names[:_MOST_ERRORS], numeric=False),
         Column("standard error", [text if text != "inf" else "not estimable" for text in shown]),
     ]
+    if variances and study.variation.guesses:
+        columns.append(relative_column(relative_to_guesses(study, errors)[:_MOST_ERRORS].tolist()))
     hidden = [f"Not shown: {len(names) - _MOST_ERRORS:,} more."] if len(names) > _MOST_ERRORS else []
-    answers = "" if study.family != "normal" else f", with noise of standard deviation {figure(study.noise)}"
+    answers = "" if study.family != "normal" else f", with noise of standard deviation {study.variation.noise}"
     if study.problem.utility is not None:
         answers = " from one respondent. Those from n are these over the root of n"
     averaged = ["Each is the root of the mean variance over the prior."] if study.problem.parameters else []
-    return [Grid(columns, [f"The standard errors to expect{answers}.", *averaged, *hidden])]
+    return [
+        Grid(columns, [f"The standard errors to expect{answers}.", *averaged, *hidden]),
+        *(variances.grids() if variances else ()),
+    ]
 
 
 def _gauge(total: Total) -> Gauge:

@@ -111,6 +111,9 @@ def _block_text(study: Study, level: Grouping) -> str:
         )
     variance = "fixed" if level.variance == FIXED else f"variance {figure(level.variance)}"
     variance = variance if study.problem.utility is None else "each is a question"
+    if random := study.variation.random.get(level.name):
+        each = listed([f"{typed} by {figure(own)}" for typed, own in random.items()])
+        variance = f"{variance}; " * bool(level.variance) + f"they differ, as variances, in {each}"
     held = f"; each holds {listed(study.held[level.name])}" if study.held[level.name] else ""
     return f"{level.name}: {structure}; {variance}{held}"
 
