@@ -11,7 +11,7 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.expansion import Expansion
 from ssio_model.numerics.factorisations import gram, inverse_roots
 
@@ -35,6 +35,16 @@ class Criterion(ABC):
     def swap_form(self) -> Literal["trace", "determinant"] | None:
         """The closed form, if any, that gives the exact gain of a swap. Without one, swaps are scored in full."""
         return None
+
+    @property
+    def groups(self) -> Ints | None:
+        """For rival models: each scenario's group. The risk is the geometric mean of the groups' means."""
+        return None
+
+    @property
+    def plainly(self) -> tuple["Criterion", Floats]:
+        """One that may have a closed form where this has none; and the power of it that this is, in each scenario."""
+        return self, np.ones(1)
 
     def near(self, root: Floats, detail: int) -> Self:
         """A criterion of at most `detail` combinations, if there is one that agrees with this near some M^-1 = U U'."""

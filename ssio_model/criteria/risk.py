@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -71,6 +72,8 @@ class Mean(Risk):
         return float(np.sqrt(self.weights_for(len(floors)) * floors * shares).sum() ** 2)
 
     def over_prior(self, criterion: Criterion, weights: Floats | None = None) -> Risk:
+        if criterion.groups is not None:
+            return GeometricMeanOfMeans(weights, criterion.groups)
         return GeometricMean(weights) if isinstance(criterion, Determinant) else replace(self, weights=weights)
 
     def weights_for(self, count: int) -> Floats:
@@ -90,6 +93,37 @@ class GeometricMean(Mean):
     def floor(self, values: Floats, floors: Floats, shares: Floats) -> float:
         """The geometric mean of the t is at most their plain mean."""
         return float(self.combine(floors))
+
+
+@dataclass(frozen=True)
+class GeometricMeanOfMeans(Mean):
+    """For rival models, each of which is a group of scenarios."""
+
+    groups: Ints = field(default_factory=lambda: np.zeros(1, dtype=int), compare=False)
+
+    def combine(self, values: Floats) -> Floats:
+        totals, within = self._parts
+        means = np.zeros((len(totals), *values.shape[1:]))
+        np.add.at(means, self.groups, (values.T * within).T)
+        return np.asarray(np.exp(np.tensordot(totals, np.log(means), 1)))
+
+    def weigh(self, values: Floats, sharpness: float) -> tuple[float, Floats]:
+        value = float(self.combine(values))
+        means = np.bincount(self.groups, self._parts[1] * values)
+        return value, self.weights_for(len(values)) * value / means[self.groups]
+
+    def floor(self, values: Floats, floors: Floats, shares: Floats) -> float:
+        """That of a mean within each group, and that of a geometric mean between them."""
+        totals, within = self._parts
+        each = np.bincount(self.groups, np.sqrt(within * floors * shares / totals[self.groups])) ** 2
+        return float(np.exp(totals @ np.log(each)))
+
+    @cached_property
+    def _parts(self) -> tuple[Floats, Floats]:
+        """The weight of each group, and each scenario's share of its group's."""
+        weights = self.weights_for(len(self.groups))
+        totals = np.asarray(np.bincount(self.groups, weights), dtype=float)
+        return totals, weights / totals[self.groups]
 
 
 @dataclass(frozen=True)

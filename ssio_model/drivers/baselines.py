@@ -18,7 +18,7 @@ from ssio_model.engine.rounding.integer_program import Rounder, none_found, syst
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.numerics.factorisations import gram
 from ssio_model.problem import Blanks, Problem
-from ssio_model.problem.needs import GOALS, LINKS, PRIOR, Needs
+from ssio_model.problem.needs import GOALS, LINKS, PRIOR, REPLICATION, RIVALS, Needs
 from ssio_model.space.atoms import Atoms, Plan, Shortlist
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.space import Space
@@ -36,9 +36,9 @@ _SAMPLE_ROOM = 1e-9
 _SWAP_ROOM = 1e-11
 
 _SCS_INTERRUPTED = -5  # SCS_SIGINT
-OTHER_METHODS = Needs(without=(GOALS,), name="`compare` or another `method`")
+OTHER_METHODS = Needs(without=(GOALS, REPLICATION), name="`compare` or another `method`")
 _AT_MEANS = Needs(without=(LINKS,), name="A method that fixes the blanks at their means")
-_ON_WHOLE_TABLE = Needs(without=(PRIOR,), name="The method `direct` or `relaxation`")
+_ON_WHOLE_TABLE = Needs(without=(PRIOR, RIVALS), name="The method `direct` or `relaxation`")
 
 
 def at_means(problem: Problem) -> Problem:

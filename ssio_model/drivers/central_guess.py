@@ -28,7 +28,7 @@ class CentralGuess:
 
 def solve_and_compare(problem: Problem, settings: Settings) -> tuple[Outcome, CentralGuess | None]:
     """There is nothing to compare without a prior, under targets, or where the central guess has no design."""
-    if problem.parameters is None or problem.has_goals:
+    if problem.parameters is None or problem.rivals or problem.has_goals:
         return methods.solve(problem, settings), None
     if problem.parameters.table is None:
         sobol_generator()  # a slow import, which is start-up and so comes before any clock

@@ -38,6 +38,8 @@ _GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rou
 def solve(problem: Problem, settings: Settings) -> Outcome:
     if problem.utility is not None:
         return choices.solve(problem, settings, solve, certify)
+    if settings.method != "default":
+        baselines.OTHER_METHODS.require(problem)
     if settings.time_limit is not None:
         import_ipopt(problem)
     began = time.perf_counter()

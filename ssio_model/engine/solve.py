@@ -134,7 +134,7 @@ def outcome_of(
         spread=answer.spread,
         warnings=(*schedule.warnings, *doubts(context.space, answer.plan), *context.space.problem.call_warnings),
         seconds=context.clock.elapsed,
-        search_value=answer.plan.value if context.space.problem.parameters else None,
+        search_value=answer.plan.value if context.space.problem.has_prior else None,
     )
 
 

@@ -94,6 +94,19 @@ class Model:
             an array or `{response: array}`.
         jacobian: Only in Python, beside a function as the `mean`: one with the same arguments that returns its
             derivatives, as `{parameter: array}` or an array with a column for each. Without it, they are differences.
+        models: Instead of `formula` or `mean`: rival models, each under a name of your choice. The value is the
+            weighted geometric mean of theirs.
+            - `formula`: Its terms.
+            - `mean`: Or its curve, as one expression.
+            - `parameters`: A guess or a prior for each of its parameters.
+            - `link`: Its link, beside a `formula`.
+            - `criterion`: In place of the common one, where that names terms: such as each curve's own `{c: ...}`.
+            - `weight`: How much it counts, beside the weights of the others. Default: `1.0`.
+        potential: Terms that may be needed beside the `formula`, such as `(a + b + c)^2`. They get a prior and count in
+            the criterion. Power, aliases and standard errors stay those of the formula.
+            - `terms`: A formula, such as `(a + b + c)^2`. Terms that the `formula` has are passed over. Required.
+            - `sd`: The prior standard deviation of each coefficient, in the response's units, with the factors scaled
+              to run from -1 to 1. The default is the `noise`.
         response: The name of what is measured, or several, unless the `formula` has it before a `~`. The run sheet has
             an empty column for it.
         parameters: A guess or a prior for each parameter of the `mean`. A `formula` with a `family` needs them too,
@@ -120,7 +133,8 @@ class Model:
             `E` (the largest variance in any direction), `I` or `V` (the mean prediction variance), `G` (the largest
             prediction variance), `T` (the reciprocal of the mean information), `{pairwise: factor}`, or a criterion for
             some of the coefficients. With `features` the default is `A`. Default: `D`.
-            - `c`: `{term: weight}`, or a weight for each term: the variance of that combination.
+            - `c`: `{term: weight}`, or a weight for each term: the variance of that combination. Or an of the
+              parameters, such as `-a / b`: the variance of that function.
             - `A`: The sum of the variances of these terms' coefficients.
             - `D`: The generalised variance of these terms' coefficients.
             - `pairwise`: A category: the mean variance of the difference between two of its levels.
@@ -200,6 +214,8 @@ class Model:
             - `value`: The highest value of the criterion.
             - `standard_error`: The highest standard error of every coefficient, or `{term: limit}`.
             - `power`: The lowest power of each term's test, or `{at_least: 0.8, difference: 4}` and its other keys.
+            - `pure_error`: The fewest degrees of freedom for pure error, which come from runs at the same setting.
+            - `lack_of_fit`: The fewest for lack of fit, which come from more settings than there are terms.
         minimise: A budget's name, or `select`: find the design that meets the `targets` with the least of it. A budget
             then needs no limit.
         minimize: Another spelling of `minimise`.
@@ -220,6 +236,8 @@ class Model:
         formula: str | None = None,
         mean: str | Mapping[str, str] | Callable[..., Any] | None = None,
         jacobian: Callable[..., Any] | None = None,
+        models: Mapping[str, Mapping[str, Any]] | None = None,
+        potential: str | Mapping[str, Any] | None = None,
         response: str | Iterable[str] | None = None,
         parameters: Any = None,
         family: str | None = None,

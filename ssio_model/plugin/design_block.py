@@ -14,7 +14,7 @@ from ssio_constraints.arrays import Flags
 from ssio_constraints.errors import ModelError
 from ssio_model.backends.pyomo_algebra import finite
 from ssio_model.model.model import Model
-from ssio_model.problem.needs import FILLED_BLOCKS, ORDERED, Needs
+from ssio_model.problem.needs import FILLED_BLOCKS, ORDERED, REPLICATION, Needs
 from ssio_model.results.study import Study
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ _NEEDS = Needs(
     without=(
         FILLED_BLOCKS,
         ORDERED,
+        REPLICATION,
     ),
     name="A `DesignBlock`",
 )

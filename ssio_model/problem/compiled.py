@@ -31,7 +31,8 @@ from ssio_model.problem.block_freedom import Freedom, Held
 from ssio_model.problem.errors import ALMOST_FIXED, FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
-from ssio_model.problem.parameters import Parameters
+from ssio_model.problem.parameters import Parameters, Rivals
+from ssio_model.problem.replication import Replication
 from ssio_model.problem.slots import BlockLimit, Order, Slots
 
 _FEWER_TRIALS = 5  # times, of a mean with no formula, where each takes a solve for every draw of a prior
@@ -102,6 +103,8 @@ class Problem:
     has_rough_bound: bool = False  # its cells are too many to bound closely, and whoever made it can do without
     own_precision: Floats | None = None  # with `parameters`: `prior` without the completed runs
     almost_fixed: tuple[int, ...] = ()  # the terms of given fixed blocks, whose prior is `ALMOST_FIXED` and not 0
+    potential: int = 0  # the last of the user's terms, which have a prior and which the fit leaves out
+    replication: Replication | None = None  # the degrees of freedom that a design must leave to check its model
     # The engine reads none of these three: `drivers.cheapest` turns them into problems without them.
     targets: tuple[Target, ...] = ()
     minimised: Cost | None = None  # in place of the criterion
@@ -110,6 +113,26 @@ class Problem:
     @property
     def responses(self) -> int:
         return int(self.matrix.shape[1]) // len(self.term_names)
+
+    @cached_property
+    def fitted(self) -> "Problem":
+        """With the regressors of the fit alone, to count its degrees of freedom. It is before any reduction."""
+        if not self.potential:
+            return self
+        left_out = np.arange(len(self.term_names))[-self.potential :]
+        errors = self.errors
+        if errors and errors.earlier:
+            errors = replace(
+                errors, earlier=replace(errors.earlier, lines=np.delete(errors.earlier.lines, left_out, 1))
+            )
+        return replace(
+            self,
+            matrix=self.matrix[:, : left_out[0]],
+            term_names=self.term_names[: left_out[0]],
+            terms={column: term for column, term in self.terms.items() if column < left_out[0]},
+            errors=errors,
+            potential=0,
+        )
 
     def run_costs(self, row: int, rows: Ints, cells: Floats) -> Floats:
         """What each run adds to one row of the system. A group's first row pays for it."""
@@ -219,7 +242,16 @@ class Problem:
 
     def is_uncertain(self, rows: Ints) -> bool:
         """Whether the value of a design with these rows must be estimated from draws."""
-        return bool(self.parameters or self.unknown.open[rows].any())
+        return bool(self.has_prior or self.unknown.open[rows].any())
+
+    @property
+    def rivals(self) -> Rivals | None:
+        return self.parameters if isinstance(self.parameters, Rivals) else None
+
+    @property
+    def has_prior(self) -> bool:
+        """On the parameters. Rival models that have only guesses are scenarios too, but are taken whole."""
+        return bool(self.parameters) and not (self.rivals and self.rivals.is_exact)
 
     @property
     def has_goals(self) -> bool:
@@ -234,12 +266,14 @@ class Problem:
     def freedom(self, term: str, runs: int) -> float:
         """The most degrees of freedom for the error of this term's test, in a design of at most this many runs."""
         tested = self._tested.get(term)
-        return (self.unreduced or Freedom(self)).most(tested.columns, runs, self.slots) if tested else 0
+        return (self.unreduced or Freedom(self.fitted)).most(tested.columns, runs, self.slots) if tested else 0
 
     def target_freedoms(self, rows: Ints, cells: Floats, labels: Ints | None) -> list[float]:
         """For each target, the degrees of freedom of its error in this design."""
         found = (
-            (self.unreduced or Freedom(self)).of_design(rows, cells, labels, self._tested)[0] if self._tested else {}
+            (self.unreduced or Freedom(self.fitted)).of_design(rows, cells, labels, self._tested)[0]
+            if self._tested
+            else {}
         )
         return [found[target.term].freedom if target.needs_freedom else 0 for target in self.targets]
 

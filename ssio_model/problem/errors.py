@@ -5,15 +5,15 @@ for each effect in each block, which holds that effect's *loading* on the block'
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.expressions.tree import ONE, Expr
+from ssio_model.numerics.indexing import first_change
 from ssio_model.numerics.shared_errors import Decorrelation
-from ssio_model.problem.parameters import KnownRows
 
 FIXED = math.inf  # the variance of fixed blocks
 # The prior precision of a given fixed block, as a term. With none, a block that isn't used would make M singular; and
@@ -39,7 +39,7 @@ class EarlierRuns:
 
     lines: Floats  # (lines, p + effects): X and the loadings, with any parameters at their centre
     members: Ints  # (runs, levels), numbered as the levels' `members` are where they have any
-    drawn: KnownRows | None = None  # the same lines for any draws, where the parameters have a prior
+    drawn: Callable[[Floats], Floats] | None = None  # the same lines for any draws, where the parameters have a prior
     is_in_prior: bool = False  # then only degrees of freedom read them here
 
     def at(self, parameters: Floats | None) -> Floats:
@@ -102,6 +102,17 @@ class Errors:
     def filled(self) -> list[int]:
         """The levels that the design fills, which are those of the problem's `slots`."""
         return [depth for depth, level in enumerate(self.levels) if level.members is None and not level.reset]
+
+    @property
+    def innermost(self) -> int | None:
+        """The level whose blocks are sure to lie within those of every other, if there is one."""
+        given = {depth: level.members for depth, level in enumerate(self.levels) if level.members is not None}
+        if len(given) < len(self.levels):
+            return len(self.levels) - 1 if len(self.filled) == len(self.levels) else None
+        finest = (
+            depth for depth, own in given.items() if all(first_change(one, own) is None for one in given.values())
+        )
+        return next(finest, None)
 
     @property
     def left_to_the_design(self) -> list[int]:

@@ -16,7 +16,8 @@ class Feature(NamedTuple):
 
 _DRAWN = "a design's value is then an estimate from draws"
 _SHARED = "a run's information then depends on the others in its block"
-PRIOR = Feature(lambda p: p.parameters, "a prior on the `parameters`", _DRAWN, "Give one guess for each.")
+RIVALS = Feature(lambda p: p.rivals, "rival `models`", "each has an information matrix of its own", "Give one model.")
+PRIOR = Feature(lambda p: p.has_prior, "a prior on the `parameters`", _DRAWN, "Give one guess for each.")
 UNKNOWN = Feature(lambda p: p.unknown.open_rows.any(), "`unknown` cells", _DRAWN, "Fill them in, or use `to_cvxpy`.")
 BLOCKS = Feature(lambda p: p.errors, "`blocks` or an order", _SHARED)
 FILLED_BLOCKS = Feature(
@@ -28,11 +29,14 @@ RESPONSES = Feature(lambda p: p.responses > 1, "several responses", "a run then 
 NO_FORMULA = Feature(lambda p: p.call, "a mean with no formula", "it is known only at the settings that were tried")
 LINKS = Feature(lambda p: p.links.cells, "Pyomo constraints on cells", "they hold whether or not a row is run")
 GOALS = Feature(lambda p: p.has_goals, "`targets` or `minimise`", "only the default method works to those")
+REPLICATION = Feature(
+    lambda p: p.replication, "a target for `pure_error` or `lack_of_fit`", "only the default search counts settings"
+)
 GROUPS = Feature(lambda p: p.members.shape[1] > 1, "`group`")
 EXTRAS = Feature(lambda p: p.system.extras, "set-up costs, or rules that need variables of their own")
 CELL_COSTS = Feature(lambda p: p.cell_costs, "costs that depend on free cells")
 
-SCENARIOS = (PRIOR, UNKNOWN)
+SCENARIOS = (PRIOR, UNKNOWN, RIVALS)
 SEVERAL_REGRESSORS = (GROUPS, RESPONSES, *SCENARIOS)  # without these, a run adds one x x' to one matrix
 
 
@@ -56,3 +60,17 @@ class Needs(NamedTuple):
 
     def _first_in(self, problem: Problem) -> Feature | None:
         return next((feature for feature in self.without if feature.is_in(problem)), None)
+
+
+_UNCOUNTED = "its search counts the settings of single runs with one response, in blocks that nest"
+COUNTED_SETTINGS = Needs(
+    without=(
+        *(one._replace(difficulty=_UNCOUNTED, advice="") for one in (UNKNOWN, GROUPS, RESPONSES, NO_FORMULA)),
+        Feature(lambda p: p.utility is not None, "the family choice", _UNCOUNTED),
+        Feature(
+            lambda p: p.errors and p.errors.levels and p.errors.innermost is None, "blocks that may cross", _UNCOUNTED
+        ),
+        Feature(lambda p: p.errors and p.errors.effects > 1, "several effects in a block", _UNCOUNTED),
+    ),
+    name="A target for `pure_error` or `lack_of_fit`",
+)

@@ -1,10 +1,10 @@
 """The parameters of a curve that have a prior. Every row shares them, and a scenario is one draw of them all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -93,3 +93,47 @@ class Parameters:
     def at_shares(self, shares: Floats) -> Floats:
         """(..., q), for `marginals`."""
         return np.stack([one.quantiles(shares[..., j]) for j, one in enumerate(self.marginals)], axis=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rivals(Parameters):
+    """Which model is right is drawn too. A draw has a 0 or 1 for each model, and then the parameters of each in turn.
+
+    Those of the other models stay at their centres, so that every term has a value.
+    """
+
+    priors: tuple[Parameters | None, ...]  # None for a model with only guesses
+    columns: tuple[slice, ...]  # of a draw, for each
+    weights: Floats  # with a sum of 1
+    leader: int  # the model with the most terms, which is the central guess
+
+    @classmethod
+    def of(cls, priors: Sequence[Parameters | None], weights: Floats, leader: int) -> Self:
+        names = [f"\nis model {model}" for model in range(len(priors))]  # No column's name has a line break.
+        columns = []
+        for model, prior in enumerate(priors):
+            own = [f"\n{label} of model {model}" for label in (prior.names if prior else ())]
+            columns.append(slice(len(names), len(names) + len(own)))
+            names += own
+        shares = weights / weights.sum()
+        return cls(tuple(names), priors=tuple(priors), columns=tuple(columns), weights=shares, leader=leader)
+
+    @property
+    def is_exact(self) -> bool:
+        return not any(self.priors)
+
+    @cached_property
+    def centre(self) -> Floats:
+        centres = (prior.centre for prior in self.priors if prior)
+        return np.concatenate([np.eye(len(self.priors))[self.leader], *centres])
+
+    def draws_of(self, model: int, own: Floats | None = None) -> Floats:
+        """For one model, at these draws of its parameters. Without those, the one draw at its centre."""
+        draws = np.tile(self.centre, (1 if own is None else len(own), 1))
+        draws[:, : len(self.priors)] = np.arange(len(self.priors)) == model
+        if own is not None:
+            draws[:, self.columns[model]] = own
+        return draws
+
+    def models_in(self, draws: Floats) -> Ints:
+        return np.asarray(draws[:, : len(self.priors)].argmax(axis=1))

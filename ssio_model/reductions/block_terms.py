@@ -74,7 +74,7 @@ def with_block_terms(problem: Problem) -> Problem:
         return replace(problem, errors=Errors((), ((ONE,),) * problem.responses)) if problem.slots else problem
     effects = _of_given(problem, errors)
     if problem.held:
-        problem = replace(problem, unreduced=Freedom(problem))
+        problem = replace(problem, unreduced=Freedom(problem.fitted))
     if effects.blocks:
         members = [level.members for level in errors.levels]
         variances = errors.effect_variances
@@ -157,7 +157,10 @@ def _earlier_lines(errors: Errors, earlier: EarlierRuns, effects: Effects, param
 
 
 def _with_completed(problem: Problem, lines_at: Callable[[Floats | None], Floats]) -> Problem:
-    parameters = problem.parameters and replace(problem.parameters, completed=lines_at)
+    parameters = problem.parameters
+    if parameters:
+        both = partial(_followed_by, parameters.completed, lines_at) if parameters.completed else lines_at
+        parameters = replace(parameters, completed=both)
     return replace(problem, prior=problem.prior + lines_at(None).T @ lines_at(None), parameters=parameters)
 
 
@@ -197,6 +200,10 @@ def _with_terms(
         own_precision=linalg.block_diag(problem.precision, nothing) + prior if parameters else None,
         parameters=parameters,
     )
+
+
+def _followed_by(first: Callable[[Floats], Floats], second: Callable[[Floats], Floats], draws: Floats) -> Floats:
+    return np.concatenate([first(draws), second(draws)], axis=1)
 
 
 def _padded(lines_at: Callable[[Floats], Floats], count: int, draws: Floats) -> Floats:

@@ -48,6 +48,7 @@ class Clusters:
             or len(errors.levels) > 1
             or errors.earlier
             or problem.links.cells
+            or problem.replication
         ):
             return None
         level = slots.levels[0]

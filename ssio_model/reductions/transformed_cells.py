@@ -31,7 +31,7 @@ class TransformedCells:
     def of(cls, problem: Problem) -> "TransformedCells":
         free = problem.free
         functions = dict(_transformable(problem))
-        if not functions:
+        if not functions or problem.replication:  # Settings are told apart in the user's units.
             return cls(problem, problem, {})
         low = _applied(functions, free.low)
         high = _applied(functions, free.high)

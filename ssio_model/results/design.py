@@ -17,10 +17,12 @@ from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.summaries.central_guess import prior_fields, prior_grid
+from ssio_model.results.summaries.checks import Checks, check_fields, check_grids, checks_of, unchecked_notes
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import cost_verdict, objective_fields, target_fields, targets_grid
-from ssio_model.results.summaries.power import design_analysis, design_runs
+from ssio_model.results.summaries.power import PowerAnalysis, design_analyses, design_runs
 from ssio_model.results.summaries.precision import given_up, given_up_sentence
+from ssio_model.results.summaries.rivals import Scores, rival_scores, rivals_grid
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, design_totals, quotas_of, totals_grid
 from ssio_model.results.summaries.variances import VarianceErrors
@@ -74,6 +76,7 @@ class Design(Result):
         across_prior: with a prior on the parameters, the `search_value` over the search's own draws, the value
             `at_centre`, and the `value`, `at_centre` and `spread` of the `central_design`. Otherwise None.
         given_up: the coefficients that the design can't estimate, since neither the criterion nor a target needs them.
+        models: with rival `models`, the design's value and efficiency under each. Otherwise None.
         history: the path of the annealing, as a DataFrame.
         seconds: the time spent solving, without start-up or reading files.
         warnings: sentences about anything that was assumed, or that you should check.
@@ -110,18 +113,23 @@ class Design(Result):
         self.status: Literal["optimal", "feasible"] = "optimal" if outcome.optimal else "feasible"
         self.objective = objective_fields(study.problem, outcome)
         self.targets = target_fields(study.problem.targets, outcome.reached)
+        self.targets |= check_fields(study, self._checks) if study.problem.replication else {}
         self.stop = outcome.stop
         self.interrupted = outcome.stop == "interrupted"
         self.budgets = budgets_of(self._totals)
         self.quotas = quotas_of(self._totals)
         self.region = study.region.description if study.uses_region else None
         selection = outcome.selection
-        self.given_up = given_up(study.problem, selection.rows, selection.cells, selection.blocks)
+        self.given_up = (
+            ()
+            if study.rivals
+            else given_up((study.fitted or study).problem, selection.rows, selection.cells, selection.blocks)
+        )
         self.spread = spread_fields(outcome.spread)
         self.across_prior = prior_fields(study.problem, outcome, central)
-        untested = design_analysis(study, outcome.selection).untested if study.problem.errors else ()
-        if study.variation.variances:
-            untested = [*untested, *VarianceErrors(study, design_runs(study, selection)).warnings]
+        untested = [text for one in self._analyses.values() for text in one.untested] if study.problem.errors else ()
+        for fit in study.fits.values() if study.variation.variances else ():
+            untested = [*untested, *VarianceErrors(fit, design_runs(study, selection, fit)).warnings]
         self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))
         self.seconds = float(outcome.seconds)
 
@@ -138,6 +146,13 @@ class Design(Result):
         """Which cells of `runs` were blank and have been set."""
         frame = self._runs.frame
         return pd.DataFrame(self._runs.imputed, index=frame.index, columns=frame.columns, copy=True)
+
+    @cached_property
+    def models(self) -> Scores | None:
+        """For each of the rival `models`: its `weight`, the design's `value` under it, the `bound` for that model
+        alone, and their ratio, the `efficiency`. None without rivals.
+        """
+        return rival_scores(self._study, self._outcome, self._seed) or None
 
     @cached_property
     def history(self) -> pd.DataFrame:
@@ -211,6 +226,7 @@ class Design(Result):
         from ssio_model.results.views.report import report_page
 
         priors = [prior_grid(self._outcome, self._central)] if self._central else []
+        priors += [rivals_grid(self._study, self.models)] if self.models else []
         certificate: list[Element] = [Note(self._verdict(), "lead"), self._facts(aim_facts(self._study)), *priors]
         page = report_page(self._outcome, self._runs, self._order(shuffle), certificate, self.warnings, self.given_up)
         with atomic_output(Path(path)) as temporary:
@@ -223,9 +239,9 @@ class Design(Result):
             kind: "runs" for the runs among the candidates, "annealing" for cost and entropy as the temperature falls,
                 "errors" for the coefficients' standard errors, "correlations" for those between their estimates,
                 "variance" for the share of the region under each prediction variance, "power" for each term's power
-                against the effect's size, "aliases" for those with the interactions that the formula leaves out, or
-                "blocks" for the runs by block, or in their sequence.
-            x: for "runs", the column to draw across. By default, one that the terms read.
+                against the effect's size, "aliases" for those with the interactions that the formula leaves out,
+                "blocks" for the runs by block, or in their sequence, or "models" for the rival curves with the runs.
+            x: for "runs" and "models", the column to draw across. By default, one that the terms read.
             y: for "runs", the column to draw upwards. By default, another that the terms read.
 
         Raises:
@@ -243,6 +259,14 @@ class Design(Result):
     @cached_property
     def _runs(self) -> FilledRuns:
         return FilledRuns.of(self._study, self._outcome.selection)
+
+    @cached_property
+    def _analyses(self) -> dict[str, PowerAnalysis]:
+        return design_analyses(self._study, self._outcome.selection)
+
+    @property
+    def _checks(self) -> Checks:
+        return checks_of(self._analyses.values())
 
     def _order(self, shuffle: bool | None = None) -> Ints | None:
         """The one random order that every view shares, or None where the runs stay sorted."""
@@ -273,12 +297,15 @@ class Design(Result):
             "seed": self._seed,
             **({"objective": self.objective} if self.objective else {}),
             **({"across_prior": self.across_prior} if self.across_prior else {}),
+            **({"models": self.models} if self.models else {}),
             **({"targets": self.targets} if self.targets else {}),
         }
 
     def _view(self) -> list[Element]:
         totals = [totals_grid(self._totals)] if self._totals else []
-        targets = [targets_grid(self._study, self._outcome.reached)] if self.targets else []
+        targets = [targets_grid(self._study, self._outcome.reached)] if self._outcome.reached else []
+        targets += check_grids(self._study, self._checks) if self._study.problem.replication else []
+        totals += [rivals_grid(self._study, self.models)] if self.models else []
         totals += [prior_grid(self._outcome, self._central)] if self._central else []
         facts = self._facts(criterion_facts(self._study))
         return [Note(self._verdict(), "lead"), *targets, self._runs_grid(), *totals, *self._detectable(), facts]
@@ -288,7 +315,8 @@ class Design(Result):
         if (len(study.table) + len(self._runs.rows)) * len(study.problem.term_names) > _MOST_ANALYSED:
             return []
         try:
-            return detectable(study, design_analysis(study, self._outcome.selection))
+            tests = [] if study.rivals else detectable(study, self._analyses[""])
+            return [*tests, *unchecked_notes(study, self._checks)]
         except ModelError:  # The report and an evaluation say why.
             return []
 

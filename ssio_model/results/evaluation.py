@@ -1,6 +1,7 @@
 """The score of a design that was made anywhere."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -18,6 +19,7 @@ from ssio_model.problem.goals import PowerTarget, Target
 from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES
+from ssio_model.results.summaries.checks import check_fields, check_grids, checks_of, missed_checks, unchecked_notes
 from ssio_model.results.summaries.goals import missed_targets, target_fields, targets_grid
 from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
 from ssio_model.results.summaries.precision import given_up_sentence, precision_by_rank
@@ -53,7 +55,13 @@ def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation"
     except SsioError as error:
         # A design can still be scored against a model that has no solution of its own.
         certificate = Certificate(None, str(error), None)
-    return Evaluation(study, read, certificate, settings)
+    if study.rivals:
+        from ssio_model.results.rival_evaluation import RivalEvaluation
+
+        return RivalEvaluation(
+            study, {one.name: evaluate(one.study, runs, settings) for one in study.rivals}, certificate
+        )
+    return Evaluation(study, read, certificate, settings, study.fitted and study.fitted.read_runs(runs))
 
 
 def _rivals(problem: Problem, runs: Runs) -> Problem:
@@ -85,6 +93,8 @@ class Evaluation(Result):
             variance; and the design's `pure_error` and `lack_of_fit`.
         aliases: {term: {left-out term: coefficient}}, for the two-factor interactions that the formula leaves out.
         aliases_reason: why `aliases` is None, as it is where they are too many; otherwise None.
+        models: with rival `models`, the `weight`, `value`, `bound` and `efficiency` under each. A term is then named
+            with its model, as in "emax: h". Otherwise None.
         singular: whether some term can't be estimated from these runs.
         given_up: the coefficients that a singular design can't estimate, where its `value` is finite even so.
         feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`; otherwise True.
@@ -102,15 +112,23 @@ class Evaluation(Result):
         (3.0, 0.33, True)
     """
 
-    def __init__(self, study: Study, runs: Runs, certificate: Certificate, settings: PowerSettings) -> None:
+    def __init__(
+        self, study: Study, runs: Runs, certificate: Certificate, settings: PowerSettings, fitted: Runs | None = None
+    ) -> None:
+        """`fitted` are the same runs as the formula alone reads them, where there are potential terms."""
         self._study = study
         self._problem = runs.problem
         self._rows = runs.twins
         self._cells = runs.problem.free.start
         self._precision = precision_by_rank(study.problem, self._problem, self._rows, self._cells)
-        self.singular = self._precision is None or self._precision.singular is not None
+        own, precision = study.fitted or study, self._precision
+        if fitted:
+            precision = precision_by_rank(own.problem, fitted.problem, fitted.twins, fitted.problem.free.start)
+        self.singular = precision is None or precision.singular is not None
         self._totals = totals_of(study.problem.system, runs.used, runs.extras, None, runs.in_blocks)
-        self._analysis = PowerAnalysis(study, runs, None if self.singular else self._precision, settings)
+        self._analysis = PowerAnalysis(own, fitted or runs, None if self.singular else precision, settings)
+        self._analyses = {"": self._analysis}
+        self.models: dict[str, dict[str, float | None]] | None = None
         self.power = self._analysis.power
         self.freedom = self._analysis.freedom
         aliases = self._analysis.aliases
@@ -120,19 +138,16 @@ class Evaluation(Result):
         self.value, self._spread = self._score(study.problem.criterion)
         self.spread = spread_fields(self._spread)
         self.region: str | None = study.region.description
-        self._variances = VarianceErrors(study, runs)
+        self._variances = VarianceErrors(own, fitted or runs)
         self.variances = self._variances.fields
         warnings = [*study.warnings, *self._variances.warnings, *self._analysis.warnings]
         self.values = {name: self._plain_value(name, warnings) for name in PLAIN_CRITERIA}
         self.warnings = tuple(dict.fromkeys((*warnings, *study.region.warnings)))  # the region's come with I and G
-        self.bound = None if certificate.bound is None else float(certificate.bound)
-        self.bound_reason = certificate.reason if self.bound is None else None
-        self._is_loose = certificate.is_loose_for(self.value)
-        self.efficiency = None if self.bound is None else self.bound / self.value
-        errors = np.inf if self._precision is None else self._precision.standard_errors
-        self.standard_errors = pd.Series(errors, index=list(self._problem.term_names), name="standard_error")
+        self._compare(certificate)
+        errors = np.inf if precision is None else precision.standard_errors
+        self.standard_errors = pd.Series(errors, index=list(own.problem.term_names), name="standard_error")
         self._relative = relative_to_guesses(study, self.standard_errors.to_numpy()).tolist()
-        names = [*self._problem.term_names[: len(self._relative)], *self._variances.relative]
+        names = [*own.problem.term_names[: len(self._relative)], *self._variances.relative]
         shares = [*self._relative, *self._variances.relative.values()]
         self.relative_errors = pd.Series(shares, index=names, name="relative_error", dtype=float)
         lost = self.standard_errors.index[np.isinf(self.standard_errors)]
@@ -144,13 +159,25 @@ class Evaluation(Result):
         targets = study.problem.targets
         tested = {test.term: test.freedom for test in self._analysis.tests}
         freedoms = [tested.get(target.term, 0) for target in targets]
-        scores = list(map(self._target_score, targets, freedoms))
-        self._reached = study.problem.reached(scores, freedoms)
-        self.targets = target_fields(targets, self._reached)
-        self.broken = (*runs.broken, *missed_targets(study, scores, freedoms))
+        self._faults = runs.broken
         self.unchecked = runs.unchecked
+        self._judge(list(map(self._target_score, targets, freedoms)), freedoms)
+
+    def _compare(self, certificate: Certificate) -> None:
+        self.bound = None if certificate.bound is None else float(certificate.bound)
+        self.bound_reason = certificate.reason if self.bound is None else None
+        self._is_loose = certificate.is_loose_for(self.value)
+        self.efficiency = None if self.bound is None else self.bound / self.value
+
+    def _judge(self, scores: Sequence[float], freedoms: Sequence[float]) -> None:
+        """Given the value of each target's criterion."""
+        study = self._study
+        self._reached = study.problem.reached(scores, freedoms)
+        self._checks = checks_of(self._analyses.values())
+        self.targets = target_fields(study.problem.targets, self._reached) | check_fields(study, self._checks)
+        self.broken = (*self._faults, *missed_targets(study, scores, freedoms), *missed_checks(study, self._checks))
         self.feasible: bool | None = not self.broken
-        if runs.unchecked and not self.broken:
+        if self.unchecked and not self.broken:
             self.feasible = None
 
     def report(self, path: str | PathLike[str]) -> None:
@@ -171,7 +198,7 @@ class Evaluation(Result):
         from ssio_model.results.views.report import evaluation_page
 
         scores = self._scores([])
-        page = evaluation_page(self._study, len(self._rows), self._verdict(), scores, self._analysis, self.warnings)
+        page = evaluation_page(self._study, len(self._rows), self._verdict(), scores, self._analyses, self.warnings)
         with atomic_output(Path(path)) as temporary:
             temporary.write_text(page, encoding="utf-8")
 
@@ -205,6 +232,7 @@ class Evaluation(Result):
             *("power", "freedom", "aliases", "aliases_reason"),
         )
         fields = {name: getattr(self, name) for name in names}
+        fields |= {"models": self.models} if self.models else {}
         fields |= {"targets": self.targets} if self.targets else {}
         fields |= {"variances": self.variances} if self.variances else {}
         fields |= {"relative_errors": self.relative_errors.to_dict()} if len(self.relative_errors) else {}
@@ -219,10 +247,11 @@ class Evaluation(Result):
         if faults:
             elements.append(Facts(faults))
         if self.value < math.inf:
-            elements += [self._values_grid(), self._errors_grid(), *self._variances.grids()]
+            elements += [self._values_grid(), *self._errors_grids()]
             elements += [] if self.singular else tests
-        if self.targets:
+        if self._reached:
             elements.append(targets_grid(self._study, self._reached))
+        elements += [*check_grids(self._study, self._checks), *unchecked_notes(self._study, self._checks)]
         if self._totals:
             elements.append(totals_grid(self._totals))
         rival = "design as cheap" if self._study.problem.minimised else "design within the constraints"
@@ -235,6 +264,7 @@ class Evaluation(Result):
             needed = (
                 "what the criterion names" if self._precision else f"all {counted(len(self.standard_errors), 'term')}"
             )
+            needed = "every one of the models" if self.models else needed
             return f"{subject} is singular: it can't estimate {needed}."
         value = value_phrase(self.criterion, self.value, self._spread, self._study.problem.risk.is_worst_case)
         if self.broken:
@@ -256,7 +286,7 @@ class Evaluation(Result):
         ]
         return Grid(columns, [f"I and G are taken over {self.region}."] if self.region else [])
 
-    def _errors_grid(self) -> Grid:
+    def _errors_grids(self) -> list[Element]:
         columns = [
             Column("term", list(self.standard_errors.index), numeric=False),
             Column("standard error", aligned_figures(self.standard_errors.tolist(), ESTIMATE_DIGITS)),
@@ -265,4 +295,4 @@ class Evaluation(Result):
         scaled = "" if self._study.scale == "none" else f", and columns scaled by `{self._study.scale}`"
         noise = f"noise with a standard deviation of {self._study.variation.noise}"
         noise = noise if self._study.family == "normal" else f"the family {self._study.family}"
-        return Grid(columns, [f"For {noise}{scaled}."])
+        return [Grid(columns, [f"For {noise}{scaled}."]), *self._variances.grids()]

@@ -13,6 +13,7 @@ from ssio_model.problem.domains import Listed, Stepped
 from ssio_model.results.result import JSON_VERSION
 from ssio_model.results.statement import Statement
 from ssio_model.results.study import Study
+from ssio_model.results.summaries.checks import check_grids
 from ssio_model.results.summaries.goals import targets_grid
 from ssio_model.results.summaries.totals import MOST_SHOWN, is_always_shown, shown_rows
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
@@ -46,7 +47,9 @@ def as_json(study: Study) -> str:
         "version": JSON_VERSION,
         "criterion": study.criterion_name,
         "candidates": _candidates(study),
-        "terms": list(problem.term_names),
+        "terms": [
+            f"{name}: " * bool(name) + term for name, fit in study.fits.items() for term in fit.problem.term_names
+        ],
         "levels": dict(study.categories),
         "impute": _free_counts(study),
         "unknown": _cell_counts(problem.unknown),
@@ -76,7 +79,7 @@ def html(study: Study) -> str:
 
 def _view(study: Study) -> list[Element]:
     facts = Facts([*_term_facts(study), *criterion_facts(study), *_selection_facts(study)])
-    grids = (_blanks_grid(study, ()), _constraints_grid(study), targets_grid(study))
+    grids = (_blanks_grid(study, ()), _constraints_grid(study), targets_grid(study), *check_grids(study))
     return [Note(_headline(study), "lead"), facts, *(grid for grid in grids if grid.length)]
 
 
@@ -108,14 +111,18 @@ def _size(study: Study) -> str:
 
 
 def _headline(study: Study) -> str:
-    terms = counted(len(study.problem.term_names), "term")
+    terms = counted(len((study.fitted or study).problem.term_names), "term")
+    terms = counted(len(study.rivals), "rival model") if study.rivals else terms
     aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
     candidates = _candidates(study) if study.unlisted is None else 1
     return f"Select {_size(study)}{among(candidates)}, to estimate {terms}{aim}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
-    facts = [("Terms", listed(study.problem.term_names, _MOST_TERMS_SHOWN, last=", "))]
+    facts = [
+        ("Terms", f"{name}: " * bool(name) + listed(fit.problem.term_names, _MOST_TERMS_SHOWN, last=", "))
+        for name, fit in study.fits.items()
+    ]
     for name, levels in study.categories.items():
         marked = [f"{level} (baseline)" if level == study.baselines.get(name) else level for level in levels]
         facts.append(("Categorical", f"{name}: {listed(marked, last=', ')}"))
@@ -144,7 +151,7 @@ def _selection_facts(study: Study) -> list[tuple[str, str]]:
         facts.append(
             ("Unknown cells", f"judged by the {'worst case' if problem.risk.is_worst_case else 'mean'} over them")
         )
-    if problem.prior.any() and not study.completed:
+    if (study.fitted or study).problem.prior.any() and not study.completed:
         facts.append(("Prior", "its information is counted"))
     return facts + ([("Files", listed([path.name for path in study.inputs], last=", "))] if study.inputs else [])
 

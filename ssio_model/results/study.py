@@ -9,6 +9,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem import Problem
+from ssio_model.problem.replication import Settings
 from ssio_model.problem.slots import BlockLimit
 from ssio_model.results.statement import Statement
 from ssio_model.results.variation import Variation
@@ -112,6 +113,17 @@ class WholeCounts:
 
 
 @dataclass(frozen=True)
+class Rival:
+    """One of the `models`."""
+
+    name: str
+    weight: float  # its share
+    text: str  # in words
+    study: "Study"
+    shape: Callable[[Table], tuple[Floats | None, Floats]]  # at these rows: its guessed mean, if any, and its terms
+
+
+@dataclass(frozen=True)
 class Study:
     problem: Problem
     table: Table  # the candidates, or the generated grid; `problem.free.names` and `.unknown.names` are its columns
@@ -153,6 +165,14 @@ class Study:
     is_grid: bool = False  # whether the candidates are their combinations, and not the rows of `experiments`
     responses: tuple[str, ...] = ()  # the columns that will hold the results; none unless the model names them
     names_criterion: bool = True  # False where the criterion is only the default
+    fitted: "Study | None" = None  # that of the formula alone, where there are potential terms
+    rivals: tuple[Rival, ...] = ()  # `problem` then joins theirs. What it leaves unsaid is that of the largest
+    settings: Callable[[], Settings] | None = None  # what tells runs apart
+
+    @property
+    def fits(self) -> dict[str, "Study"]:
+        """The models that the results will be fitted with. A lone one has no name."""
+        return {rival.name: rival.study for rival in self.rivals} or {"": self.fitted or self}
 
     @property
     def uses_region(self) -> bool:

@@ -4,9 +4,11 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import ROUNDING, LinearSystem
+from ssio_model.criteria.risk import GeometricMean
 from ssio_model.numerics.factorisations import root_by_qr
 from ssio_model.numerics.indexing import stretches
 from ssio_model.problem import Problem
+from ssio_model.problem.replication import ROW
 from ssio_model.space.atoms import MANY_RUNS, Plan
 from ssio_model.space.cells.cell_set import ROOM, CellSet
 from ssio_model.space.estimability import design_inverse, estimands, may_be_singular, usual_sizes, values_by_rank
@@ -82,6 +84,9 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
         found += [str(system.labels[limit.row]) for limit, (_, is_outside) in within.items() if is_outside.any()]
     if (order := problem.order) and (order.counted(problem.values_at(rows, cells), plan.extras) != plan.extras).any():
         found.append("changes")
+    if problem.replication:
+        rows, cells = table_runs(problem, plan)
+        found += problem.replication.missed(problem.data[ROW][rows].astype(int), cells, plan.runs.blocks)
     named = linked_values(problem, plan)
     for limit in problem.links.limits:
         level = limit.expression.evaluate(named)
@@ -97,6 +102,10 @@ def exact_value(problem: Problem, rows: Ints, cells: Floats, labels: Ints | None
     It is infinite if the design can't estimate what the problem names.
     """
     problem = problem.truly_fixed
+    if rivals := problem.rivals:
+        draws = np.vstack([rivals.draws_of(model) for model in range(len(rivals.priors))])
+        inverse = design_inverse(problem, usual_sizes(problem), rows, cells, labels, draws[:, None])
+        return float(GeometricMean(rivals.weights).combine(values_by_rank(problem.criterion.at(draws), inverse)))
     if may_be_singular(problem):
         inverse = design_inverse(problem, usual_sizes(problem), rows, cells, labels)
         return float(values_by_rank(problem.criterion, inverse, estimands(problem)))

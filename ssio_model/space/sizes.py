@@ -88,12 +88,13 @@ def _unaffordable_outliers(problem: Problem, system: LinearSystem) -> Ints:
 
 def runs_needed(problem: Problem) -> int:
     """The fewest rows that can estimate what is named."""
-    return math.ceil(unsettled_directions(problem) / problem.responses)
+    needed = math.ceil(unsettled_directions(problem) / problem.responses)
+    return max(needed, problem.replication.fewest_runs) if problem.replication else needed
 
 
 def require_enough_runs(problem: Problem) -> None:
     asked = problem.system.high[SIZE_ROW]
-    needed = runs_needed(problem)
+    needed = runs_needed(replace(problem, replication=None))  # Compiling has checked what that asks for.
     repeats = _included_repeats(problem)
     if (asked - repeats) * problem.members.shape[1] < needed:
         left = unsettled_directions(problem)

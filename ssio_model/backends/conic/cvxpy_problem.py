@@ -25,7 +25,7 @@ from ssio_model.backends.export_space import (
     whitening_basis,
 )
 from ssio_model.problem import Problem
-from ssio_model.problem.needs import FILLED_BLOCKS, NO_FORMULA, ORDERED, PRIOR, RESPONSES, Needs
+from ssio_model.problem.needs import FILLED_BLOCKS, NO_FORMULA, ORDERED, PRIOR, REPLICATION, RESPONSES, RIVALS, Needs
 from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.space.outer_system import outer_system
 
@@ -36,6 +36,8 @@ _MOST_BATCHES = 100
 _NEEDS = Needs(
     without=(
         PRIOR,
+        RIVALS,
+        REPLICATION,
         NO_FORMULA,
         RESPONSES,
         FILLED_BLOCKS,

@@ -31,7 +31,7 @@ from ssio_model.criteria.trace import Trace
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.numerics.generalised_inverse import span_of, span_rank
 from ssio_model.problem import Problem
-from ssio_model.problem.needs import FILLED_BLOCKS, LINKS, NO_FORMULA, ORDERED, RESPONSES, SCENARIOS, Needs
+from ssio_model.problem.needs import FILLED_BLOCKS, LINKS, NO_FORMULA, ORDERED, REPLICATION, RESPONSES, SCENARIOS, Needs
 from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.estimability import estimands
@@ -40,7 +40,9 @@ from ssio_model.space.outer_system import outer_system
 MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
 MOST_CHOICES = 200_000  # binaries for the values of discrete cells, over all the runs
 _ESTIMABLE = 1e4  # times a typical design's variance, for what must be estimable but enters no objective or target
-_NEEDS = Needs(without=(*SCENARIOS, NO_FORMULA, RESPONSES, FILLED_BLOCKS, ORDERED, LINKS), name="`to_pyomo`")
+_NEEDS = Needs(
+    without=(*SCENARIOS, NO_FORMULA, RESPONSES, FILLED_BLOCKS, ORDERED, LINKS, REPLICATION), name="`to_pyomo`"
+)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, Cell
 from ssio_model.backends.nlp.grey_box_solver import UNDER_CONSTRAINTS
 from ssio_model.backends.nlp.outside_solver import OutsideSolver
 from ssio_model.backends.pyomo_algebra import features_of, in_pyomo
-from ssio_model.problem.needs import NO_FORMULA, PRIOR, RESPONSES, Needs
+from ssio_model.problem.needs import NO_FORMULA, PRIOR, RESPONSES, RIVALS, Needs
 
 _BUNDLED_OPTIONS = {"tol": 1e-9}  # as accurate as the default solver is under constraints
 # An Ipopt that circles a kink would otherwise take 3,000 iterations, and gain nothing by them.
@@ -25,7 +25,7 @@ _LEAST_LEVEL = 1e-12  # keeps the logarithm defined; a typical design's level is
 # The weight of the squared move back onto the constraints. Ipopt's barrier holds a point off its bounds by about
 # sqrt(tolerance / weight), here 3e-8, and a larger weight would drown the tolerance in rounding.
 _STIFFNESS = 1e6
-_NEEDS = Needs(without=(PRIOR, RESPONSES, NO_FORMULA), name="`nlp_solver`")
+_NEEDS = Needs(without=(PRIOR, RIVALS, RESPONSES, NO_FORMULA), name="`nlp_solver`")
 
 
 def solver_named(name: str, *, has_kinks: bool = False) -> BundledIpopt | OutsideSolver:

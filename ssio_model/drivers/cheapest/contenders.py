@@ -76,7 +76,7 @@ def judged(problem: Problem, answer: Checked, seed: int, warnings: tuple[str, ..
 
     def measured(criterion: Criterion) -> tuple[float, Spread | None]:
         own = replace(problem, criterion=criterion)
-        spread = spread_of(own, *design, seed) if problem.unknown.names or problem.parameters else None
+        spread = spread_of(own, *design, seed) if problem.unknown.names or problem.has_prior else None
         if spread and answer.is_estimate:
             return spread.value(problem.risk), spread
         return exact_value(own, *design), spread

@@ -103,7 +103,7 @@ def why_unproven(problem: Problem) -> str:
 
     A worst case over some draws is no worse than the true one. A mean over them may be.
     """
-    if problem.parameters is None or problem.risk.is_worst_case:
+    if problem.parameters is None or not problem.has_prior or problem.risk.is_worst_case:
         return ""
     table = problem.parameters.table
     if table is not None and not problem.unknown.open.any() and Scenarios(problem, 0).count == len(table):

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from ssio_constraints.errors import ModelError, NoDesignError
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.drivers.baselines import OTHER_METHODS
 from ssio_model.drivers.cheapest.contenders import Contender, judged, shortened
 from ssio_model.drivers.cheapest.cost_scale import least_total
 from ssio_model.drivers.cheapest.descent import Descent
@@ -51,8 +50,6 @@ def check(problem: Problem) -> None:
 
 
 def _refuse_other_solvers(problem: Problem, settings: Settings) -> None:
-    if settings.method != "default":
-        OTHER_METHODS.require(problem)
     if settings.nlp_solver and any(not isinstance(target, ValueTarget) for target in problem.targets):
         raise ModelError("`nlp_solver` can't work to targets on standard errors or power. Leave it out.")
 

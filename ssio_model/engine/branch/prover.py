@@ -13,7 +13,16 @@ from ssio_model.engine.branch.tree import Tree
 from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.engine.settings import Settings
-from ssio_model.problem.needs import BLOCKS, CELL_COSTS, EXTRAS, LINKS, SCENARIOS, SEVERAL_REGRESSORS, Needs
+from ssio_model.problem.needs import (
+    BLOCKS,
+    CELL_COSTS,
+    EXTRAS,
+    LINKS,
+    REPLICATION,
+    SCENARIOS,
+    SEVERAL_REGRESSORS,
+    Needs,
+)
 from ssio_model.space.atoms import Plan
 from ssio_model.space.space import Space
 
@@ -30,7 +39,7 @@ _FIRST_LOOK = 1 / 24  # of those nodes, after which the gap must be closing: few
 _PACE = 0.65  # of an even pace, since a gap closes fastest at the end
 _FEWEST_LOOKED_AT = 3  # the root and its children
 _UNASKED_REPEATS = 3  # of a row with free cells: more make every node dear, and the tree too large to close
-TREE = Needs(without=(*SCENARIOS, BLOCKS), name="A proof by branching")
+TREE = Needs(without=(*SCENARIOS, BLOCKS, REPLICATION), name="A proof by branching")
 _COMPILED = Needs(without=(*SEVERAL_REGRESSORS, BLOCKS, EXTRAS, CELL_COSTS, LINKS))
 
 

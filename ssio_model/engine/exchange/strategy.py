@@ -50,7 +50,7 @@ class Strategy:
 def strategy_for(traits: Traits) -> Strategy:
     if in_blocks := _in_blocks(traits):
         return in_blocks
-    kinds = (_for_many_runs, _for_solved_terms, _for_wide_table, _over_scenarios, _over_cells)
+    kinds = (_for_replicates, _for_many_runs, _for_solved_terms, _for_wide_table, _over_scenarios, _over_cells)
     strategy = next(filter(None, (kind(traits) for kind in kinds)), Strategy(traits, _usual_rounds(traits)))
     return _with_extras(strategy) if traits.space.system.extras else strategy
 
@@ -68,6 +68,11 @@ def _in_blocks(traits: Traits) -> Strategy | None:
         return Strategy(traits, _ROUNDS_WITH_EXTRAS, BlockCooling, rebuilds_extras=True)
     rounds = _ROUNDS_WITH_CHANGES if slots.order and slots.order.watched else _ROUNDS
     return Strategy(traits, rounds, BlockCooling, pools=False)
+
+
+def _for_replicates(traits: Traits) -> Strategy | None:
+    """Only the cooling loop counts a design's settings."""
+    return Strategy(traits, _ROUNDS, Cooling, pools=False) if traits.space.problem.replication else None
 
 
 def _for_many_runs(traits: Traits) -> Strategy | None:

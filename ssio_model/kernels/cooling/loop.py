@@ -22,6 +22,7 @@ from ssio_model.kernels.cooling.evaluation import load_registers
 from ssio_model.kernels.cooling.joint_targets import aim_jointly, holds
 from ssio_model.kernels.cooling.limits import is_allowed, repair
 from ssio_model.kernels.cooling.moves import NO_MOVE, charge, give_up, keep, miss, place_run, propose, take_up
+from ssio_model.kernels.cooling.replicates import Replicates, aim_at_replicates, count_lacking
 from ssio_model.kernels.cooling.scorer import FORBIDDEN, Scorer
 from ssio_model.kernels.cooling.sequence_targets import aim_in_order, charge_changes
 from ssio_model.kernels.vectors import copy
@@ -65,16 +66,18 @@ class CoolingLoop:
     _backup: Backup
     _trial: Trial
     _scorer: Scorer
+    _replicates: Replicates
     _exponentials: Vector  # quantiles, which save a logarithm for each move
     _fine: float  # the share of a cell's trials that leave its grid
     _size: int
+    _lacking: int  # degrees of freedom, which are penalised as a budget's miss is
     _owed: float  # moves of several runs that are due
 
     def __init__(self, *parts: object) -> None:
         """In the order of the attributes, up to `_exponentials`."""
         self._program, self._cells, self._rows, self._budgets, self._blocks = parts[:5]  # type: ignore[assignment]
         self._order, self._moves, self._design, self._record, self._backup = parts[5:10]  # type: ignore[assignment]
-        self._trial, self._scorer, self._exponentials = parts[10:]  # type: ignore[assignment]
+        self._trial, self._scorer, self._replicates, self._exponentials = parts[10:]  # type: ignore[assignment]
 
     def relative_value(self) -> float:
         return self._scorer.value
@@ -90,6 +93,7 @@ class CoolingLoop:
         visit = first
         with nogil:
             self._count_runs()
+            self._lacking = count_lacking(self._replicates, self._design, self._trial, -1)
             while visit < last:
                 temperature = temperatures[visit // slots]
                 self._visit_run(visit % slots, temperature)
@@ -132,7 +136,7 @@ class CoolingLoop:
             allowance = self._threshold(temperature)
             rise = change
             if len(self._budgets.low) and change < FORBIDDEN:
-                rise += self._record.penalty[0] * self._recharge(slot, 1.0)
+                rise = self._with_lacking(slot, rise + self._record.penalty[0] * self._recharge(slot, 1.0), allowance)
                 if rise >= allowance:
                     self._recharge(slot, -1.0)
             if rise >= allowance:
@@ -160,7 +164,8 @@ class CoolingLoop:
                 charged += self._recharge(slot, 1.0)
             if made == runs - 1:
                 rise = log(self._scorer.proposed() / before) + self._record.penalty[0] * charged
-                if rise >= self._threshold(temperature):
+                allowance = self._threshold(temperature)
+                if self._with_lacking(slot, rise, allowance) >= allowance:
                     break
             else:
                 self._save_run(made)
@@ -179,7 +184,22 @@ class CoolingLoop:
             self._restore_run(number)
 
     @inlined
+    def _with_lacking(self, slot: int, rise: float, allowance: float) -> float:
+        """The rise with the penalty for degrees of freedom. They are counted only if the move might be made."""
+        if not self._replicates.share or rise - self._record.penalty[0] * self._lacking >= allowance:
+            return rise
+        lacking = count_lacking(self._replicates, self._design, self._trial, slot)
+        rise += self._record.penalty[0] * (lacking - self._lacking)
+        self._lacking = lacking if rise < allowance else self._lacking
+        return rise
+
+    @inlined
     def _aim(self) -> int:
+        if self._replicates.share and uniform(self._trial) < self._replicates.share:
+            runs = aim_at_replicates(
+                self._program, self._cells, self._rows, self._moves, self._design, self._trial, self._backup, self._fine
+            )
+            return runs if holds(self._cells, self._rows, self._blocks, self._design, self._backup, runs, False) else 0
         if not self._order.share or uniform(self._trial) >= self._order.share:
             return aim_jointly(
                 self._cells,
@@ -278,7 +298,7 @@ class CoolingLoop:
         missed = 0.0
         for row in range(len(self._budgets.low)):
             missed += miss(self._budgets, self._design, row)
-        return missed == 0
+        return missed == 0 and not self._lacking
 
     @inlined
     def _adapt_penalty(self) -> None:

@@ -31,7 +31,7 @@ class DayCounts:
         self._candidates = candidates
         self._factors = spec.factors or {}
         texts = [
-            spec.formula,
+            *spec.term_texts,
             spec.weight,
             *spec.noise_texts.values(),
             *spec.where,

@@ -41,6 +41,7 @@ from ssio_model.model.restrictions.where import Where, read_where
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.model.terms.noise import with_noise
+from ssio_model.model.terms.potential import with_potential
 from ssio_model.model.terms.term_reader import TermReader
 from ssio_model.model.terms.whole_table import WholeTable
 from ssio_model.problem.clashes import in_quotes, to_blame
@@ -68,7 +69,7 @@ class CandidatesRead:
     def hypotheses(self) -> HypothesisReader:
         # The later rows of a part show the ranges of the whole table. Any others are only included points.
         is_own = np.arange(len(self.matrix)) < (len(self.matrix) if self.whole else self.cells.own_rows)
-        return HypothesisReader(self.terms, self.cells, is_own & self.where.allowed)
+        return HypothesisReader(self.terms.own or self.terms, self.cells, is_own & self.where.allowed)
 
 
 def candidate_rows(spec: Spec, own: Sequence[Constraint], sources: Sources, *, listed: bool) -> CandidateRows:
@@ -164,6 +165,8 @@ def read_candidates(
     terms = with_random_effects(with_noise(curve_reader.terms(reader.terms(where)), spec, cells), spec)
     if terms.curve:
         refuse_combinations(spec, terms.curve)
+    if spec.potential:
+        terms = with_potential(terms, spec, cells, where)
     values = terms.values(
         cells.starts(terms.numeric | terms.weight.names),
         lambda column: recoded(table, column, terms.categories[column]),

@@ -35,7 +35,7 @@ def is_listed(spec: Spec, own: Sequence[Constraint], completed: Table | None, *,
         return True
     # G is taken over every row. With a list of costs, a conflict of limits is proven and explained.
     has_limits = spec.budgets or spec.quotas or spec.spacing or any(keys.by for keys in spec.blocks.values())
-    texts = filter(None, (spec.formula, spec.weight, *spec.mean_texts.values(), *spec.where))
+    texts = filter(None, (*spec.term_texts, spec.weight, *spec.where))
     if str(spec.criterion) == "G" or has_limits or spec.impute or spec.unknown or any(map(columns_in_days, texts)):
         return True
     return bool(spec.where) and (_terms_depend_on_rows(spec) or _where_needs_rows(spec, completed))
@@ -44,11 +44,13 @@ def is_listed(spec: Spec, own: Sequence[Constraint], completed: Table | None, *,
 def _terms_depend_on_rows(spec: Spec) -> bool:
     """Means, ranges and bases come from the rows that `where` leaves, and a function needs a value only in those."""
     try:
-        tokens = tokenize(spec.formula or "")
+        tokens = [token for text in spec.term_texts for token in tokenize(text)]
     except ModelError:  # It is reported when the formula is read.
         return False
     calls = {call.word for call, bracket in pairwise(tokens) if call.kind == "name" and bracket.word == "("}
-    return bool(spec.scale == "standard" or spec.weight or spec.noise_texts or spec.mean or calls - {"quad", "C"})
+    return bool(
+        spec.scale == "standard" or spec.weight or spec.noise_texts or spec.mean or spec.models or calls - {"quad", "C"}
+    )
 
 
 def _where_needs_rows(spec: Spec, completed: Table | None) -> bool:

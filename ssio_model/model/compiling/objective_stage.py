@@ -15,10 +15,12 @@ from ssio_model.model.curves.checks import (
 from ssio_model.model.fault_list import Faults, counted
 from ssio_model.model.given_runs.given_tables import completed_loadings, completed_matrix, given_matrix, given_values
 from ssio_model.model.inputs.sources import Sources
+from ssio_model.model.objective.functions import function_criterion
 from ssio_model.model.objective.named_criteria import read_criterion
 from ssio_model.model.objective.prior_precision import read_prior
 from ssio_model.model.prediction.regions import PointRegion, candidate_region
 from ssio_model.model.prediction.responses import EveryResponse, Region
+from ssio_model.model.schema.sections import SubsetCriterion
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.whole_table import CandidateRegion
 from ssio_model.problem.errors import EarlierRuns, Errors
@@ -42,8 +44,12 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> Object
     tables = sources.tables
     prior = np.zeros((len(terms.names), len(terms.names)))
     warnings = list[str]()
+    own = terms.own or terms
+    fitted = slice(len(own.names))
+    if spec.potential:
+        np.fill_diagonal(prior, (spec.potential.sd or terms.noise) ** -2)
     with faults.under("prior"):
-        prior += terms.combinations(terms.combinations(read_prior(spec.prior, tables.get("prior"), terms)).T)
+        prior[fitted, fitted] = own.combinations(own.combinations(read_prior(spec.prior, tables.get("prior"), own)).T)
     if terms.curve and terms.curve.units is not None:  # A prior is in the parameters' own units, even with `relative`.
         prior *= np.outer(terms.curve.units, terms.curve.units)
     errors = with_loadings(read.blocks.errors, terms) if read.blocks else None
@@ -76,6 +82,12 @@ def read_objective(spec: Spec, read: CandidatesRead, sources: Sources) -> Object
     if read.whole and read.whole.region and "region" not in tables:
         region = read.whole.region
     with faults.under("criterion"):
-        criterion, letter, text = read_criterion(spec.criterion, terms, region, read.hypotheses.differences)
+        given: str | SubsetCriterion = spec.criterion
+        named = terms if isinstance(given, str) else own  # Only a letter takes in the potential terms.
+        if isinstance(given, SubsetCriterion) and given.function is not None:
+            criterion, letter, text = function_criterion(given.function, own, spec.parameters)
+        else:
+            criterion, letter, text = read_criterion(given, named, region, read.hypotheses.differences)
+        criterion = criterion if named is terms else criterion.in_basis(np.eye(len(own.names), len(terms.names)))
     faults.raise_any()
     return ObjectiveRead(criterion, letter, text, region, precision, prior, errors, warnings)

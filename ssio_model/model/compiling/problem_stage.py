@@ -82,6 +82,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         has_weights=read.terms.weight != ONE,
         basis=read.terms.basis,
         term_advice=read.terms.advice,
+        potential=len(read.terms.names) - len((read.terms.own or read.terms).names),
     )
 
 

@@ -1,19 +1,24 @@
 """From a validated model and its tables to a study."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ssio_constraints.base import Constraint
+from ssio_constraints.errors import ModelError
 from ssio_model.model.candidates.factor_grid import listed_factors
 from ssio_model.model.candidates.given_units import with_factors_as_cells
+from ssio_model.model.candidates.included_points import CandidateRows
 from ssio_model.model.compiling.candidate_stage import CandidatesRead, candidate_rows, read_candidates
 from ssio_model.model.compiling.grid_listing import is_listed
 from ssio_model.model.compiling.objective_stage import ObjectiveRead, read_objective
+from ssio_model.model.compiling.potential_stage import doubted_study
 from ssio_model.model.compiling.problem_stage import problem_of
+from ssio_model.model.compiling.replication_stage import with_replication
+from ssio_model.model.compiling.rival_stage import rival_study
 from ssio_model.model.compiling.variation import variation_of
 from ssio_model.model.curves.checks import curve_facts
 from ssio_model.model.given_runs.run_reader import RunReader
@@ -31,6 +36,7 @@ from ssio_model.model.terms.model_matrix import MatrixTooLargeError
 from ssio_model.model.terms.whole_table import WholeTable
 from ssio_model.problem import Problem
 from ssio_model.results.study import Study
+from ssio_model.tables.text import quoted
 
 
 def compile_study(
@@ -49,12 +55,43 @@ def compile_study(
     listed = is_listed(spec, own, completed, needs_rows=needs_rows)
     rows = candidate_rows(spec, own, sources, listed=listed)
     try:
-        read = read_candidates(spec, own, replace(rows, own=whole.own) if whole else rows, sources, whole)
+        study, reading = _with_doubts(spec, partial(_study, own, rows, sources, factors, whole))
     except MatrixTooLargeError:
         if not spec.factors:
             raise
         rows = candidate_rows(spec, own, sources, listed=False)
-        read = read_candidates(spec, own, rows, sources)
+        study, reading = _with_doubts(spec, partial(_study, own, rows, sources, factors, None))
+    return study, max(time.perf_counter() - began - reading, 0)
+
+
+def _with_doubts(spec: Spec, study_of: Callable[[Spec], tuple[Study, float]]) -> tuple[Study, float]:
+    """Each model that may be fitted is a study of its own, on the same candidates."""
+    if spec.models:
+        studies = {}
+        for name, own_spec in spec.rivals.items():
+            try:
+                studies[name], reading = study_of(own_spec.model_copy(update={"targets": None}))
+            except ModelError as error:
+                raise type(error)(f"In the model {quoted(name)}: {error}") from None
+        study = rival_study(spec, studies)
+    else:
+        study, reading = study_of(spec.model_copy(update={"potential": None}) if spec.potential else spec)
+    if spec.potential:
+        study = doubted_study(study_of(spec.model_copy(update={"targets": None}))[0], study)
+    return with_replication(spec, study), reading
+
+
+def _study(
+    own: Sequence[Constraint],
+    rows: CandidateRows,
+    sources: Sources,
+    factors: tuple[str, ...],
+    whole: WholeTable | None,
+    spec: Spec,
+) -> tuple[Study, float]:
+    """Of one model; and the seconds spent reading files."""
+    completed = sources.tables.get("completed")
+    read = read_candidates(spec, own, replace(rows, own=whole.own) if whole else rows, sources, whole)
     table = read.cells.table
     objective = read_objective(spec, read, sources)
     problem = problem_of(spec, read, objective, completed)
@@ -110,7 +147,7 @@ def compile_study(
             result_columns(spec),
         ),
     )
-    return study, max(time.perf_counter() - began - cells.reading_seconds, 0)
+    return study, cells.reading_seconds
 
 
 def study_warnings(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, problem: Problem) -> Iterator[str]:
@@ -120,5 +157,5 @@ def study_warnings(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, p
     yield from read.terms.curve.warnings if read.terms.curve else ()
     yield from objective.warnings
     yield from objective.region.warnings
-    if spec.scale == "none":
+    if spec.scale == "none" and not problem.potential:
         yield from unit_warnings(problem, read.terms, objective.letter)

@@ -88,7 +88,7 @@ class CurveReader:
             spec.mean is None
             and spec.family == "normal"
             and spec.link in (None, "identity")
-            and spec.parameters is None
+            and (spec.parameters is None or not spec.noise_texts)  # Guesses for c leave the model linear.
         ):
             return linear
         faults = Faults()
@@ -289,7 +289,7 @@ def _weighted(linear: Terms, curve: Curve, slope: Expr, factor: Expr, formula: t
     return replace(
         own,
         expressions=tuple(_times(slope, own.expressions)),
-        curve=replace(curve, regressors=tuple(_times(factor, own.expressions)), linear=own.expressions),
+        curve=replace(curve, regressors=tuple(_times(factor, own.expressions)), linear=own.expressions, slope=slope),
         for_formula=partial(_weighted, linear, curve, slope, factor),
     )
 

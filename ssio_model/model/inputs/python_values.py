@@ -110,7 +110,7 @@ def with_array_names(keys: dict[str, Any]) -> dict[str, Any]:
     keys = {key: named(value) if key in ("id", "group", "weight") else value for key, value in keys.items()}
     if isinstance(keys.get("features"), list):
         keys["features"] = [named(column) for column in keys["features"]]
-    elif keys.keys().isdisjoint(("features", "formula", "mean")):
+    elif keys.keys().isdisjoint(("features", "formula", "mean", "models")):
         keys["features"] = [named(position) for position in range(_width(rows))]
     for key in ("impute", "unknown"):
         if isinstance(keys.get(key), dict):

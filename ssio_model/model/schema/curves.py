@@ -127,6 +127,8 @@ def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     reads_mean = re.search(r"\bmean\b", str(keys.get("noise")))
     if "noise" in keys and family in LINKS and family != "normal":
         yield f"noise: The family {family} sets a run's error from its mean. Leave `noise` out, or give a `weight`."
+    criterion = keys.get("criterion")
+    has_use = reads_mean or (isinstance(criterion, dict) and isinstance(criterion.get("c"), str))
     if "jacobian" in keys and not callable(keys.get("mean")):
         yield "jacobian: It goes with a `mean` that is a Python function."
     if keys.get("mean") is not None:
@@ -144,7 +146,7 @@ def curve_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
             "`parameters`: a guess or a prior for each term, such as `{Intercept: -2, dose: 0.05}`. A term that is "
             "left out is 0, so `{}` says that the mean is the same everywhere."
         )
-    elif keys.get("parameters") is not None and family == "normal" and link in ("", "identity") and not reads_mean:
+    elif keys.get("parameters") is not None and family == "normal" and link in ("", "identity") and not has_use:
         yield (
             "parameters: The design of a linear model doesn't depend on its coefficients. Give a `mean` or a "
             "`family`, or leave them out."

@@ -141,6 +141,8 @@ class IncludedRun(Section):
 
 
 def _weights(value: object, handler: Handler) -> Any:
+    if isinstance(value, str):
+        return value
     return tuple(map(value_types.finite, value)) if isinstance(value, list) else handler(value)
 
 
@@ -150,14 +152,23 @@ _NUMBERS = {"type": "array", "items": value_types.NUMBER_SCHEMA}
 class SubsetCriterion(Section):
     """A criterion for some of the coefficients. Give one key."""
 
-    c: Annotated[dict[Key, Number], WrapValidator(_weights), OrAlso((_NUMBERS,))] | None = Field(
-        None, description="`{term: weight}`, or a weight for each term: the variance of that combination."
+    c: Annotated[dict[Key, Number], WrapValidator(_weights), OrAlso((_NUMBERS, value_types.TEXT_SCHEMA))] | None = (
+        Field(
+            None,
+            description="`{term: weight}`, or a weight for each term: the variance of that combination. Or an "
+            "of the parameters, such as `-a / b`: the variance of that function.",
+        )
     )
     A: Names | None = Field(None, description="The sum of the variances of these terms' coefficients.")
     D: Names | None = Field(None, description="The generalised variance of these terms' coefficients.")
     pairwise: Name | None = Field(
         None, description="A category: the mean variance of the difference between two of its levels."
     )
+
+    @property
+    def function(self) -> str | None:
+        c: object = self.c
+        return c if isinstance(c, str) else None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -25,6 +25,7 @@ from ssio_model.model.schema.curves import (
     PriorKeys,
     curve_clashes,
 )
+from ssio_model.model.schema.doubts import Potential, PotentialKeys, RivalKeys, doubt_clashes
 from ssio_model.model.schema.limits import BudgetKeys, QuotaKeys, SetupKeys, SpacingKeys, filled_block_clashes
 from ssio_model.model.schema.sections import (
     Blank,
@@ -60,6 +61,8 @@ SECTIONS: dict[str, type[Section]] = {
     **dict.fromkeys(TABLE_KEYS, TableFile),
     "factors": FactorRange,
     "parameters": PriorKeys,
+    "models": RivalKeys,
+    "potential": PotentialKeys,
     "impute": BlankKeys,
     "unknown": BlankKeys,
     "include": IncludedRun,
@@ -120,6 +123,16 @@ class Spec(Section):
         None,
         description="Only in Python, beside a function as the `mean`: one with the same arguments that returns its "
         "derivatives, as `{parameter: array}` or an array with a column for each. Without it, they are differences.",
+    )
+    models: dict[Key, RivalKeys] | None = Field(
+        None,
+        description="Instead of `formula` or `mean`: rival models, each under a name of your choice. The value is the "
+        "weighted geometric mean of theirs.",
+    )
+    potential: Potential | None = Field(
+        None,
+        description="Terms that may be needed beside the `formula`, such as `(a + b + c)^2`. They get a prior and "
+        "count in the criterion. Power, aliases and standard errors stay those of the formula.",
     )
     response: Names = Field(
         (),
@@ -292,6 +305,24 @@ class Spec(Section):
         return noise if isinstance(noise, float) else 1.0
 
     @property
+    def rivals(self) -> dict[str, "Spec"]:
+        """Each of the `models`, as if it were the only one."""
+        rivals = {}
+        for name, keys in (self.models or {}).items():
+            own = {"formula": keys.formula, "mean": keys.mean and {"": keys.mean}, "parameters": keys.parameters}
+            own |= {"criterion": keys.criterion} if keys.criterion else {}
+            rivals[name] = self.model_copy(
+                update={**own, "link": keys.link, "models": None, "response": self.responses}
+            )
+        return rivals
+
+    @property
+    def term_texts(self) -> list[str]:
+        """Every formula and mean."""
+        texts = [self.formula, *self.mean_texts.values(), self.potential and self.potential.terms]
+        return list(filter(None, [*texts, *(keys.formula or keys.mean for keys in (self.models or {}).values())]))
+
+    @property
     def has_code(self) -> bool:
         """Whether the mean is a Python function or a Pyomo model."""
         return self.mean is not None and not self.mean_texts
@@ -303,7 +334,8 @@ class Spec(Section):
     @property
     def names_criterion(self) -> bool:
         """A number on the criterion's scale means nothing unless the model says which criterion that is."""
-        return "criterion" in self.model_fields_set
+        rivals = (self.models or {}).values()
+        return "criterion" in self.model_fields_set or (bool(rivals) and all(keys.criterion for keys in rivals))
 
     @property
     def responses(self) -> tuple[str, ...]:
@@ -312,6 +344,8 @@ class Spec(Section):
 
 
 def _responses_in_terms(spec: Spec) -> list[str]:
+    if spec.models:
+        return [name for keys in spec.models.values() if keys.formula for name in parse_formula(keys.formula)[0]]
     return parse_formula(spec.formula)[0] if spec.formula else [name for name in spec.mean_texts if name]
 
 
@@ -359,9 +393,10 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     given = [key for key in ("features", "formula", "mean") if key in keys]
     if len(given) > 1:
         yield f"Give either {given[0]} or {given[1]}, not both."
-    elif spelt and not given:
+    elif spelt and not given and "models" not in keys:
         yield "The model needs the terms to estimate: give features or formula, or a mean."
-    yield from curve_clashes(keys)
+    yield from curve_clashes(keys) if "models" not in keys else ()
+    yield from doubt_clashes(keys)
     if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:
         yield f"factors: There are {len(factors):,}, and the limit is {MAX_FACTORS:,}."
     if "minimise" in keys and "minimize" in keys:

@@ -80,3 +80,9 @@ class TargetKeys(Section):
         None,
         description="The lowest power of each term's test, or `{at_least: 0.8, difference: 4}` and its other keys.",
     )
+    pure_error: value_types.Count | None = Field(
+        None, description="The fewest degrees of freedom for pure error, which come from runs at the same setting."
+    )
+    lack_of_fit: value_types.Count | None = Field(
+        None, description="The fewest for lack of fit, which come from more settings than there are terms."
+    )

@@ -35,6 +35,7 @@ class Curve:
     link_factors: tuple[Expr, ...] = ()  # for each response, the regressor of a shift in its linear predictor
     noises: tuple[Expr, ...] = ()  # each response's `noise`, unless that is one number
     own_deviations: tuple[Expr, ...] = ()  # of each response, from its family or a Pyomo model, at a noise of 1
+    slope: Expr = ONE  # of the mean, in a formula's linear predictor
     utility: Expr | None = None  # in a choice experiment, whose regressors are the formula's own terms
     is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms
     call: Call | None = None  # what gives the means and the regressors, where they have no formula

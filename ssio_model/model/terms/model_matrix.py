@@ -75,6 +75,7 @@ class Terms:
     basis: Floats | None = None  # S, where X S stands in for the user's columns X to keep digits; see `centring.py`
     written: tuple[Expr, ...] = ()  # X, where there is a `basis`
     random: tuple[RandomEffect, ...] = ()
+    own: "Terms | None" = None  # the formula's, where potential terms follow them. `formula` and `coded` are theirs
 
     def combinations(self, of_written: Floats) -> Floats:
         """The same combinations (p, s) of the user's coefficients, as those of the coefficients of `expressions`."""

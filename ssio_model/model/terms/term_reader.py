@@ -36,20 +36,30 @@ class TermReader:
     """Notes its faults when it is made. If the model turns out to have none, `terms` gives the result."""
 
     def __init__(
-        self, spec: Spec, cells: Cells, faults: Faults, prior: Callable[[Terms], Floats], whole: WholeSpread | None
+        self,
+        spec: Spec,
+        cells: Cells,
+        faults: Faults,
+        prior: Callable[[Terms], Floats],
+        whole: WholeSpread | None,
+        first: tuple[Term, ...] = (),
     ) -> None:
+        """With `first`, the formula is that of the potential terms, which follow those."""
         self._prior = prior
         self._spec = spec
         self._whole = whole
         self._cells = cells
         self._table = cells.table
         self._faults = faults
-        self._key = "features" if spec.formula is None else "formula"
+        self._key = "potential" if first else "features" if spec.formula is None else "formula"
         self._terms: list[Term] = []
         self._categories: list[str] = []
         self._weight = ONE
         with faults.under(self._key):
             self._terms = self._features() if spec.formula is None else formula_terms(spec.formula, self)
+            if first:
+                present = {frozenset(), *map(frozenset, first)}
+                self._terms = [*first, *(term for term in self._terms if frozenset(term) not in present)]
             if not self._terms and spec.formula is not None:
                 raise ModelError("It leaves no term to estimate.")
         self._variables = list(dict.fromkeys(variable for term in self._terms for variable in term))

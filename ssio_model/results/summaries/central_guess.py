@@ -11,7 +11,7 @@ from ssio_model.results.views.wording import ESTIMATE_DIGITS, figure
 
 
 def prior_fields(problem: Problem, outcome: Outcome, central: CentralGuess | None) -> dict[str, Any] | None:
-    if problem.parameters is None:
+    if not problem.has_prior:
         return None
     other = central and {
         "value": central.spread.value(problem.risk),

@@ -111,6 +111,7 @@ class PowerAnalysis:
         fitted = runs.fitted
         labels = fitted.labels[fitted.has_weight] if problem.errors else np.zeros((fitted.count, 0), dtype=int)
         keys, answers = np.column_stack([fitted.settings, labels]), fitted.observed
+        self.keys = keys  # each run's setting, and then its blocks
         self.pure_error = sum(pure_error(keys[own, 0], keys[own, 1:]) for own in answers.T)
         self.lack_of_fit: int | None = None
         self.tests: list[TermTest] = []  # empty where the runs are singular
@@ -179,16 +180,23 @@ class PowerAnalysis:
         return warnings
 
 
-def design_runs(study: Study, selection: Selection) -> Runs:
+def design_runs(study: Study, selection: Selection, fit: Study | None = None) -> Runs:
     """By way of the run sheet, so that it is what an evaluation of the sheet gives."""
     sheet, _ = FilledRuns.of(study, selection).sheet(None)
-    return study.read_runs(Table.from_frame(sheet, "the design"))
+    return (fit or study.fitted or study).read_runs(Table.from_frame(sheet, "the design"))
 
 
-def design_analysis(study: Study, selection: Selection) -> PowerAnalysis:
-    runs = design_runs(study, selection)
+def design_analysis(study: Study, selection: Selection, fit: Study | None = None) -> PowerAnalysis:
+    """`fit` is one of the study's `fits`, where it has several."""
+    runs = design_runs(study, selection, fit)
+    study = fit or study.fitted or study
     precision = precision_of(runs.problem, runs.twins, runs.problem.free.start)
     return PowerAnalysis(study, runs, precision, study.power_settings)
+
+
+def design_analyses(study: Study, selection: Selection) -> dict[str, PowerAnalysis]:
+    """For each of the study's `fits`."""
+    return {name: design_analysis(study, selection, fit) for name, fit in study.fits.items()}
 
 
 def _is_between(value: Any, low: float, high: float) -> bool:

@@ -35,6 +35,7 @@ def _prior_facts(spread: Spread, problem: Problem, search_value: float | None) -
     assert problem.parameters is not None
     draws = "fresh draws of the parameters" if problem.parameters.table is None else "given draws of the parameters"
     mean = "geometric mean" if isinstance(problem.risk.over_prior(problem.criterion), GeometricMean) else "mean"
+    mean = "value" if problem.rivals else mean
     facts = [("Spread", _in_words(spread, draws, mean))]
     if search_value is not None:
         move = spread.value(problem.risk) / search_value - 1

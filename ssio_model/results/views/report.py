@@ -4,9 +4,9 @@ import base64
 import io
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations
 
@@ -24,9 +24,10 @@ from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs, plotted_columns
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.aliases import Aliases
+from ssio_model.results.summaries.checks import check_grids, checks_of, unchecked_notes
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import targets_grid
-from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_analysis, design_runs
+from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_analyses, design_runs
 from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, design_totals, setup_notes
 from ssio_model.results.summaries.variances import VarianceErrors, relative_column, relative_to_guesses
 from ssio_model.results.views.elements import Column, Element, Grid, Note
@@ -57,6 +58,10 @@ _BLOCKS = (
     "whole block. Darker boxes are higher levels."
 )
 _SEQUENCE = "The runs from first to last. A box ends where its factor changes, and darker boxes are higher levels."
+_RIVALS = (
+    "Each model at its guesses, and above each setting its number of runs. A linear model has no guesses, so it is "
+    "fitted to the others."
+)
 _CORRELATIONS = "Near 0, two coefficients are estimated apart from each other. Near 1 or -1, they are confused."
 _VARIANCE = "The share of the region in which a prediction's variance stays under each height. Low and flat is best."
 _IN_A_ROW = 3  # small pictures; as many columns give as many pairs
@@ -111,7 +116,7 @@ def report_page(
         warnings=cautions,
         study=study_elements(study, statement),
         targets=targets_grid(study, outcome.reached) if outcome.reached else None,
-        detection=[*detection.elements, *_errors(study, outcome)],
+        detection=detection.elements,
         power_pictures=detection.pictures,
         statement=statement,
         given_up=listed(given_up) if given_up else "",
@@ -140,18 +145,39 @@ def _title(runs: FilledRuns) -> str:
 
 
 def evaluation_page(
-    study: Study, size: int, verdict: str, scores: Sequence[Element], analysis: PowerAnalysis, cautions: Sequence[str]
+    study: Study,
+    size: int,
+    verdict: str,
+    scores: Sequence[Element],
+    analyses: Mapping[str, PowerAnalysis],
+    cautions: Sequence[str],
 ) -> str:
-    power = _power_section(study, analysis)
+    power = _joined({name: _power_section(fit, analyses[name]) for name, fit in study.fits.items()})
     title = f"An evaluation of {counted(size, 'run')}"
     return render("evaluation.html", title=title, verdict=verdict, warnings=cautions, scores=scores, power=power)
 
 
 def _design_power(study: Study, outcome: Outcome) -> PowerSection:
+    """With the standard errors, and whether the runs can check the model."""
+    checks: list[Element] = []
     try:
-        return _power_section(study, design_analysis(study, outcome.selection))
+        analyses = design_analyses(study, outcome.selection)
+        sections = {name: _power_section(fit, analyses[name]) for name, fit in study.fits.items()}
+        reached = checks_of(analyses.values())
+        checks += [*check_grids(study, reached), *unchecked_notes(study, reached)]
     except ModelError as error:
-        return PowerSection([Note(f"No power or alias is given. {error}", "faint")])
+        sections = dict.fromkeys(study.fits, PowerSection([Note(f"No power or alias is given. {error}", "faint")]))
+    for name, fit in study.fits.items():
+        sections[name] = replace(sections[name], elements=[*sections[name].elements, *_errors(fit, outcome)])
+    whole = _joined(sections)
+    return replace(whole, elements=[*whole.elements, *checks])
+
+
+def _joined(sections: Mapping[str, PowerSection]) -> PowerSection:
+    """Each of several models is named before its tables, and has no pictures."""
+    if "" in sections:
+        return sections[""]
+    return PowerSection([one for name, own in sections.items() for one in (Note(f"Under {name}:"), *own.elements)])
 
 
 def _power_section(study: Study, analysis: PowerAnalysis) -> PowerSection:
@@ -233,11 +259,12 @@ def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
 def _design_pictures(outcome: Outcome, runs: FilledRuns, order: Ints | None) -> list[Picture]:
     study = runs.study
     kinds = {"blocks": ("The sequence", _SEQUENCE) if study.problem.order else ("The runs by block", _BLOCKS)}
+    kinds |= {"models": ("The rival curves", _RIVALS)} if study.rivals else {}
     with suppress(ModelError):
         precision = design_precision(study, outcome)
         if (np.abs(np.triu(precision.correlations, 1)) > _UNCORRELATED).any():
             kinds["correlations"] = ("Correlations", _CORRELATIONS)
-        if _varies(precision.prediction_variances(study.region.sample)):
+        if _varies(precision.prediction_variances((study.fitted or study).region.sample)):
             kinds["variance"] = ("Fraction of design space", f"{_VARIANCE} The region is {study.region.description}.")
     if outcome.history and _varies(np.array([stage.cost for stage in outcome.history])):
         kinds["annealing"] = ("Annealing path", _ANNEALING)

@@ -123,7 +123,8 @@ def criterion_facts(study: Study) -> list[tuple[str, str]]:
 
 
 def aim_facts(study: Study) -> list[tuple[str, str]]:
-    facts = [("Criterion", f"{study.criterion_text}, {meaning(study.criterion_name)}; lower is better")]
+    over = "; its weighted geometric mean over the models" * bool(study.rivals)
+    facts = [("Criterion", f"{study.criterion_text}, {meaning(study.criterion_name)}{over}; lower is better")]
     return [*facts, ("Region", study.region.description)] if study.uses_region else facts
 
 
@@ -131,6 +132,13 @@ def model_facts(study: Study) -> list[tuple[str, str]]:
     """What the model says besides its terms."""
     errors = study.problem.errors
     facts = list(study.curve_facts)
+    facts += [
+        ("Model", f"{one.name}, with a weight of {figure(one.weight, ROUGH_DIGITS)}: {one.text}")
+        for one in study.rivals
+    ]
+    if count := study.problem.potential:
+        terms = listed(study.problem.term_names[-count:], last=", ")
+        facts.append(("Potential", f"{terms}: in the criterion with a prior, and left out of the fit"))
     facts += [("Blocks", _block_text(study, one)) for one in (errors.levels if errors else ())]
     if study.completed:
         facts.append(("Completed", f"{counted(study.completed, 'earlier run')}, whose information is counted"))

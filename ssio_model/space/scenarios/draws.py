@@ -43,16 +43,19 @@ class Scenarios:
             values, weights = search_draws(problem.parameters, problem.risk, most, seed)
             table = problem.parameters.table
             is_whole = np.ptp(weights) > 0 if table is None else len(table) == len(values)  # Gauss nodes are as good
+            if rivals := problem.rivals:
+                each = (weights[rivals.models_in(values) == model] for model in range(len(rivals.priors)))
+                is_whole = all(len(own) == 1 or np.ptp(own) > 0 for own in each)
             self.is_sample = not is_whole and not problem.risk.is_worst_case
             copies = math.ceil(min(self.count, most) / len(values))  # each with other values of the unknown cells
             self.parameters = np.tile(values, (copies, 1))
             self.count = len(self.parameters)
             weights = np.tile(weights, copies) / copies
-            self.risk = problem.risk.over_prior(problem.criterion, weights)
             self.criterion = problem.criterion.at(self.parameters, weights)
+            self.risk = problem.risk.over_prior(self.criterion, weights)
             self.open_rows = np.ones(len(problem.matrix), dtype=bool)
             continuous = problem.free.open[:, problem.free.continuous].sum(axis=1).max()
-            self.gap = _ROUGH_GAP if continuous > _FEW_CELLS else _GAP
+            self.gap = _ROUGH_GAP if continuous > _FEW_CELLS else _GAP * problem.has_prior
         self.any = bool(self.open_rows.any())
         self.expectation = expectation_of(problem)
         self.nodes = self.count if self.apart else len(self.expectation.nodes)  # at which the relaxation takes a row
@@ -101,7 +104,10 @@ class Scenarios:
     def typical(self, rows: Ints, rng: np.random.Generator) -> Floats:
         """All rows get one draw of the parameters: those that no design can tell apart would look distinct in two."""
         unknown = random_draws(self._problem, rows, 1, rng)[0, :, : len(self._problem.unknown.names)]
-        return with_parameters(unknown, typical_draw(self.parameters)) if self.apart else unknown
+        draws = self.parameters
+        if rivals := self._problem.rivals:  # The problem's prior is that of the largest, which has no padding.
+            draws = draws[rivals.models_in(draws) == rivals.leader]
+        return with_parameters(unknown, typical_draw(draws)) if self.apart else unknown
 
     def _of_row(self, row: int) -> Floats:
         if row not in self._drawn:

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from ssio_constraints.arrays import Flags, Floats, Ints
+from ssio_model.criteria.risk import GeometricMean
+from ssio_model.criteria.rivals import OfRivals
 from ssio_model.problem import Problem
-from ssio_model.problem.parameters import Parameters
+from ssio_model.problem.parameters import Parameters, Rivals
 from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
 from ssio_model.space.scenarios.draws import random_draws
 from ssio_model.space.scenarios.priors import corner_shares, sobol_shares
@@ -39,6 +41,8 @@ def spread_over_prior(
     count = int(max(share * np.clip(_WORK / _entries(problem, rows), *_DRAWS), _FEWEST_DRAWS)) // _REPLICATES
     if problem.call:
         count = int(max(share * _CALL_DRAWS, _CALL_DRAWS // 8)) // _REPLICATES
+    if problem.rivals:
+        return _over_rivals(problem, problem.rivals, score, count, rng)
     worst = 0.0
     if parameters.table is not None:
         values = score(np.tile(parameters.table, (_REPLICATES * math.ceil(count / len(parameters.table)), 1)))
@@ -48,6 +52,23 @@ def spread_over_prior(
         worst = _climbed(parameters, score, shares[np.argsort(values)[-_ASCENTS:]], rng) if risk.is_worst_case else 0.0
     error = float(risk.average(values.reshape(_REPLICATES, -1).T).std(ddof=1)) / math.sqrt(_REPLICATES)
     return Spread.of(values, float(risk.average(values)), error, max(worst, values.max()))
+
+
+def _over_rivals(
+    problem: Problem, rivals: Rivals, score: Callable[[Floats], Floats], count: int, rng: np.random.Generator
+) -> Spread:
+    """Each model has its own draws. One value of the spread is the geometric mean of one draw from each."""
+    assert isinstance(problem.criterion, OfRivals)
+    each = []
+    for model, prior in enumerate(rivals.priors):
+        own = prior and prior.at_shares(np.vstack([sobol_shares(prior, count, rng) for _ in range(_REPLICATES)]))
+        each.append(score(rivals.draws_of(model, own)))
+    values = np.array(np.broadcast_arrays(*each, np.zeros(max(_REPLICATES, *map(len, each))))[:-1])
+    within, between = problem.risk.over_prior(problem.criterion.parts[0]), GeometricMean(rivals.weights)
+    replicates = between.combine(within.combine(values.reshape(len(values), _REPLICATES, -1).transpose(2, 0, 1)))
+    error = float(replicates.std(ddof=1)) / math.sqrt(_REPLICATES)
+    together = between.combine(values)
+    return Spread.of(together, float(between.combine(within.combine(values.T))), error, together.max())
 
 
 def values_at(

@@ -11,7 +11,7 @@ from ssio_constraints.errors import ModelError
 from ssio_model.criteria.risk import Risk
 from ssio_model.numerics.quadrature import interval_rule, product_rule
 from ssio_model.problem import Problem
-from ssio_model.problem.parameters import Parameters
+from ssio_model.problem.parameters import Parameters, Rivals
 
 SEARCH, VALIDATION, REPORT = range(3)  # independent streams of random numbers
 # More scenarios rank designs more truly, and make each score dearer.
@@ -28,6 +28,8 @@ _EDGE = 1e-9  # keeps a Sobol point from a quantile of infinity
 
 def search_draws(parameters: Parameters, risk: Risk, count: int = SEARCH_DRAWS, seed: int = 0) -> tuple[Floats, Floats]:
     """About `count` draws and their weights, in an order in which the first few already spread over the prior."""
+    if isinstance(parameters, Rivals):
+        return _of_each_rival(parameters, risk, count, seed)
     rng = np.random.default_rng([seed, SEARCH])
     orders = _GAUSS_ORDERS.get(len(parameters.names), ())
     if parameters.table is not None:
@@ -42,6 +44,17 @@ def search_draws(parameters: Parameters, risk: Risk, count: int = SEARCH_DRAWS, 
     else:
         draws = parameters.at_shares(sobol_shares(parameters, count, rng))
     return draws, np.full(len(draws), 1 / len(draws))
+
+
+def _of_each_rival(rivals: Rivals, risk: Risk, count: int, seed: int) -> tuple[Floats, Floats]:
+    """The models take turns, and the largest goes first."""
+    count = min(count, max(count // max(sum(map(bool, rivals.priors)), 1), *_GAUSS_ORDERS[1]))
+    each = [search_draws(prior, risk, count, seed) if prior else (None, np.ones(1)) for prior in rivals.priors]
+    draws = np.vstack([rivals.draws_of(model, own) for model, (own, _) in enumerate(each)])
+    weights = np.concatenate([weight * own for weight, (_, own) in zip(rivals.weights, each, strict=True)])
+    turns = np.concatenate([np.arange(len(own)) for _, own in each])
+    order = np.lexsort([rivals.models_in(draws) != rivals.leader, turns])
+    return draws[order], weights[order]
 
 
 def typical_draw(draws: Floats) -> Floats:
@@ -86,6 +99,8 @@ def affordable_draws(problem: Problem, wanted: int) -> int:
     if problem.call:
         wanted = min(max(wanted // _CALL_SAVING, _FEWEST_DRAWS), SEARCH_DRAWS)
     count = min(_MOST_ENTRIES // problem.matrix.size, wanted)
+    if not problem.has_prior:
+        return wanted
     if count < _FEWEST_DRAWS:
         most = _MOST_ENTRIES // (_FEWEST_DRAWS * problem.matrix.shape[1])
         raise ModelError(

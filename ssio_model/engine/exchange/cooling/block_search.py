@@ -12,6 +12,7 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.block_layout import block_layout
 from ssio_model.engine.exchange.cooling.chains import follow
 from ssio_model.engine.exchange.cooling.layout import Layout
+from ssio_model.engine.exchange.cooling.replicate_layout import with_replicates
 from ssio_model.engine.exchange.cooling.search import QUICK, Cooling
 from ssio_model.engine.exchange.interfaces import Turn
 from ssio_model.numerics.indexing import numbered_copies
@@ -197,7 +198,8 @@ class BlockCooling(Cooling):
     def _layout_for(self, plan: Plan) -> Layout:
         counts = self._slots.counts(plan.extras)
         if counts not in self._layouts:
-            self._layouts[counts] = block_layout(self._space, self._context.neighbours.grid, counts)
+            layout = block_layout(self._space, self._context.neighbours.grid, counts)
+            self._layouts[counts] = with_replicates(layout, self._space)
         return self._layouts[counts]
 
 

@@ -108,7 +108,9 @@ def follow(chain: Chain, stop: Stop) -> Runs:
     passes = int(np.clip(_DESCENT_WORK / cost, 1, _DESCENT_PASSES))
     for _ in range(_DESCENTS):
         before = walker.best.value
-        walker.advance(np.zeros(1 if stop() else passes), _FINE, bool(len(layout.blocks.sizes)))
+        walker.advance(
+            np.zeros(1 if stop() else passes), _FINE, bool(len(layout.blocks.sizes) or layout.replicates.share)
+        )
         value = walker.best.value
         if stop() or (value < math.inf and (value > chain.to_beat * (1 + _HOPELESS) or before <= value * (1 + _GAIN))):
             break

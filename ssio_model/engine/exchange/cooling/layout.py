@@ -17,6 +17,7 @@ from ssio_model.criteria.trace import Trace
 from ssio_model.engine.exchange.cooling.program import Assembler, flattened
 from ssio_model.expressions.tree import Expr
 from ssio_model.kernels.cooling import arrays
+from ssio_model.kernels.cooling.replicates import Replicates
 from ssio_model.kernels.cooling.scenarios import Bank
 from ssio_model.problem import Blanks
 from ssio_model.problem.blanks import FEW_VALUES
@@ -45,6 +46,9 @@ _JOINT_UPDATES = 4  # what a move of several runs costs
 _USUAL_ACCEPTANCE = 0.03
 _MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
 _NONE = np.zeros(0, dtype=np.int64)
+_NO_REPLICATES = Replicates(
+    0.0, 0, 0, -1, np.zeros((0, 2)), _NONE, np.zeros(0), 0, np.zeros((0, 2)), _NONE.reshape(5, 0)
+)
 _NO_ORDER = arrays.Order(0.0, np.ones(1), -1, 0, _NONE, _NONE.reshape(0, 3), _NONE, _NONE, np.zeros(0))
 
 
@@ -71,6 +75,7 @@ class Layout:
     bank: Bank | None = None  # for several scenarios or regressors; `program` then has only what they share
     risk: Risk = MEAN
     order: arrays.Order = _NO_ORDER
+    replicates: Replicates = _NO_REPLICATES
 
     @classmethod
     def of(
@@ -113,13 +118,14 @@ class Layout:
             np.ascontiguousarray(basis),
             is_ill_conditioned(space),
             arrays.Blocks(len(cells.kinds), *no_blocks),
-            _TRADES * len(moves) * bool(len(budgets.low)),
+            _TRADES * len(moves) * (not space.constraints.limit_only_size),
         )
 
     @property
     def has_closed_form(self) -> bool:
         """Whether the kernel scores the criterion itself, and not a stand-in."""
-        return isinstance(self.criterion.in_scenario(0), Determinant | Trace)
+        criterion = self.criterion.plainly[0]
+        return isinstance(criterion, Determinant) or isinstance(criterion.in_scenario(0), Trace)
 
     @property
     def is_whole_determinant(self) -> bool:
@@ -274,7 +280,7 @@ def _budgets(space: Space, assembler: Assembler) -> arrays.Budgets:
     low = np.maximum(constraints.low - room, -_FAR)
     high = np.minimum(constraints.high + room, _FAR)
     low[SIZE_ROW] = -_FAR  # moves keep to the size by themselves
-    kept = 0 if constraints.limit_only_size else len(low)
+    kept = 0 if constraints.limit_only_size and not space.problem.replication else len(low)
     return arrays.Budgets(
         costs.indptr.astype(np.int64),
         costs.indices.astype(np.int64),

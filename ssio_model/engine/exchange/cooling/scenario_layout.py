@@ -82,7 +82,7 @@ class ScenarioLayout(Layout):
 
     def pass_cost(self, slots: int) -> float:
         regressors, terms = self.bank.terms.shape
-        combinations = 0 if isinstance(self.criterion, Determinant) else terms
+        combinations = 0 if isinstance(self.criterion.plainly[0], Determinant) else terms
         loops = len(self.bank.registers) + regressors * terms * (terms + 4 * regressors + 2 * combinations + 4)
         loops *= self._matrices if not combinations else 1
         trial = _TRIAL + self._loops(loops) + _FUNCTION * self.bank.registers.shape[1]

@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 
 from ssio_constraints.arrays import Floats
 from ssio_model.criteria.determinant import Determinant
-from ssio_model.criteria.risk import GeometricMean, Mean
+from ssio_model.criteria.risk import GeometricMean, GeometricMeanOfMeans, Mean
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.engine.exchange.cooling.ordered_layout import WholeDesignLayout
 from ssio_model.kernels.cooling import low_rank, scenarios, whole_design
@@ -70,7 +70,7 @@ class Scoring(ABC):
     def _form(self, information: Floats, value: float) -> _Form:
         """A singular design is steered by D with a ridge, and a criterion with no closed form by a trace."""
         layout = self._layout
-        criterion = layout.criterion
+        criterion = layout.criterion.plainly[0]
         if value == math.inf:
             criterion = Determinant(np.eye(self._own))
             information = information + _RIDGE * np.eye(self._terms)
@@ -94,7 +94,7 @@ class Scoring(ABC):
 
     def _as_traces(self, information: Floats) -> tuple[Floats, Floats]:
         """K for each scenario, and the information that goes with it."""
-        criterion = self._layout.criterion
+        criterion = self._layout.criterion.plainly[0]
         own = self._own
         if self._layout.has_closed_form:
             combinations = criterion.combinations if criterion.combinations.ndim > 2 else thin(criterion.combinations)
@@ -107,9 +107,13 @@ class Scoring(ABC):
             information[scenario, :own, :own] -= shift
         return combinations, information
 
-    def _risk(self, count: int, value: float) -> tuple[int, Floats]:
-        """Its kind, and the weights of this many scenarios."""
+    def _risk(self, form: _Form, value: float) -> tuple[int, Floats]:
+        """Its kind, and the weights of the scenarios."""
         risk = self._layout.risk
+        count = len(form.roots)
+        if isinstance(risk, GeometricMeanOfMeans) and value < math.inf:  # A geometric mean with the same slope.
+            combined, slopes = risk.weigh(form.values, 1)
+            return scenarios.GEOMETRIC_MEAN, slopes * form.values / combined * self._layout.criterion.plainly[1]
         weights = (risk if isinstance(risk, Mean) else Mean()).weights_for(count)
         if isinstance(risk, GeometricMean) or count == 1 or value == math.inf:
             return scenarios.GEOMETRIC_MEAN, weights
@@ -182,7 +186,7 @@ class _OverScenarios(Scoring):
         inverses = scenarios.ScenarioInverses(
             form.kind,
             form.power,
-            *self._risk(count, value),
+            *self._risk(form, value),
             combinations.T,
             matrices,
             np.empty_like(matrices),
@@ -232,7 +236,7 @@ class _WholeDesign(Scoring):
         inverse = np.linalg.inv(self._basis)
         backgrounds = inverse.T @ (self._layout.prior + form.information - information) @ inverse
         criterion = whole_design.WholeCriterion(
-            form.kind, form.power, *self._risk(self._count, value), backgrounds, form.combinations.mT @ inverse
+            form.kind, form.power, *self._risk(form, value), backgrounds, form.combinations.mT @ inverse
         )
         self.scorer.restart(viewed(criterion), viewed(design))
 

@@ -12,6 +12,7 @@ from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.cooling.chains import Chain, Heat, follow, pilot
 from ssio_model.engine.exchange.cooling.constructions import constructed
 from ssio_model.engine.exchange.cooling.layout import Layout, exact_budgets
+from ssio_model.engine.exchange.cooling.replicate_layout import with_replicates
 from ssio_model.engine.exchange.cooling.scenario_layout import layout_of
 from ssio_model.engine.exchange.cooling.walker import Runs
 from ssio_model.engine.exchange.interfaces import Turn
@@ -137,7 +138,7 @@ class Cooling:
 
     @cached_property
     def _layout(self) -> Layout:
-        return layout_of(self._space, self._context.neighbours.grid)
+        return with_replicates(layout_of(self._space, self._context.neighbours.grid), self._space)
 
     def _layout_for(self, plan: Plan) -> Layout:
         return self._layout

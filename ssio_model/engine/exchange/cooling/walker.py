@@ -11,6 +11,7 @@ from ssio_model.engine.exchange.cooling.scoring import scoring_for
 from ssio_model.engine.runtime.clock import Stop
 from ssio_model.kernels.cooling import arrays
 from ssio_model.kernels.cooling.loop import DRIFT, CoolingLoop, load_design
+from ssio_model.kernels.cooling.replicates import lacking_freedom
 from ssio_model.kernels.loading import native, viewed
 
 _EXPONENTIALS = -np.log((np.arange(1024) + 0.5) / 1024)
@@ -61,6 +62,9 @@ class Walker:
             np.empty_like(design.features),
         )
         trial = native(arrays.Trial)(layout.registers.copy(), int(rng.integers(2**63)))
+        points = np.pad(layout.replicates.points, ((0, slots), (0, 0)))
+        replicates = viewed(layout.replicates._replace(points=points, work=np.zeros((5, len(points)), int)))
+        self._lacks = lambda design: native(lacking_freedom)(replicates, viewed(design), trial)
         changing = viewed(design), viewed(self._record), viewed(backup), trial, self._scoring.scorer
         self._loop = native(CoolingLoop)(
             program,
@@ -71,6 +75,7 @@ class Walker:
             order,
             layout.moves.copy(),
             *changing,
+            replicates,
             _EXPONENTIALS,
         )
         self.value = math.inf  # of the design as it stands, budgets apart
@@ -127,7 +132,8 @@ class Walker:
 
     def _offer(self, design: arrays.Design, value: float) -> None:
         budgets = self._layout.budgets
-        if value < self.best.value and ((budgets.low <= design.totals) & (design.totals <= budgets.high)).all():
+        is_within = ((budgets.low <= design.totals) & (design.totals <= budgets.high)).all()
+        if value < self.best.value and is_within and not self._lacks(design):
             cells = design.registers[:, : self.best.cells.shape[1]].copy()
             self.best = Runs(design.experiments.copy(), cells, self.best.spent, value)
 
