@@ -92,7 +92,10 @@ def _blocks_needed(problem: Problem, levels: tuple[BlockLevel, ...], depth: int)
     level = levels[depth]
     held = problem.held_terms(depth)
     unsettled = 0 if may_be_singular(problem) else _unsettled(problem, held)
-    needed = unsettled + max((one.count[0] for one in _fixed(problem, levels[:depth])), default=0)
+    crossed = [levels[other].name for other in level.crosses]
+    needed = unsettled + max(
+        (one.count[0] for one in _fixed(problem, levels[:depth]) if one.name not in crossed), default=0
+    )
     if needed > level.count[1]:
         raise ModelError(
             f"blocks.{level.name}: {listed(problem.term_names[term] for term in held)} can't change within a block, "

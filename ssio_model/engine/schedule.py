@@ -324,6 +324,7 @@ def _no_design(space: Space) -> InfeasibleError:
     names += [limit.label for limit in (*problem.where, *problem.links.limits)]
     if problem.slots:
         names += [f"blocks.{level.name}" for level in problem.slots.levels]
+        names += [f"blocks.{one.level}" for one in problem.slots.shared]
         limited = (label.name for label in space.system.labels if label.kind not in (SETUP, BLOCKS))
         names = list(dict.fromkeys([*names, *limited]))
         return InfeasibleError(f"No way to fill the blocks meets {listed(names)} together.", names)

@@ -27,7 +27,7 @@ def joint_codes(columns: Sequence[Ints]) -> Ints:
     return codes
 
 
-def first_change(values: Ints, groups: Ints) -> int | None:
+def first_change(values: Ints | Floats, groups: Ints) -> int | None:
     """The first place whose value differs from the first in its group."""
     _, firsts, own = np.unique(groups, return_index=True, return_inverse=True)
     differs = values != values[firsts[own]]

@@ -94,7 +94,7 @@ class Freedom:
                 most = most if problem.has_known_noise else min(most, max(within, between) - len(columns))
             if problem.held[depth].columns[columns].all():
                 most = min(most, units[-1] * errors.effects + self._earlier(depth) - problem.held[depth].rank)
-        if slots and len(slots.levels) == len(errors.levels) and most < math.inf:
+        if slots and len(slots.levels) == len(errors.levels) and not slots.are_crossed and most < math.inf:
             most = min(most, self._most_if_nested(columns, slots, [*units, runs], lines))
         return max(most, 0)
 

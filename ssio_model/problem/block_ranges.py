@@ -55,7 +55,7 @@ def narrowed(levels: Sequence[BlockLevel], runs: Range) -> tuple[tuple[BlockLeve
             before = (runs, *counts, *sizes)
             for depth in range(len(levels)):
                 runs, counts[depth], sizes[depth] = _shared_out(runs, counts[depth], sizes[depth])
-                for outer in range(depth):
+                for outer in (one for one in range(depth) if one not in levels[depth].crosses):
                     sizes[outer], parts, sizes[depth] = _shared_out(sizes[outer], (1, NO_LIMIT), sizes[depth])
                     counts[depth], counts[outer], parts = _shared_out(counts[depth], counts[outer], parts)
                     sizes[outer], _, sizes[depth] = _shared_out(sizes[outer], parts, sizes[depth])

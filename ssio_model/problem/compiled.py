@@ -25,7 +25,7 @@ from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import KINKS, ROUNDING, STEPS, Call, Expr
 from ssio_model.numerics.choices import choice_regressors
 from ssio_model.numerics.factorisations import square_root
-from ssio_model.numerics.indexing import stretches
+from ssio_model.numerics.indexing import first_change, stretches
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import Freedom, Held
 from ssio_model.problem.errors import ALMOST_FIXED, FIXED, Errors
@@ -303,8 +303,12 @@ class Problem:
     def held_terms(self, depth: int) -> Ints:
         """The terms that can't change within a block of this level of `slots`."""
         assert self.slots is not None
-        cells = [column for level in self.slots.levels[: depth + 1] for column in level.held_cells]
-        return self.terms_constant_within(self.slots.classes(depth, len(self.matrix)), cells)
+        return self.terms_constant_within(self.slots.classes(depth, len(self.matrix)), self.slots.held_cells(depth))
+
+    def shared_within(self, members: Ints) -> list[int]:
+        """The free cells that can't change within these given blocks."""
+        shared = self.slots.shared if self.slots else ()
+        return [one.cell for one in shared if first_change(self.data[one.blocks].astype(int), members) is None]
 
     def terms_constant_within(self, classes: Ints, held_cells: Sequence[int] = ()) -> Ints:
         """Among rows of one class that agree in these cells. Only where `errors` are uniform do blocks absorb them."""

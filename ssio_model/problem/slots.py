@@ -1,4 +1,4 @@
-"""Where runs go: nested blocks that the design fills, and places in an order. What they share is in `errors.py`."""
+"""Where runs go: blocks that the design fills, and places in an order. The errors they share are in `errors.py`."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,6 +22,15 @@ class BlockLevel:
     counter: int | None = None  # which extra variable of the system is the number of blocks; needed if that is open
     held_cells: tuple[int, ...] = ()  # the columns of `Problem.free` that are the same throughout a block
     held_codes: Ints | None = None  # (n,): rows with one code agree in the held columns that have no free cells
+    crosses: tuple[int, ...] = ()  # the earlier levels that it doesn't lie within. Every count and size is then exact
+
+
+class SharedCell(NamedTuple):
+    """A free cell that is the same throughout each given block."""
+
+    level: str
+    cell: int  # its column of `Problem.free`
+    blocks: str  # the column of `Problem.data` that has each row's block
 
 
 class BlockLimit(NamedTuple):
@@ -61,6 +70,30 @@ class Slots:
     levels: tuple[BlockLevel, ...]  # outermost first
     order: Order | None = None
     limits: tuple[BlockLimit, ...] = ()
+    shared: tuple[SharedCell, ...] = ()
+
+    @property
+    def are_crossed(self) -> bool:
+        return any(level.crosses for level in self.levels)
+
+    def around(self, depth: int) -> list[int]:
+        """The levels that this one lies within, and itself."""
+        return [outer for outer in range(depth + 1) if outer not in self.levels[depth].crosses]
+
+    def held_cells(self, depth: int) -> list[int]:
+        """Those that are the same throughout a block of this level."""
+        return [cell for outer in self.around(depth) for cell in self.levels[outer].held_cells]
+
+    def pattern(self, runs: int) -> Ints:
+        """The labels for exact counts. Each level splits every stretch of runs that the earlier ones leave together."""
+        labels = np.zeros((runs, len(self.levels)), dtype=np.int64)
+        stretch = runs
+        for depth, level in enumerate(self.levels):
+            outer = joint_codes([labels[:, depth], *labels.T[self.around(depth)]])
+            parts = level.count[0] // (outer.max() + 1)
+            stretch //= parts
+            labels[:, depth] = outer * parts + np.arange(runs) // stretch % parts
+        return labels
 
     @property
     def counters(self) -> int:
@@ -81,7 +114,7 @@ class Slots:
 
     def classes(self, depth: int, rows: int) -> Ints:
         """(rows,): a code that is the same for rows that may share a block of this level."""
-        own = (one.held_codes for one in self.levels[: depth + 1])
+        own = (self.levels[outer].held_codes for outer in self.around(depth))
         return joint_codes([np.zeros(rows, dtype=np.int64), *(codes for codes in own if codes is not None)])
 
     def faults(self, rows: Ints, cells: Floats, labels: Ints, extras: Floats) -> Iterator[str]:
@@ -94,12 +127,19 @@ class Slots:
         for depth, (level, count) in enumerate(zip(self.levels, self.counts(extras), strict=True)):
             own = labels[:, depth]
             sizes = np.bincount(own)
-            shared = [*labels.T[:depth], *cells.T[list(level.held_cells)]]
+            shared = [*labels.T[self.around(depth)], *cells.T[list(level.held_cells)]]
             shared += [] if level.held_codes is None else [level.held_codes[rows]]
             one_of_each = np.zeros(len(sizes), dtype=int)
             one_of_each[own] = np.arange(len(own))
             is_held = all((column == column[one_of_each[own]]).all() for column in shared)
             is_sized = level.size[0] <= sizes.min(initial=level.size[1]) and sizes.max(initial=0) <= level.size[1]
             is_counted = level.count[0] <= len(sizes) == count <= level.count[1]
-            if not (is_held and is_sized and is_counted and level.sizes in ((), tuple(sizes.tolist()))):
+            if not (is_held and is_sized and is_counted and level.sizes in ((), tuple(sizes.tolist()))) or (
+                level.crosses and not self.crosses_evenly(depth, labels)
+            ):
                 yield level.name
+
+    def crosses_evenly(self, depth: int, labels: Ints) -> bool:
+        """Whether each block of this level meets those that it crosses as often as in the `pattern`."""
+        usual = self.pattern(self.levels[0].count[0] * self.levels[0].size[0])
+        return np.array_equal(*(np.bincount(joint_codes([*own.T[: depth + 1]])) for own in (labels, usual)))

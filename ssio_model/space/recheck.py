@@ -6,7 +6,7 @@ from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.system import ROUNDING, LinearSystem
 from ssio_model.criteria.risk import GeometricMean
 from ssio_model.numerics.factorisations import root_by_qr
-from ssio_model.numerics.indexing import stretches
+from ssio_model.numerics.indexing import first_change, stretches
 from ssio_model.problem import Problem
 from ssio_model.problem.replication import ROW
 from ssio_model.space.atoms import MANY_RUNS, Plan
@@ -80,6 +80,9 @@ def faults(cell_set: CellSet, system: LinearSystem, plan: Plan) -> list[str]:
     if problem.slots:
         labels = plan.runs.blocks
         found += ["blocks"] if labels is None else problem.slots.faults(rows, cells, labels, plan.extras)
+        for one in problem.slots.shared:
+            if first_change(cells[:, one.cell], problem.data[one.blocks][rows].astype(int)) is not None:
+                found.append(one.level)
         within = problem.block_totals(rows, cells, labels)
         found += [str(system.labels[limit.row]) for limit, (_, is_outside) in within.items() if is_outside.any()]
     if (order := problem.order) and (order.counted(problem.values_at(rows, cells), plan.extras) != plan.extras).any():

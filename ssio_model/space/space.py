@@ -104,8 +104,7 @@ class Space:
             return runs
         slots = self.problem.slots
         rng = rng or np.random.default_rng(0)
-        if slots.levels:
-            runs = self.arranger.arranged(runs, slots.counts(extras), rng)
+        runs = self.arranger.arranged(runs, slots.counts(extras), rng)
         return in_sequence(self.problem, runs, rng) if slots.order else runs
 
     def plan(self, runs: Atoms, extras: Floats, idle: Floats | None = None) -> Plan:

@@ -58,7 +58,7 @@ def _requests(layouts: Layouts, runs: int, sizes: list[int]) -> Iterator[Request
         # Two-level designs of other sizes are best made from an orthogonal one, with a run or two more or one less.
         yield Request((runs + 1) // 4 * 4 if set(sizes) == {2} and runs > 2 else runs, sizes, interactions)
         return
-    if runs < len(labels) or any(np.ptp(np.bincount(own)) for own in labels.T):
+    if runs < len(labels) or layouts.problem.slots.are_crossed or any(np.ptp(np.bincount(own)) for own in labels.T):
         return
     counts = (labels.max(axis=0) + 1).tolist()
     held = [

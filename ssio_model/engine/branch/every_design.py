@@ -108,7 +108,12 @@ class _Builder:
             assert slots is not None
             codes = slots.classes(depth, len(space.problem.matrix))[space.problem.members[atoms.experiments, 0]]
             held = (np.unique(atoms.cells[:, 0, cell], return_inverse=True)[1] for cell in level.held_cells)
-            self._classes.append(joint_codes([codes, *held, *self._classes[-1:]]))
+            self._classes.append(joint_codes([codes, *held]))
+        self._are_crossed = bool(slots and slots.are_crossed)
+        # For each cell that given blocks hold, every atom's block and value.
+        rows = space.problem.members[atoms.experiments, 0]
+        shared = slots.shared if slots else ()
+        self._shared = [(space.problem.data[one.blocks][rows], atoms.cells[:, 0, one.cell]) for one in shared]
 
     def stacks(self) -> list[Stack]:
         constraints = self._space.constraints
@@ -139,17 +144,18 @@ class _Builder:
             picks = np.column_stack([picks[parents], atoms.astype(np.int16)])
             left = len(labels) - place - 1
             kept = ((totals <= high - left * cheapest) & (totals >= low - left * dearest)).all(axis=1)
-            kept &= _has_blocks_in_order(picks, labels)
+            kept &= self._are_crossed or _has_blocks_in_order(picks, labels)
             picks, totals = picks[kept], totals[kept]
         extras, is_possible = self._extras(totals, least, most)
         self._charge(is_possible.sum())
-        return Stack(self._atoms, picks[is_possible], labels if labels.size else None, extras[is_possible])
+        return Stack(
+            self._atoms, picks[is_possible], labels if self._space.problem.slots else None, extras[is_possible]
+        )
 
     def _next_runs(self, picks: Ints, labels: Ints) -> tuple[Ints, Ints]:
         """Each atom that may follow each partial design, and which that is."""
         place = picks.shape[1]
-        shared = int((labels[place] == labels[place - 1]).sum()) if place else 0  # levels, with the run before
-        follows = place > 0 and shared == labels.shape[1]
+        follows = place > 0 and (labels[place] == labels[place - 1]).all()
         first = picks[:, -1].astype(int) if follows else np.zeros(len(picks), dtype=int)
         self._charge(_PARTIAL_WORK * (len(self._atoms) - first).sum())
         if (len(self._atoms) - first).sum() * (len(self._low) + self._space.system.extras) > _MOST_TOTALS:
@@ -160,8 +166,13 @@ class _Builder:
         earlier = (experiments[picks][parents] == experiments[atoms, None]).sum(axis=1)
         still_to_fill = (labels[place:] == labels[place]).all(axis=1).sum()
         kept = (earlier < self._repeats[atoms]) & (earlier + still_to_fill <= self._supply[atoms])
-        if shared:
-            kept &= self._classes[shared - 1][atoms] == self._classes[shared - 1][picks[parents, -1]]
+        for classes, own in zip(self._classes, labels.T, strict=True):
+            if (leader := int(np.argmax(own == own[place]))) < place:
+                kept &= classes[atoms] == classes[picks[parents, leader]]
+        for blocks, values in self._shared:
+            kept &= (
+                (blocks[picks][parents] != blocks[atoms, None]) | (values[picks][parents] == values[atoms, None])
+            ).all(axis=1)
         return parents[kept], atoms[kept]
 
     def _extra_limits(self, labels: Ints) -> tuple[Floats, Floats]:

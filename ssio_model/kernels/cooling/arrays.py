@@ -9,6 +9,7 @@ CELL, FACTOR, ROW, PRESENCE = range(4)  # kinds of move
 ENDS_ONLY = -1.0  # the freedom of a cell whose best value is sure to be at an end
 FREE = 1_000_000  # the level that holds a cell which no block holds
 PLACE = 999_999  # and the one that holds a run's place in the order, which stays with its slot
+SHARED = 1_000_001  # and the one of a cell that a given block holds, which goes with its experiment
 VACANT = -1  # the experiment of a slot that holds no run
 
 
@@ -61,6 +62,9 @@ class Blocks(NamedTuple):
     sizes: IntMatrix  # (levels, 2): the fewest and the most runs in a block
     held: IntMatrix  # (a few, 3): a level, and the kind and the index of a move that changes what it holds
     shares: Vector  # (5,): cumulative chances of a trade, a swap, a change of what is held, a transfer, an add or drop
+    are_crossed: bool
+    shared: IntMatrix  # (a few, 2): a cell that given blocks hold, and the register that has a run's block
+    shared_share: float  # of the joint moves, which change those
 
 
 class Order(NamedTuple):

@@ -6,6 +6,7 @@ from ssio_model.kernels.cooling.arrays import (
     FACTOR,
     FREE,
     PLACE,
+    SHARED,
     VACANT,
     Backup,
     Blocks,
@@ -48,7 +49,9 @@ def aim_jointly(
         runs = _trade(cells, rows, blocks, trial, backup)
     elif kind == _HELD:
         runs = _change_held(cells, rows, blocks, design, trial, backup, fine)
-    elif kind <= _TRANSFER and _share_a_block(blocks, design, one, other, len(blocks.sizes) - 1):
+    elif kind <= _TRANSFER and _has_labels(
+        blocks, address(design.registers[one, 0]), address(design.registers[other, 0])
+    ):
         return 0
     elif kind == _SWAP:
         _adopt(cells, rows, design, trial, backup, 0, other)
@@ -80,7 +83,7 @@ def _trade(cells: Cells, rows: Rows, blocks: Blocks, trial: Trial, backup: Backu
     """Two runs trade their values of one cell or factor, which keeps every count of levels."""
     index = below(trial, blocks.first_label + len(rows.sizes))
     if index < blocks.first_label:
-        if cells.held_from[index] == PLACE:
+        if cells.held_from[index] in (PLACE, SHARED):
             return 0
         value = backup.targets[0, index]
         backup.targets[0, index] = backup.targets[1, index]
@@ -104,6 +107,15 @@ def _share_a_block(blocks: Blocks, design: Design, one: int, other: int, level: 
 
 
 @inlined
+def _has_labels(blocks: Blocks, one: Line, other: Line) -> bool:
+    """Whether two runs share their blocks at every level."""
+    label = blocks.first_label + len(blocks.sizes) - 1
+    while label >= blocks.first_label and one[label] == other[label]:
+        label -= 1
+    return label < blocks.first_label
+
+
+@inlined
 def _counterpart(rows: Rows, level: int, experiment: int, host: int) -> int:
     """The experiment that may share a block with `host` and is otherwise most like the given one.
 
@@ -122,7 +134,7 @@ def _adopt(cells: Cells, rows: Rows, design: Design, trial: Trial, backup: Backu
         rows, innermost, backup.target_experiments[number], design.experiments[host]
     )
     for cell in range(backup.targets.shape[1]):
-        if cells.held_from[cell] != FREE:
+        if cells.held_from[cell] < FREE:
             backup.targets[number, cell] = design.registers[host, cell]
     _refit(cells, rows, trial, backup, number)
 
@@ -190,7 +202,14 @@ def _change_held(
     for slot in range(len(design.experiments)):
         if design.experiments[slot] != VACANT and _share_a_block(blocks, design, slot, leader, level):
             aim_at_itself(design, backup, runs, slot)
-            backup.target_experiments[runs] = _counterpart(rows, level, design.experiments[slot], host)
+            own = design.experiments[slot]
+            if not blocks.are_crossed:
+                own = _counterpart(rows, level, own, host)
+            elif kind == FACTOR:  # What the blocks across this one hold must stay.
+                own = at_level(rows, own, index, level_of(rows, host, index))
+            if own < 0:
+                return 0
+            backup.target_experiments[runs] = own
             if kind == CELL:
                 backup.targets[runs, index] = value
                 _refit(cells, rows, trial, backup, runs)
@@ -244,20 +263,20 @@ def _resize(
 
 @inlined
 def holds(cells: Cells, rows: Rows, blocks: Blocks, design: Design, backup: Backup, runs: int, is_whole: bool) -> bool:
-    """Whether each target agrees with the rest of its innermost block, as it will be. Or the move `is_whole`."""
+    """Whether each target agrees with the runs that share all its blocks, as it will be. Or the move `is_whole`."""
     innermost = len(blocks.sizes) - 1
-    label = blocks.first_label + innermost
     for number in range(runs if innermost >= 0 else 0):
         experiment = backup.target_experiments[number]
         if experiment == VACANT:
             continue
         span = rows.spans[innermost, experiment, 0]
+        target = address(backup.targets[number, 0])
         for other in range(number):
-            shares = backup.targets[other, label] == backup.targets[number, label]
+            shares = _has_labels(blocks, address(backup.targets[other, 0]), target)
             if shares and rows.spans[innermost, backup.target_experiments[other], 0] != span:
                 return False
         for slot in range(0 if is_whole else len(design.experiments)):
-            if design.experiments[slot] != VACANT and design.registers[slot, label] == backup.targets[number, label]:
+            if design.experiments[slot] != VACANT and _has_labels(blocks, address(design.registers[slot, 0]), target):
                 if rows.spans[innermost, design.experiments[slot], 0] != span:
                     return False
                 for cell in range(blocks.first_label):

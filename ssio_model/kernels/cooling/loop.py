@@ -25,6 +25,7 @@ from ssio_model.kernels.cooling.moves import NO_MOVE, charge, give_up, keep, mis
 from ssio_model.kernels.cooling.replicates import Replicates, aim_at_replicates, count_lacking
 from ssio_model.kernels.cooling.scorer import FORBIDDEN, Scorer
 from ssio_model.kernels.cooling.sequence_targets import aim_in_order, charge_changes
+from ssio_model.kernels.cooling.shared_cells import aim_shared, join_blocks
 from ssio_model.kernels.vectors import copy
 
 DRIFT = 8.0  # once the criterion has changed by this factor, the scorer needs new matrices
@@ -124,6 +125,8 @@ class CoolingLoop:
             scope = propose(self._program, self._cells, self._rows, self._design, self._trial, kind, index, self._fine)
             if scope == NO_MOVE:
                 continue
+            if len(self._blocks.shared):
+                join_blocks(self._program, self._cells, self._blocks, self._design, self._trial, slot)
             grown = self._size + (self._trial.experiment != VACANT) - (self._design.experiments[slot] != VACANT)
             has_room = self._budgets.sizes[0] <= grown <= self._budgets.sizes[1]
             change = FORBIDDEN
@@ -200,6 +203,8 @@ class CoolingLoop:
                 self._program, self._cells, self._rows, self._moves, self._design, self._trial, self._backup, self._fine
             )
             return runs if holds(self._cells, self._rows, self._blocks, self._design, self._backup, runs, False) else 0
+        if len(self._blocks.shared) and uniform(self._trial) < self._blocks.shared_share:
+            return aim_shared(self._cells, self._blocks, self._design, self._trial, self._backup, self._fine)
         if not self._order.share or uniform(self._trial) >= self._order.share:
             return aim_jointly(
                 self._cells,
@@ -255,6 +260,7 @@ class CoolingLoop:
         if new != VACANT:
             copy(address(self._backup.targets[number, 0]), self._trial.registers, count)
             load_registers(self._program, self._cells, self._trial.registers, new)
+            join_blocks(self._program, self._cells, self._blocks, self._design, self._trial, slot)
             repair(self._program, self._cells, self._trial, -1, _REPAIRS)
         if not is_allowed(self._cells, self._trial):
             return False

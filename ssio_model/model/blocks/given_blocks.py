@@ -58,7 +58,8 @@ class BlockReader:
                 labels[:, depth] = self.changes(keys.reset, table, rows, name)
             else:  # An inner block may be numbered afresh within each outer one.
                 outer.append(_block_codes(table, name))
-                labels[:, depth] = joint_codes(outer)
+                assert self.slots is not None
+                labels[:, depth] = joint_codes([outer[one] for one in self.slots.around(len(outer) - 1)])
         return labels
 
     def changes(self, column: str, table: Table, rows: Ints, level: str | None = None) -> Ints:
@@ -100,10 +101,19 @@ class BlockReader:
                 run = int(wrong[own].argmax())
                 has = counted(int(sizes[own[run]]), noun)
                 yield f"{_block_at(table, level, run)} has {has}, but must have {in_words(level.size)}."
-            for column in self.keys[level.name].hold:
+            elif level.crosses and not self._crosses_evenly(level, labels):
+                yield f"The blocks of {name} must meet those of {listed(map(quoted, self.keys[level.name].crosses))} equally often."
+        for (name, keys), own in zip(self.keys.items(), labels.T, strict=True):
+            for column in keys.hold:
                 if (change := first_change(self._levels(column, table, rows)[0], own)) is not None:
-                    block = _block_at(table, level, change)
+                    codes, names = self._levels(keys.by or name, table, rows)
+                    block = f"The block {quoted(names[codes[change]])} of {quoted(name)}"
                     yield f"{block} must hold {quoted(column)}, but that changes at {table.place(change)}."
+
+    def _crosses_evenly(self, level: BlockLevel, labels: Ints) -> bool:
+        assert self.slots is not None
+        depth = [one.name for one in self.slots.levels].index(level.name)
+        return self.slots.crosses_evenly(depth, labels[:, self.errors.filled])
 
     def _levels(self, column: str, table: Table, rows: Ints) -> tuple[Ints, list[str]]:
         """A column that the runs lack is taken from their candidate rows."""

@@ -6,9 +6,10 @@ from itertools import accumulate, combinations
 
 import numpy as np
 
-from ssio_constraints.arrays import Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
+from ssio_model.model.blocks.crossing import crossed, joined_blocks
 from ssio_model.model.blocks.order import read_order, watched_label
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
@@ -20,7 +21,7 @@ from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem import Problem
 from ssio_model.problem.block_ranges import NO_LIMIT, common, described, in_words, narrowed
 from ssio_model.problem.errors import FIXED, Errors, Grouping
-from ssio_model.problem.slots import BlockLevel, Slots
+from ssio_model.problem.slots import BlockLevel, SharedCell, Slots
 from ssio_model.space.estimability import estimands
 from ssio_model.tables.text import fold, plain, quoted
 
@@ -41,9 +42,10 @@ def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots
             levels += [_level(name, keys, spec, cells)] if keys.is_filled else []
     if len(groupings) == len(spec.blocks) and len(levels) == sum(keys.is_filled for keys in spec.blocks.values()):
         with faults.under("blocks"):
-            return Errors(tuple(groupings)), Slots(
-                _nested(levels) if levels else (), order
-            ) if levels or order else None
+            is_crossed = any(keys.crosses for keys in spec.blocks.values())
+            filled = crossed(levels, spec) if is_crossed else _nested(levels) if levels else ()
+            shared = tuple(_shared_cells(spec, groupings, cells))
+            return Errors(tuple(groupings)), Slots(filled, order, shared=shared) if filled or order or shared else None
     return None
 
 
@@ -53,7 +55,7 @@ def require_terms_within_fixed_blocks(problem: Problem) -> None:
         if errors is None or level.variance != FIXED:
             continue
         absorbed = (
-            problem.terms_constant_within(level.members)
+            problem.terms_constant_within(level.members, problem.shared_within(level.members))
             if level.members is not None
             else problem.held_terms(errors.filled.index(depth))
         )
@@ -74,6 +76,8 @@ def require_terms_within_fixed_blocks(problem: Problem) -> None:
 def _clashes(spec: Spec, cells: Cells) -> Iterator[str]:
     if cells.is_ordered and (spec.group is not None or spec.family == CHOICE):
         yield "An ordered design places one run at a time, so it can't have a `group` or `family: choice`."
+    if cells.is_ordered and any(keys.crosses for keys in spec.blocks.values()):
+        yield "An ordered design makes one block after another, so its levels can't cross. Give one of them `by`."
     if len(set(map(fold, spec.blocks))) < len(spec.blocks):
         yield "Two levels have the same name, apart from spaces or letter case."
 
@@ -115,7 +119,33 @@ def _codes(column: str, cells: Cells) -> Ints:
     return codes.astype(np.int64)
 
 
+def _shared_cells(spec: Spec, groupings: list[Grouping], cells: Cells) -> Iterator[SharedCell]:
+    for cell, column in enumerate(cells.columns(free=True)):
+        holders = [one for one in groupings if column in map(cells.table.resolve, spec.blocks[one.name].hold)]
+        given = [one.members for one in holders if one.members is not None]
+        if given and (len(given) < len(holders) or spec.group is not None):
+            raise ModelError(
+                f"Blocks with `by` hold {quoted(column)}, so no level that the design fills can hold it too, and the "
+                "model can't have a `group`."
+            )
+        if given:
+            yield SharedCell(holders[0].name, cell, f"\nblocks that hold {column}")  # No column has a line break.
+
+
+def shared_blocks(spec: Spec, errors: Errors, slots: Slots, cells: Cells) -> dict[str, Floats]:
+    """The columns of `Problem.data` that the slots' shared cells read."""
+    columns = list(cells.columns(free=True))
+    held = [(one.members, set(map(cells.table.resolve, spec.blocks[one.name].hold))) for one in errors.levels]
+    return {
+        one.blocks: joined_blocks(
+            [members for members, own in held if members is not None and columns[one.cell] in own]
+        )
+        for one in slots.shared
+    }
+
+
 def _members(by: str, held: list[str], cells: Cells) -> Ints:
+    held = [column for column in held if column not in cells.columns(free=True)]
     for column in (by, *held):
         if column in cells.blanks:
             raise ModelError(

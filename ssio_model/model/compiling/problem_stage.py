@@ -5,7 +5,7 @@ from dataclasses import replace
 from ssio_constraints.arrays import Ints
 from ssio_model.criteria.risk import RISKS
 from ssio_model.expressions.tree import ONE
-from ssio_model.model.blocks.levels import require_terms_within_fixed_blocks
+from ssio_model.model.blocks.levels import require_terms_within_fixed_blocks, shared_blocks
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.factor_grid import (
     grid_levels,
@@ -58,6 +58,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
     names |= objective.errors.names if objective.errors else frozenset()
     slots = read.blocks.slots if read.blocks else None
     names |= frozenset(slots.order.watched if slots and slots.order else ())
+    shared = shared_blocks(spec, read.blocks.errors, slots, cells) if slots and read.blocks else {}
     known = sorted(names.difference(open_names, fixed.data))
     return Problem(
         matrix=read.matrix,
@@ -73,7 +74,9 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         where=limits,
         logic=logic,
         row_conditions=read.row_conditions,
-        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | fixed.data,
+        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known}
+        | fixed.data
+        | shared,
         risk=RISKS[spec.risk],
         levels=_grid_levels(spec, read),
         errors=objective.errors,

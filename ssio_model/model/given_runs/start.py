@@ -91,6 +91,8 @@ def _in_order(problem: Problem, rows: Ints, cells: Floats, labels: Ints) -> Sele
     extras = np.full(problem.system.extras, np.nan)
     for column, level, one in zip(filled, levels, own, strict=True):
         blocks[1:, column] = np.cumsum(np.diff(one[firsts]) != 0)
+        if level.crosses:
+            blocks[:, column] = one[firsts]
         if level.counter is not None:
             extras[level.counter] = blocks[-1, column] + 1
     is_run = members >= 0

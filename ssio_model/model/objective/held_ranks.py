@@ -34,12 +34,13 @@ def held_by_level(problem: Problem, terms: Terms, values: Values) -> tuple[Held,
         if level.reset:  # Saying that nothing is held only loosens the bound on the degrees of freedom.
             found.append(Held(np.zeros(count, dtype=bool), 0))
             continue
-        classes, cells = level.members, []
-        if classes is None:
+        if (classes := level.members) is not None:
+            cells = problem.shared_within(classes)
+        else:
             assert problem.slots is not None
             place = errors.filled.index(depth)
             classes = problem.slots.classes(place, len(problem.matrix))
-            cells = [column for one in problem.slots.levels[: place + 1] for column in one.held_cells]
+            cells = problem.slots.held_cells(place)
         is_held = np.isin(np.arange(count), plain.terms_constant_within(classes, cells))
         changes = _changes(plain, sample, classes, cells)
         if sample is None:

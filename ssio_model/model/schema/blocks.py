@@ -77,6 +77,11 @@ class BlockKeys(Section):
     reset: Name | None = Field(
         None, description="Or else a column: a new block starts whenever that changes. Such levels may overlap."
     )
+    crosses: Names = Field(
+        (),
+        description="An earlier level that the design fills. Within the blocks around both, each block of this level "
+        "then meets each of that one equally often, as columns do rows.",
+    )
     variance: Annotated[float, PlainValidator(_variance), WithJsonSchema(NUMBER_SCHEMA)] = Field(
         1.0,
         description="The variance of a block's shared error over that of a run's own error, or `fixed`. Where `noise` "
@@ -113,6 +118,8 @@ class BlockKeys(Section):
                 "With `by` the rows already belong to blocks, so leave out count, size and sizes. A quota can limit "
                 "the runs in each, and a budget with `setup` how many are used."
             )
+        if self.by is not None and self.crosses:
+            raise ValueError("Levels with `by` cross wherever their columns do, so leave out `crosses`.")
         if self.sizes is not None and (self.count or self.size):
             raise ValueError("Give either sizes, or count and size.")
         if self.sizes is not None and not min(self.sizes, default=0):

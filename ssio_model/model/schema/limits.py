@@ -147,7 +147,7 @@ def filled_block_clashes(
     for key, (by, differs) in asked.items():
         named = [block for block in filled if fold(block) in map(fold, by)]
         if named[1:]:
-            yield f"{plain(key)}: Each block of {quoted(named[-1])} lies in one of {quoted(named[0])}. Name only that."
+            yield f"{plain(key)}: It may go by one level that the design fills. Name only {quoted(named[-1])}."
         elif named and differs:
             yield (
                 f"{plain(key)}: The design fills the blocks {quoted(named[0])}, so they all have one limit. For limits "

@@ -109,6 +109,8 @@ def _block_text(study: Study, level: Grouping) -> str:
         structure = (
             f"a new one whenever {study.resets[level.name]} changes" if level.reset else described(filled[level.name])
         )
+    if level.name in filled and filled[level.name].crosses:
+        structure += f", across {listed(list(filled)[depth] for depth in filled[level.name].crosses)}"
     variance = "fixed" if level.variance == FIXED else f"variance {figure(level.variance)}"
     variance = variance if study.problem.utility is None else "each is a question"
     if random := study.variation.random.get(level.name):

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.numerics.indexing import joint_codes
 from ssio_model.problem.slots import Slots
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.blocks.structures import even_labels
@@ -29,17 +30,57 @@ class Arranger:
         held: list[int] = []
         for depth, level in enumerate(slots.levels):
             held = sorted({*held, *level.held_cells})
-            self.classes[depth] = slots.classes(depth, len(candidates.problem.matrix))[self._rows]
+            own = slots.classes(depth, len(candidates.problem.matrix))[self._rows]
+            self.classes[depth] = joint_codes([*self.classes[:depth], own])
             self.held_cells.append(held)
 
     def arranged(self, runs: Atoms, counts: Sequence[int], rng: np.random.Generator) -> Atoms:
         """The runs with labels, changed as little as holding needs. They have none if no way was found."""
+        runs = self._with_shared_cells(runs, rng)
+        if not counts:
+            return replace(runs, blocks=np.zeros((len(runs), 0), dtype=int))
         labels = even_labels(self._slots, counts, len(runs))
         for attempt in range(_ATTEMPTS if labels is not None else 0):
             trial = replace(runs[self._order(runs, attempt, rng)], blocks=labels)
-            if all(self._hold(trial, depth, rng) for depth in range(len(counts))):
+            nested = (self._hold(trial, depth, rng) for depth in range(len(counts)))
+            if self._hold_across(trial, rng) if self._slots.are_crossed else all(nested):
                 return trial
         return runs
+
+    def _with_shared_cells(self, runs: Atoms, rng: np.random.Generator) -> Atoms:
+        """Each given block takes the values of one of its runs, whose range is the narrowest."""
+        rows = self._rows[runs.experiments]
+        problem = self._candidates.problem
+        cells = runs.cells.copy()
+        for one in self._slots.shared:
+            widths = (self._cell_set.high - self._cell_set.low)[rows, one.cell]
+            order = np.lexsort([rng.random(len(rows)), widths])
+            _, firsts, own = np.unique(problem.data[one.blocks][rows[order]], return_index=True, return_inverse=True)
+            cells[order, 0, one.cell] = cells[order[firsts[own]], 0, one.cell]
+        return replace(runs, cells=cells)
+
+    def _hold_across(self, runs: Atoms, rng: np.random.Generator) -> bool:
+        """Where blocks cross, the runs that share them all take what each one's leader holds."""
+        assert runs.blocks is not None
+        if not self.held_cells[-1] and not self.classes[-1].any():
+            return True
+        given = runs[np.arange(len(runs))]
+        leaders = [rng.permutation(len(runs)) for _ in self._slots.levels]
+        leaders = [
+            one[np.unique(own[one], return_index=True)[1]] for one, own in zip(leaders, runs.blocks.T, strict=True)
+        ]
+        together = joint_codes([*runs.blocks.T])
+        for block in (np.flatnonzero(together == one) for one in range(together.max() + 1)):
+            suits = self._candidates.usable.copy()
+            cells = given.cells[block[:1]]
+            for level, own, label in zip(self._slots.levels, leaders, runs.blocks[block[0]], strict=True):
+                cells[0, 0, list(level.held_cells)] = given.cells[own[label], 0, list(level.held_cells)]
+                if level.held_codes is not None:
+                    codes = level.held_codes[self._rows]
+                    suits &= codes == codes[given.experiments[own[label]]]
+            if not suits.any() or not self._follow(runs, block, Atoms(np.flatnonzero(suits)[:1], cells), -1, rng):
+                return False
+        return True
 
     def _order(self, runs: Atoms, attempt: int, rng: np.random.Generator) -> Ints:
         """Runs that agree in the held factors stand together. Later attempts start at another place in that order."""

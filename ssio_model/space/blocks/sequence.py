@@ -1,7 +1,5 @@
 """A first order for a design's runs. It makes few changes, and leaves the rest to the exchange."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ssio_model.problem import Problem
@@ -12,8 +10,6 @@ def in_sequence(problem: Problem, runs: Atoms, rng: np.random.Generator) -> Atom
     """Block by block, and within each by the watched columns, the dearest to change first."""
     assert problem.slots is not None and problem.slots.order is not None
     order = problem.slots.order
-    if not problem.slots.levels:
-        runs = replace(runs, blocks=np.zeros((len(runs), 0), dtype=int))
     if runs.blocks is None:
         return runs
     values = problem.values_at(problem.members[runs.experiments, 0], runs.cells[:, 0])

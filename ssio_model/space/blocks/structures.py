@@ -13,6 +13,8 @@ _Shape = tuple[tuple[int, "_Shape"], ...]  # each block's size, and the shape of
 def even_labels(slots: Slots, counts: Sequence[int], runs: int) -> Ints | None:
     """(runs, levels): blocks as even as their limits allow, each a stretch of the runs. None if none are found."""
     levels = slots.levels
+    if slots.are_crossed:
+        return slots.pattern(runs) if runs == levels[0].count[0] * levels[0].size[0] else None
     # Share out the runs at one level, then split its blocks inward and join them outward.
     for pivot, level in enumerate(levels):
         sizes = {pivot: np.array(level.sizes) if level.sizes else _even(runs, counts[pivot])}
@@ -58,6 +60,9 @@ def every_labelling(levels: Sequence[BlockLevel], runs: int) -> Iterator[Ints | 
 
     It gives None for a shape that the counts rule out, so that the caller can give up on a long hunt.
     """
+    if (slots := Slots(tuple(levels))).are_crossed:
+        yield even_labels(slots, (), runs)
+        return
     for shape in _shapes(levels, runs, any(level.sizes for level in levels), runs + 1):
         labels = np.empty((runs, len(levels)), dtype=np.int64)
         is_allowed = True

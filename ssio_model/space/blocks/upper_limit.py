@@ -95,6 +95,8 @@ def strata_of(problem: Problem, basis: Floats) -> tuple[BlockStratum, ...]:
     inverse = np.linalg.inv(basis)
     spread = 1.0  # the eigenvalue of V for a vector that is constant within the blocks so far
     for depth, variance in reversed(list(enumerate(problem.errors.variances))):
+        if problem.slots.levels[depth].crosses:  # To leave a level out can only add information.
+            continue
         if variance == FIXED:
             break
         before = spread

@@ -28,6 +28,11 @@ _SAMPLED_EXPERIMENTS = 300  # whose neighbours show which factors are held
 
 def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout:
     """For this many blocks at each level."""
+    layout = _filled(space, grid, counts)
+    return _with_shared_cells(layout, space) if space.problem.slots and space.problem.slots.shared else layout
+
+
+def _filled(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout:
     problem = space.problem
     assert problem.slots and problem.errors and space.arranger
     levels = problem.slots.levels
@@ -48,11 +53,13 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
     if layout.bank is not None and layout.is_dense:  # its own terms are already in the basis, and these aren't scaled
         scales = np.append(np.ones(len(layout.basis)), 1 / basis.diagonal()[len(layout.basis) :])
         basis, prior = basis * scales, prior * np.outer(scales, scales)
-    if order and not levels:
-        return in_order(space, grid, layout, order)
+    if not levels:
+        return in_order(space, grid, layout, order) if order else layout
     rows = _with_classes(layout.rows, space.arranger.classes)
     cells = _with_labels(layout.cells, space.arranger.held_cells, counts)
     held = _held_moves(cells, rows, grid, len(levels))
+    if problem.slots.are_crossed:  # A change of row could alter what the other levels hold.
+        held = held[held[:, 1] != arrays.ROW]
     is_single = [
         (kind, index) not in {(one[1], one[2]) for one in held if one[1] != arrays.ROW} for kind, index in layout.moves
     ]
@@ -70,12 +77,43 @@ def block_layout(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout
         moves=moves,
         prior=prior,
         basis=basis,
-        blocks=arrays.Blocks(len(layout.cells.kinds), sizes, held, np.cumsum(amounts) / amounts.sum() + 1e-12),
+        blocks=layout.blocks._replace(
+            sizes=sizes,
+            held=held,
+            shares=np.cumsum(amounts) / amounts.sum() + 1e-12,
+            are_crossed=problem.slots.are_crossed,
+        ),
         joint=float(amounts.sum()),
         block_terms=count,
         steady_terms=(count + problem.errors.means) * is_steady,
     )
     return in_order(space, grid, layout, order) if order else layout
+
+
+def _with_shared_cells(layout: Layout, space: Space) -> Layout:
+    """Those that given blocks hold change only for a whole block."""
+    problem = space.problem
+    assert problem.slots is not None
+    columns = list(problem.data)
+    shared = np.array([(one.cell, len(layout.cells.kinds) + columns.index(one.blocks)) for one in problem.slots.shared])
+    held_from = layout.cells.held_from.copy()
+    held_from[shared[:, 0]] = arrays.SHARED
+    blocks = sum(len(np.unique(problem.data[one.blocks])) for one in problem.slots.shared)
+    amount = _HELD_TRIALS * min(blocks / space.constraints.largest, len(shared))
+    return replace(
+        layout,
+        cells=_with_held(layout.cells, held_from),
+        moves=layout.moves[(layout.moves[:, 0] != arrays.CELL) | ~np.isin(layout.moves[:, 1], shared[:, 0])],
+        blocks=layout.blocks._replace(shared=shared, shared_share=amount / (layout.joint + amount)),
+        joint=layout.joint + amount,
+    )
+
+
+def _with_held(cells: arrays.Cells, held_from: Ints) -> arrays.Cells:
+    """A held cell can't make up for a limit that one run breaks."""
+    limits = np.split(cells.limit_cells, cells.limit_starts[1:-1]) if len(cells.limit_registers) else []
+    entries, starts = flattened([own[held_from[own] == arrays.FREE].tolist() for own in limits])
+    return cells._replace(held_from=held_from, limit_cells=entries, limit_starts=starts.astype(np.int64))
 
 
 def _joint_amounts(space: Space, levels: Sequence[BlockLevel], held: float) -> Floats:
@@ -100,10 +138,8 @@ def _with_labels(cells: arrays.Cells, held_cells: Sequence[Sequence[int]], count
     held_from = np.append(cells.held_from, np.arange(len(counts)))
     for depth in reversed(range(len(counts))):
         held_from[list(held_cells[depth])] = depth
-    limits = np.split(cells.limit_cells, cells.limit_starts[1:-1]) if len(cells.limit_registers) else []
-    limit_cells, limit_starts = flattened([own[held_from[own] == arrays.FREE].tolist() for own in limits])
     nothing = np.zeros(len(counts), dtype=np.int64)
-    return cells._replace(
+    return _with_held(cells, held_from)._replace(
         low=np.pad(cells.low, ((0, 0), (0, len(counts)))),
         high=np.hstack([cells.high, np.tile(np.array(counts) - 1.0, (len(cells.high), 1))]),
         kinds=np.append(cells.kinds, nothing + arrays.STEPPED),
@@ -111,9 +147,6 @@ def _with_labels(cells: arrays.Cells, held_cells: Sequence[Sequence[int]], count
         value_starts=np.append(cells.value_starts, nothing + cells.value_starts[-1]),
         grids=np.append(cells.grids, nothing),
         freedom=np.append(cells.freedom, nothing),
-        held_from=held_from,
-        limit_cells=limit_cells.astype(np.int64),
-        limit_starts=limit_starts.astype(np.int64),
     )
 
 

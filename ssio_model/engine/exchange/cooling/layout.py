@@ -105,7 +105,7 @@ class Layout:
         )
         basis = space.information.basis
         moves = _moves(space, cells, grid)
-        no_blocks = np.zeros((0, 2), dtype=np.int64), np.zeros((0, 3), dtype=np.int64), np.ones(1)
+        no_blocks = _NONE.reshape(0, 2), _NONE.reshape(0, 3), np.ones(1), False, _NONE.reshape(0, 2), 0.0
         return cls(
             program,
             cells,

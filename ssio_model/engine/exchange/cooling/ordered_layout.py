@@ -52,7 +52,14 @@ def in_order(space: Space, grid: GridIndex, layout: Layout, order: Order) -> Lay
     can_shift = bool(order.watched) and not has_blocks
     grows = space.constraints.smallest < space.constraints.largest and not has_blocks
     holds = any(level.held_cells or level.held_codes is not None for level in problem.slots.levels)
-    amounts = _AMOUNTS * [1, bool(len(moves)) and not holds, can_shift, can_shift, grows, grows]
+    amounts = _AMOUNTS * [
+        1,
+        bool(len(moves)) and not holds and not problem.slots.shared,
+        can_shift,
+        can_shift,
+        grows,
+        grows,
+    ]
     columns = space.constraints.extra_columns
     costs = [
         (row, registers[order.watched.index(label)], columns[row, counter])

@@ -98,6 +98,7 @@ def _in_blocks(space: Space, labels: Ints, subproblem: CellProblem, step: CellSt
     rows = subproblem.rows
     of_runs = problem.over_rows(rows, problem.free.take(rows), problem.system)
     held = [column for level in problem.slots.levels for column in level.held_cells]
+    held += [one.cell for one in problem.slots.shared]
     held += [
         column for column, label in enumerate(problem.free.names) if problem.order and label in problem.order.watched
     ]

@@ -42,6 +42,9 @@ def _variables(space: Space, runs: Atoms) -> Ints:
     if space.problem.slots and runs.blocks is not None:
         for level, labels in reversed(list(zip(space.problem.slots.levels, runs.blocks.T, strict=True))):
             owners[:, list(level.held_cells)] = labels[:, None]
+        for one in space.problem.slots.shared:
+            blocks = space.problem.data[one.blocks][space.problem.members[runs.experiments, 0]]
+            owners[:, one.cell] = np.unique(blocks, return_inverse=True)[1]
     return np.asarray(owners * count + np.arange(count))
 
 
