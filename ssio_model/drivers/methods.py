@@ -13,8 +13,10 @@ from ssio_model.backends.nlp.default_solver import import_ipopt
 from ssio_model.drivers import baselines, choices, sampled_blocks
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
+from ssio_model.drivers.fields import Field
 from ssio_model.drivers.reduced import Reduced
 from ssio_model.drivers.ties.choice import least_aliased
+from ssio_model.drivers.treatments import solve as treatments
 from ssio_model.engine import solve as engine
 from ssio_model.engine.context import Context
 from ssio_model.engine.first_design import DEFAULT, Method, Start, annealed_plan, rounded_plan
@@ -40,8 +42,16 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
         return choices.solve(problem, settings, solve, certify)
     if settings.method != "default":
         baselines.OTHER_METHODS.require(problem)
+    if problem.of_field:
+        began = time.perf_counter()
+        field = Field.of(problem)
+        return field.solve(replace(settings, spent=settings.spent + time.perf_counter() - began), solve)
     if settings.time_limit is not None:
         import_ipopt(problem)
+    return treatments.solve(problem, settings, partial(_by_engine, problem))
+
+
+def _by_engine(problem: Problem, settings: Settings) -> Outcome:
     began = time.perf_counter()
     with naming_clashes(problem):
         reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
@@ -54,6 +64,11 @@ def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate
     """The relaxation's bound alone, to within this gap."""
     if problem.utility is not None:
         return choices.certify(problem, gap, certify)
+    if problem.of_field:
+        field = Field.of(problem)
+        return field.certificate(certify(field.problem, gap))
+    if found := treatments.certificate(problem):
+        return found
     with naming_clashes(problem):
         reduced = Reduced(problem)
         return reduced.certificate(engine.certify(reduced.problem, gap))
@@ -62,6 +77,9 @@ def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate
 def check(problem: Problem) -> None:
     """Raise what `solve` would before its search."""
     problem = problem if problem.utility is None else Questions(problem).problem
+    problem = Field.of(problem).problem if problem.of_field else problem
+    if treatments.certificate(problem):
+        return
     with naming_clashes(problem):
         (cheapest.check if problem.has_goals else engine.check)(Reduced(problem).problem)
 

@@ -15,6 +15,7 @@ from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
 from ssio_model.reductions.block_terms import with_block_terms, with_mean_terms
 from ssio_model.reductions.clusters import Clusters
+from ssio_model.reductions.correlation_terms import with_correlation_as_terms
 from ssio_model.reductions.listing import with_cells_listed
 from ssio_model.reductions.narrowing import with_narrow_ranges
 from ssio_model.reductions.patterns import with_useful_patterns
@@ -46,6 +47,7 @@ class Reduced:
             partial(_listed, listed_for),
             _narrowed,
             _transformed,
+            _uncorrelated,
             _clusters,
             _given_blocks_as_terms,
             _whole_groups,
@@ -121,6 +123,22 @@ def _transformed(problem: Problem) -> _Step:
         lambda start: replace(start, cells=cells.forward(start.rows, start.cells)),
         _on_selection(lambda found: replace(found, cells=cells.back(found.rows, found.cells))),
     )
+
+
+def _uncorrelated(problem: Problem) -> _Step:
+    """The value is worked out again from the covariance itself."""
+    if problem.errors is None or problem.errors.correlation is None:
+        return _Step(problem)
+
+    def back(outcome: Outcome) -> Outcome:
+        found, certificate = outcome.selection, outcome.certificate
+        if problem.is_uncertain(found.rows):
+            return outcome
+        value = exact_value(problem, found.rows, found.cells, found.blocks)
+        bound = certificate.bound and min(certificate.bound, value)
+        return replace(outcome, value=value, certificate=replace(certificate, bound=bound))
+
+    return _Step(with_correlation_as_terms(problem), back=back)
 
 
 def _clusters(problem: Problem) -> _Step:

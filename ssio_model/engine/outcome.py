@@ -78,3 +78,4 @@ class Outcome:
     spending: Spending | None = None  # where a row is minimised, which is then what `optimal` speaks of
     search_value: float | None = None  # under a prior: the value over the search's own draws
     reached: tuple[float, ...] = ()  # for each target, in the user's terms
+    method: str = ""  # in words, where it is not the one that the settings name

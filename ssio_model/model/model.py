@@ -131,15 +131,16 @@ class Model:
             - `equals`: The exact number of runs, which a plain number also gives.
         criterion: What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised variance),
             `E` (the largest variance in any direction), `I` or `V` (the mean prediction variance), `G` (the largest
-            prediction variance), `T` (the reciprocal of the mean information), `{pairwise: factor}`, or a criterion for
-            some of the coefficients. With `features` the default is `A`. Default: `D`.
+            prediction variance), `T` (the reciprocal of the mean information), `{pairwise: factor}`, a criterion for
+            some of the coefficients, or with a `correlation`, `entropy` or `kriging`. With `features` the default is
+            `A`. Default: `D`.
             - `c`: `{term: weight}`, or a weight for each term: the variance of that combination. Or an of the
               parameters, such as `-a / b`: the variance of that function.
             - `A`: The sum of the variances of these terms' coefficients.
             - `D`: The generalised variance of these terms' coefficients.
             - `pairwise`: A category: the mean variance of the difference between two of its levels.
-        region: A table of the settings at which you want to predict, for the criteria I and G. Without it, the
-            candidates.
+        region: A table of the settings at which you want to predict, for the criteria I, G and `kriging`. Without it,
+            the candidates.
         impute: Free cells: blank cells whose values the design chooses. For each column, `observed` (the range of its
             known cells) or `[low, high]`. A bound is a number, a column, `observed`, `.inf` or `-.inf`. `{between,
             step}` and `{one_of}` allow only some values, or the levels of a category.
@@ -167,19 +168,32 @@ class Model:
             information matrix. Its diagonal is a number, a list or `{term: value}`. A whole matrix is a file or a list
             of rows, with or without the terms as its header.
         blocks: Runs that share an error, such as those of a day or an oven load. Each level has a name of your choice.
-            Those that the design fills nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. Limits and
-            `setup` take that name as `by`.
+            Those that the design fills nest, outermost first, unless one `crosses` another: `{load: {count: 8, size: 4,
+            hold: [temp]}}`. Limits and `setup` take that name as `by`.
             - `count`: The number of blocks in the whole design, or `{at_least, at_most}`. It may be left open.
             - `size`: The number of runs in each block, or `{at_least, at_most}`. It may be left open.
             - `sizes`: Instead of `count` and `size`: the size of each block.
             - `by`: Instead of those: the column that says which block each row belongs to.
             - `reset`: Or else a column: a new block starts whenever that changes. Such levels may overlap.
+            - `crosses`: An earlier level that the design fills. Within the blocks around both, each block of this level
+              then meets each of that one equally often, as columns do rows.
             - `variance`: The variance of a block's shared error over that of a run's own error, or `fixed`. Where
               `noise` is not one number, it is in the response's units squared. Beside `random`, the default is 0.
               Default: `1.0`.
             - `random`: The variance between blocks of each parameter that differs between them, or of its logarithm, as
               in `{log(cl): 0.07, ka: 0.6}`. With a `formula`, it names terms that have a random slope.
             - `hold`: Columns that are the same throughout a block: the hard-to-change factors.
+        correlation: Errors that are alike in runs that are near in time or in space. Blocks add theirs.
+            - `along`: `{column: rho}`: errors one unit apart in that column have the correlation rho, and those k apart
+              rho^k. The column may be `order`.
+            - `distance`: The columns of a run's coordinates, for a correlation by distance.
+            - `range`: With `distance`: what the distance is divided by.
+            - `shape`: With `distance`: `exponential` for exp(-d), `gaussian` for exp(-d^2), `matern32` or `matern52`.
+              Default: `exponential`.
+            - `matrix`: The covariance of the errors over `noise` squared, with a row and a column for each candidate:
+              in their order, or under their ids.
+            - `within`: Columns, or a level of blocks. Only runs that share these are correlated.
+            - `nugget`: The share of a run's variance that is independent, such as that of measuring it.
         budgets: Limits on costs that add up over the runs, each under a name of your choice: `{name: {cost: price,
             at_most: 400}}`.
             - `cost`: A column, an expression of columns, or one number for every run. Optional with `setup` or
@@ -259,6 +273,7 @@ class Model:
         completed: Any = None,
         prior: Any = None,
         blocks: Mapping[str, Mapping[str, Any]] | None = None,
+        correlation: Mapping[str, Any] | None = None,
         budgets: Mapping[str, Mapping[str, Any]] | None = None,
         quotas: Mapping[str, Mapping[str, Any]] | None = None,
         spacing: Mapping[str, Mapping[str, Any]] | None = None,

@@ -1,12 +1,12 @@
 """Hadamard and conference matrices, by the constructions of Sylvester, Paley and Williamson."""
 
-import itertools
 from functools import cache
 
 import numpy as np
 from scipy.linalg import circulant
 
-from ssio_constraints.arrays import Floats, Ints
+from ssio_constraints.arrays import Floats
+from ssio_model.numerics.finite_fields import field_tables, prime_powers
 
 _DOUBLING = np.array([[1.0, 1.0], [1.0, -1.0]])
 # First rows of four symmetric circulants whose squares add up to 92 I: the one order up to 100 that the others miss.
@@ -50,33 +50,13 @@ def conference(order: int) -> Floats | None:
     It is skew if 4 divides its order, and otherwise symmetric.
     """
     size = order - 1
-    if size < 3 or size % 2 == 0:
+    if size < 3 or size % 2 == 0 or len(powers := prime_powers(size)) > 1:
         return None
-    prime = next(divisor for divisor in range(3, size + 1) if size % divisor == 0)
-    degree = round(np.log(size) / np.log(prime))
-    if prime**degree != size:
-        return None
-    places = prime ** np.arange(degree)
-    elements = np.arange(size)[:, None] // places % prime  # of the field, as polynomials' coefficients
+    differences, _, generated = field_tables(*powers[0])
     character = np.zeros(size)
-    character[_powers_of_a_generator(prime, degree) @ places] = (-1.0) ** np.arange(size - 1)
+    character[generated] = (-1.0) ** np.arange(size - 1)
     matrix = np.ones((order, order))
-    matrix[1:, 1:] = character[(elements[:, None] - elements) % prime @ places]
+    matrix[1:, 1:] = character[differences]
     matrix[1:, 0] = 1 if order % 4 else -1
     matrix[0, 0] = 0
     return matrix
-
-
-def _powers_of_a_generator(prime: int, degree: int) -> Ints:
-    """1, x, x^2, ... as coefficients, for a rule x^degree = polynomial under which they run through the whole field."""
-    one = (1, *[0] * (degree - 1))
-    for rule in itertools.product(range(1, prime), *[range(prime)] * (degree - 1)):
-        powers = [one]
-        while len(powers) == 1 or powers[-1] != one:
-            *lower, top = powers[-1]
-            powers.append(
-                tuple((shifted + top * part) % prime for shifted, part in zip((0, *lower), rule, strict=True))
-            )
-        if len(powers) == prime**degree:
-            return np.array(powers[:-1])
-    raise AssertionError("every finite field has a generator")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.numerics.indexing import first_change
@@ -21,18 +21,26 @@ class Decorrelation:
     takes a dense step. An infinite variance is that of fixed blocks, and takes the columns out altogether.
     """
 
-    def __init__(self, labels: Ints, variances: Sequence[float] | Floats, loadings: Floats | None = None) -> None:
+    def __init__(
+        self,
+        labels: Ints,
+        variances: Sequence[float] | Floats,
+        loadings: Floats | None = None,
+        root: Floats | None = None,
+    ) -> None:
         """`labels` (lines, levels) number each level's blocks from 0. `loadings` are (..., lines, effects), or 1.
 
-        `variances` are (levels, effects), or one for each level.
+        `variances` are (levels, effects), or one for each level. With a lower triangle `root`, root root' takes the
+        place of I, and every step is dense.
         """
         loadings = np.ones((len(labels), 1)) if loadings is None else loadings
         self._steps: list[Callable[[Floats], Floats]] = []
+        self._whitening = None if root is None else linalg.solve_triangular(root, np.eye(len(root)), lower=True)
         each = np.broadcast_to(np.c_[np.asarray(variances)], (len(variances), loadings.shape[-1]))
         varying = np.flatnonzero(each.any(axis=1)).tolist()
         finest_first = sorted(varying, key=lambda level: -len(np.unique(labels[:, level])))
         nested: list[int] = []
-        for level in finest_first:
+        for level in finest_first if root is None else ():
             if not nested or first_change(labels[:, level], labels[:, nested[-1]]) is None:
                 nested.append(level)
         for level in nested:
@@ -46,6 +54,7 @@ class Decorrelation:
 
     def apply(self, features: Floats) -> Floats:
         """L' X, for X (..., lines, p): lines whose x x' add up to X' V^-1 X."""
+        features = features if self._whitening is None else self._whitening @ features
         for step in self._steps:
             features = step(features)
         return features
@@ -54,7 +63,7 @@ class Decorrelation:
         """L X."""
         for step in self._steps[::-1]:
             features = step(features)
-        return features
+        return features if self._whitening is None else self._whitening.T @ features
 
     def _add_sparse(self, blocks: Ints, variance: float, loading: Floats) -> None:
         members = sparse.csc_array(

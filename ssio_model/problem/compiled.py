@@ -28,6 +28,7 @@ from ssio_model.numerics.factorisations import square_root
 from ssio_model.numerics.indexing import first_change, stretches
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import Freedom, Held
+from ssio_model.problem.correlation import FieldCriterion
 from ssio_model.problem.errors import ALMOST_FIXED, FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
@@ -105,6 +106,7 @@ class Problem:
     almost_fixed: tuple[int, ...] = ()  # the terms of given fixed blocks, whose prior is `ALMOST_FIXED` and not 0
     potential: int = 0  # the last of the user's terms, which have a prior and which the fit leaves out
     replication: Replication | None = None  # the degrees of freedom that a design must leave to check its model
+    of_field: FieldCriterion | None = None  # in place of `criterion`; see `drivers.fields`
     # The engine reads none of these three: `drivers.cheapest` turns them into problems without them.
     targets: tuple[Target, ...] = ()
     minimised: Cost | None = None  # in place of the criterion
@@ -368,7 +370,18 @@ class Problem:
         )
         loadings = self.loadings(rows, cells, draws)
         loadings = np.broadcast_to(loadings, (*features.shape[:-1], errors.effects))
-        return errors.independent(features, loadings, every_level, self.parameters_in(draws))
+        return errors.independent(features, loadings, every_level, self.parameters_in(draws), self.places(rows, cells))
+
+    def places(self, rows: Ints, cells: Floats | None = None) -> Floats | None:
+        """Where errors are correlated: those of these runs, and then of the completed ones."""
+        correlation = self.errors.correlation if self.errors else None
+        return correlation and correlation.with_earlier(correlation.places(self.values_at(rows, cells), len(rows)))
+
+    def field_value(self, rows: Ints) -> float:
+        assert self.of_field is not None and self.errors is not None and self.errors.correlation is not None
+        earlier = [self.errors.earlier.lines[:, : len(self.term_names)]] if self.errors.earlier else []
+        places = self.errors.correlation.places(self.values_at(rows), len(rows))
+        return self.of_field.value(self.errors.correlation, places, np.vstack([self.matrix[rows], *earlier]))
 
     def loadings(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> Floats:
         """Those of `errors`, for a list of runs: (..., runs * responses, effects)."""

@@ -1,7 +1,8 @@
 """The errors that runs share. A design's information is X' V^-1 X, with V = I + Z G Z'.
 
 Each run has a line of X for each response, which is already divided by the deviation of its own error. Z has a column
-for each effect in each block, which holds that effect's *loading* on the block's lines, in the same units.
+for each effect in each block, which holds that effect's *loading* on the block's lines, in the same units. Where
+the runs' own errors are correlated, their covariance takes the place of I.
 """
 
 import math
@@ -14,6 +15,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.expressions.tree import ONE, Expr
 from ssio_model.numerics.indexing import first_change
 from ssio_model.numerics.shared_errors import Decorrelation
+from ssio_model.problem.correlation import Correlation, lower_root
 
 FIXED = math.inf  # the variance of fixed blocks
 # The prior precision of a given fixed block, as a term. With none, a block that isn't used would make M singular; and
@@ -57,6 +59,7 @@ class Errors:
     loadings: tuple[tuple[Expr, ...], ...] = ((ONE,),)  # for each response, that of each effect
     earlier: EarlierRuns | None = None
     means: int = 0  # the problem's last terms are the means of the `averaged` effects: see `reductions.block_terms`
+    correlation: Correlation | None = None
 
     @property
     def effects(self) -> int:
@@ -69,8 +72,10 @@ class Errors:
 
     @property
     def names(self) -> frozenset[str]:
-        """All that the loadings read."""
-        return frozenset().union(*(loading.names for line in self.loadings for loading in line))
+        """All that the loadings and the correlation read."""
+        return frozenset(self.correlation.columns if self.correlation else ()).union(
+            *(loading.names for line in self.loadings for loading in line)
+        )
 
     @property
     def variances(self) -> list[float]:
@@ -150,12 +155,28 @@ class Errors:
         is_filled = [level.members is None for level in self.levels]
         return np.asarray(self.earlier.members + is_filled * (labels.max(axis=0, initial=-1) + 1))
 
-    def decorrelation(self, labels: Ints, loadings: Floats | None = None) -> Decorrelation:
-        """`loadings` are (..., lines, effects). Without them, each run is one line with a loading of 1."""
-        lines = 1 if loadings is None else loadings.shape[-2] // max(len(labels), 1)
-        return Decorrelation(labels.repeat(lines, axis=0), self.effect_variances, loadings)
+    def decorrelation(
+        self, labels: Ints, loadings: Floats | None = None, places: Floats | None = None
+    ) -> Decorrelation:
+        """`loadings` are (..., lines, effects). Without them, each run is one line with a loading of 1.
 
-    def independent(self, features: Floats, loadings: Floats, labels: Ints, parameters: Floats | None) -> Floats:
+        A `correlation` needs the runs' `places`.
+        """
+        lines = 1 if loadings is None else loadings.shape[-2] // max(len(labels), 1)
+        labels = labels.repeat(lines, axis=0)
+        if self.correlation is None or places is None:
+            return Decorrelation(labels, self.effect_variances, loadings)
+        own = np.kron(self.correlation.covariance(places), np.eye(lines))
+        if (level := self.correlation.level) is not None:
+            own *= labels[:, level, None] == labels[:, level]
+        if loadings is not None:  # A line with a weight of 0 tells nothing of its neighbours' errors.
+            is_seen = loadings.reshape(-1, *loadings.shape[-2:]).any(axis=(0, 2))
+            own = np.where(np.outer(is_seen, is_seen), own, np.eye(len(own)))
+        return Decorrelation(labels, self.effect_variances, loadings, lower_root(own))
+
+    def independent(
+        self, features: Floats, loadings: Floats, labels: Ints, parameters: Floats | None, places: Floats | None = None
+    ) -> Floats:
         """Lines whose x x' add up to X' V^-1 X, for X in (..., lines, p) and any earlier runs at these parameters."""
         terms = features.shape[-1]
         if self.earlier and not self.earlier.is_in_prior:
@@ -164,7 +185,7 @@ class Errors:
             earlier = np.broadcast_to(earlier, (*features.shape[:-2], *earlier.shape[-2:]))
             features = np.concatenate([features, earlier[..., :terms]], axis=-2)
             loadings = np.concatenate([loadings, earlier[..., terms:]], axis=-2)
-        lines = self.decorrelation(labels, loadings).apply(features)
+        lines = self.decorrelation(labels, loadings, places).apply(features)
         if not self.means:
             return lines
         # The blocks have taken their share, so the terms for their means must take no more. These lines settle those

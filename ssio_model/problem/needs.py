@@ -20,6 +20,8 @@ RIVALS = Feature(lambda p: p.rivals, "rival `models`", "each has an information 
 PRIOR = Feature(lambda p: p.has_prior, "a prior on the `parameters`", _DRAWN, "Give one guess for each.")
 UNKNOWN = Feature(lambda p: p.unknown.open_rows.any(), "`unknown` cells", _DRAWN, "Fill them in, or use `to_cvxpy`.")
 BLOCKS = Feature(lambda p: p.errors, "`blocks` or an order", _SHARED)
+SHARED_CELLS = Feature(lambda p: p.slots and p.slots.shared, "a free cell that blocks with `by` hold", _SHARED)
+FIELD = Feature(lambda p: p.of_field, "the criterion `entropy` or `kriging`", "that is no function of the information")
 FILLED_BLOCKS = Feature(
     lambda p: p.slots and p.slots.levels, "`blocks` that the design fills", _SHARED, "Blocks with `by` are taken."
 )

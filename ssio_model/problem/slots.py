@@ -1,6 +1,6 @@
 """Where runs go: blocks that the design fills, and places in an order. The errors they share are in `errors.py`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from ssio_constraints.system import ROUNDING
 from ssio_model.numerics.indexing import joint_codes
 
 ORDER = "order"  # the column that holds a run's place in an ordered design
+_NOTHING_LEFT = 1e-9  # of a block's column of ones and zeros, as a sum of squares
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,21 @@ class Slots:
                 level.crosses and not self.crosses_evenly(depth, labels)
             ):
                 yield level.name
+
+    def repeated(self, depths: Sequence[int]) -> set[tuple[int, int]]:
+        """The blocks of these levels that are sums and differences of earlier ones. Only levels that cross have any."""
+        if len(depths) < 2:
+            return set()
+        labels = self.pattern(self.levels[0].count[0] * self.levels[0].size[0])
+        blocks = [(depth, block) for depth in depths for block in range(self.levels[depth].count[0])]
+        left = np.array([labels[:, depth] == block for depth, block in blocks], dtype=float)
+        found = set()
+        for place, block in enumerate(blocks):
+            if (square := left[place] @ left[place]) < _NOTHING_LEFT:
+                found.add(block)
+            else:
+                left[place + 1 :] -= np.outer(left[place + 1 :] @ left[place] / square, left[place])
+        return found
 
     def crosses_evenly(self, depth: int, labels: Ints) -> bool:
         """Whether each block of this level meets those that it crosses as often as in the `pattern`."""

@@ -37,20 +37,23 @@ class Effects:
     @classmethod
     def of_filled(cls, problem: Problem, counts: Sequence[int]) -> "Effects":
         """For this many blocks at each level. The terms for the means stand for the outermost level's first block."""
-        errors = problem.errors
-        assert errors is not None
+        errors, slots = problem.errors, problem.slots
+        assert errors is not None and slots is not None
         terms = len(problem.term_names)
         variances = errors.effect_variances[: len(counts)]
-        # An effect that is fixed at some level takes up its own at the levels outside that.
-        innermost_fixed = [np.flatnonzero(own == FIXED).max(initial=0) for own in variances.T]
-        has_term = (variances > 0) & (np.arange(len(counts))[:, None] >= innermost_fixed)
+        # An effect that is fixed at some level takes up its own at the levels around that.
+        has_term = variances > 0
+        for depth in range(len(counts)):
+            has_term[slots.around(depth)[:-1]] &= variances[depth] != FIXED
+        # Fixed levels that cross have some combinations of their blocks in common.
+        repeated = [slots.repeated(np.flatnonzero(own).tolist()) for own in (has_term & (variances == FIXED)).T]
         is_outermost = has_term & (has_term.cumsum(axis=0) == 1)
         blocks = [
             (depth, block, effect)
             for depth, count in enumerate(counts)
             for block in range(count)
             for effect in np.flatnonzero(has_term[depth]).tolist()
-            if block or not (errors.means and is_outermost[depth, effect])
+            if (block or not (errors.means and is_outermost[depth, effect])) and (depth, block) not in repeated[effect]
         ]
         prior = np.diag([0] * terms + [1 / variances[depth, effect] for depth, _, effect in blocks]).astype(float)
         for mean, effect in zip(range(terms - errors.means, terms), errors.averaged, strict=False):
@@ -74,7 +77,7 @@ def with_block_terms(problem: Problem) -> Problem:
         return replace(problem, errors=Errors((), ((ONE,),) * problem.responses)) if problem.slots else problem
     effects = _of_given(problem, errors)
     if problem.held:
-        problem = replace(problem, unreduced=Freedom(problem.fitted))
+        problem = replace(problem, unreduced=problem.unreduced or Freedom(problem.fitted))
     if effects.blocks:
         members = [level.members for level in errors.levels]
         variances = errors.effect_variances
@@ -97,7 +100,7 @@ def with_mean_terms(problem: Problem) -> Problem:
         return problem
     precisions = [0.0] * len(problem.term_names) + [_mean_precision(problem, effect) for effect in errors.averaged]
     columns = [[line[effect] for effect in errors.averaged] for line in errors.loadings]
-    problem = _with_terms(problem, columns, [_MEAN] * len(errors.averaged), np.diag(precisions))
+    problem = with_terms(problem, columns, [_MEAN] * len(errors.averaged), np.diag(precisions))
     return replace(problem, errors=replace(errors, means=len(errors.averaged)))
 
 
@@ -114,12 +117,12 @@ def with_effects(problem: Problem, effects: Effects, members: Sequence[Ints | No
 
     columns = effects.columns(errors, is_in)
     names = [errors.levels[depth].name for depth, _, _ in effects.blocks]
-    return _with_terms(problem, columns, names, effects.prior, marks)
+    return with_terms(problem, columns, names, effects.prior, marks)
 
 
 def with_constant(problem: Problem) -> Problem:
     """With one more term, which is 1 in every row and which the criterion leaves out."""
-    return _with_terms(problem, [[ONE]], [_MEAN], np.zeros((len(problem.term_names) + 1,) * 2))
+    return with_terms(problem, [[ONE]], [_MEAN], np.zeros((len(problem.term_names) + 1,) * 2))
 
 
 def _mean_precision(problem: Problem, effect: int) -> float:
@@ -164,7 +167,7 @@ def _with_completed(problem: Problem, lines_at: Callable[[Floats | None], Floats
     return replace(problem, prior=problem.prior + lines_at(None).T @ lines_at(None), parameters=parameters)
 
 
-def _with_terms(
+def with_terms(
     problem: Problem,
     columns: Sequence[Sequence[Expr]],
     names: list[str],

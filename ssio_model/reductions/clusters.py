@@ -43,6 +43,7 @@ class Clusters:
         if (
             slots is None
             or slots.order
+            or slots.shared
             or slots.limits
             or errors is None
             or len(errors.levels) > 1

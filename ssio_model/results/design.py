@@ -367,6 +367,6 @@ class Design(Result):
                 *spread_facts(self._outcome.spread, self._study.problem, self._outcome.search_value),
                 *self._bound_facts(),
                 ("Status", f"{self.status}; the search took {self.seconds:.2f} s, until {_STOPS[self.stop]}"),
-                ("Method", f"{METHODS[self._method]}; seed {self._seed}"),
+                ("Method", f"{self._outcome.method or METHODS[self._method]}; seed {self._seed}"),
             ]
         )

@@ -136,6 +136,8 @@ class Evaluation(Result):
         self.aliases_reason = aliases if isinstance(aliases, str) else None
         self.criterion = study.criterion_name
         self.value, self._spread = self._score(study.problem.criterion)
+        if self._problem.of_field:
+            self.value = self._problem.field_value(self._rows)
         self.spread = spread_fields(self._spread)
         self.region: str | None = study.region.description
         self._variances = VarianceErrors(own, fitted or runs)
@@ -211,6 +213,8 @@ class Evaluation(Result):
         return float(spread.value(self._study.problem.risk)), spread
 
     def _target_score(self, target: Target, freedom: float) -> float:
+        if self._problem.of_field:
+            return self.value
         if isinstance(target, PowerTarget) and self._problem.parameters and not self.singular:
             values = values_for_power(self._problem, target.criterion, self._rows, self._cells, None)
             return target.equivalent(values, freedom)

@@ -176,4 +176,4 @@ class Study:
 
     @property
     def uses_region(self) -> bool:
-        return self.criterion_name in ("I", "G")
+        return self.criterion_name in ("I", "G", "kriging")

@@ -25,8 +25,20 @@ from ssio_model.backends.export_space import (
     whitening_basis,
 )
 from ssio_model.problem import Problem
-from ssio_model.problem.needs import FILLED_BLOCKS, NO_FORMULA, ORDERED, PRIOR, REPLICATION, RESPONSES, RIVALS, Needs
+from ssio_model.problem.needs import (
+    FIELD,
+    FILLED_BLOCKS,
+    NO_FORMULA,
+    ORDERED,
+    PRIOR,
+    REPLICATION,
+    RESPONSES,
+    RIVALS,
+    SHARED_CELLS,
+    Needs,
+)
 from ssio_model.reductions.block_terms import with_block_terms
+from ssio_model.reductions.correlation_terms import with_correlation_as_terms
 from ssio_model.space.outer_system import outer_system
 
 _SOME_SIZE = 50_000  # runs: enough for any constraints that ask for many
@@ -41,7 +53,9 @@ _NEEDS = Needs(
         NO_FORMULA,
         RESPONSES,
         FILLED_BLOCKS,
+        SHARED_CELLS,
         ORDERED,
+        FIELD,
     ),
     name="`to_cvxpy`",
 )
@@ -81,7 +95,7 @@ def relaxation(problem: Problem, cells: str = "free") -> Relaxation:
         raise ModelError(f'cells must be "free" or "mean", not {cells!r}.')
     _NEEDS.require(problem)
     terms = problem.term_names
-    problem = with_block_terms(problem)
+    problem = with_block_terms(with_correlation_as_terms(problem))
     is_bound = cells == "free" or not problem.free.open.any()
     if not is_bound:
         problem = _at_means(problem)

@@ -31,8 +31,20 @@ from ssio_model.criteria.trace import Trace
 from ssio_model.expressions.tree import NUMPY
 from ssio_model.numerics.generalised_inverse import span_of, span_rank
 from ssio_model.problem import Problem
-from ssio_model.problem.needs import FILLED_BLOCKS, LINKS, NO_FORMULA, ORDERED, REPLICATION, RESPONSES, SCENARIOS, Needs
+from ssio_model.problem.needs import (
+    FIELD,
+    FILLED_BLOCKS,
+    LINKS,
+    NO_FORMULA,
+    ORDERED,
+    REPLICATION,
+    RESPONSES,
+    SCENARIOS,
+    SHARED_CELLS,
+    Needs,
+)
 from ssio_model.reductions.block_terms import with_block_terms
+from ssio_model.reductions.correlation_terms import with_correlation_as_terms
 from ssio_model.reductions.patterns import with_patterns
 from ssio_model.space.estimability import estimands
 from ssio_model.space.outer_system import outer_system
@@ -41,7 +53,8 @@ MOST_PRODUCTS = 5_000_000  # runs, times the entries of M's triangle
 MOST_CHOICES = 200_000  # binaries for the values of discrete cells, over all the runs
 _ESTIMABLE = 1e4  # times a typical design's variance, for what must be estimable but enters no objective or target
 _NEEDS = Needs(
-    without=(*SCENARIOS, NO_FORMULA, RESPONSES, FILLED_BLOCKS, ORDERED, LINKS, REPLICATION), name="`to_pyomo`"
+    without=(*SCENARIOS, NO_FORMULA, RESPONSES, FILLED_BLOCKS, ORDERED, LINKS, REPLICATION, SHARED_CELLS, FIELD),
+    name="`to_pyomo`",
 )
 
 
@@ -60,7 +73,7 @@ def to_pyomo(problem: Problem, ids: Sequence[Any], experiment_ids: Sequence[Any]
     if experiment_ids is None:
         experiment_ids = [ids[row] for row in problem.members[:, 0]]
     _NEEDS.require(problem)
-    problem = with_block_terms(problem)
+    problem = with_block_terms(with_correlation_as_terms(problem))
     limited = limited_system(problem)
     basis = _basis(problem, limited)
     basis = basis @ turn(problem.criterion.in_basis(basis)) / share_needed(problem, basis) ** 0.5

@@ -54,7 +54,9 @@ def least_aliased(problem: Problem, settings: Settings, search: Callable[[Settin
 def _has_plain_runs(problem: Problem) -> bool:
     """Whether a run is no more than its settings, so that another can be put in its place."""
     errors = problem.errors
-    has_other_blocks = errors and (not errors.is_uniform or len(errors.filled) < len(errors.levels))
+    has_other_blocks = errors and (
+        errors.correlation or not errors.is_uniform or len(errors.filled) < len(errors.levels)
+    )
     is_tied_down = problem.links.cells or problem.parameters or has_other_blocks or problem.order or problem.replication
     return not is_tied_down and problem.members.shape[1] == 1 and problem.system.low[SIZE_ROW] <= _MOST_RUNS
 

@@ -102,7 +102,8 @@ class BlockReader:
                 has = counted(int(sizes[own[run]]), noun)
                 yield f"{_block_at(table, level, run)} has {has}, but must have {in_words(level.size)}."
             elif level.crosses and not self._crosses_evenly(level, labels):
-                yield f"The blocks of {name} must meet those of {listed(map(quoted, self.keys[level.name].crosses))} equally often."
+                others = listed(map(quoted, self.keys[level.name].crosses))
+                yield f"The blocks of {name} must meet those of {others} equally often."
         for (name, keys), own in zip(self.keys.items(), labels.T, strict=True):
             for column in keys.hold:
                 if (change := first_change(self._levels(column, table, rows)[0], own)) is not None:

@@ -30,7 +30,7 @@ _ANY = (1, NO_LIMIT)
 
 def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots | None] | None:
     """The slots' ranges follow from the blocks' own keys alone, since a sweep changes `select` and the budgets."""
-    if not spec.blocks and not cells.is_ordered:
+    if not (spec.blocks or cells.is_ordered or spec.correlation):
         return None
     for clash in _clashes(spec, cells):
         faults.add(clash, "blocks" if spec.blocks else "")

@@ -88,7 +88,8 @@ def _watched(spec: Spec) -> list[tuple[str, str]]:
 
 def _reads_place(spec: Spec) -> bool:
     costs = (budget.cost for budget in spec.budgets.values() if isinstance(budget.cost, str))
-    texts = (*spec.term_texts, spec.weight, *(spec.features or ()), *spec.where, *costs)
+    places = spec.correlation.coordinates if spec.correlation else ()
+    texts = (*spec.term_texts, spec.weight, *(spec.features or ()), *spec.where, *costs, *places)
     others = (*(spec.parameters if isinstance(spec.parameters, dict) else ()), *spec.responses)
     return ORDER not in map(fold, others) and any(factors_in(text, [ORDER]) for text in texts if isinstance(text, str))
 

@@ -10,6 +10,7 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.wording import listed as in_words
+from ssio_model.model.blocks.correlation import read_correlation
 from ssio_model.model.blocks.counters import with_counters
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.blocks.levels import read_blocks
@@ -156,6 +157,11 @@ def read_candidates(
     blocks = None
     if levels:
         errors, slots = levels
+        if spec.correlation:
+            with faults.under("correlation"):
+                correlation = read_correlation(spec, cells, experiments, constraints.system, sources.tables)
+            faults.raise_any()
+            errors = replace(errors, correlation=correlation)
         if slots:
             slots, system = with_counters(spec, *with_limits_within(spec, slots, constraints.system), cells)
             constraints = replace(constraints, system=system)

@@ -34,7 +34,9 @@ def is_listed(spec: Spec, own: Sequence[Constraint], completed: Table | None, *,
     if needs_rows or grid_size(spec.factors) <= _ALWAYS_LISTED or keys_naming_rows(spec, own):
         return True
     # G is taken over every row. With a list of costs, a conflict of limits is proven and explained.
-    has_limits = spec.budgets or spec.quotas or spec.spacing or any(keys.by for keys in spec.blocks.values())
+    has_limits = (
+        spec.correlation or spec.budgets or spec.quotas or spec.spacing or any(keys.by for keys in spec.blocks.values())
+    )
     texts = filter(None, (*spec.term_texts, spec.weight, *spec.where))
     if str(spec.criterion) == "G" or has_limits or spec.impute or spec.unknown or any(map(columns_in_days, texts)):
         return True

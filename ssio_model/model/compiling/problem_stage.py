@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ssio_constraints.arrays import Ints
 from ssio_model.criteria.risk import RISKS
 from ssio_model.expressions.tree import ONE
@@ -23,6 +25,7 @@ from ssio_model.model.objective.targets import read_goals
 from ssio_model.model.restrictions.fixed_steps import FixedSteps
 from ssio_model.model.schema.spec import Spec
 from ssio_model.problem import Problem
+from ssio_model.problem.correlation import ROW
 from ssio_model.tables.table import Table
 
 
@@ -58,8 +61,9 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
     names |= objective.errors.names if objective.errors else frozenset()
     slots = read.blocks.slots if read.blocks else None
     names |= frozenset(slots.order.watched if slots and slots.order else ())
-    shared = shared_blocks(spec, read.blocks.errors, slots, cells) if slots and read.blocks else {}
-    known = sorted(names.difference(open_names, fixed.data))
+    made = shared_blocks(spec, read.blocks.errors, slots, cells) if slots and read.blocks else {}
+    made |= fixed.data | ({ROW: np.arange(float(count))} if ROW in names else {})
+    known = sorted(names.difference(open_names, made))
     return Problem(
         matrix=read.matrix,
         term_names=read.terms.names,
@@ -74,13 +78,12 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         where=limits,
         logic=logic,
         row_conditions=read.row_conditions,
-        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known}
-        | fixed.data
-        | shared,
+        data={name: read.values[name][:] if name in read.values else cells.start(name) for name in known} | made,
         risk=RISKS[spec.risk],
         levels=_grid_levels(spec, read),
         errors=objective.errors,
         slots=slots,
+        of_field=objective.of_field,
         has_known_noise=spec.family in ("binomial", "poisson"),
         has_weights=read.terms.weight != ONE,
         basis=read.terms.basis,

@@ -9,10 +9,11 @@ import numpy as np
 
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import ModelError
+from ssio_model.model.blocks.correlation import with_single_runs
 from ssio_model.model.candidates.factor_grid import listed_factors
-from ssio_model.model.candidates.given_units import with_factors_as_cells
 from ssio_model.model.candidates.included_points import CandidateRows
 from ssio_model.model.compiling.candidate_stage import CandidatesRead, candidate_rows, read_candidates
+from ssio_model.model.compiling.given_units import with_factors_as_cells
 from ssio_model.model.compiling.grid_listing import is_listed
 from ssio_model.model.compiling.objective_stage import ObjectiveRead, read_objective
 from ssio_model.model.compiling.potential_stage import doubted_study
@@ -50,7 +51,7 @@ def compile_study(
     began = time.perf_counter()
     factors = tuple(spec.factors or ())
     spec, sources = with_factors_as_cells(spec, sources)
-    spec = with_steps_listed(spec, own)
+    spec = with_single_runs(with_steps_listed(spec, own))
     completed = sources.tables.get("completed")
     listed = is_listed(spec, own, completed, needs_rows=needs_rows)
     rows = candidate_rows(spec, own, sources, listed=listed)
@@ -97,6 +98,7 @@ def _study(
     problem = problem_of(spec, read, objective, completed)
     cells = read.cells
     experiments = read.experiments
+    places = map(cells.column_of, objective.errors.names if spec.correlation and objective.errors else ())
     free = [ranges.blank for ranges in cells.columns(free=True).values()]
     study = Study(
         problem=problem,
@@ -116,7 +118,7 @@ def _study(
         variation=variation_of(spec, read.terms, cells, problem.errors),
         region=objective.region,
         columns=read.terms.columns,
-        limited_columns=(*read.constraints.columns, *(read.blocks.columns if read.blocks else ())),
+        limited_columns=(*read.constraints.columns, *(read.blocks.columns if read.blocks else ()), *places),
         categories=read.terms.categories,
         baselines=read.terms.baselines,
         contrasts=spec.contrasts,

@@ -28,6 +28,7 @@ from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
 from ssio_model.model.restrictions.where import Where
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
+from ssio_model.problem.correlation import ROW
 from ssio_model.problem.domains import INTERVAL
 from ssio_model.problem.slots import BlockLimit
 from ssio_model.results.study import Runs
@@ -134,6 +135,7 @@ class RunReader:
             self.terms.weight.names,
             self.cells.blanks,
             self.constraints.names,
+            self._place_names,
             *(condition.names for _, condition in self.where.conditions),
         )
         coded = set(filter(self.cells.stands_for_levels, numeric)).difference(self.cells.blanks)
@@ -148,6 +150,11 @@ class RunReader:
         ]
         as_numbers = {*numeric, *map(self.cells.column_of, numeric)}
         return sorted(numeric), [column for column in dict.fromkeys(read) if column and column not in as_numbers]
+
+    @property
+    def _place_names(self) -> frozenset[str]:
+        correlation = self.problem.errors.correlation if self.problem.errors else None
+        return frozenset(correlation.columns if correlation else ()) - {ROW}
 
     def _preference(self) -> Floats:
         """Where several rows fit a run, the benefit of the doubt goes to one that may be run, with few blanks."""
@@ -165,7 +172,7 @@ class RunReader:
         terms = self.terms
         count = len(runs.table)
         faults = Faults()
-        read = terms.numeric | terms.weight.names
+        read = terms.numeric | terms.weight.names | self._place_names
         ranges = {}
         codes = {}
         for column in sorted(read):
@@ -177,6 +184,11 @@ class RunReader:
                     codes[column] = runs.codes(column, levels)
         faults.raise_any("The design")
         values = terms.values({column: each.start for column, each in ranges.items()}, codes.__getitem__)
+        if ROW in self.problem.data and (runs.rows < 0).any():
+            raise ModelError(
+                f"The `matrix` has no row for {first_of(runs.table, runs.rows < 0)}, which is no candidate."
+            )
+        values[ROW] = 1.0 * runs.rows
         free = self.problem.free.names
         unknown = self.problem.unknown.names
         return replace(

@@ -29,6 +29,8 @@ def key_value(key: str, value: Any) -> Any:
         return value.tocsr()  # one of the other kinds is a dict, and would pass for the keys of a file
     if key in ("budgets", "quotas") and isinstance(value, Mapping):
         return {str(name): _with_limits_by_level(keys) for name, keys in value.items()}
+    if key == "correlation" and isinstance(value, Mapping):
+        return {str(own): part if is_in_memory(part) else plain_data(part) for own, part in value.items()}
     if key == "factors":
         return _with_dates_as_text(plain_data(value))
     if key in ("prior", "parameters") and getattr(value, "ndim", None) == 1 and hasattr(value, "to_dict"):

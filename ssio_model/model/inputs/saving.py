@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ssio_model.model.inputs.sources import is_unnamed, named_frame
+from ssio_model.model.inputs.sources import MATRIX_KEYS, is_unnamed, named_frame
 from ssio_model.model.schema.sections import is_in_memory
 from ssio_model.model.schema.spec import TABLE_KEYS, VERSION
 from ssio_model.model.schema.value_types import as_number
@@ -26,16 +26,17 @@ SUFFIXES = (".yaml", ".yml", ".json")
 
 def save_keys(keys: Mapping[str, Any], folder: Path, path: Path) -> None:
     """`folder` is what the paths among the keys are relative to."""
-    files = {key: file for key in TABLE_KEYS if (file := _file_of(key, keys.get(key))) is not None}
+    correlation = keys.get("correlation") or {}
+    tables = {key: keys.get(key) for key in TABLE_KEYS} | {"correlation": correlation.get("matrix")}
+    files = {key: file for key, source in tables.items() if (file := _file_of(key, source)) is not None}
     check_output(path, [folder / file for file in files.values()], SUFFIXES)
-    document = {"version": VERSION, **keys}
+    saved = {key: _stored(source, path, key) for key, source in tables.items() if is_in_memory(source)}
     for key, file in files.items():
         moved = _seen_from(path.parent, folder / file)
-        document[key] = {**keys[key], "path": moved} if isinstance(keys[key], dict) else moved
-    for key in TABLE_KEYS:
-        if is_in_memory(keys.get(key)):
-            document[key] = _stored(keys[key], path, key)
-    write_document(path, document)
+        saved[key] = {**source, "path": moved} if isinstance(source := tables[key], dict) else moved
+    if "correlation" in saved:
+        saved["correlation"] = {**correlation, "matrix": saved["correlation"]}
+    write_document(path, {"version": VERSION, **keys, **saved})
 
 
 def _file_of(key: str, source: Any) -> str | None:
@@ -57,7 +58,7 @@ def _stored(data: Any, model_path: Path, key: str) -> Any:
     if frame.size <= MOST_INLINE_CELLS and _is_plain(frame):
         rows = [[None if is_missing(cell) else cell for cell in row] for row in frame.astype(object).to_numpy()]
         return rows if is_unnamed(data) else [dict(zip(map(str, frame.columns), row, strict=True)) for row in rows]
-    content = _parquet(frame if key == "prior" else named_frame(data, "the table"))
+    content = _parquet(frame if key in MATRIX_KEYS else named_frame(data, "the table"))
     # Named after its content, so that it never takes the place of another table.
     digest = hashlib.sha256(content).hexdigest()[:_DIGEST_LENGTH]
     file = model_path.with_name(f"{model_path.stem}-{key}-{digest}.parquet")

@@ -28,7 +28,9 @@ _IN_MEMORY = {
     "region": "the region's table",
     "prior": "the prior's matrix",
     "parameters": "the table of draws",
+    "correlation": "the matrix of the correlation",
 }
+MATRIX_KEYS = ("prior", "correlation")
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,13 @@ class Sources:
 def open_sources(spec: Spec, folder: Path, model_file: Path | None) -> Sources:
     tables = {}
     faults = Faults()
-    for key in TABLE_KEYS:
-        source = getattr(spec, key)
+    given = {key: getattr(spec, key) for key in TABLE_KEYS} | {
+        "correlation": spec.correlation and spec.correlation.matrix
+    }
+    for key, source in given.items():
         if source is not None and not isinstance(source, float | tuple | dict):
             with faults.under(key):
-                opener = _open_matrix if key == "prior" else open_table
+                opener = _open_matrix if key in MATRIX_KEYS else open_table
                 tables[key] = opener(source, folder, _IN_MEMORY[key])
     faults.raise_any()
     paths = [model_file, *(table.path for table in tables.values())]

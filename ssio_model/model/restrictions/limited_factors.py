@@ -65,6 +65,7 @@ def _limited(spec: Spec) -> list[str]:
         *(column for by in spec.limits_by for column in by),
         *(setup.by for budget in spec.budgets.values() for setup in budget.setup),
         *(column for spaced, keys in spec.spacing.items() for column in (spaced, *keys.within)),
+        *((*spec.correlation.coordinates, *spec.correlation.within) if spec.correlation else ()),
     ]
     return [factor for factor in spec.factors or () if fold(factor) in map(fold, named)]
 

@@ -20,6 +20,7 @@ from ssio_model.model.schema.value_types import Count, Id, Key, Name, Number, Or
 
 Handler = Callable[[Any], Any]
 _CRITERIA = ("A", "D", "E", "I", "V", "G", "T")
+FIELD_CRITERIA = ("entropy", "kriging")
 _ONE_ITEM = OrAlso((value_types.NUMBER_SCHEMA,))
 
 Ids = Annotated[tuple[Id, ...], BeforeValidator(value_types.as_list), _ONE_ITEM]
@@ -228,9 +229,12 @@ def _as_items(value: object) -> object:
 def _criterion(value: object, handler: Handler) -> Any:
     if isinstance(value, dict):
         return handler(value)
+    if isinstance(value, str) and value.strip().lower() in FIELD_CRITERIA:
+        return value.strip().lower()
     if not isinstance(value, str) or value.strip().upper() not in _CRITERIA:
         raise value_types.expected(
-            ", ".join(_CRITERIA) + ", {c: {term: weight}}, {A: [terms]}, {D: [terms]} or {pairwise: factor}",
+            ", ".join(_CRITERIA + FIELD_CRITERIA)
+            + ", {c: {term: weight}}, {A: [terms]}, {D: [terms]} or {pairwise: factor}",
             value,
         )
     return value.strip().upper().replace("V", "I")
@@ -270,4 +274,6 @@ Blank = Annotated[BlankKeys, WrapValidator(_blank), OrAlso(value_types.BOUNDS_SC
 Included = Annotated[
     tuple[Annotated[IncludedRun, WrapValidator(_included), _ONE_ITEM], ...], BeforeValidator(_as_items), _ONE_ITEM
 ]
-CriterionKeys = Annotated[SubsetCriterion, WrapValidator(_criterion), OrAlso(({"enum": list(_CRITERIA)},))]
+CriterionKeys = Annotated[
+    SubsetCriterion, WrapValidator(_criterion), OrAlso(({"enum": [*_CRITERIA, *FIELD_CRITERIA]},))
+]

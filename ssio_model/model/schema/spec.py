@@ -14,6 +14,7 @@ from ssio_model.expressions.syntax import parse_formula
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
+from ssio_model.model.schema.correlation import CorrelationKeys, correlation_clashes, field_criterion
 from ssio_model.model.schema.curves import (
     ALL_LINKS,
     CHOICE,
@@ -69,6 +70,7 @@ SECTIONS: dict[str, type[Section]] = {
     "select": Size,
     "criterion": SubsetCriterion,
     "blocks": BlockKeys,
+    "correlation": CorrelationKeys,
     "budgets": BudgetKeys,
     "setup": SetupKeys,
     "quotas": QuotaKeys,
@@ -178,12 +180,13 @@ class Spec(Section):
         description="What is minimised: `A` (the sum of the coefficients' variances), `D` (their generalised "
         "variance), `E` (the largest variance in any direction), `I` or `V` (the mean prediction "
         "variance), `G` (the largest prediction variance), `T` (the reciprocal of the mean information), "
-        "`{pairwise: factor}`, or a criterion for some of the coefficients. With `features` the default is `A`.",
+        "`{pairwise: factor}`, a criterion for some of the coefficients, or with a `correlation`, `entropy` or "
+        "`kriging`. With `features` the default is `A`.",
     )
     region: Source | None = Field(
         None,
-        description="A table of the settings at which you want to predict, for the criteria I and G. Without it, the "
-        "candidates.",
+        description="A table of the settings at which you want to predict, for the criteria I, G and `kriging`. "
+        "Without it, the candidates.",
     )
     impute: dict[Key, Blank] = Field(
         {},
@@ -240,8 +243,11 @@ class Spec(Section):
     blocks: dict[Key, BlockKeys] = Field(
         {},
         description="Runs that share an error, such as those of a day or an oven load. Each level has a name of your "
-        "choice. Those that the design fills nest, outermost first: `{load: {count: 8, size: 4, hold: [temp]}}`. "
-        "Limits and `setup` take that name as `by`.",
+        "choice. Those that the design fills nest, outermost first, unless one `crosses` another: `{load: {count: 8, "
+        "size: 4, hold: [temp]}}`. Limits and `setup` take that name as `by`.",
+    )
+    correlation: CorrelationKeys | None = Field(
+        None, description="Errors that are alike in runs that are near in time or in space. Blocks add theirs."
     )
     budgets: dict[Key, BudgetKeys] = Field(
         {},
@@ -393,10 +399,11 @@ def _clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     given = [key for key in ("features", "formula", "mean") if key in keys]
     if len(given) > 1:
         yield f"Give either {given[0]} or {given[1]}, not both."
-    elif spelt and not given and "models" not in keys:
+    elif spelt and not given and "models" not in keys and not field_criterion(keys):
         yield "The model needs the terms to estimate: give features or formula, or a mean."
     yield from curve_clashes(keys) if "models" not in keys else ()
     yield from doubt_clashes(keys)
+    yield from correlation_clashes(keys)
     if isinstance(factors := keys.get("factors"), dict) and len(factors) > MAX_FACTORS:
         yield f"factors: There are {len(factors):,}, and the limit is {MAX_FACTORS:,}."
     if "minimise" in keys and "minimize" in keys:
@@ -502,6 +509,8 @@ def _explained(error: Any) -> str:
         section = SECTIONS[location[0]] if location else Spec
         if section is BudgetKeys and "setup" in location[2:]:
             section = SECTIONS["setup"]
+        if section is CorrelationKeys and location[1:]:
+            section = TableFile
         if section is BlockKeys and location[2:]:
             section = RangeKeys
         if section is PriorKeys and len(location) == 1:

@@ -20,6 +20,7 @@ from ssio_model.model.candidates.known_levels import level_code
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.restrictions.where import Where
+from ssio_model.model.schema.sections import FIELD_CRITERIA
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.bases.calls import BasisCall
 from ssio_model.model.terms.bases.spread import ColumnSpread
@@ -60,6 +61,8 @@ class TermReader:
             if first:
                 present = {frozenset(), *map(frozenset, first)}
                 self._terms = [*first, *(term for term in self._terms if frozenset(term) not in present)]
+            if not self._terms and str(spec.criterion) in FIELD_CRITERIA:
+                self._terms = formula_terms("1", self)  # An evaluation then speaks of the field's mean.
             if not self._terms and spec.formula is not None:
                 raise ModelError("It leaves no term to estimate.")
         self._variables = list(dict.fromkeys(variable for term in self._terms for variable in term))

@@ -66,7 +66,9 @@ def aliases_of(runs: Runs) -> Aliases:
         loadings = [problem.loadings(np.arange(len(runs.twins)))]
         loadings += [errors.earlier.lines[:, -errors.effects :]] if errors.earlier else []
         whiten = errors.decorrelation(
-            runs.fitted.labels, np.vstack(loadings) if problem.utility is None else None
+            runs.fitted.labels,
+            np.vstack(loadings) if problem.utility is None else None,
+            problem.places(np.arange(len(runs.twins))),
         ).apply
     aliases = alias_matrix(fitted, omitted, whiten).mean(axis=0)
     return Aliases(terms, left_out, aliases if runs.fitted.basis is None else _as_written(aliases, runs.fitted.basis))

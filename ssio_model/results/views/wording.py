@@ -17,6 +17,8 @@ _MEANINGS = {
     "T": "the reciprocal of the mean information on a term",
     "c": "the variance of that combination of coefficients",
     "pairwise": "the mean variance of the difference between two of its levels",
+    "entropy": "the reciprocal of the generalised variance of the field at the runs",
+    "kriging": "the mean variance of a prediction of the field",
 }
 # Significant digits. More tell close numbers apart, and fewer are quicker to read.
 LIMIT_DIGITS = 10  # a limit is shown as the user typed it
@@ -142,6 +144,7 @@ def model_facts(study: Study) -> list[tuple[str, str]]:
         terms = listed(study.problem.term_names[-count:], last=", ")
         facts.append(("Potential", f"{terms}: in the criterion with a prior, and left out of the fit"))
     facts += [("Blocks", _block_text(study, one)) for one in (errors.levels if errors else ())]
+    facts += [("Correlation", errors.correlation.words)] if errors and errors.correlation else []
     if study.completed:
         facts.append(("Completed", f"{counted(study.completed, 'earlier run')}, whose information is counted"))
     if study.lost:

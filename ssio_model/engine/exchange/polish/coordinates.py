@@ -114,4 +114,4 @@ class CoordinateExchange:
         cells = self._runs.cells[run] + shares[kept, None, None] * steps[kept]
         rows = space.candidates.rows_of(options.experiments[kept])
         is_allowed = space.cell_set.allows(rows.ravel(), cells.reshape(rows.size, cells.shape[-1])).reshape(rows.shape)
-        return Atoms(options.experiments[kept], cells)[is_allowed.all(axis=1)]
+        return Atoms(options.experiments[kept], cells)[np.flatnonzero(is_allowed.all(axis=1))]
