@@ -45,7 +45,7 @@ def model(blocks, **keys):
         ({"day": PLOTS}, {"budgets": {"b": {"setup": {"by": "day", "cost": "x"}, "at_most": 9}}}, "must be a number"),
         ({"s": {"by": "site", "size": 2}}, {}, "With `by` the rows already belong"),
         ({"s": {"by": "site", "hold": "x"}}, {}, "'x' is held, but it changes within the block 'a'"),
-        ({"s": {"by": "site", "hold": "u"}}, {"impute": {"u": [0, 3]}}, "'u' can't have cells that are left"),
+        ({"s": {"by": "site", "hold": "u"}}, {"unknown": {"u": [0, 3]}}, "'u' can't have cells that are left"),
         ({"s": {"by": "site", "variance": "fixed"}}, {}, "'w' can't change within a block"),
         ({"day": PLOTS}, {"completed": TABLE}, "completed: There is no column 'day'"),
     ],
