@@ -8,41 +8,45 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssio_constraints.errors import SsioError
+from ssio_constraints.arrays import Floats
+from ssio_constraints.errors import InfeasibleError, NoDesignError, SsioError
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.engine.outcome import Certificate, Outcome
+from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
+from ssio_model.reductions.question_list import QuestionList
 from ssio_model.reductions.questions import Questions
+from ssio_model.reductions.versions import kinds_of, shared_out
 
+Solve = Callable[[Problem, Settings], Outcome]
 Certify = Callable[[Problem, float], Certificate]
 _ROUGH_GAP = 1e-3  # of the simpler problem's bound, which is itself further than this from the best design
+_FIRST_SHARE = 0.75  # of a time limit, where a second search may have to remove repeats
 
 
-def solve(
-    options: Problem, settings: Settings, solve_plain: Callable[[Problem, Settings], Outcome], certify_plain: Certify
-) -> Outcome:
+def solve(options: Problem, settings: Settings, solve_plain: Solve, certify_plain: Certify) -> Outcome:
     began = time.perf_counter()
+
+    def solve_in_time(problem: Problem, own: Settings) -> Outcome:
+        return solve_plain(problem, replace(own, spent=settings.spent + time.perf_counter() - began))
+
     questions = Questions(options)
-    problem = questions.problem
     other_bound = _simpler_bound(questions, certify_plain)
     if start := settings.start:
         assert start.blocks is not None
         labels = start.blocks[:, -1]
         whole = start.cells[np.bincount(labels)[labels] == questions.size]  # the search replaces the other questions
-        cells = questions.joined(whole)
+        cells = questions.in_order(questions.joined(whole))
         start = replace(start, rows=np.zeros(len(cells), dtype=int), cells=cells, blocks=None) if len(cells) else None
-    outcome = solve_plain(problem, replace(settings, start=start, spent=settings.spent + time.perf_counter() - began))
-    cells, labels = questions.split(outcome.selection.cells)
-    used = outcome.used.copy()
-    used[SIZE_ROW] = len(cells)
+    settings = replace(settings, start=start)
+    if questions.has_versions:
+        outcome = _without_repeats(questions, settings, solve_in_time)
+    else:
+        outcome = solve_in_time(questions.problem, settings)
     certificate = _at_least(outcome.certificate, min(other_bound, outcome.value))
     is_proven = outcome.spread is None and (certificate.bound or 0.0) >= outcome.value * (1 - settings.gap)
     return replace(
-        outcome,
-        selection=replace(outcome.selection, rows=np.zeros(len(cells), dtype=int), cells=cells, blocks=labels),
-        used=used,
-        certificate=certificate,
+        _by_option(questions, replace(outcome, certificate=certificate), settings.seed),
         optimal=outcome.optimal or is_proven,
         stop="proven" if is_proven else outcome.stop,
     )
@@ -50,7 +54,86 @@ def solve(
 
 def certify(options: Problem, gap: float, certify_plain: Certify) -> Certificate:
     questions = Questions(options)
-    return _at_least(certify_plain(questions.problem, gap), _simpler_bound(questions, certify_plain))
+    every = QuestionList.complete(questions) if questions.has_versions else None
+    return _at_least(certify_plain((every or questions).problem, gap), _simpler_bound(questions, certify_plain))
+
+
+def _without_repeats(questions: Questions, settings: Settings, solve_plain: Solve) -> Outcome:
+    """No question comes more often than there are versions. Only where there are few is that likely to bind."""
+    versions = questions.options.survey.versions
+    each = questions.count // versions
+    if every := QuestionList.complete(questions):
+        if len(every.cells) < each:
+            raise InfeasibleError(
+                f"Each version has {each:,} questions and repeats none, but only {len(every.cells):,} different ones "
+                "are possible. Ask fewer, or give the attributes more levels.",
+                ["blocks"],
+            )
+        return _among(every, settings, solve_plain)
+    limit = settings.time_limit
+    first = solve_plain(questions.problem, replace(settings, time_limit=limit and _FIRST_SHARE * limit))
+    if _most_copies(questions, first.selection.cells) <= versions:
+        return first
+    near = QuestionList.around(questions, first.selection.cells, np.random.default_rng(settings.seed))
+    is_interrupted = first.stop == "interrupted"
+    again = replace(settings, start=first.selection, prove=False, rounds=1 if is_interrupted else settings.rounds)
+    with suppress(InfeasibleError):  # That would be proven only of these questions.
+        if len(near.cells) >= each:
+            second = _among(near, again, solve_plain)
+            bound = first.certificate.bound
+            stop = "effort" if second.stop == "proven" else second.stop
+            return replace(
+                second,
+                certificate=replace(first.certificate, bound=bound and min(bound, second.value)),
+                optimal=False,
+                stop="interrupted" if is_interrupted else stop,
+            )
+    raise NoDesignError(
+        "No design was found in which no version repeats a question. Give the attributes a `step` or fewer levels, "
+        "or loosen the limits."
+    )
+
+
+def _among(listed: QuestionList, settings: Settings, solve_plain: Solve) -> Outcome:
+    start = None
+    if settings.start and len(rows := listed.rows_of(settings.start.cells)):
+        start = Selection(rows, np.zeros((len(rows), 0)), settings.start.extras)
+    outcome = solve_plain(listed.problem, replace(settings, start=start))
+    rows = outcome.selection.rows
+    return replace(outcome, selection=replace(outcome.selection, rows=0 * rows, cells=listed.cells[rows]))
+
+
+def _most_copies(questions: Questions, cells: Floats) -> int:
+    return int(np.bincount(kinds_of(questions.options.free, questions.split(cells))).max())
+
+
+def _by_option(questions: Questions, outcome: Outcome, seed: int) -> Outcome:
+    options = questions.options
+    asked = questions.split(outcome.selection.cells)
+    labels = np.arange(len(asked))[:, None]
+    warnings = outcome.warnings
+    if questions.has_versions:
+        versions = shared_out(options, asked, np.random.default_rng(seed))
+        asked = asked[np.argsort(versions, kind="stable")]
+        labels = np.column_stack([np.sort(versions), labels])
+    elif _most_copies(questions, outcome.selection.cells) > 1:
+        warnings += (
+            "Some questions are the same. For them all to differ, put `version: {count: 1}` first under `blocks`.",
+        )
+    cells = asked.reshape(-1, asked.shape[-1])
+    rows = np.zeros(len(cells), dtype=int)
+    used = outcome.used.copy()
+    used[SIZE_ROW] = len(cells)
+    prices = outcome.certificate.shadow_prices
+    if prices is not None:
+        prices = np.where(np.isin(np.arange(len(prices)), questions.rows_within), np.nan, prices)
+    return replace(
+        outcome,
+        selection=replace(outcome.selection, rows=rows, cells=cells, blocks=labels.repeat(questions.size, axis=0)),
+        used=used,
+        certificate=replace(outcome.certificate, shadow_prices=prices),
+        warnings=warnings,
+    )
 
 
 def _simpler_bound(questions: Questions, certify_plain: Certify) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_model.backends.nlp.default_solver import import_ipopt
-from ssio_model.drivers import baselines, choices, sampled_blocks
+from ssio_model.drivers import baselines, choices, respondents, sampled_blocks
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
 from ssio_model.drivers.fields import Field
@@ -38,6 +38,8 @@ _GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rou
 
 
 def solve(problem: Problem, settings: Settings) -> Outcome:
+    if problem.utility is not None and problem.minimised:
+        return respondents.solve(problem, settings, solve, certify)
     if problem.utility is not None:
         return choices.solve(problem, settings, solve, certify)
     if settings.method != "default":

@@ -256,6 +256,8 @@ class Model:
         parameters: Any = None,
         family: str | None = None,
         link: str | None = None,
+        none: bool | None = None,
+        respondents: int | None = None,
         contrasts: str | None = None,
         categories: str | None = None,
         scale: str | None = None,

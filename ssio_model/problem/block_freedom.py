@@ -41,7 +41,7 @@ class Freedom:
         terms = len(problem.term_names)
         if self.as_runs and labels is not None:
             rows, cells, labels = self.as_runs(rows, cells, labels)
-        if problem.errors is None or not problem.errors.levels:
+        if problem.errors is None or not problem.errors.levels or problem.utility is not None:
             counted = problem.features(rows, cells).any(axis=1).sum() if problem.has_weights else len(rows)
             left = max(int(counted) * problem.responses + problem.observed - terms, 0)
             return dict.fromkeys(hypotheses, Error(math.inf if problem.has_known_noise else left, (0,), 0)), left

@@ -35,6 +35,7 @@ from ssio_model.problem.goals import Cost, PowerTarget, Target
 from ssio_model.problem.parameters import Parameters, Rivals
 from ssio_model.problem.replication import Replication
 from ssio_model.problem.slots import BlockLimit, Order, Slots
+from ssio_model.problem.survey import Survey
 
 _FEWER_TRIALS = 5  # times, of a mean with no formula, where each takes a solve for every draw of a prior
 FILLED_GRID = 0.5  # the share of a grid's rows that counts as most of it
@@ -101,6 +102,7 @@ class Problem:
     is_curve: bool = False  # the terms are a curve's gradient, so they share most of their steps
     parameters: Parameters | None = None  # that `terms` read too. `matrix` and `prior` have them at their centre
     utility: Expr | None = None  # of an option of a choice experiment, whose blocks are questions; see `questions.py`
+    survey: Survey = field(default_factory=Survey)  # how those questions are put
     has_rough_bound: bool = False  # its cells are too many to bound closely, and whoever made it can do without
     own_precision: Floats | None = None  # with `parameters`: `prior` without the completed runs
     almost_fixed: tuple[int, ...] = ()  # the terms of given fixed blocks, whose prior is `ALMOST_FIXED` and not 0
@@ -264,6 +266,9 @@ class Problem:
         high = self.system.high.copy()
         high[row] = np.clip(limit, self.system.low[row], high[row])
         return replace(self, system=replace(self.system, high=high))
+
+    def with_respondents(self, respondents: float) -> "Problem":
+        return replace(self, survey=replace(self.survey, respondents=int(respondents)))
 
     def freedom(self, term: str, runs: int) -> float:
         """The most degrees of freedom for the error of this term's test, in a design of at most this many runs."""
@@ -462,7 +467,9 @@ class Problem:
         if self.utility is not None and self.errors:
             slots = self.slots
             questions = (
-                np.arange(len(rows)) // slots.levels[0].size[0] if slots else self.errors.labels(rows, None)[:, 0]
+                np.arange(len(rows)) // slots.levels[-1].size[0] if slots else self.errors.labels(rows, None)[:, -1]
             )
-            return choice_regressors(features, self.utility.evaluate(self.values_at(rows, cells, draws)), questions)
+            utilities = self.utility.evaluate(self.values_at(rows, cells, draws))
+            lines = choice_regressors(features, utilities, questions, has_none=self.survey.has_none)
+            return np.asarray(lines * np.sqrt(self.survey.answers))
         return features.reshape(*features.shape[:-2], len(rows) * self.responses, len(self.term_names))

@@ -60,6 +60,7 @@ class KnownRows:
     weights: Floats  # (rows,), or (rows, responses)
     parameters: tuple[str, ...]
     choices: tuple[Expr, Ints] | None = None  # where the rows are options: their utility, and the question of each
+    has_none: bool = False  # whether each of those questions also offers "none of these"
 
     def __call__(self, draws: Floats) -> Floats:
         """(draws, rows * responses, p), with the root of each row's weight folded in."""
@@ -68,7 +69,9 @@ class KnownRows:
         for column, term in enumerate(Tape(self.expressions).evaluate(values)):
             features[..., column] = term
         if self.choices:
-            return choice_regressors(features, self.choices[0].evaluate(values), self.choices[1])
+            return choice_regressors(
+                features, self.choices[0].evaluate(values), self.choices[1], has_none=self.has_none
+            )
         by_response = features.reshape(*features.shape[:2], len(self.expressions) // self.terms, self.terms)
         by_response *= np.sqrt(np.c_[self.weights])[..., None]
         return by_response.reshape(len(draws), -1, self.terms)

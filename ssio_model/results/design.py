@@ -92,6 +92,8 @@ class Design(Result):
     """
 
     def __init__(self, study: Study, outcome: Outcome, settings: Settings, central: CentralGuess | None = None) -> None:
+        if outcome.spending and study.problem.utility is not None:
+            study = study.with_respondents(outcome.spending.total)
         self._study = study
         self._central = central
         self._outcome = outcome
@@ -127,7 +129,8 @@ class Design(Result):
         )
         self.spread = spread_fields(outcome.spread)
         self.across_prior = prior_fields(study.problem, outcome, central)
-        untested = [text for one in self._analyses.values() for text in one.untested] if study.problem.errors else ()
+        has_errors = study.problem.errors and study.problem.utility is None
+        untested = [text for one in self._analyses.values() for text in one.untested] if has_errors else ()
         for fit in study.fits.values() if study.variation.variances else ():
             untested = [*untested, *VarianceErrors(fit, design_runs(study, selection, fit)).warnings]
         self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))

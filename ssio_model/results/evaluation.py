@@ -13,6 +13,7 @@ import pandas as pd
 from ssio_constraints.errors import ModelError, SsioError
 from ssio_model.criteria.base import Criterion
 from ssio_model.drivers.methods import certify
+from ssio_model.drivers.respondents import fewest_for
 from ssio_model.engine.outcome import Certificate
 from ssio_model.problem import Problem
 from ssio_model.problem.goals import PowerTarget, Target
@@ -49,6 +50,9 @@ _WIDEST_MEANING = 64  # characters: each fits whole
 
 def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation":
     read = study.read_runs(runs)
+    if study.problem.utility is not None and study.problem.minimised:
+        study = study.with_respondents(fewest_for(read.problem, read.twins, _SEED))
+        read = study.read_runs(runs)
     study = replace(study, lost=study.lost + read.lost)
     try:
         certificate = certify(_rivals(study.problem, read))
@@ -66,7 +70,7 @@ def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation"
 
 def _rivals(problem: Problem, runs: Runs) -> Problem:
     """Where a cost is minimised, a design is compared with those that cost no more."""
-    if problem.minimised is None or math.isnan(cost := runs.used[problem.minimised.row]):
+    if problem.minimised is None or problem.utility is not None or math.isnan(cost := runs.used[problem.minimised.row]):
         return problem
     return problem.with_upper_limit(problem.minimised.row, cost)
 

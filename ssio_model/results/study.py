@@ -1,7 +1,8 @@
 """A compiled problem together with the user's labels, which is all that results need of a model."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -174,6 +175,19 @@ class Study:
         """The models that the results will be fitted with. A lone one has no name."""
         return {rival.name: rival.study for rival in self.rivals} or {"": self.fitted or self}
 
+    def with_respondents(self, respondents: float) -> "Study":
+        """For a choice experiment whose respondents are minimised, once their number is known."""
+        return replace(
+            self,
+            problem=self.problem.with_respondents(respondents),
+            read_runs=partial(_read_for, self.read_runs, respondents),
+        )
+
     @property
     def uses_region(self) -> bool:
         return self.criterion_name in ("I", "G", "kriging")
+
+
+def _read_for(read_runs: Callable[[Table], Runs], respondents: float, table: Table) -> Runs:
+    runs = read_runs(table)
+    return replace(runs, problem=runs.problem.with_respondents(respondents))

@@ -52,7 +52,7 @@ def read_blocks(spec: Spec, cells: Cells, faults: Faults) -> tuple[Errors, Slots
 def require_terms_within_fixed_blocks(problem: Problem) -> None:
     errors = problem.errors
     for depth, level in enumerate(errors.levels if errors else ()):
-        if errors is None or level.variance != FIXED:
+        if errors is None or level.variance != FIXED or problem.survey.has_none:
             continue
         absorbed = (
             problem.terms_constant_within(level.members, problem.shared_within(level.members))
@@ -110,6 +110,10 @@ def _level(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> BlockLevel:
     )
     if keys.sizes:
         level = replace(level, count=(len(keys.sizes),) * 2, size=(min(keys.sizes), max(keys.sizes)), sizes=keys.sizes)
+    *versions, questions = spec.blocks.items()
+    if spec.family == CHOICE and name in dict(versions):
+        assert questions[1].count and questions[1].size
+        level = replace(level, size=(questions[1].count.limits[0] * questions[1].size.limits[0] // level.count[0],) * 2)
     return _within_quotas(level, spec)
 
 

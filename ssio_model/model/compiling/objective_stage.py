@@ -12,10 +12,8 @@ from ssio_model.criteria.base import Criterion
 from ssio_model.model.blocks.correlation import candidate_places, places_in
 from ssio_model.model.blocks.random_effects import with_loadings
 from ssio_model.model.compiling.candidate_stage import CandidatesRead
-from ssio_model.model.curves.checks import (
-    completed_rows,
-)
 from ssio_model.model.fault_list import Faults, counted
+from ssio_model.model.given_runs.fitted_runs import completed_rows
 from ssio_model.model.given_runs.given_tables import completed_loadings, completed_matrix, given_matrix, given_values
 from ssio_model.model.inputs.sources import Sources
 from ssio_model.model.objective.functions import function_criterion

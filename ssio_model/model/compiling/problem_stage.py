@@ -8,6 +8,7 @@ from ssio_constraints.arrays import Ints
 from ssio_model.criteria.risk import RISKS
 from ssio_model.expressions.tree import ONE
 from ssio_model.model.blocks.levels import require_terms_within_fixed_blocks, shared_blocks
+from ssio_model.model.blocks.questionnaire import survey_of
 from ssio_model.model.candidates.blank_ranges import stacked
 from ssio_model.model.candidates.factor_grid import (
     grid_levels,
@@ -23,6 +24,7 @@ from ssio_model.model.given_runs.given_tables import completed_matrix, observed_
 from ssio_model.model.objective.held_ranks import held_by_level
 from ssio_model.model.objective.targets import read_goals
 from ssio_model.model.restrictions.fixed_steps import FixedSteps
+from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
 from ssio_model.problem import Problem
 from ssio_model.problem.correlation import ROW
@@ -35,7 +37,7 @@ def problem_of(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, compl
     if spec.factors or problem.levels is not None:
         problem = replace(problem, factors=factors_of(read, completed))
     targets, minimised = read_goals(spec, read.terms, read.hypotheses, problem.criterion, problem.system)
-    if problem.errors and any(target.needs_freedom for target in targets):
+    if problem.errors and problem.utility is None and any(target.needs_freedom for target in targets):
         problem = replace(problem, held=held_by_level(problem, read.terms, read.values))
     if completed is not None:
         observed = observed_responses(completed, read.terms)
@@ -84,7 +86,8 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
         errors=objective.errors,
         slots=slots,
         of_field=objective.of_field,
-        has_known_noise=spec.family in ("binomial", "poisson"),
+        has_known_noise=spec.family in ("binomial", "poisson", CHOICE),
+        survey=survey_of(spec),
         has_weights=read.terms.weight != ONE,
         basis=read.terms.basis,
         term_advice=read.terms.advice,

@@ -10,6 +10,7 @@ import numpy as np
 from ssio_constraints.base import Constraint
 from ssio_constraints.errors import ModelError
 from ssio_model.model.blocks.correlation import with_single_runs
+from ssio_model.model.blocks.questionnaire import survey_warnings
 from ssio_model.model.candidates.factor_grid import listed_factors
 from ssio_model.model.candidates.included_points import CandidateRows
 from ssio_model.model.compiling.candidate_stage import CandidatesRead, candidate_rows, read_candidates
@@ -157,6 +158,7 @@ def study_warnings(spec: Spec, read: CandidatesRead, objective: ObjectiveRead, p
         yield from read.cells.levels.warnings(column)
     yield from repeated_id_warnings(spec, read.experiments)
     yield from read.terms.curve.warnings if read.terms.curve else ()
+    yield from survey_warnings(problem.survey)
     yield from objective.warnings
     yield from objective.region.warnings
     if spec.scale == "none" and not problem.potential:

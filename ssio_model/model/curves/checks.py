@@ -13,12 +13,12 @@ from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.candidates.cell_boxes import require_defined
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
-from ssio_model.model.given_runs.given_tables import given_values, known_rows, observed_responses
+from ssio_model.model.given_runs.fitted_runs import completed_rows
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.curve import Curve
 from ssio_model.model.terms.model_matrix import Terms, Values
 from ssio_model.problem import Problem
-from ssio_model.problem.parameters import KnownRows, Parameters
+from ssio_model.problem.parameters import Parameters
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.cells.trials import trial_cells
 from ssio_model.space.scenarios.draws import random_draws
@@ -46,13 +46,6 @@ def _refusals(spec: Spec, curve: Curve) -> Iterator[str]:
         return
     if spec.risk == "worst_case" and not all(one.is_bounded for one in curve.parameters.marginals):
         yield "risk: A normal or lognormal prior has no worst case. Give the parameters `between`, or as a table."
-
-
-def completed_rows(completed: Table, terms: Terms, cells: Cells, blocks: BlockReader | None) -> KnownRows:
-    values = given_values(completed, terms, cells, weighted=True)
-    rows = known_rows(terms.weighted, terms, values, 1.0 * observed_responses(completed, terms))
-    utility = terms.curve.utility if terms.curve else None
-    return replace(rows, choices=(utility, blocks.completed_labels[:, 0])) if blocks and utility is not None else rows
 
 
 def with_parameters(

@@ -218,7 +218,10 @@ class CurveReader:
         if family == CHOICE:
             facts = [("Family", "choice: the multinomial logit")]
             curve = self._curve(linear.expressions, {"": predictor}, True, parameters, list(positions), facts)
-            return replace(linear, curve=replace(curve, utility=predictor, is_linear=True, guesses=guesses))
+            return replace(
+                linear,
+                curve=replace(curve, utility=predictor, has_none=self._spec.none, is_linear=True, guesses=guesses),
+            )
         factor = information_factor(family, link, predictor)
         means = {"": mean_of(link, predictor)}
         facts = [("Family", f"{family}, with the link {link}")]

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,11 +16,14 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.given_runs.given_tables import (
     completed_matrix,
     given_columns,
+    given_values,
+    known_rows,
     observed_responses,
     unknown_middles,
 )
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem import Problem
+from ssio_model.problem.parameters import KnownRows
 from ssio_model.tables.table import Table
 
 _STEPS = 1e6  # over a free column's range; a solver sets two runs alike only so closely
@@ -43,6 +46,10 @@ class DesignAndCompleted:
 
     @property
     def completed_information(self) -> Floats:
+        if self.completed is not None and self.terms.curve and self.terms.curve.utility is not None:
+            centre = np.array([list(self.terms.curve.centre.values())])
+            lines = completed_rows(self.completed, self.terms, self.cells, self.blocks)(centre)[0]
+            return np.asarray(lines.T @ lines)
         if self.completed is None or self.blocks:
             return np.zeros_like(self.problem.prior)
         made = completed_matrix(self.completed, self.terms, self.cells, [])
@@ -131,6 +138,15 @@ class DesignAndCompleted:
                 blank = len(self.twins) + np.flatnonzero(np.isnan(self.completed.numbers(column)))
                 identities[blank] = blank
         return identities
+
+
+def completed_rows(completed: Table, terms: Terms, cells: Cells, blocks: BlockReader | None) -> KnownRows:
+    values = given_values(completed, terms, cells, weighted=True)
+    rows = known_rows(terms.weighted, terms, values, 1.0 * observed_responses(completed, terms))
+    curve = terms.curve
+    if not blocks or not curve or curve.utility is None:
+        return rows
+    return replace(rows, choices=(curve.utility, blocks.completed_labels[:, -1]), has_none=curve.has_none)
 
 
 def with_interactions(terms: Terms) -> Terms:

@@ -14,6 +14,7 @@ from ssio_model.expressions.conditions import truth
 from ssio_model.expressions.tree import Expr, apply, name
 from ssio_model.model.blocks.given_blocks import BlockReader
 from ssio_model.model.blocks.order import in_given_order
+from ssio_model.model.blocks.questionnaire import repeats
 from ssio_model.model.candidates.blank_ranges import ColumnRanges, first_of, stacked
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import recoded
@@ -23,6 +24,7 @@ from ssio_model.model.given_runs.audit import audit, outside_blocks
 from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, observed_responses, require_filled
 from ssio_model.model.given_runs.matching import SharedColumn, match_runs, require_told_apart, shared_columns
+from ssio_model.model.inputs.choice_sheets import without_none
 from ssio_model.model.inputs.lost_runs import without_lost
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
 from ssio_model.model.restrictions.where import Where
@@ -58,6 +60,7 @@ class RunReader:
     responses: tuple[str, ...]
 
     def __call__(self, sheet: Table) -> Runs:
+        sheet = without_none(sheet, self.problem.survey.has_none)
         table = without_lost(in_given_order(sheet) if self.cells.is_ordered else sheet, self.responses)
         numeric, categorical = self._columns_read()
         shared = list(shared_columns(table, self.cells, numeric, categorical))
@@ -76,7 +79,9 @@ class RunReader:
             problem = replace(problem, errors=problem.errors.with_given(labels), slots=None)
             broken += self.blocks.broken(table, rows, labels, self.experiments)
             if problem.utility is not None:
-                broken += _repeated_options(table, labels, runs.several(frozenset(self.cells.blanks)))
+                broken += repeats(self.problem, table, labels, runs.several(frozenset(self.cells.blanks)))
+                versions = int(labels[:, :-1].max(initial=0)) + 1
+                problem = replace(problem, survey=replace(problem.survey, versions=versions))
             blocks = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
             for one in self.problem.system.counters:
                 counts[one.extra] = self.blocks.changes(one.by, table, rows)[-1] if one.of_changes else blocks[one.by]
@@ -289,12 +294,6 @@ def _strays(table: Table, experiments: Experiments, shared: Sequence[SharedColum
             place = first_of(table, differing)
             candidate = quoted(experiments.ids[row])
             yield f"{quoted(column.name)} at {place} {cause} the row {candidate}."
-
-
-def _repeated_options(table: Table, labels: Ints, attributes: Mapping[str, Floats]) -> Iterator[str]:
-    firsts = np.unique(np.column_stack([labels, *attributes.values()]), axis=0, return_index=True)[1]
-    if (repeated := ~np.isin(np.arange(len(labels)), firsts)).any():
-        yield f"A question offers the same option twice, at {first_of(table, repeated)}."
 
 
 def _first_replicates(problem: Problem, rows: Ints, labels: Ints) -> Ints:

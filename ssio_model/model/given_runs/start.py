@@ -11,6 +11,7 @@ from ssio_model.engine.outcome import Selection
 from ssio_model.model.blocks.order import in_given_order
 from ssio_model.model.given_runs.matching import SharedColumn, shared_columns
 from ssio_model.model.given_runs.run_reader import RunReader
+from ssio_model.model.inputs.choice_sheets import without_none
 from ssio_model.model.inputs.lost_runs import without_lost
 from ssio_model.numerics.indexing import earlier_copies, joint_codes
 from ssio_model.problem import Problem
@@ -25,6 +26,7 @@ def read_start(study: Study, sheet: Table) -> tuple[Study, Selection]:
     problem = study.problem
     free = problem.free
     try:
+        sheet = without_none(sheet, problem.survey.has_none)
         table = without_lost(in_given_order(sheet) if problem.order else sheet, reader.responses)
         runs = reader(table)
         numeric = sorted(reader.terms.numeric.union(free.names))

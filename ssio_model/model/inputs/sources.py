@@ -9,6 +9,7 @@ import pandas as pd
 
 from ssio_constraints.errors import ModelError
 from ssio_model.model.fault_list import Faults
+from ssio_model.model.inputs.choice_sheets import completed_options
 from ssio_model.model.inputs.lost_runs import result_columns, without_lost
 from ssio_model.model.schema.sections import TableFile
 from ssio_model.model.schema.spec import TABLE_KEYS, Spec
@@ -53,6 +54,8 @@ def open_sources(spec: Spec, folder: Path, model_file: Path | None) -> Sources:
                 tables[key] = opener(source, folder, _IN_MEMORY[key])
     faults.raise_any()
     paths = [model_file, *(table.path for table in tables.values())]
+    if "completed" in tables:
+        tables["completed"] = completed_options(tables["completed"], spec)
     listed = len(tables.get("completed", ()))
     if listed:
         tables["completed"] = without_lost(tables["completed"], result_columns(spec))

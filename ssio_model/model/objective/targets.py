@@ -5,18 +5,20 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ssio_constraints.errors import ModelError
-from ssio_constraints.system import LinearSystem
+from ssio_constraints.system import SIZE_ROW, LinearSystem
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import Hypothesis
 from ssio_model.criteria.trace import Trace
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.objective.hypotheses import HypothesisReader, tested_term
 from ssio_model.model.objective.named_criteria import by_term
+from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.schema.targets import PowerKeys
 from ssio_model.model.terms.contrasts import INTERCEPT
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.problem.goals import Cost, ErrorTarget, PowerTarget, Target, ValueTarget
+from ssio_model.problem.survey import NONE, RESPONDENTS
 from ssio_model.results.summaries.power import PowerSettings
 from ssio_model.tables.text import quoted
 
@@ -42,7 +44,8 @@ def read_goals(
             targets += _power_targets(keys.power, terms, hypotheses(power_settings(spec)))
     if spec.minimised is not None:
         with faults.under("minimise"):
-            minimised = _cost(spec.minimised, system)
+            # Respondents have no row. The size, which a questionnaire fixes, stands in for one.
+            minimised = Cost(RESPONDENTS, SIZE_ROW) if spec.family == CHOICE else _cost(spec.minimised, system)
     faults.raise_any()
     return tuple(targets), minimised
 
@@ -70,7 +73,8 @@ def power_settings(spec: Spec) -> PowerSettings:
 
 def _power_targets(keys: PowerKeys, terms: Terms, hypotheses: Mapping[str, Hypothesis]) -> Iterator[Target]:
     named = [*keys.terms, *(keys.difference if isinstance(keys.difference, Mapping) else ())]
-    tested = [tested_term(typed, terms) for typed in named] or [term for term in hypotheses if term != INTERCEPT]
+    constant = NONE if terms.curve and terms.curve.has_none else INTERCEPT
+    tested = [tested_term(typed, terms) for typed in named] or [term for term in hypotheses if term != constant]
     faults = Faults()
     for term in dict.fromkeys(tested or hypotheses):
         with faults.under(term):

@@ -1,6 +1,5 @@
 """The keys of a model file. The reference page and the JSON Schema are generated from this."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Annotated, Any
@@ -14,6 +13,7 @@ from ssio_model.expressions.syntax import parse_formula
 from ssio_model.model.fault_list import Faults, suggestion
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.blocks import BlockKeys, RangeKeys
+from ssio_model.model.schema.choices import choice_clashes, true_or_false
 from ssio_model.model.schema.correlation import CorrelationKeys, correlation_clashes, field_criterion
 from ssio_model.model.schema.curves import (
     ALL_LINKS,
@@ -49,13 +49,12 @@ from ssio_model.model.schema.sections import (
     Texts,
 )
 from ssio_model.model.schema.targets import PowerKeys, TargetKeys
-from ssio_model.model.schema.value_types import Key, Name, Repeats, Word
+from ssio_model.model.schema.value_types import Count, Key, Name, Repeats, Word
 from ssio_model.problem.errors import FIXED
 from ssio_model.tables.text import fold, plain, quoted
 
 VERSION = 2  # of the model file's format
 MAX_FACTORS = 1_000  # each is a column of every run, and a move of every pass of the search
-MAX_OPTIONS = 8  # of a question: every pair of them is kept apart by a limit of its own
 NAME_A_CRITERION = "Add `criterion: A` for the sum of the coefficients' variances, or D, I or another."
 TABLE_KEYS = ("experiments", "completed", "region", "prior", "parameters")
 SECTIONS: dict[str, type[Section]] = {
@@ -155,6 +154,16 @@ class Spec(Section):
         None,
         description="The function of the mean that a `formula` predicts: `identity`, `log`, `inverse`, `sqrt`, "
         "`logit`, `probit` or `cloglog`. The default is `logit` for binomial, and `log` for poisson and gamma.",
+    )
+    none: Annotated[bool, PlainValidator(true_or_false), WithJsonSchema({"type": "boolean"})] = Field(
+        False,
+        description='With `family: choice`: whether each question also offers "none of these", which has the term '
+        "`none`. A question's `size` doesn't count it.",
+    )
+    respondents: Count | None = Field(
+        None,
+        description="With `family: choice`: how many people will answer, divided evenly among any versions. Without "
+        "it, the figures are for one, and no power is given.",
     )
     contrasts: Annotated[str, Word("treatment", "sum", "orthogonal")] = Field(
         "treatment",
@@ -277,7 +286,7 @@ class Spec(Section):
     minimise: Name | None = Field(
         None,
         description="A budget's name, or `select`: find the design that meets the `targets` with the least of it. A "
-        "budget then needs no limit.",
+        "budget then needs no limit. A choice experiment takes `respondents` instead.",
     )
     minimize: Name | None = Field(None, description="Another spelling of `minimise`.")
 
@@ -364,7 +373,7 @@ def validate(keys: Mapping[Any, Any], subject: str = "The model") -> Spec:
         for error in invalid.errors():
             faults.add(_explained(error))
     else:
-        for clash in _choice_clashes(spec) if spec.family == CHOICE else ():
+        for clash in choice_clashes(spec, _limited_by(spec)):
             faults.add(clash)
         filled = [name for name, block in spec.blocks.items() if block.is_filled]
         for clash in filled_block_clashes(filled, spec.budgets, spec.quotas, spec.spacing):
@@ -426,32 +435,6 @@ def _order_clashes(spec: Spec) -> Iterator[str]:
                 f"No limit can go by {quoted(block)}, whose blocks follow from the order. To pay for each, or limit "
                 f"their number, give a budget `change: {{{plain(column)}: 1}}`."
             )
-
-
-def _choice_clashes(spec: Spec) -> Iterator[str]:
-    refused = {
-        "`experiments`. Give the attributes as `factors`": spec.experiments is not None,
-        "`mean`. Give the utility as a `formula`": spec.mean,
-        "the criterion I or G, since an option has no response of its own": str(spec.criterion) in ("I", "G"),
-        "`random`": any(keys.random for keys in spec.blocks.values()),
-        "`setup`": any(budget.setup for budget in spec.budgets.values()),
-        "a limit within each question": any(map(spec.block_named, _limited_by(spec))),
-        "`minimise`": spec.minimised,
-        **{f"`{key}`": getattr(spec, key) for key in ("targets", "include", "exclude", "rules", "id", "impute")},
-        "`repeats`": spec.repeats not in (None, math.inf),
-    }
-    yield from (f"family: choice can't be used with {what}." for what, is_given in refused.items() if is_given)
-    example = "such as `blocks: {question: {count: 12, size: 3}}`"
-    if len(spec.blocks) != 1:
-        yield f"family: choice needs one level of blocks, which are its questions, {example}."
-    for name, keys in spec.blocks.items():
-        ranges = [amount.limits for amount in (keys.count, keys.size) if amount]
-        if len(ranges) < 2 or any(low < high for low, high in ranges):
-            yield f"blocks.{plain(name)}: Questions need one number each for `count` and `size`, {example}."
-        elif not 2 <= ranges[1][0] <= MAX_OPTIONS:
-            yield f"blocks.{plain(name)}: A question needs from 2 to {MAX_OPTIONS} options, not {ranges[1][0]:,}."
-        if "variance" in keys.model_fields_set and not keys.random:
-            yield f"blocks.{plain(name)}: A question has no `variance`. Leave it out."
 
 
 def _missing_limits(keys: Mapping[Any, Any], spelt: bool) -> Iterator[str]:

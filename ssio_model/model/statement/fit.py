@@ -10,6 +10,7 @@ import pandas as pd
 
 from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import parse_expression
+from ssio_model.expressions.formula import Term
 from ssio_model.expressions.tree import Expr, name
 from ssio_model.model.candidates.factor_grid import factor_ranges
 from ssio_model.model.candidates.numeric_columns import Cells
@@ -38,6 +39,11 @@ class Fit:
     @property
     def link(self) -> str:
         return self.spec.link or LINKS[self.spec.family][0]
+
+    @property
+    def formula(self) -> tuple[Term, ...]:
+        """The terms that the user wrote, and so not that of "none of these"."""
+        return self.terms.formula[: -1 if self.spec.none else None]
 
     @property
     def is_linear(self) -> bool:
@@ -80,7 +86,7 @@ class Fit:
 
     @property
     def question(self) -> str:
-        return self._blocks[0][0]
+        return self._blocks[-1][0]
 
     @property
     def _blocks(self) -> list[tuple[str, bool]]:

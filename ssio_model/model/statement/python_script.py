@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from ssio_model.expressions.formula import Variable
 from ssio_model.model.schema.curves import CHOICE
-from ssio_model.model.statement.script import RESPONDENT, SHEET, Script, figure, figures, quoted
+from ssio_model.model.statement.script import SHEET, Script, figure, figures, quoted
+from ssio_model.problem.survey import NONE, RESPONDENT
 
 _FAMILIES = {"normal": "Gaussian", "binomial": "Binomial", "poisson": "Poisson", "gamma": "Gamma"}
 _LINKS = {"inverse": "InversePower", "cloglog": "CLogLog"}  # The others have their own names, with a capital.
@@ -74,8 +75,12 @@ class PythonScript(Script):
         return [f'fit = smf.mixedlm("{self.formula()}", {runs}, groups="{group}"{inner}).fit()', _SUMMARY]
 
     def fit_choices(self) -> list[str]:
+        has_none = self.fit.spec.none
+        options = f'runs[runs["{NONE}"] == 0]' if has_none else "runs"
+        matrix = f'patsy.dmatrix("{self.right_side()}", {options}, return_type="dataframe")'
         return [
-            f'terms = patsy.dmatrix("{self.right_side()}", runs, return_type="dataframe").drop(columns="Intercept")',
+            f'terms = {matrix}.drop(columns="Intercept")',
+            *[f'terms = terms.reindex(runs.index, fill_value=0).assign({NONE}=runs["{NONE}"])'] * has_none,
             f'questions = runs.groupby(["{RESPONDENT}", "{self.column(self.fit.question)}"]).ngroup()',
             f'fit = ConditionalLogit({self.of_runs(self.outcome())}, terms, groups=questions).fit(method="newton")',
             _SUMMARY,

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 
 from ssio_model.expressions.formula import Variable
-from ssio_model.model.statement.script import RESPONDENT, SHEET, Script, figure, figures, quoted
+from ssio_model.model.statement.script import SHEET, Script, figure, figures, quoted
+from ssio_model.problem.survey import NONE, RESPONDENT
 
 _KEYWORDS = "if else repeat while function for in next break TRUE FALSE NULL Inf NaN NA"
 _FAMILIES = {"normal": "gaussian", "binomial": "binomial", "poisson": "poisson", "gamma": "Gamma"}
@@ -44,8 +45,17 @@ class RScript(Script):
 
     def fit_choices(self) -> list[str]:
         strata = f"strata({RESPONDENT}, {self.column(self.fit.question)})"
-        formula = f"{self.outcome()} ~ {self.right_side()} + {strata}"
-        return ["library(survival)", f"fit <- clogit({formula}, data = runs)", "summary(fit)"]
+        terms = self.right_side()
+        lines = ["library(survival)"]
+        if self.fit.spec.none:
+            matrix = self.fresh("term_")
+            lines += [
+                f"offered <- model.matrix(~ {terms}, runs[runs${NONE} == 0, ])[, -1, drop = FALSE]",
+                f"{matrix} <- matrix(0, nrow(runs), ncol(offered), dimnames = list(NULL, colnames(offered)))",
+                f"{matrix}[runs${NONE} == 0, ] <- offered",
+            ]
+            terms = f"{matrix} + {NONE}"
+        return [*lines, f"fit <- clogit({self.outcome()} ~ {terms} + {strata}, data = runs)", "summary(fit)"]
 
     def fit_curve(self) -> list[str]:
         guesses = self.parameters()

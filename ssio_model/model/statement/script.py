@@ -15,7 +15,6 @@ from ssio_model.model.statement.fit import Fit
 from ssio_model.tables.formats.formula_guard import guarded
 
 SHEET = "runs.csv"
-RESPONDENT = "respondent"
 _PRECEDENCE = {**dict.fromkeys(COMPARISONS, 0), "+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
@@ -132,7 +131,7 @@ class Script(ABC):
     def right_side(self, blocks: Sequence[str] = ()) -> str:
         fit = self.fit
         terms = [self._as_columns(columns, term) for term, columns in fit.centred_terms.items()]
-        terms = terms or [":".join(map(self._variable, term)) for term in fit.terms.formula if term]
+        terms = terms or [":".join(map(self._variable, term)) for term in fit.formula if term]
         if blocks:
             return " + ".join([*(self.as_blocks(self.column(block)) for block in blocks), *terms])
         has_intercept = () in fit.terms.formula or fit.spec.family == CHOICE

@@ -12,7 +12,8 @@ from ssio_model.model.schema.sections import FactorRange
 from ssio_model.model.statement.fit import Fit
 from ssio_model.model.statement.python_script import PythonScript
 from ssio_model.model.statement.r_script import RScript
-from ssio_model.model.statement.script import RESPONDENT, SHEET
+from ssio_model.model.statement.script import SHEET
+from ssio_model.problem.survey import NONE, RESPONDENT
 from ssio_model.results.statement import Statement
 from ssio_model.results.views.wording import LIMIT_DIGITS, counted, figure
 from ssio_model.tables.columns.cell_text import text_of
@@ -39,7 +40,7 @@ def _formula(fit: Fit) -> str:
     """As it was typed, unless a reader would have to guess its terms."""
     left, _, right = (fit.spec.formula or ".").rpartition("~")
     if any(token.word in (".", "quad") for token in tokenize(right)):
-        terms = [":".join(variable.label for variable in term) for term in fit.terms.formula if term]
+        terms = [":".join(variable.label for variable in term) for term in fit.formula if term]
         right = " + ".join(terms if () in fit.terms.formula else ["0", *terms])
     return f"{left.strip() or ', '.join(fit.responses)} ~ {right.strip()}"
 
@@ -63,7 +64,13 @@ def _recording(fit: Fit) -> Iterator[str]:
     spec = fit.spec
     responses = f"{'the column' if len(fit.responses) == 1 else 'the columns'} {listed(map(quoted, fit.responses))}"
     if spec.family == CHOICE:
-        yield f"Copy the run sheet for each respondent, and number the copies in a column {quoted(RESPONDENT)}."
+        copied = "the run sheet"
+        if len(spec.blocks) > 1:
+            yield "Give each respondent one version, at random, and each version to equally many."
+            copied = "that version's lines of the run sheet"
+        yield f"Copy {copied} for each respondent, and number the copies in a column {quoted(RESPONDENT)}."
+        if spec.none:
+            yield f'The line with a 1 in the column {quoted(NONE)} is the option "none of these".'
         yield f"In {responses}, enter 1 for each option that is chosen, and 0 for the others."
     elif spec.family == "binomial" and not fit.counts_failures:
         outcome = "1 for a success and 0 for a failure" if spec.weight is None else "the share of successes"
@@ -90,6 +97,8 @@ def _fitting(fit: Fit) -> Iterator[str]:
         yield f"Fit the mean by nonlinear least squares{reweighted}, starting from the guesses."
     elif spec.family == CHOICE:
         yield "Fit a conditional logit, in which each respondent's question is a stratum."
+        if spec.none:
+            yield 'For "none of these", every term of the formula is 0, and one more term, `none`, is 1.'
     elif not fit.is_linear:
         yield f"Fit a generalised linear model of the {spec.family} family, with the {fit.link} link."
         if fit.random_blocks:

@@ -11,7 +11,7 @@ from ssio_constraints.errors import ModelError
 from ssio_model.expressions.arithmetic import product
 from ssio_model.expressions.formula import MAX_TERMS, Term, Variable, formula_terms, too_many_terms
 from ssio_model.expressions.syntax import Node
-from ssio_model.expressions.tree import ONE, Expr, apply, name
+from ssio_model.expressions.tree import ONE, Expr, apply, name, number
 from ssio_model.model.candidates.blank_ranges import first_of
 from ssio_model.model.candidates.cell_boxes import require_defined
 from ssio_model.model.candidates.day_counts import advice_on_dates, holds_dates
@@ -30,6 +30,7 @@ from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
 from ssio_model.model.terms.whole_table import WholeSpread
 from ssio_model.problem.slots import ORDER
+from ssio_model.problem.survey import NONE
 from ssio_model.tables.text import plain, quoted
 
 
@@ -69,6 +70,8 @@ class TermReader:
         for variable in self._variables:
             if all(self._table.has(cells.column_of(read)) for read in variable.expression.names):
                 self._check(variable)
+        if spec.none:  # `Survey` says why its column is -1.
+            self._terms.append((Variable(NONE, number(-1), is_scaled=False),))
         if spec.weight is not None:
             with faults.under("weight"):
                 self._weight = self._checked_weight(cells.expression(spec.weight))
@@ -105,7 +108,8 @@ class TermReader:
             advice=advice,
         )
         own = len(coded if formula == tuple(self._terms) else code_terms(self._terms, levels, self._spec.contrasts))
-        if self._spec.formula is None or not (spans := far_spans(coded[:own], scaled.far_span)):
+        # Against "none of these", a shift in every other option would count.
+        if self._spec.formula is None or self._spec.none or not (spans := far_spans(coded[:own], scaled.far_span)):
             return terms
         own_terms = replace(
             terms, names=terms.names[: own - kept.start], whole_terms=terms.whole_terms[: own - kept.start]

@@ -12,6 +12,7 @@ from ssio_constraints.arrays import Flags, Ints
 from ssio_model.engine.outcome import Selection
 from ssio_model.numerics.indexing import stretches
 from ssio_model.problem.slots import ORDER
+from ssio_model.problem.survey import NONE
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.wording import CELL_DIGITS, aligned_figures, counted
@@ -167,9 +168,13 @@ class FilledRuns:
             sheet = sheet.iloc[:, places]
             marked = marked[:, places]
         if order is not None:
-            sheet = sheet.iloc[order].reset_index(drop=True)
-            marked = np.pad(marked[order], ((0, 0), (1, 0)))
-            sheet.insert(0, _unused_name("order", sheet), np.arange(1, len(order) + 1))
+            sheet, marked = sheet.iloc[order].reset_index(drop=True), marked[order]
+        if study.problem.survey.has_none:
+            sheet = _with_none(sheet, self._block_columns, len(self._missing_responses))
+            marked = np.zeros(sheet.shape, dtype=bool)  # Attributes are factors, which are never marked.
+        if order is not None:
+            marked = np.pad(marked, ((0, 0), (1, 0)))
+            sheet.insert(0, _unused_name("order", sheet), np.arange(1, len(sheet) + 1))
         return sheet, marked
 
     def listing(self, order: Ints | None, most: int = MOST_SHOWN, *, with_responses: bool = False) -> Grid:
@@ -236,12 +241,23 @@ class FilledRuns:
         notes = {
             "* A blank cell, set to this value.": self._marked.any(),
             "? An unknown cell: the design allows for any value in its range.": self.unknown.any(),
+            'Each question also offers "none of these", which has a line in the run sheet.': (
+                self.study.problem.survey.has_none
+            ),
             f"Not shown: {counted(hidden, 'more run')}. The run sheet has them all.": hidden,
         }
         return [note for note, applies in notes.items() if applies]
 
     def _names(self, flags: Flags) -> list[str]:
         return [str(name) for name in self.frame.columns[flags]] if flags.any() else []
+
+
+def _with_none(sheet: pd.DataFrame, blocks: list[str], responses: int) -> pd.DataFrame:
+    """With a last line in each question for "none of these", which has no attributes."""
+    lasts = sheet[blocks].drop_duplicates(keep="last").assign(**{NONE: 1})
+    options = sheet.astype(dict.fromkeys(sheet.select_dtypes("integer").columns.difference(blocks), "Int64"))
+    options.insert(sheet.shape[1] - responses, NONE, 0)
+    return pd.concat([options, lasts]).sort_index(kind="stable").reset_index(drop=True)
 
 
 def _typed_levels(study: Study, name: str) -> Any:

@@ -9,7 +9,7 @@ from ssio_model.problem.goals import MET, PowerTarget, Target
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
 from ssio_model.results.views.power_tables import what_power_is
-from ssio_model.results.views.wording import LIMIT_DIGITS, TOTAL_DIGITS, figure
+from ssio_model.results.views.wording import LIMIT_DIGITS, TOTAL_DIGITS, counted, figure
 
 _MOST_SHOWN = 30  # targets; those that are nearest to their limits
 
@@ -78,6 +78,8 @@ def cost_verdict(problem: Problem, outcome: Outcome, within: str) -> str:
     opening = (
         f"For {total}, {runs} {'meets' if count == 1 else 'meet'} the {'targets' if problem.targets else 'constraints'}"
     )
+    if problem.utility is not None:
+        opening = f"With {counted(int(fields['value']), 'respondent')}, these questions meet the targets"
     least, less = ("least", "less") if problem.minimised.sign > 0 else ("most", "more")
     if outcome.optimal:
         return f"{opening}. That is proven to be the {least} possible{within}."

@@ -27,7 +27,7 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
 CUSTOMARY_POWER = 0.8
-NO_POWER_FOR_CHOICES = "No power is given for a choice experiment, since that depends on the number of respondents."
+NO_POWER_FOR_CHOICES = "Power depends on how many people answer. To see it, give the model `respondents`."
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,8 @@ class PowerAnalysis:
         observed = runs.fitted.completed_information
         self.omits_prior = not np.array_equal(observed, problem.prior)
         self._is_choice = problem.utility is not None
-        if self._is_choice:
+        self.lacks_respondents = self._is_choice and problem.survey.respondents is None
+        if self.lacks_respondents:
             precision = None
         elif self.omits_prior:
             problem = replace(problem, prior=observed, own_precision=0 * observed if problem.parameters else None)
@@ -142,6 +143,7 @@ class PowerAnalysis:
     def freedom(self) -> dict[str, float | None]:
         found = {test.term: test.freedom for test in self.tests}
         whole = {"pure_error": self.pure_error, "lack_of_fit": self.lack_of_fit}
+        whole = dict.fromkeys(whole) if self._is_choice else whole
         return {f"{term}'" if term in whole else term: found.get(term) for term in self._terms} | whole
 
     @cached_property
@@ -158,7 +160,7 @@ class PowerAnalysis:
 
     @property
     def warnings(self) -> list[str]:
-        if self._is_choice:
+        if self.lacks_respondents:
             return [NO_POWER_FOR_CHOICES]
         if not self.tests and self.omits_prior:
             return ["Without the prior these runs can't estimate every term, so no power or alias is given."]

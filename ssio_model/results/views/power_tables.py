@@ -34,6 +34,9 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
         Column("df", [str(test.rank) for test in analysis.tests]),
         Column("error df", [f"{test.freedom:,}" if test.freedom < np.inf else "known" for test in analysis.tests]),
     ]
+    if study.problem.utility is not None:  # A choice has no error of its own to estimate.
+        words = what_power_is(study, {test.term: test.hypothesis for test in analysis.tests}, settings.alpha)
+        return Grid(columns[:-1], [words, *["The tests leave out the prior."] * analysis.omits_prior])
     if study.problem.errors:
         columns.append(
             Column(
@@ -87,6 +90,8 @@ def _changes(hypotheses: Mapping[str, Hypothesis], digits: int) -> list[str]:
 
 def _test(study: Study, alpha: float) -> str:
     noise = f", with noise of standard deviation {study.variation.noise}," * (study.family == "normal")
+    if people := study.problem.survey.respondents:
+        noise = f", with {counted(people, 'respondent')},"
     return f"{'a Wald' if study.curve_facts else 'an F'} test at alpha = {figure(alpha)}{noise}"
 
 

@@ -139,7 +139,8 @@ def _title(runs: FilledRuns) -> str:
     study = runs.study
     blocks = [len(np.unique(own)) for own in runs.labels.T]
     if study.problem.utility is not None:
-        return f"A choice experiment of {counted(blocks[0], 'question')}"
+        versions = f", in {counted(blocks[0], 'version')}" * (len(blocks) > 1)
+        return f"A choice experiment of {counted(blocks[-1], 'question')}{versions}"
     within = f", in {counted(blocks[-1], 'block')}" if blocks and not study.resets else ""
     return f"A design of {counted(len(runs.rows), 'run')}{among(1 if study.is_grid else study.table.total)}{within}"
 
@@ -181,7 +182,7 @@ def _joined(sections: Mapping[str, PowerSection]) -> PowerSection:
 
 
 def _power_section(study: Study, analysis: PowerAnalysis) -> PowerSection:
-    if study.problem.utility is not None:
+    if analysis.lacks_respondents:
         return PowerSection([Note(NO_POWER_FOR_CHOICES, "faint")])
     if not analysis.tests:
         without = " without the prior" if analysis.omits_prior else ""
@@ -218,7 +219,9 @@ def _errors(study: Study, outcome: Outcome) -> list[Element]:
     hidden = [f"Not shown: {len(names) - _MOST_ERRORS:,} more."] if len(names) > _MOST_ERRORS else []
     answers = "" if study.family != "normal" else f", with noise of standard deviation {study.variation.noise}"
     if study.problem.utility is not None:
+        people = study.problem.survey.respondents
         answers = " from one respondent. Those from n are these over the root of n"
+        answers = f" from {counted(people, 'respondent')}" if people else answers
     averaged = ["Each is the root of the mean variance over the prior."] if study.problem.parameters else []
     return [
         Grid(columns, [f"The standard errors to expect{answers}.", *averaged, *hidden]),

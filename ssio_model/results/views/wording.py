@@ -114,7 +114,9 @@ def _block_text(study: Study, level: Grouping) -> str:
     if level.name in filled and filled[level.name].crosses:
         structure += f", across {listed(list(filled)[depth] for depth in filled[level.name].crosses)}"
     variance = "fixed" if level.variance == FIXED else f"variance {figure(level.variance)}"
-    variance = variance if study.problem.utility is None else "each is a question"
+    if study.problem.utility is not None:
+        question = "each is a question" + ', which also offers "none of these"' * study.problem.survey.has_none
+        variance = question if level.name == list(filled)[-1] else "each is a version of the questionnaire"
     if random := study.variation.random.get(level.name):
         each = listed([f"{typed} by {figure(own)}" for typed, own in random.items()])
         variance = f"{variance}; " * bool(level.variance) + f"they differ, as variances, in {each}"
@@ -145,6 +147,9 @@ def model_facts(study: Study) -> list[tuple[str, str]]:
         facts.append(("Potential", f"{terms}: in the criterion with a prior, and left out of the fit"))
     facts += [("Blocks", _block_text(study, one)) for one in (errors.levels if errors else ())]
     facts += [("Correlation", errors.correlation.words)] if errors and errors.correlation else []
+    if (survey := study.problem.survey).respondents:
+        each = f", or {figure(survey.answers)} for each version" * (survey.versions > 1)
+        facts.append(("Respondents", f"{survey.respondents:,}{each}"))
     if study.completed:
         facts.append(("Completed", f"{counted(study.completed, 'earlier run')}, whose information is counted"))
     if study.lost:

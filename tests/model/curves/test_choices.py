@@ -97,7 +97,7 @@ def test_no_option_is_offered_twice_even_where_that_would_tell_most():
         ({"blocks": {"question": {"count": 4, "size": 2, "hold": "size"}}}, "can't change within a question"),
         ({"criterion": "I"}, "criterion I or G"),
         ({"factors": None, "experiments": OPTIONS}, "`experiments`"),
-        ({"targets": {"value": 1}}, "`targets`"),
+        ({"targets": {"power": 0.8}}, "Give `respondents`"),
         ({"parameters": {"brand": 1}}, "several coefficients"),
     ],
 )
