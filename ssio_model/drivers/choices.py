@@ -22,6 +22,7 @@ Solve = Callable[[Problem, Settings], Outcome]
 Certify = Callable[[Problem, float], Certificate]
 _ROUGH_GAP = 1e-3  # of the simpler problem's bound, which is itself further than this from the best design
 _FIRST_SHARE = 0.75  # of a time limit, where a second search may have to remove repeats
+_LATER_ROUNDS = 2  # of that second search, which starts from a good design
 
 
 def solve(options: Problem, settings: Settings, solve_plain: Solve, certify_plain: Certify) -> Outcome:
@@ -31,7 +32,8 @@ def solve(options: Problem, settings: Settings, solve_plain: Solve, certify_plai
         return solve_plain(problem, replace(own, spent=settings.spent + time.perf_counter() - began))
 
     questions = Questions(options)
-    other_bound = _simpler_bound(questions, certify_plain)
+    every = QuestionList.complete(questions) if _wants_list(questions) else None
+    other_bound = 0.0 if every and questions.has_versions else _other_bound(questions, every, certify_plain)
     if start := settings.start:
         assert start.blocks is not None
         labels = start.blocks[:, -1]
@@ -40,7 +42,7 @@ def solve(options: Problem, settings: Settings, solve_plain: Solve, certify_plai
         start = replace(start, rows=np.zeros(len(cells), dtype=int), cells=cells, blocks=None) if len(cells) else None
     settings = replace(settings, start=start)
     if questions.has_versions:
-        outcome = _without_repeats(questions, settings, solve_in_time)
+        outcome = _without_repeats(questions, every, settings, solve_in_time)
     else:
         outcome = solve_in_time(questions.problem, settings)
     certificate = _at_least(outcome.certificate, min(other_bound, outcome.value))
@@ -54,15 +56,26 @@ def solve(options: Problem, settings: Settings, solve_plain: Solve, certify_plai
 
 def certify(options: Problem, gap: float, certify_plain: Certify) -> Certificate:
     questions = Questions(options)
-    every = QuestionList.complete(questions) if questions.has_versions else None
-    return _at_least(certify_plain((every or questions).problem, gap), _simpler_bound(questions, certify_plain))
+    if _wants_list(questions) and (every := QuestionList.complete(questions)):
+        return certify_plain(every.problem, gap)
+    return _at_least(certify_plain(questions.problem, gap), _other_bound(questions, None, certify_plain))
 
 
-def _without_repeats(questions: Questions, settings: Settings, solve_plain: Solve) -> Outcome:
-    """No question comes more often than there are versions. Only where there are few is that likely to bind."""
+def _wants_list(questions: Questions) -> bool:
+    """A list of every question can limit their repeats, and gives a closer bound than their cells do."""
+    return questions.has_versions or questions.problem.has_rough_bound
+
+
+def _without_repeats(
+    questions: Questions, every: QuestionList | None, settings: Settings, solve_plain: Solve
+) -> Outcome:
+    """No question comes more often than there are versions.
+
+    Where the questions are too many to list, a design that breaks this is followed by a search among those near it.
+    """
     versions = questions.options.survey.versions
     each = questions.count // versions
-    if every := QuestionList.complete(questions):
+    if every:
         if len(every.cells) < each:
             raise InfeasibleError(
                 f"Each version has {each:,} questions and repeats none, but only {len(every.cells):,} different ones "
@@ -76,7 +89,9 @@ def _without_repeats(questions: Questions, settings: Settings, solve_plain: Solv
         return first
     near = QuestionList.around(questions, first.selection.cells, np.random.default_rng(settings.seed))
     is_interrupted = first.stop == "interrupted"
-    again = replace(settings, start=first.selection, prove=False, rounds=1 if is_interrupted else settings.rounds)
+    again = replace(
+        settings, start=first.selection, prove=False, rounds=1 if is_interrupted else settings.rounds or _LATER_ROUNDS
+    )
     with suppress(InfeasibleError):  # That would be proven only of these questions.
         if len(near.cells) >= each:
             second = _among(near, again, solve_plain)
@@ -136,10 +151,10 @@ def _by_option(questions: Questions, outcome: Outcome, seed: int) -> Outcome:
     )
 
 
-def _simpler_bound(questions: Questions, certify_plain: Certify) -> float:
+def _other_bound(questions: Questions, every: QuestionList | None, certify_plain: Certify) -> float:
     """Zero where there is none. A fault that a simpler problem meets is left for the real one to report."""
     bound = 0.0
-    for problem, factor in questions.simpler():
+    for problem, factor in [(every.problem, 1.0)] if every else questions.simpler():
         with suppress(SsioError):
             bound = max(bound, factor * (certify_plain(problem, _ROUGH_GAP).bound or 0.0))
     return bound

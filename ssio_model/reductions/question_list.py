@@ -1,6 +1,5 @@
 """Different questions as the rows of a table, so that the repeats of each can be limited to the number of versions."""
 
-import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,8 +14,10 @@ from ssio_model.problem.domains import Discrete, Stepped
 from ssio_model.reductions.questions import Questions
 from ssio_model.reductions.versions import LEAST_DIFFERENCE
 
-_MOST_LISTED = 5_000  # more make a list complete more often, and slow its search
-_MOST_COMBINATIONS = 200_000  # of cells, before they are put in order and checked
+_MOST_LISTED = 20_000  # more make a list complete more often, and slow its search
+_MOST_NEAR = 2_000  # of a list that is not complete, and of any under a prior, where each has a line for every draw
+_COMBINATIONS = 10  # of cells for each of those, before they are put in order and checked
+_MOST_CENTRES = 300  # questions whose neighbours are tried in turn
 _ROOM = 1e-9  # relative, by which rounding may take a question past a limit
 
 
@@ -30,11 +31,16 @@ class QuestionList:
         """Every question there is, or None where they are too many."""
         free = questions.problem.free
         counts = free.counts(free.low, free.high)[0]
-        if math.prod(counts.tolist()) > _MOST_COMBINATIONS:
+        most = _MOST_NEAR if questions.options.parameters else _MOST_LISTED
+        if math.prod(counts.tolist()) > _COMBINATIONS * most:
             return None
-        shares = np.array([*itertools.product(*((np.arange(count) + 0.5) / count for count in counts))])
+        shares = np.ones((1, 0))
+        for count in counts.astype(int):
+            shares = np.column_stack(
+                [shares.repeat(count, axis=0), np.tile(np.arange(count) + 0.5, len(shares)) / count]
+            )
         cells = _allowed(questions, free.at_shares(free.low, free.high, shares))
-        return cls(questions, cells) if 0 < len(cells) <= _MOST_LISTED else None
+        return cls(questions, cells) if 0 < len(cells) <= most else None
 
     @classmethod
     def around(cls, questions: Questions, cells: Floats, rng: np.random.Generator) -> Self:
@@ -44,10 +50,11 @@ class QuestionList:
         near = _on_steps(questions.problem.free, np.unique(cells, axis=0))
         for _ in range(2):
             near = _neighbours(questions.problem.free, near, reach)
-            more = rng.permutation(_allowed(questions, near))[: max(_MOST_LISTED - len(found), 0)]
+            more = rng.permutation(_allowed(questions, near))[: max(_MOST_NEAR - len(found), 0)]
             found = np.unique(np.vstack([found, more]), axis=0)
-            if len(found) > _MOST_LISTED / reach:
+            if len(found) > _MOST_NEAR / reach:
                 break
+            near = rng.permutation(near)[:_MOST_CENTRES]
         return cls(questions, found)
 
     def rows_of(self, cells: Floats) -> Ints:
@@ -58,7 +65,8 @@ class QuestionList:
 
     @cached_property
     def problem(self) -> Problem:
-        free = self.questions.problem
+        questions = self.questions
+        free = questions.problem
         count = len(self.cells)
         rows = np.zeros(count, dtype=int)
         costs = [free.run_costs(row, rows, self.cells) for row in range(len(free.system.low))]
@@ -66,7 +74,7 @@ class QuestionList:
             free.system,
             matrix=sparse.csr_array(np.array(costs)),
             least=np.zeros(count),
-            most=np.full(count, float(self.questions.options.survey.versions)),
+            most=np.full(count, float(questions.options.survey.versions) if questions.has_versions else np.inf),
             integer=np.ones(count, dtype=bool),
             experiments=count,
         )

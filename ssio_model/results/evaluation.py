@@ -104,6 +104,7 @@ class Evaluation(Result):
         feasible: False where a constraint is `broken`; None where none is, but some are `unchecked`; otherwise True.
         broken: a sentence for each constraint that the runs break, and each target that they miss.
         targets: for each target, what was `reached` and its limit, as in `Design`.
+        respondents: of a choice experiment, or None. Under `minimise`, the fewest with whom it meets the targets.
         unchecked: a sentence for each constraint that these runs don't allow to be checked.
         budgets: for each budget's name, what is `used` and its limits, with set-ups split as in `Design`.
         warnings: sentences about anything that was assumed, or that you should check.
@@ -166,6 +167,7 @@ class Evaluation(Result):
         tested = {test.term: test.freedom for test in self._analysis.tests}
         freedoms = [tested.get(target.term, 0) for target in targets]
         self._faults = runs.broken
+        self.respondents = study.problem.survey.respondents
         self.unchecked = runs.unchecked
         self._judge(list(map(self._target_score, targets, freedoms)), freedoms)
 
@@ -244,6 +246,7 @@ class Evaluation(Result):
         fields |= {"targets": self.targets} if self.targets else {}
         fields |= {"variances": self.variances} if self.variances else {}
         fields |= {"relative_errors": self.relative_errors.to_dict()} if len(self.relative_errors) else {}
+        fields |= {"respondents": self.respondents} if self.respondents else {}
         return {**fields, "size": len(self._rows), "standard_errors": self.standard_errors.to_dict()}
 
     def _view(self) -> list[Element]:

@@ -35,12 +35,16 @@ def choice_clashes(spec: "Spec", limited_by: list[str]) -> Iterator[str]:
         "`mean`. Give the utility as a `formula`": spec.mean,
         "the criterion I or G, since an option has no response of its own": str(spec.criterion) in ("I", "G"),
         "`random`": any(keys.random for keys in spec.blocks.values()),
+        "`crosses`": any(keys.crosses for keys in spec.blocks.values()),
         "`setup`": any(budget.setup for budget in spec.budgets.values()),
         "a limit within each version, since questions are shared out only once they are chosen": any(
             spec.block_named(by) in versions for by in limited_by
         ),
         "`minimise`, except for `minimise: respondents`": spec.minimised not in (None, RESPONDENTS),
         **{f"`{key}`": getattr(spec, key) for key in ("include", "exclude", "rules", "id", "impute")},
+        "a `weight` that is not a number, since an option tells nothing by itself": (
+            spec.weight is not None and value_types.as_number(spec.weight) is None
+        ),
         "`repeats`": spec.repeats not in (None, math.inf),
     }
     yield from (f"family: choice can't be used with {what}." for what, is_given in refused.items() if is_given)

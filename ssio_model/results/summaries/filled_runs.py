@@ -168,13 +168,12 @@ class FilledRuns:
             sheet = sheet.iloc[:, places]
             marked = marked[:, places]
         if order is not None:
-            sheet, marked = sheet.iloc[order].reset_index(drop=True), marked[order]
+            sheet = sheet.iloc[order].reset_index(drop=True)
+            marked = np.pad(marked[order], ((0, 0), (1, 0)))
+            sheet.insert(0, _unused_name("order", sheet), np.arange(1, len(order) + 1))
         if study.problem.survey.has_none:
             sheet = _with_none(sheet, self._block_columns, len(self._missing_responses))
             marked = np.zeros(sheet.shape, dtype=bool)  # Attributes are factors, which are never marked.
-        if order is not None:
-            marked = np.pad(marked, ((0, 0), (1, 0)))
-            sheet.insert(0, _unused_name("order", sheet), np.arange(1, len(sheet) + 1))
         return sheet, marked
 
     def listing(self, order: Ints | None, most: int = MOST_SHOWN, *, with_responses: bool = False) -> Grid:
@@ -253,7 +252,7 @@ class FilledRuns:
 
 
 def _with_none(sheet: pd.DataFrame, blocks: list[str], responses: int) -> pd.DataFrame:
-    """With a last line in each question for "none of these", which has no attributes."""
+    """With a last line in each question for "none of these", which has no attributes and no place in the order."""
     lasts = sheet[blocks].drop_duplicates(keep="last").assign(**{NONE: 1})
     options = sheet.astype(dict.fromkeys(sheet.select_dtypes("integer").columns.difference(blocks), "Int64"))
     options.insert(sheet.shape[1] - responses, NONE, 0)

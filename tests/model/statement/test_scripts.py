@@ -218,19 +218,21 @@ def test_counts_in_blocks_get_a_generalised_mixed_model_or_no_code(analyse, requ
     assert fit is None if "Python" in request.node.name else fit.estimates == pytest.approx([6, 0.5], abs=0.01)
 
 
-def test_choices_give_back_the_preferences(analyse):
-    tastes = {"brand[B]": 0.8, "price": -0.5}
+@pytest.mark.parametrize("has_none", [False, True])
+def test_choices_give_back_the_preferences(analyse, has_none):
+    tastes = {"brand[B]": 0.8, "price": -0.5} | ({"none": -0.6} if has_none else {})
     factors = {"brand": ["A", "B"], "price": [1, 2, 3]}
-    blocks = {"question": {"count": 3, "size": 2}}
+    blocks = ({"version": {"count": 1}} if has_none else {}) | {"question": {"count": 3, "size": 2}}
     model = ssio.Model(
-        factors=factors, formula="brand + price", family="choice", blocks=blocks, parameters=tastes, criterion="D"
+        factors=factors, formula="brand + price", family="choice", blocks=blocks, parameters=tastes, none=has_none
     )
     design = model.solve()
 
     def fill(sheet):
         """Each option is chosen by its expected share of 100 respondents."""
         answers = sheet.merge(pd.Series(range(100), name="respondent"), how="cross")
-        utility = 0.8 * (answers["brand"] == "B") - 0.5 * answers["price"].astype(float)
+        utility = 0.8 * (answers["brand"] == "B") - 0.5 * answers["price"].replace("", np.nan).astype(float)
+        utility = utility.fillna(-0.6)  # "none of these" has no price
         questions = [answers["respondent"], answers["question"]]
         chance = np.exp(utility) / np.exp(utility).groupby(questions).transform("sum")
         below = chance.groupby(questions).cumsum() - (answers["respondent"] + 0.5) / 100
