@@ -130,8 +130,8 @@ def _why_unproven(options: Problem) -> str:
     if options.parameters is None:
         return ""
     questions = Questions(options)
-    forms = filter(None, (questions, QuestionList.complete(questions)))
-    return max(why_unproven(form.problem) for form in forms)
+    every = QuestionList.complete(questions)
+    return why_unproven(questions.problem) or (why_unproven(every.problem) if every else "")
 
 
 def _mean(target: Target) -> Mean:

@@ -118,6 +118,10 @@ class Model:
             is a question, and the response is which of its runs is chosen. Default: `normal`.
         link: The function of the mean that a `formula` predicts: `identity`, `log`, `inverse`, `sqrt`, `logit`,
             `probit` or `cloglog`. The default is `logit` for binomial, and `log` for poisson and gamma.
+        none: With `family: choice`: whether each question also offers "none of these", which has the term `none`. A
+            question's `size` doesn't count it.
+        respondents: With `family: choice`: how many people will answer, divided evenly among any versions. Without it,
+            the figures are for one, and no power is given.
         contrasts: How a formula codes a categorical column: `treatment` (each level against the first), `sum` (each
             level against the mean of the levels) or `orthogonal` (each level against those before it, with mean 0 and
             mean square 1 over the levels). Default: `treatment`.
@@ -231,7 +235,7 @@ class Model:
             - `pure_error`: The fewest degrees of freedom for pure error, which come from runs at the same setting.
             - `lack_of_fit`: The fewest for lack of fit, which come from more settings than there are terms.
         minimise: A budget's name, or `select`: find the design that meets the `targets` with the least of it. A budget
-            then needs no limit.
+            then needs no limit. A choice experiment takes `respondents` instead.
         minimize: Another spelling of `minimise`.
         version: The version of the model file's format. Version 1 keeps the defaults that it had. Default: `2`.
         **misspelt: Any other keyword is refused, with the name that was probably meant.

@@ -132,6 +132,6 @@ def _neighbours(free: Blanks, cells: Floats, reach: int) -> Floats:
         most = int(min(domain.count(*ends) - 1, reach if domain.is_ordered else np.inf))
         moved = np.repeat(cells[None], 2 * most + 1, axis=0)
         positions = np.rint(domain.position(ends[0], cells[:, column])) + np.arange(-most, most + 1)[:, None]
-        moved[..., column] = domain.value(*ends, positions)
+        moved[..., column] = domain.value(*ends, positions.astype(float))
         parts.append(np.unique(moved.reshape(-1, cells.shape[1]), axis=0))
     return np.unique(np.vstack(parts), axis=0)

@@ -73,7 +73,7 @@ def _products(options: Problem, questions: Floats) -> Floats:
     counts = []
     for column, values in enumerate(cells.T):
         if len(np.unique(values)) > FEW_VALUES and options.free.domain(column).is_ordered:
-            values = np.digitize(values, np.quantile(values, [1 / 3, 2 / 3]))
+            values = np.digitize(values, np.quantile(values, [1 / 3, 2 / 3])).astype(float)
         counts.append((values[:, None] == np.unique(values)).reshape(*questions.shape[:2], -1).sum(axis=1))
     levels = np.hstack(counts)
     shares = np.hstack([information, levels / levels.sum(axis=0) / np.sqrt(levels.shape[1])])

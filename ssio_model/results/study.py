@@ -180,6 +180,7 @@ class Study:
         return replace(
             self,
             problem=self.problem.with_respondents(respondents),
+            fitted=self.fitted.with_respondents(respondents) if self.fitted else None,
             read_runs=partial(_read_for, self.read_runs, respondents),
         )
 
