@@ -183,7 +183,8 @@ class Questions:
             matrix[row, 0] = cost.evaluate(values)
         low, high = system.low.copy(), system.high.copy()
         low[SIZE_ROW] = high[SIZE_ROW] = self.count
-        low[self.rows_within], high[self.rows_within] = -np.inf, np.inf
+        # The rows that have become conditions keep their places, with a limit that never binds.
+        matrix[self.rows_within], low[self.rows_within], high[self.rows_within] = 1, -np.inf, 2 * self.count
         return replace(system, matrix=sparse.csr_array(matrix), low=low, high=high)
 
     @property

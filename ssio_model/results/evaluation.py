@@ -51,7 +51,8 @@ _WIDEST_MEANING = 64  # characters: each fits whole
 def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation":
     read = study.read_runs(runs)
     if study.problem.utility is not None and study.problem.minimised:
-        study = study.with_respondents(fewest_for(read.problem, read.twins, _SEED))
+        judged = replace(read.problem, targets=study.problem.targets)  # Potential terms restate them.
+        study = study.with_respondents(fewest_for(judged, read.twins, _SEED))
         read = study.read_runs(runs)
     study = replace(study, lost=study.lost + read.lost)
     try:

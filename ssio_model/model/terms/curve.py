@@ -37,7 +37,7 @@ class Curve:
     own_deviations: tuple[Expr, ...] = ()  # of each response, from its family or a Pyomo model, at a noise of 1
     slope: Expr = ONE  # of the mean, in a formula's linear predictor
     utility: Expr | None = None  # in a choice experiment, whose regressors are the formula's own terms
-    has_none: bool = False  # whether its questions also offer "none of these", whose term is then the last
+    has_none: bool = False  # whether its questions also offer "none of these", whose term follows the formula's
     is_linear: bool = False  # every run has the same weight, so the regressors are a formula's terms
     call: Call | None = None  # what gives the means and the regressors, where they have no formula
     units: Floats | None = None  # with a `call`: each term is its parameter over this

@@ -70,7 +70,7 @@ class TermReader:
         for variable in self._variables:
             if all(self._table.has(cells.column_of(read)) for read in variable.expression.names):
                 self._check(variable)
-        if spec.none:  # `Survey` says why its column is -1.
+        if spec.none and not first:  # `Survey` says why its column is -1.
             self._terms.append((Variable(NONE, number(-1), is_scaled=False),))
         if spec.weight is not None:
             with faults.under("weight"):

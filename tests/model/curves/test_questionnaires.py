@@ -176,6 +176,14 @@ def test_the_fewest_respondents_agree_with_enumeration(versions, prior):
     assert design.targets["standard_error[price]"]["reached"] == pytest.approx(np.linalg.inv(whole)[1, 1] ** 0.5)
 
 
+def test_potential_terms_leave_the_targets_to_the_fitted_ones():
+    keys = {"potential": "brand:price", "targets": {"standard_error": {"price": 0.1}}, "minimise": "respondents"}
+    own = model(4, 2, WITH_NONE, **keys)
+    design = own.solve()
+    variance = np.linalg.inv(total(design.runs, WITH_NONE))[1, 1]
+    assert design.objective["value"] == math.ceil(variance / 0.1**2) == own.evaluate(design).respondents
+
+
 def test_a_target_constrains_the_questions_for_given_respondents():
     totals = 40 * every_total(itertools.combinations(OPTIONS, 2), 4, TASTES)
     errors = np.linalg.inv(totals)[:, 0, 0] ** 0.5
