@@ -5,9 +5,9 @@ from contextlib import suppress
 import numpy as np
 
 from oracle.constraints import allowed, by_level, spent
-from oracle.designs import TooManyDesignsError, candidates, every_design, filled_levels, taken
-from oracle.information import scenarios, terms
-from oracle.scores import scored
+from oracle.designs import TooManyDesignsError, candidates, every_design, filled_levels, settings, taken
+from oracle.information import fits, scenarios, terms
+from oracle.scores import meets_targets, scored
 from oracle.vocabulary import FORMULAS, evaluated, limits
 
 MOST_SCORED = 12_000  # designs x scenarios
@@ -225,6 +225,39 @@ def subset(keys, rng):
     keys.pop("region", None)
 
 
+@feature(0.3)
+def function(keys, rng):
+    if "mean" in keys:
+        keys["criterion"] = {"c": "a*b + exp(a)"}
+        keys.pop("region", None)
+
+
+@feature(0.2)
+def potential(keys, rng):
+    runs = [run for row in candidates(keys) for run in settings(keys, row)]
+    if "^2" not in keys.get("formula", "^2") and len({run["x"] for run in runs}) > 2 and "impute" not in keys:
+        keys["potential"] = {"terms": "I(x^2)"} | pick(rng, {}, {"sd": number(rng)})
+
+
+@feature(0.2)
+def models(keys, rng):
+    own = {key: keys[key] for key in ("formula", "mean", "parameters", "link") if key in keys}
+    is_drawn = isinstance(own.get("parameters"), list) or isinstance(own.get("mean"), dict)
+    if is_drawn or {"potential", "unknown"} & {*keys} or "z" not in candidates(keys)[0]:
+        return
+    if "family" in keys:
+        other = {"formula": "x", "parameters": {"Intercept": 0.2, "x": -0.3}}
+    else:
+        curve = {"mean": "exp(a*x) + b*z", "parameters": {"a": number(rng, 0.4, 1.2), "b": 1}}
+        other = pick(rng, curve, curve, {"formula": "x"}, {"formula": "x + I(x^2)"})
+    if isinstance(keys["criterion"], dict):
+        names = terms(keys | other if "mean" in other else {"formula": "x", "blocks": keys.get("blocks", {})})
+        other["criterion"] = {letter: {names[-1]: 1} if letter == "c" else names[-1:] for letter in keys["criterion"]}
+    keys["models"] = {"first": own, "second": other | {"weight": number(rng)}}
+    for key in own:
+        del keys[key]
+
+
 @feature(0.15)
 def quota(keys, rng):
     keys["quotas"] = {"share": {"by": other_column(keys), **pick(rng, {"at_least": 1}, {"at_most": 2}, {"at_most": 3})}}
@@ -314,8 +347,8 @@ def figures(keys, kind):
 @feature(0.1)
 def target(keys, rng):
     slack = pick(rng, 1.02, 1.02, 1.0001, 0.98)
-    term = pick(rng, *terms(keys))
-    if rng.random() < 0.5:
+    term = pick(rng, *terms(fits(keys)[0][0]))
+    if rng.random() < 0.5 or "models" in keys:
         keys["targets"] = {"value": tight(rng, figures(keys, "value")) * slack}
     else:
         keys["targets"] = {"standard_error": {term: 1}}
@@ -324,11 +357,21 @@ def target(keys, rng):
 
 @feature(0.15)
 def power(keys, rng):
-    if "prior" not in keys:  # a test reads the data alone
+    if "prior" not in keys and "models" not in keys:  # a test reads the data alone
         asked = {"at_least": 0.5, "terms": ["a" if "mean" in keys else "x"]}
         keys.setdefault("targets", {})["power"] = asked | ({} if "parameters" in keys else {"effect": 3})
         reached = tight(rng, figures(keys, "power")[::-1]) * pick(rng, 0.98, 0.98, 0.9999, 1.02)
         keys["targets"]["power"]["at_least"] = float(np.clip(reached, 0.051, 0.99))
+
+
+@feature(0.2)
+def checks(keys, rng):
+    levels = keys.get("blocks", {}).values()
+    may_cross = any("reset" in one for one in levels) or len({"by" in one for one in levels}) > 1
+    is_random = any("random" in one for one in levels)
+    if not (may_cross or is_random or {"group", "unknown"} & {*keys} or isinstance(keys.get("mean"), dict)):
+        asked = pick(rng, {"pure_error": 1}, {"pure_error": 2}, {"lack_of_fit": 1}, {"pure_error": 1, "lack_of_fit": 1})
+        keys["targets"] = keys.get("targets", {}) | asked
 
 
 @feature(0.2)
@@ -361,4 +404,7 @@ def random_model(seed):
 
 
 def has_a_design(keys):
-    return any((allowed(keys, one) & np.isfinite(scored(keys, one).value)).any() for one in every_design(keys))
+    checked = keys | {"targets": {kind: one for kind, one in keys.get("targets", {}).items() if isinstance(one, int)}}
+    return any(
+        (allowed(keys, one) & meets_targets(checked, scored(keys, one), 0)[0]).any() for one in every_design(keys)
+    )

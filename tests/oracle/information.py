@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oracle.constraints import changes, together
-from oracle.designs import candidates, levels_of, stacked
+from oracle.designs import candidates, levels_of, settings, stacked
 from oracle.vocabulary import FORMULAS, INVERSE_LINKS, USUAL_LINKS, VARIANCES, evaluated
 
 STEP = 1e-30j  # a complex step gives derivatives to the last digit
@@ -43,7 +43,23 @@ def fixed_levels(keys):
 def terms(keys):
     if "mean" in keys:
         return ["a", "b"]
-    return [term for term in FORMULAS[keys["formula"]] if term != "Intercept" or not fixed_levels(keys)]
+    own = [term for term in FORMULAS[keys["formula"]] if term != "Intercept" or not fixed_levels(keys)]
+    return own + ([keys["potential"]["terms"]] if "potential" in keys else [])
+
+
+def fits(keys):
+    """The models that may be fitted, each with its weight."""
+    shared = {key: one for key, one in keys.items() if key not in ("models", "potential")}
+    each = keys.get("models", {"": {}}).values()
+    return [(shared | {key: own[key] for key in own if key != "weight"}, own.get("weight", 1)) for own in each]
+
+
+def column(keys, term, runs):
+    """A potential term reads its factor from -1 to 1."""
+    if term == keys.get("potential", {}).get("terms"):
+        values = [run["x"] for row in candidates(keys) for run in settings(keys | {"where": []}, row)]
+        runs = runs | {"x": (2 * runs["x"] - min(values) - max(values)) / np.ptp(values)}
+    return evaluated(term, runs)
 
 
 def responses(keys, runs, parameters):
@@ -52,7 +68,7 @@ def responses(keys, runs, parameters):
         inverse_link = INVERSE_LINKS[keys.get("link", USUAL_LINKS[family])]
         predictor = sum(parameters.get(term, 0) * evaluated(term, runs) for term in FORMULAS[keys["formula"]])
         slope = inverse_link(predictor + STEP).imag / STEP.imag
-        matrix = np.stack([evaluated(term, runs) for term in terms(keys)], axis=-1)
+        matrix = np.stack([column(keys, term, runs) for term in terms(keys)], axis=-1)
         return [Response(slope[..., None] * matrix, VARIANCES[family](inverse_link(predictor)), slope)]
     found = []
     for mean in keys["mean"].values() if isinstance(keys["mean"], dict) else [keys["mean"]]:
@@ -99,6 +115,9 @@ ERRORS = [own_errors, random_blocks]  # V is their sum, times the square of the 
 def information(keys, runs, parameters):
     """(designs, terms, terms), and the size of each M before fixed blocks take their part."""
     total = keys.get("prior", 0) * np.eye(len(terms(keys)))
+    if "potential" in keys:
+        total = total.astype(float)
+        total[-1, -1] = keys["potential"].get("sd", keys.get("noise", 1)) ** -2
     size = 0
     for response in responses(keys, runs, parameters):
         root = np.linalg.cholesky(keys.get("noise", 1) ** 2 * sum(error(keys, runs, response) for error in ERRORS))

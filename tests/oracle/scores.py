@@ -7,7 +7,8 @@ from scipy import special, stats
 
 from oracle.constraints import together
 from oracle.designs import candidates, fillings, settings, stacked, taken
-from oracle.information import analysed_runs, information, responses, scenarios, terms
+from oracle.information import STEP, analysed_runs, fits, information, responses, scenarios, terms
+from oracle.vocabulary import evaluated
 
 ALPHA = 0.05
 
@@ -40,6 +41,9 @@ def named(keys, parameters):
     if isinstance(criterion, str):
         return criterion, np.eye(len(names)), 1
     ((letter, own),) = criterion.items()
+    if letter == "c" and isinstance(own, str):
+        slopes = [evaluated(own, parameters | {name: parameters[name] + STEP}).imag / STEP.imag for name in names]
+        return letter, np.array(slopes)[:, None], 1
     if letter == "c":
         return letter, np.array([[own.get(name, 0)] for name in names]), 1
     return letter, np.eye(len(names))[:, [names.index(name) for name in own]], 1
@@ -136,11 +140,50 @@ def power_range(keys, designs, term, variances):
     return tuple(-risk(keys, -power(sizes**2 / variances, end), "c") for end in ends)
 
 
-@np.errstate(all="ignore")
+def checks(keys, designs):
+    """The degrees of freedom for pure error and for lack of fit, by rank."""
+    models = [fit for fit, _ in fits(keys)]
+    runs = analysed_runs(models[0], designs, scenarios(models[0])[0])
+    texts = [fit.get("formula") or fit["mean"] for fit in models]
+    alike = np.all([together(runs[name]) for name in ("x", "z", "kind") if name in " ".join(texts)], axis=0)
+    blocks = [together(runs[name]) for name in keys.get("blocks", {})]
+
+    def left(matrix, loadings=1):
+        return alike.shape[1] - np.linalg.matrix_rank(
+            np.concatenate([matrix, *(one * loadings for one in blocks)], 2), 1e-8
+        )
+
+    pure = left(1.0 * alike)
+    errors = []
+    for fit in models:
+        draws = [one.parameters for one in scenarios(fit)]
+        (own,) = responses(fit, runs, {name: np.median([one[name] for one in draws]) for name in draws[0]})
+        is_regular = np.linalg.matrix_rank(own.gradient, 1e-8) == len(terms(fit))
+        errors.append(np.where(is_regular, left(own.gradient, own.slope[..., None]), -1))
+    return {"pure_error": (pure, pure), "lack_of_fit": (np.min(errors, axis=0) - pure,) * 2}
+
+
 def scored(keys, designs):
+    each = [scored_alone(fit, designs, is_whole="models" in keys) for fit, _ in fits(keys)]
+    value = each[0].value
+    if "models" in keys:
+        value = np.exp(np.average(np.log([one.value for one in each]), axis=0, weights=[w for _, w in fits(keys)]))
+    if "potential" in keys:  # Targets are for the formula alone.
+        value = scored_alone(keys | {"targets": {}}, designs).value
+        value = np.where(
+            np.isfinite(each[0].value) | (not {"power", "standard_error"} & {*keys.get("targets", {})}), value, np.inf
+        )
+    figures = checks(keys, designs) if {"pure_error", "lack_of_fit"} & {*keys.get("targets", {})} else {}
+    return Scores(value, each[0].figures | figures | {"value": (value, value)})
+
+
+@np.errstate(all="ignore")
+def scored_alone(keys, designs, is_whole=False):
+    """Where it `is_whole`, a design must estimate every term."""
     targets = keys.get("targets", {})
     names = terms(keys)
-    needed = [names.index(term) for term in (names if "power" in targets else targets.get("standard_error", []))]
+    is_whole |= "power" in targets
+    needed = [names.index(term) for term in (names if is_whole else targets.get("standard_error", []))]
     values, variances = [], []
     for scenario in scenarios(keys):
         covariances = Covariances(*information(keys, analysed_runs(keys, designs, scenario), scenario.parameters))
@@ -164,7 +207,9 @@ def meets_targets(keys, scores, room):
     for kind, asked in keys.get("targets", {}).items():
         low, high = scores.figures[kind]
         low, high = low * (1 - room), high * (1 + room)
-        if kind == "power":
+        if kind in ("pure_error", "lack_of_fit"):
+            surely, possibly = (one & (scores.figures[kind][0] >= asked) for one in (surely, possibly))
+        elif kind == "power":
             surely, possibly = surely & (low >= asked["at_least"]), possibly & (high >= asked["at_least"])
         else:
             limit = asked if kind == "value" else min(asked.values())
