@@ -227,9 +227,7 @@ class Schedule:
         if every is None:
             return
         self._has_tried_all = every.is_exhausted
-        if not space.scenarios.any or (
-            space.problem.rivals and not space.problem.has_prior
-        ):  # Otherwise its values hold only for the search's own draws.
+        if not space.scenarios.are_drawn:  # Otherwise its values hold only for the search's own draws.
             self._enumerated_bound = every.bound
         if every.is_empty:
             raise _no_design(space)

@@ -23,6 +23,7 @@ from ssio_model.space.space import Space
 # With unknown cells, these buy a surer choice among the best plans with time.
 _VALIDATED = 12  # plans
 _VALIDATION_SHARE = 0.1  # of the usual draws, for each
+_AS_GOOD = 2e-5  # The first plan has the round numbers, so another must beat it by this share.
 # What is kept back from a time limit for the final check: too little overruns the limit, too much cuts the search.
 _CHECK_SECONDS = 0.002
 _CHECK_SECONDS_PER_EXPERIMENT = 2e-8
@@ -127,6 +128,8 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
     problem = space.problem
     plans = [plan if problem.order else _in_table_order(plan) for plan in plans if plan.value < math.inf]
 
+    first = plans[0] if plans else None
+
     def validated(plan: Plan) -> float:
         return spread_of(
             problem, *table_runs(problem, plan), plan.runs.blocks, seed, VALIDATION, _VALIDATION_SHARE
@@ -134,8 +137,8 @@ def checked(space: Space, plans: list[Plan], seed: int, thoroughness: float) -> 
 
     # The search's draws flatter its favourite, so other draws choose among its best. Neither set is reported.
     count = min(int(_VALIDATED * thoroughness), len(plans))
-    if space.scenarios.any and count > 1:
-        plans[:count] = sorted(plans[:count], key=validated)
+    if space.scenarios.are_drawn and count > 1:
+        plans[:count] = sorted(plans[:count], key=lambda plan: validated(plan) * (1 + _AS_GOOD * (plan is not first)))
     for plan in plans:
         rows, cells = table_runs(problem, plan)
         is_estimate = problem.is_uncertain(rows)

@@ -72,7 +72,8 @@ def _in_blocks(traits: Traits) -> Strategy | None:
 
 def _for_replicates(traits: Traits) -> Strategy | None:
     """Only the cooling loop counts a design's settings."""
-    return Strategy(traits, _ROUNDS, Cooling, pools=False) if traits.space.problem.replication else None
+    rounds = 1 if traits.runs > MOST_SLOTS else _ROUNDS  # A large design soon has what is asked, at little loss.
+    return Strategy(traits, rounds, Cooling, pools=False) if traits.space.problem.replication else None
 
 
 def _for_many_runs(traits: Traits) -> Strategy | None:

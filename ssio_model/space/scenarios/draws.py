@@ -66,6 +66,11 @@ class Scenarios:
         return self.apart or not self.any or self.expectation.exact
 
     @property
+    def are_drawn(self) -> bool:
+        """Whether they may be only some of those that a design's value is taken over."""
+        return self._problem.has_prior if self.apart else self.any
+
+    @property
     def what_is_drawn(self) -> str:
         return "a prior on the parameters" if self.apart else "unknown cells"
 

@@ -42,6 +42,7 @@ _TRIAL_NANOSECONDS = 100
 _GATHER_NANOSECONDS = 0.4
 _ENTRY_NANOSECONDS = 0.35
 _UPDATE_NANOSECONDS = 400
+_PAIR_NANOSECONDS = 2
 _JOINT_UPDATES = 4  # what a move of several runs costs
 _USUAL_ACCEPTANCE = 0.03
 _MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
@@ -170,7 +171,12 @@ class Layout:
         trials = _TRIAL_NANOSECONDS + _GATHER_NANOSECONDS * matrices * changed**2 + _USUAL_ACCEPTANCE * update
         trials *= _MENDING_COST if len(self.cells.limit_registers) else 1
         joint = self.joint * _JOINT_UPDATES * update
-        return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS + joint))
+        return float(slots * (trials.sum() + update / 2 + _TRIAL_NANOSECONDS + joint + self._counting_cost(slots)))
+
+    def _counting_cost(self, slots: int) -> float:
+        """Of the settings, in a visit. Near ones are compared pair by pair."""
+        pairs = slots**2 if self.replicates.spanned and self.replicates.reach.any() else slots**1.5
+        return float(_PAIR_NANOSECONDS * pairs * bool(self.replicates.share))
 
 
 def is_ill_conditioned(space: Space) -> bool:

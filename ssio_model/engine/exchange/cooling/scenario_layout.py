@@ -87,7 +87,7 @@ class ScenarioLayout(Layout):
         loops *= self._matrices if not combinations else 1
         trial = _TRIAL + self._loops(loops) + _FUNCTION * self.bank.registers.shape[1]
         visit = max(len(self.moves), 1) * (trial + _USUAL_ACCEPTANCE * self.update_cost)
-        return float(slots * (visit + self.update_cost / 3))
+        return float(slots * (visit + self.update_cost / 3 + self._counting_cost(slots)))
 
     def _loops(self, count: int) -> float:
         return float(count * (_LOOP + _ENTRY * self.bank.registers.shape[1]))
