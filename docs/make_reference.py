@@ -46,9 +46,9 @@ $ ssio check reference.yaml
 This one asks for 6 runs. Each uses one of two catalysts, at any temperature from 20 to 80, and costs a tenth of its
 temperature in energy, of which there is 27 in all.
 
-A model needs `experiments` or `factors`, and `features`, `formula` or `mean`. A column's name may differ from
-the table's in spaces and letter case. A number may be written as `1e3` or `"500"`, and one item may stand for a list of
-one. A blank cell in a column that the model reads must be covered by `impute` or `unknown`.
+A model needs `experiments` or `factors`, and `features`, `formula`, `mean` or `models`. A column's name may
+differ from the table's in spaces and letter case. A number may be written as `1e3` or `"500"`, and one item may stand
+for a list of one. A blank cell in a column that the model reads must be covered by `impute` or `unknown`.
 
 A file with no `version` is current. `save` and `ssio init` write `version: 2`. One that says `version: 1` keeps its
 meaning: the criterion A, parameters of 0 for a family, and an `effect` of 1 that puts two levels twice that apart.
@@ -127,7 +127,10 @@ def limits_page():
     for needs in dict.fromkeys(named_needs()):
         for feature in needs.without:
             refusers.setdefault(feature, []).append(needs.name[0].lower() + needs.name[1:])
-    rows = "".join(f"| {one.words} | {'; '.join(names)} | {one.difficulty} |\n" for one, names in refusers.items())
+    alike = {}
+    for one, names in refusers.items():
+        alike.setdefault(("; ".join(names), one.difficulty), []).append(one.words)
+    rows = "".join(f"| {'; '.join(words)} | {names} | {why} |\n" for (names, why), words in alike.items())
     text = (DOCS / "limits.md").read_text(encoding="utf-8")
     return re.sub(r"(?m)(^\| a model with .*\n.*\n)(\|.*\n)*", lambda table: table[1] + rows, text)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import SIZE_ROW, LinearSystem
+from ssio_model.criteria.known import WithKnown
 from ssio_model.criteria.shortfall import Limited, with_variances_joined
 from ssio_model.problem import Problem
 from ssio_model.space.sizes import finite_system
@@ -41,6 +42,8 @@ def target_limits(problem: Problem) -> list[Limited]:
     system = problem.system
     sizes = np.unique((problem.members >= 0).sum(axis=1))
     is_fixed = system.low[SIZE_ROW] == system.high[SIZE_ROW] and len(sizes) == 1
+    if any(isinstance(target.criterion, WithKnown) for target in problem.targets):
+        raise ModelError("Beside `potential` terms, only the target for the `value` can be exported.")
     if problem.held:
         raise ModelError(
             "The target for power can't be exported with `blocks`, since the test's degrees of freedom depend on which "

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ssio_constraints.errors import NoDesignError, SingularDesignError
+from ssio_constraints.errors import InfeasibleError, NoDesignError, SingularDesignError
+from ssio_constraints.wording import listed
 from ssio_model.backends.nlp.solver_choice import cell_solvers
 from ssio_model.engine.context import Context
 from ssio_model.engine.exchange.polish.cells import solve_cells
@@ -31,6 +32,7 @@ from ssio_model.engine.verify import (
 )
 from ssio_model.numerics.blas import one_blas_thread
 from ssio_model.problem import Problem
+from ssio_model.problem.replication import Replication
 from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.recheck import totals
 from ssio_model.space.round_numbers import with_round_numbers
@@ -92,11 +94,23 @@ def solve(problem: Problem, settings: Settings, method: Method = DEFAULT) -> Out
         # Round numbers and fresh draws can each leave the search's favourite a little behind the start.
         if given and (rival := checked(space, [identical.separate(given)], settings.seed, thoroughness)):
             answer = answer if answer and answer.value <= rival.value else rival
+        if answer is None and problem.replication and not clock.over():
+            raise _without_freedom(problem.replication, is_proven=schedule.bound == math.inf)
         if answer is None and schedule.bound == math.inf and space.objective.may_be_singular:
             raise SingularDesignError("No design that meets the constraints can estimate what the criterion names.")
         if answer is None:
             raise none_found(clock)
         return outcome_of(context, schedule, answer, reason, history)
+
+
+def _without_freedom(replication: Replication, *, is_proven: bool) -> Exception:
+    asked = listed(f"`{kind}` {count:,}" for kind, count in replication.wanted.items())
+    advice = "Ask for fewer degrees of freedom, or allow more runs or repeats."
+    if is_proven:
+        return InfeasibleError(
+            f"No design that can estimate the terms within the limits has {asked}. {advice}", [*replication.wanted]
+        )
+    return NoDesignError(f"No design within the limits was found that has {asked}, but that is no proof. {advice}")
 
 
 def _on_more_draws(context: Context, plan: Plan) -> Plan:

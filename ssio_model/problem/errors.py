@@ -110,7 +110,7 @@ class Errors:
 
     @property
     def innermost(self) -> int | None:
-        """The level whose blocks are sure to lie within those of every other, if there is one."""
+        """The level whose blocks lie within those of every other, if there is one and the `slots` don't cross."""
         given = {depth: level.members for depth, level in enumerate(self.levels) if level.members is not None}
         if len(given) < len(self.levels):
             return len(self.levels) - 1 if len(self.filled) == len(self.levels) else None

@@ -64,14 +64,20 @@ class Needs(NamedTuple):
         return next((feature for feature in self.without if feature.is_in(problem)), None)
 
 
-_UNCOUNTED = "its search counts the settings of single runs with one response, in blocks that nest"
+def _may_cross(problem: Problem) -> bool:
+    errors = problem.errors
+    return bool(
+        (errors and errors.levels and errors.innermost is None) or (problem.slots and problem.slots.are_crossed)
+    )
+
+
+_UNCOUNTED = "its search counts independent runs of known settings, with one response each, in blocks that nest"
 COUNTED_SETTINGS = Needs(
     without=(
         *(one._replace(difficulty=_UNCOUNTED, advice="") for one in (UNKNOWN, GROUPS, RESPONSES, NO_FORMULA)),
         Feature(lambda p: p.utility is not None, "the family choice", _UNCOUNTED),
-        Feature(
-            lambda p: p.errors and p.errors.levels and p.errors.innermost is None, "blocks that may cross", _UNCOUNTED
-        ),
+        Feature(_may_cross, "blocks that may cross", _UNCOUNTED),
+        Feature(lambda p: p.errors and p.errors.correlation, "a `correlation`", _UNCOUNTED),
         Feature(lambda p: p.errors and p.errors.effects > 1, "several effects in a block", _UNCOUNTED),
     ),
     name="A target for `pure_error` or `lack_of_fit`",

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 ROW = "\nrow"  # in `Problem.data`, which every reduction keeps: the user's row behind each of the problem's own
 KINDS = ("pure_error", "lack_of_fit")
 _APART = 0.1  # of a continuous cell's range. Any closer, a run would test the fit in name only
+_MANY_VALUES = (
+    1000  # A cell with more counts as continuous. Its designs are too many to list, so no proof rests on that.
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ class Replication:
     settings: Settings
     fits: tuple["Problem", ...]  # each model that may be fitted, before any reduction. They have the same rows
 
+    @property
+    def wanted(self) -> dict[str, int]:
+        return {kind: asked for kind, asked in zip(KINDS, self.asked, strict=True) if asked}
+
     @cached_property
     def terms(self) -> int:
         return max(len(fit.term_names) for fit in self.fits)
@@ -62,7 +69,7 @@ class Replication:
         columns = self.settings.columns
         ends = np.vstack([free.low, free.high, free.start])[:, columns]
         ends = np.where(np.isfinite(ends), ends, free.start[:1, columns])
-        is_continuous = free.continuous[columns]
+        is_continuous = free.counts(free.low, free.high).max(axis=0)[columns] > _MANY_VALUES
         along_each = (self.terms + self.asked[1]) ** (1 / max(is_continuous.sum(), 1))
         return np.asarray(min(_APART, 0.5 / along_each) * np.ptp(ends, axis=0) * is_continuous)
 

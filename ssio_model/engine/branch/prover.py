@@ -18,9 +18,10 @@ from ssio_model.problem.needs import (
     CELL_COSTS,
     EXTRAS,
     LINKS,
+    PRIOR,
     REPLICATION,
-    SCENARIOS,
     SEVERAL_REGRESSORS,
+    UNKNOWN,
     Needs,
 )
 from ssio_model.space.atoms import Plan
@@ -39,7 +40,7 @@ _FIRST_LOOK = 1 / 24  # of those nodes, after which the gap must be closing: few
 _PACE = 0.65  # of an even pace, since a gap closes fastest at the end
 _FEWEST_LOOKED_AT = 3  # the root and its children
 _UNASKED_REPEATS = 3  # of a row with free cells: more make every node dear, and the tree too large to close
-TREE = Needs(without=(*SCENARIOS, BLOCKS, REPLICATION), name="A proof by branching")
+TREE = Needs(without=(PRIOR, UNKNOWN, BLOCKS, REPLICATION), name="A proof by branching")
 _COMPILED = Needs(without=(*SEVERAL_REGRESSORS, BLOCKS, EXTRAS, CELL_COSTS, LINKS))
 
 

@@ -59,6 +59,7 @@ def require_terms_within_fixed_blocks(problem: Problem) -> None:
             if level.members is not None
             else problem.held_terms(errors.filled.index(depth))
         )
+        absorbed = absorbed[absorbed < len(problem.term_names) - problem.potential]  # A prior settles the others.
         if len(absorbed := absorbed[estimands(problem)[absorbed].any(axis=1)]):
             terms = listed(quoted(problem.term_names[term]) for term in absorbed)
             if problem.utility is not None:

@@ -1,13 +1,14 @@
 """From the targets `pure_error` and `lack_of_fit` to the problem's limit on its distinct settings."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.errors import InfeasibleError, ModelError
+from ssio_constraints.errors import InfeasibleError, ModelError, SsioError
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.fault_list import counted
@@ -20,6 +21,7 @@ from ssio_model.problem.needs import COUNTED_SETTINGS
 from ssio_model.problem.replication import KINDS, ROW, Replication, Settings
 from ssio_model.problem.slots import ORDER
 from ssio_model.results.study import Study
+from ssio_model.space.sizes import finite_system
 
 
 def with_replication(spec: Spec, study: Study) -> Study:
@@ -87,19 +89,21 @@ def _require_possible(replication: Replication, problem: Problem) -> None:
     pure, lack = replication.asked
     system = problem.system
     settings = replication.settings
-    named = [kind for kind, asked in zip(KINDS, replication.asked, strict=True) if asked]
     most = system.high[SIZE_ROW]
+    if len(system.low) > 1:
+        with suppress(SsioError):  # The solve says what is wrong with the budgets themselves.
+            most = finite_system(problem).high[SIZE_ROW]
     for level in problem.slots.levels if problem.slots else ():
         most = min(most, level.count[1] * level.size[1])
     if most < (fewest := replication.fewest_runs):
         taken = fewest + problem.observed - pure - lack
         takers = "the terms and the blocks take at least" if taken > replication.terms else "the terms take"
-        wanted = " and ".join(f"`{kind}` {asked:,}" for kind, asked in zip(KINDS, (pure, lack), strict=True) if asked)
+        wanted = " and ".join(f"`{kind}` {asked:,}" for kind, asked in replication.wanted.items())
         made = f", beside the {problem.observed:,} completed" if problem.observed else ""
         raise InfeasibleError(
-            f"targets: A design of {counted(int(most), 'run')} can't give these degrees of freedom: {takers} "
+            f"targets: The limits allow {counted(int(most), 'run')}, too few for these degrees of freedom: {takers} "
             f"{taken:,}, and {wanted}. That needs {fewest:,} runs{made}.",
-            [*named, "select"],
+            [*replication.wanted, "select"],
         )
     if lack and (distinct := settings.most(problem)) < replication.terms + lack:
         raise InfeasibleError(

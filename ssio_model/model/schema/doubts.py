@@ -7,7 +7,7 @@ from pydantic import Field, WrapValidator, model_validator
 
 from ssio_model.model.schema import value_types
 from ssio_model.model.schema.curves import ALL_LINKS, CHOICE, Parameter, curve_clashes
-from ssio_model.model.schema.sections import CriterionKeys, Handler, Section
+from ssio_model.model.schema.sections import FIELD_CRITERIA, CriterionKeys, Handler, Section
 from ssio_model.model.schema.targets import Positive
 from ssio_model.model.schema.value_types import Key, OrAlso, Word
 from ssio_model.tables.text import plain
@@ -49,6 +49,8 @@ class RivalKeys(Section):
     def _check(self) -> Self:
         if (self.formula is None) == (self.mean is None):
             raise ValueError("Give either formula or mean.")
+        if self.criterion in FIELD_CRITERIA:
+            raise ValueError(f"The criterion {self.criterion} is about the field, and not about a model's terms.")
         return self
 
 
@@ -63,6 +65,9 @@ def doubt_clashes(keys: Mapping[Any, Any]) -> Iterator[str]:
     models = keys.get("models")
     if keys.get("potential") is not None and models is None and keys.get("formula") is None:
         yield "potential: It adds to a `formula`. To doubt a `mean`, give its rivals under `models`."
+    for key in ("models", "potential") if str(keys.get("criterion")).strip().lower() in FIELD_CRITERIA else ():
+        if keys.get(key) is not None:
+            yield f"{key}: The criterion {keys['criterion']} is about the field, and takes no doubt about the terms."
     if not isinstance(models, dict):
         return
     if not 2 <= len(models) <= MAX_MODELS:

@@ -30,8 +30,7 @@ def checks_of(analyses: Collection[PowerAnalysis]) -> dict[str, int | None]:
 
 
 def asked_of(study: Study) -> dict[str, int]:
-    replication = study.problem.replication
-    return {kind: asked for kind, asked in zip(KINDS, replication.asked, strict=True) if asked} if replication else {}
+    return study.problem.replication.wanted if study.problem.replication else {}
 
 
 def check_fields(study: Study, checks: Checks) -> dict[str, dict[str, float]]:

@@ -236,6 +236,10 @@ def _grids(space: Space) -> tuple[Ints, Floats]:
             degrees[name] = max(degrees[name], term.degree([name]))
     limited = [*(limit.expression for limit in problem.where), *problem.cell_costs.values()]
     bounded = frozenset().union(*(expression.names for expression in limited))
+    if (
+        problem.replication and problem.replication.asked[1]
+    ):  # Lack of fit takes values that the criterion has no use for.
+        bounded = frozenset(degrees)
     at_ends = space.objective.own_criterion.swap_form == "determinant"  # det(M) is convex along such a cell
     at_ends &= problem.responses == 1 and not space.scenarios.any
     grids = np.zeros(len(degrees), dtype=np.int64)

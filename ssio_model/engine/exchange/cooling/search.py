@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -83,6 +83,8 @@ class Cooling:
     def settled(self, plan: Plan) -> Plan:
         """After changes that only gain. They also bring a singular design to full rank."""
         chain = Chain(self._layout_for(plan), self._runs(plan), None, 0, 0.0, (self._context.seed,))
+        if self._space.problem.replication and plan.value == math.inf:  # The nearest design that has them may be poor.
+            chain = replace(self._chain(plan, QUICK, QUICK.passes), melts=False)
         return self._plan(follow(chain, self._context.clock.over), plan)
 
     def constructions(self, plan: Plan) -> Iterator[Plan]:

@@ -28,6 +28,8 @@ class Polisher:
         space = self._space
         solvers = self._context.solvers
         stop = self._clock.over
+        if space.problem.replication and self.cooler and plan.value == math.inf and not stop():
+            plan = self.cooler.settled(plan)  # The other searches don't count settings.
         if self._counts_runs:
             return plan if stop() and plan.value < math.inf else polished_counts(self._context, plan)
         if solvers is not None and plan.value == self._incumbent.value == math.inf and self.is_first_round:
