@@ -81,7 +81,7 @@ class ByRival(Criterion):
         return ByScenario(stacked, Trace(stacked)), np.ones(1)
 
     def in_scenario(self, scenario: int) -> Criterion:
-        model = self.models[scenario]
+        model = int(self.models[scenario])
         return self.parts[model].in_scenario(int((self.models[:scenario] == model).sum()))
 
     def in_basis(self, basis: Floats) -> Self:

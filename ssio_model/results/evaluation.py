@@ -66,7 +66,7 @@ def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation"
         return RivalEvaluation(
             study, {one.name: evaluate(one.study, runs, settings) for one in study.rivals}, certificate
         )
-    return Evaluation(study, read, certificate, settings, study.fitted and study.fitted.read_runs(runs))
+    return Evaluation(study, read, certificate, settings, study.fitted.read_runs(runs) if study.fitted else None)
 
 
 def _rivals(problem: Problem, runs: Runs) -> Problem:

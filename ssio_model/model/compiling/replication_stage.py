@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import InfeasibleError, ModelError, SsioError
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.model.candidates.known_levels import recoded
@@ -67,7 +67,7 @@ def _settings(fits: Sequence[Study]) -> Settings:
     for reader in map(_reader, fits):
         terms, cells = reader.terms, reader.cells
         earlier: dict[str, Floats] = {}
-        codes = {}
+        codes: dict[str, Ints] = {}
         if reader.completed is not None:
             middles = unknown_middles(reader.completed, terms, cells, [])
             earlier, codes = given_columns(reader.completed, terms, cells, weighted=True, for_blanks=middles)

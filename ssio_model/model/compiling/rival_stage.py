@@ -35,15 +35,16 @@ def rival_study(spec: Spec, studies: Mapping[str, Study]) -> Study:
             bases.append(common_basis(study.problem))
     faults.raise_any()
     problem = joined([study.problem for study in each], bases, np.array([one.weight for one in spec.models.values()]))
-    assert problem.rivals is not None
+    drawn = problem.rivals
+    assert drawn is not None
     if spec.targets and spec.targets.value is not None:
         problem = replace(problem, targets=(ValueTarget(problem.criterion, spec.targets.value),))
     rivals = tuple(
         Rival(name, weight, _described(study, spec.models[name].formula), study, partial(_shape, study))
-        for (name, study), weight in zip(studies.items(), problem.rivals.weights.tolist(), strict=True)
+        for (name, study), weight in zip(studies.items(), drawn.weights.tolist(), strict=True)
     )
     texts = {study.criterion_text for study in each}
-    largest = each[problem.rivals.leader]
+    largest = each[drawn.leader]
     return replace(
         largest,
         problem=problem,

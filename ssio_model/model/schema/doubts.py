@@ -49,7 +49,7 @@ class RivalKeys(Section):
     def _check(self) -> Self:
         if (self.formula is None) == (self.mean is None):
             raise ValueError("Give either formula or mean.")
-        if self.criterion in FIELD_CRITERIA:
+        if str(self.criterion) in FIELD_CRITERIA:
             raise ValueError(f"The criterion {self.criterion} is about the field, and not about a model's terms.")
         return self
 

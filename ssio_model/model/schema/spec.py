@@ -324,17 +324,15 @@ class Spec(Section):
         """Each of the `models`, as if it were the only one."""
         rivals = {}
         for name, keys in (self.models or {}).items():
-            own = {"formula": keys.formula, "mean": keys.mean and {"": keys.mean}, "parameters": keys.parameters}
-            own |= {"criterion": keys.criterion} if keys.criterion else {}
-            rivals[name] = self.model_copy(
-                update={**own, "link": keys.link, "models": None, "response": self.responses}
-            )
+            own: dict[str, object] = {key: getattr(keys, key) for key in ("formula", "parameters", "link")}
+            own |= {"mean": keys.mean and {"": keys.mean}, "criterion": keys.criterion or self.criterion}
+            rivals[name] = self.model_copy(update={**own, "models": None, "response": self.responses})
         return rivals
 
     @property
     def term_texts(self) -> list[str]:
         """Every formula and mean."""
-        texts = [self.formula, *self.mean_texts.values(), self.potential and self.potential.terms]
+        texts = [self.formula, *self.mean_texts.values(), self.potential.terms if self.potential else None]
         return list(filter(None, [*texts, *(keys.formula or keys.mean for keys in (self.models or {}).values())]))
 
     @property

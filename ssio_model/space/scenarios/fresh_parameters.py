@@ -61,7 +61,9 @@ def _over_rivals(
     assert isinstance(problem.criterion, OfRivals)
     each = []
     for model, prior in enumerate(rivals.priors):
-        own = prior and prior.at_shares(np.vstack([sobol_shares(prior, count, rng) for _ in range(_REPLICATES)]))
+        own = None
+        if prior:
+            own = prior.at_shares(np.vstack([sobol_shares(prior, count, rng) for _ in range(_REPLICATES)]))
         each.append(score(rivals.draws_of(model, own)))
     values = np.array(np.broadcast_arrays(*each, np.zeros(max(_REPLICATES, *map(len, each))))[:-1])
     within, between = problem.risk.over_prior(problem.criterion.parts[0]), GeometricMean(rivals.weights)

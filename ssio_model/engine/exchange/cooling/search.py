@@ -83,7 +83,8 @@ class Cooling:
     def settled(self, plan: Plan) -> Plan:
         """After changes that only gain. They also bring a singular design to full rank."""
         chain = Chain(self._layout_for(plan), self._runs(plan), None, 0, 0.0, (self._context.seed,))
-        if self._space.problem.replication and plan.value == math.inf:  # The nearest design that has them may be poor.
+        if self._space.problem.replication and self._space.system.setups and plan.value == math.inf:
+            # A set of sites is judged by this design, and the nearest one with the degrees of freedom may be poor.
             chain = replace(self._chain(plan, QUICK, QUICK.passes), melts=False)
         return self._plan(follow(chain, self._context.clock.over), plan)
 

@@ -64,7 +64,7 @@ class Walker:
         trial = native(arrays.Trial)(layout.registers.copy(), int(rng.integers(2**63)))
         points = np.pad(layout.replicates.points, ((0, slots), (0, 0)))
         replicates = viewed(layout.replicates._replace(points=points, work=np.zeros((5, len(points)), int)))
-        self._lacks = lambda design: native(lacking_freedom)(replicates, viewed(design), trial)
+        self._replicates, self._trial = replicates, trial
         changing = viewed(design), viewed(self._record), viewed(backup), trial, self._scoring.scorer
         self._loop = native(CoolingLoop)(
             program,
@@ -133,9 +133,12 @@ class Walker:
     def _offer(self, design: arrays.Design, value: float) -> None:
         budgets = self._layout.budgets
         is_within = ((budgets.low <= design.totals) & (design.totals <= budgets.high)).all()
-        if value < self.best.value and is_within and not self._lacks(design):
+        if value < self.best.value and is_within and not self._lacks_freedom(design):
             cells = design.registers[:, : self.best.cells.shape[1]].copy()
             self.best = Runs(design.experiments.copy(), cells, self.best.spent, value)
+
+    def _lacks_freedom(self, design: arrays.Design) -> bool:
+        return bool(native(lacking_freedom)(self._replicates, viewed(design), self._trial))
 
     def _information(self, design: arrays.Design) -> Floats:
         design.totals[:] = self._spent
