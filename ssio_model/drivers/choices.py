@@ -1,6 +1,5 @@
 """A choice experiment, solved question by question and answered option by option."""
 
-import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -45,7 +44,7 @@ def solve(options: Problem, settings: Settings, solve_plain: Solve, certify_plai
         outcome = _without_repeats(questions, every, settings, solve_in_time)
     else:
         outcome = solve_in_time(questions.problem, settings)
-    certificate = _at_least(outcome.certificate, min(other_bound, outcome.value))
+    certificate = outcome.certificate.at_least(min(other_bound, outcome.value))
     is_proven = outcome.spread is None and (certificate.bound or 0.0) >= outcome.value * (1 - settings.gap)
     return replace(
         _by_option(questions, replace(outcome, certificate=certificate), settings.seed),
@@ -58,7 +57,7 @@ def certify(options: Problem, gap: float, certify_plain: Certify) -> Certificate
     questions = Questions(options)
     if _wants_list(questions) and (every := QuestionList.complete(questions)):
         return certify_plain(every.problem, gap)
-    return _at_least(certify_plain(questions.problem, gap), _other_bound(questions, None, certify_plain))
+    return certify_plain(questions.problem, gap).at_least(_other_bound(questions, None, certify_plain))
 
 
 def _wants_list(questions: Questions) -> bool:
@@ -158,9 +157,3 @@ def _other_bound(questions: Questions, every: QuestionList | None, certify_plain
         with suppress(SsioError):
             bound = max(bound, factor * (certify_plain(problem, _ROUGH_GAP).bound or 0.0))
     return bound
-
-
-def _at_least(certificate: Certificate, bound: float) -> Certificate:
-    if bound <= (certificate.bound or 0.0):
-        return certificate
-    return replace(certificate, bound=bound, reason="", reached=certificate.reached or math.inf)

@@ -15,6 +15,7 @@ from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
 from ssio_model.drivers.fields import Field
 from ssio_model.drivers.reduced import Reduced
+from ssio_model.drivers.single_levels import single_level_bound
 from ssio_model.drivers.ties.choice import least_aliased
 from ssio_model.drivers.treatments import solve as treatments
 from ssio_model.engine import solve as engine
@@ -57,7 +58,8 @@ def _by_engine(problem: Problem, settings: Settings) -> Outcome:
     began = time.perf_counter()
     with naming_clashes(problem):
         reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
-        settings = replace(settings, spent=settings.spent + time.perf_counter() - began)
+        bound = max(settings.bound, single_level_bound(problem, certify))
+        settings = replace(settings, bound=bound, spent=settings.spent + time.perf_counter() - began)
         solver = cheapest.solve if problem.has_goals else partial(engine.solve, method=_METHODS[settings.method])
         return least_aliased(problem, settings, partial(reduced.solve, partial(sampled_blocks.solve, solver)))
 
@@ -73,7 +75,7 @@ def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate
         return found
     with naming_clashes(problem):
         reduced = Reduced(problem)
-        return reduced.certificate(engine.certify(reduced.problem, gap))
+        return reduced.certificate(engine.certify(reduced.problem, gap)).at_least(single_level_bound(problem, certify))
 
 
 def check(problem: Problem) -> None:

@@ -1,7 +1,8 @@
 """What a solve hands back, in arrays."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from ssio_constraints.arrays import Floats, Ints
@@ -48,6 +49,12 @@ class Certificate:
     reason: str  # why there is no bound; empty where there is one
     shadow_prices: Floats | None  # (rows of the system,): the change in the relaxed criterion for one more unit
     reached: float = 0.0  # a value that the relaxation reaches, so that no bound from it could be higher
+
+    def at_least(self, bound: float) -> "Certificate":
+        """With this bound, from another argument, if it is the better."""
+        if bound <= (self.bound or 0.0):
+            return self
+        return replace(self, bound=bound, reason="", reached=self.reached or math.inf)
 
     def is_loose_for(self, value: float) -> bool:
         """Whether the bound is well short of what it might be, so that it may understate a design of this value."""

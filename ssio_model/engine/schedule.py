@@ -65,7 +65,7 @@ class Schedule:
         searched = replace(context, space=self._space.with_ridge()) if self._may_be_singular else context
         self._exchange = Exchange(searched, self.incumbent, self._strategy)
         self._tree: Prover | None = None
-        self._bound = context.relaxed.bound
+        self._bound = max(context.relaxed.bound, settings.bound)
         self._enumerated_for = 0.0  # nominal seconds
         self._enumerated_bound = 0.0
         self._has_tried_all = False

@@ -38,6 +38,7 @@ class Settings:
     progress: Callable[[Progress], None] | None = None
     start: Selection | None = None  # a warm start; it need not be feasible, or of the right size
     rounds: int | None = None  # of exchange, at most, for a driver that needs only a fair design
+    bound: float = 0.0  # one that a driver has proven
     spent: float = 0.0  # seconds already used in compiling, which count toward the limit
 
     def __post_init__(self) -> None:

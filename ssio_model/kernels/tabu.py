@@ -23,6 +23,7 @@ from ssio_model.kernels.c_types import (
     nogil,
     pow,
 )
+from ssio_model.kernels.cooling.scorer import DETERMINANT, SUBSET, TRACE
 from ssio_model.kernels.vectors import add_multiple, dot
 
 BARRED = 1e20  # the handicap of a forbidden swap
@@ -71,11 +72,12 @@ class TabuState(NamedTuple):
 
 
 class SwapTables(NamedTuple):
-    is_trace: bool
+    form: int
+    power: float  # 1 over the number of combinations, for D
     regressors: Matrix  # (m, p)
     columns: SingleMatrix  # (p, m)
     inverse: Matrix  # V
-    slope: Matrix  # B
+    slope: Matrix  # B; or for D on a subset, the inverse of the information on the other terms
     by_inverse: SingleMatrix  # (r + 1, m): x_i' V x_j, and in the last row x_j' V x_j
     by_slope: SingleMatrix  # the same for B
     vectors: Matrix  # (2, p)
@@ -108,11 +110,10 @@ def note_design(rules: TabuRules, state: TabuState, value: float) -> None:
 
 @kernel
 def _walk(rules: TabuRules, state: TabuState, tables: SwapTables, tenures: IntMatrix, step: int, start: float) -> int:
-    terms = len(tables.inverse)
     value = 1.0
     for made in range(tenures.shape[1]):
         now = step + made
-        slot, entering = _best_swap(rules, state, tables, now, 1 / value if tables.is_trace else 1.0 / terms)
+        slot, entering = _best_swap(rules, state, tables, now, 1 / value if tables.form == TRACE else tables.power)
         if slot < 0:
             continue
         leaving = state.slots[slot]
@@ -121,7 +122,10 @@ def _walk(rules: TabuRules, state: TabuState, tables: SwapTables, tenures: IntMa
         shrinkage, rise = _add_run(tables, state, leaving, -1.0, slot)
         if growth * shrinkage < _COLLAPSED_VOLUME:
             return made + 1
-        value = value + fall + rise if tables.is_trace else value * pow(growth * shrinkage, -1.0 / terms)
+        if tables.form == TRACE:
+            value += fall + rise
+        else:
+            value *= pow(fall * rise / (growth * shrinkage), tables.power)
         if not 1 / _DRIFT < value < _DRIFT:
             return made + 1
         _note_design(rules, state, value * start)
@@ -267,7 +271,17 @@ def _score_swaps(
     barred: Single = BARRED
     lowest = barred
     shrink = one - own[leaving]
-    if tables.is_trace:
+    if tables.form == SUBSET:
+        sloped = address(tables.by_slope[slot, 0])
+        price = address(tables.by_slope[last, 0])
+        loss = one - price[leaving]
+        for atom in range(len(tables.regressors)):
+            volume = shrink * (one + own[atom]) + cross[atom] * cross[atom]
+            change = loss * (one + price[atom]) + sloped[atom] * sloped[atom] - volume
+            score = unit * change / max(volume, least) + handicap[atom]
+            scores[atom] = score if volume > least else barred
+            lowest = min(lowest, scores[atom])
+    elif tables.form == TRACE:
         sloped = address(tables.by_slope[slot, 0])
         price = address(tables.by_slope[last, 0])
         loss = price[leaving]
@@ -289,24 +303,22 @@ def _score_swaps(
 
 @kernel
 def _add_run(tables: SwapTables, state: TabuState, atom: int, sign: float, slot: int) -> tuple[float, float]:
-    """Add (1) or remove (-1) one x x', by Sherman-Morrison. Returns the factor in det(M) and the trace's rise."""
+    """Add (1) or remove (-1) one x x'. Returns the factor in det(M), and the trace's rise or the other factor."""
     atoms = len(tables.regressors)
     turned = address(tables.vectors[0, 0])
     sloped = address(tables.vectors[1, 0])
     all_turned = address(state.work[0, 0])
     all_sloped = address(state.work[1, 0])
-    inverse = address(tables.inverse[0, 0])
     slope = address(tables.slope[0, 0])
-    factor = 1 + sign * _times(tables, inverse, atom, turned, all_turned)
-    if factor < _SINGULAR_FACTOR:
-        return 0.0, 0.0
+    by_slope = address(tables.by_slope[0, 0])
+    factor = _add_to_inverse(
+        tables, state, address(tables.inverse[0, 0]), address(tables.by_inverse[0, 0]), atom, sign, slot
+    )
+    if factor == 0 or tables.form == DETERMINANT:
+        return factor, 1.0
+    if tables.form == SUBSET:
+        return factor, _add_to_inverse(tables, state, slope, by_slope, atom, sign, slot)
     gain = -sign / factor
-    for other in range(atoms if sign > 0 else 0):  # the slot's row now belongs to the entering atom
-        tables.by_inverse[slot, other] = all_turned[other]
-    _add_outer(inverse, gain / 2, turned, turned, len(tables.inverse))
-    _add_to_table(state, address(tables.by_inverse[0, 0]), gain / 2, all_turned, all_turned)
-    if not tables.is_trace:
-        return factor, 0.0
     price = _times(tables, slope, atom, sloped, all_sloped)
     for other in range(atoms if sign > 0 else 0):
         tables.by_slope[slot, other] = all_sloped[other]
@@ -315,8 +327,26 @@ def _add_run(tables: SwapTables, state: TabuState, atom: int, sign: float, slot:
     for other in range(atoms):
         all_sloped[other] += share * all_turned[other]
     _add_outer(slope, gain, turned, sloped, len(tables.inverse))
-    _add_to_table(state, address(tables.by_slope[0, 0]), gain, all_turned, all_sloped)
+    _add_to_table(state, by_slope, gain, all_turned, all_sloped)
     return factor, gain * price
+
+
+@kernel
+def _add_to_inverse(
+    tables: SwapTables, state: TabuState, inverse: Line, table: SingleLine, atom: int, sign: float, slot: int
+) -> float:
+    """By Sherman-Morrison. Returns the factor in the determinant, or 0 with nothing done if that is all but 0."""
+    atoms = len(tables.regressors)
+    turned = address(tables.vectors[0, 0])
+    all_turned = address(state.work[0, 0])
+    factor = 1 + sign * _times(tables, inverse, atom, turned, all_turned)
+    if factor < _SINGULAR_FACTOR:
+        return 0.0
+    for other in range(atoms if sign > 0 else 0):  # the slot's row now belongs to the entering atom
+        table[slot * atoms + other] = all_turned[other]
+    _add_outer(inverse, -sign / factor / 2, turned, turned, len(tables.inverse))
+    _add_to_table(state, table, -sign / factor / 2, all_turned, all_turned)
+    return factor
 
 
 @inlined

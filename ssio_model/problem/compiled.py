@@ -158,6 +158,14 @@ class Problem:
         return self.slots.order if self.slots else None
 
     @property
+    def has_partial_bound(self) -> bool:
+        """Whether the bound misses part of what costs information: an order, correlation, or levels that cross."""
+        slots = self.slots
+        return bool(
+            (self.errors and self.errors.correlation) or (slots and (slots.order or slots.shared or slots.are_crossed))
+        )
+
+    @property
     def has_plain_blocks(self) -> bool:
         """Whether the blocks' sizes bound what they take more closely than their number does.
 
@@ -380,7 +388,9 @@ class Problem:
     def places(self, rows: Ints, cells: Floats | None = None) -> Floats | None:
         """Where errors are correlated: those of these runs, and then of the completed ones."""
         correlation = self.errors.correlation if self.errors else None
-        return correlation and correlation.with_earlier(correlation.places(self.values_at(rows, cells), len(rows)))
+        if correlation is None:
+            return None
+        return correlation.with_earlier(correlation.places(self.values_at(rows, cells), len(rows)))
 
     def field_value(self, rows: Ints) -> float:
         assert self.of_field is not None and self.errors is not None and self.errors.correlation is not None

@@ -158,4 +158,5 @@ class Slots:
     def crosses_evenly(self, depth: int, labels: Ints) -> bool:
         """Whether each block of this level meets those that it crosses as often as in the `pattern`."""
         usual = self.pattern(self.levels[0].count[0] * self.levels[0].size[0])
-        return np.array_equal(*(np.bincount(joint_codes([*own.T[: depth + 1]])) for own in (labels, usual)))
+        found, wanted = (np.bincount(joint_codes([*own.T[: depth + 1]])) for own in (labels, usual))
+        return np.array_equal(found, wanted)

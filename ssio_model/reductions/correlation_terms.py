@@ -98,7 +98,7 @@ def with_correlation_as_terms(problem: Problem) -> Problem:
     count = len(lines[0])
     level = places.correlation.level
     if earlier := errors.earlier:
-        is_seen = earlier.lines.any(axis=1, keepdims=True)
+        is_seen = np.count_nonzero(earlier.lines, axis=1)[:, None] > 0
         added = is_seen * np.einsum("ik,rs->irsk", root[places.of_earlier], np.eye(responses)).reshape(len(is_seen), -1)
         insert = partial(_inserted, added, len(problem.term_names) if level is None else earlier.lines.shape[1])
         drawn = earlier.drawn and partial(_after, insert, earlier.drawn)

@@ -108,8 +108,7 @@ class Design(Result):
         self.value = float(outcome.value)
         self.bound = None if certificate.bound is None else float(certificate.bound)
         self.bound_reason = certificate.reason if self.bound is None else None
-        # The bound on an ordered design knows nothing of what its order costs.
-        is_far = study.problem.order is not None and 0 < (self.bound or 0) < _CLOSE * self.value
+        is_far = study.problem.has_partial_bound and 0 < (self.bound or 0) < _CLOSE * self.value
         self._is_loose = is_far or certificate.is_loose_for(self.value)
         self.efficiency = None if self.bound is None else self.bound / self.value
         self.status: Literal["optimal", "feasible"] = "optimal" if outcome.optimal else "feasible"

@@ -1,7 +1,7 @@
 """The linear constraints as the phases see them, and what atoms cost in them."""
 
 import math
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import compress
 
 import numpy as np
@@ -43,9 +43,10 @@ class ScaledConstraints:
         if self.offsets.any():
             scaled -= sparse.csr_array(self.offsets[:, None]) @ system.matrix[[SIZE_ROW]]
         self.scales = np.where(self.offsets != 0, spreads, row_scales(scaled))
+        outer = cache(lambda: outer_system(problem, system).matrix)
         for place, row in enumerate(problem.cell_costs):
             if not system.matrix[[row]].count_nonzero():  # The cost is 0 at the cells' start, as x^2 is on [-1, 1].
-                ends = outer_system(problem, system).matrix[[row, len(system.low) + place]]
+                ends = outer()[[row, len(system.low) + place]]
                 self.scales[row] = abs(ends).max() or 1
         taken = self.offsets * self.largest
         # The costs keep the rounding that they had, which is now far larger beside them.

@@ -74,6 +74,7 @@ def _enclosed(problem: Problem, cost: Expr) -> tuple[Floats, Floats]:
     pieces = int(np.clip(_ALL_CORNERS / len(rows), 1, _MOST_PIECES) ** (1 / max(len(columns), 1)))
     if cost.degree(free.names) <= 1 or not np.isfinite([free.low[:, columns], free.high[:, columns]]).all():
         pieces = 1
+    pieces = int(min(pieces, free.counts(free.low, free.high)[:, columns].max(initial=1)))
     values = problem.values_at(rows)
     numbers = np.arange(pieces ** len(columns)) // pieces ** np.arange(len(columns))[:, None] % pieces
     for column, number in zip(columns, numbers, strict=True):

@@ -60,7 +60,7 @@ def follow(chain: Chain, stop: Stop) -> tuple[float, Ints]:
         return max(walk.work / chain.work, (time.time() - began) / seconds)
 
     first, last = chain.acceptance
-    temperature = walk.value and 0.1 * first / len(chain.start)
+    temperature = 0.1 * first / len(chain.start)
     while (share := done() / (1 - _DESCENT)) < 1 and not stop() and walk.lowest > chain.enough:
         aim = first * (last / first) ** share
         made, trials = walk.advance(temperature)

@@ -31,8 +31,9 @@ def constructed(plots: Plots, rng: np.random.Generator, stop: Stop, *, cyclic: b
         for design in designs:
             # The plots stand by group, so a complete replicate gets a whole class of the design's blocks.
             ranks = np.unique(blocks, return_index=True)[1].argsort().argsort()
+            names = rng.permutation(count)  # so that no two treatments are sure to meet, or never to
             treatments = np.empty(len(blocks), dtype=int)
-            treatments[np.argsort(ranks[blocks], kind="stable")] = rng.permuted(design, axis=1).ravel()
+            treatments[np.argsort(ranks[blocks], kind="stable")] = names[rng.permuted(design, axis=1)].ravel()
             for other in plots.labels.T:
                 if first_change(other, blocks) is not None and np.bincount(other).max() <= count:
                     treatments = _spread_across(treatments, blocks, other, count)

@@ -26,11 +26,10 @@ from ssio_model.space.recheck import exact_value, faults, totals
 METHOD = "known constructions, and swaps of treatments between plots"
 _SMALL = 300  # plots x treatments: up to here the engine follows, since it may prove the design
 _SMALL_SHARE = 0.3  # of a time limit, which the swaps then get
-_ROUNDS = 6  # without a time limit
-_CHAINS = 2  # in a round
+_ROUNDS = 7  # without a time limit
 # A chain's work in nominal nanoseconds: in the last of those rounds for each plot and treatment, and within limits.
 _WORK = 2e4
-_WORK_LIMITS = 3e7, 1e9
+_WORK_LIMITS = 1.5e8, 1e9
 _GROWTH = 2.5  # of the chains from one round to the next, up to then
 _FROM_SCRATCH = 1e-2, 1e-4  # the shares of trials that are accepted at first and at last
 _FROM_THE_BEST = 5e-4, 5e-5
@@ -57,8 +56,9 @@ def solve(problem: Problem, settings: Settings, by_engine: Callable[[Settings], 
             "No layout was found in which every two treatments can be compared. Allow more plots of each, or larger "
             "blocks, or give the blocks a number as their `variance`."
         )
-    outcome = by_engine(replace(settings, spent=clock.elapsed, start=found.selection if found else settings.start))
-    return _with_bound(outcome, found.certificate.bound or 0, settings.gap) if found else outcome
+    if found:
+        settings = replace(settings, start=found.selection, bound=found.certificate.bound or 0.0)
+    return by_engine(replace(settings, spent=clock.elapsed))
 
 
 def certificate(problem: Problem) -> Certificate | None:
@@ -82,14 +82,6 @@ def _require_comparisons(plots: Plots) -> None:
             f"fixed blocks and the other terms leave only {left:,} of the {len(plots.labels):,} plots. So some could "
             "never be compared. Allow more plots or larger blocks, or give the blocks a number as their `variance`."
         )
-
-
-def _with_bound(outcome: Outcome, bound: float, gap: float) -> Outcome:
-    if bound <= (outcome.certificate.bound or 0):
-        return outcome
-    certificate = replace(outcome.certificate, bound=min(bound, outcome.value), reason="")
-    is_proven = bound >= outcome.value * (1 - gap)
-    return replace(outcome, certificate=certificate, optimal=is_proven, stop="proven" if is_proven else outcome.stop)
 
 
 class _Search:
@@ -126,11 +118,11 @@ class _Search:
     def _round(self, number: int) -> None:
         plots, clock = self._plots, self._clock
         clock.report("exchanging", min(number / _ROUNDS, 1))
-        cyclic = []
         for _ in range(_CYCLIC_STARTS):
-            found = () if self._is_done else constructed(plots, self._rng, clock.over, cyclic=True)
-            cyclic += [(self._offer(one), one) for one in found]
+            for treatments in () if self._is_done else constructed(plots, self._rng, clock.over, cyclic=True):
+                self._offer(treatments)
         longest = float(np.clip(_WORK * len(plots.labels) * plots.treatments, *_WORK_LIMITS))
+        longest = _WORK_LIMITS[0] / 10 if len(plots.labels) * plots.treatments <= _SMALL else longest
         work = longest / _GROWTH ** max(_ROUNDS - 1 - number, 0)
         starts = [(self._best, _FROM_THE_BEST), (self._shuffled(), _FROM_SCRATCH)]
         deadline = time.time() + clock.left
@@ -143,11 +135,10 @@ class _Search:
             if self._value <= self._enough:
                 return
 
-    def _offer(self, treatments: Ints, value: float | None = None) -> float:
+    def _offer(self, treatments: Ints, value: float | None = None) -> None:
         value = value_of(self._plots, treatments) if value is None else value
         if value < self._value * (1 - _ROUND_OFF / 100):
             self._value, self._best = value, treatments
-        return value
 
     def _shuffled(self) -> Ints:
         groups = self._plots.counts.groups

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
+from ssio_model.criteria.determinant import Determinant
+from ssio_model.criteria.trace import Trace
 from ssio_model.problem.needs import CELL_COSTS, EXTRAS, LINKS, SEVERAL_REGRESSORS, Needs
 from ssio_model.space.space import Space
 
@@ -54,7 +56,7 @@ class Traits:
     @property
     def has_closed_form(self) -> bool:
         """Whether a swap is scored by a rank-two update."""
-        return self.is_single and self.space.objective.criterion.swap_form is not None
+        return self.is_single and isinstance(self.space.objective.criterion, Determinant | Trace)
 
     @property
     def is_awkward(self) -> bool:

@@ -18,6 +18,7 @@ from ssio_model.numerics.normal_equations import Rows, normal_solver
 # Each of these buys constraints that are more closely met with time.
 _MET = 1e-9  # the largest miss of a constraint, for each run
 _NEWTON_STEPS = 60
+_IDLE_STEPS = 2  # that leave q as it was
 _HALVINGS = 30  # of a step, in the line search
 _DAMPING = 1e-4  # of the largest miss: more is safer, and converges more slowly
 _LEAST_DAMPING = 1e-12
@@ -63,11 +64,16 @@ class Gibbs:
     def balance(self, drive: Floats, multipliers: Floats) -> Floats:
         """The multipliers at which q meets every constraint in expectation."""
         multipliers = self._scaling_update(drive, multipliers)
+        q = self.q(self.logits(drive, multipliers))
+        idle = 0
         for _ in range(_NEWTON_STEPS):
             better = self._newton_update(drive, multipliers)
             if better is None:
                 break
-            multipliers = better
+            multipliers, before, q = better, q, self.q(self.logits(drive, better))
+            # Where no q meets the constraints at the present cells, the multipliers only run off.
+            if (idle := idle + 1 if np.array_equal(q, before) else 0) == _IDLE_STEPS:
+                break
         return multipliers
 
     def _scaling_update(self, drive: Floats, multipliers: Floats) -> Floats:

@@ -74,8 +74,9 @@ def plain_walk(pool, slots, steps, change):
 
 
 CHANGES = {
-    Trace: lambda before, after: np.trace(np.linalg.inv(after)) / np.trace(np.linalg.inv(before)),
-    Determinant: lambda before, after: np.linalg.det(before) / np.linalg.det(after) / TERMS,
+    (Trace, TERMS): lambda before, after: np.trace(np.linalg.inv(after)) / np.trace(np.linalg.inv(before)),
+    (Determinant, TERMS): lambda before, after: np.linalg.det(before) / np.linalg.det(after) / TERMS,
+    (Determinant, 3): lambda before, after: np.divide(*np.linalg.det(np.linalg.inv([after, before])[:, :3, :3])) / 3,
 }
 
 
@@ -89,7 +90,7 @@ def enumerated_optimum(pool, runs, letter, region=None):
 @pytest.mark.parametrize("budgets", [0, 2])
 @pytest.mark.parametrize("kind", CHANGES)
 def test_the_kernel_makes_the_swaps_of_a_plain_walk(kind, budgets):
-    pool = made_up_pool(kind(EYE), budgets, 30, atoms_each=2)
+    pool = made_up_pool(kind[0](EYE[:, : kind[1]]), budgets, 30, atoms_each=2)
     walk = walk_from(pool, np.arange(0, 18, 2))
     walk.advance(25)
     assert sorted(walk.slots) == sorted(plain_walk(pool, np.arange(0, 18, 2), 25, CHANGES[kind]))

@@ -28,6 +28,8 @@ _ROW_COST = 0.7  # the share that each constraint adds to a swap
 _MOST_COSTED_ROWS = 4  # a run seldom enters more
 _ENTRY_NANOSECONDS = 0.2  # to price one atom in one constraint, which each step does for them all
 _FEW_ROWS = 20  # up to here, that is lost in the rest
+_UPDATE_NANOSECONDS = 0.5  # for each entry of the inverse
+_FEW_TERMS = 200  # likewise
 _FEWEST_STEPS_PER_SLOT = 2
 _MOST_STEPS = 5000
 _STEPS_OF_THE_SMALLEST = 200  # and one more for each possible swap, since a small pool is soon searched
@@ -108,6 +110,7 @@ class TabuEffort:
         for_rows = 1 + _ROW_COST * min(self._rows, _MOST_COSTED_ROWS)
         step_cost = _STEP_NANOSECONDS + _SWAP_NANOSECONDS * slots * atoms * for_rows
         step_cost += _ENTRY_NANOSECONDS * atoms * max(self._rows - _FEW_ROWS, 0)
+        step_cost += _UPDATE_NANOSECONDS * max(self.traits.space.information.terms**2 - _FEW_TERMS**2, 0)
         most = min(_STEPS_OF_THE_SMALLEST + slots * atoms, _MOST_STEPS)
         steps = int(np.clip(_TASK_NANOSECONDS / step_cost, _FEWEST_STEPS_PER_SLOT * slots, most))
         return Round(atoms, steps, min(_PATIENCE_PER_SLOT * slots, steps), redraws)

@@ -7,7 +7,9 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
+from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.risk import Risk
+from ssio_model.criteria.trace import Trace
 from ssio_model.kernels.tabu import TabuRules
 from ssio_model.numerics.factorisations import gram
 
@@ -41,7 +43,7 @@ class Pool:
 
     @property
     def has_closed_form(self) -> bool:
-        return self.criterion.swap_form is not None and self.is_single
+        return isinstance(self.criterion, Determinant | Trace) and self.is_single
 
     @cached_property
     def room(self) -> Floats:

@@ -13,6 +13,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.engine.exchange.swaps import swap_values
 from ssio_model.engine.exchange.tabu.pool import Pool
 from ssio_model.kernels import tabu
+from ssio_model.kernels.cooling.scorer import DETERMINANT, SUBSET, TRACE
 from ssio_model.kernels.loading import native, viewed
 from ssio_model.numerics.factorisations import inverse_root
 
@@ -100,19 +101,23 @@ class Walk:
 
     def _in_closed_form(self, tenures: Ints) -> bool:
         pool = self._pool
-        is_trace = pool.criterion.swap_form == "trace"
+        form = {"trace": TRACE, "determinant": DETERMINANT, None: SUBSET}[pool.criterion.swap_form]
+        count = pool.criterion.combinations.shape[1]
         root = inverse_root(pool.information(self.slots)[0])
         expansion = pool.criterion.expand(root, 1)
         self._state.totals[:] = pool.costs[:, self.slots].sum(axis=1)
         slope_root = expansion.slope_root
+        if form == SUBSET:  # a root of the inverse on the other terms
+            slope_root = root @ np.linalg.qr(root.T @ pool.criterion.combinations, mode="complete")[0][:, count:]
         by_inverse = self._table(root)
         tables = tabu.SwapTables(
-            is_trace,
+            form,
+            1 / count,
             *pool.single_regressors,
             root @ root.T,
             slope_root @ slope_root.T,
             by_inverse,
-            self._table(slope_root) if is_trace else by_inverse,
+            by_inverse if form == DETERMINANT else self._table(slope_root),
             np.empty((2, len(root))),
         )
         made = native(tabu.walk)(*self._views, viewed(tables), tenures, self.step, expansion.value)
