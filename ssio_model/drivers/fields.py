@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.errors import ModelError
-from ssio_constraints.system import SIZE_ROW
+from ssio_constraints.errors import InfeasibleError, NoDesignError
+from ssio_constraints.system import ROUNDING, SIZE_ROW
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.determinant import Determinant
 from ssio_model.criteria.trace import Trace
@@ -57,10 +58,10 @@ class Field:
         else:
             criterion = Trace(_predictions(field, places, own, root[:, :-1]))
             doubt = (own - correlation.nugget) * field.variance
-        if doubt and original.has_goals:
-            raise ModelError(f"targets: A target for kriging needs a `nugget` of at least {_LEAST_NUGGET:g}.")
+        # The targets get the benefit of the doubt, so that the bounds hold.
         targets = [
-            replace(one, criterion=criterion, asked=(one.asked / scale) ** (1 / power)) for one in original.targets
+            replace(one, criterion=criterion, asked=((one.asked + doubt) / scale) ** (1 / power))
+            for one in original.targets
         ]
         problem = replace(
             original,
@@ -86,7 +87,8 @@ class Field:
             settings.progress(progress if is_cost else own)
 
         gap = settings.gap / max(self.power, 1)
-        outcome = solve_plain(self.problem, replace(settings, gap=gap, progress=settings.progress and report))
+        inner = replace(settings, gap=gap, progress=settings.progress and report)
+        outcome = self._on_target(solve_plain(self.problem, inner), inner, solve_plain)
         value = self.original.field_value(outcome.selection.rows)
         certificate = self.certificate(outcome.certificate, value)
         optimal = outcome.optimal if outcome.spending else (certificate.bound or 0) >= value * (1 - settings.gap)
@@ -99,6 +101,26 @@ class Field:
             history=tuple(replace(stage, cost=self._own(stage.cost)) for stage in outcome.history),
             reached=(value,) * len(outcome.reached),
             warnings=tuple(one for one in outcome.warnings if "nearly singular" not in one),
+        )
+
+    def _on_target(
+        self, first: Outcome, settings: Settings, solve_plain: Callable[[Problem, Settings], Outcome]
+    ) -> Outcome:
+        """A design that met its target only by the doubt gives way to one that surely does. The bounds stay."""
+        asked = min((one.asked for one in self.original.targets), default=math.inf)
+        if not self.doubt or self.original.field_value(first.selection.rows) <= asked * (1 + ROUNDING):
+            return first
+        if asked > self.doubt:
+            targets = tuple(replace(one, asked=asked - self.doubt) for one in self.problem.targets)
+            with suppress(InfeasibleError):
+                found = solve_plain(replace(self.problem, targets=targets), replace(settings, spent=first.seconds))
+                spending = found.spending and first.spending and replace(first.spending, total=found.spending.total)
+                optimal = bool(spending and spending.bound is not None and spending.total <= spending.bound)
+                certificate = found.certificate if spending else first.certificate
+                return replace(found, spending=spending, optimal=optimal, certificate=certificate)
+        raise NoDesignError(
+            f"No design that meets the target was found. With no `nugget`, the search tells values apart only to "
+            f"{self.doubt:.1g}. Loosen the target by that much, or give a `nugget`."
         )
 
     def certificate(self, found: Certificate, value: float = math.inf) -> Certificate:

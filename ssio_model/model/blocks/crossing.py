@@ -1,13 +1,10 @@
-"""Levels of blocks that cross, as rows do columns, and factors that given blocks hold."""
+"""Levels of blocks that cross, as rows do columns."""
 
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.model.schema.spec import Spec
@@ -80,11 +77,3 @@ def _require_one_holder(levels: list[BlockLevel], spec: Spec) -> None:
                 f"{quoted(first.name)} and {quoted(second.name)} cross, and both hold {quoted(min(both))}, so it could "
                 "never change between them. Let one of them hold it."
             )
-
-
-def joined_blocks(members: list[Ints]) -> Floats:
-    """(rows,): a code that is the same for rows which any chain of these levels' blocks joins."""
-    rows = len(members[0])
-    incidence = sparse.hstack([sparse.csr_array((np.ones(rows), (np.arange(rows), own))) for own in members])
-    graph = sparse.block_array([[None, incidence], [incidence.T, None]])
-    return np.asarray(connected_components(graph, directed=False)[1][:rows], dtype=float)

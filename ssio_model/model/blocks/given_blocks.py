@@ -83,6 +83,7 @@ class BlockReader:
         noun = "run" if experiments.group_column is None else "group"
         owners = np.where(rows < 0, -1, experiments.owners[rows])
         group_sizes = np.where(rows < 0, 1, (experiments.members[owners] >= 0).sum(axis=1))
+        is_first = (rows < 0) | (experiments.members[owners, 0] == rows)  # of its group
         for level, own in zip(self.slots.levels if self.slots else (), labels.T[self.errors.filled], strict=True):
             name = quoted(level.name)
             sizes = np.bincount(own, 1 / group_sizes).round().astype(int)
@@ -101,7 +102,7 @@ class BlockReader:
                 run = int(wrong[own].argmax())
                 has = counted(int(sizes[own[run]]), noun)
                 yield f"{_block_at(table, level, run)} has {has}, but must have {in_words(level.size)}."
-            elif level.crosses and not self._crosses_evenly(level, labels):
+            elif level.crosses and not self._crosses_evenly(level, labels[is_first]):
                 others = listed(map(quoted, self.keys[level.name].crosses))
                 yield f"The blocks of {name} must meet those of {others} equally often."
         for (name, keys), own in zip(self.keys.items(), labels.T, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.model.blocks.crossing import crossed, joined_blocks
+from ssio_model.model.blocks.crossing import crossed
 from ssio_model.model.blocks.order import read_order, watched_label
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
@@ -127,26 +127,26 @@ def _codes(column: str, cells: Cells) -> Ints:
 def _shared_cells(spec: Spec, groupings: list[Grouping], cells: Cells) -> Iterator[SharedCell]:
     for cell, column in enumerate(cells.columns(free=True)):
         holders = [one for one in groupings if column in map(cells.table.resolve, spec.blocks[one.name].hold)]
-        given = [one.members for one in holders if one.members is not None]
+        given = {one.name: one.members for one in holders if one.members is not None}
         if given and (len(given) < len(holders) or spec.group is not None):
             raise ModelError(
                 f"Blocks with `by` hold {quoted(column)}, so no level that the design fills can hold it too, and the "
                 "model can't have a `group`."
             )
-        if given:
-            yield SharedCell(holders[0].name, cell, f"\nblocks that hold {column}")  # No column has a line break.
+        around = (name for name in given if all(first_change(given[name], own) is None for own in given.values()))
+        if outermost := next(around, None):
+            yield SharedCell(outermost, cell, f"\nblocks that hold {column}")  # No column has a line break.
+        elif given:
+            raise ModelError(
+                f"{listed(map(quoted, given))} cross, and each holds {quoted(column)}, so it could never change "
+                "between them. Let one of them hold it, or a level around them."
+            )
 
 
-def shared_blocks(spec: Spec, errors: Errors, slots: Slots, cells: Cells) -> dict[str, Floats]:
+def shared_blocks(errors: Errors, slots: Slots) -> dict[str, Floats]:
     """The columns of `Problem.data` that the slots' shared cells read."""
-    columns = list(cells.columns(free=True))
-    held = [(one.members, set(map(cells.table.resolve, spec.blocks[one.name].hold))) for one in errors.levels]
-    return {
-        one.blocks: joined_blocks(
-            [members for members, own in held if members is not None and columns[one.cell] in own]
-        )
-        for one in slots.shared
-    }
+    members = {one.name: one.members for one in errors.levels}
+    return {one.blocks: np.asarray(members[one.level], dtype=float) for one in slots.shared}
 
 
 def _members(by: str, held: list[str], cells: Cells) -> Ints:

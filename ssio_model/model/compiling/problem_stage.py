@@ -63,7 +63,7 @@ def _plain_problem(spec: Spec, read: CandidatesRead, objective: ObjectiveRead) -
     names |= objective.errors.names if objective.errors else frozenset()
     slots = read.blocks.slots if read.blocks else None
     names |= frozenset(slots.order.watched if slots and slots.order else ())
-    made = shared_blocks(spec, read.blocks.errors, slots, cells) if slots and read.blocks else {}
+    made = shared_blocks(read.blocks.errors, slots) if slots and read.blocks else {}
     made |= fixed.data | ({ROW: np.arange(float(count))} if ROW in names else {})
     known = sorted(names.difference(open_names, made))
     return Problem(

@@ -8,7 +8,6 @@ from scipy import linalg
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_model.criteria.base import Criterion
-from ssio_model.numerics.factorisations import square_root
 from ssio_model.problem import Problem
 from ssio_model.space.estimability import design_inverse, may_be_singular, usual_sizes, values_by_rank
 from ssio_model.space.scenarios.draws import random_draws
@@ -81,8 +80,7 @@ class _Score:
         self._labels = labels
         self._sizes = usual_sizes(problem) if may_be_singular(problem) else None
         draws = random_draws(problem, rows, _BASIS_DRAWS, rng)
-        typical = np.vstack(list(problem.design_matrix(rows, cells, draws)))
-        triangle = np.linalg.qr(np.vstack([square_root(problem.prior), typical]), mode="r")
+        triangle = np.linalg.qr(np.vstack(list(problem.lines(rows, cells, labels, draws)[0])), mode="r")
         regular = np.diag(triangle).all()
         self._basis = linalg.solve_triangular(triangle, np.eye(len(triangle))) if regular else np.eye(len(triangle))
         self._own_criterion = problem.criterion.at(np.zeros((1, 0)))  # There are no parameters.

@@ -162,14 +162,15 @@ def test_kriging_is_the_mean_variance_of_the_best_prediction(nugget, more):
     check(ssio.Model(SITES, criterion="kriging", **keys, **more), score, selections(4))
 
 
-def test_the_cheapest_network_that_predicts_well_enough():
-    costs = [
-        runs.price.sum() for size in range(1, 7) for runs in selections(size) if kriging(runs, SITES, 0.1, 0) <= 0.4
-    ]
-    keys = {"targets": {"value": 0.4}, "minimise": "money", "budgets": {"money": {"cost": "price"}}}
-    design = ssio.Model(SITES, criterion="kriging", correlation=FIELD | {"nugget": 0.1}, **keys).solve()
-    assert design.objective["value"] == min(costs)
-    assert design.targets["value"]["reached"] == pytest.approx(kriging(design.runs, SITES, 0.1, 0))
+@pytest.mark.parametrize(("nugget", "slack"), [(0.1, 0.01), (0, 1e-6), (0, -1e-6)])
+def test_the_cheapest_network_that_predicts_well_enough(nugget, slack):
+    each = [(runs.price.sum(), kriging(runs, SITES, nugget, 0)) for size in range(1, 7) for runs in selections(size)]
+    asked = min(value for cost, value in each if cost <= 5) + slack
+    costs = [cost for cost, value in each if value <= asked]
+    keys = {"targets": {"value": asked}, "minimise": "money", "budgets": {"money": {"cost": "price"}}}
+    design = ssio.Model(SITES, criterion="kriging", correlation=FIELD | {"nugget": nugget}, **keys).solve()
+    assert design.objective["bound"] <= design.objective["value"] == min(costs)
+    assert design.targets["value"]["reached"] == pytest.approx(kriging(design.runs, SITES, nugget, 0))
 
 
 @pytest.mark.parametrize(

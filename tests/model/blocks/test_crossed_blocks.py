@@ -129,3 +129,13 @@ def test_whole_pens_get_a_diet_within_quotas_and_are_its_error():
     assert design.runs.groupby("pen").diet.nunique().max() == 1
     assert set(design.runs.diet.value_counts()) == {12}
     assert model.evaluate(design).freedom["diet"] == 9
+
+
+def test_given_levels_hold_one_factor_only_where_one_lies_within_the_other():
+    keys = {"factors": {"a": TWO}, "formula": "a", "select": 4}
+    lots = {"lot": HELD["lot"]}
+    with pytest.raises(ssio.ModelError, match="'lot' and 'oven' cross, and each holds 'a'"):
+        ssio.Model(UNITS, blocks=lots | {"oven": {"by": "oven", "hold": ["a"]}}, **keys).solve()
+    blocks = lots | {"farm": {"by": "farm", "hold": ["a"]}}
+    runs = ssio.Model(UNITS.assign(farm=UNITS.lot // 2), blocks=blocks, **keys).solve().runs
+    assert runs.groupby("farm").a.nunique().tolist() == [1, 1]

@@ -51,10 +51,11 @@ class Walker:
             np.full(1, 1 / slots),
             *np.zeros((2, 1), int),
         )
-        slots_moved, target_experiments, experiments = np.zeros((3, slots), int)
+        aimed = max(slots, 2)  # A joint move starts from two runs, which may be the same one.
+        slots_moved, target_experiments, experiments = np.zeros((3, aimed), int)
         backup = arrays.Backup(
             slots_moved,
-            np.zeros((slots, cells)),
+            np.zeros((aimed, cells)),
             target_experiments,
             self._spent.copy(),
             experiments,
@@ -78,6 +79,7 @@ class Walker:
             replicates,
             _EXPONENTIALS,
         )
+        self._is_lost = not layout.has_closed_form
         self.value = math.inf  # of the design as it stands, budgets apart
         self._refresh()
 
@@ -150,7 +152,9 @@ class Walker:
         information = self._information(self._design)
         self.value = self._scoring.value(information)
         self._offer(self._design, self.value)
-        self._scoring.restart(information, self.value, self._design)
+        # A stand-in forbids designs that are much worse, and all that meet the budgets may be. D steers until then.
+        self._is_lost &= self.best.value == math.inf
+        self._scoring.restart(information, math.inf if self._is_lost else self.value, self._design)
         is_exact = self.value < math.inf and self._layout.has_closed_form
         self._to_beat = min(self.best.value / self.value, _NO_RECORD) if is_exact else _NO_RECORD
         self._record.value[0] = self._to_beat
