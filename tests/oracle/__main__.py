@@ -15,6 +15,8 @@ parser.add_argument("first", type=int, help="the first seed")
 parser.add_argument("stop", type=int, help="the seed after the last")
 parser.add_argument("--prove", action="store_true", help="solve with `prove`")
 parser.add_argument("--search", action="store_true", help="test the search itself, by never letting it list designs")
+parser.add_argument("--restart", action="store_true", help="solve again, starting from each design")
+parser.add_argument("--with", dest="wanted", nargs="+", default=(), help="features that every model is to have")
 parser.add_argument("--out", type=Path, help="a folder for the failures' model files, which are otherwise printed")
 arguments = parser.parse_args()
 
@@ -23,8 +25,8 @@ if arguments.search:
 
 tally = Counter()
 for seed in range(arguments.first, arguments.stop):
-    keys, features = random_model(seed)
-    verdict = judge(keys, seed, prove=arguments.prove)
+    keys, features = random_model(seed, arguments.wanted)
+    verdict = judge(keys, seed, arguments.restart, prove=arguments.prove)
     tally[verdict.kind] += 1
     if verdict.kind not in PASSES:
         print(f"# seed {seed} ({' '.join(features)}): {verdict.kind}: {verdict.detail}", flush=True)

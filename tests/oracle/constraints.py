@@ -69,8 +69,9 @@ def quotas(keys, designs):
 
 def spacing(keys, designs):
     for column, limit in keys.get("spacing", {}).items():
+        level = keys.get("blocks", {}).get(limit["within"], {}).get("by", limit["within"])
         is_near = np.abs(designs[column][:, :, None] - designs[column][:, None]) < limit["at_least"] - 1e-9
-        yield ((is_near & together(designs[limit["within"]])).sum(axis=2) == 1).all(axis=1)
+        yield ((is_near & together(designs[level])).sum(axis=2) == 1).all(axis=1)
 
 
 def rules(keys, designs):
@@ -85,9 +86,9 @@ def rules(keys, designs):
 
 
 def holds(keys, designs):
-    for name, level in filled_levels(keys).items():
+    for name, level in keys.get("blocks", {}).items():
         for column in level.get("hold", []):
-            yield (together(designs[name]) <= together(designs[column])).all(axis=(1, 2))
+            yield (together(designs[level.get("by", name)]) <= together(designs[column])).all(axis=(1, 2))
 
 
 CONSTRAINTS = [select, repeats, budgets, quotas, spacing, rules, holds]

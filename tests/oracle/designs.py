@@ -1,10 +1,13 @@
 """Every design of a small model. A stack of designs with equally many runs is a dict of (designs, runs) arrays."""
 
 import itertools
+import json
 from collections import defaultdict
+from functools import cache
 
 import numpy as np
 
+from oracle.layouts import arrangements, crosses_evenly, is_crossed, is_nested
 from oracle.vocabulary import evaluated, limits, within
 
 MOST_DESIGNS = 12_000  # before the constraints
@@ -42,7 +45,7 @@ def candidates(keys):
 
 def fillings(row, blanks):
     """The row with its blanks in these columns filled in every way."""
-    names = [name for name in blanks if np.isnan(row[name])]
+    names = [name for name in blanks if not isinstance(row[name], str) and np.isnan(row[name])]
     every = itertools.product(*(levels_of(blanks[name]) for name in names))
     return [row | dict(zip(names, cells, strict=True)) for cells in every]
 
@@ -72,9 +75,11 @@ def filled_levels(keys):
 
 def is_ordered(keys):
     parts = [*keys.get("blocks", {}).values(), *keys.get("budgets", {}).values()]
-    return any("reset" in part or "change" in part for part in parts)
+    is_serial = "order" in keys.get("correlation", {}).get("along", {})
+    return is_serial or any("reset" in part or "change" in part for part in parts)
 
 
+@cache
 def partitions(count):
     """Each way to put this many things in blocks, with the blocks numbered as they first appear."""
     found = [[0]]
@@ -91,17 +96,11 @@ def is_sized(keys, layout):
     return all(fits(keys["blocks"][name], np.unique(own, return_counts=True)[1]) for name, own in layout.items())
 
 
-def is_nested(keys, layout):
-    return all(
-        len({*zip(outer, inner, strict=True)}) == len({*inner}) for outer, inner in itertools.pairwise(layout.values())
-    )
-
-
 def is_in_turn(keys, layout):
     return not is_ordered(keys) or all((np.diff(own) >= 0).all() for own in layout.values())
 
 
-LAYOUT_RULES = [is_sized, is_nested, is_in_turn]
+LAYOUT_RULES = [is_sized, is_nested, is_in_turn, crosses_evenly]
 
 
 def layouts(keys, count):
@@ -111,6 +110,24 @@ def layouts(keys, count):
         own = [labels for labels in partitions(count) if is_sized(keys, {name: labels})]
         found = [layout | {name: labels} for layout in found for labels in own]
     return [layout for layout in found if all(rule(keys, layout) for rule in LAYOUT_RULES)]
+
+
+def shapes(keys):
+    levels = filled_levels(keys).items()
+    return json.dumps(
+        {name: {key: own[key] for key in ("count", "size", "crosses") if key in own} for name, own in levels}
+    )
+
+
+@cache
+def crossed_layout(blocks, count):
+    """The first that there is, since the others only list the runs in another order. `blocks` are in JSON."""
+    keys, layout = {"blocks": json.loads(blocks)}, {}
+    for name in filled_levels(keys):
+        ways = (layout | {name: labels} for labels in partitions(count))
+        if not (layout := next((way for way in ways if all(rule(keys, way) for rule in LAYOUT_RULES)), None)):
+            return []
+    return [layout]
 
 
 def selections(origins, count, repeats):
@@ -148,9 +165,12 @@ def every_design(keys):
     low, high = limits(keys["select"])
     picks, labels, total = defaultdict(list), defaultdict(list), 0
     for count in range(max(low, 1), high + 1):
-        ways = layouts(keys, count)
+        ways = crossed_layout(shapes(keys), count) if is_crossed(keys) else layouts(keys, count)
         chosen = selections(origins, count, most_repeats(keys)) if ways else []
-        if is_ordered(keys) and len(chosen) * len(ways) <= MOST_DESIGNS // count**2:
+        if is_crossed(keys):
+            every = (sequence for selection in chosen for sequence in arrangements(selection))
+            chosen = [*itertools.islice(every, MOST_DESIGNS + 1)]
+        elif is_ordered(keys) and len(chosen) * len(ways) <= MOST_DESIGNS // count**2:
             chosen = sorted({sequence for selection in chosen for sequence in itertools.permutations(selection)})
         elif is_ordered(keys):
             raise TooManyDesignsError

@@ -4,11 +4,13 @@ from contextlib import suppress
 
 import numpy as np
 
+from oracle import layout_features
 from oracle.constraints import allowed, by_level, spent
 from oracle.designs import TooManyDesignsError, candidates, every_design, filled_levels, settings, taken
 from oracle.information import fits, scenarios, terms
+from oracle.layouts import as_typed
 from oracle.scores import meets_targets, scored
-from oracle.vocabulary import FORMULAS, evaluated, limits
+from oracle.vocabulary import FORMULAS, evaluated, limits, number, pick, variance
 
 MOST_SCORED = 12_000  # designs x scenarios
 ATTEMPTS = 500
@@ -22,14 +24,6 @@ def feature(chance):
         return function
 
     return register
-
-
-def pick(rng, *options):
-    return options[rng.integers(len(options))]
-
-
-def number(rng, low=0.2, high=2.0):
-    return round(float(rng.uniform(low, high)), 2)
 
 
 def random_row(rng, position):
@@ -54,6 +48,9 @@ def factors(keys, rng):
     x = pick(rng, [0.5, 1.0, 2.0], {"between": [0.5, 2.0], "step": 0.75})
     keys["factors"] = {"x": x, "kind": ["a", "b"]} if "kind" in keys["formula"] else {"x": x, "z": [0.5, 1.5]}
     del keys["experiments"]
+
+
+feature(0.15)(layout_features.units)
 
 
 def other_column(keys):
@@ -156,10 +153,6 @@ def size_range(keys, rng):
     keys["select"] = {"at_least": int(rng.integers(1, 3)), "at_most": limits(keys["select"])[1]}
 
 
-def variance(rng):
-    return pick(rng, 0.2, 1, 1, 5, "fixed")
-
-
 @feature(0.2)
 def sites(keys, rng):
     if table(keys):
@@ -196,12 +189,18 @@ def hold(keys, rng):
                 row["kind"] = "ab"[row["pair"] % 2]
 
 
+feature(0.12)(layout_features.crossed)
+
+
 @feature(0.15)
 def completed(keys, rng):
     columns = [name for name in candidates(keys)[0] if name != "row"]
     rows = [random_row(rng, position) for position in range(rng.integers(1, 4))]
     labels = [dict.fromkeys(filled_levels(keys), 1 + position // 2) for position in range(len(rows))]
     keys["completed"] = [{name: row[name] for name in columns} | own for row, own in zip(rows, labels, strict=True)]
+
+
+feature(0.12)(layout_features.ovens)
 
 
 @feature(0.1)
@@ -285,6 +284,10 @@ def spacing(keys, rng):
     keys["spacing"] = {"x": {"at_least": pick(rng, 0.3, 0.6), "within": any_level(keys, rng)}}
 
 
+feature(0.05)(layout_features.field)
+feature(0.15)(layout_features.correlation)
+
+
 def money(keys, rng):
     cost = pick(rng, "price", "price", "1 + 2*x") if table(keys) else "1 + 2*x"
     return keys.setdefault("budgets", {}).setdefault("money", {"cost": cost})
@@ -347,10 +350,10 @@ def figures(keys, kind):
 @feature(0.1)
 def target(keys, rng):
     slack = pick(rng, 1.02, 1.02, 1.0001, 0.98)
-    term = pick(rng, *terms(fits(keys)[0][0]))
-    if rng.random() < 0.5 or "models" in keys:
+    if rng.random() < 0.5 or "models" in keys or keys["criterion"] in ("entropy", "kriging"):
         keys["targets"] = {"value": tight(rng, figures(keys, "value")) * slack}
     else:
+        term = pick(rng, *terms(fits(keys)[0][0]))
         keys["targets"] = {"standard_error": {term: 1}}
         keys["targets"]["standard_error"][term] = tight(rng, figures(keys, "standard_error")) * slack
 
@@ -376,6 +379,8 @@ def checks(keys, rng):
 
 @feature(0.2)
 def cheapest(keys, rng):
+    if keys["criterion"] == "entropy":
+        return
     if "targets" not in keys:
         keys["select"] = {"at_most": limits(keys["select"])[1]}
         target(keys, rng)
@@ -384,10 +389,11 @@ def cheapest(keys, rng):
         money(keys, rng)
 
 
-def random_model(seed):
+def random_model(seed, wanted=()):
     """Its keys, and the features that changed them. One that is too large, or mostly one with no design, is redrawn."""
     rng = np.random.default_rng(seed)
-    names = [name for name, (_, chance) in FEATURES.items() if rng.random() < chance]
+    names = [name for name, (_, chance) in FEATURES.items() if rng.random() < chance or name in wanted]
+    names = layout_features.compatible(names, wanted)
     names = [name for name in FEATURES if name in names or (name == "budget" and {"setup", "order"} & {*names})]
     for _ in range(ATTEMPTS):
         keys = plain_model(rng, int(rng.integers(5, 9)))
@@ -399,7 +405,7 @@ def random_model(seed):
                 used += [name] * (repr(keys) != before)
             over_designs(keys, lambda designs: designs["x"][:, 0])
             if rng.random() < KEPT_WITHOUT_A_DESIGN or has_a_design(keys):
-                return keys, used
+                return as_typed(keys), used
     raise TooManyDesignsError
 
 

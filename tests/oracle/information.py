@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oracle.constraints import changes, together
+from oracle.correlation import regular_covariance
 from oracle.designs import candidates, levels_of, settings, stacked
 from oracle.vocabulary import FORMULAS, INVERSE_LINKS, USUAL_LINKS, VARIANCES, evaluated
 
@@ -95,8 +96,8 @@ def analysed_runs(keys, designs, scenario):
 
 
 def own_errors(keys, runs, response):
-    variances = response.variance / evaluated(keys.get("weight", 1), runs)
-    return variances[:, :, None] * np.eye(variances.shape[1])
+    deviations = np.sqrt(response.variance / evaluated(keys.get("weight", 1), runs))
+    return deviations[:, :, None] * regular_covariance(keys, runs) * deviations[:, None]
 
 
 def shared(runs, response, level):

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from oracle.constraints import allowed, faults, spent
+from oracle.correlation import covariance, is_regular
 from oracle.designs import candidates, every_design, filled_levels, free_cells, stacked, taken
+from oracle.information import Scenario, analysed_runs
+from oracle.layouts import spelt_out
 from oracle.scores import meets_targets, scored
 from ssio_model import InfeasibleError, Model, ModelError, NoDesignError
 
@@ -34,7 +37,7 @@ def require(holds, complaint):
 
 class Truth:
     def __init__(self, keys):
-        self.keys = keys
+        self.keys = keys = spelt_out(keys)
         self.room = ESTIMATED if "unknown" in keys else EXACT
         self.stacks = list(every_design(keys))
         self.best = np.inf  # the cost or the criterion, over the designs that surely meet the targets
@@ -89,6 +92,8 @@ def check_evaluate(truth, model, rng):
     keys = truth.keys
     designs = truth.stacks[rng.integers(len(truth.stacks))]
     design = taken(designs, rng.integers(len(designs["x"]), size=1))
+    if not is_regular(covariance(keys, analysed_runs(keys, design, Scenario({}, {})))).all():
+        return
     sheet = {name: column[0] + 1 if name in filled_levels(keys) else column[0] for name, column in design.items()}
     if "factors" in keys:
         del sheet["row"]
@@ -104,13 +109,31 @@ def check_evaluate(truth, model, rng):
         require(is_right, f"evaluate, of {sheet}, says feasible is {evaluation.feasible}: {evaluation.broken}")
 
 
-def judge(keys, seed=0, **options):
+def check_return(truth, model, design, restart):
+    """A design's own run sheet has its value and meets every constraint, and as a start it leads to nothing worse."""
+    runs = design_of(truth.keys, design.to_dict())
+    scores = scored(truth.keys, runs)
+    evaluation = model.evaluate(design.sheet())
+    truth.check_value(evaluation, scores.value[0], "evaluate, of the design,")
+    require(evaluation.feasible is not False or "unknown" in truth.keys, f"evaluate finds {evaluation.broken}")
+    if "minimise" not in truth.keys:
+        require((evaluation.bound or 0) <= truth.best * (1 + truth.room), f"evaluate's bound is {evaluation.bound}")
+    if restart:
+        again = design_of(truth.keys, model.solve(start=design.sheet(), time_limit=0.01, workers=1).to_dict())
+        require(not (broken := faults(truth.keys, again)), f"from a start, the design breaks {broken}")
+        before, after = truth.aim(runs, scores)[0], truth.aim(again, scored(truth.keys, again))[0]
+        require(after <= before * (1 + max(GAP, truth.room)), f"a start of {before} leads to {after}")
+
+
+def judge(keys, seed=0, restart=False, **options):
     """`options` are those of `Model.solve`."""
     truth = Truth(keys)
     exists = np.isfinite(truth.best)
     try:
         model = Model(**copy.deepcopy(keys))
-        verdict = check_solve(truth, model.solve(seed=seed, workers=1, **options))
+        design = model.solve(seed=seed, workers=1, **options)
+        verdict = check_solve(truth, design)
+        check_return(truth, model, design, restart)
         check_evaluate(truth, model, np.random.default_rng(seed))
     except WrongAnswerError as error:
         return Verdict("wrong", str(error))

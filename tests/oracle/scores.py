@@ -6,9 +6,11 @@ import numpy as np
 from scipy import special, stats
 
 from oracle.constraints import together
+from oracle.correlation import FIELD_CRITERIA, entropy, kriging
 from oracle.designs import candidates, fillings, settings, stacked, taken
 from oracle.information import STEP, analysed_runs, fits, information, responses, scenarios, terms
-from oracle.vocabulary import evaluated
+from oracle.layouts import is_crossed
+from oracle.vocabulary import FORMULAS, evaluated
 
 ALPHA = 0.05
 
@@ -105,7 +107,7 @@ def freedom(keys, runs, parameters, term):
     if has_known_noise:  # Only a term that can't be estimated within the blocks has an error to estimate.
         every = [together(runs[name]) for name in levels]
         return np.where(rank(matrix, *every) > rank(others, *every), most, 0), most
-    if len({"by" in level for level in levels.values()}) > 1:
+    if len({"by" in level for level in levels.values()}) > 1 or is_crossed(keys) or {"sites", "ovens"} <= {*levels}:
         return np.zeros(count), most
     blocks = [np.zeros((*column.shape, 1)), *(1.0 * together(runs[name]) for name in levels)]
     blocks.append(np.eye(column.shape[1]) + blocks[0])
@@ -163,7 +165,18 @@ def checks(keys, designs):
     return {"pure_error": (pure, pure), "lack_of_fit": (np.min(errors, axis=0) - pure,) * 2}
 
 
+def field_value(keys, designs):
+    def trend(runs):
+        columns = [evaluated(term, runs) for term in FORMULAS.get(keys.get("formula"), [])]
+        return np.stack([runs["x"], *columns], axis=-1)[..., 1:]
+
+    runs = analysed_runs(keys, designs, scenarios(keys)[0])
+    return entropy(keys, runs) if keys["criterion"] == "entropy" else kriging(keys, runs, region(keys)[0], trend)
+
+
 def scored(keys, designs):
+    if keys["criterion"] in FIELD_CRITERIA:
+        return Scores(value := field_value(keys, designs), {"value": (value, value)})
     each = [scored_alone(fit, designs, is_whole="models" in keys) for fit, _ in fits(keys)]
     value = each[0].value
     if "models" in keys:

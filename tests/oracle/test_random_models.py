@@ -3,20 +3,28 @@ import pytest
 
 from oracle.designs import every_design
 from oracle.features import random_model
+from oracle.found import FOUND
 from oracle.judge import PASSES, Truth, judge
 from oracle.scores import scored
 from ssio_model import Model
 
+FIXED_PAIRS = {"count": 2, "size": 2, "variance": "fixed"}
 LINE = {"factors": {"x": [0.0, 1.0, 2.0]}, "formula": "x", "criterion": {"A": ["x"]}, "select": 4}
 
 
-@pytest.mark.parametrize("seed", [*range(30), 1145])
+@pytest.mark.parametrize("seed", range(30))
 def test_a_random_model_agrees_with_enumeration(request, seed):
     if seed % 2:
         request.getfixturevalue("without_enumeration")
     keys = random_model(seed)[0]
     verdict = judge(keys, seed)
     assert verdict.kind in PASSES, (verdict.detail, keys)
+
+
+@pytest.mark.parametrize("name", FOUND)
+def test_a_model_that_once_went_wrong(without_enumeration, name):
+    verdict = judge(FOUND[name], restart=True)
+    assert verdict.kind in PASSES, verdict.detail
 
 
 @pytest.mark.parametrize(
@@ -27,6 +35,10 @@ def test_a_random_model_agrees_with_enumeration(request, seed):
         ({"blocks": {"day": {"size": 2, "variance": "fixed"}}}, 1 / 4),
         # The slope is half the difference of two blocks' means, each with a variance of 5 + 1/2.
         ({"blocks": {"day": {"size": 2, "variance": 5, "hold": ["x"]}}}, 11 / 4),
+        # Rows and columns take all but one contrast of the four runs.
+        ({"blocks": {"day": FIXED_PAIRS, "lane": FIXED_PAIRS | {"crosses": ["day"]}}}, 1 / 4),
+        # The slope is half the difference of two runs, whose errors have the correlation 0.5.
+        ({"select": 2, "correlation": {"along": {"order": 0.5}}}, 1 / 4),
         ({"family": "poisson", "parameters": {"Intercept": np.log(7)}}, 1 / 28),
     ],
 )

@@ -54,3 +54,15 @@ def limits(given):
 def within(totals, given):
     low, high = limits(given)
     return (totals >= low - 1e-9) & (totals <= high + 1e-9)
+
+
+def pick(rng, *options):
+    return options[rng.integers(len(options))]
+
+
+def number(rng, low=0.2, high=2.0):
+    return round(float(rng.uniform(low, high)), 2)
+
+
+def variance(rng):
+    return pick(rng, 0.2, 1, 1, 5, "fixed")

@@ -1,0 +1,57 @@
+"""Small models that once went wrong. A seed can't stand for one, since every new feature changes what it draws."""
+
+
+def table(**columns):
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+SQUARE = {"day": {"count": 2, "size": 2}, "lane": {"count": 2, "size": 2, "crosses": ["day"]}}
+FOUND = {
+    "one point as the region, in fixed blocks": {
+        "experiments": table(x=[1.86, 1.69, 1.76, 1.46, 2.0, 2.0, 1.0, 0.5], price=[1, 4, 4, 8, 5, 3, 8, 1]),
+        "formula": "x + I(x^2)",
+        "criterion": "G",
+        "select": 4,
+        "repeats": 3,
+        "where": ["x <= 1 or price <= 5"],
+        "blocks": {"day": {"count": 2, "size": 2, "variance": "fixed"}},
+        "region": [{"x": 1.49}],
+    },
+    "groups of unequal sizes in crossed blocks": {
+        "experiments": table(x=[0.5, 1.0, 1.6, 2.0, 0.7], pair=[0, 0, 1, 2, 3]),
+        "formula": "x",
+        "criterion": "D",
+        "select": 4,
+        "group": "pair",
+        "blocks": SQUARE,
+    },
+    "an unknown cell in a design that needs its completed runs": {
+        "experiments": table(x=[1.62], z=[None], site=["q"]),
+        "completed": table(x=[1.0, 1.91, 0.5], z=[0.97, 1.5, 1.5], site="pqp"),
+        "formula": "x + z + x:z",
+        "criterion": "D",
+        "select": 3,
+        "repeats": 3,
+        "unknown": {"z": {"one_of": [0.113, 2.317]}},
+        "blocks": {"sites": {"by": "site", "variance": 5}},
+    },
+    "E, where only much worse designs meet a limit in each block": {
+        "experiments": table(z=[0.5, 0.94, 0.5, 1.5], price=[3, 1, 5, 8], oven="uuvv"),
+        "factors": {"x": [0.5, 2.0]},
+        "mean": {"first": "1/(1 + exp(b*z - a*x))", "second": "exp(-a*z - b*x)"},
+        "parameters": {"a": 1.12, "b": 1.08},
+        "criterion": "E",
+        "select": 4,
+        "blocks": {"ovens": {"by": "oven", "variance": 5}, "day": {"count": 2, "size": 2}},
+        "budgets": {"stock": {"cost": "price", "by": "day", "at_most": 9}},
+    },
+    # Its search once wrote past the end of an array.
+    "one run in a block": {
+        "experiments": table(x=[0.5, 1.0, 2.0], z=[1.5, 0.5, 1.0]),
+        "formula": "0 + x + z",
+        "criterion": "A",
+        "prior": 1,
+        "select": 1,
+        "blocks": {"day": {"count": 1}},
+    },
+}
