@@ -145,7 +145,7 @@ def test_a_stop_within_a_pass_gives_a_design_and_no_bound(folder, stop, monkeypa
         return price(*arguments)
 
     monkeypatch.setattr(_Priced, "of", stopping)
-    design = ssio.Model(folder, **KEYS).solve(time_limit=1000)
+    design = ssio.Model(folder, **KEYS).solve(time_limit=1000, workers=1)
     assert len(chunks) == 1
     assert (design.stop, design.status, design.bound) == (stop, "feasible", None)
     assert "before every row had been priced" in design.bound_reason
