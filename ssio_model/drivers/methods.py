@@ -10,7 +10,7 @@ import numpy as np
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_model.backends.nlp.default_solver import import_ipopt
-from ssio_model.drivers import baselines, choices, respondents, sampled_blocks
+from ssio_model.drivers import baselines, choices, respondents, sampled_blocks, schedules
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
 from ssio_model.drivers.fields import Field
@@ -60,8 +60,14 @@ def _by_engine(problem: Problem, settings: Settings) -> Outcome:
         reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
         bound = max(settings.bound, single_level_bound(problem, certify))
         settings = replace(settings, bound=bound, spent=settings.spent + time.perf_counter() - began)
-        solver = cheapest.solve if problem.has_goals else partial(engine.solve, method=_METHODS[settings.method])
-        return least_aliased(problem, settings, partial(reduced.solve, partial(sampled_blocks.solve, solver)))
+        solver = partial(schedules.solve, partial(sampled_blocks.solve, _solve_reduced))
+        return least_aliased(problem, settings, partial(reduced.solve, solver))
+
+
+def _solve_reduced(problem: Problem, settings: Settings) -> Outcome:
+    if problem.has_goals:
+        return cheapest.solve(problem, settings)
+    return engine.solve(problem, settings, _METHODS[settings.method])
 
 
 def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate:
@@ -75,7 +81,7 @@ def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate
         return found
     with naming_clashes(problem):
         reduced = Reduced(problem)
-        return reduced.certificate(engine.certify(reduced.problem, gap)).at_least(single_level_bound(problem, certify))
+        return reduced.certificate(schedules.certify(reduced.problem, gap)).at_least(single_level_bound(problem, certify))
 
 
 def check(problem: Problem) -> None:
@@ -85,7 +91,7 @@ def check(problem: Problem) -> None:
     if treatments.certificate(problem):
         return
     with naming_clashes(problem):
-        (cheapest.check if problem.has_goals else engine.check)(Reduced(problem).problem)
+        schedules.check(Reduced(problem).problem)
 
 
 def _weighed(weigh: _Weigh, context: Context) -> Start:

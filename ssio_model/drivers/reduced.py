@@ -13,7 +13,7 @@ from ssio_model.engine.first_design import with_extras
 from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
-from ssio_model.reductions.block_terms import with_block_terms, with_mean_terms
+from ssio_model.reductions.block_terms import with_block_terms
 from ssio_model.reductions.clusters import Clusters
 from ssio_model.reductions.correlation_terms import with_correlation_as_terms
 from ssio_model.reductions.listing import with_cells_listed
@@ -51,7 +51,7 @@ class Reduced:
             _clusters,
             _given_blocks_as_terms,
             _whole_groups,
-            lambda problem: _Step(with_mean_terms(with_narrow_blocks(problem))),
+            lambda problem: _Step(with_narrow_blocks(problem)),
         )
         for step in chain:
             self._steps.append(step(problem))

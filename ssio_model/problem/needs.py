@@ -27,6 +27,12 @@ FILLED_BLOCKS = Feature(
 )
 LIMITS_WITHIN = Feature(lambda p: p.slots and p.slots.limits, "limits within blocks that the design fills")
 ORDERED = Feature(lambda p: p.order, "an ordered design", "that needs a variable for each run's place")
+NESTED = Feature(
+    lambda p: p.slots and p.slots.levels[1:],
+    "several levels of `blocks` that the design fills",
+    "blocks with the same runs may then tell different things",
+    "Other levels may have `by`.",
+)
 RESPONSES = Feature(lambda p: p.responses > 1, "several responses", "a run then has several rows of the model matrix")
 NO_FORMULA = Feature(lambda p: p.call, "a mean with no formula", "it is known only at the settings that were tried")
 LINKS = Feature(lambda p: p.links.cells, "Pyomo constraints on cells", "they hold whether or not a row is run")

@@ -60,6 +60,7 @@ class Clusters:
             not is_plain
             or has_blanks
             or level.sizes
+            or level.schedules
             or level.counter not in (None, system.extras - 1)
             or not len(usable)
         ):

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ssio_constraints.arrays import Ints
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
 from ssio_model.model.candidates.experiments import Experiments
@@ -19,7 +19,7 @@ from ssio_model.model.schema.blocks import BlockKeys
 from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem.block_ranges import in_words
 from ssio_model.problem.errors import Errors
-from ssio_model.problem.slots import ORDER, BlockLevel, Slots
+from ssio_model.problem.slots import ORDER, BlockLevel, Slots, schedules_among
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
@@ -116,6 +116,11 @@ class BlockReader:
         assert self.slots is not None
         depth = [one.name for one in self.slots.levels].index(level.name)
         return self.slots.crosses_evenly(depth, labels[:, self.errors.filled])
+
+    def beyond_schedules(self, settings: Floats, labels: Ints) -> Iterator[str]:
+        for (name, keys), own in zip(self.keys.items(), labels.T, strict=True):
+            if keys.schedules and (found := schedules_among(settings, own)) > keys.schedules:
+                yield f"The blocks of {quoted(name)} follow {found:,} schedules, but may follow only {keys.schedules:,}."
 
     def _levels(self, column: str, table: Table, rows: Ints) -> tuple[Ints, list[str]]:
         """A column that the runs lack is taken from their candidate rows."""

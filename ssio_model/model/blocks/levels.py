@@ -108,6 +108,7 @@ def _level(name: str, keys: BlockKeys, spec: Spec, cells: Cells) -> BlockLevel:
         size=keys.size.limits if keys.size else _ANY,
         held_cells=tuple(sorted({free.index(column) for column in held if column in free})),
         held_codes=joint_codes(known) if known else None,
+        schedules=keys.schedules or 0,
     )
     if keys.sizes:
         level = replace(level, count=(len(keys.sizes),) * 2, size=(min(keys.sizes), max(keys.sizes)), sizes=keys.sizes)

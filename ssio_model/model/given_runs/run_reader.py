@@ -78,6 +78,7 @@ class RunReader:
             labels = self.blocks.labels(table, rows)
             problem = replace(problem, errors=problem.errors.with_given(labels), slots=None)
             broken += self.blocks.broken(table, rows, labels, self.experiments)
+            broken += self.blocks.beyond_schedules(np.c_[rows, problem.free.start, problem.matrix], labels)
             if problem.utility is not None:
                 broken += repeats(self.problem, table, labels, runs.several(frozenset(self.cells.blanks)))
                 versions = int(labels[:, :-1].max(initial=0)) + 1

@@ -92,6 +92,9 @@ class BlockKeys(Section):
         description="The variance between blocks of each parameter that differs between them, or of its logarithm, as "
         "in `{log(cl): 0.07, ka: 0.6}`. With a `formula`, it names terms that have a random slope.",
     )
+    schedules: Count | None = Field(
+        None, description="The most different sets of runs among the blocks. With 1, every block has the same runs."
+    )
     hold: Names = Field((), description="Columns that are the same throughout a block: the hard-to-change factors.")
 
     @property
@@ -120,6 +123,10 @@ class BlockKeys(Section):
             )
         if self.by is not None and self.crosses:
             raise ValueError("Levels with `by` cross wherever their columns do, so leave out `crosses`.")
+        if self.schedules == 0:
+            raise ValueError("`schedules` must be 1 or more.")
+        if self.schedules and (self.by is not None or self.sizes is not None):
+            raise ValueError("`schedules` goes with `count` and `size`, since the design must be free to copy a block.")
         if self.sizes is not None and (self.count or self.size):
             raise ValueError("Give either sizes, or count and size.")
         if self.sizes is not None and not min(self.sizes, default=0):

@@ -59,8 +59,8 @@ class Walker:
             target_experiments,
             self._spent.copy(),
             experiments,
-            np.empty_like(design.registers),
-            np.empty_like(design.features),
+            np.empty((aimed, design.registers.shape[1])),
+            np.empty((aimed, design.features.shape[1])),
         )
         trial = native(arrays.Trial)(layout.registers.copy(), int(rng.integers(2**63)))
         points = np.pad(layout.replicates.points, ((0, slots), (0, 0)))
