@@ -81,7 +81,9 @@ def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate
         return found
     with naming_clashes(problem):
         reduced = Reduced(problem)
-        return reduced.certificate(schedules.certify(reduced.problem, gap)).at_least(single_level_bound(problem, certify))
+        return reduced.certificate(schedules.certify(reduced.problem, gap)).at_least(
+            single_level_bound(problem, certify)
+        )
 
 
 def check(problem: Problem) -> None:

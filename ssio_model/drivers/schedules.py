@@ -26,16 +26,17 @@ from ssio_model.engine.outcome import Certificate, Outcome, Selection, Spending,
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.settings import Settings
 from ssio_model.problem import Problem
-from ssio_model.problem.needs import LINKS, NESTED, ORDERED, Needs
+from ssio_model.problem.needs import LINKS, NESTED, ORDERED, REPLICATION, SHARED_CELLS, Needs
 from ssio_model.reductions.block_terms import with_mean_terms
 from ssio_model.reductions.schedules import Schedules, as_experiments, level_of, pooled, row_of_size, with_copies
 from ssio_model.space.estimability import estimands
 from ssio_model.space.sizes import MOST_RUNS, finite_system, runs_needed
 
-_NEEDS = Needs(without=(NESTED, ORDERED, LINKS), name="`schedules`")
+_NEEDS = Needs(without=(NESTED, ORDERED, LINKS, SHARED_CELLS, REPLICATION), name="`schedules`")
 Solver = Callable[[Problem, Settings], Outcome]
 _Aim = Callable[[Problem], Problem]
 _FEWEST_SCHEDULES = 4  # where the model sets no limit. More seldom gain much, and each slows the search.
+_FEW_RUNS = 12  # With no more, the whole problem is searched too.
 _FEWER = 0.87  # The numbers of blocks that are tried fall by this factor, which leaves more to spend on each.
 _PATIENCE = 2  # numbers in a row that do no better
 _NOMINAL_COUNT = 100  # of blocks, whose cost stands for the budget until a design meets the targets
@@ -55,7 +56,7 @@ def number_of(problem: Problem, *, proves: bool = False) -> int:
     slots, errors = problem.slots, problem.errors
     if slots and any(level.schedules for level in slots.levels):
         _NEEDS.require(problem)
-    if slots is None or errors is None or len(slots.levels) != 1 or slots.order:
+    if slots is None or errors is None or not slots.levels or not _NEEDS.are_met(problem):
         return 0
     level = slots.levels[0]
     if 0 < level.schedules < level.count[1]:
@@ -127,7 +128,8 @@ class _Search:
         if self._settings.start:
             self._offer(self._settings.start)
         if self._schedules == 1 and self._level.count[0] == self._level.count[1]:
-            return self._of_one_schedule()
+            with suppress(NoDesignError):
+                return self._of_one_schedule()
         clock.reserve(_KEPT_BACK * (clock.limit or 0))
         self._scout()
         if len(self._found) > 1 and self._schedules > 1:
@@ -135,13 +137,17 @@ class _Search:
         for _ in range(_TURNS):
             if self._best is None or clock.over() or not self._improve(self._best):
                 break
+        if self._level.schedules and problem.system.high[SIZE_ROW] <= _FEW_RUNS and not problem.free.continuous.any():
+            start = self._best and self._best.answer.selection
+            with suppress(NoDesignError):  # The engine's checks know of the limit, and it can try every design.
+                return self._solver(with_mean_terms(problem), replace(self._settings, start=start, spent=clock.elapsed))
         if self._best is None and not self._found and {*map(type, self._errors)} == {ModelError}:
             raise self._errors[-1]  # It is a refusal, which holds for the whole problem too.
         if self._best is None:
             raise NoDesignError(
-                f"No design {'that meets the targets ' * bool(problem.targets)}was found in which the blocks of {self._level.name!r} follow at most {self._schedules} "
-                f"schedule{'s' * (self._schedules > 1)}, but it is not proven that there is none. Allow more "
-                f"`schedules`, or give the limits some room."
+                f"No design that meets every limit and target was found among those in which the blocks of "
+                f"{self._level.name!r} follow at most {self._schedules:,} schedule{'s' * (self._schedules > 1)}, but "
+                "it is not proven that there is none. Allow more `schedules`, or give the limits some room."
             )
         stop = engine.why_stopped(clock)
         clock.reserve(0)
@@ -215,7 +221,7 @@ class _Search:
                 return
 
     def _counts(self) -> Iterator[tuple[Problem, int]]:
-        """Each with the problem, whose minimised cost is limited. One that allows no more runs than the last is left out."""
+        """Each with the problem, whose minimised cost is limited. One that allows no new number of runs is left out."""
         low, high = self._level.count
         if low == high:
             yield self._problem, low
@@ -278,8 +284,9 @@ class _Search:
         own = found.selection
         assert own.blocks is not None
         self._found.append(Schedules.found_for(self._problem, copies, own.rows, own.cells, own.blocks))
-        if not (copies % 1).any():
-            self._offer_all(self._found[-1], own.extras)
+        ends = np.append(0, self._found[-1].copies.cumsum()).round()
+        if np.diff(ends).all():
+            self._offer_all(self._found[-1]._replace(copies=np.diff(ends)), own.extras)
         return self._found[-1]
 
     def _count(self, schedules: Schedules, budget: float = math.inf) -> bool:
@@ -359,7 +366,9 @@ class _Search:
         clock.report("exchanging", None, best and best.cost)
         try:
             reduced = aim(with_mean_terms(with_narrow_blocks(problem)))
-            return self._solver(reduced, replace(settings, time_limit=limit, spent=0.0, prove=False, progress=None))
+            return self._solver(
+                reduced, replace(settings, time_limit=limit, spent=0.0, bound=0.0, prove=False, progress=None)
+            )
         except SsioError as error:
             self._errors.append(error)
             return None

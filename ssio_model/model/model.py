@@ -186,6 +186,7 @@ class Model:
               Default: `1.0`.
             - `random`: The variance between blocks of each parameter that differs between them, or of its logarithm, as
               in `{log(cl): 0.07, ka: 0.6}`. With a `formula`, it names terms that have a random slope.
+            - `schedules`: The most different sets of runs among the blocks. With 1, every block has the same runs.
             - `hold`: Columns that are the same throughout a block: the hard-to-change factors.
         correlation: Errors that are alike in runs that are near in time or in space. Blocks add theirs.
             - `along`: `{column: rho}`: errors one unit apart in that column have the correlation rho, and those k apart

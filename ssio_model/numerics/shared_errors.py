@@ -90,7 +90,7 @@ def _block_sums(members: sparse.csc_array, values: Floats) -> Floats:
     """(..., blocks, p), from (..., lines, p)."""
     by_line = np.moveaxis(values, -2, 0)
     sums: Floats = (members @ by_line.reshape(len(by_line), math.prod(by_line.shape[1:]))).reshape(
-        -1, *by_line.shape[1:]
+        members.shape[0], *by_line.shape[1:]
     )
     return np.moveaxis(sums, 0, -2)
 

@@ -277,7 +277,7 @@ def _over(system: LinearSystem, columns: sparse.csr_array, most: Floats) -> Line
 def _loosened(
     system: LinearSystem, costs: sparse.csr_array, is_weighted: Flags, level: BlockLevel
 ) -> tuple[Floats, Floats]:
-    """A lower limit then asks only for some run that counts toward it, and an upper one has room for a schedule more."""
+    """A lower limit then asks only for one run that counts toward it, and an upper one has room for a schedule."""
     is_loose = is_weighted & np.array([label.kind not in (SETUP, BLOCKS) for label in system.labels])
     least = np.array([own[own > 0].min(initial=np.inf) for own in np.split(costs.data, costs.indptr[1:-1])])
     room = costs.max(axis=1).toarray().ravel() * level.size[0]

@@ -91,7 +91,18 @@ def holds(keys, designs):
             yield (together(designs[level.get("by", name)]) <= together(designs[column])).all(axis=(1, 2))
 
 
-CONSTRAINTS = [select, repeats, budgets, quotas, spacing, rules, holds]
+def schedules(keys, designs):
+    for name, level in filled_levels(keys).items():
+        if "schedules" in level:
+            each = zip(designs["row"], designs["x"], designs[name], strict=True)
+            found = (
+                {tuple(sorted(zip(rows[own == block], x[own == block], strict=True))) for block in set(own)}
+                for rows, x, own in each
+            )
+            yield np.array([len(one) <= level["schedules"] for one in found])
+
+
+CONSTRAINTS = [select, repeats, budgets, quotas, spacing, rules, holds, schedules]
 
 
 def allowed(keys, designs):

@@ -111,6 +111,12 @@ def noise(keys, rng):
         keys["noise"] = number(rng, 0.3, 3)
 
 
+@feature(0.15)
+def varying_noise(keys, rng):
+    if "family" not in keys:
+        keys["noise"] = pick(rng, "1 + 2*x", *["sqrt(0.3 + 0.2*mean^2)"] * 2 * ("mean" in keys))
+
+
 @feature(0.2)
 def weight(keys, rng):
     keys["weight"] = pick(rng, "w", "1 + 2*x") if table(keys) else "1 + 2*x"
@@ -190,6 +196,23 @@ def hold(keys, rng):
 
 
 feature(0.12)(layout_features.crossed)
+
+
+@feature(0.3)
+def random_effects(keys, rng):
+    for level in keys.get("blocks", {}).values() if not isinstance(keys.get("mean"), dict) else ():
+        if rng.random() < 0.7:
+            names = [str(name) for name in rng.permutation(terms(keys))[: rng.integers(1, 3)]]
+            forms = [pick(rng, name, f"log({name})") if "mean" in keys else name for name in names]
+            level["random"] = {name: number(rng) for name in forms}
+            level["variance"] = pick(rng, 0, level["variance"]) if level["variance"] != "fixed" else "fixed"
+
+
+@feature(0.25)
+def schedules(keys, rng):
+    if len(filled_levels(keys)) == 1 and "sizes" not in keys["blocks"]["day"]:
+        keys["blocks"]["day"]["schedules"] = pick(rng, 1, 1, 2)
+        keys["repeats"] = pick(rng, 3, "unlimited")
 
 
 @feature(0.15)
@@ -317,7 +340,7 @@ def setup(keys, rng):
 
 @feature(0.15)
 def order(keys, rng):
-    if not {"group", "completed"} & {*keys}:
+    if not {"group", "completed"} & {*keys} and "schedules" not in str(keys.get("blocks")):
         money(keys, rng)["change"] = {pick(rng, "x", other_column(keys)): int(rng.integers(1, 6))}
         if rng.random() < 0.7:
             keys.setdefault("blocks", {})["setting"] = {"reset": pick(rng, "x", other_column(keys)), "variance": 2}
@@ -360,7 +383,8 @@ def target(keys, rng):
 
 @feature(0.15)
 def power(keys, rng):
-    if "prior" not in keys and "models" not in keys:  # a test reads the data alone
+    has_one_error = "random" not in str(keys.get("blocks")) and not isinstance(keys.get("noise"), str)
+    if "prior" not in keys and "models" not in keys and has_one_error:  # a test reads the data alone
         asked = {"at_least": 0.5, "terms": ["a" if "mean" in keys else "x"]}
         keys.setdefault("targets", {})["power"] = asked | ({} if "parameters" in keys else {"effect": 3})
         reached = tight(rng, figures(keys, "power")[::-1]) * pick(rng, 0.98, 0.98, 0.9999, 1.02)

@@ -1,7 +1,7 @@
 """M = X' V^-1 X for a stack of designs, in one scenario, with dense matrices on the scale of the response."""
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,8 @@ class Response:
     gradient: np.ndarray  # (..., runs, terms): of the mean
     variance: np.ndarray  # (..., runs): at a weight and a noise of 1
     slope: np.ndarray  # (..., runs): of the mean in a block's effect
+    mean: np.ndarray  # (..., runs)
+    slopes: dict  # of the mean, in each name that `random` may have
 
 
 def scenarios(keys):
@@ -70,14 +72,19 @@ def responses(keys, runs, parameters):
         predictor = sum(parameters.get(term, 0) * evaluated(term, runs) for term in FORMULAS[keys["formula"]])
         slope = inverse_link(predictor + STEP).imag / STEP.imag
         matrix = np.stack([column(keys, term, runs) for term in terms(keys)], axis=-1)
-        return [Response(slope[..., None] * matrix, VARIANCES[family](inverse_link(predictor)), slope)]
+        slopes = {term: slope * evaluated(term, runs) for term in terms(keys)}
+        level = inverse_link(predictor)
+        return [Response(slope[..., None] * matrix, VARIANCES[family](level), slope, level, slopes)]
     found = []
     for mean in keys["mean"].values() if isinstance(keys["mean"], dict) else [keys["mean"]]:
         moved = [evaluated(mean, runs | parameters | {term: parameters[term] + STEP}) for term in terms(keys)]
         level = evaluated(mean, runs | parameters)
         # A block's effect is on the scale of the family's usual link.
         slope = level if USUAL_LINKS[family] == "log" else VARIANCES[family](level)
-        found.append(Response(np.stack(moved, axis=-1).imag / STEP.imag, VARIANCES[family](level), slope))
+        slopes = {term: one.imag / STEP.imag for term, one in zip(terms(keys), moved, strict=True)}
+        gradient = np.stack([*slopes.values()], axis=-1)
+        slopes |= {f"log({term})": parameters[term] * slopes[term] for term in terms(keys)}
+        found.append(Response(gradient, VARIANCES[family](level), slope, level, slopes))
     return found
 
 
@@ -95,8 +102,13 @@ def analysed_runs(keys, designs, scenario):
     return runs | {name: runs[level["by"]] for name, level in levels.items() if "by" in level}
 
 
+def noise_unit(keys):
+    return 1 if isinstance(keys.get("noise", ""), str) else keys["noise"]
+
+
 def own_errors(keys, runs, response):
-    deviations = np.sqrt(response.variance / evaluated(keys.get("weight", 1), runs))
+    noise = evaluated(keys.get("noise", 1), runs | {"mean": response.mean}) / noise_unit(keys)
+    deviations = noise * np.sqrt(response.variance / evaluated(keys.get("weight", 1), runs))
     return deviations[:, :, None] * regular_covariance(keys, runs) * deviations[:, None]
 
 
@@ -107,10 +119,21 @@ def shared(runs, response, level):
 
 def random_blocks(keys, runs, response):
     levels = {name: level for name, level in keys.get("blocks", {}).items() if name not in fixed_levels(keys)}
-    return sum(level.get("variance", 1) * shared(runs, response, name) for name, level in levels.items())
+    return sum(
+        level.get("variance", "random" not in level) * shared(runs, response, name) for name, level in levels.items()
+    )
 
 
-ERRORS = [own_errors, random_blocks]  # V is their sum, times the square of the noise
+def random_slopes(keys, runs, response):
+    """Only for one response, since they would tie several together."""
+    each = [(name, *one) for name, level in keys.get("blocks", {}).items() for one in level.get("random", {}).items()]
+    parts = (
+        variance * shared(runs, replace(response, slope=response.slopes[term]), name) for name, term, variance in each
+    )
+    return sum(parts) / noise_unit(keys) ** 2
+
+
+ERRORS = [own_errors, random_blocks, random_slopes]  # V is their sum, times the square of the noise's unit
 
 
 def information(keys, runs, parameters):
@@ -118,10 +141,10 @@ def information(keys, runs, parameters):
     total = keys.get("prior", 0) * np.eye(len(terms(keys)))
     if "potential" in keys:
         total = total.astype(float)
-        total[-1, -1] = keys["potential"].get("sd", keys.get("noise", 1)) ** -2
+        total[-1, -1] = keys["potential"].get("sd", noise_unit(keys)) ** -2
     size = 0
     for response in responses(keys, runs, parameters):
-        root = np.linalg.cholesky(keys.get("noise", 1) ** 2 * sum(error(keys, runs, response) for error in ERRORS))
+        root = np.linalg.cholesky(noise_unit(keys) ** 2 * sum(error(keys, runs, response) for error in ERRORS))
         matrix = np.linalg.solve(root, response.gradient)
         size = size + np.square(matrix).sum(axis=(1, 2))
         if fixed := [together(runs[name]) * response.slope[:, :, None] for name in fixed_levels(keys)]:

@@ -16,6 +16,7 @@ EXPRESSIONS = {
     "a*x/(b + x) + z": lambda r: r["a"] * r["x"] / (r["b"] + r["x"]) + r["z"],
     "1/(1 + exp(b*z - a*x))": lambda r: 1 / (1 + np.exp(r["b"] * r["z"] - r["a"] * r["x"])),
     "a*b + exp(a)": lambda r: r["a"] * r["b"] + np.exp(r["a"]),
+    "sqrt(0.3 + 0.2*mean^2)": lambda r: np.sqrt(0.3 + 0.2 * r["mean"] ** 2),
     "exp(-a*z - b*x)": lambda r: np.exp(-r["a"] * r["z"] - r["b"] * r["x"]),
 }
 # The columns of each formula's model matrix.

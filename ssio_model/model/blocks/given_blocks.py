@@ -120,7 +120,7 @@ class BlockReader:
     def beyond_schedules(self, settings: Floats, labels: Ints) -> Iterator[str]:
         for (name, keys), own in zip(self.keys.items(), labels.T, strict=True):
             if keys.schedules and (found := schedules_among(settings, own)) > keys.schedules:
-                yield f"The blocks of {quoted(name)} follow {found:,} schedules, but may follow only {keys.schedules:,}."
+                yield f"The blocks of {quoted(name)} follow {found:,} schedules, and the limit is {keys.schedules:,}."
 
     def _levels(self, column: str, table: Table, rows: Ints) -> tuple[Ints, list[str]]:
         """A column that the runs lack is taken from their candidate rows."""

@@ -16,6 +16,7 @@ from ssio_constraints.wording import listed
 from ssio_model.expressions.tape import Tape
 from ssio_model.expressions.tree import ZERO, Expr
 from ssio_model.numerics.shared_errors import Decorrelation
+from ssio_model.problem.correlation import lower_root
 from ssio_model.results.study import Runs, Study
 from ssio_model.results.variation import Variance
 from ssio_model.results.views.elements import Column, Grid
@@ -90,16 +91,20 @@ def _information(study: Study, runs: Runs) -> tuple[Floats, Floats]:
     )
     labels = fitted.labels[np.nonzero(is_seen)[0]] if errors and errors.levels else np.zeros((len(shares), 0), int)
     between = errors.effect_variances if errors else np.zeros((0, loadings.shape[1]))
-    independent = Decorrelation(labels, between, loadings)
+    own_errors = _correlations(runs, is_seen, labels)
+    independent = Decorrelation(labels, between, loadings, None if own_errors is None else lower_root(own_errors))
     lengths = np.linalg.norm(features, axis=0)
     span = independent.transposed(linalg.orth(independent.apply(features / np.where(lengths > 0, lengths, 1))))
     whole = np.zeros((len(variances),) * 2)
     crossed = np.zeros_like(whole)
     in_span = np.zeros((len(variances), span.shape[1], span.shape[1]))
-    for own in _linked(labels):
-        parts = np.array([*_parts(variances, labels[own], between, loadings[own], shares[own])])
+    is_one_field = errors and errors.correlation and errors.correlation.level is None
+    for own in _linked(np.zeros((len(labels), 1), dtype=int) if is_one_field else labels):
+        within = np.eye(len(own)) if own_errors is None else own_errors[np.ix_(own, own)]
+        parts = np.array([*_parts(variances, labels[own], between, loadings[own], shares[own], within)])
         local = np.array([np.unique(level, return_inverse=True)[1] for level in labels[own].T], dtype=int)
-        root = Decorrelation(local.reshape(-1, len(own)).T, between, loadings[own]).apply(np.eye(len(own)))
+        own_root = None if own_errors is None else lower_root(within)
+        root = Decorrelation(local.reshape(-1, len(own)).T, between, loadings[own], own_root).apply(np.eye(len(own)))
         whitened, spanned = root @ parts @ root.T, parts @ span[own]
         whole += np.tensordot(whitened, whitened, ((1, 2), (1, 2)))
         crossed += np.tensordot(root @ spanned, root @ spanned, ((1, 2), (1, 2)))
@@ -110,6 +115,19 @@ def _information(study: Study, runs: Runs) -> tuple[Floats, Floats]:
 def _lines(expressions: Sequence[Expr], values: Mapping[str, Floats], is_seen: Flags) -> Floats:
     found = np.column_stack([np.broadcast_to(one, len(is_seen)) for one in Tape(expressions).evaluate(values)])
     return np.asarray(found.reshape(*is_seen.shape, -1)[is_seen])
+
+
+def _correlations(runs: Runs, is_seen: Flags, labels: Ints) -> Floats | None:
+    """Of the lines' own errors, which are taken as known. None where those are independent."""
+    problem = runs.problem
+    if problem.errors is None or (correlation := problem.errors.correlation) is None:
+        return None
+    places = problem.places(np.arange(len(problem.matrix)))
+    assert places is not None
+    owners, responses = np.nonzero(is_seen)
+    found = correlation.covariance(places)[np.ix_(owners, owners)] * (responses[:, None] == responses)
+    level = correlation.level
+    return np.asarray(found if level is None else found * (labels[:, level, None] == labels[:, level]))
 
 
 def _linked(labels: Ints) -> list[Ints]:
@@ -129,11 +147,11 @@ def _linked(labels: Ints) -> list[Ints]:
 
 
 def _parts(
-    variances: Sequence[Variance], labels: Ints, between: Floats, loadings: Floats, shares: Floats
+    variances: Sequence[Variance], labels: Ints, between: Floats, loadings: Floats, shares: Floats, within: Floats
 ) -> Iterator[Floats]:
     for place, one in enumerate(variances):
         if one.level is None:
-            yield np.diag(shares[:, place])
+            yield within * (shares[:, place, None] + shares[:, place]) / 2
         else:
             own = loadings[:, one.effects] * np.sqrt(between[one.level, one.effects])
             yield own @ own.T * (labels[:, one.level, None] == labels[:, one.level])
