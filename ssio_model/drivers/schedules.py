@@ -138,7 +138,7 @@ class _Search:
             if self._best is None or clock.over() or not self._improve(self._best):
                 break
         if self._level.schedules and problem.system.high[SIZE_ROW] <= _FEW_RUNS and not problem.free.continuous.any():
-            start = self._best and self._best.answer.selection
+            start = self._best.answer.selection if self._best else None
             with suppress(NoDesignError):  # The engine's checks know of the limit, and it can try every design.
                 return self._solver(with_mean_terms(problem), replace(self._settings, start=start, spent=clock.elapsed))
         if self._best is None and not self._found and {*map(type, self._errors)} == {ModelError}:
@@ -163,7 +163,7 @@ class _Search:
     def _of_one_schedule(self) -> Outcome:
         """The smaller problem is then the whole of it, so its bounds and its refusals hold."""
         weighted = with_copies(self._problem, np.array([self._level.count[0] * 1.0]))
-        start = self._best and self._start(*self._schedules_of(self._best)[:3])
+        start = self._start(*self._schedules_of(self._best)[:3]) if self._best else None
         settings = replace(self._settings, start=start, spent=self._clock.elapsed)
         self._last = found = self._solver(with_mean_terms(with_narrow_blocks(weighted)), settings)
         own = found.selection
@@ -356,14 +356,13 @@ class _Search:
         aim = self._nearest_to_targets if problem.minimised else _as_it_is
         if found := self._schedules_for(weighted, aim, copies, _BETTER_SHARE, start):
             self._count(found)
-        return self._best.cost < best.cost * (1 - _WORTH_A_TURN) or self._clock.limit is not None
+        return (self._best or best).cost < best.cost * (1 - _WORTH_A_TURN) or self._clock.limit is not None
 
     def _solved(self, problem: Problem, aim: _Aim, share: float, settings: Settings) -> Outcome | None:
         """None where a smaller problem has no design, which proves nothing of the whole."""
         clock = self._clock
         limit = None if clock.limit is None else clock.seconds(share)
-        best = self._best
-        clock.report("exchanging", None, best and best.cost)
+        clock.report("exchanging", None, self._best.cost if self._best else None)
         try:
             reduced = aim(with_mean_terms(with_narrow_blocks(problem)))
             return self._solver(

@@ -90,7 +90,8 @@ class Errors:
     @property
     def has_effects(self) -> Flags:
         """(levels, effects): those that an analysis allows for. That includes a plain level's, even of variance 0."""
-        return (self.effect_variances > 0) | np.array([not level.by_effect for level in self.levels], bool)[:, None]
+        is_plain = np.array([not level.by_effect for level in self.levels], dtype=bool)
+        return np.asarray((self.effect_variances > 0) | is_plain[:, None])
 
     @property
     def averaged(self) -> Ints:

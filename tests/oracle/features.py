@@ -265,7 +265,8 @@ def potential(keys, rng):
 def models(keys, rng):
     own = {key: keys[key] for key in ("formula", "mean", "parameters", "link") if key in keys}
     is_drawn = isinstance(own.get("parameters"), list) or isinstance(own.get("mean"), dict)
-    if is_drawn or {"potential", "unknown"} & {*keys} or "z" not in candidates(keys)[0]:
+    has_own_errors = "random" in str(keys.get("blocks")) or "mean" in str(keys.get("noise"))
+    if is_drawn or has_own_errors or {"potential", "unknown"} & {*keys} or "z" not in candidates(keys)[0]:
         return
     if "family" in keys:
         other = {"formula": "x", "parameters": {"Intercept": 0.2, "x": -0.3}}
@@ -393,6 +394,8 @@ def power(keys, rng):
 
 @feature(0.2)
 def checks(keys, rng):
+    if any({"random", "schedules"} & {*level} for level in keys.get("blocks", {}).values()):
+        return
     levels = keys.get("blocks", {}).values()
     may_cross = any("reset" in one for one in levels) or len({"by" in one for one in levels}) > 1
     is_random = any("random" in one for one in levels)

@@ -233,8 +233,8 @@ class Spec(Section):
         description="A column, or an expression of columns, that multiplies each row's information: the reciprocal of "
         "its error's variance.",
     )
-    noise: Noise = Field(  # type: ignore[assignment]
-        1.0,
+    noise: Noise = Field(
+        1.0,  # type: ignore[arg-type]
         description="The standard deviation of a run's own error, in the response's units, at a `weight` of 1. It may "
         "be an expression of columns and `mean`, such as `sqrt(0.25 + 0.01 * mean^2)`, or `{response: noise}`.",
     )

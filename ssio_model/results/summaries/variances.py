@@ -73,7 +73,9 @@ def relative_column(shares: Sequence[float]) -> Column:
 def relative_to_guesses(study: Study, errors: Floats) -> Floats:
     """Infinite for a guess of 0. There are none for a linear model, which has no guesses."""
     guesses = np.abs(study.variation.guesses)
-    return np.divide(errors[: len(guesses)], guesses, out=np.full(len(guesses), np.inf), where=guesses > 0)
+    shares = np.full(len(guesses), np.inf)
+    np.divide(errors[: len(guesses)], guesses, out=shares, where=guesses > 0)
+    return shares
 
 
 def _information(study: Study, runs: Runs) -> tuple[Floats, Floats]:
