@@ -65,7 +65,8 @@ def solve(
         bool | None,
         Option(
             "--random-order/--no-random-order",
-            help="Shuffle the runs by the seed, or sort them. By default a design from `factors` is shuffled.",
+            help="Shuffle the runs by the seed, or sort them. By default a design from `factors`, or in blocks that it "
+            "fills, is shuffled.",
             show_default=False,
         ),
     ] = None,

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy import linalg
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.numerics.indexing import first_change
@@ -128,7 +129,10 @@ class FreedomSplit:
     def _directions_between(self, levels: tuple[int, ...]) -> Floats:
         """Those of the span that the blocks of these levels would absorb."""
         residuals = self._blocks(levels).residuals(self._span)
-        shares, directions = np.linalg.eigh(residuals.T @ residuals)
+        products = residuals.T @ residuals
+        if not linalg.lapack.dpotrf(products - _NEGLIGIBLE * np.eye(len(products)))[1]:  # far quicker, with many terms
+            return products[:, :0]
+        shares, directions = np.linalg.eigh(products)
         return np.asarray(directions[:, shares < _NEGLIGIBLE])
 
 

@@ -28,7 +28,7 @@ from ssio_model.numerics.factorisations import square_root
 from ssio_model.numerics.indexing import first_change, stretches
 from ssio_model.problem.blanks import Blanks
 from ssio_model.problem.block_freedom import Freedom, Held
-from ssio_model.problem.correlation import FieldCriterion
+from ssio_model.problem.correlation import Correlation, FieldCriterion
 from ssio_model.problem.errors import ALMOST_FIXED, FIXED, Errors
 from ssio_model.problem.factors import Factors
 from ssio_model.problem.goals import Cost, PowerTarget, Target
@@ -393,10 +393,15 @@ class Problem:
         return correlation.with_earlier(correlation.places(self.values_at(rows, cells), len(rows)))
 
     def field_value(self, rows: Ints) -> float:
-        assert self.of_field is not None and self.errors is not None and self.errors.correlation is not None
+        assert self.of_field is not None
+        return self.of_field.value(*self.field_runs(rows))
+
+    def field_runs(self, rows: Ints) -> tuple[Correlation, Floats, Floats]:
+        """These runs, as the methods of `of_field` take them."""
+        assert self.errors is not None and self.errors.correlation is not None
         earlier = [self.errors.earlier.lines[:, : len(self.term_names)]] if self.errors.earlier else []
         places = self.errors.correlation.places(self.values_at(rows), len(rows))
-        return self.of_field.value(self.errors.correlation, places, np.vstack([self.matrix[rows], *earlier]))
+        return self.errors.correlation, places, np.vstack([self.matrix[rows], *earlier])
 
     def loadings(self, rows: Ints, cells: Floats | None = None, draws: Floats | None = None) -> Floats:
         """Those of `errors`, for a list of runs: (..., runs * responses, effects)."""

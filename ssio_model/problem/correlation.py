@@ -93,22 +93,27 @@ class FieldCriterion:
 
     def value(self, correlation: Correlation, places: Floats, lines: Floats) -> float:
         """Of the runs at these places. `lines` are their terms over the noise, and then those of the completed runs."""
-        every = correlation.with_earlier(places)
+        if self.name == "kriging":
+            return float(self.prediction_variances(correlation, places, lines).mean())
         # The completed runs come first, so that the rest of the root is for what they leave unknown.
-        root = lower_root(correlation.covariance(every[::-1]))
-        if self.name == "entropy":
-            return float(np.exp(-2 * np.log(root.diagonal()[-len(places) :]).mean()) / self.variance)
-        shared = linalg.solve_triangular(root, correlation.between(every[::-1], self.targets), lower=True)
-        total = field_variances(correlation, self.targets).sum() - np.square(shared).sum()
+        root = lower_root(correlation.covariance(correlation.with_earlier(places)[::-1]))
+        return float(np.exp(-2 * np.log(root.diagonal()[-len(places) :]).mean()) / self.variance)
+
+    def prediction_variances(self, correlation: Correlation, places: Floats, lines: Floats) -> Floats:
+        """At each of the `targets`, for the same arguments. All are infinite if the trend can't be predicted."""
+        every = correlation.with_earlier(places)
+        root = lower_root(correlation.covariance(every))
+        shared = linalg.solve_triangular(root, correlation.between(every, self.targets), lower=True)
+        each = field_variances(correlation, self.targets) - np.square(shared).sum(axis=0)
         if self.trend is not None:
-            terms = linalg.solve_triangular(root, lines[::-1], lower=True)
+            terms = linalg.solve_triangular(root, lines, lower=True)
             lengths = np.linalg.norm(self.trend, axis=0) + 1e-300
             left = (self.trend.T / math.sqrt(self.variance) - terms.T @ shared) / lengths[:, None]
             weights = np.linalg.lstsq((terms / lengths).T, left)[0]
             if np.linalg.norm((terms / lengths).T @ weights - left) * math.sqrt(self.variance) > _UNSEEN:
-                return math.inf
-            total += np.square(weights).sum()
-        return float(max(total, 0) * self.variance / len(self.targets))
+                return np.full(len(each), math.inf)
+            each += np.square(weights).sum(axis=0)
+        return np.asarray(np.maximum(each, 0) * self.variance)
 
 
 def field_variances(correlation: Correlation, places: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The answer to a solve."""
 
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -18,15 +19,18 @@ from ssio_model.results.study import Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES, SHEET_SUFFIXES
 from ssio_model.results.summaries.central_guess import prior_fields, prior_grid
 from ssio_model.results.summaries.checks import Checks, check_fields, check_grids, checks_of, unchecked_notes
-from ssio_model.results.summaries.filled_runs import FilledRuns
+from ssio_model.results.summaries.efficiency_factor import EfficiencyFactor, has_efficiency_factor
+from ssio_model.results.summaries.filled_runs import MOST_SHOWN, FilledRuns
 from ssio_model.results.summaries.goals import cost_verdict, objective_fields, target_fields, targets_grid
 from ssio_model.results.summaries.power import PowerAnalysis, design_analyses, design_runs
 from ssio_model.results.summaries.precision import given_up, given_up_sentence
+from ssio_model.results.summaries.randomisation import is_shuffled_by_default, random_order, with_random_blocks
 from ssio_model.results.summaries.rivals import Scores, rival_scores, rivals_grid
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, design_totals, quotas_of, totals_grid
 from ssio_model.results.summaries.variances import VarianceErrors
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
+from ssio_model.results.views.layout_table import layout_grid
 from ssio_model.results.views.power_tables import detectable
 from ssio_model.results.views.wording import aim_facts, bound_fact, criterion_facts, figure, percent
 from ssio_model.tables.formats.write import atomic_output, check_output, write_table
@@ -35,6 +39,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_REPEATS_LISTED = 40  # On a screen, more runs than this are counted if most of them are repeats.
+_MOST_PLOTS_LISTED = 20  # of a trial that is too large to list
 _MOST_ANALYSED = 1e6  # With more rows x terms, working out what can be detected would hold up the summary.
 _CLOSE = 0.9  # a share of the value
 _STOPS = {
@@ -51,12 +56,15 @@ class Design(Result):
     Attributes:
         runs: the selected rows, as a sorted DataFrame. `sheet()` has them in the order to make them.
         imputed: which cells of `runs` were blank and have been set.
-        criterion: its name: "A", "D", "E", "I", "G", "T", "c" or "pairwise".
+        criterion: its name: "A", "D", "E", "I", "G", "T", "c", "pairwise", "entropy" or "kriging".
         value: the criterion; lower is better. With unknown cells or a prior on the parameters, its mean or worst
             case over fresh draws.
         bound: a value that no design can beat, or None. Under `minimise`, no design that costs no more.
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. The design is at least this efficient, and may be the best even so.
+        efficiency_factor: with `pairwise`, the mean variance of a difference that the same replications would give
+            with no blocks and independent errors, over `value`. None with a prior, a `family` or another criterion.
+        efficiency_factor_bound: what no design with those replications can exceed, or None.
         status: "optimal" only where the bound proves it to within the gap; otherwise "feasible". Under `minimise`
             it speaks of the cost.
         objective: under `minimise`, the `name` of the cost, its `value`, and a `bound` that no design that meets the
@@ -70,7 +78,7 @@ class Design(Result):
             `changes` is what they cost, and `changed` has their number for each column. A budget with
             `by` has an entry for each level, such as "hours[night]".
         quotas: the same for each level of each quota, and for each stretch of values under `spacing` that holds a run.
-        region: for I and G, the points at which predictions were judged; otherwise None.
+        region: for I, G and kriging, the points at which predictions were judged; otherwise None.
         spread: with unknown cells or a prior, how the criterion varies over them: `draws`, `mean`, `standard_error`,
             `deviation`, `q05`, `median`, `q95` and `worst`. Otherwise None.
         across_prior: with a prior on the parameters, the `search_value` over the search's own draws, the value
@@ -94,14 +102,14 @@ class Design(Result):
     def __init__(self, study: Study, outcome: Outcome, settings: Settings, central: CentralGuess | None = None) -> None:
         if outcome.spending and study.problem.utility is not None:
             study = study.with_respondents(outcome.spending.total)
+        outcome = replace(outcome, selection=with_random_blocks(study.problem, outcome.selection, settings.seed))
         self._study = study
         self._central = central
         self._outcome = outcome
         self._method = settings.method
         self._seed = settings.seed
         self._gap = settings.gap
-        # A table's own order may be one that its rows have to keep.
-        self._shuffles = study.is_grid and not study.problem.order
+        self._shuffles = is_shuffled_by_default(study)
         certificate = outcome.certificate
         self._totals = design_totals(study.problem, outcome)
         self.criterion = study.criterion_name
@@ -123,7 +131,7 @@ class Design(Result):
         selection = outcome.selection
         self.given_up = (
             ()
-            if study.rivals
+            if study.rivals or not study.has_terms
             else given_up((study.fitted or study).problem, selection.rows, selection.cells, selection.blocks)
         )
         self.spread = spread_fields(outcome.spread)
@@ -132,6 +140,11 @@ class Design(Result):
         untested = [text for one in self._analyses.values() for text in one.untested] if has_errors else ()
         for fit in study.fits.values() if study.variation.variances else ():
             untested = [*untested, *VarianceErrors(fit, design_runs(study, selection, fit)).warnings]
+        self._factor = EfficiencyFactor()
+        if has_efficiency_factor(study):
+            runs = self._analyses[""].runs if study.problem.errors else design_runs(study, selection)
+            self._factor = EfficiencyFactor.of(study, runs, self.value, self.bound)
+        self.efficiency_factor, self.efficiency_factor_bound = self._factor.value, self._factor.bound
         self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))
         self.seconds = float(outcome.seconds)
 
@@ -139,7 +152,8 @@ class Design(Result):
     def runs(self) -> pd.DataFrame:
         """The selected rows with your own columns and index. Free cells are filled, and unknown cells stay blank.
 
-        With blocks, the runs stand by block, and a column for each level numbers its blocks from 1.
+        With blocks, the runs stand by block, and a column for each level numbers its blocks from 1. Blocks that
+        the design fills have their numbers at random, by the seed.
         """
         return self._runs.frame.copy()
 
@@ -194,8 +208,8 @@ class Design(Result):
         Args:
             path: ends in .csv, .tsv, .xlsx, .json or .parquet. A file there is replaced, unless the model reads it.
             shuffle: put the runs in a random order, drawn from the solve's seed, and number them in a column `order`.
-                Blocks are shuffled, and the runs within each, and none is split. By default a design from `factors`
-                alone is shuffled, and one from a table keeps the table's order. An ordered design keeps its own.
+                They stay block by block. By default a design is shuffled if it is from `factors` alone or fills its
+                blocks, unless it has a `correlation`. An ordered design keeps its own order.
 
         Raises:
             ModelError: the file can't be written. What was there is left whole.
@@ -230,7 +244,8 @@ class Design(Result):
         priors = [prior_grid(self._outcome, self._central)] if self._central else []
         priors += [rivals_grid(self._study, self.models)] if self.models else []
         certificate: list[Element] = [Note(self._verdict(), "lead"), self._facts(aim_facts(self._study)), *priors]
-        page = report_page(self._outcome, self._runs, self._order(shuffle), certificate, self.warnings, self.given_up)
+        parts = certificate, lambda: self._analyses, self.warnings, self.given_up
+        page = report_page(self._outcome, self._runs, self._order(shuffle), *parts)
         with atomic_output(Path(path)) as temporary:
             temporary.write_text(page, encoding="utf-8")
 
@@ -242,9 +257,10 @@ class Design(Result):
                 "errors" for the coefficients' standard errors, "correlations" for those between their estimates,
                 "variance" for the share of the region under each prediction variance, "power" for each term's power
                 against the effect's size, "aliases" for those with the interactions that the formula leaves out,
-                "blocks" for the runs by block, or in their sequence, or "models" for the rival curves with the runs.
-            x: for "runs" and "models", the column to draw across. By default, one that the terms read.
-            y: for "runs", the column to draw upwards. By default, another that the terms read.
+                "blocks" for the runs by block, or in their sequence, "layout" for the field, the plate or the map, or
+                "models" for the rival curves with the runs.
+            x: for "runs", "layout" and "models", the column to draw across. By default, one that the model reads.
+            y: for "runs" and "layout", the column to draw upwards. By default, another that the model reads.
 
         Raises:
             ModelError: there is no such plot or column, or this design has nothing to show in it.
@@ -275,7 +291,7 @@ class Design(Result):
         if shuffle and self._study.problem.order:
             raise ModelError("The order of these runs is part of the design, so they can't be shuffled.")
         is_shuffled = self._shuffles if shuffle is None else shuffle
-        return self._runs.shuffled(np.random.default_rng(self._seed)) if is_shuffled else None
+        return random_order(self._study.problem, self._runs.labels, self._seed) if is_shuffled else None
 
     def _fields(self) -> dict[str, Any]:
         return {
@@ -284,6 +300,7 @@ class Design(Result):
             "value": self.value,
             "bound": self.bound,
             "efficiency": self.efficiency,
+            **self._factor.fields,
             "runs": self._runs.records(self._order()),
             "budgets": self.budgets,
             "quotas": self.quotas,
@@ -314,7 +331,8 @@ class Design(Result):
 
     def _detectable(self) -> list[Element]:
         study = self._study
-        if (len(study.table) + len(self._runs.rows)) * len(study.problem.term_names) > _MOST_ANALYSED:
+        size = (len(study.table) + len(self._runs.rows)) * len(study.problem.term_names)
+        if size > _MOST_ANALYSED and not (study.compared and study.problem.errors):  # A trial has been analysed by now.
             return []
         try:
             tests = [] if study.rivals else detectable(study, self._analyses[""])
@@ -324,6 +342,10 @@ class Design(Result):
 
     def _runs_grid(self) -> Grid:
         runs = self._runs
+        if layout := layout_grid(runs, self._order()):
+            return layout
+        if self._study.compared and len(runs.rows) > MOST_SHOWN and not runs.mostly_repeats:
+            return runs.listing(self._order(), _MOST_PLOTS_LISTED)
         if not self._shuffles:
             return runs.tally()
         if len(runs.rows) <= _MOST_REPEATS_LISTED or not runs.mostly_repeats:
@@ -368,6 +390,7 @@ class Design(Result):
                 *opening,
                 *spread_facts(self._outcome.spread, self._study.problem, self._outcome.search_value),
                 *self._bound_facts(),
+                *self._factor.facts,
                 ("Status", f"{self.status}; the search took {self.seconds:.2f} s, until {_STOPS[self.stop]}"),
                 ("Method", f"{self._outcome.method or METHODS[self._method]}; seed {self._seed}"),
             ]

@@ -21,17 +21,18 @@ from ssio_model.results.result import Result
 from ssio_model.results.study import PLAIN_CRITERIA, Runs, Study
 from ssio_model.results.suffixes import REPORT_SUFFIXES
 from ssio_model.results.summaries.checks import check_fields, check_grids, checks_of, missed_checks, unchecked_notes
+from ssio_model.results.summaries.efficiency_factor import EfficiencyFactor, has_efficiency_factor
 from ssio_model.results.summaries.goals import missed_targets, target_fields, targets_grid
-from ssio_model.results.summaries.power import PowerAnalysis, PowerSettings
+from ssio_model.results.summaries.power import NO_TERMS, PowerAnalysis, PowerSettings
 from ssio_model.results.summaries.precision import given_up_sentence, precision_by_rank
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
 from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
 from ssio_model.results.summaries.variances import VarianceErrors, relative_column, relative_to_guesses
+from ssio_model.results.views.coefficients import treatments_as_one
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.power_tables import power_elements
 from ssio_model.results.views.wording import (
     ESTIMATE_DIGITS,
-    aligned_figures,
     bound_fact,
     counted,
     criterion_facts,
@@ -49,6 +50,8 @@ _WIDEST_MEANING = 64  # characters: each fits whole
 
 
 def evaluate(study: Study, runs: Table, settings: PowerSettings) -> "Evaluation":
+    if not study.has_terms and (settings.effect or settings.difference):
+        raise ModelError(f"{NO_TERMS} Leave out `{'effect' if settings.effect else 'difference'}`.")
     read = study.read_runs(runs)
     if study.problem.utility is not None and study.problem.minimised:
         judged = replace(read.problem, targets=study.problem.targets)  # Potential terms restate them.
@@ -80,14 +83,17 @@ class Evaluation(Result):
     """How good a given design is under a model. `Model.evaluate` returns one; don't build it yourself.
 
     Attributes:
-        criterion: its name: "A", "D", "E", "I", "G", "T", "c" or "pairwise".
+        criterion: its name: "A", "D", "E", "I", "G", "T", "c", "pairwise", "entropy" or "kriging".
         value: the model's own criterion; lower is better. Infinite where the design can't estimate what it names.
-        values: A, D, E, I, G and T over every term; I and G are None where the model has no finite region.
+        values: A, D, E, I, G and T over every term; I and G are None where the model has no finite region. For
+            entropy, and kriging with no formula, there is no term, so this and all else about terms is empty.
         region: the points over which I and G were taken, or None.
         spread: with unknown cells or a prior, how the criterion varies over them, as in `Design`. Otherwise None.
         bound: a value that no design within the model's constraints can beat, or None.
         bound_reason: why there is no bound; otherwise None.
         efficiency: bound / value, or None. It can exceed 1 for a design that breaks a constraint.
+        efficiency_factor: with `pairwise`, as in `Design`. Otherwise None.
+        efficiency_factor_bound: what no design within the constraints that has these replications can exceed, or None.
         standard_errors: a Series with that of each coefficient, for the model's `noise`.
         variances: with `random`, or a `noise` that varies, the `value` and the `standard_error` of each variance
             between blocks and of each part of the noise. The latter is infinite for one that can't be estimated.
@@ -130,7 +136,7 @@ class Evaluation(Result):
         own, precision = study.fitted or study, self._precision
         if fitted:
             precision = precision_by_rank(own.problem, fitted.problem, fitted.twins, fitted.problem.free.start)
-        self.singular = precision is None or precision.singular is not None
+        self.singular = study.has_terms and (precision is None or precision.singular is not None)
         self._totals = totals_of(study.problem.system, runs.used, runs.extras, None, runs.in_blocks)
         self._analysis = PowerAnalysis(own, fitted or runs, None if self.singular else precision, settings)
         self._analyses = {"": self._analysis}
@@ -145,15 +151,20 @@ class Evaluation(Result):
         if self._problem.of_field:
             self.value = self._problem.field_value(self._rows)
         self.spread = spread_fields(self._spread)
-        self.region: str | None = study.region.description
+        self.region: str | None = study.region.description if study.has_terms or study.uses_region else None
         self._variances = VarianceErrors(own, fitted or runs)
         self.variances = self._variances.fields
         warnings = [*study.warnings, *self._variances.warnings, *self._analysis.warnings]
-        self.values = {name: self._plain_value(name, warnings) for name in PLAIN_CRITERIA}
+        self.values = {name: self._plain_value(name, warnings) for name in PLAIN_CRITERIA if study.has_terms}
         self.warnings = tuple(dict.fromkeys((*warnings, *study.region.warnings)))  # the region's come with I and G
         self._compare(certificate)
         errors = np.inf if precision is None else precision.standard_errors
         self.standard_errors = pd.Series(errors, index=list(own.problem.term_names), name="standard_error")
+        self.standard_errors = self.standard_errors.iloc[: None if study.has_terms else 0]
+        self._factor = EfficiencyFactor()
+        if has_efficiency_factor(study):
+            self._factor = EfficiencyFactor.of(study, runs, self.value, self.bound)
+        self.efficiency_factor, self.efficiency_factor_bound = self._factor.value, self._factor.bound
         self._relative = relative_to_guesses(study, self.standard_errors.to_numpy()).tolist()
         names = [*own.problem.term_names[: len(self._relative)], *self._variances.relative]
         shares = [*self._relative, *self._variances.relative.values()]
@@ -243,6 +254,7 @@ class Evaluation(Result):
             *("power", "freedom", "aliases", "aliases_reason"),
         )
         fields = {name: getattr(self, name) for name in names}
+        fields |= self._factor.fields
         fields |= {"models": self.models} if self.models else {}
         fields |= {"targets": self.targets} if self.targets else {}
         fields |= {"variances": self.variances} if self.variances else {}
@@ -258,7 +270,7 @@ class Evaluation(Result):
         faults = [("Broken", text) for text in self.broken] + [("Not checked", text) for text in self.unchecked]
         if faults:
             elements.append(Facts(faults))
-        if self.value < math.inf:
+        if self.value < math.inf and self._study.has_terms:
             elements += [self._values_grid(), *self._errors_grids()]
             elements += [] if self.singular else tests
         if self._reached:
@@ -268,7 +280,8 @@ class Evaluation(Result):
             elements.append(totals_grid(self._totals))
         rival = "design as cheap" if self._study.problem.minimised else "design within the constraints"
         bound = bound_fact(self.bound, self.bound_reason, rival, is_loose=self._is_loose)
-        return [*elements, Facts([*criterion_facts(self._study), *spread_facts(self._spread, self._problem), bound])]
+        facts = [*criterion_facts(self._study), *spread_facts(self._spread, self._problem), bound, *self._factor.facts]
+        return [*elements, Facts(facts)]
 
     def _verdict(self) -> str:
         subject = f"This design of {counted(len(self._rows), 'run')}"
@@ -299,10 +312,9 @@ class Evaluation(Result):
         return Grid(columns, [f"I and G are taken over {self.region}."] if self.region else [])
 
     def _errors_grids(self) -> list[Element]:
-        columns = [
-            Column("term", list(self.standard_errors.index), numeric=False),
-            Column("standard error", aligned_figures(self.standard_errors.tolist(), ESTIMATE_DIGITS)),
-        ]
+        names, errors = list(self.standard_errors.index), self.standard_errors.to_numpy()
+        names, texts = treatments_as_one(self._study, names, errors, ESTIMATE_DIGITS)
+        columns = [Column("term", names, numeric=False), Column("standard error", texts)]
         columns += [relative_column(self._relative)] if self._relative and self.variances else []
         scaled = "" if self._study.scale == "none" else f", and columns scaled by `{self._study.scale}`"
         noise = f"noise with a standard deviation of {self._study.variation.noise}"

@@ -1,6 +1,7 @@
 """What was understood of a model, before any solve."""
 
 import json
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -47,9 +48,7 @@ def as_json(study: Study) -> str:
         "version": JSON_VERSION,
         "criterion": study.criterion_name,
         "candidates": _candidates(study),
-        "terms": [
-            f"{name}: " * bool(name) + term for name, fit in study.fits.items() for term in fit.problem.term_names
-        ],
+        "terms": [f"{name}: " * bool(name) + term for name, fit in _fits(study) for term in fit.problem.term_names],
         "levels": dict(study.categories),
         "impute": _free_counts(study),
         "unknown": _cell_counts(problem.unknown),
@@ -57,6 +56,10 @@ def as_json(study: Study) -> str:
         "warnings": list(study.warnings),
     }
     return json.dumps(fields)
+
+
+def _fits(study: Study) -> list[tuple[str, Study]]:
+    return list(study.fits.items()) if study.has_terms else []
 
 
 def _candidates(study: Study) -> int:
@@ -115,13 +118,19 @@ def _headline(study: Study) -> str:
     terms = counted(len(study.rivals), "rival model") if study.rivals else terms
     aim = f", and minimise {study.problem.minimised.name}" if study.problem.minimised else ""
     candidates = _candidates(study) if study.unlisted is None else 1
-    return f"Select {_size(study)}{among(candidates)}, to estimate {terms}{aim}."
+    purpose = f"estimate {terms}"
+    if field := study.problem.of_field:
+        purpose = "learn most about the field" if field.name == "entropy" else "predict the field"
+        purpose += f" and its trend of {terms}" * study.has_terms
+    elif study.compared:
+        purpose = f"compare {counted(len(study.categories[study.compared]), 'level')} of {study.compared}"
+    return f"Select {_size(study)}{among(candidates)}, to {purpose}{aim}."
 
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
     facts = [
         ("Terms", f"{name}: " * bool(name) + listed(fit.problem.term_names, _MOST_TERMS_SHOWN, last=", "))
-        for name, fit in study.fits.items()
+        for name, fit in _fits(study)
     ]
     for name, levels in study.categories.items():
         marked = [f"{level} (baseline)" if level == study.baselines.get(name) else level for level in levels]
@@ -209,9 +218,21 @@ def _constraints_grid(study: Study) -> Grid:
     system = study.problem.system
     labels = system.labels
     rows = [row for row in shown_rows(system) if labels[row].kind != SPACING]
+    slots = study.problem.slots
+    low, high = system.low.copy(), system.high.copy()
+    names = {row: str(labels[row]) for row in rows}
+    for limit in slots.limits if slots else ():  # The system has their sum over the blocks.
+        low[limit.row], high[limit.row] = limit.low, limit.high
+    kinds = {row: (labels[row].kind, labels[row].name, low[row], high[row]) for row in rows}
+    counts = Counter(kinds.values())
+    for kind, row in {kind: row for row, kind in reversed(kinds.items())}.items():
+        if kind[0] == "quota" and counts[kind] > MOST_SHOWN:
+            names[row] = f"{kind[1]}[each of {counts[kind]:,}]"
+            rows = [other for other in rows if other == row or kinds[other] != kind]
+    within = {one.row: f", in each {slots.levels[one.depth].name}" for one in slots.limits} if slots else {}
     shown = rows[: sum(map(is_always_shown, labels)) + MOST_SHOWN]
     lines = [
-        (str(labels[row]), labels[row].kind, _cost_text(study, row), limit_text(system.low[row], system.high[row]))
+        (names[row], labels[row].kind, _cost_text(study, row), limit_text(low[row], high[row]) + within.get(row, ""))
         for row in shown
     ]
     lines += dict.fromkeys((label.name, SPACING, "", "") for label in labels if label.kind == SPACING)

@@ -9,6 +9,7 @@ import pandas as pd
 from ssio_model.engine.outcome import Certificate
 from ssio_model.results.evaluation import Evaluation
 from ssio_model.results.study import PLAIN_CRITERIA, Study
+from ssio_model.results.summaries.efficiency_factor import EfficiencyFactor
 from ssio_model.results.summaries.rivals import rivals_grid, score_fields
 from ssio_model.results.views.elements import Element, Note
 from ssio_model.results.views.power_tables import power_elements
@@ -34,6 +35,7 @@ class RivalEvaluation(Evaluation):
         self.relative_errors = pd.concat([one.relative_errors.add_prefix(f"{name}: ") for name, one in each.items()])
         self.variances = {f"{name}: {key}": own for name, one in each.items() for key, own in one.variances.items()}
         self.given_up = ()
+        self._factor, self.efficiency_factor, self.efficiency_factor_bound = EfficiencyFactor(), None, None
         self.power = {f"{name}: {term}": own for name, one in each.items() for term, own in one.power.items()}
         self.freedom = {f"{name}: {term}": own for name, one in each.items() for term, own in one.freedom.items()}
         self.aliases, self.aliases_reason = None, "They differ between the `models`."

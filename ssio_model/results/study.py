@@ -10,6 +10,7 @@ from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.power import Hypothesis
 from ssio_model.problem import Problem
+from ssio_model.problem.correlation import Correlation
 from ssio_model.problem.replication import Settings
 from ssio_model.problem.slots import BlockLimit
 from ssio_model.results.statement import Statement
@@ -84,6 +85,9 @@ class FittedRuns(Protocol):
     @property
     def values(self) -> dict[str, Floats]:
         """(runs,) for each name that the terms read, with any parameters at their centre."""
+
+    def precisions(self, category: str) -> Floats:
+        """For each of its levels, the reciprocal of the variance of its runs' mean, if they were independent."""
 
     def matrices(self, draws: Floats) -> Floats:
         """(draws, runs, p + q), weighted, for `draws` of the design's unknown cells in (draws, its runs, u)."""
@@ -169,6 +173,27 @@ class Study:
     fitted: "Study | None" = None  # that of the formula alone, where there are potential terms
     rivals: tuple[Rival, ...] = ()  # `problem` then joins theirs. What it leaves unsaid is that of the largest
     settings: Callable[[], Settings] | None = None  # what tells runs apart
+    compared: str | None = None  # the category of `pairwise`
+    given_blocks: Mapping[str, str] = field(default_factory=dict)  # the column of each level that has `by`
+    within: tuple[str, ...] = ()  # the columns that runs must share to be correlated
+    has_prior: bool = False  # whether the model has the key `prior`
+
+    @property
+    def correlation(self) -> Correlation | None:
+        return self.problem.errors.correlation if self.problem.errors else None
+
+    @property
+    def coordinates(self) -> list[str]:
+        """The numeric columns of the table over which the errors are correlated."""
+        if self.correlation is None:
+            return []
+        names = (*self.correlation.distance, *(name for name, rho in self.correlation.along.items() if rho))
+        return [name for name in names if name in self.table.columns and name not in self.problem.free.names]
+
+    @property
+    def has_terms(self) -> bool:
+        """Without a formula, entropy and kriging estimate nothing. The problem's one term is then a placeholder."""
+        return self.problem.of_field is None or self.problem.of_field.trend is not None
 
     @property
     def fits(self) -> dict[str, "Study"]:

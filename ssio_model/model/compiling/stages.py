@@ -26,6 +26,7 @@ from ssio_model.model.curves.checks import curve_facts
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.inputs.lost_runs import result_columns
 from ssio_model.model.inputs.sources import Sources
+from ssio_model.model.objective.hypotheses import tested_term
 from ssio_model.model.objective.named_criteria import plain_criterion
 from ssio_model.model.objective.targets import power_settings
 from ssio_model.model.objective.unit_warnings import unit_warnings
@@ -101,6 +102,8 @@ def _study(
     experiments = read.experiments
     places = map(cells.column_of, objective.errors.names if spec.correlation and objective.errors else ())
     free = [ranges.blank for ranges in cells.columns(free=True).values()]
+    along = objective.errors.correlation.along if objective.errors and objective.errors.correlation else {}
+    pairwise = None if isinstance(spec.criterion, str) else spec.criterion.pairwise
     study = Study(
         problem=problem,
         table=table,
@@ -136,6 +139,10 @@ def _study(
         names_criterion=spec.names_criterion,
         family=spec.family,
         factors=factors,
+        compared=tested_term(pairwise, read.terms) if pairwise else None,
+        given_blocks={name: table.resolve(keys.by) for name, keys in spec.blocks.items() if keys.by},
+        within=tuple(cells.column_of(name) for name, rho in along.items() if not rho),
+        has_prior=spec.prior is not None,
         is_grid=bool(spec.factors),
         statement=partial(statement_of, partial(Fit, spec, read.terms, cells, whole, sources.tables.get("parameters"))),
         read_runs=RunReader(

@@ -92,6 +92,12 @@ class DesignAndCompleted:
         each = self.terms.values(numbers, codes.__getitem__).items()
         return {key: np.broadcast_to(column[:], len(self.has_weight)) for key, column in each}
 
+    def precisions(self, category: str) -> Floats:
+        numbers, codes = self._columns
+        levels = codes[category] if category in codes else np.rint(numbers[category]).astype(np.int64)
+        weights = np.broadcast_to(np.square(self.terms.multiplier.evaluate(numbers)), len(levels))
+        return np.bincount(levels, weights, len(self.terms.categories[category])).astype(float)
+
     def matrices(self, draws: Floats) -> Floats:
         numbers, codes = self._columns
         runs = len(self.has_weight)

@@ -1,7 +1,7 @@
 """Which candidate row each run of a given design is."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import filterfalse
 from typing import Any
@@ -16,10 +16,9 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.problem.domains import INTERVAL, Domain
 from ssio_model.tables.columns.cell_text import text_of
 from ssio_model.tables.table import Table
-from ssio_model.tables.text import quoted
+from ssio_model.tables.text import fold, quoted
 
 _ROUNDING = 1e-9  # of a number that has been through a file, as a share of its size
-_POSITION_COLUMN = "row"  # of a run sheet
 
 
 @dataclass(frozen=True)
@@ -65,15 +64,29 @@ def shared_columns(
             )
 
 
+def position_column(runs: Table, candidates: Table, blocks: Collection[str]) -> str | None:
+    """The one in which a run sheet numbers the candidates: `row`, or `row_` where a column or a level has that name."""
+    name = "row"
+    while candidates.has(name) or name in map(fold, blocks):
+        name += "_"
+    return name if runs.has(name) else None
+
+
 def match_runs(
-    runs: Table, experiments: Experiments, shared: Sequence[SharedColumn], preference: Floats, *, all_alike: bool
+    runs: Table,
+    experiments: Experiments,
+    shared: Sequence[SharedColumn],
+    preference: Floats,
+    numbered: str | None,
+    *,
+    all_alike: bool,
 ) -> Ints:
     """By id, or else by position or by values; -1 for none. Of rows that fit alike, the lowest `preference` wins."""
     by_id = experiments.id_column if experiments.id_column and runs.has(experiments.id_column) else None
     if by_id:
         rows = np.array([experiments.find(id) for id in _ids(runs, by_id)])
     else:
-        rows = _positions(runs, experiments.table, can_check=bool(shared))
+        rows = _positions(runs, experiments.table, numbered, can_check=bool(shared))
         for column in shared:
             rows[~column.fits(slice(None), rows)] = -1
     if shared or (all_alike and not by_id):  # a model of the intercept alone reads no column, so any row fits
@@ -84,14 +97,13 @@ def match_runs(
 
 
 def require_told_apart(
-    runs: Table, experiments: Experiments, shared: Sequence[SharedColumn], columns: Sequence[str]
+    runs: Table, experiments: Experiments, shared: Sequence[SharedColumn], columns: Sequence[str], numbered: str | None
 ) -> None:
     """One of these columns may be left out only if something else tells what it holds."""
     candidates = experiments.table
     has_id = bool(experiments.id_column and runs.has(experiments.id_column))
-    has_positions = runs.has(_POSITION_COLUMN) and not candidates.has(_POSITION_COLUMN)
     has_index = runs.path is None and runs.frame.index.tolist() != list(range(len(runs)))
-    if has_id or has_positions or has_index or not shared:
+    if has_id or numbered or has_index or not shared:
         return
     for column in filterfalse(runs.has, columns):
         codes = candidates.levels(column)[0]
@@ -110,11 +122,11 @@ def _ids(runs: Table, column: str) -> list[str]:
     return [text_of(id).strip() for id in (frame[label] if label in frame else frame.index.get_level_values(label))]
 
 
-def _positions(runs: Table, candidates: Table, *, can_check: bool) -> Ints:
+def _positions(runs: Table, candidates: Table, numbered: str | None, *, can_check: bool) -> Ints:
     """A first guess: the positions on a run sheet, or the index that `Design.runs` keeps."""
     index = candidates.frame.index
-    if runs.has(_POSITION_COLUMN) and not candidates.has(_POSITION_COLUMN) and runs.is_numeric(_POSITION_COLUMN):
-        positions = runs.numbers(_POSITION_COLUMN)
+    if numbered and runs.is_numeric(numbered):
+        positions = runs.numbers(numbered)
         valid = (positions >= 0) & (positions < len(index)) & (positions == np.floor(positions))
         return np.where(valid, positions, -1).astype(int)
     own = runs.frame.index

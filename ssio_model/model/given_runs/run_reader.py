@@ -23,7 +23,13 @@ from ssio_model.model.fault_list import Faults
 from ssio_model.model.given_runs.audit import audit, outside_blocks
 from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, observed_responses, require_filled
-from ssio_model.model.given_runs.matching import SharedColumn, match_runs, require_told_apart, shared_columns
+from ssio_model.model.given_runs.matching import (
+    SharedColumn,
+    match_runs,
+    position_column,
+    require_told_apart,
+    shared_columns,
+)
 from ssio_model.model.inputs.choice_sheets import without_none
 from ssio_model.model.inputs.lost_runs import without_lost
 from ssio_model.model.restrictions.budgets_and_rules import LinearConstraints
@@ -65,8 +71,9 @@ class RunReader:
         numeric, categorical = self._columns_read()
         shared = list(shared_columns(table, self.cells, numeric, categorical))
         all_alike = not (numeric or categorical)
-        rows = match_runs(table, self.experiments, shared, self._preference(), all_alike=all_alike)
-        require_told_apart(table, self.experiments, shared, self.terms.columns)
+        numbered = position_column(table, self.experiments.table, self.blocks.keys if self.blocks else ())
+        rows = match_runs(table, self.experiments, shared, self._preference(), numbered, all_alike=all_alike)
+        require_told_apart(table, self.experiments, shared, self.terms.columns, numbered)
         runs = _RunColumns(table, self.cells, rows)
         observed = observed_responses(table, self.terms)
         problem = _only_observed(self._problem_of(runs), observed)

@@ -43,7 +43,7 @@ _COEFFICIENT = "a coefficient of {size} for {terms}"
 _Levels = Mapping[str, Sequence[str]]
 _Centres = Mapping[Expr, float]
 _Tested = tuple[Ints, Floats]  # a term's columns, and the combinations that are 0 under its hypothesis
-_Product = frozenset[object]  # of powers, each as (variable, power), and of sum contrasts, each as (column, level)
+_Product = frozenset[object]  # of powers, each as (variable, power), and of the names of categories
 
 
 @dataclass(frozen=True)
@@ -288,9 +288,9 @@ def _recoding(own: Sequence[Coded], standard: Sequence[Coded], centres: _Centres
     absorbed = len(own) - len(terms.names)
     if list(own) == list(standard) and not centres and terms.basis is None:
         return np.eye(len(own))[:, absorbed:]
-    products: dict[_Product, int] = {}
+    products: dict[_Product, range] = {}
     standard_shares = _shares(standard, terms.categories, {}, products)
-    if len(products) < len(own):  # some terms are multiples of others, so no design has a test
+    if sum(map(len, products.values())) < len(own):  # some terms are multiples of others, so no design has a test
         return np.eye(len(own))[:, absorbed:]
     shares = _shares(own, terms.categories, centres, products)[:, absorbed:]
     if terms.basis is not None:
@@ -300,28 +300,35 @@ def _recoding(own: Sequence[Coded], standard: Sequence[Coded], centres: _Centres
     return np.linalg.solve(standard_shares, shares)
 
 
-def _shares(columns: Sequence[Coded], levels: _Levels, centres: _Centres, products: dict[_Product, int]) -> Floats:
-    """Each column as a sum of products, which are numbered as they are met. Every coding is spanned by the same p."""
+def _shares(columns: Sequence[Coded], levels: _Levels, centres: _Centres, products: dict[_Product, range]) -> Floats:
+    """Each column as a sum of products, which get their rows as they are met. Every coding is spanned by the same p."""
     shares = np.zeros((len(columns), len(columns)))
     for position, column in enumerate(columns):
         for found, share in _expanded(column, levels, centres):
-            shares[products.setdefault(found, len(products)), position] = share
+            if found not in products:
+                first = products[next(reversed(products))].stop if products else 0
+                products[found] = range(first, first + len(share))
+            shares[products[found].start : products[found].stop, position] = share
     return shares
 
 
-def _expanded(column: Coded, levels: _Levels, centres: _Centres) -> Iterator[tuple[_Product, float]]:
-    """Any function of a category is its mean, plus each sum contrast times that level's distance from the mean."""
+def _expanded(column: Coded, levels: _Levels, centres: _Centres) -> Iterator[tuple[_Product, Floats]]:
+    """Any function of a category is its mean, plus each sum contrast times that level's distance from the mean.
+
+    A product has a share for each combination of its categories' contrasts.
+    """
     factor, powers = powers_of(column)
-    factors: list[list[tuple[object, float]]] = [[(None, factor)]]
+    factors: list[list[tuple[object, float | Floats]]] = [[(None, factor)]]
     for one, power in powers.items():
         centre = centres.get(one, 0.0)
         lower = range(0 if centre else power, power + 1)
         factors.append([((one, k) if k else None, math.comb(power, k) * centre ** (power - k)) for k in lower])
-    for part in column.parts:
-        if isinstance(part, Dummy):
-            by_level = part.by_level(len(levels[part.column]))
-            mean = by_level.mean()
-            contrasts = [((part.column, level), value - mean) for level, value in enumerate(by_level[:-1])]
-            factors.append([(key, share) for key, share in [(None, mean), *contrasts] if share])
+    for part in sorted((part for part in column.parts if isinstance(part, Dummy)), key=lambda part: part.column):
+        by_level = part.by_level(len(levels[part.column]))
+        mean = by_level.mean()
+        factors.append([*([(None, mean)] if mean else []), (part.column, by_level[:-1] - mean)])
     for chosen in itertools.product(*factors):
-        yield frozenset(key for key, _ in chosen if key is not None), math.prod(share for _, share in chosen)
+        shares = np.ones(1)
+        for _, share in chosen:
+            shares = np.multiply.outer(shares, share).ravel()
+        yield frozenset(key for key, _ in chosen if key is not None), shares

@@ -17,6 +17,7 @@ from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.curves.curve_reader import CurveReader
 from ssio_model.model.fault_list import Faults
 from ssio_model.model.schema.curves import CHOICE, LINKS
+from ssio_model.model.schema.sections import FIELD_CRITERIA
 from ssio_model.model.schema.spec import Spec
 from ssio_model.model.terms.model_matrix import Terms
 from ssio_model.model.terms.scaling import Scaling
@@ -44,6 +45,12 @@ class Fit:
     def formula(self) -> tuple[Term, ...]:
         """The terms that the user wrote, and so not that of "none of these"."""
         return self.terms.formula[: -1 if self.spec.none else None]
+
+    @property
+    def has_terms(self) -> bool:
+        """Entropy and kriging need none."""
+        spec = self.spec
+        return spec.criterion not in FIELD_CRITERIA or bool({"formula", "features"} & spec.model_fields_set)
 
     @property
     def is_linear(self) -> bool:

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 from ssio_model.expressions.formula import Variable
 from ssio_model.model.schema.curves import CHOICE
-from ssio_model.model.statement.script import SHEET, Script, figure, figures, quoted
+from ssio_model.model.statement.correlated import Correlated
+from ssio_model.model.statement.script import MOST_LEVELS, SHEET, Script, figure, figures, quoted
 from ssio_model.problem.survey import NONE, RESPONDENT
 
 _FAMILIES = {"normal": "Gaussian", "binomial": "Binomial", "poisson": "Poisson", "gamma": "Gamma"}
@@ -26,13 +27,15 @@ _SUMMARY = "print(fit.summary())"
 
 class PythonScript(Script):
     power = "**"
+    gets = "="
+    identity = "np.eye(len(runs))"
     column_form = 'runs["{}"]'
 
     @property
     def can_fit(self) -> bool:
         """The mixed models of statsmodels are linear, and take no weights."""
         fit = self.fit
-        is_plain = fit.is_linear and fit.spec.weight is None
+        is_plain = fit.is_linear and (fit.spec.weight is None or self.correlated is not None)
         return super().can_fit and (is_plain or fit.spec.family == CHOICE or not fit.random_blocks)
 
     def text(self) -> str:
@@ -73,6 +76,14 @@ class PythonScript(Script):
         group = self.column(blocks[0]) if is_nested else self.fresh("whole")
         runs = "runs" if is_nested else f"runs.assign({group}=1)"
         return [f'fit = smf.mixedlm("{self.formula()}", {runs}, groups="{group}"{inner}).fit()', _SUMMARY]
+
+    def fit_correlated(self, correlated: Correlated) -> list[str]:
+        call = f'fit = smf.gls("{self.formula()}", runs, sigma=V).fit()'
+        return [*self.covariance(correlated), call, _SUMMARY, "print(sm.stats.anova_lm(fit, typ=2))"]
+
+    def between(self, column: str, operation: str) -> str:
+        values = f"{self.of_runs(column)}.to_numpy()"
+        return f"({values}[:, None] {operation} {values})"
 
     def fit_choices(self) -> list[str]:
         has_none = self.fit.spec.none
@@ -126,7 +137,10 @@ class PythonScript(Script):
         return f"{self.of_runs(column)}.map({{{pairs}}}).astype(float)"
 
     def as_category(self, column: str, source: str, levels: Sequence[str]) -> str:
-        self.assign(column, f"pd.Categorical({self.of_runs(source)}, [{', '.join(levels)}])")
+        every = f"[{', '.join(levels)}]"
+        if len(levels) > MOST_LEVELS and self.fit.spec.contrasts == "treatment":
+            every = f"list(dict.fromkeys([{levels[0]}, *sorted({self.of_runs(source)})]))"
+        self.assign(column, f"pd.Categorical({self.of_runs(source)}, {every})")
         if self.fit.spec.contrasts != "orthogonal":
             return f"C({column}, Sum)" if self.fit.spec.contrasts == "sum" else column
         if _HELMERT[0] not in self.lines:

@@ -1,9 +1,11 @@
 """The analysis in R."""
 
+import math
 from collections.abc import Mapping, Sequence
 
 from ssio_model.expressions.formula import Variable
-from ssio_model.model.statement.script import SHEET, Script, figure, figures, quoted
+from ssio_model.model.statement.correlated import Correlated
+from ssio_model.model.statement.script import MOST_LEVELS, SHEET, Script, figure, figures, quoted
 from ssio_model.problem.survey import NONE, RESPONDENT
 
 _KEYWORDS = "if else repeat while function for in next break TRUE FALSE NULL Inf NaN NA"
@@ -12,6 +14,8 @@ _FAMILIES = {"normal": "gaussian", "binomial": "binomial", "poisson": "poisson",
 
 class RScript(Script):
     power = "^"
+    gets = "<-"
+    identity = "diag(nrow(runs))"
     column_form = "runs${}"
 
     def reserved(self) -> set[str]:
@@ -42,6 +46,50 @@ class RScript(Script):
         if not self.fit.is_linear:
             return [f"fit <- lme4::glmer({model}, family = {self._family()})", "summary(fit)"]
         return [f"fit <- lmerTest::lmer({model})", "summary(fit)", "anova(fit, type = 2)"]
+
+    def fit_correlated(self, correlated: Correlated) -> list[str]:
+        if correlated.suits_nlme:
+            return self._by_nlme(correlated)
+        return [
+            f"model <- {self.formula()}",
+            "runs <- runs[complete.cases(model.frame(model, runs, na.action = na.pass)), ]",
+            *self.covariance(correlated),
+            "whiten <- function(x) backsolve(chol(V), x, transpose = TRUE)",
+            "observed <- whiten(model.response(model.frame(model, runs)))",
+            "X <- model.matrix(model, runs)",
+            "X[] <- whiten(X)",
+            "fit <- lm(observed ~ 0 + X)",
+            "summary(fit)",
+            "for (term in drop.scope(model)) {",
+            '  rest <- cbind(0, X[, attr(X, "assign") != match(term, labels(terms(model)))])',
+            "  print(term)",
+            "  print(anova(lm(observed ~ 0 + rest), fit))",
+            "}",
+        ]
+
+    def _by_nlme(self, correlated: Correlated) -> list[str]:
+        keys = correlated.keys
+        groups = "".join(f" | {self.column(column)}" for column in correlated.within)
+        form = f"form = ~ {' + '.join(map(self.column, (*correlated.along, *correlated.distance)))}{groups}"
+        if correlated.is_autoregressive:
+            errors = f"corAR1({figures(correlated.along.values())}, {form})"
+        else:
+            reach = keys.range or -1 / math.log(*correlated.along.values())
+            start = f"c({figures([reach, keys.nugget])}), nugget = TRUE" if keys.nugget else figure(reach)
+            errors = f"{'corGaus' if keys.shape == 'gaussian' else 'corExp'}({start}, {form})"
+        call, random = ("lme", f"random = ~ 1{groups}, ") if self.fit.random_blocks else ("gls", "")
+        has_interactions = any(len(term) > 1 for term in self.fit.formula)
+        return [
+            "library(nlme)",
+            f"errors <- {errors}",
+            f"fit <- {call}({self.formula()}, data = runs, {random}correlation = errors, na.action = na.omit)",
+            "summary(fit)$tTable",
+            "fit$modelStruct",
+            "anova(fit)" if has_interactions else 'anova(fit, type = "marginal")',
+        ]
+
+    def between(self, column: str, operation: str) -> str:
+        return f'outer(runs${column}, runs${column}, "{operation}")'
 
     def fit_choices(self) -> list[str]:
         strata = f"strata({RESPONDENT}, {self.column(self.fit.question)})"
@@ -96,6 +144,9 @@ class RScript(Script):
         return f"c({figures(values.values())})[match(runs${column}, c({', '.join(values)}))]"
 
     def as_category(self, column: str, source: str, levels: Sequence[str]) -> str:
+        if len(levels) > MOST_LEVELS and self.fit.spec.contrasts == "treatment":
+            self.assign(column, f"factor(runs${source}, levels = union({levels[0]}, sort(runs${source})))")
+            return column
         self.assign(column, f"factor(runs${source}, levels = c({', '.join(levels)}))")
         count = len(levels)
         contrasts = {

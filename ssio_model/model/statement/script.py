@@ -11,10 +11,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from ssio_model.expressions.formula import Variable
 from ssio_model.expressions.tree import COMPARISONS, ONE, ZERO, Expr, apply, name
 from ssio_model.model.schema.curves import CHOICE
+from ssio_model.model.statement.correlated import Correlated
 from ssio_model.model.statement.fit import Fit
 from ssio_model.tables.formats.formula_guard import guarded
 
 SHEET = "runs.csv"
+MOST_LEVELS = 30  # of a category, that a script lists
+_SHAPES = {
+    "exponential": "{exp}(-d)",
+    "gaussian": "{exp}(-d * d)",
+    "matern32": "(1 + {sqrt}(3) * d) * {exp}(-{sqrt}(3) * d)",
+    "matern52": "(1 + {sqrt}(5) * d + 5 * d * d / 3) * {exp}(-{sqrt}(5) * d)",
+}
 _PRECEDENCE = {**dict.fromkeys(COMPARISONS, 0), "+": 1, "-": 1, "*": 2, "/": 2, "^": 3}
 
 
@@ -22,10 +30,13 @@ class Script(ABC):
     """A method that returns a piece of code first adds any lines that the piece needs."""
 
     power: str  # the operator
+    gets: str  # the one that assigns
+    identity: str  # the matrix, with a row for each run
     column_form: str  # a column outside a formula
 
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
+        self.correlated = fit.spec.correlation and Correlated(fit, fit.spec.correlation)
         self.lines: list[str] = []
         self.text_columns: dict[str, None] = {}  # Read as numbers, a level such as 007 would change.
         self._reserved = self.reserved()
@@ -38,13 +49,17 @@ class Script(ABC):
     def can_fit(self) -> bool:
         """Whether the language's usual libraries have the right model. No code is better than that of a wrong one."""
         spec = self.fit.spec
+        if self.correlated and not self.correlated.can_be_written:
+            return False
         return not spec.has_code and not (spec.mean and spec.blocks)
 
     def text(self) -> str:
         fit = self.fit
         for column in sorted(self._reserved.intersection(fit.sheet.columns)):
             self.column(column)
-        if fit.spec.mean:
+        if self.correlated:
+            calls = self.fit_correlated(self.correlated)
+        elif fit.spec.mean:
             calls = self.fit_curve()
         elif fit.spec.family == CHOICE:
             calls = self.fit_choices()
@@ -69,6 +84,13 @@ class Script(ABC):
 
     @abstractmethod
     def fit_mixed(self) -> list[str]: ...
+
+    @abstractmethod
+    def fit_correlated(self, correlated: Correlated) -> list[str]: ...
+
+    @abstractmethod
+    def between(self, column: str, operation: str) -> str:
+        """The matrix of "-", "*" or "==" between every two runs' values."""
 
     @abstractmethod
     def fit_choices(self) -> list[str]: ...
@@ -141,6 +163,28 @@ class Script(ABC):
         """The column that holds it. Counts of successes and failures tell the number of trials by themselves."""
         weight = self.fit.terms.weight
         return None if weight == ONE or self.fit.counts_failures else self._as_column(weight, "weight")
+
+    def covariance(self, correlated: Correlated) -> list[str]:
+        """Lines that make V, the errors' covariance over the noise squared."""
+        keys, gets, lines = correlated.keys, self.gets, []
+        functions = {op: self.function(op) for op in ("exp", "sqrt", "abs")}
+        parts = [
+            f"({figure(rho)}){self.power}{functions['abs']}({self.between(self.column(column), '-')})"
+            for column, rho in correlated.along.items()
+        ]
+        if correlated.distance:
+            squares = (f"{self.between(self.column(column), '-')}{self.power}2" for column in correlated.distance)
+            lines.append(f"d {gets} {functions['sqrt']}({' + '.join(squares)}) / {figure(keys.range or 1)}")
+            parts.append(_SHAPES[keys.shape].format(**functions))
+        parts += [self.between(self.column(column), "==") for column in correlated.within]
+        lines.append(f"V {gets} {' * '.join(parts)}")
+        if keys.nugget:
+            lines.append(f"V {gets} {figure(1 - keys.nugget)} * V + {figure(keys.nugget)} * {self.identity}")
+        if weight := self.weight():
+            lines.append(f"V {gets} V / {functions['sqrt']}({self.between(weight, '*')})")
+        for column, variance in correlated.block_variances.items():
+            lines.append(f"V {gets} V + {figure(variance)} * {self.between(self.column(column), '==')}")
+        return lines
 
     def parameters(self) -> dict[str, float]:
         """Their guesses. From here on, `code` knows their names."""

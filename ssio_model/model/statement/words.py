@@ -9,6 +9,7 @@ from ssio_model.expressions.external import External
 from ssio_model.expressions.tokens import tokenize
 from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.schema.sections import FactorRange
+from ssio_model.model.statement.correlated import Correlated
 from ssio_model.model.statement.fit import Fit
 from ssio_model.model.statement.python_script import PythonScript
 from ssio_model.model.statement.r_script import RScript
@@ -28,8 +29,10 @@ def statement_of(
 ) -> Statement:
     fit = fit_to(sheet, responses)
     spec = fit.spec
-    factors = {column: _values(fit, column) for column in spec.factors or fit.terms.columns}
-    model = [] if spec.mean else [("Model", _formula(fit))]
+    places = [sheet.resolve(one) for one in spec.correlation.coordinates] if spec.correlation else []
+    columns = spec.factors or fit.terms.columns or places
+    factors = {column: _values(fit, column) for column in columns}
+    model = [] if spec.mean else [("Model", _formula(fit) if fit.has_terms else "a random field with a known mean")]
     if spec.weight is not None:
         model.append(("Weight", spec.weight))
     scripts = {name: one.text() for name, one in (("R", RScript(fit)), ("Python", PythonScript(fit))) if one.can_fit}
@@ -88,7 +91,9 @@ def _recording(fit: Fit) -> Iterator[str]:
 
 def _fitting(fit: Fit) -> Iterator[str]:
     spec = fit.spec
-    if isinstance(spec.mean, External):
+    if spec.correlation:
+        yield from Correlated(fit, spec.correlation).sentences()
+    elif isinstance(spec.mean, External):
         yield "Estimate the parameters by fitting the Pyomo model to the results, as pyomo.contrib.parmest does."
     elif spec.mean and fit.random_blocks:
         yield f"Fit the mean as a nonlinear mixed model, with a random shift for each {listed(fit.random_blocks)}."

@@ -26,7 +26,7 @@ _SHADES = (0.08, 0.5)  # of the colour map: light enough for dark lettering
 def plot_blocks(runs: FilledRuns, order: Ints | None) -> Figure:
     """In the run sheet's order, if it has one."""
     study = runs.study
-    if study.problem.errors is None:
+    if study.problem.errors is None or not (study.problem.errors.levels or study.problem.order):
         raise ModelError("The model has no `blocks` to draw.")
     is_ordered = study.problem.order is not None
     if order is None:
@@ -53,7 +53,8 @@ def plot_blocks(runs: FilledRuns, order: Ints | None) -> Figure:
         if is_ordered:
             own = np.cumsum(np.diff(pd.factorize(column)[0], prepend=0) != 0)
         else:
-            own = spans[place if is_block else depths[name]]
+            # The blocks of a level that crosses another come up again and again.
+            own = np.cumsum(np.diff(spans[place if is_block else depths[name]], prepend=0) != 0)
         for span in np.unique(own):
             first, last = np.flatnonzero(own == span)[[0, -1]]
             shade = np.interp(0 if is_block else codes[name][first], (0, codes.get(name, own).max()), _SHADES)

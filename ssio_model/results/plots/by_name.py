@@ -8,15 +8,16 @@ from ssio_model.engine.outcome import Outcome
 from ssio_model.results.plots.block_map import plot_blocks
 from ssio_model.results.plots.canvas import BLUE, ORANGE, add_legend, label, new_plot
 from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
+from ssio_model.results.plots.layout import plot_layout
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.rival_curves import plot_rivals
 from ssio_model.results.plots.selected_runs import plot_runs
 from ssio_model.results.study import Study
 from ssio_model.results.summaries.filled_runs import FilledRuns
-from ssio_model.results.summaries.power import design_analysis
+from ssio_model.results.summaries.power import NO_TERMS, design_analysis
 from ssio_model.results.summaries.precision import Precision, precision_by_rank
 
-KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks", "models")
+KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks", "layout", "models")
 
 
 def plot_design(
@@ -28,14 +29,18 @@ def plot_design(
         raise ModelError(f"There is no plot {kind!r}. Choose one of: {', '.join(KINDS)}.")
     if kind == "runs":
         return plot_runs(study, outcome.selection, x, y)
+    if kind == "layout":
+        return plot_layout(runs, order, x, y)
     if kind == "models" and y is None:
         return plot_rivals(runs, x)
     if x is not None or y is not None:
-        raise ModelError(f"Only the plot 'runs' takes the columns x and y, not {kind!r}.")
+        raise ModelError(f"Only the plots 'runs' and 'layout' take the columns x and y, not {kind!r}.")
     if kind == "blocks":
         return plot_blocks(runs, order)
     if kind == "annealing":
         return plot_annealing(outcome, study.criterion_name)
+    if not study.has_terms:
+        raise ModelError(f"{NO_TERMS} Draw 'layout' for a map of the runs.")
     if kind in ("power", "aliases"):
         _require_one_model(study)
         return (plot_power if kind == "power" else plot_aliases)(design_analysis(study, outcome.selection))

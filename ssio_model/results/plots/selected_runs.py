@@ -35,8 +35,8 @@ class _Values:
 
 
 def plotted_columns(study: Study) -> list[str]:
-    """The columns that the terms read, numbers first."""
-    return sorted(study.columns, key=lambda name: name in study.categories)
+    """The columns that the terms read, numbers first; or with no terms, those of a run's place."""
+    return sorted(study.columns, key=lambda name: name in study.categories) or study.coordinates
 
 
 def plot_runs(study: Study, selection: Selection, x: str | None = None, y: str | None = None) -> Figure:

@@ -15,7 +15,7 @@ from ssio_model.problem.slots import ORDER
 from ssio_model.problem.survey import NONE
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
-from ssio_model.results.views.wording import CELL_DIGITS, aligned_figures, counted
+from ssio_model.results.views.wording import CELL_DIGITS, aligned_figures, counted, figure
 from ssio_model.tables.frames import EXACT_WHOLE
 from ssio_model.tables.text import fold
 
@@ -32,6 +32,7 @@ class FilledRuns:
     unknown: Flags
     labels: Ints  # (runs, levels): their blocks, from 0
     kinds: Ints  # (runs,): neighbours that share one are repeats of a run
+    positions: Ints  # (runs,): in `study.table`
 
     @classmethod
     def of(cls, study: Study, selection: Selection) -> "FilledRuns":
@@ -70,20 +71,32 @@ class FilledRuns:
             distinct = selection.rows[firsts].tolist()
             rows = _repeated([study.table.positions[row] for row in distinct], times)
             ids = _repeated([study.ids[row] for row in distinct], times)
-            return cls(study, rows, ids, frame, imputed, unknown, labels, kinds)
+            return cls(study, rows, ids, frame, imputed, unknown, labels, kinds, selection.rows)
         nothing: list[int | None] = [None] * len(frame)
-        return cls(study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels, kinds)
+        return cls(
+            study, nothing, nothing, frame.reset_index(drop=True), imputed, unknown, labels, kinds, selection.rows
+        )
 
     def _only(self, runs: Ints) -> "FilledRuns":
         rows = [self.rows[run] for run in runs.tolist()]
         ids = [self.ids[run] for run in runs.tolist()]
-        arrays = (self.imputed[runs], self.unknown[runs], self.labels[runs], self.kinds[runs])
+        arrays = (self.imputed[runs], self.unknown[runs], self.labels[runs], self.kinds[runs], self.positions[runs])
         return FilledRuns(self.study, rows, ids, self.frame.iloc[runs], *arrays)
 
     def _counted(self) -> tuple["FilledRuns", Ints]:
         """The first of each stretch of repeats, and its length, so that work in Python doesn't grow with the runs."""
         firsts, times = stretches(self.kinds)
         return self._only(firsts), times
+
+    @property
+    def level_names(self) -> list[str]:
+        return [level.name for level in self.study.problem.errors.levels] if self.study.problem.errors else []
+
+    def texts(self, column: str) -> list[str]:
+        """Each run's value, as short as it can be written."""
+        frame = self.frame
+        values = frame[column if column in frame else self.study.table.label(column)]
+        return ["?" if pd.isna(one) else figure(one) if isinstance(one, float) else str(one) for one in values]
 
     @property
     def _has_rows(self) -> bool:
@@ -118,13 +131,6 @@ class FilledRuns:
     @property
     def _missing_responses(self) -> list[str]:
         return [name for name in self.responses if name not in self.study.table.columns]
-
-    def shuffled(self, rng: np.random.Generator) -> Ints:
-        """A random order of the runs that splits no block."""
-        order = rng.permutation(len(self.rows))
-        for own in self.labels.T[::-1]:
-            order = order[np.argsort(rng.permutation(own.max() + 1)[own[order]], kind="stable")]
-        return order
 
     def records(self, order: Ints | None) -> list[dict[str, Any]]:
         """One for each run, which has its place in any `order`."""

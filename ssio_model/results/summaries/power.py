@@ -28,6 +28,7 @@ from ssio_model.tables.text import quoted
 
 CUSTOMARY_POWER = 0.8
 NO_POWER_FOR_CHOICES = "Power depends on how many people answer. To see it, give the model `respondents`."
+NO_TERMS = "The model has no `formula`, so there is no term to estimate or to test."
 
 
 @dataclass(frozen=True)
@@ -93,19 +94,20 @@ class PowerAnalysis:
     def __init__(self, study: Study, runs: Runs, precision: Precision | None, settings: PowerSettings) -> None:
         """`precision` is the design's own, with the prior."""
         self.settings = settings
-        self._runs = runs
+        self.runs = runs
         problem = runs.problem
         cells = problem.free.start
         observed = runs.fitted.completed_information
         self.omits_prior = not np.array_equal(observed, problem.prior)
         self._is_choice = problem.utility is not None
         self.lacks_respondents = self._is_choice and problem.survey.respondents is None
-        if self.lacks_respondents:
+        self._has_terms = study.has_terms
+        if self.lacks_respondents or not study.has_terms:
             precision = None
         elif self.omits_prior:
             problem = replace(problem, prior=observed, own_precision=0 * observed if problem.parameters else None)
             precision = precision_of(problem, runs.twins, cells)
-        hypotheses = study.hypotheses(settings)
+        hypotheses = study.hypotheses(settings) if study.has_terms else {}
         self.is_guessed = any(hypothesis.guess for hypothesis in hypotheses.values())
         self.by_difference = settings.effect is None and not self.is_guessed
         self._terms = tuple(hypotheses)
@@ -141,6 +143,8 @@ class PowerAnalysis:
 
     @property
     def freedom(self) -> dict[str, float | None]:
+        if not self._has_terms:
+            return {}
         found = {test.term: test.freedom for test in self.tests}
         whole = {"pure_error": self.pure_error, "lack_of_fit": self.lack_of_fit}
         whole = dict.fromkeys(whole) if self._is_choice else whole
@@ -151,10 +155,12 @@ class PowerAnalysis:
         """Or the reason why there are none."""
         if self._is_choice:
             return "They are not worked out for a choice experiment."
+        if not self._has_terms:
+            return NO_TERMS
         if not self.tests:
             return "These runs can't estimate every term."
         try:
-            return aliases_of(self._runs)
+            return aliases_of(self.runs)
         except ModelError as error:
             return str(error)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+from scipy import linalg
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_constraints.wording import listed
@@ -130,7 +131,10 @@ def _inverse_root(matrix: Floats, lengths: Floats) -> Floats | None:
     """U with U U' = (X'X)^-1. Forming X'X would square the condition number."""
     if not lengths.all():
         return None
-    _, singular_values, turn = np.linalg.svd(matrix / lengths, full_matrices=False)
-    root = turn.T / np.maximum(singular_values, SINGULAR)
-    regular = np.square(root).sum(axis=1).max() < 1 / SINGULAR
+    triangle = np.linalg.qr(matrix / lengths, mode="r")
+    if len(triangle) < len(lengths) or not np.abs(triangle.diagonal()).min() > SINGULAR:
+        return None
+    root = linalg.solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)
+    with np.errstate(over="ignore", invalid="ignore"):
+        regular = np.square(root).sum(axis=1).max() < 1 / SINGULAR
     return root / lengths[:, None] if regular else None

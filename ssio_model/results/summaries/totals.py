@@ -169,6 +169,27 @@ def quotas_of(totals: list[Total]) -> dict[str, dict[str, Any]]:
     return {str(total.label): total.fields() for total in totals if total.label.kind in ("quota", SPACING)}
 
 
+def condensed(totals: list[Total]) -> list[Total]:
+    """One stands for the many levels of a quota that all meet the same limit with the same total, and have no price."""
+    quotas = defaultdict(list)
+    for total in totals:
+        quotas[total.label.kind, total.label.name].append(total)
+    hidden: set[int] = set()
+    joined = {}
+    for (kind, _), parts in quotas.items():
+        is_dull = kind == "quota" and not any(
+            one.interest[0] or (one.shadow_price and one.low < one.high) for one in parts
+        )
+        alike = defaultdict(list)
+        for one in parts if kind == "quota" and not matters else ():
+            alike[one.used, one.low, one.high].append(one)
+        for first, *rest in (own for own in alike.values() if len(own) > MOST_SHOWN):
+            label = replace(first.label, part=f"each of {len(rest) + 1:,}")
+            joined[id(first)] = replace(first, label=label, shadow_price=None)
+            hidden.update(map(id, rest))
+    return [joined.get(id(one), one) for one in totals if id(one) not in hidden]
+
+
 def _most_telling(totals: list[Total]) -> list[Total]:
     ranked = sorted(
         (one for one in totals if not is_always_shown(one.label)), key=lambda one: one.interest, reverse=True
@@ -178,6 +199,7 @@ def _most_telling(totals: list[Total]) -> list[Total]:
 
 
 def totals_grid(totals: list[Total]) -> Grid:
+    totals = condensed(totals)
     budgets = len(budgets_of(totals))
     shown = _most_telling(totals)
     columns = [

@@ -37,13 +37,14 @@ def power_grid(study: Study, analysis: PowerAnalysis) -> Grid:
     if study.problem.utility is not None:  # A choice has no error of its own to estimate.
         words = what_power_is(study, {test.term: test.hypothesis for test in analysis.tests}, settings.alpha)
         return Grid(columns[:-1], [words, *["The tests leave out the prior."] * analysis.omits_prior])
-    if study.problem.errors:
+    has_blocks = bool(study.problem.errors and study.problem.errors.levels)
+    if has_blocks:
         columns.append(
             Column(
                 "error", [" + ".join(name or "run" for name in test.errors) for test in analysis.tests], numeric=False
             )
         )
-    within = " within blocks" if study.problem.errors else ""
+    within = " within blocks" if has_blocks else ""
     notes = [
         what_power_is(study, {test.term: test.hypothesis for test in analysis.tests}, settings.alpha),
         f"Degrees of freedom (df){within}: {analysis.pure_error:,} for pure error, "
@@ -92,6 +93,9 @@ def _test(study: Study, alpha: float) -> str:
     noise = f", with noise of standard deviation {study.variation.noise}," * (study.family == "normal")
     if people := study.problem.survey.respondents:
         noise = f", with {counted(people, 'respondent')},"
+    if study.correlation:
+        noise = f"{noise[:-1]} and" if noise else ", with"
+        noise += " the correlation taken as known,"
     return f"{'a Wald' if study.curve_facts else 'an F'} test at alpha = {figure(alpha)}{noise}"
 
 

@@ -20,6 +20,7 @@ from ssio_constraints.wording import listed
 from ssio_model.engine.outcome import Outcome
 from ssio_model.results.overview import study_elements
 from ssio_model.results.plots.by_name import design_precision, plot_design
+from ssio_model.results.plots.layout import layout_caption, plot_layout
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
 from ssio_model.results.plots.selected_runs import plot_runs, plotted_columns
 from ssio_model.results.study import Study
@@ -27,16 +28,17 @@ from ssio_model.results.summaries.aliases import Aliases
 from ssio_model.results.summaries.checks import check_grids, checks_of, unchecked_notes
 from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.goals import targets_grid
-from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_analyses, design_runs
-from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, design_totals, setup_notes
+from ssio_model.results.summaries.panels import crossed_levels
+from ssio_model.results.summaries.power import NO_POWER_FOR_CHOICES, PowerAnalysis, design_runs
+from ssio_model.results.summaries.totals import MOST_SHOWN, Total, budgets_of, condensed, design_totals, setup_notes
 from ssio_model.results.summaries.variances import VarianceErrors, relative_column, relative_to_guesses
+from ssio_model.results.views.coefficients import treatments_as_one
 from ssio_model.results.views.elements import Column, Element, Grid, Note
 from ssio_model.results.views.pages import render
 from ssio_model.results.views.power_tables import detectable, no_aliases, power_grid
 from ssio_model.results.views.wording import (
     ROUGH_DIGITS,
     TOTAL_DIGITS,
-    aligned_figures,
     among,
     counted,
     figure,
@@ -74,6 +76,7 @@ class Picture:
     title: str
     caption: str
     source: str  # a data address
+    inches: float  # its width
 
 
 @dataclass(frozen=True)
@@ -102,14 +105,16 @@ def report_page(
     runs: FilledRuns,
     order: Ints | None,
     certificate: Sequence[Element],
+    analyse: Callable[[], Mapping[str, PowerAnalysis]],
     cautions: Sequence[str],
     given_up: Sequence[str],
 ) -> str:
     study = runs.study
     statement = study.statement(Table.from_frame(runs.sheet(None)[0], "the design"), runs.responses)
-    totals = design_totals(study.problem, outcome)
+    totals = condensed(design_totals(study.problem, outcome))
     shown = totals[: len(budgets_of(totals)) + MOST_SHOWN]
-    detection = _design_power(study, outcome)
+    detection = _design_power(study, outcome, analyse) if study.has_terms else PowerSection([])
+    layout = _layout(runs, order)
     return render(
         "report.html",
         title=_title(runs),
@@ -127,11 +132,13 @@ def report_page(
         is_shuffled=order is not None,
         is_ordered=study.problem.order is not None,
         has_blocks=bool(study.held),
+        are_crossed=bool(crossed_levels(runs.labels)),
+        layout=layout,
         held={} if study.problem.utility else {level: listed(own) for level, own in study.held.items() if own},
         runs=_needed_first(runs.listing(order, MOST_RUNS, with_responses=True)),
         tally=_needed_first(runs.tally()) if runs.mostly_repeats else None,
-        scatters=_scatters(study, outcome),
-        pictures=_design_pictures(outcome, runs, order),
+        scatters=[] if layout and (len(study.columns) < 2 or study.problem.of_field) else _scatters(study, outcome),
+        pictures=_design_pictures(outcome, runs, order, has_layout=bool(layout)),
     )
 
 
@@ -142,7 +149,11 @@ def _title(runs: FilledRuns) -> str:
         versions = f", in {counted(blocks[0], 'version')}" * (len(blocks) > 1)
         return f"A choice experiment of {counted(blocks[-1], 'question')}{versions}"
     within = f", in {counted(blocks[-1], 'block')}" if blocks and not study.resets else ""
-    return f"A design of {counted(len(runs.rows), 'run')}{among(1 if study.is_grid else study.table.total)}{within}"
+    if pair := crossed_levels(runs.labels):
+        first, second = (f"{blocks[depth]:,} of {runs.level_names[depth]}" for depth in pair)
+        within = f", in crossed blocks: {first} and {second}"
+    is_chosen = not study.is_grid and len(set(runs.rows)) < study.table.total
+    return f"A design of {counted(len(runs.rows), 'run')}{among(study.table.total if is_chosen else 1)}{within}"
 
 
 def evaluation_page(
@@ -153,16 +164,16 @@ def evaluation_page(
     analyses: Mapping[str, PowerAnalysis],
     cautions: Sequence[str],
 ) -> str:
-    power = _joined({name: _power_section(fit, analyses[name]) for name, fit in study.fits.items()})
+    power = _joined({name: _power_section(fit, analyses[name]) for name, fit in study.fits.items() if fit.has_terms})
     title = f"An evaluation of {counted(size, 'run')}"
     return render("evaluation.html", title=title, verdict=verdict, warnings=cautions, scores=scores, power=power)
 
 
-def _design_power(study: Study, outcome: Outcome) -> PowerSection:
+def _design_power(study: Study, outcome: Outcome, analyse: Callable[[], Mapping[str, PowerAnalysis]]) -> PowerSection:
     """With the standard errors, and whether the runs can check the model."""
     checks: list[Element] = []
     try:
-        analyses = design_analyses(study, outcome.selection)
+        analyses = analyse()
         sections = {name: _power_section(fit, analyses[name]) for name, fit in study.fits.items()}
         reached = checks_of(analyses.values())
         checks += [*check_grids(study, reached), *unchecked_notes(study, reached)]
@@ -208,8 +219,7 @@ def _errors(study: Study, outcome: Outcome) -> list[Element]:
         variances = VarianceErrors(study, design_runs(study, outcome.selection)) if study.variation.variances else None
     except ModelError as error:
         return [Note(str(error), "faint")]
-    names = study.problem.term_names
-    shown = aligned_figures(errors[:_MOST_ERRORS].tolist(), ROUGH_DIGITS)
+    names, shown = treatments_as_one(study, study.problem.term_names, errors, ROUGH_DIGITS, _MOST_ERRORS)
     columns = [
         Column("coefficient", names[:_MOST_ERRORS], numeric=False),
         Column("standard error", [text if text != "inf" else "not estimable" for text in shown]),
@@ -259,16 +269,25 @@ def _scatters(study: Study, outcome: Outcome) -> list[Picture]:
     ]
 
 
-def _design_pictures(outcome: Outcome, runs: FilledRuns, order: Ints | None) -> list[Picture]:
+def _layout(runs: FilledRuns, order: Ints | None) -> list[Picture]:
+    caption = layout_caption(runs)
+    return _picture("The layout", caption, partial(plot_layout, runs, order)) if caption else []
+
+
+def _design_pictures(outcome: Outcome, runs: FilledRuns, order: Ints | None, *, has_layout: bool) -> list[Picture]:
     study = runs.study
     kinds = {"blocks": ("The sequence", _SEQUENCE) if study.problem.order else ("The runs by block", _BLOCKS)}
+    kinds = {} if has_layout and not study.problem.order else kinds
     kinds |= {"models": ("The rival curves", _RIVALS)} if study.rivals else {}
-    with suppress(ModelError):
-        precision = design_precision(study, outcome)
-        if (np.abs(np.triu(precision.correlations, 1)) > _UNCORRELATED).any():
-            kinds["correlations"] = ("Correlations", _CORRELATIONS)
-        if _varies(precision.prediction_variances((study.fitted or study).region.sample)):
-            kinds["variance"] = ("Fraction of design space", f"{_VARIANCE} The region is {study.region.description}.")
+    # A trial's coefficients are differences from one variety, and a field's only its trend, so these would mislead.
+    if not study.problem.of_field and not (study.compared and len(study.columns) == 1):
+        with suppress(ModelError):
+            precision = design_precision(study, outcome)
+            if (np.abs(np.triu(precision.correlations, 1)) > _UNCORRELATED).any():
+                kinds["correlations"] = ("Correlations", _CORRELATIONS)
+            if _varies(precision.prediction_variances((study.fitted or study).region.sample)):
+                region = f"The region is {study.region.description}."
+                kinds["variance"] = ("Fraction of design space", f"{_VARIANCE} {region}")
     if outcome.history and _varies(np.array([stage.cost for stage in outcome.history])):
         kinds["annealing"] = ("Annealing path", _ANNEALING)
     draw = partial(plot_design, outcome, runs, order)
@@ -294,4 +313,5 @@ def _picture(title: str, caption: str, draw: Callable[[], Figure], small: bool =
         drawn.savefig(
             image, format="svg", dpi=_DOTS_PER_INCH, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
-    return [Picture(title, caption, f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}")]
+    source = f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+    return [Picture(title, caption, source, drawn.get_figwidth())]
