@@ -309,7 +309,8 @@ class Evaluation(Result):
                 "meaning", [meaning(name) for name in self.values], numeric=False, optional=True, widest=_WIDEST_MEANING
             ),
         ]
-        return Grid(columns, [f"I and G are taken over {self.region}."] if self.region else [])
+        notes = [f"I and G are taken over {self.region}."] if self.region else []
+        return Grid(columns, notes + ["These are for the trend alone."] * bool(self._problem.of_field))
 
     def _errors_grids(self) -> list[Element]:
         names, errors = list(self.standard_errors.index), self.standard_errors.to_numpy()

@@ -17,6 +17,7 @@ from ssio_model.results.study import Study
 from ssio_model.results.summaries.checks import check_grids
 from ssio_model.results.summaries.goals import targets_grid
 from ssio_model.results.summaries.totals import MOST_SHOWN, is_always_shown, shown_rows
+from ssio_model.results.views.coefficients import term_lines
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
 from ssio_model.results.views.terminal import TerminalView
 from ssio_model.results.views.wording import (
@@ -129,7 +130,7 @@ def _headline(study: Study) -> str:
 
 def _term_facts(study: Study) -> list[tuple[str, str]]:
     facts = [
-        ("Terms", f"{name}: " * bool(name) + listed(fit.problem.term_names, _MOST_TERMS_SHOWN, last=", "))
+        ("Terms", f"{name}: " * bool(name) + listed(term_lines(fit), _MOST_TERMS_SHOWN, last=", "))
         for name, fit in _fits(study)
     ]
     for name, levels in study.categories.items():

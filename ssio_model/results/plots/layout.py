@@ -28,7 +28,7 @@ def plot_layout(runs: FilledRuns, order: Ints | None, x: str | None = None, y: s
         panels = by_blocks(runs, order)
         is_crossed = crossed_levels(runs.labels) is not None
         has_one_each = is_crossed and all(len(set(panel.columns)) == len(panel.columns) for panel in panels)
-        marks = _marks(runs, are_placed=has_one_each and not study.problem.slots)
+        marks = _marks(runs, are_placed=has_one_each and not _fills_blocks(runs))
         return plot_panels(panels, marks, may_turn=not is_crossed)
     columns, upwards = _axes(runs, x, y)
     groups = study.within
@@ -48,7 +48,7 @@ def layout_caption(runs: FilledRuns) -> str:
     if _goes_by_blocks(runs):
         is_crossed = crossed_levels(runs.labels) is not None
         is_trial = len(_treatments(runs)) == 1 and _treatments(runs)[0] in study.categories
-        is_filled = bool(study.problem.slots)
+        is_filled = _fills_blocks(runs)
         if study.problem.order or study.problem.utility is not None or not (is_crossed or is_trial):
             return ""
         if not is_filled and not shown:
@@ -65,9 +65,13 @@ def layout_caption(runs: FilledRuns) -> str:
     )
 
 
-def _goes_by_blocks(runs: FilledRuns) -> bool:
+def _fills_blocks(runs: FilledRuns) -> bool:
     slots = runs.study.problem.slots
-    return bool(runs.level_names) and (bool(slots and slots.levels) or not runs.study.coordinates)
+    return bool(slots and slots.levels)
+
+
+def _goes_by_blocks(runs: FilledRuns) -> bool:
+    return _fills_blocks(runs) or (bool(runs.level_names) and not runs.study.coordinates)
 
 
 def _axes(runs: FilledRuns, x: str | None, y: str | None) -> tuple[list[str], bool]:
@@ -97,7 +101,7 @@ def _treatments(runs: FilledRuns) -> list[str]:
     study = runs.study
     own = [*study.factors, *(name for name in study.problem.free.names if name != ORDER)]
     own = own or [study.compared or next(iter(study.categories), "")] * (not study.problem.of_field)
-    places = {*study.coordinates, *study.given_blocks.values()}
+    places = {*(() if _fills_blocks(runs) else study.coordinates), *study.given_blocks.values()}
     return [name for name in dict.fromkeys(own) if name and name not in places][:_MOST_FACTORS]
 
 

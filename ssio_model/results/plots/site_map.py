@@ -16,12 +16,14 @@ from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.tables.text import quoted
 
 _WIDTHS = 6.0, 16.0  # inches
-_INCHES_FOR_A_LABEL = 0.62  # times the root of their number, across the map
+_INCHES_FOR_A_LABEL = 0.8  # times the root of their number, across the map
 _MOST_LABELS = 700  # More would cover each other even on the widest map.
 _MOST_SITES_NAMED = 80
 _MOST_VECTOR_POINTS = 500
 _MOST_GROUPS = 8
 _MOST_STRETCH = 4  # A map that is longer than this for its height is not drawn to scale.
+_CORNERS = np.array([[1, 1], [-1, 1], [1, -1], [-1, -1]])
+_LETTERING = {"size": 8, "color": INK, "zorder": 5, "bbox": {"fc": "#ffffffaa", "lw": 0, "pad": 0.5}} | AS_TYPED
 _VARIANCE = "variance of a prediction"
 
 
@@ -150,6 +152,17 @@ def _draw_variances(axes: Axes, points: Floats, variances: Floats, most: float) 
 
 
 def _name(axes: Axes, points: Floats, names: Sequence[str]) -> None:
-    for (x, y), name in zip(points.tolist(), names, strict=True):
-        text = axes.annotate(name, (x, y), (4, 4), textcoords="offset points", size=8, color=INK, zorder=5, **AS_TYPED)
-        text.set_in_layout(False)
+    """Each name goes to the corner of its point at which it covers least."""
+    assert axes.figure is not None
+    axes.autoscale_view()
+    spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    places = points / spans * axes.bbox.size * 72 / axes.figure.dpi  # in points, before the layout is final
+    size = np.array([5.5 * max(map(len, names), default=0), 9.0])
+    taken = places
+    for point, place, name in zip(points.tolist(), places, names, strict=True):
+        middles = place + _CORNERS * (size / 2 + 3)
+        best = int(np.maximum(size - np.abs(middles[:, None] - taken), 0).prod(axis=2).sum(axis=1).argmin())
+        taken = np.vstack([taken, middles[best]])
+        across, up = _CORNERS[best].tolist()
+        style = {"ha": "left" if across > 0 else "right", "va": "bottom" if up > 0 else "top"} | _LETTERING
+        axes.annotate(name, point, (3 * across, 2 * up), textcoords="offset points", **style).set_in_layout(False)

@@ -34,7 +34,7 @@ class EfficiencyFactor:
             return []
         bound = f"; no design with them exceeds {figure(self.bound, ESTIMATE_DIGITS)}" if self.bound else ""
         against = "against the same replications with no blocks and independent errors"
-        return [("Efficiency", f"a factor of {figure(self.value, ESTIMATE_DIGITS)} {against}{bound}")]
+        return [("Efficiency factor", f"{figure(self.value, ESTIMATE_DIGITS)}, {against}{bound}")]
 
 
 def has_efficiency_factor(study: Study) -> bool:

@@ -177,9 +177,7 @@ def condensed(totals: list[Total]) -> list[Total]:
     hidden: set[int] = set()
     joined = {}
     for (kind, _), parts in quotas.items():
-        is_dull = kind == "quota" and not any(
-            one.interest[0] or (one.shadow_price and one.low < one.high) for one in parts
-        )
+        matters = any(one.interest[0] or (one.shadow_price and one.low < one.high) for one in parts)
         alike = defaultdict(list)
         for one in parts if kind == "quota" and not matters else ():
             alike[one.used, one.low, one.high].append(one)

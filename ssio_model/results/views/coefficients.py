@@ -11,6 +11,11 @@ from ssio_model.results.views.wording import aligned_figures, figure
 _MOST_TREATMENTS = 12  # that each get a line
 
 
+def term_lines(study: Study) -> list[str]:
+    names = study.problem.term_names
+    return treatments_as_one(study, names, np.ones(len(names)), 1, 0)[0]
+
+
 def treatments_as_one(
     study: Study, names: Sequence[str], errors: Floats, digits: int, most: int | None = None
 ) -> tuple[list[str], list[str]]:

@@ -8,7 +8,7 @@ from ssio_model.results.views.wording import counted
 
 _MOST_LINES = 30
 _LINES_OF_MORE = 10
-_ROOM = 64  # characters, for the cells of a line
+_ROOM = 66  # characters, for the cells of a line
 
 
 def layout_grid(runs: FilledRuns, order: Ints | None) -> Grid | None:
@@ -23,12 +23,19 @@ def layout_grid(runs: FilledRuns, order: Ints | None) -> Grid | None:
     most = max((_ROOM - max(len(panel.title) for panel in panels)) // (width + 1), 1)
     lines = [(panel, name, row) for panel in panels for name, row in zip(panel.rows, panel.runs, strict=True)]
     shown = lines if len(lines) <= _MOST_LINES else lines[:_LINES_OF_MORE]
-    cells = [" ".join(("-" if run == EMPTY else texts[run]).ljust(width) for run in row[:most]) for _, _, row in shown]
+    gap = "-" if panels[0].across else ""
+    cells = [
+        " ".join((gap if run == EMPTY else texts[run]).ljust(width) for run in row[:most]).rstrip()
+        + " ..." * bool((row[most:] != EMPTY).any())
+        for _, _, row in shown
+    ]
     across = panels[0].across
     columns = [
         *([Column("", [panel.title for panel, _, _ in shown], numeric=False)] if panels[0].title else []),
         Column(panels[0].down, [name for _, name, _ in shown]),
-        Column(f"{study.compared}, by {across}" if across else study.factors[0], cells, numeric=False, widest=_ROOM),
+        Column(
+            f"{study.compared}, by {across}" if across else study.factors[0], cells, numeric=False, widest=_ROOM + 4
+        ),
     ]
     hidden = len(texts) - sum(int((row[:most] != EMPTY).sum()) for _, _, row in shown)
     return Grid(columns, [f"Not shown: {counted(hidden, 'more run')}. The run sheet has them all."] if hidden else [])

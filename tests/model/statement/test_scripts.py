@@ -241,3 +241,33 @@ def test_choices_give_back_the_preferences(analyse, has_none):
     fit = analyse(design, fill)
     assert fit.estimates == pytest.approx(list(tastes.values()), abs=0.03)
     assert 10 * fit.errors == pytest.approx(model.evaluate(design).standard_errors.to_numpy(), rel=0.02)
+
+
+PLOTS = pd.DataFrame({"x": np.arange(16) % 4, "y": np.arange(16) // 4, "t": np.arange(16), "site": ["a", "b"] * 8})
+CORRELATIONS = {
+    "series": {"correlation": {"along": {"t": -0.4}}},
+    "visits": {"correlation": {"along": {"t": 0.8}, "nugget": 0.2, "within": "site"}},
+    "smooth": {"correlation": {"distance": ["x", "y"], "range": 1.5, "shape": "gaussian", "nugget": 0.3}},
+    "field": {
+        "correlation": {"along": {"t": 0.9}, "distance": ["x", "y"], "range": 2, "shape": "matern52", "nugget": 0.1},
+        "blocks": {"site": {"by": "site", "variance": 2}},
+        "weight": "1 + x",
+    },
+}
+
+
+@pytest.mark.parametrize("keys", CORRELATIONS.values(), ids=CORRELATIONS)
+def test_a_correlated_fit_has_the_designs_errors(keys, analyse, monkeypatch):
+    # nlme would estimate the correlation, so it is told to keep the one that it starts from.
+    unescape = html.unescape
+    monkeypatch.setattr(html, "unescape", lambda text: unescape(text).replace(", form = ", ", fixed = TRUE, form = "))
+    model = ssio.Model(PLOTS, factors={"kind": ["p", "q", "r"]}, formula="z ~ x + kind", **keys)
+    design = model.solve(time_limit=0.05)
+    fit = analyse(design, lambda sheet: sheet.assign(z=np.random.default_rng(0).normal(size=16)))
+    assert shape(fit.errors) == pytest.approx(shape(model.evaluate(design).standard_errors), rel=1e-6)
+
+
+def test_no_code_is_given_for_a_covariance_that_the_sheet_lacks(analyse):
+    model = ssio.Model(PLOTS, formula="x", select=4, correlation={"matrix": np.eye(16) + 0.5})
+    assert analyse(model.solve(time_limit=0.05), lambda sheet: sheet) is None
+    assert "No code is given" in Path("report.html").read_text(encoding="utf-8")
