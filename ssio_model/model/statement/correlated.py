@@ -7,7 +7,6 @@ import numpy as np
 
 from ssio_constraints.wording import listed
 from ssio_model.model.schema.correlation import CorrelationKeys
-from ssio_model.model.schema.sections import FIELD_CRITERIA
 from ssio_model.model.statement.fit import Fit
 from ssio_model.problem.errors import FIXED
 from ssio_model.problem.slots import ORDER
@@ -78,7 +77,7 @@ class Correlated:
 
     def sentences(self) -> Iterator[str]:
         fit = self.fit
-        if fit.spec.criterion in FIELD_CRITERIA:
+        if fit.is_field:
             kind = "universal kriging, with that trend" if fit.has_terms else "simple kriging, about its known mean"
             yield f"Predict the field by {kind}, under the stated correlation or one that is fitted to the results."
             yield "No code is given for the predictions." if self.can_be_written else "No code is given for that."

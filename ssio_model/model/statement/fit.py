@@ -47,10 +47,14 @@ class Fit:
         return self.terms.formula[: -1 if self.spec.none else None]
 
     @property
+    def is_field(self) -> bool:
+        return isinstance(self.spec.criterion, str) and self.spec.criterion in FIELD_CRITERIA
+
+    @property
     def has_terms(self) -> bool:
         """Entropy and kriging need none."""
         spec = self.spec
-        return spec.criterion not in FIELD_CRITERIA or bool({"formula", "features"} & spec.model_fields_set)
+        return not self.is_field or bool({"formula", "features"} & spec.model_fields_set)
 
     @property
     def is_linear(self) -> bool:

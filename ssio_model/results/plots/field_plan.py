@@ -23,11 +23,11 @@ _PAGE = 9.4  # which fills the report's width
 _LETTER = 0.072
 _LINE = 0.17
 _GAP = 0.25
-_POINTS = 8
 _FEW_CELLS = 100  # Up to here, cells are drawn larger.
 _TALLEST = 25  # runs of one block, one under another
 _PALE = 0.45  # the share of white in a cell's colour, so that dark lettering shows
 _MUTED = "#5d6673"
+_LETTERING: dict[str, Any] = {"ha": "center", "va": "center", "size": 8, "color": INK} | AS_TYPED
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def plot_panels(panels: Sequence[Panel], marks: Marks, *, may_turn: bool = False
         left, bottom = left + across + _GAP, max(bottom, top + heading + height * len(part.rows))
     right = max(corner[0] + width * len(part.columns) for corner, part in zip(corners, parts, strict=True))
     size = max(right + 0.05, WIDTH, min(_LETTER * (len(marks.key) + 12), _PAGE)), bottom + 0.05
-    figure = Plot(figsize=size, layout="none")
+    figure = Plot(figsize=size)
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, size[0]), ylim=(size[1], 0))
     axes.set_axis_off()
     _write(axes, 0.02, _LINE / 2, f"Each cell: {marks.key}"[: int(_PAGE / _LETTER)], ha="left", color=_MUTED)
@@ -137,4 +137,4 @@ def _draw_headings(axes: Axes, panel: Panel, x: float, y: float, width: float, h
 
 def _write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
     if text:
-        axes.text(x, y, text, **({"ha": "center", "va": "center", "size": _POINTS, "color": INK} | AS_TYPED | style))
+        axes.text(x, y, text, **(_LETTERING | style))

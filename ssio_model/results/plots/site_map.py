@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 from ssio_constraints.arrays import Flags, Floats
@@ -45,14 +47,14 @@ def plot_map(runs: FilledRuns, columns: Sequence[str], groups: Sequence[str]) ->
             is_here = _in_group(runs, own, field.targets)
             _draw_variances(axes, field.targets[is_here][:, at], variances[is_here], float(variances.max()))
         many = int(own.sum()) > _MOST_VECTOR_POINTS
-        axes.scatter(*every[own].T, 3 if many else 9, GREY, lw=0, rasterized=many, label="candidate")
+        _dots(axes, every[own], 3 if many else 9, GREY, lw=0, rasterized=many, label="candidate")
         if correlation and correlation.earlier is not None and is_placed:
             earlier = _in_two(correlation.earlier[_in_group(runs, own, correlation.earlier)][:, at])
-            axes.scatter(*earlier.T, 44, INK, marker="s", ec="white", zorder=3, label="completed", clip_on=False)
+            _dots(axes, earlier, 44, INK, marker="s", ec="white", zorder=3, label="completed", clip_on=False)
         chosen = np.flatnonzero(own[runs.positions])
         points = every[runs.positions[chosen]]
         size = 52 if len(runs.rows) <= _MOST_SITES_NAMED else 22
-        axes.scatter(*points.T, size, BLUE, ec="white", lw=0.7, zorder=4, label="run", clip_on=False)
+        _dots(axes, points, size, BLUE, ec="white", lw=0.7, zorder=4, label="run", clip_on=False)
         if len(runs.rows) <= _MOST_SITES_NAMED and not study.is_grid:
             _name(axes, points, tick_labels(str(runs.ids[run]) for run in chosen))
     add_legend(figure)
@@ -69,10 +71,10 @@ def plot_units(runs: FilledRuns, columns: Sequence[str], groups: Sequence[str], 
     figure, maps = _maps(runs, every, columns, groups, width)
     shades[marks.colours < 0] = 0.6
     for axes, own in maps:
-        axes.scatter(*every[own].T, 6, GREY, lw=0)
+        _dots(axes, every[own], 6, GREY, lw=0)
         chosen = np.flatnonzero(own[runs.positions])
         points = every[runs.positions[chosen]]
-        axes.scatter(*points.T, 34, shades[chosen], lw=0, zorder=3)
+        _dots(axes, points, 34, shades[chosen], lw=0, zorder=3)
         if is_named:
             _name(axes, points, [texts[run] for run in chosen])
     if not is_named:
@@ -144,11 +146,15 @@ def _draw_variances(axes: Axes, points: Floats, variances: Floats, most: float) 
         return
     size = float(np.clip(5e4 / max(len(points), 1), 6, 260))
     many = len(points) > _MOST_VECTOR_POINTS
-    dots = axes.scatter(*points.T, size, variances, cmap="Oranges", vmin=0, vmax=most, lw=0, alpha=0.8, rasterized=many)
+    dots = _dots(axes, points, size, variances, cmap="Oranges", vmin=0, vmax=most, lw=0, alpha=0.8, rasterized=many)
     assert axes.figure is not None
     bar = axes.figure.colorbar(dots, ax=axes, aspect=30, shrink=0.8)
     bar.set_label(_VARIANCE, color=INK, fontsize=9)
     bar.ax.tick_params(labelsize=9, labelcolor=INK)
+
+
+def _dots(axes: Axes, points: Floats, size: float, colours: Any, **style: Any) -> PathCollection:
+    return axes.scatter(points[:, 0], points[:, 1], size, colours, **style)
 
 
 def _name(axes: Axes, points: Floats, names: Sequence[str]) -> None:
@@ -164,5 +170,8 @@ def _name(axes: Axes, points: Floats, names: Sequence[str]) -> None:
         best = int(np.maximum(size - np.abs(middles[:, None] - taken), 0).prod(axis=2).sum(axis=1).argmin())
         taken = np.vstack([taken, middles[best]])
         across, up = _CORNERS[best].tolist()
-        style = {"ha": "left" if across > 0 else "right", "va": "bottom" if up > 0 else "top"} | _LETTERING
+        style: dict[str, Any] = {
+            "ha": "left" if across > 0 else "right",
+            "va": "bottom" if up > 0 else "top",
+        } | _LETTERING
         axes.annotate(name, point, (3 * across, 2 * up), textcoords="offset points", **style).set_in_layout(False)

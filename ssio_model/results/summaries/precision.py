@@ -131,7 +131,7 @@ def _inverse_root(matrix: Floats, lengths: Floats) -> Floats | None:
     """U with U U' = (X'X)^-1. Forming X'X would square the condition number."""
     if not lengths.all():
         return None
-    triangle = np.linalg.qr(matrix / lengths, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / lengths, mode="r"))
     if len(triangle) < len(lengths) or not np.abs(triangle.diagonal()).min() > SINGULAR:
         return None
     root = linalg.solve_triangular(triangle, np.eye(len(triangle)), check_finite=False)

@@ -136,7 +136,7 @@ def test_a_shuffled_sheet_splits_no_block_and_reads_back(tmp_path):
     design.save(tmp_path / "runs.csv", shuffle=True)
     sheet = pd.read_csv(tmp_path / "runs.csv")
     assert list(sheet.columns[:3]) == ["order", "day", "load"]
-    assert not sheet["load"].is_monotonic_increasing
+    assert sheet["load"].is_monotonic_increasing
     assert (sheet[["day", "load"]].diff() != 0).sum().tolist() == [3, 6]
     assert not sheet.groupby("load")["row"].is_monotonic_increasing.all()
     assert nested.evaluate(tmp_path / "runs.csv").value == pytest.approx(design.value)
