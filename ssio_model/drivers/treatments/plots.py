@@ -172,6 +172,8 @@ def _given(problem: Problem) -> Plots | None:
     free, system = problem.free, problem.system
     if not free.names or free.continuous.any() or any(one.names - set(free.names) for one in problem.terms.values()):
         return None
+    if system.most.sum() > system.low[SIZE_ROW] + len(system.low):  # Each row can exclude a unit, and no more.
+        return None
     plain = narrowed(system.with_rows(np.setdiff1d(np.arange(len(system.low)), list(problem.cell_costs))))
     if not plain or (plain.least != plain.most).any() or plain.most.max() != 1 or plain.broken(plain.most).any():
         return None

@@ -46,6 +46,7 @@ class Cells:
         self._declared: set[str] = set()
         self._refused: dict[str, ModelError] = {}
         self._complete: dict[str, Floats] = {}
+        self._known: dict[tuple[str, bool], list[str]] = {}  # A quota asks for the levels once for each of them.
 
     def declare(self, typed: str, keys: BlankKeys, *, free: bool) -> None:
         column = self.table.resolve(typed)
@@ -120,7 +121,9 @@ class Cells:
                 f"The column {quoted(column)} is blank at {first_of(self.table, blank)}. Give every row a level."
             )
         # No candidate need have the level: a grid has lost the very rows that `where` rules out.
-        return list(dict.fromkeys([*self.levels.listed(column), *self.levels.occurring(column)]))
+        if (key := (column, column in self.levels.choices)) not in self._known:
+            self._known[key] = list(dict.fromkeys([*self.levels.listed(column), *self.levels.occurring(column)]))
+        return self._known[key]
 
     def _at_levels(self, column: str, known: Sequence[str], values: Mapping[str, float], otherwise: float = 0) -> Expr:
         """`by_level` for any column, given its `known` levels."""
