@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 ROW = "\nrow"  # in `Problem.data`, which every reduction keeps: the user's row behind each of the problem's own
 KINDS = ("pure_error", "lack_of_fit")
 _APART = 0.1  # of a continuous cell's range. Any closer, a run would test the fit in name only
+_DEPENDENT = 1e-9  # a singular value, for columns of length 1
 _MANY_VALUES = (
     1000  # A cell with more counts as continuous. Its designs are too many to list, so no proof rests on that.
 )
@@ -52,7 +53,8 @@ class Settings:
 class Replication:
     asked: tuple[int, int]  # for each of `KINDS`
     settings: Settings
-    fits: tuple["Problem", ...]  # each model that may be fitted, before any reduction. They have the same rows
+    fits: tuple["Problem", ...]  # each model that may be fitted, without any `prior` and before any reduction
+    must_fit: bool  # whether the runs alone have to estimate every term, as they do to leave any lack of fit
 
     @property
     def wanted(self) -> dict[str, int]:
@@ -77,10 +79,11 @@ class Replication:
     def fewest_runs(self) -> int:
         """New ones, in any design that has what is asked."""
         fit = self.fits[0]
-        taken = self.terms
+        terms = self.terms * self.must_fit
+        taken = max(terms, 1)
         if fit.errors and fit.slots:
             for depth, level in zip(fit.errors.filled, fit.slots.levels, strict=True):
-                taken = max(taken, level.count[0] + self.terms * (fit.errors.variances[depth] == FIXED))
+                taken = max(taken, level.count[0] + terms * (fit.errors.variances[depth] == FIXED))
         return taken + sum(self.asked) - fit.observed
 
     def missed(self, rows: Ints, cells: Floats, labels: Ints | None) -> Iterator[str]:
@@ -95,8 +98,7 @@ class Replication:
             blocks = fit.errors.with_earlier(
                 fit.errors.labels(rows, labels[:, fit.errors.filled] if is_whole and labels is not None else labels)
             )
-        matrices = [own.features(rows, cells) for own in self.fits]
-        is_counted = np.append(matrices[0].any(axis=1) | (not fit.has_weights), settings.is_counted)
+        is_counted = np.append(fit.features(rows, cells).any(axis=1) | (not fit.has_weights), settings.is_counted)
         codes = np.append(settings.codes[rows], settings.earlier_codes)[is_counted]
         points = np.column_stack([codes, np.vstack([cells[:, settings.columns], settings.earlier_cells])[is_counted]])
         distinct, alike = np.unique(points, axis=0, return_inverse=True)
@@ -108,8 +110,15 @@ class Replication:
         if self.reach.any() and len(alike):
             pure = pure_error(_linked(distinct, np.append(0, self.reach))[alike], blocks[is_counted])
         left = min(Freedom(own).of_design(rows, cells, labels, {})[1] for own in self.fits)
-        if left - pure < self.asked[1]:
+        if left - pure < self.asked[1] or not all(
+            _is_regular(own, rows, cells, blocks[: len(rows)]) for own in self.fits
+        ):
             yield KINDS[1]
+
+
+def _is_regular(fit: "Problem", rows: Ints, cells: Floats, labels: Ints) -> bool:
+    lines, lengths = fit.lines(rows, cells, labels)
+    return bool(lengths.all() and np.linalg.matrix_rank(lines / lengths, _DEPENDENT) == len(lengths))
 
 
 def _linked(points: Floats, reach: Floats) -> Ints:

@@ -6,7 +6,7 @@ import numpy as np
 
 from oracle import layout_features
 from oracle.constraints import allowed, by_level, spent
-from oracle.designs import TooManyDesignsError, candidates, every_design, filled_levels, settings, taken
+from oracle.designs import TooManyDesignsError, candidates, every_design, filled_levels, settings, stacked, taken
 from oracle.information import fits, scenarios, terms
 from oracle.layouts import as_typed
 from oracle.scores import meets_targets, scored
@@ -256,8 +256,11 @@ def function(keys, rng):
 
 @feature(0.2)
 def potential(keys, rng):
-    runs = [run for row in candidates(keys) for run in settings(keys, row)]
-    if "^2" not in keys.get("formula", "^2") and len({run["x"] for run in runs}) > 2 and "impute" not in keys:
+    if "formula" not in keys or "impute" in keys:
+        return
+    runs = stacked([run for row in candidates(keys) for run in settings(keys, row)])
+    columns = np.vstack([np.nan_to_num(evaluated(term, runs)) for term in (*FORMULAS[keys["formula"]], "I(x^2)")])
+    if np.linalg.matrix_rank(columns) == len(columns) and len(np.unique(runs["x"])) > 2:
         keys["potential"] = {"terms": "I(x^2)"} | pick(rng, {}, {"sd": number(rng)})
 
 

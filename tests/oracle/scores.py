@@ -159,8 +159,9 @@ def checks(keys, designs):
     errors = []
     for fit in models:
         draws = [one.parameters for one in scenarios(fit)]
-        (own,) = responses(fit, runs, {name: np.median([one[name] for one in draws]) for name in draws[0]})
-        is_regular = np.linalg.matrix_rank(own.gradient, 1e-8) == len(terms(fit))
+        centre = {name: np.median([one[name] for one in draws]) for name in draws[0]}
+        (own,) = responses(fit, runs, centre)
+        is_regular = Covariances(*information(fit | {"prior": 0}, runs, centre)).of(np.eye(len(terms(fit))))[1]
         errors.append(np.where(is_regular, left(own.gradient, own.slope[..., None]), -1))
     return {"pure_error": (pure, pure), "lack_of_fit": (np.min(errors, axis=0) - pure,) * 2}
 

@@ -12,7 +12,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError, SsioError
 from ssio_constraints.system import SIZE_ROW
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.fault_list import counted
-from ssio_model.model.given_runs.given_tables import given_columns, unknown_middles
+from ssio_model.model.given_runs.given_tables import completed_matrix, given_columns, unknown_middles
 from ssio_model.model.given_runs.run_reader import RunReader
 from ssio_model.model.objective.held_ranks import held_by_level
 from ssio_model.model.schema.spec import Spec
@@ -21,6 +21,7 @@ from ssio_model.problem.needs import COUNTED_SETTINGS
 from ssio_model.problem.replication import KINDS, ROW, Replication, Settings
 from ssio_model.problem.slots import ORDER
 from ssio_model.results.study import Study
+from ssio_model.space.estimability import may_be_singular
 from ssio_model.space.sizes import finite_system
 
 
@@ -34,7 +35,8 @@ def with_replication(spec: Spec, study: Study) -> Study:
     COUNTED_SETTINGS.require(problem)
     if pure and problem.order and any(ORDER in fit.columns for fit in fits):
         raise ModelError("targets.pure_error: The model reads `order`, so no two runs have the same setting.")
-    replication = Replication((pure, lack), _settings(fits), tuple(map(_with_held, fits)))
+    must_fit = bool(lack) or (spec.prior is None and not may_be_singular(problem))
+    replication = Replication((pure, lack), _settings(fits), tuple(map(_for_counting, fits)), must_fit)
     _require_possible(replication, problem)
     data = {**problem.data, ROW: np.arange(len(problem.matrix), dtype=float)}
     return replace(study, problem=replace(problem, replication=replication, data=data))
@@ -45,8 +47,13 @@ def _reader(study: Study) -> RunReader:
     return study.read_runs
 
 
-def _with_held(study: Study) -> Problem:
+def _for_counting(study: Study) -> Problem:
+    """Only the runs count, and no `prior`. In blocks, the completed ones are among the errors."""
     problem, reader = study.problem, _reader(study)
+    made = np.zeros((0, len(problem.term_names)))
+    if reader.completed is not None and problem.errors is None:
+        made = completed_matrix(reader.completed, reader.terms, reader.cells, [])
+    problem = replace(problem, prior=made.T @ made)
     if problem.errors is None or not problem.errors.levels:
         return problem
     terms, cells = reader.terms, reader.cells
@@ -99,6 +106,7 @@ def _require_possible(replication: Replication, problem: Problem) -> None:
         taken = fewest + problem.observed - pure - lack
         takers = "the terms and the blocks take at least" if taken > replication.terms else "the terms take"
         wanted = " and ".join(f"`{kind}` {asked:,}" for kind, asked in replication.wanted.items())
+        takers = takers if replication.must_fit else "the settings and any blocks take at least"
         made = f", beside the {problem.observed:,} completed" if problem.observed else ""
         raise InfeasibleError(
             f"targets: The limits allow {counted(int(most), 'run')}, too few for these degrees of freedom: {takers} "
