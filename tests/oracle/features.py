@@ -397,12 +397,12 @@ def power(keys, rng):
 
 @feature(0.2)
 def checks(keys, rng):
-    if any({"random", "schedules"} & {*level} for level in keys.get("blocks", {}).values()):
-        return
     levels = keys.get("blocks", {}).values()
-    may_cross = any("reset" in one for one in levels) or len({"by" in one for one in levels}) > 1
-    is_random = any("random" in one for one in levels)
-    if not (may_cross or is_random or {"group", "unknown"} & {*keys} or isinstance(keys.get("mean"), dict)):
+    is_refused = any({"random", "reset", "crosses"} & {*one} for one in levels)
+    may_cross = len(levels) > 1 and any("by" in one for one in levels)
+    if not (
+        is_refused or may_cross or {"group", "unknown", "correlation"} & {*keys} or isinstance(keys.get("mean"), dict)
+    ):
         asked = pick(rng, {"pure_error": 1}, {"pure_error": 2}, {"lack_of_fit": 1}, {"pure_error": 1, "lack_of_fit": 1})
         keys["targets"] = keys.get("targets", {}) | asked
 

@@ -200,7 +200,15 @@ class CoolingLoop:
     def _aim(self) -> int:
         if self._replicates.share and uniform(self._trial) < self._replicates.share:
             runs = aim_at_replicates(
-                self._program, self._cells, self._rows, self._moves, self._design, self._trial, self._backup, self._fine
+                self._replicates,
+                self._program,
+                self._cells,
+                self._rows,
+                self._moves,
+                self._design,
+                self._trial,
+                self._backup,
+                self._fine,
             )
             return runs if holds(self._cells, self._rows, self._blocks, self._design, self._backup, runs, False) else 0
         if len(self._blocks.shared) and uniform(self._trial) < self._blocks.shared_share:

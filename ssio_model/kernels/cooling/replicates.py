@@ -23,6 +23,7 @@ from ssio_model.kernels.cooling.draws import below, uniform
 from ssio_model.kernels.cooling.joint_targets import aim_at_itself
 from ssio_model.kernels.cooling.moves import NO_MOVE, propose, take_up
 
+_TWINS = 4  # rows that are looked at, for one that may be run
 _COPYING = 0.5  # the share of these moves that make one run a copy of another
 
 
@@ -34,6 +35,7 @@ class Replicates(NamedTuple):
     spanned: int  # what the rank must exceed the number of blocks by, for the lack of fit
     label: int  # the cell that holds a run's innermost block, or -1
     starts: Matrix  # (n, 2): of each experiment's point
+    twins: IntVector  # (n,): the next experiment that has the same code, in a ring
     columns: IntVector  # those cells
     reach: Vector  # for each: closer points are one setting to lack of fit
     earlier: int  # the first points are those of the completed runs
@@ -129,6 +131,7 @@ def _join(parents: IntLine, one: int, other: int) -> int:
 
 @kernel
 def aim_at_replicates(
+    own: Replicates,
     program: Program,
     cells: Cells,
     rows: Rows,
@@ -146,7 +149,10 @@ def aim_at_replicates(
         other = below(trial, len(design.experiments))
         if _is_copy(cells, design, one, other):
             return 0
-        _aim_at_setting(cells, design, backup, 0, other, design.experiments[one], address(design.registers[one, 0]))
+        twin = design.experiments[one]
+        for _ in range(_TWINS):  # A row that can't be repeated may have another at the same setting.
+            twin = twin if design.counts[twin] < rows.most[twin] else own.twins[twin]
+        _aim_at_setting(cells, design, backup, 0, other, twin, address(design.registers[one, 0]))
         return 0 if design.experiments[other] == VACANT else 1
     move = below(trial, len(moves))
     take_up(design, trial, one)

@@ -48,7 +48,7 @@ _USUAL_ACCEPTANCE = 0.03
 _MENDING_COST = 2.0  # of a trial under `where`, relative to a plain one
 _NONE = np.zeros(0, dtype=np.int64)
 _NO_REPLICATES = Replicates(
-    0.0, 0, 0, -1, np.zeros((0, 2)), _NONE, np.zeros(0), 0, np.zeros((0, 2)), _NONE.reshape(5, 0)
+    0.0, 0, 0, -1, np.zeros((0, 2)), _NONE, _NONE, np.zeros(0), 0, np.zeros((0, 2)), _NONE.reshape(5, 0)
 )
 _NO_ORDER = arrays.Order(0.0, np.ones(1), -1, 0, _NONE, _NONE.reshape(0, 3), _NONE, _NONE, np.zeros(0))
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ssio_constraints.arrays import Ints
 from ssio_model.engine.exchange.cooling.layout import Layout
 from ssio_model.kernels.cooling.replicates import Replicates
 from ssio_model.problem.replication import ROW
@@ -41,5 +42,23 @@ def with_replicates(layout: Layout, space: Space) -> Layout:
     earlier = earlier[settings.is_counted]
     counts = _MOVES / joint, pure, within + lack if lack else 0, label
     columns = settings.columns.astype(np.int64)
-    replicates = Replicates(*counts, starts, columns, replication.reach, len(earlier), earlier, np.zeros((5, 0), int))
+    replicates = Replicates(
+        *counts,
+        starts,
+        _twins(settings.codes[rows]),
+        columns,
+        replication.reach,
+        len(earlier),
+        earlier,
+        np.zeros((5, 0), int),
+    )
     return replace(layout, joint=joint, replicates=replicates)
+
+
+def _twins(codes: Ints) -> Ints:
+    order = np.argsort(codes, kind="stable")
+    firsts = np.searchsorted(codes[order], codes[order])
+    is_last = np.append(np.diff(codes[order]) != 0, True)
+    twins = np.empty(len(codes), dtype=np.int64)
+    twins[order] = order[np.where(is_last, firsts, np.arange(1, len(codes) + 1))]
+    return twins
