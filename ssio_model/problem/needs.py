@@ -77,13 +77,14 @@ def _may_cross(problem: Problem) -> bool:
     )
 
 
-_UNCOUNTED = "its search counts independent runs of known settings, with one response each, in blocks that nest"
+_UNCOUNTED = "its search sets and counts independent runs one by one, with one response each, in blocks that nest"
 COUNTED_SETTINGS = Needs(
     without=(
         *(one._replace(difficulty=_UNCOUNTED, advice="") for one in (UNKNOWN, GROUPS, RESPONSES, NO_FORMULA)),
         Feature(lambda p: p.utility is not None, "the family choice", _UNCOUNTED),
         Feature(_may_cross, "blocks that may cross", _UNCOUNTED),
         Feature(lambda p: p.errors and p.errors.correlation, "a `correlation`", _UNCOUNTED),
+        Feature(lambda p: p.slots and any(level.schedules for level in p.slots.levels), "`schedules`", _UNCOUNTED),
         Feature(lambda p: p.errors and p.errors.effects > 1, "several effects in a block", _UNCOUNTED),
     ),
     name="A target for `pure_error` or `lack_of_fit`",

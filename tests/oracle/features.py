@@ -398,7 +398,7 @@ def power(keys, rng):
 @feature(0.2)
 def checks(keys, rng):
     levels = keys.get("blocks", {}).values()
-    is_refused = any({"random", "reset", "crosses"} & {*one} for one in levels)
+    is_refused = any({"random", "reset", "crosses", "schedules"} & {*one} for one in levels)
     may_cross = len(levels) > 1 and any("by" in one for one in levels)
     if not (
         is_refused or may_cross or {"group", "unknown", "correlation"} & {*keys} or isinstance(keys.get("mean"), dict)
