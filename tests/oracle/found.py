@@ -6,6 +6,8 @@ def table(**columns):
 
 
 SQUARE = {"day": {"count": 2, "size": 2}, "lane": {"count": 2, "size": 2, "crosses": ["day"]}}
+DAYS = {"count": 3, "size": 2, "variance": 5}
+LANES = {"count": 2, "size": 3, "crosses": ["day"]}
 FOUND = {
     "one point as the region, in fixed blocks": {
         "experiments": table(x=[1.86, 1.69, 1.76, 1.46, 2.0, 2.0, 1.0, 0.5], price=[1, 4, 4, 8, 5, 3, 8, 1]),
@@ -44,6 +46,31 @@ FOUND = {
         "select": 4,
         "blocks": {"ovens": {"by": "oven", "variance": 5}, "day": {"count": 2, "size": 2}},
         "budgets": {"stock": {"cost": "price", "by": "day", "at_most": 9}},
+    },
+    "a strip plot whose held factors can't both be high": {
+        "factors": {"x": [0.5, 1.0, 2.0], "z": [0.5, 1.5]},
+        "formula": "x + z",
+        "criterion": "D",
+        "select": 6,
+        "repeats": 2,
+        "where": ["x + z <= 3"],
+        "blocks": {"day": DAYS | {"hold": ["x"]}, "lane": LANES | {"hold": ["z"]}},
+    },
+    "crossed blocks that hold columns of a table": {
+        "experiments": table(x=[0.5, 0.5, 1.0, 2.0, 2.0], z=[0.4, 1.7, 0.2, 1.0, 0.5], kind="ababa"),
+        "formula": "0 + x + z",
+        "criterion": "A",
+        "select": 6,
+        "repeats": "unlimited",
+        "blocks": {"day": DAYS | {"hold": ["x"]}, "lane": LANES | {"hold": ["kind"], "variance": 0.2}},
+    },
+    "E, where the best design lies beyond much worse ones": {
+        "factors": {"x": [0.5, 1.0, 2.0], "kind": ["a", "b"]},
+        "formula": "x + kind",
+        "criterion": "E",
+        "select": 6,
+        "repeats": 2,
+        "blocks": {"day": DAYS, "lane": LANES | {"variance": "fixed"}},
     },
     # Its search once wrote past the end of an array.
     "one run in a block": {

@@ -27,7 +27,7 @@ def compatible(names, wanted):
     dropped = {"field", "blocks", "nested", "hold", "order", "size_range"} if "crossed" in names else {"field"}
     dropped |= {"factors", "repeats", "impute"} if "units" in names else set()
     dropped |= {"schedules"} if {"correlation", "ovens"} & {*names} else set()
-    return {*names} - dropped - ({"checks"} if {"crossed", "ovens"} & {*names} else set())
+    return {*names} - dropped - ({"checks"} if {"crossed", "ovens", "correlation"} & {*names} else set())
 
 
 def units(keys, rng):

@@ -63,6 +63,7 @@ class Blocks(NamedTuple):
     held: IntMatrix  # (a few, 3): a level, and the kind and the index of a move that changes what it holds
     shares: Vector  # (5,): cumulative chances of a trade, a swap, a change of what is held, a transfer, an add or drop
     are_crossed: bool
+    codes: IntMatrix  # (levels, n): the same for experiments that agree in what that level itself holds
     shared: IntMatrix  # (a few, 2): a cell that given blocks hold, and the register that has a run's block
     shared_share: float  # of the joint moves, which change those
 

@@ -126,6 +126,22 @@ def _counterpart(rows: Rows, level: int, experiment: int, host: int) -> int:
     return rows.order[first + offset % (rows.spans[level, host, 1] - first)]
 
 
+@kernel
+def _across(rows: Rows, blocks: Blocks, level: int, experiment: int, host: int) -> int:
+    """One that agrees with `host` in what this level holds, and with the given one at every other. Or else -1."""
+    innermost = len(rows.spans) - 1
+    place: int = 0
+    while place < len(rows.order):
+        other = rows.order[place]
+        agreed: int = 0
+        for depth in range(innermost + 1):
+            agreed += blocks.codes[depth, other] == blocks.codes[depth, host if depth == level else experiment]
+        if agreed > innermost:
+            return _counterpart(rows, innermost, experiment, other)
+        place = rows.spans[innermost, other, 1]
+    return -1
+
+
 @inlined
 def _adopt(cells: Cells, rows: Rows, design: Design, trial: Trial, backup: Backup, number: int, host: int) -> None:
     """Put a target in the block of the run in slot `host`, with all that the block holds."""
@@ -194,7 +210,7 @@ def _change_held(
         host = (
             at_level(rows, experiment, index, below(trial, rows.sizes[index]))
             if kind == FACTOR
-            else peer(rows, trial, level - 1, experiment)
+            else peer(rows, trial, -1 if blocks.are_crossed else level - 1, experiment)
         )
         if host < 0 or rows.spans[level, host, 0] == rows.spans[level, experiment, 0]:
             return 0
@@ -207,6 +223,8 @@ def _change_held(
                 own = _counterpart(rows, level, own, host)
             elif kind == FACTOR:  # What the blocks across this one hold must stay.
                 own = at_level(rows, own, index, level_of(rows, host, index))
+            elif kind != CELL:
+                own = _across(rows, blocks, level, own, host)
             if own < 0:
                 return 0
             backup.target_experiments[runs] = own

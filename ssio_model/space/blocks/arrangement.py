@@ -14,6 +14,7 @@ from ssio_model.space.candidates import CandidateTable
 from ssio_model.space.cells.cell_set import CellSet
 
 _ATTEMPTS = 8  # at a whole arrangement
+_CROSSED_ATTEMPTS = 40  # likewise, where blocks cross, since one attempt then takes nothing back
 _LEADERS = 12  # settings tried for the held factors of one block
 _STAND_INS = 40  # experiments tried in place of a run that doesn't suit its block
 
@@ -26,12 +27,13 @@ class Arranger:
         self._rows = candidates.problem.members[:, 0]
         # (levels, experiments): those of one class may share a block of that level. Classes nest as the levels do.
         self.classes = np.zeros((len(slots.levels), candidates.count), dtype=np.int64)
+        self.codes = np.zeros_like(self.classes)  # the same, but for what each level holds itself
         self.held_cells: list[list[int]] = []  # at each level, with those of the levels above
         held: list[int] = []
         for depth, level in enumerate(slots.levels):
             held = sorted({*held, *level.held_cells})
-            own = slots.classes(depth, len(candidates.problem.matrix))[self._rows]
-            self.classes[depth] = joint_codes([*self.classes[:depth], own])
+            self.codes[depth] = 0 if level.held_codes is None else level.held_codes[self._rows]
+            self.classes[depth] = joint_codes([*self.codes[: depth + 1]])
             self.held_cells.append(held)
 
     def arranged(self, runs: Atoms, counts: Sequence[int], rng: np.random.Generator) -> Atoms:
@@ -40,10 +42,11 @@ class Arranger:
         if not counts:
             return replace(runs, blocks=np.zeros((len(runs), 0), dtype=int))
         labels = even_labels(self._slots, counts, len(runs))
-        for attempt in range(_ATTEMPTS if labels is not None else 0):
+        attempts = _CROSSED_ATTEMPTS if self._slots.are_crossed else _ATTEMPTS
+        for attempt in range(attempts if labels is not None else 0):
             trial = replace(runs[self._order(runs, attempt, rng)], blocks=labels)
             nested = (self._hold(trial, depth, rng) for depth in range(len(counts)))
-            if self._hold_across(trial, rng) if self._slots.are_crossed else all(nested):
+            if self._hold_across(trial, attempt / attempts, rng) if self._slots.are_crossed else all(nested):
                 return trial
         return runs
 
@@ -59,27 +62,38 @@ class Arranger:
             cells[order, 0, one.cell] = cells[order[firsts[own]], 0, one.cell]
         return replace(runs, cells=cells)
 
-    def _hold_across(self, runs: Atoms, rng: np.random.Generator) -> bool:
-        """Where blocks cross, the runs that share them all take what each one's leader holds."""
+    def _hold_across(self, runs: Atoms, unrest: float, rng: np.random.Generator) -> bool:
+        """Where blocks cross, each run in turn takes what the first in each of its blocks holds, in place.
+
+        With the chance `unrest`, a run starts afresh although it might have stayed.
+        """
         assert runs.blocks is not None
         if not self.held_cells[-1] and not self.classes[-1].any():
             return True
-        given = runs[np.arange(len(runs))]
-        leaders = [rng.permutation(len(runs)) for _ in self._slots.levels]
-        leaders = [
-            one[np.unique(own[one], return_index=True)[1]] for one, own in zip(leaders, runs.blocks.T, strict=True)
-        ]
-        together = joint_codes([*runs.blocks.T])
-        for block in (np.flatnonzero(together == one) for one in range(together.max() + 1)):
-            suits = self._candidates.usable.copy()
-            cells = given.cells[block[:1]]
-            for level, own, label in zip(self._slots.levels, leaders, runs.blocks[block[0]], strict=True):
-                cells[0, 0, list(level.held_cells)] = given.cells[own[label], 0, list(level.held_cells)]
-                if level.held_codes is not None:
-                    codes = level.held_codes[self._rows]
-                    suits &= codes == codes[given.experiments[own[label]]]
-            if not suits.any() or not self._follow(runs, block, Atoms(np.flatnonzero(suits)[:1], cells), -1, rng):
+        candidates = self._candidates
+        counts = np.zeros(candidates.count, dtype=int)
+        leaders: dict[tuple[int, int], int] = {}
+        for run in np.lexsort([rng.random(len(runs)), candidates.least[runs.experiments] == 0]).tolist():
+            own = runs.experiments[run]
+            suits = candidates.usable & (counts < candidates.most)
+            values, held = runs.cells[[run]], []
+            for depth, level in enumerate(self._slots.levels):
+                if (leader := leaders.setdefault((depth, runs.blocks[run, depth]), run)) != run:
+                    suits &= self.codes[depth] == self.codes[depth, runs.experiments[leader]]
+                    values[..., list(level.held_cells)] = runs.cells[leader][..., list(level.held_cells)]
+                    held += level.held_cells
+            is_forced = counts[own] < candidates.least[own]
+            if not suits.any() or (is_forced and not suits[own]):
                 return False
+            options = np.full(_STAND_INS, own) if is_forced else rng.choice(np.flatnonzero(suits), _STAND_INS)
+            stays = rng.random() >= unrest
+            options[0] = own if stays and suits[own] else options[0]
+            cells = runs.cells[run, 0] if stays else self._cell_set.random(self._rows[options[:1]], rng)[0]
+            found = self._with_held(options, cells, Atoms(options[:1], values), sorted(set(held)), rng)
+            if not len(found):
+                return False
+            runs.experiments[run], runs.cells[run] = found.experiments[0], found.cells[0]
+            counts[found.experiments[0]] += 1
         return True
 
     def _order(self, runs: Atoms, attempt: int, rng: np.random.Generator) -> Ints:

@@ -58,8 +58,6 @@ def _filled(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout:
     rows = _with_classes(layout.rows, space.arranger.classes)
     cells = _with_labels(layout.cells, space.arranger.held_cells, counts)
     held = _held_moves(cells, rows, grid, len(levels))
-    if problem.slots.are_crossed:  # A change of row could alter what the other levels hold.
-        held = held[held[:, 1] != arrays.ROW]
     is_single = [
         (kind, index) not in {(one[1], one[2]) for one in held if one[1] != arrays.ROW} for kind, index in layout.moves
     ]
@@ -82,6 +80,7 @@ def _filled(space: Space, grid: GridIndex, counts: Sequence[int]) -> Layout:
             held=held,
             shares=np.cumsum(amounts) / amounts.sum() + 1e-12,
             are_crossed=problem.slots.are_crossed,
+            codes=space.arranger.codes,
         ),
         joint=float(amounts.sum()),
         block_terms=count,

@@ -98,8 +98,7 @@ def follow(chain: Chain, stop: Stop) -> Runs:
     if heat := chain.heat:
         if chain.melts:
             melting = min(_MELTING_PASSES, math.ceil(chain.passes / _PASSES_FOR_EACH_MELTING))
-            walker.advance(np.full(melting, _MELTING * _unit(layout, chain.start)), chain.fine, True)
-            walker.forget()
+            walker.melt(np.full(melting, _MELTING * _unit(layout, chain.start)), chain.fine)
         cooling = np.geomspace(heat.hottest, heat.coldest, chain.passes)
         _cool(chain, walker, cooling, chain.fine, (1 - 2 * _SETTLING) * seconds, stop)
         settling = np.geomspace(heat.coldest, _SETTLED * heat.coldest, math.ceil(_SETTLING * chain.passes))

@@ -106,7 +106,7 @@ class Layout:
         )
         basis = space.information.basis
         moves = _moves(space, cells, grid)
-        no_blocks = _NONE.reshape(0, 2), _NONE.reshape(0, 3), np.ones(1), False, _NONE.reshape(0, 2), 0.0
+        no_blocks = _NONE.reshape(0, 2), _NONE.reshape(0, 3), np.ones(1), False, _NONE[None], _NONE.reshape(0, 2), 0.0
         return cls(
             program,
             cells,

@@ -79,6 +79,7 @@ class Walker:
             replicates,
             _EXPONENTIALS,
         )
+        self._is_melting = False
         self._is_lost = not layout.has_closed_form
         self.value = math.inf  # of the design as it stands, budgets apart
         self._refresh()
@@ -105,8 +106,13 @@ class Walker:
                 self._collect()
                 self._refresh()
 
-    def forget(self) -> None:
-        """Drop the best design so far, so that what this walk finds is its own."""
+    def melt(self, temperatures: Floats, fine: float) -> None:
+        """Leave the start behind and drop the best design so far, so that what this walk finds is its own."""
+        if not self._layout.has_closed_form:
+            self._is_melting = True
+            self._refresh()
+        self.advance(temperatures, fine, True)
+        self._is_melting = False
         self.best = replace(self.best, value=math.inf)
         self._refresh()
 
@@ -152,9 +158,9 @@ class Walker:
         information = self._information(self._design)
         self.value = self._scoring.value(information)
         self._offer(self._design, self.value)
-        # A stand-in forbids designs that are much worse, and all that meet the budgets may be. D steers until then.
+        # A stand-in forbids much worse designs. So D steers a melt, and a walk that has yet to meet the budgets.
         self._is_lost &= self.best.value == math.inf
-        self._scoring.restart(information, math.inf if self._is_lost else self.value, self._design)
+        self._scoring.restart(information, math.inf if self._is_lost or self._is_melting else self.value, self._design)
         is_exact = self.value < math.inf and self._layout.has_closed_form
         self._to_beat = min(self.best.value / self.value, _NO_RECORD) if is_exact else _NO_RECORD
         self._record.value[0] = self._to_beat
