@@ -41,7 +41,7 @@ def test_each_refusal_has_a_reason_and_is_in_the_manual():
     manual = (DOCS / "limits.md").read_text(encoding="utf-8")
     assert {"`to_pyomo`", "A bound"} < {needs.name for needs in declared}
     for feature in {feature for needs in declared for feature in needs.without}:
-        assert feature.difficulty and f"| {feature.words} |" in manual
+        assert feature.difficulty and re.search(rf"[|;] {re.escape(feature.words)}(;| \|)", manual)
 
 
 def test_help_says_of_each_key_what_the_reference_says():

@@ -50,7 +50,7 @@ def _reader(study: Study) -> RunReader:
 def _for_counting(study: Study) -> Problem:
     """Only the runs count, and no `prior`. In blocks, the completed ones are among the errors."""
     problem, reader = study.problem, _reader(study)
-    made = np.zeros((0, len(problem.term_names)))
+    made: Floats = np.zeros((0, len(problem.term_names)))
     if reader.completed is not None and problem.errors is None:
         made = completed_matrix(reader.completed, reader.terms, reader.cells, [])
     problem = replace(problem, prior=made.T @ made)
