@@ -257,9 +257,9 @@ class Design(Result):
                 "errors" for the coefficients' standard errors, "correlations" for those between their estimates,
                 "variance" for the share of the region under each prediction variance, "power" for each term's power
                 against the effect's size, "aliases" for those with the interactions that the formula leaves out,
-                "blocks" for the runs by block, or in their sequence, "layout" for the field, the plate or the map, or
-                "models" for the rival curves with the runs.
-            x: for "runs", "layout" and "models", the column to draw across. By default, one that the model reads.
+                "blocks" for the runs by block, or in their sequence, "layout" for the field, the plate or the map,
+                "models" for the rival curves with the runs, or "curve" for the mean with its spread between blocks.
+            x: for "runs", "layout", "models" and "curve", the column to draw across. By default, one that is read.
             y: for "runs" and "layout", the column to draw upwards. By default, another that the model reads.
 
         Raises:

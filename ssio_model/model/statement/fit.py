@@ -19,7 +19,7 @@ from ssio_model.model.fault_list import Faults
 from ssio_model.model.schema.curves import CHOICE, LINKS
 from ssio_model.model.schema.sections import FIELD_CRITERIA
 from ssio_model.model.schema.spec import Spec
-from ssio_model.model.terms.model_matrix import Terms
+from ssio_model.model.terms.model_matrix import RandomEffect, Terms
 from ssio_model.model.terms.scaling import Scaling
 from ssio_model.model.terms.whole_table import WholeTable
 from ssio_model.numerics.indexing import first_change
@@ -90,6 +90,32 @@ class Fit:
         """The columns of the other blocks that those don't absorb, outermost first."""
         random = (column for column, is_fixed in self._blocks if not is_fixed)
         return [one for one in random if not any(self.is_within(inner, one) for inner in self.fixed_blocks)]
+
+    @property
+    def shifted_blocks(self) -> list[str]:
+        """The `random_blocks` that shift the response, and don't only have `random` effects."""
+        levels = zip(self._blocks, self.spec.blocks.values(), strict=True)
+        unshifted = {column for (column, _), keys in levels if keys.random and not keys.variance}
+        return [column for column in self.random_blocks if column not in unshifted]
+
+    @property
+    def random_effects(self) -> dict[str, list[RandomEffect]]:
+        """By the column of their blocks."""
+        columns = {level: column for level, (column, _) in zip(self.spec.blocks, self._blocks, strict=True)}
+        each = {
+            column: [one for one in self.terms.random if one.variances.get(level)] for level, column in columns.items()
+        }
+        return {column: effects for column, effects in each.items() if effects}
+
+    def slope_of(self, effect: RandomEffect) -> Expr:
+        """The column of the formula that it multiplies."""
+        terms = self.terms
+        return (terms.written or (terms.curve and terms.curve.linear) or terms.expressions)[effect.term]
+
+    @property
+    def needs_reweighting(self) -> bool:
+        """Whether a noise that varies is left out of the `weight` of the terms."""
+        return bool(self.terms.curve and self.terms.curve.noises)
 
     def is_within(self, inner: str, outer: str) -> bool:
         """Whether each block of one column lies in one block of the other."""

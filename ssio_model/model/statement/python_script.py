@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ssio_model.expressions.formula import Variable
+from ssio_model.expressions.tree import ONE
 from ssio_model.model.schema.curves import CHOICE
 from ssio_model.model.statement.correlated import Correlated
 from ssio_model.model.statement.script import MOST_LEVELS, SHEET, Script, figure, figures, quoted
@@ -33,10 +34,12 @@ class PythonScript(Script):
 
     @property
     def can_fit(self) -> bool:
-        """The mixed models of statsmodels are linear, and take no weights."""
+        """The mixed models of statsmodels are linear, take no weights, and have slopes at only one level."""
         fit = self.fit
-        is_plain = fit.is_linear and (fit.spec.weight is None or self.correlated is not None)
-        return super().can_fit and (is_plain or fit.spec.family == CHOICE or not fit.random_blocks)
+        levels = {*fit.random_blocks, *fit.random_effects}
+        is_plain = fit.is_linear and (fit.terms.weight == ONE or self.correlated is not None)
+        is_plain &= not (fit.random_effects and len(levels) > 1)
+        return super().can_fit and (is_plain or fit.spec.family == CHOICE or not levels)
 
     def text(self) -> str:
         body = super().text()
@@ -68,6 +71,11 @@ class PythonScript(Script):
         ]
 
     def fit_mixed(self) -> list[str]:
+        if self.fit.random_effects:
+            slopes, (group, *_) = zip(*self.random_terms(), strict=True)
+            parts = ", ".join(f'"{slope}": "0 + {slope}"' for slope in slopes if slope != "1")
+            random = f're_formula="{int("1" in slopes)}"' + f", vc_formula={{{parts}}}" * bool(parts)
+            return [f'fit = smf.mixedlm("{self.formula()}", runs, groups="{group}", {random}).fit()', _SUMMARY]
         blocks = self.fit.random_blocks
         # statsmodels takes levels that cross as components of one group that holds every run.
         is_nested = all(self.fit.is_within(block, blocks[0]) for block in blocks)

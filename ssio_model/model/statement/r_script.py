@@ -41,7 +41,7 @@ class RScript(Script):
         return f'{_FAMILIES[self.fit.spec.family]}(link = "{self.fit.link}")'
 
     def fit_mixed(self) -> list[str]:
-        blocks = "".join(f" + (1 | {self.column(block)})" for block in self.fit.random_blocks)
+        blocks = "".join(f" + ({'0 + ' * (slope != '1')}{slope} | {block})" for slope, block in self.random_terms())
         model = f"{self.formula()}{blocks}, data = runs{self._weights()}"
         if not self.fit.is_linear:
             return [f"fit <- lme4::glmer({model}, family = {self._family()})", "summary(fit)"]

@@ -49,9 +49,9 @@ class Script(ABC):
     def can_fit(self) -> bool:
         """Whether the language's usual libraries have the right model. No code is better than that of a wrong one."""
         spec = self.fit.spec
-        if self.correlated and not self.correlated.can_be_written:
+        if self.correlated and (self.fit.random_effects or not self.correlated.can_be_written):
             return False
-        return not spec.has_code and not (spec.mean and spec.blocks)
+        return not spec.has_code and not (spec.mean and spec.blocks) and not self.fit.needs_reweighting
 
     def text(self) -> str:
         fit = self.fit
@@ -63,7 +63,7 @@ class Script(ABC):
             calls = self.fit_curve()
         elif fit.spec.family == CHOICE:
             calls = self.fit_choices()
-        elif fit.random_blocks:
+        elif fit.random_blocks or fit.random_effects:
             calls = self.fit_mixed()
         else:
             calls = self.fit_linear() if fit.is_linear else self.fit_generalised()
@@ -158,6 +158,14 @@ class Script(ABC):
             return " + ".join([*(self.as_blocks(self.column(block)) for block in blocks), *terms])
         has_intercept = () in fit.terms.formula or fit.spec.family == CHOICE
         return " + ".join(terms if has_intercept else ["0", *terms]) or "1"
+
+    def random_terms(self) -> list[tuple[str, str]]:
+        """Each independent effect: the column that it multiplies, or 1, and that of its blocks."""
+        fit = self.fit
+        found = [(ONE, block) for block in fit.shifted_blocks]
+        found += [(fit.slope_of(one), block) for block, effects in fit.random_effects.items() for one in effects]
+        each = dict.fromkeys(found)
+        return [("1" if slope == ONE else self._as_column(slope, "slope"), self.column(block)) for slope, block in each]
 
     def weight(self) -> str | None:
         """The column that holds it. Counts of successes and failures tell the number of trials by themselves."""

@@ -91,12 +91,14 @@ def _recording(fit: Fit) -> Iterator[str]:
 
 def _fitting(fit: Fit) -> Iterator[str]:
     spec = fit.spec
+    is_mixed = bool(fit.random_blocks or fit.random_effects)
+    shifts = listed(fit.shifted_blocks)
     if spec.correlation:
         yield from Correlated(fit, spec.correlation).sentences()
-    elif isinstance(spec.mean, External):
+    elif isinstance(spec.mean, External) and not fit.random_effects:
         yield "Estimate the parameters by fitting the Pyomo model to the results, as pyomo.contrib.parmest does."
-    elif spec.mean and fit.random_blocks:
-        yield f"Fit the mean as a nonlinear mixed model, with a random shift for each {listed(fit.random_blocks)}."
+    elif spec.mean and is_mixed:
+        yield f"Fit the mean as a nonlinear mixed model{shifts and f', with a random shift for each {shifts}'}."
     elif spec.mean:
         reweighted = "" if spec.family == "normal" else f", reweighted in each pass for the {spec.family} variance"
         yield f"Fit the mean by nonlinear least squares{reweighted}, starting from the guesses."
@@ -106,14 +108,21 @@ def _fitting(fit: Fit) -> Iterator[str]:
             yield 'For "none of these", every term of the formula is 0, and one more term, `none`, is 1.'
     elif not fit.is_linear:
         yield f"Fit a generalised linear model of the {spec.family} family, with the {fit.link} link."
-        if fit.random_blocks:
-            yield f"Make it a mixed model, with a random effect for each {listed(fit.random_blocks)}."
-    elif fit.random_blocks:
-        yield f"Fit a mixed model by REML, with a random effect for each {listed(fit.random_blocks)}."
+        if is_mixed:
+            yield f"Make it a mixed model{shifts and f', with a random effect for each {shifts}'}."
+    elif is_mixed:
+        yield f"Fit a mixed model by REML{shifts and f', with a random effect for each {shifts}'}."
         yield "Runs in one block share an error, so ordinary least squares would give the wrong standard errors."
         yield "With few blocks, take the tests from R: those of statsmodels assume that there are many."
     else:
-        yield f"Fit the model by {'ordinary' if spec.weight is None else 'weighted'} least squares."
+        yield f"Fit the model by {'weighted' if spec.weight or spec.noise_texts else 'ordinary'} least squares."
+    for block, effects in fit.random_effects.items():
+        names = listed([one.name for one in effects])
+        apart = ", independent of each other" * (len(effects) > 1)
+        yield f"Give each {block} its own random {'deviation in' if spec.mean else 'coefficient for'} {names}{apart}."
+    if spec.noise_texts:
+        again = ", taken from the fitted mean in each pass" * ("mean" in str(spec.noise))
+        yield f"The noise is not the same throughout, so weight each result by 1 over the square of its own{again}."
     if fit.fixed_blocks and spec.family != CHOICE:
         yield f"Each {listed(fit.fixed_blocks)} has a fixed effect."
     if fit.centred_terms:

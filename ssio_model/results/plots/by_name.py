@@ -7,6 +7,7 @@ from ssio_constraints.errors import ModelError
 from ssio_model.engine.outcome import Outcome
 from ssio_model.results.plots.block_map import plot_blocks
 from ssio_model.results.plots.canvas import BLUE, ORANGE, add_legend, label, new_plot
+from ssio_model.results.plots.curve_and_samples import plot_curve
 from ssio_model.results.plots.errors_and_variance import plot_correlations, plot_errors, plot_variance
 from ssio_model.results.plots.layout import plot_layout
 from ssio_model.results.plots.power_and_aliases import plot_aliases, plot_power
@@ -17,7 +18,7 @@ from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.power import NO_TERMS, design_analysis
 from ssio_model.results.summaries.precision import Precision, precision_by_rank
 
-KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks", "layout", "models")
+KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks", "layout", "models", "curve")
 
 
 def plot_design(
@@ -31,6 +32,8 @@ def plot_design(
         return plot_runs(study, outcome.selection, x, y)
     if kind == "layout":
         return plot_layout(runs, order, x, y)
+    if kind == "curve" and y is None:
+        return plot_curve(study, outcome.selection, x)
     if kind == "models" and y is None:
         return plot_rivals(runs, x)
     if x is not None or y is not None:

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ssio_constraints.arrays import Floats
+from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.errors import ModelError
 from ssio_constraints.wording import listed
-from ssio_model.criteria.freedom import pure_error
+from ssio_model.criteria.freedom import Blocks, pure_error
 from ssio_model.criteria.mean_power import MeanPower
 from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 from ssio_model.engine.outcome import Selection
@@ -27,6 +27,8 @@ from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
 CUSTOMARY_POWER = 0.8
+_MOST_ENTRIES = 2_000_000  # lines x settings, whose rank is worked out
+_NOTHING_LEFT = 1e-8  # of a setting's column, once the blocks have taken their share
 NO_POWER_FOR_CHOICES = "Power depends on how many people answer. To see it, give the model `respondents`."
 NO_TERMS = "The model has no `formula`, so there is no term to estimate or to test."
 
@@ -116,6 +118,8 @@ class PowerAnalysis:
         keys, answers = np.column_stack([fitted.settings, labels]), fitted.observed
         self.keys = keys  # each run's setting, and then its blocks
         self.pure_error = sum(pure_error(keys[own, 0], keys[own, 1:]) for own in answers.T)
+        if problem.errors and any(study.variation.random.values()):
+            self.pure_error = _beside_random_effects(runs, keys)
         self.lack_of_fit: int | None = None
         self.tests: list[TermTest] = []  # empty where the runs are singular
         if precision is None or answers.sum() < len(problem.term_names):
@@ -186,6 +190,24 @@ class PowerAnalysis:
                 f"{'blocks' if level else 'runs'} would give some."
             )
         return warnings
+
+
+def _beside_random_effects(runs: Runs, keys: Ints) -> int:
+    """The pure error, where a block does more than shift its runs. It errs low for a very large design."""
+    errors, responses = runs.problem.errors, runs.problem.responses
+    assert errors is not None
+    loadings = runs.problem.loadings(np.arange(len(runs.twins)))
+    loadings = np.vstack([loadings, errors.earlier.lines[:, -errors.effects :]]) if errors.earlier else loadings
+    is_seen = runs.fitted.observed.ravel()
+    loadings = loadings[runs.fitted.has_weight.repeat(responses)][is_seen]
+    keys = keys.repeat(responses, axis=0)
+    settings = np.unique((keys[:, 0] * responses + np.arange(len(keys)) % responses)[is_seen], return_inverse=True)[1]
+    labels = np.column_stack([np.unique(own, return_inverse=True)[1] for own in keys[is_seen, 1:].T])
+    blocks = Blocks(labels, loadings, errors.has_effects)
+    if len(settings) * settings.max() > _MOST_ENTRIES:
+        return max(len(settings) - blocks.rank - int(settings.max()) - 1, 0)
+    left = blocks.residuals(1.0 * (settings[:, None] == np.arange(settings.max() + 1)))
+    return len(settings) - blocks.rank - int(np.linalg.matrix_rank(left, _NOTHING_LEFT))
 
 
 def design_runs(study: Study, selection: Selection, fit: Study | None = None) -> Runs:

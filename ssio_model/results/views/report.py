@@ -60,6 +60,10 @@ _BLOCKS = (
     "whole block. Darker boxes are higher levels."
 )
 _SEQUENCE = "The runs from first to last. A box ends where its factor changes, and darker boxes are higher levels."
+_CURVE = (
+    "The mean at the guesses, with the runs on it. The band shows how the blocks differ, to first order. Each line "
+    "below is a schedule, with the number of blocks that follow it."
+)
 _RIVALS = (
     "Each model at its guesses, and above each setting its number of runs. A linear model has no guesses, so it is "
     "fitted to the others."
@@ -278,6 +282,7 @@ def _design_pictures(outcome: Outcome, runs: FilledRuns, order: Ints | None, *, 
     study = runs.study
     kinds = {"blocks": ("The sequence", _SEQUENCE) if study.problem.order else ("The runs by block", _BLOCKS)}
     kinds = {} if has_layout and not study.problem.order else kinds
+    kinds |= {"curve": ("The curve and its samples", _CURVE)} if any(study.variation.random.values()) else {}
     kinds |= {"models": ("The rival curves", _RIVALS)} if study.rivals else {}
     # A trial's coefficients are differences from one variety, and a field's only its trend, so these would mislead.
     if not study.problem.of_field and not (study.compared and len(study.columns) == 1):

@@ -118,8 +118,10 @@ def _block_text(study: Study, level: Grouping) -> str:
         question = "each is a question" + ', which also offers "none of these"' * study.problem.survey.has_none
         variance = question if level.name == list(filled)[-1] else "each is a version of the questionnaire"
     if random := study.variation.random.get(level.name):
-        each = listed([f"{typed} by {figure(own)}" for typed, own in random.items()])
-        variance = f"{variance}; " * bool(level.variance) + f"they differ, as variances, in {each}"
+        each = listed([f"{figure(own)} for {typed}" for typed, own in random.items()])
+        variance = f"{variance}; " * bool(level.variance) + f"variances between them of {each}"
+    if level.name in filled and (most := filled[level.name].schedules):
+        structure += f", on at most {counted(most, 'schedule')}"
     held = f"; each holds {listed(study.held[level.name])}" if study.held[level.name] else ""
     return f"{level.name}: {structure}; {variance}{held}"
 
