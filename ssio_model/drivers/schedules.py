@@ -54,7 +54,7 @@ _KEPT_BACK = 0.12  # of a time limit, for the bound
 def number_of(problem: Problem, *, proves: bool = False) -> int:
     """How many schedules to search for, or 0 if each block is better set by itself."""
     slots, errors = problem.slots, problem.errors
-    if slots and any(level.schedules for level in slots.levels):
+    if problem.has_schedules:
         _NEEDS.require(problem)
     if slots is None or errors is None or not slots.levels or not _NEEDS.are_met(problem):
         return 0

@@ -166,6 +166,10 @@ class Problem:
         )
 
     @property
+    def has_schedules(self) -> bool:
+        return bool(self.slots and any(level.schedules for level in self.slots.levels))
+
+    @property
     def has_plain_blocks(self) -> bool:
         """Whether the blocks' sizes bound what they take more closely than their number does.
 

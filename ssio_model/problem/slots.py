@@ -27,11 +27,13 @@ class BlockLevel:
     schedules: int = 0  # the most different sets of runs among the blocks, if that is limited
 
 
-def schedules_among(settings: Floats, blocks: Ints) -> int:
-    """How many different sets of runs the blocks have, where each run has a row of settings."""
+def alike_blocks(settings: Floats | Ints, blocks: Ints) -> tuple[Ints, Ints]:
+    """For each different set of runs, the first block that has it and how many do. A run has a row of settings."""
     codes = np.unique(settings + 0.0, axis=0, return_inverse=True)[1].ravel()
     each = np.split(codes[np.lexsort([codes, blocks])], np.cumsum(np.bincount(blocks))[:-1])
-    return len({own.tobytes() for own in each})
+    first_with: dict[bytes, int] = {}
+    firsts = [first_with.setdefault(own.tobytes(), block) for block, own in enumerate(each)]
+    return np.unique(firsts, return_counts=True)
 
 
 class SharedCell(NamedTuple):
@@ -143,7 +145,7 @@ class Slots:
             is_held = all((column == column[one_of_each[own]]).all() for column in shared)
             is_sized = level.size[0] <= sizes.min(initial=level.size[1]) and sizes.max(initial=0) <= level.size[1]
             is_counted = level.count[0] <= len(sizes) == count <= level.count[1]
-            is_counted &= not level.schedules or schedules_among(np.c_[rows, cells], own) <= level.schedules
+            is_counted &= not level.schedules or len(alike_blocks(np.c_[rows, cells], own)[0]) <= level.schedules
             if not (is_held and is_sized and is_counted and level.sizes in ((), tuple(sizes.tolist()))) or (
                 level.crosses and not self.crosses_evenly(depth, labels)
             ):

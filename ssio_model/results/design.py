@@ -342,6 +342,8 @@ class Design(Result):
 
     def _runs_grid(self) -> Grid:
         runs = self._runs
+        if schedules := runs.by_schedule():
+            return schedules
         if layout := layout_grid(runs, self._order()):
             return layout
         if self._study.compared and len(runs.rows) > MOST_SHOWN and not runs.mostly_repeats:

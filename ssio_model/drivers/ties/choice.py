@@ -58,7 +58,7 @@ def _has_plain_runs(problem: Problem) -> bool:
         errors.correlation or not errors.is_uniform or len(errors.filled) < len(errors.levels)
     )
     is_tied_down = problem.links.cells or problem.parameters or has_other_blocks or problem.order or problem.replication
-    if problem.slots and any(level.schedules for level in problem.slots.levels):
+    if problem.has_schedules:
         return False
     return not is_tied_down and problem.members.shape[1] == 1 and problem.system.low[SIZE_ROW] <= _MOST_RUNS
 

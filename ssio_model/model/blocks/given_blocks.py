@@ -19,7 +19,7 @@ from ssio_model.model.schema.blocks import BlockKeys
 from ssio_model.numerics.indexing import first_change, joint_codes
 from ssio_model.problem.block_ranges import in_words
 from ssio_model.problem.errors import Errors
-from ssio_model.problem.slots import ORDER, BlockLevel, Slots, schedules_among
+from ssio_model.problem.slots import ORDER, BlockLevel, Slots, alike_blocks
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import quoted
 
@@ -119,7 +119,7 @@ class BlockReader:
 
     def beyond_schedules(self, settings: Floats, labels: Ints) -> Iterator[str]:
         for (name, keys), own in zip(self.keys.items(), labels.T, strict=True):
-            if keys.schedules and (found := schedules_among(settings, own)) > keys.schedules:
+            if keys.schedules and (found := len(alike_blocks(settings, own)[0])) > keys.schedules:
                 yield f"The blocks of {quoted(name)} follow {found:,} schedules, and the limit is {keys.schedules:,}."
 
     def _levels(self, column: str, table: Table, rows: Ints) -> tuple[Ints, list[str]]:

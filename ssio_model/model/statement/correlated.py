@@ -58,7 +58,12 @@ class Correlated:
         fit, keys = self.fit, self.keys
         if len(self.along) + bool(self.distance) > 1 or len(self.within) > 1 or len(fit.fixed_blocks) > 1:
             return False
-        if fit.cells.levels.completed is not None or fit.spec.weight or fit.random_blocks not in ([], self.within):
+        if (
+            fit.cells.levels.completed is not None
+            or fit.spec.weight
+            or fit.spec.noise_texts
+            or fit.random_blocks not in ([], self.within)
+        ):
             return False
         places = [fit.sheet.levels(column)[0] for column in (*self.along, *self.distance, *self.within)]
         if len(np.unique(np.column_stack(places), axis=0)) < len(fit.sheet):
@@ -84,7 +89,7 @@ class Correlated:
             if not self.can_be_written:
                 return
         elif not self.can_be_written:
-            blocks = f", and a random effect for each {listed(fit.random_blocks)}" if fit.random_blocks else ""
+            blocks = f", and a random effect for each {listed(fit.shifted_blocks)}" if fit.shifted_blocks else ""
             method = "generalised least squares" if fit.is_linear else "generalised estimating equations"
             method = "nonlinear generalised least squares" if fit.spec.mean and fit.is_linear else method
             yield f"The errors are correlated, so fit the model by {method}, with the stated correlation{blocks}."

@@ -18,7 +18,19 @@ from ssio_model.results.summaries.filled_runs import FilledRuns
 from ssio_model.results.summaries.power import NO_TERMS, design_analysis
 from ssio_model.results.summaries.precision import Precision, precision_by_rank
 
-KINDS = ("runs", "annealing", "errors", "correlations", "variance", "power", "aliases", "blocks", "layout", "models", "curve")
+KINDS = (
+    "runs",
+    "annealing",
+    "errors",
+    "correlations",
+    "variance",
+    "power",
+    "aliases",
+    "blocks",
+    "layout",
+    "models",
+    "curve",
+)
 
 
 def plot_design(

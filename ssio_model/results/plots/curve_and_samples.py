@@ -68,7 +68,7 @@ def plot_curve(study: Study, selection: Selection, x: str | None) -> Figure:
                 ends = np.clip(
                     middle + _DEVIATIONS * np.outer([-1, 1], width), *_RANGES.get(study.family, (None, None))
                 )
-                band = f"90% of {levels[0].name if len(levels) == 1 else 'blocks'}" if kind == shown[0] else None
+                band = "the middle 90%" if kind == shown[0] else None
                 axes.fill_between(along, *ends, color=colour, alpha=0.18, linewidth=0, label=band)
             sampled = np.unique(values[x][kinds.ravel() == kind])
             axes.scatter(sampled, np.interp(sampled, along, middle), 34, colour, ec="white", zorder=3, clip_on=False)
@@ -117,7 +117,7 @@ def _draw_schedules(axes: Axes, places: Floats, kinds: Ints, shown: Ints, blocks
             axes.scatter(place, line, 26, colours.get(kind, GREY), ec="white", clip_on=False)
             if times > 1:
                 axes.annotate(f"{times}", (place, line), (4, 2), textcoords="offset points", fontsize=8, color=INK)
-    names = [f"{count:,}" for _, count in schedules[:_MOST_SCHEDULES]]
+    names = [f"{count:,} x" for _, count in schedules[:_MOST_SCHEDULES]]
     if left := sum(count for _, count in schedules[_MOST_SCHEDULES:]):
         names.append(f"{left:,} more")
     axes.set_yticks(range(len(names)), names)

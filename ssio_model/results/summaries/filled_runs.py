@@ -11,7 +11,7 @@ import pandas as pd
 from ssio_constraints.arrays import Flags, Ints
 from ssio_model.engine.outcome import Selection
 from ssio_model.numerics.indexing import stretches
-from ssio_model.problem.slots import ORDER
+from ssio_model.problem.slots import ORDER, alike_blocks
 from ssio_model.problem.survey import NONE
 from ssio_model.results.study import Study
 from ssio_model.results.views.elements import Column, Grid
@@ -206,6 +206,30 @@ class FilledRuns:
         if len(repeats) < len(self.rows):
             columns.insert(len(self._block_columns) + self._shows_ids, Column("times", [str(count) for count in times]))
         return Grid(columns, self._footnotes(len(self.rows) - sum(times)))
+
+    def by_schedule(self) -> Grid | None:
+        """The runs of each schedule once. None unless most of the blocks are subjects that copy another."""
+        is_random = any(self.study.variation.random.values())
+        if (
+            not (is_random or self.study.problem.has_schedules)
+            or self.labels.shape[1] != 1
+            or len(self._block_columns) != 1
+        ):
+            return None
+        (level,) = self._block_columns
+        blocks = self.labels[:, 0]
+        codes = pd.util.hash_pandas_object(self.frame.drop(columns=level), index=False).factorize()[0]
+        firsts, counts = alike_blocks(codes[:, None], blocks)
+        if 2 * len(firsts) > blocks.max() + 1 or self.study.problem.order:
+            return None
+        tally = self._only(np.flatnonzero(np.isin(blocks, firsts))).tally()
+        places = np.searchsorted(firsts, [int(block) - 1 for block in tally.columns[0].cells])
+        is_first = np.diff(places, prepend=-1) > 0
+        columns = [
+            Column(name, [f"{one:,}" if first else "" for one, first in zip(own, is_first, strict=True)])
+            for name, own in (("schedule", places + 1), (f"{level} count", counts[places]))
+        ]
+        return Grid([*columns, *tally.columns[1:]], [*tally.footnotes, "The run sheet has a line for every run."])
 
     @property
     def mostly_repeats(self) -> bool:

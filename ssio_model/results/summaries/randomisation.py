@@ -48,6 +48,8 @@ def random_order(problem: Problem, labels: Ints, seed: int) -> Ints:
     rng = np.random.default_rng(seed)
     first = renumbered_levels(problem)
     order = rng.permutation(len(labels))
+    if problem.has_schedules:  # A schedule is as a rule one of times, which can't be taken in another order.
+        order.sort()
     for depth in [*first, *(depth for depth in range(labels.shape[1]) if depth not in first)][::-1]:
         own = labels[order, depth]
         order = order[np.argsort(own if depth in first else rng.permutation(own.max() + 1)[own], kind="stable")]

@@ -43,12 +43,13 @@ class VarianceErrors:
             self.warnings.append(str(error))
             return
         self.relative = {one.name: error for one, error in zip(self._variances, errors.tolist(), strict=True)}
-        if lost := list(compress(self.relative, np.isinf(errors))):
-            self.warnings.append(
-                f"These runs can't estimate the variance{'s' * (len(lost) > 1)} {listed(map(quoted, lost))}. The "
-                "criterion takes every variance as known. Fix such a one in the analysis, or allow more runs in each "
-                "block, at more different settings."
-            )
+        for verb, is_so in (("can't", np.isinf(errors)), ("can barely", np.isfinite(errors) & (errors > 1))):
+            if names := [quoted(name) for name in compress(self.relative, is_so)]:
+                self.warnings.append(
+                    f"These runs {verb} estimate the variance{'s' * (len(names) > 1)} {listed(names)}. The criterion "
+                    "takes every variance as known. Hold those at their guesses in the analysis, or ask for more "
+                    "different runs in each block, as `spacing` does."
+                )
 
     @property
     def fields(self) -> dict[str, dict[str, float]]:

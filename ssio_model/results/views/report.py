@@ -140,7 +140,7 @@ def report_page(
         layout=layout,
         held={} if study.problem.utility else {level: listed(own) for level, own in study.held.items() if own},
         runs=_needed_first(runs.listing(order, MOST_RUNS, with_responses=True)),
-        tally=_needed_first(runs.tally()) if runs.mostly_repeats else None,
+        tally=runs.by_schedule() or (_needed_first(runs.tally()) if runs.mostly_repeats else None),
         scatters=[] if layout and (len(study.columns) < 2 or study.problem.of_field) else _scatters(study, outcome),
         pictures=_design_pictures(outcome, runs, order, has_layout=bool(layout)),
     )

@@ -271,3 +271,22 @@ def test_no_code_is_given_for_a_covariance_that_the_sheet_lacks(analyse):
     model = ssio.Model(PLOTS, formula="x", select=4, correlation={"matrix": np.eye(16) + 0.5})
     assert analyse(model.solve(time_limit=0.05), lambda sheet: sheet) is None
     assert "No code is given" in Path("report.html").read_text(encoding="utf-8")
+
+
+def test_random_slopes_are_fitted_as_the_design_assumed(analyse):
+    def model(intercept, slope):
+        subject = {"count": 12, "size": 4, "random": {"Intercept": intercept, "week": slope}, "schedules": 1}
+        spacing = {"week": {"at_least": 1, "within": "subject"}}
+        return ssio.Model(
+            factors={"week": [0, 1, 2, 4]}, formula="y ~ week", blocks={"subject": subject}, spacing=spacing
+        )
+
+    def fill(sheet):
+        rng = np.random.default_rng(0)
+        own = rng.normal(0, [2, 1], (13, 2))[sheet["subject"].astype(int)]
+        return sheet.assign(y=own[:, 0] + own[:, 1] * sheet["week"].astype(float) + rng.normal(size=len(sheet)))
+
+    design = model(1, 1).solve()
+    fit = analyse(design, fill)
+    promised = [model(*ratios).evaluate(design).standard_errors.to_numpy() for ratios in (fit.ratios, fit.ratios[::-1])]
+    assert any(fit.errors == pytest.approx(errors, rel=5e-3) for errors in promised)
