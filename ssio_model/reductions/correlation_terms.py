@@ -89,10 +89,8 @@ def with_correlation_as_terms(problem: Problem) -> Problem:
     problem = _in_units_of(own, problem, errors)
     columns, marks = _columns(problem, places, root)
     responses = problem.responses
-    lines = [
-        [one if other == response else ZERO for other in range(responses) for one in columns[response]]
-        for response in range(responses)
-    ]
+    nothing = [ZERO] * root.shape[1]
+    lines = [[*nothing * place, *own, *nothing * (responses - 1 - place)] for place, own in enumerate(columns)]
     assert problem.errors is not None
     errors = problem.errors
     count = len(lines[0])

@@ -1,7 +1,10 @@
 """The constraints as limits on counts of treatments in groups of plots, and a first allocation that meets them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +19,8 @@ from ssio_model.numerics.indexing import joint_codes
 from ssio_model.problem import Problem
 from ssio_model.space.cells.cell_set import CellSet
 
-_MOST_COSTS = 3e8  # rows x groups x treatments, which are worked out to find the few that count
+_MOST_COUNTS = 3e6  # groups x treatments
+_MOST_COSTS = 3e8  # those x rows, which are worked out to find the few that count
 _NODES = 200  # of the integer program for a first allocation
 
 
@@ -24,7 +28,7 @@ _NODES = 200  # of the integer program for a first allocation
 class Counts:
     """Each variable of the system is the number of plots of one treatment in one group."""
 
-    groups: Ints  # (plots,)
+    groups: Ints  # (plots,), in rising order
     system: LinearSystem  # its first row is the size, and its last rows are the sizes of the groups
 
     @cached_property
@@ -89,74 +93,85 @@ class Counts:
         return np.tile(np.arange(count), len(self.sizes)).repeat(values.astype(int))
 
 
-def of_filled_plots(problem: Problem, labels: Ints) -> Counts | None:
-    """None where some limit is not on a count."""
+class _Rows(NamedTuple):
+    matrix: sparse.sparray  # (rows, groups x treatments)
+    low: Sequence[float] | Floats
+    high: Sequence[float] | Floats
+    labels: Sequence[Label]
+
+
+def of_filled_plots(problem: Problem, labels: Ints) -> tuple[Counts, Ints] | None:
+    """Also the order that puts the plots by group. None where some limit is not on a count."""
     system, slots = problem.system, problem.slots
     assert slots is not None
     if not np.isin(system.matrix.data, (0, 1)).all():
         return None
-    groups = joint_codes(
-        [0 * labels[:, 0], *(labels[:, depth] for depth in sorted({one.depth for one in slots.limits}))]
-    )
+    depths = sorted({one.depth for one in slots.limits})
+    groups = joint_codes([np.zeros(len(labels), dtype=int), *labels.T[depths]])
     leaders = np.unique(groups, return_index=True)[1]
+    everywhere = np.ones((1, len(leaders)))
     limited = np.flatnonzero((system.least > 0) | (system.most < len(labels)))
-    whole = sparse.vstack([system.matrix, sparse.eye_array(system.experiments, format="csr")[limited]])
-    parts = [sparse.kron(np.ones((1, len(leaders))), whole)]
-    low, high = [*system.low, *system.least[limited]], [*system.high, *system.most[limited]]
-    names = [*system.labels, *[Label("repeats", "repeats")] * len(limited)]
-    for depth in {one.depth for one in slots.limits}:
+    repeats = sparse.kron(everywhere, sparse.eye_array(system.experiments, format="csr")[limited])
+    parts = [
+        _Rows(sparse.kron(everywhere, system.matrix), system.low, system.high, system.labels),
+        _Rows(repeats, system.least[limited], system.most[limited], [Label("repeats", "repeats")] * len(limited)),
+    ]
+    for depth in depths:
         limits = [one for one in slots.limits if one.depth == depth]
-        blocks = range(labels[:, depth].max() + 1)
-        is_in = 1.0 * (labels[leaders, depth] == np.array(blocks)[:, None])
-        parts.append(sparse.kron(sparse.csr_array(is_in), system.matrix[[one.row for one in limits]], format="csr"))
-        low += [one.low for one in limits] * len(blocks)
-        high += [one.high for one in limits] * len(blocks)
-        names += [system.labels[one.row].in_block(block) for block in blocks for one in limits]
-    return _counts(groups, sparse.vstack(parts), low, high, names)
+        rows = system.matrix[[one.row for one in limits]]
+        low, high = [one.low for one in limits], [one.high for one in limits]
+        for block in range(labels[:, depth].max() + 1):
+            is_in = sparse.csr_array(1.0 * (labels[leaders, depth] == block)[None])
+            names = [system.labels[one.row].in_block(block) for one in limits]
+            parts.append(_Rows(sparse.kron(is_in, rows, format="csr"), low, high, names))
+    return _counts(groups, parts)
 
 
-def of_given_plots(cell_set: CellSet, rows: Ints, settings: Floats) -> Counts | None:
-    """For units that are all run, with these settings of their cells as the treatments."""
+def of_given_plots(cell_set: CellSet, rows: Ints, settings: Floats) -> tuple[Counts, Ints] | None:
+    """Likewise for units that are all run, with these settings of their cells as the treatments."""
     problem = cell_set.problem
     system, free = problem.system, problem.free
-    read = frozenset().union(
-        *(one.names for one in (*problem.cell_costs.values(), *(one.expression for one in problem.where)))
-    )
-    keys = np.column_stack(
-        [free.low, free.high, *(problem.data[name] for name in sorted(read.intersection(problem.data)))]
-    )
+    expressions = [*problem.cell_costs.values(), *(one.expression for one in problem.where)]
+    read = frozenset().union(*(one.names for one in expressions)).intersection(problem.data)
+    keys = np.column_stack([free.low, free.high, *(problem.data[name] for name in sorted(read))])
     _, leaders, groups = np.unique(keys[rows], axis=0, return_index=True, return_inverse=True)
-    if (len(problem.cell_costs) + 100) * len(leaders) * len(settings) > _MOST_COSTS:
+    count = len(leaders) * len(settings)
+    if count > _MOST_COUNTS or count * len(expressions) > _MOST_COSTS:
         return None
     owners, cells = rows[leaders].repeat(len(settings)), np.tile(settings, (len(leaders), 1))
-    values = problem.values_at(owners, cells)
-    is_allowed = (free.nearest(free.low[owners], free.high[owners], cells) == cells).all(axis=1)
-    parts = [sparse.csr_array(1.0 * np.array([is_allowed | True, ~(is_allowed & cell_set.allows(owners, cells))]))]
-    for cost in problem.cell_costs.values():
-        parts.append(sparse.csr_array(cost.evaluate(values) + np.zeros((1, len(owners)))))
-        if (parts[-1].data != 1).any():
-            return None
-    own = list(problem.cell_costs)
-    names = [
-        system.labels[0],
-        Label("where", "where" if problem.where else "impute"),
-        *(system.labels[row] for row in own),
+    is_open = (free.nearest(free.low[owners], free.high[owners], cells) == cells).all(axis=1)
+    forbidden = sparse.csr_array(1.0 * ~(is_open & cell_set.allows(owners, cells))[None])
+    parts = [
+        _Rows(sparse.csr_array(np.ones((1, count))), [len(rows)], [len(rows)], system.labels[:1]),
+        _Rows(forbidden, [0], [0], [Label("where", "where" if problem.where else "impute")]),
     ]
-    return _counts(
-        groups, sparse.vstack(parts), [len(rows), 0, *system.low[own]], [len(rows), 0, *system.high[own]], names
-    )
+    values = problem.values_at(owners, cells)
+    for row, cost in problem.cell_costs.items():
+        costs = sparse.csr_array(cost.evaluate(values) + np.zeros((1, count)))
+        if (costs.data != 1).any():
+            return None
+        parts.append(_Rows(costs, system.low[[row]], system.high[[row]], [system.labels[row]]))
+    return _counts(groups, parts)
 
 
-def _counts(groups: Ints, matrix: sparse.sparray, low: list[float], high: list[float], labels: list[Label]) -> Counts:
+def _counts(groups: Ints, parts: list[_Rows]) -> tuple[Counts, Ints]:
     sizes = 1.0 * np.bincount(groups)
-    count = matrix.shape[1]
+    count = parts[0].matrix.shape[1]
     in_groups = sparse.kron(sparse.eye_array(len(sizes)), np.ones((1, count // len(sizes))), format="csr")
-    matrix = sparse.csr_array(sparse.vstack([matrix, in_groups]))
+    matrices, lows, highs, labels = zip(
+        *parts, _Rows(in_groups, sizes, sizes, [Label(BLOCKS, BLOCKS)] * len(sizes)), strict=True
+    )
+    matrix = sparse.csr_array(sparse.vstack(matrices))
     matrix.eliminate_zeros()
     matrix.sort_indices()
-    labels = [*labels, *[Label(BLOCKS, BLOCKS)] * len(sizes)]
-    ends = np.append(low, sizes), np.append(high, sizes)
-    most = sizes.repeat(count // len(sizes))
-    return Counts(
-        groups, LinearSystem(matrix, *ends, tuple(labels), np.zeros(count), most, np.ones(count, bool), count)
+    system = LinearSystem(
+        matrix=matrix,
+        low=np.concatenate(lows),
+        high=np.concatenate(highs),
+        labels=tuple(chain(*labels)),
+        least=np.zeros(count),
+        most=sizes.repeat(count // len(sizes)),
+        integer=np.ones(count, dtype=bool),
+        experiments=count,
     )
+    return Counts(np.sort(groups), system), np.argsort(groups, kind="stable")

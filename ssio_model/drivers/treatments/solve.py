@@ -13,6 +13,7 @@ from ssio_model.drivers.treatments.bounds import lower_bound
 from ssio_model.drivers.treatments.chains import Chain, follow, value_of
 from ssio_model.drivers.treatments.constructions import constructed
 from ssio_model.drivers.treatments.plots import Plots
+from ssio_model.drivers.treatments.recognition import plots_of
 from ssio_model.engine.outcome import Certificate, Outcome, Selection
 from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
@@ -41,7 +42,7 @@ _ROUND_OFF = 1e-8
 def solve(problem: Problem, settings: Settings, by_engine: Callable[[Settings], Outcome]) -> Outcome:
     clock = Clock(settings.time_limit, settings.spent, settings.progress)
     with clock.catching_interrupts(), numerics():
-        plots = Plots.of(problem) if settings.method == "default" else None
+        plots = plots_of(problem) if settings.method == "default" else None
         is_small = plots is not None and len(plots.labels) * plots.treatments <= _SMALL
         if plots and not is_small:
             _require_comparisons(plots)
@@ -64,7 +65,7 @@ def solve(problem: Problem, settings: Settings, by_engine: Callable[[Settings], 
 def certificate(problem: Problem) -> Certificate | None:
     """None where the problem has another form, or is small enough for the engine's own bounds to be as good."""
     with numerics():
-        plots = Plots.of(problem)
+        plots = plots_of(problem)
         if plots is None or len(plots.labels) * plots.treatments <= _SMALL:
             return None
         _require_comparisons(plots)
