@@ -58,7 +58,7 @@ def test_latin_and_youden_squares_are_proven(count, rows):
     assert (design.status, design.value) == ("optimal", pytest.approx(2 * (count - 1) / (count * (rows - 1))))
 
 
-@pytest.mark.parametrize(("side", "reps"), [(4, 5), (6, 3), (8, 4), (9, 3), (12, 4)])
+@pytest.mark.parametrize(("side", "reps"), [(4, 5), (6, 3), (8, 4), (9, 3), (10, 4), (12, 4)])
 def test_square_lattices_are_proven(side, reps):
     design = resolvable(side * side, reps, side).solve()
     factor = (side + 1) * (reps - 1) / ((side + 1) * (reps - 1) + reps)

@@ -60,6 +60,8 @@ def _lattice(side: int, size: int) -> Ints:
     treatments = np.arange(side * size).reshape(size, side)
     if side == 1:
         return treatments.reshape(1, 1, size)
+    if size == side and side % 12 == 10:
+        return _against_euler(side)
     # Over a product of fields, there are as many slopes as its smallest has elements.
     fields = [field_tables(*power) for power in prime_powers(side)]
     orders = [len(differences) for differences, _, _ in fields]
@@ -70,6 +72,21 @@ def _lattice(side: int, size: int) -> Ints:
         places = [differences[own[:, None], products[slope, own[:size]]] for (differences, products, _), own in each]
         classes.append(treatments[np.arange(size), np.ravel_multi_index(places, orders)])
     return np.array(classes)
+
+
+def _against_euler(side: int) -> Ints:
+    """Four classes for a side of 3m + 1 with m odd, such as 10, by Bose, Shrikhande and Parker's differences.
+
+    Each treatment gets a symbol in each class: a number modulo 2m + 1, or one of m that stay fixed.
+    """
+    fixed = side // 3
+    cycle = side - fixed
+    steps = np.arange(1, fixed + 1)
+    base = np.column_stack([0 * steps, steps, cycle - steps, cycle + steps - 1])
+    starts = np.vstack([np.zeros(4, dtype=int), *(base[:, np.arange(4) ^ turn] for turn in range(4))])
+    developed = np.where(starts < cycle, (starts + np.arange(cycle)[:, None, None]) % cycle, starts).reshape(-1, 4)
+    among_fixed = _lattice(fixed, fixed)[:4].reshape(4, -1).argsort(axis=1).T // fixed
+    return np.vstack([developed, cycle + among_fixed]).T.argsort(axis=1).reshape(4, side, side)
 
 
 def _symmetric(count: int, size: int) -> Ints | None:

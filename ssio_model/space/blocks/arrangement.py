@@ -76,7 +76,7 @@ class Arranger:
         for run in np.lexsort([rng.random(len(runs)), candidates.least[runs.experiments] == 0]).tolist():
             own = runs.experiments[run]
             suits = candidates.usable & (counts < candidates.most)
-            values, held = runs.cells[[run]], []
+            values, held = runs.cells[[run]], list[int]()
             for depth, level in enumerate(self._slots.levels):
                 if (leader := leaders.setdefault((depth, runs.blocks[run, depth]), run)) != run:
                     suits &= self.codes[depth] == self.codes[depth, runs.experiments[leader]]
