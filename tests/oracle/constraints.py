@@ -63,7 +63,7 @@ def quotas(keys, designs):
         if isinstance(quota["by"], list):
             yield within(by_level(designs, evaluated(1, designs), quota["by"]), quota).all(axis=1)
             continue
-        for level in {row[quota["by"]] for row in candidates(keys)}:
+        for level in {run[quota["by"]] for row in candidates(keys) for run in settings(keys | {"where": []}, row)}:
             yield within((designs[quota["by"]] == level).sum(axis=1), quota)
 
 

@@ -51,6 +51,7 @@ def factors(keys, rng):
 
 
 feature(0.15)(layout_features.units)
+feature(0.05)(layout_features.varieties)
 
 
 def other_column(keys):
@@ -303,7 +304,8 @@ def any_level(keys, rng):
 
 @feature(0.1)
 def quota_by_two(keys, rng):
-    keys.setdefault("quotas", {})["mix"] = {"by": [any_level(keys, rng), "x"], "at_most": pick(rng, 1, 2)}
+    if (level := any_level(keys, rng)) != "x":
+        keys.setdefault("quotas", {})["mix"] = {"by": [level, "x"], "at_most": pick(rng, 1, 2)}
 
 
 @feature(0.1)

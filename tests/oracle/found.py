@@ -8,6 +8,12 @@ def table(**columns):
 SQUARE = {"day": {"count": 2, "size": 2}, "lane": {"count": 2, "size": 2, "crosses": ["day"]}}
 DAYS = {"count": 3, "size": 2, "variance": 5}
 LANES = {"count": 2, "size": 3, "crosses": ["day"]}
+IN_ORDER = {
+    "factors": {"x": [0.5, 1.0, 2.0]},
+    "formula": "x + I(x^2)",
+    "criterion": "D",
+    "blocks": {"day": {"size": {"at_most": 3}, "count": {"at_most": 3}, "variance": 0.2}},
+}
 FOUND = {
     "one point as the region, in fixed blocks": {
         "experiments": table(x=[1.86, 1.69, 1.76, 1.46, 2.0, 2.0, 1.0, 0.5], price=[1, 4, 4, 8, 5, 3, 8, 1]),
@@ -72,6 +78,10 @@ FOUND = {
         "repeats": 2,
         "blocks": {"day": DAYS, "lane": LANES | {"variance": "fixed"}},
     },
+    "a singular start in one block": IN_ORDER
+    | {"select": 3, "blocks": {"day": {"count": 1, "variance": 5}}, "correlation": {"along": {"order": 0.8}}},
+    "an order in blocks of uneven sizes": IN_ORDER
+    | {"select": 4, "correlation": {"along": {"order": 0.8}, "within": ["x"], "nugget": 0.3}},
     # Its search once wrote past the end of an array.
     "one run in a block": {
         "experiments": table(x=[0.5, 1.0, 2.0], z=[1.5, 0.5, 1.0]),

@@ -16,6 +16,7 @@ CROSSINGS = [
     (8, {"day": (2,), "lane": (2, "day"), "tray": (4,)}),
     (8, {"day": (2,), "lane": (2, "day"), "tray": (2, "day", "lane")}),
 ]
+IN_A_TRIAL = "units varieties noise sites blocks nested crossed ovens subset quota quota_by_two correlation"
 IN_A_FIELD = """factors repeats group noise where size_range completed quota rules quota_by_two spacing
 correlation field setup budget budget_by_level target cheapest"""
 
@@ -24,6 +25,8 @@ def compatible(names, wanted):
     """Less those that the manual refuses beside the others, and with those that they need."""
     if "field" in names and ("field" in wanted or not wanted):
         return {*names, "correlation"} & {*IN_A_FIELD.split()}
+    if "varieties" in names:
+        names = {*names} & {*IN_A_TRIAL.split(), *wanted}
     dropped = {"field", "blocks", "nested", "hold", "order", "size_range"} if "crossed" in names else {"field"}
     dropped |= {"factors", "repeats", "impute"} if "units" in names else set()
     dropped |= {"schedules"} if {"correlation", "ovens"} & {*names} else set()
@@ -40,6 +43,17 @@ def units(keys, rng):
     keys["select"] = pick(rng, len(rows), min(keys["select"], len(rows)))
 
 
+def varieties(keys, rng):
+    """A term for each value of x, which has a search and bounds of its own."""
+    values, keys["formula"] = pick(rng, ([0.5, 2.0], "x"), *[([0.5, 1.0, 2.0], "x + I(x^2)")] * 3)
+    if "impute" in keys:
+        keys["impute"]["x"] = {"one_of": values}
+        keys["select"] = len(keys["experiments"])
+    else:
+        keys.pop("experiments", None)
+        keys["factors"] = {"x": values}
+
+
 def crossed(keys, rng):
     runs, shape = pick(rng, *(one for one in CROSSINGS if "group" not in keys or one[0] == 4))
     keys["select"] = runs
@@ -47,7 +61,7 @@ def crossed(keys, rng):
     for name, (count, *others) in shape.items():
         levels[name] = {"count": count, "size": runs // count, "variance": variance(rng)}
         levels[name] |= {"crosses": others} if others else {}
-    columns = ["x", [*keys["factors"]][-1] if "factors" in keys else "kind"]
+    columns = [*keys.get("factors", ["x", "kind"])]
     for name, column in zip(rng.permutation([*shape]), columns, strict=False):
         is_absorbed = any(levels[one]["variance"] == "fixed" for one in shape if name in (one, *around(keys, one)))
         if rng.random() < 0.4 and not is_absorbed and "group" not in keys:
@@ -114,6 +128,7 @@ def correlation(keys, rng):
     if rng.random() < 0.5:
         levels = [*keys.get("blocks", {})]
         own["within"] = [pick(rng, "site" if rows else [*keys["factors"]][-1], *levels, *levels)]
+        own["within"] += ["kind"] * (bool(rows) and "kind" not in free_cells(keys) and rng.random() < 0.2)
     is_in_order = "order" in own.get("along", {})
     if rng.random() < 0.5 or not (is_in_order or kept_apart(keys)):
         own["nugget"] = pick(rng, 0.05, 0.3, 0.7)

@@ -23,7 +23,7 @@ def test_a_random_model_agrees_with_enumeration(request, seed):
 
 @pytest.mark.parametrize("name", FOUND)
 def test_a_model_that_once_went_wrong(without_enumeration, name):
-    verdict = judge(FOUND[name], restart=True)
+    verdict = judge(FOUND[name], seed=1, restart=True)
     assert verdict.kind in PASSES, verdict.detail
 
 

@@ -15,7 +15,7 @@ from ssio_model.model.schema.correlation import CorrelationKeys
 from ssio_model.model.schema.spec import Spec
 from ssio_model.numerics.indexing import earlier_copies
 from ssio_model.problem.correlation import MOST_PLACES, ROW, Correlation
-from ssio_model.problem.slots import ORDER
+from ssio_model.problem.slots import ORDER, Slots
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import fold, plain, quoted
 
@@ -32,19 +32,22 @@ def with_single_runs(spec: Spec) -> Spec:
 
 
 def read_correlation(
-    spec: Spec, cells: Cells, experiments: Experiments, system: LinearSystem, tables: dict[str, Table]
+    spec: Spec,
+    cells: Cells,
+    experiments: Experiments,
+    system: LinearSystem,
+    tables: dict[str, Table],
+    slots: Slots | None,
 ) -> Correlation:
     keys = spec.correlation
     assert keys is not None
     along = {_coordinate(typed, cells): rho for typed, rho in keys.along.items()}
-    level = None
+    level = _innermost(spec, slots, keys.within) if slots else None
     for typed in keys.within:
         block = spec.block_named(typed)
         if block and spec.blocks[block].reset:
             raise ModelError(f"It can't go `within` {quoted(block)}, whose blocks follow from the order.")
-        if block and spec.blocks[block].is_filled:
-            level = max(list(spec.blocks).index(block), level or 0)
-        else:
+        if not (block and spec.blocks[block].is_filled):
             along[cells.coded(_known(str(spec.blocks[block].by) if block else typed, cells))] = 0.0
     matrix = _matrix(tables["correlation"], cells, experiments) if "correlation" in tables else None
     distance = tuple(_coordinate(typed, cells) for typed in keys.distance)
@@ -87,6 +90,20 @@ def places_in(table: Table, correlation: Correlation, cells: Cells) -> Floats:
             is_new = values[column] > cells.start(column).max()
             values[column] = values[column] + is_new * table.levels(cells.column_of(column))[0]
     return correlation.places(values, len(table))
+
+
+def _innermost(spec: Spec, slots: Slots, within: tuple[str, ...]) -> int | None:
+    """Of the filled levels among these, as its place among all the levels."""
+    named = {depth: one for depth, one in enumerate(slots.levels) if one.name in map(spec.block_named, within)}
+    if not named:
+        return None
+    last = named[max(named)]
+    if crossed := [quoted(named[depth].name) for depth in last.crosses if depth in named]:
+        raise ModelError(
+            f"It can't go `within` both {crossed[0]} and {quoted(last.name)}, which cross. Add a level for the runs "
+            "that share both, with a `variance` of 0, and name that."
+        )
+    return list(spec.blocks).index(last.name)
 
 
 def _known(typed: str, cells: Cells) -> str:

@@ -159,7 +159,7 @@ def read_candidates(
         errors, slots = levels
         if spec.correlation:
             with faults.under("correlation"):
-                correlation = read_correlation(spec, cells, experiments, constraints.system, sources.tables)
+                correlation = read_correlation(spec, cells, experiments, constraints.system, sources.tables, slots)
             faults.raise_any()
             errors = replace(errors, correlation=correlation)
         if slots:

@@ -13,6 +13,7 @@ SITES = pd.DataFrame(RNG.uniform(0, 1, (9, 2)).round(3), columns=["x", "y"]).ass
 SITES = SITES.assign(farm=list("aabbbccca"), w=RNG.uniform(0.5, 2, 9).round(2))
 OLD = pd.DataFrame({"x": [0.1, 0.9], "y": [0.2, 0.6], "farm": ["a", "z"], "w": [1.0, 2.0]})
 FIELD = {"distance": ["x", "y"], "range": 0.5}
+SQUARE = {"day": {"count": 2, "size": 2}, "lane": {"count": 2, "size": 2, "crosses": "day"}}
 MONEY = {"money": {"cost": "price", "at_most": 8}}
 
 
@@ -187,6 +188,7 @@ def test_the_cheapest_network_that_predicts_well_enough(nugget, slack):
         ({"correlation": {"distance": ["x"]}}, "needs a `range`"),
         ({"experiments": pd.DataFrame({"x": np.arange(3000), "y": 0})}, "3,000 places.*2,500"),
         ({"experiments": None, "factors": {"x": {"between": [0, 1]}, "y": [0, 1]}}, "must be known"),
+        ({"blocks": SQUARE, "correlation": FIELD | {"within": ["day", "lane"]}}, "'day' and 'lane', which cross"),
         ({"criterion": "entropy"}, "takes no `formula`"),
         ({"criterion": "entropy", "formula": None, "select": {"at_most": 4}}, "one number as `select`"),
         ({"criterion": "kriging", "correlation": None}, "needs a `correlation`"),

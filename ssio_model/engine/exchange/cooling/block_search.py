@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -27,6 +28,7 @@ _SCOUTING_WORK = 4e7  # nominal nanoseconds for each
 _RIVALS = 0.03  # counts whose best design is within this of the best take turns with it
 _SCANNED = 8  # counts on either side, in each of the ever finer scans before the climb
 _DROPPED = 0.03  # of the runs at a time
+_ENDS_MOVED = 4  # in a round, each with a short chain
 _SIZES_TRIED = 100  # numbers of runs on either side, nearest first, for one that the blocks can hold
 _ROUND_OFF = 1e-9
 
@@ -89,6 +91,8 @@ class BlockCooling(Cooling):
         number = turn.number
         plan = self._noted(self.prepared(plan))
         yield from map(self._noted, self._scout(plan))
+        for start in islice(self._with_ends_moved(self._ranked()[0]), _ENDS_MOVED):
+            yield self._noted(self._scouted(start))
         ranked = self._ranked()
         rivals = [one for one in ranked if one.value <= ranked[0].value * (1 + _RIVALS)]
         place = 1 + number // 2 % (len(rivals) - 1) if len(rivals) > 1 and number % 2 == 0 and number else 0
@@ -110,6 +114,21 @@ class BlockCooling(Cooling):
             self._best[waiting[0]] = None
             if start := self._with_counts(best, waiting[0]):
                 yield self._scouted(start)
+
+    def _with_ends_moved(self, plan: Plan) -> Iterator[Plan]:
+        """With a block that ends one run earlier or later. In an ordered design, no chain changes the blocks' sizes."""
+        runs, levels = plan.runs, self._slots.levels
+        if not (self._slots.order and levels) or runs.blocks is None or levels[-1].size[0] == levels[-1].size[1]:
+            return
+        rows = self._space.problem.members[runs.experiments, 0]
+        ends = np.flatnonzero(np.diff(runs.blocks[:, -1]))
+        for run, host in self._context.rng.permutation(np.c_[[*ends, *ends + 1], [*ends + 1, *ends]]):
+            labels = runs.blocks.copy()
+            labels[run] = labels[host]
+            if self._context.clock.over():
+                return
+            if not any(self._slots.faults(rows, runs.cells[:, 0], labels, plan.extras)):
+                yield self._space.plan(replace(runs, blocks=labels), plan.extras, plan.idle)
 
     @property
     def _has_few_counts(self) -> bool:

@@ -85,7 +85,7 @@ class Scoring(ABC):
         roots = inverse_roots(information)[0]
         count = criterion.combinations.shape[1]
         values = criterion.values(self._on_own_terms(information)) if len(information) > 1 else np.ones(1)
-        if count == self._terms - layout.steady_terms:
+        if count in (self._terms, self._terms - layout.steady_terms):
             return _Form(DETERMINANT, 1 / count, information, roots, nothing, nothing, values)
         combinations = np.pad(criterion.combinations, padding[1:])
         others = null_space(combinations.T)
