@@ -67,6 +67,9 @@ class Comparison(Result):
         self._interrupted = interrupted
         self.designs = dict(designs)
         self.failures = dict(failures)
+        self._descriptions = METHODS | {
+            name: one._outcome.method for name, one in designs.items() if one._outcome.method
+        }
         self.bound = max((design.bound for design in designs.values() if design.bound is not None), default=None)
         self.best = min(designs.values(), key=lambda design: design.value, default=None)
         own_warnings = [
@@ -89,7 +92,7 @@ class Comparison(Result):
 
     def _lines(self) -> list[dict[str, Any]]:
         lines = []
-        for method, description in METHODS.items():
+        for method, description in self._descriptions.items():
             line: dict[str, Any] = {"method": method, "description": description}
             line |= dict.fromkeys(("value", "ratio", "efficiency", "seconds"))
             if (design := self.designs.get(method)) and self.best:
@@ -118,7 +121,7 @@ class Comparison(Result):
         ]
         legend = [
             (method, f"{description}. No design: {self.failures[method]}" if method in self.failures else description)
-            for method, description in METHODS.items()
+            for method, description in self._descriptions.items()
         ]
         bound = bound_fact(self.bound, self.best.bound_reason if self.best else None)
         facts = Facts([*criterion_facts(self._study), bound])

@@ -8,6 +8,7 @@ from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import ModelError
 from ssio_constraints.system import LinearSystem
 from ssio_constraints.wording import listed
+from ssio_model.model.blocks.covariance_matrix import read_covariance
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.given_runs.given_tables import require_filled
@@ -19,7 +20,6 @@ from ssio_model.problem.slots import ORDER, Slots
 from ssio_model.tables.table import Table
 from ssio_model.tables.text import fold, plain, quoted
 
-_ROUNDING = 1e-6  # of a matrix that was saved with few digits, on the scale of a correlation
 _LONG_AGO = -1e9  # the order of the completed runs, whose errors the new ones don't share
 
 
@@ -49,7 +49,7 @@ def read_correlation(
             raise ModelError(f"It can't go `within` {quoted(block)}, whose blocks follow from the order.")
         if not (block and spec.blocks[block].is_filled):
             along[cells.coded(_known(str(spec.blocks[block].by) if block else typed, cells))] = 0.0
-    matrix = _matrix(tables["correlation"], cells, experiments) if "correlation" in tables else None
+    matrix = read_covariance(tables["correlation"], experiments) if "correlation" in tables else None
     distance = tuple(_coordinate(typed, cells) for typed in keys.distance)
     correlation = Correlation(keys.nugget, along, distance, keys.range or 1, keys.shape, matrix, level)
     places = candidate_places(correlation, cells)
@@ -154,48 +154,6 @@ def _may_share(
         f"{cause}, and with no `nugget` two such runs would have the very same error. Give a `nugget`, such as 0.1, "
         "or keep the runs apart with `spacing`."
     )
-
-
-def _matrix(table: Table, cells: Cells, experiments: Experiments) -> Floats:
-    count = len(cells.table)
-    columns = list(table.columns)
-    labels = table.ids(columns.pop(0)) if len(columns) == len(table) + 1 else None
-    if (len(table), len(columns)) != (count, count):
-        raise ModelError(
-            f"The matrix needs {count:,} rows and columns, one for each candidate. It has {len(table):,} rows and "
-            f"{len(columns):,} columns in {table.source}."
-        )
-    table.require_numbers(columns)
-    matrix = np.column_stack([table.numbers(column) for column in columns])
-    if np.isnan(matrix).any():
-        raise ModelError(f"The matrix has a blank at {table.place(int(np.isnan(matrix).any(axis=1).argmax()))}.")
-    ids = [fold(str(one)) for one in experiments.ids]
-    sides = ([fold(str(one)) for one in names] for names in (labels or columns, columns))
-    named = [[own.index(one) for one in ids] if sorted(own) == sorted(ids) else None for own in sides]
-    if named[1] is None and experiments.id_column and not set(ids).isdisjoint(map(fold, columns)):
-        missing = next(one for one in experiments.ids if fold(str(one)) not in map(fold, columns))
-        if any(not column.isdigit() for column in columns):
-            raise ModelError(f"The header of {table.source} names some candidates, but not {quoted(missing)}.")
-    if named[1] is not None:
-        matrix = matrix[np.ix_(named[0] or named[1], named[1])]
-    return _checked(matrix, table.source, [str(one) for one in experiments.ids])
-
-
-def _checked(matrix: Floats, source: str, ids: list[str]) -> Floats:
-    if (matrix.diagonal() <= 0).any():
-        row = plain(ids[int(matrix.diagonal().argmin())])
-        raise ModelError(f"A covariance has variances above 0 on its diagonal, but {source} doesn't, for {row}.")
-    unit = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-    if (skew := np.abs(unit - unit.T)).max() > _ROUNDING:
-        first, second = (plain(ids[position]) for position in divmod(int(skew.argmax()), len(unit)))
-        raise ModelError(f"A covariance is symmetric, but {source} has two values for {first} with {second}.")
-    matrix = (matrix + matrix.T) / 2
-    if len(matrix) <= MOST_PLACES and (least := np.linalg.eigvalsh(unit)[0]) < -_ROUNDING * len(unit) ** 0.5:
-        raise ModelError(
-            f"{source} is no covariance: it gives some combination of the runs a negative variance, with an eigenvalue "
-            f"of {least:.3g}."
-        )
-    return matrix
 
 
 def _in_words(keys: CorrelationKeys) -> str:

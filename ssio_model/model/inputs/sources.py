@@ -1,5 +1,6 @@
 """Opening the tables that a model names."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -100,14 +101,24 @@ def is_unnamed(data: Any) -> bool:
 
 
 def _open_matrix(source: Any, folder: Path, description: str) -> Table:
-    """Unlike any other table, a matrix in a text file may have no header."""
+    """Unlike any other table, a matrix in a file may have no header."""
     if is_unnamed(source):
         return Table.from_frame(source, description)
     if isinstance(source, TableFile) and Path(source.path).suffix.lower() in (".csv", ".tsv", ".txt"):
         path = find_input(folder / source.path, MAX_PRIOR_BYTES)
         if rows := _bare_matrix(read_utf8(path, source.encoding).decode()):
             return Table(pd.DataFrame(rows), Origin(plain(path.name), path))
+    if isinstance(source, TableFile) and source.header is None and Path(source.path).suffix.lower() != ".json":
+        with suppress(ModelError):  # It is read again below, which says what is wrong.
+            bare = _read(source.model_copy(update={"header": 0}), folder)
+            if len(bare) == len(bare.columns) and _starts_with_a_number(bare):
+                return bare
     return open_table(source, folder, description)
+
+
+def _starts_with_a_number(table: Table) -> bool:
+    codes, levels = table.levels(table.columns[0])
+    return bool(codes[0] >= 0) and parse_number(levels[codes[0]].replace(",", ".")) is not None
 
 
 def _bare_matrix(text: str) -> list[list[float]] | None:

@@ -84,7 +84,8 @@ class RScript(Script):
             f"errors <- {errors}",
             f"fit <- {call}({self.formula()}, data = runs, {random}correlation = errors, na.action = na.omit)",
             "summary(fit)$tTable",
-            "fit$modelStruct",
+            "fit$modelStruct$corStruct",
+            *(["VarCorr(fit)"] if random else []),
             "anova(fit)" if has_interactions else 'anova(fit, type = "marginal")',
         ]
 

@@ -125,6 +125,8 @@ def _fitting(fit: Fit) -> Iterator[str]:
         yield f"The noise is not the same throughout, so weight each result by 1 over the square of its own{again}."
     if fit.fixed_blocks and spec.family != CHOICE:
         yield f"Each {listed(fit.fixed_blocks)} has a fixed effect."
+        if len(fit.fixed_blocks) > 1:
+            yield "A fit may call some of those redundant, which does no harm to the terms' estimates and tests."
     if fit.centred_terms:
         yield (
             "Some columns lie far from 0, so the code centres them. The fitted values stay the same, but a term that "
