@@ -202,3 +202,33 @@ def test_the_sensors_are_the_best_that_the_money_buys():
     costs += sum(hire * chosen[:, table["instrument"] == name].any(axis=1) for name, hire in hires)
     matrices = np.einsum("dn,ni,nj->dij", chosen[costs <= 450], rows, rows) + 1e-9 * np.eye(2)
     assert example["design"].value == pytest.approx(np.trace(np.linalg.inv(matrices), axis1=1, axis2=2).min(), rel=1e-3)
+
+
+def test_no_two_varieties_of_the_trial_meet_twice():
+    design = ssio.load(EXAMPLES / "varieties" / "model.yaml").solve()
+    assert (pd.crosstab(design.runs["rep"], design.runs["variety"]) == 1).all(axis=None)
+    incidence = pd.crosstab(design.runs["block"], design.runs["variety"]).to_numpy()
+    assert np.triu(incidence.T @ incidence, 1).max() == 1
+    assert design.efficiency_factor == pytest.approx(12 / 15)  # a triple lattice has (2k + 2) / (2k + 5)
+
+
+def test_every_well_of_the_plate_has_one_sample():
+    design = ssio.load(EXAMPLES / "plate" / "model.yaml").solve(time_limit=0.3)
+    runs = design.runs
+    assert len(runs.drop_duplicates(["row", "column"])) == runs["sample"].nunique() == 24
+    terms = np.column_stack([runs["group"] == "mild", runs["group"] == "severe", runs["age"]])
+    blocks = np.hstack([pd.get_dummies(runs[level], dtype=float) for level in ("row", "column")])
+    left = terms - blocks @ np.linalg.lstsq(blocks, terms)[0]
+    assert design.value == pytest.approx(np.linalg.det(left.T @ left) ** (-1 / 3))
+
+
+def test_the_gauges_fit_the_money_and_leave_the_stated_variance():
+    design = ssio.load(EXAMPLES / "stations" / "model.yaml").solve(time_limit=0.5)
+    assert design.runs["price"].sum() + 5 * design.runs["valley"].nunique() <= 40
+    sites, done = (
+        pd.read_csv(EXAMPLES / "stations" / name)[["east", "north"]] for name in ("sites.csv", "existing.csv")
+    )
+    known = np.vstack([design.runs[["east", "north"]], done])
+    shared, own = (0.9 * np.exp(-np.linalg.norm(known[:, None] - one, axis=2) / 8) for one in (sites.values, known))
+    explained = shared * np.linalg.solve(own + 0.1 * np.eye(len(known)), shared)
+    assert design.value == pytest.approx(0.9 - explained.sum(axis=0).mean())

@@ -87,7 +87,7 @@ class FittedRuns(Protocol):
         """(runs,) for each name that the terms read, with any parameters at their centre."""
 
     def precisions(self, category: str) -> Floats:
-        """For each of its levels, the reciprocal of the variance of its runs' mean, if they were independent."""
+        """For its levels, in any order: the reciprocal of the variance of the mean of independent runs."""
 
     def matrices(self, draws: Floats) -> Floats:
         """(draws, runs, p + q), weighted, for `draws` of the design's unknown cells in (draws, its runs, u)."""

@@ -208,3 +208,21 @@ def test_a_field_without_a_formula_has_no_terms(name, tmp_path, monkeypatch):
         design.plot("power")
     with pytest.raises(ssio.ModelError, match="Leave out `difference`"):
         model.evaluate(design, difference=1)
+
+
+def test_given_units_with_numbers_for_varieties_have_an_efficiency_factor():
+    keys = given(blocks={"column": {"by": "column", "variance": "fixed"}})
+    design = solved(keys | {"factors": {"variety": [10, 20, 35]}, "formula": "C(variety)"})
+    assert design.efficiency_factor == pytest.approx(1)
+
+
+def test_dates_are_places_in_days():
+    days = [0, 1, 2, 9, 10, 40]
+    runs = {"variety": ["G0", "G1", "G0", "G1", "G1", "G0"]}
+    values = [
+        ssio.Model({"day": own}, factors=varieties(2), **PAIRWISE, correlation={"along": {"day": 0.7}})
+        .evaluate(runs | {"day": own})
+        .value
+        for own in (days, list(pd.Timestamp("2025-01-25") + pd.to_timedelta(days, "D")))
+    ]
+    assert values[0] == pytest.approx(values[1])

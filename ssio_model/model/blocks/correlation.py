@@ -9,6 +9,7 @@ from ssio_constraints.errors import ModelError
 from ssio_constraints.system import LinearSystem
 from ssio_constraints.wording import listed
 from ssio_model.model.blocks.covariance_matrix import read_covariance
+from ssio_model.model.candidates.day_counts import holds_dates
 from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.given_runs.given_tables import require_filled
@@ -117,7 +118,12 @@ def _known(typed: str, cells: Cells) -> str:
 
 
 def _coordinate(typed: str, cells: Cells) -> str:
-    return ORDER if cells.is_ordered and fold(typed) == ORDER else _known(typed, cells)
+    """Dates count in days."""
+    if cells.is_ordered and fold(typed) == ORDER:
+        return ORDER
+    column = _known(typed, cells)
+    is_dated = not cells.table.is_numeric(column) and holds_dates(cells.table, column)
+    return cells.day_counts.name_for(column) if is_dated else column
 
 
 def _may_share(

@@ -94,7 +94,7 @@ class DesignAndCompleted:
 
     def precisions(self, category: str) -> Floats:
         numbers, codes = self._columns
-        levels = codes[category] if category in codes else np.rint(numbers[category]).astype(np.int64)
+        levels = codes[category] if category in codes else np.unique(numbers[category], return_inverse=True)[1]
         weights = np.broadcast_to(np.square(self.terms.multiplier.evaluate(numbers)), len(levels))
         return np.bincount(levels, weights, len(self.terms.categories[category])).astype(float)
 

@@ -39,5 +39,4 @@ class EfficiencyFactor:
 
 def has_efficiency_factor(study: Study) -> bool:
     """A prior, a curve or a model in doubt has a value that is not the variance from one linear fit."""
-    problem = study.problem
-    return bool(study.compared) and not (problem.is_curve or study.rivals or study.fitted or study.has_prior)
+    return bool(study.compared) and not (study.curve_facts or study.rivals or study.fitted or study.has_prior)
