@@ -11,8 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_constraints.errors import ModelError, NoDesignError, SsioError
+from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError, SsioError
 from ssio_constraints.system import SIZE_ROW
+from ssio_constraints.wording import listed
 from ssio_model.criteria.risk import MEAN
 from ssio_model.criteria.shortfall import as_one
 from ssio_model.drivers.block_limits import with_narrow_blocks
@@ -20,6 +21,7 @@ from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.cheapest.boxes import DesignRange
 from ssio_model.drivers.cheapest.contenders import Contender, judged, rechecked
 from ssio_model.drivers.cheapest.cost_scale import CostScale, least_total
+from ssio_model.drivers.cheapest.misses import nearest_design
 from ssio_model.drivers.cheapest.questions import TrialMaker, why_unproven
 from ssio_model.engine import solve as engine
 from ssio_model.engine.outcome import Certificate, Outcome, Selection, Spending, StopReason
@@ -117,6 +119,7 @@ class _Search:
         # The smaller problems lack the extra variable that counts the blocks.
         self._counter = np.array([] if self._level.counter is None else [self._level.counter], dtype=int)
         self._best: Contender | None = None
+        self._nearest: Contender | None = None  # of the designs that miss a target
         self._last: Outcome | None = None  # of the latest search for schedules
         self._numbers: list[Floats] = []  # for which the schedules have been searched for, under the model's own aims
         self._errors: list[SsioError] = []
@@ -141,14 +144,8 @@ class _Search:
             start = self._best.answer.selection if self._best else None
             with suppress(NoDesignError):  # The engine's checks know of the limit, and it can try every design.
                 return self._solver(with_mean_terms(problem), replace(self._settings, start=start, spent=clock.elapsed))
-        if self._best is None and not self._found and {*map(type, self._errors)} == {ModelError}:
-            raise self._errors[-1]  # It is a refusal, which holds for the whole problem too.
         if self._best is None:
-            raise NoDesignError(
-                f"No design that meets every limit and target was found among those in which the blocks of "
-                f"{self._level.name!r} follow at most {self._schedules:,} schedule{'s' * (self._schedules > 1)}, but "
-                "it is not proven that there is none. Allow more `schedules`, or give the limits some room."
-            )
+            raise self._why_none()
         stop = engine.why_stopped(clock)
         clock.reserve(0)
         best, minimised = self._best, problem.minimised
@@ -159,6 +156,26 @@ class _Search:
         bound = spending.bound if spending else certificate.bound
         is_proven = not best.answer.is_estimate and (bound or 0) >= best.cost * (1 - self._settings.gap) > 0
         return self._answer(certificate, spending, is_proven, stop)
+
+    def _why_none(self) -> SsioError:
+        problem = self._problem
+        if not self._found and {*map(type, self._errors)} == {ModelError}:
+            return self._errors[-1]  # It is a refusal, which holds for the whole problem too.
+        nearest = f" {nearest_design(problem, self._nearest)}" if self._nearest else ""
+        if nearest and not why_unproven(problem):
+            with suppress(ModelError):  # Nothing may limit the runs.
+                trial, _ = TrialMaker(pooled(problem), self._settings, self._clock).ask(DesignRange(), math.inf) or (
+                    None,
+                    0,
+                )
+                if trial is None or trial.is_out_of_reach:
+                    names = list(map(str, problem.targets))
+                    return InfeasibleError(f"No design within the limits can meet {listed(names)}.{nearest}", names)
+        return NoDesignError(
+            f"No design was found in which the blocks of {self._level.name!r} follow at most {self._schedules:,} "
+            f"schedule{'s' * (self._schedules > 1)}, but it is not proven that there is none.{nearest} Allow more "
+            "`schedules`, or give the limits some room."
+        )
 
     def _of_one_schedule(self) -> Outcome:
         """The smaller problem is then the whole of it, so its bounds and its refusals hold."""
@@ -396,6 +413,8 @@ class _Search:
         is_better = best is None or (found.cost, found.answer.value) < (best.cost, best.answer.value)
         if found.meets_targets and found.fits_rows and is_better:
             self._best = found
+        if not found.meets_targets and (not self._nearest or max(found.shortfalls) < max(self._nearest.shortfalls)):
+            self._nearest = found
         return found
 
     def _nearest_to_targets(self, problem: Problem) -> Problem:

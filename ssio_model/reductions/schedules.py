@@ -192,7 +192,7 @@ def pooled(problem: Problem) -> Problem:
         matrix[:, terms + mean] += data[own_prior]
         if terms + mean in varying:
             varying[terms + mean] = apply("+", varying[terms + mean], name(own_prior))
-    return replace(plain, matrix=matrix, terms=varying, data=data)
+    return replace(plain, matrix=matrix, terms=varying, data=data, unreduced=_Copied(problem, copies=np.ones(1)))
 
 
 def row_of_size(problem: Problem) -> int:

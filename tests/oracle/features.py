@@ -199,16 +199,6 @@ def hold(keys, rng):
 feature(0.12)(layout_features.crossed)
 
 
-@feature(0.3)
-def random_effects(keys, rng):
-    for level in keys.get("blocks", {}).values() if not isinstance(keys.get("mean"), dict) else ():
-        if rng.random() < 0.7:
-            names = [str(name) for name in rng.permutation(terms(keys))[: rng.integers(1, 3)]]
-            forms = [pick(rng, name, f"log({name})") if "mean" in keys else name for name in names]
-            level["random"] = {name: number(rng) for name in forms}
-            level["variance"] = pick(rng, 0, level["variance"]) if level["variance"] != "fixed" else "fixed"
-
-
 @feature(0.25)
 def schedules(keys, rng):
     if len(filled_levels(keys)) == 1 and "sizes" not in keys["blocks"]["day"]:
@@ -225,6 +215,16 @@ def completed(keys, rng):
 
 
 feature(0.12)(layout_features.ovens)
+
+
+@feature(0.3)
+def random_effects(keys, rng):
+    for level in keys.get("blocks", {}).values() if not isinstance(keys.get("mean"), dict) else ():
+        if rng.random() < 0.7:
+            names = [str(name) for name in rng.permutation(terms(keys))[: rng.integers(1, 3)]]
+            forms = [pick(rng, name, f"log({name})") if "mean" in keys else name for name in names]
+            level["random"] = {name: number(rng) for name in forms}
+            level["variance"] = pick(rng, 0, level["variance"]) if level["variance"] != "fixed" else "fixed"
 
 
 @feature(0.1)

@@ -35,7 +35,7 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
             return none_found(clock)
         return NoDesignError(
             "No design that meets the targets was found, but it is not proven that there is none. "
-            f"{_nearest(problem, descent.nearest)} A time limit searches for longer, and `prove` may settle it."
+            f"{nearest_design(problem, descent.nearest)} A time limit searches for longer, and `prove` may settle it."
         )
     box = DesignRange.of_every_design(problem)
     asked = descent.questions.ask(box, math.inf)
@@ -52,14 +52,14 @@ def why_none(descent: Descent, settings: Settings, clock: Clock, runner: Runner)
     names = [*map(str, missed), *_traded_rows(problem)]
     together = " together" if len(names) > 1 else ""
     if reason := why_unproven(problem):
-        found = f" {_nearest(problem, nearest)}" if nearest else ""
+        found = f" {nearest_design(problem, nearest)}" if nearest else ""
         return NoDesignError(
             f"It seems that no design can meet {listed(names)}{together}, but that is not proven, since {reason}."
             f"{found} What stands in the way: {listed(obstacles)}."
         )
     sentences = [f"No design can meet {listed(names)}{together}." if names else f"No design can {_ESTIMATE}."]
     if nearest:
-        sentences.append(_nearest(problem, nearest))
+        sentences.append(nearest_design(problem, nearest))
     elif contender:
         sentences.append(f"The best criterion that was found is {contender.answer.value:.5g}.")
     sentences += [text for target in missed if (text := _best_possible(problem, target, runs, settings, clock))]
@@ -96,7 +96,7 @@ def _missed(problem: Problem, contender: Contender) -> list[Target]:
     return [problem.targets[place] for place in worst_first if contender.shortfalls[place] > 1]
 
 
-def _nearest(problem: Problem, contender: Contender) -> str:
+def nearest_design(problem: Problem, contender: Contender) -> str:
     reached = dict(zip(map(id, problem.targets), contender.reached, strict=True))
     parts = [
         f"{target} = {reached[id(target)]:.5g}{target.purpose} where {target.asked:.10g} is asked"

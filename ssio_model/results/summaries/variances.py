@@ -48,7 +48,7 @@ class VarianceErrors:
                 self.warnings.append(
                     f"These runs {verb} estimate the variance{'s' * (len(names) > 1)} {listed(names)}. The criterion "
                     "takes every variance as known. Hold those at their guesses in the analysis, or ask for more "
-                    "different runs in each block, as `spacing` does."
+                    "different runs, as `spacing` does."
                 )
 
     @property

@@ -175,6 +175,12 @@ def test_a_target_chooses_them_at_the_least_cost():
     assert 0.7 * least < design.objective["bound"] <= least == design.objective["value"]
 
 
+def test_a_target_that_no_schedules_can_meet_is_proven_so():
+    model = slopes({"count": 20, "size": 2, "schedules": 2}, targets={"standard_error": {"t": 0.1}})
+    with pytest.raises(ssio.InfeasibleError, match=r"nearest design that was found has standard_error\[t\] = 0.14"):
+        model.solve()
+
+
 def test_many_subjects_in_unequal_arms():
     factors = {"t": [0, 1, 2, 4], "arm": ["a", "b"]}
     quotas = {"arms": {"by": "arm", "equals": {"a": 140, "b": 460}}}
