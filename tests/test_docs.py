@@ -127,7 +127,7 @@ def test_a_wrong_snippet_fails_its_page(text, failure, scratch, capsys):
         "Bytes in a table's file": "tables.formats.read.MOST_FILE_BYTES",
         "Bytes in a workbook": "tables.workbooks.sheet_table.MOST_UNPACKED_BYTES",
         "Cells in a workbook's sheet": "tables.workbooks.sheet.MOST_SHEET_CELLS",
-        "Factors": "model.schema.spec.MAX_FACTORS",
+        "Factors": "model.schema.validation.MAX_FACTORS",
         "Steps in a range": "model.candidates.blank_ranges.MAX_STEPS",
         "Patterns of conditions": "reductions.patterns.MOST_PATTERNS",
         "Those patterns times": "reductions.patterns.MOST_PATTERN_CELLS",

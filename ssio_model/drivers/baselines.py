@@ -29,6 +29,7 @@ _FEDOROV_STARTS = 5  # as in AlgDesign
 _LEAST_GAIN = 1e-9  # relative; a smaller one may be round-off, and taking it could cycle
 _CHUNK_ENTRIES = 1_000_000  # totals worked out at a time: more is faster, and takes more memory
 _MOST_ROWS = 5000  # for the methods that hand the whole table to one solver, which more would swamp
+_MOST_CONIC_TERMS = 60  # With more, cvxpy takes minutes to set the problem up, and no time limit can stop that.
 _SOLVER_SHARE = 0.8  # of a time limit; the rest is for rounding and the last cell step
 _SPARE_REPEATS = 2  # an experiment with free cells is listed this many times (its even share of the runs + 1)
 # How far past its limit round-off may take a scaled total. The final check decides.
@@ -171,6 +172,11 @@ def relaxed_by_cvxpy(space: Space, clock: Clock, rng: np.random.Generator) -> tu
     from ssio_model.backends.conic.cvxpy_problem import relaxation
 
     listed = whole_table(space, "relaxation", rng)
+    if (terms := space.information.terms) > _MOST_CONIC_TERMS:
+        raise ModelError(
+            f"The method 'relaxation' takes at most {_MOST_CONIC_TERMS} terms, and there are {terms:,}, with any that "
+            "stand for blocks or for correlation."
+        )
     convex = relaxation(replace(space.problem, system=space.system, errors=None, slots=None), cells="free")
     try:
         with warnings.catch_warnings():

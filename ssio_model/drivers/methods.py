@@ -58,7 +58,7 @@ def _by_engine(problem: Problem, settings: Settings) -> Outcome:
     began = time.perf_counter()
     with naming_clashes(problem):
         reduced = Reduced(problem, settings.method if settings.method in _ON_LISTED_CELLS else None)
-        bound = max(settings.bound, single_level_bound(problem, certify))
+        bound = max(settings.bound, single_level_bound(problem, settings.time_limit))
         settings = replace(settings, bound=bound, spent=settings.spent + time.perf_counter() - began)
         solver = partial(schedules.solve, partial(sampled_blocks.solve, _solve_reduced))
         return least_aliased(problem, settings, partial(reduced.solve, solver))
@@ -81,9 +81,7 @@ def certify(problem: Problem, gap: float = engine.RELAXATION_GAP) -> Certificate
         return found
     with naming_clashes(problem):
         reduced = Reduced(problem)
-        return reduced.certificate(schedules.certify(reduced.problem, gap)).at_least(
-            single_level_bound(problem, certify)
-        )
+        return reduced.certificate(schedules.certify(reduced.problem, gap)).at_least(single_level_bound(problem))
 
 
 def check(problem: Problem) -> None:

@@ -3,7 +3,7 @@
 To drop the other levels only adds information, and to let the design fill given blocks only adds designs.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,20 +11,25 @@ import numpy as np
 
 from ssio_constraints.errors import SsioError
 from ssio_constraints.system import SIZE_ROW
-from ssio_model.engine.outcome import Certificate
+from ssio_model.drivers.reduced import Reduced
+from ssio_model.engine.solve import certify
 from ssio_model.problem import Problem
 from ssio_model.problem.errors import Errors
 from ssio_model.problem.slots import BlockLevel, Slots
+from ssio_model.reductions.block_terms import with_mean_terms
 
 _GAP = 1e-3
+_SHARE = 0.15  # of a time limit, for each level's relaxation, which stops well within that
+_LEAST_SECONDS = 1.0  # A shorter limit has better use for the time that these take to set up.
 
 
-def single_level_bound(problem: Problem, certify: Callable[[Problem, float], Certificate]) -> float:
+def single_level_bound(problem: Problem, time_limit: float | None = None) -> float:
     """Zero where there is none. A fault that a simpler problem meets is left for the real one to report."""
     bound = 0.0
-    for simpler in _simpler(problem):
+    for simpler in _simpler(problem) if time_limit is None or time_limit >= _LEAST_SECONDS else ():
         with suppress(SsioError):
-            bound = max(bound, certify(simpler, _GAP).bound or 0.0)
+            reduced = with_mean_terms(Reduced(simpler).problem)
+            bound = max(bound, certify(reduced, _GAP, time_limit and _SHARE * time_limit).bound or 0.0)
     return bound
 
 

@@ -152,10 +152,10 @@ def outcome_of(
     )
 
 
-def certify(problem: Problem, gap: float = RELAXATION_GAP) -> Certificate:
+def certify(problem: Problem, gap: float = RELAXATION_GAP, seconds: float | None = None) -> Certificate:
     """The relaxation's bound alone, to within this gap."""
     with numerics():
-        context = Context.relax(_space(problem, 0)[0], gap, Clock())
+        context = Context.relax(_space(problem, 0)[0], gap, Clock(seconds))
         return certificate(context.space, context.relaxed, context.relaxed.bound)
 
 

@@ -22,7 +22,8 @@ from ssio_model.model.inputs.python_values import is_table, key_value, keys_with
 from ssio_model.model.inputs.saving import save_keys
 from ssio_model.model.inputs.sources import Sources, open_sources, open_table
 from ssio_model.model.partitions.refusals import is_partitioned, require_unpartitioned
-from ssio_model.model.schema.spec import Spec, validate
+from ssio_model.model.schema.spec import Spec
+from ssio_model.model.schema.validation import validate
 from ssio_model.model.schema.value_types import OBSERVED
 from ssio_model.results.study import Study
 from ssio_model.tables.disk.output_files import check_output

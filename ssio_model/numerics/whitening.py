@@ -13,6 +13,7 @@ from ssio_model.numerics.generalised_inverse import GeneralisedInverse
 
 _DEPENDENT = 1e-9  # of a column's length; exact dependence leaves about 1e-16
 _SAFE_GRAM = 1e-8  # above this least eigenvalue, Cholesky keeps enough digits and is quicker than QR
+_MOST_NAMED = 8  # dependent terms in one message
 _PARTNER = 1e-7  # a term with a smaller part in a dependence is not named
 
 
@@ -73,6 +74,8 @@ def _harmless_dependences(
             faults.append(f"{name} is {relation} of {listed(partners)}")
         else:
             faults.append(f"{name} is zero")
+    if len(faults) > _MOST_NAMED:
+        faults[_MOST_NAMED - 1 :] = [f"and so on for {len(faults) - _MOST_NAMED + 1:,} more"]
     if faults:
         raise ModelError(
             f"These terms are linearly dependent whatever is selected: in every row that can be selected, "

@@ -35,6 +35,7 @@ _GROWTH = 2.5  # of the chains from one round to the next, up to then
 _FROM_SCRATCH = 1e-2, 1e-4  # the shares of trials that are accepted at first and at last
 _FROM_THE_BEST = 5e-4, 5e-5
 _CYCLIC_STARTS = 3  # in a round
+_LAST_MOMENT = 0.03  # seconds past a time limit
 _RECHECK_SECONDS = 1.5e-9  # for each plot and pair of treatments
 _ROUND_OFF = 1e-8
 
@@ -47,7 +48,7 @@ def solve(problem: Problem, settings: Settings, by_engine: Callable[[Settings], 
         if plots and not is_small:
             _require_comparisons(plots)
         if plots and clock.limit:
-            follows = (1 - _SMALL_SHARE) * clock.limit * (is_small or settings.prove)
+            follows = (1 - _SMALL_SHARE) * clock.left * (is_small or settings.prove)
             clock.reserve(follows + _RECHECK_SECONDS * len(plots.labels) * plots.treatments**2 + 0.01 * clock.limit)
         found = plots and _Search(plots, settings, clock).outcome()
     if found and (found.optimal or clock.interrupted or not (is_small or settings.prove)):
@@ -105,6 +106,10 @@ class _Search:
             self._offer(given)
         for treatments in constructed(plots, self._rng, clock.over, cyclic=False):
             self._offer(treatments)
+        if searches and clock.over() and self._value > self._enough:  # A moment's work gains most of what there is.
+            self._clock = Clock(_LAST_MOMENT)
+            self._round(0)
+            self._clock = clock
         number = 0
         rounds = self._settings.rounds or (_ROUNDS if clock.limit is None else math.inf)
         while number < rounds and not self._is_done and (searches or self._value == math.inf):

@@ -14,7 +14,7 @@ from ssio_constraints.errors import InfeasibleError, ModelError
 from ssio_constraints.system import Label
 from ssio_model.backends.pyomo_components import foreign_components
 from ssio_model.expressions.tree import Expr, name
-from ssio_model.model.schema.spec import NAME_A_CRITERION
+from ssio_model.model.schema.validation import NAME_A_CRITERION
 from ssio_model.numerics.tolerances import PROVEN_MISS
 from ssio_model.plugin.design_block import Bounds, DesignBlock, cell_bounds, numeric_cells, select_bounds
 from ssio_model.plugin.translation.components import REMEDIES, refuse

@@ -21,6 +21,7 @@ from ssio_model.space.space import Space
 _TRADES = 0.4
 _SWAPS = 0.6
 _HELD_TRIALS = 1.5  # for each block and each thing that it holds
+_SHARED_TRIALS = 0.7  # likewise for given blocks, whose runs can't be swapped
 _TRANSFERS = 0.4
 _RESIZINGS = 0.4
 _SAMPLED_EXPERIMENTS = 300  # whose neighbours show which factors are held
@@ -98,7 +99,7 @@ def _with_shared_cells(layout: Layout, space: Space) -> Layout:
     held_from = layout.cells.held_from.copy()
     held_from[shared[:, 0]] = arrays.SHARED
     blocks = sum(len(np.unique(problem.data[one.blocks])) for one in problem.slots.shared)
-    amount = _HELD_TRIALS * min(blocks / space.constraints.largest, len(shared))
+    amount = _SHARED_TRIALS * min(blocks / space.constraints.largest, len(shared))
     return replace(
         layout,
         cells=_with_held(layout.cells, held_from),
