@@ -176,8 +176,7 @@ class Evaluation(Result):
             for name, fields in budgets_of(self._totals).items()
         }
         targets = study.problem.targets
-        tested = {test.term: test.freedom for test in self._analysis.tests}
-        freedoms = [tested.get(target.term, 0) for target in targets]
+        freedoms = list(map(self._analysis.freedom_for, targets))
         self._faults = runs.broken
         self.respondents = study.problem.survey.respondents
         self.unchecked = runs.unchecked

@@ -82,6 +82,15 @@ FOUND = {
     | {"select": 3, "blocks": {"day": {"count": 1, "variance": 5}}, "correlation": {"along": {"order": 0.8}}},
     "an order in blocks of uneven sizes": IN_ORDER
     | {"select": 4, "correlation": {"along": {"order": 0.8}, "within": ["x"], "nugget": 0.3}},
+    "changes that leave room for fewer runs, in blocks": {
+        "experiments": table(kind="ababa", oven="uuvvw"),
+        "factors": {"x": [0.5, 2.0]},
+        "formula": "x + kind",
+        "criterion": "D",
+        "select": {"at_most": 4},
+        "blocks": {"ovens": {"by": "oven", "hold": ["x"]}, "day": {"count": 2, "hold": ["kind"]}},
+        "budgets": {"money": {"cost": "1 + 2*x", "change": {"x": 4}, "at_most": 14.5}},
+    },
     # Its search once wrote past the end of an array.
     "one run in a block": {
         "experiments": table(x=[0.5, 1.0, 2.0], z=[1.5, 0.5, 1.0]),

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -17,7 +17,7 @@ from ssio_model.criteria.mean_power import MeanPower
 from ssio_model.criteria.power import Hypothesis, noncentrality_for, power_of
 from ssio_model.engine.outcome import Selection
 from ssio_model.problem.block_freedom import Freedom
-from ssio_model.problem.goals import LARGEST_ASKED, SMALLEST_ASKED
+from ssio_model.problem.goals import LARGEST_ASKED, SMALLEST_ASKED, PowerTarget, Target
 from ssio_model.results.study import Runs, Study
 from ssio_model.results.summaries.aliases import Aliases, aliases_of
 from ssio_model.results.summaries.filled_runs import FilledRuns
@@ -125,7 +125,8 @@ class PowerAnalysis:
         if precision is None or answers.sum() < len(problem.term_names):
             return
         counted = replace(problem, has_weights=False, observed=int(answers.sum()) - len(cells) * problem.responses)
-        errors, left = Freedom(counted).of_design(np.arange(len(cells)), cells, None, hypotheses)
+        self._split = partial(Freedom(counted).of_design, np.arange(len(cells)), cells, None)
+        errors, left = self._split(hypotheses)
         self.lack_of_fit = max(left - self.pure_error, 0)
         names = [*(level.name for level in (problem.errors.levels if problem.errors else ())), ""]
         for term, hypothesis in hypotheses.items():
@@ -138,6 +139,12 @@ class PowerAnalysis:
             error = errors[term]
             against = tuple(names[level] for level in error.levels), names[error.weakest]
             self.tests.append(TermTest(term, hypothesis, hypothesis.multiple**2 / variances, error.freedom, *against))
+
+    def freedom_for(self, target: Target) -> float:
+        """A target may test its term in another way than the `settings` do, and so against another error."""
+        if not (self.tests and isinstance(target, PowerTarget)):
+            return 0
+        return self._split({target.term: target.hypothesis})[0][target.term].freedom
 
     @property
     def power(self) -> dict[str, float | None]:

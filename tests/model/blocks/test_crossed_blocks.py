@@ -139,3 +139,16 @@ def test_given_levels_hold_one_factor_only_where_one_lies_within_the_other():
     blocks = lots | {"farm": {"by": "farm", "hold": ["a"]}}
     runs = ssio.Model(UNITS.assign(farm=UNITS.lot // 2), blocks=blocks, **keys).solve().runs
     assert runs.groupby("farm").a.nunique().tolist() == [1, 1]
+
+
+def test_a_target_for_a_coefficient_is_tested_against_that_coefficient_s_own_error():
+    # Lanes take nothing from the slope where z is 0, which is the coefficient, but much from that at the middle of z.
+    runs = {"x": [1, 0.5, 2, 0.5, 1, 0.5], "z": [1.5, 1.5, 0.5, 0.5, 1.5, 1.5], "row": [1, 1, 2, 2, 3, 3]}
+    model = ssio.Model(
+        factors={"x": [0.5, 1, 2], "z": [0.5, 1.5]},
+        formula="x * z",
+        blocks=grid(3, 2, 1, 5),
+        targets={"power": {"at_least": 0.06, "terms": ["x"], "effect": 3}},
+    )
+    evaluation = model.evaluate(runs | {"column": [1, 2] * 3})
+    assert (evaluation.freedom["x"], evaluation.feasible) == (0, True)

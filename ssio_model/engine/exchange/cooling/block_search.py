@@ -59,12 +59,17 @@ class BlockCooling(Cooling):
         space = self._space
         order = self._slots.order
         trial = plan
-        fewest = max(space.constraints.smallest, space.information.terms)
-        while trial.value == math.inf and order and order.counters and not self._slots.levels:
+        # Terms with a prior, such as those of given blocks, need no run.
+        fewest = max(space.constraints.smallest, np.count_nonzero(space.problem.prior.diagonal() == 0), 1)
+        while trial.value == math.inf and order and order.counters:
             size = len(trial.runs) - math.ceil(_DROPPED * len(trial.runs))
             if size < fewest or (runs := self._resized(replace(trial.runs, blocks=None), size)) is None:
                 return plan
             trial = space.plan(runs, plan.extras, plan.idle)
+            if trial.runs.blocks is None:
+                return plan
+            if self._slots.levels and not self._context.clock.over():  # Blocks limit the order, so it takes a search.
+                trial = self._scouted(trial)
         return trial
 
     def settled(self, plan: Plan) -> Plan:
