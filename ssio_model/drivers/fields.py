@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from ssio_constraints.arrays import Floats
-from ssio_constraints.errors import InfeasibleError, NoDesignError
+from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
 from ssio_constraints.system import ROUNDING, SIZE_ROW
 from ssio_model.criteria.base import Criterion
 from ssio_model.criteria.determinant import Determinant
@@ -52,7 +52,12 @@ class Field:
         criterion: Criterion = Determinant(np.eye(len(prior)))
         scale, power, doubt = 1.0, 1.0, 0.0
         if field.name == "entropy":
-            power = len(prior) / original.system.high[SIZE_ROW]
+            sizes = (original.members >= 0).sum(axis=1)[original.system.most[: len(original.members)] > 0]
+            if len(set(sizes)) > 1:
+                raise ModelError(
+                    "criterion: entropy compares designs of one size, so every `group` needs as many rows."
+                )
+            power = len(prior) / (original.system.high[SIZE_ROW] * sizes.max(initial=1))
             criterion = Determinant(np.eye(len(prior)) / math.sqrt(criterion.value(prior)))
             scale = 1 / (own * field.variance)
         else:

@@ -107,7 +107,7 @@ class FieldCriterion:
         each = field_variances(correlation, self.targets) - np.square(shared).sum(axis=0)
         if self.trend is not None:
             terms = linalg.solve_triangular(root, lines, lower=True)
-            lengths = np.linalg.norm(self.trend, axis=0) + 1e-300
+            lengths = np.linalg.norm(np.vstack([self.trend, lines * math.sqrt(self.variance)]), axis=0) + 1e-300
             left = (self.trend.T / math.sqrt(self.variance) - terms.T @ shared) / lengths[:, None]
             weights = np.linalg.lstsq((terms / lengths).T, left)[0]
             if np.linalg.norm((terms / lengths).T @ weights - left) * math.sqrt(self.variance) > _UNSEEN:

@@ -91,6 +91,33 @@ FOUND = {
         "blocks": {"ovens": {"by": "oven", "hold": ["x"]}, "day": {"count": 2, "hold": ["kind"]}},
         "budgets": {"money": {"cost": "1 + 2*x", "change": {"x": 4}, "at_most": 14.5}},
     },
+    "entropy of pairs": {
+        "experiments": table(x=[0.5, 0.6, 1.0, 1.4, 2.0, 3.0], pair=[0, 0, 1, 1, 2, 2]),
+        "criterion": "entropy",
+        "select": 2,
+        "group": "pair",
+        "correlation": {"along": {"x": 0.6}},
+    },
+    "kriging where a term of the trend is 0": {
+        "factors": {"x": [0.5, 1.0, 2.0], "kind": ["a", "b"]},
+        "formula": "x + kind",
+        "criterion": "kriging",
+        "select": 4,
+        "repeats": 1,
+        "region": [{"x": 0.5, "kind": "a"}],
+        "correlation": {"distance": ["x"], "range": 1.1, "nugget": 0.05},
+    },
+    "every row once, in blocks that hold a column and lie in others": {
+        "experiments": table(x=[2.0, 2.0, 1.0, 1.87, 2.0, 0.5, 1.46, 2.0], kind="abababab"),
+        "formula": "x + kind",
+        "criterion": "D",
+        "select": 8,
+        "blocks": {
+            "week": {"count": 2, "size": 4, "variance": 5},
+            "day": {"count": 4, "size": 2, "hold": ["kind"]},
+            "lane": {"count": 2, "size": 4, "crosses": ["week"]},
+        },
+    },
     # Its search once wrote past the end of an array.
     "one run in a block": {
         "experiments": table(x=[0.5, 1.0, 2.0], z=[1.5, 0.5, 1.0]),

@@ -88,6 +88,10 @@ def field(keys, rng):
         keys["factors"]["x"] = [0.5, 1.0, 2.0]
     if keys["criterion"] == "entropy":
         keys["select"] = limits(keys["select"])[1]
+    if keys["criterion"] == "entropy" and "group" in keys:  # Its groups must be of one size.
+        rows = keys["experiments"][: len(keys["experiments"]) // 2 * 2]
+        keys["experiments"] = [row | {"pair": position // 2} for position, row in enumerate(rows)]
+        keys.pop("where", None)
     if keys["criterion"] == "entropy" or rng.random() < 0.5:
         del keys["formula"]
     if keys["criterion"] == "kriging" and rng.random() < 0.4:

@@ -189,6 +189,10 @@ def test_the_cheapest_network_that_predicts_well_enough(nugget, slack):
         ({"experiments": pd.DataFrame({"x": np.arange(3000), "y": 0})}, "3,000 places.*2,500"),
         ({"experiments": None, "factors": {"x": {"between": [0, 1]}, "y": [0, 1]}}, "must be known"),
         ({"blocks": SQUARE, "correlation": FIELD | {"within": ["day", "lane"]}}, "'day' and 'lane', which cross"),
+        (
+            {"criterion": "entropy", "formula": None, "group": "farm", "select": 1, "experiments": SITES[1:]},
+            "as many rows",
+        ),
         ({"criterion": "entropy"}, "takes no `formula`"),
         ({"criterion": "entropy", "formula": None, "select": {"at_most": 4}}, "one number as `select`"),
         ({"criterion": "kriging", "correlation": None}, "needs a `correlation`"),

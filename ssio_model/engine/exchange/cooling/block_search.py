@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -28,7 +28,8 @@ _SCOUTING_WORK = 4e7  # nominal nanoseconds for each
 _RIVALS = 0.03  # counts whose best design is within this of the best take turns with it
 _SCANNED = 8  # counts on either side, in each of the ever finer scans before the climb
 _DROPPED = 0.03  # of the runs at a time
-_ENDS_MOVED = 4  # in a round, each with a short chain
+_RESHAPED = 4  # designs in a round that no chain could reach, each of which starts a short one
+_SWAPS_TRIED = 16  # of whole blocks, to find those
 _SIZES_TRIED = 100  # numbers of runs on either side, nearest first, for one that the blocks can hold
 _ROUND_OFF = 1e-9
 
@@ -96,7 +97,8 @@ class BlockCooling(Cooling):
         number = turn.number
         plan = self._noted(self.prepared(plan))
         yield from map(self._noted, self._scout(plan))
-        for start in islice(self._with_ends_moved(self._ranked()[0]), _ENDS_MOVED):
+        best = self._ranked()[0]
+        for start in islice(chain(self._with_ends_moved(best), self._with_blocks_swapped(best)), _RESHAPED):
             yield self._noted(self._scouted(start))
         ranked = self._ranked()
         rivals = [one for one in ranked if one.value <= ranked[0].value * (1 + _RIVALS)]
@@ -134,6 +136,27 @@ class BlockCooling(Cooling):
                 return
             if not any(self._slots.faults(rows, runs.cells[:, 0], labels, plan.extras)):
                 yield self._space.plan(replace(runs, blocks=labels), plan.extras, plan.idle)
+
+    def _with_blocks_swapped(self, plan: Plan) -> Iterator[Plan]:
+        """Two blocks trade all their runs. Where rows are scarce, no chain can change what a block holds."""
+        runs, levels, space = plan.runs, self._slots.levels, self._space
+        depths = [depth for depth, level in enumerate(levels) if depth and level.held_codes is not None]
+        if runs.blocks is None or self._slots.order or not depths or space.candidates.most.min() > len(runs):
+            return
+        rng = self._context.rng
+        for depth in rng.choice(depths, _SWAPS_TRIED):
+            labels = runs.blocks[:, depth]
+            first, second = (np.flatnonzero(labels == one) for one in rng.choice(labels, 2))
+            if len(first) != len(second) or (runs.blocks[first[0], :depth] == runs.blocks[second[0], :depth]).all():
+                continue
+            order = np.arange(len(runs))
+            order[first], order[second] = second, first
+            trial = space.plan(replace(runs[order], blocks=runs.blocks), plan.extras, plan.idle)
+            rows = space.problem.members[trial.runs.experiments, 0]
+            if self._context.clock.over():
+                return
+            if not any(self._slots.faults(rows, trial.runs.cells[:, 0], runs.blocks, plan.extras)):
+                yield trial
 
     @property
     def _has_few_counts(self) -> bool:
