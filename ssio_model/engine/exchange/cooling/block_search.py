@@ -61,7 +61,7 @@ class BlockCooling(Cooling):
         order = self._slots.order
         trial = plan
         # Terms with a prior, such as those of given blocks, need no run.
-        fewest = max(space.constraints.smallest, np.count_nonzero(space.problem.prior.diagonal() == 0), 1)
+        fewest = max(space.constraints.smallest, int((space.problem.prior.diagonal() == 0).sum()), 1)
         while trial.value == math.inf and order and order.counters:
             size = len(trial.runs) - math.ceil(_DROPPED * len(trial.runs))
             if size < fewest or (runs := self._resized(replace(trial.runs, blocks=None), size)) is None:
