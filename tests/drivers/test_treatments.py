@@ -157,3 +157,17 @@ def test_bad_trials_are_named():
     }
     with pytest.raises(ssio.SsioError, match="can be compared"):
         trial(10, {"site": {"by": "site"}}, plots, quotas={"apart": apart}).solve()
+
+
+def test_a_target_that_the_best_layout_meets_costs_no_second_search():
+    design = resolvable(36, 3, 6, targets={"value": 0.9, "power": {"at_least": 0.5, "difference": 6}}).solve()
+    assert design.status == "optimal"
+    assert design.targets["value"]["reached"] == pytest.approx(17 / 21)
+    with pytest.raises(ssio.InfeasibleError, match=r"none has a value below 0\.8095"):
+        resolvable(36, 3, 6, targets={"value": 0.8}).solve()
+
+
+def test_replicates_are_complete_where_the_engine_searches():
+    completed = pd.DataFrame({"variety": ["v0", "v1"], "rep": 1, "block": 1})
+    runs = resolvable(60, 2, 5, completed=completed).solve(time_limit=1).runs
+    assert len(runs) == 120 and not runs.duplicated(["rep", "variety"]).any()

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Ints
-from ssio_constraints.errors import NoDesignError, SingularDesignError
+from ssio_constraints.errors import InfeasibleError, NoDesignError, SingularDesignError
+from ssio_model.drivers.cheapest.contenders import judged
 from ssio_model.drivers.treatments.bounds import lower_bound
 from ssio_model.drivers.treatments.chains import Chain, follow, value_of
 from ssio_model.drivers.treatments.constructions import constructed
@@ -19,8 +20,10 @@ from ssio_model.engine.runtime.clock import Clock
 from ssio_model.engine.runtime.parallel import Runner
 from ssio_model.engine.settings import Settings
 from ssio_model.engine.solve import numerics, why_stopped
+from ssio_model.engine.verify import Checked
 from ssio_model.problem import Problem
-from ssio_model.space.atoms import Plan
+from ssio_model.problem.goals import MET, ValueTarget
+from ssio_model.space.atoms import Atoms, Plan
 from ssio_model.space.cells.cell_set import CellSet
 from ssio_model.space.recheck import exact_value, faults, totals
 
@@ -37,37 +40,67 @@ _FROM_THE_BEST = 5e-4, 5e-5
 _CYCLIC_STARTS = 3  # in a round
 _LAST_MOMENT = 0.03  # seconds past a time limit
 _RECHECK_SECONDS = 1.5e-9  # for each plot and pair of treatments
+_CHECK_SHARE = 0.01  # of a time limit, besides
 _ROUND_OFF = 1e-8
 
 
 def solve(problem: Problem, settings: Settings, by_engine: Callable[[Settings], Outcome]) -> Outcome:
+    """Targets are left out at first, since the best design of a given shape mostly meets them if any does."""
     clock = Clock(settings.time_limit, settings.spent, settings.progress)
     with clock.catching_interrupts(), numerics():
-        plots = plots_of(problem) if settings.method == "default" else None
-        is_small = plots is not None and len(plots.labels) * plots.treatments <= _SMALL
-        if plots and not is_small:
-            _require_comparisons(plots)
-        if plots and clock.limit:
-            follows = (1 - _SMALL_SHARE) * clock.left * (is_small or settings.prove)
-            clock.reserve(follows + _RECHECK_SECONDS * len(plots.labels) * plots.treatments**2 + 0.01 * clock.limit)
-        found = plots and _Search(plots, settings, clock).outcome()
-    if found and (found.optimal or clock.interrupted or not (is_small or settings.prove)):
-        return found
-    if plots and not found and not is_small:
+        plots = plots_of(replace(problem, targets=())) if settings.method == "default" else None
+        found = None
+        if plots and not (_is_small(plots) and problem.targets):
+            found = _searched(plots, settings, clock)
+        if plots and found and problem.targets:
+            answer = Checked(_plan(problem, found.selection), found.selection, found.value, None, False)
+            scores = judged(problem, answer, settings.seed)
+            found = replace(found, reached=scores.reached)
+            if not scores.meets_targets:
+                _require_reach(problem, found.certificate.bound or 0.0)
+                return by_engine(replace(settings, start=found.selection, spent=clock.elapsed))
+    if plots and found:
+        if found.optimal or clock.interrupted or problem.targets or not (_is_small(plots) or settings.prove):
+            return found
+        settings = replace(settings, start=found.selection, bound=found.certificate.bound or 0.0)
+    return by_engine(replace(settings, spent=clock.elapsed))
+
+
+def _require_reach(problem: Problem, bound: float) -> None:
+    for target in problem.targets:
+        if isinstance(target, ValueTarget) and target.asked * MET < bound:
+            raise InfeasibleError(
+                f"No layout of these plots can meet the target {target.asked:.6g}: none has a value below {bound:.6g}. "
+                "Allow more plots, or larger blocks.",
+                [str(target)],
+            )
+
+
+def _is_small(plots: Plots) -> bool:
+    return len(plots.labels) * plots.treatments <= _SMALL
+
+
+def _searched(plots: Plots, settings: Settings, clock: Clock) -> Outcome | None:
+    """None where the problem is small and has no design, which the engine can then prove or explain."""
+    if not _is_small(plots):
+        _require_comparisons(plots)
+    if clock.limit:
+        follows = (1 - _SMALL_SHARE) * clock.left * (_is_small(plots) or settings.prove)
+        clock.reserve(follows + _RECHECK_SECONDS * len(plots.labels) * plots.treatments**2 + _CHECK_SHARE * clock.limit)
+    found = _Search(plots, settings, clock).outcome()
+    if found is None and not _is_small(plots):
         raise NoDesignError(
             "No layout was found in which every two treatments can be compared. Allow more plots of each, or larger "
             "blocks, or give the blocks a number as their `variance`."
         )
-    if found:
-        settings = replace(settings, start=found.selection, bound=found.certificate.bound or 0.0)
-    return by_engine(replace(settings, spent=clock.elapsed))
+    return found
 
 
 def certificate(problem: Problem) -> Certificate | None:
     """None where the problem has another form, or is small enough for the engine's own bounds to be as good."""
     with numerics():
-        plots = plots_of(problem)
-        if plots is None or len(plots.labels) * plots.treatments <= _SMALL:
+        plots = plots_of(replace(problem, targets=()))
+        if plots is None or _is_small(plots):
             return None
         _require_comparisons(plots)
         found = _Search(plots, Settings(rounds=1), Clock()).outcome(searches=False)
@@ -84,6 +117,11 @@ def _require_comparisons(plots: Plots) -> None:
             f"fixed blocks and the other terms leave only {left:,} of the {len(plots.labels):,} plots. So some could "
             "never be compared. Allow more plots or larger blocks, or give the blocks a number as their `variance`."
         )
+
+
+def _plan(problem: Problem, design: Selection) -> Plan:
+    runs = Atoms(design.rows, design.cells[:, None], design.blocks if problem.slots else None)
+    return Plan(runs, design.extras, design.cells[:0], math.inf)
 
 
 class _Search:
@@ -128,7 +166,7 @@ class _Search:
             for treatments in () if self._is_done else constructed(plots, self._rng, clock.over, cyclic=True):
                 self._offer(treatments)
         longest = float(np.clip(_WORK * len(plots.labels) * plots.treatments, *_WORK_LIMITS))
-        longest = _WORK_LIMITS[0] / 10 if len(plots.labels) * plots.treatments <= _SMALL else longest
+        longest = _WORK_LIMITS[0] / 10 if _is_small(plots) else longest
         work = longest / _GROWTH ** max(_ROUNDS - 1 - number, 0)
         starts = [(self._best, _FROM_THE_BEST), (self._shuffled(), _FROM_SCRATCH)]
         deadline = time.time() + clock.left
@@ -172,7 +210,7 @@ class _Search:
         problem = plots.problem
         runs = plots.runs(self._best)
         runs = runs[np.lexsort([runs.experiments, *(plots.labels.T[::-1] if problem.slots else ())])]
-        plan = Plan(runs, np.zeros(0), problem.free.start[:0], self._value)
+        plan = _plan(problem, Selection(runs.experiments, runs.cells[:, 0], np.zeros(0), blocks=runs.blocks))
         rows, cells = runs.experiments, runs.cells[:, 0]
         labels = problem.errors.labels(rows, runs.blocks) if problem.errors else None
         reason = why_stopped(clock)

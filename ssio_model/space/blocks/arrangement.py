@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ssio_constraints.arrays import Floats, Ints
-from ssio_model.numerics.indexing import joint_codes
+from ssio_model.numerics.indexing import earlier_copies, joint_codes
 from ssio_model.problem.slots import Slots
 from ssio_model.space.atoms import Atoms
 from ssio_model.space.blocks.structures import even_labels
@@ -44,11 +44,27 @@ class Arranger:
         labels = even_labels(self._slots, counts, len(runs))
         attempts = _CROSSED_ATTEMPTS if self._slots.are_crossed else _ATTEMPTS
         for attempt in range(attempts if labels is not None else 0):
-            trial = replace(runs[self._order(runs, attempt, rng)], blocks=labels)
+            assert labels is not None
+            order = self._dealt(runs, labels, rng) if self._deals else self._order(runs, attempt, rng)
+            trial = replace(runs[order], blocks=labels)
             nested = (self._hold(trial, depth, rng) for depth in range(len(counts)))
             if self._hold_across(trial, attempt / attempts, rng) if self._slots.are_crossed else all(nested):
                 return trial
         return runs
+
+    @property
+    def _deals(self) -> bool:
+        return bool(self._slots.limits) and not self.classes.any() and not self.held_cells[-1]
+
+    def _dealt(self, runs: Atoms, labels: Ints, rng: np.random.Generator) -> Ints:
+        """Runs that are alike go to each limited block in turn, so that a replicate starts out complete."""
+        blocks = labels[:, max(limit.depth for limit in self._slots.limits)]
+        alike = np.lexsort([rng.random(len(runs)), runs.distinct()[1]])
+        places = rng.permutation(len(runs))
+        turns = (earlier_copies(blocks[places]) + 0.5) / np.bincount(blocks)[blocks[places]]
+        order = np.empty(len(runs), dtype=int)
+        order[places[np.lexsort([blocks[places], turns])]] = alike
+        return order
 
     def _with_shared_cells(self, runs: Atoms, rng: np.random.Generator) -> Atoms:
         """Each given block takes the values of one of its runs, whose range is the narrowest."""
