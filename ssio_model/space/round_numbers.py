@@ -19,11 +19,14 @@ _MOST_WORK = 2e7  # so a large design gets fewer. This is in trials x runs x ter
 Rule = Callable[[Floats], Floats]
 
 
-def with_round_numbers(space: Space, plan: Plan, gap: float) -> Plan:
-    """All continuous cells get the fewest digits that the constraints and the value allow, and then each gets fewer."""
+def with_round_numbers(space: Space, plan: Plan, gap: float, *, may_gain: bool = True) -> Plan:
+    """All continuous cells get the fewest digits that the constraints and the value allow, and then each gets fewer.
+
+    Without `may_gain` they stay where they are, as they must if a target holds them away from the best value.
+    """
     if plan.value == math.inf or not space.problem.free.continuous.any() or len(space.linked_rows):
         return plan
-    rounding = _Rounding(space, plan, min(_LOSS, _LOSS_IN_GAPS * gap))
+    rounding = _Rounding(space, plan, min(_LOSS, _LOSS_IN_GAPS * gap), may_gain)
     if not rounding.movable.any():
         return plan
     # The nearest numbers may overspend a budget that reads the cells, where those to one side of them don't.
@@ -40,11 +43,11 @@ def with_round_numbers(space: Space, plan: Plan, gap: float) -> Plan:
 class _Rounding:
     """The roundest plan so far. Its arrays have a line for each run, and digits are those of a column's range."""
 
-    def __init__(self, space: Space, plan: Plan, loss: float) -> None:
+    def __init__(self, space: Space, plan: Plan, loss: float, may_gain: bool) -> None:
         self._space = space
         self.plan = plan
         # Cells that were set on many draws of a prior must not drift toward the accidents of the search's few.
-        self._lowest = plan.value * (1 - loss) if space.scenarios.is_sample else 0.0
+        self._lowest = plan.value * (1 - loss) if space.scenarios.is_sample or not may_gain else 0.0
         self._highest = plan.value * (1 + loss)
         self._rows = space.candidates.rows_of(plan.runs.experiments).ravel()
         self._low = space.cell_set.low[self._rows]

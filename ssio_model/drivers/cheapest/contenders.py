@@ -58,11 +58,13 @@ def shortened(problem: Problem, best: Contender, settings: Settings, highest: fl
     if not problem.free.continuous.any() or problem.links.cells:
         return best
     space, plan = _as_plan(problem, best.answer.selection, settings.seed)
-    short = with_round_numbers(space, plan, settings.gap)
-    if short is plan or (answer := checked(space, [short], settings.seed, 1.0)) is None:
-        return best
-    rival = judged(problem, answer, settings.seed, best.warnings)
-    return rival if rival.meets_targets and rival.fits_rows and rival.cost <= highest else best
+    for may_gain in (True, False):
+        short = with_round_numbers(space, plan, settings.gap, may_gain=may_gain)
+        if short is not plan and (answer := checked(space, [short], settings.seed, 1.0)):
+            rival = judged(problem, answer, settings.seed, best.warnings)
+            if rival.meets_targets and rival.fits_rows and rival.cost <= highest:
+                return rival
+    return best
 
 
 def _as_plan(problem: Problem, design: Selection, seed: int) -> tuple[Space, Plan]:

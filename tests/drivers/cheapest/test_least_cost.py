@@ -239,3 +239,10 @@ def test_standard_errors_under_a_cost_on_cells_match_a_general_solver():
     ).solve()
     assert room(design.runs["x"].to_numpy()).min() >= -1e-9
     assert design.objective["bound"] <= design.objective["value"] <= least * 1.001
+
+
+def test_settings_that_a_target_holds_in_place_are_still_rounded():
+    keys = {"formula": "x", "family": "binomial", "parameters": {"Intercept": -3, "x": 0.7}}
+    design = ssio.Model(factors={"x": {"between": [0, 10]}}, targets={"power": 0.8}, minimise="select", **keys).solve()
+    assert design.runs["x"].nunique() == 2
+    assert (design.runs["x"].round(6) == design.runs["x"]).all()
