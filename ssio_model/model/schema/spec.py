@@ -337,6 +337,12 @@ class Spec(Section):
         return self.minimise or self.minimize
 
     @property
+    def estimand(self) -> str | None:
+        """The function of the parameters that the criterion c is for."""
+        given = None if isinstance(self.criterion, str) else self.criterion.c
+        return given if isinstance(given, str) else None
+
+    @property
     def names_criterion(self) -> bool:
         """A number on the criterion's scale means nothing unless the model says which criterion that is."""
         rivals = (self.models or {}).values()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from ssio_model.expressions.formula import Variable
+from ssio_model.expressions.tree import ONE, name
 from ssio_model.model.statement.correlated import Correlated
 from ssio_model.model.statement.script import MOST_LEVELS, SHEET, Script, figure, figures, quoted
 from ssio_model.problem.survey import NONE, RESPONDENT
@@ -17,6 +18,19 @@ class RScript(Script):
     gets = "<-"
     identity = "diag(nrow(runs))"
     column_form = "runs${}"
+
+    @property
+    def can_fit(self) -> bool:
+        return super().can_fit or self._has_subjects
+
+    @property
+    def _has_subjects(self) -> bool:
+        """Whether it is a curve for nlme, whose parameters differ between the blocks of one level."""
+        fit, spec = self.fit, self.fit.spec
+        if not spec.mean or spec.has_code or self.correlated or fit.needs_reweighting or fit.shifted_blocks:
+            return False
+        is_plain = fit.is_linear and fit.terms.weight == ONE
+        return is_plain and len(fit.responses) == len(spec.blocks) == len(fit.random_effects) == 1
 
     def reserved(self) -> set[str]:
         return {*_KEYWORDS.split(), "observed", "expected", "variances", "estimates"}
@@ -106,7 +120,31 @@ class RScript(Script):
             terms = f"{matrix} + {NONE}"
         return [*lines, f"fit <- clogit({self.outcome()} ~ {terms} + {strata}, data = runs)", "summary(fit)"]
 
+    def _fit_subjects(self) -> list[str]:
+        """A parameter whose logarithm is random is estimated as that."""
+        ((block, effects),) = self.fit.random_effects.items()
+        guesses = self.parameters()
+        words, starts = list(guesses), list(guesses.values())
+        for effect in effects:
+            if effect.name != (key := self.fit.terms.names[effect.term]):
+                words[effect.term] = self.fresh(f"log_{words[effect.term]}")
+                starts[effect.term] = float(f"{math.log(starts[effect.term]):.6g}")
+                self._defined[name(key)] = f"exp({words[effect.term]})"
+        response = self.column(self.fit.responses[0])
+        start = ", ".join(f"{word} = {figure(guess)}" for word, guess in zip(words, starts, strict=True))
+        return [
+            "library(nlme)",
+            f"fit <- nlme({response} ~ {self.code(self.fit.means[0], in_formula=True)},",
+            f"  data = subset(runs, complete.cases({response})), groups = ~ {self.column(block)},",
+            f"  fixed = {' + '.join(words)} ~ 1,",
+            f"  random = pdDiag({' + '.join(words[one.term] for one in effects)} ~ 1),",
+            f"  start = c({start}))",
+            "summary(fit)",
+        ]
+
     def fit_curve(self) -> list[str]:
+        if self._has_subjects:
+            return self._fit_subjects()
         guesses = self.parameters()
         start = f"c({', '.join(f'{key} = {figure(guess)}' for key, guess in guesses.items())})"
         responses = [self.column(response) for response in self.fit.responses]

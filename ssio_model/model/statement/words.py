@@ -136,5 +136,7 @@ def _fitting(fit: Fit) -> Iterator[str]:
         yield "The code scales the columns as the design did, so its coefficients are those of this report."
     if len(fit.responses) > 1 and not (spec.mean or fit.counts_failures):
         yield "Fit each response in the same way."
+    if spec.estimand:
+        yield f"Put the estimates into {spec.estimand}, and take its standard error by the delta method."
     if spec.prior is not None:
         yield "The fit reads the data alone. The design also counted on a prior, which a Bayesian fit would add."

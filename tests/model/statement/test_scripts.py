@@ -110,7 +110,8 @@ def in_r(script):
     closing = """
     errors <- if (exists("variances")) last[, 2] else sqrt(diag(as.matrix(vcov(fit))))
     mixed <- isS4(fit)
-    cat("\\n", if (mixed) lme4::fixef(fit) else coef(fit), "\\n", if (mixed) errors / sigma(fit) else errors, "\\n")
+    cat("\\n", if (mixed || inherits(fit, "nlme")) nlme::fixef(fit) else coef(fit), "\\n")
+    cat(if (mixed) errors / sigma(fit) else errors, "\\n")
     cat(if (mixed) rev(fit@theta^2), "\\n")
     """
     script = re.sub(r"^cbind\(", "last <- cbind(", script, flags=re.M)
@@ -290,3 +291,27 @@ def test_random_slopes_are_fitted_as_the_design_assumed(analyse):
     fit = analyse(design, fill)
     promised = [model(*ratios).evaluate(design).standard_errors.to_numpy() for ratios in (fit.ratios, fit.ratios[::-1])]
     assert any(fit.errors == pytest.approx(errors, rel=5e-3) for errors in promised)
+
+
+def test_a_curve_with_random_parameters_is_fitted_in_r(analyse, request):
+    subject = {"count": 200, "size": 4, "random": {"log(top)": 0.04}, "schedules": 1}
+    model = ssio.Model(
+        factors={"t": [0, 1, 2, 4]},
+        mean="top * exp(-k * t)",
+        parameters={"top": 10, "k": 0.5},
+        noise=0.3,
+        blocks={"subject": subject},
+    )
+
+    def fill(sheet):
+        rng = np.random.default_rng(0)
+        tops = rng.lognormal(np.log(10), 0.2, 201)[sheet["subject"].astype(int)]
+        return sheet.assign(response=rng.normal(tops * np.exp(-0.5 * sheet["t"].astype(float)), 0.3))
+
+    design = model.solve()
+    fit = analyse(design, fill)
+    if request.node.callspec.params["analyse"] == "Python":
+        assert fit is None
+    else:
+        promised = model.evaluate(design).standard_errors
+        assert fit.errors == pytest.approx([promised["top"] / 10, promised["k"]], rel=0.15)
