@@ -19,7 +19,6 @@ from ssio_model.results.design import Design
 from ssio_model.results.result import Result
 from ssio_model.results.study import Study
 from ssio_model.results.suffixes import PLOT_SUFFIXES, REPORT_SUFFIXES, SHEET_SUFFIXES
-from ssio_model.results.summaries.power import PowerSettings
 from ssio_model.tables.disk.output_files import atomic_output, check_output
 from ssio_model.tables.text import plain
 
@@ -72,7 +71,7 @@ def _checked(study: Study, check: Callable[[], None], as_json: bool) -> Exit:
 
 
 def evaluate(
-    path: Path, design: Path, flags: TableFlags, settings: PowerSettings, *, as_json: bool, report: Path | None
+    path: Path, design: Path, flags: TableFlags, *, as_json: bool, report: Path | None, **power: float | None
 ) -> Exit:
     from ssio_model.results.evaluation import evaluate
 
@@ -81,7 +80,7 @@ def evaluate(
         check_output(report, (*study.inputs, design), REPORT_SUFFIXES)
     with advice_as_flags():
         runs = flags.read(design)
-        evaluation = evaluate(study, runs, settings)
+        evaluation = evaluate(study, runs, study.power_settings.changed(**power))
     _deliver(evaluation, as_json, (report, evaluation.report))
     return Exit.DONE
 

@@ -115,13 +115,16 @@ def evaluate(
     difference: Annotated[
         float | None,
         Option(
-            metavar="SIZE", help="For power: the change in the mean response to detect. By default twice the noise."
+            metavar="SIZE",
+            help="For power: the change in the mean to detect. By default the target's, or twice the noise.",
         ),
     ] = None,
     effect: Annotated[
         float | None, Option(metavar="SIZE", help="In place of --difference: a coefficient's size over the noise.")
     ] = None,
-    alpha: Annotated[float, Option(metavar="LEVEL", help="For power: the significance level of each test.")] = 0.05,
+    alpha: Annotated[
+        float | None, Option(metavar="LEVEL", help="For power: each test's level. By default the target's, or 0.05.")
+    ] = None,
     sheet: Sheet = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -133,10 +136,11 @@ def evaluate(
     """Score a design made elsewhere, with its power and aliases."""
     from ssio_model.cli import actions
     from ssio_model.cli.arguments.table_flags import TableFlags
-    from ssio_model.results.summaries.power import PowerSettings
 
     flags = TableFlags(sheet, encoding, delimiter, decimal, header, text)
-    return actions.evaluate(model, design, flags, PowerSettings(effect, alpha, difference), as_json=json, report=report)
+    return actions.evaluate(
+        model, design, flags, as_json=json, report=report, effect=effect, alpha=alpha, difference=difference
+    )
 
 
 @app.command()

@@ -101,7 +101,7 @@ def _scored(options: Problem, outcome: Outcome, seed: int, certify: Certify) -> 
         value = spread.value(options.risk) if spread else exact_value(options, rows, cells)
         reached = options.reached([*map(of_target, options.targets)], [math.inf] * len(options.targets))
     certificate = certify(options, RELAXATION_GAP)
-    drawn = ["With a prior on the parameters, it rests on random draws that the design meets the targets."]
+    drawn = ["With a prior on the parameters, the targets are checked on random draws, and not proven to be met."]
     return replace(
         outcome,
         value=value,

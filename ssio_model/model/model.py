@@ -535,7 +535,7 @@ class Model:
         self,
         runs: Any,
         effect: float | None = None,
-        alpha: float = 0.05,
+        alpha: float | None = None,
         *,
         difference: float | Mapping[str, float] | None = None,
     ) -> "Evaluation":
@@ -547,10 +547,11 @@ class Model:
                 A run whose response is blank, beside others that have one, is lost and not counted.
             effect: Instead of `difference`: the size of a coefficient of the scaled terms, or the difference between
                 two levels of a category, over the `noise`. Without it, a curve is tested at its guesses.
-            alpha: For `power`, the significance level of each term's test.
+            alpha: For `power`, the significance level of each term's test. The default is that of the model's target
+                for power, or else 0.05.
             difference: For `power`, the change in the mean response that is to be detected, or `{term: difference}`:
                 between any two levels of a category, or between a numeric term's lowest and highest value. The default
-                is twice the `noise`.
+                is that of the target, or else twice the `noise`.
 
         Returns:
             The design's `value`, `efficiency`, `standard_errors`, `power` and `aliases`, and what is `broken`.
@@ -562,10 +563,10 @@ class Model:
             0.5
         """
         from ssio_model.results.evaluation import evaluate
-        from ssio_model.results.summaries.power import PowerSettings
 
-        settings = PowerSettings(effect, alpha, plain_data(difference))
-        return evaluate(self._compile(needs_rows=False), self._runs_table(runs, "the design"), settings)
+        study = self._compile(needs_rows=False)
+        settings = study.power_settings.changed(effect, alpha, plain_data(difference))
+        return evaluate(study, self._runs_table(runs, "the design"), settings)
 
     def _runs_table(self, runs: Any, description: str) -> Table:
         source = key_value("completed", runs)

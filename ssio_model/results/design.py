@@ -27,12 +27,12 @@ from ssio_model.results.summaries.precision import given_up, given_up_sentence
 from ssio_model.results.summaries.randomisation import is_shuffled_by_default, random_order, with_random_blocks
 from ssio_model.results.summaries.rivals import Scores, rival_scores, rivals_grid
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
-from ssio_model.results.summaries.totals import budgets_of, design_totals, quotas_of, totals_grid
+from ssio_model.results.summaries.totals import budgets_of, condensed, design_totals, quotas_of, totals_grid
 from ssio_model.results.summaries.variances import VarianceErrors
 from ssio_model.results.views.elements import Element, Facts, Grid, Note
 from ssio_model.results.views.layout_table import layout_grid
 from ssio_model.results.views.power_tables import detectable
-from ssio_model.results.views.wording import aim_facts, bound_fact, criterion_facts, figure, percent
+from ssio_model.results.views.wording import ROUGH_DIGITS, aim_facts, bound_fact, criterion_facts, figure, percent
 from ssio_model.tables.formats.write import atomic_output, check_output, write_table
 
 if TYPE_CHECKING:
@@ -42,6 +42,10 @@ _MOST_REPEATS_LISTED = 40  # On a screen, more runs than this are counted if mos
 _MOST_PLOTS_LISTED = 20  # of a trial that is too large to list
 _MOST_ANALYSED = 1e6  # With more rows x terms, working out what can be detected would hold up the summary.
 _CLOSE = 0.9  # a share of the value
+_ONLY_AT_THE_GUESSES = (
+    "These runs can't fit the whole model, so they may estimate what the criterion names only if the guesses are "
+    "exactly right. For a design to run, give a prior in place of the guesses, or add `targets: {lack_of_fit: 1}`."
+)
 _STOPS = {
     "proven": "the bound met the design",
     "effort": "its fixed effort was spent",
@@ -145,7 +149,8 @@ class Design(Result):
             runs = self._analyses[""].runs if study.problem.errors else design_runs(study, selection)
             self._factor = EfficiencyFactor.of(study, runs, self.value, self.bound)
         self.efficiency_factor, self.efficiency_factor_bound = self._factor.value, self._factor.bound
-        self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested)))
+        fragile = [_ONLY_AT_THE_GUESSES] if self.given_up and study.aims_by_guesses else []
+        self.warnings = tuple(dict.fromkeys((*study.warnings, *outcome.warnings, *untested, *fragile)))
         self.seconds = float(outcome.seconds)
 
     @cached_property
@@ -209,7 +214,7 @@ class Design(Result):
             path: ends in .csv, .tsv, .xlsx, .json or .parquet. A file there is replaced, unless the model reads it.
             shuffle: put the runs in a random order, drawn from the solve's seed, and number them in a column `order`.
                 They stay block by block. By default a design is shuffled if it is from `factors` alone or fills its
-                blocks, unless it has a `correlation`. An ordered design keeps its own order.
+                blocks, unless it has a `correlation` or `schedules`. An ordered design keeps its own order.
 
         Raises:
             ModelError: the file can't be written. What was there is left whole.
@@ -321,7 +326,7 @@ class Design(Result):
         }
 
     def _view(self) -> list[Element]:
-        totals = [totals_grid(self._totals)] if self._totals else []
+        totals = [totals_grid(self._totals)] if condensed(self._totals) else []
         targets = [targets_grid(self._study, self._outcome.reached)] if self._outcome.reached else []
         targets += check_grids(self._study, self._checks) if self._study.problem.replication else []
         totals += [rivals_grid(self._study, self.models)] if self.models else []
@@ -336,6 +341,10 @@ class Design(Result):
             return []
         try:
             tests = [] if study.rivals else detectable(study, self._analyses[""])
+            if tests and study.compared and len(study.categories[study.compared]) > 2:
+                error = figure(self.value**0.5, ROUGH_DIGITS)
+                together = f"That tests all the levels of {study.compared} together"
+                tests.append(Note(f"{together}. A difference between two has a standard error of about {error}."))
             return [*tests, *unchecked_notes(study, self._checks)]
         except ModelError:  # The report and an evaluation say why.
             return []
@@ -346,6 +355,8 @@ class Design(Result):
             return schedules
         if layout := layout_grid(runs, self._order()):
             return layout
+        if len(runs.rows) > _MOST_REPEATS_LISTED and (allocation := runs.by_cluster()):
+            return allocation
         if self._study.compared and len(runs.rows) > MOST_SHOWN and not runs.mostly_repeats:
             return runs.listing(self._order(), _MOST_PLOTS_LISTED)
         if not self._shuffles:

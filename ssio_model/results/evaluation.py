@@ -26,7 +26,7 @@ from ssio_model.results.summaries.goals import missed_targets, target_fields, ta
 from ssio_model.results.summaries.power import NO_TERMS, PowerAnalysis, PowerSettings
 from ssio_model.results.summaries.precision import given_up_sentence, precision_by_rank
 from ssio_model.results.summaries.spread import spread_facts, spread_fields, value_phrase
-from ssio_model.results.summaries.totals import budgets_of, totals_grid, totals_of
+from ssio_model.results.summaries.totals import budgets_of, condensed, totals_grid, totals_of
 from ssio_model.results.summaries.variances import VarianceErrors, relative_column, relative_to_guesses
 from ssio_model.results.views.coefficients import treatments_as_one
 from ssio_model.results.views.elements import Column, Element, Facts, Grid, Note
@@ -275,7 +275,7 @@ class Evaluation(Result):
         if self._reached:
             elements.append(targets_grid(self._study, self._reached))
         elements += [*check_grids(self._study, self._checks), *unchecked_notes(self._study, self._checks)]
-        if self._totals:
+        if condensed(self._totals):
             elements.append(totals_grid(self._totals))
         rival = "design as cheap" if self._study.problem.minimised else "design within the constraints"
         bound = bound_fact(self.bound, self.bound_reason, rival, is_loose=self._is_loose)

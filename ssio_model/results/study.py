@@ -177,6 +177,7 @@ class Study:
     given_blocks: Mapping[str, str] = field(default_factory=dict)  # the column of each level that has `by`
     within: tuple[str, ...] = ()  # the columns that runs must share to be correlated
     has_prior: bool = False  # whether the model has the key `prior`
+    aims_by_guesses: bool = False  # whether single guesses decide what a singular design can estimate
 
     @property
     def correlation(self) -> Correlation | None:

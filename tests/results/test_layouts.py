@@ -226,3 +226,12 @@ def test_dates_are_places_in_days():
         for own in (days, list(pd.Timestamp("2025-01-25") + pd.to_timedelta(days, "D")))
     ]
     assert values[0] == pytest.approx(values[1])
+
+
+def test_a_cluster_trial_has_a_line_for_each_cluster():
+    pupils = pd.DataFrame({"school": np.repeat([*"abcdef"], [8, 9, 7, 10, 8, 9])})
+    schools = {"school": {"by": "school", "variance": 0.1, "hold": ["arm"]}}
+    design = ssio.Model(pupils, factors={"arm": ["old", "new"]}, formula="arm", blocks=schools).solve()
+    lines = [line.split() for line in str(design).splitlines()]
+    for (school, arm), count in design.runs.groupby(["school", "arm"]).size().items():
+        assert [school, str(count), arm] in lines

@@ -230,3 +230,16 @@ def test_words_say_what_a_design_can_detect():
     words = " ".join(str(evaluation).split())
     assert "a chance of 80% of detecting a difference of 3.99 between any two levels of arm." in words
     assert "For noise with a standard deviation of 8." in words
+
+
+def test_an_evaluation_takes_the_settings_of_the_target():
+    runs = {"arm": ["old", "new"] * 20}
+    keys = {"factors": {"arm": ["old", "new"]}, "formula": "arm", "select": 40}
+    aimed = ssio.Model(**keys, targets={"power": {"at_least": 0.5, "difference": 0.9, "alpha": 0.01}})
+
+    def power(difference, alpha):
+        return stats.ncf.sf(stats.f.isf(alpha, 1, 38), 1, 38, 10 * difference**2)
+
+    assert aimed.evaluate(runs).power["arm"] == pytest.approx(power(0.9, 0.01))
+    assert aimed.evaluate(runs, alpha=0.1).power["arm"] == pytest.approx(power(0.9, 0.1))
+    assert aimed.evaluate(runs, difference=0.5).power["arm"] == pytest.approx(power(0.5, 0.01))

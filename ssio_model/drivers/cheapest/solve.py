@@ -162,7 +162,7 @@ class _Solve:
         warnings = [*best.warnings, *(plain.warnings if plain else ())]
         drawn = "a prior on the parameters" if problem.parameters else "unknown cells"
         if answer.is_estimate and answer.spread and (answer.spread.standard_error or not problem.parameters):
-            warnings.append(f"With {drawn}, it rests on random draws that the design meets the targets.")
+            warnings.append(f"With {drawn}, the targets are checked on random draws, and not proven to be met.")
         if self._settings.prove and (
             obstacle := f"with {drawn}, a design's value is an estimate" if answer.is_estimate else reason
         ):

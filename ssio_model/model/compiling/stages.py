@@ -143,6 +143,8 @@ def _study(
         given_blocks={name: table.resolve(keys.by) for name, keys in spec.blocks.items() if keys.by},
         within=tuple(cells.column_of(name) for name, rho in along.items() if not rho),
         has_prior=spec.prior is not None,
+        aims_by_guesses=problem.parameters is None
+        and bool(spec.mean or (spec.estimand and spec.parameters is not None)),
         is_grid=bool(spec.factors),
         statement=partial(statement_of, partial(Fit, spec, read.terms, cells, whole, sources.tables.get("parameters"))),
         read_runs=RunReader(

@@ -15,6 +15,7 @@ from ssio_model.space.recheck import cell_budget_room
 from ssio_model.tables.text import plain, quoted
 
 _LONGEST_LABEL = 200  # characters; a rule's name lists its rows
+_MOST_CROWDED = 3  # A schedule that breaks the spacing does so in every subject.
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,12 @@ def audit(
     costs: Mapping[int, Floats | None],
     on_free_cells: Collection[int],
     counters: Mapping[int, int],
+    in_blocks: Mapping[BlockLimit, tuple[Floats, Flags]],
 ) -> Audit:
     """`rows` is each run's candidate row or -1, and `costs` each run's cost for the system's rows that have one.
 
     The costs of the rows `on_free_cells` read a free cell. `counters` has the numbers of blocks and changes.
+    `in_blocks` has each block's total under a limit, and whether it is outside that.
     """
     by_row = np.bincount(rows[rows >= 0], minlength=len(experiments.owners))
     by_member = np.where(experiments.members >= 0, by_row[experiments.members], by_row[experiments.members[:, :1]])
@@ -43,12 +46,16 @@ def audit(
     extras = _switches(system, counts)
     extras[list(counters)] = list(counters.values())
     used, room = _totals(system, experiments, rows, counts, extras, costs, on_free_cells)
-    outside = (used < system.low - room) | (used > system.high + room)
-    broken = [*_miscounted(experiments, counts, by_member.min(axis=1))]
-    broken += [
-        _outside(system.labels[row], system.low[row], system.high[row], used[row]) for row in np.flatnonzero(outside)
-    ]
-    untold = list(dict.fromkeys(system.labels[row] for row in np.flatnonzero(np.isnan(used))))
+    # The blocks have their own check.
+    is_checked = np.array([label.kind != BLOCKS and label != Label("select", BLOCKS) for label in system.labels])
+    outside = is_checked & ((used < system.low - room) | (used > system.high + room))
+    outside[[limit.row for limit in in_blocks]] = False  # These are only sums over the blocks.
+    misses = [(system.labels[row], system.low[row], system.high[row], used[row]) for row in np.flatnonzero(outside)]
+    for limit, (totals, is_outside) in in_blocks.items():
+        label, blocks = system.labels[limit.row], np.flatnonzero(is_outside).tolist()
+        misses += [(label.in_block(block), limit.low, limit.high, totals[block]) for block in blocks]
+    broken = [*_miscounted(experiments, counts, by_member.min(axis=1)), *_all_outside(misses)]
+    untold = list(dict.fromkeys(system.labels[row] for row in np.flatnonzero(is_checked & np.isnan(used))))
     if (rows >= 0).all():
         switched = {system.labels[row] for row in np.flatnonzero(_reads_extras(system))}
         broken += [_unmet(label) for label in untold if label in switched and not _can_hold(system, label, counts)]
@@ -95,8 +102,6 @@ def _totals(
         elif cost is not None:
             room[row] = ROUNDING * (np.abs(cost).sum() + abs(setups[row]))
     used[system.rows_of_kind(SETUP)] = 0  # these only define the switches
-    of_blocks = np.flatnonzero([label.kind == BLOCKS or label == Label("select", BLOCKS) for label in system.labels])
-    used[of_blocks] = np.clip(0, system.low[of_blocks], system.high[of_blocks])  # the blocks have their own check
     return used, room
 
 
@@ -132,9 +137,14 @@ def _miscounted(experiments: Experiments, counts: Floats, fewest: Ints) -> Itera
         )
 
 
-def outside_blocks(system: LinearSystem, limit: BlockLimit, used: Floats, is_outside: Flags) -> Iterator[str]:
-    for block in np.flatnonzero(is_outside).tolist():
-        yield _outside(system.labels[limit.row].in_block(block), limit.low, limit.high, used[block])
+def _all_outside(misses: list[tuple[Label, float, float, float]]) -> Iterator[str]:
+    crowded = 0
+    for label, low, high, used in misses:
+        crowded += label.kind == SPACING
+        if label.kind != SPACING or crowded <= _MOST_CROWDED:
+            yield _outside(label, low, high, used)
+    if crowded > _MOST_CROWDED:
+        yield f"The spacing is broken in {counted(crowded - _MOST_CROWDED, 'more place')}."
 
 
 def _outside(label: Label, low: float, high: float, used: float) -> str:

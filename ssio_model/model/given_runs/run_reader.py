@@ -20,7 +20,7 @@ from ssio_model.model.candidates.experiments import Experiments
 from ssio_model.model.candidates.known_levels import recoded
 from ssio_model.model.candidates.numeric_columns import Cells
 from ssio_model.model.fault_list import Faults
-from ssio_model.model.given_runs.audit import audit, outside_blocks
+from ssio_model.model.given_runs.audit import audit
 from ssio_model.model.given_runs.fitted_runs import DesignAndCompleted
 from ssio_model.model.given_runs.given_tables import checked_matrix, known_codes, observed_responses, require_filled
 from ssio_model.model.given_runs.matching import (
@@ -93,10 +93,8 @@ class RunReader:
             blocks = dict(zip(self.blocks.keys, (labels.max(axis=0) + 1).tolist(), strict=True))
             for one in self.problem.system.counters:
                 counts[one.extra] = self.blocks.changes(one.by, table, rows)[-1] if one.of_changes else blocks[one.by]
-        totals = audit(self.problem.system, self.experiments, rows, costs, self.problem.cell_costs, counts)
         in_blocks = dict(self._in_blocks(rows, costs, labels))
-        for limit, (used, is_outside) in in_blocks.items():
-            broken += outside_blocks(self.problem.system, limit, used, is_outside)
+        totals = audit(self.problem.system, self.experiments, rows, costs, self.problem.cell_costs, counts, in_blocks)
         unchecked = list(totals.unchecked)
         for text, condition in self.where.conditions:
             try:

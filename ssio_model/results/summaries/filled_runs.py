@@ -231,6 +231,24 @@ class FilledRuns:
         ]
         return Grid([*columns, *tally.columns[1:]], [*tally.footnotes, "The run sheet has a line for every run."])
 
+    def by_cluster(self) -> Grid | None:
+        """A line for each given block. None unless every unit is run, and the design only sets what its block holds."""
+        study = self.study
+        free = set(study.problem.free.names)
+        levels = [level for level in study.given_blocks if free and free <= set(study.held[level])]
+        if not levels or (study.problem.slots and study.problem.slots.levels):
+            return None
+        if not np.array_equal(np.sort(self.positions), np.arange(study.table.total)):
+            return None
+        by = study.given_blocks[levels[0]]
+        _, firsts, sizes = np.unique(self.texts(by), return_index=True, return_counts=True)
+        shown = firsts.argsort()[:MOST_SHOWN]
+        blocks = self._only(firsts[shown])
+        columns = [Column(name, blocks.texts(name), numeric=False) for name in (by, *study.problem.free.names)]
+        columns.insert(1, Column("runs", [f"{size:,}" for size in sizes[shown]]))
+        more = [f"Not shown: {counted(len(firsts) - len(shown), 'more block')}."] * (len(shown) < len(firsts))
+        return Grid(columns, [*more, "The run sheet has a line for every run."])
+
     @property
     def mostly_repeats(self) -> bool:
         return 2 * len(stretches(self.kinds)[0]) <= len(self.rows)

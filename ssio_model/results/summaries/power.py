@@ -59,6 +59,15 @@ class PowerSettings:
         if not _is_between(self.alpha, 0, 1):
             raise ModelError(f"`alpha` must be above 0 and below 1, as 0.05 is, not {self.alpha!r}.")
 
+    def changed(
+        self, effect: float | None, alpha: float | None, difference: float | Mapping[str, float] | None
+    ) -> "PowerSettings":
+        """With whichever of these are given. An effect or a difference replaces all that was to be detected."""
+        alpha = self.alpha if alpha is None else alpha
+        if effect is None and difference is None:
+            return replace(self, alpha=alpha)
+        return PowerSettings(effect, alpha, difference)
+
 
 @dataclass(frozen=True)
 class TermTest:

@@ -12,9 +12,9 @@ from ssio_model.results.study import Study
 
 
 def is_shuffled_by_default(study: Study) -> bool:
-    """A table's own order may be one that its rows have to keep, and a correlation may be along a time."""
+    """A table's own order may be one that its rows have to keep, and a correlation or a schedule may be in time."""
     problem = study.problem
-    if problem.order or study.correlation:
+    if problem.order or study.correlation or problem.has_schedules:
         return False
     return study.is_grid or (bool(renumbered_levels(problem)) and study.group_column is None)
 
@@ -48,8 +48,6 @@ def random_order(problem: Problem, labels: Ints, seed: int) -> Ints:
     rng = np.random.default_rng(seed)
     first = renumbered_levels(problem)
     order = rng.permutation(len(labels))
-    if problem.has_schedules:  # A schedule is as a rule one of times, which can't be taken in another order.
-        order.sort()
     for depth in [*first, *(depth for depth in range(labels.shape[1]) if depth not in first)][::-1]:
         own = labels[order, depth]
         order = order[np.argsort(own if depth in first else rng.permutation(own.max() + 1)[own], kind="stable")]

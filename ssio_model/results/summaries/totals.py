@@ -114,6 +114,10 @@ def design_totals(problem: Problem, outcome: Outcome) -> list[Total]:
 
 
 def _by_block(whole: Total, limit: BlockLimit, totals: Floats) -> Iterator[Total]:
+    if whole.label.kind == SPACING:  # Every block has the same stretches, so the fullest speaks for them all.
+        label = replace(whole.label, part=f"any block, {whole.label.part}")
+        yield replace(whole, label=label, used=float(totals.max(initial=0)), low=limit.low, high=limit.high)
+        return
     for block, used in enumerate(totals.tolist()):
         yield replace(whole, label=whole.label.in_block(block), used=used, low=limit.low, high=limit.high)
 
@@ -150,7 +154,7 @@ def setup_notes(totals: list[Total]) -> list[str]:
     for total in totals:
         parts = []
         if (setups := total.setups) and any(setups.opened.values()):
-            opened = "; ".join(f"{plain(by)} {listed(levels)}" for by, levels in setups.opened.items())
+            opened = "; ".join(f"{plain(by)} {_span(levels)}" for by, levels in setups.opened.items())
             parts.append(f"{figure(setups.paid, TOTAL_DIGITS)} to set up {opened}")
         if changes := total.changes:
             made = listed(f"{counted(times, 'change')} of {plain(column)}" for column, times in changes.made.items())
@@ -159,6 +163,11 @@ def setup_notes(totals: list[Total]) -> list[str]:
             runs = figure(total.for_runs, TOTAL_DIGITS)
             notes.append(f"{plain(total.label)}: {runs} for the runs, and {', and '.join(parts)}.")
     return notes
+
+
+def _span(levels: list[str]) -> str:
+    is_counted = len(levels) > 2 and all(level == str(place) for place, level in enumerate(levels, 1))
+    return f"1 to {len(levels):,}" if is_counted else listed(levels)
 
 
 def budgets_of(totals: list[Total]) -> dict[str, dict[str, Any]]:
@@ -170,7 +179,11 @@ def quotas_of(totals: list[Total]) -> dict[str, dict[str, Any]]:
 
 
 def condensed(totals: list[Total]) -> list[Total]:
-    """One stands for the many levels of a quota that all meet the same limit with the same total, and have no price."""
+    """One stands for the many levels of a quota that all meet the same limit with the same total, and have no price.
+
+    A stretch under `spacing` that has no price tells nothing that the runs don't.
+    """
+    totals = [one for one in totals if one.label.kind != SPACING or one.shadow_price]
     quotas = defaultdict(list)
     for total in totals:
         quotas[total.label.kind, total.label.name].append(total)

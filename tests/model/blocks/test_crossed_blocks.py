@@ -150,5 +150,5 @@ def test_a_target_for_a_coefficient_is_tested_against_that_coefficient_s_own_err
         blocks=grid(3, 2, 1, 5),
         targets={"power": {"at_least": 0.06, "terms": ["x"], "effect": 3}},
     )
-    evaluation = model.evaluate(runs | {"column": [1, 2] * 3})
+    evaluation = model.evaluate(runs | {"column": [1, 2] * 3}, difference=2)
     assert (evaluation.freedom["x"], evaluation.feasible) == (0, True)

@@ -228,3 +228,26 @@ def test_bad_input_is_named(subject, keys, message):
 def test_bad_input_beside_a_formula_is_named(subject, keys, message):
     with pytest.raises(ssio.ModelError, match=message):
         slopes({"count": 4, "size": 2} | subject, **keys).solve()
+
+
+def spaced_visits():
+    return ssio.Model(
+        factors={"t": {"between": [0, 10], "step": 1}},
+        formula="t",
+        blocks={"subject": {"count": 6, "size": 3, "random": {"Intercept": 1, "t": 0.1}, "schedules": 1}},
+        spacing={"t": {"at_least": 2, "within": "subject"}},
+    )
+
+
+def test_a_schedule_that_breaks_the_spacing_is_not_reported_for_every_subject():
+    broken = spaced_visits().evaluate({"subject": np.repeat(range(6), 3), "t": [0, 1, 10] * 6}).broken
+    assert len(broken) == 4
+    assert broken[0] == "The spacing 't at least 2 apart' is broken by 2 runs, at 1, 0 to 1."
+    assert broken[-1] == "The spacing is broken in 3 more places."
+
+
+def test_a_schedule_stays_in_order_unless_it_is_shuffled_on_request():
+    design = spaced_visits().solve()
+    assert design.sheet().groupby("subject")["t"].is_monotonic_increasing.all()
+    assert not design.sheet(shuffle=True).groupby("subject")["t"].is_monotonic_increasing.all()
+    assert str(design).count("apart[any block, 0 to") == 1

@@ -84,6 +84,9 @@ def test_the_peak_of_a_parabola_far_from_zero_gets_two_settings_about_it():
     design = Model(factors={"t": list(range(2000, 2011))}, select=4, **keys).solve()
     assert sorted(design.runs["t"]) == [2004, 2004, 2010, 2010]
     assert design.value == pytest.approx(1 / 6**2 / 4)  # The slope there, over twice the curvature.
+    assert any("only if the guesses are exactly right" in warning for warning in design.warnings)
+    checked = Model(factors={"t": list(range(2000, 2011))}, select=4, targets={"lack_of_fit": 1}, **keys).solve()
+    assert not checked.given_up and not checked.warnings
 
 
 @pytest.mark.parametrize(
