@@ -29,7 +29,7 @@ def single_level_bound(problem: Problem, time_limit: float | None = None) -> flo
     for simpler in _simpler(problem) if time_limit is None or time_limit >= _LEAST_SECONDS else ():
         with suppress(SsioError):
             reduced = with_mean_terms(Reduced(simpler).problem)
-            bound = max(bound, certify(reduced, _GAP, time_limit and _SHARE * time_limit).bound or 0.0)
+            bound = max(bound, certify(reduced, _GAP, time_limit and _SHARE * time_limit, bound).bound or 0.0)
     return bound
 
 

@@ -46,13 +46,15 @@ class Context:
         solvers: CellSolvers | None = None,
         seed: int = 0,
         working_set: Atoms | None = None,
+        known: float = 0.0,
     ) -> "Context":
         """Solves the relaxation to within `gap`. Raises, with the reason, if that shows the constraints to conflict."""
         pricer = checked_pricer(space)
         rounder = Rounder(space, clock)
         rng = np.random.default_rng(seed)
         gap = max(gap, space.scenarios.gap, _ROUGH_GAP * space.problem.has_rough_bound)
-        aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE))
+        known *= len(space.constraints.low) == 1  # Other constraints need the whole relaxation for their prices.
+        aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE), known=known)
         if space.wide:
             relaxed = WideRelaxation(pricer, space.wide, aim).solve()
         else:

@@ -22,17 +22,16 @@ class IdenticalRows:
     def of(cls, problem: Problem, system: LinearSystem) -> "IdenticalRows":
         count = system.experiments
         rows = problem.members[:, 0]
-        plain = (
-            problem.members.shape[1] == 1
-            and not problem.links.cells
-            and not problem.unknown.names
-            and not problem.errors
-        )
+        errors, slots = problem.errors, problem.slots
+        plain = problem.members.shape[1] == 1 and not problem.links.cells and not problem.unknown.names
+        if errors and (errors.correlation or any(level.members is not None for level in errors.levels)):
+            plain = False
         optional = (system.least[:count] == 0) & (system.most[:count] > 0)
         experiments = np.flatnonzero(problem.free.open_rows[rows] & optional)
         if not plain or not 1 < len(experiments) <= _MOST_ROWS:
             return cls(system, system, ())
-        parts = (problem.matrix, problem.free.low, problem.free.high, *problem.data.values())
+        held = [one.held_codes for one in slots.levels if one.held_codes is not None] if slots else []
+        parts = (problem.matrix, problem.free.low, problem.free.high, *problem.data.values(), *held)
         costs = system.matrix[:, experiments].T.toarray()
         keys = np.column_stack([costs, *(part[rows[experiments]] for part in parts)])
         _, kinds, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)

@@ -152,7 +152,7 @@ class Schedule:
     def exchange_and_branch(self) -> None:
         clock = self._clock
         self.begin()
-        if self._has_design and clock.over() and not self._is_settled:
+        if clock.over() and not self._is_settled:
             self._exchange.descend_past_limit()
         if self._has_design and (clock.over() or self.incumbent.value <= self._good_enough):
             return

@@ -152,10 +152,12 @@ def outcome_of(
     )
 
 
-def certify(problem: Problem, gap: float = RELAXATION_GAP, seconds: float | None = None) -> Certificate:
-    """The relaxation's bound alone, to within this gap."""
+def certify(
+    problem: Problem, gap: float = RELAXATION_GAP, seconds: float | None = None, known: float = 0.0
+) -> Certificate:
+    """The relaxation's bound alone, to within this gap, unless it can't pass one that is `known`."""
     with numerics():
-        context = Context.relax(_space(problem, 0)[0], gap, Clock(seconds))
+        context = Context.relax(_space(problem, 0)[0], gap, Clock(seconds), known=known)
         return certificate(context.space, context.relaxed, context.relaxed.bound)
 
 
@@ -193,8 +195,9 @@ def relaxed_context(
     space: Space, settings: Settings, clock: Clock, working_set: Atoms | None = None, least_gap: float = 0.0
 ) -> Context:
     has_continuous_cells = bool(space.cell_set.open[:, space.problem.free.continuous].any())
-    solvers = cell_solvers(settings.nlp_solver)
+    named = cell_solvers(settings.nlp_solver)
     clock.report("relaxing", 0.0)
     hurried = clock.limit is not None and space.candidates.count > _LARGE_TABLE
     gap = max(_HURRIED_GAP if hurried else RELAXATION_GAP, least_gap)
-    return Context.relax(space, gap, clock, solvers if has_continuous_cells else None, settings.seed, working_set)
+    solvers = named if has_continuous_cells else None
+    return Context.relax(space, gap, clock, solvers, settings.seed, working_set, settings.bound)

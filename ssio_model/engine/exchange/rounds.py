@@ -75,9 +75,10 @@ class Exchange:
                 incumbent.offer(cooler.settled(plan))
 
     def descend_past_limit(self) -> None:
-        """Over factors, rounding alone can be twice the best value, and one descent closes most of that gap."""
-        strategy = self._strategy
-        if strategy.cooler and (strategy.traits.is_factor_space or self._context.space.problem.levels is not None):
+        """Over factors, rounding alone can be twice the best value, or singular. One descent mends most of that."""
+        strategy, space = self._strategy, self._context.space
+        sets_factors = strategy.traits.is_factor_space or (space.problem.slots and space.has_cells)
+        if strategy.cooler and (sets_factors or space.problem.levels is not None):
             cooler = strategy.cooler(replace(self._context, clock=Clock(_LAST_DESCENT)))
             self._incumbent.offer(cooler.settled(cooler.prepared(self._incumbent.best)))
 

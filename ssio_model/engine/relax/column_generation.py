@@ -73,6 +73,7 @@ class Aim:
     stop_splitting: Stop  # for the boxes that turn prices at trial cells into a proof
     boxes: int = 40_000
     settled: Callable[[Iterate], bool] | None = None  # a node of the search tree may be decided before `gap`
+    known: float = 0.0  # a bound from elsewhere, which a relaxation with a lower value can't improve
 
 
 def with_settled(relaxed: Relaxed) -> Relaxed:
@@ -231,6 +232,7 @@ class Relaxation:
             work += cost
             enough = shortfall <= (_ROUGH_GAP if cost > _COSTLY_ROUND else gap) or work > _WORK
             enough |= self._space.problem.has_rough_bound  # no proof could keep what more rounds would gain
+            enough |= relaxed.value <= self._aim.known
             is_hopeless = relaxed.dual.bound == math.inf  # no atom that is known could meet the constraints
             if (enough and relaxed.miss < _FEASIBLE_MISS) or is_hopeless or self._aim.stop():
                 break

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import ssio_model as ssio
+from ssio_model.engine.exchange import rounds
 
 TWO = [-1, 1]
 
@@ -152,3 +153,18 @@ def test_a_target_for_a_coefficient_is_tested_against_that_coefficient_s_own_err
     )
     evaluation = model.evaluate(runs | {"column": [1, 2] * 3}, difference=2)
     assert (evaluation.freedom["x"], evaluation.feasible) == (0, True)
+
+
+def staggered_plots():
+    units = {"lot": np.arange(28) // 4, "oven": (np.arange(28) + 2) // 4}
+    blocks = {"lot": {"by": "lot", "hold": ["a"]}, "oven": {"by": "oven", "hold": ["b"]}}
+    return ssio.Model(units, factors=dict.fromkeys("abcd", (-1, 0, 1)), formula="quad(a, b, c, d)", blocks=blocks)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_descent_past_the_time_limit_sets_the_factors_that_given_blocks_hold(seed, monkeypatch):
+    monkeypatch.setattr(rounds, "_LAST_DESCENT", 60)
+    model = staggered_plots()
+    design = model.solve(time_limit=1e-3, seed=seed)
+    assert model.evaluate(design).feasible
+    assert design.value < 1.15 * 0.1478  # That is the best of pyoptex's 100 starts.

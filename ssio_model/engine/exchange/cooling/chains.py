@@ -105,11 +105,10 @@ def follow(chain: Chain, stop: Stop) -> Runs:
         _cool(chain, walker, settling, _FINE, _SETTLING * seconds, stop)
         walker.return_to_best()
     passes = int(np.clip(_DESCENT_WORK / cost, 1, _DESCENT_PASSES))
+    jointly = bool(len(layout.blocks.sizes) or len(layout.blocks.shared) or layout.replicates.share)
     for _ in range(_DESCENTS):
         before = walker.best.value
-        walker.advance(
-            np.zeros(1 if stop() else passes), _FINE, bool(len(layout.blocks.sizes) or layout.replicates.share)
-        )
+        walker.advance(np.zeros(1 if stop() else passes), _FINE, jointly)
         value = walker.best.value
         if stop() or (value < math.inf and (value > chain.to_beat * (1 + _HOPELESS) or before <= value * (1 + _GAIN))):
             break
