@@ -125,7 +125,12 @@ def main() -> None:
         )
         held = hurried.value <= theirs.value * (1 + TIE)
         targets.append(
-            Target(work, f"{ours[0]}, against {theirs.seconds:.1f} s", "at most 1, in a tenth of the time", held)
+            Target(
+                work,
+                f"{ours[0]}, against {theirs.seconds:.1f} s",
+                "at most 1, with a tenth of the time as its limit",
+                held,
+            )
         )
     note = f"PopED {version}, by `poped_optim` with its default methods. ssio's figures are its value over PopED's."
     report.table("Subjects", note, HEADER, rows)
