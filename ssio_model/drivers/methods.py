@@ -9,7 +9,7 @@ import numpy as np
 
 from ssio_constraints.arrays import Floats
 from ssio_constraints.errors import InfeasibleError, ModelError, NoDesignError
-from ssio_model.backends.nlp.default_solver import import_ipopt
+from ssio_model.backends.nlp.default_solver import import_solvers
 from ssio_model.drivers import baselines, choices, respondents, sampled_blocks, schedules
 from ssio_model.drivers.cheapest import solve as cheapest
 from ssio_model.drivers.clashes import naming_clashes
@@ -50,7 +50,7 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
         field = Field.of(problem)
         return field.solve(replace(settings, spent=settings.spent + time.perf_counter() - began), solve)
     if settings.time_limit is not None:
-        import_ipopt(problem)
+        import_solvers(problem)
     return treatments.solve(problem, settings, partial(_by_engine, problem))
 
 

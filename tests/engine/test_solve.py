@@ -115,3 +115,14 @@ assert ssio.Model(factors=factors, formula="x + z + I(x^2)", select=5, where={wh
 print(sorted(set(sys.modules).intersection(["cvxpy", "pyomo"])))
 """
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.strip() == imported
+
+
+def test_cells_that_lie_on_their_bounds_need_no_optimiser():
+    program = """
+import sys, ssio_model as ssio
+design = ssio.Model({"x": [None, 0.2, None, 0.7]}, formula="x", select=2, impute={"x": {"between": [0, 1]}}).solve()
+print(sorted(design.runs["x"]), "scipy.optimize" in sys.modules)
+"""
+    assert (
+        subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "[0.0, 1.0] False\n"
+    )

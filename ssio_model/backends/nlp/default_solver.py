@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+import scipy
 
 from ssio_constraints.arrays import Floats
 from ssio_model.backends.nlp import few_budgets
@@ -71,14 +71,24 @@ class DefaultSolver:
 
         start = np.clip((step.cells[is_open] - low) / width, 0, 1)
         options = _LBFGSB_ON_CALLS if subproblem.problem.call else _LBFGSB
-        found = minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=Bounds(0, 1), options=options, callback=check_time
+        # Cells often lie on their bounds already, and importing the optimiser takes as long as a small solve.
+        if not subproblem.problem.call and _slope_within(start, objective(start)[1]) <= options["gtol"]:
+            return CellSolution(cells_at(start), 0, True)
+        bounds = scipy.optimize.Bounds(0, 1)
+        found = scipy.optimize.minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=check_time
         )
-        is_flat = np.abs(np.clip(found.x - found.jac, 0, 1) - found.x).max() < _FLAT
+        is_flat = _slope_within(found.x, found.jac) < _FLAT
         return CellSolution(cells_at(found.x), int(found.nit), bool(found.success or is_flat))
 
 
-def import_ipopt(problem: Problem) -> None:
-    """For a solve that has a time limit, which importing Pyomo part of the way through could overrun."""
+def _slope_within(point: Floats, gradient: Floats) -> float:
+    """The largest part of the gradient that the bounds of 0 and 1 leave room to follow."""
+    return float(np.abs(np.clip(point - gradient, 0, 1) - point).max())
+
+
+def import_solvers(problem: Problem) -> None:
+    """For a solve that has a time limit, which an import part of the way through could overrun."""
+    import_module("scipy.optimize")
     if problem.free.continuous.any():
         import_module("ssio_model.backends.nlp.grey_box_solver")

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+import scipy
 
 from ssio_constraints.arrays import Floats
 from ssio_model.backends.nlp.cell_problem import CellProblem, CellSolution, CellStep
@@ -68,12 +68,12 @@ def solve(subproblem: CellProblem, step: CellStep) -> CellSolution:
     signs = np.vstack([np.diag(1 / scales), np.diag(-1 / scales)])[is_finite]
     floors = np.append(low / scales, -high / scales)[is_finite]
     budgets = {"type": "ineq", "fun": lambda at: signs @ spent(at).sum(axis=1) - floors}
-    found = minimize(
+    found = scipy.optimize.minimize(
         objective,
         start,
         jac=True,
         method="SLSQP",
-        bounds=Bounds(0, 1),
+        bounds=scipy.optimize.Bounds(0, 1),
         constraints=[budgets | {"jac": lambda at: signs @ slopes(at)}] if len(floors) else [],
         options=_ROUGH if step.is_rough else _EXACT,
         callback=check_time,

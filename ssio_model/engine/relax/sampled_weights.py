@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from ssio_constraints.arrays import Flags, Floats, Ints
 from ssio_model.criteria.expansion import Expansion
@@ -225,7 +225,8 @@ class SampledWeights:
                 raise StopIteration
 
         options = {"maxfun": steps, "maxiter": steps, "ftol": 0, "gtol": 1e-10}
-        return np.asarray(minimize(loss, roots, jac=True, method="L-BFGS-B", callback=check, options=options).x)
+        found = scipy.optimize.minimize(loss, roots, jac=True, method="L-BFGS-B", callback=check, options=options)
+        return np.asarray(found.x)
 
     def _newcomers(self, atoms: Atoms, weights: Floats, worth: Floats, prices: Prices) -> Atoms:
         """The best trials, and the peaks that some atoms climb to, which also raise `prices`."""

@@ -64,8 +64,8 @@ def test_ipopt_runs_at_every_temperature_on_a_model_that_is_built_once(monkeypat
     solved, run = [], ipopt._Translation.run
     monkeypatch.setattr(ipopt._Translation, "run", lambda self: solved.append(self) or run(self))
     # L-BFGS-B is made to report that it has always left something to do.
-    monkeypatch.setattr(default_solver, "_FLAT", -1)
-    monkeypatch.setattr(default_solver, "minimize", lambda *a, **k: OptimizeResult(minimize(*a, **k), success=False))
+    monkeypatch.setattr(default_solver, "_slope_within", lambda *_: 1.0)
+    monkeypatch.setattr("scipy.optimize.minimize", lambda *a, **k: OptimizeResult(minimize(*a, **k), success=False))
     history = budgeted()[1].solve(method="anneal").history
     assert len(history) >= 8
     assert solved.count(solved[0]) >= len(history)

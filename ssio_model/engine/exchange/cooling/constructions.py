@@ -7,7 +7,7 @@ is used to take in the included runs, and to keep within `where` and the budgets
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from ssio_constraints.arrays import Floats
 from ssio_model.engine.exchange.cooling.coding import Coding
@@ -70,7 +70,7 @@ def _drawn(matrix: Floats, runs: int, points: Floats, rng: np.random.Generator) 
         unlike[row] = np.inf
         rows.append(row)
     agreement = points.T @ matrix[rows]
-    columns = linear_sum_assignment(np.abs(agreement), maximize=True)[1]
+    columns = scipy.optimize.linear_sum_assignment(np.abs(agreement), maximize=True)[1]
     own = agreement[np.arange(factors), columns]
     return np.asarray(np.delete(matrix, rows, axis=0)[:, columns] * np.where(own == 0, signs, np.sign(own)))
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from ssio_constraints.arrays import Floats, Ints
 from ssio_constraints.feasibility import find_point
@@ -122,7 +121,9 @@ class NeighbourhoodSearch:
         nodes = system.extras + len(sizes)
         graph = sparse.csr_matrix((lengths[entries.row], (entries.col, system.extras + entries.row)), (nodes, nodes))
         used = rng.permutation(used)
-        distances = dijkstra(graph, directed=False, indices=used[: rng.integers(*_SEEDS, endpoint=True)], min_only=True)
+        distances = sparse.csgraph.dijkstra(
+            graph, directed=False, indices=used[: rng.integers(*_SEEDS, endpoint=True)], min_only=True
+        )
         return used[np.argsort(distances[used], kind="stable")[: rng.integers(*_RELEASED, endpoint=True)]]
 
     def _choices(self, plan: Plan, newcomers: Atoms) -> tuple[Atoms, Floats, Floats, Floats]:
