@@ -114,6 +114,10 @@ class _Builder:
         rows = space.problem.members[atoms.experiments, 0]
         shared = slots.shared if slots else ()
         self._shared = [(space.problem.data[one.blocks][rows], atoms.cells[:, 0, one.cell]) for one in shared]
+        # For each limit within blocks, every atom's cost.
+        self._limits = slots.limits if slots else ()
+        self._charge(_SHAPE_WORK * len(self._limits))
+        self._within = [space.problem.run_costs(limit.row, rows, atoms.cells[:, 0]) for limit in self._limits]
 
     def stacks(self) -> list[Stack]:
         constraints = self._space.constraints
@@ -145,12 +149,25 @@ class _Builder:
             left = len(labels) - place - 1
             kept = ((totals <= high - left * cheapest) & (totals >= low - left * dearest)).all(axis=1)
             kept &= self._are_crossed or _has_blocks_in_order(picks, labels)
+            kept[kept] = self._may_meet_limits(picks[kept], labels)
             picks, totals = picks[kept], totals[kept]
         extras, is_possible = self._extras(totals, least, most)
         self._charge(is_possible.sum())
         return Stack(
             self._atoms, picks[is_possible], labels if self._space.problem.slots else None, extras[is_possible]
         )
+
+    def _may_meet_limits(self, picks: Ints, labels: Ints) -> Flags:
+        """Whether each block that the last run is in can still keep the limits within it."""
+        place = picks.shape[1] - 1
+        kept = np.ones(len(picks), dtype=bool)
+        self._charge(_PARTIAL_WORK * len(self._limits) * (len(picks) + _SHAPE_WORK))
+        for limit, costs in zip(self._limits, self._within, strict=True):
+            is_in = labels[:, limit.depth] == labels[place, limit.depth]
+            used, left = costs[picks[:, is_in[: place + 1]]].sum(axis=1), is_in[place + 1 :].sum()
+            room = _ROOM * is_in.sum() * np.abs(costs).max()
+            kept &= (used + left * costs.min() <= limit.high + room) & (used + left * costs.max() >= limit.low - room)
+        return kept
 
     def _next_runs(self, picks: Ints, labels: Ints) -> tuple[Ints, Ints]:
         """Each atom that may follow each partial design, and which that is."""
