@@ -325,5 +325,6 @@ def _no_design(space: Space) -> InfeasibleError:
         names += [f"blocks.{one.level}" for one in problem.slots.shared]
         limited = (label.name for label in space.system.labels if label.kind not in (SETUP, BLOCKS))
         names = list(dict.fromkeys([*names, *limited]))
-        return InfeasibleError(f"No way to fill the blocks meets {listed(names)} together.", names)
+        way = "sequence of runs" if problem.order else "way to fill the blocks"
+        return InfeasibleError(f"No {way} meets {listed(names)} together.", names)
     return InfeasibleError(f"No values of the free cells, in any selection, meet {listed(names)}.", names)

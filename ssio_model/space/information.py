@@ -112,16 +112,17 @@ class Information:
         if self.is_additive or runs.blocks is None or not len(runs):
             atoms, times = runs.counted() if len(runs) >= MANY_RUNS else (runs, None)
             return self.own_backgrounds + gram(self.by_scenario(atoms), times)
-        problem = self._problem
-        labels = runs.blocks
-        if problem.order and problem.errors:
-            rows = problem.members[runs.experiments, 0]
-            labels = problem.errors.labels(rows, labels, problem.values_at(rows, runs.cells[:, 0]))
-        return self.stacked(runs, np.arange(len(runs))[None], labels)[:, 0]
+        return self.stacked(runs, np.arange(len(runs))[None], runs.blocks)[:, 0]
 
     def stacked(self, atoms: Atoms, picks: Ints, labels: Ints | None) -> Floats:
-        """(scenarios, designs, p, p): M for each design of `atoms[picks[i]]`. They all have these labels."""
+        """(scenarios, designs, p, p): M for each design of `atoms[picks[i]]`.
+
+        They all have these labels and, if they are ordered, make their changes at the same places.
+        """
         problem = self._problem
+        if problem.order and problem.errors:
+            rows = problem.members[atoms.experiments[picks[0]], 0]
+            labels = problem.errors.labels(rows, labels, problem.values_at(rows, atoms.cells[picks[0], 0]))
         lines = self.by_scenario(atoms) if self.is_additive else self._with_loadings(atoms)
         lines = lines[:, picks].reshape(len(lines), len(picks), -1, lines.shape[-1])
         if problem.errors:

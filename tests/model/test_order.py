@@ -8,6 +8,8 @@ import pytest
 
 import ssio_model as ssio
 
+pytestmark = pytest.mark.usefixtures("without_enumeration")
+
 GRID = {"a": [-1, 1], "b": [-1, 1]}
 POINTS = np.array(list(itertools.product([-1, 1], repeat=2)), dtype=float)
 

@@ -13,7 +13,7 @@ from ssio_model.engine.incumbent import Incumbent
 from ssio_model.engine.rounding.integer_program import Rounder
 from ssio_model.engine.runtime.clock import Clock, Stop
 from ssio_model.numerics.factorisations import thin
-from ssio_model.problem.needs import NO_FORMULA, ORDERED, Needs
+from ssio_model.problem.needs import NO_FORMULA, Needs
 from ssio_model.space.atoms import Plan
 from ssio_model.space.estimability import estimands
 from ssio_model.space.space import Space
@@ -28,7 +28,7 @@ _LEAST = 1e-10
 _NULL = 1e-13
 _NAMED = 1e-4  # A smaller part of what is named in M's null space may be round-off, so the full check decides.
 _RUNNERS_UP = 3  # of a batch, for fresh draws to choose among
-_NEEDS = Needs(without=(NO_FORMULA, ORDERED))
+_NEEDS = Needs(without=(NO_FORMULA,))
 
 
 @dataclass(frozen=True)

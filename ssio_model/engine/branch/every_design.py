@@ -1,10 +1,11 @@
 """Every design of a small problem, built a run at a time, with the partial designs that lead nowhere dropped.
 
 The runs of a block stand in the order of their atoms, and neighbouring blocks of one shape in the order of their runs,
-so each design appears once.
+so each design appears once. In an ordered design, every sequence counts.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
@@ -28,7 +29,7 @@ _ROOM = 1e-8  # This share of a total's terms is more than the final check allow
 
 @dataclass(frozen=True)
 class Stack:
-    """Designs of one size in blocks of one shape. Each meets the constraints, or very nearly."""
+    """Designs of one size and shape, with any changes at the same places. Each meets the constraints, or nearly."""
 
     atoms: Atoms
     picks: Ints  # (designs, runs): positions in `atoms`
@@ -114,6 +115,9 @@ class _Builder:
         rows = space.problem.members[atoms.experiments, 0]
         shared = slots.shared if slots else ()
         self._shared = [(space.problem.data[one.blocks][rows], atoms.cells[:, 0, one.cell]) for one in shared]
+        self._order = order = space.problem.order
+        values = space.problem.values_at(rows, atoms.cells[:, 0])
+        self._watched = {name: values[name] for name in order.watched} if order else {}
         # For each limit within blocks, every atom's cost.
         self._limits = slots.limits if slots else ()
         self._charge(_SHAPE_WORK * len(self._limits))
@@ -124,19 +128,19 @@ class _Builder:
         slots = self._space.problem.slots
         shapes: list[Ints] = []
         for runs in range(max(constraints.smallest, 1), constraints.largest + 1):
-            every = every_labelling(slots.levels if slots else (), runs)
+            every = every_labelling(slots.levels if slots else (), runs, has_order=bool(self._order))
             for labels in islice(every, math.ceil(self._work_left / _SHAPE_WORK) + 1):
                 self._charge(_SHAPE_WORK * runs)
                 shapes += [] if labels is None else [labels]
         # The largest go first, since they are the likeliest to be too many.
-        return [stack for labels in shapes[::-1] if len(stack := self._filled(labels))][::-1]
+        return [stack for labels in shapes[::-1] for stack in self._filled(labels) if len(stack)][::-1]
 
     def _charge(self, work: float) -> None:
         self._work_left -= work
         if self._work_left < 0:
             raise _TooManyError
 
-    def _filled(self, labels: Ints) -> Stack:
+    def _filled(self, labels: Ints) -> Iterator[Stack]:
         least, most = self._extra_limits(labels)
         low, high = self._left_for_runs(least, most)
         cheapest, dearest = self._costs.min(axis=0), self._costs.max(axis=0)
@@ -148,14 +152,26 @@ class _Builder:
             picks = np.column_stack([picks[parents], atoms.astype(np.int16)])
             left = len(labels) - place - 1
             kept = ((totals <= high - left * cheapest) & (totals >= low - left * dearest)).all(axis=1)
-            kept &= self._are_crossed or _has_blocks_in_order(picks, labels)
+            kept &= self._are_crossed or bool(self._order) or _has_blocks_in_order(picks, labels)
             kept[kept] = self._may_meet_limits(picks[kept], labels)
             picks, totals = picks[kept], totals[kept]
-        extras, is_possible = self._extras(totals, least, most)
-        self._charge(is_possible.sum())
-        return Stack(
-            self._atoms, picks[is_possible], labels if self._space.problem.slots else None, extras[is_possible]
-        )
+        for alike in self._by_changes(picks):
+            if self._order:
+                values = {name: column[picks[alike[0]]] for name, column in self._watched.items()}
+                least, most = self._order.counted(values, least), self._order.counted(values, most)
+            extras, is_possible = self._extras(totals[alike], least, most)
+            self._charge(is_possible.sum())
+            blocks = labels if self._space.problem.slots else None
+            yield Stack(self._atoms, picks[alike[is_possible]], blocks, extras[is_possible])
+
+    def _by_changes(self, picks: Ints) -> list[Ints]:
+        """The designs, in sets that make their changes at the same places."""
+        if not len(picks):
+            return []
+        changes = [own for column in self._watched.values() for own in (np.diff(column[picks]) != 0).T]
+        kinds = joint_codes([np.zeros(len(picks), dtype=np.int64), *changes])
+        self._charge(_SHAPE_WORK * picks.shape[1] * kinds.max())
+        return np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum()[:-1])
 
     def _may_meet_limits(self, picks: Ints, labels: Ints) -> Flags:
         """Whether each block that the last run is in can still keep the limits within it."""
@@ -172,7 +188,7 @@ class _Builder:
     def _next_runs(self, picks: Ints, labels: Ints) -> tuple[Ints, Ints]:
         """Each atom that may follow each partial design, and which that is."""
         place = picks.shape[1]
-        follows = place > 0 and (labels[place] == labels[place - 1]).all()
+        follows = place > 0 and not self._order and (labels[place] == labels[place - 1]).all()
         first = picks[:, -1].astype(int) if follows else np.zeros(len(picks), dtype=int)
         self._charge(_PARTIAL_WORK * (len(self._atoms) - first).sum())
         if (len(self._atoms) - first).sum() * (len(self._low) + self._space.system.extras) > _MOST_TOTALS:
@@ -182,7 +198,11 @@ class _Builder:
         experiments = self._atoms.experiments
         earlier = (experiments[picks][parents] == experiments[atoms, None]).sum(axis=1)
         still_to_fill = (labels[place:] == labels[place]).all(axis=1).sum()
-        kept = (earlier < self._repeats[atoms]) & (earlier + still_to_fill <= self._supply[atoms])
+        kept = earlier < self._repeats[atoms]
+        if self._order is None:
+            kept &= earlier + still_to_fill <= self._supply[atoms]
+        elif self._order.cell is not None:
+            kept &= self._atoms.cells[atoms, 0, self._order.cell] == place + 1
         for classes, own in zip(self._classes, labels.T, strict=True):
             if (leader := int(np.argmax(own == own[place]))) < place:
                 kept &= classes[atoms] == classes[picks[parents, leader]]

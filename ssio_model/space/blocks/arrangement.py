@@ -26,7 +26,7 @@ class Arranger:
         self._slots = slots
         self._rows = candidates.problem.members[:, 0]
         # (levels, experiments): those of one class may share a block of that level. Classes nest as the levels do.
-        self.classes = np.zeros((len(slots.levels), candidates.count), dtype=np.int64)
+        self.classes: Ints = np.zeros((len(slots.levels), candidates.count), dtype=np.int64)
         self.codes = np.zeros_like(self.classes)  # the same, but for what each level holds itself
         self.held_cells: list[list[int]] = []  # at each level, with those of the levels above
         held: list[int] = []

@@ -55,7 +55,7 @@ def _fits(sizes: Ints, level: BlockLevel, count: int, runs: int) -> bool:
     return bool(len(sizes) == count and sizes.sum() == runs and within.all())
 
 
-def every_labelling(levels: Sequence[BlockLevel], runs: int) -> Iterator[Ints | None]:
+def every_labelling(levels: Sequence[BlockLevel], runs: int, *, has_order: bool) -> Iterator[Ints | None]:
     """(runs, levels) for each shape of the blocks, each a stretch of the runs.
 
     It gives None for a shape that the counts rule out, so that the caller can give up on a long hunt.
@@ -63,7 +63,7 @@ def every_labelling(levels: Sequence[BlockLevel], runs: int) -> Iterator[Ints | 
     if (slots := Slots(tuple(levels))).are_crossed:
         yield even_labels(slots, (), runs)
         return
-    for shape in _shapes(levels, runs, any(level.sizes for level in levels), runs + 1):
+    for shape in _shapes(levels, runs, has_order or any(level.sizes for level in levels), runs + 1):
         labels = np.empty((runs, len(levels)), dtype=np.int64)
         is_allowed = True
         for depth, level in enumerate(levels):

@@ -27,6 +27,11 @@ def searched_in_full():
         ({"blocks": {"day": {"sizes": [1, 2, 1]}}}, 6 * 21 * 6),
         ({"select": 4, "blocks": {"day": {"count": 2}}}, 56 * 6 + math.comb(22, 2)),
         ({"repeats": 1, "blocks": {"day": {"count": 2, "size": 3}, "load": {"count": 4}}}, 10 * 3 * 3 + 20),
+        # Of the 21 pairs, 12 differ in x.
+        ({"blocks": {"day": {"count": 2, "size": 2}}, "spacing": {"x": {"at_least": 1, "within": "day"}}}, 78),
+        ({"select": 4, "formula": "x + z + order"}, 6**4),
+        # There is at most one change of x: after any of three runs, to either other level.
+        ({"select": 4, "budgets": {"time": {"change": {"x": 1}, "at_most": 1}}}, (3 + 3 * 3 * 2) * 2**4),
     ],
 )
 def test_each_design_is_listed_once(monkeypatch, keys, count):
