@@ -39,6 +39,8 @@ _GAP_AT_MEANS = 1e-4  # that relaxation only picks a shortlist, so it can be rou
 
 
 def solve(problem: Problem, settings: Settings) -> Outcome:
+    if settings.time_limit is not None:
+        import_solvers(problem)
     if problem.utility is not None and problem.minimised:
         return respondents.solve(problem, settings, solve, certify)
     if problem.utility is not None:
@@ -49,8 +51,6 @@ def solve(problem: Problem, settings: Settings) -> Outcome:
         began = time.perf_counter()
         field = Field.of(problem)
         return field.solve(replace(settings, spent=settings.spent + time.perf_counter() - began), solve)
-    if settings.time_limit is not None:
-        import_solvers(problem)
     return treatments.solve(problem, settings, partial(_by_engine, problem))
 
 

@@ -14,7 +14,7 @@ from ssio_constraints.errors import NoDesignError
 from ssio_model.criteria.risk import MEAN, Mean
 from ssio_model.criteria.shortfall import as_one
 from ssio_model.drivers.baselines import OTHER_METHODS
-from ssio_model.drivers.cheapest.questions import why_unproven
+from ssio_model.drivers.cheapest.questions import CHECKED_ON_DRAWS, why_unproven
 from ssio_model.drivers.choices import Certify, Solve
 from ssio_model.engine.outcome import Outcome, Selection, Spending, StopReason
 from ssio_model.engine.settings import Settings
@@ -101,7 +101,7 @@ def _scored(options: Problem, outcome: Outcome, seed: int, certify: Certify) -> 
         value = spread.value(options.risk) if spread else exact_value(options, rows, cells)
         reached = options.reached([*map(of_target, options.targets)], [math.inf] * len(options.targets))
     certificate = certify(options, RELAXATION_GAP)
-    drawn = ["With a prior on the parameters, the targets are checked on random draws, and not proven to be met."]
+    drawn = [f"With a prior on the parameters, {CHECKED_ON_DRAWS}."]
     return replace(
         outcome,
         value=value,

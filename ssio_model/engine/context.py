@@ -53,7 +53,8 @@ class Context:
         rounder = Rounder(space, clock)
         rng = np.random.default_rng(seed)
         gap = max(gap, space.scenarios.gap, _ROUGH_GAP * space.problem.has_rough_bound)
-        known *= len(space.constraints.low) == 1  # Other constraints need the whole relaxation for their prices.
+        if len(space.constraints.low) > 1:  # Their shadow prices need the whole relaxation.
+            known = 0.0
         aim = Aim(gap, clock.share(_RELAXING_SHARE), clock.share(_SPLITTING_SHARE), known=known)
         if space.wide:
             relaxed = WideRelaxation(pricer, space.wide, aim).solve()

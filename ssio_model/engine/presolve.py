@@ -23,9 +23,8 @@ class IdenticalRows:
         count = system.experiments
         rows = problem.members[:, 0]
         errors, slots = problem.errors, problem.slots
-        plain = problem.members.shape[1] == 1 and not problem.links.cells and not problem.unknown.names
-        if errors and (errors.correlation or any(level.members is not None for level in errors.levels)):
-            plain = False
+        has_places = errors and (errors.correlation or any(level.members is not None for level in errors.levels))
+        plain = problem.members.shape[1] == 1 and not (problem.links.cells or problem.unknown.names or has_places)
         optional = (system.least[:count] == 0) & (system.most[:count] > 0)
         experiments = np.flatnonzero(problem.free.open_rows[rows] & optional)
         if not plain or not 1 < len(experiments) <= _MOST_ROWS:

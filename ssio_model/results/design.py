@@ -326,7 +326,7 @@ class Design(Result):
         }
 
     def _view(self) -> list[Element]:
-        totals = [totals_grid(self._totals)] if condensed(self._totals) else []
+        totals = [totals_grid(shown)] if (shown := condensed(self._totals)) else []
         targets = [targets_grid(self._study, self._outcome.reached)] if self._outcome.reached else []
         targets += check_grids(self._study, self._checks) if self._study.problem.replication else []
         totals += [rivals_grid(self._study, self.models)] if self.models else []

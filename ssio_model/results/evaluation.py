@@ -275,8 +275,8 @@ class Evaluation(Result):
         if self._reached:
             elements.append(targets_grid(self._study, self._reached))
         elements += [*check_grids(self._study, self._checks), *unchecked_notes(self._study, self._checks)]
-        if condensed(self._totals):
-            elements.append(totals_grid(self._totals))
+        if shown := condensed(self._totals):
+            elements.append(totals_grid(shown))
         rival = "design as cheap" if self._study.problem.minimised else "design within the constraints"
         bound = bound_fact(self.bound, self.bound_reason, rival, is_loose=self._is_loose)
         facts = [*criterion_facts(self._study), *spread_facts(self._spread, self._problem), bound, *self._factor.facts]

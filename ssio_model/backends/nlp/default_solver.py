@@ -72,11 +72,17 @@ class DefaultSolver:
         start = np.clip((step.cells[is_open] - low) / width, 0, 1)
         options = _LBFGSB_ON_CALLS if subproblem.problem.call else _LBFGSB
         # Cells often lie on their bounds already, and importing the optimiser takes as long as a small solve.
-        if not subproblem.problem.call and _slope_within(start, objective(start)[1]) <= options["gtol"]:
+        at_start = objective(start)
+        if _slope_within(start, at_start[1]) <= options["gtol"]:
             return CellSolution(cells_at(start), 0, True)
-        bounds = scipy.optimize.Bounds(0, 1)
         found = scipy.optimize.minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=check_time
+            lambda point: at_start if np.array_equal(point, start) else objective(point),
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=scipy.optimize.Bounds(0, 1),
+            options=options,
+            callback=check_time,
         )
         is_flat = _slope_within(found.x, found.jac) < _FLAT
         return CellSolution(cells_at(found.x), int(found.nit), bool(found.success or is_flat))

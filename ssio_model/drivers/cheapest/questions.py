@@ -21,6 +21,8 @@ from ssio_model.space.estimability import estimands
 from ssio_model.space.scenarios.draws import Scenarios
 from ssio_model.space.sizes import UnlimitedSizeError, finite_system, runs_needed
 
+CHECKED_ON_DRAWS = "the targets are checked on random draws, and not proven to be met"
+
 
 class TooManyRunsError(ModelError):
     """A budget leaves the size unlimited, or beyond what the engine takes."""

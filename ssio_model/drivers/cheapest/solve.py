@@ -9,7 +9,7 @@ from ssio_model.drivers.cheapest.contenders import Contender, judged, shortened
 from ssio_model.drivers.cheapest.cost_scale import least_total
 from ssio_model.drivers.cheapest.descent import Descent
 from ssio_model.drivers.cheapest.misses import out_of_time, why_none
-from ssio_model.drivers.cheapest.questions import TooManyRunsError, why_unproven
+from ssio_model.drivers.cheapest.questions import CHECKED_ON_DRAWS, TooManyRunsError, why_unproven
 from ssio_model.engine import solve as engine
 from ssio_model.engine.outcome import Certificate, Outcome, Spending
 from ssio_model.engine.runtime.clock import Clock
@@ -162,7 +162,7 @@ class _Solve:
         warnings = [*best.warnings, *(plain.warnings if plain else ())]
         drawn = "a prior on the parameters" if problem.parameters else "unknown cells"
         if answer.is_estimate and answer.spread and (answer.spread.standard_error or not problem.parameters):
-            warnings.append(f"With {drawn}, the targets are checked on random draws, and not proven to be met.")
+            warnings.append(f"With {drawn}, {CHECKED_ON_DRAWS}.")
         if self._settings.prove and (
             obstacle := f"with {drawn}, a design's value is an estimate" if answer.is_estimate else reason
         ):

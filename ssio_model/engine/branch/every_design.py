@@ -197,9 +197,9 @@ class _Builder:
         atoms = first[parents] + steps
         experiments = self._atoms.experiments
         earlier = (experiments[picks][parents] == experiments[atoms, None]).sum(axis=1)
-        still_to_fill = (labels[place:] == labels[place]).all(axis=1).sum()
         kept = earlier < self._repeats[atoms]
         if self._order is None:
+            still_to_fill = (labels[place:] == labels[place]).all(axis=1).sum()
             kept &= earlier + still_to_fill <= self._supply[atoms]
         elif self._order.cell is not None:
             kept &= self._atoms.cells[atoms, 0, self._order.cell] == place + 1

@@ -20,6 +20,7 @@ from ssio_model.tables.frames import EXACT_WHOLE
 from ssio_model.tables.text import fold
 
 MOST_SHOWN = 200  # lines
+_ON_THE_SHEET = "The run sheet has a line for every run."
 
 
 @dataclass(frozen=True)
@@ -229,7 +230,7 @@ class FilledRuns:
             Column(name, [f"{one:,}" if first else "" for one, first in zip(own, is_first, strict=True)])
             for name, own in (("schedule", places + 1), (f"{level} count", counts[places]))
         ]
-        return Grid([*columns, *tally.columns[1:]], [*tally.footnotes, "The run sheet has a line for every run."])
+        return Grid([*columns, *tally.columns[1:]], [*tally.footnotes, _ON_THE_SHEET])
 
     def by_cluster(self) -> Grid | None:
         """A line for each given block. None unless every unit is run, and the design only sets what its block holds."""
@@ -247,7 +248,7 @@ class FilledRuns:
         columns = [Column(name, blocks.texts(name), numeric=False) for name in (by, *study.problem.free.names)]
         columns.insert(1, Column("runs", [f"{size:,}" for size in sizes[shown]]))
         more = [f"Not shown: {counted(len(firsts) - len(shown), 'more block')}."] * (len(shown) < len(firsts))
-        return Grid(columns, [*more, "The run sheet has a line for every run."])
+        return Grid(columns, [*more, _ON_THE_SHEET])
 
     @property
     def mostly_repeats(self) -> bool:

@@ -210,7 +210,7 @@ def _most_telling(totals: list[Total]) -> list[Total]:
 
 
 def totals_grid(totals: list[Total]) -> Grid:
-    totals = condensed(totals)
+    """Of totals that are `condensed` already."""
     budgets = len(budgets_of(totals))
     shown = _most_telling(totals)
     columns = [
